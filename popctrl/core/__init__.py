@@ -1,0 +1,1 @@
+"""Sets, shapes, validation and errors: what every other package stands on."""

@@ -1,0 +1,136 @@
+"""The set of allowed controls, and the projection onto it."""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core import tensors, validate
+from popctrl.core.errors import SettingError
+from popctrl.core.shapes import Control
+
+
+class ControlSet:
+    """Controls u with `lower <= u <= upper` and a strength, sum(u), in `[min_strength, max_strength]`.
+
+    The default is the simplex. `ControlSet(2, 0, 2, upper=[1, 1])` is two independent dials.
+
+    >>> ControlSet(2).project(torch.tensor([1.0, 0.5])).tolist()
+    [0.75, 0.25]
+    """
+
+    def __init__(
+        self,
+        size: int,
+        min_strength: float = 1.0,
+        max_strength: float = 1.0,
+        *,
+        lower: Sequence[float] | None = None,
+        upper: Sequence[float] | None = None,
+    ) -> None:
+        self.size = validate.integer("size", size, 1, validate.MAX_DIMENSION)
+        self.max_strength = validate.number("max_strength", max_strength, 0)
+        self.min_strength = validate.number("min_strength", min_strength, 0, self.max_strength)
+        self.lower = tensors.array("lower", [0] * size if lower is None else lower, [size])
+        self.upper = tensors.array("upper", [max_strength] * size if upper is None else upper, [size])
+        if lower is not None and min(lower) < 0:
+            raise SettingError("lower", f"got {list(lower)}; controls on a simplex are at least 0.")
+        self._require_a_point()
+
+    @classmethod
+    def unbounded(cls, size: int) -> Self:
+        """All of R^size."""
+        whole = cls(size)
+        whole.min_strength, whole.max_strength = -math.inf, math.inf
+        whole.lower, whole.upper = whole.lower - math.inf, whole.upper + math.inf
+        return whole
+
+    def _require_a_point(self) -> None:
+        too_high = self.lower.sum() > self.max_strength + 1e-12
+        if too_high or (self.lower > self.upper).any() or self.upper.sum() < self.min_strength - 1e-12:
+            raise SettingError("lower" if too_high else "upper", f"leaves no control: none has {self}.")
+
+    def _narrowed(self, lower: Float[Tensor, " m"], upper: Float[Tensor, " m"]) -> "ControlSet":
+        result = ControlSet.unbounded(self.size)
+        result.min_strength, result.max_strength = self.min_strength, self.max_strength
+        result.lower, result.upper = self.lower.maximum(lower), self.upper.minimum(upper)
+        result._require_a_point()
+        return result
+
+    def __str__(self) -> str:
+        bounds = f"entries from {self.lower.tolist()} to {self.upper.tolist()}"
+        strength = f"a sum in [{self.min_strength:g}, {self.max_strength:g}]"
+        if self.is_simplex:
+            return f"entries of at least 0 and {strength}"
+        return f"{bounds} and {strength}" if self.is_bounded else bounds
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.max_strength < math.inf
+
+    @property
+    def is_simplex(self) -> bool:
+        """Whether only the strength, at most 1, limits the controls: the sets of the paper."""
+        return self.max_strength <= 1 and bool(
+            (self.lower == 0).all() & (self.upper >= self.max_strength).all()
+        )
+
+    def contains(self, u: Control) -> Tensor:
+        """For each control, whether it is in the set, up to rounding."""
+        slack, strength = tensors.tolerance(u), u.sum(-1)
+        inside = ((u >= self.lower.to(u) - slack) & (u <= self.upper.to(u) + slack)).all(-1)
+        strong = (strength >= self.min_strength - slack) & (strength <= self.max_strength + slack)
+        return inside & strong & strength.isfinite()
+
+    def project(self, u: Control) -> Control:
+        """The nearest point of the set, in the Euclidean norm."""
+        return project(u, self.lower.to(u), self.upper.to(u), self.min_strength, self.max_strength)
+
+    def centre(self) -> Float[Tensor, " m"]:
+        """Equal entries at the greatest strength, as far as the bounds allow; the origin of R^m."""
+        level = self.max_strength / self.size if self.is_bounded else 0.0
+        return self.project(torch.full((self.size,), level, dtype=torch.float64))
+
+    def corners(self) -> Float[Tensor, "k m"]:
+        """The points that favour one control most, and the weakest point if the strength is free."""
+        reach = 4 * self.max_strength if self.is_bounded else 1.0
+        points = reach * (2 * torch.eye(self.size, dtype=torch.float64) - float(self.is_bounded))
+        if self.min_strength < self.max_strength:
+            points = torch.cat([points, torch.zeros_like(points[:1])])
+        return self.project(points)
+
+    def landmarks(self) -> Float[Tensor, "k m"]:
+        """Where a search starts: the centre, then at most six corners."""
+        corners = self.corners()
+        return torch.cat([self.centre().unsqueeze(0), corners[:5], corners[5:][-1:]])
+
+    def sample(self, shape: Sequence[int], rng: np.random.Generator) -> Control:
+        """Random controls, spread over the set."""
+        if not self.is_bounded:
+            return self.project(torch.from_numpy(rng.normal(size=(*shape, self.size))))
+        strength = rng.uniform(self.min_strength, self.max_strength, (*shape, 1))
+        return self.project(torch.from_numpy(strength * rng.dirichlet(np.ones(self.size), tuple(shape))))
+
+
+def project(
+    v: Control, lower: Tensor, upper: Tensor, min_sum: Tensor | float, max_sum: Tensor | float
+) -> Control:
+    """Project onto a box whose sum is bounded. The answer is clip(v - shift), for one shift a row."""
+    clipped = v.clamp(lower, upper)
+    if isinstance(max_sum, float) and max_sum == math.inf:
+        return clipped
+    target = clipped.sum(-1, keepdim=True).clamp(min_sum, max_sum)  # type: ignore[arg-type]
+    # The sum falls with the shift, piecewise linearly: an entry moves between its two knots.
+    knots, order = torch.cat([v - upper, v - lower], -1).sort(dim=-1, stable=True)
+    moving = torch.where(order < v.shape[-1], 1, -1).cumsum(-1)[..., :-1]
+    fallen = torch.nn.functional.pad((moving * knots.diff(dim=-1)).cumsum(-1), (1, 0))
+    needed = upper.sum(-1, keepdim=True) - target
+    piece = (fallen[..., 1:-1] < needed).sum(-1, keepdim=True)
+    shift = knots.gather(-1, piece) + (needed - fallen.gather(-1, piece)) / moving.gather(-1, piece).clamp(
+        min=1
+    )
+    return (v - shift).clamp(lower, upper)

@@ -1,0 +1,53 @@
+"""The errors that name a user's mistake, and the notes that name an assumption."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class PopctrlError(ValueError):
+    """Input that popctrl cannot work with. The message names the cause and the fix."""
+
+
+class SettingError(PopctrlError):
+    """A bad value for one argument or config key."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(key, problem)
+        self.key = key
+        self.problem = problem
+
+    def __str__(self) -> str:
+        return f"{self.key}: {self.problem}"
+
+
+class PopctrlWarning(UserWarning):
+    """Something that was assumed, passed over or found doubtful. The command line prints these as notes."""
+
+
+def note(text: str) -> None:
+    warnings.warn(text, PopctrlWarning, stacklevel=3)
+
+
+@contextmanager
+def under(parent: str) -> Iterator[None]:
+    """Report errors inside the block against `parent`, so that `beta` reads `dynamics.beta`."""
+    try:
+        yield
+    except SettingError as error:
+        # A component that objects to what it was handed names that key, which is not its own.
+        handed = error.key.split(".")[0] in ("horizon", "limits", "data", "optimizer", parent)
+        raise SettingError(error.key if handed else f"{parent}.{error.key}", error.problem) from None
+    except PopctrlError as error:
+        raise SettingError(parent, str(error)) from None
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """The nearest of `choices` to a misspelt word, then the choices themselves."""
+    known = list(choices)
+    folded = {choice.casefold(): choice for choice in known}
+    nearest = difflib.get_close_matches(str(word).casefold(), folded, n=1)
+    hint = f"Did you mean {folded[nearest[0]]!r}? " if nearest else ""
+    more = f", and {len(known) - 30} more" if len(known) > 30 else ""
+    return f"{hint}Choose from: {', '.join(known[:30]) or '(none)'}{more}."

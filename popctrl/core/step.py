@@ -1,0 +1,49 @@
+"""One step of x' = (1 - gamma) f(x, u) + inflow, forwards and backwards.
+
+The inflow is the product gamma w. Nothing needs w alone, and dividing by a tiny gamma would
+amplify rounding. For a system on R^n, gamma is 0 and the inflow is the additive disturbance.
+"""
+
+from dataclasses import dataclass
+
+import torch
+
+from popctrl.core.shapes import Control, CostFunction, Scalar, State
+
+
+@dataclass(frozen=True)
+class Step:
+    """All that a policy learns from one step.
+
+    `control` is what was applied, which need not be what the policy chose. Leave `gamma` out
+    where it was not observed: the smallest one that explains the step is then used.
+    """
+
+    state: State
+    control: Control
+    cost: CostFunction
+    next_state: State
+    gamma: Scalar | float = 0.0
+
+
+def disturb(predicted: State, gamma: Scalar, inflow: State) -> State:
+    return (1 - gamma).unsqueeze(-1) * predicted + inflow
+
+
+def explains(gamma: Scalar, predicted: State, observed: State) -> torch.Tensor:
+    """Whether a shock of this strength, with w in the simplex, can lead from `predicted` to `observed`."""
+    shortfall = (1 - gamma).unsqueeze(-1) * predicted - observed
+    return (shortfall.amax(-1) <= 1e3 * torch.finfo(observed.dtype).eps) & (gamma >= 0)
+
+
+def recover_shock(predicted: State, observed: State, gamma: Scalar) -> tuple[Scalar, State]:
+    """The strength and inflow of a shock on the simplex.
+
+    Where `gamma` cannot explain the step, it gives way to the smallest that can: max_i (1 - x'_i / f_i).
+    """
+    explained = explains(gamma, predicted, observed)
+    if not explained.all():
+        smallest = torch.where(predicted > 0, 1 - observed / predicted, 0).amax(-1).clamp(0, 1)
+        gamma = torch.where(explained, gamma, smallest)
+    inflow = (observed - (1 - gamma).unsqueeze(-1) * predicted).clamp(min=0)
+    return gamma, inflow * (gamma > 0).unsqueeze(-1)
