@@ -1,0 +1,79 @@
+"""Dates and step numbers as people write them."""
+
+import re
+from collections.abc import Sequence
+from datetime import date, datetime, time
+from itertools import pairwise
+
+from popctrl.tables import numerals
+
+Moment = datetime | float
+
+_NUMERIC_DATE = re.compile(r"(\d{1,2})[./ -] ?(\d{1,2})[./ -] ?(\d{4}|\d{2})(?:[ ,T]+(\d{1,2}:.*))?")
+_YEAR_FIRST = re.compile(
+    r"(\d{4})[./\u5e74-] ?(\d{1,2})(?:[./\u6708-] ?(\d{1,2})[.\u65e5]?)?(?:[ T]+(\d{1,2}:.*))?"
+)
+
+
+def parse_date(text: str, day_first: bool) -> datetime | None:
+    """The date in a cell, on its own clock, or None. `day_first` settles dates such as 01/02/2024."""
+    from dateutil import parser
+
+    try:
+        if match := _NUMERIC_DATE.fullmatch(text):
+            first, second, year, clock = match.groups()
+            day, month = (first, second) if day_first else (second, first)
+            year = year if len(year) == 4 else datetime.strptime(year, "%y").year
+        elif (match := _YEAR_FIRST.fullmatch(text)) and (match[3] or "." not in text):
+            year, month, day, clock = match.groups()
+        elif re.fullmatch(r"(19|20)\d{6}|\d{4}-?W\d\d(-?\d)?", text):
+            return datetime.combine(date.fromisoformat(text), time())
+        elif re.search(r"[A-Za-z]{3}", text) and re.search(r"\d", text):
+            # With a month in words. Two defaults show whether the text itself gave the year and month.
+            one, other = (parser.parse(text, default=datetime(y, m, 1), dayfirst=True, ignoretz=True)
+                          for y, m in ((2000, 1), (2004, 3)))  # fmt: skip
+            return one if one == other else None
+        else:
+            return None
+        hour = parser.parse(clock, ignoretz=True).time() if clock else time()
+        return datetime.combine(date(int(year), int(month), int(day or 1)), hour)
+    except (ValueError, OverflowError):
+        return None
+
+
+def is_date(text: str) -> bool:
+    return parse_date(text, True) is not None or parse_date(text, False) is not None
+
+
+def parse_moment(text: str, day_first: bool) -> Moment | None:
+    """A date, or else a number such as a day's."""
+    moment = parse_date(text, day_first)
+    if moment is not None or not numerals.is_number(text):
+        return moment
+    return numerals.parse(text, numerals.evident_mark([text]) or ".")
+
+
+def coarsened(moments: Sequence[Moment]) -> list[Moment]:
+    """The dates without their time of day, unless rows come several to a day. Reports drift in hour."""
+    days = [datetime.combine(m.date(), time()) if isinstance(m, datetime) else m for m in moments]
+    return days if 3 * len(set(days)) > 2 * len(set(moments)) else list(moments)
+
+
+def gaps(moments: Sequence[Moment]) -> list[float]:
+    """The distances between neighbours: in months where the rows are monthly, else in days or units."""
+    dates = [moment for moment in moments if isinstance(moment, datetime)]
+    if not dates:
+        places = [moment for moment in moments if isinstance(moment, float)]
+    elif len({d.day for d in dates}) == 1 < len({d.date() for d in dates}) or all(
+        date.fromordinal(d.toordinal() + 1).day == 1 for d in dates
+    ):
+        places = [12.0 * d.year + d.month for d in dates]
+    else:
+        places = [(d - dates[0]).total_seconds() / 86400 for d in dates]
+    return [round(b - a, 9) for a, b in pairwise(places)]
+
+
+def label(moment: Moment) -> str:
+    if isinstance(moment, datetime):
+        return moment.isoformat().removesuffix("T00:00:00")
+    return f"{moment:.10g}"
