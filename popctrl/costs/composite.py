@@ -1,0 +1,89 @@
+"""Costs made of other costs. They nest."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from popctrl.core import tensors, validate
+from popctrl.core.errors import SettingError
+from popctrl.core.shapes import Control, CostFunction, Scalar, State
+from popctrl.costs.base import Cost
+from popctrl.dynamics.base import numbered
+
+PartWeights = Float[Tensor, "horizon parts"]
+
+
+class _Composite(Cost):
+    def __init__(self, costs: Sequence[Cost]) -> None:
+        super().__init__()
+        self.parts: list[Cost] = validate.sequence("costs", costs, 1)
+        if not all(isinstance(part, Cost) for part in self.parts):
+            raise SettingError("costs", "each entry must be a cost; in YAML, a mapping with a _target_.")
+        self.costs = nn.ModuleList(self.parts)
+
+    def _part_weights(self, horizon: int, rng: np.random.Generator | None) -> PartWeights:
+        raise NotImplementedError
+
+    def terms(self) -> Sequence[CostFunction]:
+        return [term for part in self.parts for term in part.terms()]
+
+    def weights(self, horizon: int, rng: np.random.Generator | None) -> Float[Tensor, "horizon terms"]:
+        own, *streams = [None] * (len(self.parts) + 1) if rng is None else rng.spawn(len(self.parts) + 1)
+        outer = self._part_weights(horizon, own)
+        return torch.cat(
+            [outer[:, k, None] * p.weights(horizon, streams[k]) for k, p in enumerate(self.parts)], 1
+        )
+
+
+class CostSum(_Composite):
+    """The sum of `costs`, each times its factor."""
+
+    def __init__(self, costs: Sequence[Cost], factors: Sequence[float] | None = None) -> None:
+        super().__init__(costs)
+        self.factors = tensors.array(
+            "factors", [1] * len(costs) if factors is None else factors, [len(costs)]
+        )
+
+    def _part_weights(self, horizon: int, rng: np.random.Generator | None) -> PartWeights:
+        return self.factors.expand(horizon, -1)
+
+    def forward(self, x: State, u: Control) -> Scalar:
+        return torch.stack([part(x, u) for part in self.parts], -1) @ self.factors.to(x)
+
+
+class RandomCost(_Composite):
+    """One of `costs`, drawn afresh at each step; with equal probabilities by default."""
+
+    def __init__(self, costs: Sequence[Cost], probabilities: Sequence[float] | None = None) -> None:
+        super().__init__(costs)
+        chances = [1 / len(costs)] * len(costs) if probabilities is None else probabilities
+        self.probabilities = tensors.distribution("probabilities", chances, numbered("cost", len(costs)))
+
+    def _part_weights(self, horizon: int, rng: np.random.Generator | None) -> PartWeights:
+        if rng is None:
+            return self.probabilities.expand(horizon, -1)
+        drawn = rng.choice(len(self.parts), horizon, p=self.probabilities.numpy())
+        return nn.functional.one_hot(torch.from_numpy(drawn), len(self.parts)).double()
+
+
+class CostSchedule(_Composite):
+    """`costs` in turn. `starts` gives the first step of each, from 1; by default they share the run equally."""
+
+    def __init__(self, costs: Sequence[Cost], starts: Sequence[int] | None = None) -> None:
+        super().__init__(costs)
+        self.starts = None
+        if starts is not None:
+            self.starts = [validate.integer("starts", start) for start in validate.sequence("starts", starts)]
+            if len(starts) != len(costs) or starts[0] != 1 or sorted(set(starts)) != self.starts:
+                raise SettingError(
+                    "starts", f"got {self.starts}; give {len(costs)} rising steps, the first being 1."
+                )
+
+    def _part_weights(self, horizon: int, rng: np.random.Generator | None) -> PartWeights:
+        count = len(self.parts)
+        starts = self.starts or [k * horizon // count + 1 for k in range(count)]
+        current = torch.searchsorted(torch.tensor(starts), torch.arange(1, horizon + 1), right=True) - 1
+        return nn.functional.one_hot(current, count).double()

@@ -1,0 +1,100 @@
+"""The paper's two costs of an epidemic."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core import validate
+from popctrl.core.shapes import Control, CostFunction, Scalar, State
+from popctrl.costs.base import Cost
+from popctrl.costs.lambert import lambert_w
+from popctrl.dynamics.base import Dynamics, selector
+
+
+class _EpidemicCost(Cost):
+    """Reads the susceptible share, the infected share and the prevention by name."""
+
+    compartments: Float[Tensor, "d 2"]
+
+    def __init__(self, dynamics: Dynamics, susceptible: str, infected: str, control: str) -> None:
+        super().__init__()
+        columns = [selector(dynamics, "susceptible", susceptible), selector(dynamics, "infected", infected)]
+        self.register_buffer("compartments", torch.stack(columns, -1))
+        self.infected = infected
+        self.control = dynamics.control_names.index(
+            validate.choice("control", control, dynamics.control_names)
+        )
+
+    def _read(self, x: State, u: Control) -> tuple[Scalar, Scalar, Scalar]:
+        s, i = (x @ self.compartments).unbind(-1)
+        return s, i, u[..., self.control]
+
+
+class InfectionCost(_EpidemicCost):
+    """c3 I^2 + c2 S prevention."""
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        c2: float = 1.0,
+        c3: float = 10.0,
+        susceptible: str = "S",
+        infected: str = "I",
+        control: str = "prevention",
+    ) -> None:
+        super().__init__(dynamics, susceptible, infected, control)
+        self.c2 = validate.number("c2", c2, 0)
+        self.c3 = validate.number("c3", c3, 0)
+
+    def forward(self, x: State, u: Control) -> Scalar:
+        s, i, prevention = self._read(x, u)
+        return self.c3 * i * i + self.c2 * s * prevention
+
+
+class HospitalCost(_EpidemicCost):
+    """-S_inf + c2 prevention^2 + c3 (I - y_max) sigmoid(100 (I - y_max)).
+
+    S_inf = -W_0(-sigma_0 S exp(-sigma_0 (S + I))) / sigma_0 is the share that would never be
+    infected if control ended now. `final_size` counts it at `every_step` or at the `last_step` only.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        c2: float = 0.01,
+        c3: float = 100.0,
+        y_max: float = 0.1,
+        sigma_0: float = 3.0,
+        final_size: str = "every_step",
+        susceptible: str = "S",
+        infected: str = "I",
+        control: str = "prevention",
+    ) -> None:
+        super().__init__(dynamics, susceptible, infected, control)
+        self.c2 = validate.number("c2", c2, 0)
+        self.c3 = validate.number("c3", c3, 0)
+        self.y_max = validate.number("y_max", y_max, 0, 1)
+        self.sigma_0 = validate.positive("sigma_0", sigma_0)
+        self.final_size = validate.choice("final_size", final_size, ("every_step", "last_step"))
+
+    def _running(self, x: State, u: Control) -> Scalar:
+        _, i, prevention = self._read(x, u)
+        excess = i - self.y_max
+        return self.c2 * prevention * prevention + self.c3 * excess * torch.sigmoid(100 * excess)
+
+    def forward(self, x: State, u: Control) -> Scalar:
+        """The cost of a step at which the final size counts."""
+        s, i, _ = self._read(x, u)
+        spared = -lambert_w(-self.sigma_0 * s * torch.exp(-self.sigma_0 * (s + i))) / self.sigma_0
+        return self._running(x, u) - spared
+
+    def terms(self) -> Sequence[CostFunction]:
+        return [self] if self.final_size == "every_step" else [self._running, self]
+
+    def weights(self, horizon: int, rng: np.random.Generator | None) -> Float[Tensor, "horizon terms"]:
+        if self.final_size == "every_step":
+            return super().weights(horizon, rng)
+        return torch.tensor([[1.0, 0.0]] * (horizon - 1) + [[0.0, 1.0]], dtype=torch.float64)

@@ -1,0 +1,1 @@
+"""The shocks that a policy cannot foresee."""

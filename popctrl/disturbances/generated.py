@@ -1,0 +1,102 @@
+"""Shocks that follow a rule."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from popctrl.core import validate
+from popctrl.core.errors import PopctrlError
+from popctrl.core.shapes import VectorLike
+from popctrl.disturbances.base import Disturbance, Shocks
+from popctrl.dynamics.base import Dynamics, checked_state
+
+
+class _Generated(Disturbance):
+    def __init__(self, dynamics: Dynamics, gamma: float) -> None:
+        super().__init__()
+        self.size = len(dynamics.state_names)
+        self.gamma = validate.number("gamma", gamma, 0, 1)
+
+    def _steady(self, w: np.ndarray) -> Shocks:
+        return torch.full((len(w),), self.gamma, dtype=torch.float64), torch.from_numpy(w)
+
+
+class BernoulliDisturbance(_Generated):
+    """With some probability at each step, a share `gamma` is replaced by `w`: by default, the second state."""
+
+    def __init__(
+        self, dynamics: Dynamics, gamma: float = 0.01, probability: float = 0.2, w: VectorLike | None = None
+    ) -> None:
+        super().__init__(dynamics, gamma)
+        self.probability = validate.number("probability", probability, 0, 1)
+        self.w = checked_state(dynamics, "w", {dynamics.state_names[:2][-1]: 1} if w is None else w)
+
+    def forward(self, horizon: int, rng: np.random.Generator) -> Shocks:
+        return torch.from_numpy(self.gamma * (rng.random(horizon) < self.probability)), self.w.expand(
+            horizon, -1
+        )
+
+
+class UniformDisturbance(_Generated):
+    """w has uniform random entries, divided by their sum."""
+
+    def __init__(self, dynamics: Dynamics, gamma: float = 0.01) -> None:
+        super().__init__(dynamics, gamma)
+
+    def forward(self, horizon: int, rng: np.random.Generator) -> Shocks:
+        draws = 1 - rng.random((horizon, self.size))
+        return self._steady(draws / draws.sum(1, keepdims=True))
+
+
+class DirichletDisturbance(_Generated):
+    """w is Dirichlet. A small concentration puts it near the corners."""
+
+    def __init__(self, dynamics: Dynamics, gamma: float = 0.2, concentration: float = 0.3) -> None:
+        super().__init__(dynamics, gamma)
+        self.concentration = validate.positive("concentration", concentration)
+
+    def forward(self, horizon: int, rng: np.random.Generator) -> Shocks:
+        return self._steady(rng.dirichlet(np.full(self.size, self.concentration), horizon))
+
+
+class SinusoidDisturbance(_Generated):
+    """w_t = amplitude sin(2 pi t / period) in every coordinate of a system on R^n, plus Gaussian noise."""
+
+    def __init__(
+        self, dynamics: Dynamics, amplitude: float = 1.0, period: float = 50.0, noise: float = 0.0
+    ) -> None:
+        super().__init__(dynamics, 1.0)
+        if dynamics.on_simplex:
+            raise PopctrlError("a sinusoid is not a distribution. Use dynamics=lds, or another disturbance.")
+        self.amplitude = validate.number("amplitude", amplitude)
+        self.period = validate.positive("period", period)
+        self.noise = validate.number("noise", noise, 0)
+
+    def forward(self, horizon: int, rng: np.random.Generator) -> Shocks:
+        wave = self.amplitude * np.sin(2 * math.pi * np.arange(1, horizon + 1) / self.period)
+        return self._steady(wave[:, None] + self.noise * rng.normal(size=(horizon, self.size)))
+
+
+class ImpulseDisturbance(_Generated):
+    """One shock, drawn from `choices` (by default the corners), at `step` (by default half-way)."""
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        gamma: float = 0.5,
+        choices: Sequence[VectorLike] | None = None,
+        step: int | None = None,
+    ) -> None:
+        super().__init__(dynamics, gamma)
+        options = [{name: 1} for name in dynamics.state_names] if choices is None else choices
+        self.choices = [
+            checked_state(dynamics, "choices", w) for w in validate.sequence("choices", options, 1)
+        ]
+        self.step = None if step is None else validate.integer("step", step)
+
+    def forward(self, horizon: int, rng: np.random.Generator) -> Shocks:
+        step = horizon // 2 if self.step is None else validate.integer("step", self.step, 1, horizon)
+        gamma = self.gamma * (torch.arange(1, horizon + 1) == step).double()
+        return gamma, self.choices[rng.integers(len(self.choices))].expand(horizon, -1)

@@ -1,0 +1,1 @@
+"""Models of how a population moves, one to a file."""

@@ -1,0 +1,120 @@
+"""What every model of a population provides."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import Literal
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from popctrl.core import tensors, validate
+from popctrl.core.control_set import ControlSet
+from popctrl.core.errors import SettingError
+from popctrl.core.shapes import Control, Scalar, State, VectorLike
+from popctrl.core.step import Step, recover_shock
+
+Range = tuple[float | Tensor, float | Tensor] | Literal["stochastic"]
+
+
+class Dynamics(nn.Module):
+    """The map f in x' = (1 - gamma) f(x, u) + gamma w.
+
+    A subclass names its states and controls and writes `forward`. The rest is optional.
+
+    Attributes:
+        control_set: the allowed controls; the simplex by default.
+        initial_state: where a run starts unless told otherwise; equal shares by default.
+        idle_control: the control that means no intervention. By default it is the weakest
+            control if the strength is free, and else all of the last control.
+        parameter_ranges: for `fit`, each parameter's (low, high), or "stochastic" for a matrix
+            whose columns sum to 1.
+        on_simplex: False for a system on R^n, whose disturbances are added: x' = f(x, u) + gamma w.
+    """
+
+    state_names: tuple[str, ...] = ()
+    control_names: tuple[str, ...] = ()
+    initial_state: VectorLike | None = None
+    idle_control: VectorLike | None = None
+    parameter_ranges: Mapping[str, Range] = MappingProxyType({})
+    on_simplex: bool = True
+
+    def forward(self, x: State, u: Control) -> State:
+        """The next state, before the shock. `x` and `u` have the same batch axes."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x, u).")
+
+    @cached_property
+    def control_set(self) -> ControlSet:
+        size = len(self.control_names)
+        return ControlSet(size) if self.on_simplex else ControlSet.unbounded(size)
+
+    def state_groups(self) -> Mapping[str, tuple[str, ...]]:
+        """Further names, each for the sum of several states. Costs and ceilings accept them."""
+        return {}
+
+
+def require_sound(dynamics: Dynamics) -> None:
+    """Check what a subclass declares."""
+    if "_modules" not in vars(dynamics):
+        raise SettingError("_target_", f"{type(dynamics).__name__}.__init__ must call super().__init__().")
+    validate.names("state_names", dynamics.state_names, 2 if dynamics.on_simplex else 1)
+    size = len(validate.names("control_names", dynamics.control_names))
+    if dynamics.control_set.size != size:
+        raise SettingError("control_set", f"has {dynamics.control_set.size} entries for {size} controls.")
+
+
+def checked_state(dynamics: Dynamics, key: str, value: VectorLike | None) -> Float[Tensor, " d"]:
+    """`value` as a state of the model; None gives the model's own start."""
+    names = dynamics.state_names
+    value = dynamics.initial_state if value is None else value
+    if value is None:
+        return torch.full((len(names),), dynamics.on_simplex / len(names), dtype=torch.float64)
+    return (tensors.distribution if dynamics.on_simplex else tensors.vector)(key, value, names)
+
+
+def checked_control(dynamics: Dynamics, key: str, value: VectorLike) -> Float[Tensor, " m"]:
+    control = tensors.vector(key, value, dynamics.control_names)
+    if not dynamics.control_set.contains(control):
+        shown = tensors.describe(control, dynamics.control_names)
+        raise SettingError(key, f"got {shown}; a control of this model has {dynamics.control_set}.")
+    return control
+
+
+def idle_control(dynamics: Dynamics) -> Float[Tensor, " m"]:
+    if dynamics.idle_control is not None:
+        return checked_control(dynamics, "idle_control", dynamics.idle_control)
+    # The last corner is the weakest control where the strength is free.
+    return dynamics.control_set.corners()[-1]
+
+
+def selector(dynamics: Dynamics, key: str, name: str) -> Float[Tensor, " d"]:
+    """The 0/1 vector whose product with a state gives the named state, or sum of states."""
+    groups = {state: (state,) for state in dynamics.state_names} | dict(dynamics.state_groups())
+    members = groups[validate.choice(key, name, groups)]
+    return torch.tensor([state in members for state in dynamics.state_names], dtype=torch.float64)
+
+
+def recover(dynamics: Dynamics, step: Step) -> tuple[Scalar, State]:
+    """The (gamma, inflow) that turns this model's prediction into the state that was seen."""
+    predicted = dynamics(step.state, step.control)
+    gamma = torch.as_tensor(step.gamma, dtype=predicted.dtype, device=predicted.device)
+    gamma = gamma.expand(predicted.shape[:-1])
+    if dynamics.on_simplex:
+        return recover_shock(predicted, step.next_state, gamma)
+    return torch.zeros_like(gamma), step.next_state - predicted
+
+
+def require_substeps(key: str, what: str, rate: float, substeps: int) -> None:
+    """Refuse a rate that could drain more than a compartment holds within one substep."""
+    if rate > substeps:
+        raise SettingError(
+            key,
+            f"{what} is {rate:g} a step, which could make a share negative with substeps={substeps}. "
+            f"Set dynamics.substeps={math.ceil(rate)} or more; {10 * math.ceil(rate)} is close to continuous time.",
+        )
+
+
+def numbered(prefix: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{prefix}{index + 1}" for index in range(count))

@@ -1,0 +1,98 @@
+"""Linear systems: on the simplex, and on R^n."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core import tensors, validate
+from popctrl.core.control_set import ControlSet
+from popctrl.core.errors import SettingError
+from popctrl.core.mixing import mixing_time
+from popctrl.core.randomness import stream
+from popctrl.core.shapes import Control, Gain, MatrixLike, Scalar, Square, State
+from popctrl.dynamics.base import Dynamics, numbered
+from popctrl.tables.matrices import load_matrix
+
+
+class LinearDynamics(Dynamics):
+    """f(x, u) = retained(u) A x + B u. The rollout makes use of this form."""
+
+    A: Float[Tensor, "d d"]
+    B: Float[Tensor, "d m"]
+
+    def __init__(self, A: Tensor, B: Tensor, names: Sequence[str] | None) -> None:
+        super().__init__()
+        if A.shape[0] != A.shape[1]:
+            raise SettingError("A", f"is {A.shape[0]} x {A.shape[1]}; give a square matrix.")
+        if len(B) != len(A):
+            raise SettingError("B", f"has {len(B)} rows; give one for each of A's {len(A)} states.")
+        self.register_buffer("A", A)
+        self.register_buffer("B", B)
+        self.state_names = validate.names("names", numbered("s", len(A)) if names is None else names)
+        if len(self.state_names) != len(A):
+            raise SettingError("names", f"has {len(self.state_names)} names for A's {len(A)} states.")
+        self.control_names = numbered("u", B.shape[1])
+
+    def retained(self, u: Control) -> Scalar:
+        return 1 - u.sum(-1) if self.on_simplex else torch.ones_like(u[..., 0])
+
+    def forward(self, x: State, u: Control) -> State:
+        return self.retained(u).unsqueeze(-1) * (x @ self.A.T) + u @ self.B.T
+
+
+class SimplexLDS(LinearDynamics):
+    """f(x, u) = (1 - |u|) A x + B u, with column-stochastic A and B and |u| in [min_strength, max_strength].
+
+    Each matrix is a list of rows, the path of a table, or "random": then it has `size` states,
+    and its columns are uniform on the simplex, drawn from `seed`.
+    """
+
+    def __init__(
+        self,
+        A: MatrixLike | str | Path,
+        B: MatrixLike | str | Path,
+        min_strength: float = 0.0,
+        max_strength: float = 1.0,
+        size: int = 3,
+        seed: int = 0,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        size = validate.integer("size", size, 2, validate.MAX_DIMENSION)
+        validate.integer("seed", seed, 0)
+        matrices = []
+        for key, source in (("A", A), ("B", B)):
+            if isinstance(source, str) and source == "random":
+                source = torch.from_numpy(stream(seed, key).dirichlet(np.ones(size), size).T.copy())
+            matrices.append(tensors.column_stochastic(key, load_matrix(key, source)))
+            size = len(matrices[0])
+        super().__init__(matrices[0], matrices[1], names)
+        validate.number("max_strength", max_strength, 0, 1)
+        self.control_set = ControlSet(len(self.control_names), min_strength, max_strength)
+        self.parameter_ranges = {"A": "stochastic", "B": "stochastic"}
+
+    def closed_loop(self, K: Gain | MatrixLike) -> Square:
+        """(1 - |K|) A + B K: the chain that the state follows under u = K x."""
+        gain = K if isinstance(K, Tensor) else tensors.array("K", K, self.B.T.shape).to(self.A)
+        strength = gain.sum(-2, keepdim=True)
+        if (strength - strength[..., :1]).abs().max() > tensors.tolerance(gain):
+            raise SettingError("K", "its columns have different sums; each must sum to the same strength.")
+        return (1 - strength) * self.A + self.B @ gain
+
+    def tau_mixes(self, K: MatrixLike, tau: float) -> bool:
+        """Whether the closed loop of K has a mixing time of at most `tau`."""
+        return mixing_time(self.closed_loop(K)) <= validate.positive("tau", tau)
+
+
+class LDS(LinearDynamics):
+    """f(x, u) = A x + B u on R^n, with any control. Each matrix is a list of rows or the path of a table."""
+
+    on_simplex = False
+
+    def __init__(
+        self, A: MatrixLike | str | Path, B: MatrixLike | str | Path, names: Sequence[str] | None = None
+    ) -> None:
+        super().__init__(load_matrix("A", A), load_matrix("B", B), names)

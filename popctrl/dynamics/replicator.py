@@ -1,0 +1,88 @@
+"""Replicator dynamics whose payoffs the control sets."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core import tensors, validate
+from popctrl.core.errors import SettingError
+from popctrl.core.shapes import Control, MatrixLike, State
+from popctrl.dynamics.base import Dynamics, numbered
+from popctrl.tables.matrices import load_matrix
+
+
+class Replicator(Dynamics):
+    """x_i' = x_i (1 + rate (e_i - x) . M(u) x), where M(u) = payoff + sum_k u_k control_payoffs[k].
+
+    A strategy that nobody plays stays unplayed: only a disturbance can bring a zero share back.
+    Without intervention the control is uniform.
+    """
+
+    payoff: Float[Tensor, "d d"]
+    control_payoffs: Float[Tensor, "m d d"]
+
+    def __init__(
+        self,
+        control_payoffs: Sequence[MatrixLike | str | Path],
+        payoff: MatrixLike | str | Path | None = None,
+        rate: float = 0.25,
+        names: Sequence[str] | None = None,
+        controls: Sequence[str] | None = None,
+    ) -> None:
+        super().__init__()
+        matrices = [
+            load_matrix("control_payoffs", m)
+            for m in validate.sequence("control_payoffs", control_payoffs, 1)
+        ]
+        d, m = len(matrices[0]), len(matrices)
+        stack = torch.stack([tensors.array("control_payoffs", matrix, [d, d]) for matrix in matrices])
+        base = torch.zeros_like(stack[0]) if payoff is None else load_matrix("payoff", payoff)
+        self.register_buffer("control_payoffs", stack)
+        self.register_buffer("payoff", tensors.array("payoff", base, [d, d]))
+        self.state_names = validate.names("names", numbered("s", d) if names is None else names, 2)
+        self.control_names = validate.names("controls", numbered("u", m) if controls is None else controls)
+        for key, given, count in (("names", self.state_names, d), ("controls", self.control_names, m)):
+            if len(given) != count:
+                raise SettingError(key, f"has {len(given)} names; the payoff matrices call for {count}.")
+        self.idle_control = [1 / m] * m
+        # A bound on how far a strategy can fall behind the mean: x.Mx depends on M's symmetric part only.
+        games = base + stack
+        best_mean = ((games + games.mT) / 2).amax(-2)
+        lag = float((best_mean - games.amin(-2)).max())
+        fastest = 1 / lag if lag > 0 else torch.inf
+        self.rate = validate.number("rate", rate, 0)
+        if self.rate > fastest:
+            raise SettingError(
+                "rate", f"got {rate}, which could make a share negative; give at most {fastest:g}."
+            )
+        self.parameter_ranges = {"rate": (0.0, fastest)}
+
+    def forward(self, x: State, u: Control) -> State:
+        matrix = (u @ self.control_payoffs.flatten(1)).unflatten(-1, self.payoff.shape) + self.payoff
+        earned = x * (matrix * x.unsqueeze(-2)).sum(-1)
+        # Dividing by the mass, which is 1, keeps its rounding error from growing.
+        mean = earned.sum(-1, keepdim=True) / x.sum(-1, keepdim=True)
+        return x + self.rate * (earned - x * mean)
+
+
+class RockPaperScissors(Replicator):
+    """The paper's zero-sum game: the controls are the stakes of the three pairings."""
+
+    def __init__(self, rate: float = 0.25) -> None:
+        stakes = torch.zeros(3, 3, 3, dtype=torch.float64)
+        for k in range(3):
+            stakes[k, k, (k + 1) % 3], stakes[k, (k + 1) % 3, k] = 1, -1
+        super().__init__(
+            list(stakes),
+            rate=rate,
+            names=("rock", "paper", "scissors"),
+            controls=("rock_paper", "paper_scissors", "scissors_rock"),
+        )
+
+    def forward(self, x: State, u: Control) -> State:
+        # Pairing k moves u_k x_k x_{k+1} from strategy k + 1 to strategy k.
+        won = u * x * x.roll(-1, -1)
+        return x + self.rate * (won - won.roll(1, -1))
