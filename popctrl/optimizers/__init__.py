@@ -1,0 +1,1 @@
+"""Optimisation over constrained sets."""

@@ -1,0 +1,33 @@
+"""What the online optimizers share."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch.optim import Optimizer
+
+from popctrl.core.shapes import Rows
+
+
+class OnlineOptimizer(Optimizer):
+    """An optimizer whose parameters have the shape (..., rows, m). Leading axes are separate problems."""
+
+    # torch wraps these in a guard for its compiler, whose import takes longer than a whole run.
+    add_param_group = inspect.unwrap(Optimizer.add_param_group)
+    zero_grad = inspect.unwrap(Optimizer.zero_grad)
+    state_dict = inspect.unwrap(Optimizer.state_dict)
+    load_state_dict = inspect.unwrap(Optimizer.load_state_dict)
+
+    def _update(self, z: Rows, gradient: Rows, group: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    def step(self, closure: Callable[[], float] | None = None) -> float | None:  # type: ignore[override]
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        with torch.no_grad():
+            for group in self.param_groups:
+                for z in group["params"]:
+                    if z.grad is not None:
+                        self._update(z, z.grad, group)
+        return loss

@@ -1,0 +1,57 @@
+"""The trajectory of a linear system, by a scan of logarithmic depth that forms no Jacobian."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.nn.functional import pad
+
+from popctrl.core.shapes import Scalar, Series
+from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.linear import LinearDynamics
+from popctrl.rollout.problem import Path, Problem
+
+_FORGOTTEN = 1e-20
+
+
+def is_linear(dynamics: Dynamics) -> bool:
+    """False also for a subclass that has changed the map."""
+    return type(dynamics).forward is LinearDynamics.forward
+
+
+def forgotten_steps(gamma: Series, strength: Scalar) -> int:
+    """How many first steps of a simplex LDS leave no trace, even in rounding, on its last state or that state's gradient.
+
+    Under controls of this strength, each step shrinks any earlier difference by (1 - gamma)(1 - strength).
+    """
+    shrink = (1 - gamma) * (1 - strength.unsqueeze(-1))
+    remembered = (shrink.flip(-1).cumprod(-1) > _FORGOTTEN).sum(-1)
+    return max(0, gamma.shape[-1] - int(remembered.max()) - 3)
+
+
+def scan(problem: Problem) -> Path | None:
+    """The trajectory, or None if a power of an unstable A overflows and only the loop will do."""
+    system = problem.dynamics
+    assert isinstance(system, LinearDynamics)
+    scale = problem.keep * system.retained(problem.controls).unsqueeze(-1)
+    drive = torch.addcmul(problem.inflow, problem.keep, problem.controls @ system.B.T)
+    states = _recurrence(
+        pad(scale, (0, 0, 1, 0)), system.A.T, torch.cat([problem.start.unsqueeze(1), drive], 1)
+    )
+    return states if states.detach().sum().isfinite() else None
+
+
+def _recurrence(
+    scale: Float[Tensor, "width n 1"], matrix: Float[Tensor, "d d"], drive: Float[Tensor, "width n d"]
+) -> Float[Tensor, "width n d"]:
+    """x_s = scale_s x_{s-1} matrix + drive_s from x_{-1} = 0. Pairs of steps merge into a problem half as long."""
+    steps = drive.shape[1]
+    if steps == 1:
+        return drive
+    if steps % 2:
+        scale, drive = pad(scale, (0, 0, 0, 1)), pad(drive, (0, 0, 0, 1))
+    scale_even, scale_odd = scale.unflatten(1, (-1, 2)).unbind(2)
+    drive_even, drive_odd = drive.unflatten(1, (-1, 2)).unbind(2)
+    merged = torch.addcmul(drive_odd, scale_odd, drive_even @ matrix)
+    odd = _recurrence(scale_odd * scale_even, matrix @ matrix, merged)
+    even = torch.addcmul(drive_even, scale_even, pad(odd, (0, 0, 1, -1)) @ matrix)
+    return torch.stack([even, odd], 2).flatten(1, 2)[:, :steps]
