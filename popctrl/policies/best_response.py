@@ -1,0 +1,47 @@
+"""One-step optimal control on the previous cost."""
+
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core.shapes import Control, Rows, Scalar, State
+from popctrl.core.step import Step
+from popctrl.dynamics.base import Dynamics
+from popctrl.optimizers.minimize import minimize
+from popctrl.policies.base import Policy
+from popctrl.policies.limits import Limits
+
+
+class BestResponse(Policy):
+    """u_t minimises c_{t-1}(f(x_t, u), u), searched from the centre and the corners. u_1 is the centre.
+
+    It keeps to the bounds of `limits`.
+    """
+
+    control: Control
+
+    def __init__(self, dynamics: Dynamics, limits: Limits | None = None) -> None:
+        super().__init__()
+        self.dynamics = dynamics
+        self.limits = limits or Limits(dynamics)
+        self.starts: Float[Tensor, "k m"] = self.limits.control_set.landmarks()
+
+    def reset(self, x: State) -> None:
+        super().reset(x)
+        self.register_buffer("control", self.starts[0].to(x).expand(*x.shape[:-1], -1).clone())
+
+    def forward(self, x: State) -> Control:
+        return self.control
+
+    def observe(self, step: Step) -> None:
+        x = step.next_state.expand(len(self.starts), *step.next_state.shape)
+
+        def next_cost(z: Rows) -> Scalar:
+            return step.cost(self.dynamics(x, z.squeeze(-2)), z.squeeze(-2))
+
+        starts = self.starts.to(x).reshape(len(x), *[1] * (x.ndim - 1), -1).expand(*x.shape[:-1], 1, -1)
+        found = minimize(next_cost, starts, self.limits._region(x, None), 40, tolerance=1e-12)
+        self.control = found.best().point.squeeze(-2)
+
+    def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
+        same = (limits.lower, limits.upper) == (self.limits.lower, self.limits.upper)
+        return [key for key in limits._keys() if not (same and key.startswith(("lower.", "upper.")))]

@@ -1,0 +1,151 @@
+"""What GPC-Simplex and classic GPC share: the controls, the counterfactual loss and the update."""
+
+import copy
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from popctrl.core import validate
+from popctrl.core.errors import PopctrlError, under
+from popctrl.core.shapes import Control, CostFunction, Gain, Rows, Scalar, State
+from popctrl.core.step import Step
+from popctrl.dynamics.base import Dynamics, recover
+from popctrl.policies.base import Policy
+from popctrl.policies.features import Recent, features, no_shocks_yet, with_shock
+from popctrl.policies.history import History
+from popctrl.rollout.interface import METHODS, closed_loop_controls, roll_out
+from popctrl.rollout.linear import forgotten_steps, is_linear
+
+OptimizerFactory = Callable[..., Optimizer]
+
+
+class DisturbanceAction(Policy):
+    """u_t = K x_t + phi_t z, with one step of an optimizer on z after each cost."""
+
+    K: Gain | None
+    optimizer_factory: OptimizerFactory
+    step_size: float
+    recent: Recent
+    replayed: Float[Tensor, "*batch n d"]
+    gradient_norm: Scalar
+
+    def __init__(
+        self, dynamics: Dynamics, memory: int, window: int | None, rollout: str, K: Gain | None
+    ) -> None:
+        super().__init__()
+        self.dynamics = dynamics
+        self.memory = validate.integer("memory", memory, 1, 100_000)
+        self.window = None if window is None else validate.integer("window", window)
+        self.rollout = validate.choice("rollout", rollout, METHODS)
+        self.register_buffer("K", K)
+
+    def _make_optimizer(self, z: nn.Parameter, **settings: float) -> Optimizer:
+        lr = inspect.signature(self.optimizer_factory).parameters.get("lr")
+        if lr is not None and lr.default in (None, lr.empty):
+            settings["lr"] = self.step_size
+        return self.optimizer_factory([z], **settings)
+
+    def _constrain(self) -> None:
+        """Bring z back into its set, if the optimizer does not."""
+
+    def _check_optimizer(self) -> None:
+        with under("optimizer"):
+            self._make_optimizer(
+                nn.Parameter(torch.zeros(1, len(self.dynamics.control_names), dtype=torch.float64))
+            )
+
+    def floats_needed(self, horizon: int) -> int:
+        """About how many numbers one replicate holds during a replay, autograd's included."""
+        d, m = len(self.dynamics.state_names), len(self.dynamics.control_names)
+        rows, substeps = 1 + self.memory * d, getattr(self.dynamics, "substeps", 1)
+        return min(horizon, self.window or horizon) * (3 * rows + 8 * (d + m) * substeps) + 6 * rows * m
+
+    def reset(self, x: State) -> None:
+        super().reset(x)
+        self.register_buffer("recent", no_shocks_yet(x, self.memory, self.dynamics.on_simplex))
+        self.register_buffer("replayed", x.unsqueeze(-2).clone())
+        self.register_buffer("gradient_norm", x.new_zeros(x.shape[:-1]))
+        phi = features(self.recent, self.dynamics.on_simplex)
+        # A replay of W transitions spans W + 1 steps.
+        span = None if self.window is None else self.window + 1
+        self.phis, self.states = History(phi, span), History(x, span)
+        self.shocks = History(self.recent[..., 0, :], self.window)
+        self.phis.append(phi)
+        self.states.append(x)
+        self.z = nn.Parameter(x.new_zeros(*phi.shape, len(self.dynamics.control_names)))
+        self.optimizer = self._make_optimizer(self.z)
+        self._constrain()
+
+    def forward(self, x: State) -> Control:
+        return closed_loop_controls(self.phis()[..., -1:, :] @ self.z, self.K, x.unsqueeze(-2)).squeeze(-2)
+
+    def _replay(self, z: Rows, cost: CostFunction) -> tuple[Scalar, Float[Tensor, "*batch n d"]]:
+        shocks, first = self.shocks(), 0
+        if self.rollout != "loop" and self.dynamics.on_simplex and is_linear(self.dynamics):
+            first = forgotten_steps(shocks[..., 0], z.detach().sum(-1).amin(-1))
+        controls, shocks = self.phis()[..., first:, :] @ z, shocks[..., first:, :]
+        states = roll_out(
+            self.dynamics,
+            self.states()[..., first, :],
+            controls[..., :-1, :],
+            shocks[..., 0],
+            shocks[..., 1:],
+            gain=self.K,
+            guess=self.replayed,
+            method=self.rollout,
+        )
+        last = closed_loop_controls(controls[..., -1:, :], self.K, states[..., -1:, :])
+        return cost(states[..., -1, :], last.squeeze(-2)), states
+
+    def loss(self, z: Rows, cost: CostFunction) -> Scalar:
+        """l_t(z): what the current step would cost had z been played all along, under the same shocks."""
+        return self._replay(z, cost)[0]
+
+    def observe(self, step: Step) -> None:
+        with torch.enable_grad():
+            loss, states = self._replay(self.z, step.cost)
+            found = (
+                torch.autograd.grad(loss.sum(), self.z, allow_unused=True)[0] if loss.requires_grad else None
+            )
+        with torch.no_grad():
+            self.z.grad = torch.zeros_like(self.z) if found is None else found
+            self.gradient_norm.copy_(torch.linalg.vector_norm(self.z.grad, dim=(-2, -1)))
+            if not math.isfinite(self.gradient_norm.sum()):
+                raise PopctrlError(
+                    "the gradient through the dynamics and the cost is not finite (NaN). Try `popctrl check`."
+                )
+            self.optimizer.step()
+            self._constrain()
+            slides = self.window is not None and states.shape[-2] > self.window
+            self.replayed = states.detach()[..., int(slides) :, :]
+            self.recent = with_shock(self.recent, *recover(self.dynamics, step))
+            self.shocks.append(self.recent[..., 0, :])
+            self.phis.append(features(self.recent, self.dynamics.on_simplex))
+            self.states.append(step.next_state)
+
+    def diagnostics(self) -> Mapping[str, float]:
+        """The gradient's norm, p, and each M's mean column; means over replicates, for the first few lags."""
+        names, d = self.dynamics.control_names[:12], len(self.dynamics.state_names)
+        z = self.z.detach().reshape(-1, *self.z.shape[-2:]).mean(0)
+        rows = {"p": z[0].tolist()} if self.dynamics.on_simplex else {}
+        columns = z[len(rows) :].unflatten(0, (-1, d))[:5].mean(1).tolist()
+        rows |= {f"M{lag}": column for lag, column in enumerate(columns, 1)}
+        values = {
+            f"parameters/{key}/{name}": v
+            for key, row in rows.items()
+            for name, v in zip(names, row, strict=False)
+        }
+        return {"learning/gradient_norm": float(self.gradient_norm.mean()), **values}
+
+    def get_extra_state(self) -> dict[str, Any] | None:
+        return None if self.first_state is None else self.optimizer.state_dict()
+
+    def set_extra_state(self, state: dict[str, Any] | None) -> None:
+        if state is not None:
+            self.optimizer.load_state_dict(copy.deepcopy(state))

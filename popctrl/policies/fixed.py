@@ -1,0 +1,135 @@
+"""Policies that do not learn."""
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core import tensors, validate
+from popctrl.core.errors import PopctrlError, SettingError
+from popctrl.core.shapes import Control, MatrixLike, State, VectorLike
+from popctrl.core.step import Step
+from popctrl.dynamics.base import Dynamics, checked_control, idle_control
+from popctrl.dynamics.linear import LDS
+from popctrl.policies.base import Policy
+from popctrl.policies.limits import Limits
+from popctrl.tables.matrices import load_matrix
+
+
+def _broken_by(limits: Limits, controls: Float[Tensor, "runs n m"]) -> list[str]:
+    """The hard limits that these controls break, and all the ceilings, which a fixed rule cannot heed."""
+    nowhere = controls.new_zeros(*controls.shape[:-1], len(limits._watched))
+    broken = {violation.limit for violation in limits.violations(nowhere, controls)}
+    return [key for key in limits._keys() if key in broken or key.startswith("ceiling.")]
+
+
+class ConstantPolicy(Policy):
+    """The same control at every step: a vector, "uniform", or "idle" for no intervention."""
+
+    control: Float[Tensor, " m"]
+
+    def __init__(self, dynamics: Dynamics, control: VectorLike | str = "uniform") -> None:
+        super().__init__()
+        if isinstance(control, str):
+            idle = validate.choice("control", control, ("uniform", "idle")) == "idle"
+            control = idle_control(dynamics) if idle else dynamics.control_set.centre()
+        self.register_buffer("control", checked_control(dynamics, "control", control))
+
+    def forward(self, x: State) -> Control:
+        return self.control.expand(*x.shape[:-1], -1)
+
+    def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
+        return _broken_by(limits, self.control.expand(1, horizon, -1))
+
+
+class LinearPolicy(Policy):
+    """u = K x. On the simplex, column j of K is the control for a population wholly in state j.
+
+    K is a list of rows or the path of a table. By default every column is the uniform control.
+    """
+
+    K: Float[Tensor, "m d"]
+
+    def __init__(self, dynamics: Dynamics, K: MatrixLike | str | None = None) -> None:
+        super().__init__()
+        shape = (len(dynamics.control_names), len(dynamics.state_names))
+        gain = dynamics.control_set.centre().unsqueeze(1).expand(shape) if K is None else load_matrix("K", K)
+        self.register_buffer("K", tensors.array("K", gain, shape))
+        self.on_simplex = dynamics.on_simplex
+        allowed = dynamics.control_set.contains(self.K.T)
+        if self.on_simplex and not allowed.all():
+            column = int(allowed.int().argmin())
+            by_rows = shape[0] == shape[1] and dynamics.control_set.contains(self.K).all()
+            raise SettingError(
+                "K",
+                f"column {column + 1} is {self.K[:, column].tolist()}; each must be a control, with "
+                f"{dynamics.control_set}.{' Its rows are: transpose it.' if by_rows else ''}",
+            )
+
+    def forward(self, x: State) -> Control:
+        return x @ self.K.T
+
+    def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
+        if not self.on_simplex:
+            return super().unmet_limits(limits, horizon)
+        return _broken_by(limits, self.K.T.unsqueeze(1).expand(-1, horizon, -1))
+
+
+class LQR(LinearPolicy):
+    """The infinite-horizon regulator of a linear system on R^n, for the cost x.Qx + u.Ru. Both default to I."""
+
+    def __init__(self, dynamics: Dynamics, Q: MatrixLike | None = None, R: MatrixLike | None = None) -> None:
+        from scipy.linalg import solve_discrete_are
+
+        if not isinstance(dynamics, LDS):
+            raise PopctrlError(
+                "LQR and classic GPC need a linear system on R^n: use dynamics=lds, or another policy."
+            )
+        A, B = dynamics.A.cpu().double().numpy(), dynamics.B.cpu().double().numpy()
+        weights = []
+        for key, given, size in (("Q", Q, len(A)), ("R", R, B.shape[1])):
+            weight = np.eye(size) if given is None else tensors.array(key, given, [size, size]).numpy()
+            if not np.allclose(weight, weight.T) or np.linalg.eigvalsh(weight).min() < -1e-12:
+                raise SettingError(
+                    key, f"got {weight.tolist()}; give a symmetric, positive semidefinite matrix."
+                )
+            weights.append(weight)
+        try:
+            P = solve_discrete_are(A, B, *weights)
+            gain = -np.linalg.solve(weights[1] + B.T @ P @ B, B.T @ P @ A)
+        except (np.linalg.LinAlgError, ValueError):
+            raise PopctrlError("no gain stabilises this system. Check dynamics.A and dynamics.B.") from None
+        super().__init__(dynamics, torch.from_numpy(gain))
+
+
+class ReplayPolicy(Policy):
+    """Plays recorded controls. A `successor` watches them being played, and takes over when they end."""
+
+    controls: Float[Tensor, "n m"]
+    steps_seen: Tensor
+
+    def __init__(self, controls: Float[Tensor, "n m"], successor: Policy | None = None) -> None:
+        super().__init__()
+        self.register_buffer("controls", controls)
+        self.successor = successor
+
+    def reset(self, x: State) -> None:
+        super().reset(x)
+        self.register_buffer("steps_seen", torch.tensor(0))
+        if self.successor is not None:
+            self.successor.reset(x)
+
+    def forward(self, x: State) -> Control:
+        if self.successor is not None and self.steps_seen >= len(self.controls):
+            return self.successor.act(x)
+        return self.controls[self.steps_seen].expand(*x.shape[:-1], -1)
+
+    def observe(self, step: Step) -> None:
+        self.steps_seen += 1
+        if self.successor is not None:
+            self.successor.observe(step)
+
+    def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
+        if self.successor is not None:
+            return self.successor.unmet_limits(limits, horizon)
+        return _broken_by(limits, self.controls[None, :horizon])

@@ -1,0 +1,80 @@
+"""What a planner expects of the future: the mean of the costs and shocks so far."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from popctrl.core.errors import PopctrlError
+from popctrl.core.shapes import CostFunction, Scalar, State
+from popctrl.costs.base import Mixture
+
+_MOST_TERMS = 32
+
+
+class Forecast(nn.Module):
+    """Running means in which a step's weight shrinks by the share `forgetting` with each later step.
+
+    A cost is a weighted sum of fixed terms, so its mean takes one number for each term. Only the
+    32 heaviest terms are evaluated, which bounds the work even if every step brings a new one.
+    """
+
+    count: Tensor
+    weights: Float[Tensor, "*batch terms"]
+    gamma: Scalar
+    inflow: State
+
+    def __init__(self, x: State, forgetting: float) -> None:
+        super().__init__()
+        self.forgetting = forgetting
+        self.terms: list[CostFunction] = []
+        self.register_buffer("count", x.new_zeros(()))
+        self.register_buffer("weights", x.new_zeros(*x.shape[:-1], 0))
+        self.register_buffer("gamma", x.new_zeros(x.shape[:-1]))
+        self.register_buffer("inflow", torch.zeros_like(x))
+
+    def update(self, cost: CostFunction, gamma: Scalar, inflow: State) -> None:
+        seen = cost if isinstance(cost, Mixture) else Mixture([cost], gamma.new_ones(1))
+        self.count = (1 - self.forgetting) * self.count + 1
+        rate = 1 / float(self.count)
+        self.gamma, self.inflow = self.gamma.lerp(gamma, rate), self.inflow.lerp(inflow, rate)
+        latest = self._align(seen)
+        self.weights = self.weights.lerp(latest, rate)
+
+    def _align(self, seen: Mixture) -> Float[Tensor, "*batch terms"]:
+        """The weights of `seen` over our own list of terms, which grows to hold its terms."""
+        if not self.terms:
+            # Functions are not part of a state_dict: after a load, the first cost brings them back.
+            if self.weights.shape[-1] not in (0, len(seen.terms)):
+                raise PopctrlError(
+                    "This planner was saved with other cost terms. Give it the same cost as before."
+                )
+            self.terms = list(seen.terms)
+            self.weights = nn.functional.pad(self.weights, (0, len(self.terms) - self.weights.shape[-1]))
+        if self.terms == list(seen.terms):
+            return seen.weights
+        kept = self._heaviest()
+        self.terms, self.weights = [self.terms[k] for k in kept], self._rescaled(kept)
+        self.terms += [term for term in dict.fromkeys(seen.terms) if term not in self.terms]
+        self.weights = nn.functional.pad(self.weights, (0, len(self.terms) - len(kept)))
+        places = torch.tensor([self.terms.index(term) for term in seen.terms], device=self.weights.device)
+        return torch.zeros_like(self.weights).index_add(
+            -1, places, seen.weights.expand(*self.gamma.shape, -1)
+        )
+
+    def _heaviest(self) -> list[int]:
+        """Among equals, the later ones."""
+        size = self.weights.abs().reshape(-1, len(self.terms)).amax(0).float()
+        return sorted(size.argsort(stable=True)[-_MOST_TERMS:].tolist())
+
+    def _rescaled(self, kept: list[int]) -> Float[Tensor, "*batch kept"]:
+        weights = self.weights[..., kept]
+        return weights * (
+            self.weights.abs().sum(-1, keepdim=True) / weights.abs().sum(-1, keepdim=True)
+        ).nan_to_num(1, 1)
+
+    def forward(self) -> Mixture | None:
+        """The mean cost, with an axis for the steps of a plan; None before any is seen."""
+        if not self.terms:
+            return None
+        kept = self._heaviest()
+        return Mixture([self.terms[k] for k in kept], self._rescaled(kept).unsqueeze(-2))

@@ -1,0 +1,227 @@
+"""Online model-predictive control."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core import validate
+from popctrl.core.errors import PopctrlError, SettingError
+from popctrl.core.shapes import Control, Controls, Scalar, State, States
+from popctrl.core.step import Step
+from popctrl.costs.base import Cost, Mixture
+from popctrl.dynamics.base import Dynamics, idle_control, recover
+from popctrl.optimizers.minimize import PAIRS, Curvature, Solution, minimize
+from popctrl.optimizers.region import Region
+from popctrl.policies.base import Policy
+from popctrl.policies.forecast import Forecast
+from popctrl.policies.limits import Limits
+from popctrl.rollout.interface import roll_out
+
+_SEARCH_EFFORT = 8  # a search from several starts takes this many times the usual iterations
+_CEILING_MARGIN = 0.01  # the plan aims this share below a ceiling
+_CEILING_STIFFNESS = 10.0  # the penalty on the squared relative excess, in typical costs of a step
+_CEILING_PRICE_CAP = 10.0  # what keeps a ceiling soft: the most that the multiplier lowers it, relatively
+
+
+class Planner(Policy):
+    """Keeps a plan of controls, improves it from each observed state, and plays its first control.
+
+    It expects the mean of the costs seen and of the shocks recovered. Before it has seen a cost it
+    plays the uniform control. At its 1st, 2nd, 4th, 8th, ... plan it also starts afresh from
+    constant controls, in case the plan sits in a poor local minimum. It has no guarantee.
+
+    Args:
+        lookahead: the length of the plan. None plans to the end of the run.
+        iterations: gradient evaluations at each step.
+        forgetting: the share by which each step fades from the means. 1 keeps the last step only.
+        nominal_cost: a cost known in advance, used in place of the mean of those seen.
+        limits: it keeps to bounds and a budget, and steers below ceilings.
+    """
+
+    plan: Controls
+    course: States
+    curvature: Curvature
+    pressure: Float[Tensor, "*batch n ceilings"]
+    cost_scale: Scalar
+    planned_cost: Scalar
+    spent: Scalar
+    steps_seen: Tensor
+    plans_made: Tensor
+    nominal_weights: Float[Tensor, "horizon terms"] | None
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        horizon: int,
+        lookahead: int | None = None,
+        iterations: int = 8,
+        forgetting: float = 0.0,
+        nominal_cost: Cost | None = None,
+        limits: Limits | None = None,
+    ) -> None:
+        super().__init__()
+        self.dynamics = dynamics
+        self.horizon = validate.integer("horizon", horizon)
+        self.lookahead = horizon if lookahead is None else validate.integer("lookahead", lookahead)
+        self.iterations = validate.integer("iterations", iterations, 2, 10_000)
+        self.forgetting = validate.number("forgetting", forgetting, 0, 1)
+        if not isinstance(nominal_cost, Cost | None):
+            raise SettingError("nominal_cost", f"got {nominal_cost!r}; give a cost, such as '${{cost}}'.")
+        self.nominal_cost = nominal_cost
+        self.register_buffer(
+            "nominal_weights", None if nominal_cost is None else nominal_cost.weights(horizon, None)
+        )
+        self.limits = limits or Limits(dynamics)
+        self.limits._require_affordable(horizon)
+        self._due: State | None = None
+        # Planning waits until a control is asked for, so that reading a long history is cheap.
+        self.register_state_dict_pre_hook(_plan_before_saving)
+
+    def floats_needed(self, horizon: int) -> int:
+        """About how many numbers one replicate holds during a search, autograd's included."""
+        d, m = len(self.dynamics.state_names), len(self.dynamics.control_names)
+        per_step = 8 * PAIRS * m + 8 * d * getattr(self.dynamics, "substeps", 1)
+        return (2 + len(self.limits.control_set.landmarks())) * min(horizon, self.lookahead) * per_step
+
+    def reset(self, x: State) -> None:
+        super().reset(x)
+        batch, centre = x.shape[:-1], self.limits.control_set.centre().to(x)
+        self.forecast = Forecast(x, self.forgetting)
+        self.register_buffer("plan", centre.expand(*batch, 1, -1).clone())
+        self.register_buffer("course", x.new_zeros(*batch, 0, x.shape[-1]))
+        self.register_buffer("curvature", x.new_zeros(2, PAIRS, *self.plan.shape))
+        self.register_buffer("pressure", x.new_zeros(*batch, 1, len(self.limits.ceiling)))
+        for name in ("cost_scale", "planned_cost", "spent"):
+            self.register_buffer(name, x.new_zeros(batch))
+        self.register_buffer("steps_seen", torch.tensor(0))
+        self.register_buffer("plans_made", torch.tensor(0))
+        self._due = x
+
+    def forward(self, x: State) -> Control:
+        if self.steps_seen >= self.horizon:
+            raise PopctrlError(
+                f"The planner's horizon of {self.horizon} steps is over. Give it a longer one."
+            )
+        if self._due is not None:
+            self._improve(x)
+        return self.plan[..., 0, :]
+
+    @torch.no_grad()
+    def observe(self, step: Step) -> None:
+        self.forecast.update(step.cost, *recover(self.dynamics, step))
+        self.spent = self.spent + self.limits._spent(step.control)
+        self.steps_seen += 1
+        self.course = self.course[..., 1:, :]
+        if self.plan.shape[-2] > 1:
+            self.plan, self.curvature, self.pressure = (
+                t[..., 1:, :] for t in (self.plan, self.curvature, self.pressure)
+            )
+        self._due = step.next_state if self.steps_seen < self.horizon else None
+
+    @torch.no_grad()
+    def _improve(self, x: State) -> None:
+        self._due = None
+        left = self.horizon - int(self.steps_seen)
+        steps = min(left, self.lookahead)
+        last = torch.arange(steps, device=x.device).clamp(max=self.plan.shape[-2] - 1)
+        self.plan, self.curvature, self.pressure = (
+            t[..., last, :] for t in (self.plan, self.curvature, self.pressure)
+        )
+        # A plan that ends early may spend its steps' share of what is left.
+        allowance = (
+            None
+            if self.limits.budget is None
+            else (self.limits.budget - self.spent).clamp(min=0) * steps / left
+        )
+        region, cost = self.limits._region(x, allowance), self._expected_cost(steps)
+        if cost is None and not self.limits.ceiling:
+            self.plan = region.project(self.plan)
+            return
+        self.plans_made += cost is not None
+        made = int(self.plans_made)
+        if made & (made - 1) == 0:
+            found = self._search(x, cost, region)
+        else:
+            objective = self._objective(x, cost)
+            found = minimize(
+                objective, self.plan, region, self.iterations, tolerance=1e-7, curvature=self.curvature
+            )
+        self.plan, self.curvature, self.planned_cost = found.point, found.curvature, found.value
+        if self.limits.ceiling:
+            self.course = self._course(x, self.plan)
+            self.pressure = (self.pressure + self._excess(self.course)).clamp(0, _CEILING_PRICE_CAP)
+
+    def _expected_cost(self, steps: int) -> Mixture | None:
+        if self.nominal_cost is None or self.nominal_weights is None:
+            return self.forecast()
+        now = int(self.steps_seen)
+        return Mixture(self.nominal_cost.terms(), self.nominal_weights[now : now + steps])
+
+    def _search(self, x: State, cost: Mixture | None, region: Region) -> Solution:
+        """Improve the plan and several constant plans side by side, and keep the best."""
+        constants = torch.cat([idle_control(self.dynamics).unsqueeze(0), self.limits.control_set.landmarks()])
+        constants = constants.unique(dim=0).to(x)
+        starts = region.project(torch.stack([self.plan, *(u.expand_as(self.plan) for u in constants)]))
+        self.course = self._course(x, starts)
+        totals = self._total(cost, self.course, starts)
+        spread = (totals[1:].amax(0) - totals[1:].amin(0)).nan_to_num(0, 0) / self.plan.shape[-2]
+        self.cost_scale = torch.where(spread > 0, spread, 1)
+        found = minimize(
+            self._objective(x, cost), starts, region, _SEARCH_EFFORT * self.iterations, tolerance=1e-6
+        )
+        self.course = found.of_best(self.course)
+        return found.best()
+
+    def _course(self, x: State, plan: Controls) -> States:
+        steps = plan.shape[-2] - 1
+        gamma, inflow = self.forecast.gamma.unsqueeze(-1), self.forecast.inflow.unsqueeze(-2)
+        return roll_out(
+            self.dynamics,
+            x,
+            plan[..., :-1, :],
+            gamma.expand(*x.shape[:-1], steps),
+            inflow.expand(*x.shape[:-1], steps, -1),
+            guess=self.course,
+        )
+
+    @staticmethod
+    def _total(cost: Mixture | None, course: States, plan: Controls) -> Scalar:
+        return plan.new_zeros(plan.shape[:-2]) if cost is None else cost(course, plan).sum(-1)
+
+    def _excess(self, course: States) -> Float[Tensor, "*batch n ceilings"]:
+        ceilings = course.new_tensor(list(self.limits.ceiling.values()))
+        return (self.limits._watch(course) - ceilings) / ceilings.abs().where(
+            ceilings != 0, 1
+        ) + _CEILING_MARGIN
+
+    def _objective(self, x: State, cost: Mixture | None) -> Callable[[Controls], Scalar]:
+        def objective(plan: Controls) -> Scalar:
+            course = self._course(x, plan)
+            self.course = course.detach()
+            total = self._total(cost, course, plan)
+            if not self.limits.ceiling:
+                return total
+            # An augmented Lagrangian, whose multipliers (`pressure`) move once a step.
+            over = (self._excess(course) + self.pressure)[..., 1:, :].clamp(min=0)
+            return total + _CEILING_STIFFNESS * self.cost_scale * over.square().sum((-2, -1))
+
+        return objective
+
+    def diagnostics(self) -> Mapping[str, float]:
+        return {"learning/planned_cost_to_go": float(self.planned_cost.mean())}
+
+    def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
+        return [] if limits is self.limits else limits._keys()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        self._due = None
+
+
+def _plan_before_saving(planner: Planner, prefix: str, keep_vars: bool) -> None:
+    """The plan needs the cost's terms, which a state_dict cannot hold, so it is made before they go."""
+    if planner._due is not None:
+        planner._improve(planner._due)

@@ -1,0 +1,1 @@
+"""The online loop, and the scenario that it plays."""

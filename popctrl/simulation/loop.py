@@ -1,0 +1,118 @@
+"""The online loop, once, for every policy."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from popctrl.core import tensors
+from popctrl.core.errors import PopctrlError
+from popctrl.core.shapes import Control, State
+from popctrl.core.step import Step, disturb
+from popctrl.policies.base import Policy
+from popctrl.simulation.scenario import Scenario
+from popctrl.simulation.trajectory import Trajectory
+
+Observer = Callable[[Trajectory], None]
+
+
+class SimulationError(PopctrlError):
+    """A component gave an impossible value in the middle of a run. `trajectory` holds the steps before it."""
+
+    def __init__(self, message: str, trajectory: Trajectory | None = None) -> None:
+        super().__init__(message)
+        self.trajectory = trajectory
+
+
+@torch.no_grad()
+def simulate(
+    scenario: Scenario,
+    policy: Policy,
+    observers: Sequence[Observer] = (),
+    *,
+    resume: Trajectory | None = None,
+) -> Trajectory:
+    """Play the policy through the scenario. At each step it sees x_t, plays u_t, then sees c_t, x_{t+1} and gamma_t.
+
+    After each step, every observer is called with the trajectory so far. To go on from such a
+    trajectory, pass it as `resume`, with the policy in the state that it had then.
+    """
+    dynamics, x = scenario.dynamics, scenario.initial_state
+    shape = scenario.gamma.shape
+    run = Trajectory(
+        x.new_zeros(*shape, x.shape[-1]),
+        x.new_zeros(*shape, len(dynamics.control_names)),
+        scenario.gamma,
+        x.new_zeros(shape),
+    )
+    done, seconds = (0, 0.0) if resume is None else (resume.steps, resume.seconds)
+    if resume is None or not done:
+        policy.reset(x)
+    else:
+        run.states[:, :done], run.controls[:, :done], run.costs[:, :done] = (
+            resume.states,
+            resume.controls,
+            resume.costs,
+        )
+        predicted = dynamics(resume.states[:, -1].contiguous(), resume.controls[:, -1].contiguous())
+        x = disturb(predicted, scenario.gamma[:, done - 1], scenario.inflow[:, done - 1])
+    for t in range(done, scenario.horizon):
+        began = time.perf_counter()
+        try:
+            step, paid = _play(scenario, policy, t, x)
+        except SimulationError as error:
+            raise SimulationError(f"Step {t + 1}: {error}", replace(run[:t], seconds=seconds)) from None
+        run.states[:, t], run.controls[:, t], run.costs[:, t] = x, step.control, paid
+        x = step.next_state
+        seconds += time.perf_counter() - began
+        if observers:
+            so_far = replace(run[: t + 1], seconds=seconds)
+            for observer in observers:
+                observer(so_far)
+    return replace(run, seconds=seconds)
+
+
+def _play(scenario: Scenario, policy: Policy, t: int, x: State) -> tuple[Step, Tensor]:
+    """One step, with everything that a component returns checked before it is used."""
+    dynamics, cost = scenario.dynamics, scenario.cost_at(t + 1)
+    u = _shaped(policy, policy.act(x), (len(x), len(dynamics.control_names))).contiguous()
+
+    def where(k: int) -> str:
+        state, control = (
+            tensors.describe(x[k], dynamics.state_names),
+            tensors.describe(u[k], dynamics.control_names),
+        )
+        return f"in replicate {k}, at the state {state} and the control {control}"
+
+    def require(sound: Tensor, culprit: object, problem: str, values: Tensor | None = None) -> None:
+        if not sound.all():
+            k = int(sound.int().argmin())
+            shown = "" if values is None else f" ({tensors.describe(values[k], dynamics.state_names)})"
+            raise SimulationError(f"{type(culprit).__name__} gave {problem}{shown} {where(k)}.")
+
+    require(dynamics.control_set.contains(u), policy, "a control outside the control set")
+    paid = cost(x, u)
+    require(paid.isfinite(), scenario.cost, "a cost that is not finite")
+    predicted = _shaped(dynamics, dynamics(x, u), x.shape)
+    if dynamics.on_simplex:
+        require(~tensors.off_simplex(predicted), dynamics, "a state outside the simplex", predicted)
+    else:
+        require(predicted.isfinite().all(-1), dynamics, "a state that is not finite", predicted)
+    gamma = scenario.gamma[:, t].clone()
+    step = Step(x, u, cost, disturb(predicted, gamma, scenario.inflow[:, t]), gamma)
+    try:
+        policy.observe(step)
+    except PopctrlError as error:
+        raise SimulationError(f"{type(policy).__name__} stopped {where(0)}: {error}") from None
+    return step, paid
+
+
+def _shaped(source: object, value: object, shape: Sequence[int]) -> Control:
+    if not isinstance(value, Tensor) or value.shape != tuple(shape):
+        got = f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
+        raise SimulationError(
+            f"{type(source).__name__} gave {got}; expected a tensor of shape {tuple(shape)}."
+        )
+    return value

@@ -1,0 +1,91 @@
+"""Everything about a run but its policy."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from popctrl.core import tensors, validate
+from popctrl.core.errors import PopctrlError, under
+from popctrl.core.randomness import stream
+from popctrl.core.shapes import Controls, Series, States, VectorLike
+from popctrl.costs.base import Cost, Mixture
+from popctrl.disturbances.base import Disturbance, NoDisturbance, Shocks
+from popctrl.dynamics.base import Dynamics, checked_state, require_sound
+from popctrl.policies.limits import Limits
+
+
+class Scenario(nn.Module):
+    """A model, with its costs and shocks drawn once, so that every policy meets the same ones.
+
+    Replicate k draws from streams of its own: it is the same however many replicates there are.
+    """
+
+    initial_state: Float[Tensor, "replicates d"]
+    gamma: Float[Tensor, "replicates horizon"]
+    inflow: Float[Tensor, "replicates horizon d"]
+    cost_weights: Float[Tensor, "replicates horizon terms"]
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        cost: Cost,
+        horizon: int,
+        *,
+        initial_state: VectorLike | None = None,
+        disturbance: Disturbance | None = None,
+        replicates: int = 1,
+        seed: int = 0,
+        limits: Limits | None = None,
+    ) -> None:
+        super().__init__()
+        with under("dynamics"):
+            require_sound(dynamics)
+        self.dynamics, self.cost = dynamics, cost
+        self.horizon = validate.integer("horizon", horizon, 1, validate.MAX_HORIZON)
+        self.replicates = validate.integer("replicates", replicates, 1, validate.MAX_REPLICATES)
+        self.seed = validate.integer("seed", seed, 0)
+        self.limits = limits or Limits(dynamics)
+        self.limits._require_affordable(horizon)
+        self.terms = list(cost.terms())
+        validate.memory("replicates", self.floats_needed(), "Use fewer replicates or a shorter horizon.")
+        start = checked_state(dynamics, "initial_state", initial_state)
+        source = disturbance or NoDisturbance(dynamics)
+        with under("disturbance"):
+            shocks = [
+                self._checked(source(horizon, stream(seed, "disturbance", k))) for k in range(replicates)
+            ]
+        with under("cost"):
+            weights = [cost.weights(horizon, stream(seed, "cost", k)) for k in range(replicates)]
+            tensors.array("weights", weights[0], [horizon, len(self.terms)])
+        gamma, w = (torch.stack(part) for part in zip(*shocks, strict=True))
+        self.register_buffer("initial_state", start.repeat(replicates, 1))
+        self.register_buffer("gamma", gamma if dynamics.on_simplex else torch.zeros_like(gamma))
+        self.register_buffer("inflow", gamma.unsqueeze(-1) * w)
+        self.register_buffer("cost_weights", torch.stack(weights).double())
+
+    def floats_needed(self) -> int:
+        """About how many numbers the scenario and one trajectory hold."""
+        d, m = len(self.dynamics.state_names), len(self.dynamics.control_names)
+        return self.replicates * self.horizon * (4 * d + m + 2 * len(self.terms) + 4)
+
+    def _checked(self, shocks: Shocks) -> Shocks:
+        gamma = tensors.array("gamma", shocks[0], [self.horizon])
+        w = tensors.array("w", shocks[1], [self.horizon, len(self.dynamics.state_names)])
+        wrong = (gamma < 0) | (gamma > 1) | (tensors.off_simplex(w) & (gamma > 0) & self.dynamics.on_simplex)
+        if wrong.any():
+            step = int(wrong.int().argmax())
+            raise PopctrlError(
+                f"step {step + 1} has gamma = {gamma[step]:g} and w = {w[step].tolist()}; "
+                "gamma must be in [0, 1] and w a distribution."
+            )
+        return gamma, w
+
+    def cost_at(self, t: int) -> Mixture:
+        """c_t for all replicates; t counts from 1."""
+        return Mixture(
+            self.terms, self.cost_weights[:, validate.integer("t", t, 1, self.horizon) - 1].clone()
+        )
+
+    def costs(self, states: States, controls: Controls) -> Series:
+        """The cost of every step of whole trajectories, shaped (..., replicates, horizon, size)."""
+        return Mixture(self.terms, self.cost_weights)(states, controls)

@@ -1,0 +1,36 @@
+"""What happened in a run."""
+
+from dataclasses import dataclass
+
+from jaxtyping import Float
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """x_t, u_t, gamma_t and c_t(x_t, u_t) for each replicate and step, and the time that choosing took."""
+
+    states: Float[Tensor, "replicates steps d"]
+    controls: Float[Tensor, "replicates steps m"]
+    gamma: Float[Tensor, "replicates steps"]
+    costs: Float[Tensor, "replicates steps"]
+    seconds: float = 0.0
+
+    @property
+    def steps(self) -> int:
+        return self.costs.shape[1]
+
+    @property
+    def total_cost(self) -> float:
+        """The mean over replicates of the summed cost."""
+        return float(self.costs.sum(1).mean())
+
+    def __getitem__(self, steps: slice) -> "Trajectory":
+        """Some of the steps, as in `trajectory[:10]`."""
+        return Trajectory(
+            self.states[:, steps],
+            self.controls[:, steps],
+            self.gamma[:, steps],
+            self.costs[:, steps],
+            self.seconds,
+        )
