@@ -1,0 +1,63 @@
+"""The next control, given the history so far."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core import validate
+from popctrl.costs.base import Cost
+from popctrl.data.observed import ObservedDisturbance
+from popctrl.data.records import Records
+from popctrl.dynamics.base import Dynamics
+from popctrl.policies.base import Policy
+from popctrl.policies.fixed import ConstantPolicy, ReplayPolicy
+from popctrl.policies.limits import Limits
+from popctrl.policies.planner import Planner
+from popctrl.simulation.loop import Observer, simulate
+from popctrl.simulation.scenario import Scenario
+from popctrl.simulation.trajectory import Trajectory
+
+
+@dataclass(frozen=True)
+class Advice:
+    """A model's projection, with no further shocks. Both courses begin at the last row of the record."""
+
+    history: Trajectory
+    projection: Trajectory
+    doing_nothing: Trajectory
+
+    @property
+    def control(self) -> Float[Tensor, " m"]:
+        """The control to apply now."""
+        return self.projection.controls[0, 0]
+
+
+def advise(
+    dynamics: Dynamics,
+    records: Records,
+    cost: Cost,
+    horizon: int,
+    *,
+    policy: Callable[[int], Policy] | None = None,
+    limits: Limits | None = None,
+    growing: bool = False,
+    seed: int = 0,
+    observers: Sequence[Observer] = (),
+) -> Advice:
+    """Let a policy watch the record, with the controls that were really applied, then run on for `horizon` steps.
+
+    `policy` makes the policy from the length of the whole run, history included; the default is the
+    planner, under `limits`. A budget counts the effort in the record too.
+    """
+    past = len(records.times) - 1
+    steps = past + validate.integer("horizon", horizon)
+    shocks = ObservedDisturbance(dynamics, records, growing)
+    scenario = Scenario(
+        dynamics, cost, steps, initial_state=shocks.states[0], disturbance=shocks, seed=seed, limits=limits
+    )
+    adviser = Planner(dynamics, steps, limits=limits) if policy is None else policy(steps)
+    advised = simulate(scenario, ReplayPolicy(records.controls[:past], adviser), observers)
+    idle = simulate(scenario, ReplayPolicy(records.controls[:past], ConstantPolicy(dynamics, "idle")))
+    return Advice(advised[:past], advised[past:], idle[past:])
