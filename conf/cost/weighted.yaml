@@ -1,0 +1,6 @@
+# Linear, quadratic and absolute terms in states and controls, by name.
+_target_: popctrl.WeightedCost
+linear: null
+quadratic: null
+absolute: null
+target: null

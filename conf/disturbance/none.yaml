@@ -1,0 +1,2 @@
+# No shocks.
+_target_: popctrl.NoDisturbance

@@ -1,0 +1,5 @@
+# @package _global_
+# The shocks that make the model reproduce the table at data.path.
+disturbance:
+  _target_: popctrl.ObservedDisturbance
+horizon: null  # null: as long as the table

@@ -1,0 +1,10 @@
+# Susceptible, infected, removed, with waning immunity; the control cuts contact.
+defaults:
+  - _self_
+  - override /cost@_global_.cost: infection
+
+_target_: popctrl.SIR
+beta: 0.5
+theta: 0.03
+xi: 0.005
+substeps: 1

@@ -1,0 +1,5 @@
+# One job on each core of this machine. Needs popctrl[joblib].
+defaults:
+  - joblib
+
+n_jobs: -1

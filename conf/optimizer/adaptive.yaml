@@ -1,0 +1,5 @@
+# Mirror descent that takes its step sizes from the gradients seen.
+_target_: popctrl.AdaptiveMirrorDescent
+lr: 1.0
+start: null
+floor: 0.0

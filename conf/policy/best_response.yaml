@@ -1,0 +1,2 @@
+# The best single step against the previous cost.
+_target_: popctrl.BestResponse

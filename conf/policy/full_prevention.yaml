@@ -1,0 +1,3 @@
+# All of the control named prevention.
+_target_: popctrl.ConstantPolicy
+control: {prevention: 1.0}

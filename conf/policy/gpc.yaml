@@ -1,0 +1,6 @@
+# Classic GPC on R^n: a stabilising gain plus a learnt disturbance-action term.
+_target_: popctrl.GPC
+memory: 5
+K: null  # null: the gain of LQR
+window: null  # null: replay from the first step
+rollout: auto  # or loop, or parallel

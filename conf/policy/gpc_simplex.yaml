@@ -1,0 +1,5 @@
+# The paper's method: a disturbance-action policy, learnt by mirror descent.
+_target_: popctrl.GPCSimplex
+memory: 5
+window: null  # null: replay from the first step
+rollout: auto  # or loop, or parallel

@@ -1,0 +1,3 @@
+# No intervention, as the model defines it.
+_target_: popctrl.ConstantPolicy
+control: idle

@@ -1,0 +1,3 @@
+# No intervention, by its name in an epidemic.
+_target_: popctrl.ConstantPolicy
+control: idle

@@ -1,0 +1,6 @@
+# Model-predictive control on the mean of the costs and shocks seen. Needs no tuning.
+_target_: popctrl.Planner
+lookahead: null  # null: to the end of the run
+iterations: 8
+forgetting: 0.0
+nominal_cost: null

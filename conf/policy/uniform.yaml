@@ -1,0 +1,3 @@
+# Equal shares of every control.
+_target_: popctrl.ConstantPolicy
+control: uniform

@@ -1,0 +1,58 @@
+# A group may choose the default of any group listed before it.
+defaults:
+  - _self_
+  - optimizer: mirror_descent
+  - policy: gpc_simplex
+  - cost: tracking
+  - disturbance: none
+  - dynamics: sir
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: default
+
+horizon: 200
+seed: 0
+replicates: 1
+initial_state: null  # null: the model's own
+baselines: null  # null: simple policies that suit the model
+comparators: [constant, linear]
+model: null  # arguments of the dynamics that the policies get wrong, such as {beta: 0.65}
+
+hindsight:
+  starts: 3
+  memory: ${oc.select:policy.memory,5}
+  tau: ${oc.select:policy.tau,null}
+
+limits:
+  lower: null
+  upper: null
+  budget: null
+  effort: null
+  ceiling: null
+
+data:
+  path: null
+  columns: null
+  population: null
+  controls: null
+  time: null
+  start: null
+  end: null
+  day_first: null
+  decimal: null
+  sheet: null
+  growing: false
+
+figures: true
+moving_average: 1
+tensorboard: true
+checkpoint_seconds: 10
+threads: 1
+
+hydra:
+  output_subdir: null
+  job:
+    name: popctrl
+    chdir: false
+  sweep:
+    subdir: .  # each job names a folder of its own after its settings

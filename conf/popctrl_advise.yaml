@@ -1,0 +1,6 @@
+defaults:
+  - popctrl
+  - _self_
+  - override policy: planner
+
+horizon: 60

@@ -1,0 +1,106 @@
+"""Where configs come from: the user's folders, installed plugins, and popctrl itself."""
+
+import json
+import sys
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.metadata import entry_points
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from popctrl.core.errors import PopctrlError, SettingError, suggest
+
+GROUPS = ("dynamics", "cost", "disturbance", "policy", "optimizer", "experiment")
+BUILT_IN = Path(str(files("popctrl.conf")))
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """Config folders. The user's come first, so that a later release cannot shadow a name of theirs."""
+
+    own: tuple[Path, ...] = ()
+    installed: tuple[Path, ...] = ()
+
+    @classmethod
+    def discover(cls, folders: Sequence[str] = ()) -> "Catalog":
+        """A plugin that fails to load is named on stderr, and the others are kept."""
+        for folder in folders:
+            if not Path(folder).is_dir():
+                raise SettingError("--config-dir", f"{folder} is not a folder.")
+        installed = []
+        for entry in entry_points(group="popctrl.plugins"):
+            try:
+                root = Path(next(iter(entry.load().__path__)))
+                installed.append(root / "conf" if (root / "conf").is_dir() else root)
+            except Exception as error:  # a plugin's import can fail in any way
+                print(
+                    f"Warning: the plugin {entry.name!r} is broken, and left out: {error!r}", file=sys.stderr
+                )
+        return cls(tuple(Path(folder).resolve() for folder in folders), tuple(installed))
+
+    @property
+    def folders(self) -> tuple[Path, ...]:
+        return (*self.own, *self.installed, BUILT_IN)
+
+    def make_importable(self, working_folder: bool = True) -> None:
+        """Let `_target_` find a module that lies beside its YAML file, above it, or in the working folder."""
+        places = [place for root in self.own for place in (root, *(root / group for group in GROUPS))]
+        places += [Path.cwd()] * working_folder
+        sys.path += [str(place) for place in places if place.is_dir() and str(place) not in sys.path]
+
+    def options(self, group: str) -> dict[str, Path]:
+        found = {path.stem: path for root in reversed(self.folders) for path in (root / group).glob("*.yaml")}
+        return dict(sorted(found.items()))
+
+    def load(self, group: str, name: str) -> dict[str, Any]:
+        """One option by itself, over any options of the same group that it extends."""
+        paths = [root / group / f"{name}.yaml" for root in self.folders]
+        path = next((path for path in paths if path.is_file()), None)
+        if path is None:
+            raise PopctrlError(f"{name!r} is unknown. {suggest(name, self.options(group))}")
+        try:
+            content: Any = dict(OmegaConf.to_container(OmegaConf.load(path)))  # type: ignore[arg-type]
+        except Exception as error:  # YAML, OmegaConf and dict() each have errors of their own
+            raise PopctrlError(f"{path} is not a valid config: {error}") from None
+        parents = [
+            entry for entry in content.pop("defaults", []) if isinstance(entry, str) and entry != "_self_"
+        ]
+        inherited = [
+            self.load(group, parent.partition("@")[0].removeprefix(f"/{group}/")) for parent in parents
+        ]
+        return {key: value for layer in (*inherited, content) for key, value in layer.items()}
+
+
+def describe(path: Path) -> str:
+    """An option's line of help: the first comment of its file."""
+    comments = (
+        line[1:].strip()
+        for line in path.read_text(encoding="utf-8", errors="replace").splitlines()
+        if line[:1] == "#"
+    )
+    return next((comment for comment in comments if not comment.startswith("@package")), "")
+
+
+def listing(catalog: Catalog, groups: Sequence[str]) -> str:
+    lines = []
+    for group in groups:
+        lines.append(f"\n{group}=")
+        for name, path in catalog.options(group).items():
+            lines.append(f"  {name:<20} {describe(path)}")
+            try:
+                settings = catalog.load(group, name)
+            except PopctrlError as error:
+                lines.append(f"{'':<23}Broken: {error}")
+                continue
+            shown = [_brief(key, value) for key, value in settings.items() if key not in ("_target_", group)]
+            lines += textwrap.wrap("  ".join(shown), 110, initial_indent=" " * 25, subsequent_indent=" " * 25)
+    return "\n".join(lines).lstrip()
+
+
+def _brief(key: str, value: object) -> str:
+    text = json.dumps(value, separators=(",", ":"), ensure_ascii=False).replace('"', "")
+    return f"{key}={text if len(text) <= 60 else '...'}"

@@ -1,0 +1,54 @@
+"""The figures of a fit and of advice."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from popctrl.data.advice import Advice
+from popctrl.data.fitting import Fit
+from popctrl.data.records import Records
+from popctrl.dynamics.base import Dynamics
+from popctrl.reporting.plotting import COLOURS, band, render
+
+
+def fit_figure(result: Fit, records: Records) -> bytes:
+    """The observed states above, and their residuals below."""
+    shown = np.flatnonzero(records.values.isfinite().any(0))[:6]
+    unit = "count" if records.are_counts else "share"
+
+    def draw(axes: Sequence[Axes]) -> None:
+        for index, top, bottom in zip(shown, axes, axes[len(shown) :], strict=False):
+            name, seen, expected = (
+                result.dynamics.state_names[index],
+                records.values[:, index],
+                result.expected[:, index],
+            )
+            top.plot(seen, "o", color=COLOURS[6], markersize=3.5, label="observed")
+            top.plot(expected, color=COLOURS[0], linewidth=2, label="fitted")
+            bottom.plot(seen - expected, "o", color=COLOURS[3], markersize=3.5)
+            bottom.axhline(0, color="0.4", linewidth=1)
+            top.set(xlabel=f"steps since {records.times[0]}", ylabel=f"{unit}: {name}")
+            bottom.set(xlabel=f"steps since {records.times[0]}", ylabel=f"observed - fitted: {name}")
+
+    return render(draw, 2 * len(shown), max(len(shown), 2))
+
+
+def advice_figure(advice: Advice, dynamics: Dynamics, today: str, ceilings: dict[str, float]) -> bytes:
+    panels = [("states", "share", k, name) for k, name in enumerate(dynamics.state_names[:6])]
+    panels += [("controls", "control", k, name) for k, name in enumerate(dynamics.control_names[:3])]
+    courses = [
+        (advice.history, -advice.history.steps, "recorded", COLOURS[6]),
+        (advice.projection, 0, "projected, as advised", COLOURS[0]),
+        (advice.doing_nothing, 0, "projected, doing nothing", COLOURS[1]),
+    ]
+
+    def draw(axes: Sequence[Axes]) -> None:
+        for ax, (field, kind, index, name) in zip(axes, panels, strict=True):
+            for course, first, label, colour in courses:
+                band(ax, getattr(course, field)[..., index].numpy(), first, label=label, color=colour)
+            if field == "states" and name in ceilings:
+                ax.axhline(ceilings[name], color="black", linestyle=":", label="ceiling")
+            ax.set(xlabel=f"steps after {today}", ylabel=f"{kind}: {name}")
+
+    return render(draw, len(panels))

@@ -1,0 +1,140 @@
+"""TensorBoard: a run of curves for each policy, with the same tags so that they overlay, and one of totals.
+
+Events are written directly, one for each step. That is many times faster than one for each
+scalar, and a full disk is noticed at once, not in a background thread.
+"""
+
+import struct
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import torch
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+from popctrl.policies.base import Policy
+from popctrl.reporting.files import slug
+from popctrl.simulation.trajectory import Trajectory
+
+_MOST_POINTS = 1000  # TensorBoard itself keeps no more of a curve
+_MOST_NAMES = 50
+
+
+class Board:
+    """The event files of one run folder.
+
+    `kept` gives the length of each file at the last checkpoint. What came later is cut off, so
+    that a resumed curve does not double back.
+    """
+
+    def __init__(self, folder: Path, horizon: int, kept: Mapping[str, int]) -> None:
+        self.root, self.horizon = folder / "tb", horizon
+        self.stride = -(-horizon // _MOST_POINTS)
+        self._files: dict[str, IO[bytes]] = {}
+        self._flushed = time.monotonic()
+        for path in self.root.glob("*/events.out.tfevents.*"):
+            length = kept.get(path.relative_to(self.root).as_posix())
+            if length is None:
+                path.unlink()
+            elif path.stat().st_size > length:
+                with path.open("r+b") as file:
+                    file.truncate(length)
+
+    def _write(self, run: str, step: int, **content: Any) -> None:
+        if run not in self._files:
+            path = self.root / slug(run) / f"events.out.tfevents.{time.time_ns()}.popctrl"
+            path.parent.mkdir(parents=True, exist_ok=True)
+            self._files[run] = path.open("wb")
+            self._write(run, 0, file_version="brain.Event:2")
+        RecordWriter(self._files[run]).write(
+            Event(wall_time=time.time(), step=step, **content).SerializeToString()
+        )
+        if time.monotonic() - self._flushed > 1:
+            self.flush()
+
+    def restart(self, run: str, step: int) -> None:
+        """Tell a TensorBoard that is already watching to drop what it has from this step on."""
+        self._write(run, step, session_log=SessionLog(status=SessionLog.START))
+
+    def scalars(self, run: str, step: int, values: Mapping[str, float]) -> None:
+        self._write(
+            run, step, summary=Summary(value=[{"tag": tag, "simple_value": v} for tag, v in values.items()])
+        )
+
+    def is_logged(self, step: int) -> bool:
+        return step % self.stride == 0 or step in (1, self.horizon)
+
+    def curves(self, run: str, series: Mapping[str, torch.Tensor]) -> None:
+        """Whole curves, each shaped (replicates, steps), as their means."""
+        means = {tag: values.mean(0).tolist() for tag, values in series.items()}
+        for step in filter(self.is_logged, range(1, self.horizon + 1) if means else ()):
+            self.scalars(run, step, {tag: values[step - 1] for tag, values in means.items()})
+
+    def figures(self, pictures: Mapping[str, bytes]) -> None:
+        for name, png in pictures.items():
+            width, height = struct.unpack(">II", png[16:24])
+            image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
+            self._write("totals", 0, summary=Summary(value=[{"tag": f"figures/{name}", "image": image}]))
+
+    def hyperparameters(
+        self, job: str, settings: Mapping[str, str | float], metrics: Mapping[str, float]
+    ) -> None:
+        """One row of the HParams tab. No experiment is declared, so TensorBoard shows every run's columns."""
+        from tensorboard.plugins.hparams import summary_v2
+
+        self._write("totals", 0, summary=summary_v2.hparams_pb(dict(settings), trial_id=job))
+        self.scalars("totals", self.horizon, metrics)
+
+    def flush(self) -> None:
+        self._flushed = time.monotonic()
+        for file in self._files.values():
+            file.flush()
+
+    def lengths(self) -> dict[str, int]:
+        self.flush()
+        paths = self.root.glob("*/events.out.tfevents.*")
+        return {path.relative_to(self.root).as_posix(): path.stat().st_size for path in paths}
+
+    def close(self) -> None:
+        while self._files:
+            self._files.popitem()[1].close()
+
+
+class LiveCurves:
+    """An observer that logs one policy's steps, as means over replicates."""
+
+    def __init__(
+        self,
+        board: Board,
+        name: str,
+        policy: Policy,
+        names: Mapping[str, Any],
+        baselines: Mapping[str, Trajectory],
+    ) -> None:
+        self.board, self.name, self.policy = board, name, policy
+        self.states = [f"state/{name}" for name in names["state_names"][:_MOST_NAMES]]
+        self.controls = [f"control/{name}" for name in names["control_names"][:_MOST_NAMES]]
+        self.baselines = {
+            f"gap_to/{other}": run.costs.mean(0).cumsum(0).tolist() for other, run in baselines.items()
+        }
+        self._summed, self._total = 0, 0.0
+
+    def __call__(self, so_far: Trajectory) -> None:
+        step = so_far.steps
+        if not self.board.is_logged(step):
+            return
+        self._total += float(so_far.costs[:, self._summed :].sum()) / len(so_far.costs)
+        self._summed = step
+        values = {
+            "cost/step": float(so_far.costs[:, -1].mean()),
+            "cost/cumulative": self._total,
+            "shock/gamma": float(so_far.gamma[:, -1].mean()),
+            **dict(zip(self.states, so_far.states[:, -1].mean(0).tolist(), strict=False)),
+            **dict(zip(self.controls, so_far.controls[:, -1].mean(0).tolist(), strict=False)),
+            **{tag: self._total - cumulative[step - 1] for tag, cumulative in self.baselines.items()},
+            **self.policy.diagnostics(),
+        }
+        self.board.scalars(self.name, step, values)

@@ -1,0 +1,64 @@
+"""The style of every figure. It changes no global matplotlib state."""
+
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
+DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
+
+_STYLE: Any = {
+    "font.size": 10,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.formatter.useoffset": False,
+    "grid.alpha": 0.25,
+    "legend.frameon": False,
+    "text.parse_math": False,  # a user's names are text, dollar signs and all
+}
+
+
+def render(
+    draw: Callable[[Sequence[Axes]], None], panels: int = 1, columns: int = 3, height: float | None = None
+) -> bytes:
+    """A PNG of a grid of panels, which `draw` fills, over one legend for them all."""
+    columns = min(columns, panels)
+    rows = -(-panels // columns)
+    width = 6.4 if columns == 1 else 4.2 * columns
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(
+            figsize=(width, height or (3.6 if columns == 1 else 3.0) * rows + 0.6), layout="constrained"
+        )
+        axes = [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
+        draw(axes)
+        entries = {str(line.get_label()): line for ax in axes for line in ax.lines}
+        entries = {label: line for label, line in entries.items() if not label.startswith("_child")}
+        if entries:
+            figure.legend(
+                list(entries.values()), list(entries), loc="outside lower center", ncols=int(width / 2)
+            )
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=110, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
+
+
+def band(ax: Axes, values: Float[np.ndarray, "replicates steps"], first: int = 1, **style: Any) -> None:
+    """The mean over replicates, in a band from their 10th to their 90th percentile."""
+    kept = np.unique(np.linspace(0, values.shape[1] - 1, min(values.shape[1], 4000)).round().astype(int))
+    steps, values = kept + first, values[:, kept]
+    ax.plot(steps, values.mean(0), **({"marker": "o"} if len(kept) == 1 else {}) | style)
+    if len(values) > 1:
+        ax.fill_between(
+            steps, *np.percentile(values, [10, 90], axis=0), color=style["color"], alpha=0.15, linewidth=0
+        )

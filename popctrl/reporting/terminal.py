@@ -1,0 +1,57 @@
+"""Tables and progress in the terminal. Users' text is never read as markup."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from popctrl.reporting.digest import Table
+
+Advance = Callable[[str, int, int | None], None]
+
+
+def show(tables: Sequence[Table]) -> None:
+    console = Console(highlight=False)
+    for table in tables:
+        grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for index, heading in enumerate(table.header):
+            grid.add_column(
+                Text(heading), justify="left" if index < table.labels else "right", overflow="fold"
+            )
+        for row in table.rows:
+            grid.add_row(*map(Text, row))
+        console.print(Text(f"\n{table.title}", style="bold"), soft_wrap=True)
+        # Into a file or a pipe, no cell is wrapped.
+        (console if console.is_terminal else Console(width=400)).print(grid)
+        for remark in table.remarks:
+            print(remark)
+
+
+@contextmanager
+def progress(enabled: bool = True) -> Iterator[Advance]:
+    """A bar on a terminal's stderr, moved by calls of (what, done, total). A total of None pulses."""
+    console = Console(stderr=True)
+    if not (enabled and console.is_terminal):
+        yield lambda what, done, total: None
+        return
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+    )
+    with Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
+
+        def advance(what: str, done: int, total: int | None) -> None:
+            if not bar.tasks or bar.tasks[0].description != what:
+                for task in bar.task_ids:
+                    bar.remove_task(task)
+                bar.add_task(what, total=total)
+            bar.update(bar.task_ids[0], completed=done)
+
+        yield advance
