@@ -35,13 +35,8 @@ class _Checks:
     def _each(self, x: State, u: Control) -> State:
         """One input at a time, so that a fault of batching does not pass for another."""
         results = [self.f(xi.clone(), ui.clone()) for xi, ui in zip(x, u, strict=True)]
-        if not isinstance(results[0], Tensor) or (results[0].shape, results[0].dtype) != (
-            x.shape[1:],
-            x.dtype,
-        ):
-            raise PopctrlError(
-                f"for x = {x[0].tolist()} it gives {results[0]!r}, not a float64 tensor of x's shape"
-            )
+        if not isinstance(results[0], Tensor) or (results[0].shape, results[0].dtype) != (x.shape[1:], x.dtype):
+            raise PopctrlError(f"for x = {x[0].tolist()} it gives {results[0]!r}, not a float64 tensor of x's shape")
         return torch.stack(results).detach()
 
     def mass(self) -> None:
@@ -54,10 +49,7 @@ class _Checks:
         after = self._each(self.edge_x, self.edge_u)
         sound = (after >= (-1e-12 if self.f.on_simplex else -torch.inf)).all(-1)
         self._require(
-            sound,
-            self.edge_x,
-            self.edge_u,
-            lambda k: f"it gives {tensors.describe(after[k], self.f.state_names)}",
+            sound, self.edge_x, self.edge_u, lambda k: f"it gives {tensors.describe(after[k], self.f.state_names)}"
         )
 
     def batching(self) -> None:
@@ -70,17 +62,11 @@ class _Checks:
                     f"x of shape {tuple(x.shape)} gives {tuple(together.shape)}. Work on the last axis: x[..., 0]"
                 )
             same = torch.isclose(together.reshape(alone.shape), alone, rtol=1e-10, atol=1e-12, equal_nan=True)
-            self._require(
-                same.all(-1), self.x, self.u, lambda k: "the result in a batch differs from the result alone"
-            )
+            self._require(same.all(-1), self.x, self.u, lambda k: "the result in a batch differs from the result alone")
 
     def determinism(self) -> None:
-        same = torch.isclose(
-            self._each(self.x, self.u), self._each(self.x, self.u), rtol=0, atol=0, equal_nan=True
-        )
-        self._require(
-            same.all(-1), self.x, self.u, lambda k: "two calls differ. Randomness belongs in a disturbance"
-        )
+        same = torch.isclose(self._each(self.x, self.u), self._each(self.x, self.u), rtol=0, atol=0, equal_nan=True)
+        self._require(same.all(-1), self.x, self.u, lambda k: "two calls differ. Randomness belongs in a disturbance")
         x, u = self.x[0].clone(), self.u[0].clone()
         self.f(x, u)
         kept = torch.tensor([x.equal(self.x[0]) and u.equal(self.u[0])])
@@ -129,10 +115,7 @@ def run_checks(dynamics: Dynamics, seed: int = 0) -> Iterator[tuple[str, str | N
         except PopctrlError as error:
             yield name, f"{error}."
         except Exception as error:  # whatever the plugin raises is the finding
-            yield (
-                name,
-                f"it raises {type(error).__name__}: {error} (inputs such as x = {checks.x[0].tolist()}).",
-            )
+            yield (name, f"it raises {type(error).__name__}: {error} (inputs such as x = {checks.x[0].tolist()}).")
         else:
             yield name, None
 
@@ -145,6 +128,4 @@ def check_dynamics(dynamics: Dynamics, seed: int = 0) -> None:
     """
     failures = [f"{name}: {failure}" for name, failure in run_checks(dynamics, seed) if failure]
     if failures:
-        raise PopctrlError(
-            "\n".join([f"{type(dynamics).__name__} fails {len(failures)} check(s).", *failures])
-        )
+        raise PopctrlError("\n".join([f"{type(dynamics).__name__} fails {len(failures)} check(s).", *failures]))

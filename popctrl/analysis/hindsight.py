@@ -4,6 +4,7 @@ import contextlib
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from jaxtyping import Float
@@ -57,13 +58,10 @@ class Comparator:
 class HindsightSearch:
     """Checks its settings when it is made, and searches when it is called."""
 
-    def __init__(
-        self, scenario: Scenario, classes: Sequence[str], starts: int, memory: int, tau: float | None
-    ) -> None:
+    def __init__(self, scenario: Scenario, classes: Sequence[str], starts: int, memory: int, tau: float | None) -> None:
         self.scenario, self.dynamics = scenario, scenario.dynamics
         self.classes = [
-            validate.choice("comparators", name, COMPARATORS)
-            for name in validate.names("comparators", classes, 0)
+            validate.choice("comparators", name, COMPARATORS) for name in validate.names("comparators", classes, 0)
         ]
         self.starts = validate.integer("hindsight.starts", starts, 0, 1000)
         self.memory = validate.integer("hindsight.memory", memory, 1, 100_000)
@@ -81,9 +79,7 @@ class HindsightSearch:
         each = 8 * scenario.horizon * (d + m) * getattr(self.dynamics, "substeps", 1) + 8 * PAIRS * rows * m
         shared = 2 * scenario.horizon * memory * d * (starts + 3) * ("disturbance_action" in self.classes)
         needed = scenario.replicates * ((starts + 5) * each + shared) * bool(self.classes)
-        validate.memory(
-            "comparators", needed, "Set comparators=[], or use fewer replicates or a shorter horizon."
-        )
+        validate.memory("comparators", needed, "Set comparators=[], or use fewer replicates or a shorter horizon.")
         self.found: dict[str, Comparator] = {}
 
     @torch.no_grad()
@@ -123,9 +119,7 @@ class HindsightSearch:
         family = Linear(self.scenario)
         if self.dynamics.on_simplex:
             return family, [family.constant(self("constant").parameters.unsqueeze(0))]
-        seeds = [
-            family.like.new_zeros(1, self.scenario.replicates, family.rows, len(self.dynamics.control_names))
-        ]
+        seeds = [family.like.new_zeros(1, self.scenario.replicates, family.rows, len(self.dynamics.control_names))]
         if isinstance(self.dynamics, LDS):
             with contextlib.suppress(PopctrlError):  # a system that no gain stabilises has no such start
                 seeds.append(LQR(self.dynamics).K.T.to(family.like).expand_as(seeds[0]))
@@ -139,20 +133,14 @@ class HindsightSearch:
         K, states = self("linear").parameters, self("linear").trajectory.states
         paper_class = isinstance(self.dynamics, SimplexLDS) and self.scenario.limits.control_set.is_simplex
         chain = self.dynamics.closed_loop(K) if paper_class else torch.eye(K.shape[-1]).to(K)  # type: ignore[operator]
-        return family, [
-            constant,
-            family.encode(imitate_linear(K, chain, states.mean(1), self.memory).unsqueeze(0)),
-        ]
+        return family, [constant, family.encode(imitate_linear(K, chain, states.mean(1), self.memory).unsqueeze(0))]
 
     def _open_loop(self) -> tuple[PolicyClass, list[Rows]]:
         gain = None if self.scenario.limits._keys() else self._feedback()
         family = OpenLoop(self.scenario, gain)
-        smaller = [
-            self(name).trajectory for name in COMPARATORS[:-1] if name == "constant" or name in self.classes
-        ]
+        smaller = [self(name).trajectory for name in COMPARATORS[:-1] if name == "constant" or name in self.classes]
         seeds = [
-            (run.controls if gain is None else run.controls - run.states @ gain.mT).unsqueeze(0)
-            for run in smaller
+            (run.controls if gain is None else run.controls - run.states @ gain.mT).unsqueeze(0) for run in smaller
         ]
         return family, [*seeds, self._landmarks(family)]
 
@@ -169,14 +157,14 @@ class HindsightSearch:
         starts = torch.cat([starts, self._landmarks(family)[:1]])
         z = minimize(lambda z: (0.01 - room(z)).clamp(min=0), starts, family.region, 100).point
         if not (room(z) > 0).any(0).all():
-            raise SettingError(
-                "hindsight.tau", f"no linear policy was found that mixes within {tau} steps. Raise it."
-            )
+            raise SettingError("hindsight.tau", f"no linear policy was found that mixes within {tau} steps. Raise it.")
         scale = self.scenario.costs(*family.play(z)).abs().sum(-1)
+
+        def behind_barrier(weight: float, z: Rows) -> Scalar:
+            return family.total(z) - weight * scale * room(z).log()
+
         for weight in (1e-3, 1e-5, 1e-8):
-            found = minimize(
-                lambda z, w=weight: family.total(z) - w * scale * room(z).log(), z, family.region, 50
-            )  # type: ignore[misc]
+            found = minimize(partial(behind_barrier, weight), z, family.region, 50)
             z = found.point
         return Solution(z, family.total(z).where(room(z) > 0, torch.inf), found.curvature)
 

@@ -38,9 +38,7 @@ class PolicyClass:
     def sample(self, rng: np.random.Generator) -> Rows:
         rows = self.scenario.limits.control_set.sample([self.rows], rng).to(self.like)
         # Large random gains make a system on R^n blow up.
-        return self.encode(
-            (rows if self.scenario.dynamics.on_simplex else rows / 10).expand(1, len(self.like), -1, -1)
-        )
+        return self.encode((rows if self.scenario.dynamics.on_simplex else rows / 10).expand(1, len(self.like), -1, -1))
 
     def play(self, z: Rows) -> tuple[States, Controls]:
         controls, gain = self.decode(z)
@@ -101,20 +99,15 @@ class _EqualStrength(PolicyClass):
             self.region = Region.of(ControlSet.unbounded(controls.size), self.like)
         elif self.split:
             low, high = (
-                self.like.new_tensor([[1.0]] * rows + [[s]])
-                for s in (controls.min_strength, controls.max_strength)
+                self.like.new_tensor([[1.0]] * rows + [[s]]) for s in (controls.min_strength, controls.max_strength)
             )
-            self.region = replace(
-                self.region, upper=torch.ones_like(self.region.upper), min_sum=low, max_sum=high
-            )
+            self.region = replace(self.region, upper=torch.ones_like(self.region.upper), min_sum=low, max_sum=high)
 
     def encode(self, rows: Rows) -> Rows:
         if not self.split:
             return rows
         mass = rows.sum(-1, keepdim=True)
-        return torch.cat(
-            [torch.where(mass > 0, rows / mass, 1 / rows.shape[-1]), rows.mean(-2, keepdim=True)], -2
-        )
+        return torch.cat([torch.where(mass > 0, rows / mass, 1 / rows.shape[-1]), rows.mean(-2, keepdim=True)], -2)
 
     def scaled(self, z: Rows) -> Rows:
         return z[..., :-1, :] * z[..., -1:, :].sum(-1, keepdim=True) if self.split else z

@@ -41,13 +41,9 @@ def _class_of(spec: Any, bases: tuple[type, ...]) -> Any:
         found = pkgutil.resolve_name(f"{module}:{name}")
     except Exception as error:  # importing a user's module can fail in any way
         hint = "Put its file beside the YAML file, and pass that folder with --config-dir."
-        raise SettingError(
-            "_target_", f"cannot import {target}: {type(error).__name__}: {error}. {hint}"
-        ) from None
+        raise SettingError("_target_", f"cannot import {target}: {type(error).__name__}: {error}. {hint}") from None
     if not (isinstance(found, type) and issubclass(found, bases)):
-        raise SettingError(
-            "_target_", f"{target} is not a subclass of {' or '.join(base.__name__ for base in bases)}."
-        )
+        raise SettingError("_target_", f"{target} is not a subclass of {' or '.join(base.__name__ for base in bases)}.")
     return found
 
 
@@ -66,8 +62,7 @@ def _arguments(cls: type, spec: Mapping[str, Any], context: Mapping[str, Any]) -
     for key in given:
         if key not in parameters and not open_ended:
             raise SettingError(
-                key,
-                f"{cls.__name__} has no such setting. {suggest(key, (p for p in parameters if p not in context))}",
+                key, f"{cls.__name__} has no such setting. {suggest(key, (p for p in parameters if p not in context))}"
             )
     return {key: nested(key, value) for key, value in given.items()}
 
@@ -136,9 +131,7 @@ def build_dynamics(config: Config, key: str = "dynamics") -> Dynamics:
 
 def build_records(config: Config, dynamics: Dynamics) -> Records:
     with under("data"):
-        return read_records(
-            dynamics, **{key: value for key, value in config["data"].items() if key != "growing"}
-        )
+        return read_records(dynamics, **{key: value for key, value in config["data"].items() if key != "growing"})
 
 
 def build_limits(config: Config, dynamics: Dynamics) -> Limits:
@@ -149,27 +142,19 @@ def build_limits(config: Config, dynamics: Dynamics) -> Limits:
 def build_policy(
     config: Config, name: str, model: Dynamics, horizon: int, limits: Limits, records: Records | None
 ) -> Policy:
-    """The main policy or a baseline. One that cannot keep a hard limit is refused as the first, and noted as the second."""
+    """A main policy that cannot keep a hard limit is refused; a baseline that cannot is noted."""
     is_main = name == config["policy_name"]
     key = "policy" if is_main else f"baselines.{name}"
-    spec = (
-        config["policy"]
-        if is_main
-        else config["baseline_configs"].get(name, {"_target_": "popctrl.ReplayPolicy"})
-    )
+    spec = config["policy"] if is_main else config["baseline_configs"].get(name, {"_target_": "popctrl.ReplayPolicy"})
     with under("optimizer"):
         cls = _class_of(config["optimizer"], (Optimizer,))
-        settings = _arguments(
-            cls, config["optimizer"], dict.fromkeys(["params", "min_strength", "max_strength"])
-        )
+        settings = _arguments(cls, config["optimizer"], dict.fromkeys(["params", "min_strength", "max_strength"]))
     optimizer = partial(cls, **{key: value for key, value in settings.items() if value is not None})
     context = {"dynamics": model, "horizon": horizon, "limits": limits, "optimizer": optimizer}
     with under(key):
         if _class_of(spec, (Policy,)) is ReplayPolicy:
             if records is None:
-                raise PopctrlError(
-                    "recorded controls come from a table. Set disturbance=observed and data.path."
-                )
+                raise PopctrlError("recorded controls come from a table. Set disturbance=observed and data.path.")
             context["controls"] = records.controls
     policy = component(key, spec, Policy, **context)
     unmet = policy.unmet_limits(limits, horizon)
@@ -195,22 +180,16 @@ def _usual_baselines(dynamics: Dynamics) -> list[str]:
         return ["full_prevention", "no_prevention"]
     if isinstance(dynamics, LDS):
         return ["lqr"]
-    return (
-        ["uniform"] if idle_control(dynamics).allclose(dynamics.control_set.centre()) else ["uniform", "idle"]
-    )
+    return ["uniform"] if idle_control(dynamics).allclose(dynamics.control_set.centre()) else ["uniform", "idle"]
 
 
 def _observed(config: Config, dynamics: Dynamics) -> tuple[Records, ObservedDisturbance, int]:
     records = build_records(config, dynamics)
     rows = len(records.times)
     if config["initial_state"] is not None:
-        raise SettingError(
-            "initial_state", "a replay starts from the table's first row. Set initial_state=null."
-        )
+        raise SettingError("initial_state", "a replay starts from the table's first row. Set initial_state=null.")
     if (config["horizon"] or rows) > rows:
-        raise SettingError(
-            "horizon", f"got {config['horizon']}, but the table has {rows} rows. Set horizon=null."
-        )
+        raise SettingError("horizon", f"got {config['horizon']}, but the table has {rows} rows. Set horizon=null.")
     context = {"dynamics": dynamics, "records": records, "growing": config["data"]["growing"]}
     return (
         records,
@@ -231,14 +210,11 @@ def build_experiment(config: Config) -> Experiment:
         start = disturbance.states[0]
     elif config["data"]["path"] is not None:
         raise SettingError(
-            "data.path",
-            "nothing reads it here. Add disturbance=observed, or use `popctrl fit` or `popctrl advise`.",
+            "data.path", "nothing reads it here. Add disturbance=observed, or use `popctrl fit` or `popctrl advise`."
         )
     else:
         validate.integer("horizon", horizon)
-        disturbance = component(
-            "disturbance", config["disturbance"], Disturbance, dynamics=dynamics, horizon=horizon
-        )
+        disturbance = component("disturbance", config["disturbance"], Disturbance, dynamics=dynamics, horizon=horizon)
     scenario = Scenario(
         dynamics,
         component("cost", config["cost"], Cost, dynamics=dynamics, horizon=horizon),
@@ -257,9 +233,7 @@ def build_experiment(config: Config) -> Experiment:
     main = config["policy_name"]
     names = [*(name for name in dict.fromkeys(["recorded"] * replays + baselines) if name != main), main]
     policies = {name: build_policy(config, name, model, horizon, scenario.limits, records) for name in names}
-    working = max(
-        getattr(policy, "floats_needed", lambda horizon: 0)(horizon) for policy in policies.values()
-    )
+    working = max(getattr(policy, "floats_needed", lambda horizon: 0)(horizon) for policy in policies.values())
     validate.memory(
         "horizon",
         scenario.replicates * working + (1 + len(policies)) / 2 * scenario.floats_needed(),
@@ -267,9 +241,6 @@ def build_experiment(config: Config) -> Experiment:
     )
     if getattr(policies[main], "window", 0) is None and horizon > 50_000:
         raise SettingError(
-            "horizon",
-            f"got {horizon:,}; exact replay takes time T^2, so its limit is 50,000. Set policy.window=200.",
+            "horizon", f"got {horizon:,}; exact replay takes time T^2, so its limit is 50,000. Set policy.window=200."
         )
-    return Experiment(
-        scenario, policies, HindsightSearch(scenario, config["comparators"], **config["hindsight"])
-    )
+    return Experiment(scenario, policies, HindsightSearch(scenario, config["comparators"], **config["hindsight"]))

@@ -37,9 +37,7 @@ class Catalog:
                 root = Path(next(iter(entry.load().__path__)))
                 installed.append(root / "conf" if (root / "conf").is_dir() else root)
             except Exception as error:  # a plugin's import can fail in any way
-                print(
-                    f"Warning: the plugin {entry.name!r} is broken, and left out: {error!r}", file=sys.stderr
-                )
+                print(f"Warning: the plugin {entry.name!r} is broken, and left out: {error!r}", file=sys.stderr)
         return cls(tuple(Path(folder).resolve() for folder in folders), tuple(installed))
 
     @property
@@ -66,21 +64,15 @@ class Catalog:
             content: Any = dict(OmegaConf.to_container(OmegaConf.load(path)))  # type: ignore[arg-type]
         except Exception as error:  # YAML, OmegaConf and dict() each have errors of their own
             raise PopctrlError(f"{path} is not a valid config: {error}") from None
-        parents = [
-            entry for entry in content.pop("defaults", []) if isinstance(entry, str) and entry != "_self_"
-        ]
-        inherited = [
-            self.load(group, parent.partition("@")[0].removeprefix(f"/{group}/")) for parent in parents
-        ]
+        parents = [entry for entry in content.pop("defaults", []) if isinstance(entry, str) and entry != "_self_"]
+        inherited = [self.load(group, parent.partition("@")[0].removeprefix(f"/{group}/")) for parent in parents]
         return {key: value for layer in (*inherited, content) for key, value in layer.items()}
 
 
 def describe(path: Path) -> str:
     """An option's line of help: the first comment of its file."""
     comments = (
-        line[1:].strip()
-        for line in path.read_text(encoding="utf-8", errors="replace").splitlines()
-        if line[:1] == "#"
+        line[1:].strip() for line in path.read_text(encoding="utf-8", errors="replace").splitlines() if line[:1] == "#"
     )
     return next((comment for comment in comments if not comment.startswith("@package")), "")
 

@@ -45,14 +45,10 @@ def searching(catalog: Catalog) -> Iterator[None]:
         yield
     except MissingConfigException as error:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
-        extras = " Launchers and sweepers come with the extras joblib, slurm and optuna." * group.startswith(
-            "hydra"
-        )
+        extras = " Launchers and sweepers come with the extras joblib, slurm and optuna." * group.startswith("hydra")
         if not group:
             raise PopctrlError(str(error).partition("Config search path")[0].strip()) from None
-        raise SettingError(
-            group, f"{name!r} is unknown. {suggest(name, error.options or [])}{extras}"
-        ) from None
+        raise SettingError(group, f"{name!r} is unknown. {suggest(name, error.options or [])}{extras}") from None
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         lines = [line for cause in (error, error.__cause__) if cause for line in str(cause).splitlines()[:4]]
         raise PopctrlError("\n".join(lines)) from None
@@ -62,12 +58,9 @@ def searching(catalog: Catalog) -> Iterator[None]:
 
 def _defaults(verb: str) -> Config:
     layers = [
-        yaml.safe_load((BUILT_IN / f"{name}.yaml").read_bytes())
-        for name in dict.fromkeys(["popctrl", ROOTS[verb]])
+        yaml.safe_load((BUILT_IN / f"{name}.yaml").read_bytes()) for name in dict.fromkeys(["popctrl", ROOTS[verb]])
     ]
-    return {
-        key: value for layer in layers for key, value in layer.items() if key not in ("defaults", "hydra")
-    }
+    return {key: value for layer in layers for key, value in layer.items() if key not in ("defaults", "hydra")}
 
 
 def split(override: str) -> tuple[str, str]:
@@ -89,10 +82,7 @@ def for_hydra(verb: str, overrides: Sequence[str]) -> tuple[list[str], list[str]
         root = re.split(r"[./@]", key)[0]
         if root not in known:
             raise SettingError(key, f"there is no such key. {suggest(root, known)}")
-        for text in (
-            override,
-            f"{head}={quoted(value)}" if equals and value[:1] not in "[{'\"" else override,
-        ):
+        for text in (override, f"{head}={quoted(value)}" if equals and value[:1] not in "[{'\"" else override):
             try:
                 parsed = parser.parse_override(text)
                 break
@@ -101,7 +91,7 @@ def for_hydra(verb: str, overrides: Sequence[str]) -> tuple[list[str], list[str]
         if parsed is None:
             raise SettingError(
                 key,
-                f"cannot read {value!r}. Write lists as [1,2] and mappings as {{a:1}}, and quote text with other signs.",
+                f"cannot read {value!r}. Write lists as [1,2] and mappings as {{a:1}}; quote other text.",
             )
         swept += [key] if parsed.is_sweep_override() else []
         if head == key and root != "hydra" and key not in GROUPS and not re.search("[@/]", key):
@@ -122,9 +112,7 @@ def _resolved(node: Any) -> Any:
     try:
         return OmegaConf.to_container(node, resolve=True, throw_on_missing=True)
     except MissingMandatoryValue as error:
-        raise SettingError(
-            str(error.full_key), f"has no value. Give one, as in {error.full_key}=..."
-        ) from None
+        raise SettingError(str(error.full_key), f"has no value. Give one, as in {error.full_key}=...") from None
     except OmegaConfBaseException as error:
         raise SettingError(str(error.full_key), str(error).splitlines()[0]) from None
 

@@ -81,11 +81,7 @@ class Fitter(_TableJob):
         spec = copy.deepcopy(build.dynamics_spec(self.config))
         for name, value in result.parameters.items():
             owner = spec["parameters"] if name in (spec.get("parameters") or ()) else spec
-            keys = (
-                self.dynamics.control_names
-                if isinstance(self.dynamics, Selection) and name == "shifts"
-                else None
-            )
+            keys = self.dynamics.control_names if isinstance(self.dynamics, Selection) and name == "shifts" else None
             owner[name] = value.tolist() if keys is None else dict(zip(keys, value.tolist(), strict=False))
         cost = self.job.summary["choices"]["cost"]
         defaults = {"defaults": ["_self_", {"override /cost@_global_.cost": cost}]}
@@ -98,16 +94,12 @@ class Fitter(_TableJob):
                 if not roll_out(rebuilt, result.states[0], self.records.controls[:-1]).allclose(
                     result.states, atol=1e-6
                 ):
-                    raise PopctrlError(
-                        "it runs differently, so forward() must use a value worked out in __init__."
-                    )
+                    raise PopctrlError("it runs differently, so forward() must use a value worked out in __init__.")
         except PopctrlError as error:
             note(f"Warning: dynamics/fitted.yaml does not rebuild the fitted model: {error}")
             return None
         folders = [*self.job.summary["config_dirs"], str(self.job.folder)]
-        return shlex.join(
-            [*(word for folder in folders for word in ("--config-dir", folder)), "dynamics=fitted"]
-        )
+        return shlex.join([*(word for folder in folders for word in ("--config-dir", folder)), "dynamics=fitted"])
 
 
 class Adviser(_TableJob):
@@ -115,14 +107,10 @@ class Adviser(_TableJob):
         super().__init__(job)
         for key, unused in (("initial_state", None), ("model", None), ("replicates", 1)):
             if self.config[key] != unused:
-                raise SettingError(
-                    key, "advice starts from the table and the model, once. Leave this key out."
-                )
+                raise SettingError(key, "advice starts from the table and the model, once. Leave this key out.")
         self.horizon = validate.integer("horizon", self.config["horizon"])
         self.steps = len(self.records.times) - 1 + self.horizon
-        self.cost = build.component(
-            "cost", self.config["cost"], Cost, dynamics=self.dynamics, horizon=self.steps
-        )
+        self.cost = build.component("cost", self.config["cost"], Cost, dynamics=self.dynamics, horizon=self.steps)
         self.limits = build.build_limits(self.config, self.dynamics)
         self.policy = build.build_policy(
             self.config, self.config["policy_name"], self.dynamics, self.steps, self.limits, None
@@ -155,11 +143,7 @@ class Adviser(_TableJob):
             "policy": "advised",
             "policies": {
                 name: entry(run, self.limits)
-                | {
-                    "regret": {},
-                    "peak": by_state(run.states[0].amax(0)),
-                    "final": by_state(run.states[0, -1]),
-                }
+                | {"regret": {}, "peak": by_state(run.states[0].amax(0)), "final": by_state(run.states[0, -1])}
                 for name, run in courses.items()
             },
         }

@@ -1,5 +1,6 @@
 """The life of one job in its folder: its status, its notes, and how it ends."""
 
+import errno
 import signal
 import threading
 import traceback
@@ -34,9 +35,7 @@ class StopSignals:
 
     @contextmanager
     def installed(self) -> Iterator["StopSignals"]:
-        numbers = (
-            (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        )
+        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
         before = {number: signal.signal(number, self._handle) for number in numbers}
         try:
             yield self
@@ -70,8 +69,12 @@ def explain(error: BaseException) -> str:
     if isinstance(error, PopctrlError):
         return str(error)
     if isinstance(error, OSError) and error.strerror:
-        fix = "Make room or choose another hydra.run.dir; `popctrl resume` goes on from the last checkpoint."
-        return f"Cannot use {error.filename or 'the run folder'}: {error.strerror}. {fix if error.errno in (27, 28, 122) else 'Check the path and its permissions.'}"
+        fix = (
+            "Make room or choose another hydra.run.dir; `popctrl resume` goes on from the last checkpoint."
+            if error.errno in (errno.EFBIG, errno.ENOSPC, errno.EDQUOT)
+            else "Check the path and its permissions."
+        )
+        return f"Cannot use {error.filename or 'the run folder'}: {error.strerror}. {fix}"
     frames = traceback.extract_tb(error.__traceback__)
     package = str(Path(__file__).parents[1])
     own = [
@@ -108,7 +111,7 @@ class Job:
                         print(message, flush=True)
 
             warnings.simplefilter("always", PopctrlWarning)
-            warnings.showwarning = show  # type: ignore[assignment]
+            warnings.showwarning = show
             yield
 
     def _worker(self) -> Callable[[terminal.Advance, StopSignals], Mapping[str, bytes]]:

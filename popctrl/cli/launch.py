@@ -117,9 +117,7 @@ def _continue_sweep_job(job: Job, refusal: PopctrlError | None) -> str:
     if (job.folder / "summary.json").exists():
         before = folders.read_summary(job.folder)
         if before.get("fingerprint") != job.summary["fingerprint"]:
-            raise PopctrlError(
-                f"{job.folder} holds the results of another config. Choose another hydra.sweep.dir."
-            )
+            raise PopctrlError(f"{job.folder} holds the results of another config. Choose another hydra.sweep.dir.")
         if before["status"] == "finished":
             job.summary = before
             return "skipped, as it has finished before"
@@ -145,9 +143,7 @@ def _begin(job: Job) -> None:
 def _objective(summary: folders.Summary) -> float:
     if summary["status"] != "finished":
         return math.inf
-    return float(
-        summary["fit"]["rmse"] if "fit" in summary else summary["policies"][summary["policy"]]["total_cost"]
-    )
+    return float(summary["fit"]["rmse"] if "fit" in summary else summary["policies"][summary["policy"]]["total_cost"])
 
 
 def _execute_alone(job: Job, config_dirs: Sequence[str], is_new: bool) -> None:
@@ -156,9 +152,7 @@ def _execute_alone(job: Job, config_dirs: Sequence[str], is_new: bool) -> None:
     try:
         job.execute()
     except Stopped as stop:
-        stop.advice = (
-            f"Go on with: {shlex.join(['popctrl', 'resume', str(job.folder), *_dir_flags(config_dirs)])}"
-        )
+        stop.advice = f"Go on with: {shlex.join(['popctrl', 'resume', str(job.folder), *_dir_flags(config_dirs)])}"
         raise
     except Exception as error:
         refused = isinstance(error, PopctrlError) and (
@@ -170,9 +164,7 @@ def _execute_alone(job: Job, config_dirs: Sequence[str], is_new: bool) -> None:
             raise
         job.fail(error)
         details = (
-            ""
-            if isinstance(error, PopctrlError | OSError)
-            else f"\nThe details are in {job.folder / 'error.log'}."
+            "" if isinstance(error, PopctrlError | OSError) else f"\nThe details are in {job.folder / 'error.log'}."
         )
         raise PopctrlError(explain(error) + details) from None
     show_outcome(job.folder, job.summary)
@@ -210,25 +202,17 @@ def start(launch: Launch) -> int:
     """Hand the command line to Hydra. Returns the exit code."""
     overrides, swept = for_hydra(launch.verb, launch.overrides)
     if swept and not launch.is_sweep:
-        raise SettingError(
-            swept[0], "got several values. Add -m to sweep over them, or write a list as [a,b]."
-        )
+        raise SettingError(swept[0], "got several values. Add -m to sweep over them, or write a list as [a,b].")
     launch = replace(launch, swept=tuple(swept))
-    key, unused = (
-        ("hydra.sweep.dir", "hydra.run.dir") if launch.is_sweep else ("hydra.run.dir", "hydra.sweep.dir")
-    )
+    key, unused = ("hydra.sweep.dir", "hydra.run.dir") if launch.is_sweep else ("hydra.run.dir", "hydra.sweep.dir")
     given = dict(map(split, launch.overrides))
     if unused in given and key not in given:
-        raise SettingError(
-            unused, f"has no effect {'in a sweep' if launch.is_sweep else 'without -m'}. Use {key}."
-        )
+        raise SettingError(unused, f"has no effect {'in a sweep' if launch.is_sweep else 'without -m'}. Use {key}.")
     with searching(launch.catalog):
         folder = _named_folder(given[key]) if key in given else _new_folder(launch)
     existed = key in given and folder.exists()
     if launch.is_sweep and (folder / "summary.json").exists():
-        raise SettingError(
-            key, f"{folder} holds a single run, which a sweep never overwrites. Choose another folder."
-        )
+        raise SettingError(key, f"{folder} holds a single run, which a sweep never overwrites. Choose another folder.")
     overrides = [word for word in overrides if split(word)[0] != key] + [f"{key}={quoted(str(folder))}"]
 
     def task(composed: DictConfig) -> float:
@@ -285,8 +269,6 @@ def resume(folder: Path, config_dirs: Sequence[str]) -> None:
             print("This run has finished already.")
             show_outcome(folder, summary)
             return
-        Catalog.discover(config_dirs).make_importable(
-            working_folder=not Path.cwd().is_relative_to(folder.resolve())
-        )
+        Catalog.discover(config_dirs).make_importable(working_folder=not Path.cwd().is_relative_to(folder.resolve()))
         job = Job(folder, folders.read_config(folder), summary | {"status": "starting"})
         _execute_alone(job, config_dirs, is_new=False)

@@ -66,11 +66,7 @@ def _one_folder(verb: str, words: Sequence[str]) -> Path:
 def _list(words: Sequence[str], config_dirs: Sequence[str]) -> int:
     from popctrl.cli.catalog import GROUPS, Catalog, listing
 
-    print(
-        listing(
-            Catalog.discover(config_dirs), [validate.choice("list", word, GROUPS) for word in words] or GROUPS
-        )
-    )
+    print(listing(Catalog.discover(config_dirs), [validate.choice("list", word, GROUPS) for word in words] or GROUPS))
     return 0
 
 
@@ -90,9 +86,7 @@ def _check(words: Sequence[str], config_dirs: Sequence[str]) -> int:
     for name, failure in outcomes.items():
         print(f"{name:<12} {'ok' if failure is None else f'FAILED: {failure}'}")
     if any(outcomes.values()):
-        raise PopctrlError(
-            f"dynamics: fails the check of {', '.join(name for name in outcomes if outcomes[name])}."
-        )
+        raise PopctrlError(f"dynamics: fails the check of {', '.join(name for name in outcomes if outcomes[name])}.")
     return 0
 
 
@@ -106,9 +100,7 @@ def _report(folder: Path) -> int:
         return 0
     summary = read_summary(folder)
     order = ["cost", "control", "population", "regret", "ternary", "fit", "projection"]
-    pictures = {
-        name: path.read_bytes() for name in order if (path := folder / "figures" / f"{name}.png").exists()
-    }
+    pictures = {name: path.read_bytes() for name in order if (path := folder / "figures" / f"{name}.png").exists()}
     if not pictures and summary["kind"] == "run" and summary.get("policies"):
         from popctrl.reporting.figures import run_figures
         from popctrl.reporting.stored import load_run
@@ -127,24 +119,18 @@ def _launch(verb: str, words: Sequence[str], config_dirs: Sequence[str]) -> int:
     while rest:
         word = rest.pop(0)
         if word.startswith("-"):
-            count = _HYDRA_FLAGS[validate.choice("option", word.partition("=")[0], _HYDRA_FLAGS)] - (
-                "=" in word
-            )
+            count = _HYDRA_FLAGS[validate.choice("option", word.partition("=")[0], _HYDRA_FLAGS)] - ("=" in word)
             flags += [word, *rest[:count]]
             del rest[:count]
         elif "=" in word or word.startswith("~"):
             overrides.append(word)
         else:
             raise PopctrlError(f"{word!r} is neither a verb nor a key=value. {suggest(word, VERBS)}")
-    return start(
-        Launch(verb, tuple(overrides), tuple(flags), tuple(config_dirs), Catalog.discover(config_dirs))
-    )
+    return start(Launch(verb, tuple(overrides), tuple(flags), tuple(config_dirs), Catalog.discover(config_dirs)))
 
 
 def _dispatch(arguments: Sequence[str]) -> int:
-    parser = argparse.ArgumentParser(
-        "popctrl", add_help=False, allow_abbrev=False, usage="see popctrl --help"
-    )
+    parser = argparse.ArgumentParser("popctrl", add_help=False, allow_abbrev=False, usage="see popctrl --help")
     parser.add_argument("--config-dir", "-cd", action="append", default=[])
     # argparse would take Hydra's -c for the start of -cd.
     options, words = parser.parse_known_args(["--cfg" if word == "-c" else word for word in arguments])

@@ -50,8 +50,7 @@ def _figure_hints(scenario: Scenario, config: Config) -> dict[str, Any]:
     return {
         "on_simplex": dynamics.on_simplex,
         "groups": {name: list(members) for name, members in dynamics.state_groups().items()},
-        "capacities": ({cost.infected: cost.y_max} if isinstance(cost, HospitalCost) else {})
-        | scenario.limits.ceiling,
+        "capacities": ({cost.infected: cost.y_max} if isinstance(cost, HospitalCost) else {}) | scenario.limits.ceiling,
         "moving_average": config["moving_average"],
         "ternary": isinstance(dynamics, Replicator) and len(dynamics.state_names) == 3,
         "ketcheson": _is_ketchesons_problem(scenario),
@@ -59,10 +58,7 @@ def _figure_hints(scenario: Scenario, config: Config) -> dict[str, Any]:
 
 
 def as_run(
-    config: Config,
-    scenario: Scenario,
-    trajectories: Mapping[str, Trajectory],
-    comparators: Mapping[str, Comparator],
+    config: Config, scenario: Scenario, trajectories: Mapping[str, Trajectory], comparators: Mapping[str, Comparator]
 ) -> Run:
     main = config["policy_name"]
     runs = {name: trajectories[name] for name in sorted(trajectories, key=lambda name: name != main)}
@@ -70,13 +66,11 @@ def as_run(
     summary = layout(scenario.dynamics, scenario.horizon, scenario.replicates) | {
         "policy": main,
         "policies": {
-            name: entry(run, scenario.limits)
-            | {"regret": {c: run.total_cost - b.total_cost for c, b in best.items()}}
+            name: entry(run, scenario.limits) | {"regret": {c: run.total_cost - b.total_cost for c, b in best.items()}}
             for name, run in runs.items()
         },
         "comparators": {
-            name: entry(found.trajectory, scenario.limits)
-            | {"spread": found.spread, "starts": len(found.start_totals)}
+            name: entry(found.trajectory, scenario.limits) | {"spread": found.spread, "starts": len(found.start_totals)}
             for name, found in comparators.items()
         },
         "figures": _figure_hints(scenario, config),

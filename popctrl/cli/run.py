@@ -31,9 +31,7 @@ class Runner:
         self.saved_at, self.save_took = time.monotonic(), 0.0
 
     def __call__(self, advance: Advance, signals: StopSignals) -> Mapping[str, bytes]:
-        with closing(
-            Board(self.job.folder, self.scenario.horizon, self.checkpoint.event_files)
-        ) as self.board:
+        with closing(Board(self.job.folder, self.scenario.horizon, self.checkpoint.event_files)) as self.board:
             try:
                 for name in self.experiment.policies:
                     with signals.deferred():
@@ -58,11 +56,7 @@ class Runner:
         return pictures
 
     def _play(self, name: str, advance: Advance, signals: StopSignals) -> None:
-        policy, horizon, before = (
-            self.experiment.policies[name],
-            self.scenario.horizon,
-            self.trajectories.get(name),
-        )
+        policy, horizon, before = (self.experiment.policies[name], self.scenario.horizon, self.trajectories.get(name))
         if before is not None and before.steps == horizon:
             return
         if before is not None:
@@ -74,9 +68,7 @@ class Runner:
                 ) from None
         observers: list[Observer] = []
         if self.config["tensorboard"]:
-            baselines = {
-                k: v for k, v in self.trajectories.items() if k != name and name == self.config["policy_name"]
-            }
+            baselines = {k: v for k, v in self.trajectories.items() if k != name and name == self.config["policy_name"]}
             observers.append(
                 LiveCurves(self.board, name, policy, layout(self.scenario.dynamics, horizon, 1), baselines)
             )
@@ -86,9 +78,7 @@ class Runner:
             self.trajectories[name] = so_far
             advance(name, so_far.steps, horizon)
             # A large checkpoint is spaced out, so that saving takes at most a tenth of the time.
-            due = time.monotonic() - self.saved_at >= max(
-                self.config["checkpoint_seconds"], 10 * self.save_took
-            )
+            due = time.monotonic() - self.saved_at >= max(self.config["checkpoint_seconds"], 10 * self.save_took)
             if due or signals.received or (so_far.steps == horizon and name == self.config["policy_name"]):
                 self._save(policy.state_dict() if so_far.steps < horizon else None)
             signals.check()
@@ -96,15 +86,11 @@ class Runner:
         try:
             simulate(self.scenario, policy, [*observers, keep], resume=before)
         except SimulationError as error:
-            raise PopctrlError(
-                f"{name} stopped. {error} The steps before it are in {self.job.folder}."
-            ) from None
+            raise PopctrlError(f"{name} stopped. {error} The steps before it are in {self.job.folder}.") from None
 
     def _save(self, policy_state: dict[str, object] | None) -> None:
         began = time.monotonic()
-        Checkpoint(self.trajectories, policy_state, self.board.lengths()).save(
-            self.job.folder, self.fingerprint
-        )
+        Checkpoint(self.trajectories, policy_state, self.board.lengths()).save(self.job.folder, self.fingerprint)
         self.saved_at = time.monotonic()
         self.save_took = self.saved_at - began
 
@@ -116,17 +102,10 @@ class Runner:
 
     def _log_outcome(self, run: Run, found: Mapping[str, Comparator], pictures: Mapping[str, bytes]) -> None:
         for name, trajectory in run.trajectories.items():
-            self.board.curves(
-                name, {f"regret/{c}": comparator.regret(trajectory) for c, comparator in found.items()}
-            )
+            self.board.curves(name, {f"regret/{c}": comparator.regret(trajectory) for c, comparator in found.items()})
         outcome = run.summary["policies"][self.config["policy_name"]]
-        metrics = {
-            "total_cost": outcome["total_cost"],
-            **{f"regret_{c}": v for c, v in outcome["regret"].items()},
-        }
-        settings: dict[str, str | float] = {
-            key: run.summary["choices"][key] for key in ("dynamics", "policy")
-        }
+        metrics = {"total_cost": outcome["total_cost"], **{f"regret_{c}": v for c, v in outcome["regret"].items()}}
+        settings: dict[str, str | float] = {key: run.summary["choices"][key] for key in ("dynamics", "policy")}
         settings["seed"] = self.scenario.seed
         for key, text in run.summary["settings"].items():
             settings[key] = text

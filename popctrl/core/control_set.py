@@ -75,9 +75,7 @@ class ControlSet:
     @property
     def is_simplex(self) -> bool:
         """Whether only the strength, at most 1, limits the controls: the sets of the paper."""
-        return self.max_strength <= 1 and bool(
-            (self.lower == 0).all() & (self.upper >= self.max_strength).all()
-        )
+        return self.max_strength <= 1 and bool((self.lower == 0).all() & (self.upper >= self.max_strength).all())
 
     def contains(self, u: Control) -> Tensor:
         """For each control, whether it is in the set, up to rounding."""
@@ -116,9 +114,7 @@ class ControlSet:
         return self.project(torch.from_numpy(strength * rng.dirichlet(np.ones(self.size), tuple(shape))))
 
 
-def project(
-    v: Control, lower: Tensor, upper: Tensor, min_sum: Tensor | float, max_sum: Tensor | float
-) -> Control:
+def project(v: Control, lower: Tensor, upper: Tensor, min_sum: Tensor | float, max_sum: Tensor | float) -> Control:
     """Project onto a box whose sum is bounded. The answer is clip(v - shift), for one shift a row."""
     clipped = v.clamp(lower, upper)
     if isinstance(max_sum, float) and max_sum == math.inf:
@@ -130,7 +126,5 @@ def project(
     fallen = torch.nn.functional.pad((moving * knots.diff(dim=-1)).cumsum(-1), (1, 0))
     needed = upper.sum(-1, keepdim=True) - target
     piece = (fallen[..., 1:-1] < needed).sum(-1, keepdim=True)
-    shift = knots.gather(-1, piece) + (needed - fallen.gather(-1, piece)) / moving.gather(-1, piece).clamp(
-        min=1
-    )
+    shift = knots.gather(-1, piece) + (needed - fallen.gather(-1, piece)) / moving.gather(-1, piece).clamp(min=1)
     return (v - shift).clamp(lower, upper)

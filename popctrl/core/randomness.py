@@ -6,6 +6,4 @@ import numpy as np
 
 
 def stream(seed: int, purpose: str, replicate: int = 0) -> np.random.Generator:
-    return np.random.default_rng(
-        np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), replicate))
-    )
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), replicate)))

@@ -22,14 +22,10 @@ def _span(low: float, high: float, open_low: bool) -> str:
     return ", " + " and ".join(parts) if parts else ""
 
 
-def number(
-    key: str, value: Any, low: float = -math.inf, high: float = math.inf, *, open_low: bool = False
-) -> float:
+def number(key: str, value: Any, low: float = -math.inf, high: float = math.inf, *, open_low: bool = False) -> float:
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (real and abs(value) < 1e300 and low <= value <= high) or (open_low and value == low):
-        raise SettingError(
-            key, f"got {reprlib.repr(value)}; give a finite number{_span(low, high, open_low)}."
-        )
+        raise SettingError(key, f"got {reprlib.repr(value)}; give a finite number{_span(low, high, open_low)}.")
     return float(value)
 
 
@@ -73,9 +69,7 @@ def names(key: str, value: Any, least: int = 1) -> tuple[str, ...]:
     """A list of distinct, non-empty names."""
     items = sequence(key, value, least)
     if len(items) > MAX_DIMENSION:
-        raise SettingError(
-            key, f"has {len(items):,} names; the limit is {MAX_DIMENSION:,}. Merge categories."
-        )
+        raise SettingError(key, f"has {len(items):,} names; the limit is {MAX_DIMENSION:,}. Merge categories.")
     for item in items:
         if not isinstance(item, str) or not item.strip() or not item.isprintable():
             raise SettingError(key, f"{item!r} is not a name. Give one line of text, in quotes if need be.")

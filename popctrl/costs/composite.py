@@ -33,9 +33,7 @@ class _Composite(Cost):
     def weights(self, horizon: int, rng: np.random.Generator | None) -> Float[Tensor, "horizon terms"]:
         own, *streams = [None] * (len(self.parts) + 1) if rng is None else rng.spawn(len(self.parts) + 1)
         outer = self._part_weights(horizon, own)
-        return torch.cat(
-            [outer[:, k, None] * p.weights(horizon, streams[k]) for k, p in enumerate(self.parts)], 1
-        )
+        return torch.cat([outer[:, k, None] * p.weights(horizon, streams[k]) for k, p in enumerate(self.parts)], 1)
 
 
 class CostSum(_Composite):
@@ -43,9 +41,7 @@ class CostSum(_Composite):
 
     def __init__(self, costs: Sequence[Cost], factors: Sequence[float] | None = None) -> None:
         super().__init__(costs)
-        self.factors = tensors.array(
-            "factors", [1] * len(costs) if factors is None else factors, [len(costs)]
-        )
+        self.factors = tensors.array("factors", [1] * len(costs) if factors is None else factors, [len(costs)])
 
     def _part_weights(self, horizon: int, rng: np.random.Generator | None) -> PartWeights:
         return self.factors.expand(horizon, -1)
@@ -78,9 +74,7 @@ class CostSchedule(_Composite):
         if starts is not None:
             self.starts = [validate.integer("starts", start) for start in validate.sequence("starts", starts)]
             if len(starts) != len(costs) or starts[0] != 1 or sorted(set(starts)) != self.starts:
-                raise SettingError(
-                    "starts", f"got {self.starts}; give {len(costs)} rising steps, the first being 1."
-                )
+                raise SettingError("starts", f"got {self.starts}; give {len(costs)} rising steps, the first being 1.")
 
     def _part_weights(self, horizon: int, rng: np.random.Generator | None) -> PartWeights:
         count = len(self.parts)

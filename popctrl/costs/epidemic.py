@@ -24,9 +24,7 @@ class _EpidemicCost(Cost):
         columns = [selector(dynamics, "susceptible", susceptible), selector(dynamics, "infected", infected)]
         self.register_buffer("compartments", torch.stack(columns, -1))
         self.infected = infected
-        self.control = dynamics.control_names.index(
-            validate.choice("control", control, dynamics.control_names)
-        )
+        self.control = dynamics.control_names.index(validate.choice("control", control, dynamics.control_names))
 
     def _read(self, x: State, u: Control) -> tuple[Scalar, Scalar, Scalar]:
         s, i = (x @ self.compartments).unbind(-1)

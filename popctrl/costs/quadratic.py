@@ -18,9 +18,7 @@ class TrackingCost(Cost):
 
     target: Float[Tensor, " d"]
 
-    def __init__(
-        self, dynamics: Dynamics, target: VectorLike | None = None, control_weight: float = 0.1
-    ) -> None:
+    def __init__(self, dynamics: Dynamics, target: VectorLike | None = None, control_weight: float = 0.1) -> None:
         super().__init__()
         names = dynamics.state_names
         aim = [dynamics.on_simplex / len(names)] * len(names) if target is None else target
@@ -60,9 +58,7 @@ class WeightedCost(Cost):
                 columns.setdefault(variable, [0.0] * 4)[row] = validate.number(f"{key}.{name}", value)
         size = len(dynamics.state_names) + len(dynamics.control_names)
         self.register_buffer("reading", torch.tensor(list(columns), dtype=torch.float64).reshape(-1, size).T)
-        self.register_buffer(
-            "table", torch.tensor(list(columns.values()), dtype=torch.float64).reshape(-1, 4).T
-        )
+        self.register_buffer("table", torch.tensor(list(columns.values()), dtype=torch.float64).reshape(-1, 4).T)
 
     def forward(self, x: State, u: Control) -> Scalar:
         linear, quadratic, absolute, target = self.table

@@ -49,9 +49,7 @@ class _Objective:
         fitted = self.unknowns.install(vector)
         controls = self.likelihood.records.controls[:-1]
         # The Jacobian differentiates a backward pass, which only the loop allows.
-        return roll_out(
-            self.unknowns.dynamics, self.first if fitted is None else fitted, controls, method="loop"
-        )
+        return roll_out(self.unknowns.dynamics, self.first if fitted is None else fitted, controls, method="loop")
 
     def cells(self, vector: Vector) -> Float[Tensor, " cells"]:
         states = self.states(vector)
@@ -98,14 +96,11 @@ def fit(
     from scipy.optimize import least_squares
 
     free_start = validate.flag("initial_state", fit_initial_state)
-    first = (
-        records.shares(0)
-        if initial_state is None
-        else checked_state(dynamics, "initial_state", initial_state)
-    )
+    first = records.shares(0) if initial_state is None else checked_state(dynamics, "initial_state", initial_state)
     if initial_state is None and records.values[0].isnan().sum() > 1:
         note(
-            f"The first row does not give every share; the start is taken as {tensors.describe(first, dynamics.state_names)}."
+            f"The first row does not give every share; the start is taken as "
+            f"{tensors.describe(first, dynamics.state_names)}."
         )
     inside = first.where(first > 0, first[first > 0].min() / 10)
     unknowns = Unknowns(dynamics, parameters, bounds, inside / inside.sum() if free_start else None)
@@ -121,13 +116,7 @@ def fit(
     with np.errstate(all="ignore"):
         results = [
             least_squares(
-                objective.residuals,
-                start,
-                objective.jacobian,
-                limits,
-                x_scale="jac",
-                max_nfev=200,
-                **tolerances,
+                objective.residuals, start, objective.jacobian, limits, x_scale="jac", max_nfev=200, **tolerances
             )
             for start in _starts(objective, validate.integer("seed", seed, 0))
         ]
@@ -151,15 +140,11 @@ def _starts(objective: _Objective, seed: int) -> list[np.ndarray]:
     order = [0, *(1 + np.argsort(scores[1:]))[:_REFINED]]
     usable = [points[k] for k in order if np.isfinite(scores[k])]
     if not usable:
-        raise SettingError(
-            "parameters", "the model leaves the simplex at every starting value. Try `popctrl check`."
-        )
+        raise SettingError("parameters", "the model leaves the simplex at every starting value. Try `popctrl check`.")
     return usable
 
 
-def _summarise(
-    dynamics: Dynamics, objective: _Objective, point: np.ndarray, converged: bool, free_start: bool
-) -> Fit:
+def _summarise(dynamics: Dynamics, objective: _Objective, point: np.ndarray, converged: bool, free_start: bool) -> Fit:
     unknowns, model, vector = objective.unknowns, objective.likelihood, torch.from_numpy(point)
     cells, slopes = _with_jacobian(objective.cells, point)
     variance = model.residuals(cells)[2]
@@ -168,9 +153,7 @@ def _summarise(
             "initial_state",
             "the model gives 0 where the table has a count: a zero share stays zero. Set fit.initial_state=true.",
         )
-    dispersion = float(
-        (np.square(cells - model.observed) / variance).sum() / (model.independent_cells - len(point))
-    )
+    dispersion = float((np.square(cells - model.observed) / variance).sum() / (model.independent_cells - len(point)))
     root, blind = _covariance_root(slopes / np.sqrt(variance)[:, None])
     if model.name == "least_squares":
         root = root * dispersion**0.5
@@ -179,9 +162,7 @@ def _summarise(
             f"Warning: the counts vary {dispersion:.3g} times as much as a {model.name} model allows. "
             f"Multiply the standard errors by {dispersion**0.5:.2g} to allow for that."
         )
-    values = {
-        name: value.detach() for name, value in unknowns.values(vector).items() if name != INITIAL_STATE
-    }
+    values = {name: value.detach() for name, value in unknowns.values(vector).items() if name != INITIAL_STATE}
     errors = {}
     for name, value in values.items():
         mine = np.array([owner == name for owner in unknowns.owners])
@@ -213,15 +194,11 @@ def _covariance_root(weighted: Float[np.ndarray, "cells unknowns"]) -> tuple[np.
     norms[norms == 0] = 1
     _, strengths, directions = np.linalg.svd(weighted / norms, full_matrices=False)
     felt = strengths > 1e-7
-    return (directions[felt] / strengths[felt, None] / norms).T, np.linalg.norm(
-        directions[~felt], axis=0
-    ) > 1e-3
+    return (directions[felt] / strengths[felt, None] / norms).T, np.linalg.norm(directions[~felt], axis=0) > 1e-3
 
 
 def _on_bound(unknowns: Unknowns, point: np.ndarray) -> np.ndarray:
-    return np.isclose(point, unknowns.low.numpy(), atol=1e-10) | np.isclose(
-        point, unknowns.high.numpy(), atol=1e-10
-    )
+    return np.isclose(point, unknowns.low.numpy(), atol=1e-10) | np.isclose(point, unknowns.high.numpy(), atol=1e-10)
 
 
 def _warn(name: str, value: Tensor, error: Tensor, slopes: np.ndarray, on_bound: np.ndarray) -> None:
@@ -231,9 +208,7 @@ def _warn(name: str, value: Tensor, error: Tensor, slopes: np.ndarray, on_bound:
             f"If it should, have forward() read self.{name} itself, not a value worked out from it earlier."
         )
     elif error.isinf().any():
-        note(
-            f"Warning: the data cannot identify {name}: other values fit as well. Fix a parameter, or observe more states."
-        )
+        note(f"Warning: the data cannot identify {name}: other values fit as well. Fix one, or observe more states.")
     elif on_bound.any():
         note(f"Warning: {name} ended on a bound of its range, so its standard error does not hold.")
     elif (error > value.abs()).any():

@@ -24,9 +24,7 @@ class Likelihood:
     def __init__(self, name: str, records: Records, skip_first_row: bool) -> None:
         self.name = validate.choice("likelihood", name, ASSUMPTIONS)
         if name != "least_squares" and not records.are_counts:
-            raise SettingError(
-                "likelihood", f"{name} needs counts, and the table holds shares. Set data.population."
-            )
+            raise SettingError("likelihood", f"{name} needs counts, and the table holds shares. Set data.population.")
         self.records, self.seen = records, records.values.isfinite()
         self.counted = records.values.nansum(1, keepdim=True)
         self.known = records.totals.isfinite().unsqueeze(1)
@@ -58,14 +56,8 @@ class Likelihood:
         mean = np.maximum(expected, 1e-100)
         with np.errstate(all="ignore"):
             log_ratio = np.where(
-                abs(gap) < mean / 2,
-                xlog1py(self.observed, -gap / mean),
-                xlogy(self.observed, self.observed / mean),
+                abs(gap) < mean / 2, xlog1py(self.observed, -gap / mean), xlogy(self.observed, self.observed / mean)
             )
             signed = np.sign(gap) * np.sqrt(np.maximum(2 * (log_ratio + gap), 0))
             close = abs(gap) <= 1e-6 * mean
-            return (
-                np.where(close, gap / mean**0.5, signed),
-                np.where(close, mean**-0.5, gap / mean / signed),
-                mean,
-            )
+            return (np.where(close, gap / mean**0.5, signed), np.where(close, mean**-0.5, gap / mean / signed), mean)

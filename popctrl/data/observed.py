@@ -30,17 +30,14 @@ class ObservedDisturbance(Disturbance):
     def __init__(self, dynamics: Dynamics, records: Records, growing: bool = False) -> None:
         super().__init__()
         if validate.flag("data.growing", growing) and not records.are_counts:
-            raise SettingError(
-                "data.growing", "shares carry no totals. Give counts, or data.population as a column."
-            )
+            raise SettingError("data.growing", "shares carry no totals. Give counts, or data.population as a column.")
         states, predictions = [records.shares(0)], []
         for row, control in enumerate(records.controls):
             predictions.append(dynamics(states[-1], control))
             if tensors.off_simplex(predictions[-1]):
                 state = tensors.describe(states[-1], dynamics.state_names)
                 raise SettingError(
-                    "data.path",
-                    f"the model leaves the simplex from the row of {records.times[row]} ({state}).",
+                    "data.path", f"the model leaves the simplex from the row of {records.times[row]} ({state})."
                 )
             if row + 1 < len(records.times):
                 states.append(records.shares(row + 1, predictions[-1]))
@@ -48,9 +45,7 @@ class ObservedDisturbance(Disturbance):
         gamma = torch.zeros_like(records.totals[1:])
         if growing:
             gamma = records.totals.diff() / records.totals[1:]
-            failed = [
-                records.times[row] for row in np.flatnonzero(~explains(gamma, predicted, self.states[1:]))
-            ]
+            failed = [records.times[row] for row in np.flatnonzero(~explains(gamma, predicted, self.states[1:]))]
             if failed:
                 note(
                     f"Growth cannot explain {len(failed)} of {len(gamma)} steps (from {', '.join(failed[:8])}"
@@ -65,8 +60,8 @@ class ObservedDisturbance(Disturbance):
         filled = (records.values.isnan().sum(1) > records.totals.isfinite()) | records.totals.isnan()
         if filled.any():
             note(
-                f"{int(filled.sum())} of {len(filled)} rows do not give every share. The model's prediction divides what "
-                "is not observed; in the first row, the first such state takes it all."
+                f"{int(filled.sum())} of {len(filled)} rows do not give every share. The model's prediction divides "
+                "what is not observed; in the first row, the first such state takes it all."
             )
         if len(self.gamma) and (self.gamma.mean() > 0.05 or self.gamma.max() > 0.25):
             note(

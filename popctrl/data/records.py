@@ -49,9 +49,7 @@ class Records:
             return hidden + (1 - hidden.sum()) * values / values.sum()
         if hidden.sum() == 0:
             hidden = (~seen & ((~seen).cumsum(0) == 1)).double()
-        return values / total + ((total - values.sum()) / total).clamp(min=0) * hidden / hidden.sum().clamp(
-            min=1e-300
-        )
+        return values / total + ((total - values.sum()) / total).clamp(min=0) * hidden / hidden.sum().clamp(min=1e-300)
 
 
 def read_records(
@@ -81,9 +79,7 @@ def read_records(
     """
     if not dynamics.on_simplex:
         raise PopctrlError("tables of counts describe a population, and this model is a system on R^n.")
-    states = _column_map("columns", columns, dynamics.state_names) or {
-        name: [name] for name in dynamics.state_names
-    }
+    states = _column_map("columns", columns, dynamics.state_names) or {name: [name] for name in dynamics.state_names}
     dials = _column_map("controls", controls, dynamics.control_names)
     counted = [column for listed in states.values() for column in listed]
     validate.names("columns", counted)
@@ -105,18 +101,12 @@ def read_records(
     cells = dict(zip(counted + whole, table.numbers(counted + whole, counts=True, gaps=True).T, strict=True))
     for column, numbers in cells.items():
         table.refuse(numbers < 0, column, "a count cannot be negative")
-        table.refuse(
-            [np.isnan(numbers).all()], column, "this column has no numbers in the rows that are used"
-        )
+        table.refuse([np.isnan(numbers).all()], column, "this column has no numbers in the rows that are used")
         if np.isnan(numbers).any():
             lines = [str(table.rows[row][0]) for row in np.flatnonzero(np.isnan(numbers))]
-            note(
-                f"{path}: column {column!r} has {len(lines)} missing cell(s), in row {', '.join(lines[:8])}."
-            )
+            note(f"{path}: column {column!r} has {len(lines)} missing cell(s), in row {', '.join(lines[:8])}.")
     unseen = np.full(len(table.rows), np.nan)
-    values = np.stack(
-        [sum(cells[c] for c in states[n]) if n in states else unseen for n in dynamics.state_names], 1
-    )
+    values = np.stack([sum(cells[c] for c in states[n]) if n in states else unseen for n in dynamics.state_names], 1)
     size = (
         cells[population]
         if isinstance(population, str)
@@ -147,10 +137,7 @@ def _column_map(key: str, given: object, names: Sequence[str]) -> dict[str, list
 
 
 def _with_totals(
-    table: Table,
-    values: Float[np.ndarray, "rows d"],
-    size: Float[np.ndarray, " rows"] | None,
-    columns: dict[str, str],
+    table: Table, values: Float[np.ndarray, "rows d"], size: Float[np.ndarray, " rows"] | None, columns: dict[str, str]
 ) -> tuple[Float[np.ndarray, "rows d"], Float[np.ndarray, " rows"], bool]:
     """The values, each row's whole, and whether they are counts."""
     sums, complete = np.nansum(values, 1), np.isfinite(values).all(1)
@@ -162,7 +149,8 @@ def _with_totals(
         divisor = np.where(complete | (sums > 1), sums, 1)
         if abs(divisor - 1).max() > tensors.MASS_TOLERANCE:
             note(
-                f"{table.path}: rows of shares are rescaled to sum to 1; they were off by up to {abs(divisor - 1).max():.2g}."
+                f"{table.path}: rows of shares are rescaled to sum to 1; "
+                f"they were off by up to {abs(divisor - 1).max():.2g}."
             )
         totals = np.ones_like(sums) if size is None else size
         return values * (totals / divisor)[:, None], totals, size is not None
@@ -176,15 +164,11 @@ def _with_totals(
     if over.any():
         row = int(over.argmax())
         mapped = np.nan_to_num(values[row, np.isfinite(values).any(0)])
-        problem = (
-            f"the counts of this row sum to {sums[row]:,.10g}, above the population of {size[row]:,.10g}"
-        )
+        problem = f"the counts of this row sum to {sums[row]:,.10g}, above the population of {size[row]:,.10g}"
         table.fail(row, list(columns.values())[int(mapped.argmax())], problem)
     short = complete & (sums < size * (1 - 1e-9))
     table.refuse(
-        short,
-        first,
-        "every state has a column, yet this row sums to less than the population. Drop data.population",
+        short, first, "every state has a column, yet this row sums to less than the population. Drop data.population"
     )
     return values, size, True
 
@@ -195,17 +179,13 @@ def _controls(table: Table, dynamics: Dynamics, dials: dict[str, list[str]]) -> 
         idle = idle_control(dynamics)
     controls = idle.repeat(len(table.rows), 1)
     if not dials:
-        note(
-            f"No control column was given: no intervention ({tensors.describe(idle, names)}) is assumed throughout."
-        )
+        note(f"No control column was given: no intervention ({tensors.describe(idle, names)}) is assumed throughout.")
         return controls
     controls.zero_()
     for name, listed in dials.items():
         controls[:, names.index(name)] = torch.from_numpy(table.numbers(listed, gaps=True).sum(1))
         table.refuse(
-            controls[:-1, names.index(name)].isnan().tolist(),
-            listed[0],
-            "the control of this step is missing",
+            controls[:-1, names.index(name)].isnan().tolist(), listed[0], "the control of this step is missing"
         )
     rest = [index for index, name in enumerate(names) if name not in dials]
     if rest and allowed.min_strength == allowed.max_strength:

@@ -53,9 +53,7 @@ class Unknowns:
     ) -> None:
         self.dynamics = copy.deepcopy(dynamics)
         attributes = {**vars(dynamics), **dynamics._buffers, **dynamics._parameters}
-        numeric = [
-            name for name, value in attributes.items() if not name.startswith("_") and _is_quantity(value)
-        ]
+        numeric = [name for name, value in attributes.items() if not name.startswith("_") and _is_quantity(value)]
         declared = list(dynamics.parameter_ranges)
         self.parts: dict[str, Unknown] = {}
         narrowed = validate.mapping("bounds", bounds)
@@ -78,9 +76,7 @@ class Unknowns:
 
     def values(self, vector: Vector) -> dict[str, Tensor]:
         pieces = vector.split([int(part.free.sum()) for part in self.parts.values()])
-        return {
-            name: part.value(piece) for (name, part), piece in zip(self.parts.items(), pieces, strict=True)
-        }
+        return {name: part.value(piece) for (name, part), piece in zip(self.parts.items(), pieces, strict=True)}
 
     def install(self, vector: Vector) -> Tensor | None:
         """Put the values into the model. Returns the initial state, if that is among them."""

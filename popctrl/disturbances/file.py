@@ -27,9 +27,7 @@ class FileDisturbance(Disturbance):
                 for name, shares in zip(dynamics.state_names, w.T, strict=True):
                     table.refuse(shares < 0, name, "a share cannot be negative")
                 off = (gamma > 0) & (abs(w.sum(1) - 1) > MASS_TOLERANCE)
-                table.refuse(
-                    off, columns[1], f"the shares of this row must sum to 1, within {MASS_TOLERANCE:g}"
-                )
+                table.refuse(off, columns[1], f"the shares of this row must sum to 1, within {MASS_TOLERANCE:g}")
         self.path = path
         self.gamma, self.w = torch.from_numpy(gamma), torch.from_numpy(w)
 

@@ -34,9 +34,7 @@ class BernoulliDisturbance(_Generated):
         self.w = checked_state(dynamics, "w", {dynamics.state_names[:2][-1]: 1} if w is None else w)
 
     def forward(self, horizon: int, rng: np.random.Generator) -> Shocks:
-        return torch.from_numpy(self.gamma * (rng.random(horizon) < self.probability)), self.w.expand(
-            horizon, -1
-        )
+        return torch.from_numpy(self.gamma * (rng.random(horizon) < self.probability)), self.w.expand(horizon, -1)
 
 
 class UniformDisturbance(_Generated):
@@ -64,9 +62,7 @@ class DirichletDisturbance(_Generated):
 class SinusoidDisturbance(_Generated):
     """w_t = amplitude sin(2 pi t / period) in every coordinate of a system on R^n, plus Gaussian noise."""
 
-    def __init__(
-        self, dynamics: Dynamics, amplitude: float = 1.0, period: float = 50.0, noise: float = 0.0
-    ) -> None:
+    def __init__(self, dynamics: Dynamics, amplitude: float = 1.0, period: float = 50.0, noise: float = 0.0) -> None:
         super().__init__(dynamics, 1.0)
         if dynamics.on_simplex:
             raise PopctrlError("a sinusoid is not a distribution. Use dynamics=lds, or another disturbance.")
@@ -91,9 +87,7 @@ class ImpulseDisturbance(_Generated):
     ) -> None:
         super().__init__(dynamics, gamma)
         options = [{name: 1} for name in dynamics.state_names] if choices is None else choices
-        self.choices = [
-            checked_state(dynamics, "choices", w) for w in validate.sequence("choices", options, 1)
-        ]
+        self.choices = [checked_state(dynamics, "choices", w) for w in validate.sequence("choices", options, 1)]
         self.step = None if step is None else validate.integer("step", step)
 
     def forward(self, horizon: int, rng: np.random.Generator) -> Shocks:

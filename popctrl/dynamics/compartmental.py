@@ -56,21 +56,15 @@ class Compartmental(Dynamics):
         self.substeps = validate.integer("substeps", substeps, 1, 10_000)
         sizes = self._set_groups(contacts, group_sizes, group_width)
         if initial is not None:
-            self.initial_state = torch.outer(
-                tensors.distribution("initial", initial, compartments), sizes
-            ).flatten()
+            self.initial_state = torch.outer(tensors.distribution("initial", initial, compartments), sizes).flatten()
         named = validate.mapping("parameters", parameters)
         self._set_flows(validate.sequence("flows", flows, 1), list(named))
         for name, value in named.items():
             if name not in self.flow_rates:
                 used = [rate for rate in self.flow_rates if isinstance(rate, str)]
-                raise SettingError(
-                    f"parameters.{name}", f"no flow has this rate. {suggest(name, dict.fromkeys(used))}"
-                )
+                raise SettingError(f"parameters.{name}", f"no flow has this rate. {suggest(name, dict.fromkeys(used))}")
             if hasattr(self, name) or not name.isidentifier():
-                raise SettingError(
-                    f"parameters.{name}", "this name cannot be used. Choose another plain word."
-                )
+                raise SettingError(f"parameters.{name}", "this name cannot be used. Choose another plain word.")
             setattr(self, name, validate.number(f"parameters.{name}", value, 0))
         self.parameter_ranges = dict.fromkeys(named, (0.0, torch.inf))
         most_met = self.met.amax(0) * (1 if self.contacts is None else self.contacts.sum(1).max())
@@ -87,9 +81,7 @@ class Compartmental(Dynamics):
                 raise SettingError("contacts", "is missing. Groups need a contact matrix.")
             return torch.ones(1, dtype=torch.float64)
         if matrix.shape[0] != matrix.shape[1] or matrix.min() < 0:
-            raise SettingError(
-                "contacts", f"is {list(matrix.shape)}; give a square matrix with no negative entry."
-            )
+            raise SettingError("contacts", f"is {list(matrix.shape)}; give a square matrix with no negative entry.")
         labels, sizes = load_group_sizes(group_sizes, len(matrix), width)
         groups = labels or numbered("g", len(matrix))
         self.state_names = tuple(f"{name}_{group}" for name in self.compartments for group in groups)
@@ -97,11 +89,7 @@ class Compartmental(Dynamics):
 
     def _set_flows(self, flows: list[Any], parameters: list[str]) -> None:
         def pick(flow: dict[str, Any], key: str, names: Sequence[str]) -> Tensor:
-            chosen = (
-                {validate.choice(key, flow.get(key), names): 1}
-                if key in flow or key in ("from", "to")
-                else {}
-            )
+            chosen = {validate.choice(key, flow.get(key), names): 1} if key in flow or key in ("from", "to") else {}
             return tensors.vector(key, chosen, names)
 
         self.flow_rates: list[str | float] = []
@@ -125,9 +113,7 @@ class Compartmental(Dynamics):
                     raise SettingError("contact", f"got {contact}; weights must be at least 0.")
                 ends = [pick(flow, key, self.compartments) for key in ("from", "to")]
                 if flow["from"] == flow["to"]:
-                    raise SettingError(
-                        "to", f"is {flow['to']!r}, where the flow starts. Name another compartment."
-                    )
+                    raise SettingError("to", f"is {flow['to']!r}, where the flow starts. Name another compartment.")
                 dials = [pick(flow, key, self.control_names) for key in ("scaled_by", "reduced_by")]
                 columns.append((*ends, met, *dials))
         source, target, met, scaled, reduced = (torch.stack(part, -1) for part in zip(*columns, strict=True))
@@ -142,16 +128,12 @@ class Compartmental(Dynamics):
         # Read from the attributes at each call, because `fit` puts tensors there.
         rates = [getattr(self, rate) if isinstance(rate, str) else rate for rate in self.flow_rates]
         if any(isinstance(rate, Tensor) for rate in rates):
-            return torch.stack(
-                [torch.as_tensor(rate, dtype=like.dtype, device=like.device) for rate in rates]
-            )
+            return torch.stack([torch.as_tensor(rate, dtype=like.dtype, device=like.device) for rate in rates])
         return like.new_tensor(rates)
 
     def state_groups(self) -> Mapping[str, tuple[str, ...]]:
         count = len(self.state_names) // len(self.compartments)
-        return {
-            name: self.state_names[i * count : (i + 1) * count] for i, name in enumerate(self.compartments)
-        }
+        return {name: self.state_names[i * count : (i + 1) * count] for i, name in enumerate(self.compartments)}
 
     def forward(self, x: State, u: Control) -> State:
         rates = self._rates(x) * (u @ self.scaling[0] + self.unscaled) * (1 - u @ self.scaling[1])

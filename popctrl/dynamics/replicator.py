@@ -33,10 +33,7 @@ class Replicator(Dynamics):
         controls: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
-        matrices = [
-            load_matrix("control_payoffs", m)
-            for m in validate.sequence("control_payoffs", control_payoffs, 1)
-        ]
+        matrices = [load_matrix("control_payoffs", m) for m in validate.sequence("control_payoffs", control_payoffs, 1)]
         d, m = len(matrices[0]), len(matrices)
         stack = torch.stack([tensors.array("control_payoffs", matrix, [d, d]) for matrix in matrices])
         base = torch.zeros_like(stack[0]) if payoff is None else load_matrix("payoff", payoff)
@@ -55,9 +52,7 @@ class Replicator(Dynamics):
         fastest = 1 / lag if lag > 0 else torch.inf
         self.rate = validate.number("rate", rate, 0)
         if self.rate > fastest:
-            raise SettingError(
-                "rate", f"got {rate}, which could make a share negative; give at most {fastest:g}."
-            )
+            raise SettingError("rate", f"got {rate}, which could make a share negative; give at most {fastest:g}.")
         self.parameter_ranges = {"rate": (0.0, fastest)}
 
     def forward(self, x: State, u: Control) -> State:

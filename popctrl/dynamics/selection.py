@@ -43,9 +43,7 @@ class Selection(Dynamics):
         )
         for key, values in (("fitness", self.fitness), ("shifts", self.shifts)):
             if values.abs().max() > 100:
-                raise SettingError(
-                    key, f"has {values.abs().max():g}; it is a log growth, so at most 100 in size."
-                )
+                raise SettingError(key, f"has {values.abs().max():g}; it is a log growth, so at most 100 in size.")
         free = torch.arange(len(names)) > 0
         low, high = (torch.where(free, bound, self.fitness) for bound in (-100.0, 100.0))
         self.parameter_ranges = {"fitness": (low, high), "shifts": (-100.0, 100.0)}

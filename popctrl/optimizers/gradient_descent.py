@@ -13,9 +13,7 @@ class ProjectedGradientDescent(OnlineOptimizer):
     """z <- z - lr * gradient, then back onto the ball of this radius in the Frobenius norm."""
 
     def __init__(self, params: ParamsT, lr: float, radius: float = 10.0) -> None:
-        super().__init__(
-            params, {"lr": validate.number("lr", lr, 0), "radius": validate.positive("radius", radius)}
-        )
+        super().__init__(params, {"lr": validate.number("lr", lr, 0), "radius": validate.positive("radius", radius)})
 
     def _update(self, z: Rows, gradient: Rows, group: dict[str, Any]) -> None:
         z.sub_(gradient, alpha=group["lr"])

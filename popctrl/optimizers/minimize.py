@@ -31,9 +31,7 @@ class Solution:
 
     def best(self) -> "Solution":
         index = self.value.argmin(0)[None, None, None, ..., None, None]
-        return Solution(
-            self.of_best(self.point), self.value.amin(0), self.curvature.take_along_dim(index, 2)[:, :, 0]
-        )
+        return Solution(self.of_best(self.point), self.value.amin(0), self.curvature.take_along_dim(index, 2)[:, :, 0])
 
 
 def minimize(

@@ -37,7 +37,7 @@ class _EntropicOptimizer(OnlineOptimizer):
         }
         super().__init__(params, defaults)
 
-    def add_param_group(self, param_group: dict[str, Any]) -> None:  # type: ignore[override]
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters, and move them to the start point."""
         super().add_param_group(param_group)
         for z in param_group["params"]:
@@ -51,11 +51,7 @@ def _start_scores(size: int, group: dict[str, Any]) -> Float[Tensor, " m"]:
     """The scores whose mirror image is the start point."""
     if group["start"] is None:
         return torch.zeros(size)
-    start, low, high = (
-        tensors.array("start", group["start"], [size]),
-        group["min_strength"],
-        group["max_strength"],
-    )
+    start, low, high = (tensors.array("start", group["start"], [size]), group["min_strength"], group["max_strength"])
     mass = float(start.sum())
     if start.min() <= 0 or not low - 1e-9 <= mass <= high + 1e-9 or (low < high and mass >= 1):
         raise SettingError(

@@ -25,9 +25,7 @@ class Region:
 
     @classmethod
     def of(cls, controls: ControlSet, like: Tensor) -> "Region":
-        return cls(
-            controls.lower.to(like), controls.upper.to(like), controls.min_strength, controls.max_strength
-        )
+        return cls(controls.lower.to(like), controls.upper.to(like), controls.min_strength, controls.max_strength)
 
     @property
     def width(self) -> float:

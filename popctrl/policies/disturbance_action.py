@@ -35,9 +35,7 @@ class DisturbanceAction(Policy):
     replayed: Float[Tensor, "*batch n d"]
     gradient_norm: Scalar
 
-    def __init__(
-        self, dynamics: Dynamics, memory: int, window: int | None, rollout: str, K: Gain | None
-    ) -> None:
+    def __init__(self, dynamics: Dynamics, memory: int, window: int | None, rollout: str, K: Gain | None) -> None:
         super().__init__()
         self.dynamics = dynamics
         self.memory = validate.integer("memory", memory, 1, 100_000)
@@ -56,9 +54,7 @@ class DisturbanceAction(Policy):
 
     def _check_optimizer(self) -> None:
         with under("optimizer"):
-            self._make_optimizer(
-                nn.Parameter(torch.zeros(1, len(self.dynamics.control_names), dtype=torch.float64))
-            )
+            self._make_optimizer(nn.Parameter(torch.zeros(1, len(self.dynamics.control_names), dtype=torch.float64)))
 
     def floats_needed(self, horizon: int) -> int:
         """About how many numbers one replicate holds during a replay, autograd's included."""
@@ -110,9 +106,7 @@ class DisturbanceAction(Policy):
     def observe(self, step: Step) -> None:
         with torch.enable_grad():
             loss, states = self._replay(self.z, step.cost)
-            found = (
-                torch.autograd.grad(loss.sum(), self.z, allow_unused=True)[0] if loss.requires_grad else None
-            )
+            found = torch.autograd.grad(loss.sum(), self.z, allow_unused=True)[0] if loss.requires_grad else None
         with torch.no_grad():
             self.z.grad = torch.zeros_like(self.z) if found is None else found
             self.gradient_norm.copy_(torch.linalg.vector_norm(self.z.grad, dim=(-2, -1)))
@@ -137,9 +131,7 @@ class DisturbanceAction(Policy):
         columns = z[len(rows) :].unflatten(0, (-1, d))[:5].mean(1).tolist()
         rows |= {f"M{lag}": column for lag, column in enumerate(columns, 1)}
         values = {
-            f"parameters/{key}/{name}": v
-            for key, row in rows.items()
-            for name, v in zip(names, row, strict=False)
+            f"parameters/{key}/{name}": v for key, row in rows.items() for name, v in zip(names, row, strict=False)
         }
         return {"learning/gradient_norm": float(self.gradient_norm.mean()), **values}
 

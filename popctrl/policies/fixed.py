@@ -82,17 +82,13 @@ class LQR(LinearPolicy):
         from scipy.linalg import solve_discrete_are
 
         if not isinstance(dynamics, LDS):
-            raise PopctrlError(
-                "LQR and classic GPC need a linear system on R^n: use dynamics=lds, or another policy."
-            )
+            raise PopctrlError("LQR and classic GPC need a linear system on R^n: use dynamics=lds, or another policy.")
         A, B = dynamics.A.cpu().double().numpy(), dynamics.B.cpu().double().numpy()
         weights = []
         for key, given, size in (("Q", Q, len(A)), ("R", R, B.shape[1])):
             weight = np.eye(size) if given is None else tensors.array(key, given, [size, size]).numpy()
             if not np.allclose(weight, weight.T) or np.linalg.eigvalsh(weight).min() < -1e-12:
-                raise SettingError(
-                    key, f"got {weight.tolist()}; give a symmetric, positive semidefinite matrix."
-                )
+                raise SettingError(key, f"got {weight.tolist()}; give a symmetric, positive semidefinite matrix.")
             weights.append(weight)
         try:
             P = solve_discrete_are(A, B, *weights)

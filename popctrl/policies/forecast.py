@@ -45,9 +45,7 @@ class Forecast(nn.Module):
         if not self.terms:
             # Functions are not part of a state_dict: after a load, the first cost brings them back.
             if self.weights.shape[-1] not in (0, len(seen.terms)):
-                raise PopctrlError(
-                    "This planner was saved with other cost terms. Give it the same cost as before."
-                )
+                raise PopctrlError("This planner was saved with other cost terms. Give it the same cost as before.")
             self.terms = list(seen.terms)
             self.weights = nn.functional.pad(self.weights, (0, len(self.terms) - self.weights.shape[-1]))
         if self.terms == list(seen.terms):
@@ -57,9 +55,7 @@ class Forecast(nn.Module):
         self.terms += [term for term in dict.fromkeys(seen.terms) if term not in self.terms]
         self.weights = nn.functional.pad(self.weights, (0, len(self.terms) - len(kept)))
         places = torch.tensor([self.terms.index(term) for term in seen.terms], device=self.weights.device)
-        return torch.zeros_like(self.weights).index_add(
-            -1, places, seen.weights.expand(*self.gamma.shape, -1)
-        )
+        return torch.zeros_like(self.weights).index_add(-1, places, seen.weights.expand(*self.gamma.shape, -1))
 
     def _heaviest(self) -> list[int]:
         """Among equals, the later ones."""
@@ -68,9 +64,9 @@ class Forecast(nn.Module):
 
     def _rescaled(self, kept: list[int]) -> Float[Tensor, "*batch kept"]:
         weights = self.weights[..., kept]
-        return weights * (
-            self.weights.abs().sum(-1, keepdim=True) / weights.abs().sum(-1, keepdim=True)
-        ).nan_to_num(1, 1)
+        return weights * (self.weights.abs().sum(-1, keepdim=True) / weights.abs().sum(-1, keepdim=True)).nan_to_num(
+            1, 1
+        )
 
     def forward(self) -> Mixture | None:
         """The mean cost, with an axis for the steps of a plan; None before any is seen."""

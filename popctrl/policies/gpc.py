@@ -33,15 +33,11 @@ class GPC(DisturbanceAction):
         rollout: str = "auto",
     ) -> None:
         if not isinstance(dynamics, LDS):
-            raise PopctrlError(
-                "classic GPC needs a linear system on R^n. Use dynamics=lds, or policy=gpc_simplex."
-            )
+            raise PopctrlError("classic GPC needs a linear system on R^n. Use dynamics=lds, or policy=gpc_simplex.")
         gain = (LQR(dynamics) if K is None else LinearPolicy(dynamics, K)).K
         radius = float(torch.linalg.eigvals(dynamics.A + dynamics.B @ gain.to(dynamics.B)).abs().max())
         if radius > 1 + 1e-9:
-            raise SettingError(
-                "K", f"A + B K has the spectral radius {radius:.4g}; give a K that makes it at most 1."
-            )
+            raise SettingError("K", f"A + B K has the spectral radius {radius:.4g}; give a K that makes it at most 1.")
         if accepted(optimizer, max_strength=1):
             raise SettingError(
                 "optimizer", "this one keeps to the simplex. Classic GPC needs optimizer=gradient_descent."

@@ -53,10 +53,7 @@ class GPCSimplex(DisturbanceAction):
         return self.dynamics.control_set.min_strength, math.sqrt(d * H * math.log(max(H, 2)) / horizon) / 2
 
     def _make_optimizer(self, z: nn.Parameter, **settings: float) -> Optimizer:
-        strengths = {
-            "min_strength": self.min_strength,
-            "max_strength": self.dynamics.control_set.max_strength,
-        }
+        strengths = {"min_strength": self.min_strength, "max_strength": self.dynamics.control_set.max_strength}
         self._keeps_rows = len(accepted(self.optimizer_factory, **strengths)) == 2
         with torch.no_grad():
             z.copy_(self.dynamics.control_set.centre())
@@ -65,9 +62,7 @@ class GPCSimplex(DisturbanceAction):
     def _constrain(self) -> None:
         if not self._keeps_rows:
             z, controls = self.z.detach(), self.dynamics.control_set
-            mass = (
-                z.sum(-1, keepdim=True).mean(-2, keepdim=True).clamp(self.min_strength, controls.max_strength)
-            )
+            mass = z.sum(-1, keepdim=True).mean(-2, keepdim=True).clamp(self.min_strength, controls.max_strength)
             z.copy_(project(z, controls.lower.to(z), controls.upper.to(z), mass, mass))
 
 
@@ -92,13 +87,8 @@ class GPCSimplexTheory(GPCSimplex):
         rollout: str = "auto",
     ) -> None:
         if not isinstance(dynamics, SimplexLDS):
-            raise PopctrlError(
-                "the theorem is about the simplex LDS. Use dynamics=simplex_lds, or policy=gpc_simplex."
-            )
-        self.tau, self.lipschitz = (
-            validate.number("tau", tau, 1, 1000),
-            validate.positive("lipschitz", lipschitz),
-        )
+            raise PopctrlError("the theorem is about the simplex LDS. Use dynamics=simplex_lds, or policy=gpc_simplex.")
+        self.tau, self.lipschitz = (validate.number("tau", tau, 1, 1000), validate.positive("lipschitz", lipschitz))
         self.c = validate.positive("c", c)
         self._slow = mixing_time(dynamics.A) > 4 * self.tau
         doublings = max(1, math.ceil(math.log2(2 * lipschitz * validate.integer("horizon", horizon) ** 3)))

@@ -77,9 +77,7 @@ class Limits:
             weights = (idle_control(dynamics) == 0).double()
         if self.budget is not None and (weights.min() < 0 or weights.max() == 0):
             example = f"{{{dynamics.control_names[0]}: 1}}"
-            raise SettingError(
-                "effort", f"say what the budget counts, with weights of at least 0, as in {example}."
-            )
+            raise SettingError("effort", f"say what the budget counts, with weights of at least 0, as in {example}.")
         return weights
 
     def _require_affordable(self, horizon: int) -> None:
@@ -87,9 +85,7 @@ class Limits:
             region = self._region(self.effort, self.effort.new_zeros(()))
             least = horizon * float(self._spent(region.project(self.control_set.centre().unsqueeze(0))))
             if least > self.budget + 1e-9 * (1 + least):
-                raise SettingError(
-                    "limits.budget", f"got {self.budget:g}, but the cheapest run spends {least:g}."
-                )
+                raise SettingError("limits.budget", f"got {self.budget:g}, but the cheapest run spends {least:g}.")
 
     def _spent(self, u: Control) -> Scalar:
         return u.abs() @ self.effort.to(u)
@@ -104,9 +100,7 @@ class Limits:
     def _keys(self) -> list[str]:
         """The limits in force, as keys such as `upper.prevention`."""
         named = {"lower": self.lower, "upper": self.upper, "ceiling": self.ceiling}
-        return [f"{kind}.{name}" for kind in named for name in named[kind]] + ["budget"] * (
-            self.budget is not None
-        )
+        return [f"{kind}.{name}" for kind in named for name in named[kind]] + ["budget"] * (self.budget is not None)
 
     def violations(self, states: States, controls: Controls) -> list[Violation]:
         """Every limit that these trajectories break."""

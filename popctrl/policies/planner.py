@@ -71,9 +71,7 @@ class Planner(Policy):
         if not isinstance(nominal_cost, Cost | None):
             raise SettingError("nominal_cost", f"got {nominal_cost!r}; give a cost, such as '${{cost}}'.")
         self.nominal_cost = nominal_cost
-        self.register_buffer(
-            "nominal_weights", None if nominal_cost is None else nominal_cost.weights(horizon, None)
-        )
+        self.register_buffer("nominal_weights", None if nominal_cost is None else nominal_cost.weights(horizon, None))
         self.limits = limits or Limits(dynamics)
         self.limits._require_affordable(horizon)
         self._due: State | None = None
@@ -102,9 +100,7 @@ class Planner(Policy):
 
     def forward(self, x: State) -> Control:
         if self.steps_seen >= self.horizon:
-            raise PopctrlError(
-                f"The planner's horizon of {self.horizon} steps is over. Give it a longer one."
-            )
+            raise PopctrlError(f"The planner's horizon of {self.horizon} steps is over. Give it a longer one.")
         if self._due is not None:
             self._improve(x)
         return self.plan[..., 0, :]
@@ -127,14 +123,10 @@ class Planner(Policy):
         left = self.horizon - int(self.steps_seen)
         steps = min(left, self.lookahead)
         last = torch.arange(steps, device=x.device).clamp(max=self.plan.shape[-2] - 1)
-        self.plan, self.curvature, self.pressure = (
-            t[..., last, :] for t in (self.plan, self.curvature, self.pressure)
-        )
+        self.plan, self.curvature, self.pressure = (t[..., last, :] for t in (self.plan, self.curvature, self.pressure))
         # A plan that ends early may spend its steps' share of what is left.
         allowance = (
-            None
-            if self.limits.budget is None
-            else (self.limits.budget - self.spent).clamp(min=0) * steps / left
+            None if self.limits.budget is None else (self.limits.budget - self.spent).clamp(min=0) * steps / left
         )
         region, cost = self.limits._region(x, allowance), self._expected_cost(steps)
         if cost is None and not self.limits.ceiling:
@@ -146,9 +138,7 @@ class Planner(Policy):
             found = self._search(x, cost, region)
         else:
             objective = self._objective(x, cost)
-            found = minimize(
-                objective, self.plan, region, self.iterations, tolerance=1e-7, curvature=self.curvature
-            )
+            found = minimize(objective, self.plan, region, self.iterations, tolerance=1e-7, curvature=self.curvature)
         self.plan, self.curvature, self.planned_cost = found.point, found.curvature, found.value
         if self.limits.ceiling:
             self.course = self._course(x, self.plan)
@@ -169,9 +159,7 @@ class Planner(Policy):
         totals = self._total(cost, self.course, starts)
         spread = (totals[1:].amax(0) - totals[1:].amin(0)).nan_to_num(0, 0) / self.plan.shape[-2]
         self.cost_scale = torch.where(spread > 0, spread, 1)
-        found = minimize(
-            self._objective(x, cost), starts, region, _SEARCH_EFFORT * self.iterations, tolerance=1e-6
-        )
+        found = minimize(self._objective(x, cost), starts, region, _SEARCH_EFFORT * self.iterations, tolerance=1e-6)
         self.course = found.of_best(self.course)
         return found.best()
 
@@ -193,9 +181,7 @@ class Planner(Policy):
 
     def _excess(self, course: States) -> Float[Tensor, "*batch n ceilings"]:
         ceilings = course.new_tensor(list(self.limits.ceiling.values()))
-        return (self.limits._watch(course) - ceilings) / ceilings.abs().where(
-            ceilings != 0, 1
-        ) + _CEILING_MARGIN
+        return (self.limits._watch(course) - ceilings) / ceilings.abs().where(ceilings != 0, 1) + _CEILING_MARGIN
 
     def _objective(self, x: State, cost: Mixture | None) -> Callable[[Controls], Scalar]:
         def objective(plan: Controls) -> Scalar:

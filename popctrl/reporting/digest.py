@@ -27,25 +27,16 @@ def figure(value: float | None) -> str:
 
 
 def _breaches(section: dict[str, Any], prefix: str = "") -> list[str]:
-    return [
-        f"{prefix}{name}: {v['message']}." for name, entry in section.items() for v in entry["violations"]
-    ]
+    return [f"{prefix}{name}: {v['message']}." for name, entry in section.items() for v in entry["violations"]]
 
 
 def _run_tables(summary: Summary) -> Iterator[Table]:
-    policies, comparators, several = (
-        summary["policies"],
-        summary.get("comparators", {}),
-        summary["replicates"] > 1,
-    )
+    policies, comparators, several = (summary["policies"], summary.get("comparators", {}), summary["replicates"] > 1)
     if comparators:
         yield Table(
             "Best in hindsight",
             ["class", "total cost", "spread over starts", "starts"],
-            [
-                [n, figure(c["total_cost"]), f"{c['spread']:.2g}", str(c["starts"])]
-                for n, c in comparators.items()
-            ],
+            [[n, figure(c["total_cost"]), f"{c['spread']:.2g}", str(c["starts"])] for n, c in comparators.items()],
             ["These searches are local, so each regret is a lower bound.", *_breaches(comparators, "best ")],
         )
     main, rows = summary["policy"], []
@@ -59,19 +50,10 @@ def _run_tables(summary: Summary) -> Iterator[Table]:
         margin = policies[main]["total_cost"] - 1e-9 * abs(policies[main]["total_cost"])
         better = [name for name, entry in policies.items() if entry["total_cost"] < margin]
         remarks += [f"{main} loses to {', '.join(better)} here."] if better else []
-        remarks += (
-            [] if "planner" in policies else ["policy=planner needs no tuning, and usually costs less."]
-        )
+        remarks += [] if "planner" in policies else ["policy=planner needs no tuning, and usually costs less."]
     yield Table(
-        f"Total cost over {summary['horizon']} steps"
-        + f", mean of {summary['replicates']} replicates" * several,
-        [
-            "policy",
-            "total cost",
-            *["standard error"] * several,
-            *(f"regret vs {c}" for c in comparators),
-            "seconds",
-        ],
+        f"Total cost over {summary['horizon']} steps" + f", mean of {summary['replicates']} replicates" * several,
+        ["policy", "total cost", *["standard error"] * several, *(f"regret vs {c}" for c in comparators), "seconds"],
         rows,
         remarks,
     )

@@ -49,9 +49,7 @@ class Board:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._files[run] = path.open("wb")
             self._write(run, 0, file_version="brain.Event:2")
-        RecordWriter(self._files[run]).write(
-            Event(wall_time=time.time(), step=step, **content).SerializeToString()
-        )
+        RecordWriter(self._files[run]).write(Event(wall_time=time.time(), step=step, **content).SerializeToString())
         if time.monotonic() - self._flushed > 1:
             self.flush()
 
@@ -60,9 +58,7 @@ class Board:
         self._write(run, step, session_log=SessionLog(status=SessionLog.START))
 
     def scalars(self, run: str, step: int, values: Mapping[str, float]) -> None:
-        self._write(
-            run, step, summary=Summary(value=[{"tag": tag, "simple_value": v} for tag, v in values.items()])
-        )
+        self._write(run, step, summary=Summary(value=[{"tag": tag, "simple_value": v} for tag, v in values.items()]))
 
     def is_logged(self, step: int) -> bool:
         return step % self.stride == 0 or step in (1, self.horizon)
@@ -79,9 +75,7 @@ class Board:
             image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
             self._write("totals", 0, summary=Summary(value=[{"tag": f"figures/{name}", "image": image}]))
 
-    def hyperparameters(
-        self, job: str, settings: Mapping[str, str | float], metrics: Mapping[str, float]
-    ) -> None:
+    def hyperparameters(self, job: str, settings: Mapping[str, str | float], metrics: Mapping[str, float]) -> None:
         """One row of the HParams tab. No experiment is declared, so TensorBoard shows every run's columns."""
         from tensorboard.plugins.hparams import summary_v2
 
@@ -107,19 +101,12 @@ class LiveCurves:
     """An observer that logs one policy's steps, as means over replicates."""
 
     def __init__(
-        self,
-        board: Board,
-        name: str,
-        policy: Policy,
-        names: Mapping[str, Any],
-        baselines: Mapping[str, Trajectory],
+        self, board: Board, name: str, policy: Policy, names: Mapping[str, Any], baselines: Mapping[str, Trajectory]
     ) -> None:
         self.board, self.name, self.policy = board, name, policy
         self.states = [f"state/{name}" for name in names["state_names"][:_MOST_NAMES]]
         self.controls = [f"control/{name}" for name in names["control_names"][:_MOST_NAMES]]
-        self.baselines = {
-            f"gap_to/{other}": run.costs.mean(0).cumsum(0).tolist() for other, run in baselines.items()
-        }
+        self.baselines = {f"gap_to/{other}": run.costs.mean(0).cumsum(0).tolist() for other, run in baselines.items()}
         self._summed, self._total = 0, 0.0
 
     def __call__(self, so_far: Trajectory) -> None:

@@ -14,9 +14,7 @@ from popctrl.simulation.trajectory import Trajectory
 _MOST_PANELS = 6
 
 
-def _lines(
-    run: Run, comparators: Sequence[str] = ("open_loop",)
-) -> Iterator[tuple[Trajectory, dict[str, Any]]]:
+def _lines(run: Run, comparators: Sequence[str] = ("open_loop",)) -> Iterator[tuple[Trajectory, dict[str, Any]]]:
     """Each trajectory with its style, the main policy first and on top."""
     main = run.summary["policy"]
     for k, name in enumerate(sorted(run.trajectories, key=lambda name: name != main)):
@@ -97,11 +95,7 @@ def shown_states(run: Run) -> list[str]:
     """The compartments where states come in groups; at most six, those with a capacity first if some must go."""
     hints = run.summary["figures"]
     names = list(hints["groups"] or run.summary["state_names"])
-    return (
-        names
-        if len(names) <= _MOST_PANELS
-        else list(dict.fromkeys([*hints["capacities"], *names]))[:_MOST_PANELS]
-    )
+    return names if len(names) <= _MOST_PANELS else list(dict.fromkeys([*hints["capacities"], *names]))[:_MOST_PANELS]
 
 
 def run_figures(run: Run) -> dict[str, bytes]:

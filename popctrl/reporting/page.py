@@ -40,9 +40,7 @@ def write_figures(folder: Path, pictures: Mapping[str, bytes]) -> None:
 def write_report(folder: Path, summary: Summary, pictures: Mapping[str, bytes]) -> None:
     """The figures and `report.html` of a run, a fit or advice."""
     write_figures(folder, pictures)
-    unfinished = [f"Status: {summary['status']}. {summary.get('error', '')}"] * (
-        summary["status"] != "finished"
-    )
+    unfinished = [f"Status: {summary['status']}. {summary.get('error', '')}"] * (summary["status"] != "finished")
     several = summary.get("replicates", 1) > 1
     write_page(
         folder,
@@ -50,7 +48,6 @@ def write_report(folder: Path, summary: Summary, pictures: Mapping[str, bytes]) 
         digest.tables(summary)[:: -1 if summary["kind"] == "run" else 1],
         pictures,
         notes=unfinished + summary.get("notes", []),
-        caption="Lines are means over replicates; bands run from their 10th to their 90th percentile."
-        * several,
+        caption="Lines are means over replicates; bands run from their 10th to their 90th percentile." * several,
         listings={"Repeat it": summary["command"], "Config": as_yaml(read_config(folder))},
     )

@@ -37,17 +37,13 @@ def render(
     width = 6.4 if columns == 1 else 4.2 * columns
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(
-            figsize=(width, height or (3.6 if columns == 1 else 3.0) * rows + 0.6), layout="constrained"
-        )
+        figure = Figure(figsize=(width, height or (3.6 if columns == 1 else 3.0) * rows + 0.6), layout="constrained")
         axes = [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
         draw(axes)
         entries = {str(line.get_label()): line for ax in axes for line in ax.lines}
         entries = {label: line for label, line in entries.items() if not label.startswith("_child")}
         if entries:
-            figure.legend(
-                list(entries.values()), list(entries), loc="outside lower center", ncols=int(width / 2)
-            )
+            figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=int(width / 2))
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=110, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
@@ -57,8 +53,6 @@ def band(ax: Axes, values: Float[np.ndarray, "replicates steps"], first: int = 1
     """The mean over replicates, in a band from their 10th to their 90th percentile."""
     kept = np.unique(np.linspace(0, values.shape[1] - 1, min(values.shape[1], 4000)).round().astype(int))
     steps, values = kept + first, values[:, kept]
-    ax.plot(steps, values.mean(0), **({"marker": "o"} if len(kept) == 1 else {}) | style)
+    ax.plot(steps, values.mean(0), marker="o" if len(kept) == 1 else "", **style)
     if len(values) > 1:
-        ax.fill_between(
-            steps, *np.percentile(values, [10, 90], axis=0), color=style["color"], alpha=0.15, linewidth=0
-        )
+        ax.fill_between(steps, *np.percentile(values, [10, 90], axis=0), color=style["color"], alpha=0.15, linewidth=0)

@@ -43,12 +43,7 @@ def _rows(trajectory: Trajectory) -> Iterator[list[float]]:
 def write_trajectories(folder: Path, run: Run) -> None:
     for subfolder, trajectories in zip(_SECTIONS.values(), (run.trajectories, run.comparators), strict=True):
         for name, trajectory in trajectories.items():
-            write_csv(
-                folder / subfolder / f"{slug(name)}.csv",
-                _columns(run.summary),
-                _rows(trajectory),
-                numeric=True,
-            )
+            write_csv(folder / subfolder / f"{slug(name)}.csv", _columns(run.summary), _rows(trajectory), numeric=True)
 
 
 def _read_trajectory(path: Path, summary: Summary, entry: Mapping[str, Any]) -> Trajectory:
@@ -59,9 +54,7 @@ def _read_trajectory(path: Path, summary: Summary, entry: Mapping[str, Any]) -> 
         raise PopctrlError(f"{path} is missing or damaged: {error}") from None
     d = len(summary["state_names"])
     table = torch.from_numpy(cells)
-    return Trajectory(
-        table[..., 2 : 2 + d], table[..., 2 + d : -2], table[..., -2], table[..., -1], entry["seconds"]
-    )
+    return Trajectory(table[..., 2 : 2 + d], table[..., 2 + d : -2], table[..., -2], table[..., -1], entry["seconds"])
 
 
 def load_run(folder: str | Path) -> Run:
@@ -88,21 +81,12 @@ class Checkpoint:
 
     def save(self, folder: Path, fingerprint: str) -> None:
         plain = {
-            name: {
-                key: part.clone() if isinstance(part, torch.Tensor) else part
-                for key, part in vars(run).items()
-            }
+            name: {key: part.clone() if isinstance(part, torch.Tensor) else part for key, part in vars(run).items()}
             for name, run in self.trajectories.items()
         }
         buffer = io.BytesIO()
         torch.save(
-            {
-                "format_version": FORMAT_VERSION,
-                "fingerprint": fingerprint,
-                **vars(self),
-                "trajectories": plain,
-            },
-            buffer,
+            {"format_version": FORMAT_VERSION, "fingerprint": fingerprint, **vars(self), "trajectories": plain}, buffer
         )
         write(folder / "checkpoint.pt", buffer.getvalue())
 
@@ -123,8 +107,6 @@ class Checkpoint:
             raise PopctrlError(f"{path} is truncated or damaged. {way_out}")
         require_format(path, stored)
         if stored.get("fingerprint") != fingerprint:
-            raise PopctrlError(
-                f"{path} belongs to another config, or an input file has changed since. {way_out}"
-            )
+            raise PopctrlError(f"{path} belongs to another config, or an input file has changed since. {way_out}")
         trajectories = {name: Trajectory(**parts) for name, parts in stored["trajectories"].items()}
         return cls(trajectories, stored["policy_state"], stored["event_files"])

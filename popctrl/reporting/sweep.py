@@ -30,10 +30,7 @@ def interval(values: Sequence[float]) -> Estimate:
 
 def _natural(text: str) -> list[tuple[float, str]]:
     """A key that puts c3=5 before c3=10."""
-    return [
-        (float(part), "") if k % 2 else (math.inf, part)
-        for k, part in enumerate(re.split(r"(\d+\.?\d*)", text))
-    ]
+    return [(float(part), "") if k % 2 else (math.inf, part) for k, part in enumerate(re.split(r"(\d+\.?\d*)", text))]
 
 
 def _jobs(folder: Path) -> tuple[dict[str, Summary], list[str]]:
@@ -70,31 +67,17 @@ def _rows(jobs: dict[str, Summary]) -> tuple[list[str], list[Row]]:
     columns = {key: "main_policy" if key == "policy" else key for key in varied}
     rows = []
     for name, job in jobs.items():
-        base = {
-            "job": name,
-            **{column: _setting(job, key) for key, column in columns.items()},
-            "status": job["status"],
-        }
+        base = {"job": name, **{column: _setting(job, key) for key, column in columns.items()}, "status": job["status"]}
         if job["status"] != "finished":
             rows.append(base | {"policy": job.get("policy", ""), "error": job.get("error", "")})
         elif "fit" in job:
-            fitted = (
-                pair
-                for key, value in job["fit"]["parameters"].items()
-                for pair in entries(f"fit.{key}", value)
-            )
+            fitted = (pair for key, value in job["fit"]["parameters"].items() for pair in entries(f"fit.{key}", value))
             rows.append(base | {"rmse": job["fit"]["rmse"], **dict(fitted)})
         else:
             for policy, entry in job["policies"].items():
                 regrets = {f"regret_{comparator}": value for comparator, value in entry["regret"].items()}
                 rows.append(
-                    base
-                    | {
-                        "policy": policy,
-                        "total_cost": entry["total_cost"],
-                        **regrets,
-                        "seconds": entry["seconds"],
-                    }
+                    base | {"policy": policy, "total_cost": entry["total_cost"], **regrets, "seconds": entry["seconds"]}
                 )
     return list(columns.values()), rows
 
@@ -109,19 +92,13 @@ def _chart(means: dict[tuple[str, ...], dict[str, Estimate]], keys: list[str]) -
 
     def draw(axes: Sequence[Axes]) -> None:
         for k, policy in enumerate(policies):
-            points = [
-                (settings.index(g[:-1]), *m["total_cost"][:2]) for g, m in means.items() if g[-1] == policy
-            ]
+            points = [(settings.index(g[:-1]), *m["total_cost"][:2]) for g, m in means.items() if g[-1] == policy]
             places = [place + 0.5 * ((k + 0.5) / len(policies) - 0.5) for place, _, _ in points]
             centres, colour = [mean for _, mean, _ in points], COLOURS[k % len(COLOURS)]
-            axes[0].errorbar(
-                centres, places, xerr=[half or 0 for _, _, half in points], fmt="none", ecolor=colour
-            )
+            axes[0].errorbar(centres, places, xerr=[half or 0 for _, _, half in points], fmt="none", ecolor=colour)
             axes[0].plot(centres, places, "os^Dv"[k % 5], color=colour, label=policy)
         step = 1 + len(settings) // 25
-        axes[0].set_yticks(
-            range(0, len(settings), step), [", ".join(s)[:40] or "all" for s in settings[::step]]
-        )
+        axes[0].set_yticks(range(0, len(settings), step), [", ".join(s)[:40] or "all" for s in settings[::step]])
         axes[0].set(xlabel="total cost", ylabel=", ".join(keys)[:60], ylim=(len(settings) - 0.5, -0.5))
 
     return render(draw, height=min(8, 2.2 + 0.4 * len(settings)))
@@ -133,14 +110,7 @@ def summarise_sweep(folder: Path) -> tuple[Table, int]:
     varied, rows = _rows(jobs)
     header = list(
         dict.fromkeys(
-            [
-                "job",
-                *varied,
-                "policy",
-                "status",
-                *(key for row in rows for key in row if key != "error"),
-                "error",
-            ]
+            ["job", *varied, "policy", "status", *(key for row in rows for key in row if key != "error"), "error"]
         )
     )
     write_csv(folder / "results.csv", header, ([row.get(key, "") for key in header] for row in rows))
@@ -152,9 +122,7 @@ def summarise_sweep(folder: Path) -> tuple[Table, int]:
             groups[(*(row[key] for key in keys), row.get("policy", ""))].append(row)
     means = {
         group: {
-            m: interval(values)
-            for m in measures
-            if (values := [row[m] for row in members if row.get(m) is not None])
+            m: interval(values) for m in measures if (values := [row[m] for row in members if row.get(m) is not None])
         }
         for group, members in groups.items()
     }
@@ -167,9 +135,7 @@ def summarise_sweep(folder: Path) -> tuple[Table, int]:
         )
 
     unfinished = [
-        f"{name}: {job['status']}. {job.get('error', '')}"
-        for name, job in jobs.items()
-        if job["status"] != "finished"
+        f"{name}: {job['status']}. {job.get('error', '')}" for name, job in jobs.items() if job["status"] != "finished"
     ]
     table = Table(
         f"{len(jobs) - len(unfinished)} of {len(jobs)} jobs finished",
@@ -179,10 +145,7 @@ def summarise_sweep(folder: Path) -> tuple[Table, int]:
             "seeds",
             *(measure.replace("regret_", "regret vs ").replace("_cost", " cost") for measure in measures),
         ],
-        [
-            [*group, str(len(groups[group])), *(cell(found.get(m)) for m in measures)]
-            for group, found in means.items()
-        ],
+        [[*group, str(len(groups[group])), *(cell(found.get(m)) for m in measures)] for group, found in means.items()],
         ["Means over seeds, with 95% Student intervals where there are several. Regret is a lower bound."],
         labels=len(keys) + 1,
     )
@@ -196,6 +159,6 @@ def summarise_sweep(folder: Path) -> tuple[Table, int]:
         notes=unfinished + unreadable,
         listings={"Repeat it": "\n".join(commands)},
     )
-    return Table(
-        table.title, table.header, table.rows, [*table.remarks, *unfinished, *unreadable], table.labels
-    ), len(unfinished)
+    return Table(table.title, table.header, table.rows, [*table.remarks, *unfinished, *unreadable], table.labels), len(
+        unfinished
+    )

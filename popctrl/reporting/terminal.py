@@ -18,9 +18,7 @@ def show(tables: Sequence[Table]) -> None:
     for table in tables:
         grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for index, heading in enumerate(table.header):
-            grid.add_column(
-                Text(heading), justify="left" if index < table.labels else "right", overflow="fold"
-            )
+            grid.add_column(Text(heading), justify="left" if index < table.labels else "right", overflow="fold")
         for row in table.rows:
             grid.add_row(*map(Text, row))
         console.print(Text(f"\n{table.title}", style="bold"), soft_wrap=True)
@@ -39,12 +37,7 @@ def progress(enabled: bool = True) -> Iterator[Advance]:
         return
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeElapsedColumn(),
-    )
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
     with Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
 
         def advance(what: str, done: int, total: int | None) -> None:

@@ -19,7 +19,7 @@ def is_linear(dynamics: Dynamics) -> bool:
 
 
 def forgotten_steps(gamma: Series, strength: Scalar) -> int:
-    """How many first steps of a simplex LDS leave no trace, even in rounding, on its last state or that state's gradient.
+    """How many first steps of a simplex LDS leave no trace, even in rounding, on its last state or the gradient.
 
     Under controls of this strength, each step shrinks any earlier difference by (1 - gamma)(1 - strength).
     """
@@ -34,9 +34,7 @@ def scan(problem: Problem) -> Path | None:
     assert isinstance(system, LinearDynamics)
     scale = problem.keep * system.retained(problem.controls).unsqueeze(-1)
     drive = torch.addcmul(problem.inflow, problem.keep, problem.controls @ system.B.T)
-    states = _recurrence(
-        pad(scale, (0, 0, 1, 0)), system.A.T, torch.cat([problem.start.unsqueeze(1), drive], 1)
-    )
+    states = _recurrence(pad(scale, (0, 0, 1, 0)), system.A.T, torch.cat([problem.start.unsqueeze(1), drive], 1))
     return states if states.detach().sum().isfinite() else None
 
 

@@ -64,11 +64,12 @@ def _converge(problem: Problem, guess: Tensor | None) -> tuple[Iterate, Band]:
     """Iterate each row of the batch until it alone is done, so that no row depends on another."""
     width, steps, size = problem.inflow.shape
     path, band = np.empty((width, steps + 1, size)), np.empty((width, steps, size, 2 * size))
-    rows = np.arange(width)
+    rows: np.ndarray = np.arange(width)
     if guess is not None and guess.shape[-2]:
         known = flatten_batch(guess.detach(), problem.batch, 2).numpy()[:, : steps + 1]
         path[:, : known.shape[1]], path[:, known.shape[1] :] = known, known[:, -1:]
         path[:, 0] = problem.start.detach().numpy()
+        x: Iterate
         part, x, at_rounding = problem, path, np.zeros(width, bool)
         for _ in range(_ITERATIONS):
             predicted, jacobians = _linearise(part, x)
@@ -139,11 +140,7 @@ def _linearise(problem: Problem, path: Iterate) -> tuple[Steps, Band]:
         # Entry (i, j) of step s + 1's Jacobian lies size + i - j below the diagonal, in column (s, j).
         across, along, column, item = band.strides
         blocks = np.ndarray(
-            (size, width, steps - 1, size),
-            band.dtype,
-            band,
-            size * item,
-            (item, across, along, column - item),
+            (size, width, steps - 1, size), band.dtype, band, size * item, (item, across, along, column - item)
         )
         np.multiply(rows.numpy()[:, :, 1:], -problem.shock_arrays[0][:, 1:], out=blocks)
     return predicted.detach().numpy()[0], band

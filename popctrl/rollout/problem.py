@@ -40,9 +40,7 @@ class Problem:
         matrices = [controls, keep, inflow] + ([] if gain is None else [gain])
         batch = np.broadcast_shapes(start.shape[:-1], *(matrix.shape[:-2] for matrix in matrices))
         controls, keep, inflow, *gains = (flatten_batch(matrix, batch, 2) for matrix in matrices)
-        return cls(
-            dynamics, batch, flatten_batch(start, batch, 1), controls, keep, inflow, next(iter(gains), None)
-        )
+        return cls(dynamics, batch, flatten_batch(start, batch, 1), controls, keep, inflow, next(iter(gains), None))
 
     @cached_property
     def shock_arrays(self) -> tuple[np.ndarray, np.ndarray]:

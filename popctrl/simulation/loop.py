@@ -28,11 +28,7 @@ class SimulationError(PopctrlError):
 
 @torch.no_grad()
 def simulate(
-    scenario: Scenario,
-    policy: Policy,
-    observers: Sequence[Observer] = (),
-    *,
-    resume: Trajectory | None = None,
+    scenario: Scenario, policy: Policy, observers: Sequence[Observer] = (), *, resume: Trajectory | None = None
 ) -> Trajectory:
     """Play the policy through the scenario. At each step it sees x_t, plays u_t, then sees c_t, x_{t+1} and gamma_t.
 
@@ -80,10 +76,7 @@ def _play(scenario: Scenario, policy: Policy, t: int, x: State) -> tuple[Step, T
     u = _shaped(policy, policy.act(x), (len(x), len(dynamics.control_names))).contiguous()
 
     def where(k: int) -> str:
-        state, control = (
-            tensors.describe(x[k], dynamics.state_names),
-            tensors.describe(u[k], dynamics.control_names),
-        )
+        state, control = (tensors.describe(x[k], dynamics.state_names), tensors.describe(u[k], dynamics.control_names))
         return f"in replicate {k}, at the state {state} and the control {control}"
 
     def require(sound: Tensor, culprit: object, problem: str, values: Tensor | None = None) -> None:
@@ -112,7 +105,5 @@ def _play(scenario: Scenario, policy: Policy, t: int, x: State) -> tuple[Step, T
 def _shaped(source: object, value: object, shape: Sequence[int]) -> Control:
     if not isinstance(value, Tensor) or value.shape != tuple(shape):
         got = f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
-        raise SimulationError(
-            f"{type(source).__name__} gave {got}; expected a tensor of shape {tuple(shape)}."
-        )
+        raise SimulationError(f"{type(source).__name__} gave {got}; expected a tensor of shape {tuple(shape)}.")
     return value

@@ -51,9 +51,7 @@ class Scenario(nn.Module):
         start = checked_state(dynamics, "initial_state", initial_state)
         source = disturbance or NoDisturbance(dynamics)
         with under("disturbance"):
-            shocks = [
-                self._checked(source(horizon, stream(seed, "disturbance", k))) for k in range(replicates)
-            ]
+            shocks = [self._checked(source(horizon, stream(seed, "disturbance", k))) for k in range(replicates)]
         with under("cost"):
             weights = [cost.weights(horizon, stream(seed, "cost", k)) for k in range(replicates)]
             tensors.array("weights", weights[0], [horizon, len(self.terms)])
@@ -82,9 +80,7 @@ class Scenario(nn.Module):
 
     def cost_at(self, t: int) -> Mixture:
         """c_t for all replicates; t counts from 1."""
-        return Mixture(
-            self.terms, self.cost_weights[:, validate.integer("t", t, 1, self.horizon) - 1].clone()
-        )
+        return Mixture(self.terms, self.cost_weights[:, validate.integer("t", t, 1, self.horizon) - 1].clone())
 
     def costs(self, states: States, controls: Controls) -> Series:
         """The cost of every step of whole trajectories, shaped (..., replicates, horizon, size)."""

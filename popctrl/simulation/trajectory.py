@@ -28,9 +28,5 @@ class Trajectory:
     def __getitem__(self, steps: slice) -> "Trajectory":
         """Some of the steps, as in `trajectory[:10]`."""
         return Trajectory(
-            self.states[:, steps],
-            self.controls[:, steps],
-            self.gamma[:, steps],
-            self.costs[:, steps],
-            self.seconds,
+            self.states[:, steps], self.controls[:, steps], self.gamma[:, steps], self.costs[:, steps], self.seconds
         )

@@ -19,18 +19,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = (
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp932",
-    "gbk",
-    "cp949",
-    "cp850",
-    "mac_roman",
-)
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "cp850", "mac_roman")
 
 
 @dataclass(frozen=True)
@@ -63,9 +52,7 @@ def read_grids(path: object, wanted: Sequence[str] = ()) -> list[Grid]:
 
 def _require_small(path: object, size: int, limit: int = MAX_FILE_BYTES) -> None:
     if size > limit:
-        raise PopctrlError(
-            f"{path} holds more than {limit // 2**20} MiB. Keep only the rows and columns in use."
-        )
+        raise PopctrlError(f"{path} holds more than {limit // 2**20} MiB. Keep only the rows and columns in use.")
 
 
 def _decode(path: object, raw: bytes, wanted: Sequence[str]) -> str:
@@ -80,8 +67,7 @@ def _decode(path: object, raw: bytes, wanted: Sequence[str]) -> str:
     # Digits are the same in every code page, so the right one is the one that spells the columns.
     spelt = [name.casefold() for name in wanted if not name.isascii()]
     page = next(
-        (page for page in _CODE_PAGES if all(n in raw.decode(page, "replace").casefold() for n in spelt)),
-        "cp1252",
+        (page for page in _CODE_PAGES if all(n in raw.decode(page, "replace").casefold() for n in spelt)), "cp1252"
     )
     note(f"{path}: is not UTF-8; read in the code page {page}.")
     return raw.decode(page, "replace")
@@ -117,15 +103,13 @@ def _sheets(path: object, raw: bytes) -> list[Grid]:
         _require_small(path, unpacked, 4 * MAX_FILE_BYTES)
         grids = []
         for sheet in openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True).worksheets:
-            sheet.reset_dimensions()  # type: ignore[attr-defined]
+            sheet.reset_dimensions()
             rows = [(n, [_cell_text(cell) for cell in row]) for n, row in enumerate(sheet.values, 1)]
             grids.append(Grid([row for row in rows if any(row[1])], None, sheet.title))
     except PopctrlError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
-        raise PopctrlError(
-            f"{path} is not a readable xlsx workbook ({error}). Save it again, or as CSV."
-        ) from None
+        raise PopctrlError(f"{path} is not a readable xlsx workbook ({error}). Save it again, or as CSV.") from None
     return grids
 
 

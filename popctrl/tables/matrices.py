@@ -27,11 +27,7 @@ def _numeric_block(path: str | Path) -> Table:
     if len(grids) > 1 and grids[0].sheet:
         raise PopctrlError(f"{path} has several sheets with data. Keep one.")
     # A tab or a semicolon in most rows is the separator, even where commas would split finer.
-    firm = [
-        g
-        for g in grids
-        if g.delimiter in ("\t", ";") and 2 * sum(len(r) > 1 for _, r in g.rows) > len(g.rows)
-    ]
+    firm = [g for g in grids if g.delimiter in ("\t", ";") and 2 * sum(len(r) > 1 for _, r in g.rows) > len(g.rows)]
     grid = max(firm or grids, key=share_of_numbers)
     rows = [(line, cells[: max(i for i, cell in enumerate(cells) if cell) + 1]) for line, cells in grid.rows]
     numeric = [k for k, (_, cells) in enumerate(rows) if any(map(numerals.is_number, cells[1:] or cells))]
@@ -71,9 +67,7 @@ def load_matrix(key: str, source: Any) -> Float[Tensor, "rows columns"]:
     return matrix
 
 
-def load_group_sizes(
-    source: Any, count: int, width: int | None
-) -> tuple[list[str], Float[Tensor, " groups"]]:
+def load_group_sizes(source: Any, count: int, width: int | None) -> tuple[list[str], Float[Tensor, " groups"]]:
     """The labels, if any, and sizes of `count` groups. A table has labels first and sizes last.
 
     With `width`, the labels are ages, gathered into bands of that many years; the last band is open.
@@ -90,17 +84,13 @@ def load_group_sizes(
                 starts = [re.match(r"\d+", label) for label in labels]
                 table.refuse([start is None for start in starts], last - 1, "not an age")
                 ages = [int(start[0]) for start in starts if start]
-                table.refuse(
-                    [age in ages[:k] for k, age in enumerate(ages)], last - 1, "this age appears twice"
-                )
+                table.refuse([age in ages[:k] for k, age in enumerate(ages)], last - 1, "this age appears twice")
     sizes = tensors.array("group_sizes", source, [None])
     if width is not None:
         validate.integer("group_width", width)
         bands = torch.tensor(ages if labels else range(len(sizes))).div(width, rounding_mode="floor")
         sizes = sizes.new_zeros(count).index_add(0, bands.clamp(max=count - 1), sizes)
-        labels = [f"{k * width}-{(k + 1) * width - 1}" for k in range(count - 1)] + [
-            f"{(count - 1) * width}+"
-        ]
+        labels = [f"{k * width}-{(k + 1) * width - 1}" for k in range(count - 1)] + [f"{(count - 1) * width}+"]
     if len(sizes) != count:
         raise SettingError(
             "group_sizes",
@@ -108,7 +98,5 @@ def load_group_sizes(
             "For sizes by year of age, set dynamics.group_width to the years in a band.",
         )
     if sizes.min() <= 0:
-        raise SettingError(
-            "group_sizes", f"group {int(sizes.argmin()) + 1} has nobody in it; sizes must be above 0."
-        )
+        raise SettingError("group_sizes", f"group {int(sizes.argmin()) + 1} has nobody in it; sizes must be above 0.")
     return list(validate.names("group_sizes", labels, 0)), sizes

@@ -5,9 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-MISSING = frozenset(
-    {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "-", "\u2013", "\u2014", ".", ".."}
-)
+MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "-", "\u2013", "\u2014", ".", ".."})
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:

@@ -61,9 +61,7 @@ class Table:
         cell = self.texts(index)[row][:40]
         raise PopctrlError(f"{self.path}, row {self.rows[row][0]}, column {title}, {cell!r}: {problem}.")
 
-    def refuse(
-        self, wrong: Bool[np.ndarray, " rows"] | Sequence[bool], name: str | int, problem: str
-    ) -> None:
+    def refuse(self, wrong: Bool[np.ndarray, " rows"] | Sequence[bool], name: str | int, problem: str) -> None:
         """Fail at the first row that is wrong, if there is one."""
         if np.any(wrong):
             self.fail(int(np.argmax(wrong)), name, problem)
@@ -94,22 +92,14 @@ class Table:
         if self.delimiter == "," and seen == "." and not (counts and whole):
             return "."
         if counts and (seen == "," if self.delimiter == "," else whole):
-            note(
-                f"{self.path}: counts such as {text} are read as thousands. If not so, set data.decimal='{seen}'."
-            )
+            note(f"{self.path}: counts such as {text} are read as thousands. If not so, set data.decimal='{seen}'.")
             return other
         if not counts and seen == "." and self.delimiter != ";":
             return "."
-        fix = (
-            "Set data.decimal to '.' or ','"
-            if counts
-            else "Write one such number with more or fewer decimals"
-        )
+        fix = "Set data.decimal to '.' or ','" if counts else "Write one such number with more or fewer decimals"
         self.fail(row, name, f"the {seen!r} could mark decimals or thousands. {fix}")
 
-    def order_by_time(
-        self, name: str | int, day_first: bool | None, start: object = None, end: object = None
-    ) -> None:
+    def order_by_time(self, name: str | int, day_first: bool | None, start: object = None, end: object = None) -> None:
         """Keep the rows from `start` to `end`, oldest first, and require an even spacing."""
         moments = times.coarsened(self._moments(name, day_first))
         low, high = self._bound("start", start, moments[0]), self._bound("end", end, moments[0])
@@ -129,9 +119,7 @@ class Table:
         self.rows, moments = [self.rows[row] for row in order], [moments[row] for row in order]
         for row, (before, moment) in enumerate(pairwise(moments), 1):
             if before == moment:
-                self.fail(
-                    row, name, f"a duplicate of the time in row {self.rows[row - 1][0]}. Keep one of the two"
-                )
+                self.fail(row, name, f"a duplicate of the time in row {self.rows[row - 1][0]}. Keep one of the two")
         gaps = times.gaps(moments)
         usual = Counter(sorted(gaps)).most_common(1)[0][0] if gaps else 0
         for row, gap in enumerate(gaps, 1):
@@ -153,9 +141,7 @@ class Table:
         self.refuse([type(m) is not type(best[0]) for m in best], name, "dates and numbers are mixed here")
         if all(None not in reading for reading in readings):
             differ = [a != b for a, b in zip(readings[0], readings[-1], strict=True)]
-            self.refuse(
-                differ, name, "day or month first? Set data.day_first to true or false, or write 2024-01-31"
-            )
+            self.refuse(differ, name, "day or month first? Set data.day_first to true or false, or write 2024-01-31")
         return [moment for moment in best if moment is not None]
 
     def _bound(self, key: str, value: object, like: times.Moment) -> times.Moment | None:
@@ -163,9 +149,7 @@ class Table:
             return None
         moment = times.parse_moment(str(value), True)
         if type(moment) is not type(like) or moment != times.parse_moment(str(value), False):
-            raise SettingError(
-                key, f"got {value!r}; write it like the table's first time, {times.label(like)}."
-            )
+            raise SettingError(key, f"got {value!r}; write it like the table's first time, {times.label(like)}.")
         return moment
 
 
@@ -215,9 +199,7 @@ def _locate(path: str, grids: list[Grid], wanted: Sequence[str]) -> Table:
     if len(sheets) > 1:
         raise PopctrlError(f"{path} has these columns on several sheets. Keep one, or set data.sheet.")
     if position and best[0]:
-        note(
-            f"{path}: the header is row {grid.rows[position][0]}; the {position} row(s) above it are not data."
-        )
+        note(f"{path}: the header is row {grid.rows[position][0]}; the {position} row(s) above it are not data.")
     return Table(path, grid.rows[position][1], grid.rows[position + 1 :], grid.delimiter)
 
 

@@ -10,9 +10,7 @@ from popctrl.tables import numerals
 Moment = datetime | float
 
 _NUMERIC_DATE = re.compile(r"(\d{1,2})[./ -] ?(\d{1,2})[./ -] ?(\d{4}|\d{2})(?:[ ,T]+(\d{1,2}:.*))?")
-_YEAR_FIRST = re.compile(
-    r"(\d{4})[./\u5e74-] ?(\d{1,2})(?:[./\u6708-] ?(\d{1,2})[.\u65e5]?)?(?:[ T]+(\d{1,2}:.*))?"
-)
+_YEAR_FIRST = re.compile(r"(\d{4})[./\u5e74-] ?(\d{1,2})(?:[./\u6708-] ?(\d{1,2})[.\u65e5]?)?(?:[ T]+(\d{1,2}:.*))?")
 
 
 def parse_date(text: str, day_first: bool) -> datetime | None:
