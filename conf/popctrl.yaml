@@ -8,7 +8,6 @@ defaults:
   - dynamics: sir
   - experiment: null
   - override hydra/job_logging: none
-  - override hydra/hydra_logging: default
 
 horizon: 200
 seed: 0
@@ -51,6 +50,10 @@ threads: 1
 
 hydra:
   output_subdir: null
+  hydra_logging:  # launchers and sweepers speak; the libraries under them do not
+    root: {level: WARNING}
+    loggers:
+      hydra_plugins: {level: INFO}
   job:
     name: popctrl
     chdir: false

@@ -1,20 +1,18 @@
 """From a plain config to checked components. No work starts until all of them stand."""
 
-import inspect
-import pkgutil
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch.optim import Optimizer
 
 from popctrl.analysis.hindsight import HindsightSearch
+from popctrl.cli.components import arguments_for, class_of, component
 from popctrl.cli.composition import Config
 from popctrl.core import validate
-from popctrl.core.errors import PopctrlError, SettingError, note, suggest, under
-from popctrl.core.injection import accepted
+from popctrl.core.errors import PopctrlError, SettingError, note, under
 from popctrl.costs.base import Cost
 from popctrl.data.observed import ObservedDisturbance
 from popctrl.data.records import Records, read_records
@@ -26,72 +24,6 @@ from popctrl.policies.base import Policy
 from popctrl.policies.fixed import ReplayPolicy
 from popctrl.policies.limits import Limits
 from popctrl.simulation.scenario import Scenario
-
-Component = TypeVar("Component")
-_NESTED = (Cost, Dynamics, Disturbance, Policy)
-
-
-def _class_of(spec: Any, bases: tuple[type, ...]) -> Any:
-    """The class that `_target_` names. Only a component of the expected kind is ever called."""
-    target = spec.get("_target_") if isinstance(spec, Mapping) else None
-    if not isinstance(target, str):
-        raise SettingError("_target_", "is missing. It names the class, as in `_target_: my_module.MyClass`.")
-    module, _, name = target.rpartition(".")
-    try:
-        found = pkgutil.resolve_name(f"{module}:{name}")
-    except Exception as error:  # importing a user's module can fail in any way
-        hint = "Put its file beside the YAML file, and pass that folder with --config-dir."
-        raise SettingError("_target_", f"cannot import {target}: {type(error).__name__}: {error}. {hint}") from None
-    if not (isinstance(found, type) and issubclass(found, bases)):
-        raise SettingError("_target_", f"{target} is not a subclass of {' or '.join(base.__name__ for base in bases)}.")
-    return found
-
-
-def _arguments(cls: type, spec: Mapping[str, Any], context: Mapping[str, Any]) -> dict[str, Any]:
-    def nested(key: str, value: Any) -> Any:
-        if isinstance(value, Mapping) and "_target_" in value:
-            with under(key):
-                return _construct(value, _NESTED, context)
-        if isinstance(value, list) and any(isinstance(item, Mapping) for item in value):
-            return [nested(f"{key}.{index}", item) for index, item in enumerate(value)]
-        return value
-
-    parameters = inspect.signature(cls).parameters
-    open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    given = {key: value for key, value in spec.items() if key != "_target_"}
-    for key in given:
-        if key not in parameters and not open_ended:
-            raise SettingError(
-                key, f"{cls.__name__} has no such setting. {suggest(key, (p for p in parameters if p not in context))}"
-            )
-    return {key: nested(key, value) for key, value in given.items()}
-
-
-def _construct(spec: Any, bases: tuple[type, ...], context: Mapping[str, Any]) -> Any:
-    cls = _class_of(spec, bases)
-    arguments = accepted(cls, **context) | _arguments(cls, spec, context)
-    for name, parameter in inspect.signature(cls).parameters.items():
-        if (
-            parameter.default is parameter.empty
-            and parameter.kind is parameter.POSITIONAL_OR_KEYWORD
-            and name not in arguments
-        ):
-            raise SettingError(name, f"{cls.__name__} needs a value for this.")
-    try:
-        built = cls(**arguments)
-    except PopctrlError:
-        raise
-    except (TypeError, ValueError) as error:
-        raise PopctrlError(f"{cls.__name__} refuses its settings: {error}") from None
-    if "_modules" not in vars(built):
-        raise SettingError("_target_", f"{cls.__name__}.__init__ must call super().__init__().")
-    return built.double()
-
-
-def component(key: str, spec: Any, base: Callable[..., Component], **context: Any) -> Component:
-    """Build `spec`, handing its constructor whatever it names of `context`."""
-    with under(key):
-        return _construct(spec, (base,), context)  # type: ignore[arg-type]
 
 
 def prepare(config: Config) -> None:
@@ -110,7 +42,7 @@ def dynamics_spec(config: Config) -> dict[str, Any]:
     """Variants that have no names take those of the table's columns."""
     spec, columns = config["dynamics"], config["data"]["columns"]
     with under("dynamics"):
-        unnamed = _class_of(spec, (Dynamics,)) is Selection and spec.get("names") is None
+        unnamed = class_of(spec, (Dynamics,)) is Selection and spec.get("names") is None
     return spec | {"names": list(columns)} if unnamed and isinstance(columns, Mapping) else spec
 
 
@@ -147,12 +79,12 @@ def build_policy(
     key = "policy" if is_main else f"baselines.{name}"
     spec = config["policy"] if is_main else config["baseline_configs"].get(name, {"_target_": "popctrl.ReplayPolicy"})
     with under("optimizer"):
-        cls = _class_of(config["optimizer"], (Optimizer,))
-        settings = _arguments(cls, config["optimizer"], dict.fromkeys(["params", "min_strength", "max_strength"]))
+        cls = class_of(config["optimizer"], (Optimizer,))
+        settings = arguments_for(cls, config["optimizer"], dict.fromkeys(["params", "min_strength", "max_strength"]))
     optimizer = partial(cls, **{key: value for key, value in settings.items() if value is not None})
     context = {"dynamics": model, "horizon": horizon, "limits": limits, "optimizer": optimizer}
     with under(key):
-        if _class_of(spec, (Policy,)) is ReplayPolicy:
+        if class_of(spec, (Policy,)) is ReplayPolicy:
             if records is None:
                 raise PopctrlError("recorded controls come from a table. Set disturbance=observed and data.path.")
             context["controls"] = records.controls
@@ -203,7 +135,7 @@ def build_experiment(config: Config) -> Experiment:
     dynamics, records = build_dynamics(config), None
     horizon, start = config["horizon"], config["initial_state"]
     with under("disturbance"):
-        replays = issubclass(_class_of(config["disturbance"], (Disturbance,)), ObservedDisturbance)
+        replays = issubclass(class_of(config["disturbance"], (Disturbance,)), ObservedDisturbance)
     disturbance: Disturbance
     if replays:
         records, disturbance, horizon = _observed(config, dynamics)

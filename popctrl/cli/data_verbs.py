@@ -10,6 +10,7 @@ import torch
 
 from popctrl.cli import build
 from popctrl.cli.catalog import BUILT_IN
+from popctrl.cli.components import component
 from popctrl.cli.job import Job, StopSignals
 from popctrl.cli.results import entry, layout
 from popctrl.core import validate
@@ -89,7 +90,7 @@ class Fitter(_TableJob):
         text = as_yaml((defaults if (BUILT_IN / "cost" / f"{cost}.yaml").exists() else {}) | spec)
         write(self.job.folder / "dynamics" / "fitted.yaml", header + text.replace("${", "\\${"))
         try:
-            rebuilt = build.component("dynamics", spec, Dynamics, horizon=self.config["horizon"])
+            rebuilt = component("dynamics", spec, Dynamics, horizon=self.config["horizon"])
             with torch.no_grad():
                 if not roll_out(rebuilt, result.states[0], self.records.controls[:-1]).allclose(
                     result.states, atol=1e-6
@@ -110,7 +111,7 @@ class Adviser(_TableJob):
                 raise SettingError(key, "advice starts from the table and the model, once. Leave this key out.")
         self.horizon = validate.integer("horizon", self.config["horizon"])
         self.steps = len(self.records.times) - 1 + self.horizon
-        self.cost = build.component("cost", self.config["cost"], Cost, dynamics=self.dynamics, horizon=self.steps)
+        self.cost = component("cost", self.config["cost"], Cost, dynamics=self.dynamics, horizon=self.steps)
         self.limits = build.build_limits(self.config, self.dynamics)
         self.policy = build.build_policy(
             self.config, self.config["policy_name"], self.dynamics, self.steps, self.limits, None

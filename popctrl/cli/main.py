@@ -30,6 +30,7 @@ Usage
 
 Options
   --config-dir DIR                 a folder of your own components; may be given several times
+  --only PART                      with reproduce: just sir, hospital, rps, regret or lower_bounds
   --cfg job                        print the config, and run nothing
   --version, --help
 
@@ -91,7 +92,7 @@ def _check(words: Sequence[str], config_dirs: Sequence[str]) -> int:
 
 
 def _report(folder: Path) -> int:
-    from popctrl.cli.launch import report_sweep, show_outcome
+    from popctrl.cli.execution import report_sweep, show_outcome
     from popctrl.reporting.folder import read_summary
     from popctrl.reporting.page import write_report
 
@@ -108,6 +109,20 @@ def _report(folder: Path) -> int:
         pictures = run_figures(load_run(folder))
     write_report(folder, summary, pictures)
     show_outcome(folder, summary)
+    return 0
+
+
+def _reproduce(words: Sequence[str]) -> int:
+    parser = argparse.ArgumentParser("popctrl reproduce", add_help=False)
+    parser.add_argument("folder", nargs="?", type=lambda word: Path(word.removeprefix("hydra.run.dir=")))
+    parser.add_argument("--only", action="append", default=[])
+    options = parser.parse_args(words)
+    if "=" in str(options.folder):
+        raise PopctrlError(f"{options.folder}: `popctrl reproduce` takes no settings, as it runs the paper's own.")
+
+    from popctrl.cli.reproduce import reproduce
+
+    reproduce(options.folder, options.only)
     return 0
 
 
@@ -150,15 +165,12 @@ def _dispatch(arguments: Sequence[str]) -> int:
     if verb == "report":
         return _report(_one_folder(verb, words))
     if verb == "resume":
-        from popctrl.cli.launch import resume
+        from popctrl.cli.execution import resume
 
         resume(_one_folder(verb, words), options.config_dir)
         return 0
     if verb == "reproduce":
-        from popctrl.cli.reproduce import reproduce
-
-        reproduce(words)
-        return 0
+        return _reproduce(words)
     return _launch(verb, words, options.config_dir)
 
 

@@ -1,10 +1,12 @@
 """What `summary.json` says of trajectories."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
 from popctrl.analysis.hindsight import Comparator
+from popctrl.cli.build import build_experiment
 from popctrl.cli.composition import Config
 from popctrl.costs.epidemic import HospitalCost
 from popctrl.dynamics.base import Dynamics
@@ -13,6 +15,7 @@ from popctrl.dynamics.sir import SIR
 from popctrl.policies.limits import Limits
 from popctrl.reporting.folder import Summary
 from popctrl.reporting.stored import Run
+from popctrl.simulation.loop import simulate
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 
@@ -33,6 +36,11 @@ def entry(trajectory: Trajectory, limits: Limits) -> dict[str, Any]:
         "seconds": trajectory.seconds,
         "violations": [asdict(breach) | {"message": str(breach)} for breach in breaches],
     }
+
+
+def _regret(run: Trajectory, best: Trajectory) -> float:
+    """Totals that differ by rounding alone are equal."""
+    return 0.0 if math.isclose(run.total_cost, best.total_cost, rel_tol=1e-12) else run.total_cost - best.total_cost
 
 
 def _is_ketchesons_problem(scenario: Scenario) -> bool:
@@ -66,7 +74,7 @@ def as_run(
     summary = layout(scenario.dynamics, scenario.horizon, scenario.replicates) | {
         "policy": main,
         "policies": {
-            name: entry(run, scenario.limits) | {"regret": {c: run.total_cost - b.total_cost for c, b in best.items()}}
+            name: entry(run, scenario.limits) | {"regret": {c: _regret(run, b) for c, b in best.items()}}
             for name, run in runs.items()
         },
         "comparators": {
@@ -76,3 +84,11 @@ def as_run(
         "figures": _figure_hints(scenario, config),
     }
     return Run(summary, config, runs, best)
+
+
+def play(config: Config) -> Run:
+    """Run an experiment in memory, with no folder."""
+    experiment = build_experiment(config)
+    trajectories = {name: simulate(experiment.scenario, policy) for name, policy in experiment.policies.items()}
+    found = {name: experiment.hindsight(name) for name in experiment.hindsight.classes}
+    return as_run(config, experiment.scenario, trajectories, found)

@@ -72,6 +72,8 @@ class SimplexLDS(LinearDynamics):
         super().__init__(matrices[0], matrices[1], names)
         validate.number("max_strength", max_strength, 0, 1)
         self.control_set = ControlSet(len(self.control_names), min_strength, max_strength)
+        if min_strength == max_strength:
+            self.idle_control = self.control_set.centre()
         self.parameter_ranges = {"A": "stochastic", "B": "stochastic"}
 
     def closed_loop(self, K: Gain | MatrixLike) -> Square:

@@ -22,7 +22,7 @@ from popctrl.rollout.interface import roll_out
 
 _SEARCH_EFFORT = 8  # a search from several starts takes this many times the usual iterations
 _CEILING_MARGIN = 0.01  # the plan aims this share below a ceiling
-_CEILING_STIFFNESS = 10.0  # the penalty on the squared relative excess, in typical costs of a step
+_CEILING_STIFFNESS = 300.0  # the penalty on the squared relative excess, in typical costs of a step
 _CEILING_PRICE_CAP = 10.0  # what keeps a ceiling soft: the most that the multiplier lowers it, relatively
 
 

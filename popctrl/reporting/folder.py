@@ -1,9 +1,11 @@
 """The run folder: claiming it, and its config and summary. Nothing here needs torch."""
 
+import itertools
 import json
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ import yaml
 
 from popctrl import __version__
 from popctrl.core.errors import PopctrlError
-from popctrl.reporting.files import write
+from popctrl.reporting.files import slug, write
 
 FORMAT_VERSION = 1
 Summary = dict[str, Any]
@@ -49,11 +51,23 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
+def claim_new(name: str) -> Path:
+    """A folder under `outputs` that no other launch can have: making it is the claim."""
+    stem = f"{datetime.now():%y%m%d-%H%M%S}_{slug(name, 30)}"
+    Path("outputs").mkdir(exist_ok=True)
+    for attempt in itertools.count(1):
+        folder = Path("outputs") / (stem if attempt == 1 else f"{stem}_{attempt}")
+        with suppress(FileExistsError):
+            folder.mkdir()
+            break
+    return folder
+
+
 def require_unused(folder: Path) -> None:
     if any((folder / name).exists() for name in _RESULTS):
         raise PopctrlError(
             f"hydra.run.dir: {folder} already holds results, which a run never overwrites. "
-            f"Choose another folder, or finish that run with `popctrl resume {folder}`."
+            f"Choose another folder, or finish a stopped run with `popctrl resume {folder}`."
         )
 
 

@@ -1,8 +1,7 @@
-# Found by a sweep on the hospital problem itself.
+# The best of a sweep of 108 settings on the hospital problem itself. docs/paper.md gives the command.
 defaults:
   - /optimizer/mirror_descent@_here_
   - _self_
-
-lr: 0.5
-start: [0.01, 0.99]
-floor: 0.01
+lr: 0.03
+start: [0.1, 0.9]
+floor: 0.03
