@@ -1,3 +1,3 @@
 # The simplex LDS of the paper's second lower bound: it does not mix, and its control is weak.
 _target_: popctrl.LowerBoundSimplex
-beta: 10.0
+beta: 20.0

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -126,7 +126,7 @@ def slope(horizons: Sequence[int], regrets: Float[Tensor, "draws horizons"]) -> 
 
 
 def _growth(
-    title: str, horizons: Sequence[int], regret: Callable[[int], Float[Tensor, " draws"]], claim: str, sublinear: bool
+    title: str, horizons: Sequence[int], regret: Callable[[int], Float[Tensor, " draws"]], sublinear: bool
 ) -> tuple[Claim, figures.Growth]:
     regrets = torch.stack([regret(horizon) for horizon in horizons], 1)
     found, means = slope(horizons, regrets), regrets.mean(0)
@@ -135,20 +135,25 @@ def _growth(
         f"and {means[-1]:.1f} at {horizons[-1]:,}"
     )
     holds = found <= 0.6 if sublinear else found >= 0.9
+    claim = f"On a {title}: regret grows like " + (
+        "sqrt T (slope at most 0.6)" if sublinear else "T (slope at least 0.9)"
+    )
     return Claim(claim, measured, holds), figures.Growth(f"{title}: slope {found:.2f}", horizons, regrets)
 
 
-def regret(play: Play, horizons: Sequence[int] = HORIZONS) -> Findings:
+def regret(play: Play) -> Findings:
+    @cache
     def against_linear(horizon: int) -> Float[Tensor, " draws"]:
-        run = play(f"experiment=simplex_lds horizon={horizon} replicates=8 baselines=[] comparators=[linear]")
+        common = "experiment=simplex_lds replicates=8 baselines=[] comparators=[linear] hindsight.starts=1"
+        run = play(f"{common} horizon={horizon}")
         return (run.trajectories[GPC].costs - run.comparators["linear"].costs).sum(1)
 
-    text = "On a mixing LDS, regret grows like sqrt T (slope at most 0.6, 8 draws)"
-    claim, growth = _growth("mixing simplex LDS", horizons, against_linear, text, sublinear=True)
-    return [claim], {"regret": figures.growth([growth])}
+    studies = {"mixing LDS, short runs": HORIZONS, "mixing LDS, long runs": (HORIZONS[-1], 4 * HORIZONS[-1])}
+    found = [_growth(title, horizons, against_linear, sublinear=True) for title, horizons in studies.items()]
+    return [claim for claim, _ in found], {"regret": figures.growth([growth for _, growth in found])}
 
 
-def lower_bounds(play: Play, horizons: Sequence[int] = HORIZONS) -> Findings:
+def lower_bounds(play: Play) -> Findings:
     def over_the_pair(name: str, shocks: Sequence[str], rival: str, horizon: int) -> Float[Tensor, " 2"]:
         """On each of the two systems, the regret against the better of the paper's two policies."""
         common = f"experiment={name} horizon={horizon} replicates=1 baselines=[{rival},idle] comparators=[]"
@@ -161,10 +166,7 @@ def lower_bounds(play: Play, horizons: Sequence[int] = HORIZONS) -> Findings:
             over_the_pair, "lower_bound_simplex", ["[0.5,0.5]", "[1,0]"], "uniform"
         ),
     }
-    found = [
-        _growth(title, horizons, pair, f"On a {title}, regret grows like T (slope at least 0.9)", sublinear=False)
-        for title, pair in pairs.items()
-    ]
+    found = [_growth(title, HORIZONS, pair, sublinear=False) for title, pair in pairs.items()]
     return [claim for claim, _ in found], {"lower_bounds": figures.growth([growth for _, growth in found])}
 
 

@@ -14,10 +14,13 @@ class LowerBoundLDS(LDS):
 
 
 class LowerBoundSimplex(SimplexLDS):
-    """A = B = I on two states, from (0, 1), with a strength of at most beta / T: it does not mix."""
+    """A = B = I on two states, from (0, 1), with a strength of at most beta / T: it does not mix.
+
+    The proof gives a positive bound for beta above 2 ln 512, about 12.5.
+    """
 
     initial_state = (0.0, 1.0)
 
-    def __init__(self, horizon: int, beta: float = 10.0) -> None:
+    def __init__(self, horizon: int, beta: float = 20.0) -> None:
         identity = [[1.0, 0.0], [0.0, 1.0]]
         super().__init__(identity, identity, 0.0, validate.number("beta", beta, 0, horizon) / horizon)

@@ -1,0 +1,33 @@
+# Each target sets up .venv by itself. Pass overrides as in: make run ARGS="experiment=hospital"
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: run test lint benchmark
+
+run: .venv/installed
+	@$(BIN)/popctrl $(ARGS)
+
+test: .venv/installed-dev
+	$(BIN)/python -m pytest --numprocesses 2 $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: .venv/installed
+	$(INSTALL) --editable '.[jax,do-mpc]'
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+.venv/installed: pyproject.toml constraints.txt
+	@echo "Setting up .venv, which takes a few minutes the first time."
+	$(PYTHON) -m venv .venv
+	$(INSTALL) torch==2.13.0
+	$(INSTALL) --editable .
+	@touch $@
+
+.venv/installed-dev: .venv/installed
+	$(INSTALL) --editable '.[dev]'
+	@touch $@

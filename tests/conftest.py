@@ -1,0 +1,37 @@
+import sys
+from dataclasses import dataclass
+
+import pytest
+import torch
+from hypothesis import settings
+
+from popctrl.cli.main import main
+
+torch.set_num_threads(1)
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@dataclass
+class Outcome:
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs `popctrl` in this process, in an empty folder. Words are split at spaces."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(line, *more, fails=False):
+        capsys.readouterr()
+        outcome = Outcome(main([*line.split(), *map(str, more)]), *capsys.readouterr())
+        assert bool(outcome.code) == fails, outcome.out + outcome.err
+        return outcome
+
+    yield run
+    for name, module in list(sys.modules.items()):
+        if str(tmp_path) in str(getattr(module, "__dict__", {}).get("__file__")):
+            del sys.modules[name]

@@ -1,0 +1,89 @@
+import csv
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import popctrl
+from popctrl.cli.build import build_dynamics
+from popctrl.cli.catalog import Catalog
+from popctrl.cli.composition import compose
+from popctrl.cli.results import play
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+DYNAMICS = list(Catalog().options("dynamics"))
+POPCTRL = [sys.executable, "-m", "popctrl"]
+QUICK = "horizon=12 comparators=[] figures=false"
+
+
+def played(line):
+    return play(compose(line.split()))
+
+
+def totals(line):
+    return {name: run.total_cost for name, run in played(line).trajectories.items()}
+
+
+def shipped(name):
+    return build_dynamics(compose([f"dynamics={name}"]))
+
+
+def tensor(values):
+    return torch.as_tensor(values, dtype=torch.float64)
+
+
+def close(actual, expected, atol, rtol=0):
+    torch.testing.assert_close(tensor(actual), tensor(expected), atol=atol, rtol=rtol)
+
+
+def summary(folder):
+    return json.loads((Path(folder) / "summary.json").read_text())
+
+
+def rows(path):
+    with open(path, encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def write(path, text):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    Path(path).write_text(text, encoding="utf-8")
+    return path
+
+
+def separately(line, *more, **options):
+    """`popctrl` in a process of its own."""
+    command = [*POPCTRL, *line.split(), *map(str, more)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=200, **options)
+
+
+def published(name):
+    """A file that its publisher's licence keeps out of this repository."""
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} is not here")
+    return path
+
+
+class Given(popctrl.Disturbance):
+    def __init__(self, gamma, w):
+        super().__init__()
+        self.shocks = tensor(gamma), tensor(w)
+
+    def forward(self, horizon, rng):
+        return self.shocks
+
+
+def drive(policy, scenario, steps):
+    """The policy after so many steps of a user's own loop, and the state that it then faces."""
+    x = scenario.initial_state
+    for t in range(steps):
+        u, gamma = policy.act(x), scenario.gamma[:, t]
+        after = (1 - gamma[:, None]) * scenario.dynamics(x, u) + scenario.inflow[:, t]
+        policy.observe(popctrl.Step(x, u, scenario.cost_at(t + 1), after, gamma))
+        x = after
+    return x

@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+import torch
+from scipy.integrate import solve_ivp
+from support import DYNAMICS, close, played, published, shipped, tensor
+
+import popctrl
+
+rng = np.random.default_rng(0)
+X, U2, U3 = (tensor(rng.dirichlet(np.ones(size), 50)) for size in (3, 2, 3))
+
+
+@pytest.mark.parametrize("name", DYNAMICS)
+def test_each_dynamics_passes_its_checks_and_runs_alone(name):
+    popctrl.check_dynamics(shipped(name))
+    run = played(f"dynamics={name} horizon=20")
+    for trajectory in run.trajectories.values():
+        assert trajectory.costs.isfinite().all()
+
+
+def test_substeps_converge_to_the_differential_equation_at_first_order():
+    def slope(t, x):
+        return [-1.7 * x[0] * x[1] + 0.1 * x[2], 1.7 * x[0] * x[1] - 0.4 * x[1], 0.4 * x[1] - 0.1 * x[2]]
+
+    exact = solve_ivp(slope, (0, 1), [0.9, 0.1, 0], rtol=1e-12, atol=1e-14).y[:, -1]
+    steps = [popctrl.SIR(1.7, 0.4, 0.1, n)(tensor([0.9, 0.1, 0]), tensor([0, 1])) for n in (100, 1000)]
+    coarse, fine = (abs(x.numpy() - exact).max() for x in steps)
+    assert coarse / fine == pytest.approx(10, rel=0.05)
+
+
+def test_yaml_sir_equals_the_built_in_one():
+    close(shipped("compartmental")(X, U2), popctrl.SIR()(X, U2), 1e-15)
+    ours, theirs = (
+        played(f"dynamics={name} cost=infection dynamics.substeps=2 disturbance=uniform horizon=60 comparators=[]")
+        for name in ("compartmental", "sir")
+    )
+    close(ours.trajectories["gpc_simplex"].states, theirs.trajectories["gpc_simplex"].states, 1e-12)
+
+
+def test_age_groups_follow_the_force_of_infection():
+    model = shipped("age_sir")
+    x = tensor(rng.dirichlet(np.ones(9)))
+    s, i, r = x.reshape(3, 3)
+    new = 0.02 * 0.7 * s * (tensor([[12, 6, 1], [2, 12, 1], [1, 3, 3]]) @ (i / (s + i + r)))
+    close(model(x, tensor([0.3, 0.7])), torch.cat([s - new + 0.005 * r, i + new - 0.1 * i, 0.995 * r + 0.1 * i]), 1e-15)
+
+
+def test_italian_age_model():
+    contacts, sizes = published("italy_prem2021_contacts_matrix_all.csv"), published("italy_age_distribution.csv")
+    with pytest.warns(popctrl.PopctrlWarning):
+        run = played(
+            f"dynamics=age_sir dynamics.contacts={contacts} dynamics.group_sizes={sizes} dynamics.group_width=5 "
+            "horizon=20 comparators=[]"
+        )
+    assert run.summary["state_names"][15::16] == ["S_75+", "I_75+", "R_75+"]
+    people = np.loadtxt(sizes, delimiter=",", skiprows=1, usecols=1)
+    close(run.trajectories["gpc_simplex"].states[0, -1, 15::16].sum(), people[75:].sum() / people.sum(), 1e-12)
+
+
+def test_rock_paper_scissors_is_a_case_of_the_replicator():
+    game = popctrl.RockPaperScissors()
+    close(game(X, U3), popctrl.Replicator.forward(game, X, U3), 1e-15)
+
+
+def test_replicator_follows_its_equation():
+    base, extra = rng.uniform(-1, 1, (3, 3)), rng.uniform(-1, 1, (2, 3, 3))
+    x, u = X[0].numpy(), U2[0].numpy()
+    fitness = (base + u[0] * extra[0] + u[1] * extra[1]) @ x
+    close(popctrl.Replicator(list(extra), base, 0.2)(X[0], U2[0]), x + 0.2 * x * (fitness - x @ fitness), 1e-15)
+
+
+def test_selection_is_logistic_growth():
+    model = popctrl.Selection(fitness={"old": 0, "new": 0.3}, shifts={"boost": {"new": -0.2}})
+    states = popctrl.roll_out(model, tensor([0.5, 0.5]), tensor([[0.5, 0.5]] * 20))
+    close(states[:, 1], torch.sigmoid(0.2 * tensor(range(21))), 1e-14)
+
+
+def test_random_matrices_follow_their_seed():
+    one, same, other = (popctrl.SimplexLDS("random", "random", size=7, seed=seed).A for seed in (0, 0, 1))
+    assert one.shape == (7, 7) and one.equal(same) and not one.equal(other)
+
+
+FAULTS = {
+    "mass": lambda x, u: 0.9 * x,
+    "positivity": lambda x, u: x + 0.2 * u[..., :1] * x.new_tensor([-1, 1]),
+    "batching": lambda x, u: x.flip(0),
+    "determinism": lambda x, u: torch.lerp(x, x.flip(-1), torch.rand(1).item()),
+    "gradients": lambda x, u: (x + u.detach()) / 2,
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_checker_names_each_fault_with_an_input(fault):
+    class Faulty(popctrl.Dynamics):
+        state_names, control_names = ("a", "b"), ("c", "d")
+        forward = staticmethod(FAULTS[fault])
+
+    with pytest.raises(popctrl.PopctrlError, match=rf"{fault}: at x = \["):
+        popctrl.check_dynamics(Faulty())
