@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import hydra
@@ -45,7 +46,8 @@ class Launch:
     def _summary(self) -> folders.Summary:
         hydra_config = HydraConfig.get()
         # `for_hydra` clears a mapping before it sets it: of a key given twice, the last counts.
-        latest = {split(word)[0]: word.removeprefix("++") for word in hydra_config.overrides.task}
+        as_typed: Any = OmegaConf.to_container(hydra_config.overrides.task, resolve=False)
+        latest = {split(word)[0]: word.removeprefix("++") for word in as_typed}
         settings = {key: split(word)[1] for key, word in latest.items()}
         choices = {group: hydra_config.runtime.choices.get(group) for group in GROUPS}
         fixed = {split(word)[0] for word in self.overrides} - set(self.swept)

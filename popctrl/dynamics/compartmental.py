@@ -12,7 +12,8 @@ from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError, suggest, under
 from popctrl.core.shapes import Control, MatrixLike, State, VectorLike
 from popctrl.dynamics.base import Dynamics, numbered, require_substeps
-from popctrl.tables.matrices import load_group_sizes, load_matrix
+from popctrl.tables.groups import load_group_sizes
+from popctrl.tables.matrices import load_matrix
 
 _FLOW_KEYS = ("from", "to", "rate", "contact", "scaled_by", "reduced_by")
 

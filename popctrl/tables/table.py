@@ -17,6 +17,7 @@ from popctrl.core.errors import PopctrlError, SettingError, note, suggest
 from popctrl.tables import numerals, times
 from popctrl.tables.grid import Grid, read_grids
 
+_TOTALS = frozenset({"total", "totals", "sum", "grandtotal"})
 _TIME_NAMES = frozenset({"t", "time", "step", "day", "week", "month", "year", "date"})
 
 
@@ -65,6 +66,10 @@ class Table:
         """Fail at the first row that is wrong, if there is one."""
         if np.any(wrong):
             self.fail(int(np.argmax(wrong)), name, problem)
+
+    def refuse_totals(self, column: int) -> None:
+        words = [_folded(text).rstrip(":") for text in self.texts(column)]
+        self.refuse([word in _TOTALS for word in words], column, "a row of totals is not data. Remove it")
 
     def numbers(
         self, names: Sequence[str | int], *, counts: bool = False, gaps: bool = False
@@ -220,7 +225,7 @@ def _trim(table: Table, used: set[int]) -> None:
     if not table.rows:
         raise PopctrlError(f"{table.path} has no rows under its header.")
     width = len(table.header)
-    for row, (line, cells) in enumerate(table.rows):
+    for line, cells in table.rows:
         # An open quote swallows the rows that follow into one cell.
         swallowed = any("\n" in cell and cell.count(table.delimiter or "\0") >= width - 1 for cell in cells)
         if table.delimiter is not None and (len(cells) <= max(used) or any(cells[width:]) or swallowed):
@@ -228,8 +233,7 @@ def _trim(table: Table, used: set[int]) -> None:
                 f"{table.path}, row {line}: has {len(cells)} cells, but the header has {len(table.header)}. "
                 "Look for a missing or extra separator, or a quote left open."
             )
-        if _folded(cells[0]).rstrip(":") in ("total", "totals", "sum", "grandtotal"):
-            table.fail(row, 0, "a row of totals is not a step. Remove it")
+    table.refuse_totals(0)
 
 
 def _time_column(table: Table, used: set[int]) -> int | None:

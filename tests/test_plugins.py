@@ -1,0 +1,87 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import QUICK, ROOT, rows, separately, summary, write
+
+import popctrl
+
+SOURCE = """
+import torch
+import popctrl
+
+class Drift(popctrl.Dynamics):
+    state_names, control_names = ("here", "there"), ("push", "rest")
+    initial_state = (1.0, 0.0)
+
+    def __init__(self, rate=0.1, fault=None):
+        super().__init__()
+        self.rate, self.fault = rate, fault
+
+    def forward(self, x, u):
+        if self.fault == "crash":
+            raise KeyError("broken on purpose")
+        moved = self.rate * x[..., 0] * (1 + u[..., 0])
+        leak = (x[..., 1] > 0.5) * (self.fault == "leak") * 0.1
+        return torch.stack([x[..., 0] - moved, x[..., 1] + moved - leak], -1)
+"""
+DRIFT = f"--config-dir mine dynamics=drift {QUICK}"
+
+
+@pytest.fixture(autouse=True)
+def plugin(cli):
+    write("mine/dynamics/drift.py", SOURCE)
+    write("mine/dynamics/drift.yaml", "# It drifts.\n_target_: drift.Drift\nrate: 0.1\n")
+
+
+def test_a_class_and_a_yaml_file_are_enough(cli):
+    assert "It drifts." in cli("list dynamics --config-dir mine").out
+    assert cli("check --config-dir mine dynamics=drift").out.count(" ok") == 5
+    assert "mass         FAILED: at x = [" in cli(f"check {DRIFT} dynamics.fault=leak", fails=True).out
+    write("a.csv", "here,there\n1000,0\n700,300\n490,510\n343,657\n")
+    cli(f"fit {DRIFT} data.path=a.csv fit.parameters=[rate] hydra.run.dir=fit")
+    assert summary("fit")["fit"]["parameters"]["rate"] == pytest.approx(0.3)
+
+
+def test_leaving_the_simplex_keeps_what_was_computed(cli):
+    said = cli(f"{DRIFT} dynamics.fault=leak hydra.run.dir=run", fails=True).err
+    assert "Step 6" in said and "there=0.556" in said and "push=0.5" in said
+    assert popctrl.load_run("run").trajectories["uniform"].steps == 5 and summary("run")["status"] == "failed"
+
+
+def test_a_failed_job_is_logged_and_the_others_finish_and_are_skipped_next_time(cli):
+    line = f"-m {DRIFT} dynamics.fault=crash,none seed=0,1,2 disturbance=uniform hydra.sweep.dir=sweep"
+    assert "3 of 6 jobs finished" in cli(line, fails=True).out
+    logs = list(Path("sweep").glob("*/error.log"))
+    assert len(logs) == 3 and "Traceback" in logs[0].read_text() and "broken on purpose" in logs[0].read_text()
+    write("mine/dynamics/drift.py", SOURCE.replace('== "crash"', '== "never"'))
+    del sys.modules["drift"]
+    again = cli(line).out
+    assert again.count("skipped") == 3 and "6 of 6 jobs finished" in again
+    assert len(rows("sweep/results.csv")) == 18
+
+
+@pytest.mark.parametrize("launcher", ["cores", "submitit_local"])
+def test_launchers_give_the_same_numbers(launcher, cli):
+    line = f"-m {DRIFT} dynamics.rate=0.1,0.2 disturbance=uniform"
+    cli(f"{line} hydra.sweep.dir=basic")
+    outcome = separately(f"{line} hydra/launcher={launcher} hydra.sweep.dir=other")
+    assert outcome.returncode == 0, outcome.stderr
+    basic, other = ([row | {"seconds": ""} for row in rows(f"{name}/results.csv")] for name in ("basic", "other"))
+    assert len(basic) == 6 and basic == other
+
+
+def test_an_installed_package_registers_itself_beside_a_broken_one():
+    shutil.copytree(ROOT / "examples" / "plugin", "source")
+    options = ["--quiet", "--no-deps", "--no-build-isolation", "--no-index", "--target", "site"]
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, "./source"], check=True)
+    write("site/wreck-1.dist-info/METADATA", "Name: wreck\nVersion: 1\n")
+    write("site/wreck-1.dist-info/entry_points.txt", "[popctrl.plugins]\nwreck = no_such_module\n")
+    environment = os.environ | {"PYTHONPATH": str(Path("site").resolve())}
+    outcome = separately("experiment=rumour figures=false hydra.run.dir=run", env=environment)
+    assert outcome.returncode == 0 and "'wreck' is broken" in outcome.stderr
+    costs = {name: entry["total_cost"] for name, entry in summary("run")["policies"].items()}
+    assert costs["gpc_simplex"] < costs["idle"] and costs["threshold"] < costs["idle"]

@@ -1,0 +1,153 @@
+import re
+from datetime import datetime
+
+import openpyxl
+import pytest
+from support import close, write
+
+import popctrl
+from popctrl.tables.groups import load_group_sizes
+from popctrl.tables.matrices import load_matrix
+
+pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
+
+SIR = popctrl.SIR()
+HEAD, *BODY = ["date,ill,guéris,effort", "2024-01-30,1200,5,0.25", "2024-01-31,1500,90,0.5", "2024-02-01,980,2300,0"]
+CLEAN = "\n".join([HEAD, *BODY]) + "\n"
+
+
+def dated(pattern):
+    return re.sub(r"\d{4}-\d\d-\d\d", lambda m: f"{datetime.fromisoformat(m[0]):{pattern}}", CLEAN)
+
+
+def thousands(text, mark):
+    return re.sub(r"\b(1200|1500|2300)\b", lambda m: mark.format(m[0][0], m[0][1:]), text)
+
+
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+SPELLINGS = {
+    **{code: CLEAN.encode(code) for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252", "mac_roman")},
+    "windows lines": CLEAN.replace("\n", "\r\n"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "decimal commas": GERMAN,
+    "points in thousands": thousands(GERMAN, "{}.{}"),
+    "commas in thousands": thousands(CLEAN, '"{},{}"'),
+    "spaces in thousands": thousands(GERMAN, "{}\u00a0{}"),
+    "declared separator": f"sep=;\n{GERMAN}",
+    "title": f"Cases, by day\n\n{CLEAN}",
+    "footer": f"{CLEAN}\nSource: the town hall\n",
+    "empty rows": CLEAN.replace("\n", "\n\n,,,\n"),
+    "case and spaces": CLEAN.replace(HEAD, " Date , ILL ,Guéris,Effort "),
+    "percent": CLEAN.replace("0.25", "25%"),
+    "newest first": "\n".join([HEAD, *BODY[::-1]]),
+    **{form: dated(form) for form in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%d %b %Y", "%Y%m%d", "%Y-%m-%dT18:00:00")},
+}
+
+
+def read(path, **options):
+    columns = {"I": "ill", "R": "guéris"}
+    return popctrl.read_records(SIR, path, columns, population=10_000, controls={"prevention": "effort"}, **options)
+
+
+def is_the_clean_table(records):
+    close(records.values[:, 1:], [[1200, 5], [1500, 90], [980, 2300]], 0)
+    close(records.controls, [[0.25, 0.75], [0.5, 0.5], [0, 1]], 0)
+    return records.times == ("2024-01-30", "2024-01-31", "2024-02-01")
+
+
+@pytest.mark.parametrize("content", SPELLINGS.values(), ids=SPELLINGS)
+def test_spellings_give_the_clean_result(content, tmp_path):
+    (tmp_path / "a.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    assert is_the_clean_table(read(tmp_path / "a.csv"))
+
+
+def test_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes"])
+    sheet = book.create_sheet("cases")
+    sheet.append(HEAD.split(","))
+    for day, *numbers in (row.split(",") for row in BODY):
+        sheet.append([datetime.fromisoformat(day), *map(float, numbers)])
+    book.save(tmp_path / "a.xlsx")
+    assert is_the_clean_table(read(tmp_path / "a.xlsx"))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("01-31", "01-30"), "row 3, column 'date'.*duplicate"),
+        (CLEAN.replace("02-01", "02-03"), "row 4, column 'date'.*uneven"),
+        (CLEAN.replace("1500", "-4"), "row 3, column 'ill'.*negative"),
+        (CLEAN.replace("2300", "9900"), "row 4, column 'guéris'.*above the population"),
+        (CLEAN.replace("1500", "many"), "row 3, column 'ill'.*not a number"),
+        (CLEAN.replace("0.5", "1.5"), "row 3, column 'effort'.*a control of this model"),
+        (CLEAN.replace("1500", "1,500"), "row 3: has 5 cells"),
+        (CLEAN + "Total,3680,2395,\n", "row 5, column 'date'.*totals"),
+        (CLEAN.replace("ill", "ilk"), "no column 'ill'. Did you mean 'ilk'"),
+        (f"{HEAD}\n01/02/2024,1,0,0\n02/02/2024,2,0,0\n", "row 2, column 'date'.*day or month first"),
+        (HEAD, "no rows"),
+        ("", "is empty"),
+    ],
+)
+def test_what_is_wrong_or_ambiguous_is_named(content, message, tmp_path):
+    with pytest.raises(popctrl.PopctrlError, match=rf"a\.csv.*{message}"):
+        read(write(tmp_path / "a.csv", content))
+
+
+def test_options_settle_and_select(tmp_path):
+    path = write(tmp_path / "a.csv", f"{HEAD}\n01/02/2024,1,0,0\n02/02/2024,2,0,0\n")
+    assert read(path, day_first=True).times == ("2024-02-01", "2024-02-02")
+    assert read(path, day_first=False).times == ("2024-01-02", "2024-02-02")
+    assert read(write(path, CLEAN), start="2024-01-31", end="2024-01-31").times == ("2024-01-31",)
+
+
+def test_assumptions_are_said(tmp_path):
+    path = write(tmp_path / "a.csv", "t,S,I,R\n2,0.8,,0.1\n1,0.9,0.1,0\n")
+    with pytest.warns(popctrl.PopctrlWarning) as caught:
+        records = popctrl.read_records(SIR, path)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "oldest first" in said and "1 missing cell(s), in row 2" in said and "no intervention" in said
+    close(records.shares(1), [0.8, 0.1, 0.1], 1e-15)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "0.9,0.25\n0.1,0.75",
+        "0,9;0,25\n0,1;0,75",
+        "0.9 0.25\n0.1 0.75",
+        ",a,b\na,0.9,0.25\nb,0.1,0.75",
+        ",0,1\n0,0.9,0.25\n1,0.1,0.75",
+    ],
+)
+def test_matrices(content, tmp_path):
+    close(load_matrix("A", write(tmp_path / "a.csv", content)), [[0.9, 0.25], [0.1, 0.75]], 0)
+
+
+def test_an_empty_corner_is_no_sign_of_labels(tmp_path):
+    with pytest.raises(popctrl.PopctrlError, match="row 1, column 1"):
+        load_matrix("A", write(tmp_path / "a.csv", ",2,3\n4,5,6\n7,8,9"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["age,n\n0,10\n1,20\n2,30\n3+,40", "n,age,note\n10,0,ok\n20,1,ok\n30,2,ok\n40,3+,ok", "3+,40\n2,30\n1,20\n0,10"],
+)
+def test_sizes_are_binned_by_age(content, tmp_path):
+    labels, sizes = load_group_sizes(write(tmp_path / "a.csv", content), 2, 2)
+    assert (labels, sizes.tolist()) == (["0-1", "2+"], [30, 70])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("age,n\n0,n/a\n1,20\n2,30\n3+,40", "row 2, column 2"),
+        ("age,n\n0,10\n1,20\n2,30\n3+,n/a", "row 5, column 2"),
+        ("age,n\n0,10\n2,30\n3+,40", "Is a row missing"),
+        ("age,n\n0,\n1,\n2,\n3+,", "0 columns of sizes"),
+        ("age,men,women\n0,10,11\n1,20,21\n2,30,31", "2 columns of sizes"),
+    ],
+)
+def test_no_group_is_dropped_silently(content, message, tmp_path):
+    with pytest.raises(popctrl.PopctrlError, match=message):
+        load_group_sizes(write(tmp_path / "a.csv", content), 2, 2)
