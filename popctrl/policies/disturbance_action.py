@@ -33,6 +33,7 @@ class DisturbanceAction(Policy):
     step_size: float
     recent: Recent
     replayed: Float[Tensor, "*batch n d"]
+    guess: Float[Tensor, "*batch n d"]
     gradient_norm: Scalar
 
     def __init__(self, dynamics: Dynamics, memory: int, window: int | None, rollout: str, K: Gain | None) -> None:
@@ -66,6 +67,7 @@ class DisturbanceAction(Policy):
         super().reset(x)
         self.register_buffer("recent", no_shocks_yet(x, self.memory, self.dynamics.on_simplex))
         self.register_buffer("replayed", x.unsqueeze(-2).clone())
+        self.register_buffer("guess", self.replayed.clone())
         self.register_buffer("gradient_norm", x.new_zeros(x.shape[:-1]))
         phi = features(self.recent, self.dynamics.on_simplex)
         # A replay of W transitions spans W + 1 steps.
@@ -93,7 +95,7 @@ class DisturbanceAction(Policy):
             shocks[..., 0],
             shocks[..., 1:],
             gain=self.K,
-            guess=self.replayed,
+            guess=self.guess,
             method=self.rollout,
         )
         last = closed_loop_controls(controls[..., -1:, :], self.K, states[..., -1:, :])
@@ -116,12 +118,21 @@ class DisturbanceAction(Policy):
                 )
             self.optimizer.step()
             self._constrain()
-            slides = self.window is not None and states.shape[-2] > self.window
-            self.replayed = states.detach()[..., int(slides) :, :]
+            self._guess_next_replay(states.detach())
             self.recent = with_shock(self.recent, *recover(self.dynamics, step))
             self.shocks.append(self.recent[..., 0, :])
             self.phis.append(features(self.recent, self.dynamics.on_simplex))
             self.states.append(step.next_state)
+
+    def _guess_next_replay(self, states: Float[Tensor, "*batch n d"]) -> None:
+        """z moves smoothly, and so does its replay: the next one continues the last two, which saves iterations."""
+        guess = states
+        if self.replayed.shape[-2] == states.shape[-2] - 1:
+            drift = states[..., :-1, :] - self.replayed
+            guess = states + torch.cat([drift, drift[..., -1:, :]], -2)
+            guess = guess.maximum(states / 2) if self.dynamics.on_simplex else guess
+        first = int(self.window is not None and states.shape[-2] > self.window)
+        self.replayed, self.guess = states[..., first:, :], guess[..., first:, :]
 
     def diagnostics(self) -> Mapping[str, float]:
         """The gradient's norm, p, and each M's mean column; means over replicates, for the first few lags."""
