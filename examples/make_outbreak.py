@@ -1,6 +1,6 @@
-"""Writes outbreak.csv, the tutorial's table: 35 days of a made-up epidemic in a town of 50,000.
+"""Writes outbreak.csv, the tutorial's table: 26 days of a made-up epidemic in a town of 50,000.
 
-The truth is SIR with beta = 0.32 and theta = 0.11. From day 22, measures cut contact by 30%.
+The truth is SIR with beta = 0.32 and theta = 0.11. From day 15, measures cut contact by 30%.
 The counts are Poisson draws around it.
 """
 
@@ -13,9 +13,9 @@ import torch
 
 import popctrl
 
-POPULATION, DAYS = 50_000, 35
+POPULATION, DAYS = 50_000, 26
 
-prevention = 0.3 * (torch.arange(DAYS) >= 21).double()
+prevention = 0.3 * (torch.arange(DAYS) >= 14).double()
 start = torch.tensor([0.996, 0.004, 0.0], dtype=torch.float64)
 shares = popctrl.roll_out(popctrl.SIR(0.32, 0.11, 0.0), start, torch.stack([prevention, 1 - prevention], 1)[:-1])
 counts = np.random.default_rng(0).poisson(POPULATION * shares[:, 1:].numpy())

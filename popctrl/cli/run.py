@@ -104,12 +104,17 @@ class Runner:
         for name, trajectory in run.trajectories.items():
             self.board.curves(name, {f"regret/{c}": comparator.regret(trajectory) for c, comparator in found.items()})
         outcome = run.summary["policies"][self.config["policy_name"]]
-        metrics = {"total_cost": outcome["total_cost"], **{f"regret_{c}": v for c, v in outcome["regret"].items()}}
-        settings: dict[str, str | float] = {key: run.summary["choices"][key] for key in ("dynamics", "policy")}
-        settings["seed"] = self.scenario.seed
-        for key, text in run.summary["settings"].items():
-            settings[key] = text
+        # TensorBoard sorts the metrics by name and cuts a row's name short, so what matters comes first in both.
+        metrics = {
+            "total_cost": outcome["total_cost"],
+            **{f"total_regret_{c}": v for c, v in outcome["regret"].items()},
+        }
+        given = {key: run.summary["choices"][key] for key in ("dynamics", "policy")} | run.summary["settings"]
+        settings: dict[str, str | float] = {"seed": self.scenario.seed}
+        for key in given.keys() - {"figures", "tensorboard", "checkpoint_seconds", "threads"}:
+            settings[key] = given[key]
             with suppress(ValueError):
-                settings[key] = float(text)
-        self.board.hyperparameters("/".join(self.job.folder.resolve().parts[-2:]), settings, metrics)
+                settings[key] = float(given[key])
+        folder = self.job.folder.resolve()
+        self.board.hyperparameters(f"{folder.name} in {folder.parent.name}", settings, metrics)
         self.board.figures(pictures)
