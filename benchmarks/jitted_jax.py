@@ -53,3 +53,8 @@ def program(name: str, horizon: int) -> Callable[[], float]:
         return jax.lax.scan(play, (start, jnp.zeros((phi.shape[1], size))), steps)[1].sum()
 
     return lambda: float(run(jnp.array(first)))
+
+
+def first_call(name: str, horizon: int) -> float:
+    jax.clear_caches()
+    return program(name, horizon)()

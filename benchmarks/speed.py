@@ -1,7 +1,7 @@
 """Speed, as ratios within one run, on one thread: python benchmarks/speed.py [PART ...]
 
-Each time is the least of a few repeats; runs of over ten seconds are timed once. Every baseline
-must reach popctrl's total cost, or the benchmark stops.
+A machine's speed drifts, so the two sides of a ratio are timed in turns, and each gets its mean.
+Every other implementation of GPC-Simplex must reach popctrl's total cost, or the benchmark stops.
 """
 
 import math
@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
+from statistics import fmean
 
 import plain_loop
 
@@ -20,54 +21,69 @@ from popctrl import simulate
 from popctrl.cli.build import build_experiment
 from popctrl.cli.composition import compose
 
+Work = Callable[[], float]
 Row = tuple[str, str, float, float]  # the case, what it is compared with, that one's seconds, and ours
 
 
-def timed(work: Callable[[], float], repeats: int = 5) -> tuple[float, float]:
-    seconds: list[float] = []
-    while len(seconds) < repeats and sum(seconds) < 10:
-        began = time.perf_counter()
-        result = work()
-        seconds.append(time.perf_counter() - began)
-    return min(seconds), result
+def timed(work: Work, least: float = 0.0) -> tuple[float, float]:
+    """The mean seconds of a call, over calls that fill `least` seconds, and its result."""
+    began, calls = time.perf_counter(), 0
+    while not calls or time.perf_counter() - began < least:
+        result, calls = work(), calls + 1
+    return (time.perf_counter() - began) / calls, result
 
 
-def ours(line: str, repeats: int = 5) -> tuple[float, float]:
+def in_turns(theirs: Work, ours: Work) -> tuple[float, float, float, float]:
+    """Their seconds and ours, then their result and ours. Up to five rounds, begun within 90 seconds."""
+    ours()
+    began, their_times, our_times = time.perf_counter(), [], []
+    while len(their_times) < 5 and time.perf_counter() - began < 90:
+        seconds, their_result = timed(theirs, 0.5)
+        their_times.append(seconds)
+        seconds, our_result = timed(ours, min(seconds / 2, 10))
+        our_times.append(seconds)
+    return fmean(their_times), fmean(our_times), their_result, our_result
+
+
+def policy(line: str) -> Work:
     experiment = build_experiment(compose(f"{line} baselines=[] comparators=[]".split()))
-    (policy,) = experiment.policies.values()
-    return timed(lambda: simulate(experiment.scenario, policy).total_cost, repeats)
+    (main,) = experiment.policies.values()
+    return lambda: simulate(experiment.scenario, main).total_cost
 
 
-def plain(line: str) -> tuple[float, float]:
-    return timed(partial(plain_loop.total_cost, build_experiment(compose(line.split())).scenario))
+def plain(line: str) -> Work:
+    return partial(plain_loop.total_cost, build_experiment(compose(line.split())).scenario)
 
 
-def against(case: str, line: str, rivals: dict[str, tuple[float, float]]) -> Iterator[Row]:
-    seconds, total = ours(line)
-    for name, (theirs, their_total) in rivals.items():
-        if not math.isclose(total, their_total, rel_tol=1e-8):
-            sys.exit(f"{case}: {name} gives {their_total}, and popctrl {total}.")
-        yield case, name, theirs, seconds
+def against(case: str, line: str, rivals: dict[str, Work]) -> Iterator[Row]:
+    for name, rival in rivals.items():
+        theirs, ours, their_total, our_total = in_turns(rival, policy(line))
+        if not math.isclose(our_total, their_total, rel_tol=1e-8):
+            sys.exit(f"{case}: {name} gives {their_total}, and popctrl {our_total}.")
+        yield case, name, theirs, ours
+
+
+def in_jax(name: str, horizon: int) -> dict[str, Work]:
+    import jitted_jax
+
+    warm = jitted_jax.program(name, horizon)
+    warm()
+    # A first call clears the compiled programs, so it comes last.
+    return {"JAX, warm": warm, "JAX, first call": partial(jitted_jax.first_call, name, horizon)}
 
 
 def rollout() -> Iterator[Row]:
     for name in ("sir", "rps"):
         for horizon in (200, 1000):
             line = f"dynamics={name} horizon={horizon}"
-            rivals = {"plain autograd loop": plain(line), "`policy.rollout=loop`": ours(f"{line} policy.rollout=loop")}
-            if find_spec("jax"):
-                import jitted_jax
-
-                program = jitted_jax.program(name, horizon)
-                rivals |= {"JAX, first call": timed(program, 1), "JAX, warm": timed(program)}
+            rivals = {"plain loop": plain(line)} | (in_jax(name, horizon) if find_spec("jax") else {})
             yield from against(f"{name.upper()}, T = {horizon:,}", line, rivals)
 
 
 def linear() -> Iterator[Row]:
     line = "dynamics=simplex_lds dynamics.A=random dynamics.B=random dynamics.size=100 horizon=1000"
     line += " disturbance=dirichlet"
-    rivals = {"plain autograd loop": plain(line), "`policy.rollout=loop`": ours(f"{line} policy.rollout=loop")}
-    yield from against("Simplex LDS, d = 100, T = 1,000", line, rivals)
+    yield from against("Simplex LDS, d = 100, T = 1,000", line, {"plain loop": plain(line)})
 
 
 def command(*words: str) -> float:
@@ -83,35 +99,32 @@ def command(*words: str) -> float:
 def replicates() -> Iterator[Row]:
     line = "disturbance=uniform replicates=1000"
     memory = command("-m", "popctrl", *line.split(), "comparators=[]")
-    case = f"1,000 replicates of SIR, in {memory:.1f} GB"
-    yield case, "one at a time", 1000 * ours("disturbance=uniform")[0], ours(line)[0]
+    together, alone, _, _ = in_turns(policy(line), policy("disturbance=uniform"))
+    yield f"SIR, 1,000 replicates, in {memory:.1f} GB", "one at a time", 1000 * alone, together
 
 
 def window() -> Iterator[Row]:
-    short, long = (ours(f"experiment=sir_imports policy.window=50 horizon={horizon}")[0] for horizon in (2000, 20_000))
-    yield "SIR, window 50, T = 2,000", "T = 20,000", long, short
+    long, short = (policy(f"experiment=sir_imports policy.window=50 horizon={steps}") for steps in (20_000, 2000))
+    yield "SIR, window 50, T = 2,000", "T = 20,000", *in_turns(long, short)[:2]
 
 
 def startup() -> Iterator[Row]:
-    bare = timed(partial(command, "-c", "import torch"))[0]
-    for words in ([], ["figures=false"], ["list"], ["--help"]):
-        seconds = timed(partial(command, "-m", "popctrl", *words))[0]
-        yield f"`{' '.join(['popctrl', *words])}`", "`import torch`", bare, seconds
+    for words in ([], ["list"], ["--help"]):
+        times = in_turns(partial(command, "-c", "import torch"), partial(command, "-m", "popctrl", *words))
+        yield f"`{' '.join(['popctrl', *words])}`", "`import torch`", *times[:2]
 
 
 def planner() -> Iterator[Row]:
-    seconds, total = ours("policy=planner")
-    case = f"Planner, SIR, T = 200 (cost {total:.2f})"
-    yield case, "GPC-Simplex, plain autograd loop", plain("")[0], seconds
-    yield case, "GPC-Simplex, `policy.rollout=loop`", ours("policy.rollout=loop")[0], seconds
+    yield "Planner, SIR, T = 200", "GPC-Simplex, plain loop", *in_turns(plain(""), policy("policy=planner"))[:2]
     if find_spec("do_mpc"):
         import with_do_mpc
 
-        for lookahead in (30, 200):
-            theirs, their_total = timed(partial(with_do_mpc.total_cost, lookahead))
-            seconds, total = ours(f"policy=planner policy.lookahead={lookahead}")
-            case = f"Planner, lookahead {lookahead} (cost {total:.2f})"
-            yield case, f"do-mpc, horizon {lookahead} (cost {their_total:.2f})", theirs, seconds
+        for steps in (30, 200):
+            theirs, ours, their_total, our_total = in_turns(
+                partial(with_do_mpc.total_cost, steps), policy(f"policy=planner policy.lookahead={steps}")
+            )
+            case = f"Planner, lookahead {steps} (cost {our_total:.1f})"
+            yield case, f"do-mpc, horizon {steps} (cost {their_total:.1f})", theirs, ours
 
 
 PARTS = {part.__name__: part for part in (startup, rollout, linear, replicates, window, planner)}
