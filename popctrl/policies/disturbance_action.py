@@ -19,7 +19,7 @@ from popctrl.dynamics.base import Dynamics, recover
 from popctrl.policies.base import Policy
 from popctrl.policies.features import Recent, features, no_shocks_yet, with_shock
 from popctrl.policies.history import History
-from popctrl.rollout.interface import METHODS, closed_loop_controls, roll_out
+from popctrl.rollout.interface import METHODS, closed_loop_controls, roll_out, uses_newton
 from popctrl.rollout.linear import forgotten_steps, is_linear
 
 OptimizerFactory = Callable[..., Optimizer]
@@ -118,7 +118,8 @@ class DisturbanceAction(Policy):
                 )
             self.optimizer.step()
             self._constrain()
-            self._guess_next_replay(states.detach())
+            if uses_newton(self.dynamics, step.state, self.K, self.rollout):
+                self._guess_next_replay(states.detach())
             self.recent = with_shock(self.recent, *recover(self.dynamics, step))
             self.shocks.append(self.recent[..., 0, :])
             self.phis.append(features(self.recent, self.dynamics.on_simplex))

@@ -40,15 +40,21 @@ def roll_out(
     """
     validate.choice("method", method, METHODS)
     problem = Problem.broadcast(dynamics, start, controls, gamma, inflow, gain)
-    width, steps, size = problem.inflow.shape
+    _, steps, size = problem.inflow.shape
     states = None
     if method != "loop" and steps >= (_SHORTEST if method == "auto" else 1):
-        newton_pays = method == "parallel" or width * size * size <= _NEWTON_WORK
-        if gain is None and is_linear(dynamics):
-            states = scan(problem)
-        elif newton_pays and start.device.type == "cpu" and start.dtype == torch.float64:
+        if uses_newton(dynamics, problem.start, gain, method):
             states = solve_trajectory(problem, guess)
+        elif gain is None and is_linear(dynamics):
+            states = scan(problem)
     return (problem.loop() if states is None else states).reshape(*problem.batch, steps + 1, size)
+
+
+def uses_newton(dynamics: Dynamics, start: State, gain: Gain | None, method: str) -> bool:
+    """Whether a long rollout from these states goes to Newton's method, which alone reads a guess."""
+    pays = method == "parallel" or (method == "auto" and start.numel() * start.shape[-1] <= _NEWTON_WORK)
+    possible = start.device.type == "cpu" and start.dtype == torch.float64
+    return pays and possible and not (gain is None and is_linear(dynamics))
 
 
 def closed_loop_controls(controls: Controls, gain: Gain | None, states: States) -> Controls:
