@@ -75,7 +75,7 @@ def _objective(summary: folders.Summary) -> float:
 
 
 def _execute_alone(job: Job, config_dirs: Sequence[str], is_new: bool) -> None:
-    if job.summary["choices"]["experiment"]:
+    if job.summary["choices"]["experiment"] not in (None, job.summary["title"]):  # a preset that describes itself
         print(job.summary["title"] + ".")
     try:
         job.execute()

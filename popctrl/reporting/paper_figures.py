@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 from torch import Tensor
 
 from popctrl.reporting.figures import control_panel, cost_panel, cumulative_panel, state_panel, ternary_panel
@@ -61,7 +62,8 @@ def growth(studies: Sequence[Growth]) -> bytes:
             for power, dashes, label in ((0.5, "--", "slope 1/2"), (1, ":", "slope 1")):
                 ax.loglog(steps, mean[0] * (steps / steps[0]) ** power, dashes, color="0.25", label=label)
             ax.set_xticks(steps, [f"{step:,}" for step in steps])
-            ax.set_xticks([], minor=True)
+            ax.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+            ax.minorticks_off()
             ax.set(xlabel="horizon T", ylabel="regret", title=study.title)
 
     return render(draw, len(studies))
