@@ -1,0 +1,54 @@
+"""Each page is followed as a reader would: files are written, and commands and snippets run in order."""
+
+import doctest
+import importlib
+import re
+import shlex
+import shutil
+
+import pytest
+from support import ROOT, write
+
+from popctrl.cli.composition import for_hydra
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# These need a cluster or minutes. Their keys are checked, and other tests run them on a smaller scale.
+NOT_RUN = ("hydra/launcher=slurm", "optimizer.floor=0,", "popctrl reproduce")
+
+
+@pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, cli):
+    shutil.copytree(ROOT / "examples", "examples")
+    text, names, said = page.read_text(encoding="utf-8"), {}, ""
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        if path := re.match(r"# (\S+/\S+)\n", block):
+            write(path[1], block[path.end() :])
+        elif language == "python":
+            exec(block, names)
+        elif language == "text":
+            assert set(re.findall(r"-?\d+\.\d{4}\b", block)) <= set(said.split())
+        elif language == "bash":
+            for line in block.replace("\\\n", " ").splitlines():
+                line = re.sub(r'^make run(?: ARGS="(.*)")?', r"popctrl \1", line)
+                program, *words = shlex.split(line, comments=True)
+                if any(mark in line for mark in NOT_RUN):
+                    for_hydra("run", [word for word in words if "=" in word])
+                elif program == "popctrl":
+                    said = cli("", *words).out
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        assert not anchor or re.search(rf"^#+ {anchor.replace('-', '.')}$", linked.read_text("utf-8"), re.I | re.M), (
+            anchor
+        )
+
+
+@pytest.mark.parametrize(
+    "path",
+    [p for p in sorted((ROOT / "popctrl").rglob("*.py")) if ">>> " in p.read_text("utf-8")],
+    ids=lambda p: p.stem,
+)
+def test_docstring_examples(path):
+    outcome = doctest.testmod(importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts)))
+    assert outcome.attempted and not outcome.failed
