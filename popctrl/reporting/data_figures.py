@@ -46,7 +46,10 @@ def advice_figure(advice: Advice, dynamics: Dynamics, today: str, ceilings: dict
     def draw(axes: Sequence[Axes]) -> None:
         for ax, (field, kind, index, name) in zip(axes, panels, strict=True):
             for course, first, label, colour in courses:
-                band(ax, getattr(course, field)[..., index].numpy(), first, label=label, color=colour)
+                values = getattr(course, field).numpy()
+                if course is advice.history and field == "states":  # the record's last row starts the projection
+                    values = np.concatenate([values, advice.projection.states[:, :1].numpy()], 1)
+                band(ax, values[..., index], first, label=label, color=colour)
             if field == "states" and name in ceilings:
                 ax.axhline(ceilings[name], color="black", linestyle=":", label="ceiling")
             ax.set(xlabel=f"steps after {today}", ylabel=f"{kind}: {name}")
