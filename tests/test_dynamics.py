@@ -45,13 +45,13 @@ def test_age_groups_follow_the_force_of_infection():
     close(model(x, tensor([0.3, 0.7])), torch.cat([s - new + 0.005 * r, i + new - 0.1 * i, 0.995 * r + 0.1 * i]), 1e-15)
 
 
+@pytest.mark.filterwarnings("error::popctrl.PopctrlWarning")
 def test_italian_age_model():
     contacts, sizes = published("italy_prem2021_contacts_matrix_all.csv"), published("italy_age_distribution.csv")
-    with pytest.warns(popctrl.PopctrlWarning):
-        run = played(
-            f"dynamics=age_sir dynamics.contacts={contacts} dynamics.group_sizes={sizes} dynamics.group_width=5 "
-            "horizon=20 comparators=[]"
-        )
+    run = played(
+        f"dynamics=age_sir dynamics.contacts={contacts} dynamics.group_sizes={sizes} dynamics.group_width=5 "
+        "horizon=20 comparators=[]"
+    )
     assert run.summary["state_names"][15::16] == ["S_75+", "I_75+", "R_75+"]
     people = np.loadtxt(sizes, delimiter=",", skiprows=1, usecols=1)
     close(run.trajectories["gpc_simplex"].states[0, -1, 15::16].sum(), people[75:].sum() / people.sum(), 1e-12)

@@ -61,7 +61,7 @@ def test_it_keeps_a_ceiling_and_others_are_reported():
 
 @pytest.mark.parametrize("preset", ["rps_random_cost", "sir_imports"])
 def test_it_wins_under_noise(preset):
-    costs = totals(f"experiment={preset} replicates=2 comparators=[]")
+    costs = totals(f"experiment={preset} replicates=2 horizon=100 comparators=[]")
     assert min(costs, key=costs.get) == "planner"
 
 

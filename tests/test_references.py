@@ -52,7 +52,12 @@ def test_the_eight_settings_are_one_sweep(cli):
         assert total - float(row["regret_constant"]) <= expected[3] + 0.01
 
 
-@pytest.mark.parametrize("setting", OFFLINE)
+EVERY_TIME = ("dynamics=sir cost.c3=10", "dynamics=sir_slow cost.c3=20", "experiment=hospital", "experiment=rps")
+
+
+@pytest.mark.parametrize(
+    "setting", [s if s in EVERY_TIME else pytest.param(s, marks=pytest.mark.slow) for s in OFFLINE]
+)
 def test_open_loop_comparator_and_planner_reach_the_offline_optimum(setting):
     run, offline = played(f"{setting} policy=planner baselines=[] comparators=[open_loop]"), OFFLINE[setting]
     assert run.comparators["open_loop"].total_cost <= offline + 0.002 * abs(offline)
