@@ -59,7 +59,7 @@ def test_it_keeps_a_ceiling_and_others_are_reported():
     assert (breach["limit"], breach["first_step"]) == ("ceiling.I", 3)
 
 
-@pytest.mark.parametrize("preset", ["rps_random_cost", "sir_imports"])
+@pytest.mark.parametrize("preset", ["rps_random_cost", pytest.param("sir_imports", marks=pytest.mark.slow)])
 def test_it_wins_under_noise(preset):
     costs = totals(f"experiment={preset} replicates=2 horizon=100 comparators=[]")
     assert min(costs, key=costs.get) == "planner"

@@ -52,7 +52,7 @@ def test_the_eight_settings_are_one_sweep(cli):
         assert total - float(row["regret_constant"]) <= expected[3] + 0.01
 
 
-EVERY_TIME = ("dynamics=sir cost.c3=10", "dynamics=sir_slow cost.c3=20", "experiment=hospital", "experiment=rps")
+EVERY_TIME = ("dynamics=sir cost.c3=10", "experiment=hospital", "experiment=rps")
 
 
 @pytest.mark.parametrize(

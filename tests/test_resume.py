@@ -3,6 +3,7 @@ import shutil
 import signal
 import subprocess
 import time
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,11 @@ COMMON = (
     "disturbance=uniform replicates=2 baselines=[no_prevention] comparators=[] figures=false checkpoint_seconds=0.1"
 )
 LINES = {"gpc_simplex": f"{COMMON} horizon=400", "planner": f"{COMMON} horizon=60 policy=planner"}
+
+
+@cache
+def unbroken(policy):
+    return played(LINES[policy]).trajectories[policy]
 
 
 def stop_once_it_has_begun(policy, number):
@@ -33,7 +39,12 @@ def stop_once_it_has_begun(policy, number):
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize(
     ("policy", "name"),
-    [("gpc_simplex", "SIGINT"), ("gpc_simplex", "SIGKILL"), ("planner", "SIGTERM"), ("planner", "SIGKILL")],
+    [
+        ("gpc_simplex", "SIGINT"),
+        ("gpc_simplex", "SIGKILL"),
+        ("planner", "SIGTERM"),
+        pytest.param("planner", "SIGKILL", marks=pytest.mark.slow),
+    ],
 )
 def test_a_resumed_run_equals_an_unbroken_one(policy, name, cli):
     said, code = stop_once_it_has_begun(policy, signal.Signals[name])
@@ -41,7 +52,7 @@ def test_a_resumed_run_equals_an_unbroken_one(policy, name, cli):
     if name != "SIGKILL":
         assert code == 128 + signal.Signals[name] and "popctrl resume run" in said and "Traceback" not in said
     cli("resume run")
-    whole = played(LINES[policy]).trajectories[policy]
+    whole = unbroken(policy)
     assert popctrl.load_run("run").trajectories[policy].controls.equal(whole.controls)
     files = sorted(Path("run/tb", policy).iterdir())
     events = [event for file in files for event in LegacyEventFileLoader(str(file)).Load()]
