@@ -37,19 +37,22 @@ def fit_figure(result: Fit, records: Records) -> bytes:
 def advice_figure(advice: Advice, dynamics: Dynamics, today: str, ceilings: dict[str, float]) -> bytes:
     panels = [("states", "share", k, name) for k, name in enumerate(dynamics.state_names[:6])]
     panels += [("controls", "control", k, name) for k, name in enumerate(dynamics.control_names[:3])]
+    recorded, advised, idle = (
+        {"states": run.states.numpy(), "controls": run.controls.numpy()}
+        for run in (advice.history, advice.projection, advice.doing_nothing)
+    )
+    # The record's last row is the projection's first state.
+    recorded["states"] = np.concatenate([recorded["states"], advised["states"][:, :1]], 1)
     courses = [
-        (advice.history, -advice.history.steps, "recorded", COLOURS[6]),
-        (advice.projection, 0, "projected, as advised", COLOURS[0]),
-        (advice.doing_nothing, 0, "projected, doing nothing", COLOURS[1]),
+        (recorded, -advice.history.steps, "recorded", COLOURS[6]),
+        (advised, 0, "projected, as advised", COLOURS[0]),
+        (idle, 0, "projected, doing nothing", COLOURS[1]),
     ]
 
     def draw(axes: Sequence[Axes]) -> None:
         for ax, (field, kind, index, name) in zip(axes, panels, strict=True):
             for course, first, label, colour in courses:
-                values = getattr(course, field).numpy()
-                if course is advice.history and field == "states":  # the record's last row starts the projection
-                    values = np.concatenate([values, advice.projection.states[:, :1].numpy()], 1)
-                band(ax, values[..., index], first, label=label, color=colour)
+                band(ax, course[field][..., index], first, label=label, color=colour)
             if field == "states" and name in ceilings:
                 ax.axhline(ceilings[name], color="black", linestyle=":", label="ceiling")
             ax.set(xlabel=f"steps after {today}", ylabel=f"{kind}: {name}")

@@ -43,18 +43,22 @@ def roll_out(
     _, steps, size = problem.inflow.shape
     states = None
     if method != "loop" and steps >= (_SHORTEST if method == "auto" else 1):
-        if uses_newton(dynamics, problem.start, gain, method):
-            states = solve_trajectory(problem, guess)
-        elif gain is None and is_linear(dynamics):
+        if _can_scan(dynamics, gain):
             states = scan(problem)
+        elif uses_newton(dynamics, problem.start, gain, method):
+            states = solve_trajectory(problem, guess)
     return (problem.loop() if states is None else states).reshape(*problem.batch, steps + 1, size)
+
+
+def _can_scan(dynamics: Dynamics, gain: Gain | None) -> bool:
+    return gain is None and is_linear(dynamics)
 
 
 def uses_newton(dynamics: Dynamics, start: State, gain: Gain | None, method: str) -> bool:
     """Whether a long rollout from these states goes to Newton's method, which alone reads a guess."""
     pays = method == "parallel" or (method == "auto" and start.numel() * start.shape[-1] <= _NEWTON_WORK)
     possible = start.device.type == "cpu" and start.dtype == torch.float64
-    return pays and possible and not (gain is None and is_linear(dynamics))
+    return pays and possible and not _can_scan(dynamics, gain)
 
 
 def closed_loop_controls(controls: Controls, gain: Gain | None, states: States) -> Controls:
