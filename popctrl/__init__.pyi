@@ -42,6 +42,7 @@ from .dynamics.replicator import RockPaperScissors as RockPaperScissors
 from .dynamics.selection import Selection as Selection
 from .dynamics.sir import SIR as SIR
 from .optimizers.gradient_descent import ProjectedGradientDescent as ProjectedGradientDescent
+from .optimizers.limits import Limits as Limits
 from .optimizers.mirror_descent import AdaptiveMirrorDescent as AdaptiveMirrorDescent
 from .optimizers.mirror_descent import MirrorDescent as MirrorDescent
 from .policies.base import Policy as Policy
@@ -53,7 +54,6 @@ from .policies.fixed import ReplayPolicy as ReplayPolicy
 from .policies.gpc import GPC as GPC
 from .policies.gpc_simplex import GPCSimplex as GPCSimplex
 from .policies.gpc_simplex import GPCSimplexTheory as GPCSimplexTheory
-from .policies.limits import Limits as Limits
 from .policies.planner import Planner as Planner
 from .reporting.stored import Run as Run
 from .reporting.stored import load_run as load_run

@@ -24,7 +24,8 @@ from popctrl.core.mixing import worst_distance
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Gain, Rows, Scalar
 from popctrl.dynamics.linear import LDS, SimplexLDS
-from popctrl.optimizers.minimize import PAIRS, Solution, minimize
+from popctrl.optimizers.curvature import PAIRS
+from popctrl.optimizers.minimize import Solution, minimize
 from popctrl.policies.fixed import LQR
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
@@ -76,7 +77,7 @@ class HindsightSearch:
                 for n in self.classes
             ]
         )
-        each = 8 * scenario.horizon * (d + m) * getattr(self.dynamics, "substeps", 1) + 8 * PAIRS * rows * m
+        each = scenario.horizon * self.dynamics.floats_per_step() + 8 * PAIRS * rows * m
         shared = 2 * scenario.horizon * memory * d * (starts + 3) * ("disturbance_action" in self.classes)
         needed = scenario.replicates * ((starts + 5) * each + shared) * bool(self.classes)
         validate.memory("comparators", needed, "Set comparators=[], or use fewer replicates or a shorter horizon.")
@@ -136,7 +137,7 @@ class HindsightSearch:
         return family, [constant, family.encode(imitate_linear(K, chain, states.mean(1), self.memory).unsqueeze(0))]
 
     def _open_loop(self) -> tuple[PolicyClass, list[Rows]]:
-        gain = None if self.scenario.limits._keys() else self._feedback()
+        gain = None if self.scenario.limits.in_force() else self._feedback()
         family = OpenLoop(self.scenario, gain)
         smaller = [self(name).trajectory for name in COMPARATORS[:-1] if name == "constant" or name in self.classes]
         seeds = [

@@ -21,7 +21,7 @@ class PolicyClass:
     def __init__(self, scenario: Scenario, rows: int, gain: Gain | None = None) -> None:
         self.scenario, self.rows, self.gain = scenario, rows, gain
         self.like = scenario.initial_state
-        self.region = scenario.limits._region(self.like, None)
+        self.region = scenario.limits.region(self.like)
         self._last_states: States | None = None
 
     def decode(self, z: Rows) -> tuple[Controls, Gain | None]:
@@ -63,7 +63,7 @@ class Constant(PolicyClass):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario, 1)
         if scenario.limits.budget is not None:
-            self.region = scenario.limits._region(
+            self.region = scenario.limits.region(
                 self.like, self.like.new_tensor(scenario.limits.budget / scenario.horizon)
             )
 
@@ -77,7 +77,7 @@ class OpenLoop(PolicyClass):
     def __init__(self, scenario: Scenario, gain: Gain | None) -> None:
         super().__init__(scenario, scenario.horizon, gain)
         if scenario.limits.budget is not None:
-            self.region = scenario.limits._region(self.like, self.like.new_tensor(scenario.limits.budget))
+            self.region = scenario.limits.region(self.like, self.like.new_tensor(scenario.limits.budget))
 
     def decode(self, z: Rows) -> tuple[Controls, Gain | None]:
         return z, self.gain

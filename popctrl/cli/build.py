@@ -20,9 +20,9 @@ from popctrl.disturbances.base import Disturbance
 from popctrl.dynamics.base import Dynamics, idle_control, require_sound
 from popctrl.dynamics.linear import LDS
 from popctrl.dynamics.selection import Selection
+from popctrl.optimizers.limits import Limits
 from popctrl.policies.base import Policy
 from popctrl.policies.fixed import ReplayPolicy
-from popctrl.policies.limits import Limits
 from popctrl.simulation.scenario import Scenario
 
 
@@ -165,7 +165,7 @@ def build_experiment(config: Config) -> Experiment:
     main = config["policy_name"]
     names = [*(name for name in dict.fromkeys(["recorded"] * replays + baselines) if name != main), main]
     policies = {name: build_policy(config, name, model, horizon, scenario.limits, records) for name in names}
-    working = max(getattr(policy, "floats_needed", lambda horizon: 0)(horizon) for policy in policies.values())
+    working = max(policy.floats_needed(horizon) for policy in policies.values())
     validate.memory(
         "horizon",
         scenario.replicates * working + (1 + len(policies)) / 2 * scenario.floats_needed(),

@@ -12,7 +12,7 @@ from popctrl.costs.epidemic import HospitalCost
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.replicator import Replicator
 from popctrl.dynamics.sir import SIR
-from popctrl.policies.limits import Limits
+from popctrl.optimizers.limits import Limits
 from popctrl.reporting.folder import Summary
 from popctrl.reporting.stored import Run
 from popctrl.simulation.loop import simulate

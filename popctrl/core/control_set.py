@@ -54,7 +54,8 @@ class ControlSet:
         if too_high or (self.lower > self.upper).any() or self.upper.sum() < self.min_strength - 1e-12:
             raise SettingError("lower" if too_high else "upper", f"leaves no control: none has {self}.")
 
-    def _narrowed(self, lower: Float[Tensor, " m"], upper: Float[Tensor, " m"]) -> "ControlSet":
+    def narrowed(self, lower: Float[Tensor, " m"], upper: Float[Tensor, " m"]) -> "ControlSet":
+        """The part of the set that also keeps these bounds."""
         result = ControlSet.unbounded(self.size)
         result.min_strength, result.max_strength = self.min_strength, self.max_strength
         result.lower, result.upper = self.lower.maximum(lower), self.upper.minimum(upper)

@@ -11,9 +11,9 @@ from popctrl.costs.base import Cost
 from popctrl.data.observed import ObservedDisturbance
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
+from popctrl.optimizers.limits import Limits
 from popctrl.policies.base import Policy
 from popctrl.policies.fixed import ConstantPolicy, ReplayPolicy
-from popctrl.policies.limits import Limits
 from popctrl.policies.planner import Planner
 from popctrl.simulation.loop import Observer, simulate
 from popctrl.simulation.scenario import Scenario

@@ -54,6 +54,10 @@ class Dynamics(nn.Module):
         """Further names, each for the sum of several states. Costs and ceilings accept them."""
         return {}
 
+    def floats_per_step(self) -> int:
+        """About how many numbers autograd keeps of one step, for the estimates of memory."""
+        return 8 * (len(self.state_names) + len(self.control_names))
+
 
 def require_sound(dynamics: Dynamics) -> None:
     """Check what a subclass declares."""

@@ -136,6 +136,9 @@ class Compartmental(Dynamics):
         count = len(self.state_names) // len(self.compartments)
         return {name: self.state_names[i * count : (i + 1) * count] for i, name in enumerate(self.compartments)}
 
+    def floats_per_step(self) -> int:
+        return self.substeps * super().floats_per_step()
+
     def forward(self, x: State, u: Control) -> State:
         rates = self._rates(x) * (u @ self.scaling[0] + self.unscaled) * (1 - u @ self.scaling[1])
         if self.contacts is not None:

@@ -33,6 +33,9 @@ class SIR(Dynamics):
         require_substeps(fastest, "the rate", rates[fastest], substeps)
         self.parameter_ranges = dict.fromkeys(rates, (0.0, float(substeps)))
 
+    def floats_per_step(self) -> int:
+        return self.substeps * super().floats_per_step()
+
     def forward(self, x: State, u: Control) -> State:
         s, i, r = x.unbind(-1)
         transmission = u[..., 1] * (self.beta / self.substeps)

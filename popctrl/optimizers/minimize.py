@@ -12,11 +12,22 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from popctrl.core.autograd import value_and_gradient
 from popctrl.core.shapes import Rows, Scalar
+from popctrl.optimizers.curvature import Curvature, Each, Which, inverse_hessian_times, no_curvature, with_pair
 from popctrl.optimizers.region import Region
 
-PAIRS = 10
-Curvature = Float[Tensor, "2 pairs *batch rows m"]  # recent steps and their changes of gradient, oldest first
+# How far a move may take any one entry, in widths of the region.
+_FIRST_MOVE = 0.1
+_LONGEST_MOVE = 10
+_LONGEST_PROBE = 1e3
+
+_SUFFICIENT_GAIN = 1e-4  # Armijo's rule: a step must gain this share of what the gradient promises
+_STRAIGHT = 0.1  # where the slope flattens by less than this share over a step, the next step is longer
+_GROWTH, _LONGEST_LENGTH = 3, 1e6
+_SHRINK_RANGE = (0.1, 0.5)  # the share of its length that a rejected step keeps
+_BOLD_MISSES = 4  # rejections in a row, after which the projected gradient takes over
+_PATIENCE = 4  # negligible steps in a row, after which a problem has converged
 
 
 @dataclass(frozen=True)
@@ -44,78 +55,94 @@ def minimize(
     curvature: Curvature | None = None,
 ) -> Solution:
     """Improve on `start`, and never end worse. A problem stops once its steps gain under `tolerance` of its value."""
-
-    def evaluate(z: Rows) -> tuple[Tensor, Rows]:
-        with torch.enable_grad():
-            z = z.detach().requires_grad_()
-            value = objective(z)
-            slope = torch.autograd.grad(value.sum(), z, allow_unused=True)[0] if value.requires_grad else None
-        slope = torch.zeros_like(z) if slope is None else slope.nan_to_num(0, 0, 0)
-        return value.detach().nan_to_num(torch.inf, torch.inf, torch.inf)[..., None, None], slope
-
-    reach = min(region.width, 1.0)
-    z = region.project(start.detach())
-    value, gradient = evaluate(z)
-    pairs = z.new_zeros(2, PAIRS, *z.shape) if curvature is None else curvature
-    scale = (0.1 * reach / _largest(gradient)).nan_to_num(0, 0)
-    length, misses, idle = torch.ones_like(value), torch.zeros_like(value), torch.zeros_like(value)
+    descent = _Descent(_evaluate(objective, region.project(start.detach())), region, curvature)
     for _ in range(evaluations - 1):
-        longest = (1e3 * region.width / _largest(gradient)).nan_to_num(0, 1e300)
-        probe = region.project(z - scale.minimum(longest) * gradient)
-        tangent = region.tangent(probe)
-        quasi_newton, scale = _quasi_newton(tangent(gradient), tangent(pairs), scale)
-        direction = probe - z - tangent(probe - z) - quasi_newton
-        direction = direction * (10 * region.width / _largest(direction)).nan_to_num(1).clamp(max=1)
-        trial = region.project(z + length * direction)
-        # The projected gradient always descends; it takes over where the bolder step does not.
-        bold = (_dot(gradient, trial - z) < 0) & (misses < 4)
-        trial = torch.where(bold, trial, z + length.clamp(max=1) * (probe - z))
-        slope = _dot(gradient, trial - z)
-        idle = torch.where(-slope > tolerance * value.abs(), 0, idle + 1).where(idle < 4, idle)
-        active = (idle < 4) & (slope < 0)
-        idle = idle.where(active, 4)
+        trial = descent.propose()
+        promise = _dot(descent.at.gradient, trial - descent.at.z)
+        active = descent.still_active(promise, tolerance)
         if not active.any():
             break
-        trial = trial.where(active, z)
-        new_value, new_gradient = evaluate(trial)
-        accepted = active & (new_value <= value + 1e-4 * slope)
-        step, change = trial - z, new_gradient - gradient
-        bend = _dot(step, change)
-        learnt = accepted & (bend > 0)
-        pairs = torch.cat([pairs[:, 1:], torch.stack([step, change]).unsqueeze(1)], 1).where(learnt, pairs)
-        straight = accepted & (bend < -0.1 * slope)
-        shrink = (slope / (2 * (slope - (new_value - value)))).nan_to_num(0.1).clamp(0.1, 0.5)
-        length = torch.where(straight, (3 * length).clamp(1, 1e6), torch.where(accepted, 1, shrink * length))
-        misses = torch.where(accepted, 0, misses + 1)
-        z, value, gradient = (
-            trial.where(accepted, z),
-            new_value.where(accepted, value),
-            new_gradient.where(accepted, gradient),
+        descent.update(_evaluate(objective, trial.where(active, descent.at.z)), promise, active)
+    return Solution(descent.at.z, descent.at.value[..., 0, 0], descent.pairs)
+
+
+@dataclass(frozen=True)
+class _Point:
+    z: Rows
+    value: Each
+    gradient: Rows
+
+    def where(self, kept: Which, other: "_Point") -> "_Point":
+        return _Point(
+            self.z.where(kept, other.z), self.value.where(kept, other.value), self.gradient.where(kept, other.gradient)
         )
-    return Solution(z, value[..., 0, 0], pairs)
 
 
-def _dot(a: Rows, b: Rows) -> Float[Tensor, "*batch 1 1"]:
+def _evaluate(objective: Callable[[Rows], Scalar], z: Rows) -> _Point:
+    """A value that is not finite counts as the worst, so that its step is rejected."""
+    value, gradient = value_and_gradient(objective, z)
+    return _Point(z, value.nan_to_num(torch.inf, torch.inf, torch.inf)[..., None, None], gradient.nan_to_num(0, 0, 0))
+
+
+class _Descent:
+    """Where each problem stands. A promise is the gradient times a step: negative if the step leads down."""
+
+    def __init__(self, at: _Point, region: Region, pairs: Curvature | None) -> None:
+        self.at, self.region = at, region
+        self.pairs = no_curvature(at.z) if pairs is None else pairs
+        self.scale = (_FIRST_MOVE * min(region.width, 1.0) / _largest(at.gradient)).nan_to_num(0, 0)
+        self.length = torch.ones_like(at.value)
+        self.misses = torch.zeros_like(at.value)
+        self.negligible = torch.zeros_like(at.value)
+
+    def propose(self) -> Rows:
+        """The quasi-Newton step. The projected gradient always descends, and takes over where that one does not."""
+        z, probe = self.at.z, self._probe()
+        bold = self.region.project(z + self.length * self._direction(probe))
+        descends = (_dot(self.at.gradient, bold - z) < 0) & (self.misses < _BOLD_MISSES)
+        return torch.where(descends, bold, z + self.length.clamp(max=1) * (probe - z))
+
+    def _probe(self) -> Rows:
+        """A projected gradient step. The face on which it lands says which bounds are active."""
+        longest = (_LONGEST_PROBE * self.region.width / _largest(self.at.gradient)).nan_to_num(0, 1e300)
+        return self.region.project(self.at.z - self.scale.minimum(longest) * self.at.gradient)
+
+    def _direction(self, probe: Rows) -> Rows:
+        """Onto the probe's face, and along it as L-BFGS says."""
+        tangent, to_probe = self.region.tangent(probe), probe - self.at.z
+        uphill, self.scale = inverse_hessian_times(tangent(self.at.gradient), tangent(self.pairs), self.scale)
+        direction = to_probe - tangent(to_probe) - uphill
+        return direction * (_LONGEST_MOVE * self.region.width / _largest(direction)).nan_to_num(1).clamp(max=1)
+
+    def still_active(self, promise: Each, tolerance: float) -> Which:
+        """A problem retires for good after several negligible steps, or one that does not lead down."""
+        counted = torch.where(-promise > tolerance * self.at.value.abs(), 0, self.negligible + 1)
+        active = (self.negligible < _PATIENCE) & (counted < _PATIENCE) & (promise < 0)
+        self.negligible = counted.where(active, _PATIENCE)
+        return active
+
+    def update(self, trial: _Point, promise: Each, active: Which) -> None:
+        """Move to the trial where it gains enough, and learn the curvature and the next length from it."""
+        accepted = active & (trial.value <= self.at.value + _SUFFICIENT_GAIN * promise)
+        step, change = trial.z - self.at.z, trial.gradient - self.at.gradient
+        bend = _dot(step, change)
+        self.pairs = with_pair(self.pairs, step, change, accepted & (bend > 0))
+        self.length = torch.where(accepted, self._after_gain(bend, promise), self._after_miss(trial, promise))
+        self.misses = torch.where(accepted, 0, self.misses + 1)
+        self.at = trial.where(accepted, self.at)
+
+    def _after_gain(self, bend: Each, promise: Each) -> Each:
+        return torch.where(bend < -_STRAIGHT * promise, (_GROWTH * self.length).clamp(1, _LONGEST_LENGTH), 1)
+
+    def _after_miss(self, trial: _Point, promise: Each) -> Each:
+        """To the lowest point of the parabola with the old value, the old slope and the new value."""
+        lowest = promise / (2 * (promise - (trial.value - self.at.value)))
+        return lowest.nan_to_num(_SHRINK_RANGE[0]).clamp(*_SHRINK_RANGE) * self.length
+
+
+def _dot(a: Rows, b: Rows) -> Each:
     return (a * b).sum((-2, -1), keepdim=True)
 
 
-def _largest(a: Rows) -> Float[Tensor, "*batch 1 1"]:
+def _largest(a: Rows) -> Each:
     return a.abs().amax((-2, -1), keepdim=True)
-
-
-def _quasi_newton(gradient: Rows, pairs: Curvature, scale: Tensor) -> tuple[Rows, Tensor]:
-    """The L-BFGS inverse Hessian times the gradient, in its compact form, and the Hessian's scale."""
-    s, y = pairs.flatten(-2).movedim(1, -2)
-    sy, yy = (s * y).sum(-1, keepdim=True), (y * y).sum(-1, keepdim=True)
-    # A pair that this face all but annihilates holds only rounding error.
-    ss = (s * s).sum(-1, keepdim=True)
-    valid = (sy > 1e-8 * (ss * yy).sqrt()) & (ss > 1e-22)
-    s, y = s * valid, y * valid
-    newest = (valid * torch.arange(1, PAIRS + 1, device=s.device).unsqueeze(-1)).argmax(-2, keepdim=True)
-    scale = torch.where(valid.any(-2, keepdim=True), (sy / yy).gather(-2, newest), scale)
-    g = gradient.flatten(-2).unsqueeze(-1)
-    triangle = s @ y.mT + torch.diag_embed((~valid[..., 0]).to(s))
-    alpha = torch.linalg.solve_triangular(triangle, s @ g, upper=True)
-    base = scale * (g - y.mT @ alpha)
-    beta = torch.linalg.solve_triangular(triangle.mT, sy * alpha - y @ base, upper=False)
-    return (base + s.mT @ beta).reshape(gradient.shape).nan_to_num(0, 0, 0), scale

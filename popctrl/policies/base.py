@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import Step
-from popctrl.policies.limits import Limits
+from popctrl.optimizers.limits import Limits
 
 
 class Policy(nn.Module):
@@ -47,9 +47,13 @@ class Policy(nn.Module):
         """Numbers to watch in TensorBoard."""
         return {}
 
+    def floats_needed(self, horizon: int) -> int:
+        """About how many numbers one replicate holds at work, autograd's included."""
+        return 0
+
     def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
         """The keys of the limits that this policy does not undertake to keep."""
-        return limits._keys()
+        return limits.in_force()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         # The buffers of a run exist only once it has begun, and some of them change size as it goes.

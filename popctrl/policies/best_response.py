@@ -6,9 +6,9 @@ from torch import Tensor
 from popctrl.core.shapes import Control, Rows, Scalar, State
 from popctrl.core.step import Step
 from popctrl.dynamics.base import Dynamics
+from popctrl.optimizers.limits import Limits
 from popctrl.optimizers.minimize import minimize
 from popctrl.policies.base import Policy
-from popctrl.policies.limits import Limits
 
 
 class BestResponse(Policy):
@@ -39,9 +39,9 @@ class BestResponse(Policy):
             return step.cost(self.dynamics(x, z.squeeze(-2)), z.squeeze(-2))
 
         starts = self.starts.to(x).reshape(len(x), *[1] * (x.ndim - 1), -1).expand(*x.shape[:-1], 1, -1)
-        found = minimize(next_cost, starts, self.limits._region(x, None), 40, tolerance=1e-12)
+        found = minimize(next_cost, starts, self.limits.region(x), 40, tolerance=1e-12)
         self.control = found.best().point.squeeze(-2)
 
     def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
         same = (limits.lower, limits.upper) == (self.limits.lower, self.limits.upper)
-        return [key for key in limits._keys() if not (same and key.startswith(("lower.", "upper.")))]
+        return [key for key in limits.in_force() if not (same and key.startswith(("lower.", "upper.")))]

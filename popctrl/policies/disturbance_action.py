@@ -58,10 +58,8 @@ class DisturbanceAction(Policy):
             self._make_optimizer(nn.Parameter(torch.zeros(1, len(self.dynamics.control_names), dtype=torch.float64)))
 
     def floats_needed(self, horizon: int) -> int:
-        """About how many numbers one replicate holds during a replay, autograd's included."""
-        d, m = len(self.dynamics.state_names), len(self.dynamics.control_names)
-        rows, substeps = 1 + self.memory * d, getattr(self.dynamics, "substeps", 1)
-        return min(horizon, self.window or horizon) * (3 * rows + 8 * (d + m) * substeps) + 6 * rows * m
+        rows, replayed = 1 + self.memory * len(self.dynamics.state_names), min(horizon, self.window or horizon)
+        return replayed * (3 * rows + self.dynamics.floats_per_step()) + 6 * rows * len(self.dynamics.control_names)
 
     def reset(self, x: State) -> None:
         super().reset(x)

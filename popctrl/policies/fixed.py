@@ -11,16 +11,9 @@ from popctrl.core.shapes import Control, MatrixLike, State, VectorLike
 from popctrl.core.step import Step
 from popctrl.dynamics.base import Dynamics, checked_control, idle_control
 from popctrl.dynamics.linear import LDS
+from popctrl.optimizers.limits import Limits
 from popctrl.policies.base import Policy
-from popctrl.policies.limits import Limits
 from popctrl.tables.matrices import load_matrix
-
-
-def _broken_by(limits: Limits, controls: Float[Tensor, "runs n m"]) -> list[str]:
-    """The hard limits that these controls break, and all the ceilings, which a fixed rule cannot heed."""
-    nowhere = controls.new_zeros(*controls.shape[:-1], len(limits._watched))
-    broken = {violation.limit for violation in limits.violations(nowhere, controls)}
-    return [key for key in limits._keys() if key in broken or key.startswith("ceiling.")]
 
 
 class ConstantPolicy(Policy):
@@ -39,7 +32,7 @@ class ConstantPolicy(Policy):
         return self.control.expand(*x.shape[:-1], -1)
 
     def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
-        return _broken_by(limits, self.control.expand(1, horizon, -1))
+        return limits.broken_by(self.control.expand(1, horizon, -1))
 
 
 class LinearPolicy(Policy):
@@ -72,7 +65,7 @@ class LinearPolicy(Policy):
     def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
         if not self.on_simplex:
             return super().unmet_limits(limits, horizon)
-        return _broken_by(limits, self.K.T.unsqueeze(1).expand(-1, horizon, -1))
+        return limits.broken_by(self.K.T.unsqueeze(1).expand(-1, horizon, -1))
 
 
 class LQR(LinearPolicy):
@@ -128,4 +121,4 @@ class ReplayPolicy(Policy):
     def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
         if self.successor is not None:
             return self.successor.unmet_limits(limits, horizon)
-        return _broken_by(limits, self.controls[None, :horizon])
+        return limits.broken_by(self.controls[None, :horizon])

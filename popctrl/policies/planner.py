@@ -13,11 +13,12 @@ from popctrl.core.shapes import Control, Controls, Scalar, State, States
 from popctrl.core.step import Step
 from popctrl.costs.base import Cost, Mixture
 from popctrl.dynamics.base import Dynamics, idle_control, recover
-from popctrl.optimizers.minimize import PAIRS, Curvature, Solution, minimize
+from popctrl.optimizers.curvature import PAIRS, Curvature, no_curvature
+from popctrl.optimizers.limits import Limits
+from popctrl.optimizers.minimize import Solution, minimize
 from popctrl.optimizers.region import Region
 from popctrl.policies.base import Policy
 from popctrl.policies.forecast import Forecast
-from popctrl.policies.limits import Limits
 from popctrl.rollout.interface import roll_out
 
 _SEARCH_EFFORT = 8  # a search from several starts takes this many times the usual iterations
@@ -73,15 +74,13 @@ class Planner(Policy):
         self.nominal_cost = nominal_cost
         self.register_buffer("nominal_weights", None if nominal_cost is None else nominal_cost.weights(horizon, None))
         self.limits = limits or Limits(dynamics)
-        self.limits._require_affordable(horizon)
+        self.limits.require_affordable(horizon)
         self._due: State | None = None
         # Planning waits until a control is asked for, so that reading a long history is cheap.
         self.register_state_dict_pre_hook(_plan_before_saving)
 
     def floats_needed(self, horizon: int) -> int:
-        """About how many numbers one replicate holds during a search, autograd's included."""
-        d, m = len(self.dynamics.state_names), len(self.dynamics.control_names)
-        per_step = 8 * PAIRS * m + 8 * d * getattr(self.dynamics, "substeps", 1)
+        per_step = 8 * PAIRS * len(self.dynamics.control_names) + self.dynamics.floats_per_step()
         return (2 + len(self.limits.control_set.landmarks())) * min(horizon, self.lookahead) * per_step
 
     def reset(self, x: State) -> None:
@@ -90,7 +89,7 @@ class Planner(Policy):
         self.forecast = Forecast(x, self.forgetting)
         self.register_buffer("plan", centre.expand(*batch, 1, -1).clone())
         self.register_buffer("course", x.new_zeros(*batch, 0, x.shape[-1]))
-        self.register_buffer("curvature", x.new_zeros(2, PAIRS, *self.plan.shape))
+        self.register_buffer("curvature", no_curvature(self.plan))
         self.register_buffer("pressure", x.new_zeros(*batch, 1, len(self.limits.ceiling)))
         for name in ("cost_scale", "planned_cost", "spent"):
             self.register_buffer(name, x.new_zeros(batch))
@@ -108,7 +107,7 @@ class Planner(Policy):
     @torch.no_grad()
     def observe(self, step: Step) -> None:
         self.forecast.update(step.cost, *recover(self.dynamics, step))
-        self.spent = self.spent + self.limits._spent(step.control)
+        self.spent = self.spent + self.limits.spending(step.control)
         self.steps_seen += 1
         self.course = self.course[..., 1:, :]
         if self.plan.shape[-2] > 1:
@@ -128,7 +127,7 @@ class Planner(Policy):
         allowance = (
             None if self.limits.budget is None else (self.limits.budget - self.spent).clamp(min=0) * steps / left
         )
-        region, cost = self.limits._region(x, allowance), self._expected_cost(steps)
+        region, cost = self.limits.region(x, allowance), self._expected_cost(steps)
         if cost is None and not self.limits.ceiling:
             self.plan = region.project(self.plan)
             return
@@ -181,7 +180,7 @@ class Planner(Policy):
 
     def _excess(self, course: States) -> Float[Tensor, "*batch n ceilings"]:
         ceilings = course.new_tensor(list(self.limits.ceiling.values()))
-        return (self.limits._watch(course) - ceilings) / ceilings.abs().where(ceilings != 0, 1) + _CEILING_MARGIN
+        return (self.limits.watched(course) - ceilings) / ceilings.abs().where(ceilings != 0, 1) + _CEILING_MARGIN
 
     def _objective(self, x: State, cost: Mixture | None) -> Callable[[Controls], Scalar]:
         def objective(plan: Controls) -> Scalar:
@@ -200,7 +199,7 @@ class Planner(Policy):
         return {"learning/planned_cost_to_go": float(self.planned_cost.mean())}
 
     def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
-        return [] if limits is self.limits else limits._keys()
+        return [] if limits is self.limits else limits.in_force()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -11,7 +11,7 @@ from popctrl.core.shapes import Controls, Series, States, VectorLike
 from popctrl.costs.base import Cost, Mixture
 from popctrl.disturbances.base import Disturbance, NoDisturbance, Shocks
 from popctrl.dynamics.base import Dynamics, checked_state, require_sound
-from popctrl.policies.limits import Limits
+from popctrl.optimizers.limits import Limits
 
 
 class Scenario(nn.Module):
@@ -45,7 +45,7 @@ class Scenario(nn.Module):
         self.replicates = validate.integer("replicates", replicates, 1, validate.MAX_REPLICATES)
         self.seed = validate.integer("seed", seed, 0)
         self.limits = limits or Limits(dynamics)
-        self.limits._require_affordable(horizon)
+        self.limits.require_affordable(horizon)
         self.terms = list(cost.terms())
         validate.memory("replicates", self.floats_needed(), "Use fewer replicates or a shorter horizon.")
         start = checked_state(dynamics, "initial_state", initial_state)

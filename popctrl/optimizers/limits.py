@@ -50,7 +50,7 @@ class Limits:
     ) -> None:
         names = self._control_names = dynamics.control_names
         self.lower, self.upper = validate.mapping("lower", lower), validate.mapping("upper", upper)
-        self.control_set = dynamics.control_set._narrowed(
+        self.control_set = dynamics.control_set.narrowed(
             tensors.vector("lower", self.lower, names, -torch.inf),
             tensors.vector("upper", self.upper, names, torch.inf),
         )
@@ -80,27 +80,37 @@ class Limits:
             raise SettingError("effort", f"say what the budget counts, with weights of at least 0, as in {example}.")
         return weights
 
-    def _require_affordable(self, horizon: int) -> None:
+    def require_affordable(self, horizon: int) -> None:
+        """Refuse a budget that no run of this length can keep."""
         if self.budget is not None:
-            region = self._region(self.effort, self.effort.new_zeros(()))
-            least = horizon * float(self._spent(region.project(self.control_set.centre().unsqueeze(0))))
+            region = self.region(self.effort, self.effort.new_zeros(()))
+            least = horizon * float(self.spending(region.project(self.control_set.centre().unsqueeze(0))))
             if least > self.budget + 1e-9 * (1 + least):
                 raise SettingError("limits.budget", f"got {self.budget:g}, but the cheapest run spends {least:g}.")
 
-    def _spent(self, u: Control) -> Scalar:
+    def spending(self, u: Control) -> Scalar:
+        """What each control takes from the budget."""
         return u.abs() @ self.effort.to(u)
 
-    def _region(self, like: Tensor, budget: Scalar | None) -> Region:
+    def region(self, like: Tensor, budget: Scalar | None = None) -> Region:
+        """The rows of controls that keep the bounds, and together spend at most `budget`."""
         region = Region.of(self.control_set, like)
         return region if budget is None else replace(region, effort=self.effort.to(like), budget=budget)
 
-    def _watch(self, states: States) -> Float[Tensor, "*batch n ceilings"]:
+    def watched(self, states: States) -> Float[Tensor, "*batch n ceilings"]:
+        """The quantity under each ceiling."""
         return states @ self._watched.to(states)
 
-    def _keys(self) -> list[str]:
+    def in_force(self) -> list[str]:
         """The limits in force, as keys such as `upper.prevention`."""
         named = {"lower": self.lower, "upper": self.upper, "ceiling": self.ceiling}
         return [f"{kind}.{name}" for kind in named for name in named[kind]] + ["budget"] * (self.budget is not None)
+
+    def broken_by(self, controls: Float[Tensor, "runs n m"]) -> list[str]:
+        """The hard limits that these controls break, and all the ceilings, which a fixed rule cannot heed."""
+        nowhere = controls.new_zeros(*controls.shape[:-1], len(self._watched))
+        broken = {violation.limit for violation in self.violations(nowhere, controls)}
+        return [key for key in self.in_force() if key in broken or key.startswith("ceiling.")]
 
     def violations(self, states: States, controls: Controls) -> list[Violation]:
         """Every limit that these trajectories break."""
@@ -108,8 +118,8 @@ class Limits:
         checks = [(f"lower.{name}", bound, by_name[name], -1) for name, bound in self.lower.items()]
         checks += [(f"upper.{name}", bound, by_name[name], 1) for name, bound in self.upper.items()]
         if self.budget is not None:
-            checks.append(("budget", self.budget, self._spent(controls).cumsum(-1), 1))
-        for (name, bound), values in zip(self.ceiling.items(), self._watch(states).unbind(-1), strict=True):
+            checks.append(("budget", self.budget, self.spending(controls).cumsum(-1), 1))
+        for (name, bound), values in zip(self.ceiling.items(), self.watched(states).unbind(-1), strict=True):
             checks.append((f"ceiling.{name}", bound, values, 1))
         found = []
         for key, bound, values, sign in checks:

@@ -1,0 +1,48 @@
+"""Gradients, whatever mode the caller has put torch in."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+
+def _ordinary(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.clone() if value.is_inference() else value
+    return type(value)(map(_ordinary, value)) if type(value) in (list, tuple) else value
+
+
+class _CopyInferenceTensors(TorchFunctionMode):
+    """Autograd refuses a tensor that was made in inference mode, such as a model's buffer, but takes a copy of it."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None
+    ) -> Any:
+        name = getattr(func, "__name__", "")
+        # A change in place would be lost with the copy. Left alone, its target gets torch's own error.
+        targets = int(name in ("__setitem__", "__set__") or (name.endswith("_") and not name.endswith("__")))
+        options = {key: value if key == "out" else _ordinary(value) for key, value in (kwargs or {}).items()}
+        return func(*args[:targets], *map(_ordinary, args[targets:]), **options)
+
+
+@contextmanager
+def recording() -> Iterator[None]:
+    """`torch.enable_grad`, which also undoes `torch.inference_mode`. Use it wherever a gradient is needed."""
+    if torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.enable_grad(), _CopyInferenceTensors():
+            yield
+    else:
+        with torch.enable_grad():
+            yield
+
+
+def value_and_gradient(function: Callable[[Tensor], Tensor], point: Tensor) -> tuple[Tensor, Tensor]:
+    """The function's values, and the gradient of their sum: zero where they do not depend on `point`."""
+    with recording():
+        leaf = point.detach().requires_grad_()
+        value = function(leaf)
+        gradient = torch.autograd.grad(value.sum(), leaf, allow_unused=True)[0] if value.requires_grad else None
+    return value.detach(), torch.zeros_like(point) if gradient is None else gradient
