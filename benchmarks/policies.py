@@ -4,8 +4,8 @@ import statistics
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 
-from popctrl.cli.composition import compose
-from popctrl.cli.results import play
+from popctrl import compose
+from popctrl.config.compose import compose_config
 from popctrl.reporting.sweep import interval
 
 DRAWS = 20
@@ -39,12 +39,12 @@ TABLES = {
 def measure(policies: dict[str, str], preset: str, variant: str) -> tuple[list[str], dict[str, float]]:
     """A row of the table, and the seconds that each policy takes for one draw alone."""
     line = f"experiment={preset} {variant} baselines=[] comparators=[]"
-    config = compose(line.split())
+    _, config = compose_config(line.split())
     calm = config["disturbance"]["_target_"].endswith("NoDisturbance") and "Random" not in config["cost"]["_target_"]
     draws = 1 if calm else DRAWS
 
     def run(more: str, replicates: int):
-        return play(compose(f"{line} {more} replicates={replicates}".split()))
+        return compose(f"{line} {more} replicates={replicates}".split()).play()
 
     offline = run("policy=idle comparators=[constant,linear,open_loop]", draws).comparators["open_loop"].costs.sum(1)
     gaps, seconds = {}, {}

@@ -16,10 +16,9 @@ from importlib.util import find_spec
 from statistics import fmean
 
 import plain_loop
+import torch
 
-from popctrl import simulate
-from popctrl.cli.build import build_experiment
-from popctrl.cli.composition import compose
+from popctrl import compose, simulate
 
 Work = Callable[[], float]
 Row = tuple[str, str, float, float]  # the case, what it is compared with, that one's seconds, and ours
@@ -46,13 +45,13 @@ def in_turns(theirs: Work, ours: Work) -> tuple[float, float, float, float]:
 
 
 def policy(line: str) -> Work:
-    experiment = build_experiment(compose(f"{line} baselines=[] comparators=[]".split()))
+    experiment = compose(f"{line} baselines=[] comparators=[]".split())
     (main,) = experiment.policies.values()
     return lambda: simulate(experiment.scenario, main).total_cost
 
 
 def plain(line: str) -> Work:
-    return partial(plain_loop.total_cost, build_experiment(compose(line.split())).scenario)
+    return partial(plain_loop.total_cost, compose(line.split()).scenario)
 
 
 def against(case: str, line: str, rivals: dict[str, Work]) -> Iterator[Row]:
@@ -132,6 +131,7 @@ PARTS = {part.__name__: part for part in (startup, rollout, linear, replicates, 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):
         sys.exit(f"The parts are: {', '.join(PARTS)}.")
+    torch.set_num_threads(1)
     if hasattr(os, "sched_setaffinity"):  # JAX and IPOPT would otherwise use every core
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     print("| case | popctrl, s | compared with | its time, s | its time / popctrl's |")

@@ -1,10 +1,11 @@
-# A group may choose the default of any group listed before it.
+# A group may override any group listed before it. A dynamics only suggests the options that suit it, as in
+# `- optional /suggested_cost@_here_: infection`, so that it also works in a config that has no such group.
 defaults:
   - _self_
-  - optimizer: mirror_descent
-  - policy: gpc_simplex
-  - cost: tracking
-  - disturbance: none
+  - optimizer: ${oc.select:'suggested_optimizer@dynamics',mirror_descent}
+  - policy: ${oc.select:'suggested_policy@dynamics',gpc_simplex}
+  - cost: ${oc.select:'suggested_cost@dynamics',tracking}
+  - disturbance: ${oc.select:'suggested_disturbance@dynamics',none}
   - dynamics: sir
   - experiment: null
   - override hydra/job_logging: none
@@ -57,5 +58,9 @@ hydra:
   job:
     name: popctrl
     chdir: false
+  # While these two are left as they are, the command adds the subject to the name, and a number if it is taken.
+  run:
+    dir: outputs/${now:%y%m%d-%H%M%S}
   sweep:
+    dir: outputs/${now:%y%m%d-%H%M%S}
     subdir: .  # each job names a folder of its own after its settings

@@ -1,6 +1,12 @@
 from .analysis.check import check_dynamics as check_dynamics
-from .analysis.hindsight import Comparator as Comparator
+from .analysis.comparator import Comparator as Comparator
+from .analysis.comparator import PolicyClass as PolicyClass
+from .analysis.feedback import BestDisturbanceAction as BestDisturbanceAction
+from .analysis.feedback import BestLinear as BestLinear
 from .analysis.hindsight import best_in_hindsight as best_in_hindsight
+from .analysis.sequences import BestConstant as BestConstant
+from .analysis.sequences import BestOpenLoop as BestOpenLoop
+from .config.compose import compose as compose
 from .core.control_set import ControlSet as ControlSet
 from .core.errors import PopctrlError as PopctrlError
 from .core.errors import PopctrlWarning as PopctrlWarning
@@ -41,6 +47,7 @@ from .dynamics.replicator import Replicator as Replicator
 from .dynamics.replicator import RockPaperScissors as RockPaperScissors
 from .dynamics.selection import Selection as Selection
 from .dynamics.sir import SIR as SIR
+from .experiments.experiment import Experiment as Experiment
 from .optimizers.gradient_descent import ProjectedGradientDescent as ProjectedGradientDescent
 from .optimizers.limits import Limits as Limits
 from .optimizers.mirror_descent import AdaptiveMirrorDescent as AdaptiveMirrorDescent
@@ -55,12 +62,12 @@ from .policies.gpc import GPC as GPC
 from .policies.gpc_simplex import GPCSimplex as GPCSimplex
 from .policies.gpc_simplex import GPCSimplexTheory as GPCSimplexTheory
 from .policies.planner import Planner as Planner
-from .reporting.stored import Run as Run
-from .reporting.stored import load_run as load_run
 from .rollout.interface import roll_out as roll_out
 from .simulation.loop import SimulationError as SimulationError
 from .simulation.loop import simulate as simulate
 from .simulation.scenario import Scenario as Scenario
 from .simulation.trajectory import Trajectory as Trajectory
+from .storage.run import Run as Run
+from .storage.run import load_run as load_run
 
 __version__: str

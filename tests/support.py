@@ -8,10 +8,10 @@ import pytest
 import torch
 
 import popctrl
-from popctrl.cli.build import build_dynamics
-from popctrl.cli.catalog import Catalog
-from popctrl.cli.composition import compose
-from popctrl.cli.results import play
+from popctrl.config.catalog import Catalog
+from popctrl.config.components import build_dynamics
+from popctrl.config.compose import compose_config
+from popctrl.config.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
@@ -21,7 +21,7 @@ QUICK = "horizon=12 comparators=[] figures=false"
 
 
 def played(line):
-    return play(compose(line.split()))
+    return popctrl.compose(line.split()).play()
 
 
 def totals(line):
@@ -29,7 +29,7 @@ def totals(line):
 
 
 def shipped(name):
-    return build_dynamics(compose([f"dynamics={name}"]))
+    return build_dynamics(Settings.of(compose_config([f"dynamics={name}"])[1]))
 
 
 def tensor(values):

@@ -9,7 +9,9 @@ import shutil
 import pytest
 from support import ROOT, write
 
-from popctrl.cli.composition import for_hydra
+from popctrl.config.catalog import GROUPS
+from popctrl.config.overrides import expanded, readable
+from popctrl.config.settings import KEYS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # These need a cluster or minutes. Their keys are checked, and other tests run them on a smaller scale.
@@ -33,7 +35,7 @@ def test_page(page, cli):
                 line = re.sub(r'^make run(?: ARGS="(.*)")?', r"popctrl \1", line)
                 program, *words = shlex.split(line, comments=True)
                 if any(mark in line for mark in NOT_RUN):
-                    for_hydra("run", [word for word in words if "=" in word])
+                    expanded([readable(word) for word in words if "=" in word], [*KEYS, "hydra"], GROUPS)
                 elif program == "popctrl":
                     said = cli("", *words).out
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):

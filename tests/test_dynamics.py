@@ -69,6 +69,21 @@ def test_replicator_follows_its_equation():
     close(popctrl.Replicator(list(extra), base, 0.2)(X[0], U2[0]), x + 0.2 * x * (fitness - x @ fitness), 1e-15)
 
 
+def test_an_idle_replicator_follows_the_base_payoff_alone():
+    game = shipped("replicator")
+    scenario = popctrl.Scenario(game, popctrl.TrackingCost(game), 400, initial_state=[0.1, 0.9])
+    # Hawks and doves with a prize of 1 and a fight that costs 2 settle at one half each. Any fine moves that.
+    close(popctrl.simulate(scenario, popctrl.ConstantPolicy(game, "idle")).states[0, -1], [0.5, 0.5], 1e-9)
+
+
+@pytest.mark.parametrize("name", ["replicator", "rps", "selection"])
+def test_a_zero_share_that_must_stay_zero_is_noted(name):
+    model = shipped(name)
+    scenario = popctrl.Scenario(model, popctrl.TrackingCost(model), 3, initial_state={model.state_names[0]: 1})
+    with pytest.warns(popctrl.PopctrlWarning, match=f"zero share of {model.state_names[1]}"):
+        popctrl.simulate(scenario, popctrl.ConstantPolicy(model))
+
+
 def test_selection_is_logistic_growth():
     model = popctrl.Selection(fitness={"old": 0, "new": 0.3}, shifts={"boost": {"new": -0.2}})
     states = popctrl.roll_out(model, tensor([0.5, 0.5]), tensor([[0.5, 0.5]] * 20))

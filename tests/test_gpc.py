@@ -10,7 +10,7 @@ from scipy.special import softmax
 from support import Given, close, drive, played, shipped, tensor, totals
 
 import popctrl
-from popctrl.analysis.policy_classes import FixedDisturbanceAction, imitate_linear
+from popctrl.analysis.feedback import imitate_linear
 
 LDS = shipped("simplex_lds")
 TRACKING = popctrl.TrackingCost(LDS, [0.55, 0.3, 0.15])
@@ -76,7 +76,7 @@ def test_approximation_lemma():
     gaps = []
     for memory in (1, 2, 4, 8, 16, 32):
         z = imitate_linear(K, chain, popctrl.stationary_distribution(chain), memory)
-        costs = scenario.costs(*FixedDisturbanceAction(scenario, memory, None).play(z[None, None]))
+        costs = scenario.costs(*popctrl.BestDisturbanceAction(scenario, memory).play(z[None, None]))
         gaps.append(float((costs - linear.costs).abs().sum()))
     assert gaps == sorted(gaps, reverse=True) and gaps[-1] < 1e-9 * gaps[0]
 

@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams import metadata
 
 import popctrl
-from popctrl.reporting.folder import locked
+from popctrl.storage.folder import locked
 
 
 def test_the_default_run(cli):

@@ -8,11 +8,14 @@ import pytest
 from support import QUICK, ROOT
 
 import popctrl
-from popctrl.cli.catalog import GROUPS, Catalog, describe
-from popctrl.cli.composition import compose
+from popctrl.config.catalog import GROUPS, Catalog, describe
+from popctrl.config.compose import compose_config
 
 CATALOG = Catalog()
 FILLED_IN = {"dynamics", "horizon", "limits", "optimizer", "params", "min_strength", "max_strength"}
+FROM_HINDSIGHT = {"scenario", "memory", "tau"}
+# In the YAML file it would reach the subclasses that users extend it for, which do not know it.
+LEFT_OUT = {"scheduler"}
 
 
 def signature(function):
@@ -35,9 +38,9 @@ def surface():
     for group in GROUPS:
         for option in CATALOG.options(group):
             settings = [] if group == "experiment" else CATALOG.load(group, option)
-            yield " ".join([f"{group}={option}", *(key for key in settings if key not in ("_target_", group))])
+            yield " ".join([f"{group}={option}", *(key for key in settings if key != group and key[0] != "_")])
     internal = (*GROUPS, "policy_name", "baseline_configs")
-    yield from keys({key: value for key, value in compose([]).items() if key not in internal})
+    yield from keys({key: value for key, value in compose_config([])[1].items() if key not in internal})
 
 
 def test_the_public_surface_is_the_listed_one():
@@ -45,13 +48,16 @@ def test_the_public_surface_is_the_listed_one():
     assert list(surface()) == (ROOT / "tests" / "surface.txt").read_text().splitlines()
 
 
-@pytest.mark.parametrize(("group", "option"), [(g, name) for g in GROUPS[:-1] for name in CATALOG.options(g)])
+@pytest.mark.parametrize(
+    ("group", "option"), [(g, name) for g in GROUPS if g != "experiment" for name in CATALOG.options(g)]
+)
 def test_config_keys_match_the_constructor(group, option):
     assert describe(CATALOG.options(group)[option])
     spec = CATALOG.load(group, option)
     if option not in ("observed", "recorded"):  # these two are built from the table
         parameters = inspect.signature(getattr(popctrl, spec.pop("_target_").removeprefix("popctrl."))).parameters
-        assert set(parameters) - FILLED_IN <= set(spec) <= set(parameters)
+        given = FILLED_IN | LEFT_OUT | (FROM_HINDSIGHT if group == "comparator" else set())
+        assert set(parameters) - given <= set(spec) - {"_recursive_"} <= set(parameters)
 
 
 def modules_after(code):

@@ -41,6 +41,9 @@ SPELLINGS = {
     "percent": CLEAN.replace("0.25", "25%"),
     "newest first": "\n".join([HEAD, *BODY[::-1]]),
     **{form: dated(form) for form in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%d %b %Y", "%Y%m%d", "%Y-%m-%dT18:00:00")},
+    **{
+        form: dated(form) for form in ("%a %m/%d/%Y", "%A %Y-%m-%d", "%d.%m.%Y (%a)", "%a %d %b %Y", "%Y-%m-%d 5pm UTC")
+    },
 }
 
 
@@ -99,6 +102,27 @@ def test_options_settle_and_select(tmp_path):
     assert read(path, day_first=True).times == ("2024-02-01", "2024-02-02")
     assert read(path, day_first=False).times == ("2024-01-02", "2024-02-02")
     assert read(write(path, CLEAN), start="2024-01-31", end="2024-01-31").times == ("2024-01-31",)
+
+
+@pytest.mark.parametrize(
+    ("cells", "day_first", "first"),
+    [
+        (("Tue 01/02/2024", "Wed 01/03/2024"), False, "2024-01-02"),
+        (("Tue 01/02/2024", "Wed 01/03/2024"), None, "2024-01-02"),
+        (("Thu 01/02/2024", "Fri 02/02/2024"), None, "2024-02-01"),
+        (("01/02/2024 5pm UTC", "01/03/2024 5pm UTC"), False, "2024-01-02"),
+        *((("Tue 2024-01-02", "Wed 2024-01-03"), order, "2024-01-02") for order in (None, True, False)),
+    ],
+)
+def test_words_beside_a_date_do_not_swap_its_day_and_month(cells, day_first, first, tmp_path):
+    path = write(tmp_path / "a.csv", f"{HEAD}\n{cells[0]},1,0,0\n{cells[1]},2,0,0\n")
+    assert read(path, day_first=day_first).times[0] == first
+
+
+def test_a_weekday_that_contradicts_its_date_is_noted(tmp_path):
+    path = write(tmp_path / "a.csv", f"{HEAD}\nTue 01/02/2024,1,0,0\nWed 01/03/2024,2,0,0\n")
+    with pytest.warns(popctrl.PopctrlWarning, match="row 2: 'Tue 01/02/2024' is read as 2024-02-01, which is another"):
+        read(path, day_first=True)
 
 
 def test_assumptions_are_said(tmp_path):

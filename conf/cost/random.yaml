@@ -1,5 +1,6 @@
 # One of several costs, drawn afresh at each step.
 _target_: popctrl.RandomCost
+_recursive_: false  # it builds the costs within it, as they need the dynamics
 costs:
   - {_target_: popctrl.TrackingCost, control_weight: 0.0}
   - {_target_: popctrl.TrackingCost, control_weight: 1.0}

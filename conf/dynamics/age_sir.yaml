@@ -1,7 +1,7 @@
 # SIR by age group. The contacts and sizes here are made up: give your own, inline or as files.
 defaults:
   - _self_
-  - override /cost@_global_.cost: infection
+  - optional /suggested_cost@_here_: infection
 
 _target_: popctrl.Compartmental
 compartments: [S, I, R]

@@ -1,9 +1,9 @@
 # The standard linear system on R^n.
 defaults:
   - _self_
-  - override /disturbance@_global_.disturbance: sinusoid
-  - override /policy@_global_.policy: gpc
-  - override /optimizer@_global_.optimizer: gradient_descent
+  - optional /suggested_disturbance@_here_: sinusoid
+  - optional /suggested_policy@_here_: gpc
+  - optional /suggested_optimizer@_here_: gradient_descent
 
 _target_: popctrl.LDS
 A: [[0.9, 0.2], [0.0, 0.9]]

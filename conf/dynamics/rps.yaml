@@ -1,7 +1,7 @@
 # Rock-paper-scissors under replicator dynamics; the control sets the stakes.
 defaults:
   - _self_
-  - override /cost@_global_.cost: presets/rock
+  - optional /suggested_cost@_here_: presets/rock
 
 _target_: popctrl.RockPaperScissors
 rate: 0.25

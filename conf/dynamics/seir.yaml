@@ -1,7 +1,7 @@
 # SIR with an exposed stage that is not yet infectious.
 defaults:
   - _self_
-  - override /cost@_global_.cost: infection
+  - optional /suggested_cost@_here_: infection
 
 _target_: popctrl.Compartmental
 compartments: [S, E, I, R]

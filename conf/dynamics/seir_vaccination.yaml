@@ -1,7 +1,7 @@
 # SEIR in which one unit of effort is split between distancing, vaccination and nothing.
 defaults:
   - _self_
-  - override /cost@_global_.cost: presets/vaccination
+  - optional /suggested_cost@_here_: presets/vaccination
 
 _target_: popctrl.Compartmental
 compartments: [S, E, I, R, V]

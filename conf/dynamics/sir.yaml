@@ -1,7 +1,7 @@
 # Susceptible, infected, removed, with waning immunity; the control cuts contact.
 defaults:
   - _self_
-  - override /cost@_global_.cost: infection
+  - optional /suggested_cost@_here_: infection
 
 _target_: popctrl.SIR
 beta: 0.5

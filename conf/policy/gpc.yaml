@@ -4,3 +4,4 @@ memory: 5
 K: null  # null: the gain of LQR
 window: null  # null: replay from the first step
 rollout: auto  # or loop, or parallel
+# scheduler: {_target_: torch.optim.lr_scheduler.StepLR, _partial_: true, step_size: 50}

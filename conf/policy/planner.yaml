@@ -1,5 +1,6 @@
 # Model-predictive control on the mean of the costs and shocks seen. Needs no tuning.
 _target_: popctrl.Planner
+_recursive_: false  # it builds the costs within it, as they need the dynamics
 lookahead: null  # null: to the end of the run
 iterations: 8
 forgetting: 0.0

@@ -6,18 +6,21 @@ import torch
 from torch import Tensor
 
 from popctrl.core import tensors
+from popctrl.core.autograd import recording
 from popctrl.core.control_set import ControlSet
-from popctrl.core.errors import PopctrlError, under
+from popctrl.core.errors import PopctrlError, note, under
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import Dynamics, checked_state, idle_control, require_sound
+
+Rebuild = Callable[[int], Dynamics]  # the same config again, under this seed
 
 
 class _Checks:
     """Each check raises at the first input on which the dynamics fails."""
 
-    def __init__(self, dynamics: Dynamics, seed: int) -> None:
-        self.f, self.rng = dynamics, stream(seed, "check")
+    def __init__(self, dynamics: Dynamics, seed: int, rebuild: Rebuild | None) -> None:
+        self.f, self.seed, self.rebuild, self.rng = dynamics, seed, rebuild, stream(seed, "check")
         size = len(dynamics.state_names)
         states = ControlSet(size) if dynamics.on_simplex else ControlSet.unbounded(size)
         self.x, self.u = states.sample([24], self.rng), dynamics.control_set.sample([24], self.rng)
@@ -32,9 +35,9 @@ class _Checks:
             k = int(sound.int().argmin())
             raise PopctrlError(f"at x = {x[k].tolist()} and u = {u[k].tolist()}, {problem(k)}")
 
-    def _each(self, x: State, u: Control) -> State:
+    def _each(self, x: State, u: Control, other: Dynamics | None = None) -> State:
         """One input at a time, so that a fault of batching does not pass for another."""
-        results = [self.f(xi.clone(), ui.clone()) for xi, ui in zip(x, u, strict=True)]
+        results = [(self.f if other is None else other)(xi.clone(), ui.clone()) for xi, ui in zip(x, u, strict=True)]
         if not isinstance(results[0], Tensor) or (results[0].shape, results[0].dtype) != (x.shape[1:], x.dtype):
             raise PopctrlError(f"for x = {x[0].tolist()} it gives {results[0]!r}, not a float64 tensor of x's shape")
         return torch.stack(results).detach()
@@ -65,8 +68,19 @@ class _Checks:
             self._require(same.all(-1), self.x, self.u, lambda k: "the result in a batch differs from the result alone")
 
     def determinism(self) -> None:
-        same = torch.isclose(self._each(self.x, self.u), self._each(self.x, self.u), rtol=0, atol=0, equal_nan=True)
-        self._require(same.all(-1), self.x, self.u, lambda k: "two calls differ. Randomness belongs in a disturbance")
+        first = self._each(self.x, self.u)
+
+        def repeated_by(f: Dynamics) -> Tensor:
+            return torch.isclose(self._each(self.x, self.u, f), first, rtol=0, atol=0, equal_nan=True).all(-1)
+
+        self._require(
+            repeated_by(self.f), self.x, self.u, lambda k: "two calls differ. Randomness belongs in a disturbance"
+        )
+        if self.rebuild is not None:
+            unseeded = "two models built from this config differ. Draw from torch's global generator, or fix the seed"
+            self._require(repeated_by(self.rebuild(self.seed)), self.x, self.u, lambda k: unseeded)
+            if not repeated_by(self.rebuild(self.seed + 1)).all():
+                note("The model draws random weights. They follow `seed`, so another seed gives another model.")
         x, u = self.x[0].clone(), self.u[0].clone()
         self.f(x, u)
         kept = torch.tensor([x.equal(self.x[0]) and u.equal(self.u[0])])
@@ -101,20 +115,21 @@ class _Checks:
         self._require(finite, self.edge_x, self.edge_u, lambda k: "the gradient is not finite")
 
 
-def run_checks(dynamics: Dynamics, seed: int = 0) -> Iterator[tuple[str, str | None]]:
+def run_checks(dynamics: Dynamics, seed: int = 0, rebuild: Rebuild | None = None) -> Iterator[tuple[str, str | None]]:
     """Each check's name, and its failure if there is one."""
     with under("dynamics"):
         require_sound(dynamics)
         checked_state(dynamics, "initial_state", None)
         idle_control(dynamics)
-    checks = _Checks(dynamics, seed)
-    for name in ("mass", "positivity", "batching", "determinism", "gradients"):
+    checks = _Checks(dynamics, seed, rebuild)
+    for check in (checks.mass, checks.positivity, checks.batching, checks.determinism, checks.gradients):
+        name = check.__name__
         try:
-            with torch.enable_grad():
-                getattr(checks, name)()
+            with recording():
+                check()
         except PopctrlError as error:
             yield name, f"{error}."
-        except Exception as error:  # whatever the plugin raises is the finding
+        except (Exception, SystemExit) as error:  # whatever the plugin raises is the finding
             yield (name, f"it raises {type(error).__name__}: {error} (inputs such as x = {checks.x[0].tolist()}).")
         else:
             yield name, None

@@ -1,1 +1,1 @@
-"""Hydra and the verbs."""
+"""From words to a verb, with a file for each."""

@@ -1,53 +1,21 @@
-"""`popctrl reproduce`: the paper's figures and a table of its claims, in one folder."""
+"""`popctrl reproduce`."""
 
-import shlex
-from collections.abc import Sequence
+import argparse
 from pathlib import Path
 
-from popctrl.cli.composition import compose
-from popctrl.cli.paper import PARTS, Claim
-from popctrl.cli.results import play
-from popctrl.core import validate
-from popctrl.reporting import folder as folders
-from popctrl.reporting import terminal
-from popctrl.reporting.digest import Table
-from popctrl.reporting.files import write_csv
-from popctrl.reporting.page import write_figures, write_page
-from popctrl.reporting.stored import Run
+from popctrl.cli.words import Words
+from popctrl.core.errors import PopctrlError
 
 
-def reproduce(folder: Path | None, only: Sequence[str]) -> None:
-    parts = [validate.choice("--only", name, PARTS) for name in dict.fromkeys(only or PARTS)]
-    folder = folder or folders.claim_new("reproduce")
-    claims: list[Claim] = []
-    pictures: dict[str, bytes] = {}
-    commands: list[str] = []
-    with folders.locked(folder), terminal.progress() as advance:
-        folders.require_unused(folder)
+def main(words: Words) -> int:
+    parser = argparse.ArgumentParser("popctrl reproduce", add_help=False)
+    parser.add_argument("folder", nargs="?", type=lambda word: Path(word.removeprefix("hydra.run.dir=")))
+    parser.add_argument("--only", action="append", default=[])
+    options = parser.parse_args(words.rest)
+    if "=" in str(options.folder):
+        raise PopctrlError(f"{options.folder}: `popctrl reproduce` takes no settings, as it runs the paper's own.")
 
-        def played(line: str) -> Run:
-            commands.append(shlex.join(["popctrl", *line.split()]))
-            return play(compose(line.split()))
+    from popctrl.paper.reproduce import reproduce
 
-        for done, part in enumerate(parts):
-            advance(f"reproducing {part}", done, len(parts))
-            found, drawn = PARTS[part](played)
-            write_figures(folder, drawn)
-            claims, pictures = claims + found, pictures | drawn
-        table = Table(
-            f"{sum(claim.holds for claim in claims)} of {len(claims)} claims hold",
-            ["claim", "measured", "holds"],
-            [[claim.text, claim.measured, "yes" if claim.holds else "no"] for claim in claims],
-            labels=3,
-        )
-        write_csv(folder / "claims.csv", table.header, table.rows)
-        write_page(
-            folder,
-            "Online Control in Population Dynamics (Golowich, Hazan, Lu, Rohatgi and Sun, 2024), reproduced",
-            [table],
-            pictures,
-            caption="Over several draws, lines are means, and bands run from the 10th to the 90th percentile.",
-            listings={"The runs": "\n".join(commands)},
-        )
-    print(f"Report: {folder / 'report.html'}")
-    terminal.show([table])
+    reproduce(options.folder, options.only)
+    return 0

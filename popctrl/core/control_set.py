@@ -59,7 +59,7 @@ class ControlSet:
         result = ControlSet.unbounded(self.size)
         result.min_strength, result.max_strength = self.min_strength, self.max_strength
         result.lower, result.upper = self.lower.maximum(lower), self.upper.minimum(upper)
-        result._require_a_point()
+        result._require_a_point()  # noqa: SLF001
         return result
 
     def __str__(self) -> str:
@@ -72,6 +72,11 @@ class ControlSet:
     @property
     def is_bounded(self) -> bool:
         return self.max_strength < math.inf
+
+    @property
+    def is_everything(self) -> bool:
+        """Whether it is all of R^m."""
+        return not (self.is_bounded or self.lower.isfinite().any() or self.upper.isfinite().any())
 
     @property
     def is_simplex(self) -> bool:

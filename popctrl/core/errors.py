@@ -2,8 +2,9 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class PopctrlError(ValueError):
@@ -28,6 +29,24 @@ class PopctrlWarning(UserWarning):
 
 def note(text: str) -> None:
     warnings.warn(text, PopctrlWarning, stacklevel=3)
+
+
+@contextmanager
+def taking_notes(notes: list[str], tell: Callable[[str], object] = str) -> Iterator[None]:
+    """Within the block our warnings are not raised. Each new one is added to `notes`, and told."""
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
+            if not issubclass(category, PopctrlWarning):
+                usual(message, category, *details, **more)
+            elif str(message) not in notes:
+                notes.append(str(message))
+                tell(str(message))
+
+        warnings.simplefilter("always", PopctrlWarning)
+        warnings.showwarning = show
+        yield
 
 
 @contextmanager

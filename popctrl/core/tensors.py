@@ -13,6 +13,7 @@ from popctrl.core import validate
 from popctrl.core.errors import SettingError
 
 MASS_TOLERANCE = 1e-9
+ROUNDED_SHARES = 0.011  # how far from 1 shares may sum when they are printed to two decimals
 
 
 def tolerance(like: Tensor) -> float:

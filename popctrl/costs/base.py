@@ -1,18 +1,22 @@
 """Costs, and the one form that they all take over time: c_t = sum_k weight[t, k] term_k."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from jaxtyping import Float
-from torch import Tensor, nn
+from torch import Tensor
 
-from popctrl.core.errors import SettingError
+from popctrl.core.components import Component, build
+from popctrl.core.errors import SettingError, under
 from popctrl.core.shapes import Control, CostFunction, Scalar, State
+from popctrl.dynamics.base import Dynamics
 
 
-class Cost(nn.Module):
+class Cost(Component):
     """c(x, u). A subclass writes `forward`.
 
     A cost that changes with time overrides `terms` and `weights` instead. If the constructor
@@ -29,6 +33,20 @@ class Cost(nn.Module):
     def weights(self, horizon: int, rng: np.random.Generator | None) -> Float[Tensor, "horizon terms"]:
         """The weight of each term at each step: drawn from `rng`, or their expectation without one."""
         return torch.ones(horizon, 1, dtype=torch.float64)
+
+
+CostLike = Cost | Mapping[str, Any] | partial[Cost]
+
+
+def as_cost(key: str, given: CostLike, dynamics: Dynamics | None, horizon: int | None) -> Cost:
+    """A cost inside another component. Hydra's `instantiate` cannot hand it the model, so it comes as a config."""
+    if isinstance(given, Mapping | partial):
+        context = {"dynamics": dynamics, "horizon": horizon}
+        with under(key):
+            given = build(given, Cost, **{name: value for name, value in context.items() if value is not None})
+    if not isinstance(given, Cost):
+        raise SettingError(key, f"got {given!r}; give a cost. In YAML that is a mapping with a _target_, or ${{cost}}.")
+    return given
 
 
 @dataclass(frozen=True)

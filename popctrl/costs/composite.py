@@ -10,18 +10,19 @@ from torch import Tensor, nn
 from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, CostFunction, Scalar, State
-from popctrl.costs.base import Cost
-from popctrl.dynamics.base import numbered
+from popctrl.costs.base import Cost, CostLike, as_cost
+from popctrl.dynamics.base import Dynamics, numbered
 
 PartWeights = Float[Tensor, "horizon parts"]
 
 
 class _Composite(Cost):
-    def __init__(self, costs: Sequence[Cost]) -> None:
+    """A part is a cost, or its config, which is built with `dynamics` and `horizon`."""
+
+    def __init__(self, costs: Sequence[CostLike], dynamics: Dynamics | None, horizon: int | None) -> None:
         super().__init__()
-        self.parts: list[Cost] = validate.sequence("costs", costs, 1)
-        if not all(isinstance(part, Cost) for part in self.parts):
-            raise SettingError("costs", "each entry must be a cost; in YAML, a mapping with a _target_.")
+        entries = enumerate(validate.sequence("costs", costs, 1))
+        self.parts = [as_cost(f"costs.{index}", entry, dynamics, horizon) for index, entry in entries]
         self.costs = nn.ModuleList(self.parts)
 
     def _part_weights(self, horizon: int, rng: np.random.Generator | None) -> PartWeights:
@@ -39,8 +40,14 @@ class _Composite(Cost):
 class CostSum(_Composite):
     """The sum of `costs`, each times its factor."""
 
-    def __init__(self, costs: Sequence[Cost], factors: Sequence[float] | None = None) -> None:
-        super().__init__(costs)
+    def __init__(
+        self,
+        costs: Sequence[CostLike],
+        factors: Sequence[float] | None = None,
+        dynamics: Dynamics | None = None,
+        horizon: int | None = None,
+    ) -> None:
+        super().__init__(costs, dynamics, horizon)
         self.factors = tensors.array("factors", [1] * len(costs) if factors is None else factors, [len(costs)])
 
     def _part_weights(self, horizon: int, rng: np.random.Generator | None) -> PartWeights:
@@ -53,8 +60,14 @@ class CostSum(_Composite):
 class RandomCost(_Composite):
     """One of `costs`, drawn afresh at each step; with equal probabilities by default."""
 
-    def __init__(self, costs: Sequence[Cost], probabilities: Sequence[float] | None = None) -> None:
-        super().__init__(costs)
+    def __init__(
+        self,
+        costs: Sequence[CostLike],
+        probabilities: Sequence[float] | None = None,
+        dynamics: Dynamics | None = None,
+        horizon: int | None = None,
+    ) -> None:
+        super().__init__(costs, dynamics, horizon)
         chances = [1 / len(costs)] * len(costs) if probabilities is None else probabilities
         self.probabilities = tensors.distribution("probabilities", chances, numbered("cost", len(costs)))
 
@@ -68,8 +81,14 @@ class RandomCost(_Composite):
 class CostSchedule(_Composite):
     """`costs` in turn. `starts` gives the first step of each, from 1; by default they share the run equally."""
 
-    def __init__(self, costs: Sequence[Cost], starts: Sequence[int] | None = None) -> None:
-        super().__init__(costs)
+    def __init__(
+        self,
+        costs: Sequence[CostLike],
+        starts: Sequence[int] | None = None,
+        dynamics: Dynamics | None = None,
+        horizon: int | None = None,
+    ) -> None:
+        super().__init__(costs, dynamics, horizon)
         self.starts = None
         if starts is not None:
             self.starts = [validate.integer("starts", start) for start in validate.sequence("starts", starts)]

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
+from popctrl.core.autograd import recording
 from popctrl.core.errors import SettingError, note
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import VectorLike
@@ -65,7 +66,7 @@ class _Objective:
         return self.likelihood.residuals(cells)[1][:, None] * slopes
 
 
-@torch.enable_grad()
+@recording()
 def _with_jacobian(function: Callable[[Vector], Tensor], point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A tall Jacobian in one pass for each column: J^T v is linear in v, so its own gradient is J."""
     vector = torch.tensor(point, requires_grad=True)

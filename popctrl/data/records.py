@@ -14,8 +14,6 @@ from popctrl.core.errors import PopctrlError, SettingError, note, under
 from popctrl.dynamics.base import Dynamics, idle_control
 from popctrl.tables.table import Table, read_table
 
-_ROUNDED_SHARES = 0.011  # how far from 1 a row of shares may sum when it is printed to two decimals
-
 
 @dataclass(frozen=True)
 class Records:
@@ -144,7 +142,7 @@ def _with_totals(
     first = next(iter(columns.values()))
     fractional = bool((np.nan_to_num(values) % 1).any())
     if fractional and np.nanmedian(np.nanmax(np.nan_to_num(values), 1)) <= 1:
-        wrong = (sums > 1 + _ROUNDED_SHARES) | (complete & (sums < 1 - _ROUNDED_SHARES))
+        wrong = (sums > 1 + tensors.ROUNDED_SHARES) | (complete & (sums < 1 - tensors.ROUNDED_SHARES))
         table.refuse(wrong, first, f"the shares of this row sum to {sums[wrong.argmax()]:g}, not 1")
         divisor = np.where(complete | (sums > 1), sums, 1)
         if abs(divisor - 1).max() > tensors.MASS_TOLERANCE:

@@ -52,7 +52,8 @@ class Unknowns:
         start: Tensor | None,
     ) -> None:
         self.dynamics = copy.deepcopy(dynamics)
-        attributes = {**vars(dynamics), **dynamics._buffers, **dynamics._parameters}
+        attributes = vars(dynamics) | dict(dynamics.named_buffers(recurse=False, remove_duplicate=False))
+        attributes |= dict(dynamics.named_parameters(recurse=False, remove_duplicate=False))
         numeric = [name for name, value in attributes.items() if not name.startswith("_") and _is_quantity(value)]
         declared = list(dynamics.parameter_ranges)
         self.parts: dict[str, Unknown] = {}

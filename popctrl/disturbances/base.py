@@ -3,14 +3,15 @@
 import numpy as np
 import torch
 from jaxtyping import Float
-from torch import Tensor, nn
+from torch import Tensor
 
+from popctrl.core.components import Component
 from popctrl.dynamics.base import Dynamics
 
 Shocks = tuple[Float[Tensor, " horizon"], Float[Tensor, "horizon d"]]
 
 
-class Disturbance(nn.Module):
+class Disturbance(Component):
     """The strengths gamma_t and values w_t of one replicate. A subclass writes `forward`.
 
     If the constructor has an argument named `dynamics` or `horizon`, the command line fills it in.

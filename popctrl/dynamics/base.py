@@ -8,9 +8,10 @@ from typing import Literal
 
 import torch
 from jaxtyping import Float
-from torch import Tensor, nn
+from torch import Tensor
 
 from popctrl.core import tensors, validate
+from popctrl.core.components import Component
 from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Scalar, State, VectorLike
@@ -19,7 +20,7 @@ from popctrl.core.step import Step, recover_shock
 Range = tuple[float | Tensor, float | Tensor] | Literal["stochastic"]
 
 
-class Dynamics(nn.Module):
+class Dynamics(Component):
     """The map f in x' = (1 - gamma) f(x, u) + gamma w.
 
     A subclass names its states and controls and writes `forward`. The rest is optional.
@@ -32,6 +33,7 @@ class Dynamics(nn.Module):
         parameter_ranges: for `fit`, each parameter's (low, high), or "stochastic" for a matrix
             whose columns sum to 1.
         on_simplex: False for a system on R^n, whose disturbances are added: x' = f(x, u) + gamma w.
+        zeros_stay: True if a share that is zero can never grow. A run that starts with one then gets a note.
     """
 
     state_names: tuple[str, ...] = ()
@@ -40,6 +42,7 @@ class Dynamics(nn.Module):
     idle_control: VectorLike | None = None
     parameter_ranges: Mapping[str, Range] = MappingProxyType({})
     on_simplex: bool = True
+    zeros_stay: bool = False
 
     def forward(self, x: State, u: Control) -> State:
         """The next state, before the shock. `x` and `u` have the same batch axes."""

@@ -18,9 +18,10 @@ class Replicator(Dynamics):
     """x_i' = x_i (1 + rate (e_i - x) . M(u) x), where M(u) = payoff + sum_k u_k control_payoffs[k].
 
     A strategy that nobody plays stays unplayed: only a disturbance can bring a zero share back.
-    Without intervention the control is uniform.
+    No intervention is the control whose matrix is zero, or the uniform control if there is none.
     """
 
+    zeros_stay = True
     payoff: Float[Tensor, "d d"]
     control_payoffs: Float[Tensor, "m d d"]
 
@@ -44,7 +45,8 @@ class Replicator(Dynamics):
         for key, given, count in (("names", self.state_names, d), ("controls", self.control_names, m)):
             if len(given) != count:
                 raise SettingError(key, f"has {len(given)} names; the payoff matrices call for {count}.")
-        self.idle_control = [1 / m] * m
+        harmless = [name for name, matrix in zip(self.control_names, stack, strict=True) if not matrix.any()]
+        self.idle_control = {harmless[-1]: 1} if harmless else [1 / m] * m
         # A bound on how far a strategy can fall behind the mean: x.Mx depends on M's symmetric part only.
         games = base + stack
         best_mean = ((games + games.mT) / 2).amax(-2)

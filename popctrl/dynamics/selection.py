@@ -20,6 +20,7 @@ class Selection(Dynamics):
     Only differences of fitness matter, so `fit` holds the first variant's. A zero share stays zero.
     """
 
+    zeros_stay = True
     fitness: Float[Tensor, " d"]
     shifts: Float[Tensor, "m-1 d"]
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch.optim import Optimizer
 
+from popctrl.core.autograd import recording
 from popctrl.core.shapes import Rows
 
 
@@ -23,7 +24,7 @@ class OnlineOptimizer(Optimizer):
         raise NotImplementedError
 
     def step(self, closure: Callable[[], float] | None = None) -> float | None:  # type: ignore[override]
-        with torch.enable_grad():
+        with recording():
             loss = None if closure is None else closure()
         with torch.no_grad():
             for group in self.param_groups:

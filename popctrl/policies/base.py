@@ -4,41 +4,99 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from jaxtyping import Float
+from torch import Tensor
 
+from popctrl.core.components import Component
+from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import Step
+from popctrl.dynamics.base import Dynamics
 from popctrl.optimizers.limits import Limits
+from popctrl.policies.inputs import Spaces, finite_tensor
 
 
-class Policy(nn.Module):
+class Policy(Component):
     """A rule that sees x_t, plays u_t, and then learns what the step cost and where it led.
 
     A subclass writes `forward(x)`. One that learns also writes `observe`, and creates all that it
     remembers as buffers or parameters in `reset`, so that its `state_dict` is whole. If the
     constructor has an argument named `dynamics`, `horizon`, `limits` or `optimizer`, the command
-    line fills it in.
+    line fills it in. A policy that passes `dynamics` on to this constructor has its states checked
+    against that model.
     """
 
     first_state: State | None
 
-    def __init__(self) -> None:
+    def __init__(self, dynamics: Dynamics | None = None) -> None:
         super().__init__()
         self.register_buffer("first_state", None)
+        self._first_attributes: frozenset[str] | None = None
+        self._spaces = None
+        if dynamics is not None:
+            self._spaces = Spaces(tuple(dynamics.state_names), tuple(dynamics.control_names), dynamics.on_simplex)
+            self.register_buffer("_precision", torch.zeros(0, dtype=torch.float64), persistent=False)
 
     def forward(self, x: State) -> Control:
         raise NotImplementedError(f"{type(self).__name__} must define forward(x).")
 
     def reset(self, x: State) -> None:
         """Forget everything, and begin a run at `x`. Its batch axes are the replicates."""
+        if self.first_state is None:
+            self._first_attributes = frozenset([*vars(self), *self._buffers, *self._parameters, *self._modules])
         self.first_state = x.detach().clone()
 
+    def is_setting(self, attribute: str) -> bool:
+        """Whether the attribute was there before the first run, and so is not something that a run made."""
+        made_later = self._first_attributes is not None and attribute not in self._first_attributes
+        return not made_later and attribute not in ("first_state", "_first_attributes", "_spaces", "_precision")
+
     def act(self, x: State) -> Control:
-        """The control for this step. The first call begins a run."""
-        if self.first_state is None:
-            self.reset(x)
+        """The control for this step. The first call begins a run. `x` may also be a list or a NumPy array."""
+        x = self._checked_state("x", x)
+        self._begin(x)
         with torch.no_grad():
             return self(x)
+
+    def _begin(self, x: State) -> None:
+        if self.first_state is None:
+            # What is made in inference mode could not be updated by an `observe` outside it.
+            with torch.inference_mode(False):
+                self.reset(x.clone())
+
+    def _checked_state(self, key: str, x: object) -> State:
+        if self._spaces is None:
+            return finite_tensor(key, x) if isinstance(x, Tensor) else finite_tensor(key, x).double()
+        like = self.first_state
+        if like is None:
+            like = [buffer for buffer in self.buffers() if buffer.is_floating_point()][-1]
+        return self._spaces.state(key, x, like)
+
+    def _in_this_run(self, key: str, values: Float[Tensor, "... size"]) -> Float[Tensor, "*batch size"]:
+        """For a policy that learns: the values, one for each replicate of the run that has begun."""
+        assert self.first_state is not None
+        batch = self.first_state.shape[:-1]
+        try:
+            return values if values.shape[:-1] == batch else values.expand(*batch, -1)
+        except RuntimeError:
+            raise SettingError(
+                key,
+                f"has the batch axes {tuple(values.shape[:-1])}, but the run began with {tuple(batch)}. "
+                "Call reset(x) to begin another.",
+            ) from None
+
+    def _checked_step(self, step: Step) -> Step:
+        """For a policy that learns, and knows its model: the step in checked tensors."""
+        assert self._spaces is not None
+        state = self._checked_state("state", step.state)
+        self._begin(state)
+        return Step(
+            self._in_this_run("state", state),
+            self._in_this_run("control", self._spaces.control("control", step.control, state)),
+            step.cost,
+            self._in_this_run("next_state", self._checked_state("next_state", step.next_state)),
+            finite_tensor("gamma", step.gamma).to(state),
+        )
 
     def observe(self, step: Step) -> None:
         """Learn from the step that has just ended."""

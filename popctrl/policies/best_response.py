@@ -1,9 +1,11 @@
 """One-step optimal control on the previous cost."""
 
+from typing import Any
+
 from jaxtyping import Float
 from torch import Tensor
 
-from popctrl.core.shapes import Control, Rows, Scalar, State
+from popctrl.core.shapes import Control, CostFunction, Rows, Scalar, State
 from popctrl.core.step import Step
 from popctrl.dynamics.base import Dynamics
 from popctrl.optimizers.limits import Limits
@@ -20,7 +22,7 @@ class BestResponse(Policy):
     control: Control
 
     def __init__(self, dynamics: Dynamics, limits: Limits | None = None) -> None:
-        super().__init__()
+        super().__init__(dynamics)
         self.dynamics = dynamics
         self.limits = limits or Limits(dynamics)
         self.starts: Float[Tensor, "k m"] = self.limits.control_set.landmarks()
@@ -28,19 +30,31 @@ class BestResponse(Policy):
     def reset(self, x: State) -> None:
         super().reset(x)
         self.register_buffer("control", self.starts[0].to(x).expand(*x.shape[:-1], -1).clone())
+        self._answered: tuple[State, CostFunction] | None = None
 
     def forward(self, x: State) -> Control:
+        x = self._in_this_run("x", x)
+        if self._answered is not None and not x.equal(self._answered[0]):
+            self._respond(x, self._answered[1])
         return self.control
 
     def observe(self, step: Step) -> None:
-        x = step.next_state.expand(len(self.starts), *step.next_state.shape)
+        step = self._checked_step(step)
+        self._respond(step.next_state, step.cost)
+
+    def _respond(self, state: State, cost: CostFunction) -> None:
+        x = state.expand(len(self.starts), *state.shape)
 
         def next_cost(z: Rows) -> Scalar:
-            return step.cost(self.dynamics(x, z.squeeze(-2)), z.squeeze(-2))
+            return cost(self.dynamics(x, z.squeeze(-2)), z.squeeze(-2))
 
         starts = self.starts.to(x).reshape(len(x), *[1] * (x.ndim - 1), -1).expand(*x.shape[:-1], 1, -1)
         found = minimize(next_cost, starts, self.limits.region(x), 40, tolerance=1e-12)
-        self.control = found.best().point.squeeze(-2)
+        self.control, self._answered = found.best().point.squeeze(-2), (state.clone(), cost)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The last cost may be a function that cannot be pickled."""
+        return super().__getstate__() | {"_answered": None}
 
     def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
         same = (limits.lower, limits.upper) == (self.limits.lower, self.limits.upper)

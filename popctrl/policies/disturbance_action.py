@@ -3,26 +3,28 @@
 import copy
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
 from popctrl.core import validate
-from popctrl.core.errors import PopctrlError, under
+from popctrl.core.autograd import value_and_gradient
+from popctrl.core.components import accepted
+from popctrl.core.errors import PopctrlError, SettingError, note, under
 from popctrl.core.shapes import Control, CostFunction, Gain, Rows, Scalar, State
 from popctrl.core.step import Step
 from popctrl.dynamics.base import Dynamics, recover
 from popctrl.policies.base import Policy
 from popctrl.policies.features import Recent, features, no_shocks_yet, with_shock
 from popctrl.policies.history import History
+from popctrl.policies.learner import OptimizerFactory, SchedulerFactory, needs_closure, succeed
 from popctrl.rollout.interface import METHODS, closed_loop_controls, roll_out, uses_newton
 from popctrl.rollout.linear import forgotten_steps, is_linear
-
-OptimizerFactory = Callable[..., Optimizer]
 
 
 class DisturbanceAction(Policy):
@@ -32,12 +34,26 @@ class DisturbanceAction(Policy):
     optimizer_factory: OptimizerFactory
     step_size: float
     recent: Recent
+    shocks: History
     replayed: Float[Tensor, "*batch n d"]
     guess: Float[Tensor, "*batch n d"]
     gradient_norm: Scalar
 
-    def __init__(self, dynamics: Dynamics, memory: int, window: int | None, rollout: str, K: Gain | None) -> None:
-        super().__init__()
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        memory: int,
+        window: int | None,
+        rollout: str,
+        K: Gain | None,
+        scheduler: SchedulerFactory | None,
+    ) -> None:
+        super().__init__(dynamics)
+        if scheduler is not None and not callable(scheduler):
+            raise SettingError(
+                "scheduler", f"got {scheduler!r}; give a function of the optimizer. In YAML, add `_partial_: true`."
+            )
+        self.scheduler_factory = scheduler
         self.dynamics = dynamics
         self.memory = validate.integer("memory", memory, 1, 100_000)
         self.window = None if window is None else validate.integer("window", window)
@@ -55,7 +71,15 @@ class DisturbanceAction(Policy):
 
     def _check_optimizer(self) -> None:
         with under("optimizer"):
-            self._make_optimizer(nn.Parameter(torch.zeros(1, len(self.dynamics.control_names), dtype=torch.float64)))
+            z = nn.Parameter(torch.zeros(1, len(self.dynamics.control_names), dtype=torch.float64))
+            optimizer = self._make_optimizer(z)
+        self._make_scheduler(optimizer)
+
+    def _make_scheduler(self, optimizer: Optimizer) -> LRScheduler | None:
+        try:
+            return None if self.scheduler_factory is None else self.scheduler_factory(optimizer)
+        except (TypeError, ValueError) as error:
+            raise SettingError("scheduler", f"refuses its settings: {error}") from None
 
     def floats_needed(self, horizon: int) -> int:
         rows, replayed = 1 + self.memory * len(self.dynamics.state_names), min(horizon, self.window or horizon)
@@ -63,6 +87,8 @@ class DisturbanceAction(Policy):
 
     def reset(self, x: State) -> None:
         super().reset(x)
+        earlier: Optimizer | None = vars(self).get("optimizer")
+        has_stepped = earlier is not None and bool(self.shocks.end)
         self.register_buffer("recent", no_shocks_yet(x, self.memory, self.dynamics.on_simplex))
         self.register_buffer("replayed", x.unsqueeze(-2).clone())
         self.register_buffer("guess", self.replayed.clone())
@@ -76,9 +102,16 @@ class DisturbanceAction(Policy):
         self.states.append(x)
         self.z = nn.Parameter(x.new_zeros(*phi.shape, len(self.dynamics.control_names)))
         self.optimizer = self._make_optimizer(self.z)
+        if self.scheduler_factory is None and earlier is not None:
+            self.optimizer = succeed(earlier, self.optimizer, has_stepped)
+        self._scheduler = self._make_scheduler(self.optimizer)
+        self._needs_closure = needs_closure(self.optimizer)
+        if self._needs_closure and x[..., 0].numel() > 1:
+            note(f"Warning: {type(self.optimizer).__name__} joins the replicates into one problem, so they interact.")
         self._constrain()
 
     def forward(self, x: State) -> Control:
+        x = self._in_this_run("x", x)
         return closed_loop_controls(self.phis()[..., -1:, :] @ self.z, self.K, x.unsqueeze(-2)).squeeze(-2)
 
     def _replay(self, z: Rows, cost: CostFunction) -> tuple[Scalar, Float[Tensor, "*batch n d"]]:
@@ -103,25 +136,47 @@ class DisturbanceAction(Policy):
         """l_t(z): what the current step would cost had z been played all along, under the same shocks."""
         return self._replay(z, cost)[0]
 
+    @torch.no_grad()
     def observe(self, step: Step) -> None:
-        with torch.enable_grad():
-            loss, states = self._replay(self.z, step.cost)
-            found = torch.autograd.grad(loss.sum(), self.z, allow_unused=True)[0] if loss.requires_grad else None
-        with torch.no_grad():
-            self.z.grad = torch.zeros_like(self.z) if found is None else found
-            self.gradient_norm.copy_(torch.linalg.vector_norm(self.z.grad, dim=(-2, -1)))
-            if not math.isfinite(self.gradient_norm.sum()):
-                raise PopctrlError(
-                    "the gradient through the dynamics and the cost is not finite (NaN). Try `popctrl check`."
-                )
-            self.optimizer.step()
+        step = self._checked_step(step)
+        states = self._learn(step.cost)
+        if uses_newton(self.dynamics, step.state, self.K, self.rollout):
+            self._guess_next_replay(states)
+        self.recent = with_shock(self.recent, *recover(self.dynamics, step))
+        self.shocks.append(self.recent[..., 0, :])
+        self.phis.append(features(self.recent, self.dynamics.on_simplex))
+        self.states.append(step.next_state)
+
+    def _learn(self, cost: CostFunction) -> Float[Tensor, "*batch n d"]:
+        """One step of the optimizer on l_t. Returns the replay under the z that was played."""
+        loss, states = self._differentiate(cost)
+
+        def closure() -> Tensor:
             self._constrain()
-            if uses_newton(self.dynamics, step.state, self.K, self.rollout):
-                self._guess_next_replay(states.detach())
-            self.recent = with_shock(self.recent, *recover(self.dynamics, step))
-            self.shocks.append(self.recent[..., 0, :])
-            self.phis.append(features(self.recent, self.dynamics.on_simplex))
-            self.states.append(step.next_state)
+            return self._differentiate(cost)[0].sum()
+
+        self.optimizer.step(*[closure] * self._needs_closure)  # type: ignore[arg-type]
+        self._constrain()
+        if self._scheduler is not None:
+            self._scheduler.step(**accepted(self._scheduler.step, metrics=float(loss.mean())))
+        return states
+
+    def _differentiate(self, cost: CostFunction) -> tuple[Scalar, Float[Tensor, "*batch n d"]]:
+        """l_t(z) and its replay. The gradient is left in `z.grad`."""
+        replays = []
+
+        def loss(z: Rows) -> Scalar:
+            value, states = self._replay(z, cost)
+            replays.append(states.detach())
+            return value
+
+        value, self.z.grad = value_and_gradient(loss, self.z)
+        self.gradient_norm.copy_(torch.linalg.vector_norm(self.z.grad, dim=(-2, -1)))
+        if not math.isfinite(self.gradient_norm.sum()):
+            raise PopctrlError(
+                "the gradient through the dynamics and the cost is not finite (NaN). Try `popctrl check`."
+            )
+        return value, replays[0]
 
     def _guess_next_replay(self, states: Float[Tensor, "*batch n d"]) -> None:
         """z moves smoothly, and so does its replay: the next one continues the last two, which saves iterations."""
@@ -146,8 +201,14 @@ class DisturbanceAction(Policy):
         return {"learning/gradient_norm": float(self.gradient_norm.mean()), **values}
 
     def get_extra_state(self) -> dict[str, Any] | None:
-        return None if self.first_state is None else self.optimizer.state_dict()
+        if self.first_state is None:
+            return None
+        schedule = {} if self._scheduler is None else {"scheduler": self._scheduler.state_dict()}
+        return self.optimizer.state_dict() | schedule
 
     def set_extra_state(self, state: dict[str, Any] | None) -> None:
         if state is not None:
-            self.optimizer.load_state_dict(copy.deepcopy(state))
+            state = copy.deepcopy(state)
+            if self._scheduler is not None:
+                self._scheduler.load_state_dict(state.pop("scheduler", {}))
+            self.optimizer.load_state_dict(state)

@@ -22,7 +22,7 @@ class ConstantPolicy(Policy):
     control: Float[Tensor, " m"]
 
     def __init__(self, dynamics: Dynamics, control: VectorLike | str = "uniform") -> None:
-        super().__init__()
+        super().__init__(dynamics)
         if isinstance(control, str):
             idle = validate.choice("control", control, ("uniform", "idle")) == "idle"
             control = idle_control(dynamics) if idle else dynamics.control_set.centre()
@@ -44,7 +44,7 @@ class LinearPolicy(Policy):
     K: Float[Tensor, "m d"]
 
     def __init__(self, dynamics: Dynamics, K: MatrixLike | str | None = None) -> None:
-        super().__init__()
+        super().__init__(dynamics)
         shape = (len(dynamics.control_names), len(dynamics.state_names))
         gain = dynamics.control_set.centre().unsqueeze(1).expand(shape) if K is None else load_matrix("K", K)
         self.register_buffer("K", tensors.array("K", gain, shape))

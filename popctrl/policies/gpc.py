@@ -5,14 +5,15 @@ import math
 import torch
 
 from popctrl.core import validate
+from popctrl.core.components import accepted
 from popctrl.core.errors import PopctrlError, SettingError
-from popctrl.core.injection import accepted
 from popctrl.core.shapes import MatrixLike
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.linear import LDS
 from popctrl.optimizers.gradient_descent import ProjectedGradientDescent
-from popctrl.policies.disturbance_action import DisturbanceAction, OptimizerFactory
+from popctrl.policies.disturbance_action import DisturbanceAction
 from popctrl.policies.fixed import LQR, LinearPolicy
+from popctrl.policies.learner import OptimizerFactory, SchedulerFactory
 
 
 class GPC(DisturbanceAction):
@@ -31,6 +32,7 @@ class GPC(DisturbanceAction):
         optimizer: OptimizerFactory = ProjectedGradientDescent,
         window: int | None = None,
         rollout: str = "auto",
+        scheduler: SchedulerFactory | None = None,
     ) -> None:
         if not isinstance(dynamics, LDS):
             raise PopctrlError("classic GPC needs a linear system on R^n. Use dynamics=lds, or policy=gpc_simplex.")
@@ -42,7 +44,7 @@ class GPC(DisturbanceAction):
             raise SettingError(
                 "optimizer", "this one keeps to the simplex. Classic GPC needs optimizer=gradient_descent."
             )
-        super().__init__(dynamics, memory, window, rollout, gain)
+        super().__init__(dynamics, memory, window, rollout, gain, scheduler)
         self.optimizer_factory = optimizer
         self.step_size = 0.1 / math.sqrt(validate.integer("horizon", horizon))
         self._check_optimizer()

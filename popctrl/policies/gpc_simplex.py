@@ -7,14 +7,15 @@ from torch import nn
 from torch.optim import Optimizer
 
 from popctrl.core import validate
+from popctrl.core.components import accepted
 from popctrl.core.control_set import project
 from popctrl.core.errors import PopctrlError
-from popctrl.core.injection import accepted
 from popctrl.core.mixing import mixing_time
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.linear import SimplexLDS
 from popctrl.optimizers.mirror_descent import MirrorDescent
-from popctrl.policies.disturbance_action import DisturbanceAction, OptimizerFactory
+from popctrl.policies.disturbance_action import DisturbanceAction
+from popctrl.policies.learner import OptimizerFactory, SchedulerFactory
 
 
 class GPCSimplex(DisturbanceAction):
@@ -27,6 +28,8 @@ class GPCSimplex(DisturbanceAction):
             takes them, and the step size above unless it has one of its own.
         window: replay only this many steps, from the state observed then. None replays them all.
         rollout: the method of `popctrl.roll_out`.
+        scheduler: makes a learning-rate scheduler from the optimizer, as `partial(StepLR, step_size=50)` does.
+            It steps after the optimizer, and is part of the `state_dict`.
     """
 
     def __init__(
@@ -37,8 +40,9 @@ class GPCSimplex(DisturbanceAction):
         optimizer: OptimizerFactory = MirrorDescent,
         window: int | None = None,
         rollout: str = "auto",
+        scheduler: SchedulerFactory | None = None,
     ) -> None:
-        super().__init__(dynamics, memory, window, rollout, None)
+        super().__init__(dynamics, memory, window, rollout, None, scheduler)
         if not (dynamics.on_simplex and dynamics.control_set.is_simplex):
             raise PopctrlError(
                 "GPC-Simplex needs states and controls on the simplex. Use policy=planner, or gpc on R^n."
@@ -85,6 +89,7 @@ class GPCSimplexTheory(GPCSimplex):
         optimizer: OptimizerFactory = MirrorDescent,
         window: int | None = None,
         rollout: str = "auto",
+        scheduler: SchedulerFactory | None = None,
     ) -> None:
         if not isinstance(dynamics, SimplexLDS):
             raise PopctrlError("the theorem is about the simplex LDS. Use dynamics=simplex_lds, or policy=gpc_simplex.")
@@ -92,7 +97,7 @@ class GPCSimplexTheory(GPCSimplex):
         self.c = validate.positive("c", c)
         self._slow = mixing_time(dynamics.A) > 4 * self.tau
         doublings = max(1, math.ceil(math.log2(2 * lipschitz * validate.integer("horizon", horizon) ** 3)))
-        super().__init__(dynamics, horizon, math.ceil(tau * doublings), optimizer, window, rollout)
+        super().__init__(dynamics, horizon, math.ceil(tau * doublings), optimizer, window, rollout, scheduler)
 
     def _tuning(self, horizon: int) -> tuple[float, float]:
         d, controls = len(self.dynamics.state_names), self.dynamics.control_set

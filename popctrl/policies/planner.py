@@ -8,10 +8,10 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import validate
-from popctrl.core.errors import PopctrlError, SettingError
+from popctrl.core.errors import PopctrlError
 from popctrl.core.shapes import Control, Controls, Scalar, State, States
 from popctrl.core.step import Step
-from popctrl.costs.base import Cost, Mixture
+from popctrl.costs.base import CostLike, Mixture, as_cost
 from popctrl.dynamics.base import Dynamics, idle_control, recover
 from popctrl.optimizers.curvature import PAIRS, Curvature, no_curvature
 from popctrl.optimizers.limits import Limits
@@ -22,6 +22,7 @@ from popctrl.policies.forecast import Forecast
 from popctrl.rollout.interface import roll_out
 
 _SEARCH_EFFORT = 8  # a search from several starts takes this many times the usual iterations
+_SAME_STATE = 1e-10  # states that differ by less, relatively, differ by rounding
 _CEILING_MARGIN = 0.01  # the plan aims this share below a ceiling
 _CEILING_STIFFNESS = 300.0  # the penalty on the squared relative excess, in typical costs of a step
 _CEILING_PRICE_CAP = 10.0  # what keeps a ceiling soft: the most that the multiplier lowers it, relatively
@@ -60,24 +61,24 @@ class Planner(Policy):
         lookahead: int | None = None,
         iterations: int = 8,
         forgetting: float = 0.0,
-        nominal_cost: Cost | None = None,
+        nominal_cost: CostLike | None = None,
         limits: Limits | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(dynamics)
         self.dynamics = dynamics
         self.horizon = validate.integer("horizon", horizon)
         self.lookahead = horizon if lookahead is None else validate.integer("lookahead", lookahead)
         self.iterations = validate.integer("iterations", iterations, 2, 10_000)
         self.forgetting = validate.number("forgetting", forgetting, 0, 1)
-        if not isinstance(nominal_cost, Cost | None):
-            raise SettingError("nominal_cost", f"got {nominal_cost!r}; give a cost, such as '${{cost}}'.")
+        if nominal_cost is not None:
+            nominal_cost = as_cost("nominal_cost", nominal_cost, dynamics, horizon)
         self.nominal_cost = nominal_cost
         self.register_buffer("nominal_weights", None if nominal_cost is None else nominal_cost.weights(horizon, None))
         self.limits = limits or Limits(dynamics)
         self.limits.require_affordable(horizon)
         self._due: State | None = None
         # Planning waits until a control is asked for, so that reading a long history is cheap.
-        self.register_state_dict_pre_hook(_plan_before_saving)
+        self.register_state_dict_pre_hook(Planner._plan_before_saving)
 
     def floats_needed(self, horizon: int) -> int:
         per_step = 8 * PAIRS * len(self.dynamics.control_names) + self.dynamics.floats_per_step()
@@ -100,12 +101,20 @@ class Planner(Policy):
     def forward(self, x: State) -> Control:
         if self.steps_seen >= self.horizon:
             raise PopctrlError(f"The planner's horizon of {self.horizon} steps is over. Give it a longer one.")
+        x = self._in_this_run("x", x)
         if self._due is not None:
             self._improve(x)
+        elif self._planned_elsewhere(x):
+            self._improve(x, revised=True)
         return self.plan[..., 0, :]
+
+    def _planned_elsewhere(self, x: State) -> bool:
+        """Whether this step's plan starts from another state. Before the first cost, no plan depends on one."""
+        return bool(self.course.shape[-2]) and not self.course[..., 0, :].allclose(x, rtol=_SAME_STATE, atol=0)
 
     @torch.no_grad()
     def observe(self, step: Step) -> None:
+        step = self._checked_step(step)
         self.forecast.update(step.cost, *recover(self.dynamics, step))
         self.spent = self.spent + self.limits.spending(step.control)
         self.steps_seen += 1
@@ -117,7 +126,8 @@ class Planner(Policy):
         self._due = step.next_state if self.steps_seen < self.horizon else None
 
     @torch.no_grad()
-    def _improve(self, x: State) -> None:
+    def _improve(self, x: State, revised: bool = False) -> None:
+        """Plan from `x`. A `revised` state may lie anywhere, so it gets a search from several starts."""
         self._due = None
         left = self.horizon - int(self.steps_seen)
         steps = min(left, self.lookahead)
@@ -131,9 +141,9 @@ class Planner(Policy):
         if cost is None and not self.limits.ceiling:
             self.plan = region.project(self.plan)
             return
-        self.plans_made += cost is not None
+        self.plans_made += cost is not None and not revised
         made = int(self.plans_made)
-        if made & (made - 1) == 0:
+        if revised or made & (made - 1) == 0:
             found = self._search(x, cost, region)
         else:
             objective = self._objective(x, cost)
@@ -205,8 +215,7 @@ class Planner(Policy):
         super()._load_from_state_dict(state_dict, prefix, *args)
         self._due = None
 
-
-def _plan_before_saving(planner: Planner, prefix: str, keep_vars: bool) -> None:
-    """The plan needs the cost's terms, which a state_dict cannot hold, so it is made before they go."""
-    if planner._due is not None:
-        planner._improve(planner._due)
+    def _plan_before_saving(self, prefix: str, keep_vars: bool) -> None:
+        """The plan needs the cost's terms, which a state_dict cannot hold, so it is made before they go."""
+        if self._due is not None:
+            self._improve(self._due)

@@ -1,1 +1,1 @@
-"""The run folder and all that is shown from it."""
+"""Views of a stored run: TensorBoard, figures, the page and the terminal."""

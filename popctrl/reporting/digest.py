@@ -1,11 +1,11 @@
 """A summary as tables and remarks, which the terminal and the HTML report both show."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from popctrl.reporting.folder import Summary
+from popctrl.storage.summary import Estimates, NextControl, Results, Summary, Totals
 
 
 @dataclass(frozen=True)
@@ -26,36 +26,40 @@ def figure(value: float | None) -> str:
     return f"{value:.4f}" if value == 0 or 1e-2 <= abs(value) < 1e9 else f"{value:.5g}"
 
 
-def _breaches(section: dict[str, Any], prefix: str = "") -> list[str]:
-    return [f"{prefix}{name}: {v['message']}." for name, entry in section.items() for v in entry["violations"]]
+def _breaches(section: Mapping[str, Totals], prefix: str = "") -> list[str]:
+    return [f"{prefix}{name}: {breach.message}." for name, entry in section.items() for breach in entry.violations]
 
 
-def _run_tables(summary: Summary) -> Iterator[Table]:
-    policies, comparators, several = (summary["policies"], summary.get("comparators", {}), summary["replicates"] > 1)
-    if comparators:
-        yield Table(
-            "Best in hindsight",
-            ["class", "total cost", "spread over starts", "starts"],
-            [[n, figure(c["total_cost"]), f"{c['spread']:.2g}", str(c["starts"])] for n, c in comparators.items()],
-            ["These searches are local, so each regret is a lower bound.", *_breaches(comparators, "best ")],
-        )
-    main, rows = summary["policy"], []
-    for name, entry in policies.items():
-        error = [figure(entry["standard_error"])] * several
-        regrets = [figure(entry["regret"][comparator]) for comparator in comparators]
-        cut = f" ({entry['steps']} steps)" if entry["steps"] < summary["horizon"] else ""
-        rows.append([name + cut, figure(entry["total_cost"]), *error, *regrets, f"{entry['seconds']:.2f}"])
-    remarks = _breaches(policies)
-    if summary["status"] == "finished":
-        margin = policies[main]["total_cost"] - 1e-9 * abs(policies[main]["total_cost"])
-        better = [name for name, entry in policies.items() if entry["total_cost"] < margin]
-        remarks += [f"{main} loses to {', '.join(better)} here."] if better else []
-        remarks += [] if "planner" in policies else ["policy=planner needs no tuning, and usually costs less."]
-    yield Table(
-        f"Total cost over {summary['horizon']} steps" + f", mean of {summary['replicates']} replicates" * several,
+def _hindsight_table(results: Results) -> Table:
+    rows = [
+        [name, figure(best.total_cost), "-" if best.spread is None else f"{best.spread:.2g}", str(best.starts)]
+        for name, best in results.comparators.items()
+    ]
+    remarks = ["These searches are local, so each regret is a lower bound.", *_breaches(results.comparators, "best ")]
+    return Table("Best in hindsight", ["class", "total cost", "spread over starts", "starts"], rows, remarks)
+
+
+def _verdict(results: Results, from_command: bool) -> list[str]:
+    total = results.policies[results.policy].total
+    better = [name for name, entry in results.policies.items() if entry.total < total - 1e-9 * abs(total)]
+    remarks = [f"{results.policy} loses to {', '.join(better)} here."] if better else []
+    if from_command and "planner" not in results.policies:
+        remarks.append("policy=planner needs no tuning, and usually costs less.")
+    return remarks
+
+
+def _policy_table(results: Results, verdict: Sequence[str]) -> Table:
+    comparators, several, rows = results.comparators, results.replicates > 1, []
+    for name, entry in results.policies.items():
+        error = [figure(entry.standard_error)] * several
+        regrets = [figure(entry.regret[comparator]) for comparator in comparators]
+        cut = f" ({entry.steps} steps)" if entry.steps < results.horizon else ""
+        rows.append([name + cut, figure(entry.total_cost), *error, *regrets, f"{entry.seconds:.2f}"])
+    return Table(
+        f"Total cost over {results.horizon} steps" + f", mean of {results.replicates} replicates" * several,
         ["policy", "total cost", *["standard error"] * several, *(f"regret vs {c}" for c in comparators), "seconds"],
         rows,
-        remarks,
+        [*_breaches(results.policies), *verdict],
     )
 
 
@@ -68,39 +72,37 @@ def entries(name: str, value: Any) -> Iterator[tuple[str, float | None]]:
         yield name, value
 
 
-def _fit_table(result: dict[str, Any]) -> Table:
+def _fit_table(result: Estimates) -> Table:
     rows = []
-    for name, estimate in result["parameters"].items():
-        errors = entries(name, result["standard_errors"][name])
+    for name, estimate in result.parameters.items():
+        errors = entries(name, result.standard_errors[name])
         for k, ((label, value), (_, error)) in enumerate(zip(entries(name, estimate), errors, strict=True)):
-            states = result["entry_names"].get(name)
+            states = result.entry_names.get(name)
             label = f"{name}[{states[k]}]" if states else label
             if value is None or error is None or math.isinf(error):
                 rows.append([label, figure(value), "not identified", "-"])
             else:
                 interval = f"{value - 1.96 * error:.5g} to {value + 1.96 * error:.5g}" if error else "held"
                 rows.append([label, figure(value), f"{error:.3g}", interval])
-    remarks = [f"Root mean squared error: {result['rmse']:.4g}.", result["assumptions"]]
-    remarks += [f"Use the fitted model with: {result['use']}"] if result["use"] else []
-    title = f"Fit by {result['likelihood'].replace('_', ' ')} to {result['rows']} rows"
+    remarks = [f"Root mean squared error: {math.nan if result.rmse is None else result.rmse:.4g}.", result.assumptions]
+    remarks += [f"Use the fitted model with: {result.use}"] if result.use else []
+    title = f"Fit by {result.likelihood.replace('_', ' ')} to {result.rows} rows"
     return Table(title, ["parameter", "estimate", "standard error", "95% interval"], rows, remarks)
 
 
-def _advice_tables(summary: Summary) -> Iterator[Table]:
-    advice, courses = summary["advice"], summary["policies"]
+def _advice_tables(results: Results, advice: NextControl) -> Iterator[Table]:
+    courses = results.policies
     yield Table(
-        f"Next control, after {advice['after']}",
+        f"Next control, after {advice.after}",
         ["control", "value"],
-        [[n, f"{v:.4f}"] for n, v in advice["control"].items()],
+        [[name, f"{value:.4f}"] for name, value in advice.control.items()],
     )
-    rows = [["total cost", *(figure(course["total_cost"]) for course in courses.values())]]
-    for name in list(advice["now"])[:12]:
-        rows += [
-            [f"{kind} share of {name}", *(f"{c[kind][name]:.4g}" for c in courses.values())]
-            for kind in ("peak", "final")
-        ]
+    rows = [["total cost", *(figure(course.total_cost) for course in courses.values())]]
+    for name in list(advice.now)[:12]:
+        rows.append([f"peak share of {name}", *(f"{course.peak[name]:.4g}" for course in courses.values())])
+        rows.append([f"final share of {name}", *(f"{course.final[name]:.4g}" for course in courses.values())])
     yield Table(
-        f"Projection over {summary['horizon']} steps",
+        f"Projection over {results.horizon} steps",
         ["", *(name.replace("_", " ") for name in courses)],
         rows,
         [
@@ -111,8 +113,12 @@ def _advice_tables(summary: Summary) -> Iterator[Table]:
 
 
 def tables(summary: Summary) -> list[Table]:
-    if "fit" in summary:
-        return [_fit_table(summary["fit"])]
-    if "advice" in summary:
-        return list(_advice_tables(summary))
-    return list(_run_tables(summary)) if summary.get("policies") else []
+    results = summary.results
+    if summary.fit is not None:
+        return [_fit_table(summary.fit)]
+    if results is None or not results.policies:
+        return []
+    if results.advice is not None:
+        return list(_advice_tables(results, results.advice))
+    verdict = _verdict(results, summary.origin.command is not None) if summary.status == "finished" else []
+    return [_hindsight_table(results)] * bool(results.comparators) + [_policy_table(results, verdict)]

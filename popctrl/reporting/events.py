@@ -4,6 +4,7 @@ Events are written directly, one for each step. That is many times faster than o
 scalar, and a full disk is noticed at once, not in a background thread.
 """
 
+import math
 import struct
 import time
 from collections.abc import Mapping
@@ -15,12 +16,18 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from popctrl.dynamics.base import Dynamics
 from popctrl.policies.base import Policy
-from popctrl.reporting.files import slug
 from popctrl.simulation.trajectory import Trajectory
+from popctrl.storage.configs import as_text, leaves
+from popctrl.storage.files import slug
+from popctrl.storage.run import Run
+from popctrl.storage.summary import Origin
 
 _MOST_POINTS = 1000  # TensorBoard itself keeps no more of a curve
 _MOST_NAMES = 50
+_LONGEST_SETTING = 100
+_NO_HPARAMS = ("figures", "tensorboard", "checkpoint_seconds", "threads", "moving_average", "baseline_configs", "draws")
 
 
 class Board:
@@ -69,17 +76,28 @@ class Board:
         for step in filter(self.is_logged, range(1, self.horizon + 1) if means else ()):
             self.scalars(run, step, {tag: values[step - 1] for tag, values in means.items()})
 
-    def figures(self, pictures: Mapping[str, bytes]) -> None:
+    def conclude(self, run: Run, origin: Origin, pictures: Mapping[str, bytes]) -> None:
+        """What is known only at the end: the regrets, the totals and the figures."""
+        for name, trajectory in run.trajectories.items():
+            regrets = {f"regret/{c}": (trajectory.costs - best.costs).cumsum(1) for c, best in run.comparators.items()}
+            self.curves(name, regrets)
+        main = run.results.policies[run.results.policy]
+        # TensorBoard sorts the metrics by name, so the total cost comes first.
+        regret = {f"total_regret_{c}": value for c, value in main.regret.items() if value is not None}
+        self._hyperparameters(_settings(run, origin), {"total_cost": main.total, **regret})
         for name, png in pictures.items():
             width, height = struct.unpack(">II", png[16:24])
             image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
             self._write("totals", 0, summary=Summary(value=[{"tag": f"figures/{name}", "image": image}]))
 
-    def hyperparameters(self, job: str, settings: Mapping[str, str | float], metrics: Mapping[str, float]) -> None:
+    def _hyperparameters(self, settings: Mapping[str, str | float], metrics: Mapping[str, float]) -> None:
         """One row of the HParams tab. No experiment is declared, so TensorBoard shows every run's columns."""
         from tensorboard.plugins.hparams import summary_v2
 
-        self._write("totals", 0, summary=summary_v2.hparams_pb(dict(settings), trial_id=job))
+        # Rows with one name are merged, so it holds the whole path. A long one is cut short, so the folder is first.
+        folder = self.root.parent.resolve()
+        row = f"{folder.name} in {folder.parent}"
+        self._write("totals", 0, summary=summary_v2.hparams_pb(dict(settings), trial_id=row))
         self.scalars("totals", self.horizon, metrics)
 
     def flush(self) -> None:
@@ -97,15 +115,26 @@ class Board:
             self._files.popitem()[1].close()
 
 
+def _settings(run: Run, origin: Origin) -> dict[str, str | float]:
+    """Every key of the config, given or not, and each group's option. TensorBoard puts those that differ first."""
+    found = leaves({key: value for key, value in run.config.items() if key not in _NO_HPARAMS})
+    found = {key.removesuffix("._target_"): value for key, value in found.items()} | origin.choices
+    found["policy"] = found.pop("policy_name")
+    return {
+        key: float(value) if type(value) in (int, float) and math.isfinite(value) else as_text(value)[:_LONGEST_SETTING]
+        for key, value in found.items()
+    }
+
+
 class LiveCurves:
     """An observer that logs one policy's steps, as means over replicates."""
 
     def __init__(
-        self, board: Board, name: str, policy: Policy, names: Mapping[str, Any], baselines: Mapping[str, Trajectory]
+        self, board: Board, name: str, policy: Policy, dynamics: Dynamics, baselines: Mapping[str, Trajectory]
     ) -> None:
         self.board, self.name, self.policy = board, name, policy
-        self.states = [f"state/{name}" for name in names["state_names"][:_MOST_NAMES]]
-        self.controls = [f"control/{name}" for name in names["control_names"][:_MOST_NAMES]]
+        self.states = [f"state/{name}" for name in dynamics.state_names[:_MOST_NAMES]]
+        self.controls = [f"control/{name}" for name in dynamics.control_names[:_MOST_NAMES]]
         self.baselines = {f"gap_to/{other}": run.costs.mean(0).cumsum(0).tolist() for other, run in baselines.items()}
         self._summed, self._total = 0, 0.0
 

@@ -8,15 +8,21 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from popctrl.reporting.plotting import COLOURS, DASHES, band, render
-from popctrl.reporting.stored import Run
 from popctrl.simulation.trajectory import Trajectory
+from popctrl.storage.run import Run
+from popctrl.storage.summary import FigureHints
 
 _MOST_PANELS = 6
 
 
+def _hints(run: Run) -> FigureHints:
+    assert run.results.figures is not None, "advice has a figure of its own"
+    return run.results.figures
+
+
 def _lines(run: Run, comparators: Sequence[str] = ("open_loop",)) -> Iterator[tuple[Trajectory, dict[str, Any]]]:
     """Each trajectory with its style, the main policy first and on top."""
-    main = run.summary["policy"]
+    main = run.results.policy
     for k, name in enumerate(sorted(run.trajectories, key=lambda name: name != main)):
         style = {"color": COLOURS[k % len(COLOURS)], "linewidth": 1.4 if k else 2.2, "zorder": 2 if k else 3}
         yield run.trajectories[name], {"label": name, "linestyle": "-" if k < len(COLOURS) else ":", **style}
@@ -31,14 +37,14 @@ def _lines(run: Run, comparators: Sequence[str] = ("open_loop",)) -> Iterator[tu
 
 def _ketcheson(run: Run, ax: Axes, name: str) -> None:
     """Ketcheson's (2021) continuous-time optimum, from his published solver, where the run is his problem."""
-    if run.summary["figures"]["ketcheson"] and name in ("S", "I", "contact"):
+    if _hints(run).ketcheson and name in ("S", "I", "contact"):
         with files("popctrl.reporting").joinpath("ketcheson.csv").open() as file:
             curve = np.genfromtxt(file, delimiter=",", names=True)
         ax.plot(curve["t"] + 1, curve[name], color=COLOURS[4], linestyle="-.", label="Ketcheson (2021)")
 
 
 def cost_panel(run: Run, ax: Axes) -> None:
-    span = run.summary["figures"]["moving_average"]
+    span = _hints(run).moving_average
     for trajectory, style in _lines(run):
         costs = trajectory.costs.numpy()
         if span > 1:
@@ -57,20 +63,20 @@ def cumulative_panel(run: Run, ax: Axes) -> None:
 
 def control_panel(run: Run, ax: Axes, name: str) -> None:
     for trajectory, style in _lines(run):
-        band(ax, trajectory.controls[..., run.summary["control_names"].index(name)].numpy(), **style)
+        band(ax, trajectory.controls[..., run.results.control_names.index(name)].numpy(), **style)
     _ketcheson(run, ax, name)
     ax.set(xlabel="step", ylabel=f"control: {name}")
 
 
 def state_panel(run: Run, ax: Axes, name: str) -> None:
-    hints = run.summary["figures"]
-    members = [run.summary["state_names"].index(state) for state in hints["groups"].get(name, [name])]
+    hints = _hints(run)
+    members = [run.results.state_names.index(state) for state in hints.groups.get(name, [name])]
     for trajectory, style in _lines(run):
         band(ax, trajectory.states[..., members].sum(-1).numpy(), **style)
     _ketcheson(run, ax, name)
-    if name in hints["capacities"]:
-        ax.axhline(hints["capacities"][name], color="black", linestyle=":", linewidth=1.2, label="capacity")
-    ax.set(xlabel="step", ylabel=f"{'share' if hints['on_simplex'] else 'state'}: {name}")
+    if name in hints.capacities:
+        ax.axhline(hints.capacities[name], color="black", linestyle=":", linewidth=1.2, label="capacity")
+    ax.set(xlabel="step", ylabel=f"{'share' if hints.on_simplex else 'state'}: {name}")
 
 
 def regret_panel(run: Run, ax: Axes, comparator: str) -> None:
@@ -83,7 +89,7 @@ def regret_panel(run: Run, ax: Axes, comparator: str) -> None:
 def ternary_panel(run: Run, ax: Axes) -> None:
     corners = np.array([[0, 0], [1, 0], [0.5, 3**0.5 / 2]])
     ax.fill(*corners.T, fill=False, edgecolor="0.5")
-    for name, corner, lift in zip(run.summary["state_names"], corners, (-0.07, -0.07, 0.03), strict=True):
+    for name, corner, lift in zip(run.results.state_names, corners, (-0.07, -0.07, 0.03), strict=True):
         ax.text(corner[0], corner[1] + lift, name, horizontalalignment="center")
     for trajectory, style in _lines(run, ()):
         ax.plot(*(trajectory.states[0].numpy() @ corners).T, marker="o", markevery=[-1], **style)
@@ -93,9 +99,9 @@ def ternary_panel(run: Run, ax: Axes) -> None:
 
 def shown_states(run: Run) -> list[str]:
     """The compartments where states come in groups; at most six, those with a capacity first if some must go."""
-    hints = run.summary["figures"]
-    names = list(hints["groups"] or run.summary["state_names"])
-    return names if len(names) <= _MOST_PANELS else list(dict.fromkeys([*hints["capacities"], *names]))[:_MOST_PANELS]
+    hints = _hints(run)
+    names = list(hints.groups or run.results.state_names)
+    return names if len(names) <= _MOST_PANELS else list(dict.fromkeys([*hints.capacities, *names]))[:_MOST_PANELS]
 
 
 def run_figures(run: Run) -> dict[str, bytes]:
@@ -112,11 +118,11 @@ def run_figures(run: Run) -> dict[str, bytes]:
 
     pictures = {
         "cost": render(costs, 2),
-        "control": each(control_panel, run.summary["control_names"][:_MOST_PANELS]),
+        "control": each(control_panel, run.results.control_names[:_MOST_PANELS]),
         "population": each(state_panel, shown_states(run)),
     }
     if run.comparators:
         pictures["regret"] = each(regret_panel, list(run.comparators))
-    if run.summary["figures"]["ternary"]:
+    if _hints(run).ternary:
         pictures["ternary"] = render(lambda axes: ternary_panel(run, axes[0]))
     return pictures

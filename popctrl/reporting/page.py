@@ -6,8 +6,11 @@ from importlib.resources import files
 from pathlib import Path
 
 from popctrl.reporting import digest
-from popctrl.reporting.files import write
-from popctrl.reporting.folder import Summary, as_yaml, read_config
+from popctrl.storage.configs import as_yaml, read_config
+from popctrl.storage.files import write
+from popctrl.storage.summary import Summary, read_summary
+
+_FIGURES = ("cost", "control", "population", "regret", "ternary", "fit", "projection")
 
 
 def write_page(
@@ -40,14 +43,27 @@ def write_figures(folder: Path, pictures: Mapping[str, bytes]) -> None:
 def write_report(folder: Path, summary: Summary, pictures: Mapping[str, bytes]) -> None:
     """The figures and `report.html` of a run, a fit or advice."""
     write_figures(folder, pictures)
-    unfinished = [f"Status: {summary['status']}. {summary.get('error', '')}"] * (summary["status"] != "finished")
-    several = summary.get("replicates", 1) > 1
+    unfinished = [f"Status: {summary.status}. {summary.error or ''}"] * (summary.status != "finished")
+    several = summary.results is not None and summary.results.replicates > 1
+    command, config = summary.origin.command, as_yaml(read_config(folder))
     write_page(
         folder,
-        f"popctrl {summary['kind']}: {summary['title']}",
-        digest.tables(summary)[:: -1 if summary["kind"] == "run" else 1],
+        f"popctrl {summary.kind}: {summary.origin.title}",
+        digest.tables(summary)[:: -1 if summary.kind == "run" else 1],
         pictures,
-        notes=unfinished + summary.get("notes", []),
+        notes=unfinished + summary.notes,
         caption="Lines are means over replicates; bands run from their 10th to their 90th percentile." * several,
-        listings={"Repeat it": summary["command"], "Config": as_yaml(read_config(folder))},
+        listings={"The objects": config} if command is None else {"Repeat it": command, "Config": config},
     )
+
+
+def rebuild_report(folder: Path) -> None:
+    """From what the folder holds. The figures of a run are drawn if it has none."""
+    summary = read_summary(folder)
+    pictures = {name: path.read_bytes() for name in _FIGURES if (path := folder / "figures" / f"{name}.png").exists()}
+    if not pictures and summary.kind == "run" and summary.results is not None and summary.results.policies:
+        from popctrl.reporting.figures import run_figures
+        from popctrl.storage.run import load_run
+
+        pictures = run_figures(load_run(folder))
+    write_report(folder, summary, pictures)

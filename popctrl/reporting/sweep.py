@@ -5,16 +5,20 @@ import re
 import statistics
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from popctrl.core.errors import PopctrlError
+from popctrl.reporting import terminal
 from popctrl.reporting.digest import Table, entries, figure
-from popctrl.reporting.files import write_csv
-from popctrl.reporting.folder import Summary, read_config, read_summary
 from popctrl.reporting.page import write_page
+from popctrl.reporting.variation import StoredJob, varied_columns
+from popctrl.storage.configs import read_config
+from popctrl.storage.files import write_csv
+from popctrl.storage.folder import jobs_in
+from popctrl.storage.summary import Figure, read_summary
 
-Row = dict[str, Any]
+Group = tuple[str, ...]  # the values of the varied keys but the seed, and a policy
 Estimate = tuple[float, float | None, int]  # a mean, half its 95% interval, and the number of values
 
 
@@ -33,12 +37,21 @@ def _natural(text: str) -> list[tuple[float, str]]:
     return [(float(part), "") if k % 2 else (math.inf, part) for k, part in enumerate(re.split(r"(\d+\.?\d*)", text))]
 
 
-def _jobs(folder: Path) -> tuple[dict[str, Summary], list[str]]:
-    jobs, unreadable = {}, []
-    paths = {path.parent for depth in ("*", "*/*") for path in folder.glob(f"{depth}/summary.json")}
-    for job in sorted(paths, key=lambda path: _natural(str(path))):
+@dataclass(frozen=True)
+class _Row:
+    """One policy of a job; or the whole job, if it is a fit or has not finished."""
+
+    job: StoredJob
+    varied: dict[str, str]
+    policy: str
+    measures: dict[str, Figure]
+
+
+def _jobs(folder: Path) -> tuple[list[StoredJob], list[str]]:
+    jobs, unreadable = [], []
+    for job in sorted(jobs_in(folder), key=lambda path: _natural(str(path))):
         try:
-            jobs[job.relative_to(folder).as_posix()] = read_summary(job) | {"config": read_config(job)}
+            jobs.append(StoredJob(job.relative_to(folder).as_posix(), read_summary(job), read_config(job)))
         except (PopctrlError, OSError) as error:
             unreadable.append(f"Left out: {error}")
     if not jobs:
@@ -48,41 +61,65 @@ def _jobs(folder: Path) -> tuple[dict[str, Summary], list[str]]:
     return jobs, unreadable
 
 
-def _setting(job: Summary, key: str) -> str:
-    """What the job was given for a key, or else what its config holds."""
-    given = job.get("choices", {}) | job["settings"]
-    if key in given:
-        return str(given[key])
-    value = job["config"]
-    for part in key.split("."):
-        value = value.get(part, "") if isinstance(value, dict) else ""
-    return str(value)
+def _measures(job: StoredJob) -> dict[str, dict[str, Figure]]:
+    """By policy."""
+    results, fit = job.summary.results, job.summary.fit
+    if job.summary.status == "finished" and fit is not None:
+        fitted = (pair for key, value in fit.parameters.items() for pair in entries(f"fit.{key}", value))
+        return {"": {"rmse": fit.rmse, **dict(fitted)}}
+    if job.summary.status != "finished" or results is None:
+        return {"" if results is None else results.policy: {}}
+    return {
+        policy: {
+            "total_cost": entry.total_cost,
+            **{f"regret_{comparator}": value for comparator, value in entry.regret.items()},
+            "seconds": entry.seconds,
+        }
+        for policy, entry in results.policies.items()
+    }
 
 
-def _rows(jobs: dict[str, Summary]) -> tuple[list[str], list[Row]]:
-    keys = dict.fromkeys(key for job in jobs.values() for key in job["settings"])
-    swept = {key for job in jobs.values() for key in job.get("swept", [])}
-    varied = [key for key in keys if key in swept or len({_setting(job, key) for job in jobs.values()}) > 1]
+def _rows(jobs: Sequence[StoredJob]) -> list[_Row]:
     # The column `policy` names the row's policy, which may be a baseline.
-    columns = {key: "main_policy" if key == "policy" else key for key in varied}
-    rows = []
-    for name, job in jobs.items():
-        base = {"job": name, **{column: _setting(job, key) for key, column in columns.items()}, "status": job["status"]}
-        if job["status"] != "finished":
-            rows.append(base | {"policy": job.get("policy", ""), "error": job.get("error", "")})
-        elif "fit" in job:
-            fitted = (pair for key, value in job["fit"]["parameters"].items() for pair in entries(f"fit.{key}", value))
-            rows.append(base | {"rmse": job["fit"]["rmse"], **dict(fitted)})
-        else:
-            for policy, entry in job["policies"].items():
-                regrets = {f"regret_{comparator}": value for comparator, value in entry["regret"].items()}
-                rows.append(
-                    base | {"policy": policy, "total_cost": entry["total_cost"], **regrets, "seconds": entry["seconds"]}
-                )
-    return list(columns.values()), rows
+    columns = {"main_policy" if key == "policy" else key: column for key, column in varied_columns(jobs).items()}
+    return [
+        _Row(job, {key: column[k] for key, column in columns.items()}, policy, measures)
+        for k, job in enumerate(jobs)
+        for policy, measures in _measures(job).items()
+    ]
 
 
-def _chart(means: dict[tuple[str, ...], dict[str, Estimate]], keys: list[str]) -> bytes:
+def _write_results(folder: Path, rows: Sequence[_Row], measures: Sequence[str]) -> None:
+    def cells(row: _Row) -> list[object]:
+        summary, numbers = row.job.summary, (row.measures.get(measure) for measure in measures)
+        return [row.job.name, *row.varied.values(), row.policy, summary.status, *numbers, summary.error]
+
+    write_csv(
+        folder / "results.csv", ["job", *rows[0].varied, "policy", "status", *measures, "error"], map(cells, rows)
+    )
+
+
+def _by_seed(rows: Sequence[_Row], keys: Sequence[str]) -> dict[Group, list[_Row]]:
+    """The finished rows of each group. A job that was run twice is one draw."""
+    groups: dict[Group, dict[str, _Row]] = defaultdict(dict)
+    for row in rows:
+        if row.job.summary.status == "finished":
+            groups[*(row.varied[key] for key in keys), row.policy][row.job.values.get("seed", "")] = row
+    return {group: list(draws.values()) for group, draws in groups.items()}
+
+
+def _means(rows: Sequence[_Row], measures: Sequence[str]) -> dict[str, Estimate]:
+    values = {m: [value for row in rows if (value := row.measures.get(m)) is not None] for m in measures}
+    return {measure: interval(found) for measure, found in values.items() if found}
+
+
+def _cell(estimate: Estimate | None) -> str:
+    if estimate is None:
+        return "-"
+    return figure(estimate[0]) + ("" if estimate[1] is None else f" \u00b1 {estimate[1]:.3g}")
+
+
+def _chart(means: dict[Group, dict[str, Estimate]], keys: list[str]) -> bytes:
     from matplotlib.axes import Axes
 
     from popctrl.reporting.plotting import COLOURS, render
@@ -104,61 +141,38 @@ def _chart(means: dict[tuple[str, ...], dict[str, Estimate]], keys: list[str]) -
     return render(draw, height=min(8, 2.2 + 0.4 * len(settings)))
 
 
-def summarise_sweep(folder: Path) -> tuple[Table, int]:
-    """Write `results.csv` and `report.html`. Returns the table of means, and the number of unfinished jobs."""
+def report_sweep(folder: Path) -> int:
+    """Write `results.csv` and `report.html`, and show the means. Returns the number of unfinished jobs."""
     jobs, unreadable = _jobs(folder)
-    varied, rows = _rows(jobs)
-    header = list(
-        dict.fromkeys(
-            ["job", *varied, "policy", "status", *(key for row in rows for key in row if key != "error"), "error"]
-        )
-    )
-    write_csv(folder / "results.csv", header, ([row.get(key, "") for key in header] for row in rows))
-    keys = [key for key in varied if key != "seed"]
-    measures = [key for key in header[len(varied) + 3 : -1] if key != "seconds"]
-    groups: dict[tuple[str, ...], list[Row]] = defaultdict(list)
-    for row in rows:
-        if row["status"] == "finished":
-            groups[(*(row[key] for key in keys), row.get("policy", ""))].append(row)
-    means = {
-        group: {
-            m: interval(values) for m in measures if (values := [row[m] for row in members if row.get(m) is not None])
-        }
-        for group, members in groups.items()
-    }
-
-    def cell(estimate: Estimate | None) -> str:
-        return (
-            "-"
-            if estimate is None
-            else figure(estimate[0]) + ("" if estimate[1] is None else f" \u00b1 {estimate[1]:.3g}")
-        )
-
+    rows = _rows(jobs)
+    recorded = list(dict.fromkeys(measure for row in rows for measure in row.measures))
+    _write_results(folder, rows, recorded)
+    keys, measures = [key for key in rows[0].varied if key != "seed"], [m for m in recorded if m != "seconds"]
+    groups = _by_seed(rows, keys)
+    means = {group: _means(draws, measures) for group, draws in groups.items()}
     unfinished = [
-        f"{name}: {job['status']}. {job.get('error', '')}" for name, job in jobs.items() if job["status"] != "finished"
+        f"{job.name}: {job.summary.status}. {job.summary.error or ''}"
+        for job in jobs
+        if job.summary.status != "finished"
     ]
     table = Table(
         f"{len(jobs) - len(unfinished)} of {len(jobs)} jobs finished",
-        [
-            *keys,
-            "policy",
-            "seeds",
-            *(measure.replace("regret_", "regret vs ").replace("_cost", " cost") for measure in measures),
-        ],
-        [[*group, str(len(groups[group])), *(cell(found.get(m)) for m in measures)] for group, found in means.items()],
+        [*keys, "policy", "seeds", *(m.replace("regret_", "regret vs ").replace("_cost", " cost") for m in measures)],
+        [[*group, str(len(groups[group])), *(_cell(found.get(m)) for m in measures)] for group, found in means.items()],
         ["Means over seeds, with 95% Student intervals where there are several. Regret is a lower bound."],
         labels=len(keys) + 1,
     )
     costed = {group: found for group, found in means.items() if "total_cost" in found}
-    commands = dict.fromkeys(job.get("sweep_command") or job["command"] for job in jobs.values())
+    origins = [job.summary.origin for job in jobs]
+    commands = dict.fromkeys(command for origin in origins if (command := origin.sweep_command or origin.command))
     write_page(
         folder,
         f"popctrl sweep: {folder.resolve().name}",
         [table],
         {"total cost": _chart(costed, keys)} if costed else {},
         notes=unfinished + unreadable,
-        listings={"Repeat it": "\n".join(commands)},
+        listings={"Repeat it": "\n".join(commands)} if commands else {},
     )
-    return Table(table.title, table.header, table.rows, [*table.remarks, *unfinished, *unreadable], table.labels), len(
-        unfinished
-    )
+    print(f"Results: {folder / 'results.csv'}\nReport: {folder / 'report.html'}")
+    terminal.show([replace(table, remarks=[*table.remarks, *unfinished, *unreadable])])
+    return len(unfinished)

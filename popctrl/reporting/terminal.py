@@ -2,15 +2,27 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from popctrl.reporting import digest
 from popctrl.reporting.digest import Table
+from popctrl.storage.summary import read_summary
 
 Advance = Callable[[str, int, int | None], None]
+
+
+def say(text: str) -> None:
+    print(text, flush=True)
+
+
+def show_job(folder: Path) -> None:
+    print(f"Report: {folder / 'report.html'}")
+    show(digest.tables(read_summary(folder)))
 
 
 def show(tables: Sequence[Table]) -> None:

@@ -12,6 +12,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from popctrl.core.autograd import recording
 from popctrl.rollout.problem import Path, Problem, flatten_batch
 
 Steps = Float[np.ndarray, "width n d"]
@@ -129,12 +130,12 @@ def _linearise(problem: Problem, path: Iterate) -> tuple[Steps, Band]:
     """The predictions f(x_s, u_s), and the system's matrix in LAPACK's band storage."""
     width, steps, size = problem.inflow.shape
     # Copy i of the trajectory yields row i of every Jacobian.
-    copies = torch.from_numpy(np.repeat(path[None, :, :-1], size, 0)).requires_grad_()
-    with torch.enable_grad():
+    with recording():
+        copies = torch.from_numpy(np.repeat(path[None, :, :-1], size, 0)).requires_grad_()
         predicted = problem.predict(copies)
         # Passing the basis as grad_outputs would have torch import sympy, which takes half a second.
         picked = (predicted * _basis(size)).sum()
-    rows = torch.autograd.grad(picked, copies, allow_unused=True)[0] if picked.requires_grad else None
+        rows = torch.autograd.grad(picked, copies, allow_unused=True)[0] if picked.requires_grad else None
     band = np.zeros((width, steps, size, 2 * size))
     if rows is not None:
         # Entry (i, j) of step s + 1's Jacobian lies size + i - j below the diagonal, in column (s, j).
@@ -147,6 +148,7 @@ def _linearise(problem: Problem, path: Iterate) -> tuple[Steps, Band]:
 
 
 @cache
+@torch.inference_mode(False)  # it outlives the call
 def _basis(size: int) -> Float[Tensor, "d 1 1 d"]:
     return torch.eye(size, dtype=torch.float64)[:, None, None]
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from popctrl.core import tensors
-from popctrl.core.errors import PopctrlError
+from popctrl.core.errors import PopctrlError, note
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import Step, disturb
 from popctrl.policies.base import Policy
@@ -45,6 +45,7 @@ def simulate(
     )
     done, seconds = (0, 0.0) if resume is None else (resume.steps, resume.seconds)
     if resume is None or not done:
+        _note_absent_shares(scenario)
         policy.reset(x)
     else:
         run.states[:, :done], run.controls[:, :done], run.costs[:, :done] = (
@@ -68,6 +69,15 @@ def simulate(
             for observer in observers:
                 observer(so_far)
     return replace(run, seconds=seconds)
+
+
+def _note_absent_shares(scenario: Scenario) -> None:
+    names, absent = scenario.dynamics.state_names, (scenario.initial_state == 0).any(0).nonzero().flatten()
+    if scenario.dynamics.zeros_stay and len(absent):
+        note(
+            f"The start has a zero share of {', '.join(names[k] for k in absent[:12])}. Under this model it stays "
+            "zero, whatever the control, unless a shock brings it back."
+        )
 
 
 def _play(scenario: Scenario, policy: Policy, t: int, x: State) -> tuple[Step, Tensor]:

@@ -141,12 +141,23 @@ class Table:
         texts = self.texts(name)
         orders = (True, False) if day_first is None else (day_first,)
         readings = [[times.parse_moment(text, order) for text in texts] for order in orders]
+        if len(readings) > 1:  # weekdays may rule out one order
+            readings = [
+                r for r in readings if not any(map(times.wrong_weekday, texts, r)) and None not in r
+            ] or readings
         best = min(readings, key=lambda reading: reading.count(None))
         self.refuse([m is None for m in best], name, "not a date or a number. Write dates as 2024-01-31")
         self.refuse([type(m) is not type(best[0]) for m in best], name, "dates and numbers are mixed here")
         if all(None not in reading for reading in readings):
             differ = [a != b for a, b in zip(readings[0], readings[-1], strict=True)]
             self.refuse(differ, name, "day or month first? Set data.day_first to true or false, or write 2024-01-31")
+        for row, (text, moment) in enumerate(zip(texts, best, strict=True)):
+            if moment is not None and times.wrong_weekday(text, moment):
+                note(
+                    f"Warning: {self.path}, row {self.rows[row][0]}: {text!r} is read as {times.label(moment)}, which "
+                    "is another day of the week. Check the dates, and data.day_first."
+                )
+                break
         return [moment for moment in best if moment is not None]
 
     def _bound(self, key: str, value: object, like: times.Moment) -> times.Moment | None:

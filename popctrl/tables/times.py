@@ -11,12 +11,16 @@ Moment = datetime | float
 
 _NUMERIC_DATE = re.compile(r"(\d{1,2})[./ -] ?(\d{1,2})[./ -] ?(\d{4}|\d{2})(?:[ ,T]+(\d{1,2}:.*))?")
 _YEAR_FIRST = re.compile(r"(\d{4})[./\u5e74-] ?(\d{1,2})(?:[./\u6708-] ?(\d{1,2})[.\u65e5]?)?(?:[ T]+(\d{1,2}:.*))?")
+_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_WEEKDAY = re.compile(r"[(\[]?\b(mon|tue|wed|thu|fri|sat|sun)(?:s|nes|r|rs|ur)?(?:day)?\b\.?[)\]]?,?", re.IGNORECASE)
+_MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 
 
 def parse_date(text: str, day_first: bool) -> datetime | None:
     """The date in a cell, on its own clock, or None. `day_first` settles dates such as 01/02/2024."""
     from dateutil import parser
 
+    text = _WEEKDAY.sub(" ", text).strip(" ,")
     try:
         if match := _NUMERIC_DATE.fullmatch(text):
             first, second, year, clock = match.groups()
@@ -27,8 +31,10 @@ def parse_date(text: str, day_first: bool) -> datetime | None:
         elif re.fullmatch(r"(19|20)\d{6}|\d{4}-?W\d\d(-?\d)?", text):
             return datetime.combine(date.fromisoformat(text), time())
         elif re.search(r"[A-Za-z]{3}", text) and re.search(r"\d", text):
-            # With a month in words. Two defaults show whether the text itself gave the year and month.
-            one, other = (parser.parse(text, default=datetime(y, m, 1), dayfirst=True, ignoretz=True)
+            # Other words, such as a time zone, must not change the order of day and month.
+            order = bool(_MONTH.search(text)) or (day_first and not re.match(r"\D*\d{4}", text))
+            # Two defaults show whether the text itself gave the year and month.
+            one, other = (parser.parse(text, default=datetime(y, m, 1), dayfirst=order, ignoretz=True)
                           for y, m in ((2000, 1), (2004, 3)))  # fmt: skip
             return one if one == other else None
         else:
@@ -37,6 +43,12 @@ def parse_date(text: str, day_first: bool) -> datetime | None:
         return datetime.combine(date(int(year), int(month), int(day or 1)), hour)
     except (ValueError, OverflowError):
         return None
+
+
+def wrong_weekday(text: str, moment: Moment | None) -> bool:
+    """Whether the text names a day of the week, and the moment falls on another."""
+    named = _WEEKDAY.search(text)
+    return isinstance(moment, datetime) and named is not None and named[1].lower() != _WEEKDAYS[moment.weekday()]
 
 
 def is_date(text: str) -> bool:

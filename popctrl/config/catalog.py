@@ -1,8 +1,6 @@
 """Where configs come from: the user's folders, installed plugins, and popctrl itself."""
 
-import json
 import sys
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.metadata import entry_points
@@ -14,7 +12,8 @@ from omegaconf import OmegaConf
 
 from popctrl.core.errors import PopctrlError, SettingError, suggest
 
-GROUPS = ("dynamics", "cost", "disturbance", "policy", "optimizer", "experiment")
+CHOSEN_GROUPS = ("dynamics", "cost", "disturbance", "policy", "optimizer", "experiment")  # a config has one of each
+GROUPS = (*CHOSEN_GROUPS, "comparator")
 BUILT_IN = Path(str(files("popctrl.conf")))
 
 
@@ -36,7 +35,7 @@ class Catalog:
             try:
                 root = Path(next(iter(entry.load().__path__)))
                 installed.append(root / "conf" if (root / "conf").is_dir() else root)
-            except Exception as error:  # a plugin's import can fail in any way
+            except (Exception, SystemExit) as error:  # a plugin's import can fail in any way
                 print(f"Warning: the plugin {entry.name!r} is broken, and left out: {error!r}", file=sys.stderr)
         return cls(tuple(Path(folder).resolve() for folder in folders), tuple(installed))
 
@@ -44,10 +43,10 @@ class Catalog:
     def folders(self) -> tuple[Path, ...]:
         return (*self.own, *self.installed, BUILT_IN)
 
-    def make_importable(self, working_folder: bool = True) -> None:
+    def make_importable(self, working_folder: Path | None) -> None:
         """Let `_target_` find a module that lies beside its YAML file, above it, or in the working folder."""
         places = [place for root in self.own for place in (root, *(root / group for group in GROUPS))]
-        places += [Path.cwd()] * working_folder
+        places += [] if working_folder is None else [working_folder]
         sys.path += [str(place) for place in places if place.is_dir() and str(place) not in sys.path]
 
     def options(self, group: str) -> dict[str, Path]:
@@ -75,24 +74,3 @@ def describe(path: Path) -> str:
         line[1:].strip() for line in path.read_text(encoding="utf-8", errors="replace").splitlines() if line[:1] == "#"
     )
     return next((comment for comment in comments if not comment.startswith("@package")), "")
-
-
-def listing(catalog: Catalog, groups: Sequence[str]) -> str:
-    lines = []
-    for group in groups:
-        lines.append(f"\n{group}=")
-        for name, path in catalog.options(group).items():
-            lines.append(f"  {name:<20} {describe(path)}")
-            try:
-                settings = catalog.load(group, name)
-            except PopctrlError as error:
-                lines.append(f"{'':<23}Broken: {error}")
-                continue
-            shown = [_brief(key, value) for key, value in settings.items() if key not in ("_target_", group)]
-            lines += textwrap.wrap("  ".join(shown), 110, initial_indent=" " * 25, subsequent_indent=" " * 25)
-    return "\n".join(lines).lstrip()
-
-
-def _brief(key: str, value: object) -> str:
-    text = json.dumps(value, separators=(",", ":"), ensure_ascii=False).replace('"', "")
-    return f"{key}={text if len(text) <= 60 else '...'}"

@@ -9,8 +9,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from popctrl.reporting import paper_figures as figures
-from popctrl.reporting.stored import Run
+from popctrl.paper import figures
+from popctrl.storage.run import Run
 
 Play = Callable[[str], Run]  # runs the overrides of a command line
 GPC = "gpc_simplex"
@@ -33,7 +33,7 @@ def _totals(run: Run) -> dict[str, float]:
 
 
 def _beats(text: str, run: Run, winner: str, losers: Sequence[str]) -> Claim:
-    totals, replicates = _totals(run), run.summary["replicates"]
+    totals, replicates = _totals(run), run.results.replicates
     measured = ", ".join(f"{name} {totals[name]:.2f}" for name in (winner, *losers))
     measured += f" (means of {replicates} draws)" * (replicates > 1)
     return Claim(text, measured, all(totals[winner] < totals[name] for name in losers))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from popctrl.reporting.figures import control_panel, cost_panel, cumulative_panel, state_panel, ternary_panel
 from popctrl.reporting.plotting import COLOURS, render
-from popctrl.reporting.stored import Run
+from popctrl.storage.run import Run
 
 
 def epidemics(runs: Mapping[str, Run]) -> bytes:
@@ -41,7 +41,7 @@ def game(run: Run) -> bytes:
         cost_panel(run, axes[0])
         cumulative_panel(run, axes[1])
         ternary_panel(run, axes[2])
-        for ax, name in zip(axes[3:], run.summary["state_names"], strict=True):
+        for ax, name in zip(axes[3:], run.results.state_names, strict=True):
             state_panel(run, ax, name)
 
     return render(draw, 6)

@@ -1,0 +1,2 @@
+# The same control at every step.
+_target_: popctrl.BestConstant

@@ -1,0 +1,2 @@
+# u = K x.
+_target_: popctrl.BestLinear

@@ -1,0 +1,2 @@
+# Any sequence of controls: the offline optimum.
+_target_: popctrl.BestOpenLoop

@@ -1,0 +1,134 @@
+"""A class of fixed policies that a run is compared with, and the best member that was found in it."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core import validate
+from popctrl.core.components import Component
+from popctrl.core.errors import PopctrlError
+from popctrl.core.shapes import Controls, Gain, Rows, Scalar, States
+from popctrl.dynamics.base import Dynamics
+from popctrl.optimizers.curvature import PAIRS
+from popctrl.optimizers.minimize import Solution, minimize
+from popctrl.rollout.interface import closed_loop_controls, roll_out
+from popctrl.simulation.scenario import Scenario
+from popctrl.simulation.trajectory import Trajectory
+
+
+@dataclass(frozen=True)
+class Comparator:
+    """The best policy found in a class. The search is local, so regret against it is a lower bound.
+
+    `parameters` is the control, K, the rows z, or the control sequence, for each replicate.
+    """
+
+    trajectory: Trajectory
+    parameters: Float[Tensor, "replicates ..."]
+    start_totals: Float[Tensor, "starts replicates"]
+
+    @property
+    def spread(self) -> float:
+        """How far the worst start ended above the best, as a mean over replicates."""
+        best = self.start_totals.amin(0)
+        return float((self.start_totals.where(self.start_totals.isfinite(), best).amax(0) - best).mean())
+
+    def regret(self, trajectory: Trajectory) -> Float[Tensor, "replicates steps"]:
+        """The cumulative cost of `trajectory`, less this policy's."""
+        return (trajectory.costs - self.trajectory.costs).cumsum(1)
+
+
+class PolicyClass(Component):
+    """Fixed policies, each given by `rows` controls. A subclass writes `forward`, which spreads them over the run.
+
+    The members z have the shape (starts, replicates, rows, m). Each row keeps the bounds of the
+    scenario's limits. If the constructor has an argument named `scenario`, `dynamics` or `horizon`,
+    the command line fills it in.
+
+    Attributes:
+        name: what results call it. By default, the class's name in lower case.
+        evaluations: the most gradients that the search takes.
+    """
+
+    evaluations = 150
+
+    def __init__(self, scenario: Scenario, rows: int) -> None:
+        super().__init__()
+        self.scenario, self.rows = scenario, validate.integer("rows", rows)
+        self.name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(self).__name__).lower().removeprefix("best_")
+        self.like = scenario.initial_state
+        self.region = scenario.limits.region(self.like)
+        self._last_states: States | None = None
+
+    def forward(self, z: Rows) -> Controls:
+        """The control of every step, shaped (starts, replicates, horizon, m)."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(z).")
+
+    def gain(self, z: Rows) -> Gain | None:
+        """K, if the policy adds the feedback K x_t to the controls of `forward`."""
+        return None
+
+    def starts(self, best: Mapping[str, Comparator]) -> list[Rows]:
+        """Where the search begins, besides random points. Looking up another class in `best` searches it."""
+        return [self.constant(best["constant"].parameters.unsqueeze(0))]
+
+    def constant(self, u: Float[Tensor, "starts replicates m"]) -> Rows:
+        """The members whose rows all equal these controls."""
+        return self.encode(u.unsqueeze(-2).expand(-1, -1, self.rows, -1))
+
+    def landmarks(self) -> Rows:
+        points = self.scenario.limits.control_set.landmarks().to(self.like)
+        return self.constant(points.unsqueeze(1).expand(-1, self.scenario.replicates, -1))
+
+    def sample(self, rng: np.random.Generator) -> Rows:
+        rows = self.scenario.limits.control_set.sample([self.rows], rng).to(self.like)
+        return self.encode(rows.expand(1, len(self.like), -1, -1))
+
+    def encode(self, rows: Rows) -> Rows:
+        """The member whose rows are these controls."""
+        return rows
+
+    def reported(self, z: Rows) -> Float[Tensor, "starts replicates ..."]:
+        """A member as `Comparator.parameters` shows it."""
+        return z
+
+    def search(self, starts: Rows) -> Solution:
+        self._last_states = None
+        return minimize(self.total, starts, self.region, self.evaluations, tolerance=1e-8)
+
+    def total(self, z: Rows) -> Scalar:
+        return self.scenario.costs(*self.play(z)).sum(-1)
+
+    def play(self, z: Rows) -> tuple[States, Controls]:
+        return self._play(self.scenario.dynamics, z)
+
+    def _play(self, dynamics: Dynamics, z: Rows) -> tuple[States, Controls]:
+        scenario, last = self.scenario, self._last_states
+        controls, gain = self(z), self.gain(z)
+        expected = (*z.shape[:-2], scenario.horizon, z.shape[-1])
+        if not isinstance(controls, Tensor) or controls.shape != expected:
+            got = tuple(controls.shape) if isinstance(controls, Tensor) else type(controls).__name__
+            raise PopctrlError(
+                f"{type(self).__name__} gave {got} for z of shape {tuple(z.shape)}; expected {expected}."
+            )
+        states = roll_out(
+            dynamics,
+            scenario.initial_state,
+            controls[..., :-1, :],
+            scenario.gamma[:, :-1],
+            scenario.inflow[:, :-1],
+            gain=gain,
+            guess=last if last is not None and len(last) == len(z) else None,
+        )
+        self._last_states = states.detach()
+        return states, closed_loop_controls(controls, gain, states)
+
+    def floats_needed(self, starts: int) -> int:
+        """About how many numbers one replicate holds during a search from so many starts."""
+        dynamics = self.scenario.dynamics
+        remembered = 8 * PAIRS * self.rows * len(dynamics.control_names)
+        return starts * (self.scenario.horizon * dynamics.floats_per_step() + remembered)

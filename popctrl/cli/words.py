@@ -1,0 +1,47 @@
+"""A command line, split into its verb, its config folders and the rest."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from popctrl.core.errors import PopctrlError, SettingError
+
+# Each verb's module in this package. With no verb, it is a run.
+VERBS = {
+    "list": "listing",
+    "check": "check",
+    "fit": "run",
+    "advise": "run",
+    "resume": "resume",
+    "report": "report",
+    "reproduce": "reproduce",
+}
+
+
+@dataclass(frozen=True)
+class Words:
+    verb: str
+    config_dirs: tuple[str, ...]
+    rest: tuple[str, ...]
+
+    @classmethod
+    def parse(cls, arguments: Sequence[str]) -> "Words":
+        """Hydra takes one `--config-dir`, and popctrl any number."""
+        config_dirs, rest, words = [], [], iter(arguments)
+        for word in words:
+            flag, equals, value = word.partition("=")
+            if flag not in ("--config-dir", "-cd"):
+                rest.append(word)
+            elif folder := value if equals else next(words, ""):
+                config_dirs.append(folder)
+            else:
+                raise SettingError("--config-dir", "needs a folder after it.")
+        verb = next((word for word in rest[:2] if word in VERBS), "run")
+        if verb != "run":
+            rest.remove(verb)
+        return cls(verb, tuple(config_dirs), tuple(rest))
+
+    def one_folder(self) -> Path:
+        if len(self.rest) != 1:
+            raise PopctrlError(f"`popctrl {self.verb}` takes one folder, as in `popctrl {self.verb} outputs/NAME`.")
+        return Path(self.rest[0])

@@ -1,0 +1,1 @@
+"""From overrides to typed objects. Only this package knows Hydra."""

@@ -1,0 +1,109 @@
+"""From settings to single components."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from functools import partial
+from typing import Any, TypeVar
+
+from omegaconf import OmegaConf
+from torch.optim import Optimizer
+
+from popctrl.config.settings import Settings, Spec
+from popctrl.core import validate
+from popctrl.core.components import build, class_of, deferred
+from popctrl.core.errors import PopctrlError, under
+from popctrl.core.randomness import seeded
+from popctrl.data.records import Records, read_records
+from popctrl.dynamics.base import Dynamics, require_sound
+from popctrl.dynamics.selection import Selection
+from popctrl.optimizers.limits import Limits
+from popctrl.policies.base import Policy
+from popctrl.policies.fixed import ReplayPolicy
+
+Kind = TypeVar("Kind")
+_GIVEN_TO_OPTIMIZERS = ("params", "min_strength", "max_strength")
+
+
+def component(key: str, spec: Spec, kind: type[Kind], seed: int, purpose: str, **context: Any) -> Kind:
+    """Build `spec`, handing its constructor whatever it names of `context`. Random weights follow the seed."""
+    with under(key):
+        class_of(spec, kind)  # a module may draw numbers when it is imported, which happens only once
+        with seeded(seed, purpose):
+            return build(_converted(spec), kind, **context)
+
+
+def _converted(node: Any, mode: str = "all") -> Any:
+    """A constructor gets plain lists and dicts, or OmegaConf's containers under `_convert_: none`."""
+    if isinstance(node, dict) and "_target_" in node:
+        mode = validate.choice("_convert_", node.get("_convert_", mode), ("none", "partial", "object", "all"))
+    elif mode == "none" and isinstance(node, dict | list) and "'_target_'" not in repr(node):
+        return OmegaConf.create(node)
+    if isinstance(node, dict):
+        return {key: _converted(value, mode) for key, value in node.items()}
+    return [_converted(item, mode) for item in node] if isinstance(node, list) else node
+
+
+def dynamics_spec(settings: Settings) -> Spec:
+    """Variants that have no names take those of the table's columns."""
+    spec, columns = settings.dynamics, settings.data.columns
+    with under("dynamics"):
+        unnamed = class_of(spec, Dynamics) is Selection and spec.get("names") is None
+    return spec | {"names": list(columns)} if unnamed and isinstance(columns, Mapping) else spec
+
+
+def dynamics_from(spec: Spec, seed: int, horizon: int | None, key: str = "dynamics") -> Dynamics:
+    dynamics = component(key, spec, Dynamics, seed, "dynamics", horizon=horizon)
+    with under(key):
+        require_sound(dynamics)
+    return dynamics
+
+
+def build_dynamics(settings: Settings) -> Dynamics:
+    return dynamics_from(dynamics_spec(settings), settings.seed, settings.horizon)
+
+
+def _merged(base: Any, changes: Any) -> Any:
+    if isinstance(base, Mapping) and isinstance(changes, Mapping):
+        return {**base, **{key: _merged(base.get(key), value) for key, value in changes.items()}}
+    return changes
+
+
+def build_model(settings: Settings) -> Dynamics:
+    """The dynamics as the policies believe it to be."""
+    spec = _merged(dynamics_spec(settings), validate.mapping("model", settings.model))
+    return dynamics_from(spec, settings.seed, settings.horizon, "model")
+
+
+def build_records(settings: Settings, dynamics: Dynamics) -> Records:
+    with under("data"):
+        return read_records(
+            dynamics, **{key: value for key, value in asdict(settings.data).items() if key != "growing"}
+        )
+
+
+def build_limits(settings: Settings, dynamics: Dynamics) -> Limits:
+    with under("limits"):
+        return Limits(dynamics, **asdict(settings.limits))
+
+
+def _optimizer(spec: Spec) -> partial[Optimizer]:
+    """A setting that is null is left to the policy."""
+    with under("optimizer"):
+        call = deferred(class_of(spec, Optimizer), _converted(spec), dict.fromkeys(_GIVEN_TO_OPTIMIZERS))
+    return partial(call.func, *call.args, **{key: value for key, value in call.keywords.items() if value is not None})
+
+
+def build_policy(
+    settings: Settings, name: str, model: Dynamics, horizon: int, limits: Limits, records: Records | None = None
+) -> Policy:
+    if name == settings.policy_name:
+        key, spec = "policy", settings.policy
+    else:
+        key, spec = f"baselines.{name}", settings.baseline_configs.get(name, {"_target_": "popctrl.ReplayPolicy"})
+    context = {"dynamics": model, "horizon": horizon, "limits": limits, "optimizer": _optimizer(settings.optimizer)}
+    with under(key):
+        if class_of(spec, Policy) is ReplayPolicy:
+            if records is None:
+                raise PopctrlError("recorded controls come from a table. Set disturbance=observed and data.path.")
+            context["controls"] = records.controls
+    return component(key, spec, Policy, settings.seed, f"make {name}", **context)

@@ -1,0 +1,57 @@
+"""What was asked for, and how each job records it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hydra.conf import HydraConf
+from hydra.types import RunMode
+from omegaconf import OmegaConf
+
+from popctrl.config.catalog import CHOSEN_GROUPS, Catalog, describe
+from popctrl.config.overrides import is_sweep, split
+from popctrl.core.shell import dir_flags, pasteable
+from popctrl.storage.summary import Origin
+
+ROOTS = {"run": "popctrl", "fit": "popctrl_fit", "advise": "popctrl_advise"}  # each job's primary config
+
+
+@dataclass(frozen=True)
+class Invocation:
+    """It travels with each job to a launcher's workers. `config_dirs` and `overrides` are as typed."""
+
+    verb: str
+    overrides: tuple[str, ...]
+    config_dirs: tuple[str, ...]
+    catalog: Catalog
+    config_name: str | None = None
+
+    @property
+    def root(self) -> str:
+        return self.config_name or ROOTS[self.verb]
+
+    def command(self, words: Sequence[str]) -> str:
+        verb = [] if self.verb == "run" else [self.verb]
+        name = [] if self.config_name is None else ["--config-name", self.config_name]
+        return pasteable(["popctrl", *verb, *name, *dir_flags(self.config_dirs), *words])
+
+    def origin(self, hydra: HydraConf, linked: list[str] | None) -> Origin:
+        """Of the job that has this Hydra config."""
+        words = OmegaConf.to_container(hydra.overrides.task, resolve=False)
+        assert isinstance(words, list)
+        settings = dict(map(split, words))
+        fixed = {split(word)[0] for word in self.overrides if not is_sweep(word)}
+        choices = {group: hydra.runtime.choices.get(group) for group in CHOSEN_GROUPS}
+        choices = {group: name if isinstance(name, str | None) else list(name) for group, name in choices.items()}
+        preset = self.catalog.options("experiment").get(str(choices["experiment"]))
+        subject = choices["experiment"] or choices["dynamics"] or self.root
+        searched = [word for word in self.overrides if split(word)[0] == "hydra.searchpath"]
+        return Origin(
+            title=f"{subject}. {'' if preset is None else describe(preset)}".rstrip(". "),
+            command=self.command([*searched, *words]),
+            sweep_command=self.command(["-m", *self.overrides]) if hydra.mode == RunMode.MULTIRUN else None,
+            config_dirs=list(self.config_dirs),
+            choices=choices,
+            settings=settings,
+            swept=[key for key in settings if key not in fixed],
+            linked=linked,
+        )

@@ -1,0 +1,153 @@
+"""From a command line to its jobs. The composed config decides what happens, and Hydra's parts carry it out."""
+
+import argparse
+import io
+import math
+import os
+from collections.abc import Sequence
+from contextlib import redirect_stderr
+from dataclasses import dataclass
+from pathlib import Path
+
+import yaml
+from hydra import version
+from hydra._internal.callbacks import Callbacks
+from hydra._internal.hydra import Hydra
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.plugins import Plugins
+from hydra.core.utils import JobReturn, run_job
+from hydra.types import HydraContext, RunMode
+from omegaconf import DictConfig
+
+from popctrl.config import flags
+from popctrl.config.callbacks import SweepCallbacks
+from popctrl.config.catalog import BUILT_IN, Catalog
+from popctrl.config.invocation import Invocation
+from popctrl.config.loader import Loader, in_our_words, unresolved
+from popctrl.config.overrides import FOLDER_KEYS, is_sweep, quoted, readable, split
+from popctrl.config.resolve import as_current
+from popctrl.config.task import Task
+from popctrl.core.errors import SettingError
+from popctrl.core.shell import pasteable
+from popctrl.experiments.failures import resumable
+from popctrl.experiments.signals import Stopped
+from popctrl.storage import folder as folders
+
+
+@dataclass(frozen=True)
+class Launched:
+    """The folder of a run, or those of a sweep: several, if `hydra.sweep.dir` depends on a swept value."""
+
+    folders: list[Path]
+    is_sweep: bool
+    failures: int = 0
+
+
+def launch(verb: str, options: argparse.Namespace, config_dirs: Sequence[str]) -> Launched | None:
+    """`options` are Hydra's flags. Returns None if they only ask Hydra a question."""
+    version.setbase("1.3")
+    config_dirs = [*flags.primary_folder(options.config_path), *config_dirs]
+    catalog = Catalog.discover(config_dirs)
+    catalog.make_importable(Path.cwd())
+    invocation = Invocation(verb, tuple(options.overrides), tuple(config_dirs), catalog, options.config_name)
+    hydra = Hydra("popctrl", Loader(invocation))
+    GlobalHydra.instance().initialize(hydra)
+    try:
+        with in_our_words():
+            return None if _answer(hydra, invocation, options) else _run(hydra, invocation, options.multirun)
+    finally:
+        GlobalHydra.instance().clear()
+
+
+def _answer(hydra: Hydra, invocation: Invocation, options: argparse.Namespace) -> bool:
+    if options.shell_completion:
+        hydra.shell_completion(invocation.root, options.overrides)
+        return True
+    options.overrides = overrides = [readable(word) for word in invocation.overrides]
+    if options.hydra_help:
+        hydra.hydra_help(invocation.root, flags.parser(), options)
+    elif options.cfg:
+        hydra.show_cfg(invocation.root, overrides, options.cfg, options.package, options.resolve)
+    elif options.info:
+        hydra.show_info(options.info, invocation.root, overrides)
+    return bool(options.hydra_help or options.cfg or options.info)
+
+
+def _run(hydra: Hydra, invocation: Invocation, multirun: bool) -> Launched:
+    overrides = [readable(word) for word in invocation.overrides]
+    composed = hydra.compose_config(invocation.root, overrides, RunMode.MULTIRUN, with_log_configuration=True)
+    sweeps = multirun or composed.hydra.mode == RunMode.MULTIRUN
+    composed.hydra.mode = RunMode.MULTIRUN if sweeps else RunMode.RUN
+    _require_sense(overrides, composed, sweeps)
+    folder, is_new = _settle_folder(composed, invocation.verb, sweeps)
+    try:
+        return (_sweep if sweeps else _run_once)(hydra, invocation, composed, folder)
+    finally:
+        if is_new:
+            folders.remove_if_empty(folder)
+
+
+def _require_sense(overrides: Sequence[str], composed: DictConfig, sweeps: bool) -> None:
+    typed = dict(map(split, overrides))
+    key, unused = FOLDER_KEYS[::-1] if sweeps else FOLDER_KEYS
+    if unused in typed and key not in typed:
+        raise SettingError(unused, f"has no effect {'in a sweep' if sweeps else 'without -m'}. Use {key}.")
+    for word in overrides:
+        if not sweeps and is_sweep(word):
+            raise SettingError(
+                split(word)[0], "got several values. Add -m to sweep over them, or write a list as [a,b]."
+            )
+    if os.path.normpath(unresolved(composed.hydra)["output_subdir"] or "none") == ".":
+        raise SettingError("hydra.output_subdir", "Hydra's config.yaml would replace the run's. Name a subfolder.")
+
+
+def _settle_folder(composed: DictConfig, verb: str, sweeps: bool) -> tuple[Path, bool]:
+    """The folder that the config names, or else a new one; and whether it is new."""
+    mode, choices = "sweep" if sweeps else "run", composed.hydra.runtime.choices
+    named = unresolved(composed.hydra[mode])["dir"]
+    is_default = named == yaml.safe_load((BUILT_IN / "popctrl.yaml").read_bytes())["hydra"][mode]["dir"]
+    if is_default:
+        subject = "sweep" if sweeps else choices.get("experiment") or choices.get("dynamics") or "run"
+        named = folders.claim_new(subject if verb == "run" else f"{verb}_{subject}").as_posix()
+    if is_default or named.startswith("~"):
+        composed.hydra[mode].dir = named = os.path.expanduser(named)
+        composed.hydra.overrides.hydra.append(f"hydra.{mode}.dir={quoted(named)}")  # a sweep's jobs are composed anew
+    with as_current(composed):
+        folder = Path(composed.hydra[mode].dir)
+    return folder, is_default or not folder.exists()
+
+
+def _run_once(hydra: Hydra, invocation: Invocation, composed: DictConfig, folder: Path) -> Launched:
+    folders.require_unused(folder)  # before Hydra writes its own files there
+    callbacks = Callbacks(composed)
+    callbacks.on_run_start(config=composed, config_name=invocation.root)
+    with resumable(folder, invocation.config_dirs):
+        context = HydraContext(hydra.config_loader, callbacks)
+        outcome = run_job(Task(invocation), composed, "hydra.run.dir", None, context)
+        callbacks.on_run_end(config=composed, config_name=invocation.root, job_return=outcome)
+        with redirect_stderr(io.StringIO()):  # Hydra raises the job's error here, under a line of its own
+            _ = outcome.return_value
+    return Launched([folder], False)
+
+
+def _sweep(hydra: Hydra, invocation: Invocation, composed: DictConfig, folder: Path) -> Launched:
+    if folders.holds_job(folder):
+        raise SettingError(
+            "hydra.sweep.dir", f"{folder} holds a single run, which a sweep never overwrites. Choose another folder."
+        )
+    callbacks = SweepCallbacks(composed, invocation.catalog, Path.cwd())
+    callbacks.on_multirun_start(config=composed, config_name=invocation.root)
+    context = HydraContext(hydra.config_loader, callbacks)
+    sweeper = Plugins.instance().instantiate_sweeper(
+        config=composed, hydra_context=context, task_function=Task(invocation)
+    )
+    try:
+        batches = sweeper.sweep(unresolved(composed.hydra.overrides.task))
+    except Stopped as stop:
+        stop.advice = f"Run the same command with {pasteable([f'hydra.sweep.dir={folder}'])} to go on."
+        raise
+    callbacks.on_multirun_end(config=composed, config_name=invocation.root)
+    # Only some sweepers hand back their jobs.
+    jobs = [job for batch in batches or () for job in batch if isinstance(job, JobReturn)]
+    used = dict.fromkeys(Path(job.hydra_cfg.hydra.sweep.dir) for job in jobs if job.hydra_cfg is not None)
+    return Launched(list(used) or [folder], True, sum(job.return_value == math.inf for job in jobs))

@@ -1,0 +1,126 @@
+"""Hydra's loader, taught our folders and our overrides. Every config of every job passes through it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_dirname
+from hydra._internal.config_repository import ConfigRepository
+from hydra._internal.utils import create_config_search_path
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.utils import setup_globals
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from popctrl.config.invocation import Invocation
+from popctrl.config.overrides import expanded
+from popctrl.config.resolve import as_current
+from popctrl.config.settings import KEYS, SECTIONS
+from popctrl.config.task import sweep_job
+from popctrl.core.errors import PopctrlError, SettingError, suggest
+from popctrl.storage.files import slug
+
+_NAMED_BY_VALUES = "."  # the default of hydra.sweep.subdir
+
+
+@contextmanager
+def in_our_words() -> Iterator[None]:
+    """Turn Hydra's complaints into errors that name a key and the way out."""
+    try:
+        yield
+    except MissingConfigException as error:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        extras = " Launchers and sweepers come with the extras joblib, slurm and optuna." * group.startswith("hydra")
+        if not group:
+            raise PopctrlError(str(error).partition("Config search path")[0].strip()) from None
+        raise SettingError(group, f"{name!r} is unknown. {suggest(name, error.options or [])}{extras}") from None
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        lines = [line for cause in (error, error.__cause__) if cause for line in str(cause).splitlines()[:4]]
+        raise PopctrlError("\n".join(lines)) from None
+
+
+class _Repository(ConfigRepository):
+    def group_exists(self, config_path: str) -> bool:
+        """A folder with no config in it, such as a fit's `figures`, does not turn the key of its name into a group."""
+        if config_path in (*KEYS, *SECTIONS):
+            return bool(self.get_group_options(config_path))
+        return super().group_exists(config_path)
+
+
+class Loader(ConfigLoaderImpl):
+    def __init__(self, invocation: Invocation) -> None:
+        if type(version.getbase()) is object:  # no Hydra application has chosen one
+            version.setbase("1.3")
+        setup_globals()
+        search_path = create_config_search_path("pkg://popctrl.conf")
+        for folder in reversed(invocation.catalog.folders[:-1]):
+            search_path.prepend("popctrl", f"file://{folder}", anchor=None)
+        super().__init__(search_path)
+        self.repository = _Repository(search_path)
+        self.invocation = invocation
+
+    def load_configuration(
+        self,
+        config_name: str | None,
+        overrides: list[str],
+        run_mode: RunMode,
+        from_shell: bool = True,
+        validate_sweep_overrides: bool = True,
+    ) -> DictConfig:
+        keys = [*KEYS, "hydra", *["fit"] * (self.invocation.verb == "fit")]
+        words = expanded(overrides, keys, self._groups())
+        try:
+            composed = super().load_configuration(config_name, words, run_mode, from_shell, validate_sweep_overrides)
+        except ValueError as error:  # as for a number in the place of an option's name
+            raise PopctrlError(f"{error} (in {' '.join(overrides)[:200]})") from None
+        _record_as_typed(composed.hydra, overrides)
+        return composed
+
+    def _groups(self) -> list[str]:
+        """A comparator is named in a list, and is no group that a config chooses from."""
+        folders = [name for name in self.repository.get_group_options("", None) if name != "comparator"]
+        return [name for name in folders if self.repository.get_group_options(name)]
+
+    def load_sweep_config(self, master_config: DictConfig, sweep_overrides: list[str]) -> DictConfig:
+        composed = super().load_sweep_config(master_config, sweep_overrides)
+        if _sweeper_params(composed) != _sweeper_params(master_config):
+            raise SettingError(
+                "hydra.sweeper.params",
+                f"the job `{' '.join(sweep_overrides)}` has a sweep of its own, which Hydra cannot run inside another. "
+                "Run each such preset by itself; they may share one hydra.sweep.dir.",
+            )
+        composed.hydra.mode = RunMode.MULTIRUN
+        if unresolved(composed.hydra.sweep)["subdir"] == _NAMED_BY_VALUES:
+            composed.hydra.sweep.subdir = self._job_name(composed)
+        return composed
+
+    def _job_name(self, composed: DictConfig) -> str:
+        """Made of the swept values. It ends in a digest of the config, by which a later sweep finds it."""
+        with as_current(composed):
+            summary = sweep_job(self.invocation, composed, Path())[0].summary
+            sweep = Path(composed.hydra.sweep.dir)
+        origin, ending = summary.origin, f"-{str(summary.fingerprint)[:8]}"
+        words = [f"{key.rpartition('.')[2]}={origin.settings[key][:20]}" for key in origin.swept]
+        return next((path.name for path in sweep.glob(f"*{ending}")), slug("_".join(words) or "job") + ending)
+
+
+def unresolved(node: DictConfig) -> Any:
+    return OmegaConf.to_container(node, resolve=False)
+
+
+def _sweeper_params(composed: DictConfig) -> Any:
+    return unresolved(composed.hydra.sweeper).get("params") or None
+
+
+def _record_as_typed(hydra: DictConfig, overrides: list[str]) -> None:
+    """What `expanded` adds is nothing for reports, folder names and callbacks to see."""
+    parsed = OverridesParser.create().parse_overrides(overrides)
+    task = [override for override in parsed if not override.is_hydra_override()]
+    style = hydra.job.config.override_dirname
+    hydra.overrides.task = [override.input_line for override in task]
+    hydra.job.override_dirname = get_overrides_dirname(task, style.exclude_keys, style.item_sep, style.kv_sep)

@@ -1,0 +1,95 @@
+"""From a composed config to all that a job needs, with nothing left to look up."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from hydra.conf import HydraConf
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from popctrl.config.catalog import BUILT_IN, Catalog
+from popctrl.config.invocation import Invocation
+from popctrl.config.settings import KEYS, LOOKED_UP, SECTIONS, require_keys, section
+from popctrl.core import validate
+from popctrl.core.errors import SettingError, under
+from popctrl.storage.configs import Document, input_files, leaves
+from popctrl.storage.summary import Origin
+
+# Which baselines suit is known only once the model is built, so the usual ones all come along.
+_USUAL_BASELINES = ("full_prevention", "no_prevention", "uniform", "idle", "lqr")
+
+
+@contextmanager
+def as_current(composed: DictConfig) -> Iterator[None]:
+    """Within the block `HydraConfig` and `${hydra:...}` refer to this config, as they do within its job."""
+    holder = HydraConfig.instance()
+    before = holder.cfg
+    holder.set_config(composed)
+    try:
+        yield
+    finally:
+        holder.cfg = before
+        OmegaConf.set_readonly(composed.hydra, False)
+
+
+def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Document]:
+    """The current job's origin and config: values resolved, and files by their full paths."""
+    hydra: HydraConf = HydraConfig.get()
+    own = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
+    keys = [*KEYS, *["fit"] * (invocation.verb == "fit")]
+    document = _plain(own, composed)
+    require_keys(document, [*keys, *LOOKED_UP], keys)
+    document |= {key: asdict(section(key, document[key])) for key in SECTIONS if key in document}
+    policy = hydra.runtime.choices.get("policy") or document.get("policy_name", "policy")
+    document["policy_name"] = str(policy).rpartition("/")[2]
+    others = _looked_up(document, invocation.catalog)
+    document |= _plain(OmegaConf.create(others), composed)
+    for _, owner, place in input_files(document, Path(hydra.runtime.cwd)):
+        owner[place] = str(Path(hydra.runtime.cwd, Path(owner[place]).expanduser()).resolve())
+    return invocation.origin(hydra, [*_linked(OmegaConf.to_container(own)), *_linked(others)]), document
+
+
+def _plain(node: DictConfig, composed: DictConfig) -> Document:
+    try:
+        within = OmegaConf.create(OmegaConf.to_container(node), parent=composed)
+        return _without_needless_keys(OmegaConf.to_container(within, resolve=True, throw_on_missing=True))
+    except MissingMandatoryValue as error:
+        raise SettingError(str(error.full_key), f"has no value. Give one, as in {error.full_key}=...") from None
+    except OmegaConfBaseException as error:
+        raise SettingError(str(error.full_key), str(error).splitlines()[0]) from None
+
+
+def _without_needless_keys(node: Any) -> Any:
+    """Only Hydra's `instantiate` needs `_recursive_` in our components, and it would change their fingerprints."""
+    if isinstance(node, list):
+        return [_without_needless_keys(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    ours = str(node.get("_target_")).startswith("popctrl.")
+    return {key: _without_needless_keys(value) for key, value in node.items() if not (ours and key == "_recursive_")}
+
+
+def _looked_up(document: Document, catalog: Catalog) -> Document:
+    """The options that `baselines` and `comparators` name. A stored config that is run again has them already."""
+    baselines = _USUAL_BASELINES if document["baselines"] is None else document["baselines"]
+    comparators = [name for name in validate.sequence("comparators", document["comparators"]) if isinstance(name, str)]
+    built_in = [name for name, path in catalog.options("comparator").items() if path.is_relative_to(BUILT_IN)]
+
+    def specs(key: str, group: str, names: Any) -> Document:
+        known = validate.mapping(key, document.get(key))
+        return {name: known[name] if name in known else catalog.load(group, name) for name in names}
+
+    with under("baselines"):
+        found = {"baseline_configs": specs("baseline_configs", "policy", validate.names("baselines", baselines, 0))}
+    with under("comparators"):
+        plugins = specs("comparator_configs", "comparator", [name for name in comparators if name not in built_in])
+    return found | ({"comparator_configs": plugins} if plugins else {})
+
+
+def _linked(unresolved: Any) -> list[str]:
+    """The keys that take their values from other keys. The environment is no other key."""
+    return [key for key, leaf in leaves(unresolved).items() if "${" in str(leaf) and "oc.env" not in str(leaf)]

@@ -1,0 +1,123 @@
+"""A config, as types. Nothing here needs torch.
+
+A key's value is checked by the constructor that receives it, which can say most about it.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from popctrl.core import validate
+from popctrl.core.errors import SettingError
+from popctrl.experiments.options import Options
+from popctrl.storage.configs import Document
+
+Spec = dict[str, Any]  # a `_target_` and its settings, whose keys only that class knows
+
+
+@dataclass(frozen=True)
+class HindsightSettings:
+    starts: int = 3
+    memory: int = 5
+    tau: float | None = None
+
+
+@dataclass(frozen=True)
+class LimitSettings:
+    lower: Mapping[str, float] | None = None
+    upper: Mapping[str, float] | None = None
+    budget: float | None = None
+    effort: Mapping[str, float] | None = None
+    ceiling: Mapping[str, float] | None = None
+
+
+@dataclass(frozen=True)
+class DataSettings:
+    path: str | None = None
+    columns: Mapping[str, str | list[str]] | None = None
+    population: float | str | None = None
+    controls: Mapping[str, str] | None = None
+    time: str | None = None
+    start: str | float | None = None
+    end: str | float | None = None
+    day_first: bool | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    growing: bool = False
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    parameters: list[str] | None = None
+    likelihood: str = "least_squares"
+    initial_state: bool = False
+    bounds: Mapping[str, list[float]] | None = None
+
+
+SECTIONS = {"hindsight": HindsightSettings, "limits": LimitSettings, "data": DataSettings, "fit": FitSettings}
+# What `resolve` adds to the composed config, so that a stored one needs no config folder.
+LOOKED_UP = ("policy_name", "baseline_configs", "comparator_configs")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A key that is added after a release needs a default here: older configs are read with it."""
+
+    dynamics: Spec
+    cost: Spec
+    disturbance: Spec
+    policy: Spec
+    optimizer: Spec
+    horizon: int | None
+    seed: int
+    replicates: int
+    initial_state: list[float] | dict[str, float] | None
+    baselines: list[str] | None
+    comparators: list[str | Spec]
+    model: Spec | None
+    hindsight: HindsightSettings
+    limits: LimitSettings
+    data: DataSettings
+    options: Options
+    policy_name: str
+    baseline_configs: dict[str, Spec]
+    comparator_configs: dict[str, Spec] = field(default_factory=dict)
+    fit: FitSettings = FitSettings()
+
+    def __post_init__(self) -> None:
+        validate.integer("seed", self.seed, 0)
+        if self.horizon is not None:
+            validate.integer("horizon", self.horizon, 1, validate.MAX_HORIZON)
+
+    @classmethod
+    def of(cls, document: Document) -> "Settings":
+        require_keys(document, [*KEYS, *LOOKED_UP, "fit"], [*KEYS, "policy_name", "baseline_configs"])
+        values = document | {key: section(key, document[key]) for key in SECTIONS if key in document}
+        options = Options(**{key: values.pop(key) for key in _names(Options)})
+        return cls(**values, options=options)
+
+
+def _names(cls: type) -> list[str]:
+    return [entry.name for entry in fields(cls)]
+
+
+# The keys at the top of every config. That of a fit has `fit` too.
+KEYS = (*(key for key in _names(Settings) if key not in ("options", "fit", *LOOKED_UP)), *_names(Options))
+
+
+def require_keys(document: Mapping[str, Any], allowed: Collection[str], needed: Collection[str]) -> None:
+    for key in document:
+        validate.choice(key, key, allowed)
+    for key in needed:
+        if key not in document:
+            raise SettingError(
+                key, "is missing. Give it a value, or begin the defaults list of your config with `- popctrl`."
+            )
+
+
+def section(key: str, given: object) -> Any:
+    """The section's settings. A key that is left out has its default."""
+    values = validate.mapping(key, given)
+    for name in values:
+        validate.choice(f"{key}.{name}", name, _names(SECTIONS[key]))
+    return SECTIONS[key](**values)

@@ -1,0 +1,83 @@
+"""The function that Hydra calls for each job."""
+
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from popctrl.config.invocation import Invocation
+from popctrl.config.resolve import resolve
+from popctrl.core.errors import PopctrlError
+from popctrl.experiments.failures import FAILURES, explain
+from popctrl.experiments.job import Job, Work
+from popctrl.reporting import digest, terminal
+
+
+def prepare(job: Job) -> Work:
+    """Torch loads here, when the job's folder is ready to be resumed."""
+    from popctrl.config.build import work_for
+
+    return work_for(job)
+
+
+def sweep_job(invocation: Invocation, composed: DictConfig, folder: Path) -> tuple[Job, PopctrlError | None]:
+    """The job, and why its config is refused if it is: a sweep records that too."""
+    refusal = None
+    try:
+        origin, config = resolve(invocation, composed)
+    except PopctrlError as error:
+        origin, refusal = invocation.origin(HydraConfig.get(), None), error
+        config = {"settings": origin.settings}
+    job = Job.new(folder, invocation.verb, origin, config)
+    job.tell, job.shows_progress = str, False
+    return job, refusal
+
+
+@dataclass(frozen=True)
+class Task:
+    invocation: Invocation
+
+    def __call__(self, composed: DictConfig) -> float:
+        """Run one job, and return what a sweeper should minimise. A failure is raised, for callbacks to see."""
+        hydra = HydraConfig.get()
+        started_in, folder = Path(hydra.runtime.cwd), Path(hydra.runtime.output_dir)
+        self.invocation.catalog.make_importable(started_in)
+        if not hydra.job.chdir and folder.is_relative_to(started_in):
+            folder = folder.relative_to(started_in)
+        try:
+            if hydra.mode == RunMode.MULTIRUN:
+                return self._in_sweep(composed, folder, hydra.sweep.subdir)
+            return self._alone(composed, folder)
+        except SystemExit as error:  # Hydra would let it end the whole sweep
+            raise PopctrlError(explain(error)) from error
+
+    def _alone(self, composed: DictConfig, folder: Path) -> float:
+        origin, config = resolve(self.invocation, composed)
+        if origin.choices["experiment"] not in (None, origin.title):  # a preset that describes itself
+            terminal.say(f"{origin.title}.")
+        job = Job.new(folder, self.invocation.verb, origin, config)
+        job.start(prepare)
+        return job.summary.objective
+
+    def _in_sweep(self, composed: DictConfig, folder: Path, name: str) -> float:
+        job, refusal = sweep_job(self.invocation, composed, folder)
+
+        def prepare_or_refuse(job: Job) -> Work:
+            if refusal is not None:
+                raise refusal
+            return prepare(job)
+
+        try:
+            worked = job.take_part(prepare_or_refuse)
+        except FAILURES as error:
+            outcome = "failed" if job.summary.status == "failed" else "not run"
+            print(f"{name}: {outcome}: {explain(error)}", file=sys.stderr, flush=True)
+            raise
+        objective = job.summary.objective
+        terminal.say(
+            f"{name}: " + (f"finished, {digest.figure(objective)}" if worked else "skipped, as it has finished")
+        )
+        return objective

@@ -1,0 +1,137 @@
+"""From a `_target_` and its settings to an object, with every mistake put down to its key.
+
+The keys `_args_`, `_partial_` and `_recursive_` mean what they do in Hydra. Unlike Hydra's
+`instantiate`, this hands each constructor what it asks for of a context, and does not call just
+anything, as a stored config may come from anyone.
+"""
+
+import inspect
+import pkgutil
+import site
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from torch import nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from popctrl.core import validate
+from popctrl.core.errors import PopctrlError, SettingError, suggest, under
+
+Kind = TypeVar("Kind")
+_DIRECTIVES = ("_target_", "_args_", "_partial_", "_recursive_", "_convert_")
+
+
+class Component(nn.Module):
+    """What a config can name: a dynamics, a cost, a disturbance, a policy or a class of comparators."""
+
+
+def accepted(factory: Callable[..., Any], **offered: Any) -> dict[str, Any]:
+    """Those of the offered keyword arguments that `factory` names in its signature."""
+    parameters = inspect.signature(factory).parameters
+    return {name: value for name, value in offered.items() if name in parameters}
+
+
+def _located(spec: object) -> Any:
+    target = spec.get("_target_") if isinstance(spec, Mapping) else None
+    if not isinstance(target, str):
+        raise SettingError("_target_", "is missing. It names the class, as in `_target_: my_module.MyClass`.")
+    module, _, name = target.rpartition(".")
+    try:
+        return pkgutil.resolve_name(f"{module}:{name}")
+    except (Exception, SystemExit) as error:  # importing a user's module can fail in any way
+        hint = "Put its file beside the YAML file, and pass that folder with --config-dir."
+        raise SettingError("_target_", f"cannot import {target}: {type(error).__name__}: {error}. {hint}") from None
+
+
+def class_of(spec: Any, kind: type[Kind]) -> type[Kind]:
+    """The class that `_target_` names, which must be of this kind."""
+    found = _located(spec)
+    if not (isinstance(found, type) and issubclass(found, kind)):
+        raise SettingError("_target_", f"{spec['_target_']} is not a subclass of {kind.__name__}.")
+    return found
+
+
+def build(spec: Any, kind: type[Kind], **context: Any) -> Kind:
+    """A component in float64, from a mapping with a `_target_`, or from a `functools.partial`."""
+    if isinstance(spec, partial):
+        unbound = {name: value for name, value in accepted(spec, **context).items() if name not in spec.keywords}
+        return spec(**unbound)
+    return _call(class_of(spec, kind), spec, context)
+
+
+def deferred(target: Callable[..., Kind], spec: Mapping[str, Any], context: Mapping[str, Any]) -> partial[Kind]:
+    """`target` with the settings of `spec`, to be called later with the rest of its arguments."""
+    parameters = inspect.signature(target).parameters
+    open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    given = {key: value for key, value in spec.items() if key not in _DIRECTIVES}
+    for key in given:
+        if key not in parameters and not open_ended:
+            hint = suggest(key, (name for name in parameters if name not in context))
+            raise SettingError(key, f"{target.__name__} has no such setting. {hint}")
+    validate.flag("_partial_", spec.get("_partial_", False))
+    positional = validate.sequence("_args_", spec.get("_args_", []))
+    if validate.flag("_recursive_", spec.get("_recursive_", True)):
+        positional = _nested("_args_", positional, target, context)
+        given = {key: _nested(key, value, target, context) for key, value in given.items()}
+    return partial(target, *positional, **given)
+
+
+def _nested(key: str, value: Any, receiver: Callable[..., Any], context: Mapping[str, Any]) -> Any:
+    if isinstance(value, Mapping) and "_target_" in value:
+        with under(key):
+            target = _located(value)
+            _require_trusted(target, value["_target_"], receiver)
+            return deferred(target, value, context) if value.get("_partial_") else _call(target, value, context)
+    if type(value) is dict:
+        return {name: _nested(f"{key}.{name}", item, receiver, context) for name, item in value.items()}
+    if type(value) is list and any(isinstance(item, Mapping) for item in value):
+        return [_nested(f"{key}.{index}", item, receiver, context) for index, item in enumerate(value)]
+    return value
+
+
+def _call(target: Callable[..., Kind], spec: Mapping[str, Any], context: Mapping[str, Any]) -> Kind:
+    try:
+        call = deferred(target, spec, context)
+        for name, parameter in inspect.signature(call).parameters.items():
+            needed = parameter.default is parameter.empty and parameter.kind is parameter.POSITIONAL_OR_KEYWORD
+            if needed and name not in context:
+                raise SettingError(name, f"{target.__name__} needs a value for this.")
+        built: Any = build(call, object, **context)
+    except PopctrlError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise PopctrlError(f"{target.__name__} refuses its settings: {error}") from None
+    if isinstance(built, nn.Module):
+        if "_modules" not in vars(built):
+            raise SettingError("_target_", f"{target.__name__}.__init__ must call super().__init__().")
+        built.double()
+    return built
+
+
+def _require_trusted(target: Any, name: str, receiver: Callable[..., Any]) -> None:
+    module = getattr(target, "__module__", None) or ""
+    package = module.partition(".")[0]
+    if isinstance(target, type) and issubclass(target, Component | Optimizer | LRScheduler):
+        return
+    if isinstance(target, type) and module.startswith("torch.nn.modules."):
+        return
+    ours = package == receiver.__module__.partition(".")[0] or is_users_module(module)
+    if not (callable(target) and ours and package not in ("popctrl", "torch")):
+        raise SettingError(
+            "_target_",
+            f"{name} is not called from a config. Name a component, a layer, optimizer or scheduler of torch, "
+            "or something of your own.",
+        )
+
+
+def is_users_module(name: str) -> bool:
+    """Whether the module is neither Python's own, nor popctrl's, nor an installed package's."""
+    package, file = name.partition(".")[0], getattr(sys.modules.get(name), "__file__", None)
+    if package in sys.stdlib_module_names or package == "popctrl":
+        return False
+    installed: Sequence[str] = [*site.getsitepackages(), site.getusersitepackages()]
+    return name == "__main__" if file is None else not any(map(Path(file).is_relative_to, installed))

@@ -1,0 +1,1 @@
+"""The life of a job: a run, a fit or advice."""

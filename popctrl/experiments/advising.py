@@ -1,0 +1,82 @@
+"""The work of `popctrl advise`."""
+
+from dataclasses import dataclass
+
+from jaxtyping import Float
+from msgspec.structs import replace
+from torch import Tensor
+
+from popctrl.core.randomness import seeded
+from popctrl.costs.base import Cost
+from popctrl.data.advice import Advice, advise
+from popctrl.data.records import Records
+from popctrl.dynamics.base import Dynamics
+from popctrl.experiments.job import Job, Pictures
+from popctrl.experiments.results import policy_totals
+from popctrl.experiments.signals import StopSignals
+from popctrl.optimizers.limits import Limits
+from popctrl.policies.base import Policy
+from popctrl.reporting.terminal import Advance
+from popctrl.storage.run import Run, write_trajectories
+from popctrl.storage.summary import NextControl, Results, as_document
+
+
+@dataclass(frozen=True)
+class Adviser:
+    """`cost` and `policy` are made for the record and the `horizon` steps after it."""
+
+    job: Job
+    dynamics: Dynamics
+    records: Records
+    cost: Cost
+    policy: Policy
+    limits: Limits
+    horizon: int
+    growing: bool
+    seed: int
+    figures: bool
+
+    def __call__(self, advance: Advance, signals: StopSignals) -> Pictures:
+        steps = len(self.records.times) - 1 + self.horizon
+        with seeded(self.seed, "advice"):
+            advice = advise(
+                self.dynamics,
+                self.records,
+                self.cost,
+                self.horizon,
+                policy=lambda steps: self.policy,
+                limits=self.limits,
+                growing=self.growing,
+                seed=self.seed,
+                observers=[lambda so_far: advance("projecting", so_far.steps, steps)],
+            )
+        self._store(advice)
+        if not self.figures:
+            return {}
+        from popctrl.reporting.data_figures import advice_figure
+
+        return {"projection": advice_figure(advice, self.dynamics, self.records.times[-1], self.limits.ceiling)}
+
+    def _store(self, advice: Advice) -> None:
+        states, controls = list(self.dynamics.state_names), list(self.dynamics.control_names)
+
+        def by_state(values: Float[Tensor, " d"]) -> dict[str, float]:
+            return dict(zip(states, values.tolist(), strict=True))
+
+        courses = {"advised": advice.projection, "doing_nothing": advice.doing_nothing}
+        totals = {
+            name: replace(
+                policy_totals(run, self.limits, {}),
+                peak=by_state(run.states[0].amax(0)),
+                final=by_state(run.states[0, -1]),
+            )
+            for name, run in courses.items()
+        }
+        next_control = NextControl(
+            after=self.records.times[-1],
+            control=dict(zip(controls, advice.control.tolist(), strict=True)),
+            now=by_state(advice.projection.states[0, 0]),
+        )
+        results = Results(states, controls, self.horizon, 1, "advised", totals, {}, advice=next_control)
+        write_trajectories(self.job.folder, Run(as_document(results), self.job.config, courses))
+        self.job.summary.results = results

@@ -1,0 +1,125 @@
+"""A config for objects that were put together in Python. It tells experiments apart, and cannot rebuild them."""
+
+import hashlib
+import math
+from collections.abc import Mapping
+from functools import partial
+from numbers import Integral, Real
+from pathlib import PurePath
+from types import CodeType, FunctionType, MethodType
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from popctrl.core.components import is_users_module
+from popctrl.policies.base import Policy
+
+_MOST_NUMBERS = 64  # a longer array is given by its digest
+_OF_ANY_MODULE = frozenset(vars(nn.Module()))
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:12]
+
+
+def described(value: Any, seen: dict[int, str], key: str) -> Any:
+    """Plain data. An object is its class and its attributes; one in `seen` is a reference to its first key."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, Integral | Real | str | PurePath):
+        return str(value)
+    if isinstance(value, Tensor | np.ndarray):
+        return _array(value.detach().cpu().double().numpy() if isinstance(value, Tensor) else value)
+    if id(value) in seen:
+        return f"the same as {seen[id(value)]}"
+    if isinstance(value, Mapping):
+        within = seen | {id(value): key}
+        return {str(name): described(item, within, f"{key}.{name}") for name, item in value.items()}
+    if isinstance(value, list | tuple | set | frozenset):
+        items = [described(item, seen | {id(value): key}, f"{key}.{k}") for k, item in enumerate(value)]
+        return items if isinstance(value, list | tuple) else sorted(items, key=str)
+    return _object(value, seen | {id(value): key}, key)
+
+
+def _array(array: np.ndarray) -> Any:
+    if array.dtype.kind not in "biuf":
+        return _digest(str(array.tolist()).encode())
+    return array.tolist() if array.size <= _MOST_NUMBERS else f"{list(array.shape)} {_digest(array.tobytes())}"
+
+
+def _object(value: Any, seen: dict[int, str], key: str) -> dict[str, Any]:
+    if isinstance(value, partial):
+        given = {"function": value.func, "arguments": value.args, "keywords": value.keywords}
+        return described(given, seen, key)
+    if isinstance(value, MethodType):
+        return described({"function": value.__func__, "of": value.__self__}, seen, key)
+    maker = value if isinstance(value, type | FunctionType) else type(value)
+    module = "popctrl" if maker.__module__.startswith("popctrl.") else maker.__module__
+    description = {"_target_": f"{module}.{maker.__qualname__}"}
+    if code := _users_code(maker):
+        description["code"] = _digest(code)
+    if isinstance(value, FunctionType):
+        defaults = {"defaults": value.__defaults__, "closure": _closure(value)}
+        return description | (described(defaults, seen, key) if code else {})
+    if maker is not value and (code or module == "popctrl" or isinstance(value, nn.Module)):
+        description = described(_attributes(value, private=module != "popctrl"), seen, key) | description
+    return dict(sorted(description.items(), key=lambda entry: entry[0] != "_target_"))
+
+
+def _closure(function: FunctionType) -> list[Any]:
+    held = []
+    for cell in function.__closure__ or ():
+        try:
+            held.append(cell.cell_contents)
+        except ValueError:  # a name that has no value yet
+            held.append(None)
+    return held
+
+
+def _attributes(value: Any, private: bool) -> dict[str, Any]:
+    found = {name: item for name, item in getattr(value, "__dict__", {}).items() if name not in _OF_ANY_MODULE}
+    if isinstance(value, nn.Module):
+        found |= dict(value.named_parameters(recurse=False)) | dict(value.named_buffers(recurse=False))
+        found |= dict(value.named_children())
+    if isinstance(value, Policy):
+        found = {name: item for name, item in found.items() if value.is_setting(name)}
+    return {name: item for name, item in found.items() if private or not name.startswith("_")}
+
+
+def _users_code(maker: type | FunctionType) -> bytes:
+    """The instructions of a user's function or class, without line numbers and comments."""
+    if isinstance(maker, FunctionType):
+        return _instructions(maker.__code__) if is_users_module(maker.__module__ or "") else b""
+    own = [cls for cls in maker.__mro__ if is_users_module(cls.__module__)]
+    members = [getattr(member, "__func__", member) for cls in own for member in vars(cls).values()]
+    public = [item for cls in own for name, item in vars(cls).items() if not name.startswith("_")]
+    constants = [repr(item).encode() for item in public if type(item) is float]
+    return b"".join([*(_instructions(m.__code__) for m in members if isinstance(m, FunctionType)), *constants])
+
+
+def _instructions(code: CodeType) -> bytes:
+    def constant(value: Any) -> bytes:
+        if isinstance(value, CodeType):
+            return _instructions(value)
+        return repr(sorted(map(repr, value)) if isinstance(value, frozenset) else value).encode()
+
+    return b" ".join([code.co_code, *map(constant, code.co_consts), *map(str.encode, code.co_names)])
+
+
+def agree(then: Any, now: Any) -> bool:
+    """Whether two descriptions are of the same thing.
+
+    Numbers may differ by rounding, as on another machine. An object may have gained or lost an
+    attribute, as with another version of popctrl.
+    """
+    if isinstance(then, dict) and isinstance(now, dict):
+        comparable = "_target_" in now and "_target_" in then
+        return (comparable or list(then) == list(now)) and all(agree(then[k], now[k]) for k in now if k in then)
+    if isinstance(then, list) and isinstance(now, list):
+        return len(then) == len(now) and all(map(agree, then, now))
+    if isinstance(then, float) and isinstance(now, float):
+        return math.isclose(then, now, rel_tol=1e-12) or (math.isnan(then) and math.isnan(now))
+    return bool(then == now)

@@ -1,0 +1,190 @@
+"""Policies on one scenario, beside the best in hindsight: the main job."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+from popctrl.analysis.comparator import PolicyClass
+from popctrl.analysis.hindsight import Hindsight
+from popctrl.core import validate
+from popctrl.core.errors import PopctrlError, SettingError, note
+from popctrl.core.randomness import seeded
+from popctrl.experiments.description import agree, described
+from popctrl.experiments.job import Job, Work
+from popctrl.experiments.options import Options
+from popctrl.experiments.requirements import (
+    note_unmet_limits,
+    require_distinct_files,
+    require_hard_limits,
+    require_room,
+)
+from popctrl.experiments.results import as_run
+from popctrl.experiments.runner import Runner
+from popctrl.policies.base import Policy
+from popctrl.simulation.consistency import follows
+from popctrl.simulation.loop import simulate
+from popctrl.simulation.scenario import Scenario
+from popctrl.storage import folder as folders
+from popctrl.storage.configs import Document, read_config
+from popctrl.storage.run import Run, load_run
+from popctrl.storage.summary import Origin
+
+
+@dataclass
+class _Record:
+    """What a folder is told of the experiment. It holds for as long as the objects look like `appearance`."""
+
+    origin: Origin
+    config: Document
+    notes: list[str]
+    appearance: Document
+
+
+class Experiment:
+    """Policies that meet the same costs and shocks. The first is the main one, and the rest are its baselines.
+
+    `comparators`, `starts`, `memory` and `tau` are those of `best_in_hindsight`. The other arguments
+    are the config keys of the same names.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        policies: Mapping[str, Policy],
+        comparators: Sequence[str | PolicyClass] = ("constant", "linear"),
+        *,
+        starts: int = 3,
+        memory: int = 5,
+        tau: float | None = None,
+        figures: bool = True,
+        moving_average: int = 1,
+        tensorboard: bool = True,
+        checkpoint_seconds: float = 10,
+        threads: int = 1,
+    ) -> None:
+        self.scenario, self.policies = scenario, validate.mapping("policies", policies)
+        self.comparators = validate.sequence("comparators", comparators)
+        self._search = starts, memory, tau
+        self._options = Options(figures, moving_average, tensorboard, checkpoint_seconds, threads)
+        self._record: _Record | None = None
+        self._checked()
+
+    def run(self, folder: str | Path | None = None) -> Run:
+        """Fill a run folder, by default a new one under `outputs`, and return what it holds.
+
+        If the folder holds this same experiment, a stopped run goes on, and a finished one is read.
+        Any other results in it are never overwritten.
+        """
+        record = self._current_record()
+        path = folders.claim_new(record.origin.title.partition(".")[0]) if folder is None else Path(folder).expanduser()
+        job = Job.new(path, "run", record.origin, self._config_for(path, record))
+        said: list[str] = []
+        job.tell, job.summary.notes = said.append, list(record.notes)
+        try:
+            with self._threads():
+                worked = job.start_or_go_on(self.prepare)
+        finally:
+            record.appearance = self._appearance()  # what a policy learns does not make it another experiment
+            for text in said:
+                note(text)
+        run = load_run(path)
+        if not worked:
+            if not all(follows(self.scenario, trajectory) for trajectory in run.trajectories.values()):
+                raise PopctrlError(f"{path} holds the results of another model or cost. Choose another folder.")
+            note(f"{path} holds this experiment, finished. Its results were read, and nothing was run.")
+        return run
+
+    def play(self) -> Run:
+        """The numbers of `run`, with no folder."""
+        hindsight, trajectories = self._checked(), {}
+        self._note_limits()
+        with self._threads():
+            for name, policy in self.policies.items():
+                with seeded(self.scenario.seed, f"policy {name}"):
+                    trajectories[name] = simulate(self.scenario, policy)
+            found = {name: hindsight[name] for name in hindsight.names}
+        config = {} if self._record is None else self._record.config
+        return as_run(config, self.scenario, next(iter(self.policies)), trajectories, found, self._options)
+
+    def prepare(self, job: Job) -> Work:
+        hindsight = self._checked()
+        self._note_limits()
+        return Runner(job, self.policies, hindsight, self._options)
+
+    def composed_from(self, origin: Origin, config: Document, notes: list[str]) -> None:
+        """Have its folders name this command and config, unless its objects are changed."""
+        self._record = _Record(origin, config, notes, self._appearance())
+
+    def _checked(self) -> Hindsight:
+        """Check the parts, which a user may have swapped since the last call."""
+        if not isinstance(self.scenario, Scenario):
+            raise SettingError("scenario", f"got a {type(self.scenario).__name__}; give a popctrl.Scenario.")
+        require_distinct_files("policies", validate.names("policies", list(self.policies)))
+        for name, policy in self.policies.items():
+            if not isinstance(policy, Policy):
+                raise SettingError(f"policies.{name}", f"got {policy!r}; give an instance of popctrl.Policy.")
+        main = next(iter(self.policies))
+        require_hard_limits(main, self.policies[main], self.scenario.limits, self.scenario.horizon)
+        require_room(self.scenario, list(self.policies.values()))
+        hindsight = Hindsight(self.scenario, self.comparators, *self._search)
+        require_distinct_files("comparators", hindsight.names)
+        return hindsight
+
+    def _note_limits(self) -> None:
+        for name, policy in self.policies.items():
+            note_unmet_limits(name, policy, self.scenario.limits, self.scenario.horizon)
+
+    @contextmanager
+    def _threads(self) -> Iterator[None]:
+        before = torch.get_num_threads()
+        torch.set_num_threads(self._options.threads)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)
+
+    def _current_record(self) -> _Record:
+        self._checked()
+        now = self._appearance()
+        if self._record is None or not agree(self._record.appearance, now):
+            origin = Origin(type(self.scenario.dynamics).__name__, None, None, [], {}, {}, [])
+            self._record = _Record(origin, now, [], now)
+        return self._record
+
+    @staticmethod
+    def _config_for(folder: Path, record: _Record) -> Document:
+        """The folder's own description, if it is of this experiment: its checkpoint rests on that text."""
+        if record.origin.command is None and folders.holds_job(folder):
+            with suppress(OSError):
+                stored = read_config(folder)
+                if agree(stored, record.config):
+                    return stored
+        return record.config
+
+    def _appearance(self) -> Document:
+        """The objects, under the keys that a composed config has."""
+        scenario, (main, *baselines) = self.scenario, self.policies
+        parts = {
+            "horizon": scenario.horizon,
+            "seed": scenario.seed,
+            "replicates": scenario.replicates,
+            "initial_state": scenario.initial_state[0],
+            "baselines": baselines,
+            "comparators": self.comparators,
+            "hindsight": dict(zip(("starts", "memory", "tau"), self._search, strict=True)),
+            "limits": scenario.limits,
+            "policy": self.policies[main],
+            "cost": scenario.cost,
+            "draws": {"gamma": scenario.gamma, "inflow": scenario.inflow, "cost_weights": scenario.cost_weights},
+            "dynamics": scenario.dynamics,
+            "policy_name": main,
+            "baseline_configs": {name: self.policies[name] for name in baselines},
+        }
+        shared = {"scenario": scenario, "dynamics": scenario.dynamics, "limits": scenario.limits}
+        return {
+            key: described(part, {id(other): name for name, other in shared.items() if name != key}, key)
+            for key, part in parts.items()
+        }

@@ -1,0 +1,58 @@
+"""What a job asks of its policies before any work starts."""
+
+from collections.abc import Sequence
+
+from popctrl.core import validate
+from popctrl.core.errors import SettingError, note
+from popctrl.optimizers.limits import Limits
+from popctrl.policies.base import Policy
+from popctrl.policies.disturbance_action import DisturbanceAction
+from popctrl.simulation.scenario import Scenario
+from popctrl.storage.files import slug
+
+_LONGEST_EXACT_REPLAY = 50_000
+
+
+def _keys(limits: Sequence[str]) -> str:
+    return ", ".join(f"limits.{limit}" for limit in limits)
+
+
+def require_hard_limits(name: str, main: Policy, limits: Limits, horizon: int) -> None:
+    unmet = main.unmet_limits(limits, horizon)
+    if not all(limit.startswith("ceiling.") for limit in unmet):
+        raise SettingError(
+            "policy",
+            f"{name} cannot honour {_keys(unmet)}. Use policy=planner (in Python, a Planner with "
+            "limits=scenario.limits), or drop the limit.",
+        )
+
+
+def note_unmet_limits(name: str, policy: Policy, limits: Limits, horizon: int) -> None:
+    if unmet := policy.unmet_limits(limits, horizon):
+        note(f"{name} cannot honour {_keys(unmet)}; any violation is reported.")
+
+
+def require_room(scenario: Scenario, policies: Sequence[Policy]) -> None:
+    """Refuse a run that would not fit into memory, or whose main policy, the first, would take days."""
+    horizon, main = scenario.horizon, policies[0]
+    working = max(policy.floats_needed(horizon) for policy in policies)
+    validate.memory(
+        "horizon",
+        scenario.replicates * working + (1 + len(policies)) / 2 * scenario.floats_needed(),
+        "Set policy.window (or the planner's policy.lookahead), or use fewer replicates or a shorter horizon.",
+    )
+    if isinstance(main, DisturbanceAction) and main.window is None and horizon > _LONGEST_EXACT_REPLAY:
+        raise SettingError(
+            "horizon",
+            f"got {horizon:,}; exact replay takes time T^2, so its limit is {_LONGEST_EXACT_REPLAY:,}. "
+            "Set policy.window=200.",
+        )
+
+
+def require_distinct_files(key: str, names: Sequence[str]) -> None:
+    """Each name becomes a file's, on a system that may ignore case."""
+    taken: dict[str, str] = {}
+    for name in names:
+        other = taken.setdefault(slug(name).casefold(), name)
+        if other != name:
+            raise SettingError(key, f"{other!r} and {name!r} would share the file {slug(name)}.csv. Rename one.")

@@ -1,0 +1,120 @@
+"""The work of a run: play every policy, find the comparators, and fill the folder."""
+
+import time
+from collections.abc import Mapping
+from contextlib import closing, suppress
+
+from popctrl.analysis.comparator import Comparator
+from popctrl.analysis.hindsight import Hindsight
+from popctrl.core.errors import PopctrlError
+from popctrl.core.randomness import global_state, seeded, set_global_state
+from popctrl.experiments.job import Job, Pictures
+from popctrl.experiments.options import Options
+from popctrl.experiments.results import as_run
+from popctrl.experiments.signals import StopSignals
+from popctrl.policies.base import Policy
+from popctrl.reporting.events import Board, LiveCurves
+from popctrl.reporting.terminal import Advance
+from popctrl.simulation.consistency import follows
+from popctrl.simulation.loop import Observer, SimulationError, simulate
+from popctrl.simulation.trajectory import Trajectory
+from popctrl.storage.checkpoint import BEGIN_AGAIN, Checkpoint
+from popctrl.storage.configs import fingerprint
+from popctrl.storage.folder import CHECKPOINT
+from popctrl.storage.run import Run, write_trajectories
+
+_SAVING_SHARE = 0.1  # a large checkpoint is spaced out, so that saving takes at most this share of the time
+
+
+class Runner:
+    """Making one reads the folder's checkpoint, if it has one. Calling it does the rest of the work."""
+
+    def __init__(self, job: Job, policies: Mapping[str, Policy], hindsight: Hindsight, options: Options) -> None:
+        self.job, self.policies, self.hindsight, self.options = job, policies, hindsight, options
+        self.scenario = hindsight.scenario
+        self.main, *self.baselines = policies
+        self.fingerprint = fingerprint(job.config)
+        self.checkpoint = Checkpoint.load(job.folder, self.fingerprint)
+        self.trajectories = dict(self.checkpoint.trajectories)
+        if not all(follows(self.scenario, trajectory) for trajectory in self.trajectories.values()):
+            raise PopctrlError(
+                f"The steps in {job.folder / CHECKPOINT} do not follow from this model, cost and shocks: a plugin's "
+                f"code has changed, or it draws random numbers without a seed. {BEGIN_AGAIN}"
+            )
+        self.saved_at, self.save_took = time.monotonic(), 0.0
+
+    def __call__(self, advance: Advance, signals: StopSignals) -> Pictures:
+        with closing(Board(self.job.folder, self.scenario.horizon, self.checkpoint.event_files)) as self.board:
+            try:
+                # The main policy comes last, so that its curves can show its gap to each baseline.
+                for name in (*self.baselines, self.main):
+                    with signals.deferred(), seeded(self.scenario.seed, f"policy {name}"):
+                        self._play(name, advance, signals)
+                found = {}
+                for name in self.hindsight.names:
+                    advance(f"best {name} policy in hindsight", 0, None)
+                    found[name] = self.hindsight[name]
+            except BaseException:
+                with suppress(OSError):  # if the disk is the trouble, the first error says so
+                    self._store({})
+                raise
+            advance("writing the results", 0, None)
+            run = self._store(found)
+            pictures = {}
+            if self.options.figures:
+                from popctrl.reporting.figures import run_figures
+
+                pictures = run_figures(run)
+            if self.options.tensorboard:
+                self.board.conclude(run, self.job.summary.origin, pictures)
+        return pictures
+
+    def _play(self, name: str, advance: Advance, signals: StopSignals) -> None:
+        policy, horizon, before = self.policies[name], self.scenario.horizon, self.trajectories.get(name)
+        if before is not None and before.steps == horizon:
+            return
+        if before is not None:
+            self._restore(name)
+        observers: list[Observer] = []
+        if self.options.tensorboard:
+            rivals = {other: self.trajectories[other] for other in self.baselines if name == self.main}
+            observers.append(LiveCurves(self.board, name, policy, self.scenario.dynamics, rivals))
+            self.board.restart(name, 1 if before is None else before.steps + 1)
+
+        def keep(so_far: Trajectory) -> None:
+            self.trajectories[name] = so_far
+            advance(name, so_far.steps, horizon)
+            pause = max(self.options.checkpoint_seconds, self.save_took / _SAVING_SHARE)
+            due = time.monotonic() - self.saved_at >= pause
+            if due or signals.received or (so_far.steps == horizon and name == self.main):
+                self._save(policy if so_far.steps < horizon else None)
+            signals.check()
+
+        try:
+            simulate(self.scenario, policy, [*observers, keep], resume=before)
+        except SimulationError as error:
+            raise PopctrlError(f"{name} stopped. {error} The steps before it are in {self.job.folder}.") from None
+
+    def _restore(self, name: str) -> None:
+        try:
+            self.policies[name].load_state_dict(self.checkpoint.policy_state or {})
+        except RuntimeError as error:
+            raise PopctrlError(
+                f"{CHECKPOINT} does not fit the policy {name}, whose code must have changed: {error}"
+            ) from None
+        if self.checkpoint.random_state is not None:
+            set_global_state(self.checkpoint.random_state)
+
+    def _save(self, unfinished: Policy | None) -> None:
+        began = time.monotonic()
+        state = None if unfinished is None else unfinished.state_dict()
+        checkpoint = Checkpoint(self.trajectories, state, self.board.lengths(), global_state())
+        checkpoint.save(self.job.folder, self.fingerprint)
+        self.saved_at = time.monotonic()
+        self.save_took = self.saved_at - began
+
+    def _store(self, comparators: Mapping[str, Comparator]) -> Run:
+        run = as_run(self.job.config, self.scenario, self.main, self.trajectories, comparators, self.options)
+        write_trajectories(self.job.folder, run)
+        self.job.summary.results = run.results
+        return run

@@ -1,0 +1,52 @@
+"""The paper's figures and a table of its claims, in one folder."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from popctrl.config.compose import compose
+from popctrl.core import validate
+from popctrl.core.shell import pasteable
+from popctrl.paper.claims import PARTS, Claim
+from popctrl.reporting import terminal
+from popctrl.reporting.digest import Table
+from popctrl.reporting.page import write_figures, write_page
+from popctrl.storage import folder as folders
+from popctrl.storage.files import write_csv
+from popctrl.storage.run import Run
+
+
+def reproduce(folder: Path | None, only: Sequence[str]) -> None:
+    parts = [validate.choice("--only", name, PARTS) for name in dict.fromkeys(only or PARTS)]
+    folder = folder or folders.claim_new("reproduce")
+    claims: list[Claim] = []
+    pictures: dict[str, bytes] = {}
+    commands: list[str] = []
+    with folders.locked(folder), terminal.progress() as advance:
+        folders.require_unused(folder)
+
+        def played(line: str) -> Run:
+            commands.append(pasteable(["popctrl", *line.split()]))
+            return compose(line.split()).play()
+
+        for done, part in enumerate(parts):
+            advance(f"reproducing {part}", done, len(parts))
+            found, drawn = PARTS[part](played)
+            write_figures(folder, drawn)
+            claims, pictures = claims + found, pictures | drawn
+        table = Table(
+            f"{sum(claim.holds for claim in claims)} of {len(claims)} claims hold",
+            ["claim", "measured", "holds"],
+            [[claim.text, claim.measured, "yes" if claim.holds else "no"] for claim in claims],
+            labels=3,
+        )
+        write_csv(folder / "claims.csv", table.header, table.rows)
+        write_page(
+            folder,
+            "Online Control in Population Dynamics (Golowich, Hazan, Lu, Rohatgi and Sun, 2024), reproduced",
+            [table],
+            pictures,
+            caption="Over several draws, lines are means, and bands run from the 10th to the 90th percentile.",
+            listings={"The runs": "\n".join(commands)},
+        )
+    print(f"Report: {folder / 'report.html'}")
+    terminal.show([table])

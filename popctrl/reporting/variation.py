@@ -1,0 +1,74 @@
+"""What tells the jobs in a sweep's folder apart. Nothing here needs torch.
+
+The command line is not enough: between two sweeps into one folder, a preset or an input file may have been edited.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from popctrl.storage.configs import Document, as_text, leaves
+from popctrl.storage.summary import Summary
+
+Column = list[str]  # a key's value in each job
+# Each of these brings keys and values of its own, and may choose for those after it.
+_STRUCTURE = ("experiment", "dynamics", "disturbance", "cost", "policy", "optimizer", "baselines", "comparators")
+
+
+@dataclass(frozen=True)
+class StoredJob:
+    name: str
+    summary: Summary
+    config: Document
+
+    @cached_property
+    def values(self) -> dict[str, str]:
+        """Each group's option, each value of the config but null, and a digest of each input file."""
+        found = leaves(self.config) | self.summary.origin.choices
+        found |= {f"{key}.contents": digest for key, digest in self.summary.inputs.items()}
+        return {key: as_text(value) for key, value in found.items() if value is not None}
+
+    @cached_property
+    def linked(self) -> list[str]:
+        origin = self.summary.origin
+        if origin.linked is not None:
+            return origin.linked
+        # The first release did not record them.
+        by_default = [key for key in ("hindsight.memory", "hindsight.tau") if key not in origin.settings]
+        return by_default + [key for key, text in origin.settings.items() if "${" in text]
+
+    def typed(self, key: str) -> str:
+        """What the job was given for a key, or else what its config holds."""
+        return self.summary.origin.settings.get(key, self.values.get(key, ""))
+
+
+def _overlap(key: str, other: str) -> bool:
+    return f"{key}.".startswith(f"{other}.") or f"{other}.".startswith(f"{key}.")
+
+
+def varied_columns(jobs: Sequence[StoredJob]) -> dict[str, Column]:
+    """The keys that were swept or typed differently, and each further key that they leave unexplained."""
+    swept = {key for job in jobs for key in job.summary.origin.swept}
+    typed = {key: [job.typed(key) for job in jobs] for job in jobs for key in job.summary.origin.settings}
+    columns = {key: column for key, column in typed.items() if key in swept or len(set(column)) > 1}
+    finished = [k for k, job in enumerate(jobs) if job.summary.status == "finished"]
+
+    def add_unless_explained(key: str, column: Column, by: Iterable[str], among: Sequence[int] = finished) -> None:
+        cells, causes = defaultdict(set), [columns[cause] for cause in by]
+        for k in among:
+            cells[tuple(cause[k] for cause in causes)].add(column[k])
+        if any(len(values) > 1 for values in cells.values()):
+            columns[key] = column
+
+    keys = dict.fromkeys([*_STRUCTURE, *(key for k in finished for key in jobs[k].values)])
+    stored = {key: [job.values.get(key, "") for job in jobs] for key in keys}
+    stored = {key: column for key, column in stored.items() if len(set(column)) > 1}
+    for key, column in stored.items():
+        # A value that is interpolated, as from the seed, varies with its source.
+        own = [k for k in finished if not any(_overlap(key, link) for link in jobs[k].linked)]
+        add_unless_explained(key, column, [c for c in columns if c in _STRUCTURE or _overlap(key, c)], own)
+    # Two jobs that still look alike, seed and all, must be the same.
+    for key, column in (stored | {"config": [(job.summary.fingerprint or "")[:8] for job in jobs]}).items():
+        add_unless_explained(key, column, list(columns), [k for k in finished if column[k] or key != "config"])
+    return columns

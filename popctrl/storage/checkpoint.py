@@ -1,0 +1,119 @@
+"""`checkpoint.pt`: what it takes to go on with a run. Loading one runs no code of its choosing."""
+
+import io
+import pickle
+import zipfile
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import torch
+from torch.serialization import get_unsafe_globals_in_checkpoint, safe_globals
+
+from popctrl.core.errors import PopctrlError, note
+from popctrl.core.randomness import GlobalState
+from popctrl.simulation.trajectory import Trajectory
+from popctrl.storage.files import write
+from popctrl.storage.folder import CHECKPOINT
+from popctrl.storage.formats import FORMAT_VERSION, require_format
+
+BEGIN_AGAIN = "Delete it, and the run will begin again from its first step."
+_PLAIN_DATA = "A policy's state may hold tensors, NumPy arrays, numbers and text, in lists and dicts."
+
+
+def _plain_dtype(*arguments: Any) -> np.dtype[Any]:
+    dtype = np.dtype(*arguments)
+    if dtype.kind not in "biufcSU":
+        raise pickle.UnpicklingError(f"a NumPy array of the type {dtype}")
+    return dtype
+
+
+def _numpy_globals() -> list[Any]:
+    """What arrays and scalars of numbers or text unpickle with. Arrays of objects hold pointers, and stay out."""
+    rebuild, scalar = np.zeros(0).__reduce__()[0], np.float64(0).__reduce__()[0]
+
+    def empty_array(*_: Any) -> np.ndarray:
+        return np.zeros(0)
+
+    return [
+        (empty_array, f"{rebuild.__module__}._reconstruct"),
+        (empty_array, "numpy.ndarray"),
+        # The class must be known for an array to be filled. No file can spell this name, so none can call it.
+        (np.ndarray, "\n"),
+        (_plain_dtype, "numpy.dtype"),
+        scalar,
+        *{type(np.dtype(code)) for code in "?bhilqBHILQefdgFDGSU"},
+    ]
+
+
+def _unloadable(file: Path | IO[bytes]) -> list[str]:
+    with safe_globals(_numpy_globals()):
+        return sorted(get_unsafe_globals_in_checkpoint(file))
+
+
+def _read(path: Path) -> Any:
+    try:
+        with zipfile.ZipFile(path) as archive:  # torch does not verify the checksums that it writes
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile
+        foreign = ", ".join(_unloadable(path))
+        if not foreign:
+            with safe_globals(_numpy_globals()):
+                return torch.load(path, weights_only=True)
+    except pickle.UnpicklingError:
+        foreign = "objects other than plain data"
+    except Exception:  # zip and torch fail in many ways on a cut file
+        raise PopctrlError(f"{path} is truncated or damaged. {BEGIN_AGAIN}") from None
+    raise PopctrlError(
+        f"{path} is whole, but holds {foreign}, and loading that could run code. {_PLAIN_DATA} {BEGIN_AGAIN}"
+    )
+
+
+@dataclass
+class Checkpoint:
+    """The trajectories so far. If `policy_state` is set, the last one is unfinished and belongs to that state."""
+
+    trajectories: dict[str, Trajectory] = field(default_factory=dict)
+    policy_state: dict[str, Any] | None = None
+    event_files: dict[str, int] = field(default_factory=dict)
+    random_state: GlobalState | None = None
+
+    def save(self, folder: Path, fingerprint: str) -> None:
+        """A policy's state that could not be loaded again is left out, and that policy's steps with it."""
+        content = _serialised(self, fingerprint)
+        if self.policy_state and (content is None or _unloadable(io.BytesIO(content))):
+            *finished, (unfinished, _) = self.trajectories.items()
+            note(f"Warning: if this run stops, {unfinished} will begin again from its first step. {_PLAIN_DATA}")
+            content = _serialised(Checkpoint(dict(finished), None, self.event_files), fingerprint)
+        assert content is not None
+        write(folder / CHECKPOINT, content)
+
+    @classmethod
+    def load(cls, folder: Path, fingerprint: str) -> "Checkpoint":
+        """The folder's checkpoint, or an empty one if the run never got so far."""
+        path = folder / CHECKPOINT
+        if not path.exists():
+            return cls()
+        stored = _read(path)
+        require_format(path, stored)
+        if stored.get("fingerprint") != fingerprint:
+            raise PopctrlError(f"{path} belongs to another config, or an input file has changed since. {BEGIN_AGAIN}")
+        trajectories = {name: Trajectory(**parts) for name, parts in stored["trajectories"].items()}
+        return cls(trajectories, stored["policy_state"], stored["event_files"], stored.get("random_state"))
+
+
+def _serialised(checkpoint: Checkpoint, fingerprint: str) -> bytes | None:
+    """None if something in it cannot be pickled."""
+    # A view would be saved with all of the storage under it.
+    plain = {
+        name: {key: part.clone() if isinstance(part, torch.Tensor) else part for key, part in vars(run).items()}
+        for name, run in checkpoint.trajectories.items()
+    }
+    whole = {"format_version": FORMAT_VERSION, "fingerprint": fingerprint, **vars(checkpoint), "trajectories": plain}
+    buffer = io.BytesIO()
+    try:
+        torch.save(whole, buffer)
+    except (AttributeError, TypeError, pickle.PicklingError):
+        return None
+    return buffer.getvalue()

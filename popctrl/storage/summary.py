@@ -1,0 +1,175 @@
+"""`summary.json`, as types. Nothing here needs torch.
+
+A new field gets a default, which is what older files read as.
+"""
+
+import json
+import math
+from pathlib import Path
+from typing import Any, Literal
+
+import msgspec
+from msgspec import Struct
+
+from popctrl import __version__
+from popctrl.core.errors import PopctrlError
+from popctrl.storage.files import write
+from popctrl.storage.folder import SUMMARY
+from popctrl.storage.formats import FORMAT_VERSION, require_format
+
+Figure = float | None  # JSON has no infinity or NaN: they become null
+Status = Literal["starting", "running", "interrupted", "failed", "finished"]
+
+
+class Origin(Struct, omit_defaults=True):
+    """How a job was asked for. One that was put together in Python has no command."""
+
+    title: str
+    command: str | None
+    sweep_command: str | None
+    config_dirs: list[str]
+    choices: dict[str, str | list[str] | None]  # each group's option
+    settings: dict[str, str]  # the overrides, as typed
+    swept: list[str]
+    linked: list[str] | None = None  # the keys whose values are interpolated from others
+
+
+class Breach(Struct):
+    limit: str
+    bound: float
+    worst: Figure
+    first_step: int
+    replicate: int
+    steps: int
+    message: str
+
+
+class Totals(Struct, omit_defaults=True):
+    total_cost: Figure
+    standard_error: Figure
+    steps: int
+    seconds: float
+    violations: list[Breach]
+
+    @property
+    def total(self) -> float:
+        return math.inf if self.total_cost is None else self.total_cost
+
+
+class PolicyTotals(Totals):
+    regret: dict[str, Figure]
+    peak: dict[str, float] = {}
+    final: dict[str, float] = {}
+
+
+class ComparatorTotals(Totals):
+    spread: Figure
+    starts: int
+
+
+class FigureHints(Struct):
+    on_simplex: bool
+    groups: dict[str, list[str]]
+    capacities: dict[str, float]
+    moving_average: int
+    ternary: bool
+    ketcheson: bool
+
+
+class NextControl(Struct):
+    after: str
+    control: dict[str, float]
+    now: dict[str, float]
+
+
+class Results(Struct, omit_defaults=True):
+    """Of a run, or of advice: the totals, and what it takes to read the trajectories back."""
+
+    state_names: list[str]
+    control_names: list[str]
+    horizon: int
+    replicates: int
+    policy: str
+    policies: dict[str, PolicyTotals]
+    comparators: dict[str, ComparatorTotals]
+    figures: FigureHints | None = None
+    advice: NextControl | None = None
+
+
+class Estimates(Struct):
+    """Of a fit. A parameter is a number or nested lists of them, and so is its standard error."""
+
+    parameters: dict[str, Figure | list[Any]]
+    standard_errors: dict[str, Figure | list[Any]]
+    entry_names: dict[str, list[str]]
+    initial_state: list[float]
+    likelihood: str
+    rows: int
+    rmse: Figure
+    dispersion: Figure
+    converged: bool
+    assumptions: str
+    use: str | None
+
+
+class Summary(Struct, omit_defaults=True):
+    """In the file, the fields of `origin` and `results` stand at the top level."""
+
+    kind: str
+    status: Status
+    origin: Origin
+    notes: list[str]
+    fingerprint: str | None = None
+    inputs: dict[str, str] = {}  # a digest of each input file, by the key that names it
+    error: str | None = None
+    results: Results | None = None
+    fit: Estimates | None = None
+
+    @property
+    def objective(self) -> float:
+        """What a sweeper minimises."""
+        if self.status == "finished" and self.results is not None:
+            return self.results.policies[self.results.policy].total
+        if self.status == "finished" and self.fit is not None and self.fit.rmse is not None:
+            return self.fit.rmse
+        return math.inf
+
+
+def as_document(part: Summary | Results) -> dict[str, Any]:
+    """What the file holds of it."""
+    document = {"format_version": FORMAT_VERSION, "popctrl_version": __version__}
+    for key, value in json.loads(msgspec.json.encode(part)).items():
+        document |= value if key in ("origin", "results") else {key: value}
+    return document
+
+
+def results_in(document: dict[str, Any]) -> Results | None:
+    # The first release wrote no `comparators` for advice.
+    return msgspec.convert({"comparators": {}} | document, Results) if "policies" in document else None
+
+
+def write_summary(folder: Path, summary: Summary) -> None:
+    write(folder / SUMMARY, json.dumps(as_document(summary), indent=2) + "\n")
+
+
+def read_document(folder: Path) -> dict[str, Any]:
+    path = folder / SUMMARY
+    if not path.is_file():
+        raise PopctrlError(
+            f"{folder} is not a run folder: it has no {SUMMARY}. If a run was stopped at once, start it again."
+        )
+    try:
+        document = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise PopctrlError(f"{path} is damaged: {error}.") from None
+    require_format(path, document)
+    return dict(document)
+
+
+def read_summary(folder: Path) -> Summary:
+    document = read_document(folder)
+    try:
+        parts = {"origin": msgspec.convert(document, Origin), "results": results_in(document)}
+        return msgspec.convert({"notes": []} | document | parts, Summary)
+    except msgspec.ValidationError as error:
+        raise PopctrlError(f"{folder / SUMMARY} is damaged: {error}.") from None
