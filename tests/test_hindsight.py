@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+import torch
+from scipy import optimize
 from support import close, played, tensor
 
 import popctrl
@@ -48,3 +50,47 @@ def test_tau_keeps_to_mixing_gains():
     assert model.tau_mixes(mixing.parameters[0], 5)
     # The gain that swaps the two states mixes fastest for its strength a: (1 - 2 a)^5 = 1/4.
     close(mixing.parameters[0], (1 - 0.25**0.2) / 2 * tensor([[0, 1], [1, 0]]), 0.01)
+
+
+class Herd(popctrl.Dynamics):
+    """Counts, of which a bounded share is culled."""
+
+    state_names, control_names, on_simplex = ("young", "old"), ("cull",), False
+    initial_state, control_set = (300.0, 700.0), popctrl.ControlSet(1, 0, 0.9)
+
+    def forward(self, x, u):
+        young, old = x.unbind(-1)
+        return torch.stack([0.5 * young + 0.9 * old, (0.4 * young + 0.7 * old) * (1 - u[..., 0])], -1)
+
+
+def test_every_class_keeps_to_bounded_controls_off_the_simplex():
+    herd = Herd()
+    cost = popctrl.WeightedCost(herd, quadratic={"old": 1e-4, "cull": 10}, target={"old": 300})
+    scenario = popctrl.Scenario(herd, cost, 15)
+    best = popctrl.best_in_hindsight(scenario, CLASSES)
+    for found in best.values():
+        replayed = popctrl.simulate(scenario, popctrl.ReplayPolicy(found.trajectory.controls[0]))
+        close(replayed.costs, found.trajectory.costs, 1e-9, 1e-9)
+    close(
+        best["linear"].trajectory.controls,
+        (best["linear"].trajectory.states @ best["linear"].parameters.mT).clamp(0, 0.9),
+        1e-12,
+    )
+
+    def total(u):
+        controls = tensor(np.broadcast_to(u, 15).copy())[:, None]
+        return float(
+            cost(popctrl.roll_out(herd, tensor(herd.initial_state), controls[:-1], method="loop"), controls).sum()
+        )
+
+    constant, linear, action, open_loop = (best[name].trajectory.total_cost for name in CLASSES)
+    assert constant == pytest.approx(optimize.minimize_scalar(total, bounds=(0, 0.9)).fun, rel=1e-6)
+    assert open_loop == pytest.approx(optimize.minimize(total, [0.4] * 15, bounds=[(0, 0.9)] * 15).fun, rel=1e-6)
+    assert open_loop <= action <= linear < constant
+
+
+def test_comparators_keep_to_bounds_on_an_unbounded_system():
+    line = "dynamics=lds policy=idle baselines=[] horizon=15 limits.lower={u1:-0.2} limits.upper={u2:0.1}"
+    run = played(f"{line} comparators=[{','.join(CLASSES)}]")
+    assert [entry["violations"] for entry in run.summary["comparators"].values()] == [[]] * 4
+    assert run.comparators["linear"].total_cost < run.trajectories["idle"].total_cost

@@ -85,3 +85,93 @@ def test_an_installed_package_registers_itself_beside_a_broken_one():
     assert outcome.returncode == 0 and "'wreck' is broken" in outcome.stderr
     costs = {name: entry["total_cost"] for name, entry in summary("run")["policies"].items()}
     assert costs["gpc_simplex"] < costs["idle"] and costs["threshold"] < costs["idle"]
+
+
+def test_sys_exit_in_a_plugin_ends_only_its_job(cli):
+    write("mine/dynamics/drift.py", SOURCE.replace('raise KeyError("broken on purpose")', "raise SystemExit(0)"))
+    cli(f"-m {DRIFT} baselines=[] dynamics.fault=crash,none hydra.sweep.dir=sweep", fails=True)
+    failed, finished = rows("sweep/results.csv")
+    assert (failed["status"], finished["status"]) == ("failed", "finished") and "sys.exit(0)" in failed["error"]
+    assert "drift.py, line" in cli(f"{DRIFT} dynamics.fault=crash", fails=True).err
+    assert "FAILED" in cli(f"check {DRIFT} dynamics.fault=crash", fails=True).out
+
+
+NEURAL = """
+import signal
+import numpy as np
+import torch
+import popctrl
+
+STOPS = []
+
+class Net(popctrl.Dynamics):
+    state_names, control_names = ("a", "b"), ("c", "d")
+
+    def __init__(self, rate=0.2, unseeded=False):
+        super().__init__()
+        self.layer, self.rate = torch.nn.Linear(4, 2), rate
+        self.tilt = np.random.default_rng().random() if unseeded else 0.0
+
+    def forward(self, x, u):
+        if STOPS and x.requires_grad:
+            STOPS.pop()
+            signal.raise_signal(signal.SIGINT)
+        return torch.lerp(x, (self.layer(torch.cat([x, u], -1)) * (1 + self.tilt)).softmax(-1), self.rate)
+"""
+NET = f"--config-dir mine dynamics=net {QUICK}"
+
+
+@pytest.fixture
+def net(cli):
+    write("mine/net.py", NEURAL)
+    write("mine/dynamics/net.yaml", "_target_: net.Net\n")
+    popctrl.compose(["dynamics=net"], ["mine"])
+    return sys.modules["net"]
+
+
+def test_the_seed_reaches_a_plugins_weights(net, cli):
+    for name, more in {"a": "", "b": "", "other": "seed=1", "believed": "model.rate=0.2"}.items():
+        cli(f"{NET} {more} hydra.run.dir={name}")
+    a, b, other, believed = (rows(f"{name}/trajectories/gpc_simplex.csv") for name in ("a", "b", "other", "believed"))
+    assert a == b == believed != other
+    net.STOPS.append(True)
+    cli(f"{NET} hydra.run.dir=stopped", fails=True)
+    assert 0 < popctrl.load_run("stopped").trajectories["gpc_simplex"].steps < 12
+    cli("resume stopped --config-dir mine")
+    assert rows("stopped/trajectories/gpc_simplex.csv") == a
+    assert "another seed gives another model" in cli(f"check {NET}").out
+    write("a.csv", "a,b\n1000,0\n900,100\n830,170\n770,230\n")
+    assert "dynamics=fitted seed=4" in cli(f"fit {NET} data.path=a.csv fit.parameters=[rate] seed=4").out
+
+
+def test_weights_that_no_seed_reaches_are_caught(net, cli):
+    assert "two models built from this config differ" in cli(f"check {NET} dynamics.unseeded=true", fails=True).out
+    net.STOPS.append(True)
+    cli(f"{NET} dynamics.unseeded=true hydra.run.dir=run", fails=True)
+    assert "do not follow from this model" in cli("resume run --config-dir mine", fails=True).err
+
+
+HALVES = """
+import popctrl
+
+class Phases(popctrl.PolicyClass):
+    def __init__(self, scenario, count=2, factor=1):
+        super().__init__(scenario, count)
+        self.factor = factor
+
+    def forward(self, z):
+        return self.factor * z.repeat_interleave(self.scenario.horizon // self.rows, -2)
+"""
+
+
+def test_a_comparator_is_a_plugin(cli):
+    write("mine/comparator/phases.py", HALVES)
+    write("mine/comparator/halves.yaml", "# Two phases.\n_target_: phases.Phases\ncount: 2\n")
+    assert "Two phases." in cli("list comparator --config-dir mine").out
+    line = f"--config-dir mine {QUICK} comparators=[open_loop,halves,{{_target_:phases.Phases,count:12}},constant]"
+    cli(f"{line} hydra.run.dir=run")
+    best = {name: entry["total_cost"] for name, entry in summary("run")["comparators"].items()}
+    assert best["open_loop"] <= best["phases"] < best["halves"] < best["constant"]
+    assert best["phases"] == pytest.approx(best["open_loop"], rel=1e-4)
+    assert "outside the control set" in cli(f"{line} comparators.2.factor=2", fails=True).err
+    assert "expected (4, 1, 12, 2)" in cli(f"{line} comparators.2.count=5", fails=True).err

@@ -1,3 +1,4 @@
+import collections
 import os
 import shutil
 import signal
@@ -6,6 +7,7 @@ import time
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from support import POPCTRL, ROOT, played, summary, write
@@ -89,3 +91,22 @@ def test_a_checkpoint_of_another_config(cli, stopped):
 def test_a_stored_config_cannot_call_just_anything(cli, stopped):
     write(stopped / "config.yaml", (stopped / "config.yaml").read_text().replace("popctrl.SIR", "builtins.dict"))
     assert "not a subclass of Dynamics" in cli("resume run", fails=True).err
+
+
+@pytest.mark.parametrize("foreign", [collections.deque(), np.array([None]), Path("x")])
+def test_a_whole_checkpoint_that_is_unsafe_is_not_called_damaged(foreign, cli, stopped):
+    whole = torch.load(stopped / "checkpoint.pt")
+    torch.save(whole | {"policy_state": {"_extra_state": foreign}}, stopped / "checkpoint.pt")
+    assert "is whole, but holds" in cli("resume run", fails=True).err
+
+
+def test_the_first_release_left_no_random_state_and_may_hold_numpy(cli, stopped):
+    whole = torch.load(stopped / "checkpoint.pt")
+    group = whole["policy_state"]["_extra_state"]["param_groups"][0]
+    group["lr"], group["unused"] = np.float64(group["lr"]), np.arange(3)
+    torch.save(whole, stopped / "checkpoint.pt")
+    cli("resume run")
+    expected = popctrl.load_run(ROOT / "tests" / "format_1" / "finished").trajectories["gpc_simplex"]
+    assert popctrl.load_run("run").trajectories["gpc_simplex"].total_cost == pytest.approx(
+        expected.total_cost, rel=1e-10
+    )

@@ -2,7 +2,9 @@ import errno
 import os
 import shlex
 import shutil
+import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams import metadata
 
 import popctrl
+from popctrl.core.shell import pasteable
 from popctrl.storage.folder import locked
 
 
@@ -146,3 +149,44 @@ def test_a_fitted_model_of_format_1_runs(cli):
     cli(f"--config-dir fit dynamics=fitted {QUICK} hydra.run.dir=run")
     fitted = popctrl.load_run("fit").summary["fit"]["parameters"]
     assert popctrl.load_run("run").config["dynamics"]["beta"] == fitted["beta"]
+
+
+def test_hparams_keep_runs_apart_and_show_the_defaults(cli):
+    cli(f"{QUICK} hydra.run.dir=x/exp/run")
+    cli(f"{QUICK} dynamics.beta=0.3 hydra.run.dir=y/exp/run")
+    first, second = (
+        metadata.parse_session_start_info_plugin_data(
+            EventAccumulator(f"{top}/exp/run/tb/totals")
+            .Reload()
+            .PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
+        )
+        for top in "xy"
+    )
+    assert first.group_name != second.group_name and set(first.hparams) == set(second.hparams)
+    assert [run.hparams["dynamics.beta"].number_value for run in (first, second)] == [0.5, 0.3]
+    assert (first.hparams["cost"].string_value, first.hparams["optimizer.lr"].string_value) == ("infection", "null")
+
+
+def test_the_folders_within_a_config_folder_shadow_no_key(cli):
+    table = "data.population=50000 data.columns={I:ill} data.end=2025-03-08"
+    counts = f"data.path={ROOT / 'examples' / 'outbreak.csv'}"
+    cli(f"fit {table} fit.parameters=[beta] hydra.run.dir=fit", counts)
+    for name in ("comparators", "horizon", "model", "baselines"):
+        Path("fit", name).mkdir()
+    cli(f"advise --config-dir fit dynamics=fitted figures=false horizon=5 model=null {table} hydra.run.dir=a", counts)
+    assert summary("a")["choices"]["cost"] == "infection" and not Path("a/figures").exists()
+    cli(f"--config-dir fit dynamics=fitted {QUICK} baselines=[idle]")
+
+
+def test_printed_commands_suit_every_shell():
+    words = ["popctrl", "resume", "my runs/a (1)", "--config-dir", "conf", "a=[1,2]"]
+    assert pasteable(words) == 'popctrl resume "my runs/a (1)" --config-dir conf "a=[1,2]"'
+    if os.name == "posix":
+        awkward = [*words, "${x}", "it's", 'a"b', "a\\b", "`x`", "!x", "", "*", "~"]
+        printed = subprocess.run(f"printf '%s\\n' {pasteable(awkward)}", shell=True, capture_output=True, text=True)
+        assert printed.stdout.splitlines() == awkward
+
+
+def test_printed_commands_on_windows(monkeypatch):
+    monkeypatch.setattr("popctrl.core.shell.os", SimpleNamespace(name="nt"))
+    assert pasteable(["C:\\my runs\\", "a=${b}", "x&y"]) == '"C:\\my runs\\\\" "a=${b}" "x&y"'

@@ -1,9 +1,16 @@
+import hashlib
+import json
+import re
+import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 from scipy import stats
-from support import QUICK, rows, summary, write
+from support import QUICK, ROOT, rows, separately, summary, write
 
+import popctrl
 from popctrl.reporting.sweep import interval
 
 
@@ -40,3 +47,57 @@ def test_optuna_minimises_the_total_cost(cli):
     )
     best = min(float(row["total_cost"]) for row in rows("sweep/results.csv"))
     assert f"best_value: {best!r}" in Path("sweep/optimization_results.yaml").read_text()
+
+
+def test_optuna_keeps_its_study_and_equal_trials_share_a_result(cli):
+    line = f"-m {QUICK} baselines=[] hydra/sweeper=optuna hydra/launcher=cores hydra.launcher.n_jobs=2 horizon=300"
+    study = "hydra.sweeper.storage=sqlite:///x.db hydra.sweeper.study_name=s hydra.sweeper.n_trials=2"
+    outcome = separately(f"{line} {study} optimizer.lr=choice(0.3) hydra.sweep.dir=sweep")
+    assert outcome.returncode == 0, outcome.stderr
+    (row,) = rows("sweep/results.csv")
+    with closing(sqlite3.connect("x.db")) as stored:
+        assert stored.execute("select value from trial_values").fetchall() == [(float(row["total_cost"]),)] * 2
+
+
+def table(said):
+    """The rows of the table of means, without their numbers."""
+    return [
+        line.split()[: line.split().index("gpc_simplex") + 2] for line in said.splitlines() if " gpc_simplex " in line
+    ]
+
+
+@pytest.mark.parametrize("second_seeds", ["0", "2,3"])
+def test_an_edited_preset_is_no_further_seed(second_seeds, cli):
+    line = f"-m --config-dir mine experiment=study {QUICK} baselines=[] cost.c3=1,5 hydra.sweep.dir=sweep"
+    write("mine/experiment/study.yaml", "# @package _global_\ndynamics: {beta: 0.3}\n")
+    cli(f"{line} seed=0")
+    write("mine/experiment/study.yaml", "# @package _global_\ndynamics: {beta: 0.6}\n")
+    said, seeds = cli(f"{line} seed={second_seeds}").out, str(len(second_seeds.split(",")))
+    expected = [[c3, beta, "gpc_simplex", n] for c3 in "15" for beta, n in (("0.3", "1"), ("0.6", seeds))]
+    assert sorted(table(said)) == expected
+    for row in rows("sweep/results.csv"):
+        assert popctrl.load_run(Path("sweep", row["job"])).config["dynamics"]["beta"] == float(row["dynamics.beta"])
+
+
+def test_an_edited_input_file_is_no_further_seed(cli):
+    line = f"-m {QUICK} baselines=[] disturbance=file disturbance.path=shocks.csv hydra.sweep.dir=sweep"
+    for seed, gamma in enumerate((0.1, 0.2)):
+        write("shocks.csv", "gamma,S,I,R\n" + f"{gamma},1,0,0\n" * 12)
+        said = cli(f"{line} seed={seed}").out
+    assert "disturbance.path.contents" in said and [row[-1] for row in table(said)] == ["1", "1"]
+
+
+def test_what_follows_from_a_swept_key_is_no_column_and_a_repeat_is_no_seed(cli):
+    line = f"-m {QUICK} baselines=[] dynamics=simplex_lds dynamics.A=random dynamics.seed=${{seed}} policy.memory=1,2"
+    said = cli(f"{line} seed=0,1,1 hydra.sweep.subdir=${{hydra.job.num}}").out
+    assert table(said) == [["1", "gpc_simplex", "2"], ["2", "gpc_simplex", "2"]]
+
+
+def test_a_sweep_of_the_first_release_is_gone_on_with(cli):
+    """Jobs are found by their config's digest, which must therefore stay what it was."""
+    shutil.copytree(ROOT / "tests" / "format_1" / "finished", job := Path("sweep", "old"))
+    digest = hashlib.sha256(json.dumps(popctrl.load_run(job).config).encode()).hexdigest()
+    job.rename(f"sweep/old-{digest[:8]}")
+    line = "horizon=12 replicates=2 disturbance=uniform figures=false tensorboard=false comparators=[constant]"
+    said = cli(f"-m {line} baselines=[planner] seed=0,1 hydra.sweep.dir=sweep").out
+    assert said.count("skipped") == 1 and "2 of 2 jobs" in said and re.search(r"^gpc_simplex +2 ", said, re.MULTILINE)

@@ -1,5 +1,6 @@
 """Hydra's loader, taught our folders and our overrides. Every config of every job passes through it."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,6 +26,7 @@ from popctrl.config.task import sweep_job
 from popctrl.core.errors import PopctrlError, SettingError, suggest
 from popctrl.storage.files import slug
 
+_NO_HELP = re.compile("HYDRA_FULL_ERROR|reference_type=|object_type=")
 _NAMED_BY_VALUES = "."  # the default of hydra.sweep.subdir
 
 
@@ -41,7 +43,7 @@ def in_our_words() -> Iterator[None]:
         raise SettingError(group, f"{name!r} is unknown. {suggest(name, error.options or [])}{extras}") from None
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         lines = [line for cause in (error, error.__cause__) if cause for line in str(cause).splitlines()[:4]]
-        raise PopctrlError("\n".join(lines)) from None
+        raise PopctrlError("\n".join(line for line in lines if not _NO_HELP.search(line))) from None
 
 
 class _Repository(ConfigRepository):
@@ -95,15 +97,17 @@ class Loader(ConfigLoaderImpl):
                 "Run each such preset by itself; they may share one hydra.sweep.dir.",
             )
         composed.hydra.mode = RunMode.MULTIRUN
-        if unresolved(composed.hydra.sweep)["subdir"] == _NAMED_BY_VALUES:
-            composed.hydra.sweep.subdir = self._job_name(composed)
+        with as_current(composed):
+            folder, name = composed.hydra.sweep.dir, unresolved(composed.hydra.sweep)["subdir"]
+            if name == _NAMED_BY_VALUES:
+                name = self._job_name(composed, Path(folder))
+        # The job's Hydra config outlives its own, which `dir` may refer to.
+        composed.hydra.sweep.dir, composed.hydra.sweep.subdir = folder, name
         return composed
 
-    def _job_name(self, composed: DictConfig) -> str:
+    def _job_name(self, composed: DictConfig, sweep: Path) -> str:
         """Made of the swept values. It ends in a digest of the config, by which a later sweep finds it."""
-        with as_current(composed):
-            summary = sweep_job(self.invocation, composed, Path())[0].summary
-            sweep = Path(composed.hydra.sweep.dir)
+        summary = sweep_job(self.invocation, composed, sweep)[0].summary
         origin, ending = summary.origin, f"-{str(summary.fingerprint)[:8]}"
         words = [f"{key.rpartition('.')[2]}={origin.settings[key][:20]}" for key in origin.swept]
         return next((path.name for path in sweep.glob(f"*{ending}")), slug("_".join(words) or "job") + ending)

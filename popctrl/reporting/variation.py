@@ -48,10 +48,9 @@ def _overlap(key: str, other: str) -> bool:
 
 
 def varied_columns(jobs: Sequence[StoredJob]) -> dict[str, Column]:
-    """The keys that were swept or typed differently, and each further key that they leave unexplained."""
-    swept = {key for job in jobs for key in job.summary.origin.swept}
-    typed = {key: [job.typed(key) for job in jobs] for job in jobs for key in job.summary.origin.settings}
-    columns = {key: column for key, column in typed.items() if key in swept or len(set(column)) > 1}
+    """The keys that were swept, as typed, and each further key whose values they leave unexplained."""
+    swept = dict.fromkeys(key for job in jobs for key in job.summary.origin.swept)
+    columns = {key: [job.typed(key) for job in jobs] for key in swept}
     finished = [k for k, job in enumerate(jobs) if job.summary.status == "finished"]
 
     def add_unless_explained(key: str, column: Column, by: Iterable[str], among: Sequence[int] = finished) -> None:

@@ -5,7 +5,7 @@ import pickle
 import zipfile
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -47,27 +47,39 @@ def _numpy_globals() -> list[Any]:
     ]
 
 
-def _unloadable(file: Path | IO[bytes]) -> list[str]:
+def _load(content: bytes) -> Any:
+    """Raises `UnpicklingError`, with what was found, at anything but plain data."""
     with safe_globals(_numpy_globals()):
-        return sorted(get_unsafe_globals_in_checkpoint(file))
+        if foreign := get_unsafe_globals_in_checkpoint(io.BytesIO(content)):
+            raise pickle.UnpicklingError(", ".join(sorted(foreign)))
+        try:
+            return torch.load(io.BytesIO(content), weights_only=True)
+        except pickle.UnpicklingError:
+            raise pickle.UnpicklingError("objects other than plain data") from None
+
+
+def _loads_again(content: bytes) -> bool:
+    try:
+        if get_unsafe_globals_in_checkpoint(io.BytesIO(content)):  # tensors alone need no trial
+            _load(content)
+    except pickle.UnpicklingError:
+        return False
+    return True
 
 
 def _read(path: Path) -> Any:
+    content = path.read_bytes()
     try:
-        with zipfile.ZipFile(path) as archive:  # torch does not verify the checksums that it writes
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:  # torch does not verify the checksums that it writes
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile
-        foreign = ", ".join(_unloadable(path))
-        if not foreign:
-            with safe_globals(_numpy_globals()):
-                return torch.load(path, weights_only=True)
-    except pickle.UnpicklingError:
-        foreign = "objects other than plain data"
+        return _load(content)
+    except pickle.UnpicklingError as found:
+        raise PopctrlError(
+            f"{path} is whole, but holds {found}, which is not safe to load. {_PLAIN_DATA} {BEGIN_AGAIN}"
+        ) from None
     except Exception:  # zip and torch fail in many ways on a cut file
         raise PopctrlError(f"{path} is truncated or damaged. {BEGIN_AGAIN}") from None
-    raise PopctrlError(
-        f"{path} is whole, but holds {foreign}, and loading that could run code. {_PLAIN_DATA} {BEGIN_AGAIN}"
-    )
 
 
 @dataclass
@@ -82,7 +94,7 @@ class Checkpoint:
     def save(self, folder: Path, fingerprint: str) -> None:
         """A policy's state that could not be loaded again is left out, and that policy's steps with it."""
         content = _serialised(self, fingerprint)
-        if self.policy_state and (content is None or _unloadable(io.BytesIO(content))):
+        if self.policy_state and (content is None or not _loads_again(content)):
             *finished, (unfinished, _) = self.trajectories.items()
             note(f"Warning: if this run stops, {unfinished} will begin again from its first step. {_PLAIN_DATA}")
             content = _serialised(Checkpoint(dict(finished), None, self.event_files), fingerprint)
