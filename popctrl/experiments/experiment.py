@@ -86,6 +86,9 @@ class Experiment:
         try:
             with self._threads():
                 worked = job.start_or_go_on(self.prepare)
+        except KeyboardInterrupt as stop:
+            stop.add_note(f"Call run({path.as_posix()!r}) again to go on.")
+            raise
         finally:
             record.appearance = self._appearance()  # what a policy learns does not make it another experiment
             for text in said:
