@@ -95,8 +95,7 @@ class Board:
         from tensorboard.plugins.hparams import summary_v2
 
         # Rows with one name are merged, so it holds the whole path. A long one is cut short, so the folder is first.
-        folder = self.root.parent.resolve()
-        row = f"{folder.name} in {folder.parent}"
+        row = " in ".join(reversed(self.root.parent.resolve().parts))
         self._write("totals", 0, summary=summary_v2.hparams_pb(dict(settings), trial_id=row))
         self.scalars("totals", self.horizon, metrics)
 

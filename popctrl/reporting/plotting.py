@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
 DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
+_KEY_INCHES, _LETTER_INCHES = 0.6, 0.07  # about what an entry of the legend takes
 
 _STYLE: Any = {
     "font.size": 10,
@@ -43,7 +44,9 @@ def render(
         entries = {str(line.get_label()): line for ax in axes for line in ax.lines}
         entries = {label: line for label, line in entries.items() if not label.startswith("_child")}
         if entries:
-            figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=int(width / 2))
+            column = max(2.0, _KEY_INCHES + _LETTER_INCHES * max(map(len, entries)))
+            across = max(1, int(width / column))
+            figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=across)
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=110, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
