@@ -281,6 +281,6 @@ def test_a_whole_application_that_also_calls_compose(tmp_path):
 
 
 def test_the_command_leaves_the_process_as_it_was(cli):
-    before = list(sys.argv), dict(os.environ)
+    before = list(sys.argv), dict(os.environ), HydraConfig.instance().cfg
     cli(FAST)
-    assert (sys.argv, dict(os.environ)) == before and not HydraConfig.initialized()
+    assert (sys.argv, dict(os.environ), HydraConfig.instance().cfg) == before
