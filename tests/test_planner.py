@@ -1,8 +1,9 @@
 import pytest
 import torch
-from support import close, drive, played, tensor, totals
+from support import Given, close, drive, played, tensor, totals
 
 import popctrl
+from popctrl.optimizers.minimize import minimize
 
 SIR = popctrl.SIR()
 
@@ -76,3 +77,18 @@ def test_best_response_finds_an_interior_optimum():
     run = popctrl.simulate(popctrl.Scenario(SIR, cost, 6), popctrl.BestResponse(SIR))
     s, i, _ = run.states[0, 1:].T
     close(run.controls[0, 1:, 0], 10 * 0.5 * s * i / 2, 1e-6)
+
+
+def test_a_converged_plan_stands_until_a_surprise(monkeypatch):
+    descents = []
+    monkeypatch.setattr("popctrl.policies.planner.minimize", lambda *a, **k: descents.append(a) or minimize(*a, **k))
+
+    def steps_that_descend(gamma):
+        scenario = popctrl.Scenario(SIR, cost, 60, disturbance=Given(gamma, [[0, 1, 0]] * 60))
+        descents.clear()
+        popctrl.simulate(scenario, popctrl.Planner(SIR, 60))
+        return {60 - start.shape[-2] for _, start, *_ in descents}
+
+    cost, late = popctrl.WeightedCost(SIR, quadratic={"I": 10, "prevention": 1}), set(range(40, 60))
+    assert not steps_that_descend([0] * 60) & late
+    assert steps_that_descend([0] * 45 + [0.1] + [0] * 14) & late == set(range(46, 60))

@@ -1,11 +1,13 @@
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 from support import QUICK, ROOT, rows, separately, summary, write
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import popctrl
 
@@ -97,12 +99,9 @@ def test_sys_exit_in_a_plugin_ends_only_its_job(cli):
 
 
 NEURAL = """
-import signal
 import numpy as np
 import torch
 import popctrl
-
-STOPS = []
 
 class Net(popctrl.Dynamics):
     state_names, control_names = ("a", "b"), ("c", "d")
@@ -113,9 +112,6 @@ class Net(popctrl.Dynamics):
         self.tilt = np.random.default_rng().random() if unseeded else 0.0
 
     def forward(self, x, u):
-        if STOPS and x.requires_grad:
-            STOPS.pop()
-            signal.raise_signal(signal.SIGINT)
         return torch.lerp(x, (self.layer(torch.cat([x, u], -1)) * (1 + self.tilt)).softmax(-1), self.rate)
 """
 NET = f"--config-dir mine dynamics=net {QUICK}"
@@ -125,8 +121,11 @@ NET = f"--config-dir mine dynamics=net {QUICK}"
 def net(cli):
     write("mine/net.py", NEURAL)
     write("mine/dynamics/net.yaml", "_target_: net.Net\n")
-    popctrl.compose(["dynamics=net"], ["mine"])
-    return sys.modules["net"]
+
+
+def interrupted():
+    """Ctrl-C, at the optimizer's first step."""
+    return register_optimizer_step_post_hook(lambda *_: signal.raise_signal(signal.SIGINT))
 
 
 def test_the_seed_reaches_a_plugins_weights(net, cli):
@@ -134,8 +133,8 @@ def test_the_seed_reaches_a_plugins_weights(net, cli):
         cli(f"{NET} {more} hydra.run.dir={name}")
     a, b, other, believed = (rows(f"{name}/trajectories/gpc_simplex.csv") for name in ("a", "b", "other", "believed"))
     assert a == b == believed != other
-    net.STOPS.append(True)
-    cli(f"{NET} hydra.run.dir=stopped", fails=True)
+    with interrupted():
+        cli(f"{NET} hydra.run.dir=stopped", fails=True)
     assert 0 < popctrl.load_run("stopped").trajectories["gpc_simplex"].steps < 12
     cli("resume stopped --config-dir mine")
     assert rows("stopped/trajectories/gpc_simplex.csv") == a
@@ -146,8 +145,8 @@ def test_the_seed_reaches_a_plugins_weights(net, cli):
 
 def test_weights_that_no_seed_reaches_are_caught(net, cli):
     assert "two models built from this config differ" in cli(f"check {NET} dynamics.unseeded=true", fails=True).out
-    net.STOPS.append(True)
-    cli(f"{NET} dynamics.unseeded=true hydra.run.dir=run", fails=True)
+    with interrupted():
+        cli(f"{NET} dynamics.unseeded=true hydra.run.dir=run", fails=True)
     assert "do not follow from this model" in cli("resume run --config-dir mine", fails=True).err
 
 

@@ -15,10 +15,12 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 
 import popctrl
 
-COMMON = (
-    "disturbance=uniform replicates=2 baselines=[no_prevention] comparators=[] figures=false checkpoint_seconds=0.1"
-)
-LINES = {"gpc_simplex": f"{COMMON} horizon=400", "planner": f"{COMMON} horizon=60 policy=planner"}
+COMMON = "disturbance=uniform baselines=[no_prevention] comparators=[] figures=false checkpoint_seconds=0.1"
+# Each takes some seconds, so that a signal meets it midway.
+LINES = {
+    "gpc_simplex": f"{COMMON} horizon=1000 replicates=24 dynamics.substeps=50",
+    "planner": f"{COMMON} horizon=200 replicates=2 policy=planner",
+}
 
 
 @cache

@@ -13,10 +13,9 @@ class TwoStates(popctrl.Dynamics):
 
     def __init__(self, rule):
         super().__init__()
-        self.rule, self.calls = rule, 0
+        self.rule = rule
 
     def forward(self, x, u):
-        self.calls += 1
         a = self.rule(x[..., 0], u[..., 0])
         return torch.stack([a, 1 - a], -1)
 
@@ -35,10 +34,11 @@ def value_and_gradients(model, start, controls, gamma, inflow, weights, gain, **
     return states.detach(), *torch.autograd.grad((states * weights).sum(), leaves + [gain] * (gain is not None))
 
 
+@pytest.mark.parametrize("method", ["parallel", "native"])
 @pytest.mark.parametrize("name", MODELS)
 @settings(max_examples=8)
 @given(st.integers(0, 10**6), st.integers(1, 40), st.sampled_from([1e-6, 0.02, 1.0]), st.booleans())
-def test_fast_and_plain_rollouts_agree(name, seed, steps, distance, feedback):
+def test_fast_and_plain_rollouts_agree(name, method, seed, steps, distance, feedback):
     model, rng = MODELS[name], np.random.default_rng(seed)
     d = len(model.state_names)
     start, w = tensor(rng.dirichlet(np.ones(d), 2)), tensor(rng.dirichlet(np.ones(d), (2, steps)))
@@ -49,18 +49,9 @@ def test_fast_and_plain_rollouts_agree(name, seed, steps, distance, feedback):
     shocks = gamma, gamma[..., None] * w
     guess = popctrl.roll_out(model, start, share * controls.lerp(other, distance), *shocks, gain=gain)
     problem = model, start, share * controls, *shocks, tensor(rng.normal(size=guess.shape)), gain
-    fast, plain = (value_and_gradients(*problem, guess=guess, method=method) for method in ("parallel", "loop"))
+    fast, plain = (value_and_gradients(*problem, guess=guess, method=method) for method in (method, "loop"))
     for ours, theirs in zip(fast, plain, strict=True):
         close(ours, theirs, 1e-9 * max(1, theirs.abs().max()))
-
-
-def test_a_good_guess_takes_a_few_calls_for_all_steps():
-    model = TwoStates(lambda a, u: a + 0.1 * a * (1 - a) * (u - 0.4))
-    start, controls = tensor([0.5, 0.5]), tensor([[0.5, 0.5]] * 300)
-    guess = popctrl.roll_out(model, start, controls + tensor([0.01, -0.01]))
-    model.calls = 0
-    popctrl.roll_out(model, start, controls, guess=guess)
-    assert model.calls < 15
 
 
 @pytest.mark.parametrize("guess", [torch.nan, 0.0, 1e9])

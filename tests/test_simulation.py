@@ -43,14 +43,14 @@ def test_no_policy_sees_the_future(make, changed):
         w = np.random.default_rng(0).dirichlet(np.ones(3), T)
         costs = [popctrl.InfectionCost(SIR, c3=30)] * 2
         if change == "shock":
-            w[8:] = 0, 1, 0
+            w[8:] = 0, 0, 1
         if change == "cost":
             costs[1] = popctrl.WeightedCost(SIR, {"prevention": 1000})
         scenario = popctrl.Scenario(SIR, popctrl.CostSchedule(costs, [1, 9]), T, disturbance=Given([0.3] * T, w))
         return popctrl.simulate(scenario, make(SIR)).controls[0]
 
     before, after = controls(None), controls(changed)
-    assert before[:9].equal(after[:9]) and not before[9:].equal(after[9:])
+    assert before[:9].equal(after[:9]) and not before[9:].allclose(after[9:])
 
 
 @pytest.mark.parametrize(("name", "tolerance"), [("gpc_simplex", 1e-12), ("windowed", 1e-12), ("planner", 1e-3)])

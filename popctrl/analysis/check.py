@@ -1,6 +1,7 @@
 """A check-up for a dynamics that someone has just written."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -8,12 +9,23 @@ from torch import Tensor
 from popctrl.core import tensors
 from popctrl.core.autograd import recording
 from popctrl.core.control_set import ControlSet
-from popctrl.core.errors import PopctrlError, note, under
+from popctrl.core.errors import PopctrlError, SettingError, note, taking_notes, under
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import Dynamics, checked_state, idle_control, require_sound
+from popctrl.native.machine import SWITCH
+from popctrl.rollout.interface import solve
+from popctrl.rollout.problem import Problem
 
 Rebuild = Callable[[int], Dynamics]  # the same config again, under this seed
+_STEPS = 8  # of the rollouts that are compared
+
+
+@dataclass(frozen=True)
+class Finding:
+    name: str
+    passed: bool
+    text: str
 
 
 class _Checks:
@@ -114,33 +126,66 @@ class _Checks:
         finite = self._slopes(self.edge_x, self.edge_u, weights[0].expand_as(self.edge_x)).isfinite().all(-1)
         self._require(finite, self.edge_x, self.edge_u, lambda k: "the gradient is not finite")
 
+    def rollout(self) -> str:
+        """Says which method the model gets, if that agrees with the loop in value and gradient."""
+        controls = self.f.control_set.sample([len(self.x), _STEPS], self.rng)
+        weights = torch.from_numpy(self.rng.normal(size=(len(self.x), _STEPS + 1, self.x.shape[-1])))
 
-def run_checks(dynamics: Dynamics, seed: int = 0, rebuild: Rebuild | None = None) -> Iterator[tuple[str, str | None]]:
-    """Each check's name, and its failure if there is one."""
+        def rolled_out(method: str) -> tuple[Tensor, str]:
+            x, u = self.x.clone().requires_grad_(), controls.clone().requires_grad_()
+            states, used = solve(Problem.broadcast(self.f, x, u, None, None, None), method)
+            slopes = torch.autograd.grad((states * weights).sum(), (x, u), allow_unused=True, materialize_grads=True)
+            return torch.cat([part.detach().flatten(1) for part in (states, *slopes)], 1), used
+
+        with taking_notes([]):
+            (fast, method), (plain, _) = rolled_out("auto"), rolled_out("loop")
+        size = plain.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
+        same = ((fast - plain).abs() <= 1e-9 * size) | (fast == plain) | (fast.isnan() & plain.isnan())
+        self._require(
+            same.all(-1), self.x, controls[:, 0], lambda k: f"the {method} rollout differs from the plain loop"
+        )
+        if method != "loop":
+            return f"{method}, and equal to the plain loop"
+        try:
+            rolled_out("native")
+        except SettingError as refusal:
+            return f"the plain loop. {refusal.problem}"
+        return f"the plain loop, as {SWITCH}=0"
+
+
+def run_checks(dynamics: Dynamics, seed: int = 0, rebuild: Rebuild | None = None) -> Iterator[Finding]:
     with under("dynamics"):
         require_sound(dynamics)
         checked_state(dynamics, "initial_state", None)
         idle_control(dynamics)
     checks = _Checks(dynamics, seed, rebuild)
-    for check in (checks.mass, checks.positivity, checks.batching, checks.determinism, checks.gradients):
-        name = check.__name__
+    for check in (
+        checks.mass,
+        checks.positivity,
+        checks.batching,
+        checks.determinism,
+        checks.gradients,
+        checks.rollout,
+    ):
         try:
             with recording():
-                check()
+                passed, text = True, check() or "ok"
         except PopctrlError as error:
-            yield name, f"{error}."
+            passed, text = False, f"{error}."
         except (Exception, SystemExit) as error:  # whatever the plugin raises is the finding
-            yield (name, f"it raises {type(error).__name__}: {error} (inputs such as x = {checks.x[0].tolist()}).")
-        else:
-            yield name, None
+            passed, text = (
+                False,
+                f"it raises {type(error).__name__}: {error} (inputs such as x = {checks.x[0].tolist()}).",
+            )
+        yield Finding(check.__name__, passed, text)
 
 
 def check_dynamics(dynamics: Dynamics, seed: int = 0) -> None:
-    """Check mass, positivity at the corners, batching, determinism and gradients, for a model in float64.
+    """Check a model in float64: mass, positivity at the corners, batching, determinism, gradients and the rollout.
 
     Raises:
         PopctrlError: naming each check that fails, with an input on which it does.
     """
-    failures = [f"{name}: {failure}" for name, failure in run_checks(dynamics, seed) if failure]
+    failures = [f"{found.name}: {found.text}" for found in run_checks(dynamics, seed) if not found.passed]
     if failures:
         raise PopctrlError("\n".join([f"{type(dynamics).__name__} fails {len(failures)} check(s).", *failures]))

@@ -62,7 +62,6 @@ class PolicyClass(Component):
         self.name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(self).__name__).lower().removeprefix("best_")
         self.like = scenario.initial_state
         self.region = scenario.limits.region(self.like)
-        self._last_states: States | None = None
 
     def forward(self, z: Rows) -> Controls:
         """The control of every step, shaped (starts, replicates, horizon, m)."""
@@ -97,7 +96,6 @@ class PolicyClass(Component):
         return z
 
     def search(self, starts: Rows) -> Solution:
-        self._last_states = None
         return minimize(self.total, starts, self.region, self.evaluations, tolerance=1e-8)
 
     def total(self, z: Rows) -> Scalar:
@@ -107,7 +105,7 @@ class PolicyClass(Component):
         return self._play(self.scenario.dynamics, z)
 
     def _play(self, dynamics: Dynamics, z: Rows) -> tuple[States, Controls]:
-        scenario, last = self.scenario, self._last_states
+        scenario = self.scenario
         controls, gain = self(z), self.gain(z)
         expected = (*z.shape[:-2], scenario.horizon, z.shape[-1])
         if not isinstance(controls, Tensor) or controls.shape != expected:
@@ -122,9 +120,7 @@ class PolicyClass(Component):
             scenario.gamma[:, :-1],
             scenario.inflow[:, :-1],
             gain=gain,
-            guess=last if last is not None and len(last) == len(z) else None,
         )
-        self._last_states = states.detach()
         return states, closed_loop_controls(controls, gain, states)
 
     def floats_needed(self, starts: int) -> int:

@@ -132,7 +132,7 @@ class BestLinear(_Feedback):
         for weight in (1e-3, 1e-5, 1e-8):
             found = minimize(partial(behind_barrier, weight), z, self.region, 50)
             z = found.point
-        return Solution(z, self.total(z).where(self._room(z) > 0, torch.inf), found.curvature)
+        return replace(found, value=self.total(z).where(self._room(z) > 0, torch.inf))
 
     def _room(self, z: Rows) -> Scalar:
         """1/4 - D(tau)."""

@@ -17,9 +17,9 @@ def main(words: Words) -> int:
 
     rebuild = partial(dynamics_from, dynamics_spec(settings), horizon=settings.horizon)
     with taking_notes([], print):
-        outcomes = dict(run_checks(rebuild(settings.seed), settings.seed, rebuild))
-    for name, failure in outcomes.items():
-        print(f"{name:<12} {'ok' if failure is None else f'FAILED: {failure}'}")
-    if any(outcomes.values()):
-        raise PopctrlError(f"dynamics: fails the check of {', '.join(name for name in outcomes if outcomes[name])}.")
+        findings = list(run_checks(rebuild(settings.seed), settings.seed, rebuild))
+    for found in findings:
+        print(f"{found.name:<12} {'' if found.passed else 'FAILED: '}{found.text}")
+    if failed := [found.name for found in findings if not found.passed]:
+        raise PopctrlError(f"dynamics: fails the check of {', '.join(failed)}.")
     return 0

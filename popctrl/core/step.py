@@ -26,6 +26,10 @@ class Step:
     gamma: Scalar | float = 0.0
 
 
+class CheckedStep(Step):
+    """One from the online loop, whose tensors a policy need not check again."""
+
+
 def disturb(predicted: State, gamma: Scalar, inflow: State) -> State:
     return (1 - gamma).unsqueeze(-1) * predicted + inflow
 
@@ -41,9 +45,7 @@ def recover_shock(predicted: State, observed: State, gamma: Scalar) -> tuple[Sca
 
     Where `gamma` cannot explain the step, it gives way to the smallest that can: max_i (1 - x'_i / f_i).
     """
-    explained = explains(gamma, predicted, observed)
-    if not explained.all():
-        smallest = torch.where(predicted > 0, 1 - observed / predicted, 0).amax(-1).clamp(0, 1)
-        gamma = torch.where(explained, gamma, smallest)
+    smallest = torch.where(predicted > 0, 1 - observed / predicted, 0).amax(-1).clamp(0, 1)
+    gamma = torch.where(explains(gamma, predicted, observed), gamma, smallest)
     inflow = (observed - (1 - gamma).unsqueeze(-1) * predicted).clamp(min=0)
     return gamma, inflow * (gamma > 0).unsqueeze(-1)

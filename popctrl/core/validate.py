@@ -34,6 +34,8 @@ def positive(key: str, value: Any) -> float:
 
 
 def integer(key: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    if type(value) is int and low <= value <= high:  # the usual case, without the slow test for `Integral`
+        return value
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         raise SettingError(key, f"got {reprlib.repr(value)}; give a whole number{_span(low, high, False)}.")
     return int(value)

@@ -66,8 +66,17 @@ class Mixture:
             )
         return value
 
+    @classmethod
+    def of(cls, cost: CostFunction, like: Tensor) -> "Mixture":
+        return cost if isinstance(cost, Mixture) else cls([cost], like.new_ones(1))
+
+    def of_all_terms(self, x: State, u: Control) -> Scalar:
+        """With no look at the weights, which compiled code could not take."""
+        first, *others = (self.weights[..., k] * self._term(k, x, u) for k in range(len(self.terms)))
+        return sum(others, first)
+
     def __call__(self, x: State, u: Control) -> Scalar:
         if len(self.terms) == 1:
-            return self.weights[..., 0] * self._term(0, x, u)
+            return self.of_all_terms(x, u)
         used = self.weights.reshape(-1, len(self.terms)).ne(0).any(0).nonzero().flatten().tolist()
         return sum((self.weights[..., k] * self._term(k, x, u) for k in used), x.new_zeros(x.shape[:-1]))

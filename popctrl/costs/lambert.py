@@ -9,15 +9,28 @@ from torch import Tensor
 from popctrl.core.shapes import Scalar
 
 _BRANCH_POINT = math.nextafter(-1 / math.e, 0)
+_SERIES_BELOW = -0.25
+_SERIES_EXACT = 1e-3  # so near the branch point, the series is exact to rounding, and Halley's step is not
+_HALLEY_STEPS = 3  # each triples the digits of a start that has one
+
+
+def _principal_branch(z: Scalar) -> Scalar:
+    """Halley's method, from the series at the branch point or Winitzki's approximation. It has no branch."""
+    z = z.double().clamp(min=_BRANCH_POINT)
+    p = (2 * (math.e * z + 1)).clamp(min=0).sqrt()
+    series = -1 + p * (1 + p * (-1 / 3 + p * (11 / 72 - p * 43 / 540)))
+    rough = z.log1p()
+    w = torch.where(z < _SERIES_BELOW, series, rough * (1 - rough.log1p() / (2 + rough)))
+    for _ in range(_HALLEY_STEPS):
+        miss = w - z * torch.exp(-w)
+        w = w - miss / (w + 1 - miss * (w + 2) / (2 * w + 2))
+    return torch.where(p < _SERIES_EXACT, series, w)
 
 
 class _LambertW(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, z: Tensor) -> Tensor:
-        from scipy.special import lambertw
-
-        inside = z.detach().cpu().double().clamp(min=_BRANCH_POINT)
-        w = torch.as_tensor(lambertw(inside.numpy(), tol=1e-12).real).to(z)
+        w = _principal_branch(z).to(z)
         ctx.save_for_backward(w)
         return w
 

@@ -17,7 +17,7 @@ from popctrl.data.likelihoods import ASSUMPTIONS, Likelihood
 from popctrl.data.records import Records
 from popctrl.data.unknowns import INITIAL_STATE, Unknowns, Vector
 from popctrl.dynamics.base import Dynamics, checked_state
-from popctrl.rollout.interface import roll_out
+from popctrl.rollout.sensitivity import linearised
 
 _CANDIDATES = 24  # starting points that are scored; the best few are refined
 _REFINED = 2
@@ -49,8 +49,7 @@ class _Objective:
     def states(self, vector: Vector) -> Float[Tensor, "rows d"]:
         fitted = self.unknowns.install(vector)
         controls = self.likelihood.records.controls[:-1]
-        # The Jacobian differentiates a backward pass, which only the loop allows.
-        return roll_out(self.unknowns.dynamics, self.first if fitted is None else fitted, controls, method="loop")
+        return linearised(self.unknowns.dynamics, self.first if fitted is None else fitted, controls)
 
     def cells(self, vector: Vector) -> Float[Tensor, " cells"]:
         states = self.states(vector)

@@ -15,7 +15,8 @@ from popctrl.core.components import Component
 from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Scalar, State, VectorLike
-from popctrl.core.step import Step, recover_shock
+from popctrl.core.step import recover_shock
+from popctrl.native.rowwise import rowwise
 
 Range = tuple[float | Tensor, float | Tensor] | Literal["stochastic"]
 
@@ -103,14 +104,14 @@ def selector(dynamics: Dynamics, key: str, name: str) -> Float[Tensor, " d"]:
     return torch.tensor([state in members for state in dynamics.state_names], dtype=torch.float64)
 
 
-def recover(dynamics: Dynamics, step: Step) -> tuple[Scalar, State]:
+@rowwise(1, 1, 1, 0)
+def recover(dynamics: Dynamics, x: State, u: Control, observed: State, gamma: Scalar) -> tuple[Scalar, State]:
     """The (gamma, inflow) that turns this model's prediction into the state that was seen."""
-    predicted = dynamics(step.state, step.control)
-    gamma = torch.as_tensor(step.gamma, dtype=predicted.dtype, device=predicted.device)
+    predicted = dynamics(x, u)
     gamma = gamma.expand(predicted.shape[:-1])
     if dynamics.on_simplex:
-        return recover_shock(predicted, step.next_state, gamma)
-    return torch.zeros_like(gamma), step.next_state - predicted
+        return recover_shock(predicted, observed, gamma)
+    return torch.zeros_like(gamma), observed - predicted
 
 
 def require_substeps(key: str, what: str, rate: float, substeps: int) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch.optim import Optimizer
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from popctrl.core.autograd import recording
 from popctrl.core.shapes import Rows
@@ -24,8 +25,22 @@ class OnlineOptimizer(Optimizer):
         raise NotImplementedError
 
     def step(self, closure: Callable[[], float] | None = None) -> float | None:  # type: ignore[override]
-        with recording():
-            loss = None if closure is None else closure()
+        # torch's wrapper, which calls the hooks, takes longer than the step itself.
+        hooks = (
+            self._optimizer_step_pre_hooks,
+            self._optimizer_step_post_hooks,
+            _global_optimizer_pre_hooks,
+            _global_optimizer_post_hooks,
+        )
+        return Optimizer.profile_hook_step(OnlineOptimizer._step)(self, closure) if any(hooks) else self._step(closure)
+
+    step.hooked = True  # type: ignore[attr-defined]
+
+    def _step(self, closure: Callable[[], float] | None) -> float | None:
+        loss = None
+        if closure is not None:
+            with recording():
+                loss = closure()
         with torch.no_grad():
             for group in self.param_groups:
                 for z in group["params"]:

@@ -4,10 +4,12 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from popctrl.core.shapes import Rows
+from popctrl.core.shapes import Rows, Scalar
+from popctrl.native.rowwise import rowwise
 
 PAIRS = 10
-Curvature = Float[Tensor, "2 pairs *batch rows m"]  # recent steps and their changes of gradient, oldest first
+# In its last axis, the recent steps s, oldest first, and then their changes of gradient y.
+Curvature = Float[Tensor, "*batch rows m 2*pairs"]
 Each = Float[Tensor, "*batch 1 1"]  # one number for each problem, shaped to broadcast against its rows
 Which = Bool[Tensor, "*batch 1 1"]
 
@@ -17,26 +19,38 @@ _LEAST_SQUARED_STEP = 1e-22
 
 
 def no_curvature(like: Rows) -> Curvature:
-    return like.new_zeros(2, PAIRS, *like.shape)
+    return like.new_zeros(*like.shape, 2 * PAIRS)
 
 
 def with_pair(pairs: Curvature, step: Rows, change: Rows, where: Which) -> Curvature:
     """In these problems, the new pair takes the place of the oldest."""
-    return torch.cat([pairs[:, 1:], torch.stack([step, change]).unsqueeze(1)], 1).where(where, pairs)
+    return _shifted(pairs, step, change, where.to(step))[0]
 
 
-def inverse_hessian_times(gradient: Rows, pairs: Curvature, scale: Each) -> tuple[Rows, Each]:
-    """The product in the compact form of L-BFGS, and the scale s.y / y.y of the newest pair; `scale` without one."""
-    s, y = pairs.flatten(-2).movedim(1, -2)
-    ss, sy, yy = ((a * b).sum(-1, keepdim=True) for a, b in ((s, s), (s, y), (y, y)))
+@rowwise(2, 1, 1, 1)
+def _shifted(pairs: Curvature, step: Rows, change: Rows, where: Each) -> tuple[Curvature]:
+    moved = torch.cat([pairs[..., 1:PAIRS], step.unsqueeze(-1), pairs[..., PAIRS + 1 :], change.unsqueeze(-1)], -1)
+    return (moved.where(where.unsqueeze(-1) > 0, pairs),)
+
+
+def inverse_hessian_times(vectors: Float[Tensor, "*batch rows m 2*pairs+1"], scale: Each) -> tuple[Rows, Each]:
+    """`vectors` are the pairs, then a gradient. Also gives s.y / y.y of the newest pair; `scale` without one."""
+    columns = vectors.flatten(-3, -2)
+    weights, scale = _combination(columns.mT @ columns, scale[..., 0, 0])
+    return (weights.unsqueeze(-2) @ columns.mT).view(vectors.shape[:-1]).nan_to_num(0, 0, 0), scale[..., None, None]
+
+
+@rowwise(2, 0)
+def _combination(products: Float[Tensor, "*batch k k"], scale: Scalar) -> tuple[Float[Tensor, "*batch k"], Scalar]:
+    """The compact form of L-BFGS: the weight of each vector in the result, from their inner products."""
+    s, y, g = slice(PAIRS), slice(PAIRS, 2 * PAIRS), slice(2 * PAIRS, None)
+    ss, sy, yy = (products[..., a, b].diagonal(0, -2, -1).unsqueeze(-1) for a, b in ((s, s), (s, y), (y, y)))
     valid = (sy > _LEAST_COSINE * (ss * yy).sqrt()) & (ss > _LEAST_SQUARED_STEP)
-    s, y = s * valid, y * valid
-    newest = (valid * torch.arange(1, PAIRS + 1, device=s.device).unsqueeze(-1)).argmax(-2, keepdim=True)
-    scale = torch.where(valid.any(-2, keepdim=True), (sy / yy).gather(-2, newest), scale)
+    newest = (valid * torch.arange(1, PAIRS + 1, device=ss.device).unsqueeze(-1)).argmax(-2, keepdim=True)
+    scale = torch.where(valid.any(-2, keepdim=True), (sy / yy).gather(-2, newest), scale[..., None, None])
     # Each loop of the two-loop recursion is one triangular solve.
-    g = gradient.flatten(-2).unsqueeze(-1)
-    triangle = s @ y.mT + torch.diag_embed((~valid[..., 0]).to(s))
-    alpha = torch.linalg.solve_triangular(triangle, s @ g, upper=True)
-    base = scale * (g - y.mT @ alpha)
-    beta = torch.linalg.solve_triangular(triangle.mT, sy * alpha - y @ base, upper=False)
-    return (base + s.mT @ beta).reshape(gradient.shape).nan_to_num(0, 0, 0), scale
+    triangle = products[..., s, y].where(valid & valid.mT, torch.eye(PAIRS, dtype=ss.dtype, device=ss.device))
+    alpha = torch.linalg.solve_triangular(triangle, products[..., s, g].where(valid, 0), upper=True)
+    rest = sy * alpha - scale * (products[..., y, g] - products[..., y, y] @ alpha)
+    beta = torch.linalg.solve_triangular(triangle.mT, rest.where(valid, 0), upper=False)
+    return torch.cat([beta, -scale * alpha, scale], -2).squeeze(-1), scale[..., 0, 0]

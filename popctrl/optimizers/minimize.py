@@ -5,11 +5,11 @@ at a time, and only its slow ones take a simplex. Every rule here is unchanged b
 the objective, and no problem of a batch affects another.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Shaped
 from torch import Tensor
 
 from popctrl.core.autograd import value_and_gradient
@@ -35,14 +35,15 @@ class Solution:
     point: Rows
     value: Scalar
     curvature: Curvature
+    converged: Bool[Tensor, "*batch"]
 
-    def of_best(self, values: Float[Tensor, "starts *batch rows size"]) -> Float[Tensor, "*batch rows size"]:
+    def of_best(self, values: Shaped[Tensor, "starts *rest"]) -> Shaped[Tensor, "*rest"]:
         """Where the first batch axis counts starts: what belongs to the best of each problem; the first, if tied."""
-        return values.take_along_dim(self.value.argmin(0)[None, ..., None, None], 0)[0]
+        best = self.value.argmin(0, keepdim=True)
+        return values.take_along_dim(best.reshape(*best.shape, *[1] * (values.ndim - best.ndim)), 0)[0]
 
     def best(self) -> "Solution":
-        index = self.value.argmin(0)[None, None, None, ..., None, None]
-        return Solution(self.of_best(self.point), self.value.amin(0), self.curvature.take_along_dim(index, 2)[:, :, 0])
+        return Solution(*map(self.of_best, (self.point, self.value, self.curvature, self.converged)))
 
 
 def minimize(
@@ -53,17 +54,31 @@ def minimize(
     *,
     tolerance: float = 1e-9,
     curvature: Curvature | None = None,
+    shortcut: Callable[[Rows], Sequence[Tensor] | None] = lambda z: None,
 ) -> Solution:
-    """Improve on `start`, and never end worse. A problem stops once its steps gain under `tolerance` of its value."""
-    descent = _Descent(_evaluate(objective, region.project(start.detach())), region, curvature)
+    """Improve on `start`, and never end worse. A problem stops once its steps gain under `tolerance` of its value.
+
+    `shortcut` gives the objective and its gradient more quickly than autograd, where it can.
+    """
+
+    def evaluate(z: Rows) -> _Point:
+        """A value that is not finite counts as the worst, so that its step is rejected."""
+        value, gradient = shortcut(z) or value_and_gradient(objective, z)
+        return _Point(
+            z, value.nan_to_num(torch.inf, torch.inf, torch.inf)[..., None, None], gradient.nan_to_num(0, 0, 0)
+        )
+
+    descent = _Descent(evaluate(region.project(start.detach())), region, curvature)
     for _ in range(evaluations - 1):
         trial = descent.propose()
         promise = _dot(descent.at.gradient, trial - descent.at.z)
         active = descent.still_active(promise, tolerance)
         if not active.any():
             break
-        descent.update(_evaluate(objective, trial.where(active, descent.at.z)), promise, active)
-    return Solution(descent.at.z, descent.at.value[..., 0, 0], descent.pairs)
+        descent.update(evaluate(trial.where(active, descent.at.z)), promise, active)
+    return Solution(
+        descent.at.z, descent.at.value[..., 0, 0], descent.pairs, descent.negligible[..., 0, 0] >= _PATIENCE
+    )
 
 
 @dataclass(frozen=True)
@@ -76,12 +91,6 @@ class _Point:
         return _Point(
             self.z.where(kept, other.z), self.value.where(kept, other.value), self.gradient.where(kept, other.gradient)
         )
-
-
-def _evaluate(objective: Callable[[Rows], Scalar], z: Rows) -> _Point:
-    """A value that is not finite counts as the worst, so that its step is rejected."""
-    value, gradient = value_and_gradient(objective, z)
-    return _Point(z, value.nan_to_num(torch.inf, torch.inf, torch.inf)[..., None, None], gradient.nan_to_num(0, 0, 0))
 
 
 class _Descent:
@@ -109,9 +118,10 @@ class _Descent:
 
     def _direction(self, probe: Rows) -> Rows:
         """Onto the probe's face, and along it as L-BFGS says."""
-        tangent, to_probe = self.region.tangent(probe), probe - self.at.z
-        uphill, self.scale = inverse_hessian_times(tangent(self.at.gradient), tangent(self.pairs), self.scale)
-        direction = to_probe - tangent(to_probe) - uphill
+        to_probe = probe - self.at.z
+        vectors, within_face = self.region.along_face(probe, self.pairs, self.at.gradient, to_probe)
+        uphill, self.scale = inverse_hessian_times(vectors, self.scale)
+        direction = to_probe - within_face - uphill
         return direction * (_LONGEST_MOVE * self.region.width / _largest(direction)).nan_to_num(1).clamp(max=1)
 
     def still_active(self, promise: Each, tolerance: float) -> Which:

@@ -10,10 +10,12 @@ from torch import Tensor
 from popctrl.core.components import Component
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, State
-from popctrl.core.step import Step
+from popctrl.core.step import CheckedStep, Step
 from popctrl.dynamics.base import Dynamics
 from popctrl.optimizers.limits import Limits
 from popctrl.policies.inputs import Spaces, finite_tensor
+
+_OF_A_RUN = frozenset({"first_state", "_first_attributes", "_checked", "_spaces", "_precision"})  # no settings
 
 
 class Policy(Component):
@@ -32,6 +34,7 @@ class Policy(Component):
         super().__init__()
         self.register_buffer("first_state", None)
         self._first_attributes: frozenset[str] | None = None
+        self._checked: list[State | None] = [None]  # the state that the online loop will show next
         self._spaces = None
         if dynamics is not None:
             self._spaces = Spaces(tuple(dynamics.state_names), tuple(dynamics.control_names), dynamics.on_simplex)
@@ -49,12 +52,13 @@ class Policy(Component):
     def is_setting(self, attribute: str) -> bool:
         """Whether the attribute was there before the first run, and so is not something that a run made."""
         made_later = self._first_attributes is not None and attribute not in self._first_attributes
-        return not made_later and attribute not in ("first_state", "_first_attributes", "_spaces", "_precision")
+        return not made_later and attribute not in _OF_A_RUN
 
     def act(self, x: State) -> Control:
         """The control for this step. The first call begins a run. `x` may also be a list or a NumPy array."""
-        x = self._checked_state("x", x)
-        self._begin(x)
+        if x is not self._checked[0]:
+            x = self._checked_state("x", x)
+            self._begin(x)
         with torch.no_grad():
             return self(x)
 
@@ -87,6 +91,9 @@ class Policy(Component):
 
     def _checked_step(self, step: Step) -> Step:
         """For a policy that learns, and knows its model: the step in checked tensors."""
+        if isinstance(step, CheckedStep):
+            self._checked[0] = step.next_state
+            return step
         assert self._spaces is not None
         state = self._checked_state("state", step.state)
         self._begin(state)

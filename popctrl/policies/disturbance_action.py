@@ -3,7 +3,7 @@
 import copy
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -18,13 +18,25 @@ from popctrl.core.components import accepted
 from popctrl.core.errors import PopctrlError, SettingError, note, under
 from popctrl.core.shapes import Control, CostFunction, Gain, Rows, Scalar, State
 from popctrl.core.step import Step
+from popctrl.costs.base import Mixture
 from popctrl.dynamics.base import Dynamics, recover
+from popctrl.native.rowwise import rowwise
 from popctrl.policies.base import Policy
 from popctrl.policies.features import Recent, features, no_shocks_yet, with_shock
 from popctrl.policies.history import History
 from popctrl.policies.learner import OptimizerFactory, SchedulerFactory, needs_closure, succeed
-from popctrl.rollout.interface import METHODS, closed_loop_controls, roll_out, uses_newton
+from popctrl.rollout.interface import METHODS, closed_loop_controls, roll_out
 from popctrl.rollout.linear import forgotten_steps, is_linear
+from popctrl.rollout.objectives import last_cost
+
+
+@rowwise(1, 1, 1, 0, 2)
+def _remember(
+    dynamics: Dynamics, x: State, u: Control, observed: State, gamma: Scalar, recent: Recent
+) -> tuple[Recent, Float[Tensor, "*batch rows"]]:
+    """The last shocks after this step, and the next step's features."""
+    recent = with_shock(recent, *recover(dynamics, x, u, observed, gamma))
+    return recent, features(recent, dynamics.on_simplex)
 
 
 class DisturbanceAction(Policy):
@@ -35,8 +47,6 @@ class DisturbanceAction(Policy):
     step_size: float
     recent: Recent
     shocks: History
-    replayed: Float[Tensor, "*batch n d"]
-    guess: Float[Tensor, "*batch n d"]
     gradient_norm: Scalar
 
     def __init__(
@@ -88,10 +98,8 @@ class DisturbanceAction(Policy):
     def reset(self, x: State) -> None:
         super().reset(x)
         earlier: Optimizer | None = vars(self).get("optimizer")
-        has_stepped = earlier is not None and bool(self.shocks.end)
+        has_stepped = earlier is not None and self.shocks.end > 0
         self.register_buffer("recent", no_shocks_yet(x, self.memory, self.dynamics.on_simplex))
-        self.register_buffer("replayed", x.unsqueeze(-2).clone())
-        self.register_buffer("guess", self.replayed.clone())
         self.register_buffer("gradient_norm", x.new_zeros(x.shape[:-1]))
         phi = features(self.recent, self.dynamics.on_simplex)
         # A replay of W transitions spans W + 1 steps.
@@ -112,81 +120,70 @@ class DisturbanceAction(Policy):
 
     def forward(self, x: State) -> Control:
         x = self._in_this_run("x", x)
-        return closed_loop_controls(self.phis()[..., -1:, :] @ self.z, self.K, x.unsqueeze(-2)).squeeze(-2)
+        control = self.phis.last() @ self.z
+        return (control if self.K is None else closed_loop_controls(control, self.K, x.unsqueeze(-2))).squeeze(-2)
 
-    def _replay(self, z: Rows, cost: CostFunction) -> tuple[Scalar, Float[Tensor, "*batch n d"]]:
-        shocks, first = self.shocks(), 0
-        if self.rollout != "loop" and self.dynamics.on_simplex and is_linear(self.dynamics):
-            first = forgotten_steps(shocks[..., 0], z.detach().sum(-1).amin(-1))
-        controls, shocks = self.phis()[..., first:, :] @ z, shocks[..., first:, :]
-        states = roll_out(
-            self.dynamics,
-            self.states()[..., first, :],
-            controls[..., :-1, :],
-            shocks[..., 0],
-            shocks[..., 1:],
-            gain=self.K,
-            guess=self.guess,
-            method=self.rollout,
-        )
-        last = closed_loop_controls(controls[..., -1:, :], self.K, states[..., -1:, :])
-        return cost(states[..., -1, :], last.squeeze(-2)), states
+    def _forgotten(self, z: Rows) -> int:
+        """How many first steps the replay can leave out."""
+        if self.rollout == "loop" or not (is_linear(self.dynamics) and self.dynamics.on_simplex):
+            return 0
+        return forgotten_steps(self.shocks()[..., 0], z.detach().sum(-1).amin(-1))
 
     def loss(self, z: Rows, cost: CostFunction) -> Scalar:
         """l_t(z): what the current step would cost had z been played all along, under the same shocks."""
-        return self._replay(z, cost)[0]
+        first = self._forgotten(z)
+        start, phis, shocks = self.states()[..., first, :], self.phis()[..., first:, :], self.shocks()[..., first:, :]
+        gamma, inflow = shocks[..., 0], shocks[..., 1:]
+        controls = phis @ z
+        states = roll_out(self.dynamics, start, controls[..., :-1, :], gamma, inflow, gain=self.K, method=self.rollout)
+        last = closed_loop_controls(controls[..., -1:, :], self.K, states[..., -1:, :])
+        return cost(states[..., -1, :], last.squeeze(-2))
 
     @torch.no_grad()
     def observe(self, step: Step) -> None:
         step = self._checked_step(step)
-        states = self._learn(step.cost)
-        if uses_newton(self.dynamics, step.state, self.K, self.rollout):
-            self._guess_next_replay(states)
-        self.recent = with_shock(self.recent, *recover(self.dynamics, step))
-        self.shocks.append(self.recent[..., 0, :])
-        self.phis.append(features(self.recent, self.dynamics.on_simplex))
+        self._learn(step.cost)
+        recent, phi = _remember(self.dynamics, step.state, step.control, step.next_state, step.gamma, self.recent)
+        self.recent.copy_(recent)
+        self.shocks.append(recent.select(-2, 0))
+        self.phis.append(phi)
         self.states.append(step.next_state)
 
-    def _learn(self, cost: CostFunction) -> Float[Tensor, "*batch n d"]:
-        """One step of the optimizer on l_t. Returns the replay under the z that was played."""
-        loss, states = self._differentiate(cost)
+    def _learn(self, cost: CostFunction) -> None:
+        """One step of the optimizer on l_t."""
+        loss = self._differentiate(cost)
 
         def closure() -> Tensor:
             self._constrain()
-            return self._differentiate(cost)[0].sum()
+            return self._differentiate(cost).sum()
 
         self.optimizer.step(*[closure] * self._needs_closure)  # type: ignore[arg-type]
         self._constrain()
         if self._scheduler is not None:
             self._scheduler.step(**accepted(self._scheduler.step, metrics=float(loss.mean())))
-        return states
 
-    def _differentiate(self, cost: CostFunction) -> tuple[Scalar, Float[Tensor, "*batch n d"]]:
-        """l_t(z) and its replay. The gradient is left in `z.grad`."""
-        replays = []
-
-        def loss(z: Rows) -> Scalar:
-            value, states = self._replay(z, cost)
-            replays.append(states.detach())
-            return value
-
-        value, self.z.grad = value_and_gradient(loss, self.z)
-        self.gradient_norm.copy_(torch.linalg.vector_norm(self.z.grad, dim=(-2, -1)))
-        if not math.isfinite(self.gradient_norm.sum()):
+    def _differentiate(self, cost: CostFunction) -> Scalar:
+        """l_t(z). Its gradient is left in `z.grad`."""
+        z = self.z
+        found = None if self.rollout == "loop" else self._compiled_loss(z, cost)
+        value, z.grad = found or value_and_gradient(lambda z: self.loss(z, cost), z)
+        norm = torch.linalg.vector_norm(z.grad, dim=(-2, -1), out=self.gradient_norm)
+        if not math.isfinite(norm.sum()):
             raise PopctrlError(
                 "the gradient through the dynamics and the cost is not finite (NaN). Try `popctrl check`."
             )
-        return value, replays[0]
+        return value
 
-    def _guess_next_replay(self, states: Float[Tensor, "*batch n d"]) -> None:
-        """z moves smoothly, and so does its replay: the next one continues the last two, which saves iterations."""
-        guess = states
-        if self.replayed.shape[-2] == states.shape[-2] - 1:
-            drift = states[..., :-1, :] - self.replayed
-            guess = states + torch.cat([drift, drift[..., -1:, :]], -2)
-            guess = guess.maximum(states / 2) if self.dynamics.on_simplex else guess
-        first = int(self.window is not None and states.shape[-2] > self.window)
-        self.replayed, self.guess = states[..., first:, :], guess[..., first:, :]
+    def _compiled_loss(self, z: Rows, cost: CostFunction) -> Sequence[Tensor] | None:
+        """`loss` and its gradient in one call, if the model and the cost can be compiled."""
+        first, history = self._forgotten(z), self.shocks
+        start, phis, shocks = self.states.padded().select(-2, first), self.phis.padded(), history.padded()
+        if first:
+            phis, shocks = self.phis()[..., first:, :], history()[..., first:, :]
+        gamma, inflow = shocks.select(-1, 0), shocks.narrow(-1, 1, start.shape[-1])
+        return last_cost(
+            self.dynamics, Mixture.of(cost, z), start, phis, z, gamma, inflow, self.K, len(history) - first
+        )
 
     def diagnostics(self) -> Mapping[str, float]:
         """The gradient's norm, p, and each M's mean column; means over replicates, for the first few lags."""
@@ -199,6 +196,11 @@ class DisturbanceAction(Policy):
             f"parameters/{key}/{name}": v for key, row in rows.items() for name, v in zip(names, row, strict=False)
         }
         return {"learning/gradient_norm": float(self.gradient_norm.mean()), **values}
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        for name in ("replayed", "guess"):  # the first release's rollout began from these
+            state_dict.pop(prefix + name, None)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def get_extra_state(self) -> dict[str, Any] | None:
         if self.first_state is None:

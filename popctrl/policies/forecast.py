@@ -1,7 +1,7 @@
 """What a planner expects of the future: the mean of the costs and shocks so far."""
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor, nn
 
 from popctrl.core.errors import PopctrlError
@@ -9,6 +9,7 @@ from popctrl.core.shapes import CostFunction, Scalar, State
 from popctrl.costs.base import Mixture
 
 _MOST_TERMS = 32
+_ROUNDING = 1e-12
 
 
 class Forecast(nn.Module):
@@ -33,12 +34,23 @@ class Forecast(nn.Module):
         self.register_buffer("inflow", torch.zeros_like(x))
 
     def update(self, cost: CostFunction, gamma: Scalar, inflow: State) -> None:
-        seen = cost if isinstance(cost, Mixture) else Mixture([cost], gamma.new_ones(1))
+        seen = Mixture.of(cost, gamma)
         self.count = (1 - self.forgetting) * self.count + 1
         rate = 1 / float(self.count)
         self.gamma, self.inflow = self.gamma.lerp(gamma, rate), self.inflow.lerp(inflow, rate)
         latest = self._align(seen)
         self.weights = self.weights.lerp(latest, rate)
+
+    def foresaw(self, cost: CostFunction | None, gamma: Scalar, inflow: State) -> Bool[Tensor, "*batch"]:
+        """Whether the shock, and the cost if one is given, equal the means but for rounding."""
+        surprise = torch.cat([(gamma - self.gamma).unsqueeze(-1), inflow - self.inflow], -1)
+        shock_met = (surprise.abs() <= _ROUNDING).all(-1)
+        if cost is None:
+            return shock_met
+        seen = Mixture.of(cost, gamma)
+        if self.terms != list(seen.terms):
+            return torch.zeros_like(shock_met)
+        return shock_met & ((seen.weights - self.weights).abs() <= _ROUNDING * self.weights.abs()).all(-1)
 
     def _align(self, seen: Mixture) -> Float[Tensor, "*batch terms"]:
         """The weights of `seen` over our own list of terms, which grows to hold its terms."""

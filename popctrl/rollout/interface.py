@@ -1,21 +1,23 @@
 """The rollout's one entry point, which picks the method."""
 
-import torch
+from collections.abc import Mapping
+
 from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import validate
+from popctrl.core.errors import SettingError, note
 from popctrl.core.shapes import Controls, Gain, Series, State, States
 from popctrl.dynamics.base import Dynamics
-from popctrl.rollout.linear import is_linear, scan
-from popctrl.rollout.newton import solve_trajectory
-from popctrl.rollout.problem import Problem
+from popctrl.native.compiler import is_available
+from popctrl.native.graph import Unsupported
+from popctrl.native.models import is_news
+from popctrl.rollout.linear import is_linear, prefers_scan, scan
+from popctrl.rollout.native import compiled_states
+from popctrl.rollout.problem import Path, Problem
 
-METHODS = ("auto", "loop", "parallel")
-
-# Newton's method spends batch * d^2 numbers a step to save the loop's overhead for that step.
-_NEWTON_WORK = 1_000
-_SHORTEST = 6
+METHODS = ("auto", "native", "loop", "parallel")
+_SHORTEST = 6  # fewer steps are not worth a compilation
 
 
 def roll_out(
@@ -26,39 +28,46 @@ def roll_out(
     inflow: States | None = None,
     *,
     gain: Gain | None = None,
-    guess: Float[Tensor, "*batch any d"] | None = None,
+    guess: Tensor | None = None,
     method: str = "auto",
+    parameters: Mapping[str, Tensor] | None = None,
 ) -> Float[Tensor, "*batch n+1 d"]:
     """The states of x_{s+1} = (1 - gamma_s) f(x_s, controls_s + gain x_s) + inflow_s, `start` first.
 
     The result is differentiable in every argument and in the parameters of the dynamics. Batch
-    axes broadcast. `inflow` is gamma w. `guess` is a nearby trajectory, of any length; it
-    changes the time taken, not the result.
+    axes broadcast. `inflow` is gamma w. `parameters` gives attributes of the dynamics a value for
+    each step and row: each has the shape (*batch, n or 1, *its own).
 
-    `method` is "loop" for the plain loop, "parallel" to work on all steps at once, or "auto" for
-    the faster. Only the loop has second derivatives.
+    `method` is "loop" for the plain loop, "native" for compiled code or an error that says why
+    not, or "auto" for the fastest. "parallel" is "auto", but scans any linear system. `guess` is
+    not used.
     """
     validate.choice("method", method, METHODS)
-    problem = Problem.broadcast(dynamics, start, controls, gamma, inflow, gain)
-    _, steps, size = problem.inflow.shape
-    states = None
-    if method != "loop" and steps >= (_SHORTEST if method == "auto" else 1):
-        if _can_scan(dynamics, gain):
-            states = scan(problem)
-        elif uses_newton(dynamics, problem.start, gain, method):
-            states = solve_trajectory(problem, guess)
-    return (problem.loop() if states is None else states).reshape(*problem.batch, steps + 1, size)
+    problem = Problem.broadcast(dynamics, start, controls, gamma, inflow, gain, parameters)
+    return solve(problem, method)[0].reshape(*problem.batch, problem.steps + 1, start.shape[-1])
 
 
-def _can_scan(dynamics: Dynamics, gain: Gain | None) -> bool:
-    return gain is None and is_linear(dynamics)
+def solve(problem: Problem, method: str) -> tuple[Path, str]:
+    """The states, and the method that gave them."""
+    if method == "loop" or (method == "auto" and problem.steps < _SHORTEST):
+        return problem.loop(), "loop"
+    can_scan = is_linear(problem.dynamics) and problem.gain is None and not problem.courses and problem.steps > 0
+    scans = can_scan and (method == "parallel" or (method == "auto" and prefers_scan(problem.dynamics)))
+    if not scans and (is_available() or method == "native"):
+        try:
+            return compiled_states(problem), "native"
+        except Unsupported as refusal:
+            _explain(problem.dynamics, str(refusal), method, can_scan)
+    states = scan(problem) if can_scan else None
+    return (problem.loop(), "loop") if states is None else (states, "scan")
 
 
-def uses_newton(dynamics: Dynamics, start: State, gain: Gain | None, method: str) -> bool:
-    """Whether a long rollout from these states goes to Newton's method, which alone reads a guess."""
-    pays = method == "parallel" or (method == "auto" and start.numel() * start.shape[-1] <= _NEWTON_WORK)
-    possible = start.device.type == "cpu" and start.dtype == torch.float64
-    return pays and possible and not _can_scan(dynamics, gain)
+def _explain(dynamics: Dynamics, reason: str, method: str, can_scan: bool) -> None:
+    name = type(dynamics).__name__
+    if method == "native":
+        raise SettingError("method", f"{name} has no native rollout: it {reason}.") from None
+    if is_news(dynamics, reason):
+        note(f"{name} is rolled out by the slower {'scan' if can_scan else 'plain loop'}: it {reason}.")
 
 
 def closed_loop_controls(controls: Controls, gain: Gain | None, states: States) -> Controls:

@@ -11,11 +11,17 @@ from popctrl.dynamics.linear import LinearDynamics
 from popctrl.rollout.problem import Path, Problem
 
 _FORGOTTEN = 1e-20
+_SCANNED_SIZE = 32
 
 
 def is_linear(dynamics: Dynamics) -> bool:
     """False also for a subclass that has changed the map."""
     return type(dynamics).forward is LinearDynamics.forward
+
+
+def prefers_scan(dynamics: Dynamics) -> bool:
+    """From this size on, matrix products over all steps at once beat compiled scalars."""
+    return len(dynamics.state_names) >= _SCANNED_SIZE and is_linear(dynamics)
 
 
 def forgotten_steps(gamma: Series, strength: Scalar) -> int:
@@ -32,8 +38,9 @@ def scan(problem: Problem) -> Path | None:
     """The trajectory, or None if a power of an unstable A overflows and only the loop will do."""
     system = problem.dynamics
     assert isinstance(system, LinearDynamics)
-    scale = problem.keep * system.retained(problem.controls).unsqueeze(-1)
-    drive = torch.addcmul(problem.inflow, problem.keep, problem.controls @ system.B.T)
+    keep = (1 - problem.gamma).unsqueeze(-1)
+    scale = keep * system.retained(problem.controls).unsqueeze(-1)
+    drive = torch.addcmul(problem.inflow, keep, problem.controls @ system.B.T)
     states = _recurrence(pad(scale, (0, 0, 1, 0)), system.A.T, torch.cat([problem.start.unsqueeze(1), drive], 1))
     return states if states.detach().sum().isfinite() else None
 

@@ -1,15 +1,21 @@
 """A rollout's inputs with one flat batch axis, and the plain loop that defines its result."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from popctrl.core.shapes import Controls, Gain, Series, State, States
+from popctrl.core import validate
+from popctrl.core.errors import SettingError
+from popctrl.core.shapes import Control, Controls, Gain, Series, State, States
 from popctrl.dynamics.base import Dynamics
+from popctrl.native.compiler import Operand
+from popctrl.native.models import parameter_name
+from popctrl.native.snapshot import Snapshot
 
 Path = Float[Tensor, "width n+1 d"]
 
@@ -20,9 +26,11 @@ class Problem:
     batch: tuple[int, ...]
     start: Float[Tensor, "width d"]
     controls: Float[Tensor, "width n m"]
-    keep: Float[Tensor, "width n 1"]  # 1 - gamma
+    gamma: Float[Tensor, "width n"]
     inflow: Float[Tensor, "width n d"]
     gain: Float[Tensor, "width m d"] | None
+    courses: dict[str, Float[Tensor, "width n ..."]]  # parameters that differ by row or by step
+    fixed: dict[str, Tensor] = field(default_factory=dict)  # parameters in the place of the model's own
 
     @classmethod
     def broadcast(
@@ -33,53 +41,92 @@ class Problem:
         gamma: Series | None,
         inflow: States | None,
         gain: Gain | None,
+        parameters: Mapping[str, Tensor] | None = None,
     ) -> "Problem":
         steps, size = controls.shape[-2], start.shape[-1]
-        keep = start.new_ones(steps, 1) if gamma is None else (1 - gamma).unsqueeze(-1)
-        inflow = start.new_zeros(steps, size) if inflow is None else inflow
-        matrices = [controls, keep, inflow] + ([] if gain is None else [gain])
-        batch = np.broadcast_shapes(start.shape[:-1], *(matrix.shape[:-2] for matrix in matrices))
-        controls, keep, inflow, *gains = (flatten_batch(matrix, batch, 2) for matrix in matrices)
-        return cls(dynamics, batch, flatten_batch(start, batch, 1), controls, keep, inflow, next(iter(gains), None))
+        # Each part, and the number of its axes that follow the batch axes.
+        parts = [
+            (start, 1),
+            (controls, 2),
+            (start.new_zeros(steps) if gamma is None else gamma, 1),
+            (start.new_zeros(steps, size) if inflow is None else inflow, 2),
+        ]
+        for key, (part, rank) in zip(("gamma", "inflow"), parts[2:], strict=True):
+            if part.ndim < rank or part.shape[-rank] != steps:
+                raise SettingError(key, f"has the shape {tuple(part.shape)}, where the controls have {steps} steps.")
+        courses = _courses(dynamics, parameters, steps, start) if parameters else {}
+        more = [*([] if gain is None else [(gain, 2)]), *courses.values()]
+        batch = np.broadcast_shapes(*(part.shape[: part.ndim - rank] for part, rank in parts + more))
+        start, controls, gamma, inflow = (_flattened(part, batch, rank) for part, rank in parts)
+        gain = None if gain is None else _flattened(gain, batch, 2)
+        flat = {name: _flattened(course, batch, rank) for name, (course, rank) in courses.items()}
+        return cls(dynamics, batch, start, controls, gamma, inflow, gain, flat)
 
-    @cached_property
-    def shock_arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.keep.detach().numpy(), self.inflow.detach().numpy()
+    @property
+    def steps(self) -> int:
+        return self.controls.shape[1]
 
-    def select(self, rows: np.ndarray) -> "Problem":
-        if len(rows) == len(self.start):
-            return self
-        return replace(
-            self,
-            start=self.start[rows],
-            controls=self.controls[rows],
-            keep=self.keep[rows],
-            inflow=self.inflow[rows],
-            gain=None if self.gain is None else self.gain[rows],
-        )
+    def operands(self) -> dict[Operand, Tensor]:
+        """As compiled code takes them."""
+        once = {"start": self.start} | ({} if self.gain is None else {"gain": self.gain})
+        stepwise = {"controls": self.controls, "gamma": self.gamma, "inflow": self.inflow}
+        stepwise |= {parameter_name(0, name): course for name, course in self.courses.items()}
+        operands: dict[Operand, Tensor] = {(name, tensor.ndim - 1, None): tensor for name, tensor in once.items()}
+        return operands | {(name, tensor.ndim - 2, 0): tensor for name, tensor in stepwise.items()}
 
-    def predict(self, x: Float[Tensor, "*copies width n d"]) -> Float[Tensor, "*copies width n d"]:
-        """f at every step at once."""
-        if self.gain is not None:
-            return self.dynamics(x, self.controls + x @ self.gain.mT)
-        return self.dynamics(x, self.controls.expand(*x.shape[:-1], -1))
+    def with_operands(self, operands: Mapping[str, Tensor]) -> "Problem":
+        prefix = parameter_name(0, "")
+        parameters = {name.removeprefix(prefix): tensor for name, tensor in operands.items() if name.startswith(prefix)}
+        courses = {name: parameters.pop(name) for name in self.courses}
+        plain = {name: tensor for name, tensor in operands.items() if not name.startswith(prefix)}
+        return replace(self, **plain, courses=courses, fixed=parameters)  # type: ignore[arg-type]
 
     def loop(self) -> Path:
+        f = self._with_parameters() if self.courses or self.fixed else lambda t, x, u: self.dynamics(x, u)
         x, states = self.start, [self.start]
-        calm = not (self.keep.requires_grad or self.inflow.requires_grad)
+        calm = not (self.gamma.requires_grad or self.inflow.requires_grad)
         # A step without a shock needs no arithmetic beyond f.
-        shocked = ((self.keep != 1).any(0)[:, 0] | (self.inflow != 0).any(0).any(-1) | (not calm)).tolist()
-        steps = zip(self.controls.unbind(1), self.keep.unbind(1), self.inflow.unbind(1), shocked, strict=True)
-        for u, keep, inflow, has_shock in steps:
-            x = self.dynamics(x, u if self.gain is None else u + (self.gain @ x.unsqueeze(-1)).squeeze(-1))
+        shocked = ((self.gamma != 0).any(0) | (self.inflow != 0).any(0).any(-1) | (not calm)).tolist()
+        kept = (1 - self.gamma).unsqueeze(-1)
+        steps = zip(self.controls.unbind(1), kept.unbind(1), self.inflow.unbind(1), shocked, strict=True)
+        for t, (u, keep, inflow, has_shock) in enumerate(steps):
+            x = f(t, x, u if self.gain is None else u + (self.gain @ x.unsqueeze(-1)).squeeze(-1))
             if has_shock:
                 x = torch.addcmul(inflow, keep, x)
             states.append(x)
         return torch.stack(states, 1)
 
+    def _with_parameters(self) -> Callable[[int, State, Control], State]:
+        """A model is written for one value of each parameter, so each row is a call of its own."""
+        snapshot = Snapshot(self.dynamics)
 
-def flatten_batch(tensor: Tensor, batch: tuple[int, ...], trailing: int) -> Tensor:
-    shape = tensor.shape[tensor.ndim - trailing :]
+        def one_row(row: int, t: int, x: State, u: Control) -> State:
+            with snapshot.replaced(self.fixed | {name: course[row, t] for name, course in self.courses.items()}):
+                return self.dynamics(x, u)
+
+        if not self.courses:
+            return lambda t, x, u: one_row(0, t, x, u)
+        return lambda t, x, u: torch.cat([one_row(row, t, x[row, None], u[row, None]) for row in range(len(x))])
+
+
+def _courses(
+    dynamics: Dynamics, given: Mapping[str, Tensor], steps: int, like: Tensor
+) -> dict[str, tuple[Tensor, int]]:
+    known, courses = Snapshot(dynamics).parameters, {}
+    for name, values in validate.mapping("parameters", given).items():
+        own = torch.as_tensor(known[validate.choice("parameters", name, known)].value).shape
+        course = torch.as_tensor(values, dtype=like.dtype, device=like.device)
+        course = course.unsqueeze(0) if course.shape == own else course
+        lead = course.ndim - len(own) - 1
+        if lead < 0 or course.shape[lead + 1 :] != own or course.shape[lead] not in (1, steps):
+            expected = ", ".join(map(str, ["...", f"{steps} or 1", *own]))
+            raise SettingError(f"parameters.{name}", f"has the shape {tuple(course.shape)}; give ({expected}).")
+        courses[name] = course.expand(*course.shape[:lead], steps, *own), 1 + len(own)
+    return courses
+
+
+def _flattened(tensor: Tensor, batch: tuple[int, ...], rank: int) -> Tensor:
+    shape = tensor.shape[tensor.ndim - rank :]
     if len(batch) == 1 and tensor.shape == batch + shape:
         return tensor
-    return tensor.expand(*batch, *shape).reshape(int(np.prod(batch)), *shape)
+    return tensor.expand(*batch, *shape).reshape(math.prod(batch), *shape)

@@ -9,8 +9,11 @@ from torch import Tensor
 
 from popctrl.core import tensors
 from popctrl.core.errors import PopctrlError, note
-from popctrl.core.shapes import Control, State
-from popctrl.core.step import Step, disturb
+from popctrl.core.shapes import Control, CostFunction, Scalar, State
+from popctrl.core.step import CheckedStep, Step, disturb
+from popctrl.costs.base import Mixture
+from popctrl.dynamics.base import Dynamics
+from popctrl.native.rowwise import rowwise
 from popctrl.policies.base import Policy
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
@@ -53,15 +56,17 @@ def simulate(
             resume.controls,
             resume.costs,
         )
-        predicted = dynamics(resume.states[:, -1].contiguous(), resume.controls[:, -1].contiguous())
-        x = disturb(predicted, scenario.gamma[:, done - 1], scenario.inflow[:, done - 1])
+        x = _happen(scenario, policy, done - 1, resume.states[:, -1].contiguous(), resume.controls[:, -1].contiguous())[
+            0
+        ].next_state
     for t in range(done, scenario.horizon):
         began = time.perf_counter()
         try:
             step, paid = _play(scenario, policy, t, x)
         except SimulationError as error:
             raise SimulationError(f"Step {t + 1}: {error}", replace(run[:t], seconds=seconds)) from None
-        run.states[:, t], run.controls[:, t], run.costs[:, t] = x, step.control, paid
+        for record, value in ((run.states, x), (run.controls, step.control), (run.costs, paid)):
+            record.select(1, t).copy_(value)
         x = step.next_state
         seconds += time.perf_counter() - began
         if observers:
@@ -80,36 +85,72 @@ def _note_absent_shares(scenario: Scenario) -> None:
         )
 
 
-def _play(scenario: Scenario, policy: Policy, t: int, x: State) -> tuple[Step, Tensor]:
-    """One step, with everything that a component returns checked before it is used."""
-    dynamics, cost = scenario.dynamics, scenario.cost_at(t + 1)
-    u = _shaped(policy, policy.act(x), (len(x), len(dynamics.control_names))).contiguous()
+def _play(scenario: Scenario, policy: Policy, t: int, x: State) -> tuple[Step, Scalar]:
+    u = _shaped(policy, policy.act(x), (len(x), len(scenario.dynamics.control_names))).contiguous()
+    step, paid = _happen(scenario, policy, t, x, u)
+    try:
+        policy.observe(step)
+    except PopctrlError as error:
+        raise SimulationError(
+            f"{type(policy).__name__} stopped {_where(scenario.dynamics, x, u, 0)}: {error}"
+        ) from None
+    return step, paid
 
-    def where(k: int) -> str:
-        state, control = (tensors.describe(x[k], dynamics.state_names), tensors.describe(u[k], dynamics.control_names))
-        return f"in replicate {k}, at the state {state} and the control {control}"
+
+def _happen(scenario: Scenario, policy: Policy, t: int, x: State, u: Control) -> tuple[Step, Scalar]:
+    """The step and its cost. Compiled code only says whether all was sound; torch is then asked what was not."""
+    dynamics, cost = scenario.dynamics, scenario.cost_at(t + 1)
+    gamma, inflow = scenario.gamma.select(1, t).clone(), scenario.inflow.select(1, t)
+    found = _at_once.natively(dynamics, cost.terms, x, u, cost.weights, gamma, inflow)
+    if found and not found[2].any():
+        return CheckedStep(x, u, cost, found[0], gamma), found[1]
+    predicted, paid = _checked(scenario, policy, cost, x, u)
+    # A control of another type is for a policy that learns to convert.
+    return (CheckedStep if u.dtype == x.dtype else Step)(x, u, cost, disturb(predicted, gamma, inflow), gamma), paid
+
+
+def _is_state(dynamics: Dynamics, x: State) -> Tensor:
+    return ~tensors.off_simplex(x) if dynamics.on_simplex else x.isfinite().all(-1)
+
+
+@rowwise(1, 1, 1, 0, 1)
+def _at_once(
+    dynamics: Dynamics,
+    terms: Sequence[CostFunction],
+    x: State,
+    u: Control,
+    weights: Tensor,
+    gamma: Scalar,
+    inflow: State,
+) -> tuple[State, Scalar, Scalar]:
+    """The next state, the cost, and 1 where any check of `_checked` fails."""
+    paid, predicted = Mixture(terms, weights).of_all_terms(x, u), _shaped(dynamics, dynamics(x, u), x.shape)
+    sound = dynamics.control_set.contains(u) & paid.isfinite() & _is_state(dynamics, predicted)
+    return disturb(predicted, gamma, inflow), paid, (~sound).to(x)
+
+
+def _checked(scenario: Scenario, policy: Policy, cost: Mixture, x: State, u: Control) -> tuple[State, Scalar]:
+    """The prediction and the cost, with everything that a component returns checked before it is used."""
+    dynamics = scenario.dynamics
 
     def require(sound: Tensor, culprit: object, problem: str, values: Tensor | None = None) -> None:
         if not sound.all():
             k = int(sound.int().argmin())
             shown = "" if values is None else f" ({tensors.describe(values[k], dynamics.state_names)})"
-            raise SimulationError(f"{type(culprit).__name__} gave {problem}{shown} {where(k)}.")
+            raise SimulationError(f"{type(culprit).__name__} gave {problem}{shown} {_where(dynamics, x, u, k)}.")
 
     require(dynamics.control_set.contains(u), policy, "a control outside the control set")
     paid = cost(x, u)
     require(paid.isfinite(), scenario.cost, "a cost that is not finite")
     predicted = _shaped(dynamics, dynamics(x, u), x.shape)
-    if dynamics.on_simplex:
-        require(~tensors.off_simplex(predicted), dynamics, "a state outside the simplex", predicted)
-    else:
-        require(predicted.isfinite().all(-1), dynamics, "a state that is not finite", predicted)
-    gamma = scenario.gamma[:, t].clone()
-    step = Step(x, u, cost, disturb(predicted, gamma, scenario.inflow[:, t]), gamma)
-    try:
-        policy.observe(step)
-    except PopctrlError as error:
-        raise SimulationError(f"{type(policy).__name__} stopped {where(0)}: {error}") from None
-    return step, paid
+    problem = "a state outside the simplex" if dynamics.on_simplex else "a state that is not finite"
+    require(_is_state(dynamics, predicted), dynamics, problem, predicted)
+    return predicted, paid
+
+
+def _where(dynamics: Dynamics, x: State, u: Control, k: int) -> str:
+    state, control = tensors.describe(x[k], dynamics.state_names), tensors.describe(u[k], dynamics.control_names)
+    return f"in replicate {k}, at the state {state} and the control {control}"
 
 
 def _shaped(source: object, value: object, shape: Sequence[int]) -> Control:

@@ -80,7 +80,7 @@ class Scenario(nn.Module):
 
     def cost_at(self, t: int) -> Mixture:
         """c_t for all replicates; t counts from 1."""
-        return Mixture(self.terms, self.cost_weights[:, validate.integer("t", t, 1, self.horizon) - 1].clone())
+        return Mixture(self.terms, self.cost_weights.select(1, validate.integer("t", t, 1, self.horizon) - 1).clone())
 
     def costs(self, states: States, controls: Controls) -> Series:
         """The cost of every step of whole trajectories, shaped (..., replicates, horizon, size)."""

@@ -1,0 +1,172 @@
+"""The compiler's entry point. Code is kept for as long as the models in it stay what they were."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch._C import DisableTorchFunction
+from torch._C._functorch import peek_interpreter_stack
+
+from popctrl.native import machine
+from popctrl.native.graph import Unsupported
+from popctrl.native.kernel import Call, Kernel, layouts
+from popctrl.native.models import Model, model_of, modules_and_key
+from popctrl.native.program import Array, Program
+from popctrl.native.recording import Recording
+from popctrl.native.tracer import activity
+
+Kept = TypeVar("Kept")
+# An operand's name, its number of own axes, and as in `Array` whether an axis of steps comes before those.
+Operand = tuple[str, int, Literal[0, 1] | None]
+_MOST_KEPT = 512
+_KEEPS_STATE = "changes its own attributes, or a global, when it is called"
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """`build(*subjects, recording)` makes a program of at most so many nodes."""
+
+    build: Callable[..., Program]
+    most_nodes: int
+
+
+@dataclass(frozen=True)
+class _Prepared:
+    call: Call
+    sources: list[int | tuple[int, str]]  # of each array that is read: a place among the operands, or a parameter
+    parameters: list[int]  # which of those are parameters
+    parameter_layouts: list[Hashable]
+
+
+_kernels: OrderedDict[Hashable, Kernel | str | None] = OrderedDict()  # or why not, or None if floats must be constants
+_prepared: OrderedDict[Hashable, _Prepared] = OrderedDict()
+
+
+def forget() -> None:
+    """Drop all compiled code, as a benchmark must."""
+    _kernels.clear()
+    _prepared.clear()
+    machine.compiled.cache_clear()
+
+
+def is_available() -> bool:
+    """False where compiled code would hide from whoever watches torch: our tracer, or `torch.func`."""
+    return not (activity.is_recording or peek_interpreter_stack() is not None or machine.is_switched_off())
+
+
+def _keep(cache: OrderedDict[Hashable, Kept], key: Hashable, value: Kept) -> Kept:
+    cache[key] = value
+    if len(cache) > _MOST_KEPT:
+        cache.popitem(last=False)
+    return value
+
+
+def run(
+    recipe: Recipe, subjects: Sequence[Any], operands: Sequence[Operand], tensors: Sequence[Tensor], steps: int = 0
+) -> list[Tensor]:
+    """The outputs of the recipe's program, or `Unsupported`. Nothing here is seen by autograd.
+
+    Subjects are modules, their methods, plain constants, or tuples of those. A policy calls this several times a
+    step, so what follows from the tensors' shapes is worked out once.
+    """
+    modules: list[nn.Module] = []
+    key = recipe, modules_and_key(subjects, modules), operands
+    models = [model_of(module) for module in modules]
+    with DisableTorchFunction():  # a mode could answer with the address of a passing copy
+        prepared_key = key, *[model.token for model in models], *layouts(tensors)
+        prepared = _prepared.get(prepared_key)
+        if prepared is not None:
+            read = [tensors[k] if isinstance(k, int) else models[k[0]].values[k[1]] for k in prepared.sources]
+            if layouts([read[k] for k in prepared.parameters]) == prepared.parameter_layouts:
+                return prepared.call(read, steps)
+    compiled = compile_for(recipe, subjects, operands, tensors)
+    with DisableTorchFunction():
+        prepared, read = compiled.prepare(tensors)
+        if compiled.reads_floats and compiled.models == models:
+            _keep(_prepared, prepared_key, prepared)
+        return prepared.call(read, steps)
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """A kernel, with the parameters that its models had when it was asked for."""
+
+    kernel: Kernel
+    models: Sequence[Model]
+    arrays: Sequence[Array]
+    reads_floats: bool  # if not, it holds them as constants
+
+    def prepare(self, tensors: Sequence[Tensor]) -> tuple[_Prepared, list[Tensor]]:
+        given = {array.name: k for k, array in enumerate(self.arrays)}
+        sources: list[int | tuple[int, str]] = []
+        for array in self.kernel.program.read:
+            owner, _, name = array.name.partition(":")
+            sources.append(given[array.name] if array.name in given else (int(owner), name))
+        read = [tensors[k] if isinstance(k, int) else self.models[k[0]].values[k[1]] for k in sources]
+        named = dict(zip(given, tensors, strict=True))
+        named |= zip((array.name for array in self.kernel.program.read), read, strict=True)
+        parameters = [k for k, source in enumerate(sources) if not isinstance(source, int)]
+        call = Call(self.kernel, self.arrays, named)
+        return _Prepared(call, sources, parameters, layouts([read[k] for k in parameters])), read
+
+    def __call__(self, tensors: Sequence[Tensor], steps: int) -> list[Tensor]:
+        with DisableTorchFunction():
+            prepared, read = self.prepare(tensors)
+            return prepared.call(read, steps)
+
+
+def compile_for(
+    recipe: Recipe, subjects: Sequence[Any], operands: Sequence[Operand], tensors: Sequence[Tensor]
+) -> Compiled:
+    """The recipe's kernel for operands whose own axes are like those of these tensors, or `Unsupported`."""
+    if tensors[0].dtype is not torch.float64 or not tensors[0].is_cpu:
+        raise Unsupported("does not run in float64 on the CPU")
+    modules: list[nn.Module] = []
+    arrays = tuple(
+        Array(name, tuple(tensor.shape[tensor.ndim - rank :]), extra)
+        for (name, rank, extra), tensor in zip(operands, tensors, strict=True)
+    )
+    key = recipe, modules_and_key(subjects, modules), arrays
+    # A call may change a model once, by working out a value on first use. If it does so again, it keeps a state.
+    for _ in range(2):
+        models = [model_of(module) for module in modules]
+        if (compiled := _compiled(key, recipe, subjects, models, arrays)) is not None:
+            return compiled
+    for module, model in zip(modules, models, strict=True):
+        if not model.snapshot.is_current():
+            model_of(module).refusal = _KEEPS_STATE
+    raise Unsupported(_KEEPS_STATE)
+
+
+def _compiled(
+    key: Hashable, recipe: Recipe, subjects: Sequence[Any], models: Sequence[Model], arrays: Sequence[Array]
+) -> Compiled | None:
+    """None if recording has changed a model."""
+    key = key, *(model.token for model in models)
+    floats = [repr(value) for model in models for value in model.snapshot.floats.values()]
+    # Code that needs its floats as Python's own, as for `math.exp(self.rate)`, is recorded again with constants.
+    for reads_floats, place in ((True, key), (False, (key, *floats))):
+        if place not in _kernels:
+            machine.host()
+            outcome = _attempt(recipe, subjects, Recording(models, arrays, recipe.most_nodes, reads_floats))
+            if not all(model.snapshot.is_current() for model in models):
+                return None
+            _keep(_kernels, place, None if isinstance(outcome, str) and reads_floats and floats else outcome)
+        kernel = _kernels[place]
+        if isinstance(kernel, str):
+            raise Unsupported(kernel)
+        if kernel is not None:
+            return Compiled(kernel, models, arrays, reads_floats)
+    raise AssertionError("the second recording gives a kernel or a reason")
+
+
+def _attempt(recipe: Recipe, subjects: Sequence[Any], recording: Recording) -> Kernel | str:
+    try:
+        return Kernel(recipe.build(*subjects, recording))
+    except Unsupported as refusal:
+        return str(refusal)
+    except Exception as error:  # whatever the code raises on an example, the plain loop may not meet, or will show
+        return f"fails on a single example ({type(error).__name__}: {error})"

@@ -1,0 +1,134 @@
+"""Calling a compiled program on tensors. Machine code checks nothing, so every shape is checked here."""
+
+import itertools
+import math
+import struct
+from collections.abc import Hashable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from popctrl.native import machine
+from popctrl.native.emit import llvm_text
+from popctrl.native.graph import Unsupported
+from popctrl.native.program import Array, Program
+
+_WORTH_A_THREAD = 2_000_000  # scalar operations; about half a millisecond
+_CPU = torch.device("cpu")
+
+
+def layouts(tensors: Sequence[Tensor]) -> list[Hashable]:
+    """All that a `Call` rests on, but where the data lies."""
+    return [(t.shape, t.stride(), t.dtype, t.is_cpu, t.is_neg(), type(t)) for t in tensors]
+
+
+class Kernel:
+    """A program, whose machine code is made on first use: for one row at a time, or for vector lanes of rows."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.lanes = program, machine.host().lanes
+        self._code: dict[int, machine.Code] = {}
+
+    def code(self, lanes: int) -> machine.Code:
+        if lanes not in self._code:
+            self._code[lanes] = machine.compiled(llvm_text(self.program, lanes))
+        return self._code[lanes]
+
+
+@dataclass(frozen=True)
+class _Access:
+    """How an operand is read: as it lies, or from a copy that has the whole batch on one axis."""
+
+    row_stride: int
+    step_stride: int
+    most_steps: float
+    copied_as: tuple[int, ...] | None = None
+
+
+class Call:
+    """A kernel, prepared for operands of certain shapes and strides.
+
+    Their batch axes broadcast. An axis of steps may be longer than needed, or have the length 1.
+    """
+
+    def __init__(self, kernel: Kernel, given: Sequence[Array], operands: Mapping[str, Tensor]) -> None:
+        program = self.program = kernel.program
+        self.batch = np.broadcast_shapes(*(_batch_axes(operands[array.name], array) for array in given))
+        self.rows = math.prod(self.batch)
+        self.accesses = [_access(operands[array.name], array, self.batch) for array in program.read]
+        self.most_steps = min((access.most_steps for access in self.accesses), default=math.inf)
+        self.copies = any(access.copied_as is not None for access in self.accesses)
+        self.lanes = kernel.lanes if self.rows >= kernel.lanes and program.loops else 1
+        self.code = kernel.code(self.lanes)
+        self._table = [0] * (len(program.read) + len(program.outputs))
+        self._table += [stride for access in self.accesses for stride in (access.row_stride, access.step_stride)]
+        self._pack = struct.Struct(f"{len(self._table)}q").pack
+        self._shapes = [(*self.batch, *array.shape) for array in program.outputs]
+        held = [*program.scratch, *(program.passed if self.lanes > 1 else ())]
+        self._scratch = sum(a.size for a in held if a.extra != 0), sum(a.size for a in held if a.extra is not None)
+
+    def __call__(self, tensors: Sequence[Tensor], steps: int) -> list[Tensor]:
+        """The outputs, from the tensors of `program.read`."""
+        if steps > self.most_steps:
+            raise Unsupported(f"is given only {self.most_steps} of {steps} steps")
+        if self.copies:
+            tensors = [
+                tensor if access.copied_as is None else tensor.expand(access.copied_as).contiguous()
+                for tensor, access in zip(tensors, self.accesses, strict=True)
+            ]
+        outputs = [
+            torch.empty(
+                shape if array.extra is None else (*self.batch, steps + array.extra, *array.shape),
+                dtype=torch.float64,
+                device=_CPU,
+            )
+            for array, shape in zip(self.program.outputs, self._shapes, strict=True)
+        ]
+        addresses = [tensor.data_ptr() for tensor in (*tensors, *outputs)]
+        table = self._pack(*addresses, *self._table[len(addresses) :])
+        work = self.rows * (steps + 1) * len(self.program.nodes)
+        threads = 1 if work < 2 * _WORTH_A_THREAD else min(torch.get_num_threads(), work // _WORTH_A_THREAD)
+        if threads == 1 or self.rows <= self.lanes:
+            self._do(table, steps, 0, self.rows)
+        else:
+            share = self.lanes * -(-self.rows // (self.lanes * threads))
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(lambda row: self._do(table, steps, row, row + share), range(0, self.rows, share)))
+        return outputs
+
+    def _do(self, table: bytes, steps: int, first: int, last: int) -> None:
+        doubles = self.lanes * (self._scratch[0] + steps * self._scratch[1])
+        scratch = torch.empty(doubles, dtype=torch.float64, device=_CPU) if doubles else None
+        self.code.function(table, first, min(last, self.rows), steps, 0 if scratch is None else scratch.data_ptr())
+
+
+def _batch_axes(tensor: Tensor, array: Array) -> tuple[int, ...]:
+    return tuple(tensor.shape[: max(0, tensor.ndim - len(array.shape) - (array.extra is not None))])
+
+
+def _access(tensor: Tensor, array: Array, batch: tuple[int, ...]) -> _Access:
+    is_plain = type(tensor) in (Tensor, nn.Parameter) and tensor.is_cpu and not tensor.is_neg()
+    if not is_plain or tensor.dtype is not torch.float64:
+        raise Unsupported("does not run in float64 on the CPU")
+    item = tensor.ndim - len(array.shape)
+    lead = item - (array.extra is not None)
+    if lead < 0 or tensor.shape[item:] != array.shape:
+        raise Unsupported("is given a tensor of another shape than it was compiled for")
+    length = 1 if array.extra is None else tensor.shape[lead]
+    most_steps = math.inf if length == 1 else length - (array.extra or 0)
+    whole = tensor.detach().expand((*batch, *tensor.shape[lead:]))
+    row_stride = _one_stride(whole.shape[: len(batch)], whole.stride()[: len(batch)])
+    if row_stride is not None and (array.size <= 1 or _one_stride(array.shape, tensor.stride()[item:]) == 1):
+        return _Access(row_stride, 0 if length == 1 else tensor.stride(lead), most_steps)
+    return _Access(length * array.size, 0 if length == 1 else array.size, most_steps, tuple(whole.shape))
+
+
+def _one_stride(shape: Sequence[int], strides: Sequence[int]) -> int | None:
+    """The stride with which these axes can be walked as one, if there is one."""
+    axes = [(size, stride) for size, stride in zip(shape, strides, strict=True) if size > 1]
+    if any(outer != size * inner for (_, outer), (size, inner) in itertools.pairwise(axes)):
+        return None
+    return axes[-1][1] if axes else 0

@@ -1,0 +1,205 @@
+"""Runs torch code on real tensors, and writes down what it does to each scalar.
+
+Beside each storage that depends on the inputs lies an array of node numbers. A tensor reads that array through its
+own strides, so views and changes in place need no rules.
+"""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from popctrl.native.graph import Graph, Unsupported
+from popctrl.native.movement import PLACES
+from popctrl.native.rules import RULES
+from popctrl.native.symbols import Numbers, Symbols
+
+_READS_DATA = "branches on its data, or takes a number out of a tensor (if, item, float, tolist, numpy)"
+_READERS = frozenset({"_local_scalar_dense", "equal", "is_nonzero", "allclose", "nonzero", "masked_select"})
+_PYTHON_READERS = frozenset({"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "__repr__", "__format__"})
+_FROM_LISTS = frozenset({"tensor", "as_tensor", "new_tensor", "asarray"})
+_IGNORES_VALUES = frozenset(
+    name for fill in ("zeros", "ones", "full", "empty") for name in (f"{fill}_like", f"new_{fill}", "new_empty_strided")
+)
+_LOGICAL = {f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor", "not")}
+
+
+class _Activity(threading.local):
+    is_recording = False
+
+
+activity = _Activity()  # code that is being recorded must not call compiled code, which the tracer cannot see
+
+
+def _tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from _tensors_in(value)
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata  # noqa: SLF001 (the address of the data is not unique when it is empty)
+
+
+class Tracer(TorchDispatchMode):
+    """`fixed` are the tensors that may be taken as constants, besides those that the code makes itself."""
+
+    def __init__(self, graph: Graph, fixed: Iterable[Tensor]) -> None:
+        super().__init__()
+        self.graph = graph
+        self._traced: dict[int, Numbers] = {}
+        self._inputs: set[int] = set()
+        # Holding each tensor keeps its storage's address from being used again.
+        self._known: dict[int, Tensor] = {_storage(tensor): tensor for tensor in fixed}
+        self.refusal: Unsupported | None = None  # kept, in case the code catches it
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """Skipping it would import it, which takes seconds."""
+        return False
+
+    def declare(self, name: str, tensor: Tensor, first: int = 0) -> None:
+        """The tensor, which is contiguous and alone in its storage, stands for the entries of an input array."""
+        self.graph.reserve(tensor.numel())
+        key = _storage(tensor)
+        self._traced[key] = np.array([self.graph.input(name, first + k) for k in range(tensor.numel())], np.int64)
+        self._known[key] = tensor
+        self._inputs.add(key)
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        activity.is_recording = True
+        try:
+            with _Escapes(self), self:
+                yield
+        finally:
+            activity.is_recording = False
+        if self.refusal is not None:
+            raise self.refusal
+
+    def is_traced(self, tensor: Tensor) -> bool:
+        return _storage(tensor) in self._traced
+
+    def symbols(self, tensor: Tensor) -> Symbols:
+        if self.is_traced(tensor):
+            return Symbols(self.graph, self._view(tensor).copy())
+        return Symbols(self.graph, self._constants(tensor))
+
+    def _constants(self, tensor: Tensor) -> Numbers:
+        self.graph.reserve(tensor.numel())
+        values = tensor.detach().flatten().tolist()
+        return np.array([self.graph.constant(value) for value in values], np.int64).reshape(tuple(tensor.shape))
+
+    def _view(self, tensor: Tensor) -> Numbers:
+        numbers = self._traced[_storage(tensor)]
+        if not tensor.numel():
+            return np.zeros(tuple(tensor.shape), np.int64)
+        strides = [numbers.itemsize * stride for stride in tensor.stride()]
+        return np.ndarray(
+            tuple(tensor.shape), np.int64, numbers, numbers.itemsize * int(tensor.storage_offset()), strides
+        )
+
+    def __torch_dispatch__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None
+    ) -> Any:
+        try:
+            return self._record(func, args, kwargs or {})
+        except Unsupported as refusal:
+            self.refusal = self.refusal or refusal
+            raise
+
+    def _record(self, func: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+        name, schema = func.overloadpacket.__name__, func._schema  # noqa: SLF001
+        given = [_storage(tensor) for tensor in _tensors_in([*args, *kwargs.values()])]
+        if name != "lift_fresh" and not all(key in self._known for key in given):
+            raise Unsupported("reads a tensor that is not among its attributes, so a change in it could not be noticed")
+        if torch.Tag.nondeterministic_seeded in func.tags:
+            raise Unsupported("draws random numbers")
+        reshapes = func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags
+        if reshapes or name in _IGNORES_VALUES or not any(key in self._traced for key in given):
+            result = func(*args, **kwargs)
+            self._known.update((_storage(tensor), tensor) for tensor in _tensors_in([result]))
+            if name == "view" and result.dtype != args[0].dtype:
+                raise Unsupported("reads the bits of a number")
+            return result
+        if name in _READERS:
+            raise Unsupported(_READS_DATA)
+        if schema.is_mutable and (not name.endswith("_") or given[0] in self._inputs):
+            raise Unsupported(f"changes its arguments or its parameters in place ({name})")
+        lowered = self._lowered(name.removesuffix("_"), [argument.name for argument in schema.arguments], args, kwargs)
+        if schema.is_mutable:
+            self._trace_storage(args[0], keep=True)
+        result = func(*args, **kwargs)
+        for tensor, symbols in zip(_tensors_in([result]), lowered, strict=True):
+            self._trace_storage(tensor, keep=False)
+            numbers = _in_type(symbols, tensor.dtype).numbers
+            self._view(tensor)[...] = numbers.reshape(tensor.shape) if numbers.size == tensor.numel() else numbers
+        return result
+
+    def _lowered(
+        self, name: str, names: Sequence[str], args: Sequence[Any], kwargs: Mapping[str, Any]
+    ) -> Sequence[Symbols]:
+        if name in ("_to_copy", "copy"):
+            source, target = args[name == "copy"], args[0].dtype if name == "copy" else kwargs.get("dtype")
+            whole = target is not None and not target.is_floating_point and target != torch.bool
+            return [self.symbols(source).apply("trunc") if whole else self.symbols(source)]
+        rule = RULES.get(_LOGICAL.get(name, name) if name in _LOGICAL and args[0].dtype == torch.bool else name)
+        if rule is None:
+            raise Unsupported(f"uses the operator {name}, which has no native form")
+        arguments = [self._argument(key, value) for key, value in zip(names, args, strict=False)]
+        result = rule(*arguments, **{key: self._argument(key, value) for key, value in kwargs.items()})
+        return result if isinstance(result, tuple) else [result]
+
+    def _argument(self, name: str, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [self._argument(name, item) for item in value]
+        if not isinstance(value, Tensor) or (name in PLACES and not self.is_traced(value)):
+            return value
+        return self.symbols(value)
+
+    def _trace_storage(self, tensor: Tensor, keep: bool) -> None:
+        """From now on the tensor's storage has node numbers: those of its present values, if they are to be kept."""
+        key, size = _storage(tensor), tensor.untyped_storage().nbytes() // tensor.element_size()
+        if key not in self._traced:
+            whole = tensor.detach().as_strided([size], [1], 0) if keep else None
+            self._traced[key] = np.zeros(size, np.int64) if whole is None else self._constants(whole)
+            self._known[key] = tensor
+
+
+def _in_type(symbols: Symbols, dtype: torch.dtype) -> Symbols:
+    """Every value is held as a double, which whole numbers and truth values fit into."""
+    if dtype == torch.bool:
+        return symbols.differs(0)
+    if dtype == torch.float32:
+        return symbols.apply("single")
+    if dtype != torch.float64 and (dtype.is_floating_point or dtype.is_complex):
+        raise Unsupported(f"computes in {dtype}")
+    return symbols
+
+
+class _Escapes(TorchFunctionMode):
+    """Refuses the ways out of a tensor that never reach torch's dispatcher."""
+
+    def __init__(self, tracer: Tracer) -> None:
+        super().__init__()
+        self.tracer = tracer
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None
+    ) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        read = args[:1] if name in _PYTHON_READERS else ()
+        if name in _FROM_LISTS:
+            read = [value for value in (*args, *kwargs.values()) if isinstance(value, list | tuple)]
+        if any(map(self.tracer.is_traced, _tensors_in(read))):
+            self.tracer.refusal = self.tracer.refusal or Unsupported(_READS_DATA)
+            raise self.tracer.refusal
+        return func(*args, **kwargs)

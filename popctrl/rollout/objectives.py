@@ -1,0 +1,70 @@
+"""The cost of a rollout with its gradient, in one call of compiled code. The policies descend on these.
+
+Each function returns None where the model or the cost cannot be compiled. The caller then takes the same gradient
+through `roll_out`, whose states may still be compiled.
+"""
+
+import math
+from collections.abc import Sequence
+
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core.shapes import Controls, Gain, Rows, Series, State, States
+from popctrl.costs.base import Mixture
+from popctrl.dynamics.base import Dynamics
+from popctrl.native.compiler import Operand, is_available, run
+from popctrl.native.graph import Unsupported
+from popctrl.rollout.linear import prefers_scan
+from popctrl.rollout.programs import COST_AND_SLOPES, Terms
+
+_SHARED: tuple[Operand, ...] = (("start", 1, None), ("gamma", 0, 0), ("inflow", 1, 0))
+_OF_TOTAL: tuple[Operand, ...] = (*_SHARED, ("weights", 1, 1), ("controls", 1, 1))
+_OF_LAST: tuple[Operand, ...] = (*_SHARED, ("weights", 1, None), ("features", 1, 1), ("z", 2, None))
+_GAIN: Operand = ("gain", 2, None)
+
+
+def total_cost(
+    dynamics: Dynamics, cost: Mixture, start: State, controls: Controls, gamma: Series, inflow: States
+) -> Sequence[Tensor] | None:
+    """The summed cost of n + 1 controls under n shocks, and its gradient in the controls.
+
+    The cost's weights have an axis of steps. It, and that of the shocks, may have the length 1.
+    """
+    tensors = [start, gamma, inflow, cost.weights, controls]
+    return _evaluated((dynamics, cost.terms, False, ("controls",)), _OF_TOTAL, tensors, controls.shape[-2] - 1)
+
+
+def last_cost(
+    dynamics: Dynamics,
+    cost: Mixture,
+    start: State,
+    features: Float[Tensor, "*batch n+1 rows"],
+    z: Rows,
+    gamma: Series,
+    inflow: States,
+    gain: Gain | None,
+    steps: int,
+) -> Sequence[Tensor] | None:
+    """The cost after so many steps under the controls `features @ z`, and its gradient in z. No more is read."""
+    tensors = [start, gamma, inflow, cost.weights, features, z]
+    operands, tensors = (_OF_LAST, tensors) if gain is None else ((*_OF_LAST, _GAIN), [*tensors, gain])
+    return _evaluated((dynamics, cost.terms, True, ("z",)), operands, tensors, steps)
+
+
+def _evaluated(
+    subjects: tuple[Dynamics, Terms, bool, tuple[str, ...]],
+    operands: tuple[Operand, ...],
+    tensors: list[Tensor],
+    steps: int,
+) -> Sequence[Tensor] | None:
+    dynamics, terms, *_ = subjects
+    if prefers_scan(dynamics) or not is_available():
+        return None
+    try:
+        found = run(COST_AND_SLOPES, subjects, operands, tensors, steps)
+    except Unsupported:
+        return None
+    # Compiled code evaluates every term, and a term of weight 0 need not be finite.
+    doubtful = len(terms) > 1 and not math.isfinite(sum(float(part.sum()) for part in found))
+    return None if doubtful else found

@@ -1,0 +1,184 @@
+"""Compiled code against torch itself: each operator alone, and random models built from them."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import tensor
+from torch import nn
+from torch.nn import functional as F
+
+import popctrl
+from popctrl.native.rules import RULES
+
+ORDER = torch.tensor([2, 0, 2])
+MATRIX = tensor([[0.5, -1, 0.2], [0.3, 0.8, 0], [-0.4, 0.1, 1.5]])
+
+
+def filled(a, b):
+    result = torch.zeros_like(a)
+    result[..., 0] = b[..., 1] * a[..., 2]
+    result[..., 1:] += a[..., :2]
+    result[..., ORDER[:2]] *= 2
+    return result
+
+
+def cleared(a, b):
+    result = a * b
+    result[..., 0].zero_()
+    result[..., 1].fill_(0.25)
+    return result
+
+
+def outer(a, b):
+    return a.unsqueeze(-1) * b.unsqueeze(-2)
+
+
+def rows(function):
+    """For an operator that takes no batch."""
+    return lambda a, b: torch.stack([function(p, q) for p, q in zip(a, b, strict=True)])
+
+
+def spread(values, like):
+    return values.unsqueeze(-1).expand_as(like)
+
+
+def of_one(function):
+    return lambda a, b: function(a)
+
+
+def of_row(function):
+    return lambda a, b: spread(function(a, -1), a)
+
+
+UNARY = """abs acos acosh asin asinh atan atanh ceil cos cosh erf erfc exp exp2 expm1 floor log log10 log1p log2 neg
+    reciprocal relu round rsqrt sigmoid sign sin sinh sqrt square tan tanh trunc nan_to_num"""
+BINARY = "add sub mul div pow atan2 hypot maximum minimum logaddexp xlogy fmod remainder rsub"
+TESTS = "lt le gt ge eq ne logical_and logical_or logical_xor"
+ACTIVATIONS = "softplus elu gelu silu leaky_relu hardtanh"
+# Each maps two tensors of shape (rows, 3) to a third.
+OPERATORS = {
+    **{name: of_one(getattr(torch, name)) for name in UNARY.split()},
+    **{name: getattr(torch, name) for name in BINARY.split()},
+    **{name: lambda a, b, name=name: getattr(torch, name)(a, b) * a for name in TESTS.split()},
+    **{name: of_one(getattr(F, name)) for name in ACTIVATIONS.split()},
+    **{name: of_row(getattr(torch, name)) for name in ("sum", "mean", "amax", "amin", "logsumexp", "var", "std")},
+    **{f"power {p}": lambda a, b, p=p: a**p for p in (-2, -1, -0.5, 0, 0.5, 1, 2, 3, 1.7)},
+    **{f"norm {p}": lambda a, b, p=p: spread(torch.linalg.vector_norm(a, p, -1), a) for p in (1, 2, 3, math.inf)},
+    "power of a number": lambda a, b: 1.5**a,
+    "floor division": lambda a, b: a.div(0.1, rounding_mode="floor") * b + a.detach() // b.detach(),
+    "addcmul": lambda a, b: torch.addcmul(a, a, b, value=2) + torch.addcdiv(a, b, 1 + b * b, value=3),
+    "lerp": lambda a, b: torch.lerp(a, b, 0.3) + torch.lerp(a, b, b),
+    "clamp": lambda a, b: a.clamp(-0.5, 0.6) + b.clamp(min=0) + b.clamp_max(1) + b.clamp_min(0.1),
+    "clamp by tensors": lambda a, b: a.clamp(max=b),
+    "where": lambda a, b: torch.where((a > b) & ~(b < 0) | (a == 0), a * a, b),
+    "masked_fill": lambda a, b: a.masked_fill(a.isnan() | b.isinf(), 2.0),
+    "heaviside": lambda a, b: torch.heaviside(a.detach(), b.detach()) * b,
+    "any and all": lambda a, b: spread((a > 0).any(-1), a) * b + spread((b > 0).all(-1), a) * a,
+    "softmax": lambda a, b: a.softmax(-1),
+    "log_softmax": lambda a, b: a.log_softmax(-1),
+    "max": lambda a, b: spread(a.max(-1).values + b.min(-1).values, a),
+    "argmax": lambda a, b: a.gather(-1, spread(b.argmax(-1), a)) * spread(b.argmin(-1), a),
+    "sort": lambda a, b: a.sort(dim=-1, stable=True).values + b.sort(dim=-1, descending=True, stable=True).values,
+    "cumsum": lambda a, b: a.cumsum(-1),
+    "prod": lambda a, b: spread(a.prod(-1), a),
+    "cumprod": lambda a, b: a.cumprod(-1),
+    "matmul": lambda a, b: a @ MATRIX.T + (outer(a, b) @ b.unsqueeze(-1)).squeeze(-1),
+    "einsum": lambda a, b: torch.einsum("...i,ij,...j->...j", a, MATRIX, b),
+    "linear": lambda a, b: F.linear(a, MATRIX, MATRIX[0]),
+    "mv and dot": rows(lambda a, b: MATRIX.mv(a) * a.dot(b) + torch.addmv(a, MATRIX, b)),
+    "baddbmm": lambda a, b: torch.baddbmm(a[..., None], outer(a, b), b[..., None])[..., 0],
+    "triangles": lambda a, b: (outer(a, b).tril() + outer(b, b).triu(1) + torch.diag_embed(a)).sum(-1),
+    "diagonal": lambda a, b: outer(a, b).diagonal(0, -2, -1),
+    "index": lambda a, b: a[..., ORDER] + b.index_select(-1, ORDER) + b[..., [1, 1, 0]],
+    "block_diag": rows(lambda a, b: torch.block_diag(a[0], outer(b[1:], a[1:])).sum(-1)),
+    "index_add": lambda a, b: a.index_add(-1, ORDER, b),
+    "index_copy": lambda a, b: a.index_copy(-1, ORDER[:2], b[..., :2]),
+    "gather": lambda a, b: a.gather(-1, ORDER.expand_as(a)) + a.scatter_add(-1, ORDER.expand_as(a), b),
+    "stack": lambda a, b: torch.stack(a.unbind(-1)[::-1], -1) + torch.cat([a[..., 1:], b[..., :1]], -1),
+    "roll": lambda a, b: a.roll(1, -1) - b.flip(-1) + b[..., :1].repeat(1, 3),
+    "pad": lambda a, b: F.pad(a[..., 1:], (1, 0), value=0.5),
+    "assignment": filled,
+    "zero and fill": cleared,
+    "triangular solve": lambda a, b: torch.linalg.solve_triangular(MATRIX.tril(), a[..., None], upper=False)[..., 0],
+}
+SPECIAL = [0.0, 1.0, -1.0, 0.5, math.inf, -math.inf, math.nan]
+
+
+class Applied(popctrl.Dynamics):
+    state_names, control_names = ("a", "b", "c"), ("d", "e", "f")
+
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, x, u):
+        return self.function(x, u)
+
+
+def assert_native_equals_loop(model, start, controls, rng):
+    weights = tensor(rng.normal(size=(len(start), controls.shape[-2] + 1, start.shape[-1])))
+
+    def rolled_out(method):
+        leaves = [start.clone().requires_grad_(), controls.clone().requires_grad_(), *model.parameters()]
+        states = popctrl.roll_out(model, *leaves[:2], method=method)
+        return states, *torch.autograd.grad((states * weights).sum(), leaves, materialize_grads=True)
+
+    for ours, theirs in zip(rolled_out("native"), rolled_out("loop"), strict=True):
+        torch.testing.assert_close(ours, theirs, atol=1e-10, rtol=1e-10, equal_nan=True)
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.parametrize("special", [0, 0.4])
+def test_an_operator_equals_torchs(name, special):
+    rng = np.random.default_rng(0)
+    values = np.where(rng.random((2, 203, 3)) < special, rng.choice(SPECIAL, (2, 203, 3)), rng.normal(size=(2, 203, 3)))
+    assert_native_equals_loop(Applied(OPERATORS[name]), tensor(values[0]), tensor(values[1, :, None]), rng)
+
+
+def test_no_rule_goes_untested(monkeypatch):
+    used = set()
+    for name, rule in RULES.items():
+        monkeypatch.setitem(RULES, name, lambda *a, name=name, rule=rule, **k: used.add(name) or rule(*a, **k))
+    for operator in OPERATORS.values():
+        start = torch.ones(3, dtype=torch.float64, requires_grad=True)
+        model = Applied(operator)
+        model.unlike_any_compiled_before = object()
+        popctrl.roll_out(model, start, start[None], method="native")
+    assert " ".join(sorted(set(RULES) - used)) == ""
+
+
+class Random(popctrl.Dynamics):
+    """A few random operators, each on two earlier results. Squashing keeps rounding from growing without bound."""
+
+    state_names, control_names = ("a", "b", "c"), ("d", "e")
+
+    def __init__(self, rng):
+        super().__init__()
+        self.layer = nn.Linear(2, 3, dtype=torch.float64)
+        self.scale = nn.Parameter(tensor(rng.normal(size=3)))
+        self.rate = rng.random()
+        with torch.no_grad():
+            for parameter in self.layer.parameters():
+                parameter.copy_(tensor(rng.normal(size=parameter.shape)))
+        names = rng.choice(list(OPERATORS), rng.integers(2, 7))
+        self.steps = [(OPERATORS[name], *map(int, rng.integers(0, 3 + k, 2))) for k, name in enumerate(names)]
+
+    def forward(self, x, u):
+        values = [x, self.layer(u), x * self.scale + u[..., :1]]
+        for operator, first, second in self.steps:
+            values.append(operator(values[first], values[second]))
+        return self.rate * x + sum(value.atan() for value in values[3:]) / 5
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 10**6), st.sampled_from([1, 3, 11]), st.integers(1, 6), st.booleans())
+def test_a_random_model_equals_the_loop(seed, replicates, steps, special):
+    rng = np.random.default_rng(seed)
+    start = rng.normal(size=(replicates, 3))
+    if special:
+        start[0, 0] = rng.choice(SPECIAL)
+    assert_native_equals_loop(Random(rng), tensor(start), tensor(rng.normal(size=(replicates, steps, 2))), rng)
