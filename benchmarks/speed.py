@@ -1,16 +1,18 @@
 """Speed, as ratios within one run, on one thread: python benchmarks/speed.py [PART ...]
 
 A machine's speed drifts, so the two sides of a ratio are timed in turns, and each gets its mean.
+Each of popctrl's times includes recording and compiling.
 Every other implementation of GPC-Simplex must reach popctrl's total cost, or the benchmark stops.
 """
 
+import itertools
 import math
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from importlib.util import find_spec
 from statistics import fmean
@@ -19,9 +21,11 @@ import plain_loop
 import torch
 
 from popctrl import compose, simulate
+from popctrl.native.compiler import forget
 
 Work = Callable[[], float]
 Row = tuple[str, str, float, float]  # the case, what it is compared with, that one's seconds, and ours
+NOISE = {"calm": "disturbance=none", "noisy": "disturbance=uniform"}
 
 
 def timed(work: Work, least: float = 0.0) -> tuple[float, float]:
@@ -33,10 +37,10 @@ def timed(work: Work, least: float = 0.0) -> tuple[float, float]:
 
 
 def in_turns(theirs: Work, ours: Work) -> tuple[float, float, float, float]:
-    """Their seconds and ours, then their result and ours. Up to five rounds, begun within 90 seconds."""
+    """Their seconds and ours, then their result and ours. Up to five rounds, begun within 30 seconds."""
     ours()
     began, their_times, our_times = time.perf_counter(), [], []
-    while len(their_times) < 5 and time.perf_counter() - began < 90:
+    while len(their_times) < 5 and time.perf_counter() - began < 30:
         seconds, their_result = timed(theirs, 0.5)
         their_times.append(seconds)
         seconds, our_result = timed(ours, min(seconds / 2, 10))
@@ -47,7 +51,12 @@ def in_turns(theirs: Work, ours: Work) -> tuple[float, float, float, float]:
 def policy(line: str) -> Work:
     experiment = compose(f"{line} baselines=[] comparators=[]".split())
     (main,) = experiment.policies.values()
-    return lambda: simulate(experiment.scenario, main).total_cost
+
+    def from_cold() -> float:
+        forget()
+        return simulate(experiment.scenario, main).total_cost
+
+    return from_cold
 
 
 def plain(line: str) -> Work:
@@ -62,21 +71,32 @@ def against(case: str, line: str, rivals: dict[str, Work]) -> Iterator[Row]:
         yield case, name, theirs, ours
 
 
-def in_jax(name: str, horizon: int) -> dict[str, Work]:
+def in_jax(name: str, line: str, kinds: Sequence[str]) -> Iterator[tuple[str, Work]]:
+    if not find_spec("jax"):
+        return
     import jitted_jax
 
-    warm = jitted_jax.program(name, horizon)
-    warm()
-    # A first call clears the compiled programs, so it comes last.
-    return {"JAX, warm": warm, "JAX, first call": partial(jitted_jax.first_call, name, horizon)}
+    scenario = compose(line.split()).scenario
+    if "warm" in kinds:
+        warm = jitted_jax.program(name, scenario)
+        warm()
+        yield "JAX, warm", warm
+    if "first call" in kinds:  # it clears the compiled programs, so it comes last
+        yield "JAX, first call", partial(jitted_jax.first_call, name, scenario)
+
+
+def systems() -> Iterator[tuple[str, str, str]]:
+    """The name of a model, a label, and the overrides."""
+    for name, noise in itertools.product(("sir", "rps"), NOISE):
+        yield name, f"{name.upper()}, {noise}", f"dynamics={name} {NOISE[noise]}"
 
 
 def rollout() -> Iterator[Row]:
-    for name in ("sir", "rps"):
-        for horizon in (200, 1000):
-            line = f"dynamics={name} horizon={horizon}"
-            rivals = {"plain loop": plain(line)} | (in_jax(name, horizon) if find_spec("jax") else {})
-            yield from against(f"{name.upper()}, T = {horizon:,}", line, rivals)
+    yield from against("SIR, calm, T = 200", "", {"plain loop": plain("")})
+    for horizon, kinds in ((200, ["first call"]), (2000, ["warm", "first call"]), (10_000, ["warm"])):
+        for name, label, line in systems():
+            line += f" horizon={horizon}"
+            yield from against(f"{label}, T = {horizon:,}", line, dict(in_jax(name, line, kinds)))
 
 
 def linear() -> Iterator[Row]:
@@ -96,10 +116,10 @@ def command(*words: str) -> float:
 
 
 def replicates() -> Iterator[Row]:
-    line = "disturbance=uniform replicates=1000"
-    memory = command("-m", "popctrl", *line.split(), "comparators=[]")
-    together, alone, _, _ = in_turns(policy(line), policy("disturbance=uniform"))
-    yield f"SIR, 1,000 replicates, in {memory:.1f} GB", "one at a time", 1000 * alone, together
+    for name, label, line in systems():
+        line += " replicates=1000"
+        memory = command("-m", "popctrl", *line.split(), "comparators=[]")
+        yield from against(f"{label}, 1,000 replicates, in {memory:.1f} GB", line, dict(in_jax(name, line, ["warm"])))
 
 
 def window() -> Iterator[Row]:
@@ -114,7 +134,8 @@ def startup() -> Iterator[Row]:
 
 
 def planner() -> Iterator[Row]:
-    yield "Planner, SIR, T = 200", "GPC-Simplex, plain loop", *in_turns(plain(""), policy("policy=planner"))[:2]
+    for noise, line in NOISE.items():
+        yield f"Planner, SIR, {noise}", "GPC-Simplex", *in_turns(policy(line), policy(f"{line} policy=planner"))[:2]
     if find_spec("do_mpc"):
         import with_do_mpc
 
