@@ -128,7 +128,7 @@ def window() -> Iterator[Row]:
 
 
 def startup() -> Iterator[Row]:
-    for words in ([], ["list"], ["--help"]):
+    for words in ([], ["figures=false"], ["list"], ["--help"]):
         times = in_turns(partial(command, "-c", "import torch"), partial(command, "-m", "popctrl", *words))
         yield f"`{' '.join(['popctrl', *words])}`", "`import torch`", *times[:2]
 

@@ -155,7 +155,7 @@ def test_a_changed_model_never_meets_stale_code(name, monkeypatch):
     close(after, with_gradient(model, "loop"), 1e-12)
     assert (after - before).abs().max() > 1e-3
     fast = learned(model)
-    monkeypatch.setenv("POPCTRL_NATIVE", "0")
+    monkeypatch.setattr("popctrl.native.machine.is_switched_off", lambda: True)
     close(fast, learned(model), 1e-12)
 
 
@@ -232,6 +232,11 @@ def test_everything_runs_without_llvmlite(cli):
     assert done.returncode == 0 and done.stdout.count("llvmlite does not work here") == 1
     cli(f"{QUICK} hydra.run.dir=with")
     close(*(summary(name)["policies"]["gpc_simplex"]["total_cost"] for name in ("with", "without")), 1e-12)
+
+
+def test_the_environment_switches_compiling_off():
+    done = separately("check dynamics=sir", env=os.environ | {"POPCTRL_NATIVE": "0"})
+    assert done.returncode == 0 and "the plain loop, as POPCTRL_NATIVE=0" in done.stdout
 
 
 def test_the_default_command_loads_no_part_of_torchs_own_compiler(tmp_path):

@@ -1,5 +1,7 @@
 """The `popctrl` command. Each verb imports what it needs, so that the light ones answer at once."""
 
+import atexit
+import gc
 import importlib
 import io
 import sys
@@ -11,6 +13,7 @@ from popctrl.core.errors import PopctrlError
 from popctrl.experiments.failures import explain
 from popctrl.experiments.signals import Stopped
 
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 HELP = """\
 popctrl: online control of population dynamics.
 
@@ -57,8 +60,16 @@ def _dispatch(words: Words) -> int:
     return int(importlib.import_module(f"popctrl.cli.{VERBS.get(words.verb, 'run')}").main(words))
 
 
+def _collect_garbage_seldom() -> None:
+    """For a process of our own. Going through torch's objects, at its import and at exit, takes a fifth of a run."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit code: 0, 1 after an error, or 128 plus the number of a signal."""
+    if arguments is None:
+        _collect_garbage_seldom()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

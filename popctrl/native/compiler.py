@@ -46,10 +46,11 @@ _prepared: OrderedDict[Hashable, _Prepared] = OrderedDict()
 
 
 def forget() -> None:
-    """Drop all compiled code, as a benchmark must."""
+    """Drop all that is kept, as a benchmark must."""
     _kernels.clear()
     _prepared.clear()
     machine.compiled.cache_clear()
+    machine.is_switched_off.cache_clear()
 
 
 def is_available() -> bool:

@@ -66,7 +66,7 @@ class Call:
         self._table = [0] * (len(program.read) + len(program.outputs))
         self._table += [stride for access in self.accesses for stride in (access.row_stride, access.step_stride)]
         self._pack = struct.Struct(f"{len(self._table)}q").pack
-        self._shapes = [(*self.batch, *array.shape) for array in program.outputs]
+        self._blanks = [(_blank(array, self.batch), array.extra) for array in program.outputs]
         held = [*program.scratch, *(program.passed if self.lanes > 1 else ())]
         self._scratch = sum(a.size for a in held if a.extra != 0), sum(a.size for a in held if a.extra is not None)
 
@@ -79,13 +79,12 @@ class Call:
                 tensor if access.copied_as is None else tensor.expand(access.copied_as).contiguous()
                 for tensor, access in zip(tensors, self.accesses, strict=True)
             ]
+        # `empty_like` takes half the time of `empty`.
         outputs = [
-            torch.empty(
-                shape if array.extra is None else (*self.batch, steps + array.extra, *array.shape),
-                dtype=torch.float64,
-                device=_CPU,
-            )
-            for array, shape in zip(self.program.outputs, self._shapes, strict=True)
+            torch.empty_like(blank, memory_format=torch.contiguous_format)
+            if extra is None
+            else blank.new_empty((*self.batch, steps + extra, *blank.shape))
+            for blank, extra in self._blanks
         ]
         addresses = [tensor.data_ptr() for tensor in (*tensors, *outputs)]
         table = self._pack(*addresses, *self._table[len(addresses) :])
@@ -103,6 +102,12 @@ class Call:
         doubles = self.lanes * (self._scratch[0] + steps * self._scratch[1])
         scratch = torch.empty(doubles, dtype=torch.float64, device=_CPU) if doubles else None
         self.code.function(table, first, min(last, self.rows), steps, 0 if scratch is None else scratch.data_ptr())
+
+
+def _blank(array: Array, batch: tuple[int, ...]) -> Tensor:
+    """An output's pattern, which takes no memory. One that has steps lacks the batch axes."""
+    shape = (*batch, *array.shape) if array.extra is None else array.shape
+    return torch.empty((), dtype=torch.float64, device=_CPU).expand(shape)
 
 
 def _batch_axes(tensor: Tensor, array: Array) -> tuple[int, ...]:

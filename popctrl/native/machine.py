@@ -30,7 +30,9 @@ class Code:
     engine: object  # owns the function's memory
 
 
+@cache
 def is_switched_off() -> bool:
+    """Read once, as a look at the environment takes longer than most kernels."""
     return os.environ.get(SWITCH) == "0"
 
 

@@ -73,7 +73,7 @@ def _mirror(z: Rows, scores: Rows, group: dict[str, Any], emphasis: Tensor | Non
         levels = scores.logsumexp(-1, keepdim=True)
         level = (levels if emphasis is None else levels * emphasis).mean(-2, keepdim=True)
         mass = level.sigmoid().clamp(group["min_strength"], mass)
-    z.copy_(mass * shares)
+    z.copy_(shares if group["min_strength"] == 1 else mass * shares)
 
 
 class MirrorDescent(_EntropicOptimizer):

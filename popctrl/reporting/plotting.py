@@ -9,6 +9,7 @@ import matplotlib
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
@@ -38,7 +39,8 @@ def render(
     width = 6.4 if columns == 1 else 4.2 * columns
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=(width, height or (3.6 if columns == 1 else 3.0) * rows + 0.6), layout="constrained")
+        figure = Figure((width, height or (3.6 if columns == 1 else 3.0) * rows + 0.6), dpi=110, layout="constrained")
+        canvas = FigureCanvasAgg(figure)
         axes = [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
         draw(axes)
         entries = {str(line.get_label()): line for ax in axes for line in ax.lines}
@@ -48,7 +50,7 @@ def render(
             across = max(1, int(width / column))
             figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=across)
         buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=110, pil_kwargs={"compress_level": 3})
+        canvas.print_png(buffer, pil_kwargs={"compress_level": 3})  # `savefig` would draw it twice
     return buffer.getvalue()
 
 

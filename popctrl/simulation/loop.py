@@ -102,7 +102,7 @@ def _happen(scenario: Scenario, policy: Policy, t: int, x: State, u: Control) ->
     dynamics, cost = scenario.dynamics, scenario.cost_at(t + 1)
     gamma, inflow = scenario.gamma.select(1, t).clone(), scenario.inflow.select(1, t)
     found = _at_once.natively(dynamics, cost.terms, x, u, cost.weights, gamma, inflow)
-    if found and not found[2].any():
+    if found and not any(found[2].tolist()):
         return CheckedStep(x, u, cost, found[0], gamma), found[1]
     predicted, paid = _checked(scenario, policy, cost, x, u)
     # A control of another type is for a policy that learns to convert.
