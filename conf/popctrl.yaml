@@ -17,6 +17,7 @@ initial_state: null  # null: the model's own
 baselines: null  # null: simple policies that suit the model
 comparators: [constant, linear]
 model: null  # arguments of the dynamics that the policies get wrong, such as {beta: 0.65}
+inputs: null  # parameters that follow a known course, such as {beta: 0.3 * (1 + cos(time / 58))}
 
 hindsight:
   starts: 3
@@ -29,6 +30,10 @@ limits:
   budget: null
   effort: null
   ceiling: null
+  hold: 1
+  change: null
+  final: null
+  margin: 0.01
 
 data:
   path: null

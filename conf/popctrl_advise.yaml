@@ -1,6 +1,6 @@
 defaults:
   - popctrl
   - _self_
-  - override policy: planner
+  - override policy: mpc
 
 horizon: 60

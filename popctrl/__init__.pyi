@@ -8,6 +8,7 @@ from .analysis.sequences import BestConstant as BestConstant
 from .analysis.sequences import BestOpenLoop as BestOpenLoop
 from .config.compose import compose as compose
 from .core.control_set import ControlSet as ControlSet
+from .core.control_set import Dials as Dials
 from .core.errors import PopctrlError as PopctrlError
 from .core.errors import PopctrlWarning as PopctrlWarning
 from .core.mixing import distance_to_stationarity as distance_to_stationarity
@@ -15,11 +16,13 @@ from .core.mixing import mixing_time as mixing_time
 from .core.mixing import stationary_distribution as stationary_distribution
 from .core.step import Step as Step
 from .costs.base import Cost as Cost
+from .costs.base import Ending as Ending
 from .costs.composite import CostSchedule as CostSchedule
 from .costs.composite import CostSum as CostSum
 from .costs.composite import RandomCost as RandomCost
 from .costs.epidemic import HospitalCost as HospitalCost
 from .costs.epidemic import InfectionCost as InfectionCost
+from .costs.formula import FormulaCost as FormulaCost
 from .costs.quadratic import TrackingCost as TrackingCost
 from .costs.quadratic import WeightedCost as WeightedCost
 from .data.advice import Advice as Advice
@@ -39,6 +42,8 @@ from .disturbances.generated import SinusoidDisturbance as SinusoidDisturbance
 from .disturbances.generated import UniformDisturbance as UniformDisturbance
 from .dynamics.base import Dynamics as Dynamics
 from .dynamics.compartmental import Compartmental as Compartmental
+from .dynamics.equations import Equations as Equations
+from .dynamics.inputs import with_inputs as with_inputs
 from .dynamics.linear import LDS as LDS
 from .dynamics.linear import SimplexLDS as SimplexLDS
 from .dynamics.lower_bounds import LowerBoundLDS as LowerBoundLDS

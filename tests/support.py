@@ -15,7 +15,7 @@ from popctrl.config.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
-DYNAMICS = list(Catalog().options("dynamics"))
+DYNAMICS = [name for name in Catalog().options("dynamics") if name != "equations"]  # which is a blank form
 POPCTRL = [sys.executable, "-m", "popctrl"]
 QUICK = "horizon=12 comparators=[] figures=false"
 

@@ -76,7 +76,7 @@ def test_approximation_lemma():
     gaps = []
     for memory in (1, 2, 4, 8, 16, 32):
         z = imitate_linear(K, chain, popctrl.stationary_distribution(chain), memory)
-        costs = scenario.costs(*popctrl.BestDisturbanceAction(scenario, memory).play(z[None, None]))
+        costs = scenario.costs(*popctrl.BestDisturbanceAction(scenario, memory).play(z[None, None])[:2])
         gaps.append(float((costs - linear.costs).abs().sum()))
     assert gaps == sorted(gaps, reverse=True) and gaps[-1] < 1e-9 * gaps[0]
 

@@ -81,7 +81,7 @@ def test_best_response_finds_an_interior_optimum():
 
 def test_a_converged_plan_stands_until_a_surprise(monkeypatch):
     descents = []
-    monkeypatch.setattr("popctrl.policies.planner.minimize", lambda *a, **k: descents.append(a) or minimize(*a, **k))
+    monkeypatch.setattr("popctrl.policies.planning.minimize", lambda *a, **k: descents.append(a) or minimize(*a, **k))
 
     def steps_that_descend(gamma):
         scenario = popctrl.Scenario(SIR, cost, 60, disturbance=Given(gamma, [[0, 1, 0]] * 60))

@@ -14,8 +14,10 @@ from popctrl.config.compose import compose_config
 CATALOG = Catalog()
 FILLED_IN = {"dynamics", "horizon", "limits", "optimizer", "params", "min_strength", "max_strength"}
 FROM_HINDSIGHT = {"scenario", "memory", "tau"}
-# In the YAML file it would reach the subclasses that users extend it for, which do not know it.
-LEFT_OUT = {"scheduler"}
+# In a released YAML file these would reach the subclasses that users extend it for, which do not know them.
+LEFT_OUT = {"scheduler", "by_group", "definitions"}
+# A config holds the keys that the first release did not have only where they are set.
+ADDED = "inputs={} limits.hold=2 limits.change={} limits.final={} limits.margin=0"
 
 
 def signature(function):
@@ -28,7 +30,7 @@ def signature(function):
 
 def keys(node, prefix=""):
     for key, value in node.items():
-        yield from keys(value, f"{prefix}{key}.") if isinstance(value, dict) and not prefix else [prefix + key]
+        yield from keys(value, f"{prefix}{key}.") if value and type(value) is dict and not prefix else [prefix + key]
 
 
 def surface():
@@ -40,7 +42,7 @@ def surface():
             settings = [] if group == "experiment" else CATALOG.load(group, option)
             yield " ".join([f"{group}={option}", *(key for key in settings if key != group and key[0] != "_")])
     internal = (*GROUPS, "policy_name", "baseline_configs")
-    yield from keys({key: value for key, value in compose_config([])[1].items() if key not in internal})
+    yield from keys({key: value for key, value in compose_config(ADDED.split())[1].items() if key not in internal})
 
 
 def test_the_public_surface_is_the_listed_one():

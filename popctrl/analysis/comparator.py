@@ -1,35 +1,42 @@
 """A class of fixed policies that a run is compared with, and the best member that was found in it."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+import torch
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from popctrl.core import validate
 from popctrl.core.components import Component
 from popctrl.core.errors import PopctrlError
-from popctrl.core.shapes import Controls, Gain, Rows, Scalar, States
-from popctrl.dynamics.base import Dynamics
+from popctrl.core.shapes import Controls, Gain, Rows, State, States
+from popctrl.optimizers.constraints import Constraints
 from popctrl.optimizers.curvature import PAIRS
+from popctrl.optimizers.lagrangian import Outcome, Prices, settle
 from popctrl.optimizers.minimize import Solution, minimize
+from popctrl.rollout.feedback import Actuated
 from popctrl.rollout.interface import closed_loop_controls, roll_out
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
+
+_ROUNDS, _ROUND_EVALUATIONS = 30, 100
 
 
 @dataclass(frozen=True)
 class Comparator:
     """The best policy found in a class. The search is local, so regret against it is a lower bound.
 
-    `parameters` is the control, K, the rows z, or the control sequence, for each replicate.
+    `parameters` is the control, K, the rows z, or the control sequence, for each replicate. `feasible` says in
+    which replicates it keeps all the limits. Where it does not, none was found that does, and regret means nothing.
     """
 
     trajectory: Trajectory
     parameters: Float[Tensor, "replicates ..."]
     start_totals: Float[Tensor, "starts replicates"]
+    feasible: Bool[Tensor, " replicates"] | None = None
 
     @property
     def spread(self) -> float:
@@ -46,12 +53,12 @@ class PolicyClass(Component):
     """Fixed policies, each given by `rows` controls. A subclass writes `forward`, which spreads them over the run.
 
     The members z have the shape (starts, replicates, rows, m). Each row keeps the bounds of the
-    scenario's limits. If the constructor has an argument named `scenario`, `dynamics` or `horizon`,
-    the command line fills it in.
+    scenario's limits, and the search keeps the others. If the constructor has an argument named
+    `scenario`, `dynamics` or `horizon`, the command line fills it in.
 
     Attributes:
         name: what results call it. By default, the class's name in lower case.
-        evaluations: the most gradients that the search takes.
+        evaluations: the most gradients that the search takes; under further limits or a peak cost, in each round.
     """
 
     evaluations = 150
@@ -62,6 +69,7 @@ class PolicyClass(Component):
         self.name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(self).__name__).lower().removeprefix("best_")
         self.like = scenario.initial_state
         self.region = scenario.limits.region(self.like)
+        self._actuated = Actuated(scenario.dynamics)
 
     def forward(self, z: Rows) -> Controls:
         """The control of every step, shaped (starts, replicates, horizon, m)."""
@@ -96,16 +104,31 @@ class PolicyClass(Component):
         return z
 
     def search(self, starts: Rows) -> Solution:
-        return minimize(self.total, starts, self.region, self.evaluations, tolerance=1e-8)
+        """From each start. The value is infinite where another start came nearer to keeping the limits."""
+        return self._improved(self.outcome, starts, self.evaluations)
 
-    def total(self, z: Rows) -> Scalar:
-        return self.scenario.costs(*self.play(z)).sum(-1)
+    def _improved(self, outcome_of: Callable[[Rows], Outcome], starts: Rows, evaluations: int) -> Solution:
+        room = self._constraints().room()
+        if not (room or self.scenario.closing.peak_count):
+            return minimize(lambda z: outcome_of(z).total, starts, self.region, evaluations, tolerance=1e-8)
+        starts = self.region.project(starts)
+        at_first = outcome_of(starts)
+        found = settle(
+            outcome_of, room, starts, self.region, Prices.first(at_first), _ROUNDS, min(evaluations, _ROUND_EVALUATIONS)
+        )
+        return found.or_start(starts, at_first, room).ranked()
 
-    def play(self, z: Rows) -> tuple[States, Controls]:
-        return self._play(self.scenario.dynamics, z)
+    def _constraints(self) -> Constraints:
+        return Constraints(self.scenario.limits, with_budget=self.region.budget is None)
 
-    def _play(self, dynamics: Dynamics, z: Rows) -> tuple[States, Controls]:
-        scenario = self.scenario
+    def outcome(self, z: Rows) -> Outcome:
+        scenario, (states, controls, final) = self.scenario, self.play(z)
+        total = scenario.costs(states, controls).sum(-1) + scenario.closing.terminal(final, controls)
+        return Outcome(total, self._constraints()(states, controls, final), scenario.closing.peaks(states, controls))
+
+    def play(self, z: Rows) -> tuple[States, Controls, State]:
+        """The states, the controls that `limits.hold` lets through, and the state after the last."""
+        scenario, limits = self.scenario, self.scenario.limits
         controls, gain = self(z), self.gain(z)
         expected = (*z.shape[:-2], scenario.horizon, z.shape[-1])
         if not isinstance(controls, Tensor) or controls.shape != expected:
@@ -113,15 +136,15 @@ class PolicyClass(Component):
             raise PopctrlError(
                 f"{type(self).__name__} gave {got} for z of shape {tuple(z.shape)}; expected {expected}."
             )
-        states = roll_out(
-            dynamics,
-            scenario.initial_state,
-            controls[..., :-1, :],
-            scenario.gamma[:, :-1],
-            scenario.inflow[:, :-1],
-            gain=gain,
-        )
-        return states, closed_loop_controls(controls, gain, states)
+        start, shocks = scenario.initial_state, (scenario.gamma, scenario.inflow)
+        if gain is not None and (limits.hold > 1 or self._actuated.allowed is not None):
+            decides = torch.arange(scenario.horizon, device=z.device) % limits.hold == 0
+            path, controls = self._actuated.roll_out(start, controls, *shocks, gain, decides)
+        else:
+            controls = limits.held(controls[..., :: limits.hold, :], scenario.horizon)
+            path = roll_out(scenario.dynamics, start, controls, *shocks, gain=gain)
+            controls = closed_loop_controls(controls, gain, path[..., :-1, :])
+        return path[..., :-1, :], controls, path[..., -1, :]
 
     def floats_needed(self, starts: int) -> int:
         """About how many numbers one replicate holds during a search from so many starts."""

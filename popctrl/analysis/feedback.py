@@ -15,27 +15,15 @@ from popctrl.core import validate
 from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.mixing import worst_distance
-from popctrl.core.shapes import Control, Controls, Gain, Rows, Scalar, State, States
-from popctrl.dynamics.base import Dynamics
+from popctrl.core.shapes import Controls, Gain, Rows, Scalar
 from popctrl.dynamics.linear import LDS, SimplexLDS
+from popctrl.optimizers.lagrangian import Outcome
 from popctrl.optimizers.minimize import Solution, minimize
 from popctrl.optimizers.region import Region
 from popctrl.policies.features import features, no_shocks_yet, with_shock
 from popctrl.policies.fixed import LQR
+from popctrl.rollout.feedback import Actuated
 from popctrl.simulation.scenario import Scenario
-
-
-class _Saturated(Dynamics):
-    """A system on R^n that is given the nearest allowed control."""
-
-    on_simplex = False
-
-    def __init__(self, system: Dynamics, allowed: ControlSet) -> None:
-        super().__init__()
-        self.system, self.allowed = system, allowed
-
-    def forward(self, x: State, u: Control) -> State:
-        return self.system(x, self.allowed.project(u))
 
 
 class _Feedback(PolicyClass):
@@ -49,7 +37,8 @@ class _Feedback(PolicyClass):
         super().__init__(scenario, rows)
         controls, on_simplex = scenario.limits.control_set, scenario.dynamics.on_simplex
         self.split = on_simplex and controls.is_simplex and controls.min_strength < controls.max_strength
-        self.saturated = None if on_simplex or controls.is_everything else _Saturated(scenario.dynamics, controls)
+        self.saturates = not (on_simplex or controls.is_everything)
+        self._actuated = Actuated(scenario.dynamics, controls if self.saturates else None)
         if not on_simplex:
             self.region = Region.of(ControlSet.unbounded(controls.size), self.like)
         elif self.split:
@@ -66,20 +55,14 @@ class _Feedback(PolicyClass):
 
     def scaled(self, z: Rows) -> Rows:
         """The rows that a member stands for."""
-        if self.saturated is not None:
+        if self.saturates:
             # In units of the start's size, so that a row is of a control's size even where the states are counts.
             return z / self.like[0].abs().sum().clamp(min=1)
         return z[..., :-1, :] * z[..., -1:, :].sum(-1, keepdim=True) if self.split else z
 
     def sample(self, rng: np.random.Generator) -> Rows:
         # Large random gains make a system on R^n blow up.
-        return super().sample(rng) / (1 if self.scenario.dynamics.on_simplex or self.saturated else 10)
-
-    def play(self, z: Rows) -> tuple[States, Controls]:
-        if self.saturated is None:
-            return super().play(z)
-        states, controls = self._play(self.saturated, z)
-        return states, self.saturated.allowed.project(controls)
+        return super().sample(rng) / (1 if self.scenario.dynamics.on_simplex or self.saturates else 10)
 
 
 class BestLinear(_Feedback):
@@ -110,7 +93,7 @@ class BestLinear(_Feedback):
         if isinstance(dynamics, LDS):
             with contextlib.suppress(PopctrlError):  # a system that no gain stabilises has no such start
                 gains.append(LQR(dynamics).K.T.to(self.like).expand_as(gains[0]))
-        if self.saturated is None:
+        if not self.saturates:
             return gains
         return [gain / self.scaled(torch.ones_like(gain)) for gain in gains] + super().starts(best)
 
@@ -124,15 +107,16 @@ class BestLinear(_Feedback):
             raise SettingError(
                 "hindsight.tau", f"no linear policy was found that mixes within {self.tau} steps. Raise it."
             )
-        scale = self.scenario.costs(*self.play(z)).abs().sum(-1)
+        scale = self.scenario.costs(*self.play(z)[:2]).abs().sum(-1)
 
-        def behind_barrier(weight: float, z: Rows) -> Scalar:
-            return self.total(z) - weight * scale * self._room(z).log()
+        def behind_barrier(weight: float, z: Rows) -> Outcome:
+            outcome = self.outcome(z)
+            return replace(outcome, total=outcome.total - weight * scale * self._room(z).log())
 
         for weight in (1e-3, 1e-5, 1e-8):
-            found = minimize(partial(behind_barrier, weight), z, self.region, 50)
+            found = self._improved(partial(behind_barrier, weight), z, 50)
             z = found.point
-        return replace(found, value=self.total(z).where(self._room(z) > 0, torch.inf))
+        return replace(found, value=self.outcome(z).cost().where(found.value.isfinite(), torch.inf))
 
     def _room(self, z: Rows) -> Scalar:
         """1/4 - D(tau)."""

@@ -77,15 +77,18 @@ class Hindsight(Mapping[str, Comparator]):
         rng = stream(scenario.seed, f"hindsight {family.name}")
         found = family.search(torch.cat([*family.starts(self), *(family.sample(rng) for _ in range(self.starts))]))
         best = found.of_best(found.point).unsqueeze(0)
-        states, controls = (part[0] for part in family.play(best))
+        states, controls, final = (part[0] for part in family.play(best))
         outside = ~scenario.dynamics.control_set.contains(controls) & controls.isfinite().all(-1)
         if outside.any():
             shown = tensors.describe(controls[outside][0], scenario.dynamics.control_names)
             raise SettingError("comparators", f"{family.name} gave a control outside the control set ({shown}).")
         costs, seconds = scenario.costs(states, controls), time.perf_counter() - began
-        return Comparator(
-            Trajectory(states, controls, scenario.gamma, costs, seconds), family.reported(best)[0], found.value
-        )
+        costs[:, -1] += scenario.closing(states, controls, final)
+        feasible = torch.ones_like(costs[:, 0], dtype=torch.bool)
+        for check in scenario.limits.checks(states, controls, final):
+            feasible &= ~check.broken().any(-1)
+        trajectory = Trajectory(states, controls, scenario.gamma, costs, seconds)
+        return Comparator(trajectory, family.reported(best)[0], found.value, feasible)
 
 
 def best_in_hindsight(

@@ -15,7 +15,7 @@ _PHASES = 4  # of a random sequence: noise at every step would only average out
 
 
 class BestConstant(PolicyClass):
-    """The same control at every step. It keeps to bounds and a budget."""
+    """The same control at every step."""
 
     evaluations = 40
 
@@ -36,7 +36,7 @@ class BestConstant(PolicyClass):
 
 
 class BestOpenLoop(PolicyClass):
-    """Any sequence of controls: the offline optimum. It keeps to bounds and a budget.
+    """Any sequence of decisions: the offline optimum.
 
     On R^n with free controls, the sequence is added to a stabilising feedback. The shocks are
     known, so the class is the same.
@@ -45,13 +45,15 @@ class BestOpenLoop(PolicyClass):
     evaluations = 400
 
     def __init__(self, scenario: Scenario) -> None:
-        super().__init__(scenario, scenario.horizon)
+        super().__init__(scenario, scenario.limits.decisions(scenario.horizon))
         self._feedback: Gain | None = None
         if scenario.limits.budget is not None:
-            self.region = scenario.limits.region(self.like, self.like.new_tensor(scenario.limits.budget))
+            self.region = scenario.limits.region(
+                self.like, self.like.new_tensor(scenario.limits.budget), scenario.horizon
+            )
 
     def forward(self, z: Rows) -> Controls:
-        return z
+        return self.scenario.limits.held(z, self.scenario.horizon)
 
     def gain(self, z: Rows) -> Gain | None:
         return self._feedback
@@ -63,11 +65,11 @@ class BestOpenLoop(PolicyClass):
         gain = self._feedback = best["linear"].parameters if free else None
         runs = [best[name].trajectory for name in dict.fromkeys(["constant", *best])]
         sequences = [run.controls if gain is None else run.controls - run.states @ gain.mT for run in runs]
-        return [torch.stack(sequences), self.landmarks()]
+        return [torch.stack(sequences)[..., :: self.scenario.limits.hold, :], self.landmarks()]
 
     def sample(self, rng: np.random.Generator) -> Rows:
         phases = self.scenario.limits.control_set.sample([_PHASES], rng).to(self.like)
         return phases[torch.arange(self.rows) * _PHASES // self.rows].expand(1, len(self.like), -1, -1)
 
     def reported(self, z: Rows) -> Controls:
-        return z if self._feedback is None else self.play(z)[1]
+        return self(z) if self._feedback is None else self.play(z)[1]

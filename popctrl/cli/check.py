@@ -15,7 +15,7 @@ def main(words: Words) -> int:
     from popctrl.analysis.check import run_checks
     from popctrl.config.components import dynamics_from, dynamics_spec
 
-    rebuild = partial(dynamics_from, dynamics_spec(settings), horizon=settings.horizon)
+    rebuild = partial(dynamics_from, dynamics_spec(settings), horizon=settings.horizon, inputs=settings.inputs)
     with taking_notes([], print):
         findings = list(run_checks(rebuild(settings.seed), settings.seed, rebuild))
     for found in findings:

@@ -23,12 +23,13 @@ from popctrl.core import validate
 from popctrl.core.components import class_of
 from popctrl.core.errors import SettingError, under
 from popctrl.core.randomness import seeded
-from popctrl.costs.base import Cost
+from popctrl.costs.base import Cost, parameters_read_by
 from popctrl.data.fitting import fit
 from popctrl.data.observed import ObservedDisturbance
 from popctrl.data.records import Records
 from popctrl.disturbances.base import Disturbance
 from popctrl.dynamics.base import Dynamics, idle_control
+from popctrl.dynamics.inputs import require_parameters_used
 from popctrl.dynamics.linear import LDS
 from popctrl.experiments.advising import Adviser
 from popctrl.experiments.experiment import Experiment
@@ -81,7 +82,7 @@ def _scenario(settings: Settings, dynamics: Dynamics, records: Records | None) -
 
 
 def _usual_baselines(dynamics: Dynamics) -> list[str]:
-    if dynamics.control_names == ("prevention", "contact"):
+    if dynamics.control_names == ("prevention", "contact") and not dynamics.control_set.is_box:
         return ["full_prevention", "no_prevention"]
     if isinstance(dynamics, LDS):
         return ["lqr"]
@@ -109,6 +110,7 @@ def build_experiment(settings: Settings) -> Experiment:
     model = dynamics if settings.model is None else build_model(settings)
     if (model.state_names, model.control_names) != (dynamics.state_names, dynamics.control_names):
         raise SettingError("model", "must have the same states and controls as the dynamics.")
+    require_parameters_used("model", model, parameters_read_by(scenario.cost))
     with under("dynamics"):
         baselines = _usual_baselines(dynamics) if settings.baselines is None else settings.baselines
     names = dict.fromkeys([settings.policy_name, *["recorded"] * (records is not None), *baselines])
@@ -142,7 +144,8 @@ def _fit(settings: Settings, job: Job) -> Work:
     cost = str(job.summary.origin.choices.get("cost"))
     recipe = Recipe(
         spec=dynamics_spec(settings),
-        build=partial(dynamics_from, horizon=settings.horizon),
+        build=partial(dynamics_from, horizon=settings.horizon, inputs=settings.inputs),
+        inputs=settings.inputs,
         seed=settings.seed,
         suggested_cost=cost if (BUILT_IN / "cost" / f"{cost}.yaml").exists() else None,
     )

@@ -15,6 +15,7 @@ from popctrl.core.errors import PopctrlError, under
 from popctrl.core.randomness import seeded
 from popctrl.data.records import Records, read_records
 from popctrl.dynamics.base import Dynamics, require_sound
+from popctrl.dynamics.inputs import with_inputs
 from popctrl.dynamics.selection import Selection
 from popctrl.optimizers.limits import Limits
 from popctrl.policies.base import Policy
@@ -51,15 +52,17 @@ def dynamics_spec(settings: Settings) -> Spec:
     return spec | {"names": list(columns)} if unnamed and isinstance(columns, Mapping) else spec
 
 
-def dynamics_from(spec: Spec, seed: int, horizon: int | None, key: str = "dynamics") -> Dynamics:
+def dynamics_from(
+    spec: Spec, seed: int, horizon: int | None, inputs: Mapping[str, Any] | None, key: str = "dynamics"
+) -> Dynamics:
     dynamics = component(key, spec, Dynamics, seed, "dynamics", horizon=horizon)
     with under(key):
         require_sound(dynamics)
-    return dynamics
+    return dynamics if inputs is None else with_inputs(dynamics, inputs)
 
 
 def build_dynamics(settings: Settings) -> Dynamics:
-    return dynamics_from(dynamics_spec(settings), settings.seed, settings.horizon)
+    return dynamics_from(dynamics_spec(settings), settings.seed, settings.horizon, settings.inputs)
 
 
 def _merged(base: Any, changes: Any) -> Any:
@@ -71,7 +74,7 @@ def _merged(base: Any, changes: Any) -> Any:
 def build_model(settings: Settings) -> Dynamics:
     """The dynamics as the policies believe it to be."""
     spec = _merged(dynamics_spec(settings), validate.mapping("model", settings.model))
-    return dynamics_from(spec, settings.seed, settings.horizon, "model")
+    return dynamics_from(spec, settings.seed, settings.horizon, settings.inputs, "model")
 
 
 def build_records(settings: Settings, dynamics: Dynamics) -> Records:

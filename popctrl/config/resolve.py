@@ -13,7 +13,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from popctrl.config.catalog import BUILT_IN, Catalog
 from popctrl.config.invocation import Invocation
-from popctrl.config.settings import KEYS, LOOKED_UP, SECTIONS, require_keys, section
+from popctrl.config.settings import KEYS, LOOKED_UP, NEEDED, SECTIONS, require_keys, section, without_added_defaults
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
 from popctrl.storage.configs import Document, input_files, leaves
@@ -40,10 +40,11 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
     """The current job's origin and config: values resolved, and files by their full paths."""
     hydra: HydraConf = HydraConfig.get()
     own = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
-    keys = [*KEYS, *["fit"] * (invocation.verb == "fit")]
+    of_verb = ["fit"] * (invocation.verb == "fit")
     document = _plain(own, composed)
-    require_keys(document, [*keys, *LOOKED_UP], keys)
+    require_keys(document, [*KEYS, *of_verb, *LOOKED_UP], [*NEEDED, *of_verb])
     document |= {key: asdict(section(key, document[key])) for key in SECTIONS if key in document}
+    document = without_added_defaults(document)
     policy = hydra.runtime.choices.get("policy") or document.get("policy_name", "policy")
     document["policy_name"] = str(policy).rpartition("/")[2]
     others = _looked_up(document, invocation.catalog)

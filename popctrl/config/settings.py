@@ -3,7 +3,7 @@
 A key's value is checked by the constructor that receives it, which can say most about it.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -29,6 +29,10 @@ class LimitSettings:
     budget: float | None = None
     effort: Mapping[str, float] | None = None
     ceiling: Mapping[str, float] | None = None
+    hold: int = 1
+    change: Mapping[str, float] | None = None
+    final: Mapping[str, list[float | None]] | None = None
+    margin: float = 0.01
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,7 @@ class Settings:
     baseline_configs: dict[str, Spec]
     comparator_configs: dict[str, Spec] = field(default_factory=dict)
     fit: FitSettings = FitSettings()
+    inputs: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         validate.integer("seed", self.seed, 0)
@@ -91,7 +96,7 @@ class Settings:
 
     @classmethod
     def of(cls, document: Document) -> "Settings":
-        require_keys(document, [*KEYS, *LOOKED_UP, "fit"], [*KEYS, "policy_name", "baseline_configs"])
+        require_keys(document, [*KEYS, *LOOKED_UP, "fit"], [*NEEDED, "policy_name", "baseline_configs"])
         values = document | {key: section(key, document[key]) for key in SECTIONS if key in document}
         options = Options(**{key: values.pop(key) for key in _names(Options)})
         return cls(**values, options=options)
@@ -103,6 +108,19 @@ def _names(cls: type) -> list[str]:
 
 # The keys at the top of every config. That of a fit has `fit` too.
 KEYS = (*(key for key in _names(Settings) if key not in ("options", "fit", *LOOKED_UP)), *_names(Options))
+# The keys that the first release did not have, by section. A stored config has them only where they are set.
+_ADDED: dict[str | None, Sequence[str]] = {None: ["inputs"], "limits": ["hold", "change", "final", "margin"]}
+NEEDED = tuple(key for key in KEYS if key not in _ADDED[None])
+
+
+def without_added_defaults(document: Document) -> Document:
+    """So that a config which uses nothing new keeps its fingerprint, and a sweep finds its finished jobs."""
+
+    def kept(values: Document, section: str | None) -> Document:
+        owner = Settings if section is None else SECTIONS[section]
+        return {key: v for key, v in values.items() if key not in _ADDED[section] or v != getattr(owner, key)}
+
+    return kept(document, None) | {key: kept(document[key], key) for key in _ADDED if key is not None}
 
 
 def require_keys(document: Mapping[str, Any], allowed: Collection[str], needed: Collection[str]) -> None:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -46,3 +47,11 @@ def value_and_gradient(function: Callable[[Tensor], Tensor], point: Tensor) -> t
         value = function(leaf)
         gradient = torch.autograd.grad(value.sum(), leaf, allow_unused=True)[0] if value.requires_grad else None
     return value.detach(), torch.zeros_like(point) if gradient is None else gradient
+
+
+def tall_jacobian(values: Float[Tensor, " n"], inputs: Sequence[Tensor]) -> Float[Tensor, "n entries"]:
+    """In one pass for each entry of the inputs: J^T v is linear in v, so its own gradient is J."""
+    probe = torch.zeros_like(values, requires_grad=True)
+    joined = values @ probe + 0 * probe.sum() * sum(part.sum() for part in inputs)  # an input that is not used gets 0
+    pulled = torch.cat([slope.flatten() for slope in torch.autograd.grad(joined, inputs, create_graph=True)])
+    return torch.stack([torch.autograd.grad(entry, probe, retain_graph=True)[0] for entry in pulled], 1)

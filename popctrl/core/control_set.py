@@ -1,5 +1,6 @@
 """The set of allowed controls, and the projection onto it."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Self
@@ -17,7 +18,7 @@ from popctrl.core.shapes import Control
 class ControlSet:
     """Controls u with `lower <= u <= upper` and a strength, sum(u), in `[min_strength, max_strength]`.
 
-    The default is the simplex. `ControlSet(2, 0, 2, upper=[1, 1])` is two independent dials.
+    The default is the simplex. `popctrl.Dials` is a box.
 
     >>> ControlSet(2).project(torch.tensor([1.0, 0.5])).tolist()
     [0.75, 0.25]
@@ -56,8 +57,7 @@ class ControlSet:
 
     def narrowed(self, lower: Float[Tensor, " m"], upper: Float[Tensor, " m"]) -> "ControlSet":
         """The part of the set that also keeps these bounds."""
-        result = ControlSet.unbounded(self.size)
-        result.min_strength, result.max_strength = self.min_strength, self.max_strength
+        result = copy.copy(self)
         result.lower, result.upper = self.lower.maximum(lower), self.upper.minimum(upper)
         result._require_a_point()  # noqa: SLF001
         return result
@@ -83,6 +83,12 @@ class ControlSet:
         """Whether only the strength, at most 1, limits the controls: the sets of the paper."""
         return self.max_strength <= 1 and bool((self.lower == 0).all() & (self.upper >= self.max_strength).all())
 
+    @property
+    def is_box(self) -> bool:
+        """Whether each control has a finite range of its own, whatever the others are."""
+        finite = bool((self.upper - self.lower).isfinite().all())
+        return finite and self.min_strength <= float(self.lower.sum()) and self.max_strength >= float(self.upper.sum())
+
     def contains(self, u: Control) -> Tensor:
         """For each control, whether it is in the set, up to rounding."""
         slack, strength = tensors.tolerance(u), u.sum(-1)
@@ -107,6 +113,10 @@ class ControlSet:
             points = torch.cat([points, torch.zeros_like(points[:1])])
         return self.project(points)
 
+    def extremes(self) -> Float[Tensor, "k m"]:
+        """The corners, and further points at which a product of controls may be greatest."""
+        return torch.cat([self.corners(), self.centre().unsqueeze(0)])
+
     def landmarks(self) -> Float[Tensor, "k m"]:
         """Where a search starts: the centre, then at most six corners."""
         corners = self.corners()
@@ -118,6 +128,37 @@ class ControlSet:
             return self.project(torch.from_numpy(rng.normal(size=(*shape, self.size))))
         strength = rng.uniform(self.min_strength, self.max_strength, (*shape, 1))
         return self.project(torch.from_numpy(strength * rng.dirichlet(np.ones(self.size), tuple(shape))))
+
+
+class Dials(ControlSet):
+    """Independent controls, each from its `lower` to its `upper`. They idle at the low end.
+
+    >>> Dials([0, -1], [0.7, 1]).project(torch.tensor([1.0, -0.5], dtype=torch.float64)).tolist()
+    [0.7, -0.5]
+    """
+
+    def __init__(self, lower: Sequence[float], upper: Sequence[float]) -> None:
+        low = tensors.array("lower", lower, [None])
+        super().__init__(len(low))
+        self.min_strength, self.max_strength = -math.inf, math.inf
+        self.lower, self.upper = low, tensors.array("upper", upper, [self.size])
+        self._require_a_point()
+
+    def centre(self) -> Float[Tensor, " m"]:
+        return (self.lower + self.upper) / 2
+
+    def corners(self) -> Float[Tensor, "k m"]:
+        """Each dial high by itself, then all of them, then none."""
+        high = torch.eye(self.size, dtype=torch.bool)
+        return torch.cat(
+            [self.upper.where(high, self.lower)[: self.size * (self.size > 1)], self.upper[None], self.lower[None]]
+        )
+
+    def extremes(self) -> Float[Tensor, "k m"]:
+        return torch.cat([super().extremes(), self.lower.where(torch.eye(self.size, dtype=torch.bool), self.upper)])
+
+    def sample(self, shape: Sequence[int], rng: np.random.Generator) -> Control:
+        return self.lower.lerp(self.upper, torch.from_numpy(rng.uniform(size=(*shape, self.size))))
 
 
 def project(v: Control, lower: Tensor, upper: Tensor, min_sum: Tensor | float, max_sum: Tensor | float) -> Control:

@@ -56,7 +56,7 @@ def under(parent: str) -> Iterator[None]:
         yield
     except SettingError as error:
         # A component that objects to what it was handed names that key, which is not its own.
-        handed = error.key.split(".")[0] in ("horizon", "limits", "data", "optimizer", parent)
+        handed = error.key.split(".")[0] in ("horizon", "limits", "data", "inputs", "optimizer", parent)
         raise SettingError(error.key if handed else f"{parent}.{error.key}", error.problem) from None
     except PopctrlError as error:
         raise SettingError(parent, str(error)) from None

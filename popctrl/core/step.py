@@ -16,7 +16,8 @@ class Step:
     """All that a policy learns from one step.
 
     `control` is what was applied, which need not be what the policy chose. Leave `gamma` out
-    where it was not observed: the smallest one that explains the step is then used.
+    where it was not observed: the smallest one that explains the step is then used. `holds` says that
+    the control will stand for the next step too.
     """
 
     state: State
@@ -24,6 +25,7 @@ class Step:
     cost: CostFunction
     next_state: State
     gamma: Scalar | float = 0.0
+    holds: bool = False
 
 
 class CheckedStep(Step):

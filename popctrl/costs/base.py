@@ -16,6 +16,18 @@ from popctrl.core.shapes import Control, CostFunction, Scalar, State
 from popctrl.dynamics.base import Dynamics
 
 
+@dataclass(frozen=True)
+class Ending:
+    """What is charged once, when the run is over: `factor` times the sum of two parts, of which either may be absent.
+
+    They are `terminal(x_{T+1}, u_T)`, and the greatest `peak(x_t, u_t)` of the steps 1 to T.
+    """
+
+    terminal: CostFunction | None = None
+    peak: CostFunction | None = None
+    factor: float = 1.0
+
+
 class Cost(Component):
     """c(x, u). A subclass writes `forward`.
 
@@ -34,6 +46,24 @@ class Cost(Component):
         """The weight of each term at each step: drawn from `rng`, or their expectation without one."""
         return torch.ones(horizon, 1, dtype=torch.float64)
 
+    def endings(self) -> Sequence[Ending]:
+        """Terminal and peak costs."""
+        return ()
+
+
+class Timed(Cost):
+    """A term that also reads `width` numbers which are known in advance of each step, such as the time."""
+
+    width: int
+    parameters_read: Sequence[str]  # those of the model
+
+    def known(self, dynamics: Dynamics, first: int, count: int) -> Float[Tensor, "n width"]:
+        """The numbers of so many steps. `first` counts from 1."""
+        raise NotImplementedError
+
+    def given(self, x: State, u: Control, known: Float[Tensor, "*batch width"]) -> Scalar:
+        raise NotImplementedError
+
 
 CostLike = Cost | Mapping[str, Any] | partial[Cost]
 
@@ -49,19 +79,37 @@ def as_cost(key: str, given: CostLike, dynamics: Dynamics | None, horizon: int |
     return given
 
 
+def known_to(
+    terms: Sequence[CostFunction], dynamics: Dynamics, first: int, count: int
+) -> Float[Tensor, "n any"] | None:
+    """What these terms read at so many steps, side by side; None if they read nothing."""
+    parts = [term.known(dynamics, first, count) for term in terms if isinstance(term, Timed) and term.width]
+    return torch.cat(parts, -1).detach() if parts else None
+
+
+def parameters_read_by(cost: Cost) -> set[str]:
+    """Those of the model that its formulas mention."""
+    return {name for part in cost.modules() if isinstance(part, Timed) for name in part.parameters_read}
+
+
 @dataclass(frozen=True)
 class Mixture:
-    """A weighted sum of terms. The weights' batch axes broadcast against the state's."""
+    """A weighted sum of terms. The batch axes of the weights, and of what is `known_to` the terms, broadcast."""
 
     terms: Sequence[CostFunction]
     weights: Float[Tensor, "*batch terms"]
+    known: Float[Tensor, "*batch any"] | None = None
 
     def _term(self, k: int, x: State, u: Control) -> Scalar:
-        value = self.terms[k](x, u)
+        term = self.terms[k]
+        if self.known is not None and isinstance(term, Timed):
+            before = sum(other.width for other in self.terms[:k] if isinstance(other, Timed))
+            return term.given(x, u, self.known.narrow(-1, before, term.width).to(x))
+        value = term(x, u)
         if not isinstance(value, Tensor) or value.shape != x.shape[:-1]:
             raise SettingError(
                 "cost",
-                f"{type(self.terms[k]).__name__} gave {getattr(value, 'shape', type(value))} for states of shape "
+                f"{type(term).__name__} gave {getattr(value, 'shape', type(value))} for states of shape "
                 f"{tuple(x.shape)}; expected one number for each. Index the last axis, as in x[..., 0].",
             )
         return value
@@ -69,6 +117,18 @@ class Mixture:
     @classmethod
     def of(cls, cost: CostFunction, like: Tensor) -> "Mixture":
         return cost if isinstance(cost, Mixture) else cls([cost], like.new_ones(1))
+
+    def numbers(self) -> Float[Tensor, "*batch any"]:
+        """The weights and what is known, as the one operand that compiled code takes."""
+        if self.known is None:
+            return self.weights
+        batch = np.broadcast_shapes(self.weights.shape[:-1], self.known.shape[:-1])
+        return torch.cat([self.weights.expand(*batch, -1), self.known.to(self.weights).expand(*batch, -1)], -1)
+
+    @classmethod
+    def from_numbers(cls, terms: Sequence[CostFunction], numbers: Float[Tensor, "*batch any"]) -> "Mixture":
+        count = len(terms)
+        return cls(terms, numbers[..., :count], numbers[..., count:] if numbers.shape[-1] > count else None)
 
     def of_all_terms(self, x: State, u: Control) -> Scalar:
         """With no look at the weights, which compiled code could not take."""

@@ -1,6 +1,7 @@
 """Costs made of other costs. They nest."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,7 +11,8 @@ from torch import Tensor, nn
 from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, CostFunction, Scalar, State
-from popctrl.costs.base import Cost, CostLike, as_cost
+from popctrl.costs.base import Cost, CostLike, Ending, as_cost
+from popctrl.costs.closing import described
 from popctrl.dynamics.base import Dynamics, numbered
 
 PartWeights = Float[Tensor, "horizon parts"]
@@ -27,6 +29,14 @@ class _Composite(Cost):
 
     def _part_weights(self, horizon: int, rng: np.random.Generator | None) -> PartWeights:
         raise NotImplementedError
+
+    def _require_no_endings(self) -> None:
+        for index, part in enumerate(self.parts):
+            if part.endings():
+                raise SettingError(
+                    f"costs.{index}",
+                    f"has {described(part.endings())}, which belongs to no single step. Add that in a cost=sum.",
+                )
 
     def terms(self) -> Sequence[CostFunction]:
         return [term for part in self.parts for term in part.terms()]
@@ -49,6 +59,13 @@ class CostSum(_Composite):
     ) -> None:
         super().__init__(costs, dynamics, horizon)
         self.factors = tensors.array("factors", [1] * len(costs) if factors is None else factors, [len(costs)])
+        for factor, part in zip(self.factors, self.parts, strict=True):
+            if factor < 0 and any(ending.peak is not None for ending in part.endings()):
+                raise SettingError("factors", f"got {factor:g} for a peak cost; give a factor of at least 0.")
+
+    def endings(self) -> Sequence[Ending]:
+        parts = zip(self.factors.tolist(), self.parts, strict=True)
+        return [replace(ending, factor=factor * ending.factor) for factor, part in parts for ending in part.endings()]
 
     def _part_weights(self, horizon: int, rng: np.random.Generator | None) -> PartWeights:
         return self.factors.expand(horizon, -1)
@@ -68,6 +85,7 @@ class RandomCost(_Composite):
         horizon: int | None = None,
     ) -> None:
         super().__init__(costs, dynamics, horizon)
+        self._require_no_endings()
         chances = [1 / len(costs)] * len(costs) if probabilities is None else probabilities
         self.probabilities = tensors.distribution("probabilities", chances, numbered("cost", len(costs)))
 
@@ -89,6 +107,7 @@ class CostSchedule(_Composite):
         horizon: int | None = None,
     ) -> None:
         super().__init__(costs, dynamics, horizon)
+        self._require_no_endings()
         self.starts = None
         if starts is not None:
             self.starts = [validate.integer("starts", start) for start in validate.sequence("starts", starts)]

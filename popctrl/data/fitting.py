@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
-from popctrl.core.autograd import recording
+from popctrl.core.autograd import recording, tall_jacobian
 from popctrl.core.errors import SettingError, note
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import VectorLike
@@ -17,6 +17,7 @@ from popctrl.data.likelihoods import ASSUMPTIONS, Likelihood
 from popctrl.data.records import Records
 from popctrl.data.unknowns import INITIAL_STATE, Unknowns, Vector
 from popctrl.dynamics.base import Dynamics, checked_state
+from popctrl.dynamics.inputs import require_courses, unused_parameters
 from popctrl.rollout.sensitivity import linearised
 
 _CANDIDATES = 24  # starting points that are scored; the best few are refined
@@ -67,13 +68,9 @@ class _Objective:
 
 @recording()
 def _with_jacobian(function: Callable[[Vector], Tensor], point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A tall Jacobian in one pass for each column: J^T v is linear in v, so its own gradient is J."""
     vector = torch.tensor(point, requires_grad=True)
-    values = function(vector) + 0 * vector.sum()
-    probe = torch.zeros_like(values, requires_grad=True)
-    (pulled,) = torch.autograd.grad(values @ probe, vector, create_graph=True)
-    columns = [torch.autograd.grad(entry, probe, retain_graph=True)[0] for entry in pulled]
-    return values.detach().numpy(), torch.stack(columns, 1).nan_to_num(0, 0, 0).numpy()
+    values = function(vector)
+    return values.detach().numpy(), tall_jacobian(values, [vector]).nan_to_num(0, 0, 0).numpy()
 
 
 def fit(
@@ -95,6 +92,9 @@ def fit(
     """
     from scipy.optimize import least_squares
 
+    require_courses(dynamics, max(1, len(records.times) - 1))
+    if unused := unused_parameters(dynamics):
+        note(f"Neither the model nor an input uses the parameter(s) {', '.join(unused)}. Check the spelling.")
     free_start = validate.flag("initial_state", fit_initial_state)
     first = records.shares(0) if initial_state is None else checked_state(dynamics, "initial_state", initial_state)
     if initial_state is None and records.values[0].isnan().sum() > 1:

@@ -12,6 +12,7 @@ from popctrl.core.step import explains, recover_shock
 from popctrl.data.records import Records
 from popctrl.disturbances.base import Disturbance, Shocks
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.inputs import predict
 
 
 class ObservedDisturbance(Disturbance):
@@ -33,7 +34,7 @@ class ObservedDisturbance(Disturbance):
             raise SettingError("data.growing", "shares carry no totals. Give counts, or data.population as a column.")
         states, predictions = [records.shares(0)], []
         for row, control in enumerate(records.controls):
-            predictions.append(dynamics(states[-1], control))
+            predictions.append(predict(dynamics, row + 1, states[-1], control))
             if tensors.off_simplex(predictions[-1]):
                 state = tensors.describe(states[-1], dynamics.state_names)
                 raise SettingError(

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
+from popctrl.core.control_set import Dials
 from popctrl.core.errors import PopctrlError, SettingError, note, under
 from popctrl.dynamics.base import Dynamics, idle_control
 from popctrl.tables.table import Table, read_table
@@ -179,7 +180,8 @@ def _controls(table: Table, dynamics: Dynamics, dials: dict[str, list[str]]) -> 
     if not dials:
         note(f"No control column was given: no intervention ({tensors.describe(idle, names)}) is assumed throughout.")
         return controls
-    controls.zero_()
+    if not isinstance(allowed, Dials):  # a dial without a column stays idle
+        controls.zero_()
     for name, listed in dials.items():
         controls[:, names.index(name)] = torch.from_numpy(table.numbers(listed, gaps=True).sum(1))
         table.refuse(

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 
 import torch
 from jaxtyping import Bool, Float
@@ -12,6 +11,8 @@ from torch import Tensor
 from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError
 from popctrl.dynamics.base import Dynamics, Range
+from popctrl.dynamics.inputs import described_inputs, read_by_inputs
+from popctrl.dynamics.parameters import parameters_of
 
 INITIAL_STATE = "initial state"
 Vector = Float[Tensor, " unknowns"]
@@ -52,16 +53,19 @@ class Unknowns:
         start: Tensor | None,
     ) -> None:
         self.dynamics = copy.deepcopy(dynamics)
-        attributes = vars(dynamics) | dict(dynamics.named_buffers(recurse=False, remove_duplicate=False))
-        attributes |= dict(dynamics.named_parameters(recurse=False, remove_duplicate=False))
-        numeric = [name for name, value in attributes.items() if not name.startswith("_") and _is_quantity(value)]
-        declared = list(dynamics.parameter_ranges)
+        known = parameters_of(dynamics)
         self.parts: dict[str, Unknown] = {}
         narrowed = validate.mapping("bounds", bounds)
         for name in validate.names("parameters", names, 0 if start is not None else 1):
             # A plugin that declares no ranges offers every number that it keeps as an attribute.
-            validate.choice("parameters", name, declared or numeric)
-            value = torch.as_tensor(attributes[name], dtype=torch.float64).detach()
+            validate.choice("parameters", name, dynamics.parameter_ranges or known)
+            if name in described_inputs(dynamics) and name not in read_by_inputs(dynamics):
+                raise SettingError(
+                    "parameters",
+                    f"inputs.{name} sets {name} at every step, so its own value counts for nothing. "
+                    f"To fit the course's level, make it a formula such as {name} * (1 + 0.2 * cos(time)).",
+                )
+            value = known[name].detach()
             valid = dynamics.parameter_ranges.get(name, (-torch.inf, torch.inf))
             self.parts[name] = Unknown.of(value, _within(name, valid, narrowed.get(name)))
             delattr(self.dynamics, name)
@@ -96,14 +100,6 @@ class Unknowns:
             elif name != INITIAL_STATE:
                 setattr(model, name, value.tolist())
         return model
-
-
-def _is_quantity(value: object) -> bool:
-    return (
-        value.is_floating_point()
-        if isinstance(value, Tensor)
-        else isinstance(value, Real) and not isinstance(value, bool)
-    )
 
 
 def _within(name: str, valid: Range, wanted: Sequence[float] | None) -> Range:

@@ -58,6 +58,14 @@ class Dynamics(Component):
         """Further names, each for the sum of several states. Costs and ceilings accept them."""
         return {}
 
+    def control_groups(self) -> Mapping[str, tuple[str, ...]]:
+        """Further names, each for several controls. Formulas and limits accept them."""
+        return {}
+
+    def formula_definitions(self) -> Mapping[str, str]:
+        """Further names that the formula of a cost accepts, each for a formula of the others."""
+        return {}
+
     def floats_per_step(self) -> int:
         """About how many numbers autograd keeps of one step, for the estimates of memory."""
         return 8 * (len(self.state_names) + len(self.control_names))

@@ -9,128 +9,139 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
-from popctrl.core.errors import SettingError, suggest, under
+from popctrl.core.errors import SettingError, under
 from popctrl.core.shapes import Control, MatrixLike, State, VectorLike
-from popctrl.dynamics.base import Dynamics, numbered, require_substeps
+from popctrl.dynamics.base import checked_state, numbered, require_substeps
+from popctrl.dynamics.described import ControlsLike, Described, spread
+from popctrl.dynamics.flows import Flow
+from popctrl.dynamics.vocabulary import Vocabulary, picked
+from popctrl.formulas.formula import Formula, Source, quoted
 from popctrl.tables.groups import load_group_sizes
 from popctrl.tables.matrices import load_matrix
 
-_FLOW_KEYS = ("from", "to", "rate", "contact", "scaled_by", "reduced_by")
+_GROUP_SIZE = "N"
+_FIRST_RELEASES_BUFFERS = ("source", "change", "met", "spontaneous", "scaling", "unscaled")
 
 
-class Compartmental(Dynamics):
+class Compartmental(Described):
     """Named compartments, and flows between them.
 
-    A flow is a mapping. `from` and `to` name compartments; `rate` is a number or one of
-    `parameters`. With `contact` (a compartment, a list, or a mapping to weights) the rate is
-    multiplied by the share of those met. `scaled_by` multiplies it by a control, and
-    `reduced_by` by one minus a control. The last control means no intervention.
+    A flow is a mapping. `from` and `to` name compartments; `rate` is a number, a formula, or a
+    list with a number for each group. With `contact` (a compartment, a list, or a mapping to
+    weights) the rate is multiplied by the share of those met. `scaled_by` multiplies it by one or
+    more controls, and `reduced_by` by one minus each. `controls` and `definitions` are as for `Equations`.
 
     With `contacts`, each compartment is split into groups: entry (i, j) counts the members of
     group j whom one member of group i meets in a step. `group_sizes` is a list or a table;
-    `group_width` bins a table by single years into bands of so many years.
+    `group_width` bins a table by single years into bands of so many years. Each control in
+    `by_group` becomes one for each group, and a parameter may be a list. In a rate, such names and
+    the compartments stand for the group's own value, and `N` for its share of the population.
     """
 
-    source: Float[Tensor, "compartments flows"]
-    change: Float[Tensor, "flows compartments"]
-    met: Float[Tensor, "compartments flows"]
-    spontaneous: Float[Tensor, " flows"]
-    scaling: Float[Tensor, "2 m flows"]
-    unscaled: Float[Tensor, " flows"]
+    _source: Float[Tensor, "compartments flows"]
+    _change: Float[Tensor, "flows compartments"]
+    _met: Float[Tensor, "compartments flows"]
+    _spontaneous: Float[Tensor, " flows"]
     contacts: Float[Tensor, "groups groups"] | None
 
     def __init__(
         self,
         compartments: Sequence[str],
-        controls: Sequence[str],
+        controls: ControlsLike,
         flows: Sequence[Mapping[str, Any]],
-        parameters: Mapping[str, float] | None = None,
+        parameters: Mapping[str, Source | Sequence[Source]] | None = None,
         initial: VectorLike | None = None,
         substeps: int = 1,
         contacts: MatrixLike | str | Path | None = None,
         group_sizes: Sequence[float] | str | Path | None = None,
         group_width: int | None = None,
+        by_group: Sequence[str] | None = None,
+        definitions: Mapping[str, Source] | None = None,
     ) -> None:
         super().__init__()
         self.compartments = validate.names("compartments", compartments, 2)
-        self.control_names = validate.names("controls", controls)
         self.substeps = validate.integer("substeps", substeps, 1, 10_000)
-        sizes = self._set_groups(contacts, group_sizes, group_width)
+        groups, sizes = self._set_groups(contacts, group_sizes, group_width)
         if initial is not None:
             self.initial_state = torch.outer(tensors.distribution("initial", initial, compartments), sizes).flatten()
-        named = validate.mapping("parameters", parameters)
-        self._set_flows(validate.sequence("flows", flows, 1), list(named))
-        for name, value in named.items():
-            if name not in self.flow_rates:
-                used = [rate for rate in self.flow_rates if isinstance(rate, str)]
-                raise SettingError(f"parameters.{name}", f"no flow has this rate. {suggest(name, dict.fromkeys(used))}")
-            if hasattr(self, name) or not name.isidentifier():
-                raise SettingError(f"parameters.{name}", "this name cannot be used. Choose another plain word.")
-            setattr(self, name, validate.number(f"parameters.{name}", value, 0))
-        self.parameter_ranges = dict.fromkeys(named, (0.0, torch.inf))
-        most_met = self.met.amax(0) * (1 if self.contacts is None else self.contacts.sum(1).max())
-        outflow = self.source @ (self._rates(self.source) * (most_met + self.spontaneous))
-        fastest = self.compartments[int(outflow.argmax())]
-        require_substeps("substeps", f"the greatest flow out of {fastest}", float(outflow.max()), substeps)
+        if by_group and not groups:
+            raise SettingError("by_group", "this model has no groups. Give it contacts and group_sizes.")
+        self._set_controls(controls, validate.names("by_group", by_group or [], 0), groups)
+        self._set_parameters(parameters, 0.0, len(sizes))
+        self._definitions[_GROUP_SIZE] = " + ".join(map(quoted, self.compartments))
+        self._set_flows(validate.sequence("flows", flows, 1), self._set_definitions(definitions))
+        self._require_sound_rates()
 
-    def _set_groups(self, contacts: Any, group_sizes: Any, width: int | None) -> Float[Tensor, " groups"]:
+    def _set_groups(
+        self, contacts: Any, given: Any, width: int | None
+    ) -> tuple[Sequence[str], Float[Tensor, " groups"]]:
+        """Returns the groups' names, if there are any, and their shares."""
         matrix = None if contacts is None else load_matrix("contacts", contacts)
         self.register_buffer("contacts", matrix)
         self.state_names = self.compartments
         if matrix is None:
-            if group_sizes is not None or width is not None:
+            if given is not None or width is not None:
                 raise SettingError("contacts", "is missing. Groups need a contact matrix.")
-            return torch.ones(1, dtype=torch.float64)
+            return (), torch.ones(1, dtype=torch.float64)
         if matrix.shape[0] != matrix.shape[1] or matrix.min() < 0:
             raise SettingError("contacts", f"is {list(matrix.shape)}; give a square matrix with no negative entry.")
-        labels, sizes = load_group_sizes(group_sizes, len(matrix), width)
+        labels, sizes = load_group_sizes(given, len(matrix), width)
         groups = labels or numbered("g", len(matrix))
         self.state_names = tuple(f"{name}_{group}" for name in self.compartments for group in groups)
-        return sizes / sizes.sum()
+        return groups, sizes / sizes.sum()
 
-    def _set_flows(self, flows: list[Any], parameters: list[str]) -> None:
-        def pick(flow: dict[str, Any], key: str, names: Sequence[str]) -> Tensor:
-            chosen = {validate.choice(key, flow.get(key), names): 1} if key in flow or key in ("from", "to") else {}
-            return tensors.vector(key, chosen, names)
-
-        self.flow_rates: list[str | float] = []
-        columns = []
-        for index, entry in enumerate(flows):
+    def _set_flows(self, described: list[Any], vocabulary: Vocabulary) -> None:
+        count, flows = len(self.compartments), []
+        for index, entry in enumerate(described):
             flow = validate.mapping(f"flows.{index}", entry)
             with under(f"flows.{index}"):
-                for key in flow:
-                    validate.choice(key, key, _FLOW_KEYS)
-                rate = flow.get("rate")
-                named = isinstance(rate, str)
-                self.flow_rates.append(
-                    validate.choice("rate", rate, parameters) if named else validate.number("rate", rate, 0)
-                )
-                contact = flow.get("contact", {})
-                if not isinstance(contact, Mapping):
-                    listed = [contact] if isinstance(contact, str) else contact
-                    contact = dict.fromkeys(validate.names("contact", listed), 1)
-                met = tensors.vector("contact", contact, self.compartments)
-                if met.min() < 0:
-                    raise SettingError("contact", f"got {contact}; weights must be at least 0.")
-                ends = [pick(flow, key, self.compartments) for key in ("from", "to")]
-                if flow["from"] == flow["to"]:
-                    raise SettingError("to", f"is {flow['to']!r}, where the flow starts. Name another compartment.")
-                dials = [pick(flow, key, self.control_names) for key in ("scaled_by", "reduced_by")]
-                columns.append((*ends, met, *dials))
-        source, target, met, scaled, reduced = (torch.stack(part, -1) for part in zip(*columns, strict=True))
-        self.register_buffer("source", source)
-        self.register_buffer("change", (target - source).T / self.substeps)
-        self.register_buffer("met", met)
-        self.register_buffer("spontaneous", met.new_tensor(["contact" not in flow for flow in flows]))
-        self.register_buffer("scaling", torch.stack([scaled, reduced]))
-        self.register_buffer("unscaled", 1 - scaled.sum(0))
+                flows.append(Flow.of(flow, self.compartments, len(self.state_names) // count, vocabulary))
+        self._flows, rates = tuple(flows), [flow.rate for flow in flows]
+        self._set_reader(
+            vocabulary, [r for r in rates if isinstance(r, Formula)], [r for r in rates if isinstance(r, str)]
+        )
+        each = torch.eye(count, dtype=torch.float64)
+        source, target = each[[flow.source for flow in flows]], each[[flow.target for flow in flows]]
+        tables = {
+            "_source": source.T,
+            "_change": (target - source) / self.substeps,
+            "_met": each.new_tensor([flow.met or (0,) * count for flow in flows]).T,
+            "_spontaneous": each.new_tensor([flow.met is None for flow in flows]),
+        }
+        for name, table in tables.items():
+            self.register_buffer(name, table.contiguous(), persistent=False)
 
-    def _rates(self, like: Tensor) -> Float[Tensor, " flows"]:
-        # Read from the attributes at each call, because `fit` puts tensors there.
-        rates = [getattr(self, rate) if isinstance(rate, str) else rate for rate in self.flow_rates]
-        if any(isinstance(rate, Tensor) for rate in rates):
-            return torch.stack([torch.as_tensor(rate, dtype=like.dtype, device=like.device) for rate in rates])
-        return like.new_tensor(rates)
+    def _require_sound_rates(self) -> None:
+        """At the start, under the extreme controls. Later rates are checked by the states that they lead to."""
+        u = self.control_set.extremes()
+        rates = self._rates(checked_state(self, "initial", None).expand(len(u), -1), u).flatten(0, 1)
+        for index, (least, most) in enumerate(zip(rates.amin(0), rates.amax(0), strict=True)):
+            if not (least >= -tensors.MASS_TOLERANCE and most.isfinite()):
+                raise SettingError(
+                    f"flows.{index}",
+                    f"its rate is {least if least < 0 else most:g} at the start, under some control. Keep it finite "
+                    "and at least 0; a dial in reduced_by must stay at most 1.",
+                )
+        most_met = self._met.amax(0) * (1 if self.contacts is None else self.contacts.sum(1).max())
+        outflow = self._source @ (rates.amax(0) * (most_met + self._spontaneous))
+        fastest = self.compartments[int(outflow.argmax())]
+        require_substeps("substeps", f"the greatest flow out of {fastest}", float(outflow.max()), self.substeps)
+
+    def _rates(self, x: State, u: Control) -> Float[Tensor, "*batch groups flows"]:
+        values, like, rates = self._values(x, u), x[..., : len(self.state_names) // len(self.compartments)], []
+        for flow in self._flows:
+            if isinstance(flow.rate, Formula):
+                rate = spread(flow.rate(values), like)
+            else:
+                rate = spread(
+                    self._number(flow.rate, x) if isinstance(flow.rate, str) else x.new_tensor(flow.rate), like
+                )
+            for places in flow.scaled_by:
+                rate = rate * picked(u, places)
+            for places in flow.reduced_by:
+                rate = rate * (1 - picked(u, places))
+            rates.append(rate)
+        return torch.stack(torch.broadcast_tensors(*rates), -1)
 
     def state_groups(self) -> Mapping[str, tuple[str, ...]]:
         count = len(self.state_names) // len(self.compartments)
@@ -140,12 +151,17 @@ class Compartmental(Dynamics):
         return self.substeps * super().floats_per_step()
 
     def forward(self, x: State, u: Control) -> State:
-        rates = self._rates(x) * (u @ self.scaling[0] + self.unscaled) * (1 - u @ self.scaling[1])
-        if self.contacts is not None:
-            x, rates = x.unflatten(-1, (len(self.compartments), -1)).mT, rates.unsqueeze(-2)
-        for _ in range(self.substeps):
-            exposure = x @ self.met
+        rates, shares = self._rates(x, u), x.unflatten(-1, (len(self.compartments), -1)).mT
+        for substep in range(self.substeps):
+            if substep and self._reader.states:
+                rates = self._rates(shares.mT.flatten(-2), u)
+            exposure = shares @ self._met
             if self.contacts is not None:
-                exposure = self.contacts @ (exposure / x.sum(-1, keepdim=True).clamp(min=1e-15))
-            x = x + (rates * (x @ self.source) * (exposure + self.spontaneous)) @ self.change
-        return x if self.contacts is None else x.mT.flatten(-2)
+                exposure = self.contacts @ (exposure / shares.sum(-1, keepdim=True).clamp(min=1e-15))
+            shares = shares + (rates * (shares @ self._source) * (exposure + self._spontaneous)) @ self._change
+        return shares.mT.flatten(-2)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        for name in set(_FIRST_RELEASES_BUFFERS) - set(self.parameter_ranges):
+            state_dict.pop(prefix + name, None)
+        super()._load_from_state_dict(state_dict, prefix, *args)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from jaxtyping import Float
-from msgspec.structs import replace
 from torch import Tensor
 
 from popctrl.core.randomness import seeded
@@ -11,14 +10,16 @@ from popctrl.costs.base import Cost
 from popctrl.data.advice import Advice, advise
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
+from popctrl.experiments.hints import limit_hints
 from popctrl.experiments.job import Job, Pictures
-from popctrl.experiments.results import policy_totals
+from popctrl.experiments.jumps import note_jumps
+from popctrl.experiments.results import totals
 from popctrl.experiments.signals import StopSignals
 from popctrl.optimizers.limits import Limits
 from popctrl.policies.base import Policy
 from popctrl.reporting.terminal import Advance
 from popctrl.storage.run import Run, write_trajectories
-from popctrl.storage.summary import NextControl, Results, as_document
+from popctrl.storage.summary import NextControl, PolicyTotals, Results, as_document
 
 
 @dataclass(frozen=True)
@@ -50,12 +51,14 @@ class Adviser:
                 seed=self.seed,
                 observers=[lambda so_far: advance("projecting", so_far.steps, steps)],
             )
+        note_jumps("The advice", advice.projection, self.limits, self.dynamics)
         self._store(advice)
         if not self.figures:
             return {}
         from popctrl.reporting.data_figures import advice_figure
 
-        return {"projection": advice_figure(advice, self.dynamics, self.records.times[-1], self.limits.ceiling)}
+        today, hints = self.records.times[-1], limit_hints(self.dynamics, self.limits)
+        return {"projection": advice_figure(advice, self.dynamics, today, self.limits.ceiling, hints)}
 
     def _store(self, advice: Advice) -> None:
         states, controls = list(self.dynamics.state_names), list(self.dynamics.control_names)
@@ -64,11 +67,13 @@ class Adviser:
             return dict(zip(states, values.tolist(), strict=True))
 
         courses = {"advised": advice.projection, "doing_nothing": advice.doing_nothing}
-        totals = {
-            name: replace(
-                policy_totals(run, self.limits, {}),
-                peak=by_state(run.states[0].amax(0)),
-                final=by_state(run.states[0, -1]),
+        finals = {"advised": advice.final_state, "doing_nothing": advice.final_state_doing_nothing}
+        measured = {
+            name: PolicyTotals(
+                *totals(run, self.limits, finals[name]),
+                {},
+                by_state(run.states[0].amax(0)),
+                by_state(run.states[0, -1]),
             )
             for name, run in courses.items()
         }
@@ -77,6 +82,6 @@ class Adviser:
             control=dict(zip(controls, advice.control.tolist(), strict=True)),
             now=by_state(advice.projection.states[0, 0]),
         )
-        results = Results(states, controls, self.horizon, 1, "advised", totals, {}, advice=next_control)
+        results = Results(states, controls, self.horizon, 1, "advised", measured, {}, advice=next_control)
         write_trajectories(self.job.folder, Run(as_document(results), self.job.config, courses))
         self.job.summary.results = results

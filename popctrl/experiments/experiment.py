@@ -12,8 +12,10 @@ from popctrl.analysis.hindsight import Hindsight
 from popctrl.core import validate
 from popctrl.core.errors import PopctrlError, SettingError, note
 from popctrl.core.randomness import seeded
+from popctrl.dynamics.inputs import described_inputs
 from popctrl.experiments.description import agree, described
 from popctrl.experiments.job import Job, Work
+from popctrl.experiments.jumps import note_jumps
 from popctrl.experiments.options import Options
 from popctrl.experiments.requirements import (
     note_unmet_limits,
@@ -109,8 +111,9 @@ class Experiment:
                 with seeded(self.scenario.seed, f"policy {name}"):
                     trajectories[name] = simulate(self.scenario, policy)
             found = {name: hindsight[name] for name in hindsight.names}
-        config = {} if self._record is None else self._record.config
-        return as_run(config, self.scenario, next(iter(self.policies)), trajectories, found, self._options)
+        config, main = {} if self._record is None else self._record.config, next(iter(self.policies))
+        note_jumps(main, trajectories[main], self.scenario.limits, self.scenario.dynamics)
+        return as_run(config, self.scenario, main, trajectories, found, self._options)
 
     def prepare(self, job: Job) -> Work:
         hindsight = self._checked()
@@ -183,6 +186,7 @@ class Experiment:
             "cost": scenario.cost,
             "draws": {"gamma": scenario.gamma, "inflow": scenario.inflow, "cost_weights": scenario.cost_weights},
             "dynamics": scenario.dynamics,
+            **({"inputs": inputs} if (inputs := described_inputs(scenario.dynamics)) else {}),
             "policy_name": main,
             "baseline_configs": {name: self.policies[name] for name in baselines},
         }

@@ -2,8 +2,9 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -29,6 +30,7 @@ class Recipe:
 
     spec: Document
     build: Callable[[Document, int], Dynamics]
+    inputs: Mapping[str, Any] | None
     seed: int
     suggested_cost: str | None
 
@@ -85,7 +87,9 @@ class Fitter:
             owner = spec["parameters"] if name in (spec.get("parameters") or ()) else spec
             keys = model.control_names if isinstance(model, Selection) and name == "shifts" else None
             owner[name] = value.tolist() if keys is None else dict(zip(keys, value.tolist(), strict=False))
-        write_fitted_model(self.job.folder, spec, self.recipe.suggested_cost, len(self.records.times))
+        write_fitted_model(
+            self.job.folder, spec, self.recipe.inputs, self.recipe.suggested_cost, len(self.records.times)
+        )
         try:
             if not self._rebuilds(spec, seed, result):
                 raise PopctrlError("it runs differently, so forward() must use a value worked out in __init__.")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, note
-from popctrl.optimizers.limits import Limits
+from popctrl.optimizers.limits import ON_STATES, Limits
 from popctrl.policies.base import Policy
 from popctrl.policies.disturbance_action import DisturbanceAction
 from popctrl.simulation.scenario import Scenario
@@ -19,10 +19,10 @@ def _keys(limits: Sequence[str]) -> str:
 
 def require_hard_limits(name: str, main: Policy, limits: Limits, horizon: int) -> None:
     unmet = main.unmet_limits(limits, horizon)
-    if not all(limit.startswith("ceiling.") for limit in unmet):
+    if not all(limit.startswith(ON_STATES) or limit == "hold" for limit in unmet):
         raise SettingError(
             "policy",
-            f"{name} cannot honour {_keys(unmet)}. Use policy=planner (in Python, a Planner with "
+            f"{name} cannot honour {_keys(unmet)}. Use policy=mpc or policy=planner (in Python, a Planner with "
             "limits=scenario.limits), or drop the limit.",
         )
 

@@ -9,6 +9,7 @@ from popctrl.analysis.hindsight import Hindsight
 from popctrl.core.errors import PopctrlError
 from popctrl.core.randomness import global_state, seeded, set_global_state
 from popctrl.experiments.job import Job, Pictures
+from popctrl.experiments.jumps import note_jumps
 from popctrl.experiments.options import Options
 from popctrl.experiments.results import as_run
 from popctrl.experiments.signals import StopSignals
@@ -50,6 +51,7 @@ class Runner:
                 for name in (*self.baselines, self.main):
                     with signals.deferred(), seeded(self.scenario.seed, f"policy {name}"):
                         self._play(name, advance, signals)
+                note_jumps(self.main, self.trajectories[self.main], self.scenario.limits, self.scenario.dynamics)
                 found = {}
                 for name in self.hindsight.names:
                     advance(f"best {name} policy in hindsight", 0, None)

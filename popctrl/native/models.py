@@ -2,7 +2,8 @@
 
 import itertools
 import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import lru_cache
 from types import MethodType
@@ -52,6 +53,17 @@ def model_of(module: nn.Module) -> Model:
     if model.changes > _MOST_CHANGES:
         model.refusal = "has constants that keep changing. Keep what varies in a float or a tensor among its attributes"
     return model
+
+
+def snapshot_of(module: nn.Module) -> Snapshot:
+    """Also of a module that cannot be compiled."""
+    known = _models.get(module)
+    return known.snapshot if known is not None and known.snapshot.is_current() else Snapshot(module)
+
+
+def with_parameters(module: nn.Module, values: Mapping[str, Tensor]) -> AbstractContextManager[None]:
+    """Within the block the module has these parameters. Code that was compiled from it stays current."""
+    return snapshot_of(module).replaced(values) if values else nullcontext()
 
 
 def is_news(module: nn.Module, reason: str) -> bool:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from popctrl.native.compiler import Recipe, is_available, run
 from popctrl.native.graph import Unsupported
+from popctrl.native.models import parameter_name, with_parameters
 from popctrl.native.program import Array, Pass, Program
 from popctrl.native.recording import Recording, Tensors
 
@@ -21,7 +22,7 @@ class Rowwise:
 
     Its last arguments are tensors, one for each of `ranks`: the number of axes that follow the batch axes. Those
     before are modules, their methods, plain constants, or tuples of those. Where it cannot be compiled, or a
-    gradient is wanted, the function runs as it is.
+    gradient is wanted, the function runs as it is. `parameters` take the place of those of its first argument.
     """
 
     def __init__(self, function: Function, ranks: Sequence[int]) -> None:
@@ -29,17 +30,23 @@ class Rowwise:
         self.function, self.recipe = function, Recipe(self._program, _MOST_NODES)
         self.operands = tuple((str(k), rank, None) for k, rank in enumerate(ranks))
 
-    def __call__(self, *arguments: Any) -> Sequence[Tensor]:
-        return self.natively(*arguments) or self.function(*arguments)
+    def __call__(self, *arguments: Any, parameters: Tensors | None = None) -> Sequence[Tensor]:
+        if found := self.natively(*arguments, parameters=parameters):
+            return found
+        with with_parameters(arguments[0], parameters or {}):
+            return self.function(*arguments)
 
-    def natively(self, *arguments: Any) -> Sequence[Tensor]:
+    def natively(self, *arguments: Any, parameters: Tensors | None = None) -> Sequence[Tensor]:
         """The results from compiled code, or else none."""
-        subjects, tensors = arguments[: -len(self.operands)], arguments[-len(self.operands) :]
+        operands, subjects, tensors = self.operands, arguments[: -len(self.operands)], arguments[-len(self.operands) :]
         wants_gradient = torch.is_grad_enabled() and (subjects or any(tensor.requires_grad for tensor in tensors))
         if wants_gradient or not is_available():
             return ()
+        if parameters:
+            operands += tuple((parameter_name(0, name), value.ndim, None) for name, value in parameters.items())
+            tensors += tuple(parameters.values())
         try:
-            return run(self.recipe, subjects, self.operands, tensors)
+            return run(self.recipe, subjects, operands, tensors)
         except Unsupported:
             return ()
 

@@ -30,6 +30,10 @@ _READ_BY_A_CALL = frozenset({*_REGISTERS, "training", "_forward_hooks", "_forwar
 _IGNORED = frozenset(vars(nn.Module())) - _READ_BY_A_CALL
 
 
+class Unread:
+    """An object that a model holds, but that no call of the model reads."""
+
+
 class _Same:
     """Stands for an object in a signature, by identity. It keeps the object, so that its address is not used again."""
 
@@ -126,6 +130,8 @@ class Snapshot:
         self._items += 1
         if self._items > _MOST_ITEMS:
             raise Unsupported(f"holds over {_MOST_ITEMS:,} objects, too many to watch for changes")
+        if isinstance(value, Unread):
+            return None
         if isinstance(value, _PLAIN):
             return _Same(type(value)), value
         if isinstance(value, float | np.generic):

@@ -60,15 +60,19 @@ def minimize(
 
     `shortcut` gives the objective and its gradient more quickly than autograd, where it can.
     """
+    region, units = region.in_own_units() or (region, None)
 
     def evaluate(z: Rows) -> _Point:
         """A value that is not finite counts as the worst, so that its step is rejected."""
-        value, gradient = shortcut(z) or value_and_gradient(objective, z)
+        point = z if units is None else z * units
+        value, gradient = shortcut(point) or value_and_gradient(objective, point)
+        gradient = gradient if units is None else gradient * units
         return _Point(
             z, value.nan_to_num(torch.inf, torch.inf, torch.inf)[..., None, None], gradient.nan_to_num(0, 0, 0)
         )
 
-    descent = _Descent(evaluate(region.project(start.detach())), region, curvature)
+    start = start.detach() if units is None else start.detach() / units
+    descent = _Descent(evaluate(region.project(start)), region, curvature)
     for _ in range(evaluations - 1):
         trial = descent.propose()
         promise = _dot(descent.at.gradient, trial - descent.at.z)
@@ -76,9 +80,8 @@ def minimize(
         if not active.any():
             break
         descent.update(evaluate(trial.where(active, descent.at.z)), promise, active)
-    return Solution(
-        descent.at.z, descent.at.value[..., 0, 0], descent.pairs, descent.negligible[..., 0, 0] >= _PATIENCE
-    )
+    point = descent.at.z if units is None else descent.at.z * units
+    return Solution(point, descent.at.value[..., 0, 0], descent.pairs, descent.negligible[..., 0, 0] >= _PATIENCE)
 
 
 @dataclass(frozen=True)

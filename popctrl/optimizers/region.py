@@ -1,7 +1,7 @@
 """The convex sets that `minimize` searches: rows of controls, perhaps under one budget."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -25,7 +25,7 @@ class Region:
     upper: Float[Tensor, " m"]
     min_sum: Float[Tensor, "rows 1"] | float
     max_sum: Float[Tensor, "rows 1"] | float
-    effort: Float[Tensor, " m"] | None = None
+    effort: Float[Tensor, "*rows m"] | None = None
     budget: Scalar | None = None
 
     @classmethod
@@ -41,12 +41,26 @@ class Region:
         sums = (s if isinstance(s, Tensor) else self.lower.new_tensor([s]) for s in (self.min_sum, self.max_sum))
         return self.lower, self.upper, *sums
 
+    def in_own_units(self) -> tuple["Region", Float[Tensor, " m"]] | None:
+        """For a box whose sides differ much in length: the box in units that suit each side, and those units."""
+        sides = self.upper - self.lower
+        sides = sides.where(sides > 0, self.width)
+        if not (self._is_box and 0 < self.width < math.inf and sides.min() < self.width / 2):
+            return None
+        sides = sides.log2().round().exp2()  # scaling by powers of two rounds nothing
+        effort = None if self.effort is None else self.effort * sides
+        return replace(self, lower=self.lower / sides, upper=self.upper / sides, effort=effort), sides
+
+    @property
+    def _is_box(self) -> bool:
+        return isinstance(self.max_sum, float) and self.max_sum == math.inf
+
     def at_price(self, z: Rows, price: Tensor | float) -> Rows:
         """The projection when effort has a price but no limit."""
         if self.effort is not None:
             charge = price * self.effort
             z = z - (z.clamp(-charge, charge) if self.lower.min() < 0 or self.width == math.inf else charge)
-        if isinstance(self.max_sum, float) and self.max_sum == math.inf:
+        if self._is_box:
             return z.clamp(self.lower, self.upper)
         return _project_rows(z, *self._bounds)[0]
 
@@ -56,7 +70,7 @@ class Region:
             return point
         # Spending falls with the price, piecewise linearly: Newton's method inside a shrinking bracket.
         budget, effort = self.budget[..., None, None], self.effort
-        gap = float(torch.cat([effort, effort.new_zeros(1)]).unique().diff().min())
+        gap = float(torch.cat([effort.flatten(), effort.new_zeros(1)]).unique().diff().min())
         price = low = torch.zeros_like(z[..., :1, :1])
         high = (2 * z.abs().amax((-2, -1), keepdim=True) + (self.width if self.width < math.inf else 0)) / gap
         for iteration in range(100):

@@ -1,6 +1,6 @@
 """What every policy provides."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -8,9 +8,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core.components import Component
-from popctrl.core.errors import SettingError
+from popctrl.core.errors import SettingError, note
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import CheckedStep, Step
+from popctrl.costs.base import Ending
+from popctrl.costs.closing import described
 from popctrl.dynamics.base import Dynamics
 from popctrl.optimizers.limits import Limits
 from popctrl.policies.inputs import Spaces, finite_tensor
@@ -103,10 +105,23 @@ class Policy(Component):
             step.cost,
             self._in_this_run("next_state", self._checked_state("next_state", step.next_state)),
             finite_tensor("gamma", step.gamma).to(state),
+            step.holds,
         )
 
     def observe(self, step: Step) -> None:
         """Learn from the step that has just ended."""
+
+    def announce(self, endings: Sequence[Ending]) -> None:
+        """Hear of the terminal and peak costs, before a run. A policy that learns and cannot use them says so."""
+        if endings and type(self).observe is not Policy.observe:
+            note(
+                f"Warning: {type(self).__name__} learns from each step's cost alone, and ignores {described(endings)}. "
+                "It is charged all the same. policy=mpc and policy=planner plan for it."
+            )
+
+    def steps_replayed(self) -> int:
+        """How many first steps follow a record. They are no decisions, so `limits.hold` begins after them."""
+        return 0
 
     def diagnostics(self) -> Mapping[str, float]:
         """Numbers to watch in TensorBoard."""
@@ -117,8 +132,8 @@ class Policy(Component):
         return 0
 
     def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
-        """The keys of the limits that this policy does not undertake to keep."""
-        return limits.in_force()
+        """The keys of the limits that this policy does not undertake to keep. The online loop keeps `hold`."""
+        return [key for key in limits.in_force() if key != "hold"]
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         # The buffers of a run exist only once it has begun, and some of them change size as it goes.

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core.shapes import Control, CostFunction, Rows, Scalar, State
 from popctrl.core.step import Step
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.inputs import last_known_step, values_at
+from popctrl.native.models import with_parameters
 from popctrl.optimizers.limits import Limits
 from popctrl.optimizers.minimize import minimize
 from popctrl.policies.base import Policy
@@ -20,6 +23,7 @@ class BestResponse(Policy):
     """
 
     control: Control
+    steps_seen: Tensor
 
     def __init__(self, dynamics: Dynamics, limits: Limits | None = None) -> None:
         super().__init__(dynamics)
@@ -30,6 +34,7 @@ class BestResponse(Policy):
     def reset(self, x: State) -> None:
         super().reset(x)
         self.register_buffer("control", self.starts[0].to(x).expand(*x.shape[:-1], -1).clone())
+        self.register_buffer("steps_seen", torch.tensor(0))
         self._answered: tuple[State, CostFunction] | None = None
 
     def forward(self, x: State) -> Control:
@@ -40,17 +45,27 @@ class BestResponse(Policy):
 
     def observe(self, step: Step) -> None:
         step = self._checked_step(step)
-        self._respond(step.next_state, step.cost)
+        self.steps_seen += 1
+        if not step.holds:
+            self._respond(step.next_state, step.cost)
 
     def _respond(self, state: State, cost: CostFunction) -> None:
         x = state.expand(len(self.starts), *state.shape)
+        # After the last step, a list of inputs has no value for the next.
+        inputs = values_at(self.dynamics, min(int(self.steps_seen) + 1, last_known_step(self.dynamics)))
 
         def next_cost(z: Rows) -> Scalar:
             return cost(self.dynamics(x, z.squeeze(-2)), z.squeeze(-2))
 
         starts = self.starts.to(x).reshape(len(x), *[1] * (x.ndim - 1), -1).expand(*x.shape[:-1], 1, -1)
-        found = minimize(next_cost, starts, self.limits.region(x), 40, tolerance=1e-12)
+        with with_parameters(self.dynamics, inputs):
+            found = minimize(next_cost, starts, self.limits.region(x), 40, tolerance=1e-12)
         self.control, self._answered = found.best().point.squeeze(-2), (state.clone(), cost)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if f"{prefix}first_state" in state_dict:  # the first release had no inputs, and counted no steps
+            state_dict.setdefault(f"{prefix}steps_seen", torch.tensor(0))
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __getstate__(self) -> dict[str, Any]:
         """The last cost may be a function that cannot be pickled."""
@@ -58,4 +73,5 @@ class BestResponse(Policy):
 
     def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
         same = (limits.lower, limits.upper) == (self.limits.lower, self.limits.upper)
-        return [key for key in limits.in_force() if not (same and key.startswith(("lower.", "upper.")))]
+        unmet = super().unmet_limits(limits, horizon)
+        return [key for key in unmet if not (same and key.startswith(("lower.", "upper.")))]

@@ -7,6 +7,7 @@ from torch import Tensor
 from popctrl.core.shapes import Scalar, State
 
 Recent = Float[Tensor, "*batch H 1+d"]  # the last H shocks as rows (gamma, inflow), the newest first
+Phi = Float[Tensor, "*batch rows"]
 
 
 def no_shocks_yet(x: State, memory: int, on_simplex: bool) -> Recent:
@@ -22,7 +23,7 @@ def with_shock(recent: Recent, gamma: Scalar, inflow: State) -> Recent:
     return torch.cat([newest, recent[..., :-1, :]], -2)
 
 
-def features(recent: Recent, on_simplex: bool) -> Float[Tensor, "*batch rows"]:
+def features(recent: Recent, on_simplex: bool) -> Phi:
     """(lambda_0, lambda_1 w_{t-1}, ..., lambda_H w_{t-H}) on the simplex; (w_{t-1}, ..., w_{t-H}) on R^n."""
     inflow = recent[..., 1:]
     if not on_simplex:

@@ -1,5 +1,7 @@
 """Policies that do not learn."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from jaxtyping import Float
@@ -9,6 +11,7 @@ from popctrl.core import tensors, validate
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.shapes import Control, MatrixLike, State, VectorLike
 from popctrl.core.step import Step
+from popctrl.costs.base import Ending
 from popctrl.dynamics.base import Dynamics, checked_control, idle_control
 from popctrl.dynamics.linear import LDS
 from popctrl.optimizers.limits import Limits
@@ -48,7 +51,7 @@ class LinearPolicy(Policy):
         shape = (len(dynamics.control_names), len(dynamics.state_names))
         gain = dynamics.control_set.centre().unsqueeze(1).expand(shape) if K is None else load_matrix("K", K)
         self.register_buffer("K", tensors.array("K", gain, shape))
-        self.on_simplex = dynamics.on_simplex
+        self.on_simplex, self.control_names = dynamics.on_simplex, tuple(dynamics.control_names)
         allowed = dynamics.control_set.contains(self.K.T)
         if self.on_simplex and not allowed.all():
             column = int(allowed.int().argmin())
@@ -65,7 +68,10 @@ class LinearPolicy(Policy):
     def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
         if not self.on_simplex:
             return super().unmet_limits(limits, horizon)
-        return limits.broken_by(self.K.T.unsqueeze(1).expand(-1, horizon, -1))
+        # Its controls are mixtures of the columns, so none moves further than from one column to another.
+        moves_far = self.K.amax(1) - self.K.amin(1) > limits.greatest_change.to(self.K)
+        changes = [f"change.{name}" for name, far in zip(self.control_names, moves_far, strict=True) if far]
+        return limits.broken_by(self.K.T.unsqueeze(1).expand(-1, horizon, -1)) + changes
 
 
 class LQR(LinearPolicy):
@@ -101,6 +107,13 @@ class ReplayPolicy(Policy):
         super().__init__()
         self.register_buffer("controls", controls)
         self.successor = successor
+
+    def announce(self, endings: Sequence[Ending]) -> None:
+        if self.successor is not None:
+            self.successor.announce(endings)
+
+    def steps_replayed(self) -> int:
+        return len(self.controls)
 
     def reset(self, x: State) -> None:
         super().reset(x)

@@ -48,7 +48,8 @@ class Forecast(nn.Module):
         if cost is None:
             return shock_met
         seen = Mixture.of(cost, gamma)
-        if self.terms != list(seen.terms):
+        just_loaded = not self.terms and self.weights.shape[-1] == len(seen.terms)
+        if self.terms != list(seen.terms) and not just_loaded:
             return torch.zeros_like(shock_met)
         return shock_met & ((seen.weights - self.weights).abs() <= _ROUNDING * self.weights.abs()).all(-1)
 

@@ -3,23 +3,28 @@
 import math
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from popctrl.core import validate
 from popctrl.core.components import accepted
-from popctrl.core.control_set import project
-from popctrl.core.errors import PopctrlError
+from popctrl.core.control_set import ControlSet, project
+from popctrl.core.errors import PopctrlError, note
 from popctrl.core.mixing import mixing_time
+from popctrl.core.shapes import Rows
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.linear import SimplexLDS
 from popctrl.optimizers.mirror_descent import MirrorDescent
 from popctrl.policies.disturbance_action import DisturbanceAction
+from popctrl.policies.features import Phi
 from popctrl.policies.learner import OptimizerFactory, SchedulerFactory
 
 
 class GPCSimplex(DisturbanceAction):
     """u_t = lambda_{t,0} p + sum_j lambda_{t,j} M_j w_{t-j}, learnt online. `z` stacks p and the columns of each M.
+
+    A dial is a simplex of its own, of the weights on its high end and its low end. `z` then has the shape
+    (..., dials, rows, 2).
 
     Args:
         horizon: T. It only sets the step size, sqrt(d H ln H) / (2 sqrt T).
@@ -43,10 +48,15 @@ class GPCSimplex(DisturbanceAction):
         scheduler: SchedulerFactory | None = None,
     ) -> None:
         super().__init__(dynamics, memory, window, rollout, None, scheduler)
-        if not (dynamics.on_simplex and dynamics.control_set.is_simplex):
+        controls = dynamics.control_set
+        if not (controls.is_simplex or controls.is_box):
             raise PopctrlError(
-                "GPC-Simplex needs states and controls on the simplex. Use policy=planner, or gpc on R^n."
+                "GPC-Simplex needs controls on the simplex, or dials. Use policy=planner, or gpc on R^n."
             )
+        if not dynamics.on_simplex:
+            note("Off the simplex a shock is no distribution, so GPC-Simplex learns one control and answers to none.")
+        self._dials = None if controls.is_simplex else (controls.lower, controls.upper - controls.lower)
+        self._weights = controls if controls.is_simplex else ControlSet(2)  # the set that each row of z keeps to
         self.optimizer_factory = optimizer
         self.min_strength, self.step_size = self._tuning(validate.integer("horizon", horizon))
         self._check_optimizer()
@@ -54,18 +64,34 @@ class GPCSimplex(DisturbanceAction):
     def _tuning(self, horizon: int) -> tuple[float, float]:
         """The least strength, a_0, and the step size."""
         d, H = len(self.dynamics.state_names), self.memory
-        return self.dynamics.control_set.min_strength, math.sqrt(d * H * math.log(max(H, 2)) / horizon) / 2
+        return self._weights.min_strength, math.sqrt(d * H * math.log(max(H, 2)) / horizon) / 2
+
+    def _blank(self, phi: Phi) -> Tensor:
+        if self._dials is None:
+            return super()._blank(phi)
+        return phi.new_zeros(*phi.shape[:-1], len(self._dials[0]), phi.shape[-1], 2)
+
+    def _rows(self, z: Tensor) -> Rows:
+        return z if self._dials is None else torch.addcmul(self._dials[0].to(z), self._dials[1].to(z), z[..., 0].mT)
+
+    def _slope_in_z(self, in_rows: Rows) -> Tensor:
+        if self._dials is None:
+            return in_rows
+        return nn.functional.pad((in_rows * self._dials[1].to(in_rows)).mT.unsqueeze(-1), (0, 1))
+
+    def _used(self, phi: Phi) -> Phi:
+        return phi if self.dynamics.on_simplex else torch.ones_like(phi[..., :1])
 
     def _make_optimizer(self, z: nn.Parameter, **settings: float) -> Optimizer:
-        strengths = {"min_strength": self.min_strength, "max_strength": self.dynamics.control_set.max_strength}
+        strengths = {"min_strength": self.min_strength, "max_strength": self._weights.max_strength}
         self._keeps_rows = len(accepted(self.optimizer_factory, **strengths)) == 2
         with torch.no_grad():
-            z.copy_(self.dynamics.control_set.centre())
+            z.copy_(self._weights.centre())
         return super()._make_optimizer(z, **settings, **(strengths if self._keeps_rows else {}))
 
     def _constrain(self) -> None:
         if not self._keeps_rows:
-            z, controls = self.z.detach(), self.dynamics.control_set
+            z, controls = self.z.detach(), self._weights
             mass = z.sum(-1, keepdim=True).mean(-2, keepdim=True).clamp(self.min_strength, controls.max_strength)
             z.copy_(project(z, controls.lower.to(z), controls.upper.to(z), mass, mass))
 

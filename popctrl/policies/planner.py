@@ -1,7 +1,7 @@
 """Online model-predictive control."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,25 +10,24 @@ from torch import Tensor
 
 from popctrl.core import validate
 from popctrl.core.errors import PopctrlError
-from popctrl.core.shapes import Control, Controls, Scalar, State, States
+from popctrl.core.shapes import Control, Rows, Scalar, State
 from popctrl.core.step import Step
-from popctrl.costs.base import CostLike, Mixture, as_cost
-from popctrl.dynamics.base import Dynamics, idle_control, recover
+from popctrl.costs.base import CostLike, Ending, Mixture, as_cost, known_to
+from popctrl.costs.closing import Closing
+from popctrl.dynamics.base import Dynamics, recover
+from popctrl.dynamics.inputs import values_at
+from popctrl.optimizers.constraints import Constraints
 from popctrl.optimizers.curvature import PAIRS, Curvature, no_curvature
+from popctrl.optimizers.lagrangian import Prices, Settled
 from popctrl.optimizers.limits import Limits
-from popctrl.optimizers.minimize import Solution, minimize
-from popctrl.optimizers.region import Region
 from popctrl.policies.base import Policy
 from popctrl.policies.forecast import Forecast
-from popctrl.rollout.interface import roll_out
-from popctrl.rollout.objectives import total_cost
+from popctrl.policies.outlook import Outlook
+from popctrl.policies.planning import Planning
+from popctrl.policies.ramps import first_within_change
 
-_SEARCH_EFFORT = 8  # a search from several starts takes this many times the usual iterations
-_SEARCH_TOLERANCE, _STEP_TOLERANCE = 1e-6, 1e-9
 _SAME = 1e-10  # vectors that differ by less, relatively, differ by rounding
-_CEILING_MARGIN = 0.01  # the plan aims this share below a ceiling
-_CEILING_STIFFNESS = 300.0  # the penalty on the squared relative excess, in typical costs of a step
-_CEILING_PRICE_CAP = 10.0  # what keeps a ceiling soft: the most that the multiplier lowers it, relatively
+_FIRST_RELEASES_STIFFNESS = 600.0
 
 
 class Planner(Policy):
@@ -40,22 +39,27 @@ class Planner(Policy):
     for as long as all goes as it forecast. It has no guarantee.
 
     Args:
-        lookahead: the length of the plan. None plans to the end of the run.
+        lookahead: the length of the plan. None plans to the end of the run. A shorter plan is charged
+            the terminal cost where it ends, and meets a final target only once that is within its reach.
         iterations: gradient evaluations at each step.
         forgetting: the share by which each step fades from the means. 1 keeps the last step only.
-        nominal_cost: a cost known in advance, used in place of the mean of those seen.
-        limits: it keeps to bounds and a budget, and steers below ceilings.
+        nominal_cost: a cost known in advance, used in place of the mean of those seen. This is `policy=mpc`.
+        limits: it keeps those on controls, and steers for those on states.
     """
 
-    plan: Controls
+    plan: Rows  # the decision in force, or the next, comes first
     planned_from: State  # NaN while the plan depends on no state
     settled: Bool[Tensor, "*batch"]  # the plan has converged, and all has gone as forecast since
     curvature: Curvature
-    pressure: Float[Tensor, "*batch n ceilings"]
+    pressure: Float[Tensor, "*batch n columns"]  # this, the stiffness and the scale are the plan's `Prices`
+    stiffness: Scalar
     cost_scale: Scalar
     planned_cost: Scalar
     spent: Scalar
+    last_control: Control  # NaN before the first
+    peaks_so_far: Float[Tensor, "*batch peaks"]  # since its first decision
     steps_seen: Tensor
+    steps_to_hold: Tensor  # for how many more the decision in force stands
     plans_made: Tensor
     nominal_weights: Float[Tensor, "horizon terms"] | None
 
@@ -82,6 +86,7 @@ class Planner(Policy):
         self.limits = limits or Limits(dynamics)
         self.limits.require_affordable(horizon)
         self._due: State | None = None
+        self._endings = () if nominal_cost is None else tuple(nominal_cost.endings())
         # Planning waits until a control is asked for, so that reading a long history is cheap.
         self.register_state_dict_pre_hook(Planner._plan_before_saving)
 
@@ -89,149 +94,133 @@ class Planner(Policy):
         per_step = 8 * PAIRS * len(self.dynamics.control_names) + self.dynamics.floats_per_step()
         return (2 + len(self.limits.control_set.landmarks())) * min(horizon, self.lookahead) * per_step
 
+    def announce(self, endings: Sequence[Ending]) -> None:
+        self._endings = tuple(endings or (() if self.nominal_cost is None else self.nominal_cost.endings()))
+
     def reset(self, x: State) -> None:
         super().reset(x)
         batch, centre = x.shape[:-1], self.limits.control_set.centre().to(x)
+        peaks = sum(ending.peak is not None for ending in self._endings)
         self.forecast = Forecast(x, self.forgetting)
         self.register_buffer("plan", centre.expand(*batch, 1, -1).clone())
         self.register_buffer("planned_from", torch.full_like(x, torch.nan))
         self.register_buffer("settled", x.new_zeros(batch, dtype=torch.bool))
         self.register_buffer("curvature", no_curvature(self.plan))
-        self.register_buffer("pressure", x.new_zeros(*batch, 1, len(self.limits.ceiling)))
-        for name in ("cost_scale", "planned_cost", "spent"):
+        self.register_buffer("pressure", x.new_zeros(*batch, 1, len(Constraints(self.limits).room()) + peaks))
+        self.register_buffer("last_control", torch.full_like(self.plan[..., 0, :], torch.nan))
+        self.register_buffer("peaks_so_far", x.new_full((*batch, peaks), -torch.inf))
+        for name in ("stiffness", "cost_scale", "planned_cost", "spent"):
             self.register_buffer(name, x.new_zeros(batch))
-        self.register_buffer("steps_seen", torch.tensor(0))
-        self.register_buffer("plans_made", torch.tensor(0))
+        for name in ("steps_seen", "steps_to_hold", "plans_made"):
+            self.register_buffer(name, torch.tensor(0))
         self._due = x
 
     def forward(self, x: State) -> Control:
         if self.steps_seen >= self.horizon:
             raise PopctrlError(f"The planner's horizon of {self.horizon} steps is over. Give it a longer one.")
         x = self._in_this_run("x", x)
-        if self._due is not None:
-            self._improve(x, revised=x is not self._due and bool(_differ(x, self._due).any()))
-        elif _differ(x, self.planned_from).any():
-            self._improve(x, revised=True)
+        if not self._is_holding():
+            if self._due is not None:
+                self._improve(x, revised=x is not self._due and bool(_differ(x, self._due).any()))
+            elif _differ(x, self.planned_from).any():
+                self._improve(x, revised=True)
+            self.steps_to_hold.fill_(self.limits.hold)
         return self.plan[..., 0, :]
+
+    def _is_holding(self) -> bool:
+        """Whether a decision has been played, and stands for this step too."""
+        return 0 < int(self.steps_to_hold) < self.limits.hold
 
     @torch.no_grad()
     def observe(self, step: Step) -> None:
-        step = self._checked_step(step)
-        shock = recover(self.dynamics, step.state, step.control, step.next_state, step.gamma)
+        step, now = self._checked_step(step), int(self.steps_seen) + 1
+        seen = step.state, step.control, step.next_state, step.gamma
+        shock = recover(self.dynamics, *seen, parameters=values_at(self.dynamics, now))
         if self.settled.any():
             strayed = _differ(step.state, self.planned_from) | _differ(step.control, self.plan[..., 0, :])
             foreseen = self.forecast.foresaw(step.cost if self.nominal_cost is None else None, *shock)
             self.settled = self.settled & foreseen & ~strayed
         self.forecast.update(step.cost, *shock)
-        self.spent = self.spent + self.limits.spending(step.control)
-        self.steps_seen += 1
-        if self.plan.shape[-2] > 1:
-            self._keep_steps(slice(1, None))
-        self._due = step.next_state if self.steps_seen < self.horizon else None
+        self.spent, self.last_control = self.spent + self.limits.spending(step.control), step.control.clone()
+        if self.peaks_so_far.shape[-1] and self.steps_to_hold:
+            peaks = Closing(self._endings, self.dynamics, now, 1).peaks(*(part.unsqueeze(-2) for part in seen[:2]))
+            self.peaks_so_far = self.peaks_so_far.maximum(peaks.squeeze(-2))
+        self._move_on(step.next_state)
 
-    def _keep_steps(self, steps: slice | Tensor) -> None:
-        self.plan, self.pressure = self.plan[..., steps, :], self.pressure[..., steps, :]
-        self.curvature = self.curvature[..., steps, :, :]
+    def _move_on(self, x: State) -> None:
+        self.steps_seen += 1
+        self.steps_to_hold.sub_(1).clamp_(min=0)
+        if self.pressure.shape[-2] > 1:
+            self.pressure = self.pressure[..., 1:, :]
+        if self._is_holding():
+            self.planned_from = x.clone()
+            return
+        if self.plan.shape[-2] > 1:
+            self._keep_decisions(slice(1, None))
+        self._due = x if self.steps_seen < self.horizon else None
+
+    def _keep_decisions(self, rows: slice | Tensor) -> None:
+        self.plan, self.curvature = self.plan[..., rows, :], self.curvature[..., rows, :, :]
+
+    def _stretch(self, steps: int) -> bool:
+        """Make the plan span so many steps, by repeating its end. Returns whether it had to."""
+        if (self.limits.decisions(steps), steps) == (self.plan.shape[-2], self.pressure.shape[-2]):
+            return False
+        rows = torch.arange(steps, device=self.plan.device)
+        self._keep_decisions(rows[: self.limits.decisions(steps)].clamp(max=self.plan.shape[-2] - 1))
+        self.pressure = self.pressure[..., rows.clamp(max=self.pressure.shape[-2] - 1), :]
+        return True
 
     @torch.no_grad()
     def _improve(self, x: State, revised: bool = False) -> None:
         """Plan from `x`. A `revised` state is not the one that was observed, so the plan cannot stand."""
-        self._due = None
-        left = self.horizon - int(self.steps_seen)
-        steps = min(left, self.lookahead)
-        stands = steps == self.plan.shape[-2] and not revised and bool(self.settled.all())
-        if steps != self.plan.shape[-2]:
-            self._keep_steps(torch.arange(steps, device=x.device).clamp(max=self.plan.shape[-2] - 1))
+        self._due, limits, left = None, self.limits, self.horizon - int(self.steps_seen)
+        steps = min(left, limits.hold * limits.decisions(self.lookahead))
+        stands = not self._stretch(steps) and not revised and bool(self.settled.all())
+        budget = None if limits.budget is None else (limits.budget - self.spent).clamp(min=0)
         # A plan that ends early may spend its steps' share of what is left.
-        allowance = (
-            None if self.limits.budget is None else (self.limits.budget - self.spent).clamp(min=0) * steps / left
-        )
-        region, cost = self.limits.region(x, allowance), self._expected_cost(steps)
-        if cost is None and not self.limits.ceiling:
+        region = limits.region(x, None if budget is None else budget * steps / left, steps)
+        outlook = self._outlook(x, steps, reaches_end=steps == left)
+        if outlook.cost is None and outlook.is_smooth and not outlook.closing:
             self.plan = region.project(self.plan)
             return
         self.planned_from = x.clone()
-        self.plans_made += cost is not None and not revised
-        made = int(self.plans_made)
-        searches = revised or made & (made - 1) == 0
-        if searches:
-            found = self._search(x, cost, region)
-        elif stands:
-            self.planned_cost = (self._shortcut(x, cost, self.plan) or [self._objective(x, cost, self.plan)])[0]
-            return
+        self.plans_made += outlook.cost is not None and not revised
+        better = self._better_plan(Planning(outlook, region, self.iterations), stands, revised)
+        if better is None:
+            self.planned_cost = (outlook.shortcut(self.plan) or [outlook.outcome(self.plan).cost()])[0]
         else:
-            found = self._descend(x, cost, self.plan, region, self.iterations, _STEP_TOLERANCE, self.curvature)
-        self.plan, self.curvature, self.planned_cost = found.point, found.curvature, found.value
-        # A search stops early. The multipliers of a ceiling move at every step, and the objective with them.
-        self.settled = found.converged & (not searches and not self.limits.ceiling)
-        if self.limits.ceiling:
-            self.pressure = (self.pressure + self._excess(self._course(x, self.plan))).clamp(0, _CEILING_PRICE_CAP)
+            found, prices = better.found, better.prices
+            self.plan, self.curvature, self.planned_cost = found.point, found.curvature, found.value
+            self.pressure, self.stiffness, self.cost_scale = prices.pressure, prices.stiffness, prices.scale
+            self.settled = found.converged
+        if limits.change:
+            first = first_within_change(limits, self.plan, self.last_control, budget, left)
+            self.settled = self.settled & ~_differ(first, self.plan[..., 0, :])
+            self.plan = torch.cat([first.unsqueeze(-2), self.plan[..., 1:, :]], -2)
 
-    def _expected_cost(self, steps: int) -> Mixture | None:
+    def _better_plan(self, planning: Planning, stands: bool, revised: bool) -> Settled | None:
+        """None if the plan stands. A mean of costs will change, so only limits or a known cost call for solving it."""
+        made, outlook = int(self.plans_made), planning.outlook
+        is_solved = self.nominal_cost is not None or bool(outlook.closing) or not outlook.is_smooth
+        prices = Prices(self.pressure, self.stiffness, self.cost_scale)
+        if is_solved and (not self.cost_scale.all() or (made == 1 and not revised)):
+            return planning.solve(self.plan)
+        if revised or (made & (made - 1) == 0 and not (stands and is_solved)):
+            return planning.search(self.plan, prices)
+        return None if stands else planning.step(self.plan, prices, self.curvature)
+
+    def _outlook(self, x: State, steps: int, reaches_end: bool) -> Outlook:
+        first = int(self.steps_seen) + 1
         if self.nominal_cost is None or self.nominal_weights is None:
-            return self.forecast()
-        now = int(self.steps_seen)
-        return Mixture(self.nominal_cost.terms(), self.nominal_weights[now : now + steps])
-
-    def _search(self, x: State, cost: Mixture | None, region: Region) -> Solution:
-        """Improve the plan and several constant plans side by side, and keep the best."""
-        constants = torch.cat([idle_control(self.dynamics).unsqueeze(0), self.limits.control_set.landmarks()])
-        constants = constants.unique(dim=0).to(x)
-        starts = region.project(torch.stack([self.plan, *(u.expand_as(self.plan) for u in constants)]))
-        totals = self._total(cost, self._course(x, starts), starts)
-        spread = (totals[1:].amax(0) - totals[1:].amin(0)).nan_to_num(0, 0) / self.plan.shape[-2]
-        self.cost_scale = torch.where(spread > 0, spread, 1)
-        return self._descend(x, cost, starts, region, _SEARCH_EFFORT * self.iterations, _SEARCH_TOLERANCE).best()
-
-    def _descend(
-        self,
-        x: State,
-        cost: Mixture | None,
-        plans: Controls,
-        region: Region,
-        evaluations: int,
-        tolerance: float,
-        curvature: Curvature | None = None,
-    ) -> Solution:
-        objective, shortcut = partial(self._objective, x, cost), partial(self._shortcut, x, cost)
-        return minimize(
-            objective, plans, region, evaluations, tolerance=tolerance, curvature=curvature, shortcut=shortcut
-        )
-
-    def _course(self, x: State, plan: Controls) -> States:
-        steps = plan.shape[-2] - 1
-        gamma, inflow = self.forecast.gamma.unsqueeze(-1), self.forecast.inflow.unsqueeze(-2)
-        return roll_out(
-            self.dynamics,
-            x,
-            plan[..., :-1, :],
-            gamma.expand(*x.shape[:-1], steps),
-            inflow.expand(*x.shape[:-1], steps, -1),
-        )
-
-    @staticmethod
-    def _total(cost: Mixture | None, course: States, plan: Controls) -> Scalar:
-        return plan.new_zeros(plan.shape[:-2]) if cost is None else cost(course, plan).sum(-1)
-
-    def _excess(self, course: States) -> Float[Tensor, "*batch n ceilings"]:
-        ceilings = course.new_tensor(list(self.limits.ceiling.values()))
-        return (self.limits.watched(course) - ceilings) / ceilings.abs().where(ceilings != 0, 1) + _CEILING_MARGIN
-
-    def _objective(self, x: State, cost: Mixture | None, plan: Controls) -> Scalar:
-        course = self._course(x, plan)
-        total = self._total(cost, course, plan)
-        if not self.limits.ceiling:
-            return total
-        # An augmented Lagrangian, whose multipliers (`pressure`) move once a step.
-        over = (self._excess(course) + self.pressure)[..., 1:, :].clamp(min=0)
-        return total + _CEILING_STIFFNESS * self.cost_scale * over.square().sum((-2, -1))
-
-    def _shortcut(self, x: State, cost: Mixture | None, plan: Controls) -> Sequence[Tensor] | None:
-        """`_objective` and its gradient in one call, if they can be compiled."""
-        if cost is None or self.limits.ceiling:
-            return None
-        gamma, inflow = self.forecast.gamma.unsqueeze(-1), self.forecast.inflow.unsqueeze(-2)
-        return total_cost(self.dynamics, cost, x, plan, gamma, inflow)
+            cost = self.forecast()
+        else:
+            cost = Mixture(self.nominal_cost.terms(), self.nominal_weights[first - 1 : first - 1 + steps])
+        if cost is not None:
+            cost = replace(cost, known=known_to(cost.terms, self.dynamics, first, steps))
+        closing = Closing(self._endings, self.dynamics, first, steps)
+        constraints = Constraints(self.limits, self.limits.margin, reaches_end=reaches_end, before=self.last_control)
+        return Outlook(self.dynamics, x, first, steps, self.forecast, cost, closing, self.peaks_so_far, constraints)
 
     def diagnostics(self) -> Mapping[str, float]:
         return {"learning/planned_cost_to_go": float(self.planned_cost.mean())}
@@ -257,8 +246,15 @@ def _differ(a: Float[Tensor, "*batch size"], b: Float[Tensor, "*batch size"]) ->
 
 
 def _migrate_first_release(state: dict[str, Any], prefix: str) -> None:
-    """It kept the plan's whole course, and the pairs of its curvature in the first two axes."""
+    """It kept the plan's whole course, and the pairs of its curvature in the first two axes. It had fewer limits."""
     course, first = state.pop(f"{prefix}course"), state[f"{prefix}first_state"]
-    state[f"{prefix}planned_from"] = course[..., 0, :] if course.shape[-2] else torch.full_like(first, torch.nan)
-    state[f"{prefix}settled"] = first.new_zeros(first.shape[:-1], dtype=torch.bool)
-    state[f"{prefix}curvature"] = state[f"{prefix}curvature"].flatten(0, 1).movedim(0, -1)
+    new = {
+        "planned_from": course[..., 0, :] if course.shape[-2] else torch.full_like(first, torch.nan),
+        "settled": first.new_zeros(first.shape[:-1], dtype=torch.bool),
+        "curvature": state[f"{prefix}curvature"].flatten(0, 1).movedim(0, -1),
+        "stiffness": torch.full_like(first[..., 0], _FIRST_RELEASES_STIFFNESS),
+        "last_control": torch.full_like(state[f"{prefix}plan"][..., 0, :], torch.nan),
+        "peaks_so_far": first[..., :0],
+        "steps_to_hold": torch.tensor(0),
+    }
+    state.update({prefix + name: value for name, value in new.items()})

@@ -9,7 +9,9 @@ from popctrl.data.advice import Advice
 from popctrl.data.fitting import Fit
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
+from popctrl.reporting.limits import draw_bounds, draw_limit, draw_target, shown_controls
 from popctrl.reporting.plotting import COLOURS, band, render
+from popctrl.storage.summary import LimitHints
 
 
 def fit_figure(result: Fit, records: Records) -> bytes:
@@ -34,9 +36,12 @@ def fit_figure(result: Fit, records: Records) -> bytes:
     return render(draw, 2 * len(shown), max(len(shown), 2))
 
 
-def advice_figure(advice: Advice, dynamics: Dynamics, today: str, ceilings: dict[str, float]) -> bytes:
+def advice_figure(
+    advice: Advice, dynamics: Dynamics, today: str, ceilings: dict[str, float], limits: LimitHints
+) -> bytes:
     panels = [("states", "share", k, name) for k, name in enumerate(dynamics.state_names[:6])]
-    panels += [("controls", "control", k, name) for k, name in enumerate(dynamics.control_names[:3])]
+    controls = shown_controls(dynamics.control_names, limits)[:3]
+    panels += [("controls", "control", dynamics.control_names.index(name), name) for name in controls]
     recorded, advised, idle = (
         {"states": run.states.numpy(), "controls": run.controls.numpy()}
         for run in (advice.history, advice.projection, advice.doing_nothing)
@@ -52,9 +57,13 @@ def advice_figure(advice: Advice, dynamics: Dynamics, today: str, ceilings: dict
     def draw(axes: Sequence[Axes]) -> None:
         for ax, (field, kind, index, name) in zip(axes, panels, strict=True):
             for course, first, label, colour in courses:
-                band(ax, course[field][..., index], first, label=label, color=colour)
-            if field == "states" and name in ceilings:
-                ax.axhline(ceilings[name], color="black", linestyle=":", label="ceiling")
+                band(ax, course[field][..., index], first, field == "controls", label=label, color=colour)
+            if field == "controls":
+                draw_bounds(ax, limits, name)
+            else:
+                draw_target(ax, limits, name, advice.projection.steps)
+                if name in ceilings:
+                    draw_limit(ax, ceilings[name], "ceiling")
             ax.set(xlabel=f"steps after {today}", ylabel=f"{kind}: {name}")
 
-    return render(draw, len(panels))
+    return render(draw, len(panels), 2 if len(panels) == 4 else 3)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from popctrl.storage.summary import Estimates, NextControl, Results, Summary, Totals
+from popctrl.storage.summary import ComparatorTotals, Estimates, NextControl, Origin, Results, Summary, Totals
 
 
 @dataclass(frozen=True)
@@ -26,40 +26,73 @@ def figure(value: float | None) -> str:
     return f"{value:.4f}" if value == 0 or 1e-2 <= abs(value) < 1e9 else f"{value:.5g}"
 
 
-def _breaches(section: Mapping[str, Totals], prefix: str = "") -> list[str]:
-    return [f"{prefix}{name}: {breach.message}." for name, entry in section.items() for breach in entry.violations]
+def _breaches(section: Mapping[str, Totals]) -> list[str]:
+    return [f"{name}: {breach.message}." for name, entry in section.items() for breach in entry.violations]
+
+
+def marked(name: str, entry: Totals) -> str:
+    """A comparator that breaks a limit is the nearest that its class came to keeping it."""
+    if not entry.violations:
+        return name
+    return f"{name} (infeasible)" if isinstance(entry, ComparatorTotals) else f"{name} (breaks limits)"
 
 
 def _hindsight_table(results: Results) -> Table:
     rows = [
-        [name, figure(best.total_cost), "-" if best.spread is None else f"{best.spread:.2g}", str(best.starts)]
+        [
+            marked(name, best),
+            "-" if best.violations else figure(best.total_cost),
+            "-" if best.spread is None or best.violations else f"{best.spread:.2g}",
+            str(best.starts),
+        ]
         for name, best in results.comparators.items()
     ]
-    remarks = ["These searches are local, so each regret is a lower bound.", *_breaches(results.comparators, "best ")]
+    remarks = ["These searches are local, so each regret is a lower bound."]
+    for name, best in results.comparators.items():
+        if keys := ", ".join(dict.fromkeys(f"limits.{breach.limit}" for breach in best.violations)):
+            is_possible = name != "open_loop" or not all(entry.violations for entry in results.policies.values())
+            doubt = "" if is_possible else " No policy kept the limits either: they may be impossible to meet."
+            worst = ", ".join(figure(breach.worst) for breach in best.violations)
+            remarks.append(f"No {name} policy was found that keeps {keys}; the nearest reaches {worst}.{doubt}")
     return Table("Best in hindsight", ["class", "total cost", "spread over starts", "starts"], rows, remarks)
 
 
-def _verdict(results: Results, from_command: bool) -> list[str]:
-    total = results.policies[results.policy].total
-    better = [name for name, entry in results.policies.items() if entry.total < total - 1e-9 * abs(total)]
-    remarks = [f"{results.policy} loses to {', '.join(better)} here."] if better else []
-    if from_command and "planner" not in results.policies:
-        remarks.append("policy=planner needs no tuning, and usually costs less.")
+def _verdict(results: Results, origin: Origin) -> list[str]:
+    """Only a policy that keeps the limits can be better. It is, whatever its cost, if the main one does not."""
+    main = results.policies[results.policy]
+    to_beat = math.inf if main.violations else main.total - 1e-9 * abs(main.total)
+    better = ", ".join(
+        name for name, entry in results.policies.items() if not entry.violations and entry.total < to_beat
+    )
+    verdict = f"breaks the limits, which are kept by {better}" if main.violations else f"loses to {better} here"
+    remarks = [f"{results.policy} {verdict}."] if better else []
+    if origin.command is not None and "mpc" not in results.policies:
+        if "planner" not in results.policies:
+            remarks.append("policy=planner needs no tuning, and usually costs less.")
+        elif results.policy == "planner" and not any("nominal_cost" in key for key in origin.settings):
+            remarks.append("planner makes its first decision before it has seen a cost. policy=mpc is told the cost.")
     return remarks
+
+
+def _ending(results: Results) -> list[str]:
+    main = results.policies.get(results.policy)  # a run that failed at once has none
+    closing, final = results.figures and results.figures.closing, main.final_state if main else {}
+    shown = ", ".join(f"{name} = {figure(value)}" for name, value in list(final.items())[:12])
+    return [f"Totals include {closing}."] * bool(closing) + [f"{results.policy} ends at {shown}."] * bool(final)
 
 
 def _policy_table(results: Results, verdict: Sequence[str]) -> Table:
     comparators, several, rows = results.comparators, results.replicates > 1, []
     for name, entry in results.policies.items():
         error = [figure(entry.standard_error)] * several
-        regrets = [figure(entry.regret[comparator]) for comparator in comparators]
+        regrets = [figure(None if entry.violations else entry.regret[comparator]) for comparator in comparators]
         cut = f" ({entry.steps} steps)" if entry.steps < results.horizon else ""
-        rows.append([name + cut, figure(entry.total_cost), *error, *regrets, f"{entry.seconds:.2f}"])
+        rows.append([marked(name, entry) + cut, figure(entry.total_cost), *error, *regrets, f"{entry.seconds:.2f}"])
     return Table(
         f"Total cost over {results.horizon} steps" + f", mean of {results.replicates} replicates" * several,
         ["policy", "total cost", *["standard error"] * several, *(f"regret vs {c}" for c in comparators), "seconds"],
         rows,
-        [*_breaches(results.policies), *verdict],
+        [*_ending(results), *_breaches(results.policies), *verdict],
     )
 
 
@@ -103,7 +136,7 @@ def _advice_tables(results: Results, advice: NextControl) -> Iterator[Table]:
         rows.append([f"final share of {name}", *(f"{course.final[name]:.4g}" for course in courses.values())])
     yield Table(
         f"Projection over {results.horizon} steps",
-        ["", *(name.replace("_", " ") for name in courses)],
+        ["", *(marked(name.replace("_", " "), entry) for name, entry in courses.items())],
         rows,
         [
             *_breaches(courses),
@@ -120,5 +153,5 @@ def tables(summary: Summary) -> list[Table]:
         return []
     if results.advice is not None:
         return list(_advice_tables(results, results.advice))
-    verdict = _verdict(results, summary.origin.command is not None) if summary.status == "finished" else []
+    verdict = _verdict(results, summary.origin) if summary.status == "finished" else []
     return [_hindsight_table(results)] * bool(results.comparators) + [_policy_table(results, verdict)]

@@ -78,8 +78,11 @@ class Board:
 
     def conclude(self, run: Run, origin: Origin, pictures: Mapping[str, bytes]) -> None:
         """What is known only at the end: the regrets, the totals and the figures."""
+        feasible = {
+            name: best for name, best in run.comparators.items() if not run.results.comparators[name].violations
+        }
         for name, trajectory in run.trajectories.items():
-            regrets = {f"regret/{c}": (trajectory.costs - best.costs).cumsum(1) for c, best in run.comparators.items()}
+            regrets = {f"regret/{c}": (trajectory.costs - best.costs).cumsum(1) for c, best in feasible.items()}
             self.curves(name, regrets)
         main = run.results.policies[run.results.policy]
         # TensorBoard sorts the metrics by name, so the total cost comes first.

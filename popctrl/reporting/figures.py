@@ -1,17 +1,21 @@
 """The figures of a run. Each panel can also be drawn into a larger figure."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from popctrl.reporting.digest import marked
+from popctrl.reporting.limits import draw_bounds, draw_limit, draw_target, shown_controls
 from popctrl.reporting.plotting import COLOURS, DASHES, band, render
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.run import Run
 from popctrl.storage.summary import FigureHints
 
+Panel = Callable[[Run, Axes], None]
 _MOST_PANELS = 6
 
 
@@ -25,10 +29,12 @@ def _lines(run: Run, comparators: Sequence[str] = ("open_loop",)) -> Iterator[tu
     main = run.results.policy
     for k, name in enumerate(sorted(run.trajectories, key=lambda name: name != main)):
         style = {"color": COLOURS[k % len(COLOURS)], "linewidth": 1.4 if k else 2.2, "zorder": 2 if k else 3}
-        yield run.trajectories[name], {"label": name, "linestyle": "-" if k < len(COLOURS) else ":", **style}
+        label = marked(name, run.results.policies[name])
+        yield run.trajectories[name], {"label": label, "linestyle": "-" if k < len(COLOURS) else ":", **style}
     for k, (name, trajectory) in enumerate(run.comparators.items()):
         if name in comparators:
             label = "offline optimum" if name == "open_loop" else f"best {name} in hindsight"
+            label = marked(label, run.results.comparators[name])
             yield (
                 trajectory,
                 {"label": label, "color": "0.25", "linestyle": DASHES[k % 4], "linewidth": 1.2, "zorder": 4},
@@ -37,10 +43,11 @@ def _lines(run: Run, comparators: Sequence[str] = ("open_loop",)) -> Iterator[tu
 
 def _ketcheson(run: Run, ax: Axes, name: str) -> None:
     """Ketcheson's (2021) continuous-time optimum, from his published solver, where the run is his problem."""
-    if _hints(run).ketcheson and name in ("S", "I", "contact"):
+    if _hints(run).ketcheson and name in ("S", "I", "prevention", "contact"):
         with files("popctrl.reporting").joinpath("ketcheson.csv").open() as file:
             curve = np.genfromtxt(file, delimiter=",", names=True)
-        ax.plot(curve["t"] + 1, curve[name], color=COLOURS[4], linestyle="-.", label="Ketcheson (2021)")
+        values = 1 - curve["contact"] if name == "prevention" else curve[name]
+        ax.plot(curve["t"] + 1, values, color=COLOURS[4], linestyle="-.", label="Ketcheson (2021)")
 
 
 def cost_panel(run: Run, ax: Axes) -> None:
@@ -53,6 +60,8 @@ def cost_panel(run: Run, ax: Axes) -> None:
             costs /= np.minimum(np.arange(1, trajectory.steps + 1), span)
         band(ax, costs, **style)
     ax.set(xlabel="step", ylabel="cost" if span == 1 else f"cost, mean of the last {span} steps")
+    if closing := _hints(run).closing:
+        ax.set_title(f"the last step includes {closing}")
 
 
 def cumulative_panel(run: Run, ax: Axes) -> None:
@@ -63,9 +72,18 @@ def cumulative_panel(run: Run, ax: Axes) -> None:
 
 def control_panel(run: Run, ax: Axes, name: str) -> None:
     for trajectory, style in _lines(run):
-        band(ax, trajectory.controls[..., run.results.control_names.index(name)].numpy(), **style)
+        band(ax, trajectory.controls[..., run.results.control_names.index(name)].numpy(), as_steps=True, **style)
     _ketcheson(run, ax, name)
+    draw_bounds(ax, _hints(run).limits, name)
     ax.set(xlabel="step", ylabel=f"control: {name}")
+
+
+def effort_panel(run: Run, ax: Axes) -> None:
+    hints = _hints(run).limits
+    for trajectory, style in _lines(run):
+        band(ax, (trajectory.controls.abs().numpy() @ hints.effort).cumsum(1), **style)
+    draw_limit(ax, hints.budget or 0)
+    ax.set(xlabel="step", ylabel="budget spent")
 
 
 def state_panel(run: Run, ax: Axes, name: str) -> None:
@@ -75,7 +93,8 @@ def state_panel(run: Run, ax: Axes, name: str) -> None:
         band(ax, trajectory.states[..., members].sum(-1).numpy(), **style)
     _ketcheson(run, ax, name)
     if name in hints.capacities:
-        ax.axhline(hints.capacities[name], color="black", linestyle=":", linewidth=1.2, label="capacity")
+        draw_limit(ax, hints.capacities[name], "capacity")
+    draw_target(ax, hints.limits, name, run.results.horizon + 1)
     ax.set(xlabel="step", ylabel=f"{'share' if hints.on_simplex else 'state'}: {name}")
 
 
@@ -98,31 +117,34 @@ def ternary_panel(run: Run, ax: Axes) -> None:
 
 
 def shown_states(run: Run) -> list[str]:
-    """The compartments where states come in groups; at most six, those with a capacity first if some must go."""
+    """The compartments where states come in groups, and any state with a limit. Those come first if some must go."""
     hints = _hints(run)
-    names = list(hints.groups or run.results.state_names)
-    return names if len(names) <= _MOST_PANELS else list(dict.fromkeys([*hints.capacities, *names]))[:_MOST_PANELS]
+    limited = [*hints.capacities, *hints.limits.targets]
+    names = list(dict.fromkeys([*(hints.groups or run.results.state_names), *limited]))
+    return names if len(names) <= _MOST_PANELS else list(dict.fromkeys([*limited, *names]))[:_MOST_PANELS]
+
+
+def control_panels(run: Run) -> list[Panel]:
+    hints = _hints(run).limits
+    names = shown_controls(run.results.control_names, hints)[:_MOST_PANELS]
+    return [partial(control_panel, name=name) for name in names] + [effort_panel] * (hints.budget is not None)
+
+
+def side_by_side(run: Run, panels: Sequence[Panel]) -> bytes:
+    def draw(axes: Sequence[Axes]) -> None:
+        for ax, panel in zip(axes, panels, strict=True):
+            panel(run, ax)
+
+    return render(draw, len(panels), 2 if len(panels) == 4 else 3)
 
 
 def run_figures(run: Run) -> dict[str, bytes]:
-    def each(panel: Callable[[Run, Axes, str], None], names: Sequence[str]) -> bytes:
-        def draw(axes: Sequence[Axes]) -> None:
-            for ax, name in zip(axes, names, strict=True):
-                panel(run, ax, name)
-
-        return render(draw, len(names), 2 if len(names) == 4 else 3)
-
-    def costs(axes: Sequence[Axes]) -> None:
-        cost_panel(run, axes[0])
-        cumulative_panel(run, axes[1])
-
-    pictures = {
-        "cost": render(costs, 2),
-        "control": each(control_panel, run.results.control_names[:_MOST_PANELS]),
-        "population": each(state_panel, shown_states(run)),
+    feasible = [name for name, best in run.results.comparators.items() if not best.violations]
+    panels: dict[str, Sequence[Panel]] = {
+        "cost": [cost_panel, cumulative_panel],
+        "control": control_panels(run),
+        "population": [partial(state_panel, name=name) for name in shown_states(run)],
+        "regret": [partial(regret_panel, comparator=name) for name in feasible],
+        "ternary": [ternary_panel] * _hints(run).ternary,
     }
-    if run.comparators:
-        pictures["regret"] = each(regret_panel, list(run.comparators))
-    if _hints(run).ternary:
-        pictures["ternary"] = render(lambda axes: ternary_panel(run, axes[0]))
-    return pictures
+    return {name: side_by_side(run, each) for name, each in panels.items() if each}

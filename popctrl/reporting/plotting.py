@@ -54,10 +54,20 @@ def render(
     return buffer.getvalue()
 
 
-def band(ax: Axes, values: Float[np.ndarray, "replicates steps"], first: int = 1, **style: Any) -> None:
-    """The mean over replicates, in a band from their 10th to their 90th percentile."""
+def band(
+    ax: Axes, values: Float[np.ndarray, "replicates steps"], first: int = 1, as_steps: bool = False, **style: Any
+) -> None:
+    """The mean over replicates, in a band from their 10th to their 90th percentile.
+
+    With `as_steps`, each value stands from its step to the next, as a control does.
+    """
+    if as_steps:
+        values, style = np.concatenate([values, values[:, -1:]], 1), style | {"drawstyle": "steps-post"}
     kept = np.unique(np.linspace(0, values.shape[1] - 1, min(values.shape[1], 4000)).round().astype(int))
     steps, values = kept + first, values[:, kept]
     ax.plot(steps, values.mean(0), marker="o" if len(kept) == 1 else "", **style)
     if len(values) > 1:
-        ax.fill_between(steps, *np.percentile(values, [10, 90], axis=0), color=style["color"], alpha=0.15, linewidth=0)
+        low, high = np.percentile(values, [10, 90], axis=0)
+        ax.fill_between(
+            steps, low, high, step="post" if as_steps else None, color=style["color"], alpha=0.15, linewidth=0
+        )

@@ -20,6 +20,7 @@ from popctrl.storage.summary import Figure, read_summary
 
 Group = tuple[str, ...]  # the values of the varied keys but the seed, and a policy
 Estimate = tuple[float, float | None, int]  # a mean, half its 95% interval, and the number of values
+_BROKEN = "limits_broken"  # a measure that only the rows which break a limit have
 
 
 def interval(values: Sequence[float]) -> Estimate:
@@ -73,6 +74,7 @@ def _measures(job: StoredJob) -> dict[str, dict[str, Figure]]:
         policy: {
             "total_cost": entry.total_cost,
             **{f"regret_{comparator}": value for comparator, value in entry.regret.items()},
+            **({_BROKEN: len(entry.violations)} if entry.violations else {}),
             "seconds": entry.seconds,
         }
         for policy, entry in results.policies.items()
@@ -106,6 +108,11 @@ def _by_seed(rows: Sequence[_Row], keys: Sequence[str]) -> dict[Group, list[_Row
         if row.job.summary.status == "finished":
             groups[*(row.varied[key] for key in keys), row.policy][row.job.values.get("seed", "")] = row
     return {group: list(draws.values()) for group, draws in groups.items()}
+
+
+def _marked(group: Group, draws: Sequence[_Row]) -> Group:
+    breaks = any(_BROKEN in row.measures for row in draws)
+    return (*group[:-1], f"{group[-1]} (breaks limits)") if breaks else group
 
 
 def _means(rows: Sequence[_Row], measures: Sequence[str]) -> dict[str, Estimate]:
@@ -147,8 +154,11 @@ def report_sweep(folder: Path) -> int:
     rows = _rows(jobs)
     recorded = list(dict.fromkeys(measure for row in rows for measure in row.measures))
     _write_results(folder, rows, recorded)
-    keys, measures = [key for key in rows[0].varied if key != "seed"], [m for m in recorded if m != "seconds"]
-    groups = _by_seed(rows, keys)
+    keys, measures = (
+        [key for key in rows[0].varied if key != "seed"],
+        [m for m in recorded if m not in ("seconds", _BROKEN)],
+    )
+    groups = {_marked(group, draws): draws for group, draws in _by_seed(rows, keys).items()}
     means = {group: _means(draws, measures) for group, draws in groups.items()}
     unfinished = [
         f"{job.name}: {job.summary.status}. {job.summary.error or ''}"

@@ -9,6 +9,7 @@ from popctrl.core import validate
 from popctrl.core.errors import SettingError, note
 from popctrl.core.shapes import Controls, Gain, Series, State, States
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.inputs import courses, has_inputs
 from popctrl.native.compiler import is_available
 from popctrl.native.graph import Unsupported
 from popctrl.native.models import is_news
@@ -31,18 +32,23 @@ def roll_out(
     guess: Tensor | None = None,
     method: str = "auto",
     parameters: Mapping[str, Tensor] | None = None,
+    first_step: int = 1,
 ) -> Float[Tensor, "*batch n+1 d"]:
     """The states of x_{s+1} = (1 - gamma_s) f(x_s, controls_s + gain x_s) + inflow_s, `start` first.
 
     The result is differentiable in every argument and in the parameters of the dynamics. Batch
     axes broadcast. `inflow` is gamma w. `parameters` gives attributes of the dynamics a value for
-    each step and row: each has the shape (*batch, n or 1, *its own).
+    each step and row: each has the shape (*batch, n or 1, *its own). `first_step` is the step of
+    `start` in its run, which matters to a model that has inputs or reads the time.
 
     `method` is "loop" for the plain loop, "native" for compiled code or an error that says why
     not, or "auto" for the fastest. "parallel" is "auto", but scans any linear system. `guess` is
     not used.
     """
     validate.choice("method", method, METHODS)
+    if has_inputs(dynamics):
+        known = courses(dynamics, validate.integer("first_step", first_step), controls.shape[-2])
+        parameters = known | validate.mapping("parameters", parameters)
     problem = Problem.broadcast(dynamics, start, controls, gamma, inflow, gain, parameters)
     return solve(problem, method)[0].reshape(*problem.batch, problem.steps + 1, start.shape[-1])
 

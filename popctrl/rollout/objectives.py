@@ -13,8 +13,10 @@ from torch import Tensor
 from popctrl.core.shapes import Controls, Gain, Rows, Series, State, States
 from popctrl.costs.base import Mixture
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.inputs import Courses
 from popctrl.native.compiler import Operand, is_available, run
 from popctrl.native.graph import Unsupported
+from popctrl.native.models import parameter_name
 from popctrl.rollout.linear import prefers_scan
 from popctrl.rollout.programs import COST_AND_SLOPES, Terms
 
@@ -25,14 +27,14 @@ _GAIN: Operand = ("gain", 2, None)
 
 
 def total_cost(
-    dynamics: Dynamics, cost: Mixture, start: State, controls: Controls, gamma: Series, inflow: States
+    dynamics: Dynamics, cost: Mixture, start: State, controls: Controls, gamma: Series, inflow: States, known: Courses
 ) -> Sequence[Tensor] | None:
-    """The summed cost of n + 1 controls under n shocks, and its gradient in the controls.
+    """The summed cost of n + 1 controls under n shocks and inputs, and its gradient in the controls.
 
     The cost's weights have an axis of steps. It, and that of the shocks, may have the length 1.
     """
-    tensors = [start, gamma, inflow, cost.weights, controls]
-    return _evaluated((dynamics, cost.terms, False, ("controls",)), _OF_TOTAL, tensors, controls.shape[-2] - 1)
+    tensors = [start, gamma, inflow, cost.numbers(), controls]
+    return _evaluated((dynamics, cost.terms, False, ("controls",)), _OF_TOTAL, tensors, known, controls.shape[-2] - 1)
 
 
 def last_cost(
@@ -43,22 +45,26 @@ def last_cost(
     z: Rows,
     gamma: Series,
     inflow: States,
+    known: Courses,
     gain: Gain | None,
     steps: int,
 ) -> Sequence[Tensor] | None:
     """The cost after so many steps under the controls `features @ z`, and its gradient in z. No more is read."""
-    tensors = [start, gamma, inflow, cost.weights, features, z]
+    tensors = [start, gamma, inflow, cost.numbers(), features, z]
     operands, tensors = (_OF_LAST, tensors) if gain is None else ((*_OF_LAST, _GAIN), [*tensors, gain])
-    return _evaluated((dynamics, cost.terms, True, ("z",)), operands, tensors, steps)
+    return _evaluated((dynamics, cost.terms, True, ("z",)), operands, tensors, known, steps)
 
 
 def _evaluated(
     subjects: tuple[Dynamics, Terms, bool, tuple[str, ...]],
     operands: tuple[Operand, ...],
     tensors: list[Tensor],
+    known: Courses,
     steps: int,
 ) -> Sequence[Tensor] | None:
     dynamics, terms, *_ = subjects
+    for name, course in known.items():
+        operands, tensors = (*operands, (parameter_name(0, name), course.ndim - 1, 0)), [*tensors, course]
     if prefers_scan(dynamics) or not is_available():
         return None
     try:

@@ -14,8 +14,7 @@ from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Controls, Gain, Series, State, States
 from popctrl.dynamics.base import Dynamics
 from popctrl.native.compiler import Operand
-from popctrl.native.models import parameter_name
-from popctrl.native.snapshot import Snapshot
+from popctrl.native.models import parameter_name, snapshot_of
 
 Path = Float[Tensor, "width n+1 d"]
 
@@ -97,14 +96,14 @@ class Problem:
         return torch.stack(states, 1)
 
     def _with_parameters(self) -> Callable[[int, State, Control], State]:
-        """A model is written for one value of each parameter, so each row is a call of its own."""
-        snapshot = Snapshot(self.dynamics)
+        """A model is written for one value of each parameter, so rows that differ in one are calls of their own."""
+        snapshot = snapshot_of(self.dynamics)
 
         def one_row(row: int, t: int, x: State, u: Control) -> State:
             with snapshot.replaced(self.fixed | {name: course[row, t] for name, course in self.courses.items()}):
                 return self.dynamics(x, u)
 
-        if not self.courses:
+        if all(course.stride(0) == 0 and not course.requires_grad for course in self.courses.values()):
             return lambda t, x, u: one_row(0, t, x, u)
         return lambda t, x, u: torch.cat([one_row(row, t, x[row, None], u[row, None]) for row in range(len(x))])
 
@@ -112,7 +111,7 @@ class Problem:
 def _courses(
     dynamics: Dynamics, given: Mapping[str, Tensor], steps: int, like: Tensor
 ) -> dict[str, tuple[Tensor, int]]:
-    known, courses = Snapshot(dynamics).parameters, {}
+    known, courses = snapshot_of(dynamics).parameters, {}
     for name, values in validate.mapping("parameters", given).items():
         own = torch.as_tensor(known[validate.choice("parameters", name, known)].value).shape
         course = torch.as_tensor(values, dtype=like.dtype, device=like.device)

@@ -38,7 +38,7 @@ def _next_state(dynamics: Dynamics, at: Tensors, u: Control) -> State:
 
 
 def _cost(terms: Terms, at: Tensors, u: Control) -> Tensor:
-    return Mixture(terms, at["weights"]).of_all_terms(at["states"].unsqueeze(0), u)[0]
+    return Mixture.from_numbers(terms, at["weights"]).of_all_terms(at["states"].unsqueeze(0), u)[0]
 
 
 def _with_slopes(function: Callable[[Tensors], Tensors], wanted: Sequence[str]) -> Callable[[Tensors], Tensors]:

@@ -7,7 +7,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from popctrl.core.autograd import tall_jacobian
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.inputs import courses
 from popctrl.native.compiler import is_available, run
 from popctrl.native.graph import Unsupported
 from popctrl.native.models import model_of, parameter_name
@@ -38,14 +40,23 @@ def _from_compiled_slopes(
 ) -> Float[Tensor, "n+1 d"]:
     steps, size = len(controls), len(start)
     unknown = {name: value for name, value in model_of(dynamics).snapshot.tensors.items() if value.requires_grad}
+    known = courses(dynamics, 1, steps)
     # Row (t, i) of the batch is step t alone, pulled back from entry i of its result.
-    given = Problem.broadcast(dynamics, states[:-1], controls[:, None], None, None, None).operands()
+    by_row = {name: course.detach().unsqueeze(1) for name, course in known.items()}
+    given = Problem.broadcast(dynamics, states[:-1], controls[:, None], None, None, None, by_row).operands()
     pull = torch.nn.functional.pad(torch.eye(size, dtype=states.dtype).unsqueeze(1), (0, 0, 1, 0))
     tensors = [*(tensor.unsqueeze(1) for tensor in given.values()), states[:-1, None, None], pull]
-    subjects = dynamics, [parameter_name(0, name) for name in unknown]
+    moved = list(dict.fromkeys([*unknown, *(name for name, course in known.items() if course.requires_grad)]))
+    subjects = dynamics, [parameter_name(0, name) for name in moved]
     found = run(PULLBACK, subjects, (*given, *PULLED), tensors, 1)
-    in_state, *in_parameters = (slope.reshape(steps, size, -1).numpy() for slope in found)
-    direct = np.concatenate([np.zeros_like(in_state), *in_parameters], -1)
+    in_state, *in_moved = (slope.reshape(steps, size, -1).numpy() for slope in found)
+    in_parameters = np.zeros((steps, size, sum(value.numel() for value in unknown.values())))
+    for name, slope in zip(moved, in_moved, strict=True):
+        value = known[name] if name in known else unknown[name].unsqueeze(0)
+        in_parameters += (
+            slope @ tall_jacobian(value.flatten(), list(unknown.values())).unflatten(0, (len(value), -1)).numpy()
+        )
+    direct = np.concatenate([np.zeros_like(in_state), in_parameters], -1)
     slopes = [np.eye(size, direct.shape[-1])]
     with np.errstate(all="ignore"):
         for jacobian, own in zip(in_state, direct, strict=True):

@@ -3,7 +3,6 @@
 import torch
 
 from popctrl.core import tensors
-from popctrl.core.step import disturb
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 
@@ -19,13 +18,15 @@ def follows(scenario: Scenario, trajectory: Trajectory) -> bool:
     states, controls, costs = (
         part.to(scenario.initial_state) for part in (trajectory.states, trajectory.controls, trajectory.costs)
     )
-    slack = 10 * tensors.tolerance(states)
-    for t in torch.linspace(0, trajectory.steps - 1, _STEPS_CHECKED).long().unique().tolist():
-        expected = scenario.initial_state
-        if t > 0:
-            predicted = scenario.dynamics(states[:, t - 1].contiguous(), controls[:, t - 1].contiguous())
-            expected = disturb(predicted, scenario.gamma[:, t - 1], scenario.inflow[:, t - 1])
-        paid = scenario.cost_at(t + 1)(states[:, t].contiguous(), controls[:, t].contiguous())
-        if not (expected.allclose(states[:, t], slack, slack**2) and paid.allclose(costs[:, t], slack, slack**2)):
+    run = Trajectory(states, controls, trajectory.gamma, costs)
+    slack = 10 * tensors.tolerance(run.states)
+    for t in torch.linspace(0, run.steps - 1, _STEPS_CHECKED).long().unique().tolist():
+        expected = scenario.state_after(run[:t]) if t else scenario.initial_state
+        paid = scenario.cost_at(t + 1)(run.states[:, t].contiguous(), run.controls[:, t].contiguous())
+        if t + 1 == scenario.horizon and scenario.closing:
+            paid = paid + scenario.closing(run.states, run.controls, scenario.state_after(run))
+        if not (
+            expected.allclose(run.states[:, t], slack, slack**2) and paid.allclose(run.costs[:, t], slack, slack**2)
+        ):
             return False
     return True

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,7 +13,10 @@ from popctrl.core.errors import PopctrlError, note
 from popctrl.core.shapes import Control, CostFunction, Scalar, State
 from popctrl.core.step import CheckedStep, Step, disturb
 from popctrl.costs.base import Mixture
+from popctrl.costs.closing import described
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.inputs import values_at
+from popctrl.native.models import with_parameters
 from popctrl.native.rowwise import rowwise
 from popctrl.policies.base import Policy
 from popctrl.simulation.scenario import Scenario
@@ -35,6 +39,7 @@ def simulate(
 ) -> Trajectory:
     """Play the policy through the scenario. At each step it sees x_t, plays u_t, then sees c_t, x_{t+1} and gamma_t.
 
+    Under `limits.hold` the policy is asked only at decisions, and sees every step.
     After each step, every observer is called with the trajectory so far. To go on from such a
     trajectory, pass it as `resume`, with the policy in the state that it had then.
     """
@@ -47,27 +52,33 @@ def simulate(
         x.new_zeros(shape),
     )
     done, seconds = (0, 0.0) if resume is None else (resume.steps, resume.seconds)
+    policy.announce(scenario.endings)
     if resume is None or not done:
         _note_absent_shares(scenario)
         policy.reset(x)
     else:
-        run.states[:, :done], run.controls[:, :done], run.costs[:, :done] = (
-            resume.states,
-            resume.controls,
-            resume.costs,
-        )
-        x = _happen(scenario, policy, done - 1, resume.states[:, -1].contiguous(), resume.controls[:, -1].contiguous())[
-            0
-        ].next_state
+        for record, earlier in (
+            (run.states, resume.states),
+            (run.controls, resume.controls),
+            (run.costs, resume.costs),
+        ):
+            record[:, :done] = earlier
+        x = _happen(
+            scenario, policy, done - 1, *(part[:, -1].contiguous() for part in (resume.states, resume.controls))
+        )[0].next_state
+    is_held = partial(_is_held, scenario.limits.hold, policy.steps_replayed())
     for t in range(done, scenario.horizon):
         began = time.perf_counter()
         try:
-            step, paid = _play(scenario, policy, t, x)
+            u = run.controls[:, t - 1].clone() if is_held(t) else _decision(scenario, policy, x)
+            step, paid = _play(scenario, policy, t, x, u, is_held(t + 1))
+            for record, value in ((run.states, x), (run.controls, u), (run.costs, paid)):
+                record.select(1, t).copy_(value)
+            x = step.next_state
+            if t + 1 == scenario.horizon and scenario.closing:
+                run.costs[:, -1] += _closing(scenario, run, x)
         except SimulationError as error:
             raise SimulationError(f"Step {t + 1}: {error}", replace(run[:t], seconds=seconds)) from None
-        for record, value in ((run.states, x), (run.controls, step.control), (run.costs, paid)):
-            record.select(1, t).copy_(value)
-        x = step.next_state
         seconds += time.perf_counter() - began
         if observers:
             so_far = replace(run[: t + 1], seconds=seconds)
@@ -85,9 +96,26 @@ def _note_absent_shares(scenario: Scenario) -> None:
         )
 
 
-def _play(scenario: Scenario, policy: Policy, t: int, x: State) -> tuple[Step, Scalar]:
-    u = _shaped(policy, policy.act(x), (len(x), len(scenario.dynamics.control_names))).contiguous()
+def _is_held(hold: int, replayed: int, t: int) -> bool:
+    return t > replayed and (t - replayed) % hold != 0
+
+
+def _decision(scenario: Scenario, policy: Policy, x: State) -> Control:
+    return _shaped(policy, policy.act(x), (len(x), len(scenario.dynamics.control_names))).contiguous()
+
+
+def _closing(scenario: Scenario, run: Trajectory, final: State) -> Scalar:
+    charged = scenario.closing(run.states, run.controls, final)
+    if not charged.isfinite().all():
+        k = int(charged.isfinite().int().argmin())
+        ends_at = tensors.describe(final[k], scenario.dynamics.state_names)
+        raise SimulationError(f"{described(scenario.endings)} is not finite in replicate {k}, which ends at {ends_at}.")
+    return charged
+
+
+def _play(scenario: Scenario, policy: Policy, t: int, x: State, u: Control, holds: bool) -> tuple[Step, Scalar]:
     step, paid = _happen(scenario, policy, t, x, u)
+    step = replace(step, holds=True) if holds else step
     try:
         policy.observe(step)
     except PopctrlError as error:
@@ -101,10 +129,12 @@ def _happen(scenario: Scenario, policy: Policy, t: int, x: State, u: Control) ->
     """The step and its cost. Compiled code only says whether all was sound; torch is then asked what was not."""
     dynamics, cost = scenario.dynamics, scenario.cost_at(t + 1)
     gamma, inflow = scenario.gamma.select(1, t).clone(), scenario.inflow.select(1, t)
-    found = _at_once.natively(dynamics, cost.terms, x, u, cost.weights, gamma, inflow)
+    inputs = values_at(dynamics, t + 1)
+    found = _at_once.natively(dynamics, cost.terms, x, u, cost.numbers(), gamma, inflow, parameters=inputs)
     if found and not any(found[2].tolist()):
         return CheckedStep(x, u, cost, found[0], gamma), found[1]
-    predicted, paid = _checked(scenario, policy, cost, x, u)
+    with with_parameters(dynamics, inputs):
+        predicted, paid = _checked(scenario, policy, cost, x, u)
     # A control of another type is for a policy that learns to convert.
     return (CheckedStep if u.dtype == x.dtype else Step)(x, u, cost, disturb(predicted, gamma, inflow), gamma), paid
 
@@ -119,12 +149,15 @@ def _at_once(
     terms: Sequence[CostFunction],
     x: State,
     u: Control,
-    weights: Tensor,
+    numbers: Tensor,
     gamma: Scalar,
     inflow: State,
 ) -> tuple[State, Scalar, Scalar]:
     """The next state, the cost, and 1 where any check of `_checked` fails."""
-    paid, predicted = Mixture(terms, weights).of_all_terms(x, u), _shaped(dynamics, dynamics(x, u), x.shape)
+    paid, predicted = (
+        Mixture.from_numbers(terms, numbers).of_all_terms(x, u),
+        _shaped(dynamics, dynamics(x, u), x.shape),
+    )
     sound = dynamics.control_set.contains(u) & paid.isfinite() & _is_state(dynamics, predicted)
     return disturb(predicted, gamma, inflow), paid, (~sound).to(x)
 

@@ -7,11 +7,15 @@ from torch import Tensor, nn
 from popctrl.core import tensors, validate
 from popctrl.core.errors import PopctrlError, under
 from popctrl.core.randomness import stream
-from popctrl.core.shapes import Controls, Series, States, VectorLike
-from popctrl.costs.base import Cost, Mixture
+from popctrl.core.shapes import Controls, Series, State, States, VectorLike
+from popctrl.core.step import disturb
+from popctrl.costs.base import Cost, Mixture, known_to, parameters_read_by
+from popctrl.costs.closing import Closing
 from popctrl.disturbances.base import Disturbance, NoDisturbance, Shocks
 from popctrl.dynamics.base import Dynamics, checked_state, require_sound
+from popctrl.dynamics.inputs import predict, require_courses, require_parameters_used
 from popctrl.optimizers.limits import Limits
+from popctrl.simulation.trajectory import Trajectory
 
 
 class Scenario(nn.Module):
@@ -24,6 +28,7 @@ class Scenario(nn.Module):
     gamma: Float[Tensor, "replicates horizon"]
     inflow: Float[Tensor, "replicates horizon d"]
     cost_weights: Float[Tensor, "replicates horizon terms"]
+    _known: Float[Tensor, "horizon any"] | None
 
     def __init__(
         self,
@@ -46,8 +51,10 @@ class Scenario(nn.Module):
         self.seed = validate.integer("seed", seed, 0)
         self.limits = limits or Limits(dynamics)
         self.limits.require_affordable(horizon)
-        self.terms = list(cost.terms())
+        self.terms, self.endings = list(cost.terms()), tuple(cost.endings())
+        require_parameters_used("dynamics", dynamics, parameters_read_by(cost))
         validate.memory("replicates", self.floats_needed(), "Use fewer replicates or a shorter horizon.")
+        require_courses(dynamics, horizon)
         start = checked_state(dynamics, "initial_state", initial_state)
         source = disturbance or NoDisturbance(dynamics)
         with under("disturbance"):
@@ -60,6 +67,8 @@ class Scenario(nn.Module):
         self.register_buffer("gamma", gamma if dynamics.on_simplex else torch.zeros_like(gamma))
         self.register_buffer("inflow", gamma.unsqueeze(-1) * w)
         self.register_buffer("cost_weights", torch.stack(weights).double())
+        self.register_buffer("_known", known_to(self.terms, dynamics, 1, horizon), persistent=False)
+        self.closing = Closing(self.endings, dynamics, 1, horizon)
 
     def floats_needed(self) -> int:
         """About how many numbers the scenario and one trajectory hold."""
@@ -80,8 +89,15 @@ class Scenario(nn.Module):
 
     def cost_at(self, t: int) -> Mixture:
         """c_t for all replicates; t counts from 1."""
-        return Mixture(self.terms, self.cost_weights.select(1, validate.integer("t", t, 1, self.horizon) - 1).clone())
+        index, known = validate.integer("t", t, 1, self.horizon) - 1, self._known
+        return Mixture(self.terms, self.cost_weights.select(1, index).clone(), None if known is None else known[index])
 
     def costs(self, states: States, controls: Controls) -> Series:
-        """The cost of every step of whole trajectories, shaped (..., replicates, horizon, size)."""
-        return Mixture(self.terms, self.cost_weights)(states, controls)
+        """The running cost of every step of whole trajectories, shaped (..., replicates, horizon, size)."""
+        return Mixture(self.terms, self.cost_weights, self._known)(states, controls)
+
+    def state_after(self, run: Trajectory) -> State:
+        """The state that the last step of a trajectory from the first step leads to."""
+        t = run.steps
+        predicted = predict(self.dynamics, t, run.states[:, -1].contiguous(), run.controls[:, -1].contiguous())
+        return disturb(predicted, self.gamma[:, t - 1], self.inflow[:, t - 1])

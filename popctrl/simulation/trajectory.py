@@ -8,7 +8,10 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Trajectory:
-    """x_t, u_t, gamma_t and c_t(x_t, u_t) for each replicate and step, and the time that choosing took."""
+    """x_t, u_t, gamma_t and c_t(x_t, u_t) for each replicate and step, and the time that choosing took.
+
+    A terminal or peak cost is part of the cost of the last step.
+    """
 
     states: Float[Tensor, "replicates steps d"]
     controls: Float[Tensor, "replicates steps m"]

@@ -60,20 +60,32 @@ class PolicyTotals(Totals):
     regret: dict[str, Figure]
     peak: dict[str, float] = {}
     final: dict[str, float] = {}
+    final_state: dict[str, Figure] = {}  # the mean x_{T+1}, where a cost or a limit depends on it
 
 
 class ComparatorTotals(Totals):
     spread: Figure
     starts: int
+    final_state: dict[str, Figure] = {}
 
 
-class FigureHints(Struct):
+class LimitHints(Struct, omit_defaults=True):
+    complement: str | None = None  # a control that is one minus the other
+    bounds: dict[str, list[float]] = {}
+    targets: dict[str, list[float]] = {}
+    budget: float | None = None
+    effort: list[float] = []
+
+
+class FigureHints(Struct, omit_defaults=True):
     on_simplex: bool
     groups: dict[str, list[str]]
     capacities: dict[str, float]
     moving_average: int
     ternary: bool
     ketcheson: bool
+    limits: LimitHints = msgspec.field(default_factory=LimitHints)
+    closing: str | None = None  # what the last step's cost includes
 
 
 class NextControl(Struct):

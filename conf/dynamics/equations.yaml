@@ -1,0 +1,11 @@
+# Your own differential equations. Give it states, controls and derivatives, as the gallery's presets do.
+_target_: popctrl.Equations
+states: null
+controls: null
+derivatives: null
+parameters: null
+dt: 1
+substeps: 1
+method: euler  # or rk4
+on_simplex: true  # false for counts and other quantities
+definitions: null

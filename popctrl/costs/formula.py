@@ -1,0 +1,133 @@
+"""A cost that is written down, not programmed."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core import validate
+from popctrl.core.errors import SettingError, suggest
+from popctrl.core.shapes import Control, Scalar, State
+from popctrl.costs.base import Ending, Timed
+from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.described import for_each_group, spread
+from popctrl.dynamics.inputs import courses, times
+from popctrl.dynamics.parameters import step_length
+from popctrl.dynamics.vocabulary import DT, TIME, Vocabulary
+from popctrl.formulas.formula import Formula, Source, constant
+
+
+class _Term(Timed):
+    """One formula. What it knows is its discount factor, if it has one, and then the reader's other names.
+
+    One that falls `after` its step has the time and the discount of the next, but that step's inputs.
+    """
+
+    _at_first: Float[Tensor, " width"]
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        vocabulary: Vocabulary,
+        formula: Formula,
+        own: Mapping[str, Tensor],
+        discount: float = 1.0,
+        after: bool = False,
+    ) -> None:
+        super().__init__()
+        self.formula, self.discount, self.after = formula, discount, after
+        self._reader = vocabulary.reader([formula])
+        self.constants = {name: tuple(own[name].flatten().tolist()) for name in self._reader.others if name in own}
+        self.parameters_read = tuple(n for n in self._reader.others if n in vocabulary.parameters and n not in own)
+        self._sizes = (int(discount != 1), *(vocabulary.sizes[name] for name in self._reader.others))
+        self.width = sum(self._sizes)
+        self.register_buffer("_at_first", self.known(dynamics, 1, 1)[0].detach(), persistent=False)
+
+    def known(self, dynamics: Dynamics, first: int, count: int) -> Float[Tensor, "n width"]:
+        elapsed = torch.arange(count, dtype=torch.float64).unsqueeze(-1) + (first - 1 + self.after)
+        stepwise = {TIME: times(dynamics, first + self.after, count)} if TIME not in self.parameters_read else {}
+        stepwise |= courses(dynamics, first, count) if self.parameters_read else {}
+        columns = [(self.discount**elapsed)[:, : self._sizes[0]]]
+        for name, size in zip(self._reader.others, self._sizes[1:], strict=True):
+            if name in stepwise and name not in self.constants:
+                columns.append(stepwise[name].reshape(count, size))
+            else:
+                value = self.constants.get(name) or (step_length(dynamics) if name == DT else getattr(dynamics, name))
+                columns.append(torch.as_tensor(value, dtype=torch.float64).expand(count, size))
+        return torch.cat(columns, -1)
+
+    def given(self, x: State, u: Control, known: Float[Tensor, "*batch width"]) -> Scalar:
+        factor, *others = known.split_with_sizes(self._sizes, -1)
+        each = self._reader(x, u) | dict(zip(self._reader.others, others, strict=True))
+        totals = {name: value.sum(-1, keepdim=True) if value.shape[-1] > 1 else value for name, value in each.items()}
+        value = spread(self.formula(totals, each), x[..., :1])
+        return (value * factor if self._sizes[0] else value).squeeze(-1)
+
+    def forward(self, x: State, u: Control) -> Scalar:
+        """As at the first step. `Scenario.cost_at` gives any other."""
+        return self.given(x, u, self._at_first)
+
+
+class FormulaCost(_Term):
+    """sum_t discount^(t-1) running(x_t, u_t) + discount^T terminal(x_{T+1}) + max_t peak(x_t, u_t).
+
+    Each formula may use the model's states, controls, parameters and definitions, `dt`, `time`, and
+    these `parameters`. `running` is not multiplied by dt. A name for several states or controls is
+    their sum, but each group's own within `sum(...)`.
+
+    >>> from popctrl import SIR
+    >>> cost = FormulaCost(SIR(), "c * I^2 + prevention", parameters={"c": 100})
+    >>> cost(torch.tensor([0.5, 0.5, 0]), torch.tensor([1.0, 0])).item()
+    26.0
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        running: Source | None = None,
+        terminal: Source | None = None,
+        peak: Source | None = None,
+        discount: Source = 1.0,
+        parameters: Mapping[str, Source | Sequence[Source]] | None = None,
+    ) -> None:
+        if running is None and terminal is None and peak is None:
+            example = f"{dynamics.state_names[0]}^2 + {dynamics.control_names[0]}"
+            raise SettingError("running", f"is missing. Give it, `terminal` or `peak` a formula, such as {example!r}.")
+        rate = validate.number("discount", constant("discount", discount), 0, 1, open_low=True)
+        own = _own_parameters(dynamics, parameters)
+        vocabulary = Vocabulary(dynamics, own)
+        names = vocabulary.names()
+        at_the_end = vocabulary.names(without_controls="is a control, and none is played after the last step.")
+        super().__init__(
+            dynamics, vocabulary, Formula.of("running", 0 if running is None else running, names), own, rate
+        )
+        self.terminal = self.peak = None
+        if terminal is not None:
+            self.terminal = _Term(dynamics, vocabulary, Formula.of("terminal", terminal, at_the_end), own, rate, True)
+        if peak is not None:
+            self.peak = _Term(dynamics, vocabulary, Formula.of("peak", peak, names), own)
+        used = [name for term in (self, self.terminal, self.peak) if term is not None for name in term.constants]
+        for name in own:
+            if name not in used:
+                raise SettingError(
+                    f"parameters.{name}", f"no formula of the cost uses it. {suggest(name, dict.fromkeys(used))}"
+                )
+
+    def endings(self) -> Sequence[Ending]:
+        return () if self.terminal is None and self.peak is None else [Ending(self.terminal, self.peak)]
+
+
+def _own_parameters(dynamics: Dynamics, parameters: Mapping[str, Any] | None) -> dict[str, Tensor]:
+    models, own = Vocabulary(dynamics), {}
+    taken = models.names(in_a_group=True).plain
+    for name, value in validate.mapping("parameters", parameters).items():
+        key = f"parameters.{name}"
+        if name in taken:
+            raise SettingError(key, "the model has this name already. Choose another.")
+        if isinstance(value, Sequence) and not isinstance(value, str):
+            own[name] = for_each_group(key, value, models.groups, -torch.inf)
+        else:
+            own[name] = torch.tensor(constant(key, value), dtype=torch.float64)
+    return own

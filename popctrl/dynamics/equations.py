@@ -1,0 +1,147 @@
+"""Differential equations that are written down, not programmed."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+
+from popctrl.core import tensors, validate
+from popctrl.core.control_set import ControlSet
+from popctrl.core.errors import SettingError
+from popctrl.core.randomness import stream
+from popctrl.core.shapes import Control, State
+from popctrl.dynamics.described import ControlsLike, Described, spread
+from popctrl.dynamics.vocabulary import DT, TIME
+from popctrl.formulas.formula import Formula, Source, constant
+
+Slope = Callable[[State], State]
+_TRIALS = 64  # points at which the derivatives must sum to 0
+_LATEST_TRIAL = 6  # the times that are tried reach 10 to this power steps
+_ROUNDING = 1e-10  # of a sum of shares, or of derivatives relative to their sizes
+
+
+def _euler(slope: Slope, x: State, h: float) -> State:
+    return x + h * slope(x)
+
+
+def _rk4(slope: Slope, x: State, h: float) -> State:
+    k1 = slope(x)
+    k2 = slope(x + h / 2 * k1)
+    k3 = slope(x + h / 2 * k2)
+    k4 = slope(x + h * k3)
+    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+
+
+_METHODS = {"euler": (_euler, 1), "rk4": (_rk4, 4)}  # each with the number of slopes that it takes
+
+
+class Equations(Described):
+    """dx/dt in formulas of the states, controls, parameters, `dt` and `time`. Controls and time stand still in a step.
+
+    Args:
+        states: each state's name and start.
+        controls: a mapping from names to [low, high] for independent dials, which idle at the low end.
+            A list of names shares one unit of effort, and the last means no intervention.
+        derivatives: a formula for each state.
+        parameters: named numbers, which `fit` can estimate and `inputs` can vary.
+        dt: the time that a step lasts.
+        substeps: splits a step into equal parts.
+        method: "euler" or "rk4".
+        on_simplex: whether the states are shares. If so, the derivatives must sum to 0.
+        definitions: names for formulas that recur, such as a total. A cost may use them too.
+
+    >>> decay = Equations({"x": 8}, {"u": [0, 1]}, {"x": "-u * x"}, dt=0.5, on_simplex=False)
+    >>> decay(torch.tensor([8.0]), torch.tensor([1.0])).tolist()
+    [4.0]
+    """
+
+    def __init__(
+        self,
+        states: Mapping[str, Source],
+        controls: ControlsLike,
+        derivatives: Mapping[str, Source],
+        parameters: Mapping[str, Source] | None = None,
+        dt: Source = 1.0,
+        substeps: int = 1,
+        method: str = "euler",
+        on_simplex: bool = True,
+        definitions: Mapping[str, Source] | None = None,
+    ) -> None:
+        super().__init__()
+        self.on_simplex = validate.flag("on_simplex", on_simplex)
+        self.dt = constant("dt", dt, 0, open_low=True)
+        self.substeps = validate.integer("substeps", substeps, 1, 10_000)
+        self._method = validate.choice("method", method, _METHODS)
+        self._set_states(states)
+        self._set_controls(controls)
+        self._set_parameters(parameters, -torch.inf)
+        self._require_distinct_names()
+        vocabulary = self._set_definitions(definitions)
+        given, names = self._one_for_each_state(derivatives), vocabulary.names()
+        self._derivatives = tuple(Formula.of(f"derivatives.{name}", given[name], names) for name in self.state_names)
+        self._set_reader(vocabulary, self._derivatives)
+        if self.on_simplex:
+            self._require_no_leak()
+            self.initial_state = tensors.distribution("states", self.initial_state, self.state_names)
+
+    def _set_states(self, states: Any) -> None:
+        if not (isinstance(states, Mapping) and states):
+            raise SettingError(
+                "states", f"got {states!r}; give each state's name and start, as in {{S: 0.99, I: 0.01}}."
+            )
+        self.state_names = validate.names("states", list(states))
+        self.initial_state = [constant(f"states.{name}", start) for name, start in states.items()]
+
+    def _require_distinct_names(self) -> None:
+        taken = {TIME: "the time", DT: "the length of a step"}
+        for key, names in (
+            ("states", self.state_names),
+            ("controls", self.control_names),
+            ("parameters", self.parameter_ranges),
+        ):
+            for name in names:
+                if name in taken:
+                    raise SettingError(f"{key}.{name}", f"this name stands for {taken[name]}. Choose another.")
+                taken[name] = f"one of the {key}"
+
+    def _one_for_each_state(self, derivatives: Any) -> dict[str, Any]:
+        given = validate.mapping("derivatives", derivatives)
+        for name in given:
+            validate.choice("derivatives", name, self.state_names)
+        for name in self.state_names:
+            if name not in given:
+                raise SettingError(f"derivatives.{name}", "is missing. Give 0 for a state that stays as it is.")
+        return given
+
+    def _require_no_leak(self) -> None:
+        rng = stream(0, "leaks")
+        x, u = ControlSet(len(self.state_names)).sample([_TRIALS], rng), self.control_set.sample([_TRIALS], rng)
+        time = self.dt * (torch.logspace(0, _LATEST_TRIAL, _TRIALS, dtype=x.dtype).round() - 1)
+        values = self._values(x, u) | {TIME: time.unsqueeze(-1)}
+        slopes = self._slopes(values, x)
+        leaks = slopes.sum(-1).abs() > _ROUNDING * slopes.abs().sum(-1).clamp(min=1e-3)
+        if leaks.any():
+            k = int(leaks.int().argmax())
+            at = tensors.describe(torch.cat([x[k], u[k]]), self.state_names + self.control_names)
+            raise SettingError(
+                "derivatives",
+                f"shares must keep their sum of 1, but these sum to {slopes[k].sum():.3g}, not 0, at {at}"
+                f"{f', time={time[k]:g}' * (TIME in self._reader.others)}. Check that what leaves one state enters "
+                "another, and add a state for those who leave. For counts or other quantities, set on_simplex: false.",
+            )
+
+    def floats_per_step(self) -> int:
+        return self.substeps * _METHODS[self._method][1] * super().floats_per_step()
+
+    def _slopes(self, values: Mapping[str, torch.Tensor], x: State) -> State:
+        return torch.cat([spread(derivative(values), x[..., :1]) for derivative in self._derivatives], -1)
+
+    def forward(self, x: State, u: Control) -> State:
+        advance, _ = _METHODS[self._method]
+        for _ in range(self.substeps):
+            x = advance(lambda y: self._slopes(self._values(y, u), y), x, self.dt / self.substeps)
+        if not self.on_simplex:
+            return x
+        # Under some equations, such as a replicator's with negative payoffs, a rounding error in the mass would grow.
+        mass = x.sum(-1, keepdim=True)
+        return x / mass.where((mass - 1).abs() < _ROUNDING, 1)

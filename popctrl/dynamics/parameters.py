@@ -1,0 +1,35 @@
+"""A model's parameters: the numbers among its attributes."""
+
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from popctrl.dynamics.base import Dynamics
+
+
+def parameters_of(dynamics: Dynamics) -> dict[str, Tensor]:
+    """Each in float64, and still joined to autograd's graph.
+
+    A whole number, such as `substeps`, counts only if the model declares its range, or declares none at all.
+    """
+    attributes = vars(dynamics) | dict(dynamics.named_buffers(recurse=False, remove_duplicate=False))
+    attributes |= dict(dynamics.named_parameters(recurse=False, remove_duplicate=False))
+    declared = dynamics.parameter_ranges
+    return {
+        name: torch.as_tensor(value, dtype=torch.float64)
+        for name, value in attributes.items()
+        if name in declared or (not name.startswith("_") and _is_quantity(value, whole_too=not declared))
+    }
+
+
+def _is_quantity(value: object, whole_too: bool) -> bool:
+    if isinstance(value, Tensor):
+        return value.is_floating_point()
+    return isinstance(value, Real) and not isinstance(value, bool) and (whole_too or not isinstance(value, int))
+
+
+def step_length(dynamics: Dynamics) -> float | Tensor:
+    """A model's `dt`, if it has one."""
+    dt = getattr(dynamics, "dt", 1.0)
+    return dt if _is_quantity(dt, whole_too=True) else 1.0

@@ -1,0 +1,87 @@
+"""The names that formulas have for a model's states, controls and parameters.
+
+Every value has a last axis: of the groups if it has one entry for each, and else of length 1.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from popctrl.core.shapes import Control, State
+from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.parameters import parameters_of
+from popctrl.formulas.formula import Formula, Names
+
+Places = tuple[int, ...]
+TIME, DT = "time", "dt"
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Picks what some formulas mention out of x and u. The caller finds the `others`: parameters, `dt` and `time`."""
+
+    states: Mapping[str, Places]
+    controls: Mapping[str, Places]
+    others: tuple[str, ...]
+
+    def __call__(self, x: State, u: Control) -> dict[str, Tensor]:
+        parts = ((x, self.states), (u, self.controls))
+        return {name: picked(vector, places) for vector, named in parts for name, places in named.items()}
+
+
+def picked(vector: Tensor, places: Places) -> Tensor:
+    in_a_row = places == tuple(range(places[0], places[0] + len(places)))
+    return vector.narrow(-1, places[0], len(places)) if in_a_row else vector[..., list(places)]
+
+
+def _places(names: Sequence[str], groups: Mapping[str, Sequence[str]]) -> dict[str, Places]:
+    single = {name: (k,) for k, name in enumerate(names)}
+    return single | {group: tuple(single[name][0] for name in members) for group, members in groups.items()}
+
+
+class Vocabulary:
+    """`x_name` and `u_name` tell a state and a control from anything else of that name."""
+
+    def __init__(self, dynamics: Dynamics, more: Mapping[str, Tensor] | None = None) -> None:
+        self.states = _places(dynamics.state_names, dynamics.state_groups())
+        self.controls = _places(dynamics.control_names, dynamics.control_groups())
+        groups = self.groups = max(map(len, self.states.values()))
+        numbers = {
+            name: v for name, v in (parameters_of(dynamics) | dict(more or {})).items() if v.shape in ((), (groups,))
+        }
+        self.sizes = {TIME: 1, DT: 1} | {name: value.numel() for name, value in numbers.items()}
+        self.parameters = list(numbers)
+        self.definitions = dict(dynamics.formula_definitions())
+        self.refused = self._tell_apart(numbers)
+        sizes = {name: len(places) for name, places in (self.states | self.controls).items()}
+        self.sizes = {name: size for name, size in self.sizes.items() if name not in sizes}
+        self.grouped = [name for name, size in (sizes | self.sizes).items() if size == groups > 1]
+
+    def _tell_apart(self, parameters: Iterable[str]) -> dict[str, str]:
+        kinds = {"a state": set(self.states), "a control": set(self.controls), "a parameter": set(parameters)}
+        refused = {}
+        for name in [*self.states, *self.controls]:
+            meanings = [kind for kind, names in kinds.items() if name in names]
+            if len(meanings) > 1:
+                ways = []
+                for prefix, named in (("x_", self.states), ("u_", self.controls)):
+                    if name in named:
+                        named.setdefault(prefix + name, named[name])
+                        ways.append(prefix + name)
+                refused[name] = f"is both {' and '.join(meanings)}. Write {' or '.join(ways)}, or rename one."
+        return refused
+
+    def names(self, *, in_a_group: bool = False, without_controls: str | None = None) -> Names:
+        """Outside a group, a name for several states or controls is their sum. `without_controls` is a reason."""
+        others = [name for name, size in self.sizes.items() if size == 1 or in_a_group]
+        refused = self.refused | ({} if without_controls is None else dict.fromkeys(self.controls, without_controls))
+        return Names(dict.fromkeys([*self.states, *self.controls, *others]), self.grouped, self.definitions, refused)
+
+    def reader(self, formulas: Iterable[Formula]) -> Reader:
+        used = dict.fromkeys(name for formula in formulas for name in formula.names)
+        return Reader(
+            {name: self.states[name] for name in used if name in self.states},
+            {name: self.controls[name] for name in used if name in self.controls},
+            tuple(name for name in used if name in self.sizes),
+        )

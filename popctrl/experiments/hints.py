@@ -1,0 +1,65 @@
+"""What a summary keeps, so that figures can be drawn from a folder alone."""
+
+import math
+
+from popctrl.core.control_set import Dials
+from popctrl.costs.closing import described
+from popctrl.costs.epidemic import HospitalCost
+from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.inputs import has_inputs
+from popctrl.dynamics.replicator import Replicator
+from popctrl.dynamics.sir import SIR
+from popctrl.experiments.options import Options
+from popctrl.optimizers.limits import Limits
+from popctrl.simulation.scenario import Scenario
+from popctrl.storage.summary import FigureHints, LimitHints
+
+
+def _is_ketchesons_problem(scenario: Scenario) -> bool:
+    f, c = scenario.dynamics, scenario.cost
+    return (
+        isinstance(f, SIR)
+        and isinstance(c, HospitalCost)
+        and (f.beta, f.theta, f.xi, c.c2, c.c3, c.y_max, c.sigma_0) == (0.3, 0.1, 0, 0.01, 100, 0.1, 3)
+        and (scenario.horizon, scenario.initial_state[0].tolist()) == (100, [0.9, 0.01, 0.09])
+        and not has_inputs(f)
+    )
+
+
+def _bounds(dynamics: Dynamics, limits: Limits, is_pair: bool) -> dict[str, list[float]]:
+    """Those of dials, and those that the limits set. One on the second of a pair is one on the first too."""
+    names, allowed = dynamics.control_names, limits.control_set
+    if isinstance(allowed, Dials):
+        return {
+            name: [float(low), float(high)] for name, low, high in zip(names, allowed.lower, allowed.upper, strict=True)
+        }
+    bounds = {name: [side[name] for side in (limits.lower, limits.upper) if name in side] for name in names}
+    if is_pair:
+        bounds[names[0]] += [1 - bound for bound in bounds[names[1]]]
+    return {name: values for name, values in bounds.items() if values}
+
+
+def limit_hints(dynamics: Dynamics, limits: Limits) -> LimitHints:
+    allowed = dynamics.control_set
+    is_pair = allowed.size == 2 and allowed.min_strength == allowed.max_strength == 1
+    return LimitHints(
+        complement=dynamics.control_names[1] if is_pair else None,
+        bounds=_bounds(dynamics, limits, is_pair),
+        targets={name: list(filter(math.isfinite, ends)) for name, ends in limits.final.items()},
+        budget=limits.budget,
+        effort=[] if limits.budget is None else limits.effort.tolist(),
+    )
+
+
+def figure_hints(scenario: Scenario, options: Options) -> FigureHints:
+    dynamics, cost = scenario.dynamics, scenario.cost
+    return FigureHints(
+        on_simplex=bool(dynamics.on_simplex),
+        groups={name: list(members) for name, members in dynamics.state_groups().items()},
+        capacities=({cost.infected: cost.y_max} if isinstance(cost, HospitalCost) else {}) | scenario.limits.ceiling,
+        moving_average=int(options.moving_average),
+        ternary=isinstance(dynamics, Replicator) and len(dynamics.state_names) == 3,
+        ketcheson=_is_ketchesons_problem(scenario),
+        limits=limit_hints(dynamics, scenario.limits),
+        closing=described(scenario.endings) if scenario.closing else None,
+    )

@@ -1,0 +1,73 @@
+"""What a planner expects a plan to come to. A plan has one row for each decision."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core.shapes import Controls, Rows, Scalar, State, States
+from popctrl.costs.base import Mixture
+from popctrl.costs.closing import Closing
+from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.inputs import Courses, courses
+from popctrl.optimizers.constraints import Constraints
+from popctrl.optimizers.lagrangian import Outcome
+from popctrl.policies.forecast import Forecast
+from popctrl.rollout.interface import roll_out
+from popctrl.rollout.objectives import total_cost
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """Over so many `steps`, from the state `x` of the step `first`. `cost` is None before any has been seen."""
+
+    dynamics: Dynamics
+    x: State
+    first: int
+    steps: int
+    forecast: Forecast
+    cost: Mixture | None
+    closing: Closing
+    peaks_so_far: Float[Tensor, "*batch peaks"]
+    constraints: Constraints
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether `total` is all there is to minimise."""
+        return not (self.constraints.room() or self.closing.peak_count)
+
+    @cached_property
+    def _inputs(self) -> Courses:
+        return courses(self.dynamics, self.first, self.steps)
+
+    def course(self, plan: Rows) -> tuple[States, Controls, State]:
+        """The states, the controls, and the state after the last."""
+        controls, batch = self.constraints.limits.held(plan, self.steps), self.x.shape[:-1]
+        gamma = self.forecast.gamma.unsqueeze(-1).expand(*batch, self.steps)
+        inflow = self.forecast.inflow.unsqueeze(-2).expand(*batch, self.steps, -1)
+        path = roll_out(self.dynamics, self.x, controls, gamma, inflow, first_step=self.first)
+        return path[..., :-1, :], controls, path[..., -1, :]
+
+    def _total(self, states: States, controls: Controls, final: State) -> Scalar:
+        terminal = self.closing.terminal(final, controls)
+        return terminal if self.cost is None else terminal + self.cost(states, controls).sum(-1)
+
+    def total(self, plan: Rows) -> Scalar:
+        return self._total(*self.course(plan))
+
+    def outcome(self, plan: Rows) -> Outcome:
+        course = self.course(plan)
+        return Outcome(
+            self._total(*course), self.constraints(*course), self.closing.peaks(*course[:2]), self.peaks_so_far
+        )
+
+    def shortcut(self, plan: Rows) -> Sequence[Tensor] | None:
+        """`total` and its gradient in one call, if they can be compiled."""
+        if self.cost is None or self.closing:
+            return None
+        limits = self.constraints.limits
+        gamma, inflow = self.forecast.gamma.unsqueeze(-1), self.forecast.inflow.unsqueeze(-2)
+        found = total_cost(self.dynamics, self.cost, self.x, limits.held(plan, self.steps), gamma, inflow, self._inputs)
+        return found and (found[0], limits.by_decision(found[1]))

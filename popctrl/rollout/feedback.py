@@ -1,0 +1,56 @@
+"""A rollout under feedback that is held between decisions, or kept within bounds."""
+
+import torch
+from jaxtyping import Bool
+from torch import Tensor
+from torch.nn.functional import pad
+
+from popctrl.core.control_set import ControlSet
+from popctrl.core.shapes import Control, Controls, Gain, Series, State, States
+from popctrl.core.step import disturb
+from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.inputs import courses
+from popctrl.rollout.interface import roll_out
+
+
+class Actuated(Dynamics):
+    """A system behind an actuator, which plays the nearest `allowed` control and keeps it until the next decision.
+
+    Its state is the system's, then the control that was last played. Its control is the one that is asked for, 1 at
+    a decision, and the shock: were that left to the rollout, it would dilute the control that is kept.
+    """
+
+    on_simplex = False
+
+    def __init__(self, system: Dynamics, allowed: ControlSet | None = None) -> None:
+        super().__init__()
+        self.system, self.allowed = system, allowed
+        self.sizes = len(system.state_names), len(system.control_names)
+
+    def forward(self, x: State, u: Control) -> State:
+        d, m = self.sizes
+        (state, kept), (asked, decides, gamma, inflow) = x.split([d, m], -1), u.split([m, 1, 1, d], -1)
+        played = torch.where(decides > 0, asked if self.allowed is None else self.allowed.project(asked), kept)
+        return torch.cat([disturb(self.system(state, played), gamma.squeeze(-1), inflow), played], -1)
+
+    def roll_out(
+        self,
+        start: State,
+        controls: Controls,
+        gamma: Series,
+        inflow: States,
+        gain: Gain,
+        decides: Bool[Tensor, " n"],
+        *,
+        first_step: int = 1,
+        method: str = "auto",
+    ) -> tuple[States, Controls]:
+        """The n + 1 states and the n controls that were played, if each decision asks for `controls + gain x`."""
+        (d, m), lead = self.sizes, controls.shape[:-1]
+        parts = (decides.to(controls).unsqueeze(-1), gamma.unsqueeze(-1), inflow)
+        asked = torch.cat([controls, *(part.expand(*lead, -1) for part in parts)], -1)
+        known = {f"system.{name}": course for name, course in courses(self.system, first_step, lead[-1]).items()}
+        path = roll_out(
+            self, pad(start, (0, m)), asked, gain=pad(gain, (0, m, 0, 2 + d)), method=method, parameters=known
+        )
+        return path[..., :d], path[..., 1:, d:]
