@@ -158,3 +158,41 @@ def test_italy(cli):
     cli(f"fit {autumn} dynamics.xi=0 fit.parameters=[beta,theta] hydra.run.dir=fit", f"data.path={path}")
     said = cli(f"advise --config-dir fit dynamics=fitted {autumn} horizon=10", f"data.path={path}").out
     assert "Next control, after 2020-10-31" in said and "a model's projection" in said
+
+
+def hares_and_lynxes(**rates):
+    derivatives = {"hares": "birth * hares - 0.02 * hares * lynxes", "lynxes": "(0.02 * hares - death - cull) * lynxes"}
+    start = {"hares": 30, "lynxes": 4}
+    return popctrl.Equations(start, {"cull": [0, 0.3]}, derivatives, rates, 0.5, method="rk4", on_simplex=False)
+
+
+@pytest.fixture
+def pelts(tmp_path):
+    culls = tensor([[0.0]] * 12 + [[0.2]] * 13)
+    course = popctrl.roll_out(hares_and_lynxes(birth=0.55, death=0.8), tensor([30, 6]), culls[:-1])
+    lines = (",".join(map(str, row)) for row in torch.cat([course, culls], 1).tolist())
+    return course, write(tmp_path / "pelts.csv", "\n".join(["hares,lynxes,cull", *lines]))
+
+
+@pytest.mark.parametrize("likelihood", ["least_squares", "poisson"])
+def test_equations_in_counts_are_fitted_with_a_hidden_start(likelihood, pelts):
+    course, path = pelts
+    guess = hares_and_lynxes(birth=0.45, death=0.7)
+    records = popctrl.read_records(guess, path, {"hares": "hares"}, controls={"cull": "cull"})
+    found = popctrl.fit(guess, records, ["birth", "death"], likelihood=likelihood, fit_initial_state=True)
+    close([found.dynamics.birth, found.dynamics.death], [0.55, 0.8], 1e-7)
+    close(found.states, course, 1e-5)
+
+
+def test_a_record_in_counts_is_replayed_and_advised_on(pelts):
+    course, path = pelts
+    wrong = hares_and_lynxes(birth=0.5, death=0.8)
+    records = popctrl.read_records(wrong, path, controls={"cull": "cull"})
+    advice = popctrl.advise(wrong, records, popctrl.FormulaCost(wrong, "lynxes"), 3)
+    close(advice.history.states[0], course[:-1], 1e-11)
+    close(advice.projection.states[0, :2], [course[-1].tolist(), wrong(course[-1], advice.control).tolist()], 1e-11)
+    close(advice.control, [0.3], 0)
+    with pytest.raises(popctrl.PopctrlError, match="needs a model of shares"):
+        popctrl.fit(wrong, records, ["birth"], likelihood="multinomial")
+    with pytest.raises(popctrl.PopctrlError, match="states are no shares"):
+        popctrl.read_records(wrong, path, population=100)

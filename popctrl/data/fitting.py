@@ -15,8 +15,8 @@ from popctrl.core.randomness import stream
 from popctrl.core.shapes import VectorLike
 from popctrl.data.likelihoods import ASSUMPTIONS, Likelihood
 from popctrl.data.records import Records
-from popctrl.data.unknowns import INITIAL_STATE, Unknowns, Vector
-from popctrl.dynamics.base import Dynamics, checked_state
+from popctrl.data.unknowns import INITIAL_STATE, Unknown, Unknowns, Vector
+from popctrl.dynamics.base import Dynamics, checked_state, is_state
 from popctrl.dynamics.inputs import require_courses, unused_parameters
 from popctrl.rollout.sensitivity import linearised
 
@@ -55,7 +55,7 @@ class _Objective:
     def cells(self, vector: Vector) -> Float[Tensor, " cells"]:
         states = self.states(vector)
         cells = self.likelihood.expected(states)[self.likelihood.used]
-        return cells * torch.nan if tensors.off_simplex(states).any() else cells
+        return cells if is_state(self.unknowns.dynamics, states).all() else cells * torch.nan
 
     @torch.no_grad()
     def residuals(self, point: np.ndarray) -> np.ndarray:
@@ -96,14 +96,15 @@ def fit(
     if unused := unused_parameters(dynamics):
         note(f"Neither the model nor an input uses the parameter(s) {', '.join(unused)}. Check the spelling.")
     free_start = validate.flag("initial_state", fit_initial_state)
-    first = records.shares(0) if initial_state is None else checked_state(dynamics, "initial_state", initial_state)
-    if initial_state is None and records.values[0].isnan().sum() > 1:
+    first = (
+        records.start(dynamics) if initial_state is None else checked_state(dynamics, "initial_state", initial_state)
+    )
+    if initial_state is None and records.values[0].isnan().sum() > dynamics.on_simplex:
         note(
-            f"The first row does not give every share; the start is taken as "
+            f"The first row does not give every state; the start is taken as "
             f"{tensors.describe(first, dynamics.state_names)}."
         )
-    inside = first.where(first > 0, first[first > 0].min() / 10)
-    unknowns = Unknowns(dynamics, parameters, bounds, inside / inside.sum() if free_start else None)
+    unknowns = Unknowns(dynamics, parameters, bounds, Unknown.of_start(first, records) if free_start else None)
     model = Likelihood(likelihood, records, skip_first_row=initial_state is None and not free_start)
     if model.independent_cells <= len(unknowns.start):
         raise SettingError(
@@ -140,7 +141,8 @@ def _starts(objective: _Objective, seed: int) -> list[np.ndarray]:
     order = [0, *(1 + np.argsort(scores[1:]))[:_REFINED]]
     usable = [points[k] for k in order if np.isfinite(scores[k])]
     if not usable:
-        raise SettingError("parameters", "the model leaves the simplex at every starting value. Try `popctrl check`.")
+        failure = "leaves the simplex" if unknowns.dynamics.on_simplex else "is not finite"
+        raise SettingError("parameters", f"the model {failure} at every starting value. Try `popctrl check`.")
     return usable
 
 

@@ -23,6 +23,10 @@ class Likelihood:
 
     def __init__(self, name: str, records: Records, skip_first_row: bool) -> None:
         self.name = validate.choice("likelihood", name, ASSUMPTIONS)
+        if not records.on_simplex and name == "multinomial":
+            raise SettingError("likelihood", "multinomial needs a model of shares. Use poisson or least_squares.")
+        if not records.on_simplex and name == "poisson" and not records.are_counts:
+            raise SettingError("likelihood", "poisson needs counts, and a cell is negative. Use least_squares.")
         if name != "least_squares" and not records.are_counts:
             raise SettingError("likelihood", f"{name} needs counts, and the table holds shares. Set data.population.")
         self.records, self.seen = records, records.values.isfinite()
@@ -35,7 +39,7 @@ class Likelihood:
         self.used[: int(skip_first_row)] = False
         rest_count = (records.totals.unsqueeze(1) - self.counted).clamp(min=0)
         self.observed: Cells = torch.cat([records.values, rest_count], 1)[self.used].numpy()
-        tied = (complete | rest | ~self.known) & self.used.any(1, keepdim=True)
+        tied = (complete | rest | ~self.known) & self.used.any(1, keepdim=True) & records.on_simplex
         self.independent_cells = len(self.observed) - int(tied.sum())
 
     def expected(self, states: Float[Tensor, "rows d"]) -> Float[Tensor, "rows d+1"]:

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
 from popctrl.core.control_set import Dials
 from popctrl.core.errors import PopctrlError, SettingError, note, under
-from popctrl.dynamics.base import Dynamics, idle_control
+from popctrl.dynamics.base import Dynamics, checked_state, idle_control
 from popctrl.tables.table import Table, read_table
 
 
@@ -20,7 +20,8 @@ from popctrl.tables.table import Table, read_table
 class Records:
     """One row for each step. `values` is NaN where a state was not observed, and `totals` where the whole is unknown.
 
-    Without `are_counts`, the values are shares and each total is 1.
+    Without `are_counts`, the values are shares and each total is 1. For a model that is not `on_simplex` they are
+    the states themselves, each total is 1 too, and `are_counts` says that none is negative.
     """
 
     times: tuple[str, ...]
@@ -28,14 +29,25 @@ class Records:
     totals: Float[Tensor, " rows"]
     controls: Float[Tensor, "rows m"]
     are_counts: bool
+    on_simplex: bool = True
+
+    def start(self, dynamics: Dynamics) -> Float[Tensor, " d"]:
+        """The whole state in the first row. Off the simplex, an unobserved state starts where the model's does."""
+        return self.shares(0, None if self.on_simplex else checked_state(dynamics, "initial_state", None))
+
+    def open_rows(self) -> Bool[Tensor, " rows"]:
+        """Those that do not settle the whole state."""
+        return (self.values.isnan().sum(1) > self.totals.isfinite() * self.on_simplex) | self.totals.isnan()
 
     def shares(self, row: int, expected: Float[Tensor, " d"] | None = None) -> Float[Tensor, " d"]:
         """The whole state in a row.
 
         Unobserved states divide what is left in the proportions of `expected`; without it, the
-        first of them takes all.
+        first of them takes all. Off the simplex they are as `expected`.
         """
         seen = self.values[row].isfinite()
+        if not self.on_simplex:
+            return self.values[row].where(seen, 0 if expected is None else expected)
         values, total = self.values[row].nan_to_num(0), self.totals[row]
         hidden = torch.zeros_like(values) if expected is None else ~seen * expected
         if total.isnan():
@@ -67,6 +79,8 @@ def read_records(
 ) -> Records:
     """Read counts or shares from a CSV, TSV or xlsx file. Each assumption is raised as a `PopctrlWarning`.
 
+    For a model off the simplex, the cells are its states as they are.
+
     Args:
         columns: for each observed state, its column or the columns to add up. By default every
             state has a column of its own name.
@@ -76,8 +90,8 @@ def read_records(
         start, end: the first and last time to keep.
         day_first, decimal, sheet: settle what the file leaves open.
     """
-    if not dynamics.on_simplex:
-        raise PopctrlError("tables of counts describe a population, and this model is a system on R^n.")
+    if population is not None and not dynamics.on_simplex:
+        raise SettingError("population", "this model's states are no shares, so each column is read as it is. Drop it.")
     states = _column_map("columns", columns, dynamics.state_names) or {name: [name] for name in dynamics.state_names}
     dials = _column_map("controls", controls, dynamics.control_names)
     counted = [column for listed in states.values() for column in listed]
@@ -99,7 +113,7 @@ def read_records(
     )
     cells = dict(zip(counted + whole, table.numbers(counted + whole, counts=True, gaps=True).T, strict=True))
     for column, numbers in cells.items():
-        table.refuse(numbers < 0, column, "a count cannot be negative")
+        table.refuse((numbers < 0) & dynamics.on_simplex, column, "a count cannot be negative")
         table.refuse([np.isnan(numbers).all()], column, "this column has no numbers in the rows that are used")
         if np.isnan(numbers).any():
             lines = [str(table.rows[row][0]) for row in np.flatnonzero(np.isnan(numbers))]
@@ -115,15 +129,18 @@ def read_records(
     )
     if whole:
         table.refuse(~(cells[whole[0]] > 0), whole[0], "the population must be a number above 0")
-    values, totals, are_counts = _with_totals(
-        table, values, size, {n: states[n][0] for n in dynamics.state_names if n in states}
-    )
+    if dynamics.on_simplex:
+        first_columns = {name: states[name][0] for name in dynamics.state_names if name in states}
+        values, totals, are_counts = _with_totals(table, values, size, first_columns)
+    else:
+        totals, are_counts = np.ones_like(unseen), not (values < 0).any()
     return Records(
         tuple(table.labels or map(str, range(1, len(values) + 1))),
         torch.from_numpy(values),
         torch.from_numpy(totals),
         _controls(table, dynamics, dials),
         are_counts,
+        dynamics.on_simplex,
     )
 
 

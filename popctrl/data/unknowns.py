@@ -10,6 +10,7 @@ from torch import Tensor
 
 from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError
+from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, Range
 from popctrl.dynamics.inputs import described_inputs, read_by_inputs
 from popctrl.dynamics.parameters import parameters_of
@@ -37,6 +38,13 @@ class Unknown:
         low, high = (torch.as_tensor(bound, dtype=value.dtype).expand_as(value) for bound in valid)
         return cls(value.clamp(low, high), low < high, low, high, False)
 
+    @classmethod
+    def of_start(cls, first: Tensor, records: Records) -> "Unknown":
+        if not records.on_simplex:
+            return cls.of(first, (0 if records.are_counts and first.min() >= 0 else -torch.inf, torch.inf))
+        inside = first.where(first > 0, first[first > 0].min() / 10)
+        return cls.of(inside / inside.sum(), "stochastic")
+
     def value(self, entries: Vector) -> Tensor:
         whole = self.held.masked_scatter(self.free, entries)
         return whole.softmax(0) if self.stochastic else whole
@@ -50,7 +58,7 @@ class Unknowns:
         dynamics: Dynamics,
         names: Sequence[str],
         bounds: Mapping[str, Sequence[float]] | None,
-        start: Tensor | None,
+        start: Unknown | None,
     ) -> None:
         self.dynamics = copy.deepcopy(dynamics)
         known = parameters_of(dynamics)
@@ -72,7 +80,7 @@ class Unknowns:
         for name in narrowed:
             validate.choice("bounds", name, self.parts)
         if start is not None:
-            self.parts[INITIAL_STATE] = Unknown.of(start, "stochastic")
+            self.parts[INITIAL_STATE] = start
         self.start, self.low, self.high = (
             torch.cat([getattr(part, field)[part.free] for part in self.parts.values()])
             for field in ("held", "low", "high")

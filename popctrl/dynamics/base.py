@@ -7,7 +7,7 @@ from types import MappingProxyType
 from typing import Literal
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
@@ -88,6 +88,10 @@ def checked_state(dynamics: Dynamics, key: str, value: VectorLike | None) -> Flo
     if value is None:
         return torch.full((len(names),), dynamics.on_simplex / len(names), dtype=torch.float64)
     return (tensors.distribution if dynamics.on_simplex else tensors.vector)(key, value, names)
+
+
+def is_state(dynamics: Dynamics, x: State) -> Bool[Tensor, "*batch"]:
+    return ~tensors.off_simplex(x) if dynamics.on_simplex else x.isfinite().all(-1)
 
 
 def checked_control(dynamics: Dynamics, key: str, value: VectorLike) -> Float[Tensor, " m"]:

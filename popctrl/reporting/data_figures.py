@@ -17,7 +17,7 @@ from popctrl.storage.summary import LimitHints
 def fit_figure(result: Fit, records: Records) -> bytes:
     """The observed states above, and their residuals below."""
     shown = np.flatnonzero(records.values.isfinite().any(0))[:6]
-    unit = "count" if records.are_counts else "share"
+    unit = "count" if records.are_counts else "share" if records.on_simplex else "value"
 
     def draw(axes: Sequence[Axes]) -> None:
         for index, top, bottom in zip(shown, axes, axes[len(shown) :], strict=False):
@@ -39,7 +39,8 @@ def fit_figure(result: Fit, records: Records) -> bytes:
 def advice_figure(
     advice: Advice, dynamics: Dynamics, today: str, ceilings: dict[str, float], limits: LimitHints
 ) -> bytes:
-    panels = [("states", "share", k, name) for k, name in enumerate(dynamics.state_names[:6])]
+    unit = "share" if dynamics.on_simplex else "state"
+    panels = [("states", unit, k, name) for k, name in enumerate(dynamics.state_names[:6])]
     controls = shown_controls(dynamics.control_names, limits)[:3]
     panels += [("controls", "control", dynamics.control_names.index(name), name) for name in controls]
     recorded, advised, idle = (

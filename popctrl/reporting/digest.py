@@ -132,8 +132,8 @@ def _advice_tables(results: Results, advice: NextControl) -> Iterator[Table]:
     )
     rows = [["total cost", *(figure(course.total_cost) for course in courses.values())]]
     for name in list(advice.now)[:12]:
-        rows.append([f"peak share of {name}", *(f"{course.peak[name]:.4g}" for course in courses.values())])
-        rows.append([f"final share of {name}", *(f"{course.final[name]:.4g}" for course in courses.values())])
+        rows.append([f"peak of {name}", *(f"{course.peak[name]:.4g}" for course in courses.values())])
+        rows.append([f"final value of {name}", *(f"{course.final[name]:.4g}" for course in courses.values())])
     yield Table(
         f"Projection over {results.horizon} steps",
         ["", *(marked(name.replace("_", " "), entry) for name, entry in courses.items())],

@@ -14,7 +14,7 @@ from popctrl.core.shapes import Control, CostFunction, Scalar, State
 from popctrl.core.step import CheckedStep, Step, disturb
 from popctrl.costs.base import Mixture
 from popctrl.costs.closing import described
-from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.base import Dynamics, is_state
 from popctrl.dynamics.inputs import values_at
 from popctrl.native.models import with_parameters
 from popctrl.native.rowwise import rowwise
@@ -139,10 +139,6 @@ def _happen(scenario: Scenario, policy: Policy, t: int, x: State, u: Control) ->
     return (CheckedStep if u.dtype == x.dtype else Step)(x, u, cost, disturb(predicted, gamma, inflow), gamma), paid
 
 
-def _is_state(dynamics: Dynamics, x: State) -> Tensor:
-    return ~tensors.off_simplex(x) if dynamics.on_simplex else x.isfinite().all(-1)
-
-
 @rowwise(1, 1, 1, 0, 1)
 def _at_once(
     dynamics: Dynamics,
@@ -158,7 +154,7 @@ def _at_once(
         Mixture.from_numbers(terms, numbers).of_all_terms(x, u),
         _shaped(dynamics, dynamics(x, u), x.shape),
     )
-    sound = dynamics.control_set.contains(u) & paid.isfinite() & _is_state(dynamics, predicted)
+    sound = dynamics.control_set.contains(u) & paid.isfinite() & is_state(dynamics, predicted)
     return disturb(predicted, gamma, inflow), paid, (~sound).to(x)
 
 
@@ -177,7 +173,7 @@ def _checked(scenario: Scenario, policy: Policy, cost: Mixture, x: State, u: Con
     require(paid.isfinite(), scenario.cost, "a cost that is not finite")
     predicted = _shaped(dynamics, dynamics(x, u), x.shape)
     problem = "a state outside the simplex" if dynamics.on_simplex else "a state that is not finite"
-    require(_is_state(dynamics, predicted), dynamics, problem, predicted)
+    require(is_state(dynamics, predicted), dynamics, problem, predicted)
     return predicted, paid
 
 
