@@ -12,6 +12,7 @@ from popctrl.config.catalog import Catalog
 from popctrl.config.components import build_dynamics
 from popctrl.config.compose import compose_config
 from popctrl.config.settings import Settings
+from popctrl.dynamics.inputs import predict
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
@@ -83,7 +84,7 @@ def drive(policy, scenario, steps):
     x = scenario.initial_state
     for t in range(steps):
         u, gamma = policy.act(x), scenario.gamma[:, t]
-        after = (1 - gamma[:, None]) * scenario.dynamics(x, u) + scenario.inflow[:, t]
+        after = (1 - gamma[:, None]) * predict(scenario.dynamics, t + 1, x, u) + scenario.inflow[:, t]
         policy.observe(popctrl.Step(x, u, scenario.cost_at(t + 1), after, gamma))
         x = after
     return x

@@ -20,6 +20,7 @@ from popctrl.tables.groups import load_group_sizes
 from popctrl.tables.matrices import load_matrix
 
 _GROUP_SIZE = "N"
+_LEAST_SIZE = 1e-15  # so that an empty group divides nothing by zero
 _FIRST_RELEASES_BUFFERS = ("source", "change", "met", "spontaneous", "scaling", "unscaled")
 
 
@@ -68,7 +69,7 @@ class Compartmental(Described):
             raise SettingError("by_group", "this model has no groups. Give it contacts and group_sizes.")
         self._set_controls(controls, validate.names("by_group", by_group or [], 0), groups)
         self._set_parameters(parameters, 0.0, len(sizes))
-        self._definitions[_GROUP_SIZE] = " + ".join(map(quoted, self.compartments))
+        self._definitions[_GROUP_SIZE] = f"max({' + '.join(map(quoted, self.compartments))}, {_LEAST_SIZE})"
         self._set_flows(validate.sequence("flows", flows, 1), self._set_definitions(definitions))
         self._require_sound_rates()
 
@@ -157,7 +158,7 @@ class Compartmental(Described):
                 rates = self._rates(shares.mT.flatten(-2), u)
             exposure = shares @ self._met
             if self.contacts is not None:
-                exposure = self.contacts @ (exposure / shares.sum(-1, keepdim=True).clamp(min=1e-15))
+                exposure = self.contacts @ (exposure / shares.sum(-1, keepdim=True).clamp(min=_LEAST_SIZE))
             shares = shares + (rates * (shares @ self._source) * (exposure + self._spontaneous)) @ self._change
         return shares.mT.flatten(-2)
 
