@@ -159,3 +159,9 @@ def test_policies_play_dials_and_idle_is_the_low_end(experiment, policy):
     runs = played(f"experiment={experiment} policy={policy} horizon=12 comparators=[]").trajectories
     assert not runs["idle"].controls.any()
     assert runs[policy].controls.min() >= 0 and 0 < runs[policy].controls.max() <= 1
+
+
+def test_a_step_that_is_too_long_names_the_way_out(cli):
+    line = "experiment=season dynamics.parameters.beta=30 policy=idle baselines=[] comparators=[] figures=false"
+    assert "raise dynamics.substeps" in cli(line, fails=True).err
+    cli(f"{line} dynamics.substeps=50")

@@ -6,6 +6,7 @@ import pytest
 from support import separately, write
 
 DATA = "data.path=counts.csv data.population=100 data.columns={I:ill}"
+SEASON = "experiment=season"
 MISTAKES = {
     "horizon=0": "horizon",
     "horizon=2.5": "horizon",
@@ -81,6 +82,42 @@ MISTAKES = {
     "policy=planner limits.budgett=1": "limits.budgett",
     "policy=planner limits.lower.prevention=0.5 limits.budget=1": "limits.budget",
     "policy=planner limits.upper={prevention:0.2,contact:0.2}": "limits.upper",
+    "limits.hold=0": "limits.hold",
+    "limits.change.prevention=0.1": "gpc_simplex cannot honour limits.change.prevention",
+    "policy=mpc limits.change.lockdown=0.1": "limits.change: 'lockdown' is unknown",
+    "policy=mpc limits.change.prevention=0": "limits.change.prevention",
+    "policy=mpc limits.final.I=0.1": "limits.final.I: got 0.1; give [low,high]",
+    "policy=mpc limits.final.I=[0.2,0.1]": "limits.final.I",
+    "policy=mpc limits.margin=1": "limits.margin",
+    "dynamics=equations": "dynamics.states",
+    f"{SEASON} dynamics.derivatives.S=-beta*S*i": "dynamics.derivatives.S: at character 9, 'i' is unknown",
+    f"{SEASON} dynamics.derivatives.R=0": "set on_simplex: false",
+    f"{SEASON} dynamics.derivatives.X=0": "dynamics.derivatives: 'X' is unknown",
+    f"{SEASON} dynamics.method=rk45": "Did you mean 'rk4'",
+    f"{SEASON} dynamics.dt=0": "dynamics.dt",
+    f"{SEASON} dynamics.controls.lockdown=[1,0]": "dynamics.controls.lockdown: got [1, 0]; give the low end first",
+    f"{SEASON} dynamics.states.S=0.5": "dynamics.states",
+    f"{SEASON} dynamics.parameters.bta=0.5": "do not use it. Did you mean 'beta'",
+    f"{SEASON} dynamics.parameters.S=0.5": "stands for one of the states",
+    f"{SEASON} dynamics.beta=0.3": "write parameters.beta",
+    f'{SEASON} cost.running=__import__("os")': "'__import__' is no function",
+    f"{SEASON} cost.running=I.real": "A formula has no attributes",
+    f"{SEASON} cost.running=9**9**9**9": "too large",
+    f"{SEASON} cost.terminal=lockdown": "cost.terminal: at character 1, 'lockdown' is a control",
+    f"{SEASON} cost.discount=1.5": "cost.discount",
+    f"{SEASON} cost.parameters.c=1": "cost.parameters.c",
+    "cost=formula": "cost.running: is missing",
+    "experiment=doses_by_age dynamics.by_group=[dose]": "Did you mean 'doses'",
+    "experiment=doses_by_age cost.parameters.severity=[1,2]": "the model has 3 group(s)",
+    "experiment=doses_by_age cost.running=severity*I": "Use it within sum(...)",
+    "experiment=doses_by_age dynamics.flows.2.rate=supply*dose": "dynamics.flows.2.rate: at character 8",
+    "inputs.bta=0.3": "inputs: 'bta' is unknown. Did you mean 'beta'",
+    "inputs.beta=[0.3,0.2]": "inputs.beta: has 2 values, and step 200 needs one",
+    "inputs.beta=0.3*t": "The step's time is called `time`",
+    "inputs.beta=0.3-time": "inputs.beta: is -0.7 at step 2",
+    "inputs.beta={path:counts.csv}": "has no column 'beta'",
+    "inputs.beta={file:counts.csv}": "inputs.beta.file",
+    f"fit {DATA} inputs.beta=0.3 fit.parameters=[beta]": "its own value counts for nothing",
     "model.bet=0.6": "model.bet",
     "data.path=counts.csv": "data.path",
     "fit fit.parameters=[beta]": "data.path",
@@ -132,6 +169,12 @@ def test_mistake(line, cli):
     assert said.startswith("Error: ") and MISTAKES[line] in said
     assert "Traceback" not in said and len(said.splitlines()) <= 4
     assert not list(Path().glob("outputs/*"))
+
+
+@pytest.mark.parametrize("quote", ["", "'"])
+def test_a_formula_nested_ten_thousand_deep(quote, cli):
+    said = cli("cost=formula", f"cost.running={quote}{'(' * 10_000}I{')' * 10_000}{quote}", fails=True).err
+    assert "cost.running" in said and "the limit is 10,000" in said and len(said) < 500
 
 
 def test_the_exit_code_reaches_the_shell(tmp_path):

@@ -71,6 +71,8 @@ def deferred(target: Callable[..., Kind], spec: Mapping[str, Any], context: Mapp
     for key in given:
         if key not in parameters and not open_ended:
             hint = suggest(key, (name for name in parameters if name not in context))
+            if isinstance(given.get("parameters"), Mapping) and key in given["parameters"]:
+                hint = f"It is one of the parameters: write parameters.{key}."
             raise SettingError(key, f"{target.__name__} has no such setting. {hint}")
     validate.flag("_partial_", spec.get("_partial_", False))
     positional = validate.sequence("_args_", spec.get("_args_", []))

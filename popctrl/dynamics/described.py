@@ -94,8 +94,10 @@ class Described(Dynamics):
 def _dial(key: str, bounds: Any) -> tuple[float, float]:
     if isinstance(bounds, str) or not isinstance(bounds, Sequence) or len(bounds) != 2:
         raise SettingError(key, f"got {bounds!r}; give a dial's range, as in [0, 0.7].")
-    low = constant(key, bounds[0])
-    return low, constant(key, bounds[1], low, open_low=True)
+    low, high = (constant(key, bound) for bound in bounds)
+    if low >= high:
+        raise SettingError(key, f"got {list(bounds)}; give the low end first, and a higher one after it.")
+    return low, high
 
 
 def for_each_group(key: str, values: Sequence[Any], groups: int, low: float) -> Tensor:

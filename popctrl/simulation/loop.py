@@ -15,6 +15,7 @@ from popctrl.core.step import CheckedStep, Step, disturb
 from popctrl.costs.base import Mixture
 from popctrl.costs.closing import described
 from popctrl.dynamics.base import Dynamics, is_state
+from popctrl.dynamics.described import Described
 from popctrl.dynamics.inputs import values_at
 from popctrl.native.models import with_parameters
 from popctrl.native.rowwise import rowwise
@@ -23,6 +24,7 @@ from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 
 Observer = Callable[[Trajectory], None]
+_TOO_LONG = " If the equations are right, a step is too long for them: raise dynamics.substeps."
 
 
 class SimulationError(PopctrlError):
@@ -162,18 +164,20 @@ def _checked(scenario: Scenario, policy: Policy, cost: Mixture, x: State, u: Con
     """The prediction and the cost, with everything that a component returns checked before it is used."""
     dynamics = scenario.dynamics
 
-    def require(sound: Tensor, culprit: object, problem: str, values: Tensor | None = None) -> None:
+    def require(sound: Tensor, culprit: object, problem: str, values: Tensor | None = None, advice: str = "") -> None:
         if not sound.all():
             k = int(sound.int().argmin())
             shown = "" if values is None else f" ({tensors.describe(values[k], dynamics.state_names)})"
-            raise SimulationError(f"{type(culprit).__name__} gave {problem}{shown} {_where(dynamics, x, u, k)}.")
+            raise SimulationError(
+                f"{type(culprit).__name__} gave {problem}{shown} {_where(dynamics, x, u, k)}.{advice}"
+            )
 
     require(dynamics.control_set.contains(u), policy, "a control outside the control set")
     paid = cost(x, u)
     require(paid.isfinite(), scenario.cost, "a cost that is not finite")
     predicted = _shaped(dynamics, dynamics(x, u), x.shape)
     problem = "a state outside the simplex" if dynamics.on_simplex else "a state that is not finite"
-    require(is_state(dynamics, predicted), dynamics, problem, predicted)
+    require(is_state(dynamics, predicted), dynamics, problem, predicted, _TOO_LONG * isinstance(dynamics, Described))
     return predicted, paid
 
 
