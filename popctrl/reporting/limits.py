@@ -13,7 +13,7 @@ def shown_controls(names: Sequence[str], hints: LimitHints) -> list[str]:
 
 
 def draw_limit(ax: Axes, value: float, label: str = "limit") -> None:
-    ax.axhline(value, color="black", linestyle=":", linewidth=1.2, label=label, zorder=1)
+    ax.axhline(value, color="0.75", linewidth=3.5, label=label, zorder=1)
 
 
 def draw_bounds(ax: Axes, hints: LimitHints, control: str) -> None:
