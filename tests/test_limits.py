@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 import torch
-from support import close, drive, played, summary, tensor, write
+from support import close, drive, played, rows, summary, tensor, write
 
 import popctrl
 from popctrl import SIR, Equations, FormulaCost, Limits, Planner, Scenario, simulate
@@ -127,6 +127,14 @@ def test_a_policy_that_breaks_a_limit_is_marked_and_never_called_better(cli):
     assert "idle (breaks limits)" in said and "loses to" not in said
 
 
+def test_a_sweep_gives_no_regret_to_a_policy_that_breaks_a_limit(cli):
+    line = "-m seed=0,1 limits.ceiling.I=0.15 horizon=6 comparators=[constant] figures=false hydra.sweep.dir=sweep"
+    (shown,) = (row for row in cli(line).out.splitlines() if row.startswith("no_prevention (breaks limits)"))
+    assert shown.split()[-1] == "-"
+    found = {row["policy"]: (row["limits_broken"], bool(row["regret_constant"])) for row in rows("sweep/results.csv")}
+    assert found["no_prevention"] == ("1", False) and found["full_prevention"] == ("", True)
+
+
 def test_limits_that_cannot_be_met_are_reported(cli):
     outcome = cli("experiment=flatten_curve limits.budget=0.5 horizon=40 figures=false hydra.run.dir=run")
     said = " ".join((outcome.out + outcome.err).split())
@@ -140,6 +148,7 @@ def test_a_plan_that_jumps_gets_a_note_and_a_held_one_none(cli):
     line = "policy=mpc baselines=[] comparators=[] figures=false"
     assert "limits.hold=7" in cli(line).out
     assert "limits.hold" not in cli(f"{line} limits.hold=7").out
+    assert "limits.hold" not in cli("experiment=simplex_lds horizon=1000 comparators=[] figures=false").out
 
 
 @pytest.mark.parametrize("stop", [5, 8])

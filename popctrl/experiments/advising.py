@@ -51,7 +51,7 @@ class Adviser:
                 seed=self.seed,
                 observers=[lambda so_far: advance("projecting", so_far.steps, steps)],
             )
-        note_jumps("The advice", advice.projection, self.limits, self.dynamics)
+        note_jumps("The advice", self.policy, advice.projection, self.limits, self.dynamics)
         self._store(advice)
         if not self.figures:
             return {}

@@ -112,7 +112,7 @@ class Experiment:
                     trajectories[name] = simulate(self.scenario, policy)
             found = {name: hindsight[name] for name in hindsight.names}
         config, main = {} if self._record is None else self._record.config, next(iter(self.policies))
-        note_jumps(main, trajectories[main], self.scenario.limits, self.scenario.dynamics)
+        note_jumps(main, self.policies[main], trajectories[main], self.scenario.limits, self.scenario.dynamics)
         return as_run(config, self.scenario, main, trajectories, found, self._options)
 
     def prepare(self, job: Job) -> Work:

@@ -3,17 +3,20 @@
 from popctrl.core.errors import note
 from popctrl.dynamics.base import Dynamics
 from popctrl.optimizers.limits import Limits
+from popctrl.policies.base import Policy
+from popctrl.policies.disturbance_action import DisturbanceAction
 from popctrl.simulation.trajectory import Trajectory
 
 _JUMP = 0.5  # of a control's range
 _MOST_TURNS = 5
 
 
-def note_jumps(name: str, run: Trajectory, limits: Limits, dynamics: Dynamics) -> None:
+def note_jumps(name: str, policy: Policy, run: Trajectory, limits: Limits, dynamics: Dynamics) -> None:
     """A turn is a jump in the other direction than the last. The first replicate stands for all."""
-    ranges = limits.control_set.corners().aminmax(dim=0)
-    if not (limits.control_set.upper - limits.control_set.lower).isfinite().all():
+    answers_to_shocks = isinstance(policy, DisturbanceAction)  # and so has no plan
+    if answers_to_shocks or not (limits.control_set.upper - limits.control_set.lower).isfinite().all():
         return
+    ranges = limits.control_set.corners().aminmax(dim=0)
     for control, moves, span in zip(
         dynamics.control_names, run.controls[0].diff(dim=0).T, ranges.max - ranges.min, strict=True
     ):

@@ -51,7 +51,8 @@ class Runner:
                 for name in (*self.baselines, self.main):
                     with signals.deferred(), seeded(self.scenario.seed, f"policy {name}"):
                         self._play(name, advance, signals)
-                note_jumps(self.main, self.trajectories[self.main], self.scenario.limits, self.scenario.dynamics)
+                main = self.policies[self.main], self.trajectories[self.main]
+                note_jumps(self.main, *main, self.scenario.limits, self.scenario.dynamics)
                 found = {}
                 for name in self.hindsight.names:
                     advance(f"best {name} policy in hindsight", 0, None)

@@ -73,7 +73,10 @@ def _measures(job: StoredJob) -> dict[str, dict[str, Figure]]:
     return {
         policy: {
             "total_cost": entry.total_cost,
-            **{f"regret_{comparator}": value for comparator, value in entry.regret.items()},
+            **{
+                f"regret_{comparator}": None if entry.violations else value
+                for comparator, value in entry.regret.items()
+            },
             **({_BROKEN: len(entry.violations)} if entry.violations else {}),
             "seconds": entry.seconds,
         }
@@ -116,8 +119,9 @@ def _marked(group: Group, draws: Sequence[_Row]) -> Group:
 
 
 def _means(rows: Sequence[_Row], measures: Sequence[str]) -> dict[str, Estimate]:
+    """A measure that some draws lack has no mean, as the rest would be a biased sample."""
     values = {m: [value for row in rows if (value := row.measures.get(m)) is not None] for m in measures}
-    return {measure: interval(found) for measure, found in values.items() if found}
+    return {measure: interval(found) for measure, found in values.items() if len(found) == len(rows)}
 
 
 def _cell(estimate: Estimate | None) -> str:
