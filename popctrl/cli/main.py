@@ -42,7 +42,8 @@ Options
 Examples
   popctrl experiment=hospital
   popctrl dynamics.beta=0.3 cost.c3=5 disturbance=bernoulli replicates=20
-  popctrl policy=planner limits.ceiling.I=0.2 limits.budget=60
+  popctrl policy=mpc limits.hold=7 limits.ceiling.I=0.25
+  popctrl cost=formula 'cost.running=100 * I^2 + prevention^2' 'inputs.beta=0.3 + 0.1 * cos(time / 58)'
   popctrl -m cost.c3=1,5,10 seed=0,1,2 disturbance=uniform figures=false
   popctrl --config-dir my_conf dynamics=rumour cost=tracking 'cost.target=[1,0,0]'
   popctrl fit data.path=flu.csv data.population=763 'data.columns={I:ill}' 'fit.parameters=[beta,theta]'
