@@ -28,7 +28,7 @@ from popctrl.policies.history import History
 from popctrl.policies.learner import OptimizerFactory, SchedulerFactory, needs_closure, succeed
 from popctrl.rollout.feedback import Actuated
 from popctrl.rollout.interface import METHODS, closed_loop_controls, roll_out
-from popctrl.rollout.linear import forgotten_steps, is_linear
+from popctrl.rollout.linear import forgotten_steps, is_linear, prefers_scan
 from popctrl.rollout.objectives import last_cost
 
 
@@ -223,7 +223,7 @@ class DisturbanceAction(Policy):
     def _compiled_loss(self, z: Tensor, cost: CostFunction) -> Sequence[Tensor] | None:
         """`loss` and its gradient in one call, if the model and the cost can be compiled."""
         rows, dynamics, clock = self._rows(z), self.dynamics, self._clock
-        if clock.held:
+        if clock.held or prefers_scan(dynamics):
             return None
         first, history = self._forgotten(rows), self.shocks
         start, phis, shocks = self.states.padded().select(-2, first), self.phis.padded(), history.padded()

@@ -12,6 +12,7 @@ from popctrl.rollout.problem import Path, Problem
 
 _FORGOTTEN = 1e-20
 _SCANNED_SIZE = 32
+_UNMERGED_STEPS = 12  # so few are quicker one by one than by squaring the matrix again
 
 
 def is_linear(dynamics: Dynamics) -> bool:
@@ -50,8 +51,11 @@ def _recurrence(
 ) -> Float[Tensor, "width n d"]:
     """x_s = scale_s x_{s-1} matrix + drive_s from x_{-1} = 0. Pairs of steps merge into a problem half as long."""
     steps = drive.shape[1]
-    if steps == 1:
-        return drive
+    if steps <= _UNMERGED_STEPS:
+        states = list(drive.unbind(1))
+        for s, factor in enumerate(scale.unbind(1)[1:], 1):
+            states[s] = torch.addcmul(states[s], factor, states[s - 1] @ matrix)
+        return torch.stack(states, 1)
     if steps % 2:
         scale, drive = pad(scale, (0, 0, 0, 1)), pad(drive, (0, 0, 0, 1))
     scale_even, scale_odd = scale.unflatten(1, (-1, 2)).unbind(2)
