@@ -71,9 +71,9 @@ class Adviser:
         measured = {
             name: PolicyTotals(
                 *totals(run, self.limits, finals[name]),
-                {},
-                by_state(run.states[0].amax(0)),
-                by_state(run.states[0, -1]),
+                regret={},
+                peak=by_state(run.states[0].amax(0)),
+                final=by_state(run.states[0, -1]),
             )
             for name, run in courses.items()
         }

@@ -85,7 +85,7 @@ def _policy_table(results: Results, verdict: Sequence[str]) -> Table:
     comparators, several, rows = results.comparators, results.replicates > 1, []
     for name, entry in results.policies.items():
         error = [figure(entry.standard_error)] * several
-        regrets = [figure(None if entry.violations else entry.regret[comparator]) for comparator in comparators]
+        regrets = [figure(entry.fair_regret[comparator]) for comparator in comparators]
         cut = f" ({entry.steps} steps)" if entry.steps < results.horizon else ""
         rows.append([marked(name, entry) + cut, figure(entry.total_cost), *error, *regrets, f"{entry.seconds:.2f}"])
     return Table(

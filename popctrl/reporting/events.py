@@ -78,9 +78,7 @@ class Board:
 
     def conclude(self, run: Run, origin: Origin, pictures: Mapping[str, bytes]) -> None:
         """What is known only at the end: the regrets, the totals and the figures."""
-        feasible = {
-            name: best for name, best in run.comparators.items() if not run.results.comparators[name].violations
-        }
+        feasible = {name: run.comparators[name] for name in run.results.feasible_comparators}
         for name, trajectory in run.trajectories.items():
             regrets = {f"regret/{c}": (trajectory.costs - best.costs).cumsum(1) for c, best in feasible.items()}
             self.curves(name, regrets)

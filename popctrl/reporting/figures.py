@@ -139,12 +139,11 @@ def side_by_side(run: Run, panels: Sequence[Panel]) -> bytes:
 
 
 def run_figures(run: Run) -> dict[str, bytes]:
-    feasible = [name for name, best in run.results.comparators.items() if not best.violations]
     panels: dict[str, Sequence[Panel]] = {
         "cost": [cost_panel, cumulative_panel],
         "control": control_panels(run),
         "population": [partial(state_panel, name=name) for name in shown_states(run)],
-        "regret": [partial(regret_panel, comparator=name) for name in feasible],
+        "regret": [partial(regret_panel, comparator=name) for name in run.results.feasible_comparators],
         "ternary": [ternary_panel] * _hints(run).ternary,
     }
     return {name: side_by_side(run, each) for name, each in panels.items() if each}

@@ -73,10 +73,7 @@ def _measures(job: StoredJob) -> dict[str, dict[str, Figure]]:
     return {
         policy: {
             "total_cost": entry.total_cost,
-            **{
-                f"regret_{comparator}": None if entry.violations else value
-                for comparator, value in entry.regret.items()
-            },
+            **{f"regret_{comparator}": value for comparator, value in entry.fair_regret.items()},
             **({_BROKEN: len(entry.violations)} if entry.violations else {}),
             "seconds": entry.seconds,
         }

@@ -59,15 +59,12 @@ def simulate(
         _note_absent_shares(scenario)
         policy.reset(x)
     else:
-        for record, earlier in (
-            (run.states, resume.states),
-            (run.controls, resume.controls),
-            (run.costs, resume.costs),
-        ):
-            record[:, :done] = earlier
-        x = _happen(
-            scenario, policy, done - 1, *(part[:, -1].contiguous() for part in (resume.states, resume.controls))
-        )[0].next_state
+        run.states[:, :done] = resume.states
+        run.controls[:, :done] = resume.controls
+        run.costs[:, :done] = resume.costs
+        # `Scenario.state_after` works in torch, and may round differently from the unbroken run.
+        last_state, last_control = resume.states[:, -1].contiguous(), resume.controls[:, -1].contiguous()
+        x = _happen(scenario, policy, done - 1, last_state, last_control)[0].next_state
     is_held = partial(_is_held, scenario.limits.hold, policy.steps_replayed())
     for t in range(done, scenario.horizon):
         began = time.perf_counter()

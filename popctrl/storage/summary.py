@@ -62,6 +62,11 @@ class PolicyTotals(Totals):
     final: dict[str, float] = {}
     final_state: dict[str, Figure] = {}  # the mean x_{T+1}, where a cost or a limit depends on it
 
+    @property
+    def fair_regret(self) -> dict[str, Figure]:
+        """What a table shows: a policy that broke a limit has none."""
+        return dict.fromkeys(self.regret) if self.violations else self.regret
+
 
 class ComparatorTotals(Totals):
     spread: Figure
@@ -106,6 +111,11 @@ class Results(Struct, omit_defaults=True):
     comparators: dict[str, ComparatorTotals]
     figures: FigureHints | None = None
     advice: NextControl | None = None
+
+    @property
+    def feasible_comparators(self) -> list[str]:
+        """Those that keep the limits. Regret is drawn against no other."""
+        return [name for name, best in self.comparators.items() if not best.violations]
 
 
 class Estimates(Struct):
