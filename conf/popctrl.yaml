@@ -6,6 +6,7 @@ defaults:
   - policy: ${oc.select:'suggested_policy@dynamics',gpc_simplex}
   - cost: ${oc.select:'suggested_cost@dynamics',tracking}
   - disturbance: ${oc.select:'suggested_disturbance@dynamics',none}
+  - observation: full
   - dynamics: sir
   - experiment: null
   - override hydra/job_logging: none
@@ -47,6 +48,17 @@ data:
   decimal: null
   sheet: null
   growing: false
+  new: null
+  cumulative: null
+  where: null
+  pivot: null
+  weeks: null
+  until: null
+  period: null
+  step: null
+  unit: null
+  missing: null
+  join: null
 
 figures: true
 moving_average: 1

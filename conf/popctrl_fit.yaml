@@ -4,6 +4,6 @@ defaults:
 
 fit:
   parameters: null
-  likelihood: least_squares
+  likelihood: null  # null: negative_binomial for counts of new cases, and else least_squares
   initial_state: false
   bounds: null

@@ -30,8 +30,8 @@ from .data.advice import advise as advise
 from .data.fitting import Fit as Fit
 from .data.fitting import fit as fit
 from .data.observed import ObservedDisturbance as ObservedDisturbance
+from .data.reading import read_records as read_records
 from .data.records import Records as Records
-from .data.records import read_records as read_records
 from .disturbances.base import Disturbance as Disturbance
 from .disturbances.base import NoDisturbance as NoDisturbance
 from .disturbances.file import FileDisturbance as FileDisturbance
@@ -53,6 +53,7 @@ from .dynamics.replicator import RockPaperScissors as RockPaperScissors
 from .dynamics.selection import Selection as Selection
 from .dynamics.sir import SIR as SIR
 from .experiments.experiment import Experiment as Experiment
+from .observations.reports import Reports as Reports
 from .optimizers.gradient_descent import ProjectedGradientDescent as ProjectedGradientDescent
 from .optimizers.limits import Limits as Limits
 from .optimizers.mirror_descent import AdaptiveMirrorDescent as AdaptiveMirrorDescent

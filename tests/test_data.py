@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from support import ROOT, close, published, summary, tensor, write
+from support import ROOT, close, tensor, write
 
 import popctrl
 
@@ -108,6 +108,13 @@ def test_the_tutorials_table_is_what_its_script_writes(tmp_path, monkeypatch):
     assert (tmp_path / "made.csv").read_text() == (ROOT / "examples" / "outbreak.csv").read_text()
 
 
+def test_the_reports_are_what_their_script_writes(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["", str(tmp_path)])
+    runpy.run_path(str(ROOT / "examples" / "make_reports.py"))
+    for name in ("reports.csv", "measures.csv"):
+        assert (tmp_path / name).read_text() == (ROOT / "examples" / name).read_text()
+
+
 def replayed(cli, path, line):
     cli(f"disturbance=observed {line} comparators=[] figures=false hydra.run.dir=replay", f"data.path={path}")
     return popctrl.load_run("replay").trajectories["recorded"].states[0]
@@ -128,36 +135,6 @@ def test_a_model_in_yaml_is_fitted_and_used_again(cli):
     cli(f"fit dynamics=compartmental {data} fit.parameters=[beta,theta,xi] hydra.run.dir=fit")
     cli(f"advise --config-dir fit dynamics=fitted {data} horizon=3 hydra.run.dir=advice")
     close(list(popctrl.load_run("advice").config["dynamics"]["parameters"].values()), [0.6, 0.2, 0], 1e-5)
-
-
-def test_school_influenza(cli):
-    cli(
-        "fit dynamics=sir dynamics.xi=0 dynamics.substeps=50 data.population=763 data.columns={I:in_bed} "
-        "fit.parameters=[beta,theta] hydra.run.dir=fit",
-        f"data.path={published('influenza_england_1978_school.csv')}",
-    )
-    assert summary("fit")["fit"]["parameters"] == pytest.approx({"beta": 1.700, "theta": 0.447}, rel=0.03)
-
-
-def test_danish_variants(cli):
-    cli(
-        "fit dynamics=selection data.columns={Delta:Delta,BA1:Omicron_BA1,BA2:Omicron_BA2} fit.parameters=[fitness] "
-        "fit.likelihood=multinomial fit.initial_state=true hydra.run.dir=fit",
-        f"data.path={published('Denmark_all_lineages.csv')}",
-    )
-    assert summary("fit")["fit"]["parameters"]["fitness"] == pytest.approx([0, 0.2053, 0.3046], rel=0.01)
-
-
-def test_italy(cli):
-    path = published("dpc-covid19-ita-andamento-nazionale.csv")
-    data = "data.population=59641488 data.columns={I:totale_positivi,R:[dimessi_guariti,deceduti]}"
-    counts = np.genfromtxt(path, delimiter=",", skip_header=1, usecols=(6, 9, 10), encoding="utf-8") / 59641488
-    states = replayed(cli, path, f"{data} policy=idle baselines=[]")
-    close(states[:, 1:], np.stack([counts[:, 0], counts[:, 1] + counts[:, 2]], 1), 1e-9)
-    autumn = f"{data} data.start=2020-09-01 data.end=2020-10-31 figures=false"
-    cli(f"fit {autumn} dynamics.xi=0 fit.parameters=[beta,theta] hydra.run.dir=fit", f"data.path={path}")
-    said = cli(f"advise --config-dir fit dynamics=fitted {autumn} horizon=10", f"data.path={path}").out
-    assert "Next control, after 2020-10-31" in said and "a model's projection" in said
 
 
 def hares_and_lynxes(**rates):

@@ -6,6 +6,7 @@ import pytest
 from support import separately, write
 
 DATA = "data.path=counts.csv data.population=100 data.columns={I:ill}"
+FIT = f"fit {DATA} fit.parameters=[beta]"
 SEASON = "experiment=season"
 MISTAKES = {
     "horizon=0": "horizon",
@@ -120,6 +121,31 @@ MISTAKES = {
     f"fit {DATA} inputs.beta=0.3 fit.parameters=[beta]": "its own value counts for nothing",
     "model.bet=0.6": "model.bet",
     "data.path=counts.csv": "data.path",
+    f"{FIT} data.new={{Ill:ill}}": "data.new: 'Ill' is unknown",
+    f"{FIT} data.cumulative=ill": "data.cumulative",
+    f"{FIT} data.where=North": "data.where",
+    f"{FIT} data.where={{region:North}}": "no column 'region'",
+    f"{FIT} data.pivot={{names:t}}": "data.pivot",
+    f"{FIT} data.pivot={{name:t,values:ill}}": "data.pivot.name",
+    f"{FIT} data.weeks=cdc": "data.weeks",
+    f"{FIT} data.until=till": "no column 'till'",
+    f"{FIT} data.period=weekly": "data.period",
+    f"{FIT} data.step=0": "data.step",
+    f"{FIT} data.unit=people": "data.unit",
+    f"{FIT} data.missing={{a:1}}": "data.missing",
+    f"{FIT} data.join=other.csv": "data.join",
+    f"{FIT} data.join=[{{time:t}}]": "data.join.0.path",
+    f"{FIT} data.time=[t,ill,t,t]": "data.time",
+    f"{FIT} observation.reporting=30": "observation.reporting",
+    f"{FIT} observation.reporting={{R:0.5}}": "observation.reporting: 'R' is unknown",
+    f"{FIT} observation.delay=-1": "observation.delay",
+    f"{FIT} observation.delay=9": "unknowns need more than",
+    f"{FIT} observation.dispersion=much": "observation.dispersion",
+    f"{FIT} observation.lag=1": "observation.lag",
+    f"fit {DATA} fit.parameters=[dispersion] fit.likelihood=poisson": "fit.likelihood=negative_binomial",
+    f"{FIT} data.new={{I:ill}} fit.likelihood=multinomial": "fit.likelihood",
+    "fit dynamics=selection data.path=counts.csv data.new={s1:ill}": "go in data.columns",
+    "observation=reports": "observation",
     "fit fit.parameters=[beta]": "data.path",
     f"fit {DATA}": "fit.parameters",
     f"fit {DATA} fit.parameters=[gamma]": "fit.parameters",

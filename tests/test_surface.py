@@ -18,6 +18,10 @@ FROM_HINDSIGHT = {"scenario", "memory", "tau"}
 LEFT_OUT = {"scheduler", "by_group", "definitions"}
 # A config holds the keys that the first release did not have only where they are set.
 ADDED = "inputs={} limits.hold=2 limits.change={} limits.final={} limits.margin=0"
+ADDED += "".join(
+    f" data.{key}=1"
+    for key in ["new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"]
+)
 
 
 def signature(function):
@@ -56,7 +60,7 @@ def test_the_public_surface_is_the_listed_one():
 def test_config_keys_match_the_constructor(group, option):
     assert describe(CATALOG.options(group)[option])
     spec = CATALOG.load(group, option)
-    if option not in ("observed", "recorded"):  # these two are built from the table
+    if option not in ("observed", "recorded", "full"):  # two are built from the table, and the last builds nothing
         parameters = inspect.signature(getattr(popctrl, spec.pop("_target_").removeprefix("popctrl."))).parameters
         given = FILLED_IN | LEFT_OUT | (FROM_HINDSIGHT if group == "comparator" else set())
         assert set(parameters) - given <= set(spec) - {"_recursive_"} <= set(parameters)

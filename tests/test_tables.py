@@ -79,7 +79,6 @@ def test_workbook(tmp_path):
     ("content", "message"),
     [
         (CLEAN.replace("01-31", "01-30"), "row 3, column 'date'.*duplicate"),
-        (CLEAN.replace("02-01", "02-03"), "row 4, column 'date'.*uneven"),
         (CLEAN.replace("1500", "-4"), "row 3, column 'ill'.*negative"),
         (CLEAN.replace("2300", "9900"), "row 4, column 'guéris'.*above the population"),
         (CLEAN.replace("1500", "many"), "row 3, column 'ill'.*not a number"),

@@ -9,3 +9,4 @@ substeps: 1
 method: euler  # or rk4
 on_simplex: true  # false for counts and other quantities
 definitions: null
+inflows: null  # for counts of new cases; null: the positive terms of each derivative

@@ -12,7 +12,7 @@ from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import PopctrlError, SettingError, note, taking_notes, under
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, State
-from popctrl.dynamics.base import Dynamics, checked_state, idle_control, require_sound
+from popctrl.dynamics.base import Dynamics, arrivals, checked_state, idle_control, knows_arrivals, require_sound
 from popctrl.native.machine import SWITCH
 from popctrl.rollout.interface import solve
 from popctrl.rollout.problem import Problem
@@ -126,6 +126,22 @@ class _Checks:
         finite = self._slopes(self.edge_x, self.edge_u, weights[0].expand_as(self.edge_x)).isfinite().all(-1)
         self._require(finite, self.edge_x, self.edge_u, lambda k: "the gradient is not finite")
 
+    def arrivals(self) -> None:
+        x, u = self.x if self.f.on_simplex else self.x.abs(), self.u
+        entered = arrivals(self.f, x.clone(), u.clone())
+        if not isinstance(entered, Tensor) or entered.shape != x.shape:
+            raise PopctrlError(f"for x of shape {tuple(x.shape)}, it must give a tensor of that shape")
+        gain = self.f(x, u) - x
+        self._require(
+            (entered >= gain.clamp(min=0) - 1e-10).all(-1),
+            x,
+            u,
+            lambda k: (
+                f"it gives {tensors.describe(entered[k], self.f.state_names)}. Each must be at least 0, and at "
+                f"least what the state gains: {tensors.describe(gain[k], self.f.state_names)}"
+            ),
+        )
+
     def rollout(self) -> str:
         """Says which method the model gets, if that agrees with the loop in value and gradient."""
         controls = self.f.control_set.sample([len(self.x), _STEPS], self.rng)
@@ -165,6 +181,7 @@ def run_checks(dynamics: Dynamics, seed: int = 0, rebuild: Rebuild | None = None
         checks.batching,
         checks.determinism,
         checks.gradients,
+        *[checks.arrivals] * (knows_arrivals(dynamics) and not type(dynamics).__module__.startswith("popctrl.")),
         checks.rollout,
     ):
         try:
@@ -181,7 +198,7 @@ def run_checks(dynamics: Dynamics, seed: int = 0, rebuild: Rebuild | None = None
 
 
 def check_dynamics(dynamics: Dynamics, seed: int = 0) -> None:
-    """Check a model in float64: mass, positivity at the corners, batching, determinism, gradients and the rollout.
+    """Check a model in float64: mass, positivity, batching, determinism, gradients, any arrivals, and the rollout.
 
     Raises:
         PopctrlError: naming each check that fails, with an input on which it does.

@@ -14,6 +14,7 @@ from popctrl.config.components import (
     build_model,
     build_policy,
     build_records,
+    build_reports,
     component,
     dynamics_from,
     dynamics_spec,
@@ -21,10 +22,10 @@ from popctrl.config.components import (
 from popctrl.config.settings import Settings, Spec
 from popctrl.core import validate
 from popctrl.core.components import class_of
-from popctrl.core.errors import SettingError, under
+from popctrl.core.errors import SettingError, note, under
 from popctrl.core.randomness import seeded
 from popctrl.costs.base import Cost, parameters_read_by
-from popctrl.data.fitting import fit
+from popctrl.data.fitting import fit, usual_likelihood
 from popctrl.data.observed import ObservedDisturbance
 from popctrl.data.records import Records
 from popctrl.disturbances.base import Disturbance
@@ -52,6 +53,10 @@ def _records_to_replay(settings: Settings, dynamics: Dynamics) -> Records | None
                 "data.path",
                 "nothing reads it here. Add disturbance=observed, or use `popctrl fit` or `popctrl advise`.",
             )
+        if "_target_" in validate.mapping("observation", settings.observation):
+            raise SettingError("observation", "reports describe a table, and none is read. Set observation=full.")
+        if build_reports(settings).in_words():
+            note("observation.reporting and .delay describe a table. None is read here: policies see the whole state.")
         return None
     records = build_records(settings, dynamics)
     rows = len(records.times)
@@ -64,7 +69,8 @@ def _records_to_replay(settings: Settings, dynamics: Dynamics) -> Records | None
 
 def _scenario(settings: Settings, dynamics: Dynamics, records: Records | None) -> Scenario:
     horizon = validate.integer("horizon", settings.horizon or (None if records is None else len(records.times)))
-    table = {} if records is None else {"records": records, "growing": settings.data.growing}
+    table = {"records": records, "growing": settings.data.growing, "observation": build_reports(settings)}
+    table = {} if records is None else table
     spec, seed = settings.disturbance, settings.seed
     shocks = component("disturbance", spec, Disturbance, seed, "shocks", dynamics=dynamics, horizon=horizon, **table)
     cost, limits = _cost(settings, dynamics, horizon), build_limits(settings, dynamics)
@@ -130,12 +136,17 @@ def _run(settings: Settings, job: Job) -> Work:
 def _fit(settings: Settings, job: Job) -> Work:
     dynamics, wanted = build_dynamics(settings), settings.fit
     records = build_records(settings, dynamics)
+    reports, names = build_reports(settings), [] if wanted.parameters is None else wanted.parameters
+    with under("fit"):
+        validate.names("parameters", names, 0 if wanted.initial_state else 1)
+    likelihood = wanted.likelihood or usual_likelihood(dynamics, records, reports, names)
     estimate = partial(
         fit,
         dynamics,
         records,
-        [] if wanted.parameters is None else wanted.parameters,
-        likelihood=wanted.likelihood,
+        names,
+        likelihood=likelihood,
+        observation=reports,
         initial_state=settings.initial_state,
         fit_initial_state=wanted.initial_state,
         bounds=wanted.bounds,
@@ -149,7 +160,7 @@ def _fit(settings: Settings, job: Job) -> Work:
         seed=settings.seed,
         suggested_cost=cost if (BUILT_IN / "cost" / f"{cost}.yaml").exists() else None,
     )
-    return Fitter(job, estimate, records, wanted.likelihood, recipe, settings.options.figures)
+    return Fitter(job, estimate, records, likelihood, recipe, settings.options.figures)
 
 
 def _advise(settings: Settings, job: Job) -> Work:
@@ -165,8 +176,8 @@ def _advise(settings: Settings, job: Job) -> Work:
     policy = build_policy(settings, name, dynamics, steps, limits)
     require_hard_limits(name, policy, limits, steps)
     note_unmet_limits(name, policy, limits, steps)
-    growing, figures = settings.data.growing, settings.options.figures
-    return Adviser(job, dynamics, records, cost, policy, limits, horizon, growing, settings.seed, figures)
+    reports, growing, figures = build_reports(settings), settings.data.growing, settings.options.figures
+    return Adviser(job, dynamics, records, reports, cost, policy, limits, horizon, growing, settings.seed, figures)
 
 
 _KINDS: dict[str, Callable[[Settings, Job], Work]] = {"run": _run, "fit": _fit, "advise": _advise}

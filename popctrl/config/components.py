@@ -11,12 +11,15 @@ from torch.optim import Optimizer
 from popctrl.config.settings import Settings, Spec
 from popctrl.core import validate
 from popctrl.core.components import build, class_of, deferred
-from popctrl.core.errors import PopctrlError, under
+from popctrl.core.errors import PopctrlError, note, taking_notes, under
 from popctrl.core.randomness import seeded
-from popctrl.data.records import Records, read_records
+from popctrl.data.reading import read_records
+from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, require_sound
+from popctrl.dynamics.fitted import Memory, remember
 from popctrl.dynamics.inputs import with_inputs
 from popctrl.dynamics.selection import Selection
+from popctrl.observations.reports import Reports
 from popctrl.optimizers.limits import Limits
 from popctrl.policies.base import Policy
 from popctrl.policies.fixed import ReplayPolicy
@@ -62,7 +65,9 @@ def dynamics_from(
 
 
 def build_dynamics(settings: Settings) -> Dynamics:
-    return dynamics_from(dynamics_spec(settings), settings.seed, settings.horizon, settings.inputs)
+    dynamics = dynamics_from(dynamics_spec(settings), settings.seed, settings.horizon, settings.inputs)
+    remember(dynamics, Memory(settings.fitted_step, settings.fitted_start))
+    return dynamics
 
 
 def _merged(base: Any, changes: Any) -> Any:
@@ -78,10 +83,22 @@ def build_model(settings: Settings) -> Dynamics:
 
 
 def build_records(settings: Settings, dynamics: Dynamics) -> Records:
-    with under("data"):
-        return read_records(
-            dynamics, **{key: value for key, value in asdict(settings.data).items() if key != "growing"}
-        )
+    """What was read is noted first, and then what the reader had to say about it."""
+    options, said = {key: value for key, value in asdict(settings.data).items() if key != "growing"}, list[str]()
+    try:
+        with under("data"), taking_notes(said):
+            records = read_records(dynamics, **options)
+        said.insert(0, f"{records.account} {build_reports(settings).in_words()}".rstrip())
+    finally:
+        for text in said:
+            note(text)
+    return records
+
+
+def build_reports(settings: Settings) -> Reports:
+    """How a table's counts came about. `observation=full` takes the same settings for that."""
+    spec = {"_target_": "popctrl.Reports"} | validate.mapping("observation", settings.observation)
+    return component("observation", spec, Reports, settings.seed, "observation")
 
 
 def build_limits(settings: Settings, dynamics: Dynamics) -> Limits:

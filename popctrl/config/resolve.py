@@ -17,6 +17,7 @@ from popctrl.config.settings import KEYS, LOOKED_UP, NEEDED, SECTIONS, require_k
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
 from popctrl.storage.configs import Document, input_files, leaves
+from popctrl.storage.fitted import STEP_GROUP
 from popctrl.storage.summary import Origin
 
 # Which baselines suit is known only once the model is built, so the usual ones all come along.
@@ -44,7 +45,11 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
     document = _plain(own, composed)
     require_keys(document, [*KEYS, *of_verb, *LOOKED_UP], [*NEEDED, *of_verb])
     document |= {key: asdict(section(key, document[key])) for key in SECTIONS if key in document}
-    document = without_added_defaults(document)
+    document = without_added_defaults(document | {"observation": document.get("observation") or None})
+    if of_verb and document["fit"]["likelihood"] is None and not _may_count_arrivals(document):
+        document["fit"]["likelihood"] = "least_squares"  # spelt out, as the fingerprints of stored fits have it
+    if step := hydra.runtime.choices.get(f"{STEP_GROUP}@dynamics"):
+        document["fitted_step"] = str(step)
     policy = hydra.runtime.choices.get("policy") or document.get("policy_name", "policy")
     document["policy_name"] = str(policy).rpartition("/")[2]
     others = _looked_up(document, invocation.catalog)
@@ -52,6 +57,12 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
     for _, owner, place in input_files(document, Path(hydra.runtime.cwd)):
         owner[place] = str(Path(hydra.runtime.cwd, Path(owner[place]).expanduser()).resolve())
     return invocation.origin(hydra, [*_linked(OmegaConf.to_container(own)), *_linked(others)]), document
+
+
+def _may_count_arrivals(document: Document) -> bool:
+    named = document["fit"]["parameters"]
+    has_dispersion = "observation" in document or (isinstance(named, list) and "dispersion" in named)
+    return has_dispersion or any(key in document["data"] for key in ("new", "cumulative", "join"))
 
 
 def _plain(node: DictConfig, composed: DictConfig) -> Document:

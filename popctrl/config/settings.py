@@ -41,26 +41,37 @@ class DataSettings:
     columns: Mapping[str, str | list[str]] | None = None
     population: float | str | None = None
     controls: Mapping[str, str] | None = None
-    time: str | None = None
+    time: str | list[str] | None = None
     start: str | float | None = None
     end: str | float | None = None
     day_first: bool | None = None
     decimal: str | None = None
     sheet: str | None = None
     growing: bool = False
+    new: Mapping[str, str | list[str]] | None = None
+    cumulative: Mapping[str, str | list[str]] | None = None
+    where: Mapping[str, Any] | None = None
+    pivot: Mapping[str, str] | None = None
+    weeks: str | None = None
+    until: str | None = None
+    period: str | None = None
+    step: str | float | None = None
+    unit: str | None = None
+    missing: list[str] | None = None
+    join: list[Mapping[str, Any]] | Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True)
 class FitSettings:
     parameters: list[str] | None = None
-    likelihood: str = "least_squares"
+    likelihood: str | None = None
     initial_state: bool = False
     bounds: Mapping[str, list[float]] | None = None
 
 
 SECTIONS = {"hindsight": HindsightSettings, "limits": LimitSettings, "data": DataSettings, "fit": FitSettings}
-# What `resolve` adds to the composed config, so that a stored one needs no config folder.
-LOOKED_UP = ("policy_name", "baseline_configs", "comparator_configs")
+# What `resolve` or a fitted model adds to the config, so that a stored one needs no config folder.
+LOOKED_UP = ("policy_name", "baseline_configs", "comparator_configs", "fitted_step", "fitted_start")
 
 
 @dataclass(frozen=True)
@@ -88,6 +99,9 @@ class Settings:
     comparator_configs: dict[str, Spec] = field(default_factory=dict)
     fit: FitSettings = FitSettings()
     inputs: Mapping[str, Any] | None = None
+    observation: Spec | None = None
+    fitted_step: str | None = None
+    fitted_start: list[float] | None = None
 
     def __post_init__(self) -> None:
         validate.integer("seed", self.seed, 0)
@@ -109,7 +123,11 @@ def _names(cls: type) -> list[str]:
 # The keys at the top of every config. That of a fit has `fit` too.
 KEYS = (*(key for key in _names(Settings) if key not in ("options", "fit", *LOOKED_UP)), *_names(Options))
 # The keys that the first release did not have, by section. A stored config has them only where they are set.
-_ADDED: dict[str | None, Sequence[str]] = {None: ["inputs"], "limits": ["hold", "change", "final", "margin"]}
+_ADDED: dict[str | None, Sequence[str]] = {
+    None: ["inputs", "observation"],
+    "limits": ["hold", "change", "final", "margin"],
+    "data": ["new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"],
+}
 NEEDED = tuple(key for key in KEYS if key not in _ADDED[None])
 
 

@@ -6,6 +6,9 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+MISFIT = "Warning: the curve misses the data"  # how the note begins that a report puts first
+_HANDED = ("horizon", "limits", "data", "inputs", "optimizer", "observation")
+
 
 class PopctrlError(ValueError):
     """Input that popctrl cannot work with. The message names the cause and the fix."""
@@ -56,7 +59,7 @@ def under(parent: str) -> Iterator[None]:
         yield
     except SettingError as error:
         # A component that objects to what it was handed names that key, which is not its own.
-        handed = error.key.split(".")[0] in ("horizon", "limits", "data", "inputs", "optimizer", parent)
+        handed = error.key.split(".")[0] in (*_HANDED, parent) or error.key.startswith("dynamics.")
         raise SettingError(error.key if handed else f"{parent}.{error.key}", error.problem) from None
     except PopctrlError as error:
         raise SettingError(parent, str(error)) from None

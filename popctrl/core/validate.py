@@ -12,7 +12,7 @@ from popctrl.core.errors import SettingError, suggest
 MAX_HORIZON = 10_000_000
 MAX_REPLICATES = 100_000
 MAX_DIMENSION = 2_000
-MAX_FILE_BYTES = 100 * 2**20
+MAX_FILE_BYTES = 200 * 2**20
 MAX_MEMORY_BYTES = 8 * 2**30
 
 

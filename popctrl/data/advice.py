@@ -14,6 +14,7 @@ from popctrl.costs.closing import Closing
 from popctrl.data.observed import ObservedDisturbance
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
+from popctrl.observations.reports import Reports
 from popctrl.optimizers.limits import Limits
 from popctrl.policies.base import Policy
 from popctrl.policies.fixed import ConstantPolicy, ReplayPolicy
@@ -50,6 +51,7 @@ def advise(
     growing: bool = False,
     seed: int = 0,
     observers: Sequence[Observer] = (),
+    observation: Reports | None = None,
 ) -> Advice:
     """Let a policy watch the record, with the controls that were really applied, then run on for `horizon` steps.
 
@@ -59,7 +61,7 @@ def advise(
     """
     past = len(records.times) - 1
     steps = past + validate.integer("horizon", horizon)
-    shocks = ObservedDisturbance(dynamics, records, growing)
+    shocks = ObservedDisturbance(dynamics, records, growing, observation)
     scenario = Scenario(
         dynamics, cost, steps, initial_state=shocks.states[0], disturbance=shocks, seed=seed, limits=limits
     )

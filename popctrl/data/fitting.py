@@ -1,7 +1,7 @@
-"""Estimating a model's parameters from records, by autograd through the rollout."""
+"""Estimating a model's parameters from records."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -9,27 +9,44 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
-from popctrl.core.autograd import recording, tall_jacobian
 from popctrl.core.errors import SettingError, note
-from popctrl.core.randomness import stream
 from popctrl.core.shapes import VectorLike
-from popctrl.data.likelihoods import ASSUMPTIONS, Likelihood
+from popctrl.data.cells import Cells
+from popctrl.data.likelihoods import (
+    ASSUMPTIONS,
+    LEAST_MEAN,
+    LEAST_SQUARES,
+    MULTINOMIAL,
+    NEGATIVE_BINOMIAL,
+    Likelihood,
+    Slopes,
+    require_likelihood,
+)
 from popctrl.data.records import Records
-from popctrl.data.unknowns import INITIAL_STATE, Unknown, Unknowns, Vector
-from popctrl.dynamics.base import Dynamics, checked_state, is_state
+from popctrl.data.search import Point, Progress, Search, with_jacobian
+from popctrl.data.starts import choose_start
+from popctrl.data.uncertainty import Uncertainty, assess
+from popctrl.data.unknowns import DISPERSION, INITIAL_STATE, Unknowns, report_settings
+from popctrl.dynamics.base import Dynamics, checked_state
+from popctrl.dynamics.fitted import Memory, remember, require_step
 from popctrl.dynamics.inputs import require_courses, unused_parameters
-from popctrl.rollout.sensitivity import linearised
+from popctrl.observations.reports import Reports
 
-_CANDIDATES = 24  # starting points that are scored; the best few are refined
-_REFINED = 2
+_FIRST_DISPERSION = 0.1  # large enough that the search begins on a logarithmic scale
+_MANY_EARLY = 0.25  # counts that a delay leaves out, for each that is fitted
 
 
 @dataclass(frozen=True)
 class Fit:
     """A fitted model. A standard error is infinite where the data cannot identify the parameter.
 
-    `expected` is in the units of the table. `dispersion` is the residual variance for least
-    squares; for the other likelihoods it is Pearson's, which is near 1 if they hold.
+    Attributes:
+        expected, expected_arrivals: what the model predicts for the records' levels and arrivals, in their unit.
+        dispersion: the residual variance for least squares. For the other likelihoods it is Pearson's, which is
+            near 1 if they hold.
+        observation: the reports, with whatever was fitted of them.
+        intervals: each parameter's 95% interval, along a last axis. None if the curve misses the data.
+        misfit: where it does, in words.
     """
 
     dynamics: Dynamics
@@ -41,36 +58,10 @@ class Fit:
     dispersion: float
     converged: bool
     assumptions: str
-
-
-class _Objective:
-    def __init__(self, unknowns: Unknowns, likelihood: Likelihood, first: Tensor) -> None:
-        self.unknowns, self.likelihood, self.first = unknowns, likelihood, first
-
-    def states(self, vector: Vector) -> Float[Tensor, "rows d"]:
-        fitted = self.unknowns.install(vector)
-        controls = self.likelihood.records.controls[:-1]
-        return linearised(self.unknowns.dynamics, self.first if fitted is None else fitted, controls)
-
-    def cells(self, vector: Vector) -> Float[Tensor, " cells"]:
-        states = self.states(vector)
-        cells = self.likelihood.expected(states)[self.likelihood.used]
-        return cells if is_state(self.unknowns.dynamics, states).all() else cells * torch.nan
-
-    @torch.no_grad()
-    def residuals(self, point: np.ndarray) -> np.ndarray:
-        return self.likelihood.residuals(self.cells(torch.from_numpy(point)).numpy())[0]
-
-    def jacobian(self, point: np.ndarray) -> np.ndarray:
-        cells, slopes = _with_jacobian(self.cells, point)
-        return self.likelihood.residuals(cells)[1][:, None] * slopes
-
-
-@recording()
-def _with_jacobian(function: Callable[[Vector], Tensor], point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    vector = torch.tensor(point, requires_grad=True)
-    values = function(vector)
-    return values.detach().numpy(), tall_jacobian(values, [vector]).nan_to_num(0, 0, 0).numpy()
+    expected_arrivals: Float[Tensor, "rows k"] | None = None
+    observation: Reports | None = None
+    intervals: dict[str, Tensor] | None = None
+    misfit: str | None = None
 
 
 def fit(
@@ -83,135 +74,170 @@ def fit(
     fit_initial_state: bool = False,
     bounds: Mapping[str, Sequence[float]] | None = None,
     seed: int = 0,
+    observation: Reports | None = None,
+    progress: Progress | None = None,
 ) -> Fit:
     """Estimate the named attributes of `dynamics`, which is left as it was. Doubts are raised as `PopctrlWarning`s.
 
-    The model runs without shocks from `initial_state`, by default the first row, under the recorded
-    controls. `likelihood` is "least_squares", "poisson" or "multinomial". Each parameter stays
-    within the model's `parameter_ranges`, and within `bounds`.
-    """
-    from scipy.optimize import least_squares
+    The model runs without shocks, under the recorded controls, from `initial_state`. That is by default the first
+    row, and what the first row cannot tell is estimated. Each parameter stays within the model's
+    `parameter_ranges`, and within `bounds`.
 
+    Args:
+        parameters: may also name "reporting", "delay" and "dispersion", which belong to the `observation`.
+        likelihood: "least_squares", "poisson", "multinomial", or "negative_binomial", which suits new cases.
+            Its dispersion is estimated, unless the `observation` gives one.
+        progress: is called with what is being done, how much of that is done, and the most that there may be.
+    """
+    reports = Reports() if observation is None else observation
+    _require_fitting(dynamics, records, reports, likelihood)
+    names, is_free = validate.names("parameters", parameters, 0), validate.flag("initial_state", fit_initial_state)
+    settings = report_settings(dynamics, names)
+    fits_dispersion = _fits_dispersion(likelihood, reports, DISPERSION in settings)
+    given = None if initial_state is None else checked_state(dynamics, "initial_state", initial_state)
+    is_exact = reports.is_plain and not settings and likelihood != NEGATIVE_BINOMIAL
+    start = choose_start(dynamics, records, reports, given, is_free, is_exact)
+    dispersion = (reports.dispersion or _FIRST_DISPERSION) * (likelihood == NEGATIVE_BINOMIAL)
+    search = Search(
+        Unknowns(dynamics, records, reports, names, bounds, start.unknown),
+        start,
+        Cells(dynamics, records, reports, likelihood == MULTINOMIAL, start.is_the_first_row),
+        Likelihood(likelihood, dispersion),
+        progress or (lambda what, done, total: None),
+    )
+    point, converged = search(validate.integer("seed", seed, 0), fits_dispersion)
+    return _summarise(dynamics, search, point, converged, fits_dispersion)
+
+
+def usual_likelihood(dynamics: Dynamics, records: Records, reports: Reports, parameters: Sequence[str] = ()) -> str:
+    has_dispersion = reports.dispersion > 0 or DISPERSION in report_settings(dynamics, parameters)
+    return NEGATIVE_BINOMIAL if records.are_counts and (records.arriving or has_dispersion) else LEAST_SQUARES
+
+
+def _require_fitting(dynamics: Dynamics, records: Records, reports: Reports, likelihood: str) -> None:
+    require_step(dynamics, records.step)
     require_courses(dynamics, max(1, len(records.times) - 1))
+    require_likelihood(likelihood, records)
+    reports.require_names(records.counted(dynamics))
     if unused := unused_parameters(dynamics):
         note(f"Neither the model nor an input uses the parameter(s) {', '.join(unused)}. Check the spelling.")
-    free_start = validate.flag("initial_state", fit_initial_state)
-    first = (
-        records.start(dynamics) if initial_state is None else checked_state(dynamics, "initial_state", initial_state)
-    )
-    if initial_state is None and records.values[0].isnan().sum() > dynamics.on_simplex:
-        note(
-            f"The first row does not give every state; the start is taken as "
-            f"{tensors.describe(first, dynamics.state_names)}."
-        )
-    unknowns = Unknowns(dynamics, parameters, bounds, Unknown.of_start(first, records) if free_start else None)
-    model = Likelihood(likelihood, records, skip_first_row=initial_state is None and not free_start)
-    if model.independent_cells <= len(unknowns.start):
-        raise SettingError(
-            "parameters",
-            f"{len(unknowns.start)} unknowns need more than the table's {model.independent_cells} observations.",
-        )
-    objective = _Objective(unknowns, model, first)
-    limits = (unknowns.low.numpy(), unknowns.high.numpy())
-    tolerances = {"ftol": 1e-12, "xtol": 1e-12, "gtol": None}
-    with np.errstate(all="ignore"):
-        results = [
-            least_squares(
-                objective.residuals, start, objective.jacobian, limits, x_scale="jac", max_nfev=200, **tolerances
-            )
-            for start in _starts(objective, validate.integer("seed", seed, 0))
-        ]
-    best = min(results, key=lambda result: result.cost)
-    if not best.success:
-        note("Warning: the fit did not converge. Give better starting values, or fit fewer parameters.")
-    return _summarise(dynamics, objective, best.x, bool(best.success), free_start)
+    if likelihood == LEAST_SQUARES and records.arrivals is not None and records.are_counts:
+        note("Least squares heeds the largest counts alone. For new cases, negative_binomial is the usual likelihood.")
 
 
-def _starts(objective: _Objective, seed: int) -> list[np.ndarray]:
-    """The model's own values, and the best of some that are several times larger or smaller."""
-    unknowns, rng = objective.unknowns, stream(seed, "fit")
-    given, low, high = unknowns.start.numpy(), unknowns.low.numpy(), unknowns.high.numpy()
-    logits = np.array([unknowns.parts[name].stochastic for name in unknowns.owners])
-    draws = rng.normal(size=(_CANDIDATES, len(given)))
-    others = np.where(logits, given + draws, np.where(given == 0, draws / 10, given * np.exp(1.5 * draws)))
-    # A start on a bound leaves the trust region no room.
-    margin = 1e-3 * np.minimum(high - low, np.where(given == 0, 1, abs(given)))
-    points = np.clip([given, *others], low + margin, high - margin)
-    scores = np.array([np.square(objective.residuals(point)).sum() for point in points])
-    order = [0, *(1 + np.argsort(scores[1:]))[:_REFINED]]
-    usable = [points[k] for k in order if np.isfinite(scores[k])]
-    if not usable:
-        failure = "leaves the simplex" if unknowns.dynamics.on_simplex else "is not finite"
-        raise SettingError("parameters", f"the model {failure} at every starting value. Try `popctrl check`.")
-    return usable
+def _fits_dispersion(likelihood: str, reports: Reports, is_named: bool) -> bool:
+    if likelihood == NEGATIVE_BINOMIAL:
+        return is_named or not reports.dispersion
+    if is_named:
+        raise SettingError("likelihood", f"{likelihood} has no dispersion. Set fit.likelihood=negative_binomial.")
+    if reports.dispersion:
+        note(f"observation.dispersion is not used, as the likelihood is {likelihood} and not negative_binomial.")
+    return False
 
 
-def _summarise(dynamics: Dynamics, objective: _Objective, point: np.ndarray, converged: bool, free_start: bool) -> Fit:
-    unknowns, model, vector = objective.unknowns, objective.likelihood, torch.from_numpy(point)
-    cells, slopes = _with_jacobian(objective.cells, point)
-    variance = model.residuals(cells)[2]
-    if model.name != "least_squares" and ((cells <= 1e-99) & (model.observed > 0)).any():
+def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool, fits_dispersion: bool) -> Fit:
+    unknowns, cells, likelihood, vector = search.unknowns, search.cells, search.likelihood, torch.from_numpy(point)
+    expected, slopes = with_jacobian(search.expected, point)
+    if likelihood.name != LEAST_SQUARES and ((expected <= 10 * LEAST_MEAN) & (cells.observed > 0)).any():
         raise SettingError(
             "initial_state",
             "the model gives 0 where the table has a count: a zero share stays zero. Set fit.initial_state=true.",
         )
-    dispersion = float((np.square(cells - model.observed) / variance).sum() / (model.independent_cells - len(point)))
-    root, blind = _covariance_root(slopes / np.sqrt(variance)[:, None])
-    if model.name == "least_squares":
-        root = root * dispersion**0.5
-    elif dispersion > 2:
-        note(
-            f"Warning: the counts vary {dispersion:.3g} times as much as a {model.name} model allows. "
-            f"Multiply the standard errors by {dispersion**0.5:.2g} to allow for that."
-        )
-    values = {name: value.detach() for name, value in unknowns.values(vector).items() if name != INITIAL_STATE}
-    errors = {}
-    for name, value in values.items():
-        mine = np.array([owner == name for owner in unknowns.owners])
-        chain = _with_jacobian(lambda v, name=name: unknowns.values(v)[name].flatten(), point)[1]  # type: ignore[misc]
-        error = np.where(abs(chain) @ blind > 0, np.inf, np.linalg.norm(chain @ root, axis=1))
-        errors[name] = torch.from_numpy(error).reshape(value.shape)
-        _warn(name, value, errors[name], slopes[:, mine], _on_bound(unknowns, point)[mine])
+    uncertainty = assess(cells, likelihood, expected, slopes, fits_dispersion)
+    if not converged:
+        note("Warning: the fit did not converge. Give better starting values, or fit fewer parameters.")
+    _note_early_counts(cells)
     with torch.no_grad():
-        states = objective.states(vector)
-    expected = model.expected(states)[:, :-1]
-    start = "" if free_start else "; the initial state is exact"
+        course, table = search.course_and_table(vector)
+    states, table = course[:, : cells.size], table.masked_fill(cells.early, torch.nan)
+    values, errors, intervals = _estimates(dynamics, unknowns, point, uncertainty, slopes, states)
+    reports = unknowns.fitted_reports(vector)
+    if fits_dispersion:
+        reports = replace(reports, dispersion=likelihood.dispersion)
+    if fits_dispersion and report_settings(dynamics, [DISPERSION]):
+        value, error = torch.tensor([likelihood.dispersion, search.dispersion_error], dtype=torch.float64)
+        values[DISPERSION], errors[DISPERSION] = value, error
+        intervals[DISPERSION] = _positive_interval(value, uncertainty.reach * error)
+    model = unknowns.fitted(dynamics, vector)
+    remember(model, Memory(cells.records.step, None if cells.seen.any() else states[0].tolist()))
+    gaps = (table - cells.table)[:, torch.arange(table.shape[1]) != cells.size]
+    start = "; the initial state is exact" * (INITIAL_STATE not in unknowns.parts)
     return Fit(
-        unknowns.fitted(dynamics, vector),
+        model,
         values,
         errors,
         states,
-        expected,
-        float((expected - model.records.values).square().nanmean().sqrt()),
-        dispersion,
+        table[:, : cells.size],
+        float(gaps.square().nanmean().sqrt()),
+        uncertainty.dispersion,
         converged,
-        f"Standard errors assume that the model is right and has no shocks; {ASSUMPTIONS[model.name]}{start}; "
+        f"Standard errors assume that the model is right and has no shocks; {_assumed(search)}{start}; "
         "and the sample is large.",
+        table[:, cells.size + 1 :] if cells.records.arriving else None,
+        reports,
+        None if uncertainty.misfit else intervals,
+        uncertainty.misfit,
     )
 
 
-def _covariance_root(weighted: Float[np.ndarray, "cells unknowns"]) -> tuple[np.ndarray, np.ndarray]:
-    """R with R R^T the inverse of the Fisher information, and which unknowns the data leave free."""
-    norms = np.linalg.norm(weighted, axis=0)
-    norms[norms == 0] = 1
-    _, strengths, directions = np.linalg.svd(weighted / norms, full_matrices=False)
-    felt = strengths > 1e-7
-    return (directions[felt] / strengths[felt, None] / norms).T, np.linalg.norm(directions[~felt], axis=0) > 1e-3
+def _note_early_counts(cells: Cells) -> None:
+    early = int(cells.early.sum())
+    text = f"delay, the first {early} count(s) report on the time before the start, and are not fitted."
+    if early > _MANY_EARLY * len(cells.observed):
+        note(f"Warning: with the {text} If the delay is estimated, keep it to what is plausible with fit.bounds.")
+    elif early:
+        note(f"With the {text}")
 
 
-def _on_bound(unknowns: Unknowns, point: np.ndarray) -> np.ndarray:
-    return np.isclose(point, unknowns.low.numpy(), atol=1e-10) | np.isclose(point, unknowns.high.numpy(), atol=1e-10)
+def _assumed(search: Search) -> str:
+    if search.likelihood.name == LEAST_SQUARES and search.cells.records.arriving:
+        return "errors are independent"
+    return ASSUMPTIONS[search.likelihood.name]
 
 
-def _warn(name: str, value: Tensor, error: Tensor, slopes: np.ndarray, on_bound: np.ndarray) -> None:
-    if not slopes.any():
-        note(
-            f"Warning: the data cannot identify {name}: nothing that was observed depends on it. "
-            f"If it should, have forward() read self.{name} itself, not a value worked out from it earlier."
-        )
-    elif error.isinf().any():
-        note(f"Warning: the data cannot identify {name}: other values fit as well. Fix one, or observe more states.")
-    elif on_bound.any():
-        note(f"Warning: {name} ended on a bound of its range, so its standard error does not hold.")
-    elif (error > value.abs()).any():
-        note(f"Warning: the data barely identify {name}: its standard error is larger than the estimate.")
+def _positive_interval(value: Tensor, reach: Tensor) -> Tensor:
+    """Even on a logarithmic scale, unless it comes near 0."""
+    if reach < value:
+        return torch.stack([value * (-reach / value).exp(), value * (reach / value).exp()])
+    return torch.stack([0 * value, value + reach])
+
+
+def _estimates(
+    dynamics: Dynamics, unknowns: Unknowns, point: Point, uncertainty: Uncertainty, slopes: Slopes, states: Tensor
+) -> tuple[dict[str, Tensor], dict[str, Tensor], dict[str, Tensor]]:
+    """The values, their standard errors and their intervals, which stay within each parameter's range."""
+    values = {name: value.detach() for name, value in unknowns.values(torch.from_numpy(point)).items()}
+    values.pop(INITIAL_STATE, None)
+    errors, intervals = {}, {}
+    at_a_bound = np.isclose(point, unknowns.low.numpy(), atol=1e-10) | np.isclose(
+        point, unknowns.high.numpy(), atol=1e-10
+    )
+    for name, value in values.items():
+        part, mine = unknowns.parts[name], np.array(unknowns.owners) == name
+        chain = with_jacobian(lambda v, name=name: unknowns.values(v)[name].flatten(), point)[1]  # type: ignore[misc]
+        errors[name] = torch.from_numpy(uncertainty.standard_errors(chain)).reshape(value.shape)
+        low, high = (value * 0, value * 0 + 1) if part.stochastic else (part.low, part.high)
+        ends = [(value + side * uncertainty.reach * errors[name]).clamp(low, high) for side in (-1, 1)]
+        intervals[name] = torch.stack(ends, -1)
+        if not slopes[:, mine].any():
+            note(f"Warning: the data cannot identify {name}: {_why_unfelt(dynamics, name, states)}")
+        elif errors[name].isinf().any():
+            note(
+                f"Warning: the data cannot identify {name}: other values fit as well. Fix one, or observe more states."
+            )
+        elif at_a_bound[mine].any():
+            note(f"Warning: {name} ended on a bound of its range, so its standard error does not hold.")
+        elif (errors[name] > value.abs()).any():
+            note(f"Warning: the data barely identify {name}: its standard error is larger than the estimate.")
+    return values, errors, intervals
+
+
+def _why_unfelt(dynamics: Dynamics, name: str, states: Float[Tensor, "rows d"]) -> str:
+    reason = "nothing that was observed depends on it."
+    empty = [state for state, course in zip(dynamics.state_names, states.T, strict=True) if not course.any()]
+    if empty:
+        start = tensors.describe(states[0], dynamics.state_names)
+        return f"{reason} From the start ({start}), {', '.join(empty[:4])} stays empty. Set fit.initial_state=true."
+    if type(dynamics).__module__.startswith("popctrl.") or report_settings(dynamics, [name]):
+        return reason
+    return f"{reason} If it should, have forward() read self.{name} itself, not a value worked out from it earlier."

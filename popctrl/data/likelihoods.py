@@ -1,67 +1,91 @@
 """Each likelihood as residuals whose sum of squares the fit minimises."""
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
-import torch
 from jaxtyping import Float
-from torch import Tensor
 
 from popctrl.core import validate
 from popctrl.core.errors import SettingError
 from popctrl.data.records import Records
+from popctrl.observations import noise
 
-Cells = Float[np.ndarray, " cells"]
+Values = Float[np.ndarray, " cells"]
+Slopes = Float[np.ndarray, "cells unknowns"]
 
+LEAST_SQUARES, MULTINOMIAL, NEGATIVE_BINOMIAL = "least_squares", "multinomial", "negative_binomial"
 ASSUMPTIONS = {
-    "least_squares": "errors are independent, with one variance for all cells",
+    LEAST_SQUARES: "errors are independent, with one variance for all cells",
     "poisson": "cells are independent Poisson counts",
-    "multinomial": "rows are independent multinomial samples",
+    MULTINOMIAL: "rows are independent multinomial samples",
+    NEGATIVE_BINOMIAL: "cells are independent negative binomial counts",
 }
+LEAST_MEAN = 1e-100
+_LOG_DISPERSIONS = (-18.0, 6.0)  # the range that is searched; its low end counts as 0
+_NUDGE = 0.1  # of the dispersion's standard error, for a second difference
 
 
-class Likelihood:
-    """Compares the cells that were observed with what a trajectory predicts for them."""
-
-    def __init__(self, name: str, records: Records, skip_first_row: bool) -> None:
-        self.name = validate.choice("likelihood", name, ASSUMPTIONS)
-        if not records.on_simplex and name == "multinomial":
-            raise SettingError("likelihood", "multinomial needs a model of shares. Use poisson or least_squares.")
-        if not records.on_simplex and name == "poisson" and not records.are_counts:
-            raise SettingError("likelihood", "poisson needs counts, and a cell is negative. Use least_squares.")
-        if name != "least_squares" and not records.are_counts:
+def require_likelihood(name: str, records: Records) -> None:
+    validate.choice("likelihood", name, ASSUMPTIONS)
+    if name == MULTINOMIAL and not records.on_simplex:
+        raise SettingError("likelihood", "multinomial needs a model of shares. Use poisson or least_squares.")
+    if name == MULTINOMIAL and records.arrivals is not None:
+        raise SettingError("likelihood", "new cases are no multinomial sample. Use negative_binomial or poisson.")
+    if name != LEAST_SQUARES and not records.are_counts:
+        if records.on_simplex:
             raise SettingError("likelihood", f"{name} needs counts, and the table holds shares. Set data.population.")
-        self.records, self.seen = records, records.values.isfinite()
-        self.counted = records.values.nansum(1, keepdim=True)
-        self.known = records.totals.isfinite().unsqueeze(1)
-        complete = self.seen.all(1, keepdim=True)
-        # A multinomial row has one more cell: everyone who was not counted.
-        rest = self.known & ~complete & self.seen.any(1, keepdim=True) & (name == "multinomial")
-        self.used = torch.cat([self.seen & (self.known | (self.counted > 0)), rest], 1)
-        self.used[: int(skip_first_row)] = False
-        rest_count = (records.totals.unsqueeze(1) - self.counted).clamp(min=0)
-        self.observed: Cells = torch.cat([records.values, rest_count], 1)[self.used].numpy()
-        tied = (complete | rest | ~self.known) & self.used.any(1, keepdim=True) & records.on_simplex
-        self.independent_cells = len(self.observed) - int(tied.sum())
+        raise SettingError("likelihood", f"{name} needs counts, and a cell is negative. Use least_squares.")
 
-    def expected(self, states: Float[Tensor, "rows d"]) -> Float[Tensor, "rows d+1"]:
-        """The predicted table. Where a row's whole is unknown, only the ratios within it are predicted."""
-        observed_share = (states * self.seen).sum(1, keepdim=True)
-        totals = self.records.totals.nan_to_num(0).unsqueeze(1)
-        scale = torch.where(self.known, totals, self.counted / observed_share.clamp(min=1e-100))
-        return scale * torch.cat([states, (states * ~self.seen).sum(1, keepdim=True)], 1)
 
-    def residuals(self, expected: Cells) -> tuple[Cells, Cells, Cells]:
-        """The residuals, their slopes in `expected`, and each cell's variance up to the dispersion."""
-        from scipy.special import xlog1py, xlogy
+@dataclass(frozen=True)
+class Likelihood:
+    """With matching totals, the multinomial deviance is the Poisson deviance: that of a dispersion of 0."""
 
-        gap = expected - self.observed
-        if self.name == "least_squares":
-            return gap, np.ones_like(gap), np.ones_like(gap)
-        # With matching totals, the multinomial deviance is the Poisson deviance.
-        mean = np.maximum(expected, 1e-100)
+    name: str
+    dispersion: float = 0.0
+
+    def variance(self, expected: Values) -> Values:
+        """For least squares, up to a factor."""
+        if self.name == LEAST_SQUARES:
+            return np.ones_like(expected)
+        return noise.variance(np.maximum(expected, LEAST_MEAN), self.dispersion)
+
+    def residuals(self, observed: Values, expected: Values) -> tuple[Values, Values]:
+        """The signed roots of the deviances, and their slopes in `expected`."""
+        gap = expected - observed
+        if self.name == LEAST_SQUARES:
+            return gap, np.ones_like(gap)
+        mean, variance = np.maximum(expected, LEAST_MEAN), self.variance(expected)
         with np.errstate(all="ignore"):
-            log_ratio = np.where(
-                abs(gap) < mean / 2, xlog1py(self.observed, -gap / mean), xlogy(self.observed, self.observed / mean)
-            )
-            signed = np.sign(gap) * np.sqrt(np.maximum(2 * (log_ratio + gap), 0))
+            signed = np.sign(gap) * np.sqrt(noise.deviance(observed, mean, self.dispersion))
             close = abs(gap) <= 1e-6 * mean
-            return (np.where(close, gap / mean**0.5, signed), np.where(close, mean**-0.5, gap / mean / signed), mean)
+            return np.where(close, gap / variance**0.5, signed), np.where(
+                close, variance**-0.5, gap / variance / signed
+            )
+
+
+def estimate_dispersion(observed: Values, expected: Values, slopes: Slopes) -> tuple[float, float]:
+    """The negative binomial's dispersion, and its standard error.
+
+    The likelihood has Cox and Reid's adjustment for the means having been fitted to the same counts. Without it,
+    a short series gives too small a dispersion, and so intervals that are too narrow.
+    """
+    from scipy.optimize import minimize_scalar
+
+    mean = np.maximum(expected, LEAST_MEAN)
+    weighted = slopes / np.sqrt(mean)[:, None]
+    directions, strengths, _ = np.linalg.svd(weighted / np.linalg.norm(weighted, axis=0).clip(min=1e-300), False)
+    felt = directions[:, strengths > 1e-7]
+
+    def loss(dispersion: float) -> float:
+        information = felt.T / (1 + dispersion * mean) @ felt
+        return float(np.linalg.slogdet(information)[1] / 2 - noise.log_probability(observed, mean, dispersion).sum())
+
+    best = math.exp(minimize_scalar(lambda log: loss(math.exp(log)), bounds=_LOG_DISPERSIONS, method="bounded").x)
+    best = best if loss(best) < loss(0) else 0.0
+    rough = (np.square(mean / (1 + best * mean)).sum() / 2) ** -0.5
+    step = _NUDGE * rough
+    centre = max(best, step)
+    bend = (loss(centre + step) - 2 * loss(centre) + loss(centre - step)) / step**2
+    return best, float(bend**-0.5 if bend > 0 else rough)

@@ -9,7 +9,7 @@ from popctrl.core.errors import SettingError, under
 from popctrl.core.tensors import MASS_TOLERANCE
 from popctrl.disturbances.base import Disturbance, Shocks
 from popctrl.dynamics.base import Dynamics
-from popctrl.tables.table import read_table
+from popctrl.tables.reader import Layout, read_steps
 
 
 class FileDisturbance(Disturbance):
@@ -19,7 +19,7 @@ class FileDisturbance(Disturbance):
         super().__init__()
         columns = ["gamma", *dynamics.state_names]
         with under("path"):
-            table = read_table(path, columns)
+            table = read_steps(Layout(path), columns)
             values = table.numbers(columns)
             gamma, w = values[:, 0], values[:, 1:]
             table.refuse((gamma < 0) | (gamma > 1), "gamma", "gamma must be between 0 and 1")

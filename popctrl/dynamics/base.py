@@ -1,5 +1,6 @@
 """What every model of a population provides."""
 
+import inspect
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -19,12 +20,14 @@ from popctrl.core.step import recover_shock
 from popctrl.native.rowwise import rowwise
 
 Range = tuple[float | Tensor, float | Tensor] | Literal["stochastic"]
+ARRIVALS = "arrivals"
 
 
 class Dynamics(Component):
     """The map f in x' = (1 - gamma) f(x, u) + gamma w.
 
-    A subclass names its states and controls and writes `forward`. The rest is optional.
+    A subclass names its states and controls and writes `forward`. The rest is optional. For counts of new
+    cases, it adds a method `arrivals(x, u)`: how much enters each state during the step, whatever leaves it.
 
     Attributes:
         control_set: the allowed controls; the simplex by default.
@@ -79,6 +82,18 @@ def require_sound(dynamics: Dynamics) -> None:
     size = len(validate.names("control_names", dynamics.control_names))
     if dynamics.control_set.size != size:
         raise SettingError("control_set", f"has {dynamics.control_set.size} entries for {size} controls.")
+
+
+def knows_arrivals(dynamics: Dynamics) -> bool:
+    """False also for a subclass that has changed the map, and inherited the arrivals of another."""
+    owner = next(cls for cls in type(dynamics).__mro__ if {ARRIVALS, "forward"} & set(vars(cls)))
+    method = vars(owner).get(ARRIVALS)
+    return inspect.isfunction(method) and len(inspect.signature(method).parameters) == len(["self", "x", "u"])
+
+
+def arrivals(dynamics: Dynamics, x: State, u: Control) -> State:
+    """Through the class, as a model may have a parameter of this name too."""
+    return getattr(type(dynamics), ARRIVALS)(dynamics, x, u)
 
 
 def checked_state(dynamics: Dynamics, key: str, value: VectorLike | None) -> Float[Tensor, " d"]:

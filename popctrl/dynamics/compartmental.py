@@ -152,15 +152,23 @@ class Compartmental(Described):
         return self.substeps * super().floats_per_step()
 
     def forward(self, x: State, u: Control) -> State:
-        rates, shares = self._rates(x, u), x.unflatten(-1, (len(self.compartments), -1)).mT
+        return self._with_flows(x, u)[0]
+
+    def arrivals(self, x: State, u: Control) -> State:
+        return (torch.stack(self._with_flows(x, u)[1]).sum(0) @ self._change.clamp(min=0)).mT.flatten(-2)
+
+    def _with_flows(self, x: State, u: Control) -> tuple[State, list[Float[Tensor, "*batch groups flows"]]]:
+        """The next state, and the speed of each flow in each substep."""
+        rates, shares, speeds = self._rates(x, u), x.unflatten(-1, (len(self.compartments), -1)).mT, []
         for substep in range(self.substeps):
             if substep and self._reader.states:
                 rates = self._rates(shares.mT.flatten(-2), u)
             exposure = shares @ self._met
             if self.contacts is not None:
                 exposure = self.contacts @ (exposure / shares.sum(-1, keepdim=True).clamp(min=_LEAST_SIZE))
-            shares = shares + (rates * (shares @ self._source) * (exposure + self._spontaneous)) @ self._change
-        return shares.mT.flatten(-2)
+            speeds.append(rates * (shares @ self._source) * (exposure + self._spontaneous))
+            shares = shares + speeds[-1] @ self._change
+        return shares.mT.flatten(-2), speeds
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         for name in set(_FIRST_RELEASES_BUFFERS) - set(self.parameter_ranges):

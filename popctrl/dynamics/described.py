@@ -10,7 +10,7 @@ from popctrl.core import tensors, validate
 from popctrl.core.control_set import ControlSet, Dials
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, State
-from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.base import ARRIVALS, Dynamics
 from popctrl.dynamics.inputs import CLOCK, keep_time
 from popctrl.dynamics.parameters import step_length
 from popctrl.dynamics.vocabulary import DT, TIME, Vocabulary
@@ -55,9 +55,11 @@ class Described(Dynamics):
         named = validate.mapping("parameters", parameters)
         for name, value in named.items():
             key = f"parameters.{name}"
-            if hasattr(self, name) or name == "unread_parameters" or name[:1] == "_" or "." in name:
+            by_group = groups > 1 and isinstance(value, Sequence) and not isinstance(value, str)
+            is_taken = hasattr(self, name) and (name != ARRIVALS or by_group)
+            if is_taken or name == "unread_parameters" or name[:1] == "_" or "." in name:
                 raise SettingError(key, "this name cannot be used. Choose another plain word.")
-            if groups > 1 and isinstance(value, Sequence) and not isinstance(value, str):
+            if by_group:
                 self.register_buffer(name, for_each_group(key, value, groups, low))
             else:
                 setattr(self, name, constant(key, value, low))

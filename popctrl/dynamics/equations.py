@@ -10,9 +10,11 @@ from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import SettingError
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, State
+from popctrl.dynamics.base import checked_state
 from popctrl.dynamics.described import ControlsLike, Described, spread
 from popctrl.dynamics.vocabulary import DT, TIME
 from popctrl.formulas.formula import Formula, Source, constant
+from popctrl.formulas.terms import terms
 
 Slope = Callable[[State], State]
 _TRIALS = 64  # points at which the derivatives must sum to 0
@@ -49,6 +51,8 @@ class Equations(Described):
         method: "euler" or "rk4".
         on_simplex: whether the states are shares. If so, the derivatives must sum to 0.
         definitions: names for formulas that recur, such as a total. A cost may use them too.
+        inflows: for counts of new cases, the rate at which a state is entered. By default it is the sum of
+            the positive terms of the state's derivative.
 
     >>> decay = Equations({"x": 8}, {"u": [0, 1]}, {"x": "-u * x"}, dt=0.5, on_simplex=False)
     >>> decay(torch.tensor([8.0]), torch.tensor([1.0])).tolist()
@@ -66,6 +70,7 @@ class Equations(Described):
         method: str = "euler",
         on_simplex: bool = True,
         definitions: Mapping[str, Source] | None = None,
+        inflows: Mapping[str, Source] | None = None,
     ) -> None:
         super().__init__()
         self.on_simplex = validate.flag("on_simplex", on_simplex)
@@ -79,7 +84,11 @@ class Equations(Described):
         vocabulary = self._set_definitions(definitions)
         given, names = self._one_for_each_state(derivatives), vocabulary.names()
         self._derivatives = tuple(Formula.of(f"derivatives.{name}", given[name], names) for name in self.state_names)
-        self._set_reader(vocabulary, self._derivatives)
+        self._inflows = {
+            validate.choice("inflows", name, self.state_names): Formula.of(f"inflows.{name}", source, names)
+            for name, source in validate.mapping("inflows", inflows).items()
+        }
+        self._set_reader(vocabulary, [*self._derivatives, *self._inflows.values()])
         if self.on_simplex:
             self._require_no_leak()
             self.initial_state = tensors.distribution("states", self.initial_state, self.state_names)
@@ -113,11 +122,17 @@ class Equations(Described):
                 raise SettingError(f"derivatives.{name}", "is missing. Give 0 for a state that stays as it is.")
         return given
 
-    def _require_no_leak(self) -> None:
+    def _trials(self) -> tuple[State, Control, dict[str, torch.Tensor]]:
+        """Random states and controls, and the value of each name there."""
         rng = stream(0, "leaks")
         x, u = ControlSet(len(self.state_names)).sample([_TRIALS], rng), self.control_set.sample([_TRIALS], rng)
+        if not self.on_simplex:
+            x = x * checked_state(self, "states", None).abs().sum()
         time = self.dt * (torch.logspace(0, _LATEST_TRIAL, _TRIALS, dtype=x.dtype).round() - 1)
-        values = self._values(x, u) | {TIME: time.unsqueeze(-1)}
+        return x, u, self._values(x, u) | {TIME: time.unsqueeze(-1)}
+
+    def _require_no_leak(self) -> None:
+        x, u, values = self._trials()
         slopes = self._slopes(values, x)
         leaks = slopes.sum(-1).abs() > _ROUNDING * slopes.abs().sum(-1).clamp(min=1e-3)
         if leaks.any():
@@ -126,8 +141,9 @@ class Equations(Described):
             raise SettingError(
                 "derivatives",
                 f"shares must keep their sum of 1, but these sum to {slopes[k].sum():.3g}, not 0, at {at}"
-                f"{f', time={time[k]:g}' * (TIME in self._reader.others)}. Check that what leaves one state enters "
-                "another, and add a state for those who leave. For counts or other quantities, set on_simplex: false.",
+                f"{f', time={values[TIME][k, 0]:g}' * (TIME in self._reader.others)}. Check that what leaves one state "
+                "enters another, and add a state for those who leave. For counts or other quantities, set "
+                "on_simplex: false.",
             )
 
     def floats_per_step(self) -> int:
@@ -145,3 +161,40 @@ class Equations(Described):
         # Under some equations, such as a replicator's with negative payoffs, a rounding error in the mass would grow.
         mass = x.sum(-1, keepdim=True)
         return x / mass.where((mass - 1).abs() < _ROUNDING, 1)
+
+    def arrivals(self, x: State, u: Control) -> State:
+        """The inflows are integrated beside the state, by the same method."""
+        size, (advance, _) = x.shape[-1], _METHODS[self._method]
+        parts = [self._terms(name) for name in self.state_names]
+
+        def slope(both: State) -> State:
+            values, like = self._values(both[..., :size], u), both[..., :1]
+            entering = [
+                torch.stack([spread(term(values), like).clamp(min=0) for term in each]).sum(0) for each in parts
+            ]
+            return torch.cat([self._slopes(values, both), *entering], -1)
+
+        both = torch.cat([x, torch.zeros_like(x)], -1)
+        for _ in range(self.substeps):
+            both = advance(slope, both, self.dt / self.substeps)
+        return both[..., size:]
+
+    def _terms(self, name: str) -> list[Formula]:
+        given = self._inflows.get(name)
+        return terms(self._derivatives[self.state_names.index(name)]) if given is None else [given]
+
+    @torch.no_grad()
+    def inflow_formula(self, name: str) -> str:
+        """What counts as arriving in a state. A term that is a gain here and a loss there is refused."""
+        x, _, values = self._trials()
+        gains = []
+        for term in self._terms(name):
+            rates = spread(term(values), x[..., :1]).nan_to_num(0)
+            if rates.min() < 0 < rates.max() and name not in self._inflows:
+                raise SettingError(
+                    f"dynamics.inflows.{name}",
+                    f"is needed to count arrivals, since {term.text} mixes what enters {name} with what leaves it. "
+                    "Give the rate at which it is entered, as a formula.",
+                )
+            gains += [term.text] * bool(rates.max() > 0 or not (rates.any() or term.text.startswith("-")))
+        return " + ".join(gains) or "0"

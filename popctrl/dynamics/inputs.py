@@ -21,7 +21,7 @@ from popctrl.dynamics.parameters import parameters_of, step_length
 from popctrl.formulas.formula import Formula, Names
 from popctrl.native.models import with_parameters
 from popctrl.native.snapshot import Unread
-from popctrl.tables.table import read_table
+from popctrl.tables.reader import LAYOUT_KEYS, Layout, read_steps
 
 CLOCK = "_time"  # the attribute in which a model that is made of formulas keeps the time
 Model = TypeVar("Model", bound=Dynamics)
@@ -95,12 +95,12 @@ def _course(key: str, source: Any, own: Tensor, known: Mapping[str, Tensor]) -> 
 def _column(key: str, source: Mapping[str, Any]) -> Float[Tensor, " steps"]:
     with under(key):
         for setting in source:
-            validate.choice(setting, setting, ("path", "column", "time", "start", "day_first", "decimal", "sheet"))
+            validate.choice(setting, setting, ("column", *LAYOUT_KEYS))
         options = dict(source)
         path, column = options.pop("path", None), options.pop("column", key)
         if path is None:
             raise SettingError("path", "is missing. It names the table.")
-        table = read_table(path, [str(column)], **options)
+        table = read_steps(Layout(path, **options), [str(column)])
         return torch.from_numpy(table.numbers([str(column)])[:, 0])
 
 

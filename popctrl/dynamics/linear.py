@@ -76,6 +76,10 @@ class SimplexLDS(LinearDynamics):
             self.idle_control = self.control_set.centre()
         self.parameter_ranges = {"A": "stochastic", "B": "stochastic"}
 
+    def arrivals(self, x: State, u: Control) -> State:
+        """All but those who stay where they are."""
+        return self.forward(x, u) - self.retained(u).unsqueeze(-1) * x * self.A.diagonal()
+
     def closed_loop(self, K: Gain | MatrixLike) -> Square:
         """(1 - |K|) A + B K: the chain that the state follows under u = K x."""
         gain = K if isinstance(K, Tensor) else tensors.array("K", K, self.B.T.shape).to(self.A)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
@@ -19,6 +19,7 @@ class Replicator(Dynamics):
 
     A strategy that nobody plays stays unplayed: only a disturbance can bring a zero share back.
     No intervention is the control whose matrix is zero, or the uniform control if there is none.
+    Adding a number to a column of payoffs changes nothing, so `fit` holds each diagonal, and an idle control's zeros.
     """
 
     zeros_stay = True
@@ -56,6 +57,14 @@ class Replicator(Dynamics):
         if self.rate > fastest:
             raise SettingError("rate", f"got {rate}, which could make a share negative; give at most {fastest:g}.")
         self.parameter_ranges = {"rate": (0.0, fastest)}
+        if type(self).forward is Replicator.forward:
+            off_diagonal = ~torch.eye(d, dtype=torch.bool)
+            acts = stack.flatten(1).any(1)[:, None, None]
+            self.parameter_ranges = {
+                **self.parameter_ranges,
+                "payoff": _range(self.payoff, off_diagonal),
+                "control_payoffs": _range(stack, off_diagonal & acts),
+            }
 
     def forward(self, x: State, u: Control) -> State:
         matrix = (u @ self.control_payoffs.flatten(1)).unflatten(-1, self.payoff.shape) + self.payoff
@@ -63,6 +72,10 @@ class Replicator(Dynamics):
         # Dividing by the mass, which is 1, keeps its rounding error from growing.
         mean = earned.sum(-1, keepdim=True) / x.sum(-1, keepdim=True)
         return x + self.rate * (earned - x * mean)
+
+
+def _range(payoffs: Float[Tensor, "... d d"], free: Bool[Tensor, "... d d"]) -> tuple[Tensor, Tensor]:
+    return torch.where(free, -torch.inf, payoffs), torch.where(free, torch.inf, payoffs)
 
 
 class RockPaperScissors(Replicator):

@@ -3,8 +3,10 @@
 import torch
 
 from popctrl.core import validate
-from popctrl.core.shapes import Control, State
+from popctrl.core.shapes import Control, Scalar, State
 from popctrl.dynamics.base import Dynamics, require_substeps
+
+ByState = tuple[Scalar, Scalar, Scalar]
 
 
 class SIR(Dynamics):
@@ -37,10 +39,19 @@ class SIR(Dynamics):
         return self.substeps * super().floats_per_step()
 
     def forward(self, x: State, u: Control) -> State:
+        return torch.stack(self._with_flows(x, u)[0], -1)
+
+    def arrivals(self, x: State, u: Control) -> State:
+        return torch.stack([torch.stack(flows, -1) for flows in self._with_flows(x, u)[1]]).sum(0)
+
+    def _with_flows(self, x: State, u: Control) -> tuple[ByState, list[ByState]]:
+        """The next state, and what enters each state in each substep."""
         s, i, r = x.unbind(-1)
         transmission = u[..., 1] * (self.beta / self.substeps)
         theta, xi = self.theta / self.substeps, self.xi / self.substeps
+        entering = []
         for _ in range(self.substeps):
             infected, recovered, waned = transmission * s * i, theta * i, xi * r
             s, i, r = s - infected + waned, i + infected - recovered, r + recovered - waned
-        return torch.stack((s, i, r), -1)
+            entering.append((waned, infected, recovered))
+        return (s, i, r), entering

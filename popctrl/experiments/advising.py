@@ -15,6 +15,7 @@ from popctrl.experiments.job import Job, Pictures
 from popctrl.experiments.jumps import note_jumps
 from popctrl.experiments.results import totals
 from popctrl.experiments.signals import StopSignals
+from popctrl.observations.reports import Reports
 from popctrl.optimizers.limits import Limits
 from popctrl.policies.base import Policy
 from popctrl.reporting.terminal import Advance
@@ -29,6 +30,7 @@ class Adviser:
     job: Job
     dynamics: Dynamics
     records: Records
+    observation: Reports
     cost: Cost
     policy: Policy
     limits: Limits
@@ -50,6 +52,7 @@ class Adviser:
                 growing=self.growing,
                 seed=self.seed,
                 observers=[lambda so_far: advance("projecting", so_far.steps, steps)],
+                observation=self.observation,
             )
         note_jumps("The advice", self.policy, advice.projection, self.limits, self.dynamics)
         self._store(advice)
@@ -57,8 +60,8 @@ class Adviser:
             return {}
         from popctrl.reporting.data_figures import advice_figure
 
-        today, hints = self.records.times[-1], limit_hints(self.dynamics, self.limits)
-        return {"projection": advice_figure(advice, self.dynamics, today, self.limits.ceiling, hints)}
+        hints = limit_hints(self.dynamics, self.limits)
+        return {"projection": advice_figure(advice, self.dynamics, self.records, self.limits.ceiling, hints)}
 
     def _store(self, advice: Advice) -> None:
         states, controls = list(self.dynamics.state_names), list(self.dynamics.control_names)
@@ -74,6 +77,7 @@ class Adviser:
                 regret={},
                 peak=by_state(run.states[0].amax(0)),
                 final=by_state(run.states[0, -1]),
+                peak_step=dict(zip(states, run.states[0].argmax(0).tolist(), strict=True)),
             )
             for name, run in courses.items()
         }
@@ -81,6 +85,7 @@ class Adviser:
             after=self.records.times[-1],
             control=dict(zip(controls, advice.control.tolist(), strict=True)),
             now=by_state(advice.projection.states[0, 0]),
+            step=self.records.step,
         )
         results = Results(states, controls, self.horizon, 1, "advised", measured, {}, advice=next_control)
         write_trajectories(self.job.folder, Run(as_document(results), self.job.config, courses))

@@ -12,7 +12,7 @@ from popctrl.dynamics.sir import SIR
 from popctrl.experiments.options import Options
 from popctrl.optimizers.limits import Limits
 from popctrl.simulation.scenario import Scenario
-from popctrl.storage.summary import FigureHints, LimitHints
+from popctrl.storage.summary import Dates, FigureHints, LimitHints
 
 
 def _is_ketchesons_problem(scenario: Scenario) -> bool:
@@ -62,4 +62,5 @@ def figure_hints(scenario: Scenario, options: Options) -> FigureHints:
         ketcheson=_is_ketchesons_problem(scenario),
         limits=limit_hints(dynamics, scenario.limits),
         closing=described(scenario.endings) if scenario.closing else None,
+        dates=None if scenario.calendar is None else Dates(scenario.calendar.label(0), str(scenario.calendar.step)),
     )

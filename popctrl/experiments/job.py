@@ -147,7 +147,7 @@ class Job:
                     work = prepare(self)
                 self.summary.status = "running"
                 write_summary(self.folder, self.summary)
-                with terminal.progress(self.shows_progress) as advance:
+                with terminal.progress(self.shows_progress, in_a_log=self.summary.kind == "fit") as advance:
                     pictures = work(advance, signals)
                 with signals.deferred():
                     self._finish(pictures)

@@ -1,11 +1,22 @@
 """A summary as tables and remarks, which the terminal and the HTML report both show."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from popctrl.storage.summary import ComparatorTotals, Estimates, NextControl, Origin, Results, Summary, Totals
+from popctrl.storage.summary import (
+    ComparatorTotals,
+    Estimates,
+    NextControl,
+    Origin,
+    PolicyTotals,
+    Results,
+    Summary,
+    Totals,
+)
+from popctrl.tables.durations import Calendar
 
 
 @dataclass(frozen=True)
@@ -105,37 +116,53 @@ def entries(name: str, value: Any) -> Iterator[tuple[str, float | None]]:
         yield name, value
 
 
+def _estimate_rows(result: Estimates, name: str) -> Iterator[list[str]]:
+    errors = [error for _, error in entries(name, result.standard_errors[name])]
+    ends = [end for _, end in entries(name, result.intervals.get(name, []))]
+    states = result.entry_names.get(name)
+    for k, ((label, value), error) in enumerate(zip(entries(name, result.parameters[name]), errors, strict=True)):
+        if states:
+            label = name + "".join(f"[{states[int(place)]}]" for place in re.findall(r"\d+", label[len(name) :]))
+        if value is None or error is None or math.isinf(error):
+            yield [label, figure(value), "not identified", "-"]
+        elif error == 0:
+            yield [label, figure(value), "0", "held"]
+        elif result.misfit:
+            yield [label, figure(value), f"{error:.2g} or more", "does not hold"]
+        else:
+            low, high = ends[2 * k : 2 * k + 2] or (value - 1.96 * error, value + 1.96 * error)
+            yield [label, figure(value), f"{error:.3g}", f"{low:.5g} to {high:.5g}"]
+
+
 def _fit_table(result: Estimates) -> Table:
-    rows = []
-    for name, estimate in result.parameters.items():
-        errors = entries(name, result.standard_errors[name])
-        for k, ((label, value), (_, error)) in enumerate(zip(entries(name, estimate), errors, strict=True)):
-            states = result.entry_names.get(name)
-            label = f"{name}[{states[k]}]" if states else label
-            if value is None or error is None or math.isinf(error):
-                rows.append([label, figure(value), "not identified", "-"])
-            else:
-                interval = f"{value - 1.96 * error:.5g} to {value + 1.96 * error:.5g}" if error else "held"
-                rows.append([label, figure(value), f"{error:.3g}", interval])
-    remarks = [f"Root mean squared error: {math.nan if result.rmse is None else result.rmse:.4g}.", result.assumptions]
+    rows = [row for name in result.parameters for row in _estimate_rows(result, name)]
+    remarks = [f"Rates are for a step of {result.step}."] if result.step else []
+    remarks += [f"Root mean squared error: {math.nan if result.rmse is None else result.rmse:.4g}.", result.assumptions]
     remarks += [f"Use the fitted model with: {result.use}"] if result.use else []
-    title = f"Fit by {result.likelihood.replace('_', ' ')} to {result.rows} rows"
+    title = f"Fit by {result.likelihood.replace('_', ' ')} over {result.rows - 1} steps"
+    title = f"The curve misses the data. {title}" if result.misfit else title
     return Table(title, ["parameter", "estimate", "standard error", "95% interval"], rows, remarks)
 
 
 def _advice_tables(results: Results, advice: NextControl) -> Iterator[Table]:
-    courses = results.policies
+    courses, calendar = results.policies, Calendar.dated(advice.after, advice.step)
     yield Table(
         f"Next control, after {advice.after}",
         ["control", "value"],
         [[name, f"{value:.4f}"] for name, value in advice.control.items()],
     )
+
+    def peak(course: PolicyTotals, name: str) -> str:
+        return f"{course.peak[name]:.4g}" + (f" on {calendar.label(course.peak_step[name])}" if calendar else "")
+
     rows = [["total cost", *(figure(course.total_cost) for course in courses.values())]]
     for name in list(advice.now)[:12]:
-        rows.append([f"peak of {name}", *(f"{course.peak[name]:.4g}" for course in courses.values())])
+        rows.append([f"peak of {name}", *(peak(course, name) for course in courses.values())])
         rows.append([f"final value of {name}", *(f"{course.final[name]:.4g}" for course in courses.values())])
+    length = f" of {advice.step}" if advice.step else ""
+    dates = f", from {advice.after} to {calendar.label(results.horizon - 1)}" if calendar else ""
     yield Table(
-        f"Projection over {results.horizon} steps",
+        f"Projection over {results.horizon} steps{length}{dates}",
         ["", *(marked(name.replace("_", " "), entry) for name, entry in courses.items())],
         rows,
         [

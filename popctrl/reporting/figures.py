@@ -10,10 +10,11 @@ from matplotlib.axes import Axes
 
 from popctrl.reporting.digest import marked
 from popctrl.reporting.limits import draw_bounds, draw_limit, draw_target, shown_controls
-from popctrl.reporting.plotting import COLOURS, DASHES, band, render
+from popctrl.reporting.plotting import COLOURS, DASHES, band, date_axis, render
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.run import Run
 from popctrl.storage.summary import FigureHints
+from popctrl.tables.durations import Calendar
 
 Panel = Callable[[Run, Axes], None]
 _MOST_PANELS = 6
@@ -131,9 +132,14 @@ def control_panels(run: Run) -> list[Panel]:
 
 
 def side_by_side(run: Run, panels: Sequence[Panel]) -> bytes:
+    dates = _hints(run).dates
+    calendar = None if dates is None else Calendar.dated(dates.first, dates.step)
+
     def draw(axes: Sequence[Axes]) -> None:
         for ax, panel in zip(axes, panels, strict=True):
             panel(run, ax)
+            if calendar is not None and ax.get_xlabel() == "step":
+                date_axis(ax, calendar, zero=1)
 
     return render(draw, len(panels), 2 if len(panels) == 4 else 3)
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
 
+from popctrl.core.errors import MISFIT
 from popctrl.reporting import digest
 from popctrl.storage.configs import as_yaml, read_config
 from popctrl.storage.files import write
@@ -51,10 +52,15 @@ def write_report(folder: Path, summary: Summary, pictures: Mapping[str, bytes]) 
         f"popctrl {summary.kind}: {summary.origin.title}",
         digest.tables(summary)[:: -1 if summary.kind == "run" else 1],
         pictures,
-        notes=unfinished + summary.notes,
+        notes=unfinished + sorted(summary.notes, key=_urgency),
         caption="Lines are means over replicates; bands run from their 10th to their 90th percentile." * several,
         listings={"The objects": config} if command is None else {"Repeat it": command, "Config": config},
     )
+
+
+def _urgency(note: str) -> tuple[bool, bool]:
+    """A curve that misses the data comes first, then the other warnings."""
+    return not note.startswith(MISFIT), not note.startswith("Warning")
 
 
 def rebuild_report(folder: Path) -> None:

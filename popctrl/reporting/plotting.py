@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Callable, Sequence
+from datetime import timedelta
 from typing import Any
 
 import matplotlib
@@ -12,10 +13,13 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from popctrl.tables.durations import Calendar
+
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
 DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _KEY_INCHES, _LETTER_INCHES = 0.6, 0.07  # about what an entry of the legend takes
+_DATED_POINTS = 200  # between which dates are interpolated
 
 _STYLE: Any = {
     "font.size": 10,
@@ -52,6 +56,26 @@ def render(
         buffer = io.BytesIO()
         canvas.print_png(buffer, pil_kwargs={"compress_level": 3})  # `savefig` would draw it twice
     return buffer.getvalue()
+
+
+def date_axis(ax: Axes, calendar: Calendar, zero: int = 0) -> None:
+    """Mark an axis of steps with dates, once all is drawn on it. The calendar's first date stands at `zero`."""
+    from matplotlib import dates
+
+    steps = np.unique(np.linspace(*ax.get_xlim(), _DATED_POINTS).round().astype(int))
+    steps = np.concatenate([[steps[0] - 1], steps, [steps[-1] + 1]])
+    try:
+        days = dates.date2num([calendar.moment(int(step) - zero) for step in steps])
+    except (OverflowError, ValueError):  # beyond the year 9999
+        return
+    first, last = dates.num2date(np.interp(ax.get_xlim(), steps, days))
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    ticks = [tick for tick in locator.tick_values(first, last) if dates.date2num(first) <= tick <= dates.date2num(last)]
+    formatter = dates.ConciseDateFormatter(locator)
+    formatter.formats[2] = formatter.zero_formats[2] = "%d %b"
+    ax.set_xticks(np.interp(ticks, days, steps), formatter.format_ticks(ticks))
+    years = dict.fromkeys(str(moment.year) for moment in (first, last))
+    ax.set_xlabel(f"date ({' to '.join(years)})" if last - first > timedelta(3) else f"time, from {first:%Y-%m-%d}")
 
 
 def band(

@@ -1,5 +1,7 @@
 """Tables and progress in the terminal. Users' text is never read as markup."""
 
+import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +16,7 @@ from popctrl.reporting.digest import Table
 from popctrl.storage.summary import read_summary
 
 Advance = Callable[[str, int, int | None], None]
+_SECONDS_BETWEEN_LINES = 10
 
 
 def say(text: str) -> None:
@@ -40,12 +43,27 @@ def show(tables: Sequence[Table]) -> None:
             print(remark)
 
 
+def _lines() -> Advance:
+    began = shown = time.monotonic()
+
+    def advance(what: str, done: int, total: int | None) -> None:
+        nonlocal shown
+        if time.monotonic() - shown >= _SECONDS_BETWEEN_LINES:
+            shown = time.monotonic()
+            print(f"{what}: {done} of at most {total}, after {shown - began:.0f} s", file=sys.stderr, flush=True)
+
+    return advance
+
+
 @contextmanager
-def progress(enabled: bool = True) -> Iterator[Advance]:
-    """A bar on a terminal's stderr, moved by calls of (what, done, total). A total of None pulses."""
+def progress(enabled: bool = True, in_a_log: bool = False) -> Iterator[Advance]:
+    """A bar on a terminal's stderr, moved by calls of (what, done, total). A total of None pulses.
+
+    With `in_a_log`, a stderr that is no terminal gets a line now and then.
+    """
     console = Console(stderr=True)
     if not (enabled and console.is_terminal):
-        yield lambda what, done, total: None
+        yield _lines() if enabled and in_a_log else lambda what, done, total: None
         return
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 

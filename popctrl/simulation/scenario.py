@@ -16,6 +16,7 @@ from popctrl.dynamics.base import Dynamics, checked_state, require_sound
 from popctrl.dynamics.inputs import predict, require_courses, require_parameters_used
 from popctrl.optimizers.limits import Limits
 from popctrl.simulation.trajectory import Trajectory
+from popctrl.tables.durations import Calendar
 
 
 class Scenario(nn.Module):
@@ -57,6 +58,8 @@ class Scenario(nn.Module):
         require_courses(dynamics, horizon)
         start = checked_state(dynamics, "initial_state", initial_state)
         source = disturbance or NoDisturbance(dynamics)
+        calendar = getattr(source, "calendar", None)  # the shocks of a record have dates
+        self.calendar = calendar if isinstance(calendar, Calendar) else None
         with under("disturbance"):
             shocks = [self._checked(source(horizon, stream(seed, "disturbance", k))) for k in range(replicates)]
         with under("cost"):

@@ -16,7 +16,7 @@ from popctrl.storage.files import write
 from popctrl.storage.folder import CONFIG
 
 Document = dict[str, Any]  # a config as it is stored: plain values, with nothing left to look up
-_NOT_INPUTS = ("_target_", "names", "compartments", "controls", "columns", "from", "to")
+_NOT_INPUTS = ("_target_", "names", "compartments", "controls", "columns", "from", "to", "where", "pivot")
 
 
 def as_yaml(config: Document) -> str:

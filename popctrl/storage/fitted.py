@@ -1,6 +1,5 @@
 """`dynamics/fitted.yaml`, which makes a fit's folder a config folder."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,16 +7,21 @@ from popctrl.storage.configs import Document, as_yaml
 from popctrl.storage.files import write
 from popctrl.storage.formats import FORMAT_VERSION
 
+# The step stands in the defaults list, as the option of a group that does not exist. It thus stays with the file
+# wherever that is copied or extended, and is no key that the model's constructor would be handed.
+STEP_GROUP = "fitted_step"
+
 
 def write_fitted_model(
-    folder: Path, spec: Document, inputs: Mapping[str, Any] | None, cost: str | None, rows: int
+    folder: Path, spec: Document, context: Document, cost: str | None, step: str | None, rows: int
 ) -> None:
-    """`cost` is the option that the model suggests. The inputs that it was fitted under come along with it."""
+    """`cost` is the option that the model suggests. The `context`, such as its inputs, comes along with it."""
     version = f"# format_version: {FORMAT_VERSION}\n"
-    defaults: list[Any] = [] if cost is None else [{"optional /suggested_cost@_here_": cost}]
-    if inputs:
-        defaults.append({"presets@_global_": "fitted_inputs"})
-        _write(folder / "dynamics" / "presets" / "fitted_inputs.yaml", version, {"inputs": dict(inputs)})
+    choices = {"suggested_cost": cost, STEP_GROUP: step}
+    defaults: list[Any] = [{f"optional /{group}@_here_": name} for group, name in choices.items() if name is not None]
+    if context:
+        defaults.append({"presets@_global_": "fitted_context"})
+        _write(folder / "dynamics" / "presets" / "fitted_context.yaml", version, context)
     content = ({"defaults": ["_self_", *defaults]} if defaults else {}) | spec
     _write(folder / "dynamics" / "fitted.yaml", f"# A model fitted by popctrl to {rows} rows.\n{version}", content)
 

@@ -60,6 +60,7 @@ class PolicyTotals(Totals):
     regret: dict[str, Figure]
     peak: dict[str, float] = {}
     final: dict[str, float] = {}
+    peak_step: dict[str, int] = {}  # counted from 0
     final_state: dict[str, Figure] = {}  # the mean x_{T+1}, where a cost or a limit depends on it
 
     @property
@@ -82,6 +83,13 @@ class LimitHints(Struct, omit_defaults=True):
     effort: list[float] = []
 
 
+class Dates(Struct):
+    """The date of a trajectory's first step, and the length of a step."""
+
+    first: str
+    step: str
+
+
 class FigureHints(Struct, omit_defaults=True):
     on_simplex: bool
     groups: dict[str, list[str]]
@@ -91,12 +99,14 @@ class FigureHints(Struct, omit_defaults=True):
     ketcheson: bool
     limits: LimitHints = msgspec.field(default_factory=LimitHints)
     closing: str | None = None  # what the last step's cost includes
+    dates: Dates | None = None
 
 
-class NextControl(Struct):
+class NextControl(Struct, omit_defaults=True):
     after: str
     control: dict[str, float]
     now: dict[str, float]
+    step: str | None = None
 
 
 class Results(Struct, omit_defaults=True):
@@ -119,7 +129,11 @@ class Results(Struct, omit_defaults=True):
 
 
 class Estimates(Struct):
-    """Of a fit. A parameter is a number or nested lists of them, and so is its standard error."""
+    """Of a fit. A parameter is a number or nested lists of them, and so is its standard error.
+
+    `intervals` has a list of two ends in the place of each number. It is empty where the curve misses the data, as
+    `misfit` then says, and in the first release's files.
+    """
 
     parameters: dict[str, Figure | list[Any]]
     standard_errors: dict[str, Figure | list[Any]]
@@ -132,6 +146,9 @@ class Estimates(Struct):
     converged: bool
     assumptions: str
     use: str | None
+    intervals: dict[str, list[Any]] = {}
+    misfit: str | None = None
+    step: str | None = None
 
 
 class Summary(Struct, omit_defaults=True):

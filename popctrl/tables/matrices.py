@@ -18,16 +18,16 @@ def numeric_block(path: str | Path) -> Table:
     """The rows that hold numbers, under whatever title and header stand above them."""
 
     def share_of_numbers(grid: Grid) -> float:
-        cells = [cell for _, row in grid.rows for cell in row if cell]
+        cells = [cell for _, row in grid.head for cell in row if cell]
         return sum(numerals.is_number(cell) and not cell.endswith(",") for cell in cells) / len(cells)
 
     grids = read_grids(path)
     if len(grids) > 1 and grids[0].sheet:
         raise PopctrlError(f"{path} has several sheets with data. Keep one.")
     # A tab or a semicolon in most rows is the separator, even where commas would split finer.
-    firm = [g for g in grids if g.delimiter in ("\t", ";") and 2 * sum(len(r) > 1 for _, r in g.rows) > len(g.rows)]
+    firm = [g for g in grids if g.delimiter in ("\t", ";") and 2 * sum(len(r) > 1 for _, r in g.head) > len(g.head)]
     grid = max(firm or grids, key=share_of_numbers)
-    rows = [(line, cells[: max(i for i, cell in enumerate(cells) if cell) + 1]) for line, cells in grid.rows]
+    rows = [(line, cells[: max(i for i, cell in enumerate(cells) if cell) + 1]) for line, cells in grid.rows()]
     numeric = [k for k, (_, cells) in enumerate(rows) if any(map(numerals.is_number, cells))]
     if not numeric:
         raise PopctrlError(f"{path} holds no numbers.")

@@ -4,8 +4,11 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
-MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "-", "\u2013", "\u2014", ".", ".."})
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "-", "\u2013", "\u2014", ".", "..", ":", "x"}
+)
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
@@ -17,6 +20,7 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 
 
+@lru_cache(maxsize=2**16)
 def parse(text: str, decimal: str) -> float | None:
     """The number in a cell, NaN for a missing one, or None if it is no number with this decimal mark."""
     if text.casefold() in MISSING:

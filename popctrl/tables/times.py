@@ -3,19 +3,21 @@
 import re
 from collections.abc import Sequence
 from datetime import date, datetime, time
-from itertools import pairwise
+from functools import lru_cache
 
 from popctrl.tables import numerals
-
-Moment = datetime | float
+from popctrl.tables.durations import Moment
 
 _NUMERIC_DATE = re.compile(r"(\d{1,2})[./ -] ?(\d{1,2})[./ -] ?(\d{4}|\d{2})(?:[ ,T]+(\d{1,2}:.*))?")
 _YEAR_FIRST = re.compile(r"(\d{4})[./\u5e74-] ?(\d{1,2})(?:[./\u6708-] ?(\d{1,2})[.\u65e5]?)?(?:[ T]+(\d{1,2}:.*))?")
+# The year, the word for a week if there is one, and the number of the week or month.
+YEAR_AND_PART = re.compile(r"((?:1[89]|2[01])\d\d)(?:[ ,_/-]*(w(?:eek|k)?|ew|kw) ?|[ _/-]|(?=\d\d$))(\d\d?)", re.I)
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _WEEKDAY = re.compile(r"[(\[]?\b(mon|tue|wed|thu|fri|sat|sun)(?:s|nes|r|rs|ur)?(?:day)?\b\.?[)\]]?,?", re.IGNORECASE)
 _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 
 
+@lru_cache(maxsize=2**16)
 def parse_date(text: str, day_first: bool) -> datetime | None:
     """The date in a cell, on its own clock, or None. `day_first` settles dates such as 01/02/2024."""
     from dateutil import parser
@@ -55,6 +57,12 @@ def is_date(text: str) -> bool:
     return parse_date(text, True) is not None or parse_date(text, False) is not None
 
 
+def is_week(text: str) -> bool:
+    """Whether the text is a year and a week of it, such as 2020-W53. Whether the year has that week is not asked."""
+    match = YEAR_AND_PART.fullmatch(text)
+    return match is not None and match[2] is not None
+
+
 def parse_moment(text: str, day_first: bool) -> Moment | None:
     """A date, or else a number such as a day's."""
     moment = parse_date(text, day_first)
@@ -69,21 +77,9 @@ def coarsened(moments: Sequence[Moment]) -> list[Moment]:
     return days if 3 * len(set(days)) > 2 * len(set(moments)) else list(moments)
 
 
-def gaps(moments: Sequence[Moment]) -> list[float]:
-    """The distances between neighbours: in months where the rows are monthly, else in days or units."""
+def are_monthly(moments: Sequence[Moment]) -> bool:
+    """Whether these are dates on one day of several months, or all at a month's end."""
     dates = [moment for moment in moments if isinstance(moment, datetime)]
-    if not dates:
-        places = [moment for moment in moments if isinstance(moment, float)]
-    elif len({d.day for d in dates}) == 1 < len({d.date() for d in dates}) or all(
-        date.fromordinal(d.toordinal() + 1).day == 1 for d in dates
-    ):
-        places = [12.0 * d.year + d.month for d in dates]
-    else:
-        places = [(d - dates[0]).total_seconds() / 86400 for d in dates]
-    return [round(b - a, 9) for a, b in pairwise(places)]
-
-
-def label(moment: Moment) -> str:
-    if isinstance(moment, datetime):
-        return moment.isoformat().removesuffix("T00:00:00")
-    return f"{moment:.10g}"
+    if len({d.date() for d in dates}) < 2:
+        return False
+    return len({d.day for d in dates}) == 1 or all(date.fromordinal(d.toordinal() + 1).day == 1 for d in dates)

@@ -1,0 +1,1 @@
+# The whole state, at once.

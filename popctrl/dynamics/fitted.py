@@ -1,0 +1,50 @@
+"""What a fitted model remembers: its step, at which alone its rates hold, and a start that no row of levels gave."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core.errors import SettingError
+from popctrl.dynamics.base import Dynamics, checked_state
+from popctrl.native.snapshot import Unread
+from popctrl.tables.durations import Duration
+
+_KEPT_AS = "_fitted"
+
+
+@dataclass(frozen=True)
+class Memory(Unread):
+    step: str | None = None
+    start: Sequence[float] | None = None
+
+
+def remember(dynamics: Dynamics, memory: Memory) -> None:
+    if memory != memory_of(dynamics):
+        setattr(dynamics, _KEPT_AS, memory)
+
+
+def memory_of(dynamics: Dynamics) -> Memory:
+    return vars(dynamics).get(_KEPT_AS, Memory())
+
+
+def likely_start(dynamics: Dynamics) -> Float[Tensor, " d"]:
+    """For a record that does not give one: where the fit began, or else the model's own."""
+    return checked_state(dynamics, "initial_state", memory_of(dynamics).start)
+
+
+def fitted_step(dynamics: Dynamics) -> Duration | None:
+    step = memory_of(dynamics).step
+    return None if step is None else Duration.of("dynamics", step)
+
+
+def require_step(dynamics: Dynamics, step: str | None) -> None:
+    """A step in plain numbers cannot be compared with one in days. The reader of the table says what it took."""
+    own, given = fitted_step(dynamics), None if step is None else Duration.of("data.step", step)
+    if own and given and not own.equals(given) and (own.scale == "numbers") == (given.scale == "numbers"):
+        raise SettingError(
+            "data.step",
+            f"is {given}, but the model was fitted with steps of {own}, and its rates are for those. "
+            f"Set data.step={own}, or fit the model as it was before with data.step={given}.",
+        )

@@ -1,0 +1,204 @@
+"""A table's rows in order of time, within a range, one for each time."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from itertools import pairwise
+
+from popctrl.core.errors import SettingError, note
+from popctrl.core.shell import pasteable
+from popctrl.tables import numerals, times
+from popctrl.tables.durations import Duration, Moment, label, place_of
+from popctrl.tables.filters import as_override
+from popctrl.tables.stamps import NAMES_WEEKS, Stamps, holds_times, read_stamps
+from popctrl.tables.table import Table, folded
+
+_NAMES_TIME = re.compile(r"t|time|step|day|month|(iso|mmwr|epi)?(year|week|yearweek|wk)|yearmonth|date")
+_NAMES_YEAR = re.compile(r"(iso|mmwr|epi)?year")
+_SHOWN_VALUES = 4
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The time of each of a table's rows. A table without a column of times numbers its rows.
+
+    Attributes:
+        meaning: which column holds the times, and what they are, in words.
+        period: the week or month that begins at each moment, if the rows name one.
+        lasts: the last day of each row's period, if a column gives it.
+        unit: what the moments count, if they are numbers and that is known.
+        before: the time and the row just ahead of the range.
+    """
+
+    moments: list[Moment]
+    meaning: str
+    column: int | None = None
+    period: Duration | None = None
+    lasts: list[Moment] | None = None
+    unit: Duration | None = None
+    before: tuple[Moment, Table] | None = None
+
+    @property
+    def is_dated(self) -> bool:
+        return isinstance(self.moments[0], datetime)
+
+
+def find_time_columns(table: Table, used: Collection[int]) -> list[int]:
+    """The first column of dates, or else one that is named like a time, or a year with its week or month."""
+    spare = [index for index in range(len(table.header)) if index not in used]
+    first_rows = replace(table, rows=table.rows[:3])
+    likely = [i for i in spare if any(map(times.is_date, first_rows.texts(i)))]
+    dated = [i for i in likely if any(times.is_date(t) and not t.isdigit() for t in first_rows.texts(i))]
+    dated += [i for i in likely if all(map(times.is_date, set(table.texts(i))))]
+    dated = dated or [i for i in spare if holds_times(table, i)]
+    if dated:
+        return dated[:1]
+    named = {i: folded(table.header[i]) for i in spare if _NAMES_TIME.fullmatch(folded(table.header[i]))}
+    years = [i for i, name in named.items() if _NAMES_YEAR.fullmatch(name)]
+    parts = [i for i, name in named.items() if NAMES_WEEKS.search(name) or name == "month"]
+    if years and parts and all(len(text.removesuffix(".0")) <= 2 for text in first_rows.texts(parts[0])):
+        days = [i for i, name in named.items() if name == "day" and named[parts[0]] == "month"]
+        if years[0] < parts[0] or len(set(table.texts(parts[0]))) < len(table.rows) or days:
+            return [years[0], parts[0], *days[:1]]
+    return (parts if years and parts else list(named))[:1]
+
+
+def order_by_time(
+    table: Table,
+    columns: Sequence[int],
+    stamps: Stamps,
+    bounds: tuple[object, object],
+    used: Collection[int],
+    until: str | None = None,
+    day_first: bool | None = None,
+) -> Timeline:
+    """Keeps the table's rows within the bounds, oldest first. `used` are the columns that hold its values."""
+    moments, everything = stamps.moments, table.rows
+    kept = _within(table, stamps, *bounds)
+    order = sorted(kept, key=moments.__getitem__)
+    table.rows = [everything[row] for row in order]
+    ordered = [moments[row] for row in order]
+    _refuse_duplicates(table, ordered, columns, used)
+    if order != kept:
+        note(f"{table.path}: the rows were put in order of time, oldest first.")
+    if until is None and isinstance(ordered[0], datetime) and stamps.period is None:
+        _note_last_days(table, ordered, [*columns, *used])
+    earlier = [row for row, moment in enumerate(moments) if moment < ordered[0]]  # type: ignore[operator]
+    last = max(earlier, key=moments.__getitem__, default=None)
+    return Timeline(
+        ordered,
+        f"{' and '.join(map(table.title, columns))}, as {stamps.meaning}",
+        columns[-1],
+        stamps.period,
+        None if until is None else _lasts(table, table.column(until), ordered, day_first),
+        stamps.unit,
+        None if last is None else (moments[last], replace(table, rows=[everything[last]])),
+    )
+
+
+def _within(table: Table, stamps: Stamps, start: object, end: object) -> list[int]:
+    def bound(key: str, value: object) -> Moment | None:
+        moment = None if value is None else stamps.read(str(value))
+        if value is not None and moment is None:
+            example = label(min(stamps.moments))
+            raise SettingError(key, f"got {value!r}; write it like the table's first time, {example}.")
+        return moment
+
+    low, high = bound("start", start), bound("end", end)
+    if isinstance(high, datetime) and high.time() == datetime.min.time():
+        high += timedelta(days=1, microseconds=-1)
+    kept = [
+        row
+        for row, moment in enumerate(stamps.moments)
+        if (low is None or moment >= low) and (high is None or moment <= high)  # type: ignore[operator]
+    ]
+    if not kept:
+        span = f"{label(min(stamps.moments))} to {label(max(stamps.moments))}"
+        raise SettingError("start", f"no row lies from {start} to {end}; {table.path} runs from {span}.")
+    return kept
+
+
+def _lasts(table: Table, column: int, firsts: list[Moment], day_first: bool | None) -> list[Moment]:
+    lasts = read_stamps(table, [column], day_first, None).moments
+    table.refuse([type(lasts[0]) is not type(firsts[0])], column, "not of the same kind as the column of times")
+    begins, ends = ([place_of(moment, "days") for moment in side] for side in (firsts, lasts))
+    backwards = [end < begin for begin, end in zip(begins, ends, strict=True)]
+    table.refuse(backwards, column, "the period ends before it begins. data.time names its first day")
+    return lasts
+
+
+def _note_last_days(table: Table, firsts: list[Moment], taken: Collection[int]) -> None:
+    """Another column of dates, each before the next row begins, most likely ends the rows' periods."""
+    begins = [place_of(first, "days") for first in firsts]
+    for index in range(len(table.header)):
+        if index in taken or not times.is_date(table.texts(index)[0]):
+            continue
+        for day_first in (True, False):
+            lasts = [times.parse_date(text, day_first) for text in table.texts(index)]
+            ends = [math.floor(place_of(last, "days")) for last in lasts if last is not None]
+            spans = list(zip(begins, ends, [*begins[1:], math.inf], strict=False))
+            if len(ends) == len(begins) and ends != begins and all(a <= end < b for a, end, b in spans):
+                until = pasteable([f"data.until={table.header[index]}"])
+                note(f"{table.path}: if each row covers the days up to its {table.title(index)}, set {until}.")
+                return
+
+
+def _refuse_duplicates(table: Table, moments: list[Moment], clock: Sequence[int], used: Collection[int]) -> None:
+    row = next((row for row, (a, b) in enumerate(pairwise(moments), 1) if a == b), None)
+    if row is None:
+        return
+    twin = table.line(row - 1, clock[-1])
+    sharing = replace(table, rows=[table.rows[k] for k, moment in enumerate(moments) if moment == moments[row]])
+    labels = telling_columns(sharing, [*clock, *used])
+    if not labels:
+        table.fail(row, clock[-1], f"a duplicate of the time in row {twin}. Keep one of the two")
+    table.fail(row, clock[-1], f"row {twin} has this time too. {way_to_choose(sharing, labels)}")
+
+
+def telling_columns(table: Table, ignored: Collection[int]) -> list[int]:
+    """As few columns as tell the rows apart, words before numbers. Empty if none does."""
+    cells = {index: table.texts(index) for index in range(len(table.header)) if index not in ignored}
+    words = [index for index, texts in cells.items() if not any(map(numerals.is_number, set(texts)))]
+    codes = [index for index, texts in cells.items() if all(text.isdigit() for text in texts)]
+    chosen: list[int] = []
+    kinds = 1
+    for index in [*words, *codes]:
+        is_needed = index in words or not chosen
+        count = len(set(zip(*(cells[k] for k in (*chosen, index)), strict=True)))
+        if count > kinds and is_needed and table.header[index]:
+            chosen, kinds = [*chosen, index], count
+    return chosen
+
+
+def way_to_choose(table: Table, labels: Sequence[int], pivot: bool = True) -> str:
+    """Advice on rows that differ in these columns."""
+
+    def some(index: int) -> str:
+        values = list(dict.fromkeys(table.texts(index)))
+        return f"{table.title(index)} ({', '.join(values[:_SHOWN_VALUES])}{', ...' * (len(values) > _SHOWN_VALUES)})"
+
+    where = as_override("data.where", {table.header[index]: table.texts(index)[0] for index in labels})
+    spreading = as_override("data.pivot", {"names": table.header[labels[-1]], "values": "COLUMN"})
+    advice = f"The rows differ in {' and '.join(map(some, labels))}. Choose among them, as in {where}"
+    return advice + f", or give each a column of its own with {spreading}" * pivot
+
+
+def require_even(table: Table, timeline: Timeline) -> None:
+    """For a table whose rows are steps, one after another."""
+    if timeline.column is None:
+        return
+    monthly = times.are_monthly(timeline.moments)
+    places = [math.floor(place_of(m, "months")) if monthly else place_of(m, "days") for m in timeline.moments]
+    gaps = [round(b - a, 9) for a, b in pairwise(places)]
+    usual = Counter(sorted(gaps)).most_common(1)[0][0] if gaps else 0
+    for row, gap in enumerate(gaps, 1):
+        if not math.isclose(gap, usual, rel_tol=1e-3):
+            table.fail(
+                row,
+                timeline.column,
+                f"uneven spacing: {gap:g} after {label(timeline.moments[row - 1])}, where most rows are "
+                f"{usual:g} apart. Add a row for each time that is missing, or choose a range without the gap",
+            )
