@@ -69,7 +69,9 @@ def with_times(title, cells):
 
 SHAPES = {
     "long": (LONG, NORTH | {"pivot": {"names": "kind", "values": "n"}}),
+    "long, in mixed case": (LONG.replace("ill,25", "Ill,25"), NORTH | {"pivot": {"names": "kind", "values": "n"}}),
     **{f"dates as columns, {form}": (wide(form), NORTH) for form in ("%d%b%Y", "%m/%d/%y", "%Y%m%d", "%Y-%m-%d")},
+    "serial dates as columns": (lines(["kind", *range(44195, 44199)], ["ill", *ILL], ["well", *WELL]), {}),
     "a title over dates as columns": ("Cases\n" + wide("%d%b%Y"), NORTH),
     "serial dates": (with_times("date", range(44195, 44199)), {}),
     "serial dates under another name": (with_times("Report date", range(44195, 44199)), {}),
@@ -203,6 +205,16 @@ def in_january(days, title="date"):
             [*((day, day, day) for day in range(1, 6)), (6, 12, 12), (13, 19, 19), (20, 26, 26)],
         ),
         ("a,b,n\n2024-01-01,2024-01-02,4\n2024-01-05,2024-01-11,9\n", {"until": "b"}, [(1, 2, 4), (5, 11, 9)]),
+        (
+            lines(["date", "n"], *([f"2024-01-{day:02}", day if day % 7 == 0 else ""] for day in range(1, 24))),
+            {},
+            [(1, 7, 7), (8, 14, 14), (15, 21, 21)],
+        ),
+        (
+            lines(["date", "n"], *([f"2024-01-{day:02}", day if day % 7 == 0 else 0] for day in range(1, 24))),
+            {"missing": [0]},
+            [(1, 7, 7), (8, 14, 14), (15, 21, 21)],
+        ),
         ("week,n\n2024-W01,4\n2024-W03,9\n", {}, [(1, 7, 4), (15, 21, 9)]),
     ],
 )
@@ -213,6 +225,28 @@ def test_what_a_row_of_new_cases_covers(table, options, expected):
 
 def test_a_column_that_seems_to_end_the_periods_is_pointed_out():
     assert "set data.until=b" in said("a,b,ill\n2024-01-01,2024-01-02,4\n2024-01-05,2024-01-11,9\n")[1]
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "warning"),
+    [
+        ("t,region,n\n1,a,5\n2,b,50\n3,a,7\n4,b,70\n", {}, "one series. The rows differ in 'region' (a, b)"),
+        ("region,n\na,5\na,7\nb,50\nb,70\n", {}, "one series. The rows differ in 'region' (a, b)"),
+        ("t,status,n\n1,final,5\n2,final,7\n3,draft,9\n4,draft,8\n", {}, None),
+        ("t,region,n\n1,a,5\n2,a.,7\n3,ａ,9\n", {"where": {"region": "a"}}, "region is 'a.' are left out"),
+        (lines("tn", *([t, 30 if t % 7 == 0 else 10] for t in range(19) if t % 7 < 5)), {}, "data.period=since_last."),
+        (lines("tn", *([t, 70 * (t % 7 == 0)] for t in range(22))), {}, "only every 7 rows"),
+        (lines("tn", *([t, 10] for t in range(19) if t % 7 < 5)), {}, None),
+    ],
+)
+def test_rows_that_seem_to_mean_something_else(table, options, warning):
+    words = said(table, new={"I": "n"}, **options)[1]
+    assert warning in words if warning else "Warning" not in words
+
+
+def test_percentages_of_a_larger_whole_are_a_sample():
+    path, columns = write("a.csv", "pct_a,pct_b\n60.5,9.5\n50.2,19.8\n"), {"a": "pct_a", "b": "pct_b"}
+    close(popctrl.read_records(popctrl.Selection(["a", "b"]), path, columns).shares(0), [60.5 / 70, 9.5 / 70], 1e-15)
 
 
 def test_monthly_cases_under_a_daily_model_and_a_monthly_one():
@@ -297,6 +331,7 @@ PIVOT = {"pivot": {"names": "kind", "values": "n"}}
         (with_times("week", ["2021-W51", "2021-W52", "2021-W53", "2022-W01"]), {}, "row 4, column 'week', '2021-W53'"),
         (PLAIN, {"weeks": "iso"}, "not a year and a week"),
         (PLAIN, {"new": {"I": "ill"}, "population": 28}, "row 3, column 'ill', '30': more arrive in one step"),
+        (with_times("week", [51, 52, 1, 2]), {}, "row 4, column 'week', '1': the numbers begin again"),
         (PLAIN, {"step": 7}, "needs a unit, as in 7d"),
         (PLAIN, {"step": "1 fortnight"}, "give a length of time such as 1d"),
         (PLAIN.replace("2021-01-02", "2201-01-02"), {}, "Is a time mistyped"),

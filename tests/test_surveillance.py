@@ -262,7 +262,7 @@ def test_a_miss_is_said_first_and_gets_no_interval(cli):
 def test_counts_that_vary_too_much_widen_the_errors():
     table, options = dated(cases=noisy(0.3 * epidemic()[1], 2)), {"likelihood": "poisson", "initial_state": START}
     found = fitted(table, options=options)
-    exact = fitted(table.assign(cases=found.expected_arrivals[1:, 0]), options=options)
+    exact = fitted(table.assign(cases=found.expected_arrivals[1:, 0].numpy()), options=options)
     close(found.standard_errors["beta"], exact.standard_errors["beta"] * found.dispersion**0.5, 0, 1e-5)
     assert found.dispersion > 5
 

@@ -47,6 +47,7 @@ Examples
   popctrl -m cost.c3=1,5,10 seed=0,1,2 disturbance=uniform figures=false
   popctrl --config-dir my_conf dynamics=rumour cost=tracking 'cost.target=[1,0,0]'
   popctrl fit data.path=flu.csv data.population=763 'data.columns={I:ill}' 'fit.parameters=[beta,theta]'
+  popctrl fit data.path=weekly.csv data.population=1e6 'data.new={I:cases}' data.step=1d 'fit.parameters=[beta]'
   tensorboard --logdir outputs
 """
 

@@ -65,6 +65,10 @@ def under(parent: str) -> Iterator[None]:
         raise SettingError(parent, str(error)) from None
 
 
+def so_many(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def suggest(word: object, choices: Iterable[str]) -> str:
     """The nearest of `choices` to a misspelt word, then the choices themselves."""
     known = list(choices)

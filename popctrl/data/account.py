@@ -4,15 +4,15 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from popctrl.core.errors import so_many
 from popctrl.data.placing import Placed
 from popctrl.data.requests import CUMULATIVE, LEVEL
-from popctrl.data.sources import Tables
+from popctrl.data.series import Tables
 from popctrl.data.steps import Steps
 from popctrl.data.units import Unit
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.equations import Equations
 from popctrl.tables.durations import label
-from popctrl.tables.periods import Periods
 
 _MOST_NAMES = 12
 
@@ -21,7 +21,6 @@ def account_of(
     dynamics: Dynamics,
     tables: Tables,
     steps: Steps,
-    periods: Mapping[str, Periods],
     counted: Mapping[Placed, Unit],
     controls: Sequence[Placed],
     population: float | str | None,
@@ -30,8 +29,8 @@ def account_of(
     for source, reading in zip(tables.sources, tables.readings, strict=True):
         moments, own = reading.timeline.moments, [column for column in counted if column.series.source is source]
         said = [f"time: {reading.timeline.meaning}; {label(moments[0])} to {label(moments[-1])}"]
-        if any(column.series.request.role != LEVEL for column in own):
-            said.append(f"a row's period: {periods[source.key].meaning}")
+        periods = [column.series.periods.meaning for column in own if column.series.request.role != LEVEL]
+        said += [f"a row's period: {', or '.join(dict.fromkeys(periods))}"] * bool(periods)
         said += [_of_counts(dynamics, column, counted[column]) for column in own[:_MOST_NAMES]]
         said += [f"and {len(own) - _MOST_NAMES} more columns"] * (len(own) > _MOST_NAMES)
         said += [_of_control(column) for column in controls if column.series.source is source]
@@ -52,7 +51,7 @@ def _of_counts(dynamics: Dynamics, column: Placed, unit: Unit) -> str:
             meaning += f" (at the rate {dynamics.inflow_formula(request.name)})"
         meaning += f", pooled over {span}" * bool(longest > 1)
     in_unit = f"in {unit.name}" + f" ({unit.reason})" * bool(unit.reason)
-    return f"{request.text!r}: {meaning}, {in_unit}; {seen.sum():,} values"
+    return f"{request.text!r}: {meaning}, {in_unit}; {so_many(int(seen.sum()), 'value')}"
 
 
 def _of_control(column: Placed) -> str:
@@ -67,7 +66,8 @@ def _of_model(dynamics: Dynamics, steps: Steps, counted: Mapping[Placed, Unit], 
         for row in np.flatnonzero(np.isfinite(column.values)):
             covered[row + 1 - column.spans[row] : row + 1] = True
     length = "" if steps.step.duration is None else f" of {steps.step.duration}"
-    text = f"The model takes {steps.rows - 1:,} steps{length} ({steps.step.reason}), from {labels[0]} to {labels[-1]}."
+    taken = so_many(steps.rows - 1, "step")
+    text = f"The model takes {taken}{length} ({steps.step.reason}), from {labels[0]} to {labels[-1]}."
     if bare := int((~covered[1:]).sum()):
         text += f" {bare:,} have no count."
     if population is not None:

@@ -6,10 +6,13 @@ import numpy as np
 
 from popctrl.core.errors import note
 from popctrl.data.requests import NEW
-from popctrl.data.sources import Series
+from popctrl.data.series import Series
 from popctrl.tables.durations import label, place_of
 from popctrl.tables.periods import SKIPPED, Periods
 
+_SLIVER = 0.01  # of a tick: periods that part or overlap by less follow each other
+_FEWEST_GAPS = 2
+_LARGE_BATCH = 10  # cases, beside which a 0 is no chance
 _NEIGHBOURS = 3  # on each side, which show the usual rate around a correction
 _FIRST_TOTAL = 2, 5  # a first total is its own row's count if it is at most 2 times the rate after it, plus 5
 _MOST_FALLS = 5, 0.25  # so many falls, in such a share of the rows, are no corrections
@@ -32,27 +35,43 @@ class Count:
         return Count(self.begin, later.end, self.value + later.value, later.row)
 
 
-def first_place(series: Series, periods: Periods) -> float:
+def first_place(series: Series) -> float:
     """Where the series' first period begins. A first total of 0 marks the beginning itself."""
     is_a_mark = series.request.role != NEW and series.values[0] == 0 and series.reading.timeline.before is None
-    return float(periods.ends[0] if is_a_mark else periods.begins[0])
+    return float(series.periods.ends[0] if is_a_mark else series.periods.begins[0])
 
 
-def counts_of(series: Series, periods: Periods) -> list[Count]:
+def counts_of(series: Series) -> list[Count]:
     """In order of time, and none negative."""
+    periods = series.periods
     if series.request.role == NEW:
-        overlaps = np.append(False, periods.begins[1:] < periods.ends[:-1] - 1e-3 * periods.tick)
+        overlaps = np.append(False, periods.begins[1:] < periods.ends[:-1] - _SLIVER * periods.tick)
         series.refuse(overlaps, "its period overlaps that of the row before. Check data.until, or drop it")
         rows = np.flatnonzero(np.isfinite(series.values)).tolist()
         counts = [Count(periods.begins[row], periods.ends[row], series.values[row], row) for row in rows]
+        _note_catching_up(series, periods)
     else:
         counts = _increases(series, periods)
     _require_few_falls(series, counts)
+    _note_batches(series, counts)
     return _corrected(series, counts)
 
 
 def _time(series: Series, row: int) -> str:
     return label(series.reading.timeline.moments[row])
+
+
+def _note_catching_up(series: Series, periods: Periods) -> None:
+    """Rows after a gap, such as Mondays, may hold the cases of the gap too."""
+    after = 1 + np.flatnonzero(periods.begins[1:-1] > periods.ends[:-2] + _SLIVER * periods.tick)
+    after = after[np.isfinite([series.values[after + k] for k in (-1, 0, 1)]).all(0)]
+    if periods.are_named or series.source.period is not None or len(after) < _FEWEST_GAPS:
+        return
+    around = (series.values[after - 1] + series.values[after + 1]) / 2
+    missed = (periods.begins[after] - periods.ends[after - 1]) / (periods.ends - periods.begins)[after]
+    if series.values[after].sum() > (around * (1 + missed / 2)).sum():
+        advice = series.source.worded("If so, set data.period=since_last.")
+        note(f"Warning: {series.title} is high after its gaps, as if those rows held the gaps' cases too. {advice}")
 
 
 def _increases(series: Series, periods: Periods) -> list[Count]:
@@ -84,6 +103,19 @@ def _increases(series: Series, periods: Periods) -> list[Count]:
     )
     note(f"{series.title}: the first total, {opening.value:,.10g}, {meaning}.")
     return [opening] * bool(is_own) + counts
+
+
+def _note_batches(series: Series, counts: list[Count]) -> None:
+    """Large counts with only zeros between them, as when a weekly figure is kept in a daily table."""
+    batches = [index for index, count in enumerate(counts) if count.value > 0]
+    gaps = np.diff(batches)
+    if len(gaps) < _FEWEST_GAPS or np.median(gaps) < 2 or np.median([counts[k].value for k in batches]) < _LARGE_BATCH:
+        return
+    way = "data.missing=[0]" if series.request.role == NEW else "a data.step of that length"
+    note(
+        f"Warning: {series.title} has cases only every {np.median(gaps):g} rows, and its zeros are fitted as real. "
+        + series.source.worded(f"If each batch holds all cases since the last, set {way}.")
+    )
 
 
 def _require_few_falls(series: Series, counts: list[Count]) -> None:

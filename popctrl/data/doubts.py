@@ -7,7 +7,7 @@ import torch
 
 from popctrl.core.errors import note
 from popctrl.data.requests import CUMULATIVE, LEVEL, NEW
-from popctrl.data.sources import Series
+from popctrl.data.series import Series
 from popctrl.dynamics.base import Dynamics, checked_state, idle_control
 from popctrl.tables.durations import label
 from popctrl.tables.filters import as_override

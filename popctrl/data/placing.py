@@ -8,9 +8,8 @@ from jaxtyping import Float, Int
 
 from popctrl.core.errors import note
 from popctrl.data.arrivals import Count
-from popctrl.data.sources import Series
+from popctrl.data.series import Series
 from popctrl.data.steps import Steps
-from popctrl.tables.periods import Periods
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +36,10 @@ class Placed:
         return self
 
 
-def place_levels(series: Series, periods: Periods, steps: Steps) -> Placed:
+def place_levels(series: Series, steps: Steps) -> Placed:
     """A level belongs to the nearest step. That of a named period of several steps is their mean."""
-    placed, at = Placed.empty(series, steps), steps.of_stamps(periods.stamps)
+    placed, periods = Placed.empty(series, steps), series.periods
+    at = steps.of_stamps(periods.stamps)
     spans = np.ones(len(at), int)
     if periods.are_named:
         spans = np.maximum(1, (steps.of_edges(periods.ends) - steps.of_edges(periods.begins)).round().astype(int))

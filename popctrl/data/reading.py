@@ -29,10 +29,11 @@ from popctrl.data.requests import (
     requests_of,
     require_distinct,
 )
-from popctrl.data.sources import Series, Source, Tables, joined_sources
+from popctrl.data.series import Series, Tables
+from popctrl.data.sources import Source, joined_sources
 from popctrl.data.steps import Steps, choose_step
 from popctrl.dynamics.base import Dynamics
-from popctrl.tables.periods import Periods, periods_of
+from popctrl.tables.periods import periods_of
 from popctrl.tables.reader import Layout
 
 Columns = Mapping[str, str | Sequence[str]]
@@ -112,24 +113,18 @@ def _population_column(dynamics: Dynamics, population: float | str | None) -> li
 class _Assembly:
     def __init__(self, dynamics: Dynamics, tables: Tables, step: object) -> None:
         self.dynamics, self.tables, self.series = dynamics, tables, tables.series()
-        self.periods = {
-            source.key: periods_of(reading.timeline, source.period)
-            for source, reading in zip(tables.sources, tables.readings, strict=True)
-        }
         self.levels, self.arriving = self._in_role(LEVEL), self._in_role(*ARRIVING)
         self._require_distinct_columns()
-        timeline, periods = tables.readings[0].timeline, self.periods[""]
+        timeline = tables.readings[0].timeline
+        periods = periods_of(timeline, tables.sources[0].period)
         own = [series for series in self.arriving if not series.source.key]
         self.starts_at_a_level = any(not series.source.key for series in self.levels) or not own
-        begin = min((first_place(series, periods) for series in own), default=0.0)
+        begin = min((first_place(series) for series in own), default=0.0)
         chosen = choose_step(dynamics, step, timeline, periods, bool(own))
         self.steps = Steps.over(chosen, timeline, periods, self.starts_at_a_level, begin)
 
     def _in_role(self, *roles: str) -> list[Series]:
         return [series for series in self.series if series.request.role in roles]
-
-    def _periods(self, series: Series) -> Periods:
-        return self.periods[series.source.key]
 
     def _require_distinct_columns(self) -> None:
         plain = [series for series in self.levels if not series.is_formula and len(series.parts) == 1]
@@ -146,8 +141,8 @@ class _Assembly:
         found = self._units(counted, size is not None)
         for series in counted:
             note_doubts(self.dynamics, series, self.steps.rows)
-        levels = [place_levels(series, self._periods(series), self.steps) for series in self.levels]
-        arriving = [place_arrivals(s, counts_of(s, self._periods(s)), self.steps) for s in self.arriving]
+        levels = [place_levels(series, self.steps) for series in self.levels]
+        arriving = [place_arrivals(series, counts_of(series), self.steps) for series in self.arriving]
         for column, unit in zip(arriving, found[len(levels) :], strict=True):
             if self.dynamics.on_simplex:
                 units.require_possible(column, unit, size)
@@ -167,7 +162,7 @@ class _Assembly:
             None if self.steps.step.duration is None else str(self.steps.step.duration),
         )
         described = dict(zip([*levels, *arriving], found, strict=True))
-        account = account_of(self.dynamics, self.tables, self.steps, self.periods, described, controls, population)
+        account = account_of(self.dynamics, self.tables, self.steps, described, controls, population)
         return replace(records, account=account)
 
     def _size(self, population: float | str | None) -> Rows | None:
@@ -176,7 +171,7 @@ class _Assembly:
             return None if population is None else np.full(self.steps.rows, float(population))
         (series,) = self._in_role(POPULATION)
         series.refuse(~(series.values > 0), "the population must be a number above 0")
-        periods = self._periods(series)
+        periods = series.periods
         at = self.steps.of_stamps(periods.stamps) if self.starts_at_a_level else self.steps.of_edges(periods.ends)
         latest = np.searchsorted(at, np.arange(self.steps.rows) + self.steps.tolerance) - 1
         return series.values[np.maximum(latest, 0)]
@@ -222,7 +217,7 @@ class _Assembly:
 
     def _control(self, series: Series) -> Placed:
         """Beside new cases alone, a row's control is in force in the row's period. Otherwise it is from then on."""
-        periods = self._periods(series)
+        periods = series.periods
         has_period = not self.starts_at_a_level and any(other.source is series.source for other in self.arriving)
         is_monthly = self.steps.step.by_month and periods.are_months
         begins = periods.begins if has_period else periods.first_days if is_monthly else periods.stamps

@@ -11,7 +11,8 @@ from popctrl.core import tensors
 from popctrl.core.errors import SettingError, note
 from popctrl.data.placing import Placed
 from popctrl.data.requests import LEVEL
-from popctrl.data.sources import UNITS, Series
+from popctrl.data.series import Series
+from popctrl.data.sources import UNITS
 from popctrl.tables import numerals
 
 Rows = Float[np.ndarray, " rows"]
@@ -41,7 +42,7 @@ def _has_signs(series: Series) -> bool:
     return any(text.endswith("%") for text in cells) and not series.is_formula
 
 
-def _stated(series: Series) -> Unit | None:
+def _stated(series: Series, heeds_name: bool) -> Unit | None:
     """By the user, by the cells, or by the column's name."""
     given = series.source.unit
     if _has_signs(series):  # such cells are shares by now
@@ -52,14 +53,16 @@ def _stated(series: Series) -> Unit | None:
         return Unit.of(given)
     for name, pattern in _NAMED.items():
         fits = np.nanmax(series.values) <= (UNITS[name] or 0)
-        if not series.is_formula and fits and all(map(pattern.search, series.parts)):
+        if heeds_name and not series.is_formula and fits and all(map(pattern.search, series.parts)):
             return Unit.of(name, "a guess from the name; else set data.unit")
     return None
 
 
 def units_of(counted: Sequence[Series], states: int, has_population: bool) -> list[Unit]:
     """Series that nothing speaks for share one guess. It is refused where counts and shares are both plausible."""
-    stated = [_stated(series) for series in counted]
+    # In a sample of all the states only ratios count, so they may be percentages of some larger whole.
+    is_a_sample = not has_population and sum(series.request.role == LEVEL for series in counted) == states
+    stated = [_stated(series, not is_a_sample) for series in counted]
     open_ones = [series for series, unit in zip(counted, stated, strict=True) if unit is None]
     guess = _guess(open_ones, states, has_population) if open_ones else None
     return [unit or guess or Unit.of("counts") for unit in stated]

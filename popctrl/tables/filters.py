@@ -1,12 +1,14 @@
 """Keeping the rows whose labels are the wanted ones."""
 
 import re
+import string
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
 from popctrl.core import validate
-from popctrl.core.errors import SettingError, suggest
+from popctrl.core.errors import SettingError, note, suggest
 from popctrl.core.shell import pasteable
 from popctrl.tables import numerals
 from popctrl.tables.grid import Grid
@@ -74,7 +76,19 @@ class RowFilter:
             raise SettingError("where", f"{table.path} has no row where {self}, though it has each. Drop one of them.")
 
     def _tests(self, table: Table) -> list[tuple[int, Callable[[str], bool]]]:
-        return [(table.column(name), _matcher(values)) for name, values in self.wanted.items()]
+        return [(table.column(name), _noting_near_misses(table, name, v)) for name, v in self.wanted.items()]
+
+
+def _noting_near_misses(table: Table, name: str, values: Sequence[object]) -> Callable[[str], bool]:
+    matches, wanted = _matcher(values), {bare(value) for value in values if isinstance(value, str)} - {""}
+
+    @cache
+    def test(text: str) -> bool:
+        if not matches(text) and bare(text) in wanted:
+            note(f"Warning: {table.path}: rows where {name} is {text!r} are left out. data.where can list it too.")
+        return matches(text)
+
+    return test
 
 
 def _spelt(value: object) -> str:
@@ -82,13 +96,19 @@ def _spelt(value: object) -> str:
 
 
 def _matcher(values: Sequence[object]) -> Callable[[str], bool]:
-    words = {word for v in values for word in (_TRUTHS[v] if isinstance(v, bool) else [_plain(_spelt(v))])}
+    words = {word for v in values for word in (_TRUTHS[v] if isinstance(v, bool) else [plain(_spelt(v))])}
     numbers = {value for value in values if isinstance(value, int | float) and not isinstance(value, bool)}
-    return cache(lambda text: _plain(text) in words or bool(numbers and numerals.parse(text, ".") in numbers))
+    return lambda text: plain(text) in words or bool(numbers and numerals.parse(text, ".") in numbers)
 
 
-def _plain(text: str) -> str:
-    return " ".join(text.casefold().split())
+def plain(text: str) -> str:
+    """A label, without the case, spacing and width of letters that people vary."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def bare(text: str) -> str:
+    """Nor the punctuation around it, which may be a slip, and may matter."""
+    return plain(text).strip(string.punctuation + " ")
 
 
 def as_override(key: str, entries: Mapping[str, str]) -> str:
@@ -98,7 +118,7 @@ def as_override(key: str, entries: Mapping[str, str]) -> str:
         return re.sub(r"([\\()\[\]{}:=,])", r"\\\1", text)
 
     def value(text: str) -> str:
-        plain = re.fullmatch(r"(?!0\d|null$|true$|false$)[\w./+*%-]+( [\w./+*%-]+)*", text, re.ASCII | re.IGNORECASE)
-        return text if plain else '"{}"'.format(text.replace('"', '\\"'))
+        is_plain = re.fullmatch(r"(?!0\d|null$|true$|false$)[\w./+*%-]+( [\w./+*%-]+)*", text, re.ASCII | re.IGNORECASE)
+        return text if is_plain else '"{}"'.format(text.replace('"', '\\"'))
 
     return pasteable([f"{key}={{{','.join(f'{name(k)}:{value(v)}' for k, v in entries.items())}}}"])

@@ -5,14 +5,14 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from popctrl.core import validate
-from popctrl.core.errors import PopctrlError, SettingError, note, suggest
+from popctrl.core.errors import PopctrlError, SettingError, note, so_many, suggest
 from popctrl.tables import numerals, times
 from popctrl.tables.filters import RowFilter, as_override
 from popctrl.tables.grid import Grid, name_of, read_grids
 from popctrl.tables.reshape import Pivot, dated_header, spread, transposed
 from popctrl.tables.stamps import WEEK_SYSTEMS, read_stamps
 from popctrl.tables.table import Table, folded
-from popctrl.tables.timeline import Timeline, find_time_columns, order_by_time, require_even
+from popctrl.tables.timeline import Timeline, find_time_columns, note_mixed_series, order_by_time, require_even
 
 
 @dataclass(frozen=True)
@@ -128,9 +128,8 @@ def _refuse_absent(table: Table, grid: Grid, place: int, name: str) -> None:
 
 
 def _in_order(table: Table, layout: Layout, clock: list[int], wanted: Sequence[str], account: list[str]) -> Reading:
-    count = len(table.rows)
+    count, used = len(table.rows), [index for name in wanted for index in table.matches(name)]
     if clock:
-        used = [index for name in wanted for index in table.matches(name)]
         if set(clock) & set(used):
             raise SettingError("time", f"{table.title(min(set(clock) & set(used)))} is also read as values.")
         stamps = read_stamps(table, clock, layout.day_first, layout.weeks)
@@ -141,7 +140,10 @@ def _in_order(table: Table, layout: Layout, clock: list[int], wanted: Sequence[s
             if getattr(layout, key) is not None:
                 raise SettingError("time", f"data.{key} needs a column of times, and {table.path} shows none. Name it.")
         timeline = Timeline([float(row) for row in range(1, count + 1)], "no column, so the rows are numbered")
-    kept = f"{count:,} rows" if count == len(table.rows) else f"{len(table.rows):,} of {count:,} rows lie in the range"
+    note_mixed_series(table, timeline, [*clock, *used])
+    kept = (
+        so_many(count, "row") if count == len(table.rows) else f"{len(table.rows):,} of {count:,} rows lie in the range"
+    )
     return Reading(table, timeline, "; ".join([*account, kept] if len(table.rows) < count else account or [kept]))
 
 

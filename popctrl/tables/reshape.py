@@ -2,12 +2,15 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 from popctrl.core import validate
 from popctrl.core.errors import PopctrlError, SettingError, note, suggest
 from popctrl.tables import numerals, times
+from popctrl.tables.filters import bare, plain
 from popctrl.tables.grid import Grid
+from popctrl.tables.stamps import serial_date
 from popctrl.tables.table import Table, folded
 from popctrl.tables.timeline import telling_columns, way_to_choose
 
@@ -54,12 +57,11 @@ def spread(
     if not clock:
         raise SettingError("time", f"a long table needs a column of times, and {table.path} shows none. Name it.")
     names, values = table.column(pivot.names), table.column(pivot.values)
-    labels = replace(table, header=list(dict.fromkeys(table.texts(names))))
-    chosen = list(dict.fromkeys(labels.header[k] for name in wanted for k in labels.matches(name)))
-    beside = [table.column(name) for name in wanted if not labels.matches(name) and table.matches(name)]
     moments = pd.DataFrame({k: table.texts(k) for k in clock}).groupby(list(clock), sort=False).ngroup()
-    long = pd.DataFrame({"time": moments, "label": table.texts(names), "row": range(len(table.rows))})
-    first_rows = long.groupby("time")["row"].first().tolist()
+    long = _in_one_spelling(pd.DataFrame({"time": moments, "label": table.texts(names), "row": range(len(table.rows))}))
+    labels = replace(table, header=long["label"].unique().tolist())
+    chosen, first_rows = _chosen_labels(labels, wanted), long.groupby("time")["row"].first().tolist()
+    beside = [table.column(name) for name in wanted if not labels.matches(name) and table.matches(name)]
     for index in beside:
         cells = pd.Series(table.texts(index))
         differs = cells != cells.groupby(moments).transform("first")
@@ -88,6 +90,24 @@ def spread(
     return wide, f"{table.title(values)} is spread into a column for each {table.title(names)}{remark}"
 
 
+def _chosen_labels(labels: Table, wanted: Sequence[str]) -> list[str]:
+    chosen = list(dict.fromkeys(labels.header[k] for name in wanted for k in labels.matches(name)))
+    for other in labels.header:
+        if other not in chosen and bare(other) in map(bare, chosen):
+            note(f"Warning: {labels.path}: rows labelled {other!r} are left out. If they belong, add that column too.")
+    return chosen
+
+
+def _in_one_spelling(long: Any) -> Any:
+    """Labels that differ in case or spacing are one, unless two of them meet at one time."""
+    spellings = long["label"].unique().tolist()
+    first = {plain(label): label for label in reversed(spellings)}
+    if len(first) == len(spellings):
+        return long
+    merged = long.assign(label=long["label"].map({label: first[plain(label)] for label in spellings}))
+    return long if merged.duplicated(["time", "label"]).sum() > long.duplicated(["time", "label"]).sum() else merged
+
+
 def _refuse_twins(table: Table, long: Any, names: int, known: Collection[int]) -> None:
     again = long[long.duplicated(["time", "label"])]
     if len(again):
@@ -107,6 +127,10 @@ def _absence(pivot: Pivot, cells: list[str], omits_zeros: bool, count: int) -> t
 
 
 def _dates_in(cells: Sequence[str]) -> list[int]:
+    """Serial dates count if they are evenly spaced, by a day or a week."""
+    serial = {index: date for index, cell in enumerate(cells) if cell.isdigit() and (date := serial_date(cell))}
+    if {abs((b - a).days) for a, b in pairwise(serial.values())} in ({1}, {7}):
+        return list(serial)
     return [index for index, cell in enumerate(cells) if times.is_date(cell) or times.is_week(cell)]
 
 
@@ -163,6 +187,10 @@ def _refuse_name(table: Table, name: str, is_shared: bool, dates: Collection[int
         hint = "Name it with data.pivot={values:NAME}." if len(table.rows) == 1 else "Keep one of them."
         raise PopctrlError(f"{table.path} has dates as columns, and {len(table.rows)} row(s) for {name!r}. {hint}")
     problem = f"{len(table.rows)} rows are labelled {name!r}." if is_shared else f"no row is labelled {name!r}."
-    hint = "" if is_shared else f" Or name a row: {suggest(name, dict.fromkeys(table.texts(labels[0])))}"
+    hint = (
+        ""
+        if is_shared
+        else f" Or use a label as the name. {suggest(name, filter(None, dict.fromkeys(table.texts(labels[0]))))}"
+    )
     advice = way_to_choose(table, labels, pivot=False)
     raise PopctrlError(f"{table.path} has dates as columns, and {problem} {advice}.{hint}")

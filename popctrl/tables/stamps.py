@@ -59,10 +59,10 @@ def read_stamps(table: Table, columns: Sequence[int], day_first: bool | None, we
     moments = _dates_or_numbers(table, columns[-1], texts, day_first)
     if isinstance(moments[0], datetime):
         return Stamps(times.coarsened(moments), _plain_date, "dates")
-    if NAMES_DATES.search(name) and all(_serial_date(text) for text in set(texts)):
+    if NAMES_DATES.search(name) and all(serial_date(text) for text in set(texts)):
         return Stamps(
-            times.coarsened(_required(table, columns[-1], texts, _serial_date, "not a date")),
-            lambda text: _plain_date(text) or _serial_date(text),
+            times.coarsened(_required(table, columns[-1], texts, serial_date, "not a date")),
+            lambda text: _plain_date(text) or serial_date(text),
             "a spreadsheet's serial dates, in which 43831 is 2020-01-01",
         )
     unit = unit_named(re.sub(r"(number|num|no|nr)\.?$", "", name))
@@ -74,9 +74,9 @@ def holds_times(table: Table, column: int) -> bool:
     name, first = folded(table.header[column]), table.rows[0][1][column : column + 1] or [""]
     if times.is_week(first[0]) or (NAMES_WEEKS.search(name) and times.YEAR_AND_PART.fullmatch(first[0])):
         return all(map(times.YEAR_AND_PART.fullmatch, set(table.texts(column))))
-    if not (NAMES_DATES.search(name) and _serial_date(first[0])):
+    if not (NAMES_DATES.search(name) and serial_date(first[0])):
         return False
-    dates = {_serial_date(text) for text in set(table.texts(column))}
+    dates = {serial_date(text) for text in set(table.texts(column))}
     known = sorted(filter(None, dates))
     return None not in dates and (known[-1] - known[0]).days <= _LONGEST_SPACING * len(known)
 
@@ -150,7 +150,7 @@ def _number(text: str) -> float | None:
     return numerals.parse(text, numerals.evident_mark([text]) or ".") if numerals.is_number(text) else None
 
 
-def _serial_date(text: str) -> datetime | None:
+def serial_date(text: str) -> datetime | None:
     days = _number(text)
     if days is None or not _SERIAL_RANGE[0] <= days <= _SERIAL_RANGE[1]:
         return None

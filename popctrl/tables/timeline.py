@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from itertools import pairwise
 
+import numpy as np
+
 from popctrl.core.errors import SettingError, note
 from popctrl.core.shell import pasteable
 from popctrl.tables import numerals, times
@@ -18,6 +20,7 @@ from popctrl.tables.table import Table, folded
 
 _NAMES_TIME = re.compile(r"t|time|step|day|month|(iso|mmwr|epi)?(year|week|yearweek|wk)|yearmonth|date")
 _NAMES_YEAR = re.compile(r"(iso|mmwr|epi)?year")
+_IN_A_YEAR = {"1w": 52, "1mo": 12}
 _SHOWN_VALUES = 4
 
 
@@ -78,6 +81,7 @@ def order_by_time(
     """Keeps the table's rows within the bounds, oldest first. `used` are the columns that hold its values."""
     moments, everything = stamps.moments, table.rows
     kept = _within(table, stamps, *bounds)
+    _refuse_new_year(table, columns[-1], stamps)
     order = sorted(kept, key=moments.__getitem__)
     table.rows = [everything[row] for row in order]
     ordered = [moments[row] for row in order]
@@ -97,6 +101,22 @@ def order_by_time(
         stamps.unit,
         None if last is None else (moments[last], replace(table, rows=[everything[last]])),
     )
+
+
+def _refuse_new_year(table: Table, column: int, stamps: Stamps) -> None:
+    """Numbers of weeks or months that begin again would be sorted into the wrong order."""
+    in_a_year = _IN_A_YEAR.get(str(stamps.unit))
+    numbers = [moment for moment in stamps.moments if isinstance(moment, float)]
+    if in_a_year is None or max(numbers) > in_a_year + 1:
+        return
+    changes = np.diff(numbers)
+    wraps = abs(changes) >= in_a_year - 2
+    is_sorted = (changes[~wraps] > 0).all() or (changes[~wraps] < 0).all()
+    if is_sorted and (changes[wraps].sum() * changes[~wraps].sum() < 0):
+        problem = (
+            f"the numbers begin again here, so they need their year, as in data.time=[year,{table.header[column]}]"
+        )
+        table.fail(int(wraps.argmax()) + 1, column, problem)
 
 
 def _within(table: Table, stamps: Stamps, start: object, end: object) -> list[int]:
@@ -165,7 +185,7 @@ def telling_columns(table: Table, ignored: Collection[int]) -> list[int]:
     codes = [index for index, texts in cells.items() if all(text.isdigit() for text in texts)]
     chosen: list[int] = []
     kinds = 1
-    for index in [*words, *codes]:
+    for index in [*sorted(words, key=lambda index: "" in cells[index]), *codes]:
         is_needed = index in words or not chosen
         count = len(set(zip(*(cells[k] for k in (*chosen, index)), strict=True)))
         if count > kinds and is_needed and table.header[index]:
@@ -184,6 +204,22 @@ def way_to_choose(table: Table, labels: Sequence[int], pivot: bool = True) -> st
     spreading = as_override("data.pivot", {"names": table.header[labels[-1]], "values": "COLUMN"})
     advice = f"The rows differ in {' and '.join(map(some, labels))}. Choose among them, as in {where}"
     return advice + f", or give each a column of its own with {spreading}" * pivot
+
+
+def note_mixed_series(table: Table, timeline: Timeline, used: Collection[int]) -> None:
+    """Rows that take turns with a few labels are most likely several series, even if no two share a time."""
+    for index in range(len(table.header)):
+        texts = table.texts(index)
+        labels = set(texts)
+        if index in used or "" in labels or not 1 < len(labels) <= len(texts) / 2:
+            continue
+        are_names = not any(
+            numerals.is_number(text) or times.is_date(text) or times.is_weekday(text) for text in labels
+        )
+        turns = sum(a != b for a, b in pairwise(texts))
+        if are_names and (turns > len(labels) or timeline.column is None):
+            note(f"Warning: {table.path} is read as one series. {way_to_choose(table, [index], pivot=False)}.")
+            return
 
 
 def require_even(table: Table, timeline: Timeline) -> None:

@@ -53,6 +53,10 @@ def wrong_weekday(text: str, moment: Moment | None) -> bool:
     return isinstance(moment, datetime) and named is not None and named[1].lower() != _WEEKDAYS[moment.weekday()]
 
 
+def is_weekday(text: str) -> bool:
+    return _WEEKDAY.fullmatch(text) is not None
+
+
 def is_date(text: str) -> bool:
     return parse_date(text, True) is not None or parse_date(text, False) is not None
 
