@@ -2,11 +2,15 @@
 
 import gzip
 import re
+import shlex
 from datetime import date, timedelta
+from itertools import accumulate
 
 import pandas as pd
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from support import close, write
 
 import popctrl
@@ -264,6 +268,16 @@ def test_daily_rows_are_pooled_for_a_weekly_model():
     assert "6 row(s) fill no whole step" in words
 
 
+@given(st.lists(st.tuples(st.integers(1, 9), st.integers(0, 500)), min_size=2, max_size=20))
+def test_totals_on_any_dates_give_their_increases_and_lose_no_case(rises):
+    gaps, counts = zip(*rises, strict=True)
+    days, totals = [0, *accumulate(gaps)], [0, *accumulate(counts)]
+    frame = pd.DataFrame({"date": [DAYS[0] + timedelta(day) for day in days], "n": totals})
+    arrivals = read(frame, cumulative={"I": "n"}, step="1d").arrivals
+    close(arrivals.values[days[1:], 0], counts, 0)
+    assert arrivals.spans[days[1:], 0].tolist() == list(gaps) and arrivals.values.nansum() == totals[-1]
+
+
 def test_a_control_is_in_force_during_its_rows_new_cases_but_after_its_rows_levels():
     table, control = "day,ill,n,u\n1,5,1,0.1\n2,6,2,0.2\n3,4,3,0.3\n", {"prevention": "u"}
     alone, beside = (read(table, levels, new={"I": "n"}, controls=control) for levels in (None, {"I": "ill"}))
@@ -358,8 +372,6 @@ def test_a_refusal_gives_the_way_out(content, options, message):
 
 
 def test_the_offered_filter_can_be_pasted(cli):
-    import shlex
-
     rows = ([day, name, n] for day, n in zip(DAYS, ILL, strict=True) for name in ('"Korea, South"', "b"))
     write("a.csv", lines(["date", "Country (name)", "ill"], *rows))
     command = "fit data.path=a.csv data.population=1000 data.columns={I:ill} fit.parameters=[beta] figures=false"

@@ -309,6 +309,15 @@ def test_from_python_too_a_model_refuses_records_of_another_step():
             use()
 
 
+class Undeclared(popctrl.SIR):
+    initial_state = None
+
+
+def test_a_model_that_declares_no_start_begins_with_nobody_immune():
+    found = fitted(dated(7, cases=weekly(epidemic()[1])), ["beta"], Undeclared(0.5, 0.1, 0), {"likelihood": "poisson"})
+    close(found.states[0], START, 1e-8)
+
+
 def test_equations_with_a_season_are_fitted_to_new_cases():
     infections = epidemic(beta=0.22 * (1 + 0.3 * np.cos(np.arange(140) / 20)))[1]
     model = popctrl.Equations(

@@ -139,7 +139,8 @@ def _note_pull(records: Records, gamma: Float[Tensor, " steps"]) -> None:
             f"Warning: gamma is large (mean {gamma.mean():.2g}; {gamma.max():.2g} after "
             f"{records.times[int(gamma.argmax())]}). The product of (1 - gamma) is {kept:.2g}: by the end, shocks have "
             f"replaced {1 - kept:.0%} of a counterfactual's population, so it may do what the model's flows forbid, "
-            "such as lose immunity. Fit the model first, or take a shorter range."
+            "such as lose immunity. A poor model does this, and so does noise in small counts. Fit the model first, "
+            "or take a shorter range."
         )
     elif kept < _NEARLY_ALL_KEPT:
         note(

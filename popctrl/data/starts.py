@@ -13,7 +13,7 @@ from popctrl.core.errors import note
 from popctrl.data.records import Records
 from popctrl.data.unknowns import Points, Unknown, Vector
 from popctrl.dynamics.base import Dynamics, checked_state, idle_control
-from popctrl.dynamics.fitted import likely_start
+from popctrl.dynamics.fitted import likely_start, memory_of
 from popctrl.observations.reports import Reports
 from popctrl.rollout.interface import roll_out
 
@@ -74,7 +74,12 @@ def choose_start(
     if seed is not None:
         names = [name for name, share in zip(dynamics.state_names, seed.direction, strict=True) if share > 0]
         shown = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
-        note(f"No row says how many start in {shown}, so that is estimated too. To fix it, give initial_state.")
+        taken = [k for k, share in enumerate(seed.base) if share > 0 and seed.direction[k] == 0]
+        others = tensors.describe(seed.base[taken], [dynamics.state_names[k] for k in taken]) if taken else ""
+        note(
+            f"No row says how many start in {shown}, so that is estimated too{f', beside {others}' * bool(others)}. "
+            "To fix it, give initial_state."
+        )
         return Start(guess, seed)
     if row is None or records.values[0].isnan().sum() > dynamics.on_simplex:
         shown = tensors.describe(state, dynamics.state_names)
@@ -112,7 +117,10 @@ def needed_seed(dynamics: Dynamics, records: Records, reports: Reports, start: S
     seeds = _igniting(dynamics, own, pool)
     if start is None:
         seeds = seeds if seeds.any() else (own > 0) & ~pool
-        start = own * ~seeds + own * pool * own[seeds].sum() / own[pool].sum()
+        # The equal shares of a model that declares no start say nothing of, say, the immune.
+        is_declared = dynamics.initial_state is not None or memory_of(dynamics).start is not None
+        others = own * ~seeds * ~pool * is_declared
+        start = others + own * pool * (1 - others.sum()) / own[pool].sum()
     elif start[seeds].any() or roll_out(dynamics, start, records.controls[:-1])[:, seeds].any():
         return None
     room = float(start[pool].sum())

@@ -31,6 +31,11 @@ class _Curve:
     fitted: Values
 
 
+def _steps_from(records: Records, row: int) -> str:
+    """For an axis without dates."""
+    return f"steps{f' of {records.step}' * bool(records.step)} after the table's time {records.times[row]}"
+
+
 def _level_curves(result: Fit, records: Records) -> Iterator[_Curve]:
     """Samples differ in size, so they are shown as frequencies."""
     seen = records.values.isfinite()
@@ -77,8 +82,8 @@ def fit_figure(result: Fit, records: Records) -> bytes:
             top.plot(curve.steps[drawn], curve.fitted[drawn], color=COLOURS[0], linewidth=2, label="fitted")
             bottom.plot(curve.steps, curve.observed - curve.fitted, "o", color=COLOURS[3], markersize=3)
             bottom.axhline(0, color="0.4", linewidth=1)
-            top.set(xlabel=f"steps since {records.times[0]}", ylabel=curve.label)
-            bottom.set(xlabel=f"steps since {records.times[0]}", ylabel="observed - fitted", xlim=top.get_xlim())
+            top.set(xlabel=_steps_from(records, 0), ylabel=curve.label)
+            bottom.set(xlabel=_steps_from(records, 0), ylabel="observed - fitted", xlim=top.get_xlim())
             for ax in (top, bottom):
                 if records.calendar is not None:
                     date_axis(ax, records.calendar)
@@ -117,7 +122,7 @@ def advice_figure(
                 draw_target(ax, limits, name, advice.projection.steps)
                 if name in ceilings:
                     draw_limit(ax, ceilings[name], "ceiling")
-            ax.set(xlabel=f"steps after {records.times[-1]}", ylabel=f"{kind}: {name}")
+            ax.set(xlabel=_steps_from(records, -1), ylabel=f"{kind}: {name}")
             if records.calendar is not None:
                 date_axis(ax, records.calendar, zero=-advice.history.steps)
 
