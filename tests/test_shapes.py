@@ -123,6 +123,7 @@ def test_formulas_of_columns():
     records = read(
         table, {"I": "total - deaths", "R": ["deaths", "2 * Deaths"]}, controls={"prevention": "`stop (%)`/100"}
     )
+    same(read(table, {"I": "total-deaths"}).values[:, 1], [45, NAN, 81])
     same(records.values[:, 1:], [[45, 15], [NAN, NAN], [81, 27]])
     close(records.controls[:, 0], [0.1, 0.2, 0.3], 1e-15)
 
@@ -346,6 +347,7 @@ PIVOT = {"pivot": {"names": "kind", "values": "n"}}
         (PLAIN, {"weeks": "iso"}, "not a year and a week"),
         (PLAIN, {"new": {"I": "ill"}, "population": 28}, "row 3, column 'ill', '30': more arrive in one step"),
         (with_times("week", [51, 52, 1, 2]), {}, "row 4, column 'week', '1': the numbers begin again"),
+        (PLAIN, {"columns": {"I": "very-ill"}}, "has no column 'very-ill'"),
         (PLAIN, {"step": 7}, "needs a unit, as in 7d"),
         (PLAIN, {"step": "1 fortnight"}, "give a length of time such as 1d"),
         (PLAIN.replace("2021-01-02", "2201-01-02"), {}, "Is a time mistyped"),

@@ -17,9 +17,12 @@ from popctrl.formulas.formula import Formula, Names
 from popctrl.formulas.tokens import Mistake
 from popctrl.tables.periods import Periods, periods_of
 from popctrl.tables.reader import Reading, read_table
+from popctrl.tables.table import Table
 
 Values = Float[np.ndarray, " rows"]
+Numbers = Mapping[tuple[int, str], Values]  # by the table and the name of the column
 _SHOWN_ROWS = 8
+_SIGNS = re.compile(r"[+*/^`]|\s-\s|\w\(")  # which suggest a formula
 
 
 @dataclass(frozen=True)
@@ -80,9 +83,19 @@ def _formula_names(text: str) -> list[str]:
 
 
 def _columns(requests: Sequence[Request]) -> tuple[list[str], list[str]]:
-    """The columns that are most likely meant, and the whole texts, which may be names too."""
+    """The columns that are most likely meant, and all that may be: `new-cases` is a name, or a difference."""
     texts = [text for request in requests for text in request.terms]
-    return list(dict.fromkeys(name for text in texts for name in _formula_names(text) or [text])), texts
+    likely = [name for text in texts for name in (_SIGNS.search(text) and _formula_names(text)) or [text]]
+    return list(dict.fromkeys(likely)), [*texts, *(name for text in texts for name in _formula_names(text))]
+
+
+@dataclass(frozen=True)
+class _Asked:
+    """A request's terms, each a column's name or a formula, and the table that holds each column."""
+
+    request: Request
+    terms: Sequence[Formula | str]
+    holders: Mapping[str, int]
 
 
 class Tables:
@@ -93,11 +106,11 @@ class Tables:
         shared = _columns(sources[0].requests)
         for source in sources:
             counted = [request for request in source.requests if request.role != CONTROL]
-            expected, texts = _columns(counted or source.requests)
+            expected = _columns(counted or source.requests)[0]
             unfound = [name for name in shared[0] if not self._holders(name)]
             if not (expected or unfound):
                 raise SettingError(source.key, "nothing is read from this table. Use its columns, or drop it.")
-            possible = [*_columns(source.requests)[0], *texts, *unfound, *shared[1]]
+            possible = [*_columns(source.requests)[1], *shared[1]]
             with source.speaking():
                 self.readings.append(read_table(source.layout, expected or unfound, possible, omits_zeros=omits_zeros))
                 self._require_same_kind_of_time(self.readings[-1])
@@ -119,24 +132,15 @@ class Tables:
         return [index for index in order if self.readings[index].table.matches(name)]
 
     def series(self) -> list[Series]:
-        asked = [(home, request) for home, source in enumerate(self.sources) for request in source.requests]
-        formulas = [self._formulas(request, home) for home, request in asked]
-        places = [
-            {name: self._holders(name, home)[0] for term in terms for name in _names(term)}
-            for (home, _), terms in zip(asked, formulas, strict=True)
-        ]
-        numbers = {}
-        for are_controls in (False, True):
-            of_kind = [
-                place for (_, r), place in zip(asked, places, strict=True) if (r.role == CONTROL) == are_controls
-            ]
-            numbers[are_controls] = self._numbers(
-                {(k, n): None for place in of_kind for n, k in place.items()}, are_controls
-            )
-        return [
-            self._series(request, terms, place, numbers[request.role == CONTROL])
-            for (_, request), terms, place in zip(asked, formulas, places, strict=True)
-        ]
+        asked = []
+        for home, source in enumerate(self.sources):
+            for request in source.requests:
+                terms = self._formulas(request, home)
+                holders = {name: self._holders(name, home)[0] for term in terms for name in _names(term)}
+                asked.append(_Asked(request, terms, holders))
+        counts = self._numbers([each for each in asked if each.request.role != CONTROL], are_controls=False)
+        controls = self._numbers([each for each in asked if each.request.role == CONTROL], are_controls=True)
+        return [self._series(each, controls if each.request.role == CONTROL else counts) for each in asked]
 
     def _formulas(self, request: Request, home: int) -> list[Formula | str]:
         """Each term as a column's name, or else as a formula."""
@@ -147,40 +151,30 @@ class Tables:
             is_whole = bool(names) and all(self._holders(name) for name in names if name != "pi")
             if text in headers or (self._holders(text) and (names == [text] or not is_whole)):
                 terms.append(text)
-            elif is_whole or (names != [text] and re.search(r"[+*/^`]|\s-\s", text)):
+            elif is_whole or _SIGNS.search(text):
                 terms.append(Formula.of(request.key, text, Names([*headers, *filter(self._holders, names)])))
             else:
                 paths = " or ".join(reading.table.path for reading in self.readings[home:] or self.readings)
                 raise PopctrlError(f"{paths} has no column {text!r}. {suggest(text, dict.fromkeys(headers))}")
         return terms
 
-    def _numbers(self, columns: Mapping[tuple[int, str], None], are_controls: bool) -> dict[tuple[int, str], Values]:
+    def _numbers(self, asked: Sequence[_Asked], are_controls: bool) -> Numbers:
         """The columns of a table are read together, so that one may settle the decimal mark for all."""
         found = {}
         for index, (source, reading) in enumerate(zip(self.sources, self.readings, strict=True)):
-            table, names = reading.table, [name for holder, name in columns if holder == index]
-            if not names:
-                continue
+            names = list(dict.fromkeys(name for each in asked for name, k in each.holders.items() if k == index))
+            table, are_counts = reading.table, not are_controls and source.unit in (None, "counts")
             with source.speaking():
-                counts = not are_controls and source.unit in (None, "counts")
-                for name, values in zip(names, table.numbers(names, counts=counts, gaps=True).T, strict=True):
+                columns = table.numbers(names, counts=are_counts, gaps=True).T if names else []
+                for name, values in zip(names, columns, strict=True):
                     table.refuse([np.isnan(values).all()], name, "this column has no numbers in the rows that are used")
-                    lines = [str(table.line(row, name)) for row in np.flatnonzero(np.isnan(values)).tolist()]
-                    if lines and not are_controls:
-                        shown = ", ".join(list(dict.fromkeys(lines))[:_SHOWN_ROWS]) + ", ..." * (
-                            len(lines) > _SHOWN_ROWS
-                        )
-                        note(f"{table.path}: column {name!r} has {len(lines)} missing cell(s), in row {shown}.")
+                    if not are_controls:
+                        _note_missing(table, name, values)
                     found[index, name] = values
         return found
 
-    def _series(
-        self,
-        request: Request,
-        terms: Sequence[Formula | str],
-        places: Mapping[str, int],
-        numbers: Mapping[tuple[int, str], Values],
-    ) -> Series:
+    def _series(self, asked: _Asked, numbers: Numbers) -> Series:
+        request, terms, places = asked.request, asked.terms, asked.holders
         if not places:
             raise SettingError(request.key, f"got {request.text!r}; name a column, or give a formula of columns.")
         first = next(iter(places.values()))
@@ -199,6 +193,14 @@ class Tables:
 
         times, wanted = (self.readings[index].timeline.moments for index in (holder, onto))
         return pd.Series(values, pd.Index(times)).reindex(pd.Index(wanted)).to_numpy(copy=True)
+
+
+def _note_missing(table: Table, name: str, values: Values) -> None:
+    rows = np.flatnonzero(np.isnan(values)).tolist()
+    lines = sorted({table.line(row, name) for row in rows})
+    if rows:
+        shown = ", ".join(map(str, lines[:_SHOWN_ROWS])) + " and others" * (len(lines) > _SHOWN_ROWS)
+        note(f"{table.path}: column {name!r} has {len(rows)} missing cell(s), in row {shown}.")
 
 
 def _names(term: Formula | str) -> list[str]:
