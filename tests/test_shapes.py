@@ -111,7 +111,7 @@ def test_a_frames_gaps_and_decimals_stay_what_they_are():
     same(read(frame, unit="counts").values[:, 1], [1.234, NAN, 2.5])
 
 
-@pytest.mark.parametrize("content", [gzip.compress(PLAIN.encode())[:-12], b"PAR1\0\0broken"])
+@pytest.mark.parametrize("content", [gzip.compress(PLAIN.encode())[:-12], b"PAR1\0\0broken"], ids=["gzip", "parquet"])
 def test_a_damaged_container_is_named(content, tmp_path):
     (tmp_path / "a").write_bytes(content)
     with pytest.raises(popctrl.PopctrlError, match="damaged gzip|not a readable Parquet"):

@@ -165,7 +165,7 @@ class Tables:
             names = list(dict.fromkeys(name for each in asked for name, k in each.holders.items() if k == index))
             table, are_counts = reading.table, not are_controls and source.unit in (None, "counts")
             with source.speaking():
-                columns = table.numbers(names, counts=are_counts, gaps=True).T if names else []
+                columns = list(table.numbers(names, counts=are_counts, gaps=True).T) if names else []
                 for name, values in zip(names, columns, strict=True):
                     table.refuse([np.isnan(values).all()], name, "this column has no numbers in the rows that are used")
                     if not are_controls:
