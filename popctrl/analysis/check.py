@@ -12,7 +12,15 @@ from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import PopctrlError, SettingError, note, taking_notes, under
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, State
-from popctrl.dynamics.base import Dynamics, arrivals, checked_state, idle_control, knows_arrivals, require_sound
+from popctrl.dynamics.base import (
+    Dynamics,
+    arrivals,
+    checked_state,
+    idle_control,
+    is_built_in,
+    knows_arrivals,
+    require_sound,
+)
 from popctrl.native.machine import SWITCH
 from popctrl.rollout.interface import solve
 from popctrl.rollout.problem import Problem
@@ -181,7 +189,7 @@ def run_checks(dynamics: Dynamics, seed: int = 0, rebuild: Rebuild | None = None
         checks.batching,
         checks.determinism,
         checks.gradients,
-        *[checks.arrivals] * (knows_arrivals(dynamics) and not type(dynamics).__module__.startswith("popctrl.")),
+        *[checks.arrivals] * (knows_arrivals(dynamics) and not is_built_in(dynamics)),
         checks.rollout,
     ):
         try:

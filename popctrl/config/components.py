@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 from popctrl.config.settings import Settings, Spec
 from popctrl.core import validate
 from popctrl.core.components import build, class_of, deferred
-from popctrl.core.errors import PopctrlError, note, taking_notes, under
+from popctrl.core.errors import PopctrlError, holding_notes, under
 from popctrl.core.randomness import seeded
 from popctrl.data.reading import read_records
 from popctrl.data.records import Records
@@ -84,14 +84,11 @@ def build_model(settings: Settings) -> Dynamics:
 
 def build_records(settings: Settings, dynamics: Dynamics) -> Records:
     """What was read is noted first, and then what the reader had to say about it."""
-    options, said = {key: value for key, value in asdict(settings.data).items() if key != "growing"}, list[str]()
-    try:
-        with under("data"), taking_notes(said):
+    options = {key: value for key, value in asdict(settings.data).items() if key != "growing"}
+    with holding_notes() as said:
+        with under("data"):
             records = read_records(dynamics, **options)
         said.insert(0, f"{records.account} {build_reports(settings).in_words()}".rstrip())
-    finally:
-        for text in said:
-            note(text)
     return records
 
 

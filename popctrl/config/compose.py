@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from popctrl.config.settings import Settings
 from popctrl.core import validate
-from popctrl.core.errors import SettingError, note, taking_notes
+from popctrl.core.errors import SettingError, holding_notes, note
 from popctrl.storage.configs import Document
 from popctrl.storage.summary import Origin
 
@@ -44,13 +44,8 @@ def compose(overrides: Sequence[str] = (), config_dirs: Sequence[str | Path] = (
     """The experiment that `popctrl <overrides>` would run, with `config_dirs` for its `--config-dir`."""
     from popctrl.config.build import build_experiment
 
-    notes: list[str] = []
-    try:
-        with taking_notes(notes):
-            origin, config = compose_config(overrides, config_dirs)
-            experiment = build_experiment(Settings.of(config))
-    finally:
-        for text in notes:
-            note(text)
+    with holding_notes() as notes:
+        origin, config = compose_config(overrides, config_dirs)
+        experiment = build_experiment(Settings.of(config))
     experiment.composed_from(origin, config, notes)
     return experiment

@@ -53,6 +53,18 @@ def taking_notes(notes: list[str], tell: Callable[[str], object] = str) -> Itera
 
 
 @contextmanager
+def holding_notes(reword: Callable[[str], str] = str) -> Iterator[list[str]]:
+    """The block's notes gather in a list, and are raised from it when the block ends, in whichever way."""
+    held: list[str] = []
+    try:
+        with taking_notes(held):
+            yield held
+    finally:
+        for text in held:
+            note(reword(text))
+
+
+@contextmanager
 def under(parent: str) -> Iterator[None]:
     """Report errors inside the block against `parent`, so that `beta` reads `dynamics.beta`."""
     try:

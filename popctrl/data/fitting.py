@@ -27,7 +27,7 @@ from popctrl.data.search import Point, Progress, Search, with_jacobian
 from popctrl.data.starts import choose_start
 from popctrl.data.uncertainty import Uncertainty, assess
 from popctrl.data.unknowns import DISPERSION, INITIAL_STATE, Unknowns, report_settings
-from popctrl.dynamics.base import Dynamics, checked_state
+from popctrl.dynamics.base import Dynamics, checked_state, is_built_in
 from popctrl.dynamics.fitted import Memory, remember, require_step
 from popctrl.dynamics.inputs import require_courses, unused_parameters
 from popctrl.observations.reports import Reports
@@ -238,6 +238,6 @@ def _why_unfelt(dynamics: Dynamics, name: str, states: Float[Tensor, "rows d"]) 
     if empty:
         start = tensors.describe(states[0], dynamics.state_names)
         return f"{reason} From the start ({start}), {', '.join(empty[:4])} stays empty. Set fit.initial_state=true."
-    if type(dynamics).__module__.startswith("popctrl.") or report_settings(dynamics, [name]):
+    if is_built_in(dynamics) or report_settings(dynamics, [name]):
         return reason
     return f"{reason} If it should, have forward() read self.{name} itself, not a value worked out from it earlier."

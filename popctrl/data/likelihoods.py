@@ -23,6 +23,7 @@ ASSUMPTIONS = {
 }
 LEAST_MEAN = 1e-100
 _LOG_DISPERSIONS = (-18.0, 6.0)  # the range that is searched; its low end counts as 0
+_FELT = 1e-7  # a direction whose singular value is smaller is one that the data leave free
 _NUDGE = 0.1  # of the dispersion's standard error, for a second difference
 
 
@@ -65,6 +66,15 @@ class Likelihood:
             )
 
 
+def covariance_root(weighted: Slopes) -> tuple[np.ndarray, np.ndarray]:
+    """R with R R^T the inverse of the Fisher information, and which unknowns the data leave free."""
+    norms = np.linalg.norm(weighted, axis=0)
+    norms[norms == 0] = 1
+    _, strengths, directions = np.linalg.svd(weighted / norms, full_matrices=False)
+    felt = strengths > _FELT
+    return (directions[felt] / strengths[felt, None] / norms).T, np.linalg.norm(directions[~felt], axis=0) > 1e-3
+
+
 def estimate_dispersion(observed: Values, expected: Values, slopes: Slopes) -> tuple[float, float]:
     """The negative binomial's dispersion, and its standard error.
 
@@ -75,8 +85,7 @@ def estimate_dispersion(observed: Values, expected: Values, slopes: Slopes) -> t
 
     mean = np.maximum(expected, LEAST_MEAN)
     weighted = slopes / np.sqrt(mean)[:, None]
-    directions, strengths, _ = np.linalg.svd(weighted / np.linalg.norm(weighted, axis=0).clip(min=1e-300), False)
-    felt = directions[:, strengths > 1e-7]
+    felt = weighted @ covariance_root(weighted)[0]  # orthonormal, and spans what the unknowns can move
 
     def loss(dispersion: float) -> float:
         information = felt.T / (1 + dispersion * mean) @ felt

@@ -62,12 +62,8 @@ class Records:
         levels = [name for name, is_seen in zip(dynamics.state_names, seen, strict=True) if is_seen]
         return list(dict.fromkeys([*levels, *self.arriving]))
 
-    def start(self, dynamics: Dynamics) -> Float[Tensor, " d"]:
-        """The whole state in the first row. Off the simplex, an unobserved state starts where the model's does."""
-        return self.state_from(0, dynamics)
-
-    def state_from(self, row: int, dynamics: Dynamics) -> Float[Tensor, " d"]:
-        """The whole state in a row, with no prediction to help."""
+    def start(self, dynamics: Dynamics, row: int = 0) -> Float[Tensor, " d"]:
+        """The whole state in a first row. Off the simplex, an unobserved state starts where the model's does."""
         return self.shares(row, None if self.on_simplex else checked_state(dynamics, "initial_state", None))
 
     def as_states(self, dynamics: Dynamics, reports: Reports, at_once: bool = False) -> "Records":

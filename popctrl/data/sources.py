@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from popctrl.core import validate
-from popctrl.core.errors import PopctrlError, SettingError, note, taking_notes, under
+from popctrl.core.errors import PopctrlError, SettingError, holding_notes, under
 from popctrl.data.requests import ROLES, Request, requests_of
 from popctrl.dynamics.base import Dynamics
 from popctrl.tables.periods import PERIODS
@@ -39,18 +39,14 @@ class Source:
     @contextmanager
     def speaking(self) -> Iterator[None]:
         """Errors and notes within the block name this table's keys."""
-        said: list[str] = []
         try:
-            with taking_notes(said):
+            with holding_notes(self.worded):
                 yield
         except SettingError as error:
             key = error.key if not self.key or error.key.startswith("data.") else f"{self.key}.{error.key}"
             raise SettingError(key, self.worded(error.problem)) from None
         except PopctrlError as error:
             raise PopctrlError(self.worded(str(error))) from None
-        finally:
-            for text in said:
-                note(self.worded(text))
 
 
 def joined_sources(dynamics: Dynamics, join: Any) -> list[Source]:

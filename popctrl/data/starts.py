@@ -62,7 +62,7 @@ def choose_start(
     if row is None:
         state = likely_start(dynamics)
     else:
-        state = records.as_states(dynamics, reports, at_once=True).state_from(row, dynamics)
+        state = records.as_states(dynamics, reports, at_once=True).start(dynamics, row)
     seed = needed_seed(dynamics, records, reports, None if row is None else state)
     guess = state if seed is None else seed.value(seed.held)
     lost = dynamics.zeros_stay and bool(((state == 0) & (records.values > 0).any(0)).any())

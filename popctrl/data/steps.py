@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from popctrl.core.errors import SettingError, note
+from popctrl.core.validate import MAX_HORIZON
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.fitted import fitted_step, require_step
-from popctrl.tables.durations import Calendar, Duration, Moment, label, months_after, place_of
+from popctrl.tables.durations import Calendar, Duration, Moment, label, month_numbers, months_after, place_of
 from popctrl.tables.periods import Periods, Places, common_measure, duration_of
 from popctrl.tables.timeline import Timeline
 
-MOST_STEPS = 10_000_000
 _MOST_STEPS_A_ROW = 1000
 _ON_A_STEP = 0.01  # of a step or a tick, whichever is shorter
 
@@ -52,7 +52,7 @@ def _step_of_rows(timeline: Timeline, periods: Periods, has_arrivals: bool) -> S
     if timeline.column is None:
         return Step(None, 1.0, "a row each")
     if periods.are_months:
-        length = common_measure(np.diff(np.floor([place_of(moment, "months") for moment in timeline.moments])))
+        length = common_measure(np.diff(month_numbers(timeline.moments)))
         return Step(Duration(length, "months"), length, reason, by_month=True)
     lengths = np.diff(periods.stamps)
     if has_arrivals or timeline.lasts is not None or not len(lengths):
@@ -109,7 +109,7 @@ class Steps:
             last = _scaled(periods.ends[-1:], step, whole_months=True)[0] - lead
         tolerance = _ON_A_STEP * (1 if step.by_month else min(1, periods.tick / step.length))
         rows = max(0, math.floor((last - origin) / step.length + tolerance)) + 1
-        if rows > min(MOST_STEPS, _MOST_STEPS_A_ROW * len(stamps)):
+        if rows > min(MAX_HORIZON, _MOST_STEPS_A_ROW * len(stamps)):
             raise SettingError(
                 "step",
                 f"{len(stamps):,} rows would span {rows:,} steps of {step.duration}. Is a time mistyped? The rows "

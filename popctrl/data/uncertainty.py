@@ -7,10 +7,9 @@ from jaxtyping import Bool, Float
 
 from popctrl.core.errors import MISFIT, note
 from popctrl.data.cells import Cells
-from popctrl.data.likelihoods import LEAST_SQUARES, Likelihood, Slopes, Values
+from popctrl.data.likelihoods import LEAST_SQUARES, Likelihood, Slopes, Values, covariance_root
 from popctrl.data.misfit import misses
 
-_FELT = 1e-7  # a direction whose singular value is smaller is one that the data leave free
 _TOO_VARIED = 0.001  # the chance below which counts vary more than their likelihood allows
 _SHOWN_MISSES = 3
 
@@ -45,7 +44,7 @@ def assess(
     spread, freedom = np.sqrt(likelihood.variance(expected)), cells.independent - slopes.shape[1]
     pearson, weighted = (cells.observed - expected) / spread, slopes / spread[:, None]
     dispersion = float(pearson @ pearson / freedom)
-    root, blind = _covariance_root(weighted)
+    root, blind = covariance_root(weighted)
     misfit, widening = _misfit(cells, likelihood, expected)
     if likelihood.name == LEAST_SQUARES:
         noise_is_fitted = True
@@ -74,15 +73,6 @@ def _misfit(cells: Cells, likelihood: Likelihood, expected: Values) -> tuple[str
         "in data.controls, or let a parameter vary with inputs."
     )
     return text, found[0].widening
-
-
-def _covariance_root(weighted: Slopes) -> tuple[np.ndarray, np.ndarray]:
-    """R with R R^T the inverse of the Fisher information, and which unknowns the data leave free."""
-    norms = np.linalg.norm(weighted, axis=0)
-    norms[norms == 0] = 1
-    _, strengths, directions = np.linalg.svd(weighted / norms, full_matrices=False)
-    felt = strengths > _FELT
-    return (directions[felt] / strengths[felt, None] / norms).T, np.linalg.norm(directions[~felt], axis=0) > 1e-3
 
 
 def _for_unequal_errors(root: np.ndarray, slopes: Slopes, errors: Values) -> np.ndarray:

@@ -84,6 +84,11 @@ def require_sound(dynamics: Dynamics) -> None:
         raise SettingError("control_set", f"has {dynamics.control_set.size} entries for {size} controls.")
 
 
+def is_built_in(dynamics: Dynamics) -> bool:
+    """Whether its code is ours, so that a user has no method to write or to mend."""
+    return type(dynamics).__module__.startswith("popctrl.")
+
+
 def knows_arrivals(dynamics: Dynamics) -> bool:
     """False also for a subclass that has changed the map, and inherited the arrivals of another."""
     owner = next(cls for cls in type(dynamics).__mro__ if {ARRIVALS, "forward"} & set(vars(cls)))

@@ -9,14 +9,14 @@ import torch
 
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, State
-from popctrl.dynamics.base import Dynamics, arrivals, knows_arrivals, selector
+from popctrl.dynamics.base import Dynamics, arrivals, is_built_in, knows_arrivals, selector
 
 
 def require_arrivals(dynamics: Dynamics, key: str) -> None:
     if knows_arrivals(dynamics):
         return
     name = type(dynamics).__name__
-    if type(dynamics).__module__.startswith("popctrl."):
+    if is_built_in(dynamics):
         advice = "Counts of its states, or of a sample of them, go in data.columns."
     else:
         advice = "Give it a method arrivals(self, x, u), which returns what enters each state in one step."

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from fractions import Fraction
@@ -71,6 +72,11 @@ def place_of(moment: Moment, scale: Scale) -> float:
         return (moment - datetime.min) / _DAY
     first = datetime(moment.year, moment.month, 1)
     return 12 * moment.year + moment.month - 1 + (moment - first) / (months_after(first, 1) - first)
+
+
+def month_numbers(moments: Iterable[Moment]) -> list[int]:
+    """The place of each date's month, on the scale of months."""
+    return [math.floor(place_of(moment, "months")) for moment in moments]
 
 
 def months_after(moment: datetime, months: int) -> datetime:

@@ -19,6 +19,7 @@ from popctrl.core.validate import MAX_FILE_BYTES
 from popctrl.tables import frames
 
 Row = tuple[int, list[str]]  # its number as an editor shows it, and its cells
+Judge = Callable[[int, Sequence[Any], Callable[[Any], str]], bool]
 RawRows = Iterator[tuple[int, Sequence[Any]]]
 
 _MARKS = {
@@ -44,16 +45,16 @@ class Grid:
 
     @cached_property
     def head(self) -> list[Row]:
-        return list(islice(self._spelt(lambda line, cells, text: True), _HEAD_ROWS))
+        return list(islice(self._spelt(None), _HEAD_ROWS))
 
-    def rows(self, keep: Callable[[int, Sequence[Any], Callable[[Any], str]], bool] | None = None) -> list[Row]:
+    def rows(self, keep: Judge | None = None) -> list[Row]:
         """Those that are not empty. `keep` judges a row's number and raw cells, and is given `as_text`."""
-        return list(self._spelt(keep or (lambda line, cells, text: True)))
+        return list(self._spelt(keep))
 
-    def _spelt(self, keep: Callable[[int, Sequence[Any], Callable[[Any], str]], bool]) -> Iterator[Row]:
+    def _spelt(self, keep: Judge | None) -> Iterator[Row]:
         text = lru_cache(_SHARED_CELLS, typed=True)(self.as_text)
         for line, raw in self.read():
-            if keep(line, raw, text) and any(cells := list(map(text, raw))):
+            if (keep is None or keep(line, raw, text)) and any(cells := list(map(text, raw))):
                 yield line, cells
 
 

@@ -51,6 +51,11 @@ def evident_mark(cells: Iterable[str]) -> str | None:
     return None if votes == 0 else "." if votes > 0 else ","
 
 
+def parse_alone(text: str) -> float | None:
+    """The number in a cell that has no others to settle its decimal mark, or None."""
+    return parse(text, evident_mark([text]) or ".") if is_number(text) else None
+
+
 def reads_two_ways(text: str) -> bool:
     """True of 1.234 and 1,234."""
     return (

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from popctrl.tables import times
-from popctrl.tables.durations import Duration, Moment, place_of
+from popctrl.tables.durations import Duration, Moment, month_numbers, place_of
 from popctrl.tables.timeline import Timeline
 
 Places = Float[np.ndarray, " rows"]
@@ -95,15 +95,12 @@ def periods_of(timeline: Timeline, given: str | None) -> Periods:
 def _of_months(timeline: Timeline, earlier: list[Moment], given: str | None) -> Periods:
     """A date stands for the whole of its month."""
 
-    def months(moments: list[Moment]) -> Places:
-        return np.floor([place_of(moment, "months") for moment in moments])
-
     def days(places: Places) -> Places:
         return _places([datetime(int(place) // 12, int(place) % 12 + 1, 1) for place in places])
 
     are_firsts = all(isinstance(moment, datetime) and moment.day == 1 for moment in timeline.moments)
     rule = _Rule(given, given == "starting" or (given is None and are_firsts), 1.0, Duration(1, "months"))
-    begins, ends, meaning = rule.apply(months(timeline.moments), months(earlier))
+    begins, ends, meaning = rule.apply(*(np.array(month_numbers(m), float) for m in (timeline.moments, earlier)))
     meaning = "its month" if (ends - begins == 1).all() else meaning
     return Periods(_places(timeline.moments), days(begins), days(ends), 1.0, timeline.period is not None, meaning, True)
 

@@ -66,7 +66,7 @@ def read_stamps(table: Table, columns: Sequence[int], day_first: bool | None, we
             "a spreadsheet's serial dates, in which 43831 is 2020-01-01",
         )
     unit = unit_named(re.sub(r"(number|num|no|nr)\.?$", "", name))
-    return Stamps(moments, _number, "numbers", unit=unit)
+    return Stamps(moments, numerals.parse_alone, "numbers", unit=unit)
 
 
 def holds_times(table: Table, column: int) -> bool:
@@ -146,12 +146,8 @@ def _plain_date(text: str) -> datetime | None:
     return date if date == times.parse_date(text, False) else None
 
 
-def _number(text: str) -> float | None:
-    return numerals.parse(text, numerals.evident_mark([text]) or ".") if numerals.is_number(text) else None
-
-
 def serial_date(text: str) -> datetime | None:
-    days = _number(text)
+    days = numerals.parse_alone(text)
     if days is None or not _SERIAL_RANGE[0] <= days <= _SERIAL_RANGE[1]:
         return None
     return _SERIAL_ZERO + timedelta(minutes=round(timedelta(days) / timedelta(minutes=1)))

@@ -13,7 +13,7 @@ import numpy as np
 from popctrl.core.errors import SettingError, note
 from popctrl.core.shell import pasteable
 from popctrl.tables import numerals, times
-from popctrl.tables.durations import Duration, Moment, label, place_of
+from popctrl.tables.durations import Duration, Moment, label, month_numbers, place_of
 from popctrl.tables.filters import as_override
 from popctrl.tables.stamps import NAMES_WEEKS, Stamps, holds_times, read_stamps
 from popctrl.tables.table import Table, folded
@@ -226,8 +226,10 @@ def require_even(table: Table, timeline: Timeline) -> None:
     """For a table whose rows are steps, one after another."""
     if timeline.column is None:
         return
-    monthly = times.are_monthly(timeline.moments)
-    places = [math.floor(place_of(m, "months")) if monthly else place_of(m, "days") for m in timeline.moments]
+    moments = timeline.moments
+    places: Sequence[float] = (
+        month_numbers(moments) if times.are_monthly(moments) else [place_of(moment, "days") for moment in moments]
+    )
     gaps = [round(b - a, 9) for a, b in pairwise(places)]
     usual = Counter(sorted(gaps)).most_common(1)[0][0] if gaps else 0
     for row, gap in enumerate(gaps, 1):

@@ -69,10 +69,7 @@ def is_week(text: str) -> bool:
 
 def parse_moment(text: str, day_first: bool) -> Moment | None:
     """A date, or else a number such as a day's."""
-    moment = parse_date(text, day_first)
-    if moment is not None or not numerals.is_number(text):
-        return moment
-    return numerals.parse(text, numerals.evident_mark([text]) or ".")
+    return parse_date(text, day_first) or numerals.parse_alone(text)
 
 
 def coarsened(moments: Sequence[Moment]) -> list[Moment]:
