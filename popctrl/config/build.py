@@ -55,7 +55,7 @@ def _records_to_replay(settings: Settings, dynamics: Dynamics) -> Records | None
             )
         if "_target_" in validate.mapping("observation", settings.observation):
             raise SettingError("observation", "reports describe a table, and none is read. Set observation=full.")
-        if build_reports(settings).in_words():
+        if settings.observation and not build_reports(settings).is_plain:
             note("observation.reporting and .delay describe a table. None is read here: policies see the whole state.")
         return None
     records = build_records(settings, dynamics)
@@ -69,8 +69,9 @@ def _records_to_replay(settings: Settings, dynamics: Dynamics) -> Records | None
 
 def _scenario(settings: Settings, dynamics: Dynamics, records: Records | None) -> Scenario:
     horizon = validate.integer("horizon", settings.horizon or (None if records is None else len(records.times)))
-    table = {"records": records, "growing": settings.data.growing, "observation": build_reports(settings)}
-    table = {} if records is None else table
+    table = {}
+    if records is not None:
+        table = {"records": records, "growing": settings.data.growing, "observation": build_reports(settings)}
     spec, seed = settings.disturbance, settings.seed
     shocks = component("disturbance", spec, Disturbance, seed, "shocks", dynamics=dynamics, horizon=horizon, **table)
     cost, limits = _cost(settings, dynamics, horizon), build_limits(settings, dynamics)

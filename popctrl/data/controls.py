@@ -27,11 +27,13 @@ def place_control(series: Series, begins: Places, steps: Steps, leading: bool) -
     at = np.where(steps.are_whole(at), at.round(), at)
     _require_cover(series, at, given, steps)
     placed, edges, values = Placed.empty(series, steps), np.arange(steps.rows + 1), series.values[given]
-    first = np.maximum(0, np.searchsorted(at[given], edges[:-1], "right") - 1)
+    changes = np.append(at[given], np.inf)
+    first = np.maximum(0, np.searchsorted(changes, edges[:-1], "right") - 1)
+    last = np.searchsorted(changes, edges[1:], "left") - 1
     placed.values[:], placed.rows[:] = values[first], given[first]
-    for step in np.flatnonzero(np.searchsorted(at[given], edges[1:], "left") - 1 > first):
-        lasting = np.diff(np.clip([*at[given], np.inf], step, step + 1))
-        placed.values[step] = np.average(values, weights=lasting)
+    for step in np.flatnonzero(last > first):
+        lasting = np.diff(changes[first[step] : last[step] + 2].clip(step, step + 1))
+        placed.values[step] = np.average(values[first[step] : last[step] + 1], weights=lasting)
     blanks = np.flatnonzero(np.isnan(series.values) & (at >= 0) & (at < steps.rows - 1))
     if len(blanks):
         when = label(series.reading.timeline.moments[blanks[0]])

@@ -51,8 +51,8 @@ class ObservedDisturbance(Disturbance):
             raise SettingError("data.growing", "is for a model of shares. This one's states may grow as they are.")
         if growing and not records.are_counts:
             raise SettingError("data.growing", "shares carry no totals. Give counts, or data.population as a column.")
-        first, records = _start(dynamics, records, reports), records.as_states(dynamics, reports)
-        states, predictions = [first], []
+        reported, records = records, records.as_states(dynamics, reports)
+        states, predictions = [_start(dynamics, reported, records, reports)], []
         for row, control in enumerate(records.controls):
             predictions.append(predict(dynamics, row + 1, states[-1], control))
             if not is_state(dynamics, predictions[-1]):
@@ -107,9 +107,11 @@ class ObservedDisturbance(Disturbance):
         return pad(self.gamma, (0, missing)), pad(self.w, (0, 0, 0, missing))
 
 
-def _start(dynamics: Dynamics, records: Records, reports: Reports) -> Float[Tensor, " d"]:
-    """The first row. It is estimated if that is empty, or leaves a model idle that no later row would set going."""
-    levels = records.as_states(dynamics, reports)
+def _start(dynamics: Dynamics, records: Records, levels: Records, reports: Reports) -> Float[Tensor, " d"]:
+    """The first row of `levels`, which are the records as states.
+
+    It is estimated if that is empty, or leaves a model idle that no later row would set going.
+    """
     if not dynamics.on_simplex:
         return levels.shares(0, likely_start(dynamics))
     if levels.values[0].isfinite().any():

@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Bool, Float
 
 from popctrl.core.errors import PopctrlError, SettingError, note, suggest, taking_notes
-from popctrl.data.requests import CONTROL, NEW, Request
+from popctrl.data.requests import CONTROL, CUMULATIVE, NEW, Request
 from popctrl.data.sources import Source
 from popctrl.formulas.formula import Formula, Names
 from popctrl.formulas.tokens import Mistake
@@ -35,7 +35,7 @@ class Series:
     values: Values
     parts: Mapping[str, Values]
     is_formula: bool
-    earlier: float = np.nan  # the value in the row before the range
+    earlier: float = np.nan  # of a total: its value in the row before the range
 
     @cached_property
     def periods(self) -> Periods:
@@ -183,7 +183,9 @@ class Tables:
         series = Series(request, self.sources[first], self.readings[first], _sum(terms, parts), parts, is_formula)
         series.refuse(np.isinf(series.values), "a number is needed. Is something divided by 0?")
         series.refuse(np.isnan(series.values).all(keepdims=True), "no row has all the columns that it needs")
-        return series.in_its_own_rhythm() if request.role == NEW else replace(series, earlier=_earlier(series, terms))
+        if request.role == CUMULATIVE:
+            return replace(series, earlier=_earlier(series, terms))
+        return series.in_its_own_rhythm() if request.role == NEW else series
 
     def _aligned(self, values: Values, holder: int, onto: int) -> Values:
         """At the times of another table."""

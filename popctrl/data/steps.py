@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -124,7 +125,7 @@ class Steps:
             first = origin
         return cls(step, origin, rows, lead, tolerance, first)
 
-    @property
+    @cached_property
     def labels(self) -> tuple[str, ...]:
         calendar = Calendar(self.first, Duration(self.step.length, "months" if self.step.by_month else "days"))
         return tuple(map(calendar.label, range(self.rows)))

@@ -38,8 +38,8 @@ class Unit:
 
 
 def _has_signs(series: Series) -> bool:
-    cells = [text for text in series.reading.table.texts(series.column) if numerals.is_number(text)]
-    return any(text.endswith("%") for text in cells) and not series.is_formula
+    cells = series.reading.table.texts(series.column)
+    return not series.is_formula and any(text.endswith("%") and numerals.is_number(text) for text in cells)
 
 
 def _stated(series: Series, heeds_name: bool) -> Unit | None:

@@ -179,9 +179,9 @@ class Equations(Described):
             both = advance(slope, both, self.dt / self.substeps)
         return both[..., size:]
 
-    def _terms(self, name: str) -> list[Formula]:
+    def _terms(self, name: str) -> tuple[Formula, ...]:
         given = self._inflows.get(name)
-        return terms(self._derivatives[self.state_names.index(name)]) if given is None else [given]
+        return terms(self._derivatives[self.state_names.index(name)]) if given is None else (given,)
 
     @torch.no_grad()
     def inflow_formula(self, name: str) -> str:

@@ -1,17 +1,20 @@
 """A formula as the terms that it adds up."""
 
+from functools import lru_cache
+
 from popctrl.formulas.formula import Formula
 from popctrl.formulas.operations import COMPARISONS
 from popctrl.formulas.tokens import Token, tokens
 
 
-def terms(formula: Formula) -> list[Formula]:
+@lru_cache(maxsize=8192)
+def terms(formula: Formula) -> tuple[Formula, ...]:
     """Each with its sign. Brackets around a whole term are opened, and products are not multiplied out.
 
     >>> [term.text for term in terms(Formula("a * (1 - u) - (b - c^-1)"))]
     ['a * (1 - u)', '-b', 'c^-1']
     """
-    return [Formula(text) for text in _split(formula.text, list(tokens(formula.text))[:-1], False)]
+    return tuple(Formula(text) for text in _split(formula.text, list(tokens(formula.text))[:-1], False))
 
 
 def _is(token: Token, *signs: str) -> bool:
