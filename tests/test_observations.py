@@ -79,6 +79,12 @@ def test_the_terms_that_count_are_named_and_a_mixed_one_is_refused():
         sir_in_formulas(derivatives={"I": "(beta * (1 - u) * S - theta) * I"}).inflow_formula("I")
 
 
+def test_a_mixed_term_is_refused_before_the_table_is_read():
+    model = sir_in_formulas(derivatives={"I": "(beta * (1 - u) * S - theta) * I"})
+    with pytest.raises(popctrl.PopctrlError, match="dynamics.inflows.I: is needed"):
+        popctrl.read_records(model, "nowhere.csv", new={"I": "cases"})
+
+
 class Slower(popctrl.SIR):
     def forward(self, x, u):
         return super().forward(x, u / 2)

@@ -41,7 +41,7 @@ def requests_of(dynamics: Dynamics, given: Mapping[str, Any]) -> list[Request]:
     for role, mapping in given.items():
         for name, entry in validate.mapping(role, mapping).items():
             if role in ARRIVING:
-                require_arrivals(dynamics, role)
+                require_arrivals(dynamics, role, name)
             listed = [entry] if isinstance(entry, str | int) else validate.sequence(f"{role}.{name}", entry, 1)
             requests.append(Request(role, validate.choice(role, name, choices[role]), tuple(map(str, listed))))
     return requests

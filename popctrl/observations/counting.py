@@ -10,10 +10,13 @@ import torch
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import Dynamics, arrivals, is_built_in, knows_arrivals, selector
+from popctrl.dynamics.equations import Equations
 
 
-def require_arrivals(dynamics: Dynamics, key: str) -> None:
+def require_arrivals(dynamics: Dynamics, key: str, state: str) -> None:
     if knows_arrivals(dynamics):
+        if isinstance(dynamics, Equations) and state in dynamics.state_names:
+            dynamics.inflow_formula(state)  # which refuses a derivative that does not show it
         return
     name = type(dynamics).__name__
     if is_built_in(dynamics):
