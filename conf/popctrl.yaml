@@ -7,6 +7,7 @@ defaults:
   - cost: ${oc.select:'suggested_cost@dynamics',tracking}
   - disturbance: ${oc.select:'suggested_disturbance@dynamics',none}
   - observation: full
+  - estimator: kalman
   - dynamics: sir
   - experiment: null
   - override hydra/job_logging: none
@@ -14,6 +15,7 @@ defaults:
 horizon: 200
 seed: 0
 replicates: 1
+population: null  # so many individuals; null: the limit of many
 initial_state: null  # null: the model's own
 baselines: null  # null: simple policies that suit the model
 comparators: [constant, linear]
@@ -35,6 +37,7 @@ limits:
   change: null
   final: null
   margin: 0.01
+  risk: null
 
 data:
   path: null

@@ -14,6 +14,7 @@ from .core.errors import PopctrlWarning as PopctrlWarning
 from .core.mixing import distance_to_stationarity as distance_to_stationarity
 from .core.mixing import mixing_time as mixing_time
 from .core.mixing import stationary_distribution as stationary_distribution
+from .core.step import Report as Report
 from .core.step import Step as Step
 from .costs.base import Cost as Cost
 from .costs.base import Ending as Ending
@@ -27,6 +28,9 @@ from .costs.quadratic import TrackingCost as TrackingCost
 from .costs.quadratic import WeightedCost as WeightedCost
 from .data.advice import Advice as Advice
 from .data.advice import advise as advise
+from .data.backtest import Backtest as Backtest
+from .data.backtest import backtest as backtest
+from .data.drifting import ObservedDrift as ObservedDrift
 from .data.fitting import Fit as Fit
 from .data.fitting import fit as fit
 from .data.observed import ObservedDisturbance as ObservedDisturbance
@@ -52,6 +56,9 @@ from .dynamics.replicator import Replicator as Replicator
 from .dynamics.replicator import RockPaperScissors as RockPaperScissors
 from .dynamics.selection import Selection as Selection
 from .dynamics.sir import SIR as SIR
+from .estimators.base import Estimate as Estimate
+from .estimators.base import Estimator as Estimator
+from .estimators.kalman import KalmanFilter as KalmanFilter
 from .experiments.experiment import Experiment as Experiment
 from .observations.reports import Reports as Reports
 from .optimizers.gradient_descent import ProjectedGradientDescent as ProjectedGradientDescent
@@ -60,6 +67,7 @@ from .optimizers.mirror_descent import AdaptiveMirrorDescent as AdaptiveMirrorDe
 from .optimizers.mirror_descent import MirrorDescent as MirrorDescent
 from .policies.base import Policy as Policy
 from .policies.best_response import BestResponse as BestResponse
+from .policies.estimated import Estimated as Estimated
 from .policies.fixed import LQR as LQR
 from .policies.fixed import ConstantPolicy as ConstantPolicy
 from .policies.fixed import LinearPolicy as LinearPolicy

@@ -92,3 +92,24 @@ def test_a_converged_plan_stands_until_a_surprise(monkeypatch):
     cost, late = popctrl.WeightedCost(SIR, quadratic={"I": 10, "prevention": 1}), set(range(40, 60))
     assert not steps_that_descend([0] * 60) & late
     assert steps_that_descend([0] * 45 + [0.1] + [0] * 14) & late == set(range(46, 60))
+
+
+def test_it_takes_no_noise_for_shocks():
+    model = "dynamics.beta=0.25 dynamics.theta=0.1 initial_state=[0.99,0.01,0] population=1000 horizon=80"
+    cost = "cost=weighted cost.quadratic={I:100,prevention:1} baselines=[] comparators=[]"
+    assert totals(f"{model} {cost} policy=planner replicates=50")["planner"] <= 21.5
+
+
+def expected_shock(residuals):
+    policy, x, cost = popctrl.Planner(SIR, 100), tensor([0.9, 0.001, 0.099]), popctrl.InfectionCost(SIR)
+    predicted = SIR(x, u := tensor([0, 1]))
+    for size in residuals:
+        policy.observe(popctrl.Step(x, u, cost, predicted + size * predicted[1] * tensor([1, -1, 0])))
+    gamma, inflow = policy.forecast.shock(with_residuals=True)
+    return gamma, ((1 - gamma) * predicted + inflow - predicted)[0] / predicted[1]
+
+
+def test_a_sampled_zero_is_no_shock_and_a_steady_miss_is():
+    for residuals in ([1], [0, 0, 1], [0.5, -0.5, 1, -0.6]):
+        assert expected_shock(residuals)[0] == 0
+    close(expected_shock([0.2] * 3)[1], 0.2, 1e-9)

@@ -13,11 +13,12 @@ from popctrl.config.compose import compose_config
 
 CATALOG = Catalog()
 FILLED_IN = {"dynamics", "horizon", "limits", "optimizer", "params", "min_strength", "max_strength"}
+FILLED_IN |= {"observation", "population"}
 FROM_HINDSIGHT = {"scenario", "memory", "tau"}
 # In a released YAML file these would reach the subclasses that users extend it for, which do not know them.
 LEFT_OUT = {"scheduler", "by_group", "definitions"}
 # A config holds the keys that the first release did not have only where they are set.
-ADDED = "inputs={} limits.hold=2 limits.change={} limits.final={} limits.margin=0"
+ADDED = "inputs={} limits.hold=2 limits.change={} limits.final={} limits.margin=0 limits.risk=0.1 population=9"
 ADDED += "".join(
     f" data.{key}=1"
     for key in ["new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"]

@@ -267,6 +267,13 @@ def test_counts_that_vary_too_much_widen_the_errors():
     assert found.dispersion > 5
 
 
+def assert_estimated(stored, truth):
+    """The estimator expects noise, so even exact counts give a band, whose middle half holds the truth."""
+    bands = tensor(list(stored["advice"]["now_bands"].values()))
+    assert ((bands[:, 1] <= tensor(truth)) & (tensor(truth) <= bands[:, 3])).all()
+    close(list(stored["advice"]["now"].values()), truth, 0, 0.02)
+
+
 def test_a_fitted_model_keeps_its_step_and_its_reports(cli, monkeypatch):
     monkeypatch.setattr(terminal, "_SECONDS_BETWEEN_LINES", 0)
     dated(7, cases=0.3 * weekly(epidemic(70)[1])).to_csv("a.csv")
@@ -280,7 +287,7 @@ def test_a_fitted_model_keeps_its_step_and_its_reports(cli, monkeypatch):
     said = cli(f"advise {use} horizon=10 hydra.run.dir=advice").out
     assert "steps of 1d (as the model was fitted)" in said and "from 2024-03-10 to 2024-03-19" in said
     assert re.search(r"peak of I +[\d.]+ on 2024-03-1\d", said)
-    close(list(summary("advice")["advice"]["now"].values()), epidemic(70)[0][-1] / PEOPLE, 1e-6)
+    assert_estimated(summary("advice"), epidemic(70)[0][-1] / PEOPLE)
     assert "fitted with steps of 1d" in cli(f"advise {use} data.step=1w", fails=True).err
     cli(f"{use} disturbance=observed comparators=[] policy=idle hydra.run.dir=replay")
     assert summary("replay")["figures"]["dates"] == {"first": "2023-12-31", "step": "1d"}
@@ -296,7 +303,7 @@ def test_advice_starts_with_the_immune_that_the_fit_began_with(cli):
     known = "dynamics.xi=0 dynamics.theta=0.1 initial_state=[0.399,0.001,0.6] figures=false"
     cli(f"fit {READ} {known} fit.parameters=[beta] hydra.run.dir=fit")
     cli(f"advise --config-dir fit dynamics=fitted {READ} horizon=3 figures=false hydra.run.dir=advice")
-    close(list(summary("advice")["advice"]["now"].values()), states[-1], 1e-7)
+    assert_estimated(summary("advice"), states[-1])
 
 
 def test_from_python_too_a_model_refuses_records_of_another_step():

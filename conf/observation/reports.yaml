@@ -3,3 +3,6 @@ _target_: popctrl.Reports
 reporting: 1  # the share that is counted
 delay: 0  # in steps
 dispersion: 0  # a count of the mean m has the variance m + dispersion m^2
+new: null  # the states whose arrivals are counted
+levels: null  # those whose levels are; with neither, every level
+error: 0  # the standard deviation of an error that is added

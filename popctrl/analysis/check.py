@@ -13,14 +13,17 @@ from popctrl.core.errors import PopctrlError, SettingError, note, taking_notes, 
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import (
+    FLOWS,
     Dynamics,
     arrivals,
     checked_state,
+    has_own,
     idle_control,
     is_built_in,
     knows_arrivals,
     require_sound,
 )
+from popctrl.dynamics.routes import Routes
 from popctrl.native.machine import SWITCH
 from popctrl.rollout.interface import solve
 from popctrl.rollout.problem import Problem
@@ -150,6 +153,10 @@ class _Checks:
             ),
         )
 
+    def flows(self) -> None:
+        if (routes := Routes.of(self.f)) is not None:
+            routes.require_whole(self.f)
+
     def rollout(self) -> str:
         """Says which method the model gets, if that agrees with the loop in value and gradient."""
         controls = self.f.control_set.sample([len(self.x), _STEPS], self.rng)
@@ -190,6 +197,7 @@ def run_checks(dynamics: Dynamics, seed: int = 0, rebuild: Rebuild | None = None
         checks.determinism,
         checks.gradients,
         *[checks.arrivals] * (knows_arrivals(dynamics) and not is_built_in(dynamics)),
+        *[checks.flows] * (has_own(dynamics, FLOWS) and not is_built_in(dynamics)),
         checks.rollout,
     ):
         try:
@@ -206,7 +214,7 @@ def run_checks(dynamics: Dynamics, seed: int = 0, rebuild: Rebuild | None = None
 
 
 def check_dynamics(dynamics: Dynamics, seed: int = 0) -> None:
-    """Check a model in float64: mass, positivity, batching, determinism, gradients, any arrivals, and the rollout.
+    """Check a model in float64: mass, positivity, batching, determinism, gradients, arrivals, flows, and the rollout.
 
     Raises:
         PopctrlError: naming each check that fails, with an input on which it does.

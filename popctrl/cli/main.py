@@ -27,7 +27,8 @@ Usage
   popctrl list [GROUP]             every component and preset, with its parameters
   popctrl check dynamics=NAME      test a dynamics: mass, positivity, batching, determinism, gradients, rollout
   popctrl fit key=value ...        estimate a model's parameters from a table of counts
-  popctrl advise key=value ...     from a table of counts and a cost, the next control
+  popctrl advise key=value ...     from a table of counts and a cost, a plan by date
+  popctrl backtest key=value ...   whether to trust it: forecasts from each past date, against persistence
   popctrl resume DIR               finish a run that was stopped
   popctrl report DIR               rebuild the report of a run or a sweep
   popctrl reproduce [DIR]          the paper's figures, and whether each of its claims holds
@@ -44,6 +45,7 @@ Examples
   popctrl dynamics.beta=0.3 cost.c3=5 disturbance=bernoulli replicates=20
   popctrl policy=mpc limits.hold=7 limits.ceiling.I=0.25
   popctrl cost=formula 'cost.running=100 * I^2 + prevention^2' 'inputs.beta=0.3 + 0.1 * cos(time / 58)'
+  popctrl policy=mpc population=10000 observation=reports observation.new=[I] observation.delay=7
   popctrl -m cost.c3=1,5,10 seed=0,1,2 disturbance=uniform figures=false
   popctrl --config-dir my_conf dynamics=rumour cost=tracking 'cost.target=[1,0,0]'
   popctrl fit data.path=flu.csv data.population=763 'data.columns={I:ill}' 'fit.parameters=[beta,theta]'

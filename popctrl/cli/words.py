@@ -12,6 +12,7 @@ VERBS = {
     "check": "check",
     "fit": "run",
     "advise": "run",
+    "backtest": "run",
     "resume": "resume",
     "report": "report",
     "reproduce": "reproduce",

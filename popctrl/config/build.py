@@ -2,46 +2,44 @@
 
 from collections.abc import Callable
 from dataclasses import asdict
-from functools import partial
+from typing import Any
 
 import torch
 
 from popctrl.analysis.comparator import PolicyClass
-from popctrl.config.catalog import BUILT_IN
 from popctrl.config.components import (
+    build_cost,
     build_dynamics,
+    build_estimator,
     build_limits,
     build_model,
     build_policy,
     build_records,
     build_reports,
     component,
-    dynamics_from,
-    dynamics_spec,
+    estimator_spec,
+    is_reported,
 )
 from popctrl.config.settings import Settings, Spec
+from popctrl.config.table_jobs import advice_work, backtest_work, fit_work
 from popctrl.core import validate
 from popctrl.core.components import class_of
 from popctrl.core.errors import SettingError, note, under
 from popctrl.core.randomness import seeded
-from popctrl.costs.base import Cost, parameters_read_by
-from popctrl.data.fitting import fit, usual_likelihood
+from popctrl.costs.base import parameters_read_by
+from popctrl.data.drifting import ObservedDrift
 from popctrl.data.observed import ObservedDisturbance
 from popctrl.data.records import Records
 from popctrl.disturbances.base import Disturbance
 from popctrl.dynamics.base import Dynamics, idle_control
 from popctrl.dynamics.inputs import require_parameters_used
 from popctrl.dynamics.linear import LDS
-from popctrl.experiments.advising import Adviser
 from popctrl.experiments.experiment import Experiment
-from popctrl.experiments.fitting import Fitter, Recipe
 from popctrl.experiments.job import Job, Work
-from popctrl.experiments.requirements import note_unmet_limits, require_hard_limits
+from popctrl.observations.reports import Reports
+from popctrl.policies.base import Policy
+from popctrl.policies.estimated import Estimated
 from popctrl.simulation.scenario import Scenario
-
-
-def _cost(settings: Settings, dynamics: Dynamics, horizon: int) -> Cost:
-    return component("cost", settings.cost, Cost, settings.seed, "cost", dynamics=dynamics, horizon=horizon)
 
 
 def _records_to_replay(settings: Settings, dynamics: Dynamics) -> Records | None:
@@ -53,13 +51,13 @@ def _records_to_replay(settings: Settings, dynamics: Dynamics) -> Records | None
                 "data.path",
                 "nothing reads it here. Add disturbance=observed, or use `popctrl fit` or `popctrl advise`.",
             )
-        if "_target_" in validate.mapping("observation", settings.observation):
-            raise SettingError("observation", "reports describe a table, and none is read. Set observation=full.")
-        if settings.observation and not build_reports(settings).is_plain:
-            note("observation.reporting and .delay describe a table. None is read here: policies see the whole state.")
+        if not is_reported(settings) and build_reports(settings) != Reports():
+            note("The keys of observation have no effect here: policies see the state. Add observation=reports.")
         return None
     records = build_records(settings, dynamics)
     rows = len(records.times)
+    if settings.population is not None:
+        raise SettingError("population", "a replay has the table's own luck. For its size, use data.population.")
     if settings.initial_state is not None:
         raise SettingError("initial_state", "a replay starts from the table's first row. Set initial_state=null.")
     if (settings.horizon or rows) > rows:
@@ -67,25 +65,48 @@ def _records_to_replay(settings: Settings, dynamics: Dynamics) -> Records | None
     return records
 
 
+def _disturbance(settings: Settings, dynamics: Dynamics, horizon: int, records: Records | None) -> Disturbance:
+    context: dict[str, Any] = {"dynamics": dynamics, "horizon": horizon}
+    if records is not None:
+        reports, growing = build_reports(settings), settings.data.growing
+        if drift := estimator_spec(settings).get("drift"):
+            if growing:
+                raise SettingError("data.growing", "adds shocks, and a replay with estimator.drift has none. Drop one.")
+            return ObservedDrift(dynamics, records, drift, reports)
+        context |= {"records": records, "growing": growing, "observation": reports}
+    return component("disturbance", settings.disturbance, Disturbance, settings.seed, "shocks", **context)
+
+
 def _scenario(settings: Settings, dynamics: Dynamics, records: Records | None) -> Scenario:
     horizon = validate.integer("horizon", settings.horizon or (None if records is None else len(records.times)))
-    table = {}
-    if records is not None:
-        table = {"records": records, "growing": settings.data.growing, "observation": build_reports(settings)}
-    spec, seed = settings.disturbance, settings.seed
-    shocks = component("disturbance", spec, Disturbance, seed, "shocks", dynamics=dynamics, horizon=horizon, **table)
-    cost, limits = _cost(settings, dynamics, horizon), build_limits(settings, dynamics)
+    shocks, seed = _disturbance(settings, dynamics, horizon, records), settings.seed
+    dynamics = shocks.dynamics if isinstance(shocks, ObservedDrift) else dynamics
+    start = shocks.states[0] if isinstance(shocks, ObservedDisturbance | ObservedDrift) else settings.initial_state
+    cost, limits = build_cost(settings, dynamics, horizon), build_limits(settings, dynamics)
     with seeded(seed, "scenario"):
         return Scenario(
             dynamics,
             cost,
             horizon,
-            initial_state=shocks.states[0] if isinstance(shocks, ObservedDisturbance) else settings.initial_state,
+            initial_state=start,
             disturbance=shocks,
             replicates=settings.replicates,
             seed=seed,
             limits=limits,
+            population=settings.population,
+            observation=build_reports(settings) if records is None and is_reported(settings) else None,
         )
+
+
+def _behind_estimator(settings: Settings, policy: Policy, model: Dynamics, scenario: Scenario) -> Policy:
+    """Where there are reports to read, a risk to keep, or something to estimate."""
+    watch = scenario.watch
+    if not (policy.reads_state and (watch or settings.estimator or scenario.limits.risk)):
+        return policy
+    reports = Reports() if watch is None else watch.reports
+    estimator = build_estimator(estimator_spec(settings), settings.seed, model, reports, scenario.population)
+    estimator.reset(scenario.stated_start[:1])  # so that a start which it refuses is refused before any work
+    return Estimated(policy, estimator)
 
 
 def _usual_baselines(dynamics: Dynamics) -> list[str]:
@@ -121,9 +142,10 @@ def build_experiment(settings: Settings) -> Experiment:
     with under("dynamics"):
         baselines = _usual_baselines(dynamics) if settings.baselines is None else settings.baselines
     names = dict.fromkeys([settings.policy_name, *["recorded"] * (records is not None), *baselines])
+    policies = {name: build_policy(settings, name, model, scenario.horizon, scenario.limits, records) for name in names}
     return Experiment(
         scenario,
-        {name: build_policy(settings, name, model, scenario.horizon, scenario.limits, records) for name in names},
+        {name: _behind_estimator(settings, policy, model, scenario) for name, policy in policies.items()},
         [_comparator(settings, scenario, entry) for entry in settings.comparators],
         **asdict(settings.hindsight),
         **asdict(settings.options),
@@ -134,54 +156,12 @@ def _run(settings: Settings, job: Job) -> Work:
     return build_experiment(settings).prepare(job)
 
 
-def _fit(settings: Settings, job: Job) -> Work:
-    dynamics, wanted = build_dynamics(settings), settings.fit
-    records = build_records(settings, dynamics)
-    reports, names = build_reports(settings), [] if wanted.parameters is None else wanted.parameters
-    with under("fit"):
-        validate.names("parameters", names, 0 if wanted.initial_state else 1)
-    likelihood = wanted.likelihood or usual_likelihood(dynamics, records, reports, names)
-    estimate = partial(
-        fit,
-        dynamics,
-        records,
-        names,
-        likelihood=likelihood,
-        observation=reports,
-        initial_state=settings.initial_state,
-        fit_initial_state=wanted.initial_state,
-        bounds=wanted.bounds,
-        seed=settings.seed,
-    )
-    cost = str(job.summary.origin.choices.get("cost"))
-    recipe = Recipe(
-        spec=dynamics_spec(settings),
-        build=partial(dynamics_from, horizon=settings.horizon, inputs=settings.inputs),
-        inputs=settings.inputs,
-        seed=settings.seed,
-        suggested_cost=cost if (BUILT_IN / "cost" / f"{cost}.yaml").exists() else None,
-    )
-    return Fitter(job, estimate, records, likelihood, recipe, settings.options.figures)
-
-
-def _advise(settings: Settings, job: Job) -> Work:
-    dynamics = build_dynamics(settings)
-    records = build_records(settings, dynamics)
-    unused = {"initial_state": settings.initial_state is not None, "model": settings.model is not None}
-    for key, is_given in (unused | {"replicates": settings.replicates != 1}).items():
-        if is_given:
-            raise SettingError(key, "advice starts from the table and the model, once. Leave this key out.")
-    horizon = validate.integer("horizon", settings.horizon)
-    steps, name = len(records.times) - 1 + horizon, settings.policy_name
-    cost, limits = _cost(settings, dynamics, steps), build_limits(settings, dynamics)
-    policy = build_policy(settings, name, dynamics, steps, limits)
-    require_hard_limits(name, policy, limits, steps)
-    note_unmet_limits(name, policy, limits, steps)
-    reports, growing, figures = build_reports(settings), settings.data.growing, settings.options.figures
-    return Adviser(job, dynamics, records, reports, cost, policy, limits, horizon, growing, settings.seed, figures)
-
-
-_KINDS: dict[str, Callable[[Settings, Job], Work]] = {"run": _run, "fit": _fit, "advise": _advise}
+_KINDS: dict[str, Callable[[Settings, Job], Work]] = {
+    "run": _run,
+    "fit": fit_work,
+    "advise": advice_work,
+    "backtest": backtest_work,
+}
 
 
 def work_for(job: Job) -> Work:

@@ -13,7 +13,7 @@ from omegaconf import OmegaConf
 from popctrl.core.errors import PopctrlError, SettingError, suggest
 
 CHOSEN_GROUPS = ("dynamics", "cost", "disturbance", "policy", "optimizer", "experiment")  # a config has one of each
-GROUPS = (*CHOSEN_GROUPS, "observation", "comparator")
+GROUPS = (*CHOSEN_GROUPS, "observation", "estimator", "comparator")
 BUILT_IN = Path(str(files("popctrl.conf")))
 
 

@@ -13,12 +13,14 @@ from popctrl.core import validate
 from popctrl.core.components import build, class_of, deferred
 from popctrl.core.errors import PopctrlError, holding_notes, under
 from popctrl.core.randomness import seeded
+from popctrl.costs.base import Cost
 from popctrl.data.reading import read_records
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, require_sound
 from popctrl.dynamics.fitted import Memory, remember
 from popctrl.dynamics.inputs import with_inputs
 from popctrl.dynamics.selection import Selection
+from popctrl.estimators.base import Estimator
 from popctrl.observations.reports import Reports
 from popctrl.optimizers.limits import Limits
 from popctrl.policies.base import Policy
@@ -82,12 +84,12 @@ def build_model(settings: Settings) -> Dynamics:
     return dynamics_from(spec, settings.seed, settings.horizon, settings.inputs, "model")
 
 
-def build_records(settings: Settings, dynamics: Dynamics) -> Records:
+def build_records(settings: Settings, dynamics: Dynamics, pool_corrections: bool = True) -> Records:
     """What was read is noted first, and then what the reader had to say about it."""
     options = {key: value for key, value in asdict(settings.data).items() if key != "growing"}
     with holding_notes() as said:
         with under("data"):
-            records = read_records(dynamics, **options)
+            records = read_records(dynamics, **options, pool_corrections=pool_corrections)
         said.insert(0, f"{records.account} {build_reports(settings).in_words()}".rstrip())
     return records
 
@@ -96,6 +98,26 @@ def build_reports(settings: Settings) -> Reports:
     """How a table's counts came about. `observation=full` takes the same settings for that."""
     spec = {"_target_": "popctrl.Reports"} | validate.mapping("observation", settings.observation)
     return component("observation", spec, Reports, settings.seed, "observation")
+
+
+def is_reported(settings: Settings) -> bool:
+    """False for `observation=full`, whose keys only describe a table."""
+    return "_target_" in validate.mapping("observation", settings.observation)
+
+
+def estimator_spec(settings: Settings) -> Spec:
+    return validate.mapping("estimator", settings.estimator) or {"_target_": "popctrl.KalmanFilter", "drift": None}
+
+
+def build_estimator(
+    spec: Spec, seed: int, dynamics: Dynamics, observation: Reports, population: float | None
+) -> Estimator:
+    context = {"dynamics": dynamics, "observation": observation, "population": population}
+    return component("estimator", spec, Estimator, seed, "estimator", **context)
+
+
+def build_cost(settings: Settings, dynamics: Dynamics, horizon: int) -> Cost:
+    return component("cost", settings.cost, Cost, settings.seed, "cost", dynamics=dynamics, horizon=horizon)
 
 
 def build_limits(settings: Settings, dynamics: Dynamics) -> Limits:

@@ -12,7 +12,8 @@ from popctrl.config.overrides import is_sweep, split
 from popctrl.core.shell import dir_flags, pasteable
 from popctrl.storage.summary import Origin
 
-ROOTS = {"run": "popctrl", "fit": "popctrl_fit", "advise": "popctrl_advise"}  # each job's primary config
+# Each job's primary config.
+ROOTS = {"run": "popctrl", "fit": "popctrl_fit", "advise": "popctrl_advise", "backtest": "popctrl_backtest"}
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 from popctrl.config.invocation import Invocation
 from popctrl.config.overrides import expanded
 from popctrl.config.resolve import as_current
-from popctrl.config.settings import KEYS, SECTIONS
+from popctrl.config.settings import KEYS, OF_VERBS, SECTIONS
 from popctrl.config.task import sweep_job
 from popctrl.core.errors import PopctrlError, SettingError, suggest
 from popctrl.storage.files import slug
@@ -74,7 +74,7 @@ class Loader(ConfigLoaderImpl):
         from_shell: bool = True,
         validate_sweep_overrides: bool = True,
     ) -> DictConfig:
-        keys = [*KEYS, "hydra", *["fit"] * (self.invocation.verb == "fit")]
+        keys = [*KEYS, "hydra", *{self.invocation.verb} & set(OF_VERBS)]
         words = expanded(overrides, keys, self._groups())
         try:
             composed = super().load_configuration(config_name, words, run_mode, from_shell, validate_sweep_overrides)

@@ -13,7 +13,16 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from popctrl.config.catalog import BUILT_IN, Catalog
 from popctrl.config.invocation import Invocation
-from popctrl.config.settings import KEYS, LOOKED_UP, NEEDED, SECTIONS, require_keys, section, without_added_defaults
+from popctrl.config.settings import (
+    KEYS,
+    LOOKED_UP,
+    NEEDED,
+    OF_VERBS,
+    SECTIONS,
+    require_keys,
+    section,
+    without_added_defaults,
+)
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
 from popctrl.storage.configs import Document, input_files, leaves
@@ -41,12 +50,13 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
     """The current job's origin and config: values resolved, and files by their full paths."""
     hydra: HydraConf = HydraConfig.get()
     own = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
-    of_verb = ["fit"] * (invocation.verb == "fit")
+    of_verb = [invocation.verb] * (invocation.verb in OF_VERBS)
     document = _plain(own, composed)
     require_keys(document, [*KEYS, *of_verb, *LOOKED_UP], [*NEEDED, *of_verb])
     document |= {key: asdict(section(key, document[key])) for key in SECTIONS if key in document}
-    document = without_added_defaults(document | {"observation": document.get("observation") or None})
-    if of_verb and document["fit"]["likelihood"] is None and not _may_count_arrivals(document):
+    document |= {"observation": document.get("observation") or None, "estimator": _own_estimator(document)}
+    document = without_added_defaults(document)
+    if invocation.verb == "fit" and document["fit"]["likelihood"] is None and not _may_count_arrivals(document):
         document["fit"]["likelihood"] = "least_squares"  # spelt out, as the fingerprints of stored fits have it
     if step := hydra.runtime.choices.get(f"{STEP_GROUP}@dynamics"):
         document["fitted_step"] = str(step)
@@ -57,6 +67,12 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
     for _, owner, place in input_files(document, Path(hydra.runtime.cwd)):
         owner[place] = str(Path(hydra.runtime.cwd, Path(owner[place]).expanduser()).resolve())
     return invocation.origin(hydra, [*_linked(OmegaConf.to_container(own)), *_linked(others)]), document
+
+
+def _own_estimator(document: Document) -> Document | None:
+    """None for the default as it comes, which a config need not hold."""
+    given = document.get("estimator")
+    return None if given == Catalog().load("estimator", "kalman") else given or None
 
 
 def _may_count_arrivals(document: Document) -> bool:

@@ -33,6 +33,7 @@ class LimitSettings:
     change: Mapping[str, float] | None = None
     final: Mapping[str, list[float | None]] | None = None
     margin: float = 0.01
+    risk: float | None = None
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,15 @@ class FitSettings:
     bounds: Mapping[str, list[float]] | None = None
 
 
-SECTIONS = {"hindsight": HindsightSettings, "limits": LimitSettings, "data": DataSettings, "fit": FitSettings}
+@dataclass(frozen=True)
+class BacktestSettings:
+    period: int | None = None
+    first: int = 10
+    ahead: int | list[int] = 2
+
+
+OF_VERBS = {"fit": FitSettings, "backtest": BacktestSettings}  # the sections that only the verb of their name has
+SECTIONS = {"hindsight": HindsightSettings, "limits": LimitSettings, "data": DataSettings, **OF_VERBS}
 # What `resolve` or a fitted model adds to the config, so that a stored one needs no config folder.
 LOOKED_UP = ("policy_name", "baseline_configs", "comparator_configs", "fitted_step", "fitted_start")
 
@@ -98,8 +107,11 @@ class Settings:
     baseline_configs: dict[str, Spec]
     comparator_configs: dict[str, Spec] = field(default_factory=dict)
     fit: FitSettings = FitSettings()
+    backtest: BacktestSettings = BacktestSettings()
     inputs: Mapping[str, Any] | None = None
     observation: Spec | None = None
+    population: int | None = None
+    estimator: Spec | None = None  # None is the default one, as it comes
     fitted_step: str | None = None
     fitted_start: list[float] | None = None
 
@@ -110,7 +122,7 @@ class Settings:
 
     @classmethod
     def of(cls, document: Document) -> "Settings":
-        require_keys(document, [*KEYS, *LOOKED_UP, "fit"], [*NEEDED, "policy_name", "baseline_configs"])
+        require_keys(document, [*KEYS, *LOOKED_UP, *OF_VERBS], [*NEEDED, "policy_name", "baseline_configs"])
         values = document | {key: section(key, document[key]) for key in SECTIONS if key in document}
         options = Options(**{key: values.pop(key) for key in _names(Options)})
         return cls(**values, options=options)
@@ -120,12 +132,12 @@ def _names(cls: type) -> list[str]:
     return [entry.name for entry in fields(cls)]
 
 
-# The keys at the top of every config. That of a fit has `fit` too.
-KEYS = (*(key for key in _names(Settings) if key not in ("options", "fit", *LOOKED_UP)), *_names(Options))
+# The keys at the top of every config.
+KEYS = (*(key for key in _names(Settings) if key not in ("options", *OF_VERBS, *LOOKED_UP)), *_names(Options))
 # The keys that the first release did not have, by section. A stored config has them only where they are set.
 _ADDED: dict[str | None, Sequence[str]] = {
-    None: ["inputs", "observation"],
-    "limits": ["hold", "change", "final", "margin"],
+    None: ["inputs", "observation", "population", "estimator"],
+    "limits": ["hold", "change", "final", "margin", "risk"],
     "data": ["new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"],
 }
 NEEDED = tuple(key for key in KEYS if key not in _ADDED[None])

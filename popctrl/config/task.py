@@ -13,7 +13,7 @@ from popctrl.config.resolve import resolve
 from popctrl.core.errors import PopctrlError
 from popctrl.experiments.failures import FAILURES, explain
 from popctrl.experiments.job import Job, Work
-from popctrl.reporting import digest, terminal
+from popctrl.reporting import cells, terminal
 
 
 def prepare(job: Job) -> Work:
@@ -78,6 +78,6 @@ class Task:
             raise
         objective = job.summary.objective
         terminal.say(
-            f"{name}: " + (f"finished, {digest.figure(objective)}" if worked else "skipped, as it has finished")
+            f"{name}: " + (f"finished, {cells.figure(objective)}" if worked else "skipped, as it has finished")
         )
         return objective

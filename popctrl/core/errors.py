@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 MISFIT = "Warning: the curve misses the data"  # how the note begins that a report puts first
-_HANDED = ("horizon", "limits", "data", "inputs", "optimizer", "observation")
+_HANDED = ("horizon", "limits", "data", "inputs", "optimizer", "observation", "population", "estimator", "backtest")
 
 
 class PopctrlError(ValueError):

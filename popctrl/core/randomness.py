@@ -8,12 +8,28 @@ from typing import Any
 
 import numpy as np
 import torch
+from jaxtyping import Float
+from torch import Tensor
 
-GlobalState = tuple[torch.Tensor, tuple[Any, ...], tuple[Any, ...]]
+_LEAST_CHANCE = 2.0**-53
+GlobalState = tuple[Tensor, tuple[Any, ...], tuple[Any, ...]]
 
 
 def stream(seed: int, purpose: str, replicate: int = 0) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), replicate)))
+
+
+def chances(seed: int, purpose: str, step: int, replicates: int, count: int) -> Float[Tensor, "replicates count"]:
+    """Uniform within (0, 1), and the same whenever they are asked for. A row does not depend on those after it."""
+    return torch.from_numpy(stream(seed, purpose, step).random((replicates, count))).clamp(min=_LEAST_CHANCE)
+
+
+def binomial(trials: Tensor, chance: Tensor, luck: Tensor) -> Tensor:
+    """The number of successes at the quantile `luck`. A chance of 0 / 0 is 0."""
+    from scipy.stats import binom
+
+    found = binom.ppf(luck.numpy(), trials.double().numpy(), chance.double().nan_to_num(0).clamp(0, 1).numpy())
+    return torch.as_tensor(found).to(trials)
 
 
 def global_state() -> GlobalState:

@@ -7,8 +7,24 @@ amplify rounding. For a system on R^n, gamma is 0 and the inflow is the additive
 from dataclasses import dataclass
 
 import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
 
 from popctrl.core.shapes import Control, CostFunction, Scalar, State
+
+
+@dataclass(frozen=True)
+class Report:
+    """What comes in after a step: the levels, then the counts of arrivals, as shares. NaN is missing.
+
+    Attributes:
+        goes_on: the series whose part of this step is added to a later report, as a day's is to a week's.
+        sample: the size of the random sample from which the levels come, if they come from one.
+    """
+
+    values: Float[Tensor, "*batch k"]
+    goes_on: Bool[Tensor, " k"] | None = None
+    sample: float | None = None
 
 
 @dataclass(frozen=True)
@@ -17,7 +33,8 @@ class Step:
 
     `control` is what was applied, which need not be what the policy chose. Leave `gamma` out
     where it was not observed: the smallest one that explains the step is then used. `holds` says that
-    the control will stand for the next step too.
+    the control will stand for the next step too. `inferred` says that `gamma` was worked out from a table, and so
+    may be mere noise. With a `report`, the two states tell nothing, and an estimator reads that instead.
     """
 
     state: State
@@ -26,6 +43,8 @@ class Step:
     next_state: State
     gamma: Scalar | float = 0.0
     holds: bool = False
+    inferred: bool = False
+    report: Report | None = None
 
 
 class CheckedStep(Step):
@@ -36,7 +55,7 @@ def disturb(predicted: State, gamma: Scalar, inflow: State) -> State:
     return (1 - gamma).unsqueeze(-1) * predicted + inflow
 
 
-def explains(gamma: Scalar, predicted: State, observed: State) -> torch.Tensor:
+def explains(gamma: Scalar, predicted: State, observed: State) -> Bool[Tensor, "*batch"]:
     """Whether a shock of this strength, with w in the simplex, can lead from `predicted` to `observed`."""
     shortfall = (1 - gamma).unsqueeze(-1) * predicted - observed
     return (shortfall.amax(-1) <= 1e3 * torch.finfo(observed.dtype).eps) & (gamma >= 0)

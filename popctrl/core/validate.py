@@ -12,6 +12,7 @@ from popctrl.core.errors import SettingError, suggest
 MAX_HORIZON = 10_000_000
 MAX_REPLICATES = 100_000
 MAX_DIMENSION = 2_000
+MAX_POPULATION = 10**12
 MAX_FILE_BYTES = 200 * 2**20
 MAX_MEMORY_BYTES = 8 * 2**30
 
@@ -39,6 +40,12 @@ def integer(key: str, value: Any, low: int = 1, high: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         raise SettingError(key, f"got {reprlib.repr(value)}; give a whole number{_span(low, high, False)}.")
     return int(value)
+
+
+def population(value: Any) -> int:
+    """It may be written as 1e5."""
+    is_whole = isinstance(value, float) and value.is_integer()
+    return integer("population", int(value) if is_whole else value, 1, MAX_POPULATION)
 
 
 def flag(key: str, value: Any) -> bool:

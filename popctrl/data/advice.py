@@ -1,19 +1,26 @@
 """The next control, given the history so far."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import validate
+from popctrl.core.errors import SettingError, note, taking_notes
 from popctrl.core.shapes import State
 from popctrl.costs.base import Cost
 from popctrl.costs.closing import Closing
 from popctrl.data.observed import ObservedDisturbance
+from popctrl.data.prospects import Prospect
 from popctrl.data.records import Records
-from popctrl.dynamics.base import Dynamics
+from popctrl.data.retrospect import Retrospect, look_back
+from popctrl.data.tracking import EstimatorFactory
+from popctrl.dynamics.base import Dynamics, idle_control
+from popctrl.dynamics.inputs import courses, with_inputs
+from popctrl.dynamics.parameters import parameters_of
+from popctrl.estimators.base import Estimate
 from popctrl.observations.reports import Reports
 from popctrl.optimizers.limits import Limits
 from popctrl.policies.base import Policy
@@ -23,21 +30,37 @@ from popctrl.simulation.loop import Observer, simulate
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 
+ADVISED, KEEPING, DOING_NOTHING = "advised", "keeping_measures", "doing_nothing"
+
 
 @dataclass(frozen=True)
 class Advice:
-    """A model's projection, with no further shocks. Both courses begin at the last row of the record."""
+    """A model's projections, with no further shocks. Each begins at the last row of the record.
+
+    Attributes:
+        keeping_measures: under the record's last control; None if that is to do nothing.
+        retrospect, prospects: with an estimator, its bands of the past, and those of each of the `courses`.
+    """
 
     history: Trajectory
     projection: Trajectory
     doing_nothing: Trajectory
     final_state: State | None = None  # after the last step of each course
     final_state_doing_nothing: State | None = None
+    keeping_measures: Trajectory | None = None
+    final_state_keeping_measures: State | None = None
+    retrospect: Retrospect | None = None
+    prospects: Mapping[str, Prospect] = field(default_factory=dict)
 
     @property
     def control(self) -> Float[Tensor, " m"]:
         """The control to apply now."""
         return self.projection.controls[0, 0]
+
+    @property
+    def courses(self) -> dict[str, Trajectory]:
+        named = {ADVISED: self.projection, KEEPING: self.keeping_measures, DOING_NOTHING: self.doing_nothing}
+        return {name: course for name, course in named.items() if course is not None}
 
 
 def advise(
@@ -52,24 +75,73 @@ def advise(
     seed: int = 0,
     observers: Sequence[Observer] = (),
     observation: Reports | None = None,
+    estimator: EstimatorFactory | None = None,
+    progress: Callable[[int], object] = int,
 ) -> Advice:
     """Let a policy watch the record, with the controls that were really applied, then run on for `horizon` steps.
 
     `policy` makes the policy from the length of the whole run, history included; the default is the
     planner, told the cost and under `limits`. A budget counts the effort in the record too. Held
     periods begin now, and a peak cost counts from now.
+
+    `estimator` makes one, as `functools.partial(KalmanFilter, drift=["beta"])` does. New cases, late or partial
+    counts and `limits.risk` bring the default one. `progress` is called with each row that it has read.
     """
-    past = len(records.times) - 1
+    past, reports, retrospect = len(records.times) - 1, observation or Reports(), None
     steps = past + validate.integer("horizon", horizon)
-    shocks = ObservedDisturbance(dynamics, records, growing, observation)
+    if estimator is not None or records.arriving or not reports.is_plain or (limits and limits.risk):
+        if growing:
+            raise SettingError("data.growing", "an estimator takes the arrivals for shocks. Leave this key out.")
+        retrospect = look_back(dynamics, records, reports, estimator, progress)
+        with taking_notes([]):  # which would speak of estimates as if they were the table's
+            world = _as_estimated(dynamics, retrospect.today, horizon)
+            shocks = ObservedDisturbance(world, retrospect.as_records(records))
+    else:
+        world, shocks = dynamics, ObservedDisturbance(dynamics, records, growing, observation)
     scenario = Scenario(
-        dynamics, cost, steps, initial_state=shocks.states[0], disturbance=shocks, seed=seed, limits=limits
+        world, cost, steps, initial_state=shocks.states[0], disturbance=shocks, seed=seed, limits=limits
     )
     adviser = Planner(dynamics, steps, nominal_cost=cost, limits=limits) if policy is None else policy(steps)
-    advised = simulate(scenario, ReplayPolicy(records.controls[:past], adviser), observers)
-    idle = simulate(scenario, ReplayPolicy(records.controls[:past], ConstantPolicy(dynamics, "idle")))
-    (projection, final), (doing_nothing, idle_final) = (_from_now(scenario, run, past) for run in (advised, idle))
-    return Advice(advised[:past], projection, doing_nothing, final, idle_final)
+    _note_untried(dynamics, records, retrospect is not None and bool(retrospect.today.factors))
+
+    def inform(so_far: Trajectory) -> None:
+        if retrospect is not None and so_far.steps == past:
+            adviser.inform(retrospect.today)
+
+    def projected(successor: Policy, watching: Sequence[Observer] = ()) -> Trajectory:
+        return simulate(scenario, ReplayPolicy(records.controls[:past], successor), watching)
+
+    advised, last = projected(adviser, [inform, *observers]), records.controls[-1]
+    projection, final = _from_now(scenario, advised, past)
+    doing_nothing, idle_final = _from_now(scenario, projected(ConstantPolicy(dynamics, "idle")), past)
+    advice = Advice(advised[:past], projection, doing_nothing, final, idle_final)
+    if not last.allclose(idle_control(dynamics)):
+        keeping, final = _from_now(scenario, projected(ConstantPolicy(dynamics, last)), past)
+        advice = replace(advice, keeping_measures=keeping, final_state_keeping_measures=final)
+    if retrospect is None:
+        return advice
+    prospects = {name: Prospect.of(scenario, retrospect.today, run.controls[0]) for name, run in advice.courses.items()}
+    return replace(advice, retrospect=retrospect, prospects=prospects)
+
+
+def _as_estimated(dynamics: Dynamics, today: Estimate, horizon: int) -> Dynamics:
+    """The model, whose parameters take their central courses from today."""
+    past, inputs = today.step - 1, {}
+    for name, ahead in today.courses(today.step, horizon).items():
+        own = parameters_of(dynamics)[name].detach()
+        inputs[name] = torch.cat([courses(dynamics, 1, past).get(name, own.expand(past, *own.shape)), ahead[0]])
+    return with_inputs(dynamics, inputs)
+
+
+def _note_untried(dynamics: Dynamics, records: Records, is_estimated: bool) -> None:
+    applied = records.controls[: max(len(records.controls) - 1, 1)]
+    untried = [name for name, same in zip(dynamics.control_names, (applied == applied[0]).all(0), strict=True) if same]
+    if untried:
+        hidden = " Measures that the table does not record count as part of the estimates, and as staying."
+        note(
+            f"Warning: the record cannot show the effect of {', '.join(untried[:12])}, which never varied. "
+            f"That effect is the model's assumption.{hidden * is_estimated}"
+        )
 
 
 @torch.no_grad()

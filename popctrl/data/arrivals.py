@@ -41,7 +41,7 @@ def first_place(series: Series) -> float:
     return float(series.periods.ends[0] if is_a_mark else series.periods.begins[0])
 
 
-def counts_of(series: Series) -> list[Count]:
+def counts_of(series: Series, pools: bool) -> list[Count]:
     """In order of time, and none negative."""
     periods = series.periods
     if series.request.role == NEW:
@@ -54,7 +54,7 @@ def counts_of(series: Series) -> list[Count]:
         counts = _increases(series, periods)
     _require_few_falls(series, counts)
     _note_batches(series, counts)
-    return _corrected(series, counts)
+    return _corrected(series, counts) if pools else _without_corrections(series, counts)
 
 
 def _time(series: Series, row: int) -> str:
@@ -146,6 +146,12 @@ def _corrected(series: Series, counts: list[Count]) -> list[Count]:
             f"it is pooled with that row, and any other is left out: {'; '.join(said)}."
         )
     return [count for count in kept if count is not None]
+
+
+def _without_corrections(series: Series, counts: list[Count]) -> list[Count]:
+    if said := [f"{_time(series, count.row)} ({count.value:,.10g})" for count in counts if count.value < 0]:
+        note(f"{series.title} has {len(said)} downward correction(s), which are left out: {'; '.join(said)}.")
+    return [count for count in counts if count.value >= 0]
 
 
 def _partner(counts: list[Count], kept: list[Count | None], index: int) -> tuple[int, Count] | None:

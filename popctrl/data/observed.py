@@ -52,7 +52,7 @@ class ObservedDisturbance(Disturbance):
         if growing and not records.are_counts:
             raise SettingError("data.growing", "shares carry no totals. Give counts, or data.population as a column.")
         reported, records = records, records.as_states(dynamics, reports)
-        states, predictions = [_start(dynamics, reported, records, reports)], []
+        states, predictions = [first_state(dynamics, reported, records, reports)], []
         for row, control in enumerate(records.controls):
             predictions.append(predict(dynamics, row + 1, states[-1], control))
             if not is_state(dynamics, predictions[-1]):
@@ -67,7 +67,7 @@ class ObservedDisturbance(Disturbance):
         else:
             self.gamma, self.w = torch.ones_like(records.totals[1:]), self.states[1:] - predicted
         self._report(records)
-        self.calendar = records.calendar
+        self.calendar, self.is_inferred = records.calendar, not growing
 
     def _recover(self, records: Records, predicted: Float[Tensor, "steps d"], growing: bool) -> None:
         gamma = torch.zeros_like(records.totals[1:])
@@ -107,7 +107,7 @@ class ObservedDisturbance(Disturbance):
         return pad(self.gamma, (0, missing)), pad(self.w, (0, 0, 0, missing))
 
 
-def _start(dynamics: Dynamics, records: Records, levels: Records, reports: Reports) -> Float[Tensor, " d"]:
+def first_state(dynamics: Dynamics, records: Records, levels: Records, reports: Reports) -> Float[Tensor, " d"]:
     """The first row of `levels`, which are the records as states.
 
     It is estimated if that is empty, or leaves a model idle that no later row would set going.

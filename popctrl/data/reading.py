@@ -64,6 +64,7 @@ def read_records(
     unit: str | None = None,
     missing: Sequence[str] | None = None,
     join: Sequence[Mapping[str, Any]] | Mapping[str, Any] | None = None,
+    pool_corrections: bool = True,
 ) -> Records:
     """Read a CSV, TSV, xlsx or Parquet file, perhaps gzipped, or a DataFrame.
 
@@ -87,6 +88,7 @@ def read_records(
         unit: "counts", "shares", "percent" or "per_100k".
         join: further tables, each a mapping with a `path` and its own settings. They are merged by time.
         day_first, decimal, sheet, missing: settle what the file leaves open.
+        pool_corrections: False leaves each negative count out, so that no row depends on a later one.
     """
     requests = requests_of(dynamics, {LEVEL: columns, NEW: new, CUMULATIVE: cumulative, CONTROL: controls})
     joined = joined_sources(dynamics, join)
@@ -99,7 +101,7 @@ def read_records(
     layout = Layout(path, time, start, end, day_first, decimal, sheet, where, pivot, weeks, until, missing)
     is_a_sample = population is None and not any(request.role in ARRIVING for request in everything)
     tables = Tables([Source(layout, requests, unit, period), *joined], omits_zeros=is_a_sample)
-    return _Assembly(dynamics, tables, step).records(population)
+    return _Assembly(dynamics, tables, step).records(population, validate.flag("pool_corrections", pool_corrections))
 
 
 def _population_column(dynamics: Dynamics, population: float | str | None) -> list[Request]:
@@ -133,7 +135,7 @@ class _Assembly:
             names = [series.column for series in plain]
             raise PopctrlError(f"{plain[0].reading.table.path}: two of {names} name the same column.")
 
-    def records(self, population: float | str | None) -> Records:
+    def records(self, population: float | str | None, pools: bool) -> Records:
         counted, size = [*self.levels, *self.arriving], self._size(population)
         for series in self.levels:
             advice = "If it counts new cases, with corrections, use data.new"
@@ -142,7 +144,7 @@ class _Assembly:
         for series in counted:
             note_doubts(self.dynamics, series, self.steps.rows)
         levels = [place_levels(series, self.steps) for series in self.levels]
-        arriving = [place_arrivals(series, counts_of(series), self.steps) for series in self.arriving]
+        arriving = [place_arrivals(series, counts_of(series, pools), self.steps) for series in self.arriving]
         for column, unit in zip(arriving, found[len(levels) :], strict=True):
             if self.dynamics.on_simplex:
                 units.require_possible(column, unit, size)

@@ -56,6 +56,13 @@ class Records:
         """The states whose arrivals are counted."""
         return () if self.arrivals is None else self.arrivals.names
 
+    def head(self, rows: int) -> "Records":
+        """The first rows."""
+        cut = {name: getattr(self, name) for name in ("times", "values", "totals", "controls", "spans")}
+        cut = {name: None if whole is None else whole[:rows] for name, whole in cut.items()}
+        new = self.arrivals and Arrivals(self.arrivals.names, self.arrivals.values[:rows], self.arrivals.spans[:rows])
+        return replace(self, **cut, arrivals=new)
+
     def counted(self, dynamics: Dynamics) -> list[str]:
         """The states that have a count of either kind."""
         seen = self.values.isfinite().any(0).tolist()

@@ -20,7 +20,8 @@ from popctrl.core.step import recover_shock
 from popctrl.native.rowwise import rowwise
 
 Range = tuple[float | Tensor, float | Tensor] | Literal["stochastic"]
-ARRIVALS = "arrivals"
+Flows = dict[tuple[str, str], Scalar]
+ARRIVALS, FLOWS = "arrivals", "flows"
 
 
 class Dynamics(Component):
@@ -28,6 +29,8 @@ class Dynamics(Component):
 
     A subclass names its states and controls and writes `forward`. The rest is optional. For counts of new
     cases, it adds a method `arrivals(x, u)`: how much enters each state during the step, whatever leaves it.
+    For random flows in a finite population, it adds `flows(x, u)`: a dict from (source, target) to the share of the
+    population that moves, in one of the step's `substeps` if the model has that attribute.
 
     Attributes:
         control_set: the allowed controls; the simplex by default.
@@ -89,11 +92,15 @@ def is_built_in(dynamics: Dynamics) -> bool:
     return type(dynamics).__module__.startswith("popctrl.")
 
 
-def knows_arrivals(dynamics: Dynamics) -> bool:
-    """False also for a subclass that has changed the map, and inherited the arrivals of another."""
-    owner = next(cls for cls in type(dynamics).__mro__ if {ARRIVALS, "forward"} & set(vars(cls)))
-    method = vars(owner).get(ARRIVALS)
+def has_own(dynamics: Dynamics, optional: str) -> bool:
+    """Whether it has this method. False also for a subclass that has changed the map, and inherited the method."""
+    owner = next(cls for cls in type(dynamics).__mro__ if {optional, "forward"} & set(vars(cls)))
+    method = vars(owner).get(optional)
     return inspect.isfunction(method) and len(inspect.signature(method).parameters) == len(["self", "x", "u"])
+
+
+def knows_arrivals(dynamics: Dynamics) -> bool:
+    return has_own(dynamics, ARRIVALS)
 
 
 def arrivals(dynamics: Dynamics, x: State, u: Control) -> State:

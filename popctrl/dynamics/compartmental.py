@@ -11,7 +11,7 @@ from torch import Tensor
 from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError, under
 from popctrl.core.shapes import Control, MatrixLike, State, VectorLike
-from popctrl.dynamics.base import checked_state, numbered, require_substeps
+from popctrl.dynamics.base import Flows, checked_state, numbered, require_substeps
 from popctrl.dynamics.described import ControlsLike, Described, spread
 from popctrl.dynamics.flows import Flow
 from popctrl.dynamics.vocabulary import Vocabulary, picked
@@ -157,10 +157,20 @@ class Compartmental(Described):
     def arrivals(self, x: State, u: Control) -> State:
         return (torch.stack(self._with_flows(x, u)[1]).sum(0) @ self._change.clamp(min=0)).mT.flatten(-2)
 
-    def _with_flows(self, x: State, u: Control) -> tuple[State, list[Float[Tensor, "*batch groups flows"]]]:
-        """The next state, and the speed of each flow in each substep."""
+    def flows(self, x: State, u: Control) -> Flows:
+        moved, found = self._with_flows(x, u, 1)[1][0] / self.substeps, Flows()
+        members = list(self.state_groups().values())
+        for k, flow in enumerate(self._flows):
+            for group, pair in enumerate(zip(members[flow.source], members[flow.target], strict=True)):
+                found[pair] = found.get(pair, 0) + moved[..., group, k]
+        return found
+
+    def _with_flows(
+        self, x: State, u: Control, substeps: int | None = None
+    ) -> tuple[State, list[Float[Tensor, "*batch groups flows"]]]:
+        """The state after all substeps, or after so many, and the speed of each flow in each."""
         rates, shares, speeds = self._rates(x, u), x.unflatten(-1, (len(self.compartments), -1)).mT, []
-        for substep in range(self.substeps):
+        for substep in range(substeps or self.substeps):
             if substep and self._reader.states:
                 rates = self._rates(shares.mT.flatten(-2), u)
             exposure = shares @ self._met

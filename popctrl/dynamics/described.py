@@ -10,7 +10,7 @@ from popctrl.core import tensors, validate
 from popctrl.core.control_set import ControlSet, Dials
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, State
-from popctrl.dynamics.base import ARRIVALS, Dynamics
+from popctrl.dynamics.base import ARRIVALS, FLOWS, Dynamics
 from popctrl.dynamics.inputs import CLOCK, keep_time
 from popctrl.dynamics.parameters import step_length
 from popctrl.dynamics.vocabulary import DT, TIME, Vocabulary
@@ -56,7 +56,7 @@ class Described(Dynamics):
         for name, value in named.items():
             key = f"parameters.{name}"
             by_group = groups > 1 and isinstance(value, Sequence) and not isinstance(value, str)
-            is_taken = hasattr(self, name) and (name != ARRIVALS or by_group)
+            is_taken = hasattr(self, name) and (name not in (ARRIVALS, FLOWS) or by_group)
             if is_taken or name == "unread_parameters" or name[:1] == "_" or "." in name:
                 raise SettingError(key, "this name cannot be used. Choose another plain word.")
             if by_group:

@@ -1,6 +1,7 @@
 """Differential equations that are written down, not programmed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,8 +11,9 @@ from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import SettingError
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, State
-from popctrl.dynamics.base import checked_state
+from popctrl.dynamics.base import Flows, checked_state
 from popctrl.dynamics.described import ControlsLike, Described, spread
+from popctrl.dynamics.pairing import Pair, Term, paired
 from popctrl.dynamics.vocabulary import DT, TIME
 from popctrl.formulas.formula import Formula, Source, constant
 from popctrl.formulas.terms import terms
@@ -163,19 +165,38 @@ class Equations(Described):
         return x / mass.where((mass - 1).abs() < _ROUNDING, 1)
 
     def arrivals(self, x: State, u: Control) -> State:
-        """The inflows are integrated beside the state, by the same method."""
-        size, (advance, _) = x.shape[-1], _METHODS[self._method]
         parts = [self._terms(name) for name in self.state_names]
+        return self._integrated(parts, lambda rate: rate.clamp(min=0), x, u, self.substeps)
+
+    def flows(self, x: State, u: Control) -> Flows:
+        """None at all unless each term of a derivative is lost by one state and gained by another."""
+        parts: dict[tuple[str, str], list[Formula]] = {}
+        for source, target, term in self._pairs:
+            parts.setdefault((source, target), []).append(term)
+        if not parts:
+            return {}
+        return dict(zip(parts, self._integrated(list(parts.values()), torch.abs, x, u, 1).unbind(-1), strict=True))
+
+    @cached_property
+    def _pairs(self) -> tuple[Pair, ...]:
+        x, _, values = self._trials()
+        named = zip(self.state_names, self._derivatives, strict=True)
+        each = [(name, term) for name, derivative in named for term in terms(derivative)]
+        return paired([Term(name, term, spread(term(values), x[..., :1]).flatten()) for name, term in each])
+
+    def _integrated(
+        self, parts: Sequence[Sequence[Formula]], counted: Slope, x: State, u: Control, substeps: int
+    ) -> State:
+        """For each part, what is `counted` of its terms, integrated beside the state by the same method."""
+        size, (advance, _) = x.shape[-1], _METHODS[self._method]
 
         def slope(both: State) -> State:
             values, like = self._values(both[..., :size], u), both[..., :1]
-            entering = [
-                torch.stack([spread(term(values), like).clamp(min=0) for term in each]).sum(0) for each in parts
-            ]
-            return torch.cat([self._slopes(values, both), *entering], -1)
+            rates = [torch.stack([counted(spread(term(values), like)) for term in each]).sum(0) for each in parts]
+            return torch.cat([self._slopes(values, both), *rates], -1)
 
-        both = torch.cat([x, torch.zeros_like(x)], -1)
-        for _ in range(self.substeps):
+        both = torch.cat([x, *[torch.zeros_like(x[..., :1])] * len(parts)], -1)
+        for _ in range(substeps):
             both = advance(slope, both, self.dt / self.substeps)
         return both[..., size:]
 

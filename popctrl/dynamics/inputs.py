@@ -71,7 +71,11 @@ def with_inputs(dynamics: Model, inputs: Mapping[str, Any] | None) -> Model:
         if not isinstance(getattr(model, name), Tensor):
             setattr(model, name, float(own))
         courses(model, 1, 1)
-        _note_if_unread(model, name, own.detach())
+        if name not in getattr(model, "unread_parameters", ()) and not has_effect(model, name):
+            note(
+                f"Warning: inputs.{name} may have no effect, as the model gave the same under two values of it. "
+                f"Have forward() read self.{name} itself, not a value worked out from it earlier."
+            )
     return model
 
 
@@ -105,8 +109,9 @@ def _column(key: str, source: Mapping[str, Any]) -> Float[Tensor, " steps"]:
 
 
 @torch.no_grad()
-def _note_if_unread(model: Dynamics, name: str, own: Tensor) -> None:
-    rng, size = stream(0, "inputs"), len(model.state_names)
+def has_effect(model: Dynamics, name: str) -> bool:
+    """Whether the model gives something else under another value of this parameter."""
+    rng, size, own = stream(0, "inputs"), len(model.state_names), parameters_of(model)[name].detach()
     start = checked_state(model, "initial_state", None)
     x = ControlSet(size).sample([_TRIALS], rng) * (1 if model.on_simplex else 1 + start.abs().sum())
     u = model.control_set.sample([_TRIALS], rng)
@@ -115,11 +120,7 @@ def _note_if_unread(model: Dynamics, name: str, own: Tensor) -> None:
     for value in (own, (0.9 * own).where(own != 0, 0.05)):
         with with_parameters(model, {name: value} | {key: v for key, v in others.items() if key in _courses_of(model)}):
             results.append(model(x, u))
-    if name not in getattr(model, "unread_parameters", ()) and results[0].equal(results[1]):
-        note(
-            f"Warning: inputs.{name} may have no effect, as the model gave the same under two values of it. "
-            f"Have forward() read self.{name} itself, not a value worked out from it earlier."
-        )
+    return not results[0].equal(results[1])
 
 
 def has_inputs(dynamics: Dynamics) -> bool:

@@ -4,7 +4,7 @@ import torch
 
 from popctrl.core import validate
 from popctrl.core.shapes import Control, Scalar, State
-from popctrl.dynamics.base import Dynamics, require_substeps
+from popctrl.dynamics.base import Dynamics, Flows, require_substeps
 
 ByState = tuple[Scalar, Scalar, Scalar]
 
@@ -43,6 +43,10 @@ class SIR(Dynamics):
 
     def arrivals(self, x: State, u: Control) -> State:
         return torch.stack([torch.stack(flows, -1) for flows in self._with_flows(x, u)[1]]).sum(0)
+
+    def flows(self, x: State, u: Control) -> Flows:
+        waned, infected, recovered = self._with_flows(x, u)[1][0]
+        return {("S", "I"): infected, ("I", "R"): recovered, ("R", "S"): waned}
 
     def _with_flows(self, x: State, u: Control) -> tuple[ByState, list[ByState]]:
         """The next state, and what enters each state in each substep."""

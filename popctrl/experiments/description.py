@@ -13,6 +13,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from popctrl.core.components import is_users_module
+from popctrl.estimators.base import Estimator
 from popctrl.policies.base import Policy
 
 _MOST_NUMBERS = 64  # a longer array is given by its digest
@@ -86,6 +87,8 @@ def _attributes(value: Any, private: bool) -> dict[str, Any]:
         found |= dict(value.named_children())
     if isinstance(value, Policy):
         found = {name: item for name, item in found.items() if value.is_setting(name)}
+    if isinstance(value, Estimator):  # its buffers are what a run has made
+        found = {name: item for name, item in found.items() if name not in dict(value.named_buffers())}
     return {name: item for name, item in found.items() if private or not name.startswith("_")}
 
 

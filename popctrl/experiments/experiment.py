@@ -187,6 +187,8 @@ class Experiment:
             "draws": {"gamma": scenario.gamma, "inflow": scenario.inflow, "cost_weights": scenario.cost_weights},
             "dynamics": scenario.dynamics,
             **({"inputs": inputs} if (inputs := described_inputs(scenario.dynamics)) else {}),
+            **({"population": scenario.population} if scenario.population else {}),
+            **({"observation": scenario.watch.reports} if scenario.watch else {}),
             "policy_name": main,
             "baseline_configs": {name: self.policies[name] for name in baselines},
         }

@@ -5,6 +5,7 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.optimizers.limits import Limits
 from popctrl.policies.base import Policy
 from popctrl.policies.disturbance_action import DisturbanceAction
+from popctrl.policies.estimated import deciding
 from popctrl.simulation.trajectory import Trajectory
 
 _JUMP = 0.5  # of a control's range
@@ -13,7 +14,7 @@ _MOST_TURNS = 5
 
 def note_jumps(name: str, policy: Policy, run: Trajectory, limits: Limits, dynamics: Dynamics) -> None:
     """A turn is a jump in the other direction than the last. The first replicate stands for all."""
-    answers_to_shocks = isinstance(policy, DisturbanceAction)  # and so has no plan
+    answers_to_shocks = isinstance(deciding(policy), DisturbanceAction)  # and so has no plan
     if answers_to_shocks or not (limits.control_set.upper - limits.control_set.lower).isfinite().all():
         return
     ranges = limits.control_set.corners().aminmax(dim=0)

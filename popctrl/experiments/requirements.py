@@ -7,6 +7,7 @@ from popctrl.core.errors import SettingError, note
 from popctrl.optimizers.limits import ON_STATES, Limits
 from popctrl.policies.base import Policy
 from popctrl.policies.disturbance_action import DisturbanceAction
+from popctrl.policies.estimated import deciding
 from popctrl.simulation.scenario import Scenario
 from popctrl.storage.files import slug
 
@@ -34,7 +35,7 @@ def note_unmet_limits(name: str, policy: Policy, limits: Limits, horizon: int) -
 
 def require_room(scenario: Scenario, policies: Sequence[Policy]) -> None:
     """Refuse a run that would not fit into memory, or whose main policy, the first, would take days."""
-    horizon, main = scenario.horizon, policies[0]
+    horizon, main = scenario.horizon, deciding(policies[0])
     working = max(policy.floats_needed(horizon) for policy in policies)
     validate.memory(
         "horizon",

@@ -37,12 +37,16 @@ def _regret(run: Trajectory, best: ComparatorTotals) -> Figure:
 
 
 @torch.no_grad()
-def _measured(scenario: Scenario, run: Trajectory) -> tuple[Common, dict[str, Figure]]:
+def _measured(scenario: Scenario, run: Trajectory, by_chance: bool) -> tuple[Common, dict[str, Figure]]:
     """The totals, and the mean x_{T+1} where a cost or a limit depends on it."""
     matters = scenario.limits.final or any(ending.terminal is not None for ending in scenario.endings)
-    final = scenario.state_after(run) if matters and run.steps == scenario.horizon else None
+    final = scenario.state_after(run, by_chance) if matters and run.steps == scenario.horizon else None
     named = {} if final is None else dict(zip(scenario.dynamics.state_names, final.mean(0).tolist(), strict=True))
     return totals(run, scenario.limits, final), named
+
+
+def _passing(limits: Limits, run: Trajectory) -> dict[str, float]:
+    return limits.passing(run.states) if len(run.states) > 1 and run.steps else {}
 
 
 def as_run(
@@ -56,13 +60,12 @@ def as_run(
     runs = {name: trajectories[name] for name in sorted(trajectories, key=lambda name: name != main)}
     best, played = {}, {}
     for name, found in comparators.items():
-        common, final = _measured(scenario, found.trajectory)
+        common, final = _measured(scenario, found.trajectory, by_chance=False)
         best[name] = ComparatorTotals(*common, found.spread, len(found.start_totals), final_state=final)
     for name, run in runs.items():
-        common, final = _measured(scenario, run)
-        played[name] = PolicyTotals(
-            *common, {key: _regret(run, entry) for key, entry in best.items()}, final_state=final
-        )
+        common, final = _measured(scenario, run, by_chance=True)
+        regret = {key: _regret(run, entry) for key, entry in best.items()}
+        played[name] = PolicyTotals(*common, regret, final_state=final, passing=_passing(scenario.limits, run))
     results = Results(
         state_names=list(map(str, scenario.dynamics.state_names)),
         control_names=list(map(str, scenario.dynamics.control_names)),
@@ -72,5 +75,6 @@ def as_run(
         policies=played,
         comparators=best,
         figures=figure_hints(scenario, options),
+        population=scenario.population,
     )
     return Run(as_document(results), config, runs, {name: found.trajectory for name, found in comparators.items()})

@@ -14,7 +14,8 @@ from popctrl.experiments.options import Options
 from popctrl.experiments.results import as_run
 from popctrl.experiments.signals import StopSignals
 from popctrl.policies.base import Policy
-from popctrl.reporting.events import Board, LiveCurves
+from popctrl.policies.estimated import Estimated
+from popctrl.reporting.events import ESTIMATE, Board, LiveCurves
 from popctrl.reporting.terminal import Advance
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.loop import Observer, SimulationError, simulate
@@ -82,7 +83,10 @@ class Runner:
         if self.options.tensorboard:
             rivals = {other: self.trajectories[other] for other in self.baselines if name == self.main}
             observers.append(LiveCurves(self.board, name, policy, self.scenario.dynamics, rivals))
-            self.board.restart(name, 1 if before is None else before.steps + 1)
+            first = 1 if before is None else before.steps + 1
+            self.board.restart(name, first)
+            if isinstance(policy, Estimated):
+                self.board.restart(f"{name}{ESTIMATE}", first + 1)
 
         def keep(so_far: Trajectory) -> None:
             self.trajectories[name] = so_far

@@ -22,6 +22,9 @@ class Reports:
         reporting: the share that is counted.
         delay: the steps by which a count comes late. A fraction splits it between two steps.
         dispersion: a count of the mean m has the variance m + dispersion m^2.
+        new, levels: in a run, the states whose arrivals are counted, and those whose levels are. With neither, all
+            levels are. A table names its own.
+        error: the standard deviation of an error that is added, as by a gauge of a system on R^n.
 
     The first two may be mappings, with a value for each counted state that they name.
     """
@@ -29,6 +32,9 @@ class Reports:
     reporting: ByState = 1.0
     delay: ByState = 0.0
     dispersion: float = 0.0
+    new: Sequence[str] | None = None
+    levels: Sequence[str] | None = None
+    error: float = 0.0
 
     def __post_init__(self) -> None:
         for key, value in self._entries("reporting").items():
@@ -36,6 +42,10 @@ class Reports:
         for key, value in self._entries("delay").items():
             validate.number(key, value, 0, validate.MAX_HORIZON)
         validate.number("dispersion", self.dispersion, 0)
+        validate.number("error", self.error, 0)
+        for key in ("new", "levels"):
+            if (names := getattr(self, key)) is not None:
+                object.__setattr__(self, key, validate.names(key, [names] if isinstance(names, str) else names, 0))
 
     def _entries(self, setting: str) -> dict[str, float]:
         value = getattr(self, setting)
@@ -96,9 +106,9 @@ def reported(
     return reporting * (later + (delay - whole) * (earlier - later))
 
 
-def pooled(course: Float[Tensor, "steps k"], last: Steps, column: Steps, span: Steps) -> Float[Tensor, " cells"]:
+def pooled(course: Float[Tensor, "steps k ..."], last: Steps, column: Steps, span: Steps) -> Float[Tensor, "cells ..."]:
     """For each cell, the sum of its column over the `span` steps that end with the `last`."""
     # A difference of running totals would lose the small counts of an epidemic's tail to rounding.
     cell = torch.repeat_interleave(span)
     back = torch.arange(len(cell)) - (span.cumsum(0) - span)[cell]
-    return course.new_zeros(len(span)).index_add(0, cell, course[last[cell] - back, column[cell]])
+    return course.new_zeros(len(span), *course.shape[2:]).index_add(0, cell, course[last[cell] - back, column[cell]])

@@ -26,6 +26,7 @@ class Constraints:
         with_budget: whether the budget is among them, as the search's region does not keep it.
         reaches_end: whether the course ends where the run does.
         before: the control before the first of the course. NaN, or None, where there was none.
+        ceilings: to aim at in the place of the limits' own, for each state after the first.
     """
 
     limits: Limits
@@ -33,6 +34,7 @@ class Constraints:
     with_budget: bool = False
     reaches_end: bool = True
     before: Control | None = None
+    ceilings: Float[Tensor, "*batch n-1 ceilings"] | None = None
 
     def _ends(self) -> Iterator[tuple[int, float, float, float]]:
         """For each finite end of a final target: the target's place, the end, its sign, and the aim's distance."""
@@ -52,7 +54,9 @@ class Constraints:
         columns = [controls[..., :0]]
         if limits.ceiling:
             ceilings = states.new_tensor(list(limits.ceiling.values()))
-            over = (limits.watched(states[..., 1:, :]) - ceilings) / ceilings.abs().where(ceilings != 0, 1)
+            aims = ceilings if self.ceilings is None else self.ceilings
+            unit = aims if limits.on_simplex else ceilings.abs()
+            over = (limits.watched(states[..., 1:, :]) - aims) / unit.where(unit != 0, 1)
             columns.append(pad(over + max(self.margin, PRECISION), (0, 0, 1, 0), value=_SLACK))  # x_1 is given
         for place, bound, sign, aim in self._ends():
             over = sign * (limits.targeted(final)[..., place] - bound) / limits.unit(bound) + aim

@@ -33,6 +33,7 @@ class Limits:
         change: the most that a control moves from one decision to the next.
         final: [low, high] for x_{T+1}. Either may be None.
         margin: the share by which a planner aims below a ceiling.
+        risk: the accepted chance of passing a ceiling during the run. A planner behind an estimator keeps it.
     """
 
     def __init__(
@@ -47,9 +48,10 @@ class Limits:
         change: Mapping[str, float] | None = None,
         final: Mapping[str, Sequence[float | None]] | None = None,
         margin: float = 0.01,
+        risk: float | None = None,
     ) -> None:
         names = self._control_names = dynamics.control_names
-        self._on_simplex = dynamics.on_simplex
+        self.on_simplex = dynamics.on_simplex
         self.lower, self.upper = _by_control(dynamics, "lower", lower), _by_control(dynamics, "upper", upper)
         self.control_set = dynamics.control_set.narrowed(
             tensors.vector("lower", self.lower, names, -torch.inf),
@@ -69,6 +71,9 @@ class Limits:
             else validate.number(f"ceiling.{name}", value)
             for name, value in validate.mapping("ceiling", ceiling).items()
         }
+        self.risk = None if risk is None else validate.number("risk", risk, 0, 0.5, open_low=True)
+        if self.risk is not None and not self.ceiling:
+            raise SettingError("risk", "is the chance of passing a ceiling. Set one, as in limits.ceiling.I=0.1.")
         self.final = {
             name: self._target(f"final.{name}", ends) for name, ends in validate.mapping("final", final).items()
         }
@@ -96,14 +101,14 @@ class Limits:
         """An end that limits nothing is infinite."""
         if isinstance(ends, str) or not isinstance(ends, Sequence) or len(ends) != 2:
             raise SettingError(key, f"got {ends!r}; give [low,high], with null for an open end.")
-        least, most = (0, 1) if self._on_simplex else (-math.inf, math.inf)
+        least, most = (0, 1) if self.on_simplex else (-math.inf, math.inf)
         low = least if ends[0] in (None, -math.inf) else validate.number(key, ends[0], least, most)
         high = most if ends[1] in (None, math.inf) else validate.number(key, ends[1], low, most)
         return -math.inf if low == least else low, math.inf if high == most else high
 
     def unit(self, bound: float) -> float:
         """The size against which a miss of this target counts."""
-        return (min(bound, 1 - bound) if self._on_simplex else abs(bound)) or 1.0
+        return (min(bound, 1 - bound) if self.on_simplex else abs(bound)) or 1.0
 
     def require_affordable(self, horizon: int) -> None:
         """Refuse a budget that no run of this length can keep."""
@@ -151,6 +156,14 @@ class Limits:
         """The quantity under each ceiling."""
         return states @ self._watched.to(states)
 
+    def passing(self, states: Float[Tensor, "runs n d"]) -> dict[str, float]:
+        """For each ceiling, the share of the runs that pass it."""
+        return {name: float(check.broken().any(-1).double().mean()) for name, check in self._on_ceilings(states)}
+
+    def _on_ceilings(self, states: States) -> Iterator[tuple[str, Check]]:
+        for (name, bound), values in zip(self.ceiling.items(), self.watched(states).unbind(-1), strict=True):
+            yield name, Check(f"ceiling.{name}", bound, values)
+
     def targeted(self, final: State) -> Float[Tensor, "*batch targets"]:
         """The quantity that each final target is for."""
         return final @ self._targeted.to(final)
@@ -169,8 +182,7 @@ class Limits:
     def checks(self, states: States, controls: Controls, final: State | None = None) -> Iterator[Check]:
         """`final` is the state after the last step. Without it, no final target is checked."""
         yield from self._on_controls(controls)
-        for (name, bound), values in zip(self.ceiling.items(), self.watched(states).unbind(-1), strict=True):
-            yield Check(f"ceiling.{name}", bound, values)
+        yield from (check for _, check in self._on_ceilings(states))
         if final is not None:
             for (name, (low, high)), value in zip(self.final.items(), self.targeted(final).split(1, -1), strict=False):
                 slack = PRECISION * self.unit(low) if high - low < 2 * PRECISION * self.unit(low) < math.inf else 0

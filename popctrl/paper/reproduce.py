@@ -8,7 +8,7 @@ from popctrl.core import validate
 from popctrl.core.shell import pasteable
 from popctrl.paper.claims import PARTS, Claim
 from popctrl.reporting import terminal
-from popctrl.reporting.digest import Table
+from popctrl.reporting.cells import Table
 from popctrl.reporting.page import write_figures, write_page
 from popctrl.storage import folder as folders
 from popctrl.storage.files import write_csv

@@ -1,6 +1,7 @@
 """What every policy provides."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from popctrl.core.step import CheckedStep, Step
 from popctrl.costs.base import Ending
 from popctrl.costs.closing import described
 from popctrl.dynamics.base import Dynamics
+from popctrl.estimators.base import Estimate
 from popctrl.optimizers.limits import Limits
 from popctrl.policies.inputs import Spaces, finite_tensor
 
@@ -28,9 +30,13 @@ class Policy(Component):
     constructor has an argument named `dynamics`, `horizon`, `limits` or `optimizer`, the command
     line fills it in. A policy that passes `dynamics` on to this constructor has its states checked
     against that model.
+
+    Attributes:
+        reads_state: False for a policy that can do with reports alone. Any other then needs an estimator.
     """
 
     first_state: State | None
+    reads_state: bool = True
 
     def __init__(self, dynamics: Dynamics | None = None) -> None:
         super().__init__()
@@ -99,17 +105,19 @@ class Policy(Component):
         assert self._spaces is not None
         state = self._checked_state("state", step.state)
         self._begin(state)
-        return Step(
-            self._in_this_run("state", state),
-            self._in_this_run("control", self._spaces.control("control", step.control, state)),
-            step.cost,
-            self._in_this_run("next_state", self._checked_state("next_state", step.next_state)),
-            finite_tensor("gamma", step.gamma).to(state),
-            step.holds,
+        return replace(
+            step,
+            state=self._in_this_run("state", state),
+            control=self._in_this_run("control", self._spaces.control("control", step.control, state)),
+            next_state=self._in_this_run("next_state", self._checked_state("next_state", step.next_state)),
+            gamma=finite_tensor("gamma", step.gamma).to(state),
         )
 
     def observe(self, step: Step) -> None:
         """Learn from the step that has just ended."""
+
+    def inform(self, estimate: Estimate) -> None:
+        """Hear, behind an estimator, what else may be true of the step that begins now."""
 
     def announce(self, endings: Sequence[Ending]) -> None:
         """Hear of the terminal and peak costs, before a run. A policy that learns and cannot use them says so."""

@@ -23,6 +23,7 @@ class ConstantPolicy(Policy):
     """The same control at every step: a vector, "uniform", or "idle" for no intervention."""
 
     control: Float[Tensor, " m"]
+    reads_state = False
 
     def __init__(self, dynamics: Dynamics, control: VectorLike | str = "uniform") -> None:
         super().__init__(dynamics)
@@ -107,6 +108,7 @@ class ReplayPolicy(Policy):
         super().__init__()
         self.register_buffer("controls", controls)
         self.successor = successor
+        self.reads_state = successor is not None and successor.reads_state
 
     def announce(self, endings: Sequence[Ending]) -> None:
         if self.successor is not None:

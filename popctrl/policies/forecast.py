@@ -1,4 +1,4 @@
-"""What a planner expects of the future: the mean of the costs and shocks so far."""
+"""What a planner expects of the future: the mean of the costs, of the shocks and of the residuals so far."""
 
 import torch
 from jaxtyping import Bool, Float
@@ -6,7 +6,9 @@ from torch import Tensor, nn
 
 from popctrl.core.errors import PopctrlError
 from popctrl.core.shapes import CostFunction, Scalar, State
+from popctrl.core.step import recover_shock
 from popctrl.costs.base import Mixture
+from popctrl.policies.residuals import Residuals
 
 _MOST_TERMS = 32
 _ROUNDING = 1e-12
@@ -32,18 +34,31 @@ class Forecast(nn.Module):
         self.register_buffer("weights", x.new_zeros(*x.shape[:-1], 0))
         self.register_buffer("gamma", x.new_zeros(x.shape[:-1]))
         self.register_buffer("inflow", torch.zeros_like(x))
+        self.residuals = Residuals(x)
 
-    def update(self, cost: CostFunction, gamma: Scalar, inflow: State) -> None:
+    def update(self, cost: CostFunction, gamma: Scalar, inflow: State, residual: State, predicted: State) -> None:
         seen = Mixture.of(cost, gamma)
         self.count = (1 - self.forgetting) * self.count + 1
         rate = 1 / float(self.count)
         self.gamma, self.inflow = self.gamma.lerp(gamma, rate), self.inflow.lerp(inflow, rate)
+        self.residuals.update(residual, predicted, rate)
         latest = self._align(seen)
         self.weights = self.weights.lerp(latest, rate)
 
-    def foresaw(self, cost: CostFunction | None, gamma: Scalar, inflow: State) -> Bool[Tensor, "*batch"]:
-        """Whether the shock, and the cost if one is given, equal the means but for rounding."""
-        surprise = torch.cat([(gamma - self.gamma).unsqueeze(-1), inflow - self.inflow], -1)
+    def shock(self, with_residuals: bool) -> tuple[Scalar, State]:
+        """The gamma and inflow to expect. Residuals count as the least shock that has their mean at the mean state."""
+        if not (with_residuals and self.residuals.mean.any()):
+            return self.gamma, self.inflow
+        predicted, residual = self.residuals.predicted, self.residuals(self.count)
+        gamma, inflow = recover_shock(predicted, predicted + residual, torch.zeros_like(self.gamma))
+        return self.gamma + gamma * (1 - self.gamma), self.inflow + inflow * (1 - self.gamma).unsqueeze(-1)
+
+    def foresaw(
+        self, cost: CostFunction | None, gamma: Scalar, inflow: State, residual: State
+    ) -> Bool[Tensor, "*batch"]:
+        """Whether the step, and the cost if one is given, equal the means but for rounding."""
+        surprises = (gamma - self.gamma).unsqueeze(-1), inflow - self.inflow, residual, self.residuals.mean
+        surprise = torch.cat(surprises, -1)
         shock_met = (surprise.abs() <= _ROUNDING).all(-1)
         if cost is None:
             return shock_met

@@ -1,7 +1,7 @@
 """What a planner expects a plan to come to. A plan has one row for each decision."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from jaxtyping import Float
@@ -12,22 +12,26 @@ from popctrl.costs.base import Mixture
 from popctrl.costs.closing import Closing
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.inputs import Courses, courses
+from popctrl.estimators.base import Estimate
 from popctrl.optimizers.constraints import Constraints
 from popctrl.optimizers.lagrangian import Outcome
-from popctrl.policies.forecast import Forecast
 from popctrl.rollout.interface import roll_out
 from popctrl.rollout.objectives import total_cost
 
 
 @dataclass(frozen=True)
 class Outlook:
-    """Over so many `steps`, from the state `x` of the step `first`. `cost` is None before any has been seen."""
+    """Over so many `steps`, from the state `x` of the step `first`. `cost` is None before any has been seen.
+
+    `shock` is the gamma and inflow of every step. An `estimate` gives parameters in the place of the model's own.
+    """
 
     dynamics: Dynamics
     x: State
     first: int
     steps: int
-    forecast: Forecast
+    shock: tuple[Scalar, State]
+    estimate: Estimate | None
     cost: Mixture | None
     closing: Closing
     peaks_so_far: Float[Tensor, "*batch peaks"]
@@ -40,14 +44,29 @@ class Outlook:
 
     @cached_property
     def _inputs(self) -> Courses:
-        return courses(self.dynamics, self.first, self.steps)
+        return courses(self.dynamics, self.first, self.steps) | self._estimated
+
+    @cached_property
+    def _estimated(self) -> Courses:
+        return {} if self.estimate is None else self.estimate.courses(self.first, self.steps)
+
+    def beginning(self, steps: int) -> "Outlook":
+        """Of the first steps, for their course and their constraints alone."""
+        if steps >= self.steps:
+            return self
+        ceilings = self.constraints.ceilings
+        ceilings = None if ceilings is None else ceilings[..., : steps - 1, :]
+        constraints = replace(self.constraints, reaches_end=False, ceilings=ceilings)
+        return replace(self, steps=steps, cost=None, constraints=constraints)
 
     def course(self, plan: Rows) -> tuple[States, Controls, State]:
         """The states, the controls, and the state after the last."""
         controls, batch = self.constraints.limits.held(plan, self.steps), self.x.shape[:-1]
-        gamma = self.forecast.gamma.unsqueeze(-1).expand(*batch, self.steps)
-        inflow = self.forecast.inflow.unsqueeze(-2).expand(*batch, self.steps, -1)
-        path = roll_out(self.dynamics, self.x, controls, gamma, inflow, first_step=self.first)
+        gamma = self.shock[0].unsqueeze(-1).expand(*batch, self.steps)
+        inflow = self.shock[1].unsqueeze(-2).expand(*batch, self.steps, -1)
+        path = roll_out(
+            self.dynamics, self.x, controls, gamma, inflow, parameters=self._estimated, first_step=self.first
+        )
         return path[..., :-1, :], controls, path[..., -1, :]
 
     def _total(self, states: States, controls: Controls, final: State) -> Scalar:
@@ -68,6 +87,6 @@ class Outlook:
         if self.cost is None or self.closing:
             return None
         limits = self.constraints.limits
-        gamma, inflow = self.forecast.gamma.unsqueeze(-1), self.forecast.inflow.unsqueeze(-2)
+        gamma, inflow = self.shock[0].unsqueeze(-1), self.shock[1].unsqueeze(-2)
         found = total_cost(self.dynamics, self.cost, self.x, limits.held(plan, self.steps), gamma, inflow, self._inputs)
         return found and (found[0], limits.by_decision(found[1]))

@@ -9,31 +9,36 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from popctrl.core import validate
-from popctrl.core.errors import PopctrlError
+from popctrl.core.errors import PopctrlError, note
 from popctrl.core.shapes import Control, Rows, Scalar, State
 from popctrl.core.step import Step
 from popctrl.costs.base import CostLike, Ending, Mixture, as_cost, known_to
 from popctrl.costs.closing import Closing
-from popctrl.dynamics.base import Dynamics, recover
+from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.inputs import values_at
+from popctrl.estimators.base import Estimate
 from popctrl.optimizers.constraints import Constraints
 from popctrl.optimizers.curvature import PAIRS, Curvature, no_curvature
 from popctrl.optimizers.lagrangian import Prices, Settled
 from popctrl.optimizers.limits import Limits
 from popctrl.policies.base import Policy
+from popctrl.policies.caution import Ceilings, for_good, for_now, under_ceilings
 from popctrl.policies.forecast import Forecast
 from popctrl.policies.outlook import Outlook
-from popctrl.policies.planning import Planning
+from popctrl.policies.planning import Planning, UnsurePlanning
 from popctrl.policies.ramps import first_within_change
+from popctrl.policies.residuals import split_step
 
 _SAME = 1e-10  # vectors that differ by less, relatively, differ by rounding
 _FIRST_RELEASES_STIFFNESS = 600.0
+_NEAR_STEPS = 7  # after the next decision, in which an unsure plan keeps its ceilings exactly
 
 
 class Planner(Policy):
     """Keeps a plan of controls, improves it from each observed state, and plays its first control.
 
-    It expects the mean of the costs seen and of the shocks recovered. Before it has seen a cost it
+    It expects the mean of the costs and shocks seen, and of what its model missed, as far as that is more than
+    noise. Behind an estimator it plans with the estimated parameters instead. Before it has seen a cost it
     plays the uniform control. At its 1st, 2nd, 4th, 8th, ... plan it also starts afresh from
     constant controls, in case the plan sits in a poor local minimum. A plan that has converged stands
     for as long as all goes as it forecast. It has no guarantee.
@@ -86,6 +91,8 @@ class Planner(Policy):
         self.limits = limits or Limits(dynamics)
         self.limits.require_affordable(horizon)
         self._due: State | None = None
+        self._estimate: Estimate | None = None
+        self._ceilings: Ceilings | None = None  # those that the estimate has lowered
         self._endings = () if nominal_cost is None else tuple(nominal_cost.endings())
         # Planning waits until a control is asked for, so that reading a long history is cheap.
         self.register_state_dict_pre_hook(Planner._plan_before_saving)
@@ -113,7 +120,10 @@ class Planner(Policy):
             self.register_buffer(name, x.new_zeros(batch))
         for name in ("steps_seen", "steps_to_hold", "plans_made"):
             self.register_buffer(name, torch.tensor(0))
-        self._due = x
+        self._due, self._estimate, self._ceilings = x, None, None
+
+    def inform(self, estimate: Estimate) -> None:
+        self._estimate, self._ceilings = estimate, None
 
     def forward(self, x: State) -> Control:
         if self.steps_seen >= self.horizon:
@@ -134,13 +144,15 @@ class Planner(Policy):
     @torch.no_grad()
     def observe(self, step: Step) -> None:
         step, now = self._checked_step(step), int(self.steps_seen) + 1
-        seen = step.state, step.control, step.next_state, step.gamma
-        shock = recover(self.dynamics, *seen, parameters=values_at(self.dynamics, now))
+        seen = step.state, step.control, step.next_state, step.gamma * 0 if step.inferred else step.gamma
+        gamma, inflow, residual, predicted = split_step(self.dynamics, *seen, parameters=values_at(self.dynamics, now))
         if self.settled.any():
             strayed = _differ(step.state, self.planned_from) | _differ(step.control, self.plan[..., 0, :])
-            foreseen = self.forecast.foresaw(step.cost if self.nominal_cost is None else None, *shock)
+            foreseen = self.forecast.foresaw(step.cost if self.nominal_cost is None else None, gamma, inflow, residual)
+            if self._estimate is not None:
+                foreseen = torch.full_like(foreseen, self._estimate.is_last)
             self.settled = self.settled & foreseen & ~strayed
-        self.forecast.update(step.cost, *shock)
+        self.forecast.update(step.cost, gamma, inflow, residual, predicted)
         self.spent, self.last_control = self.spent + self.limits.spending(step.control), step.control.clone()
         if self.peaks_so_far.shape[-1] and self.steps_to_hold:
             peaks = Closing(self._endings, self.dynamics, now, 1).peaks(*(part.unsqueeze(-2) for part in seen[:2]))
@@ -186,7 +198,11 @@ class Planner(Policy):
             return
         self.planned_from = x.clone()
         self.plans_made += outlook.cost is not None and not revised
-        better = self._better_plan(Planning(outlook, region, self.iterations), stands, revised)
+        planning = Planning(outlook, region, self.iterations)
+        if limits.ceiling and self._is_unsure():
+            near = min(steps, limits.hold * limits.decisions(limits.hold + _NEAR_STEPS))
+            planning = UnsurePlanning(outlook, region, self.iterations, limits.region(x, budget, near), near)
+        better = self._better_plan(self._cautious(planning), stands, revised)
         if better is None:
             self.planned_cost = (outlook.shortcut(self.plan) or [outlook.outcome(self.plan).cost()])[0]
         else:
@@ -198,6 +214,26 @@ class Planner(Policy):
             first = first_within_change(limits, self.plan, self.last_control, budget, left)
             self.settled = self.settled & ~_differ(first, self.plan[..., 0, :])
             self.plan = torch.cat([first.unsqueeze(-2), self.plan[..., 1:, :]], -2)
+
+    def _is_unsure(self) -> bool:
+        """Whether the next decision will start from something else than this plan foresees."""
+        if self._estimate is not None:
+            return not self._estimate.is_last
+        return bool(self.forecast.residuals.last.any())
+
+    def _cautious(self, planning: Planning) -> Planning:
+        """Under `limits.risk`, with ceilings that are lowered for as long as the next decision will stand."""
+        limits, estimate, outlook = self.limits, self._estimate, planning.outlook
+        if limits.risk is None:
+            return planning
+        if estimate is None:
+            note("Warning: limits.risk has no effect without an estimator. Use Estimated(planner, KalmanFilter(...)).")
+            return planning
+        if self._ceilings is None and estimate.is_last:
+            self._ceilings, self.plan = for_good(planning, estimate, self.plan)
+        elif self._ceilings is None:
+            self._ceilings = for_now(planning, estimate, self.plan)
+        return under_ceilings(planning, self._ceilings, outlook.first - estimate.step)
 
     def _better_plan(self, planning: Planning, stands: bool, revised: bool) -> Settled | None:
         """None if the plan stands. A mean of costs will change, so only limits or a known cost call for solving it."""
@@ -220,7 +256,10 @@ class Planner(Policy):
             cost = replace(cost, known=known_to(cost.terms, self.dynamics, first, steps))
         closing = Closing(self._endings, self.dynamics, first, steps)
         constraints = Constraints(self.limits, self.limits.margin, reaches_end=reaches_end, before=self.last_control)
-        return Outlook(self.dynamics, x, first, steps, self.forecast, cost, closing, self.peaks_so_far, constraints)
+        shock, estimate = self.forecast.shock(with_residuals=self._estimate is None), self._estimate
+        if estimate is not None and estimate.factors and not self.dynamics.on_simplex:
+            shock = shock[0], torch.zeros_like(x)  # here a shock is all that was missed, which the estimates explain
+        return Outlook(self.dynamics, x, first, steps, shock, estimate, cost, closing, self.peaks_so_far, constraints)
 
     def diagnostics(self) -> Mapping[str, float]:
         return {"learning/planned_cost_to_go": float(self.planned_cost.mean())}

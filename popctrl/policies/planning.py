@@ -1,14 +1,16 @@
 """How a planner looks for a better plan, and how hard."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 
 from popctrl.core.errors import note
-from popctrl.core.shapes import Rows
+from popctrl.core.shapes import Rows, Scalar
 from popctrl.dynamics.base import idle_control
 from popctrl.optimizers.curvature import Curvature
-from popctrl.optimizers.lagrangian import Prices, Settled, settle
+from popctrl.optimizers.lagrangian import Outcome, Prices, Settled, overshoot, settle
 from popctrl.optimizers.limits import ON_STATES
 from popctrl.optimizers.minimize import minimize
 from popctrl.optimizers.region import Region
@@ -20,6 +22,8 @@ _MOST_HELD_EFFORT = 8  # a decision that stands for several steps gets the effor
 _SEARCH_TOLERANCE, _STEP_TOLERANCE = 1e-6, 1e-9
 _SOLVING_ROUNDS, _STEP_ROUNDS = 30, 4
 _STEP_STIFFNESS = 300.0  # a few evaluations get nowhere on a stiffer problem
+_SOFT_STIFFNESS, _SOFT_EFFORT, _FIRST_SOFT_ROUNDS = 1.0, 6, 4
+_MENDING_STIFFNESS = 1000.0
 
 
 @dataclass(frozen=True)
@@ -101,3 +105,67 @@ class Planning:
 
 def _softened(prices: Prices) -> Prices:
     return prices.with_stiffness(prices.stiffness.clamp(max=_STEP_STIFFNESS))
+
+
+@dataclass(frozen=True)
+class UnsurePlanning(Planning):
+    """For ceilings, where the state or the model will have changed again by the next decision.
+
+    A stiff search would mend a breach that lies far ahead with the controls of today, which have most effect on it.
+    So the whole plan keeps the ceilings only softly, and its first steps are then moved until they keep them exactly.
+    """
+
+    near: Region  # for those first steps
+    near_steps: int
+
+    def solve(self, plan: Rows) -> Settled:
+        starts = self._starts(plan)
+        prices = Prices.first(self.outlook.outcome(starts))
+        return self._mended(self._softly(starts, prices, _FIRST_SOFT_ROUNDS, _SEARCH_EFFORT))
+
+    def search(self, plan: Rows, prices: Prices) -> Settled:
+        return self._mended(self._softly(self._starts(plan), prices, 1, _SEARCH_EFFORT))
+
+    def step(self, plan: Rows, prices: Prices, curvature: Curvature) -> Settled:
+        rounds = min(self.outlook.constraints.limits.hold, _MOST_HELD_EFFORT)
+        return self._mended(self._softly(plan.unsqueeze(0), prices, rounds, _SOFT_EFFORT, curvature.unsqueeze(0)))
+
+    def _softly(
+        self, starts: Rows, prices: Prices, rounds: int, effort: int, curvature: Curvature | None = None
+    ) -> Settled:
+        """So many rounds. After the first, only the best of the starts goes on; the first axis counts them."""
+        outcome = self.outlook.outcome
+        prices = prices.with_stiffness(torch.full_like(prices.stiffness, _SOFT_STIFFNESS))
+        for _ in range(rounds):
+            merit = partial(_merit, prices, outcome)
+            found = minimize(merit, starts, self.region, effort * self.iterations, curvature=curvature).best()
+            starts, curvature, reached = found.point[None], found.curvature[None], outcome(found.point)
+            prices = prices.after(reached)
+        found = replace(found, value=reached.cost(), converged=torch.zeros_like(found.converged))
+        return Settled(found, prices, torch.zeros_like(found.value))
+
+    def _mended(self, soft: Settled) -> Settled:
+        """With the first steps moved as little as keeps the limits in them."""
+        outlook, plan = self.outlook.beginning(self.near_steps), soft.found.point
+        wanted, room = plan[..., : outlook.constraints.limits.decisions(outlook.steps), :], outlook.constraints.room()
+        allowed = outlook.constraints.limits.control_set
+        spans = (allowed.upper - allowed.lower).to(plan)
+        spans = spans.where(spans.isfinite() & (spans > 0), 1)
+
+        def outcome(z: Rows) -> Outcome:
+            excess = outlook.constraints(*outlook.course(z))
+            return Outcome(((z - wanted) / spans).square().sum((-2, -1)), excess, excess[..., :0])
+
+        first = outcome(wanted)
+        keeps = overshoot(first, room) == 0
+        if keeps.all():
+            return soft
+        one = torch.ones_like(first.total)
+        prices = Prices(torch.zeros_like(first.excess), _MENDING_STIFFNESS * one, one)
+        near = settle(outcome, room, wanted, self.near, prices, _STEP_ROUNDS, self.iterations, hasty=True).found.point
+        mended = torch.cat([wanted.where(keeps[..., None, None], near), plan[..., near.shape[-2] :, :]], -2)
+        return replace(soft, found=replace(soft.found, point=mended))
+
+
+def _merit(prices: Prices, outcome: Callable[[Rows], Outcome], z: Rows) -> Scalar:
+    return prices.merit(outcome(z))

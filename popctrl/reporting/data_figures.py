@@ -1,4 +1,4 @@
-"""The figures of a fit and of advice."""
+"""The figures of a fit and of a backtest."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter
 
-from popctrl.data.advice import Advice
+from popctrl.core.errors import so_many
+from popctrl.data.backtest import Backtest
 from popctrl.data.fitting import Fit
 from popctrl.data.records import Records
-from popctrl.dynamics.base import Dynamics
-from popctrl.reporting.limits import draw_bounds, draw_limit, draw_target, shown_controls
-from popctrl.reporting.plotting import COLOURS, band, date_axis, render
-from popctrl.storage.summary import LimitHints
+from popctrl.data.retrospect import BANDS
+from popctrl.data.scores import LEVELS
+from popctrl.reporting.plotting import COLOURS, date_axis, fan, render
 from popctrl.tables.durations import Duration
 
 _MOST_SERIES = 6
@@ -31,9 +32,11 @@ class _Curve:
     fitted: Values
 
 
-def _steps_from(records: Records, row: int) -> str:
-    """For an axis without dates."""
-    return f"steps{f' of {records.step}' * bool(records.step)} after the table's time {records.times[row]}"
+def time_axis(ax: Axes, records: Records, row: int) -> None:
+    """For an axis of steps on which this row stands at 0, once all is drawn."""
+    ax.set_xlabel(f"steps{f' of {records.step}' * bool(records.step)} after the table's time {records.times[row]}")
+    if records.calendar is not None:
+        date_axis(ax, records.calendar, zero=-row)
 
 
 def _level_curves(result: Fit, records: Records) -> Iterator[_Curve]:
@@ -82,48 +85,38 @@ def fit_figure(result: Fit, records: Records) -> bytes:
             top.plot(curve.steps[drawn], curve.fitted[drawn], color=COLOURS[0], linewidth=2, label="fitted")
             bottom.plot(curve.steps, curve.observed - curve.fitted, "o", color=COLOURS[3], markersize=3)
             bottom.axhline(0, color="0.4", linewidth=1)
-            top.set(xlabel=_steps_from(records, 0), ylabel=curve.label)
-            bottom.set(xlabel=_steps_from(records, 0), ylabel="observed - fitted", xlim=top.get_xlim())
+            top.set(ylabel=curve.label)
+            bottom.set(ylabel="observed - fitted", xlim=top.get_xlim())
             for ax in (top, bottom):
-                if records.calendar is not None:
-                    date_axis(ax, records.calendar)
+                time_axis(ax, records, 0)
         if result.misfit:
             axes[0].set_title("the curve misses the data", color=COLOURS[3])
 
     return render(draw, 2 * len(curves), max(len(curves), 2))
 
 
-def advice_figure(
-    advice: Advice, dynamics: Dynamics, records: Records, ceilings: dict[str, float], limits: LimitHints
-) -> bytes:
-    unit = "share" if dynamics.on_simplex else "state"
-    panels = [("states", unit, k, name) for k, name in enumerate(dynamics.state_names[:6])]
-    controls = shown_controls(dynamics.control_names, limits)[:3]
-    panels += [("controls", "control", dynamics.control_names.index(name), name) for name in controls]
-    recorded, advised, idle = (
-        {"states": run.states.numpy(), "controls": run.controls.numpy()}
-        for run in (advice.history, advice.projection, advice.doing_nothing)
-    )
-    # The record's last row is the projection's first state.
-    recorded["states"] = np.concatenate([recorded["states"], advised["states"][:, :1]], 1)
-    courses = [
-        (recorded, -advice.history.steps, "recorded" if records.values.isfinite().any() else "so far", COLOURS[6]),
-        (advised, 0, "projected, as advised", COLOURS[0]),
-        (idle, 0, "projected, doing nothing", COLOURS[1]),
-    ]
+def backtest_figure(found: Backtest, records: Records) -> bytes:
+    """A row for each series, with the nearest forecasts and the furthest. Each stands where its period ends."""
+    scored = [ahead for ahead, scores in found.scores.items() if scores["forecasts"]]
+    aheads, rows = sorted({scored[0], scored[-1]}), np.array(found.rows)
+    panels = [(series, ahead) for series in range(len(found.titles))[:_MOST_SERIES] for ahead in aheads]
+    bands = [LEVELS.index(level) for level in BANDS]
 
     def draw(axes: Sequence[Axes]) -> None:
-        for ax, (field, kind, index, name) in zip(axes, panels, strict=True):
-            for course, first, label, colour in courses:
-                band(ax, course[field][..., index], first, field == "controls", label=label, color=colour)
-            if field == "controls":
-                draw_bounds(ax, limits, name)
-            else:
-                draw_target(ax, limits, name, advice.projection.steps)
-                if name in ceilings:
-                    draw_limit(ax, ceilings[name], "ceiling")
-            ax.set(xlabel=_steps_from(records, -1), ylabel=f"{kind}: {name}")
-            if records.calendar is not None:
-                date_axis(ax, records.calendar, zero=-advice.history.steps)
+        for ax, (series, ahead) in zip(axes, panels, strict=True):
+            observed, again = found.observed[:, series].numpy(), found.baselines[ahead][len(LEVELS) // 2, :, series]
+            fan(ax, rows, found.forecasts[ahead][bands, :, series].numpy(), "forecast", COLOURS[0])
+            ax.plot(rows, again, color=COLOURS[1], linewidth=1, label="persistence")
+            ax.plot(rows, observed, "o", color=COLOURS[6], markersize=2.5, label="observed")
+            if (observed > 0).any() and not (observed < 0).any():
+                has_zeros, least = (observed == 0).any(), observed[observed > 0].min()
+                ax.set_yscale("symlog" if has_zeros else "log", **({"linthresh": least} if has_zeros else {}))
+                ax.set_ylim(0 if has_zeros else least / 2, 3 * np.nanmax(observed))
+                ax.yaxis.set_major_formatter("{x:,.10g}")
+                ax.yaxis.set_minor_formatter(NullFormatter())
+            wis = found.scores[ahead]["relative_wis"]
+            title = f"{so_many(ahead * found.period, 'step')} ahead: relative WIS {wis:.2f}"
+            ax.set(ylabel=found.titles[series], title=title * (series == 0))
+            time_axis(ax, records, 0)
 
-    return render(draw, len(panels), 2 if len(panels) == 4 else 3)
+    return render(draw, len(panels), len(aheads))

@@ -2,50 +2,17 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+from popctrl.reporting.advice_tables import advice_tables, backtest_table
+from popctrl.reporting.cells import Table, breaches, figure, marked
 from popctrl.storage.summary import (
-    ComparatorTotals,
     Estimates,
-    NextControl,
     Origin,
-    PolicyTotals,
     Results,
     Summary,
-    Totals,
 )
-from popctrl.tables.durations import Calendar
-
-
-@dataclass(frozen=True)
-class Table:
-    """`labels` counts the columns at the left that hold words; the rest hold numbers."""
-
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    remarks: Sequence[str] = field(default_factory=list)
-    labels: int = 1
-
-
-def figure(value: float | None) -> str:
-    """Four decimals, or five digits where that would hide or flood them."""
-    if value is None or not math.isfinite(value):
-        return "-"
-    return f"{value:.4f}" if value == 0 or 1e-2 <= abs(value) < 1e9 else f"{value:.5g}"
-
-
-def _breaches(section: Mapping[str, Totals]) -> list[str]:
-    return [f"{name}: {breach.message}." for name, entry in section.items() for breach in entry.violations]
-
-
-def marked(name: str, entry: Totals) -> str:
-    """A comparator that breaks a limit is the nearest that its class came to keeping it."""
-    if not entry.violations:
-        return name
-    return f"{name} (infeasible)" if isinstance(entry, ComparatorTotals) else f"{name} (breaks limits)"
 
 
 def _hindsight_table(results: Results) -> Table:
@@ -59,6 +26,11 @@ def _hindsight_table(results: Results) -> Table:
         for name, best in results.comparators.items()
     ]
     remarks = ["These searches are local, so each regret is a lower bound."]
+    if results.population is not None:
+        remarks.append(
+            f"They live in the limit of many, so a regret also holds the luck of {results.population:,} individuals. "
+            "It may be negative: read its mean over replicates."
+        )
     for name, best in results.comparators.items():
         if keys := ", ".join(dict.fromkeys(f"limits.{breach.limit}" for breach in best.violations)):
             is_possible = name != "open_loop" or not all(entry.violations for entry in results.policies.values())
@@ -92,6 +64,15 @@ def _ending(results: Results) -> list[str]:
     return [f"Totals include {closing}."] * bool(closing) + [f"{results.policy} ends at {shown}."] * bool(final)
 
 
+def _passing(results: Results) -> list[str]:
+    runs = results.replicates
+    return [
+        f"{name} passed the ceiling on {state} in {round(share * runs)} of {runs} replicates."
+        for name, entry in results.policies.items()
+        for state, share in entry.passing.items()
+    ]
+
+
 def _policy_table(results: Results, verdict: Sequence[str]) -> Table:
     comparators, several, rows = results.comparators, results.replicates > 1, []
     for name, entry in results.policies.items():
@@ -103,7 +84,7 @@ def _policy_table(results: Results, verdict: Sequence[str]) -> Table:
         f"Total cost over {results.horizon} steps" + f", mean of {results.replicates} replicates" * several,
         ["policy", "total cost", *["standard error"] * several, *(f"regret vs {c}" for c in comparators), "seconds"],
         rows,
-        [*_ending(results), *_breaches(results.policies), *verdict],
+        [*_ending(results), *breaches(results.policies), *_passing(results), *verdict],
     )
 
 
@@ -144,41 +125,15 @@ def _fit_table(result: Estimates) -> Table:
     return Table(title, ["parameter", "estimate", "standard error", "95% interval"], rows, remarks)
 
 
-def _advice_tables(results: Results, advice: NextControl) -> Iterator[Table]:
-    courses, calendar = results.policies, Calendar.dated(advice.after, advice.step)
-    yield Table(
-        f"Next control, after {advice.after}",
-        ["control", "value"],
-        [[name, f"{value:.4f}"] for name, value in advice.control.items()],
-    )
-
-    def peak(course: PolicyTotals, name: str) -> str:
-        return f"{course.peak[name]:.4g}" + (f" on {calendar.label(course.peak_step[name])}" if calendar else "")
-
-    rows = [["total cost", *(figure(course.total_cost) for course in courses.values())]]
-    for name in list(advice.now)[:12]:
-        rows.append([f"peak of {name}", *(peak(course, name) for course in courses.values())])
-        rows.append([f"final value of {name}", *(f"{course.final[name]:.4g}" for course in courses.values())])
-    length = f" of {advice.step}" if advice.step else ""
-    dates = f", from {advice.after} to {calendar.label(results.horizon - 1)}" if calendar else ""
-    yield Table(
-        f"Projection over {results.horizon} steps{length}{dates}",
-        ["", *(marked(name.replace("_", " "), entry) for name, entry in courses.items())],
-        rows,
-        [
-            *_breaches(courses),
-            "This is a model's projection, with no further shocks. It is only as good as the model and the cost.",
-        ],
-    )
-
-
 def tables(summary: Summary) -> list[Table]:
     results = summary.results
     if summary.fit is not None:
         return [_fit_table(summary.fit)]
+    if summary.backtest:
+        return [backtest_table(summary.backtest)]
     if results is None or not results.policies:
         return []
     if results.advice is not None:
-        return list(_advice_tables(results, results.advice))
+        return list(advice_tables(results, results.advice))
     verdict = _verdict(results, summary.origin) if summary.status == "finished" else []
     return [_hindsight_table(results)] * bool(results.comparators) + [_policy_table(results, verdict)]

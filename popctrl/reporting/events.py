@@ -17,13 +17,16 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from popctrl.dynamics.base import Dynamics
+from popctrl.estimators.base import Estimate, quantiles
 from popctrl.policies.base import Policy
+from popctrl.policies.estimated import Estimated
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.configs import as_text, leaves
 from popctrl.storage.files import slug
 from popctrl.storage.run import Run
 from popctrl.storage.summary import Origin
 
+ESTIMATE = "_estimate"  # ends the name of the run that shows what a policy believed
 _MOST_POINTS = 1000  # TensorBoard itself keeps no more of a curve
 _MOST_NAMES = 50
 _LONGEST_SETTING = 100
@@ -154,3 +157,16 @@ class LiveCurves:
             **self.policy.diagnostics(),
         }
         self.board.scalars(self.name, step, values)
+        if isinstance(self.policy, Estimated):
+            self._log_estimate(self.policy.estimate)
+
+    def _log_estimate(self, estimate: Estimate) -> None:
+        """In a run of its own, so that it overlays the truth. It is of the step that comes next."""
+        states = estimate.states[..., :_MOST_NAMES]
+        low, high = quantiles(states, [0.025, 0.975], -2).mean(1).tolist()
+        values = dict(zip(self.states, estimate.state.mean(0).tolist(), strict=False))
+        values |= {f"{tag}/low": value for tag, value in zip(self.states, low, strict=True)}
+        values |= {f"{tag}/high": value for tag, value in zip(self.states, high, strict=True)}
+        if estimate.step <= self.board.horizon:
+            values |= {f"parameter/{name}": float(v.mean()) for name, v in estimate.courses(estimate.step, 1).items()}
+            self.board.scalars(f"{self.name}{ESTIMATE}", estimate.step, values)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from popctrl.reporting.digest import marked
+from popctrl.reporting.cells import marked
 from popctrl.reporting.limits import draw_bounds, draw_limit, draw_target, shown_controls
 from popctrl.reporting.plotting import COLOURS, DASHES, band, date_axis, render
 from popctrl.simulation.trajectory import Trajectory

@@ -7,17 +7,18 @@ from pathlib import Path
 
 from popctrl.core.errors import MISFIT
 from popctrl.reporting import digest
+from popctrl.reporting.cells import Table
 from popctrl.storage.configs import as_yaml, read_config
 from popctrl.storage.files import write
 from popctrl.storage.summary import Summary, read_summary
 
-_FIGURES = ("cost", "control", "population", "regret", "ternary", "fit", "projection")
+_FIGURES = ("cost", "control", "population", "regret", "ternary", "fit", "projection", "parameters", "backtest")
 
 
 def write_page(
     folder: Path,
     title: str,
-    tables: Sequence[digest.Table],
+    tables: Sequence[Table],
     pictures: Mapping[str, bytes],
     *,
     notes: Sequence[str] = (),
@@ -42,7 +43,7 @@ def write_figures(folder: Path, pictures: Mapping[str, bytes]) -> None:
 
 
 def write_report(folder: Path, summary: Summary, pictures: Mapping[str, bytes]) -> None:
-    """The figures and `report.html` of a run, a fit or advice."""
+    """The figures and `report.html` of a job."""
     write_figures(folder, pictures)
     unfinished = [f"Status: {summary.status}. {summary.error or ''}"] * (summary.status != "finished")
     several = summary.results is not None and summary.results.replicates > 1

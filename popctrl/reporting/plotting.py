@@ -95,3 +95,11 @@ def band(
         ax.fill_between(
             steps, low, high, step="post" if as_steps else None, color=style["color"], alpha=0.15, linewidth=0
         )
+
+
+def fan(ax: Axes, steps: Float[np.ndarray, " n"], bands: Float[np.ndarray, "5 n"], label: str, colour: str) -> None:
+    """A median, within its 50% and 95% bands."""
+    for inner, shade in ((0, 0.13), (1, 0.25)):
+        ax.fill_between(steps, bands[inner], bands[-1 - inner], color=colour, alpha=shade, linewidth=0)
+        ax.plot([], [], color="black", alpha=shade, linewidth=8, label=("95% band", "50% band")[inner])
+    ax.plot(steps, bands[2], color=colour, label=label, marker="o" if len(steps) == 1 else "")

@@ -10,7 +10,8 @@ from pathlib import Path
 
 from popctrl.core.errors import PopctrlError
 from popctrl.reporting import terminal
-from popctrl.reporting.digest import Table, entries, figure
+from popctrl.reporting.cells import Table, figure
+from popctrl.reporting.digest import entries
 from popctrl.reporting.page import write_page
 from popctrl.reporting.variation import StoredJob, varied_columns
 from popctrl.storage.configs import read_config
@@ -68,6 +69,11 @@ def _measures(job: StoredJob) -> dict[str, dict[str, Figure]]:
     if job.summary.status == "finished" and fit is not None:
         fitted = (pair for key, value in fit.parameters.items() for pair in entries(f"fit.{key}", value))
         return {"": {"rmse": fit.rmse, **dict(fitted)}}
+    if job.summary.status == "finished" and job.summary.backtest:
+        scores = job.summary.backtest.items()
+        return {
+            "": {f"{key}.{ahead}": getattr(s, key) for ahead, s in scores for key in ("relative_wis", "coverage_95")}
+        }
     if job.summary.status != "finished" or results is None:
         return {"" if results is None else results.policy: {}}
     return {

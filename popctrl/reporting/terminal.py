@@ -12,7 +12,7 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from popctrl.reporting import digest
-from popctrl.reporting.digest import Table
+from popctrl.reporting.cells import Table
 from popctrl.storage.summary import read_summary
 
 Advance = Callable[[str, int, int | None], None]

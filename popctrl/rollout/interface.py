@@ -55,7 +55,7 @@ def roll_out(
 
 def solve(problem: Problem, method: str) -> tuple[Path, str]:
     """The states, and the method that gave them."""
-    if method == "loop" or (method == "auto" and problem.steps < _SHORTEST):
+    if method == "loop" or (method == "auto" and problem.steps < _SHORTEST and not problem.differs_by_row):
         return problem.loop(), "loop"
     can_scan = is_linear(problem.dynamics) and problem.gain is None and not problem.courses and problem.steps > 0
     scans = can_scan and (method == "parallel" or (method == "auto" and prefers_scan(problem.dynamics)))

@@ -64,7 +64,8 @@ def _evaluated(
 ) -> Sequence[Tensor] | None:
     dynamics, terms, *_ = subjects
     for name, course in known.items():
-        operands, tensors = (*operands, (parameter_name(0, name), course.ndim - 1, 0)), [*tensors, course]
+        rank = getattr(getattr(dynamics, name), "ndim", 0)
+        operands, tensors = (*operands, (parameter_name(0, name), rank, 0)), [*tensors, course]
     if prefers_scan(dynamics) or not is_available():
         return None
     try:

@@ -65,6 +65,11 @@ class Problem:
     def steps(self) -> int:
         return self.controls.shape[1]
 
+    @property
+    def differs_by_row(self) -> bool:
+        """Whether a parameter does, so that the plain loop would take each row by itself."""
+        return len(self.start) > 1 and any(course.stride(0) for course in self.courses.values())
+
     def operands(self) -> dict[Operand, Tensor]:
         """As compiled code takes them."""
         once = {"start": self.start} | ({} if self.gain is None else {"gain": self.gain})

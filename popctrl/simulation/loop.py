@@ -22,6 +22,7 @@ from popctrl.native.rowwise import rowwise
 from popctrl.policies.base import Policy
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
+from popctrl.simulation.view import View
 
 Observer = Callable[[Trajectory], None]
 _TOO_LONG = " If the equations are right, a step is too long for them: raise dynamics.substeps."
@@ -41,7 +42,8 @@ def simulate(
 ) -> Trajectory:
     """Play the policy through the scenario. At each step it sees x_t, plays u_t, then sees c_t, x_{t+1} and gamma_t.
 
-    Under `limits.hold` the policy is asked only at decisions, and sees every step.
+    Under `limits.hold` the policy is asked only at decisions, and sees every step. Under an `observation` it sees the
+    reports in the place of the states and of gamma.
     After each step, every observer is called with the trajectory so far. To go on from such a
     trajectory, pass it as `resume`, with the policy in the state that it had then.
     """
@@ -54,23 +56,27 @@ def simulate(
         x.new_zeros(shape),
     )
     done, seconds = (0, 0.0) if resume is None else (resume.steps, resume.seconds)
+    view = View(scenario, policy)
     policy.announce(scenario.endings)
     if resume is None or not done:
         _note_absent_shares(scenario)
-        policy.reset(x)
+        policy.reset(view.state(x))
     else:
         run.states[:, :done] = resume.states
         run.controls[:, :done] = resume.controls
         run.costs[:, :done] = resume.costs
         # `Scenario.state_after` works in torch, and may round differently from the unbroken run.
-        last_state, last_control = resume.states[:, -1].contiguous(), resume.controls[:, -1].contiguous()
-        x = _happen(scenario, policy, done - 1, last_state, last_control)[0].next_state
+        for t in range(max(done - view.memory, 0), done):
+            step, _ = _happen(scenario, policy, t, run.states[:, t].contiguous(), run.controls[:, t].contiguous())
+            x = step.next_state
+            view.step(t + 1, step, False)
     is_held = partial(_is_held, scenario.limits.hold, policy.steps_replayed())
     for t in range(done, scenario.horizon):
         began = time.perf_counter()
         try:
-            u = run.controls[:, t - 1].clone() if is_held(t) else _decision(scenario, policy, x)
-            step, paid = _play(scenario, policy, t, x, u, is_held(t + 1))
+            u = run.controls[:, t - 1].clone() if is_held(t) else _decision(scenario, policy, view.state(x))
+            step, paid = _happen(scenario, policy, t, x, u)
+            _tell(scenario, policy, view.step(t + 1, step, is_held(t + 1)))
             for record, value in ((run.states, x), (run.controls, u), (run.costs, paid)):
                 record.select(1, t).copy_(value)
             x = step.next_state
@@ -112,16 +118,12 @@ def _closing(scenario: Scenario, run: Trajectory, final: State) -> Scalar:
     return charged
 
 
-def _play(scenario: Scenario, policy: Policy, t: int, x: State, u: Control, holds: bool) -> tuple[Step, Scalar]:
-    step, paid = _happen(scenario, policy, t, x, u)
-    step = replace(step, holds=True) if holds else step
+def _tell(scenario: Scenario, policy: Policy, step: Step) -> None:
     try:
         policy.observe(step)
     except PopctrlError as error:
-        raise SimulationError(
-            f"{type(policy).__name__} stopped {_where(scenario.dynamics, x, u, 0)}: {error}"
-        ) from None
-    return step, paid
+        where = _where(scenario.dynamics, step.state, step.control, 0)
+        raise SimulationError(f"{type(policy).__name__} stopped {where}: {error}") from None
 
 
 def _happen(scenario: Scenario, policy: Policy, t: int, x: State, u: Control) -> tuple[Step, Scalar]:
@@ -131,11 +133,15 @@ def _happen(scenario: Scenario, policy: Policy, t: int, x: State, u: Control) ->
     inputs = values_at(dynamics, t + 1)
     found = _at_once.natively(dynamics, cost.terms, x, u, cost.numbers(), gamma, inflow, parameters=inputs)
     if found and not any(found[2].tolist()):
-        return CheckedStep(x, u, cost, found[0], gamma), found[1]
-    with with_parameters(dynamics, inputs):
-        predicted, paid = _checked(scenario, policy, cost, x, u)
+        after, paid = found[:2]
+    else:
+        with with_parameters(dynamics, inputs):
+            predicted, paid = _checked(scenario, policy, cost, x, u)
+        after = disturb(predicted, gamma, inflow)
+    if scenario.individuals is not None:
+        after = scenario.outcome(t + 1, x, u.to(x))[0]
     # A control of another type is for a policy that learns to convert.
-    return (CheckedStep if u.dtype == x.dtype else Step)(x, u, cost, disturb(predicted, gamma, inflow), gamma), paid
+    return (CheckedStep if u.dtype == x.dtype else Step)(x, u, cost, after, gamma), paid
 
 
 @rowwise(1, 1, 1, 0, 1)

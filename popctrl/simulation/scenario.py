@@ -7,14 +7,18 @@ from torch import Tensor, nn
 from popctrl.core import tensors, validate
 from popctrl.core.errors import PopctrlError, under
 from popctrl.core.randomness import stream
-from popctrl.core.shapes import Controls, Series, State, States, VectorLike
+from popctrl.core.shapes import Control, Controls, Series, State, States, VectorLike
 from popctrl.core.step import disturb
 from popctrl.costs.base import Cost, Mixture, known_to, parameters_read_by
 from popctrl.costs.closing import Closing
 from popctrl.disturbances.base import Disturbance, NoDisturbance, Shocks
-from popctrl.dynamics.base import Dynamics, checked_state, require_sound
-from popctrl.dynamics.inputs import predict, require_courses, require_parameters_used
+from popctrl.dynamics.base import Dynamics, arrivals, checked_state, require_sound
+from popctrl.dynamics.inputs import require_courses, require_parameters_used, values_at
+from popctrl.native.models import with_parameters
+from popctrl.observations.reports import Reports
+from popctrl.observations.watch import Watch
 from popctrl.optimizers.limits import Limits
+from popctrl.simulation.individuals import Individuals
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.tables.durations import Calendar
 
@@ -23,9 +27,12 @@ class Scenario(nn.Module):
     """A model, with its costs and shocks drawn once, so that every policy meets the same ones.
 
     Replicate k draws from streams of its own: it is the same however many replicates there are.
+    A `population` is of so many whole individuals; None is the limit of many. With an `observation`, policies are
+    told the start as it was given, and from then on only the reports.
     """
 
     initial_state: Float[Tensor, "replicates d"]
+    stated_start: Float[Tensor, "replicates d"]  # before it is rounded to individuals
     gamma: Float[Tensor, "replicates horizon"]
     inflow: Float[Tensor, "replicates horizon d"]
     cost_weights: Float[Tensor, "replicates horizon terms"]
@@ -42,6 +49,8 @@ class Scenario(nn.Module):
         replicates: int = 1,
         seed: int = 0,
         limits: Limits | None = None,
+        population: int | None = None,
+        observation: Reports | None = None,
     ) -> None:
         super().__init__()
         with under("dynamics"):
@@ -57,15 +66,21 @@ class Scenario(nn.Module):
         validate.memory("replicates", self.floats_needed(), "Use fewer replicates or a shorter horizon.")
         require_courses(dynamics, horizon)
         start = checked_state(dynamics, "initial_state", initial_state)
+        self.individuals = None if population is None else Individuals(dynamics, population, seed)
+        self.population = None if self.individuals is None else self.individuals.population
+        self.watch = None if observation is None else Watch(dynamics, observation)
         source = disturbance or NoDisturbance(dynamics)
         calendar = getattr(source, "calendar", None)  # the shocks of a record have dates
         self.calendar = calendar if isinstance(calendar, Calendar) else None
+        self.shocks_are_inferred = getattr(source, "is_inferred", False) is True
         with under("disturbance"):
             shocks = [self._checked(source(horizon, stream(seed, "disturbance", k))) for k in range(replicates)]
         with under("cost"):
             weights = [cost.weights(horizon, stream(seed, "cost", k)) for k in range(replicates)]
             tensors.array("weights", weights[0], [horizon, len(self.terms)])
         gamma, w = (torch.stack(part) for part in zip(*shocks, strict=True))
+        self.register_buffer("stated_start", start.repeat(replicates, 1), persistent=False)
+        start = start if self.individuals is None else self.individuals.rounded(dynamics, start)
         self.register_buffer("initial_state", start.repeat(replicates, 1))
         self.register_buffer("gamma", gamma if dynamics.on_simplex else torch.zeros_like(gamma))
         self.register_buffer("inflow", gamma.unsqueeze(-1) * w)
@@ -99,8 +114,18 @@ class Scenario(nn.Module):
         """The running cost of every step of whole trajectories, shaped (..., replicates, horizon, size)."""
         return Mixture(self.terms, self.cost_weights, self._known)(states, controls)
 
-    def state_after(self, run: Trajectory) -> State:
-        """The state that the last step of a trajectory from the first step leads to."""
-        t = run.steps
-        predicted = predict(self.dynamics, t, run.states[:, -1].contiguous(), run.controls[:, -1].contiguous())
-        return disturb(predicted, self.gamma[:, t - 1], self.inflow[:, t - 1])
+    def state_after(self, run: Trajectory, by_chance: bool = True) -> State:
+        """The state that the last step of a trajectory from the first step leads to.
+
+        Without `by_chance` it is that of the limit of many, in which the comparators live.
+        """
+        return self.outcome(run.steps, run.states[:, -1].contiguous(), run.controls[:, -1].contiguous(), by_chance)[0]
+
+    def outcome(self, t: int, x: State, u: Control, by_chance: bool = True) -> tuple[State, State | None]:
+        """The state after step t, and what entered each state in it, if that is reported."""
+        dynamics, gamma, inflow = self.dynamics, self.gamma[:, t - 1], self.inflow[:, t - 1]
+        with with_parameters(dynamics, values_at(dynamics, t)):
+            if self.individuals is not None and by_chance:
+                return self.individuals.step(dynamics, t, x, u, gamma, inflow)
+            entered = arrivals(dynamics, x, u) if self.watch is not None and self.watch.new else None
+            return disturb(dynamics(x, u), gamma, inflow), entered

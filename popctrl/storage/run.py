@@ -30,7 +30,9 @@ class Run:
     def results(self) -> Results:
         results = results_in(self.summary)
         if results is None:
-            raise PopctrlError("This folder holds no trajectories: it is a fit's, or its run never began.")
+            raise PopctrlError(
+                "This folder holds no trajectories: it is a fit's or a backtest's, or its run never began."
+            )
         return results
 
 

@@ -18,6 +18,7 @@ from popctrl.storage.folder import SUMMARY
 from popctrl.storage.formats import FORMAT_VERSION, require_format
 
 Figure = float | None  # JSON has no infinity or NaN: they become null
+Bands = list[float]  # the quantiles 0.025, 0.25, 0.5, 0.75 and 0.975
 Status = Literal["starting", "running", "interrupted", "failed", "finished"]
 
 
@@ -62,6 +63,9 @@ class PolicyTotals(Totals):
     final: dict[str, float] = {}
     peak_step: dict[str, int] = {}  # counted from 0
     final_state: dict[str, Figure] = {}  # the mean x_{T+1}, where a cost or a limit depends on it
+    passing: dict[str, float] = {}  # for each ceiling: the chance of passing it, or the share of replicates that did
+    expected_cost: Figure = None  # this and the bands are of advice from an estimate
+    peak_bands: dict[str, Bands] = {}
 
     @property
     def fair_regret(self) -> dict[str, Figure]:
@@ -102,11 +106,20 @@ class FigureHints(Struct, omit_defaults=True):
     dates: Dates | None = None
 
 
+class Decision(Struct):
+    after: str
+    control: dict[str, float]
+
+
 class NextControl(Struct, omit_defaults=True):
     after: str
     control: dict[str, float]
     now: dict[str, float]
     step: str | None = None
+    plan: list[Decision] = []
+    now_bands: dict[str, Bands] = {}
+    parameter_bands: dict[str, Bands] = {}
+    risk: float | None = None
 
 
 class Results(Struct, omit_defaults=True):
@@ -121,6 +134,7 @@ class Results(Struct, omit_defaults=True):
     comparators: dict[str, ComparatorTotals]
     figures: FigureHints | None = None
     advice: NextControl | None = None
+    population: int | None = None
 
     @property
     def feasible_comparators(self) -> list[str]:
@@ -151,6 +165,16 @@ class Estimates(Struct):
     step: str | None = None
 
 
+class Scores(Struct):
+    """Of a backtest's forecasts for a period that ends so many `steps` ahead."""
+
+    relative_wis: Figure
+    coverage_50: float
+    coverage_95: float
+    forecasts: int
+    steps: int
+
+
 class Summary(Struct, omit_defaults=True):
     """In the file, the fields of `origin` and `results` stand at the top level."""
 
@@ -163,6 +187,7 @@ class Summary(Struct, omit_defaults=True):
     error: str | None = None
     results: Results | None = None
     fit: Estimates | None = None
+    backtest: dict[str, Scores] = {}  # by the periods ahead, the nearest first
 
     @property
     def objective(self) -> float:
@@ -171,6 +196,9 @@ class Summary(Struct, omit_defaults=True):
             return self.results.policies[self.results.policy].total
         if self.status == "finished" and self.fit is not None and self.fit.rmse is not None:
             return self.fit.rmse
+        if self.status == "finished" and self.backtest:
+            nearest = next(iter(self.backtest.values())).relative_wis
+            return math.inf if nearest is None else nearest
         return math.inf
 
 

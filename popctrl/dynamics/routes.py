@@ -1,0 +1,82 @@
+"""A model's flows as tables: who can move where, and how many do."""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core import tensors
+from popctrl.core.control_set import ControlSet
+from popctrl.core.errors import SettingError
+from popctrl.core.randomness import stream
+from popctrl.core.shapes import Control, State
+from popctrl.dynamics.base import FLOWS, Dynamics, Flows, checked_state, has_own, idle_control
+
+Amounts = Float[Tensor, "*batch flows"]
+_TRIALS = 8
+_ROUNDING = 1e-8
+
+
+def _flows(dynamics: Dynamics, x: State, u: Control) -> Flows:
+    """Through the class, as a model may have a parameter of this name too."""
+    return getattr(type(dynamics), FLOWS)(dynamics, x, u)
+
+
+def amounts(dynamics: Dynamics, x: State, u: Control) -> Amounts:
+    """The share of the population that takes each route in one substep."""
+    return torch.stack(list(_flows(dynamics, x, u).values()), -1)
+
+
+@dataclass(frozen=True)
+class Routes:
+    """The places, among the states, of each flow's two ends. A step is `substeps` rounds of all flows."""
+
+    sources: list[int]
+    targets: list[int]
+    size: int
+    substeps: int
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, dynamics: Dynamics) -> "Routes | None":
+        """None for a model that does not say what flows."""
+        if not (dynamics.on_simplex and has_own(dynamics, FLOWS)):
+            return None
+        names = list(dynamics.state_names)
+        pairs = _flows(dynamics, checked_state(dynamics, "initial_state", None), idle_control(dynamics))
+        if not isinstance(pairs, dict) or not all(_is_route(pair, names) for pair in pairs):
+            example = f'{{("{names[0]}", "{names[1]}"): amount}}'
+            raise SettingError("dynamics.flows", f"must give a dict from pairs of states to amounts, as in {example}.")
+        if not pairs:
+            return None
+        sources, targets = ([names.index(pair[end]) for pair in pairs] for end in (0, 1))
+        return cls(sources, targets, len(names), int(getattr(dynamics, "substeps", 1)))
+
+    @property
+    def entering(self) -> Float[Tensor, "flows d"]:
+        return torch.eye(self.size, dtype=torch.float64)[self.targets]
+
+    @property
+    def change(self) -> Float[Tensor, "flows d"]:
+        return self.entering - torch.eye(self.size, dtype=torch.float64)[self.sources]
+
+    @torch.no_grad()
+    def require_whole(self, dynamics: Dynamics) -> None:
+        """Refuse flows that do not add up to the model's step."""
+        rng = stream(0, "routes")
+        start, u = ControlSet(self.size).sample([_TRIALS], rng), dynamics.control_set.sample([_TRIALS], rng)
+        x, expected = start, dynamics(start, u)
+        for _ in range(self.substeps):
+            x = x + amounts(dynamics, x, u) @ self.change
+        wrong = ((x - expected).abs() > _ROUNDING).any(-1)
+        if wrong.any():
+            at, got, wanted = (tensors.describe(y[wrong][0], dynamics.state_names) for y in (start, x, expected))
+            raise SettingError(
+                "dynamics.flows",
+                f"from {at}, {self.substeps} round(s) of them lead to {got}, but forward() gives {wanted}",
+            )
+
+
+def _is_route(pair: object, names: list[str]) -> bool:
+    return isinstance(pair, tuple) and len(pair) == 2 and pair[0] != pair[1] and set(pair) <= set(names)

@@ -1,0 +1,1 @@
+"""Where we are: the state and the parameters, as reports show them."""

@@ -1,0 +1,97 @@
+"""What every estimator provides."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core.components import Component
+from popctrl.core.errors import SettingError
+from popctrl.core.shapes import Control, Controls, State
+from popctrl.core.step import Report
+from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.inputs import Courses
+from popctrl.estimators.factors import scaled
+from popctrl.rollout.interface import roll_out
+
+Futures = Float[Tensor, "*batch members n+1 d"]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What may be true as the `step` begins, as members that are equally likely. Steps count from 1.
+
+    Attributes:
+        factors: for each parameter in doubt, by how much each member multiplies the model's own value.
+        is_last: whether no report will follow, so that a plan made now must do for good.
+    """
+
+    dynamics: Dynamics
+    step: int
+    states: Float[Tensor, "*batch members d"]
+    factors: Mapping[str, Float[Tensor, "*batch members"]]
+    is_last: bool = field(default=False, kw_only=True)
+
+    @cached_property
+    def state(self) -> State:
+        """The members' mean, which is what a policy is shown."""
+        return self.states.mean(-2)
+
+    def expected_factors(self, steps: int) -> Mapping[str, Float[Tensor, "*batch n"]]:
+        """The central course of each factor."""
+        means = {name: factor.log().mean(-1, keepdim=True).exp() for name, factor in self.factors.items()}
+        return {name: mean.expand(*mean.shape[:-1], steps) for name, mean in means.items()}
+
+    def courses(self, first: int, steps: int) -> Courses:
+        """The central course of each parameter in doubt, from a step that is not past, as `roll_out` takes it."""
+        factors = self.expected_factors(first - self.step + steps)
+        return scaled(self.dynamics, {name: factor[..., -steps:] for name, factor in factors.items()}, first, steps)
+
+    def futures(self, controls: Controls) -> Futures:
+        """Each member's states under these controls, the present one first."""
+        factors = {name: factor.unsqueeze(-1) for name, factor in self.factors.items()}
+        parameters = scaled(self.dynamics, factors, self.step, controls.shape[-2])
+        return roll_out(self.dynamics, self.states, controls.unsqueeze(-3), parameters=parameters, first_step=self.step)
+
+
+class Estimator(Component):
+    """Reads the reports, step by step, and says where we are.
+
+    A subclass writes `reset`, `update` and `forward`, and creates all that it remembers as buffers in `reset`. If the
+    constructor has an argument named `dynamics`, `observation` or `population`, the command line fills it in.
+    """
+
+    def reset(self, start: State, doubt: Float[Tensor, " d"] | None = None) -> None:
+        """Begin a run. `doubt` is for a start that was guessed from a table: the sd of each share's logarithm."""
+        raise NotImplementedError(f"{type(self).__name__} must define reset(start, doubt).")
+
+    def update(self, control: Control, report: Report) -> None:
+        """Learn from the step that has just ended."""
+        raise NotImplementedError(f"{type(self).__name__} must define update(control, report).")
+
+    def forward(self) -> Estimate:
+        """For the step that begins now. It must change nothing, and give the same each time."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward().")
+
+    def forecast(self, control: Control, blanks: Sequence[Report]) -> Float[Tensor, "*batch members n k"]:
+        """Draws of the next reports, noise included, if the control stands. The `blanks` say what each will cover."""
+        raise SettingError("estimator", f"{type(self).__name__} has no method forecast(), which a backtest needs.")
+
+    def diagnostics(self) -> Mapping[str, float]:
+        """Numbers to watch in TensorBoard."""
+        return {}
+
+    def floats_needed(self) -> int:
+        """About how many numbers one replicate holds at work."""
+        return 0
+
+
+def quantiles(values: Tensor, levels: Sequence[float], members: int) -> Float[Tensor, "levels ..."]:
+    """Over the axis `members`. A member that has left the finite numbers counts as the greatest."""
+    ordered = values.nan_to_num(torch.finfo(values.dtype).max).sort(members).values.movedim(members, 0)
+    places = torch.tensor(levels, dtype=values.dtype) * len(ordered) - 0.5
+    below, above = (place.long().clamp(0, len(ordered) - 1) for place in (places.floor(), places.ceil()))
+    return ordered[below].lerp(ordered[above], places.frac().clamp(min=0).reshape(-1, *[1] * (values.ndim - 1)))

@@ -1,0 +1,91 @@
+"""Keeping `limits.risk`: a plan aims under a ceiling by as much as the estimate's spread asks for."""
+
+from dataclasses import replace
+from statistics import NormalDist
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core.errors import taking_notes
+from popctrl.core.shapes import Controls, Rows, Scalar
+from popctrl.estimators.base import Estimate, quantiles
+from popctrl.optimizers.limits import Limits
+from popctrl.policies.planning import Planning
+from popctrl.rollout.interface import roll_out
+
+Ceilings = Float[Tensor, "*batch n ceilings"]  # for the state after each step
+# The risk is for the whole run. It is spent at several decisions, whose errors are partly the same.
+_SHARE_OF_A_DECISION = 0.1
+_LOWEST_LATER = 0.75  # of a ceiling: the doubts of the first steps would make a plan for another problem
+_LEAST_SAMPLED_TAIL = 0.05
+_MOST_TURNS, _NARROWING = 6, 0.7
+
+
+def _lowered(limits: Limits, estimate: Estimate, controls: Controls, tail: float) -> tuple[Ceilings, Scalar]:
+    """Ceilings for the central course, at which the share `tail` of the members reach the real ones at each step.
+
+    Also the share of the members that ever pass a real one under these controls.
+    """
+    courses = estimate.courses(estimate.step, controls.shape[-2])
+    path = roll_out(estimate.dynamics, estimate.state, controls, parameters=courses, first_step=estimate.step)
+    central, futures = (limits.watched(states[..., 1:, :]) for states in (path, estimate.futures(controls)))
+    real = central.new_tensor(list(limits.ceiling.values()))
+    high = _high(futures, tail, estimate.dynamics.on_simplex).maximum(central)
+    aims = real * (central / high).nan_to_num(1) if estimate.dynamics.on_simplex else real - (high - central)
+    return aims, (futures > real).flatten(-2).any(-1).to(real).mean(-1)
+
+
+def _high(futures: Float[Tensor, "*batch members n ceilings"], tail: float, by_factors: bool) -> Ceilings:
+    """The quantile that leaves this tail. Beyond the members' reach it goes on as a normal's, or a log-normal's."""
+    sampled = max(tail, _LEAST_SAMPLED_TAIL)
+    middle, high = quantiles(futures, [0.5, 1 - sampled], -3)
+    further = NormalDist().inv_cdf(tail) / NormalDist().inv_cdf(sampled) if tail < sampled else 1.0
+    if by_factors:
+        return (high * (high / middle).nan_to_num(1, 1) ** (further - 1)).clamp(max=1)
+    return middle + further * (high - middle)
+
+
+def under_ceilings(planning: Planning, ceilings: Ceilings, skipped: int = 0) -> Planning:
+    """From the ceilings after the `skipped`. The last stands for the rest."""
+    outlook = planning.outlook
+    rows = torch.arange(skipped, skipped + outlook.steps - 1).clamp(max=ceilings.shape[-2] - 1)
+    constraints = replace(outlook.constraints, ceilings=ceilings[..., rows, :].to(outlook.x))
+    return replace(planning, outlook=replace(outlook, constraints=constraints))
+
+
+def for_now(planning: Planning, estimate: Estimate, plan: Rows) -> Ceilings:
+    """For as long as the next decision will stand, and one for the steps after, whose decisions will know more."""
+    limits = planning.outlook.constraints.limits
+    assert limits.risk is not None
+    standing = limits.held(plan[..., :1, :], min(limits.hold, planning.outlook.steps))
+    ceilings = _lowered(limits, estimate, standing, limits.risk * _SHARE_OF_A_DECISION)[0]
+    later = ceilings[..., -1:, :]
+    if limits.on_simplex:
+        later = later.maximum(_LOWEST_LATER * later.new_tensor(list(limits.ceiling.values())))
+    return torch.cat([ceilings, later], -2)
+
+
+def for_good(planning: Planning, estimate: Estimate, plan: Rows) -> tuple[Ceilings, Rows]:
+    """The ceilings for a plan that no report will revise, and a plan that keeps them.
+
+    The spread depends on the plan, so the two are found in turns. The tail narrows until the risk is kept.
+    """
+    limits, steps = planning.outlook.constraints.limits, planning.outlook.steps
+    assert limits.risk is not None
+    tail = limits.risk
+
+    def judged(plan: Rows) -> Controls:
+        return limits.held(plan, steps)[..., : max(steps - 1, 1), :]  # no ceiling holds after the last step
+
+    with taking_notes([]):
+        plan = planning.solve(plan).found.point
+        ceilings = _lowered(limits, estimate, judged(plan), tail)[0]
+        for _ in range(_MOST_TURNS):
+            best = under_ceilings(planning, ceilings).solve(plan)
+            plan, tail = best.found.point, tail * _NARROWING
+            lower, risk = _lowered(limits, estimate, judged(plan), tail)
+            if ((risk <= limits.risk) | (best.overshoot > 0)).all():
+                break
+            ceilings = lower
+    return ceilings, plan

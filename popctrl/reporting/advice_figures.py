@@ -1,0 +1,100 @@
+"""The figures of advice."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from popctrl.data.advice import ADVISED, DOING_NOTHING, KEEPING, Advice
+from popctrl.data.records import Records
+from popctrl.data.retrospect import REPRODUCTION, Retrospect
+from popctrl.dynamics.base import Dynamics
+from popctrl.reporting.data_figures import time_axis
+from popctrl.reporting.limits import draw_bounds, draw_limit, draw_target, shown_controls
+from popctrl.reporting.plotting import COLOURS, band, fan, render
+from popctrl.storage.summary import LimitHints
+
+_COURSES = {
+    ADVISED: ("projected, as advised", COLOURS[0]),
+    KEEPING: ("keeping today's measures", COLOURS[2]),
+    DOING_NOTHING: ("doing nothing", COLOURS[1]),
+}
+_PAST = COLOURS[6]
+_MOST_PANELS = 6
+_MOST_CEILINGS = 3  # the height of a panel, above which another course would dwarf the advised one
+_MOST_PAST = 2  # horizons of the record that stand beside a projection with bands
+
+
+def advice_figures(
+    advice: Advice, dynamics: Dynamics, records: Records, ceilings: Mapping[str, float], limits: LimitHints
+) -> dict[str, bytes]:
+    pictures = {"projection": _projection(advice, dynamics, records, ceilings, limits)}
+    if advice.retrospect is not None and advice.retrospect.parameters:
+        pictures["parameters"] = _parameters(advice.retrospect, records)
+    return pictures
+
+
+def _projection(
+    advice: Advice, dynamics: Dynamics, records: Records, ceilings: Mapping[str, float], limits: LimitHints
+) -> bytes:
+    """Today is step 0. Those under a ceiling are sure to be among the states."""
+    names, past, horizon = list(dynamics.state_names), advice.history.steps, advice.projection.steps
+    states = sorted(sorted(names, key=lambda name: name not in ceilings)[:_MOST_PANELS], key=names.index)
+    controls = shown_controls(dynamics.control_names, limits)[:3]
+    shown = past if advice.retrospect is None else min(past, _MOST_PAST * horizon)
+    so_far = "recorded" if advice.retrospect is None else "estimated at the time"
+
+    def draw_state(ax: Axes, index: int) -> None:
+        if advice.retrospect is None:
+            # The record's last row is the projection's first state.
+            recorded = np.concatenate([advice.history.states[..., index], advice.projection.states[:, :1, index]], 1)
+            band(ax, recorded, -past, label=so_far, color=_PAST)
+        else:
+            steps = np.array(advice.retrospect.rows) - past
+            bands = advice.retrospect.states[..., index].numpy()
+            fan(ax, steps[steps >= -shown], bands[:, steps >= -shown], so_far, _PAST)
+        for name, course in advice.courses.items():
+            label, colour = _COURSES[name]
+            if name in advice.prospects:
+                fan(ax, np.arange(horizon), advice.prospects[name].states[..., index].numpy(), label, colour)
+            else:
+                band(ax, course.states[..., index].numpy(), 0, label=label, color=colour)
+
+    def draw(axes: Sequence[Axes]) -> None:
+        for ax, name in zip(axes, states, strict=False):
+            draw_state(ax, names.index(name))
+            draw_target(ax, limits, name, horizon)
+            if name in ceilings:
+                draw_limit(ax, ceilings[name], "ceiling")
+                if advice.prospects and dynamics.on_simplex:
+                    advised = float(advice.prospects[ADVISED].states[..., names.index(name)].max())
+                    so_far_peak = float(advice.history.states[0, past - shown :, names.index(name)].max())
+                    ax.set_ylim(0, min(ax.get_ylim()[1], max(_MOST_CEILINGS * ceilings[name], advised, so_far_peak)))
+            ax.set_ylabel(f"{'share' if dynamics.on_simplex else 'state'}: {name}")
+        for ax, name in zip(axes[len(states) :], controls, strict=True):
+            index = dynamics.control_names.index(name)
+            band(ax, advice.history.controls[:, past - shown :, index].numpy(), -shown, True, color=_PAST)
+            for course, run in advice.courses.items():
+                band(ax, run.controls[..., index].numpy(), 0, True, color=_COURSES[course][1])
+            draw_bounds(ax, limits, name)
+            ax.set_ylabel(f"control: {name}")
+        for ax in axes:
+            time_axis(ax, records, past)
+
+    panels = len(states) + len(controls)
+    return render(draw, panels, 2 if panels == 4 else 3)
+
+
+def _parameters(retrospect: Retrospect, records: Records) -> bytes:
+    """The first row's band is the doubt that was given, and is left out."""
+    shown = list(retrospect.parameters.items())[-_MOST_PANELS:]
+
+    def draw(axes: Sequence[Axes]) -> None:
+        for ax, (name, bands) in zip(axes, shown, strict=True):
+            fan(ax, np.array(retrospect.rows[1:]), bands[:, 1:].numpy(), "estimated at the time", _PAST)
+            if name == REPRODUCTION:
+                draw_limit(ax, 1, "cases neither rise nor fall")
+            ax.set_ylabel(name)
+            time_axis(ax, records, 0)
+
+    return render(draw, len(shown), 2)

@@ -1,0 +1,123 @@
+"""Advice and backtests as tables and remarks."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from popctrl.reporting.cells import Table, breaches, figure, marked
+from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results, Scores
+from popctrl.tables.durations import Calendar
+
+_MOST_ROWS = 12
+_CHEAPER = 1e-3  # costs that differ by a smaller share are the same
+_FEW_FORECASTS = 20
+_LEAST_COVERAGE = 0.85
+
+
+def _brief(value: float) -> str:
+    """Three digits, or enough to tell a share from 1."""
+    return f"{value:.6g}" if 0.99 < value < 1 else f"{value:.3g}"
+
+
+def _between(bands: Sequence[float], inner: int) -> str:
+    return f"{_brief(bands[inner])} to {_brief(bands[-1 - inner])}"
+
+
+def _today(advice: NextControl) -> Table:
+    named = [*list(advice.now_bands.items())[:_MOST_ROWS], *advice.parameter_bands.items()]
+    rows = [[name, _brief(bands[2]), _between(bands, 1), _between(bands, 0)] for name, bands in named]
+    return Table(f"Estimate for {advice.after}", ["", "median", "50% band", "95% band"], rows)
+
+
+def _plan(plan: Sequence[Decision]) -> Table:
+    """A decision that reads like the one before is left out."""
+    rows: list[list[str]] = []
+    for decision in plan:
+        values = [f"{value:z.2f}" if abs(value) < 100 else f"{value:.4g}" for value in decision.control.values()]
+        if not rows or rows[-1][1:] != values[:_MOST_ROWS]:
+            rows.append([decision.after, *values[:_MOST_ROWS]])
+    more = ["The later decisions are in plan.csv."] * (len(rows) > _MOST_ROWS)
+    return Table("Plan", ["after", *list(plan[0].control)[:_MOST_ROWS]], rows[:_MOST_ROWS], more)
+
+
+def _words(course: str) -> str:
+    return course.replace("_", " ").replace("measures", "today's measures")
+
+
+def _cost(course: PolicyTotals) -> float:
+    return course.total if course.expected_cost is None else course.expected_cost
+
+
+def _comparisons(results: Results, advice: NextControl) -> Iterator[str]:
+    advised = results.policies[results.policy]
+    for name, course in results.policies.items():
+        if _cost(course) < _cost(advised) - _CHEAPER * abs(_cost(advised)):
+            riskier = [
+                f"its chance of passing the ceiling on {state} is {chance:.0%}"
+                for state, chance in course.passing.items()
+                if round(chance, 2) > round(advised.passing[state], 2)
+            ]
+            drawback = " and ".join(riskier) or "it breaks the limits" * bool(course.violations)
+            but = f", but {drawback}" if drawback else ""
+            yield f"{_words(name).capitalize()} is expected to cost less than the advice{but}."
+    if "keeping_measures" not in results.policies and advice.plan:
+        yield "The record ends with no measures, so to keep them is to do nothing."
+    for state, chance in advised.passing.items():
+        if advice.risk is not None and chance > advice.risk:
+            yield f"No plan was found that keeps the chance of passing the ceiling on {state} within limits.risk."
+        elif advice.risk is None and chance > 0.1:
+            yield f"The plan aims at the ceiling on {state} as if the estimate were sure. Set limits.risk for caution."
+
+
+def _projection(results: Results, advice: NextControl) -> Table:
+    courses, calendar = list(results.policies.values()), Calendar.dated(advice.after, advice.step)
+
+    def peak(course: PolicyTotals, name: str) -> str:
+        return f"{course.peak[name]:.4g}" + (f" on {calendar.label(course.peak_step[name])}" if calendar else "")
+
+    if advice.now_bands:
+        rows = [["expected cost", *(figure(course.expected_cost) for course in courses)]]
+        for name in courses[0].passing:
+            rows.append([f"chance that {name} passes its ceiling", *(f"{c.passing[name]:.0%}" for c in courses)])
+        for name in list(advice.now)[:_MOST_ROWS]:
+            rows.append([f"peak of {name}", *(peak(course, name) for course in courses)])
+            rows.append(["  its 95% band", *(_between(c.peak_bands[name], 0) for c in courses)])
+        caveat = "The bands are for a plan that is never revised, and take the model as right. See `popctrl backtest`."
+    else:
+        rows = [["total cost", *(figure(course.total_cost) for course in courses)]]
+        for name in list(advice.now)[:_MOST_ROWS]:
+            rows.append([f"peak of {name}", *(peak(course, name) for course in courses)])
+            rows.append([f"final value of {name}", *(f"{course.final[name]:.4g}" for course in courses)])
+        caveat = "This is a model's projection, with no further shocks. It is only as good as the model and the cost."
+    length = f" of {advice.step}" if advice.step else ""
+    dates = f", from {advice.after} to {calendar.label(results.horizon - 1)}" if calendar else ""
+    return Table(
+        f"Projection over {results.horizon} steps{length}{dates}",
+        ["", *(marked(_words(name), entry) for name, entry in results.policies.items())],
+        rows,
+        [*breaches(results.policies), *_comparisons(results, advice), caveat],
+    )
+
+
+def advice_tables(results: Results, advice: NextControl) -> Iterator[Table]:
+    if advice.now_bands:
+        yield _today(advice)
+    rows = [[name, f"{value:.4f}"] for name, value in advice.control.items()]
+    yield Table(f"Next control, after {advice.after}", ["control", "value"], rows)
+    if len(advice.plan) > 1:
+        yield _plan(advice.plan)
+    yield _projection(results, advice)
+
+
+def backtest_table(scores: Mapping[str, Scores]) -> Table:
+    rows = [
+        [ahead, str(s.steps), str(s.forecasts), figure(s.relative_wis), f"{s.coverage_50:.0%}", f"{s.coverage_95:.0%}"]
+        for ahead, s in scores.items()
+    ]
+    remarks = ["A relative WIS under 1 beats persistence, which repeats the last period. Lower is better."]
+    if lost := [ahead for ahead, s in scores.items() if s.relative_wis is None or not s.relative_wis < 1]:
+        remarks.append(f"The model does not beat it {', '.join(lost)} period(s) ahead: do not trust advice that far.")
+    if narrow := [ahead for ahead, s in scores.items() if s.coverage_95 < _LEAST_COVERAGE]:
+        remarks.append(f"The bands are too narrow {', '.join(narrow)} period(s) ahead: advice will be too sure.")
+    if min(s.forecasts for s in scores.values()) < _FEW_FORECASTS:
+        remarks.append("So few forecasts say little.")
+    header = ["periods ahead", "steps", "forecasts", "relative WIS", "in the 50% band", "in the 95% band"]
+    return Table("Forecasts from each past date", header, rows, remarks)

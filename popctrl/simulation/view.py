@@ -1,0 +1,45 @@
+"""What a policy is shown of a run."""
+
+from dataclasses import replace
+
+import torch
+
+from popctrl.core.errors import SettingError
+from popctrl.core.shapes import State
+from popctrl.core.step import Step
+from popctrl.policies.base import Policy
+from popctrl.simulation.reporter import Reporter
+from popctrl.simulation.scenario import Scenario
+
+
+class View:
+    """Everything, or under an `observation` the start as it was given and then the reports.
+
+    Attributes:
+        memory: how many of the last steps it must be shown again, to go on with a run that was stopped.
+    """
+
+    def __init__(self, scenario: Scenario, policy: Policy) -> None:
+        self._scenario, watch = scenario, scenario.watch
+        if watch is not None and policy.reads_state:
+            raise SettingError(
+                "observation",
+                f"{type(policy).__name__} reads the state, which reports do not show. Put an estimator in front of "
+                "it, as in Estimated(policy, KalmanFilter(dynamics, observation)).",
+            )
+        self._reporter = None if watch is None else Reporter(watch, scenario.population, scenario.seed)
+        self.memory = 1 if watch is None else watch.memory
+
+    def state(self, x: State) -> State:
+        return x if self._reporter is None else self._scenario.stated_start.clone()
+
+    def step(self, t: int, step: Step, holds: bool) -> Step:
+        """Step t. Each must be asked for once, in order."""
+        scenario = self._scenario
+        if self._reporter is not None:
+            entered = scenario.outcome(t, step.state, step.control.to(step.state))[1]
+            report, start = self._reporter(t, step.next_state, entered), self.state(step.state)
+            step = replace(step, state=start, next_state=start, gamma=torch.zeros_like(start[:, 0]), report=report)
+        if holds or scenario.shocks_are_inferred:
+            step = replace(step, holds=holds, inferred=scenario.shocks_are_inferred)
+        return step
