@@ -89,7 +89,7 @@ class ObservedDisturbance(Disturbance):
         if records.arrivals is not None and records.values.isnan().all():
             note(
                 "Warning: the table counts new cases, and no level. They set the start alone: the course from there "
-                "is the model's own, with no shocks, and is only as near the present as the fit is."
+                "is the model's own, with no shocks. To follow them all, set estimator.drift=[beta]."
             )
             return
         if not records.on_simplex:

@@ -18,17 +18,7 @@ from popctrl.estimators.factors import Doubts
 from popctrl.estimators.gauge import Gauge
 from popctrl.estimators.gaussians import Belief, condition, mix, predict
 from popctrl.estimators.inbox import Inbox
-from popctrl.estimators.ladders import (
-    ANY_SIZE,
-    DRIFTS,
-    KINDS,
-    NOISES,
-    NONE,
-    SHOCKS,
-    SHOCKS_IF_DRIFTING,
-    Ladders,
-    ladder,
-)
+from popctrl.estimators.ladders import ANY_SIZE, IF_DRIFTING, IF_STEADY, KINDS, Ladders, ladder
 from popctrl.estimators.members import Members, normals
 from popctrl.estimators.motion import Motion
 from popctrl.observations.reports import Reports
@@ -87,8 +77,7 @@ class KalmanFilter(Estimator):
     def _prepare(self, start: State) -> None:
         coordinates = Coordinates.of(self.dynamics, start, self.population)
         self._motion = Motion(self.dynamics, self._watch, self.doubts, coordinates, self.population)
-        drifts, shocks = (DRIFTS, SHOCKS_IF_DRIFTING) if self.doubts.drifting else (NONE, SHOCKS)
-        noises = NOISES
+        drifts, noises, shocks = IF_DRIFTING if self.doubts.drifting else IF_STEADY
         if coordinates.least is None:
             noises = shocks = {coordinates.unit * size: odds for size, odds in ANY_SIZE.items()}
         self._ladders = Ladders.of(

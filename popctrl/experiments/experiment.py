@@ -19,6 +19,7 @@ from popctrl.experiments.jumps import note_jumps
 from popctrl.experiments.options import Options
 from popctrl.experiments.requirements import (
     note_unmet_limits,
+    note_unset_risk,
     require_distinct_files,
     require_hard_limits,
     require_room,
@@ -142,6 +143,7 @@ class Experiment:
     def _note_limits(self) -> None:
         for name, policy in self.policies.items():
             note_unmet_limits(name, policy, self.scenario.limits, self.scenario.horizon)
+        note_unset_risk(next(iter(self.policies.values())), self.scenario)
 
     @contextmanager
     def _threads(self) -> Iterator[None]:

@@ -8,6 +8,7 @@ from popctrl.optimizers.limits import ON_STATES, Limits
 from popctrl.policies.base import Policy
 from popctrl.policies.disturbance_action import DisturbanceAction
 from popctrl.policies.estimated import deciding
+from popctrl.policies.planner import Planner
 from popctrl.simulation.scenario import Scenario
 from popctrl.storage.files import slug
 
@@ -31,6 +32,12 @@ def require_hard_limits(name: str, main: Policy, limits: Limits, horizon: int) -
 def note_unmet_limits(name: str, policy: Policy, limits: Limits, horizon: int) -> None:
     if unmet := policy.unmet_limits(limits, horizon):
         note(f"{name} cannot honour {_keys(unmet)}; any violation is reported.")
+
+
+def note_unset_risk(main: Policy, scenario: Scenario) -> None:
+    is_unsure, limits = scenario.population or scenario.watch, scenario.limits
+    if is_unsure and limits.ceiling and limits.risk is None and isinstance(deciding(main), Planner):
+        note("The planner aims at its ceilings as if it were sure, and will often pass them. Set limits.risk=0.05.")
 
 
 def require_room(scenario: Scenario, policies: Sequence[Policy]) -> None:

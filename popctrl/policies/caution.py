@@ -9,7 +9,7 @@ from torch import Tensor
 
 from popctrl.core.errors import taking_notes
 from popctrl.core.shapes import Controls, Rows, Scalar
-from popctrl.estimators.base import Estimate, quantiles
+from popctrl.estimators.base import Estimate, Futures, quantiles
 from popctrl.optimizers.limits import Limits
 from popctrl.policies.planning import Planning
 from popctrl.rollout.interface import roll_out
@@ -19,21 +19,19 @@ Ceilings = Float[Tensor, "*batch n ceilings"]  # for the state after each step
 _SHARE_OF_A_DECISION = 0.1
 _LOWEST_LATER = 0.75  # of a ceiling: the doubts of the first steps would make a plan for another problem
 _LEAST_SAMPLED_TAIL = 0.05
-_MOST_TURNS, _NARROWING = 6, 0.7
+_MOST_TURNS = 6
+_AIM, _ENOUGH_SPENT = 0.8, 0.6  # shares of the risk: what a turn aims at, and what ends the search
+_MOST_NARROWING = 0.1
 
 
-def _lowered(limits: Limits, estimate: Estimate, controls: Controls, tail: float) -> tuple[Ceilings, Scalar]:
-    """Ceilings for the central course, at which the share `tail` of the members reach the real ones at each step.
-
-    Also the share of the members that ever pass a real one under these controls.
-    """
+def _lowered(limits: Limits, estimate: Estimate, controls: Controls, tail: float) -> Ceilings:
+    """Ceilings for the central course, at which the share `tail` of the members reach the real ones at each step."""
     courses = estimate.courses(estimate.step, controls.shape[-2])
     path = roll_out(estimate.dynamics, estimate.state, controls, parameters=courses, first_step=estimate.step)
     central, futures = (limits.watched(states[..., 1:, :]) for states in (path, estimate.futures(controls)))
     real = central.new_tensor(list(limits.ceiling.values()))
     high = _high(futures, tail, estimate.dynamics.on_simplex).maximum(central)
-    aims = real * (central / high).nan_to_num(1) if estimate.dynamics.on_simplex else real - (high - central)
-    return aims, (futures > real).flatten(-2).any(-1).to(real).mean(-1)
+    return real * (central / high).nan_to_num(1) if estimate.dynamics.on_simplex else real - (high - central)
 
 
 def _high(futures: Float[Tensor, "*batch members n ceilings"], tail: float, by_factors: bool) -> Ceilings:
@@ -59,7 +57,7 @@ def for_now(planning: Planning, estimate: Estimate, plan: Rows) -> Ceilings:
     limits = planning.outlook.constraints.limits
     assert limits.risk is not None
     standing = limits.held(plan[..., :1, :], min(limits.hold, planning.outlook.steps))
-    ceilings = _lowered(limits, estimate, standing, limits.risk * _SHARE_OF_A_DECISION)[0]
+    ceilings = _lowered(limits, estimate, standing, limits.risk * _SHARE_OF_A_DECISION)
     later = ceilings[..., -1:, :]
     if limits.on_simplex:
         later = later.maximum(_LOWEST_LATER * later.new_tensor(list(limits.ceiling.values())))
@@ -69,23 +67,33 @@ def for_now(planning: Planning, estimate: Estimate, plan: Rows) -> Ceilings:
 def for_good(planning: Planning, estimate: Estimate, plan: Rows) -> tuple[Ceilings, Rows]:
     """The ceilings for a plan that no report will revise, and a plan that keeps them.
 
-    The spread depends on the plan, so the two are found in turns. The tail narrows until the risk is kept.
+    The spread depends on the plan, so the two are found in turns. The tail is searched for at which the plan just
+    keeps the risk, unless the present has broken that already, or no plan keeps the ceilings.
     """
     limits, steps = planning.outlook.constraints.limits, planning.outlook.steps
     assert limits.risk is not None
-    tail = limits.risk
-
-    def judged(plan: Rows) -> Controls:
-        return limits.held(plan, steps)[..., : max(steps - 1, 1), :]  # no ceiling holds after the last step
-
+    tail, is_lost = limits.risk, (_chance(limits, estimate.states.unsqueeze(-2)) > limits.risk).all()
+    too_wide, too_narrow, kept = limits.risk, 0.0, None
     with taking_notes([]):
         plan = planning.solve(plan).found.point
-        ceilings = _lowered(limits, estimate, judged(plan), tail)[0]
         for _ in range(_MOST_TURNS):
+            ceilings = _lowered(limits, estimate, limits.held(plan, steps), tail)
             best = under_ceilings(planning, ceilings).solve(plan)
-            plan, tail = best.found.point, tail * _NARROWING
-            lower, risk = _lowered(limits, estimate, judged(plan), tail)
-            if ((risk <= limits.risk) | (best.overshoot > 0)).all():
+            plan = best.found.point
+            spent = float(_chance(limits, estimate.futures(limits.held(plan, steps))[..., :-1, :]).max()) / limits.risk
+            if spent <= 1:
+                too_narrow, kept = tail, (ceilings, plan)
+                if spent >= _ENOUGH_SPENT or tail == too_wide:
+                    break
+            elif is_lost or (best.overshoot > 0).all():
                 break
-            ceilings = lower
-    return ceilings, plan
+            else:
+                too_wide = tail
+            tail = (too_narrow * too_wide) ** 0.5 or tail * max((_AIM / spent) ** 2, _MOST_NARROWING)
+    return kept or (ceilings, plan)
+
+
+def _chance(limits: Limits, futures: Futures) -> Scalar:
+    """Of passing any ceiling at any step."""
+    passes = limits.watched(futures) > futures.new_tensor(list(limits.ceiling.values()))
+    return passes.flatten(-2).any(-1).to(futures).mean(-1)

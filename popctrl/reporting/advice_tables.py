@@ -62,7 +62,10 @@ def _comparisons(results: Results, advice: NextControl) -> Iterator[str]:
         yield "The record ends with no measures, so to keep them is to do nothing."
     for state, chance in advised.passing.items():
         if advice.risk is not None and chance > advice.risk:
-            yield f"No plan was found that keeps the chance of passing the ceiling on {state} within limits.risk."
+            yield (
+                f"No plan was found that keeps the chance for {state} within limits.risk. It may be above its ceiling "
+                "already, or rise before any control can act."
+            )
         elif advice.risk is None and chance > 0.1:
             yield f"The plan aims at the ceiling on {state} as if the estimate were sure. Set limits.risk for caution."
 
