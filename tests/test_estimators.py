@@ -1,6 +1,7 @@
 """The default estimator against exact and brute-force filters, and in front of policies."""
 
 import copy
+import pickle
 
 import numpy as np
 import pytest
@@ -84,7 +85,7 @@ def test_it_agrees_with_a_large_particle_filter():
                 assert 0.95 < np.ptp(ours.numpy()) / np.ptp(exact) < 1.25  # a normal belief loses a little
 
 
-@pytest.mark.parametrize(("drift", "delay"), [(0, 0), (0, 7), (0.02, 3)])
+@pytest.mark.parametrize(("drift", "delay"), [(0, 0), (0, 7), pytest.param(0.02, 3, marks=pytest.mark.slow)])
 def test_its_bands_cover_the_truth(drift, delay):
     rng, draws, steps = np.random.default_rng(2), 60, 50
     first = np.round(100 * np.exp(0.7 * rng.normal(size=draws))).astype(int)
@@ -194,6 +195,20 @@ def test_a_run_goes_on_exactly(policy):
         second.load_state_dict(stops[step][1])
         resumed = popctrl.simulate(scenario, second, resume=stops[step][0])
         assert resumed.controls.equal(whole.controls) and resumed.states.equal(whole.states)
+
+
+def test_ones_own_loop_may_give_lists_and_float32_and_pickle_the_policy():
+    model, x = popctrl.SIR(), torch.tensor([0.9, 0.1, 0])
+    policy = popctrl.Estimated(popctrl.GPCSimplex(model, 9), popctrl.KalmanFilter(model, SEEN, unknown={"I": 0.5}))
+    with torch.inference_mode():
+        for _ in range(3):
+            step = popctrl.Step(
+                x, policy.act(x).tolist(), popctrl.InfectionCost(model), x, report=popctrl.Report([0.01])
+            )
+            policy.observe(step)
+    assert pickle.loads(pickle.dumps(policy)).act(x).equal(policy.act(x)) and policy.act(x).dtype == torch.float64
+    with pytest.raises(popctrl.PopctrlError, match="for each of: new I"):
+        policy.estimator.update(IDLE, popctrl.Report([0.01, 0.02]))
 
 
 def test_tensorboard_shows_the_estimate_beside_the_truth(cli):

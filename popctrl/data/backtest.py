@@ -80,9 +80,8 @@ def backtest(
         raise SettingError("backtest.first", f"got {first}, but {held}. Lower it, or backtest.period.")
     observed = _observed(bulletins, rows, period)
     scale = _scale(bulletins, min(origins))
-    forecasts, baselines = (
-        {n: observed.new_full((len(LEVELS), *observed.shape), torch.nan) for n in aheads} for _ in "ab"
-    )
+    blank = observed.new_full((len(LEVELS), *observed.shape), torch.nan)
+    forecasts, baselines = {n: blank.clone() for n in aheads}, {n: blank.clone() for n in aheads}
     filtering = started(dynamics, bulletins, guess, estimator)
     for row in follow(filtering, records, bulletins):
         progress("forecasting", row, len(records.times) - 1)

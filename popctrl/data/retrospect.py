@@ -93,12 +93,12 @@ def _own_values(estimate: Estimate) -> Mapping[str, Float[Tensor, "members 1 ...
 
 def _parameters(estimate: Estimate, reproduction: Reproduction | None, control: Control) -> dict[str, Tensor]:
     """For each member."""
-    values = _own_values(estimate)
-    found = {
-        name if is_number else f"factor on {name}": values[name][:, 0] if is_number else factor[0]
-        for name, factor in estimate.factors.items()
-        for is_number in [name in values and values[name].ndim == 2]
-    }
+    values, found = _own_values(estimate), {}
+    for name, factor in estimate.factors.items():
+        if name in values and values[name].ndim == 2:
+            found[name] = values[name][:, 0]
+        else:
+            found[f"factor on {name}"] = factor[0]
     if reproduction is not None:
         found[REPRODUCTION] = reproduction(estimate.states[0], control, values, estimate.step)
     return found

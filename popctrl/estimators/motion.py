@@ -1,7 +1,8 @@
 """How all that is hidden moves in one step: the state, the parameters, and the counts that are yet to be reported."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Bool, Float
@@ -45,13 +46,20 @@ class Motion:
     ) -> None:
         self.dynamics, self.watch, self.doubts, self.coordinates = dynamics, watch, doubts, coordinates
         self._population, self._routes = population, None if population is None else Routes.of(dynamics)
-        self._model = counting(dynamics, watch.new, with_flows=self._routes is not None)
         states, series, drifting = len(dynamics.state_names), len(watch.names), len(doubts.drifting)
         flows = 0 if self._routes is None else len(self._routes.sources)
         self._parts = [len(doubts.parameters), drifting, states, series, series * bool(watch.fraction.any())]
         self._outputs = [states, len(watch.new), flows]
         self._noises = [drifting, drifting, states, 0 if population is None else flows or states]
         self.size, self.noises, self.first_due = sum(self._parts), sum(self._noises), sum(self._parts[:3])
+
+    @cached_property
+    def _model(self) -> Dynamics:
+        return counting(self.dynamics, self.watch.new, with_flows=self._routes is not None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The class of that model is made at run time, and cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "_model"}
 
     def parts(self, z: Points) -> Hidden:
         return Hidden(*z.split(self._parts, -1))

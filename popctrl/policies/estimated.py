@@ -47,6 +47,9 @@ class Estimated(Policy):
         self.policy.reset(x)
         self._estimate = None
 
+    def _checked_state(self, key: str, x: object) -> State:
+        return self.policy._checked_state(key, x)  # noqa: SLF001
+
     def forward(self, x: State) -> Control:
         return self.policy.act(self._shown(x))
 
