@@ -113,3 +113,11 @@ def test_a_sampled_zero_is_no_shock_and_a_steady_miss_is():
     for residuals in ([1], [0, 0, 1], [0.5, -0.5, 1, -0.6]):
         assert expected_shock(residuals)[0] == 0
     close(expected_shock([0.2] * 3)[1], 0.2, 1e-9)
+
+
+def test_under_noise_too_it_says_when_a_ceiling_cannot_be_kept():
+    line = "policy=mpc population=1e4 observation=reports horizon=8 limits.ceiling.I=0.12 baselines=[] comparators=[]"
+    for most, is_said in ((0.2, True), (1, False)):
+        with pytest.warns(popctrl.PopctrlWarning) as said:
+            played(f"{line} limits.upper.prevention={most}")
+        assert any("no plan was found" in str(note.message) for note in said) == is_said

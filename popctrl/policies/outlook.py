@@ -82,6 +82,11 @@ class Outlook:
             self._total(*course), self.constraints(*course), self.closing.peaks(*course[:2]), self.peaks_so_far
         )
 
+    def outcome_of_limits(self, plan: Rows) -> Outcome:
+        """With no cost."""
+        excess = self.constraints(*self.course(plan))
+        return Outcome(excess.new_zeros(excess.shape[:-2]), excess, excess[..., :0])
+
     def shortcut(self, plan: Rows) -> Sequence[Tensor] | None:
         """`total` and its gradient in one call, if they can be compiled."""
         if self.cost is None or self.closing:

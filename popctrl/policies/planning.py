@@ -24,6 +24,7 @@ _SOLVING_ROUNDS, _STEP_ROUNDS = 30, 4
 _STEP_STIFFNESS = 300.0  # a few evaluations get nowhere on a stiffer problem
 _SOFT_STIFFNESS, _SOFT_EFFORT, _FIRST_SOFT_ROUNDS = 1.0, 6, 4
 _MENDING_STIFFNESS = 1000.0
+_PLAIN_BREACH = 0.05  # relative; a smaller one may be left over from a brief search
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Planning:
             return self._descend(starts, prices, _SOLVING_EFFORT * self.iterations, _STEP_TOLERANCE, None, True)
         evaluations, room = _ROUND_EFFORT * self.iterations, outlook.constraints.room()
         best = settle(outlook.outcome, room, starts, self.region, prices, _SOLVING_ROUNDS, evaluations).best()
-        self._note_broken_limits(best.found.point)
+        _note_broken_limits(outlook, best.found.point)
         # A few more evaluations at each step would only unsettle a plan that keeps the limits.
         return replace(best, found=replace(best.found, converged=best.found.converged | (best.overshoot == 0)))
 
@@ -93,14 +94,15 @@ class Planning:
         found = found.best() if several else found
         return Settled(found, prices, torch.zeros_like(found.value))
 
-    def _note_broken_limits(self, plan: Rows) -> None:
-        constraints, (states, controls, final) = self.outlook.constraints, self.outlook.course(plan)
-        checks = constraints.limits.checks(states, controls, final if constraints.reaches_end else None)
-        if broken := [f"limits.{c.limit}" for c in checks if c.limit.startswith(ON_STATES) and c.broken().any()]:
-            note(
-                f"Warning: no plan was found that keeps {', '.join(dict.fromkeys(broken))}, which may be impossible "
-                "with these controls and limits. The planner comes as near as it can."
-            )
+
+def _note_broken_limits(outlook: Outlook, plan: Rows) -> None:
+    constraints, (states, controls, final) = outlook.constraints, outlook.course(plan)
+    checks = constraints.limits.checks(states, controls, final if constraints.reaches_end else None)
+    if broken := [f"limits.{c.limit}" for c in checks if c.limit.startswith(ON_STATES) and c.broken().any()]:
+        note(
+            f"Warning: no plan was found that keeps {', '.join(dict.fromkeys(broken))}, which may be impossible "
+            "with these controls and limits. The planner comes as near as it can."
+        )
 
 
 def _softened(prices: Prices) -> Prices:
@@ -121,7 +123,11 @@ class UnsurePlanning(Planning):
     def solve(self, plan: Rows) -> Settled:
         starts = self._starts(plan)
         prices = Prices.first(self.outlook.outcome(starts))
-        return self._mended(self._softly(starts, prices, _FIRST_SOFT_ROUNDS, _SEARCH_EFFORT))
+        best = self._mended(self._softly(starts, prices, _FIRST_SOFT_ROUNDS, _SEARCH_EFFORT))
+        near, first = self._beginning(best.found.point)
+        if (overshoot(near.outcome_of_limits(first), near.constraints.room()) > _PLAIN_BREACH).any():
+            _note_broken_limits(near, first)
+        return best
 
     def search(self, plan: Rows, prices: Prices) -> Settled:
         return self._mended(self._softly(self._starts(plan), prices, 1, _SEARCH_EFFORT))
@@ -144,17 +150,19 @@ class UnsurePlanning(Planning):
         found = replace(found, value=reached.cost(), converged=torch.zeros_like(found.converged))
         return Settled(found, prices, torch.zeros_like(found.value))
 
+    def _beginning(self, plan: Rows) -> tuple[Outlook, Rows]:
+        near = self.outlook.beginning(self.near_steps)
+        return near, plan[..., : near.constraints.limits.decisions(near.steps), :]
+
     def _mended(self, soft: Settled) -> Settled:
         """With the first steps moved as little as keeps the limits in them."""
-        outlook, plan = self.outlook.beginning(self.near_steps), soft.found.point
-        wanted, room = plan[..., : outlook.constraints.limits.decisions(outlook.steps), :], outlook.constraints.room()
-        allowed = outlook.constraints.limits.control_set
+        outlook, wanted = self._beginning(plan := soft.found.point)
+        allowed, room = outlook.constraints.limits.control_set, outlook.constraints.room()
         spans = (allowed.upper - allowed.lower).to(plan)
         spans = spans.where(spans.isfinite() & (spans > 0), 1)
 
         def outcome(z: Rows) -> Outcome:
-            excess = outlook.constraints(*outlook.course(z))
-            return Outcome(((z - wanted) / spans).square().sum((-2, -1)), excess, excess[..., :0])
+            return replace(outlook.outcome_of_limits(z), total=((z - wanted) / spans).square().sum((-2, -1)))
 
         first = outcome(wanted)
         keeps = overshoot(first, room) == 0
