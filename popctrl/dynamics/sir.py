@@ -45,16 +45,16 @@ class SIR(Dynamics):
         return torch.stack([torch.stack(flows, -1) for flows in self._with_flows(x, u)[1]]).sum(0)
 
     def flows(self, x: State, u: Control) -> Flows:
-        waned, infected, recovered = self._with_flows(x, u)[1][0]
+        waned, infected, recovered = self._with_flows(x, u, 1)[1][0]
         return {("S", "I"): infected, ("I", "R"): recovered, ("R", "S"): waned}
 
-    def _with_flows(self, x: State, u: Control) -> tuple[ByState, list[ByState]]:
-        """The next state, and what enters each state in each substep."""
+    def _with_flows(self, x: State, u: Control, substeps: int | None = None) -> tuple[ByState, list[ByState]]:
+        """The state after all substeps, or after so many, and what enters each state in each."""
         s, i, r = x.unbind(-1)
         transmission = u[..., 1] * (self.beta / self.substeps)
         theta, xi = self.theta / self.substeps, self.xi / self.substeps
         entering = []
-        for _ in range(self.substeps):
+        for _ in range(substeps or self.substeps):
             infected, recovered, waned = transmission * s * i, theta * i, xi * r
             s, i, r = s - infected + waned, i + infected - recovered, r + recovered - waned
             entering.append((waned, infected, recovered))

@@ -14,7 +14,7 @@ from popctrl.core.shapes import Control, CostFunction, Scalar, State
 from popctrl.core.step import CheckedStep, Step, disturb
 from popctrl.costs.base import Mixture
 from popctrl.costs.closing import described
-from popctrl.dynamics.base import Dynamics, is_state
+from popctrl.dynamics.base import Dynamics, arrivals, is_state
 from popctrl.dynamics.described import Described
 from popctrl.dynamics.inputs import values_at
 from popctrl.native.models import with_parameters
@@ -67,16 +67,17 @@ def simulate(
         run.costs[:, :done] = resume.costs
         # `Scenario.state_after` works in torch, and may round differently from the unbroken run.
         for t in range(max(done - view.memory, 0), done):
-            step, _ = _happen(scenario, policy, t, run.states[:, t].contiguous(), run.controls[:, t].contiguous())
+            state, control = run.states[:, t].contiguous(), run.controls[:, t].contiguous()
+            step, _, entered = _happen(scenario, policy, t, state, control)
             x = step.next_state
-            view.step(t + 1, step, False)
+            view.step(t + 1, step, entered, False)
     is_held = partial(_is_held, scenario.limits.hold, policy.steps_replayed())
     for t in range(done, scenario.horizon):
         began = time.perf_counter()
         try:
             u = run.controls[:, t - 1].clone() if is_held(t) else _decision(scenario, policy, view.state(x))
-            step, paid = _happen(scenario, policy, t, x, u)
-            _tell(scenario, policy, view.step(t + 1, step, is_held(t + 1)))
+            step, paid, entered = _happen(scenario, policy, t, x, u)
+            _tell(scenario, policy, view.step(t + 1, step, entered, is_held(t + 1)))
             for record, value in ((run.states, x), (run.controls, u), (run.costs, paid)):
                 record.select(1, t).copy_(value)
             x = step.next_state
@@ -126,8 +127,11 @@ def _tell(scenario: Scenario, policy: Policy, step: Step) -> None:
         raise SimulationError(f"{type(policy).__name__} stopped {where}: {error}") from None
 
 
-def _happen(scenario: Scenario, policy: Policy, t: int, x: State, u: Control) -> tuple[Step, Scalar]:
-    """The step and its cost. Compiled code only says whether all was sound; torch is then asked what was not."""
+def _happen(scenario: Scenario, policy: Policy, t: int, x: State, u: Control) -> tuple[Step, Scalar, State | None]:
+    """The step, its cost, and what entered each state if that is reported.
+
+    Compiled code only says whether all was sound; torch is then asked what was not.
+    """
     dynamics, cost = scenario.dynamics, scenario.cost_at(t + 1)
     gamma, inflow = scenario.gamma.select(1, t).clone(), scenario.inflow.select(1, t)
     inputs = values_at(dynamics, t + 1)
@@ -138,10 +142,14 @@ def _happen(scenario: Scenario, policy: Policy, t: int, x: State, u: Control) ->
         with with_parameters(dynamics, inputs):
             predicted, paid = _checked(scenario, policy, cost, x, u)
         after = disturb(predicted, gamma, inflow)
+    entered = None
     if scenario.individuals is not None:
-        after = scenario.outcome(t + 1, x, u.to(x))[0]
+        after, entered = scenario.drawn(t + 1, x, u.to(x))
+    elif scenario.watch is not None and scenario.watch.new:
+        with with_parameters(dynamics, inputs):
+            entered = arrivals(dynamics, x, u.to(x))
     # A control of another type is for a policy that learns to convert.
-    return (CheckedStep if u.dtype == x.dtype else Step)(x, u, cost, after, gamma), paid
+    return (CheckedStep if u.dtype == x.dtype else Step)(x, u, cost, after, gamma), paid, entered
 
 
 @rowwise(1, 1, 1, 0, 1)

@@ -12,8 +12,8 @@ from popctrl.core.step import disturb
 from popctrl.costs.base import Cost, Mixture, known_to, parameters_read_by
 from popctrl.costs.closing import Closing
 from popctrl.disturbances.base import Disturbance, NoDisturbance, Shocks
-from popctrl.dynamics.base import Dynamics, arrivals, checked_state, require_sound
-from popctrl.dynamics.inputs import require_courses, require_parameters_used, values_at
+from popctrl.dynamics.base import Dynamics, checked_state, require_sound
+from popctrl.dynamics.inputs import predict, require_courses, require_parameters_used, values_at
 from popctrl.native.models import with_parameters
 from popctrl.observations.reports import Reports
 from popctrl.observations.watch import Watch
@@ -119,13 +119,13 @@ class Scenario(nn.Module):
 
         Without `by_chance` it is that of the limit of many, in which the comparators live.
         """
-        return self.outcome(run.steps, run.states[:, -1].contiguous(), run.controls[:, -1].contiguous(), by_chance)[0]
+        t, x, u = run.steps, run.states[:, -1].contiguous(), run.controls[:, -1].contiguous()
+        if self.individuals is not None and by_chance:
+            return self.drawn(t, x, u)[0]
+        return disturb(predict(self.dynamics, t, x, u), self.gamma[:, t - 1], self.inflow[:, t - 1])
 
-    def outcome(self, t: int, x: State, u: Control, by_chance: bool = True) -> tuple[State, State | None]:
-        """The state after step t, and what entered each state in it, if that is reported."""
-        dynamics, gamma, inflow = self.dynamics, self.gamma[:, t - 1], self.inflow[:, t - 1]
-        with with_parameters(dynamics, values_at(dynamics, t)):
-            if self.individuals is not None and by_chance:
-                return self.individuals.step(dynamics, t, x, u, gamma, inflow)
-            entered = arrivals(dynamics, x, u) if self.watch is not None and self.watch.new else None
-            return disturb(dynamics(x, u), gamma, inflow), entered
+    def drawn(self, t: int, x: State, u: Control) -> tuple[State, State | None]:
+        """In a finite population: the state after step t, and what entered each state in it if the model tells."""
+        assert self.individuals is not None
+        with with_parameters(self.dynamics, values_at(self.dynamics, t)):
+            return self.individuals.step(self.dynamics, t, x, u, self.gamma[:, t - 1], self.inflow[:, t - 1])

@@ -33,11 +33,10 @@ class View:
     def state(self, x: State) -> State:
         return x if self._reporter is None else self._scenario.stated_start.clone()
 
-    def step(self, t: int, step: Step, holds: bool) -> Step:
-        """Step t. Each must be asked for once, in order."""
+    def step(self, t: int, step: Step, entered: State | None, holds: bool) -> Step:
+        """Step t, with what `entered` each state in it. Each must be asked for once, in order."""
         scenario = self._scenario
         if self._reporter is not None:
-            entered = scenario.outcome(t, step.state, step.control.to(step.state))[1]
             report, start = self._reporter(t, step.next_state, entered), self.state(step.state)
             step = replace(step, state=start, next_state=start, gamma=torch.zeros_like(start[:, 0]), report=report)
         if holds or scenario.shocks_are_inferred:
