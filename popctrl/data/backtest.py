@@ -70,17 +70,16 @@ def backtest(
     guess, gap = FirstGuess.of(dynamics, records, bulletins), bulletins.usual_gap()
     usual = WEEK if records.step == "1d" and gap == 1 else gap
     period = usual if period is None else validate.integer("backtest.period", period)
-    rows = _ends(bulletins, period, gap)
+    first, rows = validate.integer("backtest.first", first), _ends(bulletins, period, gap)
     bulletins = bulletins.pooled(period, rows.start)
     # The start rests on the first rows, so no forecast is made before them.
-    origins = {row: k for k, row in enumerate(rows[:-1]) if row >= guess.last_row}
-    origins = {row: k for row, k in origins.items() if k + 1 >= validate.integer("backtest.first", first)}
+    origins = {row: k for k, row in enumerate(rows[:-1]) if row >= guess.last_row and k + 1 >= first}
     if not origins:
         held = f"the table has {so_many(len(rows), 'period')} of {so_many(period, 'step')}"
         raise SettingError("backtest.first", f"got {first}, but {held}. Lower it, or backtest.period.")
     observed = _observed(bulletins, rows, period)
     scale = _scale(bulletins, min(origins))
-    blank = observed.new_full((len(LEVELS), *observed.shape), torch.nan)
+    truth, blank = scale.encode(observed), observed.new_full((len(LEVELS), *observed.shape), torch.nan)
     forecasts, baselines = {n: blank.clone() for n in aheads}, {n: blank.clone() for n in aheads}
     filtering = started(dynamics, bulletins, guess, estimator)
     for row in follow(filtering, records, bulletins):
@@ -89,8 +88,8 @@ def backtest(
             now, drawn = origins[row], _drawn(filtering, records, bulletins, row, period, max(aheads))
             for n in (n for n in aheads if now + n < len(rows)):
                 forecasts[n][:, now + n] = quantiles(scale.encode(drawn[:, n - 1]), LEVELS, 0)
-                baselines[n][:, now + n] = persistence(scale.encode(observed[: now + 1]), n)
-    scores = {n: _scores(forecasts[n], baselines[n], scale.encode(observed)) for n in aheads}
+                baselines[n][:, now + n] = persistence(truth[: now + 1], n)
+    scores = {n: _scores(forecasts[n], baselines[n], truth) for n in aheads}
     _require_scores(scores, period)
     unit = bulletins.population or 1
     in_units = [{n: unit * scale.decode(made[n]) for n in aheads} for made in (forecasts, baselines)]

@@ -69,8 +69,12 @@ class Adviser:
         return dict(zip(self.dynamics.state_names, values.tolist(), strict=True))
 
     def _totals(self, advice: Advice, name: str) -> PolicyTotals:
-        finals = advice.final_state, advice.final_state_keeping_measures, advice.final_state_doing_nothing
-        run, final = advice.courses[name], finals[(ADVISED, KEEPING, DOING_NOTHING).index(name)]
+        finals = {
+            ADVISED: advice.final_state,
+            KEEPING: advice.final_state_keeping_measures,
+            DOING_NOTHING: advice.final_state_doing_nothing,
+        }
+        run, final = advice.courses[name], finals[name]
         found = PolicyTotals(
             *totals(run, self.limits, final),
             regret={},

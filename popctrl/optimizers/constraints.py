@@ -53,7 +53,7 @@ class Constraints:
         limits, steps = self.limits, controls.shape[-2]
         columns = [controls[..., :0]]
         if limits.ceiling:
-            ceilings = states.new_tensor(list(limits.ceiling.values()))
+            ceilings = limits.heights(states)
             aims = ceilings if self.ceilings is None else self.ceilings
             unit = aims if limits.on_simplex else ceilings.abs()
             over = (limits.watched(states[..., 1:, :]) - aims) / unit.where(unit != 0, 1)

@@ -156,6 +156,10 @@ class Limits:
         """The quantity under each ceiling."""
         return states @ self._watched.to(states)
 
+    def heights(self, like: Tensor) -> Float[Tensor, " ceilings"]:
+        """The ceilings, in the order of `watched`."""
+        return like.new_tensor(list(self.ceiling.values()))
+
     def passing(self, states: Float[Tensor, "runs n d"]) -> dict[str, float]:
         """For each ceiling, the share of the runs that pass it."""
         return {name: float(check.broken().any(-1).double().mean()) for name, check in self._on_ceilings(states)}

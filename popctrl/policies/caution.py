@@ -29,7 +29,7 @@ def _lowered(limits: Limits, estimate: Estimate, controls: Controls, tail: float
     courses = estimate.courses(estimate.step, controls.shape[-2])
     path = roll_out(estimate.dynamics, estimate.state, controls, parameters=courses, first_step=estimate.step)
     central, futures = (limits.watched(states[..., 1:, :]) for states in (path, estimate.futures(controls)))
-    real = central.new_tensor(list(limits.ceiling.values()))
+    real = limits.heights(central)
     high = _high(futures, tail, estimate.dynamics.on_simplex).maximum(central)
     return real * (central / high).nan_to_num(1) if estimate.dynamics.on_simplex else real - (high - central)
 
@@ -60,7 +60,7 @@ def for_now(planning: Planning, estimate: Estimate, plan: Rows) -> Ceilings:
     ceilings = _lowered(limits, estimate, standing, limits.risk * _SHARE_OF_A_DECISION)
     later = ceilings[..., -1:, :]
     if limits.on_simplex:
-        later = later.maximum(_LOWEST_LATER * later.new_tensor(list(limits.ceiling.values())))
+        later = later.maximum(_LOWEST_LATER * limits.heights(later))
     return torch.cat([ceilings, later], -2)
 
 
@@ -95,5 +95,5 @@ def for_good(planning: Planning, estimate: Estimate, plan: Rows) -> tuple[Ceilin
 
 def _chance(limits: Limits, futures: Futures) -> Scalar:
     """Of passing any ceiling at any step."""
-    passes = limits.watched(futures) > futures.new_tensor(list(limits.ceiling.values()))
+    passes = limits.watched(futures) > limits.heights(futures)
     return passes.flatten(-2).any(-1).to(futures).mean(-1)
