@@ -19,9 +19,9 @@ def test_it_ignores_the_scale_of_the_cost():
 
 def test_it_leaves_a_bound_when_the_cost_turns():
     turning = popctrl.CostSchedule([popctrl.WeightedCost(SIR, {name: 1}) for name in SIR.control_names], [1, 11])
-    # The mean turns once the second cost has been seen more often than the first.
+    # The second cost is expected to stay once it has come three times.
     prevention = planned(turning).controls[0, :, 0]
-    assert prevention[1:20].max() < 1e-9 and prevention[22:].min() > 1 - 1e-9
+    assert prevention[1:11].max() < 1e-9 and prevention[13:].min() > 1 - 1e-9
     assert planned(turning, forgetting=1).controls[0, 11:, 0].min() > 1 - 1e-9
     close(planned(turning, nominal_cost=turning).total_cost, 0, 1e-9)
 
@@ -105,7 +105,7 @@ def expected_shock(residuals):
     predicted = SIR(x, u := tensor([0, 1]))
     for size in residuals:
         policy.observe(popctrl.Step(x, u, cost, predicted + size * predicted[1] * tensor([1, -1, 0])))
-    gamma, inflow = policy.forecast.shock(with_residuals=True)
+    (gamma,), (inflow,) = policy.forecast.shocks(1, with_residuals=True)
     return gamma, ((1 - gamma) * predicted + inflow - predicted)[0] / predicted[1]
 
 

@@ -55,10 +55,13 @@ def minimize(
     tolerance: float = 1e-9,
     curvature: Curvature | None = None,
     shortcut: Callable[[Rows], Sequence[Tensor] | None] = lambda z: None,
+    rounds: int = 1,
+    worthwhile: float = 0.0,
 ) -> Solution:
     """Improve on `start`, and never end worse. A problem stops once its steps gain under `tolerance` of its value.
 
-    `shortcut` gives the objective and its gradient more quickly than autograd, where it can.
+    `shortcut` gives the objective and its gradient more quickly than autograd, where it can. A problem gets up to so
+    many `rounds` of the evaluations, for as long as each gains more than the share `worthwhile` of its value.
     """
     region, units = region.in_own_units() or (region, None)
 
@@ -73,13 +76,13 @@ def minimize(
 
     start = start.detach() if units is None else start.detach() / units
     descent = _Descent(evaluate(region.project(start)), region, curvature)
-    for _ in range(evaluations - 1):
-        trial = descent.propose()
-        promise = _dot(descent.at.gradient, trial - descent.at.z)
-        active = descent.still_active(promise, tolerance)
-        if not active.any():
+    goes_on = torch.ones_like(descent.at.value, dtype=torch.bool)
+    for _ in range(rounds):
+        before = descent.at.value
+        descent.run(evaluate, evaluations - 1, tolerance, goes_on)
+        goes_on = before - descent.at.value > worthwhile * descent.at.value.abs()
+        if not goes_on.any():
             break
-        descent.update(evaluate(trial.where(active, descent.at.z)), promise, active)
     point = descent.at.z if units is None else descent.at.z * units
     return Solution(point, descent.at.value[..., 0, 0], descent.pairs, descent.negligible[..., 0, 0] >= _PATIENCE)
 
@@ -107,6 +110,16 @@ class _Descent:
         self.misses = torch.zeros_like(at.value)
         self.negligible = torch.zeros_like(at.value)
 
+    def run(self, evaluate: Callable[[Rows], _Point], trials: int, tolerance: float, which: Which) -> None:
+        """The other problems stay as they are."""
+        for _ in range(trials):
+            trial = self.propose()
+            promise = _dot(self.at.gradient, trial - self.at.z)
+            active = self.still_active(promise, tolerance, which)
+            if not active.any():
+                break
+            self.update(evaluate(trial.where(active, self.at.z)), promise, active)
+
     def propose(self) -> Rows:
         """The quasi-Newton step. The projected gradient always descends, and takes over where that one does not."""
         z, probe = self.at.z, self._probe()
@@ -127,12 +140,12 @@ class _Descent:
         direction = to_probe - within_face - uphill
         return direction * (_LONGEST_MOVE * self.region.width / _largest(direction)).nan_to_num(1).clamp(max=1)
 
-    def still_active(self, promise: Each, tolerance: float) -> Which:
+    def still_active(self, promise: Each, tolerance: float, which: Which) -> Which:
         """A problem retires for good after several negligible steps, or one that does not lead down."""
         counted = torch.where(-promise > tolerance * self.at.value.abs(), 0, self.negligible + 1)
         active = (self.negligible < _PATIENCE) & (counted < _PATIENCE) & (promise < 0)
-        self.negligible = counted.where(active, _PATIENCE)
-        return active
+        self.negligible = counted.where(active, _PATIENCE).where(which, self.negligible)
+        return active & which
 
     def update(self, trial: _Point, promise: Each, active: Which) -> None:
         """Move to the trial where it gains enough, and learn the curvature and the next length from it."""

@@ -7,7 +7,7 @@ from functools import cached_property
 from jaxtyping import Float
 from torch import Tensor
 
-from popctrl.core.shapes import Controls, Rows, Scalar, State, States
+from popctrl.core.shapes import Controls, Rows, Scalar, Series, State, States
 from popctrl.costs.base import Mixture
 from popctrl.costs.closing import Closing
 from popctrl.dynamics.base import Dynamics
@@ -23,14 +23,15 @@ from popctrl.rollout.objectives import total_cost
 class Outlook:
     """Over so many `steps`, from the state `x` of the step `first`. `cost` is None before any has been seen.
 
-    `shock` is the gamma and inflow of every step. An `estimate` gives parameters in the place of the model's own.
+    `shocks` has the gamma and inflow of each step, or one row for all. An `estimate` gives parameters in the place of
+    the model's own.
     """
 
     dynamics: Dynamics
     x: State
     first: int
     steps: int
-    shock: tuple[Scalar, State]
+    shocks: tuple[Series, States]
     estimate: Estimate | None
     cost: Mixture | None
     closing: Closing
@@ -62,8 +63,8 @@ class Outlook:
     def course(self, plan: Rows) -> tuple[States, Controls, State]:
         """The states, the controls, and the state after the last."""
         controls, batch = self.constraints.limits.held(plan, self.steps), self.x.shape[:-1]
-        gamma = self.shock[0].unsqueeze(-1).expand(*batch, self.steps)
-        inflow = self.shock[1].unsqueeze(-2).expand(*batch, self.steps, -1)
+        gamma = self.shocks[0][..., : self.steps].expand(*batch, self.steps)
+        inflow = self.shocks[1][..., : self.steps, :].expand(*batch, self.steps, -1)
         path = roll_out(
             self.dynamics, self.x, controls, gamma, inflow, parameters=self._estimated, first_step=self.first
         )
@@ -92,6 +93,5 @@ class Outlook:
         if self.cost is None or self.closing:
             return None
         limits = self.constraints.limits
-        gamma, inflow = self.shock[0].unsqueeze(-1), self.shock[1].unsqueeze(-2)
-        found = total_cost(self.dynamics, self.cost, self.x, limits.held(plan, self.steps), gamma, inflow, self._inputs)
+        found = total_cost(self.dynamics, self.cost, self.x, limits.held(plan, self.steps), *self.shocks, self._inputs)
         return found and (found[0], limits.by_decision(found[1]))

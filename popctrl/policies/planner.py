@@ -37,18 +37,20 @@ _NEAR_STEPS = 7  # after the next decision, in which an unsure plan keeps its ce
 class Planner(Policy):
     """Keeps a plan of controls, improves it from each observed state, and plays its first control.
 
-    It expects the mean of the costs and shocks seen, and of what its model missed, as far as that is more than
-    noise. Behind an estimator it plans with the estimated parameters instead. Before it has seen a cost it
-    plays the uniform control. At its 1st, 2nd, 4th, 8th, ... plan it also starts afresh from
-    constant controls, in case the plan sits in a poor local minimum. A plan that has converged stands
-    for as long as all goes as it forecast. It has no guarantee.
+    It expects the mean of the costs and shocks seen, unless they show a pattern: a swing, persistence, or a change
+    of regime. It also expects the mean of what its model missed, as far as that is more than noise. Behind an
+    estimator it plans with the estimated parameters instead. Before it has seen a cost it plays the uniform control.
+    At its 1st, 2nd, 4th, 8th, ... plan, and when the expected cost has turned, it also starts afresh from constant
+    controls, in case the plan sits in a poor local minimum. A plan that has converged stands for as long as all goes
+    as it forecast. It has no guarantee: see `Guarded`.
 
     Args:
         lookahead: the length of the plan. None plans to the end of the run. A shorter plan is charged
             the terminal cost where it ends, and meets a final target only once that is within its reach.
-        iterations: gradient evaluations at each step.
-        forgetting: the share by which each step fades from the means. 1 keeps the last step only.
-        nominal_cost: a cost known in advance, used in place of the mean of those seen. This is `policy=mpc`.
+        iterations: gradient evaluations at each step; up to four times as many while they gain much.
+        forgetting: the share by which each step fades from the forecast, which seldom needs it. 1 keeps the last
+            step only.
+        nominal_cost: a cost known in advance, used in place of the forecast. This is `policy=mpc`.
         limits: it keeps those on controls, and steers for those on states.
     """
 
@@ -104,11 +106,14 @@ class Planner(Policy):
     def announce(self, endings: Sequence[Ending]) -> None:
         self._endings = tuple(endings or (() if self.nominal_cost is None else self.nominal_cost.endings()))
 
+    def plans_for_endings(self) -> bool:
+        return True
+
     def reset(self, x: State) -> None:
         super().reset(x)
         batch, centre = x.shape[:-1], self.limits.control_set.centre().to(x)
         peaks = sum(ending.peak is not None for ending in self._endings)
-        self.forecast = Forecast(x, self.forgetting)
+        self.forecast = Forecast(x, self.forgetting, self.dynamics.on_simplex)
         self.register_buffer("plan", centre.expand(*batch, 1, -1).clone())
         self.register_buffer("planned_from", torch.full_like(x, torch.nan))
         self.register_buffer("settled", x.new_zeros(batch, dtype=torch.bool))
@@ -192,7 +197,8 @@ class Planner(Policy):
         budget = None if limits.budget is None else (limits.budget - self.spent).clamp(min=0)
         # A plan that ends early may spend its steps' share of what is left.
         region = limits.region(x, None if budget is None else budget * steps / left, steps)
-        outlook = self._outlook(x, steps, reaches_end=steps == left)
+        cost, turned = self._expected_cost(steps)
+        outlook = self._outlook(x, steps, cost, reaches_end=steps == left)
         if outlook.cost is None and outlook.is_smooth and not outlook.closing:
             self.plan = region.project(self.plan)
             return
@@ -202,7 +208,7 @@ class Planner(Policy):
         if limits.ceiling and self._is_unsure():
             near = min(steps, limits.hold * limits.decisions(limits.hold + _NEAR_STEPS))
             planning = UnsurePlanning(outlook, region, self.iterations, limits.region(x, budget, near), near)
-        better = self._better_plan(self._cautious(planning), stands, revised)
+        better = self._better_plan(self._cautious(planning), stands, revised, turned)
         if better is None:
             self.planned_cost = (outlook.shortcut(self.plan) or [outlook.outcome(self.plan).cost()])[0]
         else:
@@ -235,8 +241,10 @@ class Planner(Policy):
             self._ceilings = for_now(planning, estimate, self.plan)
         return under_ceilings(planning, self._ceilings, outlook.first - estimate.step)
 
-    def _better_plan(self, planning: Planning, stands: bool, revised: bool) -> Settled | None:
-        """None if the plan stands. A mean of costs will change, so only limits or a known cost call for solving it."""
+    def _better_plan(
+        self, planning: Planning, stands: bool, revised: bool, turned: Bool[Tensor, "*batch"]
+    ) -> Settled | None:
+        """None if the plan stands. A forecast will change, so only limits or a known cost call for solving it."""
         made, outlook = int(self.plans_made), planning.outlook
         is_solved = self.nominal_cost is not None or bool(outlook.closing) or not outlook.is_smooth
         prices = Prices(self.pressure, self.stiffness, self.cost_scale)
@@ -244,22 +252,28 @@ class Planner(Policy):
             return planning.solve(self.plan)
         if revised or (made & (made - 1) == 0 and not (stands and is_solved)):
             return planning.search(self.plan, prices)
+        if turned.any():
+            return planning.afresh(self.plan, prices, self.curvature, turned)
         return None if stands else planning.step(self.plan, prices, self.curvature)
 
-    def _outlook(self, x: State, steps: int, reaches_end: bool) -> Outlook:
-        first = int(self.steps_seen) + 1
+    def _expected_cost(self, steps: int) -> tuple[Mixture | None, Bool[Tensor, "*batch"]]:
+        """Also, where it has turned since the last plan."""
         if self.nominal_cost is None or self.nominal_weights is None:
-            cost = self.forecast()
-        else:
-            cost = Mixture(self.nominal_cost.terms(), self.nominal_weights[first - 1 : first - 1 + steps])
+            return self.forecast(steps)
+        weights = self.nominal_weights[int(self.steps_seen) :][:steps]
+        return Mixture(self.nominal_cost.terms(), weights), torch.zeros_like(self.settled)
+
+    def _outlook(self, x: State, steps: int, cost: Mixture | None, reaches_end: bool) -> Outlook:
+        first = int(self.steps_seen) + 1
         if cost is not None:
             cost = replace(cost, known=known_to(cost.terms, self.dynamics, first, steps))
         closing = Closing(self._endings, self.dynamics, first, steps)
         constraints = Constraints(self.limits, self.limits.margin, reaches_end=reaches_end, before=self.last_control)
-        shock, estimate = self.forecast.shock(with_residuals=self._estimate is None), self._estimate
+        shocks, estimate = self.forecast.shocks(steps, with_residuals=self._estimate is None), self._estimate
         if estimate is not None and estimate.factors and not self.dynamics.on_simplex:
-            shock = shock[0], torch.zeros_like(x)  # here a shock is all that was missed, which the estimates explain
-        return Outlook(self.dynamics, x, first, steps, shock, estimate, cost, closing, self.peaks_so_far, constraints)
+            # Here a shock is all that was missed, which the estimates explain.
+            shocks = shocks[0], torch.zeros_like(shocks[1])
+        return Outlook(self.dynamics, x, first, steps, shocks, estimate, cost, closing, self.peaks_so_far, constraints)
 
     def diagnostics(self) -> Mapping[str, float]:
         return {"learning/planned_cost_to_go": float(self.planned_cost.mean())}

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
+from jaxtyping import Bool
+from torch import Tensor
 
 from popctrl.core.errors import note
 from popctrl.core.shapes import Rows, Scalar
@@ -21,6 +23,7 @@ _SEARCH_EFFORT, _SOLVING_EFFORT, _ROUND_EFFORT = 8, 64, 12
 _MOST_HELD_EFFORT = 8  # a decision that stands for several steps gets the effort of each, up to so many
 _SEARCH_TOLERANCE, _STEP_TOLERANCE = 1e-6, 1e-9
 _SOLVING_ROUNDS, _STEP_ROUNDS = 30, 4
+_WORTHWHILE = 0.1  # of a step's mean cost: a round of evaluations that gains so much is followed by another
 _STEP_STIFFNESS = 300.0  # a few evaluations get nowhere on a stiffer problem
 _SOFT_STIFFNESS, _SOFT_EFFORT, _FIRST_SOFT_ROUNDS = 1.0, 6, 4
 _MENDING_STIFFNESS = 1000.0
@@ -29,7 +32,7 @@ _PLAIN_BREACH = 0.05  # relative; a smaller one may be left over from a brief se
 
 @dataclass(frozen=True)
 class Planning:
-    """Three ways to improve a plan. Their results' `converged` says whether the plan may stand."""
+    """Ways to improve a plan. Their results' `converged` says whether the plan may stand."""
 
     outlook: Outlook
     region: Region
@@ -64,6 +67,11 @@ class Planning:
             best = self.step(found.point, prices, found.curvature)
         return replace(best, found=replace(best.found, converged=torch.zeros_like(best.found.converged)))
 
+    def afresh(self, plan: Rows, prices: Prices, curvature: Curvature, which: Bool[Tensor, "*batch"]) -> Settled:
+        """A step, which for some replicates begins with a search."""
+        found, rows = self.search(plan, prices).found, which[..., None, None]
+        return self.step(found.point.where(rows, plan), prices, found.curvature.where(rows.unsqueeze(-1), curvature))
+
     def step(self, plan: Rows, prices: Prices, curvature: Curvature) -> Settled:
         """A few evaluations from the plan alone. Under limits, a few times that while it breaks one."""
         outlook = self.outlook
@@ -87,9 +95,17 @@ class Planning:
         curvature: Curvature | None,
         several: bool,
     ) -> Settled:
-        total, shortcut = self.outlook.total, self.outlook.shortcut
+        outlook = self.outlook
         found = minimize(
-            total, plans, self.region, evaluations, tolerance=tolerance, curvature=curvature, shortcut=shortcut
+            outlook.total,
+            plans,
+            self.region,
+            evaluations,
+            tolerance=tolerance,
+            curvature=curvature,
+            shortcut=outlook.shortcut,
+            rounds=1 if several else _STEP_ROUNDS,
+            worthwhile=_WORTHWHILE / outlook.steps,
         )
         found = found.best() if several else found
         return Settled(found, prices, torch.zeros_like(found.value))
