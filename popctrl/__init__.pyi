@@ -75,8 +75,10 @@ from .policies.fixed import ReplayPolicy as ReplayPolicy
 from .policies.gpc import GPC as GPC
 from .policies.gpc_simplex import GPCSimplex as GPCSimplex
 from .policies.gpc_simplex import GPCSimplexTheory as GPCSimplexTheory
+from .policies.guarded import Guarded as Guarded
 from .policies.planner import Planner as Planner
 from .rollout.interface import roll_out as roll_out
+from .simulation.adversary import Adversary as Adversary
 from .simulation.loop import SimulationError as SimulationError
 from .simulation.loop import simulate as simulate
 from .simulation.scenario import Scenario as Scenario

@@ -17,6 +17,7 @@ SCENARIO = popctrl.Scenario(SIR, COST, T)
 LEARNERS = {
     "gpc_simplex": lambda: popctrl.GPCSimplex(SIR, T),
     "planner": lambda: popctrl.Planner(SIR, T),
+    "guarded": lambda: popctrl.Guarded(SIR, T),
     "best_response": lambda: popctrl.BestResponse(SIR),
 }
 POLICIES = LEARNERS | {
@@ -73,7 +74,7 @@ def test_rounded_shares_are_rescaled_with_a_note():
         close(POLICIES["linear"]().act([0.33, 0.33, 0.33]), [1 / 3, 2 / 3], 1e-15)
 
 
-@pytest.mark.parametrize("name", ["planner", "best_response"])
+@pytest.mark.parametrize("name", ["planner", "best_response", "guarded"])
 def test_a_second_act_answers_the_new_state(name):
     cost, outbreak = popctrl.WeightedCost(SIR, linear={"I": 3}, quadratic={"prevention": 1}), tensor([0.6, 0.4, 0])
     asked_twice, asked_once = LEARNERS[name](), LEARNERS[name]()

@@ -20,6 +20,7 @@ COMMON = "disturbance=uniform baselines=[no_prevention] comparators=[] figures=f
 LINES = {
     "gpc_simplex": f"{COMMON} horizon=1000 replicates=24 dynamics.substeps=50",
     "planner": f"{COMMON} horizon=200 replicates=2 policy=planner",
+    "guarded": f"{COMMON} horizon=200 policy=guarded policy.policies=[idle,planner,gpc_simplex] cost.c3=100",
 }
 
 
@@ -48,6 +49,7 @@ def stop_once_it_has_begun(policy, number):
         ("gpc_simplex", "SIGKILL"),
         ("planner", "SIGTERM"),
         pytest.param("planner", "SIGKILL", marks=pytest.mark.slow),
+        pytest.param("guarded", "SIGKILL", marks=pytest.mark.slow),
     ],
 )
 def test_a_resumed_run_equals_an_unbroken_one(policy, name, cli):

@@ -17,6 +17,7 @@ POLICIES = {
     "adam": lambda model: popctrl.GPCSimplex(model, T, optimizer=partial(torch.optim.Adam, lr=0.1)),
     "best_response": popctrl.BestResponse,
     "planner": lambda model: popctrl.Planner(model, T),
+    "guarded": lambda model: popctrl.Guarded(model, T),
 }
 every_policy = pytest.mark.parametrize("make", POLICIES.values(), ids=POLICIES)
 

@@ -13,6 +13,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from popctrl.config.catalog import BUILT_IN, Catalog
 from popctrl.config.invocation import Invocation
+from popctrl.config.named_policies import holders_of_policies, spelt_out
 from popctrl.config.settings import (
     KEYS,
     LOOKED_UP,
@@ -64,9 +65,14 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
     document["policy_name"] = str(policy).rpartition("/")[2]
     others = _looked_up(document, invocation.catalog)
     document |= _plain(OmegaConf.create(others), composed)
+    linked = [*_linked(OmegaConf.to_container(own)), *_linked(others)]
+    for key, holder in holders_of_policies(document):
+        policies = spelt_out(key, holder, invocation.catalog)
+        holder |= _plain(OmegaConf.create(policies), composed)
+        linked += [f"{key}.{within}" for within in _linked(policies)]
     for _, owner, place in input_files(document, Path(hydra.runtime.cwd)):
         owner[place] = str(Path(hydra.runtime.cwd, Path(owner[place]).expanduser()).resolve())
-    return invocation.origin(hydra, [*_linked(OmegaConf.to_container(own)), *_linked(others)]), document
+    return invocation.origin(hydra, linked), document
 
 
 def _own_estimator(document: Document) -> Document | None:

@@ -63,6 +63,17 @@ def build(spec: Any, kind: type[Kind], **context: Any) -> Kind:
     return _call(class_of(spec, kind), spec, context)
 
 
+def within(key: str, given: Any, kind: type[Kind], **context: Any) -> Any:
+    """A component inside another. Hydra's `instantiate` cannot hand it the model, so it may come as a config.
+
+    A config or a partial is given what it asks for of the context, unless that is None. All else is left as it is.
+    """
+    if not isinstance(given, Mapping | partial):
+        return given
+    with under(key):
+        return build(given, kind, **{name: value for name, value in context.items() if value is not None})
+
+
 def deferred(target: Callable[..., Kind], spec: Mapping[str, Any], context: Mapping[str, Any]) -> partial[Kind]:
     """`target` with the settings of `spec`, to be called later with the rest of its arguments."""
     parameters = inspect.signature(target).parameters

@@ -10,8 +10,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from popctrl.core.components import Component, build
-from popctrl.core.errors import SettingError, under
+from popctrl.core.components import Component, within
+from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, CostFunction, Scalar, State
 from popctrl.dynamics.base import Dynamics
 
@@ -69,11 +69,7 @@ CostLike = Cost | Mapping[str, Any] | partial[Cost]
 
 
 def as_cost(key: str, given: CostLike, dynamics: Dynamics | None, horizon: int | None) -> Cost:
-    """A cost inside another component. Hydra's `instantiate` cannot hand it the model, so it comes as a config."""
-    if isinstance(given, Mapping | partial):
-        context = {"dynamics": dynamics, "horizon": horizon}
-        with under(key):
-            given = build(given, Cost, **{name: value for name, value in context.items() if value is not None})
+    given = within(key, given, Cost, dynamics=dynamics, horizon=horizon)
     if not isinstance(given, Cost):
         raise SettingError(key, f"got {given!r}; give a cost. In YAML that is a mapping with a _target_, or ${{cost}}.")
     return given

@@ -18,7 +18,7 @@ from popctrl.dynamics.base import Dynamics, numbered
 PartWeights = Float[Tensor, "horizon parts"]
 
 
-class _Composite(Cost):
+class Composite(Cost):
     """A part is a cost, or its config, which is built with `dynamics` and `horizon`."""
 
     def __init__(self, costs: Sequence[CostLike], dynamics: Dynamics | None, horizon: int | None) -> None:
@@ -47,7 +47,7 @@ class _Composite(Cost):
         return torch.cat([outer[:, k, None] * p.weights(horizon, streams[k]) for k, p in enumerate(self.parts)], 1)
 
 
-class CostSum(_Composite):
+class CostSum(Composite):
     """The sum of `costs`, each times its factor."""
 
     def __init__(
@@ -74,7 +74,7 @@ class CostSum(_Composite):
         return torch.stack([part(x, u) for part in self.parts], -1) @ self.factors.to(x)
 
 
-class RandomCost(_Composite):
+class RandomCost(Composite):
     """One of `costs`, drawn afresh at each step; with equal probabilities by default."""
 
     def __init__(
@@ -96,7 +96,7 @@ class RandomCost(_Composite):
         return nn.functional.one_hot(torch.from_numpy(drawn), len(self.parts)).double()
 
 
-class CostSchedule(_Composite):
+class CostSchedule(Composite):
     """`costs` in turn. `starts` gives the first step of each, from 1; by default they share the run equally."""
 
     def __init__(

@@ -24,7 +24,7 @@ def require_hard_limits(name: str, main: Policy, limits: Limits, horizon: int) -
     if not all(limit.startswith(ON_STATES) or limit == "hold" for limit in unmet):
         raise SettingError(
             "policy",
-            f"{name} cannot honour {_keys(unmet)}. Use policy=mpc or policy=planner (in Python, a Planner with "
+            f"{name} cannot honour {_keys(unmet)}. Use policy=mpc, planner or guarded (in Python, give it "
             "limits=scenario.limits), or drop the limit.",
         )
 

@@ -127,6 +127,10 @@ class Policy(Component):
                 "It is charged all the same. policy=mpc and policy=planner plan for it."
             )
 
+    def plans_for_endings(self) -> bool:
+        """Whether it acts on what `announce` tells it."""
+        return False
+
     def steps_replayed(self) -> int:
         """How many first steps follow a record. They are no decisions, so `limits.hold` begins after them."""
         return 0

@@ -13,6 +13,7 @@ from popctrl.costs.base import Ending
 from popctrl.estimators.base import Estimate, Estimator
 from popctrl.optimizers.limits import Limits
 from popctrl.policies.base import Policy
+from popctrl.policies.guarded import Guarded
 
 
 class Estimated(Policy):
@@ -72,6 +73,9 @@ class Estimated(Policy):
     def announce(self, endings: Sequence[Ending]) -> None:
         self.policy.announce(endings)
 
+    def plans_for_endings(self) -> bool:
+        return self.policy.plans_for_endings()
+
     def steps_replayed(self) -> int:
         return self.policy.steps_replayed()
 
@@ -91,5 +95,7 @@ class Estimated(Policy):
 
 
 def deciding(policy: Policy) -> Policy:
-    """The policy behind any estimator."""
-    return policy.policy if isinstance(policy, Estimated) else policy
+    """The policy behind any estimator, and the trusted member of any guard."""
+    if isinstance(policy, Guarded):
+        return deciding(policy.trusted)
+    return deciding(policy.policy) if isinstance(policy, Estimated) else policy

@@ -1,12 +1,42 @@
-"""Keeping `limits.change` exactly. A plan keeps it only as closely as its solver has converged."""
+"""Keeping the limits on controls exactly, one decision at a time.
+
+A plan keeps `limits.change` only as closely as its solver has converged. A mean of controls need not keep it at all.
+"""
 
 import torch
+from torch import nn
 
 from popctrl.core.control_set import project
 from popctrl.core.shapes import Control, Controls, Rows, Scalar
 from popctrl.optimizers.limits import Limits
 
 _HALVINGS = 40
+_ROUNDING = 1e-11
+
+
+class Limiter(nn.Module):
+    """Moves any control into the bounds, the change and the budget that the controls before it have left."""
+
+    before: Control  # NaN before the first
+    spent: Scalar
+
+    def __init__(self, limits: Limits, like: Control) -> None:
+        super().__init__()
+        self.limits = limits
+        self.register_buffer("before", torch.full_like(like, torch.nan))
+        self.register_buffer("spent", like.new_zeros(like.shape[:-1]))
+
+    def forward(self, wanted: Control, left: int) -> Control:
+        """`left` counts the steps of the run from this one. A control that keeps the limits stays as it is."""
+        limits = self.limits
+        if not (limits.lower or limits.upper or limits.change or limits.budget is not None):
+            return wanted
+        budget = None if limits.budget is None else (limits.budget - self.spent).clamp(min=0)
+        control = _within_limits(limits, wanted, self.before, budget, left)
+        return wanted.where(((control - wanted).abs() <= _ROUNDING).all(-1, keepdim=True), control)
+
+    def record(self, applied: Control) -> None:
+        self.before, self.spent = applied.clone(), self.spent + self.limits.spending(applied)
 
 
 def first_within_change(limits: Limits, plan: Rows, before: Control, budget: Scalar | None, left: int) -> Control:
@@ -14,19 +44,25 @@ def first_within_change(limits: Limits, plan: Rows, before: Control, budget: Sca
 
     `budget` is what remains for the `left` steps of the run. Enough of it is kept to wind the control down.
     """
-    allowed, reach, wanted = limits.control_set, limits.greatest_change.to(plan), plan[..., 0, :]
-    is_first = before.isnan()
-    before = allowed.project(before.where(~is_first, wanted))
-    moves = plan.diff(dim=-2, prepend=before.unsqueeze(-2)).abs()
+    reach, wanted = limits.greatest_change.to(plan), plan[..., 0, :]
+    moves = plan.diff(dim=-2, prepend=_start(limits, wanted, before).unsqueeze(-2)).abs()
     is_sound = (moves <= reach).flatten(-2).all(-1, keepdim=True) & (plan.shape[-2] == limits.decisions(left))
-    if is_sound.all():
-        return wanted
-    low, high = (before - reach).maximum(allowed.lower.to(plan)), (before + reach).minimum(allowed.upper.to(plan))
+    return wanted if is_sound.all() else wanted.where(is_sound, _within_limits(limits, wanted, before, budget, left))
+
+
+def _start(limits: Limits, wanted: Control, before: Control) -> Control:
+    """From where the change counts. The first decision is free."""
+    return limits.control_set.project(before.where(~before.isnan(), wanted))
+
+
+def _within_limits(limits: Limits, wanted: Control, before: Control, budget: Scalar | None, left: int) -> Control:
+    allowed, reach, start = limits.control_set, limits.greatest_change.to(wanted), _start(limits, wanted, before)
+    low, high = (start - reach).maximum(allowed.lower.to(wanted)), (start + reach).minimum(allowed.upper.to(wanted))
     control = project(wanted, low, high, allowed.min_strength, allowed.max_strength)
-    if budget is not None:
-        safe = _wound_down(limits, before, 2)[..., 1, :].where(~is_first, limits.cheapest(before))
-        control = _affordable(limits, control, safe, budget, left)
-    return wanted.where(is_sound, control)
+    if budget is None:
+        return control
+    safe = _wound_down(limits, start, 2)[..., 1, :].where(~before.isnan(), limits.cheapest(start))
+    return _affordable(limits, control, safe, budget, left)
 
 
 def _wound_down(limits: Limits, u: Control, decisions: int) -> Controls:

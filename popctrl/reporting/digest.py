@@ -49,7 +49,7 @@ def _verdict(results: Results, origin: Origin) -> list[str]:
     )
     verdict = f"breaks the limits, which are kept by {better}" if main.violations else f"loses to {better} here"
     remarks = [f"{results.policy} {verdict}."] if better else []
-    if origin.command is not None and "mpc" not in results.policies:
+    if origin.command is not None and "mpc" not in results.policies and results.policy != "guarded":
         if "planner" not in results.policies:
             remarks.append("policy=planner needs no tuning, and usually costs less.")
         elif results.policy == "planner" and not any("nominal_cost" in key for key in origin.settings):

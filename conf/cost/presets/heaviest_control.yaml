@@ -1,0 +1,9 @@
+# Whichever of three controls the planner plays most.
+defaults:
+  - /cost/adversary@_here_
+  - _self_
+
+costs:
+  - {_target_: popctrl.WeightedCost, linear: {u1: 1.0}}
+  - {_target_: popctrl.WeightedCost, linear: {u2: 1.0}}
+  - {_target_: popctrl.WeightedCost, linear: {u3: 1.0}}

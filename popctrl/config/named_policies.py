@@ -1,0 +1,45 @@
+"""A policy within another component may be named by its option, as in `policy.policies=[mpc,idle]`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from popctrl.config.catalog import Catalog
+from popctrl.core import validate
+from popctrl.core.errors import SettingError, under
+from popctrl.storage.configs import Document
+
+_LIST, _ONE = "policies", "against"
+_SLOTS = {"popctrl.Guarded": _LIST, "popctrl.Adversary": _ONE}
+_DEEPEST = 20  # parts of a key
+
+
+def holders_of_policies(node: Any, key: str = "") -> Iterator[tuple[str, Document]]:
+    """The configs that hold policies, with their keys. Each is searched further only after it has been given."""
+    if isinstance(node, dict) and node.get(_SLOTS.get(str(node.get("_target_")))) is not None:
+        if key.count(".") > _DEEPEST:
+            raise SettingError(".".join(key.split(".")[:2]), "holds itself, through the policies within it.")
+        yield key, node
+    children = node.items() if isinstance(node, dict) else enumerate(node) if isinstance(node, list) else ()
+    for name, child in children:
+        yield from holders_of_policies(child, f"{key}.{name}".lstrip("."))
+
+
+def spelt_out(key: str, holder: Document, catalog: Catalog) -> Document:
+    """The holder's key for policies, with whole configs in the place of names."""
+    if _SLOTS[holder["_target_"]] == _ONE:
+        return {_ONE: _config(f"{key}.{_ONE}", holder[_ONE], catalog)}
+    entries = enumerate(validate.sequence(f"{key}.{_LIST}", holder[_LIST], 1))
+    return {_LIST: [_config(f"{key}.{_LIST}.{index}", entry, catalog) for index, entry in entries]}
+
+
+def _config(key: str, entry: Any, catalog: Catalog) -> Document:
+    """An entry is a name, a name with settings, or a whole config."""
+    named = {entry: None} if isinstance(entry, str) else entry
+    if isinstance(named, dict) and "_target_" in named:
+        return named
+    if not isinstance(named, dict) or len(named) != 1:
+        raise SettingError(key, f"got {entry!r}; give a policy's name, or {{name: {{key: value}}}}.")
+    ((name, given),) = named.items()
+    settings = validate.mapping(f"{key}.{name}", given)
+    with under(key):
+        return catalog.load("policy", str(name)) | settings
