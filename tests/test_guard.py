@@ -46,7 +46,7 @@ def test_the_weights_keep_the_inequality_of_each_step(seed):
         # A growing scale, a shift, and costs that fall on the heaviest or come in spells.
         costs = (p if seed % 2 else rng.random(count) + (np.arange(count) != t // 30 % count)) * 1.02**t - 7
         before = top + 0.5 - standings.scores.numpy()
-        standings.update(tensor(costs))
+        standings.update(tensor(costs), standings())
         following, top = nearest_weights(standings.scores.numpy())
         after, G = top + 0.5 - standings.scores.numpy(), float(standings.scale)
         assert after.min() >= -1e-7 and after.max() <= 3.5
@@ -171,7 +171,7 @@ class Spell(popctrl.Policy):
 
 @pytest.mark.parametrize(
     ("limit", "charged", "spells"),
-    [("budget", "contact", [(0, 25), (22, 47)]), ("change.prevention", "prevention", [(0, 20), (0, 0)])],
+    [("budget", "contact", [(0, 25), (22, 47)]), ("change.prevention", "prevention", [(0, 15), (0, 0)])],
 )
 def test_it_keeps_limits_that_a_plain_mean_of_its_members_would_break(limit, charged, spells):
     limits = Limits(SIR, upper={"prevention": 0.5}, budget=10, change={"prevention": 0.1})

@@ -43,6 +43,7 @@ Options
 Examples
   popctrl experiment=hospital
   popctrl dynamics.beta=0.3 cost.c3=5 disturbance=bernoulli replicates=20
+  popctrl policy=guarded 'policy.policies=[mpc,gpc_simplex]'
   popctrl policy=mpc limits.hold=7 limits.ceiling.I=0.25
   popctrl cost=formula 'cost.running=100 * I^2 + prevention^2' 'inputs.beta=0.3 + 0.1 * cos(time / 58)'
   popctrl policy=mpc population=10000 observation=reports observation.new=[I] observation.delay=7

@@ -80,3 +80,11 @@ def off_simplex(x: Float[Tensor, "*batch d"]) -> Tensor:
     """Which of the vectors are no distribution. NaN counts as off."""
     slack = tolerance(x)
     return ~((x.amin(-1) >= -slack) & ((x.sum(-1) - 1).abs() <= slack))
+
+
+def misshapen(value: object, shape: Sequence[int]) -> str | None:
+    """For a message: what a component gave, unless that is a tensor of this shape."""
+    if isinstance(value, Tensor) and value.shape == tuple(shape):
+        return None
+    got = f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
+    return f"{got}; expected a tensor of shape {tuple(shape)}"

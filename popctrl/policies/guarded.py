@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from popctrl.core import validate
+from popctrl.core import tensors, validate
 from popctrl.core.errors import PopctrlError
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import Step
@@ -106,9 +106,8 @@ class Guarded(Policy):
 
     def _proposal(self, k: int, world: State) -> Control:
         u = self._members[k].act(world.clone())
-        if not isinstance(u, Tensor) or u.shape != self.control.shape:
-            got = f"the shape {tuple(u.shape)}" if isinstance(u, Tensor) else f"a {type(u).__name__}"
-            raise PopctrlError(f"{self._called(k)} gave {got}; expected a tensor of shape {tuple(self.control.shape)}.")
+        if fault := tensors.misshapen(u, self.control.shape):
+            raise PopctrlError(f"{self._called(k)} gave {fault}.")
         if not self.dynamics.control_set.contains(u).all():
             raise PopctrlError(f"{self._called(k)} gave a control outside the control set.")
         return u.to(world)
@@ -116,17 +115,15 @@ class Guarded(Policy):
     def _called(self, k: int) -> str:
         return f"The guard's member {k + 1}, {type(self._members[k]).__name__},"
 
-    @torch.no_grad()
     def observe(self, step: Step) -> None:
-        step, now = self._checked_step(step), int(self.steps_seen) + 1
-        self.worlds.revise(self.dynamics, step.state)
-        before, controls = self.worlds.states, self._as_applied(step.control)
-        self.worlds.advance(self.dynamics, now, step, controls, self.weights)
-        costs = Mixture.of(step.cost, before)(before, controls).movedim(0, -1)
-        self._require_finite(costs)
-        self.standings.update(costs.masked_fill(torch.tensor(self._barred, device=costs.device), torch.inf))
-        self.limiter.record(step.control)
-        self.members_limiter.record(controls)
+        step = self._checked_step(step)
+        with torch.no_grad():
+            self.worlds.revise(self.dynamics, step.state)
+            before, controls = self.worlds.states, self._as_applied(step.control)
+            self.worlds.advance(self.dynamics, int(self.steps_seen) + 1, step, controls, self.weights)
+            self._score(Mixture.of(step.cost, before)(before, controls).movedim(0, -1))
+            self.limiter.record(step.control)
+            self.members_limiter.record(controls)
         self.steps_seen += 1
         self.steps_to_hold.sub_(1).clamp_(min=0)
         holds = step.holds or bool(self.steps_to_hold)
@@ -144,11 +141,13 @@ class Guarded(Policy):
         shifted = self.dynamics.control_set.project(applied + (self.proposals - self.control))
         return self.proposals.where((applied == self.control).all(-1, keepdim=True), shifted)
 
-    def _require_finite(self, costs: ByMember) -> None:
+    def _score(self, costs: ByMember) -> None:
         sound = costs.isfinite() & self.worlds.states.isfinite().all(-1).movedim(0, -1)
         if not sound.all():
             k = int(sound.reshape(-1, len(self._members)).all(0).int().argmin())
             raise PopctrlError(f"{self._called(k)} has led its own world to a state or cost that is not finite.")
+        barred = torch.tensor(self._barred, device=costs.device)
+        self.standings.update(costs.masked_fill(barred, torch.inf), self.weights)
 
     def diagnostics(self) -> Mapping[str, float]:
         """Each member's weight, and its own numbers."""

@@ -33,11 +33,11 @@ class Standings(nn.Module):
         )
         self.register_buffer("scale", torch.zeros_like(like))
 
-    def update(self, costs: ByMember) -> None:
-        """An infinite cost bars a member, which must have no weight yet."""
+    def update(self, costs: ByMember, weights: ByMember) -> None:
+        """After a step that was played with these weights. An infinite cost bars a member that has no weight."""
         losses = costs - costs.amin(-1, keepdim=True)
         runner_up = losses.sort(-1).values[..., :2].amax(-1).nan_to_num(posinf=0)
-        self.scale = self.scale.maximum(runner_up).maximum(losses.where(self() > 0, 0).amax(-1))
+        self.scale = self.scale.maximum(runner_up).maximum(losses.where(weights > 0, 0).amax(-1))
         scores = self.scores - self.step_size * (losses / self.scale.unsqueeze(-1)).nan_to_num(0).clamp(max=1)
         self.scores = (scores - scores.amax(-1, keepdim=True)).clamp(min=-_DEPTH)
 

@@ -197,8 +197,7 @@ def _where(dynamics: Dynamics, x: State, u: Control, k: int) -> str:
     return f"in replicate {k}, at the state {state} and the control {control}"
 
 
-def _shaped(source: object, value: object, shape: Sequence[int]) -> Control:
-    if not isinstance(value, Tensor) or value.shape != tuple(shape):
-        got = f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
-        raise SimulationError(f"{type(source).__name__} gave {got}; expected a tensor of shape {tuple(shape)}.")
+def _shaped(source: object, value: Tensor, shape: Sequence[int]) -> Control:
+    if fault := tensors.misshapen(value, shape):
+        raise SimulationError(f"{type(source).__name__} gave {fault}.")
     return value
