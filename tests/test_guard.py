@@ -143,11 +143,10 @@ def test_the_adversary_charges_the_planner_most_and_the_guard_escapes():
 @pytest.mark.filterwarnings("ignore:.*jumps")
 def test_its_regret_grows_as_the_root_of_the_horizon():
     def regret(horizon):
-        planner = "{planner:{lookahead:5}}"
-        line = f"experiment=adversary cost.against={planner} policy.policies=[{planner},gpc_simplex] baselines=[]"
-        return played(f"{line} horizon={horizon} comparators=[constant]").summary["policies"]["guarded"]["regret"]
+        run = played(f"experiment=adversary horizon={horizon} baselines=[] comparators=[constant]")
+        return run.summary["policies"]["guarded"]["regret"]["constant"]
 
-    assert math.log(regret(3200)["constant"] / regret(400)["constant"], 8) <= 0.65
+    assert math.log(regret(3200) / regret(400), 8) <= 0.65
 
 
 class Spell(popctrl.Policy):
