@@ -50,6 +50,7 @@ def test_standard_errors_equal_those_of_logistic_regression():
     )
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     rng, covered = np.random.default_rng(0), []
     for _ in range(100):

@@ -61,6 +61,7 @@ def filtered(counts, seen=SEEN, **options):
         yield found
 
 
+@pytest.mark.slow
 def test_it_agrees_with_a_large_particle_filter():
     from scipy.stats import binom
 

@@ -34,6 +34,7 @@ def test_a_margin_is_the_planners_alone():
     assert run.comparators["open_loop"].total_cost == pytest.approx(2.59199, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_least_peak():
     run = assert_solved("experiment=least_peak", 0.147001, 1e-2)
     assert run.total_cost == pytest.approx(float(run.states[0, :, 1].max())) and run.controls.sum() <= 15 + 1e-9

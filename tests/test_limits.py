@@ -144,6 +144,7 @@ def test_limits_that_cannot_be_met_are_reported(cli):
     assert popctrl.load_run("run").trajectories["mpc"].controls.sum() == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_a_plan_that_jumps_gets_a_note_and_a_held_one_none(cli):
     line = "policy=mpc baselines=[] comparators=[] figures=false"
     assert "limits.hold=7" in cli(line).out

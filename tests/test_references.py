@@ -41,6 +41,7 @@ def test_trajectory(name, rollout, monkeypatch):
     close(ours, np.loadtxt(f"{name}.csv", delimiter=",", skiprows=1)[:, 1:], 1e-8)
 
 
+@pytest.mark.slow
 def test_the_eight_settings_are_one_sweep(cli):
     cli("-m dynamics=sir,sir_slow cost.c3=20,10,5,1 figures=false comparators=[constant] hydra.sweep.dir=eight")
     results = rows("eight/results.csv")

@@ -49,6 +49,7 @@ def test_optuna_minimises_the_total_cost(cli):
     assert f"best_value: {best!r}" in Path("sweep/optimization_results.yaml").read_text()
 
 
+@pytest.mark.slow
 def test_optuna_keeps_its_study_and_equal_trials_share_a_result(cli):
     line = f"-m {QUICK} baselines=[] hydra/sweeper=optuna hydra/launcher=cores hydra.launcher.n_jobs=2 horizon=300"
     study = "hydra.sweeper.storage=sqlite:///x.db hydra.sweeper.study_name=s hydra.sweeper.n_trials=2"
