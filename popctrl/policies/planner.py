@@ -24,13 +24,13 @@ from popctrl.optimizers.limits import Limits
 from popctrl.policies.base import Policy
 from popctrl.policies.caution import Ceilings, for_good, for_now, under_ceilings
 from popctrl.policies.forecast import Forecast
+from popctrl.policies.migrations import migrate_planner
 from popctrl.policies.outlook import Outlook
 from popctrl.policies.planning import Planning, UnsurePlanning
 from popctrl.policies.ramps import first_within_change
 from popctrl.policies.residuals import split_step
 
 _SAME = 1e-10  # vectors that differ by less, relatively, differ by rounding
-_FIRST_RELEASES_STIFFNESS = 600.0
 _NEAR_STEPS = 7  # after the next decision, in which an unsure plan keeps its ceilings exactly
 
 
@@ -283,7 +283,7 @@ class Planner(Policy):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if f"{prefix}course" in state_dict:
-            _migrate_first_release(state_dict, prefix)
+            migrate_planner(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
         self._due = None
 
@@ -296,18 +296,3 @@ class Planner(Policy):
 def _differ(a: Float[Tensor, "*batch size"], b: Float[Tensor, "*batch size"]) -> Bool[Tensor, "*batch"]:
     """Nothing differs from NaN."""
     return ((a - b).abs() > _SAME * b.abs()).any(-1)
-
-
-def _migrate_first_release(state: dict[str, Any], prefix: str) -> None:
-    """It kept the plan's whole course, and the pairs of its curvature in the first two axes. It had fewer limits."""
-    course, first = state.pop(f"{prefix}course"), state[f"{prefix}first_state"]
-    new = {
-        "planned_from": course[..., 0, :] if course.shape[-2] else torch.full_like(first, torch.nan),
-        "settled": first.new_zeros(first.shape[:-1], dtype=torch.bool),
-        "curvature": state[f"{prefix}curvature"].flatten(0, 1).movedim(0, -1),
-        "stiffness": torch.full_like(first[..., 0], _FIRST_RELEASES_STIFFNESS),
-        "last_control": torch.full_like(state[f"{prefix}plan"][..., 0, :], torch.nan),
-        "peaks_so_far": first[..., :0],
-        "steps_to_hold": torch.tensor(0),
-    }
-    state.update({prefix + name: value for name, value in new.items()})
