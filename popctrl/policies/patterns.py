@@ -110,7 +110,7 @@ class Pattern(nn.Module):
         return coefficients.take_along_dim(best[..., None, None], -2).squeeze(-2)
 
     def _continued(self, coefficients: Float[Tensor, "*batch signs"], steps: int) -> Course:
-        """Each foretold value enters the signs of the next. The state is their deviations, and a constant 1."""
+        """Each foretold value enters the signs of the next. The recursion runs on their deviations from the means."""
         advance, means = _ADVANCE.to(coefficients), self.means.double()
         reading = coefficients.unsqueeze(-2)
         transition = advance[:, :-1] + advance[:, -1:] @ reading
