@@ -1,0 +1,3 @@
+# format_version: 1
+observation: {reporting: 0.3090778965442436, dispersion: 0.0139433766859192}
+fitted_start: [0.9998563702311999, 0.00014362976880008454, 0.0]
