@@ -79,7 +79,7 @@ from .policies.guarded import Guarded as Guarded
 from .policies.planner import Planner as Planner
 from .rollout.interface import roll_out as roll_out
 from .simulation.adversary import Adversary as Adversary
-from .simulation.loop import SimulationError as SimulationError
+from .simulation.episode import SimulationError as SimulationError
 from .simulation.loop import simulate as simulate
 from .simulation.scenario import Scenario as Scenario
 from .simulation.trajectory import Trajectory as Trajectory

@@ -18,7 +18,8 @@ from popctrl.policies.estimated import Estimated
 from popctrl.reporting.events import ESTIMATE, Board, LiveCurves
 from popctrl.reporting.terminal import Advance
 from popctrl.simulation.consistency import follows
-from popctrl.simulation.loop import Observer, SimulationError, simulate
+from popctrl.simulation.episode import SimulationError
+from popctrl.simulation.loop import Observer, simulate
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.checkpoint import BEGIN_AGAIN, Checkpoint
 from popctrl.storage.configs import fingerprint

@@ -4,10 +4,8 @@ from dataclasses import replace
 
 import torch
 
-from popctrl.core.errors import SettingError
 from popctrl.core.shapes import State
 from popctrl.core.step import Step
-from popctrl.policies.base import Policy
 from popctrl.simulation.reporter import Reporter
 from popctrl.simulation.scenario import Scenario
 
@@ -19,14 +17,8 @@ class View:
         memory: how many of the last steps it must be shown again, to go on with a run that was stopped.
     """
 
-    def __init__(self, scenario: Scenario, policy: Policy) -> None:
+    def __init__(self, scenario: Scenario) -> None:
         self._scenario, watch = scenario, scenario.watch
-        if watch is not None and policy.reads_state:
-            raise SettingError(
-                "observation",
-                f"{type(policy).__name__} reads the state, which reports do not show. Put an estimator in front of "
-                "it, as in Estimated(policy, KalmanFilter(dynamics, observation)).",
-            )
         self._reporter = None if watch is None else Reporter(watch, scenario.population, scenario.seed)
         self.memory = 1 if watch is None else watch.memory
 

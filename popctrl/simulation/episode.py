@@ -1,0 +1,165 @@
+"""The world's side of a run: it takes a control, and answers with a step."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from popctrl.core import tensors
+from popctrl.core.errors import PopctrlError
+from popctrl.core.shapes import Control, CostFunction, Scalar, State
+from popctrl.core.step import CheckedStep, Step, disturb
+from popctrl.costs.base import Mixture
+from popctrl.costs.closing import described
+from popctrl.dynamics.base import Dynamics, arrivals, is_state
+from popctrl.dynamics.described import Described
+from popctrl.dynamics.inputs import values_at
+from popctrl.native.models import with_parameters
+from popctrl.native.rowwise import rowwise
+from popctrl.simulation.scenario import Scenario
+from popctrl.simulation.trajectory import Trajectory
+from popctrl.simulation.view import View
+
+_TOO_LONG = " If the equations are right, a step is too long for them: raise dynamics.substeps."
+
+
+class SimulationError(PopctrlError):
+    """A component gave an impossible value in the middle of a run. `trajectory` holds the steps before it."""
+
+    def __init__(self, message: str, trajectory: Trajectory | None = None) -> None:
+        super().__init__(message)
+        self.trajectory = trajectory
+
+
+class Episode:
+    """One pass through a scenario, for the online loop and for an environment alike.
+
+    Args:
+        chooser: what picks the controls. It is named if one is impossible.
+
+    Attributes:
+        steps: how many have been taken.
+        state: the true one, from which the next step begins.
+        record: of the whole horizon. The steps that are yet to come hold zeros.
+    """
+
+    def __init__(self, scenario: Scenario, chooser: object) -> None:
+        self._scenario, self._chooser, self._view = scenario, chooser, View(scenario)
+        x, shape = scenario.initial_state, scenario.gamma.shape
+        self.steps, self.state = 0, x
+        self.record = Trajectory(
+            x.new_zeros(*shape, x.shape[-1]),
+            x.new_zeros(*shape, len(scenario.dynamics.control_names)),
+            scenario.gamma,
+            x.new_zeros(shape),
+        )
+
+    @property
+    def shown(self) -> State:
+        """What a policy is told of the state."""
+        return self._view.state(self.state)
+
+    def catch_up(self, before: Trajectory) -> None:
+        """Stand where these first steps ended."""
+        run, done = self.record, before.steps
+        run.states[:, :done], run.controls[:, :done], run.costs[:, :done] = before.states, before.controls, before.costs
+        # `Scenario.state_after` works in torch, and may round differently from the unbroken run.
+        for t in range(max(done - self._view.memory, 0), done):
+            x, u = run.states[:, t].contiguous(), run.controls[:, t].contiguous()
+            step, _, entered = _happen(self._scenario, self._chooser, t, x, u)
+            self._view.step(t + 1, step, entered, False)
+            self.state = step.next_state
+        self.steps = done
+
+    def step(self, u: Control, holds: bool = False) -> Step:
+        """Take a step, and return what a policy is shown of it. `holds` says that `u` will stand for the next too."""
+        scenario, run, t = self._scenario, self.record, self.steps
+        step, paid, entered = _happen(scenario, self._chooser, t, self.state, u)
+        for record, value in ((run.states, self.state), (run.controls, u), (run.costs, paid)):
+            record.select(1, t).copy_(value)
+        if t + 1 == scenario.horizon and scenario.closing:
+            run.costs[:, -1] += _closing(scenario, run, step.next_state)
+        self.steps, self.state = t + 1, step.next_state
+        return self._view.step(t + 1, step, entered, holds)
+
+
+def _closing(scenario: Scenario, run: Trajectory, final: State) -> Scalar:
+    charged = scenario.closing(run.states, run.controls, final)
+    if not charged.isfinite().all():
+        k = int(charged.isfinite().int().argmin())
+        ends_at = tensors.describe(final[k], scenario.dynamics.state_names)
+        raise SimulationError(f"{described(scenario.endings)} is not finite in replicate {k}, which ends at {ends_at}.")
+    return charged
+
+
+def _happen(scenario: Scenario, chooser: object, t: int, x: State, u: Control) -> tuple[Step, Scalar, State | None]:
+    """The step, its cost, and what entered each state if that is reported.
+
+    Compiled code only says whether all was sound; torch is then asked what was not.
+    """
+    dynamics, cost = scenario.dynamics, scenario.cost_at(t + 1)
+    gamma, inflow = scenario.gamma.select(1, t).clone(), scenario.inflow.select(1, t)
+    inputs = values_at(dynamics, t + 1)
+    found = _at_once.natively(dynamics, cost.terms, x, u, cost.numbers(), gamma, inflow, parameters=inputs)
+    if found and not any(found[2].tolist()):
+        after, paid = found[:2]
+    else:
+        with with_parameters(dynamics, inputs):
+            predicted, paid = _checked(scenario, chooser, cost, x, u)
+        after = disturb(predicted, gamma, inflow)
+    entered = None
+    if scenario.individuals is not None:
+        after, entered = scenario.drawn(t + 1, x, u.to(x))
+    elif scenario.watch is not None and scenario.watch.new:
+        with with_parameters(dynamics, inputs):
+            entered = arrivals(dynamics, x, u.to(x))
+    # A control of another type is for a policy that learns to convert.
+    return (CheckedStep if u.dtype == x.dtype else Step)(x, u, cost, after, gamma), paid, entered
+
+
+@rowwise(1, 1, 1, 0, 1)
+def _at_once(
+    dynamics: Dynamics,
+    terms: Sequence[CostFunction],
+    x: State,
+    u: Control,
+    numbers: Tensor,
+    gamma: Scalar,
+    inflow: State,
+) -> tuple[State, Scalar, Scalar]:
+    """The next state, the cost, and 1 where any check of `_checked` fails."""
+    paid, predicted = (
+        Mixture.from_numbers(terms, numbers).of_all_terms(x, u),
+        shaped(dynamics, dynamics(x, u), x.shape),
+    )
+    sound = dynamics.control_set.contains(u) & paid.isfinite() & is_state(dynamics, predicted)
+    return disturb(predicted, gamma, inflow), paid, (~sound).to(x)
+
+
+def _checked(scenario: Scenario, chooser: object, cost: Mixture, x: State, u: Control) -> tuple[State, Scalar]:
+    """The prediction and the cost, with everything that a component returns checked before it is used."""
+    dynamics = scenario.dynamics
+
+    def require(sound: Tensor, culprit: object, problem: str, values: Tensor | None = None, advice: str = "") -> None:
+        if not sound.all():
+            k = int(sound.int().argmin())
+            shown = "" if values is None else f" ({tensors.describe(values[k], dynamics.state_names)})"
+            raise SimulationError(f"{type(culprit).__name__} gave {problem}{shown} {where(dynamics, x, u, k)}.{advice}")
+
+    require(dynamics.control_set.contains(u), chooser, "a control outside the control set")
+    paid = cost(x, u)
+    require(paid.isfinite(), scenario.cost, "a cost that is not finite")
+    predicted = shaped(dynamics, dynamics(x, u), x.shape)
+    problem = "a state outside the simplex" if dynamics.on_simplex else "a state that is not finite"
+    require(is_state(dynamics, predicted), dynamics, problem, predicted, _TOO_LONG * isinstance(dynamics, Described))
+    return predicted, paid
+
+
+def where(dynamics: Dynamics, x: State, u: Control, k: int) -> str:
+    state, control = tensors.describe(x[k], dynamics.state_names), tensors.describe(u[k], dynamics.control_names)
+    return f"in replicate {k}, at the state {state} and the control {control}"
+
+
+def shaped(source: object, value: Tensor, shape: Sequence[int]) -> Control:
+    if fault := tensors.misshapen(value, shape):
+        raise SimulationError(f"{type(source).__name__} gave {fault}.")
+    return value
