@@ -17,6 +17,13 @@ def test_it_ignores_the_scale_of_the_cost():
     assert small == pytest.approx(plain, rel=0.01) and large == pytest.approx(plain, rel=0.01)
 
 
+def test_it_forecasts_no_cost_that_it_is_told():
+    cost = popctrl.InfectionCost(SIR)
+    policy = popctrl.Planner(SIR, 5, nominal_cost=cost)
+    popctrl.simulate(popctrl.Scenario(SIR, cost, 5), policy)
+    assert not policy.forecast.terms and policy.forecast.count == 5
+
+
 def test_it_leaves_a_bound_when_the_cost_turns():
     turning = popctrl.CostSchedule([popctrl.WeightedCost(SIR, {name: 1}) for name in SIR.control_names], [1, 11])
     # The second cost is expected to stay once it has come three times.

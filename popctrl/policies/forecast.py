@@ -44,16 +44,19 @@ class Forecast(nn.Module):
         self.of_weights = Pattern(self.weights, forgetting, changes_last=True)
         self.of_inflow = Pattern(x, forgetting, changes_last=False)
 
-    def update(self, cost: CostFunction, gamma: Scalar, inflow: State, residual: State, predicted: State) -> None:
-        seen = Mixture.of(cost, gamma)
+    def update(
+        self, cost: CostFunction | None, gamma: Scalar, inflow: State, residual: State, predicted: State
+    ) -> None:
+        """`cost` is None where it is known in advance, and so needs no forecast."""
         self.count = (1 - self.forgetting) * self.count + 1
         rate = 1 / float(self.count)
         self.gamma, self.inflow = self.gamma.lerp(gamma, rate), self.inflow.lerp(inflow, rate)
         self.residuals.update(residual, predicted, rate)
-        latest = self._align(seen)
-        self.weights = self.weights.lerp(latest, rate)
-        self.of_weights.update(latest.expand_as(self.weights))
         self.of_inflow.update(inflow)
+        if cost is not None:
+            latest = self._align(Mixture.of(cost, gamma))
+            self.weights = self.weights.lerp(latest, rate)
+            self.of_weights.update(latest.expand_as(self.weights))
 
     def shocks(self, steps: int, with_residuals: bool) -> tuple[Series, States]:
         """The gamma and inflow of the next steps, or one row for all.
@@ -124,6 +127,8 @@ class Forecast(nn.Module):
             self.expected = self.weights.clone()
             self.of_weights.rearrange([], (0, self.weights.shape[-1]))
             state_dict[f"{prefix}expected"] = state_dict[f"{prefix}weights"]
+            for name, blank in self.named_buffers():  # the patterns and the residuals begin afresh
+                state_dict.setdefault(prefix + name, blank)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 

@@ -1,7 +1,6 @@
 """What the past of a series says about its future, beyond its mean."""
 
 import math
-from typing import Any
 
 import torch
 from jaxtyping import Bool, Float
@@ -119,11 +118,6 @@ class Pattern(nn.Module):
         drift = advance @ means - means[..., :-1, :]  # the signs' means lag behind the values'
         drifted = (responses.cumsum(-2) - responses) @ drift
         return means[..., -1:, :] + responses @ (self.signs - means[..., :-1, :]) + drifted
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        for name, blank in self.named_buffers():  # the first release kept none
-            state_dict.setdefault(prefix + name, blank)
-        super()._load_from_state_dict(state_dict, prefix, *args)
 
 
 def _support(

@@ -151,13 +151,14 @@ class Planner(Policy):
         step, now = self._checked_step(step), int(self.steps_seen) + 1
         seen = step.state, step.control, step.next_state, step.gamma * 0 if step.inferred else step.gamma
         gamma, inflow, residual, predicted = split_step(self.dynamics, *seen, parameters=values_at(self.dynamics, now))
+        unknown_cost = step.cost if self.nominal_cost is None else None
         if self.settled.any():
             strayed = _differ(step.state, self.planned_from) | _differ(step.control, self.plan[..., 0, :])
-            foreseen = self.forecast.foresaw(step.cost if self.nominal_cost is None else None, gamma, inflow, residual)
+            foreseen = self.forecast.foresaw(unknown_cost, gamma, inflow, residual)
             if self._estimate is not None:
                 foreseen = torch.full_like(foreseen, self._estimate.is_last)
             self.settled = self.settled & foreseen & ~strayed
-        self.forecast.update(step.cost, gamma, inflow, residual, predicted)
+        self.forecast.update(unknown_cost, gamma, inflow, residual, predicted)
         self.spent, self.last_control = self.spent + self.limits.spending(step.control), step.control.clone()
         if self.peaks_so_far.shape[-1] and self.steps_to_hold:
             peaks = Closing(self._endings, self.dynamics, now, 1).peaks(*(part.unsqueeze(-2) for part in seen[:2]))

@@ -1,7 +1,5 @@
 """What a model misses, step by step, and how much of that is more than noise."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -58,8 +56,3 @@ class Residuals(nn.Module):
         """The mean of so many, shrunk toward 0 as far as noise could explain it."""
         doubt = (_SIGNIFICANCE * self.noise / (count * self.mean.square().sum(-1))).nan_to_num(1)
         return self.mean * ((1 - doubt).clamp(min=0) * (self.seen > 1)).unsqueeze(-1)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        for name, blank in self.named_buffers():  # the first release kept none
-            state_dict.setdefault(prefix + name, blank)
-        super()._load_from_state_dict(state_dict, prefix, *args)
