@@ -4,7 +4,7 @@ import os
 import re
 import shlex
 import subprocess
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 
 def pasteable(words: Iterable[object]) -> str:
@@ -23,3 +23,16 @@ def _quoted(word: str) -> str:
 
 def dir_flags(config_dirs: Iterable[object]) -> list[str]:
     return [word for folder in config_dirs for word in ("--config-dir", str(folder))]
+
+
+def as_override(key: str, entries: Mapping[str, str]) -> str:
+    """`key={name:value,...}`, for pasting into a shell."""
+
+    def name(text: str) -> str:
+        return re.sub(r"([\\()\[\]{}:=,])", r"\\\1", text)
+
+    def value(text: str) -> str:
+        is_plain = re.fullmatch(r"(?!0\d|null$|true$|false$)[\w./+*%-]+( [\w./+*%-]+)*", text, re.ASCII | re.IGNORECASE)
+        return text if is_plain else '"{}"'.format(text.replace('"', '\\"'))
+
+    return pasteable([f"{key}={{{','.join(f'{name(k)}:{value(v)}' for k, v in entries.items())}}}"])

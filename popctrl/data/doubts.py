@@ -6,11 +6,11 @@ import numpy as np
 import torch
 
 from popctrl.core.errors import note
+from popctrl.core.shell import as_override
 from popctrl.data.requests import CUMULATIVE, LEVEL, NEW
 from popctrl.data.series import Series
 from popctrl.dynamics.base import Dynamics, checked_state, idle_control
 from popctrl.tables.durations import label
-from popctrl.tables.filters import as_override
 
 _NAMES_A_TOTAL = re.compile(r"total|cumul|(?<![a-z])cum(?![a-z])|confirmed|to.?date|so.?far", re.IGNORECASE)
 _NAMES_NEW_CASES = re.compile(

@@ -1,17 +1,14 @@
 """Keeping the rows whose labels are the wanted ones."""
 
-import re
-import string
-import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, note, suggest
-from popctrl.core.shell import pasteable
 from popctrl.tables import numerals
 from popctrl.tables.grid import Grid
+from popctrl.tables.labels import bare, plain
 from popctrl.tables.table import Table
 
 # YAML reads Norway's NO as false.
@@ -99,26 +96,3 @@ def _matcher(values: Sequence[object]) -> Callable[[str], bool]:
     words = {word for v in values for word in (_TRUTHS[v] if isinstance(v, bool) else [plain(_spelt(v))])}
     numbers = {value for value in values if isinstance(value, int | float) and not isinstance(value, bool)}
     return lambda text: plain(text) in words or bool(numbers and numerals.parse(text, ".") in numbers)
-
-
-def plain(text: str) -> str:
-    """A label, without the case, spacing and width of letters that people vary."""
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
-
-
-def bare(text: str) -> str:
-    """Nor the punctuation around it, which may be a slip, and may matter."""
-    return plain(text).strip(string.punctuation + " ")
-
-
-def as_override(key: str, entries: Mapping[str, str]) -> str:
-    """`key={name:value,...}`, for pasting into a shell."""
-
-    def name(text: str) -> str:
-        return re.sub(r"([\\()\[\]{}:=,])", r"\\\1", text)
-
-    def value(text: str) -> str:
-        is_plain = re.fullmatch(r"(?!0\d|null$|true$|false$)[\w./+*%-]+( [\w./+*%-]+)*", text, re.ASCII | re.IGNORECASE)
-        return text if is_plain else '"{}"'.format(text.replace('"', '\\"'))
-
-    return pasteable([f"{key}={{{','.join(f'{name(k)}:{value(v)}' for k, v in entries.items())}}}"])

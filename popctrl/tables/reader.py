@@ -6,13 +6,15 @@ from typing import Any
 
 from popctrl.core import validate
 from popctrl.core.errors import PopctrlError, SettingError, note, so_many, suggest
+from popctrl.core.shell import as_override
 from popctrl.tables import numerals, times
-from popctrl.tables.filters import RowFilter, as_override
+from popctrl.tables.filters import RowFilter
 from popctrl.tables.grid import Grid, name_of, read_grids
 from popctrl.tables.reshape import Pivot, dated_header, spread, transposed
 from popctrl.tables.stamps import WEEK_SYSTEMS, read_stamps
 from popctrl.tables.table import Table, folded
-from popctrl.tables.timeline import Timeline, find_time_columns, note_mixed_series, order_by_time, require_even
+from popctrl.tables.time_columns import find_time_columns
+from popctrl.tables.timeline import Timeline, note_mixed_series, order_by_time, require_even
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,10 @@ from typing import Any
 from popctrl.core import validate
 from popctrl.core.errors import PopctrlError, SettingError, note, suggest
 from popctrl.tables import numerals, times
-from popctrl.tables.filters import bare, plain
 from popctrl.tables.grid import Grid
+from popctrl.tables.labels import bare, plain, telling_columns, way_to_choose
 from popctrl.tables.stamps import serial_date
 from popctrl.tables.table import Table, folded
-from popctrl.tables.timeline import telling_columns, way_to_choose
 
 _FEWEST_DATES = 3  # in a header of dates
 DATE_COLUMN = "date"  # of a table whose dates were its columns

@@ -19,7 +19,6 @@ NAMES_DATES = re.compile(r"^date|date$|datum|^data$|fecha|^day$|^time$|^(week|pe
 
 _SERIAL_ZERO = datetime(1899, 12, 30)
 _SERIAL_RANGE = (20_000, 70_000)  # 1954 to 2091
-_LONGEST_SPACING = 31  # days, on average, between serial dates that are found by themselves
 
 
 @dataclass(frozen=True)
@@ -67,18 +66,6 @@ def read_stamps(table: Table, columns: Sequence[int], day_first: bool | None, we
         )
     unit = unit_named(re.sub(r"(number|num|no|nr)\.?$", "", name))
     return Stamps(moments, numerals.parse_alone, "numbers", unit=unit)
-
-
-def holds_times(table: Table, column: int) -> bool:
-    """Whether a column without plain dates holds weeks or serial dates."""
-    name, first = folded(table.header[column]), table.rows[0][1][column : column + 1] or [""]
-    if times.is_week(first[0]) or (NAMES_WEEKS.search(name) and times.YEAR_AND_PART.fullmatch(first[0])):
-        return all(map(times.YEAR_AND_PART.fullmatch, set(table.texts(column))))
-    if not (NAMES_DATES.search(name) and serial_date(first[0])):
-        return False
-    dates = {serial_date(text) for text in set(table.texts(column))}
-    known = sorted(filter(None, dates))
-    return None not in dates and (known[-1] - known[0]).days <= _LONGEST_SPACING * len(known)
 
 
 def _kind_of_part(texts: list[str], name: str, weeks: str | None) -> str | None:

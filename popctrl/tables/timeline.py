@@ -1,7 +1,6 @@
 """A table's rows in order of time, within a range, one for each time."""
 
 import math
-import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -14,14 +13,11 @@ from popctrl.core.errors import SettingError, note
 from popctrl.core.shell import pasteable
 from popctrl.tables import numerals, times
 from popctrl.tables.durations import Duration, Moment, label, month_numbers, place_of
-from popctrl.tables.filters import as_override
-from popctrl.tables.stamps import NAMES_WEEKS, Stamps, holds_times, read_stamps
-from popctrl.tables.table import Table, folded
+from popctrl.tables.labels import telling_columns, way_to_choose
+from popctrl.tables.stamps import Stamps, read_stamps
+from popctrl.tables.table import Table
 
-_NAMES_TIME = re.compile(r"t|time|step|day|month|(iso|mmwr|epi)?(year|week|yearweek|wk)|yearmonth|date")
-_NAMES_YEAR = re.compile(r"(iso|mmwr|epi)?year")
 _IN_A_YEAR = {"1w": 52, "1mo": 12}
-_SHOWN_VALUES = 4
 
 
 @dataclass(frozen=True)
@@ -49,34 +45,14 @@ class Timeline:
         return isinstance(self.moments[0], datetime)
 
 
-def find_time_columns(table: Table, used: Collection[int]) -> list[int]:
-    """The first column of dates, or else one that is named like a time, or a year with its week or month."""
-    spare = [index for index in range(len(table.header)) if index not in used]
-    first_rows = replace(table, rows=table.rows[:3])
-    likely = [i for i in spare if any(map(times.is_date, first_rows.texts(i)))]
-    dated = [i for i in likely if any(times.is_date(t) and not t.isdigit() for t in first_rows.texts(i))]
-    dated += [i for i in likely if all(map(times.is_date, set(table.texts(i))))]
-    dated = dated or [i for i in spare if holds_times(table, i)]
-    if dated:
-        return dated[:1]
-    named = {i: folded(table.header[i]) for i in spare if _NAMES_TIME.fullmatch(folded(table.header[i]))}
-    years = [i for i, name in named.items() if _NAMES_YEAR.fullmatch(name)]
-    parts = [i for i, name in named.items() if NAMES_WEEKS.search(name) or name == "month"]
-    if years and parts and all(len(text.removesuffix(".0")) <= 2 for text in first_rows.texts(parts[0])):
-        days = [i for i, name in named.items() if name == "day" and named[parts[0]] == "month"]
-        if years[0] < parts[0] or len(set(table.texts(parts[0]))) < len(table.rows) or days:
-            return [years[0], parts[0], *days[:1]]
-    return (parts if years and parts else list(named))[:1]
-
-
 def order_by_time(
     table: Table,
     columns: Sequence[int],
     stamps: Stamps,
     bounds: tuple[object, object],
     used: Collection[int],
-    until: str | None = None,
-    day_first: bool | None = None,
+    until: str | None,
+    day_first: bool | None,
 ) -> Timeline:
     """Keeps the table's rows within the bounds, oldest first. `used` are the columns that hold its values."""
     moments, everything = stamps.moments, table.rows
@@ -176,34 +152,6 @@ def _refuse_duplicates(table: Table, moments: list[Moment], clock: Sequence[int]
     if not labels:
         table.fail(row, clock[-1], f"a duplicate of the time in row {twin}. Keep one of the two")
     table.fail(row, clock[-1], f"row {twin} has this time too. {way_to_choose(sharing, labels)}")
-
-
-def telling_columns(table: Table, ignored: Collection[int]) -> list[int]:
-    """As few columns as tell the rows apart, words before numbers. Empty if none does."""
-    cells = {index: table.texts(index) for index in range(len(table.header)) if index not in ignored}
-    words = [index for index, texts in cells.items() if not any(map(numerals.is_number, set(texts)))]
-    codes = [index for index, texts in cells.items() if all(text.isdigit() for text in texts)]
-    chosen: list[int] = []
-    kinds = 1
-    for index in [*sorted(words, key=lambda index: "" in cells[index]), *codes]:
-        is_needed = index in words or not chosen
-        count = len(set(zip(*(cells[k] for k in (*chosen, index)), strict=True)))
-        if count > kinds and is_needed and table.header[index]:
-            chosen, kinds = [*chosen, index], count
-    return chosen
-
-
-def way_to_choose(table: Table, labels: Sequence[int], pivot: bool = True) -> str:
-    """Advice on rows that differ in these columns."""
-
-    def some(index: int) -> str:
-        values = list(dict.fromkeys(table.texts(index)))
-        return f"{table.title(index)} ({', '.join(values[:_SHOWN_VALUES])}{', ...' * (len(values) > _SHOWN_VALUES)})"
-
-    where = as_override("data.where", {table.header[index]: table.texts(index)[0] for index in labels})
-    spreading = as_override("data.pivot", {"names": table.header[labels[-1]], "values": "COLUMN"})
-    advice = f"The rows differ in {' and '.join(map(some, labels))}. Choose among them, as in {where}"
-    return advice + f", or give each a column of its own with {spreading}" * pivot
 
 
 def note_mixed_series(table: Table, timeline: Timeline, used: Collection[int]) -> None:
