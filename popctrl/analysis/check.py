@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from popctrl.core import tensors
-from popctrl.core.autograd import recording
+from popctrl.core.autograd import recording, value_and_gradient
 from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import PopctrlError, SettingError, note, taking_notes, under
 from popctrl.core.randomness import stream
@@ -110,13 +110,12 @@ class _Checks:
         self._require(kept, self.x, self.u, lambda k: "the call changes its arguments in place")
 
     def _slopes(self, x: State, u: Control, weights: State) -> Tensor:
-        slopes = []
-        for xi, ui, weight in zip(x, u, weights, strict=True):
-            joint = torch.cat([xi, ui]).requires_grad_()
-            value = self.f(joint[: len(xi)], joint[len(xi) :]) @ weight
-            found = torch.autograd.grad(value, joint, allow_unused=True)[0] if value.requires_grad else None
-            slopes.append(torch.zeros_like(joint) if found is None else found)
-        return torch.stack(slopes)
+        size = x.shape[-1]
+
+        def slope(joint: Tensor, weight: State) -> Tensor:
+            return value_and_gradient(lambda z: self.f(z[:size], z[size:]) @ weight, joint)[1]
+
+        return torch.stack([slope(*row) for row in zip(torch.cat([x, u], -1), weights, strict=True)])
 
     def gradients(self) -> None:
         weights = torch.from_numpy(self.rng.normal(size=self.x.shape))

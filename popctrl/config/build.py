@@ -31,7 +31,7 @@ from popctrl.data.drifting import ObservedDrift
 from popctrl.data.observed import ObservedDisturbance
 from popctrl.data.records import Records
 from popctrl.disturbances.base import Disturbance
-from popctrl.dynamics.base import Dynamics, idle_control
+from popctrl.dynamics.base import Dynamics, idle_control, require_same_names
 from popctrl.dynamics.inputs import require_parameters_used
 from popctrl.dynamics.linear import LDS
 from popctrl.experiments.experiment import Experiment
@@ -136,8 +136,7 @@ def build_experiment(settings: Settings) -> Experiment:
     records = _records_to_replay(settings, dynamics)
     scenario = _scenario(settings, dynamics, records)
     model = dynamics if settings.model is None else build_model(settings)
-    if (model.state_names, model.control_names) != (dynamics.state_names, dynamics.control_names):
-        raise SettingError("model", "must have the same states and controls as the dynamics.")
+    require_same_names("model", model, dynamics)
     require_parameters_used("model", model, parameters_read_by(scenario.cost))
     with under("dynamics"):
         baselines = _usual_baselines(dynamics) if settings.baselines is None else settings.baselines

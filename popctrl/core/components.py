@@ -119,10 +119,14 @@ def _call(target: Callable[..., Kind], spec: Mapping[str, Any], context: Mapping
     except (TypeError, ValueError) as error:
         raise PopctrlError(f"{target.__name__} refuses its settings: {error}") from None
     if isinstance(built, nn.Module):
-        if "_modules" not in vars(built):
-            raise SettingError("_target_", f"{target.__name__}.__init__ must call super().__init__().")
+        require_initialised(built)
         built.double()
     return built
+
+
+def require_initialised(module: nn.Module) -> None:
+    if "_modules" not in vars(module):
+        raise SettingError("_target_", f"{type(module).__name__}.__init__ must call super().__init__().")
 
 
 def _require_trusted(target: Any, name: str, receiver: Callable[..., Any]) -> None:

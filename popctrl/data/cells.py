@@ -9,12 +9,11 @@ from torch import Tensor
 
 from popctrl.data.records import Arrivals, Records
 from popctrl.dynamics.base import Dynamics
-from popctrl.observations.reports import PLAIN, Reports, pooled, reported
+from popctrl.observations.reports import DELAY_ROUNDING, PLAIN, Reports, pooled, reported
 
 # Its columns are the d levels, then everyone who was not counted, then the k counts of arrivals.
 Table = Float[Tensor, "rows d+1+k"]
 Course = Float[Tensor, "rows d+k"]  # the states, then what arrived in the step before
-_ROUNDING = 1e-6  # of a delay that is a whole number
 
 
 class Cells:
@@ -54,7 +53,7 @@ class Cells:
         self.early = torch.cat([early[:, : self.size], torch.zeros_like(has_rest), early[:, self.size :]], 1)
 
     def _after_the_start(self) -> Bool[Tensor, "rows d+k"]:
-        delay = (self.reports.of_each("delay", self.names) - _ROUNDING).ceil()
+        delay = (self.reports.of_each("delay", self.names) - DELAY_ROUNDING).ceil()
         first_step = torch.arange(len(self.spans)).unsqueeze(1) - self.spans + 1 - delay
         return first_step >= (torch.arange(len(self.names)) >= self.size).double()
 

@@ -15,7 +15,7 @@ from popctrl.core.errors import SettingError
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, Range
 from popctrl.dynamics.inputs import described_inputs, read_by_inputs
-from popctrl.dynamics.parameters import parameters_of
+from popctrl.dynamics.parameters import parameters_of, range_of
 from popctrl.observations.counting import counting
 from popctrl.observations.reports import PLAIN, Reports
 
@@ -161,7 +161,7 @@ def _of_model(dynamics: Dynamics, name: str, bounds: Sequence[float] | None) -> 
             f"inputs.{name} sets {name} at every step, so its own value counts for nothing. "
             f"To fit the course's level, make it a formula such as {name} * (1 + 0.2 * cos(time)).",
         )
-    valid = dynamics.parameter_ranges.get(name, (-torch.inf, torch.inf))
+    valid = range_of(dynamics, name)
     return Unknown.of(known[name].detach(), _within(name, valid, bounds))
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
-from popctrl.core.components import Component
+from popctrl.core.components import Component, require_initialised
 from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Scalar, State, VectorLike
@@ -79,12 +79,17 @@ class Dynamics(Component):
 
 def require_sound(dynamics: Dynamics) -> None:
     """Check what a subclass declares."""
-    if "_modules" not in vars(dynamics):
-        raise SettingError("_target_", f"{type(dynamics).__name__}.__init__ must call super().__init__().")
+    require_initialised(dynamics)
     validate.names("state_names", dynamics.state_names, 2 if dynamics.on_simplex else 1)
     size = len(validate.names("control_names", dynamics.control_names))
     if dynamics.control_set.size != size:
         raise SettingError("control_set", f"has {dynamics.control_set.size} entries for {size} controls.")
+
+
+def require_same_names(key: str, model: Dynamics, dynamics: Dynamics) -> None:
+    """For a model that a policy takes the dynamics to be."""
+    if (model.state_names, model.control_names) != (dynamics.state_names, dynamics.control_names):
+        raise SettingError(key, "must have the same states and controls as the dynamics.")
 
 
 def is_built_in(dynamics: Dynamics) -> bool:

@@ -17,7 +17,7 @@ from popctrl.core.errors import SettingError, note, suggest, under
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import Dynamics, checked_state
-from popctrl.dynamics.parameters import parameters_of, step_length
+from popctrl.dynamics.parameters import parameters_of, range_of, step_length
 from popctrl.formulas.formula import Formula, Names
 from popctrl.native.models import with_parameters
 from popctrl.native.snapshot import Unread
@@ -182,9 +182,10 @@ def predict(dynamics: Dynamics, step: int, x: State, u: Control) -> State:
 def require_courses(dynamics: Dynamics, steps: int) -> None:
     """Refuse a course that ends early, or leaves its parameter's range."""
     for name, course in courses(dynamics, 1, steps).items():
-        valid = dynamics.parameter_ranges.get(name, (-torch.inf, torch.inf))
+        valid = range_of(dynamics, name)
         if valid == "stochastic":
-            fits, wanted = (course >= 0) & ((course.sum(-2, keepdim=True) - 1).abs() <= 1e-9), "columns that sum to 1"
+            fits = (course >= 0) & ((course.sum(-2, keepdim=True) - 1).abs() <= tensors.MASS_TOLERANCE)
+            wanted = "columns that sum to 1"
         else:
             # A range that is one point only tells `fit` to hold that entry.
             low, high = (torch.as_tensor(bound, dtype=course.dtype) for bound in valid)

@@ -5,7 +5,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.base import Dynamics, Range
 
 
 def parameters_of(dynamics: Dynamics) -> dict[str, Tensor]:
@@ -27,6 +27,11 @@ def _is_quantity(value: object, whole_too: bool) -> bool:
     if isinstance(value, Tensor):
         return value.is_floating_point()
     return isinstance(value, Real) and not isinstance(value, bool) and (whole_too or not isinstance(value, int))
+
+
+def range_of(dynamics: Dynamics, name: str) -> Range:
+    """A parameter without a declared range may take any value."""
+    return dynamics.parameter_ranges.get(name, (-torch.inf, torch.inf))
 
 
 def step_length(dynamics: Dynamics) -> float | Tensor:

@@ -11,7 +11,7 @@ from popctrl.core import validate
 from popctrl.core.errors import SettingError
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.inputs import Courses, courses, described_inputs, has_effect
-from popctrl.dynamics.parameters import parameters_of
+from popctrl.dynamics.parameters import parameters_of, range_of
 
 REPORTING = "reporting"  # the observation's setting that may be in doubt too
 _GREATEST_DOUBT = 3.0
@@ -44,7 +44,7 @@ class Doubts:
 
 def _require_scalable(dynamics: Dynamics, key: str, name: str) -> None:
     own = parameters_of(dynamics)[name].detach()
-    if dynamics.parameter_ranges.get(name) == "stochastic":
+    if range_of(dynamics, name) == "stochastic":
         raise SettingError(key, f"the columns of {name} sum to 1, so it cannot be off by a factor. Estimate it by fit.")
     if not own.any() and name not in described_inputs(dynamics):
         raise SettingError(key, f"{name} is 0, which no factor changes. Give the model your best guess of it.")
@@ -60,7 +60,7 @@ def scaled(dynamics: Dynamics, factors: Mapping[str, Float[Tensor, "*batch n"]],
     for name in [name for name in factors if name in own]:
         factor = factors[name][(..., *[None] * own[name].ndim)]
         value = known.get(name, own[name]).detach()
-        valid = dynamics.parameter_ranges.get(name, (-torch.inf, torch.inf))
+        valid = range_of(dynamics, name)
         assert valid != "stochastic"
         low, high = (torch.as_tensor(bound, dtype=value.dtype) for bound in valid)
         # A range that is one point holds that entry.

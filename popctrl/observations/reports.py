@@ -12,6 +12,7 @@ from popctrl.core import validate
 ByState = float | Mapping[str, float]
 Steps = Int[Tensor, " cells"]
 PLAIN = {"reporting": 1.0, "delay": 0.0}  # what a state has that a mapping leaves out
+DELAY_ROUNDING = 1e-6  # a delay that is this near a whole number is that number
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,7 @@ from popctrl.core.errors import under
 from popctrl.core.shapes import State
 from popctrl.dynamics.base import Dynamics, selector
 from popctrl.observations.counting import require_arrivals
-from popctrl.observations.reports import Reports
-
-_ROUNDING = 1e-6  # of a delay that is a whole number
+from popctrl.observations.reports import DELAY_ROUNDING, Reports
 
 
 class Watch:
@@ -37,8 +35,8 @@ class Watch:
             require_arrivals(dynamics, "observation.new", name)
         reports.require_names(self.names)
         self.reporting, late = reports.of_each("reporting", self.names), reports.of_each("delay", self.names)
-        self.delay = (late + _ROUNDING).long()
-        self.fraction = (late - self.delay).where(late - self.delay > _ROUNDING, 0)
+        self.delay = (late + DELAY_ROUNDING).long()
+        self.fraction = (late - self.delay).where(late - self.delay > DELAY_ROUNDING, 0)
 
     @property
     def titles(self) -> list[str]:

@@ -7,7 +7,6 @@ affects another.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import partial
 
 import torch
 from jaxtyping import Bool, Float
@@ -70,10 +69,15 @@ class Prices:
             levels = levels.maximum(outcome.floor / self.scale[..., None])
         return torch.cat([pushed, heights - levels.unsqueeze(-2)], -1).clamp(min=0), levels.sum(-1)
 
-    def merit(self, outcome: Outcome) -> Scalar:
-        """What a round minimises, in the units of the cost."""
-        pushed, levels = self._pushed(outcome)
-        return outcome.total + self.scale * (levels + self.stiffness / 2 * pushed.square().sum((-2, -1)))
+    def merit(self, outcome_of: Callable[[Rows], Outcome]) -> Callable[[Rows], Scalar]:
+        """The function that a round minimises, in the units of the cost."""
+
+        def of_point(z: Rows) -> Scalar:
+            outcome = outcome_of(z)
+            pushed, levels = self._pushed(outcome)
+            return outcome.total + self.scale * (levels + self.stiffness / 2 * pushed.square().sum((-2, -1)))
+
+        return of_point
 
     def after(self, outcome: Outcome) -> "Prices":
         greatest = (_GREATEST_PRICE / self.stiffness)[..., None, None]
@@ -140,16 +144,12 @@ def settle(
 
     `room` gives the excess at which each limit is broken. A `hasty` search ends as soon as none is.
     """
-
-    def merit(prices: Prices, z: Rows) -> Scalar:
-        return prices.merit(outcome_of(z))
-
     batch, point = start.shape[:-2], start
     prices = Prices(prices.pressure.expand(*batch, -1, -1), prices.stiffness.expand(batch), prices.scale.expand(batch))
     done = converged = torch.zeros(batch, dtype=torch.bool, device=start.device)
     residual = torch.full_like(prices.scale, torch.inf)
     for _ in range(rounds):
-        found = minimize(partial(merit, prices), point, region, evaluations, curvature=curvature)
+        found = minimize(prices.merit(outcome_of), point, region, evaluations, curvature=curvature)
         point, curvature = _kept(done, point, found.point), found.curvature
         outcome = outcome_of(point)
         moved = prices.after(outcome)

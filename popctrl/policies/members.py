@@ -9,7 +9,7 @@ from popctrl.core.components import within
 from popctrl.core.errors import SettingError, note
 from popctrl.costs.base import Ending
 from popctrl.costs.closing import described
-from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.base import Dynamics, require_same_names
 from popctrl.dynamics.linear import LDS
 from popctrl.optimizers.limits import ON_STATES, Limits
 from popctrl.policies.base import Policy
@@ -44,16 +44,10 @@ def built_members(given: Sequence[PolicyLike], **context: Any) -> list[Policy]:
         member = as_policy(key := f"policies.{index}", entry, **context)
         if any(member is other for other in members):
             raise SettingError(key, "is in the list twice, and would learn from two worlds at once. Make another.")
-        _require_same_model(key, member, context["dynamics"])
+        if isinstance(model := getattr(member, "dynamics", None), Dynamics):
+            require_same_names(key, model, context["dynamics"])
         members.append(member)
     return members
-
-
-def _require_same_model(key: str, member: Policy, dynamics: Dynamics) -> None:
-    own = getattr(member, "dynamics", None)
-    names = dynamics.state_names, dynamics.control_names
-    if isinstance(own, Dynamics) and (own.state_names, own.control_names) != names:
-        raise SettingError(key, "must have the same states and controls as the guard's dynamics.")
 
 
 def limits_of(members: Sequence[Policy]) -> Limits | None:

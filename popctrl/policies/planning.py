@@ -1,15 +1,13 @@
 """How a planner looks for a better plan, and how hard."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from jaxtyping import Bool
 from torch import Tensor
 
 from popctrl.core.errors import note
-from popctrl.core.shapes import Rows, Scalar
+from popctrl.core.shapes import Rows
 from popctrl.dynamics.base import idle_control
 from popctrl.optimizers.curvature import Curvature
 from popctrl.optimizers.lagrangian import Outcome, Prices, Settled, overshoot, settle
@@ -57,13 +55,8 @@ class Planning:
             best = self._descend(starts, prices, evaluations, _SEARCH_TOLERANCE, None, True)
         else:
             prices = _softened(prices.with_scale(Prices.first(outlook.outcome(starts)).scale))
-            found = minimize(
-                lambda z: prices.merit(outlook.outcome(z)),
-                starts,
-                self.region,
-                evaluations,
-                tolerance=_SEARCH_TOLERANCE,
-            ).best()
+            merit = prices.merit(outlook.outcome)
+            found = minimize(merit, starts, self.region, evaluations, tolerance=_SEARCH_TOLERANCE).best()
             best = self.step(found.point, prices, found.curvature)
         return replace(best, found=replace(best.found, converged=torch.zeros_like(best.found.converged)))
 
@@ -159,7 +152,7 @@ class UnsurePlanning(Planning):
         outcome = self.outlook.outcome
         prices = prices.with_stiffness(torch.full_like(prices.stiffness, _SOFT_STIFFNESS))
         for _ in range(rounds):
-            merit = partial(_merit, prices, outcome)
+            merit = prices.merit(outcome)
             found = minimize(merit, starts, self.region, effort * self.iterations, curvature=curvature).best()
             starts, curvature, reached = found.point[None], found.curvature[None], outcome(found.point)
             prices = prices.after(reached)
@@ -189,7 +182,3 @@ class UnsurePlanning(Planning):
         near = settle(outcome, room, wanted, self.near, prices, _STEP_ROUNDS, self.iterations, hasty=True).found.point
         mended = torch.cat([wanted.where(keeps[..., None, None], near), plan[..., near.shape[-2] :, :]], -2)
         return replace(soft, found=replace(soft.found, point=mended))
-
-
-def _merit(prices: Prices, outcome: Callable[[Rows], Outcome], z: Rows) -> Scalar:
-    return prices.merit(outcome(z))
