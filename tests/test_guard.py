@@ -281,6 +281,16 @@ def test_members_that_cannot_be_are_refused():
             Guarded(SIR, 5, members)
 
 
+@pytest.mark.parametrize(
+    ("size", "problem"), [("horizon=60000", "exact replay"), ("horizon=20000 replicates=100", "GiB")]
+)
+def test_a_run_that_is_too_large_names_the_members_keys(cli, size, problem):
+    message = cli(f"policy=guarded baselines=[] comparators=[] {size}", fails=True).err
+    assert problem in message and "policy.window" not in message
+    planner, gpc = popctrl.compose(["policy=guarded", message.split('"')[1]]).policies["guarded"].policies
+    assert (planner.lookahead, gpc.window) == (30, 200)
+
+
 def test_the_usual_members_suit_the_model():
     def kinds(model):
         return [type(member) for member in Guarded(model, 5).policies]

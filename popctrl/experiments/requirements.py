@@ -4,15 +4,18 @@ from collections.abc import Sequence
 
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, note
+from popctrl.core.shell import pasteable
 from popctrl.optimizers.limits import ON_STATES, Limits
 from popctrl.policies.base import Policy
 from popctrl.policies.disturbance_action import DisturbanceAction
-from popctrl.policies.estimated import deciding
+from popctrl.policies.estimated import Estimated, deciding
+from popctrl.policies.guarded import Guarded
 from popctrl.policies.planner import Planner
 from popctrl.simulation.scenario import Scenario
 from popctrl.storage.files import slug
 
 _LONGEST_EXACT_REPLAY = 50_000
+_SHORT_MEMBERS = "policy.policies=[{planner:{lookahead:30}},{gpc_simplex:{window:200}}]"
 
 
 def _keys(limits: Sequence[str]) -> str:
@@ -42,18 +45,23 @@ def note_unset_risk(main: Policy, scenario: Scenario) -> None:
 
 def require_room(scenario: Scenario, policies: Sequence[Policy]) -> None:
     """Refuse a run that would not fit into memory, or whose main policy, the first, would take days."""
-    horizon, main = scenario.horizon, deciding(policies[0])
+    horizon, main = scenario.horizon, policies[0].policy if isinstance(policies[0], Estimated) else policies[0]
+    if isinstance(main, Guarded):
+        playing = [deciding(member) for member in main.policies if isinstance(member, Policy)]
+        shorten = f"Shorten the members' plans and replays, as in {pasteable([_SHORT_MEMBERS])}"
+    else:
+        playing, shorten = [main], "Set policy.window=200 (or the planner's policy.lookahead)"
     working = max(policy.floats_needed(horizon) for policy in policies)
     validate.memory(
         "horizon",
         scenario.replicates * working + (1 + len(policies)) / 2 * scenario.floats_needed(),
-        "Set policy.window (or the planner's policy.lookahead), or use fewer replicates or a shorter horizon.",
+        f"{shorten}, or use fewer replicates or a shorter horizon.",
     )
-    if isinstance(main, DisturbanceAction) and main.window is None and horizon > _LONGEST_EXACT_REPLAY:
+    replays_all = any(isinstance(policy, DisturbanceAction) and policy.window is None for policy in playing)
+    if replays_all and horizon > _LONGEST_EXACT_REPLAY:
         raise SettingError(
             "horizon",
-            f"got {horizon:,}; exact replay takes time T^2, so its limit is {_LONGEST_EXACT_REPLAY:,}. "
-            "Set policy.window=200.",
+            f"got {horizon:,}; exact replay takes time T^2, so its limit is {_LONGEST_EXACT_REPLAY:,}. {shorten}.",
         )
 
 
