@@ -215,6 +215,8 @@ def run_checks(dynamics: Dynamics, seed: int = 0, rebuild: Rebuild | None = None
 def check_dynamics(dynamics: Dynamics, seed: int = 0) -> None:
     """Check a model in float64: mass, positivity, batching, determinism, gradients, arrivals, flows, and the rollout.
 
+    `seed` draws the states and controls that are tried.
+
     Raises:
         PopctrlError: naming each check that fails, with an input on which it does.
     """

@@ -29,8 +29,12 @@ _ROUNDS, _ROUND_EVALUATIONS = 30, 100
 class Comparator:
     """The best policy found in a class. The search is local, so regret against it is a lower bound.
 
-    `parameters` is the control, K, the rows z, or the control sequence, for each replicate. `feasible` says in
-    which replicates it keeps all the limits. Where it does not, none was found that does, and regret means nothing.
+    Attributes:
+        trajectory: that policy's run on the scenario.
+        parameters: the control, K, the rows z, or the control sequence, for each replicate.
+        start_totals: the total cost at which the search ended, from each of its starts.
+        feasible: in which replicates it keeps all the limits. Where it does not, none was found that does, and
+            regret means nothing.
     """
 
     trajectory: Trajectory
@@ -76,7 +80,7 @@ class PolicyClass(Component):
         raise NotImplementedError(f"{type(self).__name__} must define forward(z).")
 
     def gain(self, z: Rows) -> Gain | None:
-        """K, if the policy adds the feedback K x_t to the controls of `forward`."""
+        """K, if the policy adds the feedback `K x_t` to the controls of `forward`."""
         return None
 
     def starts(self, best: Mapping[str, Comparator]) -> list[Rows]:
@@ -88,10 +92,12 @@ class PolicyClass(Component):
         return self.encode(u.unsqueeze(-2).expand(-1, -1, self.rows, -1))
 
     def landmarks(self) -> Rows:
+        """The constant members at the centre and the corners of the allowed controls."""
         points = self.scenario.limits.control_set.landmarks().to(self.like)
         return self.constant(points.unsqueeze(1).expand(-1, self.scenario.replicates, -1))
 
     def sample(self, rng: np.random.Generator) -> Rows:
+        """One random member, the same for all replicates."""
         rows = self.scenario.limits.control_set.sample([self.rows], rng).to(self.like)
         return self.encode(rows.expand(1, len(self.like), -1, -1))
 
@@ -122,6 +128,7 @@ class PolicyClass(Component):
         return Constraints(self.scenario.limits, with_budget=self.region.budget is None)
 
     def outcome(self, z: Rows) -> Outcome:
+        """Each member's cost, and how far it lies beyond the limits."""
         scenario, (states, controls, final) = self.scenario, self.play(z)
         total = scenario.costs(states, controls).sum(-1) + scenario.closing.terminal(final, controls)
         return Outcome(total, self._constraints()(states, controls, final), scenario.closing.peaks(states, controls))

@@ -66,7 +66,10 @@ class _Feedback(PolicyClass):
 
 
 class BestLinear(_Feedback):
-    """u = K x. The rows are the columns of K. `tau` keeps to the K under which a simplex LDS mixes in so many steps."""
+    """The best `u = K x`. The rows are the columns of K.
+
+    `tau` keeps to the K under which a simplex LDS mixes in so many steps.
+    """
 
     evaluations = 60
 
@@ -98,7 +101,7 @@ class BestLinear(_Feedback):
         return [gain / self.scaled(torch.ones_like(gain)) for gain in gains] + super().starts(best)
 
     def search(self, starts: Rows) -> Solution:
-        """With `tau`: reach the K with D(tau) <= 1/4, then stay among them behind a fading barrier."""
+        """With `tau`: reach the K with `D(tau) <= 1/4`, then stay among them behind a fading barrier."""
         if self.tau is None:
             return super().search(starts)
         starts = torch.cat([starts, self.landmarks()[:1]])
@@ -128,7 +131,10 @@ class BestLinear(_Feedback):
 
 
 class BestDisturbanceAction(_Feedback):
-    """u_t = phi_t z with one z for the whole run: the class that GPC searches. On R^n it adds to the best gain."""
+    """`u_t = phi_t z` with one z for the whole run: the class that GPC searches. On R^n it adds to the best gain.
+
+    `memory` is the number of past shocks that the control answers to.
+    """
 
     def __init__(self, scenario: Scenario, memory: int = 5) -> None:
         validate.integer("memory", memory, 1, 100_000)

@@ -101,10 +101,12 @@ def best_in_hindsight(
 ) -> dict[str, Comparator]:
     """The best policy found in each class, for each replicate.
 
-    A class is a `PolicyClass`, or one of "constant", "linear", "disturbance_action" (with this
-    `memory`) and "open_loop". Each search begins at the optimum of the classes that it contains and
-    at `starts` random points, drawn from the scenario's seed. `tau` keeps to the linear policies that
-    mix within so many steps.
+    Args:
+        classes: each is a `PolicyClass`, or one of "constant", "linear", "disturbance_action" and "open_loop".
+        starts: the random points at which each search begins, drawn from the scenario's seed. It also begins at
+            the optimum of the classes that it contains.
+        memory: the past shocks that "disturbance_action" answers to.
+        tau: keeps to the linear policies that mix within so many steps.
     """
     best = Hindsight(scenario, classes, starts, memory, tau)
     return {name: best[name] for name in best.names}

@@ -16,12 +16,13 @@ from popctrl.core.shapes import Control
 
 
 class ControlSet:
-    """Controls u with `lower <= u <= upper` and a strength, sum(u), in `[min_strength, max_strength]`.
+    """Vectors u of `size` controls, with `lower <= u <= upper` and `sum(u)` in `[min_strength, max_strength]`.
 
-    The default is the simplex. `popctrl.Dials` is a box.
+    That sum is the strength. The default is the simplex. `popctrl.Dials` is a box.
 
-    >>> ControlSet(2).project(torch.tensor([1.0, 0.5])).tolist()
-    [0.75, 0.25]
+    Examples:
+        >>> ControlSet(2).project(torch.tensor([1.0, 0.5])).tolist()
+        [0.75, 0.25]
     """
 
     def __init__(
@@ -71,6 +72,7 @@ class ControlSet:
 
     @property
     def is_bounded(self) -> bool:
+        """Whether the strength has an upper limit. It has none for dials, and on R^m."""
         return self.max_strength < math.inf
 
     @property
@@ -133,8 +135,9 @@ class ControlSet:
 class Dials(ControlSet):
     """Independent controls, each from its `lower` to its `upper`. They idle at the low end.
 
-    >>> Dials([0, -1], [0.7, 1]).project(torch.tensor([1.0, -0.5], dtype=torch.float64)).tolist()
-    [0.7, -0.5]
+    Examples:
+        >>> Dials([0, -1], [0.7, 1]).project(torch.tensor([1.0, -0.5], dtype=torch.float64)).tolist()
+        [0.7, -0.5]
     """
 
     def __init__(self, lower: Sequence[float], upper: Sequence[float]) -> None:

@@ -45,7 +45,7 @@ def worst_distance(power: Square, stationary: Float[Tensor, "*batch d"]) -> Scal
 
 
 def stationary_distribution(matrix: MatrixLike) -> Float[Tensor, " d"]:
-    """The one distribution that the matrix leaves unchanged. An error if there are several."""
+    """The one distribution that the column-stochastic matrix leaves unchanged. An error if there are several."""
     stationary = _stationary(_chain(matrix))
     if stationary is None:
         raise PopctrlError("The chain has several closed classes, so no unique stationary distribution.")
@@ -53,7 +53,10 @@ def stationary_distribution(matrix: MatrixLike) -> Float[Tensor, " d"]:
 
 
 def distance_to_stationarity(matrix: MatrixLike, steps: int) -> float:
-    """D(t) = max over p of |X^t p - pi|_1. Infinite without a unique stationary distribution."""
+    """`D(t) = max_p |X^t p - pi|_1`, for the column-stochastic `matrix` X after t `steps`.
+
+    It is infinite without a unique stationary distribution pi.
+    """
     chain = _chain(matrix)
     power = torch.linalg.matrix_power(chain, validate.integer("steps", steps, 0))
     stationary = _stationary(chain)
@@ -61,10 +64,13 @@ def distance_to_stationarity(matrix: MatrixLike, steps: int) -> float:
 
 
 def mixing_time(matrix: MatrixLike, epsilon: float = 0.25) -> float:
-    """The first t with D(t) <= epsilon. Infinite for a periodic chain, or one with several closed classes.
+    """The first t at which `distance_to_stationarity(matrix, t) <= epsilon`.
 
-    >>> mixing_time([[0.9, 0.1], [0.1, 0.9]]), mixing_time([[0, 1], [1, 0]])
-    (7, inf)
+    It is infinite for a periodic chain, or one with several closed classes.
+
+    Examples:
+        >>> mixing_time([[0.9, 0.1], [0.1, 0.9]]), mixing_time([[0, 1], [1, 0]])
+        (7, inf)
     """
     chain = _chain(matrix)
     validate.number("epsilon", epsilon, 1e-12, 0.999)

@@ -15,9 +15,10 @@ from popctrl.core.shapes import Control, CostFunction, Scalar, State
 
 @dataclass(frozen=True)
 class Report:
-    """What comes in after a step: the levels, then the counts of arrivals, as shares. NaN is missing.
+    """What comes in after a step.
 
     Attributes:
+        values: the levels, then the counts of arrivals, as shares. NaN is missing.
         goes_on: the series whose part of this step is added to a later report, as a day's is to a week's.
         sample: the size of the random sample from which the levels come, if they come from one.
     """
@@ -31,10 +32,16 @@ class Report:
 class Step:
     """All that a policy learns from one step.
 
-    `control` is what was applied, which need not be what the policy chose. Leave `gamma` out
-    where it was not observed: the smallest one that explains the step is then used. `holds` says that
-    the control will stand for the next step too. `inferred` says that `gamma` was worked out from a table, and so
-    may be mere noise. With a `report`, the two states tell nothing, and an estimator reads that instead.
+    Attributes:
+        state: where the step began.
+        control: what was applied, which need not be what the policy chose.
+        cost: the step's cost, as a function of any state and control.
+        next_state: where the step ended.
+        gamma: the shock's strength. Leave it out where it was not observed: GPC then takes the smallest one that
+            explains the step, and the planner counts what it missed as an error of its model.
+        holds: whether the control will stand for the next step too.
+        inferred: whether the shock was worked out from a table or from estimates, and so may be mere noise.
+        report: what came in. With one, the two states tell nothing, and an estimator reads that instead.
     """
 
     state: State

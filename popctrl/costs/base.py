@@ -36,6 +36,7 @@ class Cost(Component):
     """
 
     def forward(self, x: State, u: Control) -> Scalar:
+        """The cost of a step: one number for each state and control of the batch."""
         raise NotImplementedError(f"{type(self).__name__} has no forward(x, u): use Scenario.cost_at(t).")
 
     def terms(self) -> Sequence[CostFunction]:

@@ -48,7 +48,10 @@ class Composite(Cost):
 
 
 class CostSum(Composite):
-    """The sum of `costs`, each times its factor."""
+    """The sum of `costs`, each times its entry of `factors`, which is 1 by default.
+
+    A part is a cost, or its config, which is built with `dynamics` and `horizon`.
+    """
 
     def __init__(
         self,
@@ -75,7 +78,7 @@ class CostSum(Composite):
 
 
 class RandomCost(Composite):
-    """One of `costs`, drawn afresh at each step; with equal probabilities by default."""
+    """One of `costs`, drawn afresh at each step with these `probabilities`; equal ones by default."""
 
     def __init__(
         self,

@@ -32,7 +32,10 @@ class _EpidemicCost(Cost):
 
 
 class InfectionCost(_EpidemicCost):
-    """c3 I^2 + c2 S prevention."""
+    """`c3 I^2 + c2 S prevention`.
+
+    `susceptible`, `infected` and `control` give the model's names for S, I and the prevention.
+    """
 
     def __init__(
         self,
@@ -53,10 +56,12 @@ class InfectionCost(_EpidemicCost):
 
 
 class HospitalCost(_EpidemicCost):
-    """-S_inf + c2 prevention^2 + c3 (I - y_max) sigmoid(100 (I - y_max)).
+    """`-S_inf + c2 prevention^2 + c3 (I - y_max) sigmoid(100 (I - y_max))`.
 
-    S_inf = -W_0(-sigma_0 S exp(-sigma_0 (S + I))) / sigma_0 is the share that would never be
-    infected if control ended now. `final_size` counts it at `every_step` or at the `last_step` only.
+    `S_inf = -W_0(-sigma_0 S exp(-sigma_0 (S + I))) / sigma_0` is the share that would never be
+    infected if control ended now. `final_size` counts it at "every_step" or at the "last_step" only.
+    `y_max` is the hospitals' capacity, and `sigma_0` the basic reproduction number.
+    `susceptible`, `infected` and `control` give the model's names for S, I and the prevention.
     """
 
     def __init__(

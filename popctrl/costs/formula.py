@@ -71,16 +71,17 @@ class _Term(Timed):
 
 
 class FormulaCost(_Term):
-    """sum_t discount^(t-1) running(x_t, u_t) + discount^T terminal(x_{T+1}) + max_t peak(x_t, u_t).
+    """`sum_t discount^(t-1) running(x_t, u_t) + discount^T terminal(x_{T+1}) + max_t peak(x_t, u_t)`.
 
     Each formula may use the model's states, controls, parameters and definitions, `dt`, `time`, and
     these `parameters`. `running` is not multiplied by dt. A name for several states or controls is
     their sum, but each group's own within `sum(...)`.
 
-    >>> from popctrl import SIR
-    >>> cost = FormulaCost(SIR(), "c * I^2 + prevention", parameters={"c": 100})
-    >>> cost(torch.tensor([0.5, 0.5, 0]), torch.tensor([1.0, 0])).item()
-    26.0
+    Examples:
+        >>> from popctrl import SIR
+        >>> cost = FormulaCost(SIR(), "c * I^2 + prevention", parameters={"c": 100})
+        >>> cost(torch.tensor([0.5, 0.5, 0]), torch.tensor([1.0, 0])).item()
+        26.0
     """
 
     def __init__(

@@ -14,7 +14,7 @@ from popctrl.dynamics.base import Dynamics, selector
 
 
 class TrackingCost(Cost):
-    """|x - target|^2 + control_weight |u|^2. The default target is equal shares, or the origin of R^n."""
+    """`|x - target|^2 + control_weight |u|^2`. The default target is equal shares, or the origin of R^n."""
 
     target: Float[Tensor, " d"]
 
@@ -30,7 +30,7 @@ class TrackingCost(Cost):
 
 
 class WeightedCost(Cost):
-    """The sum of linear[v] e + quadratic[v] e^2 + absolute[v] |e| over named v, with e = v - target[v].
+    """The sum of `linear[v] e + quadratic[v] e^2 + absolute[v] |e|` over named v, with `e = v - target[v]`.
 
     Each mapping goes from the name of a state or control to a number. Where a state and a
     control share a name, write `x_name` or `u_name`. With no weights at all the cost is zero.

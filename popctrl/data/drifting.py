@@ -33,9 +33,10 @@ _POOR = 0.3  # a typical miss of a count, relative, that is warned of
 
 
 class ObservedDrift(NoDisturbance):
-    """No shocks at all. Instead the `drift` parameters of `dynamics` follow courses that explain the record.
+    """No shocks at all. Instead the `drift` parameters of `dynamics` follow courses that explain the `records`.
 
     A counterfactual then obeys the model's flows. The courses are straight between knots, in the logarithm.
+    `observation` says how the counts were reported.
 
     Attributes:
         dynamics: the model with those courses as its inputs.

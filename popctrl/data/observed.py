@@ -24,10 +24,10 @@ _FEWEST_ROWS = 3  # from which no start is estimated
 
 
 class ObservedDisturbance(Disturbance):
-    """The gamma and w under which the recorded controls give the recorded shares. After the record it is calm.
+    """The gamma and w under which the controls of the `records` give their shares. After them it is calm.
 
     gamma is the smallest that keeps w in the simplex. With `growing`, the totals are a population
-    that only gains members, and gamma = (N' - N) / N' wherever that can explain the step. Off the
+    that only gains members, and `gamma = (N' - N) / N'` wherever that can explain the step. Off the
     simplex, gamma is 1 and w is what the model missed.
 
     The shocks follow the levels, scaled up and moved back as the `observation` says. Counts of new cases serve

@@ -72,13 +72,19 @@ def read_records(
     state or control is given a column, a formula of columns or a list to add up will do too.
 
     Args:
+        path: the file, or the DataFrame itself.
         columns: for each state whose level is observed, its column. With no counts of any kind, every
             state has a column of its own name.
-        new, cumulative: for each state whose arrivals are counted, the column of those in the row's period, or so far.
         population: the whole, as a number or a column. States without a column hold the remainder.
         controls: the column of each control. Where the strength is fixed, the last control left out takes the rest.
         time: the column of times, or those of the year and the week; by default the first that looks like one.
-        start, end: the first and last time to keep.
+        start: the first time to keep.
+        end: the last time to keep.
+        day_first: whether 01/02/2024 is in February, where the dates leave that open.
+        decimal: "." or ",", where the numbers leave that open.
+        sheet: of a workbook, where several have the columns.
+        new: for each state whose arrivals are counted, the column of those in the row's period.
+        cumulative: likewise, the column of all arrivals so far.
         where: the value, or the values, that a column must have for its row to be kept.
         pivot: `names` and `values`, the columns of a long table's labels and numbers.
         weeks: "iso" or "mmwr".
@@ -86,8 +92,8 @@ def read_records(
         period: whether a row's new cases are those "ending" or "starting" at its time, or all "since_last" row.
         step: the model's, such as "1d" or "1w". By default it is a fitted model's own, or else the rows' spacing.
         unit: "counts", "shares", "percent" or "per_100k".
+        missing: further words that stand for no value in a cell.
         join: further tables, each a mapping with a `path` and its own settings. They are merged by time.
-        day_first, decimal, sheet, missing: settle what the file leaves open.
         pool_corrections: False leaves each negative count out, so that no row depends on a later one.
     """
     requests = requests_of(dynamics, {LEVEL: columns, NEW: new, CUMULATIVE: cumulative, CONTROL: controls})

@@ -12,7 +12,7 @@ Shocks = tuple[Float[Tensor, " horizon"], Float[Tensor, "horizon d"]]
 
 
 class Disturbance(Component):
-    """The strengths gamma_t and values w_t of one replicate. A subclass writes `forward`.
+    """The strengths `gamma_t` and values `w_t` of one replicate. A subclass writes `forward`.
 
     If the constructor has an argument named `dynamics` or `horizon`, the command line fills it in.
     """

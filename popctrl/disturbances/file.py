@@ -13,7 +13,7 @@ from popctrl.tables.reader import Layout, read_steps
 
 
 class FileDisturbance(Disturbance):
-    """Row t of the table holds gamma_t, in a column `gamma`, and w_t, in a column for each state."""
+    """Row t of the table at `path` holds `gamma_t`, in a column `gamma`, and `w_t`, in a column for each state."""
 
     def __init__(self, dynamics: Dynamics, path: str | Path) -> None:
         super().__init__()

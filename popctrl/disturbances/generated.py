@@ -24,7 +24,7 @@ class _Generated(Disturbance):
 
 
 class BernoulliDisturbance(_Generated):
-    """With some probability at each step, a share `gamma` is replaced by `w`: by default, the second state."""
+    """With this `probability` at each step, a share `gamma` is replaced by `w`: by default, the second state."""
 
     def __init__(
         self, dynamics: Dynamics, gamma: float = 0.01, probability: float = 0.2, w: VectorLike | None = None
@@ -38,7 +38,7 @@ class BernoulliDisturbance(_Generated):
 
 
 class UniformDisturbance(_Generated):
-    """w has uniform random entries, divided by their sum."""
+    """At each step a share `gamma` is replaced by w, which has uniform random entries, divided by their sum."""
 
     def __init__(self, dynamics: Dynamics, gamma: float = 0.01) -> None:
         super().__init__(dynamics, gamma)
@@ -49,7 +49,7 @@ class UniformDisturbance(_Generated):
 
 
 class DirichletDisturbance(_Generated):
-    """w is Dirichlet. A small concentration puts it near the corners."""
+    """At each step a share `gamma` is replaced by a Dirichlet w. A small `concentration` puts it near a corner."""
 
     def __init__(self, dynamics: Dynamics, gamma: float = 0.2, concentration: float = 0.3) -> None:
         super().__init__(dynamics, gamma)
@@ -60,7 +60,10 @@ class DirichletDisturbance(_Generated):
 
 
 class SinusoidDisturbance(_Generated):
-    """w_t = amplitude sin(2 pi t / period) in every coordinate of a system on R^n, plus Gaussian noise."""
+    """`w_t = amplitude sin(2 pi t / period)` in every coordinate of a system on R^n, plus Gaussian noise.
+
+    `noise` is its standard deviation.
+    """
 
     def __init__(self, dynamics: Dynamics, amplitude: float = 1.0, period: float = 50.0, noise: float = 0.0) -> None:
         super().__init__(dynamics, 1.0)
@@ -76,7 +79,7 @@ class SinusoidDisturbance(_Generated):
 
 
 class ImpulseDisturbance(_Generated):
-    """One shock, drawn from `choices` (by default the corners), at `step` (by default half-way)."""
+    """One shock of the strength `gamma`, drawn from `choices` (by default the corners), at `step` (or half-way)."""
 
     def __init__(
         self,

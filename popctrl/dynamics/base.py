@@ -25,7 +25,7 @@ ARRIVALS, FLOWS = "arrivals", "flows"
 
 
 class Dynamics(Component):
-    """The map f in x' = (1 - gamma) f(x, u) + gamma w.
+    """The map f in `x' = (1 - gamma) f(x, u) + gamma w`.
 
     A subclass names its states and controls and writes `forward`. The rest is optional. For counts of new
     cases, it adds a method `arrivals(x, u)`: how much enters each state during the step, whatever leaves it.
@@ -33,13 +33,15 @@ class Dynamics(Component):
     population that moves, in one of the step's `substeps` if the model has that attribute.
 
     Attributes:
-        control_set: the allowed controls; the simplex by default.
-        initial_state: where a run starts unless told otherwise; equal shares by default.
+        state_names: in the order of the last axis of x.
+        control_names: in the order of the last axis of u.
+        control_set: the allowed controls; by default the simplex, and off it any vector.
+        initial_state: where a run starts unless told otherwise; by default equal shares, or the origin of R^n.
         idle_control: the control that means no intervention. By default it is the weakest
             control if the strength is free, and else all of the last control.
         parameter_ranges: for `fit`, each parameter's (low, high), or "stochastic" for a matrix
             whose columns sum to 1.
-        on_simplex: False for a system on R^n, whose disturbances are added: x' = f(x, u) + gamma w.
+        on_simplex: False for a system on R^n, whose disturbances are added: `x' = f(x, u) + gamma w`.
         zeros_stay: True if a share that is zero can never grow. A run that starts with one then gets a note.
     """
 

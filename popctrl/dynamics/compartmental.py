@@ -30,7 +30,8 @@ class Compartmental(Described):
     A flow is a mapping. `from` and `to` name compartments; `rate` is a number, a formula, or a
     list with a number for each group. With `contact` (a compartment, a list, or a mapping to
     weights) the rate is multiplied by the share of those met. `scaled_by` multiplies it by one or
-    more controls, and `reduced_by` by one minus each. `controls` and `definitions` are as for `Equations`.
+    more controls, and `reduced_by` by one minus each. `controls`, `parameters`, `substeps` and
+    `definitions` are as for `Equations`. `initial` gives each compartment's share at the start.
 
     With `contacts`, each compartment is split into groups: entry (i, j) counts the members of
     group j whom one member of group i meets in a step. `group_sizes` is a list or a table;
@@ -155,9 +156,11 @@ class Compartmental(Described):
         return self._with_flows(x, u)[0]
 
     def arrivals(self, x: State, u: Control) -> State:
+        """How much enters each state during the step, whatever leaves it."""
         return (torch.stack(self._with_flows(x, u)[1]).sum(0) @ self._change.clamp(min=0)).mT.flatten(-2)
 
     def flows(self, x: State, u: Control) -> Flows:
+        """The share of the population that moves from each source to each target, in the first substep."""
         moved, found = self._with_flows(x, u, 1)[1][0] / self.substeps, Flows()
         members = list(self.state_groups().values())
         for k, flow in enumerate(self._flows):

@@ -44,7 +44,7 @@ class Equations(Described):
 
     Args:
         states: each state's name and start.
-        controls: a mapping from names to [low, high] for independent dials, which idle at the low end.
+        controls: a mapping from names to `[low, high]` for independent dials, which idle at the low end.
             A list of names shares one unit of effort, and the last means no intervention.
         derivatives: a formula for each state.
         parameters: named numbers, which `fit` can estimate and `inputs` can vary.
@@ -56,9 +56,10 @@ class Equations(Described):
         inflows: for counts of new cases, the rate at which a state is entered. By default it is the sum of
             the positive terms of the state's derivative.
 
-    >>> decay = Equations({"x": 8}, {"u": [0, 1]}, {"x": "-u * x"}, dt=0.5, on_simplex=False)
-    >>> decay(torch.tensor([8.0]), torch.tensor([1.0])).tolist()
-    [4.0]
+    Examples:
+        >>> decay = Equations({"x": 8}, {"u": [0, 1]}, {"x": "-u * x"}, dt=0.5, on_simplex=False)
+        >>> decay(torch.tensor([8.0]), torch.tensor([1.0])).tolist()
+        [4.0]
     """
 
     def __init__(
@@ -165,11 +166,12 @@ class Equations(Described):
         return x / mass.where((mass - 1).abs() < _ROUNDING, 1)
 
     def arrivals(self, x: State, u: Control) -> State:
+        """How much enters each state during the step, whatever leaves it."""
         parts = [self._terms(name) for name in self.state_names]
         return self._integrated(parts, lambda rate: rate.clamp(min=0), x, u, self.substeps)
 
     def flows(self, x: State, u: Control) -> Flows:
-        """None at all unless each term of a derivative is lost by one state and gained by another."""
+        """What moves between states in the first substep. Empty unless each term that one loses, another gains."""
         parts: dict[tuple[str, str], list[Formula]] = {}
         for source, target, term in self._pairs:
             parts.setdefault((source, target), []).append(term)

@@ -51,16 +51,15 @@ def keep_time(dynamics: Dynamics) -> None:
 
 
 def with_inputs(dynamics: Model, inputs: Mapping[str, Any] | None) -> Model:
-    """A copy of the model, in which each named parameter follows a course that is known in advance.
+    """A copy of the model, in which each parameter named in `inputs` follows a course that is known in advance.
 
     A course is a formula of `time` and of the parameters' own values, a list with a value for each step, or
     `{"path": ..., "column": ...}` for a table's column. Hand the copy to the scenario and to the policies.
     `roll_out` follows the courses. A plain call of the model knows no time, and uses the parameters' own values.
 
-    >>> from popctrl import SIR
-    >>> seasonal = with_inputs(SIR(beta=0.5), {"beta": "beta * (1 + 0.2 * cos(pi * time))"})
-    >>> courses(seasonal, 1, 3)["beta"].tolist()
-    [0.6, 0.4, 0.6]
+    Examples:
+        >>> from popctrl import SIR
+        >>> seasonal = with_inputs(SIR(beta=0.5), {"beta": "beta * (1 + 0.2 * cos(pi * time))"})
     """
     model = copy.deepcopy(dynamics)
     known = {name: value for name, value in parameters_of(model).items() if name != "dt"}
@@ -142,7 +141,13 @@ def times(dynamics: Dynamics, first: int, count: int) -> Float[Tensor, " n"]:
 
 
 def courses(dynamics: Dynamics, first: int, count: int) -> Courses:
-    """The value of each parameter that has a course, at so many steps. It is differentiable in what a formula reads."""
+    """The value of each parameter that has a course, at so many steps. It is differentiable in what a formula reads.
+
+    >>> from popctrl import SIR
+    >>> seasonal = with_inputs(SIR(beta=0.5), {"beta": "beta * (1 + 0.2 * cos(pi * time))"})
+    >>> courses(seasonal, 1, 3)["beta"].tolist()
+    [0.6, 0.4, 0.6]
+    """
     if not has_inputs(dynamics):
         return {}
     found, time = {}, times(dynamics, first, count)

@@ -45,10 +45,10 @@ class LinearDynamics(Dynamics):
 
 
 class SimplexLDS(LinearDynamics):
-    """f(x, u) = (1 - |u|) A x + B u, with column-stochastic A and B and |u| in [min_strength, max_strength].
+    """`f(x, u) = (1 - |u|) A x + B u`, with column-stochastic A and B and `|u|` in `[min_strength, max_strength]`.
 
     Each matrix is a list of rows, the path of a table, or "random": then it has `size` states,
-    and its columns are uniform on the simplex, drawn from `seed`.
+    and its columns are uniform on the simplex, drawn from `seed`. `names` are those of the states.
     """
 
     def __init__(
@@ -81,7 +81,7 @@ class SimplexLDS(LinearDynamics):
         return self.forward(x, u) - self.retained(u).unsqueeze(-1) * x * self.A.diagonal()
 
     def closed_loop(self, K: Gain | MatrixLike) -> Square:
-        """(1 - |K|) A + B K: the chain that the state follows under u = K x."""
+        """`(1 - |K|) A + B K`: the chain that the state follows under `u = K x`."""
         gain = K if isinstance(K, Tensor) else tensors.array("K", K, self.B.T.shape).to(self.A)
         strength = gain.sum(-2, keepdim=True)
         if (strength - strength[..., :1]).abs().max() > tensors.tolerance(gain):
@@ -94,7 +94,10 @@ class SimplexLDS(LinearDynamics):
 
 
 class LDS(LinearDynamics):
-    """f(x, u) = A x + B u on R^n, with any control. Each matrix is a list of rows or the path of a table."""
+    """`f(x, u) = A x + B u` on R^n, with any control.
+
+    Each matrix is a list of rows or the path of a table. `names` are those of the states.
+    """
 
     on_simplex = False
 

@@ -5,7 +5,7 @@ from popctrl.dynamics.linear import LDS, SimplexLDS
 
 
 class LowerBoundLDS(LDS):
-    """x' = x - (beta / T) u on the real line, from x = 1: only marginally stable."""
+    """`x' = x - (beta / horizon) u` on the real line, from x = 1: only marginally stable."""
 
     initial_state = (1.0,)
 
@@ -14,7 +14,7 @@ class LowerBoundLDS(LDS):
 
 
 class LowerBoundSimplex(SimplexLDS):
-    """A = B = I on two states, from (0, 1), with a strength of at most beta / T: it does not mix.
+    """A = B = I on two states, from (0, 1), with a strength of at most `beta / horizon`: it does not mix.
 
     The proof gives a positive bound for beta above 2 ln 512, about 12.5.
     """

@@ -15,8 +15,9 @@ from popctrl.tables.matrices import load_matrix
 
 
 class Replicator(Dynamics):
-    """x_i' = x_i (1 + rate (e_i - x) . M(u) x), where M(u) = payoff + sum_k u_k control_payoffs[k].
+    """`x_i' = x_i (1 + rate (e_i - x) . M(u) x)`, where `M(u) = payoff + sum_k u_k control_payoffs[k]`.
 
+    Each matrix is a list of rows or the path of a table. `names` and `controls` name the strategies and the controls.
     A strategy that nobody plays stays unplayed: only a disturbance can bring a zero share back.
     No intervention is the control whose matrix is zero, or the uniform control if there is none.
     Adding a number to a column of payoffs changes nothing, so `fit` holds each diagonal, and an idle control's zeros.
@@ -79,7 +80,7 @@ def _range(payoffs: Float[Tensor, "... d d"], free: Bool[Tensor, "... d d"]) -> 
 
 
 class RockPaperScissors(Replicator):
-    """The paper's zero-sum game: the controls are the stakes of the three pairings."""
+    """The paper's zero-sum game: the controls are the stakes of the three pairings. `rate` is as for `Replicator`."""
 
     def __init__(self, rate: float = 0.25) -> None:
         stakes = torch.zeros(3, 3, 3, dtype=torch.float64)

@@ -12,12 +12,13 @@ ByState = tuple[Scalar, Scalar, Scalar]
 class SIR(Dynamics):
     """Susceptible, infected and removed, with waning immunity.
 
-    In one step beta * contact * S * I are infected, theta * I recover and xi * R lose immunity.
+    In one step `beta * contact * S * I` are infected, `theta * I` recover and `xi * R` lose immunity.
     `substeps` splits the step into equal parts, which a fast disease needs.
 
-    >>> x, u = torch.tensor([0.9, 0.1, 0.0]), torch.tensor([0.5, 0.5])
-    >>> [round(share, 4) for share in SIR()(x, u).tolist()]
-    [0.8775, 0.1195, 0.003]
+    Examples:
+        >>> x, u = torch.tensor([0.9, 0.1, 0.0]), torch.tensor([0.5, 0.5])
+        >>> [round(share, 4) for share in SIR()(x, u).tolist()]
+        [0.8775, 0.1195, 0.003]
     """
 
     state_names = ("S", "I", "R")
@@ -42,9 +43,11 @@ class SIR(Dynamics):
         return torch.stack(self._with_flows(x, u)[0], -1)
 
     def arrivals(self, x: State, u: Control) -> State:
+        """How much enters each state during the step, whatever leaves it."""
         return torch.stack([torch.stack(flows, -1) for flows in self._with_flows(x, u)[1]]).sum(0)
 
     def flows(self, x: State, u: Control) -> Flows:
+        """The share of the population that moves from each source to each target, in the first substep."""
         waned, infected, recovered = self._with_flows(x, u, 1)[1][0]
         return {("S", "I"): infected, ("I", "R"): recovered, ("R", "S"): waned}
 

@@ -25,6 +25,7 @@ class Estimate:
     """What may be true as the `step` begins, as members that are equally likely. Steps count from 1.
 
     Attributes:
+        states: each member's state.
         factors: for each parameter in doubt, by how much each member multiplies the model's own value.
         is_last: whether no report will follow, so that a plan made now must do for good.
     """

@@ -37,8 +37,9 @@ class KalmanFilter(Estimator):
         unknown: for parameters, starting shares and `reporting`, the standard deviation of the logarithm.
         drift: the parameters that wander.
         start: the best guess of the first state, in the place of the run's own.
-        drift_size, noise, shocks: standard deviations for a step, relative where the states stay positive.
-            None learns them.
+        drift_size: the standard deviation of a step's drift, in the logarithm. None learns it.
+        noise: that of a report's further noise, relative where the states stay positive. None learns it.
+        shocks: that of a step's shock to the state, relative likewise. None learns it.
         outliers: the share of reports that are expected to be far off.
         members: how many draws make an estimate.
     """

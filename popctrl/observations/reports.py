@@ -19,15 +19,15 @@ DELAY_ROUNDING = 1e-6  # a delay that is this near a whole number is that number
 class Reports:
     """A count holds a share of the truth, comes late, and scatters.
 
+    `reporting` and `delay` may be mappings, with a value for each counted state that they name.
+
     Attributes:
         reporting: the share that is counted.
         delay: the steps by which a count comes late. A fraction splits it between two steps.
-        dispersion: a count of the mean m has the variance m + dispersion m^2.
-        new, levels: in a run, the states whose arrivals are counted, and those whose levels are. With neither, all
-            levels are. A table names its own.
+        dispersion: a count of the mean m has the variance `m + dispersion m^2`.
+        new: in a run, the states whose arrivals are counted. A table names its own.
+        levels: likewise, those whose levels are counted. With neither, all levels are.
         error: the standard deviation of an error that is added, as by a gauge of a system on R^n.
-
-    The first two may be mappings, with a value for each counted state that they name.
     """
 
     reporting: ByState = 1.0
@@ -58,7 +58,7 @@ class Reports:
         return all(value == plain for setting, plain in PLAIN.items() for value in self._entries(setting).values())
 
     def in_words(self) -> str:
-        """Empty if they are plain."""
+        """A sentence on the share and the delay. Empty if everyone is counted at once."""
         given = [
             f"{key} is {value:.4g}"
             for setting, plain in PLAIN.items()
@@ -68,6 +68,7 @@ class Reports:
         return f"The counts are reports, in which {' and '.join(given)}, unless fitted." if given else ""
 
     def require_names(self, counted: Sequence[str]) -> None:
+        """Refuse a share or a delay for a state that is not counted."""
         for setting in PLAIN:
             for name in self.named(setting) or ():
                 validate.choice(f"observation.{setting}", name, counted)

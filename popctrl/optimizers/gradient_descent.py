@@ -10,7 +10,7 @@ from popctrl.optimizers.base import OnlineOptimizer
 
 
 class ProjectedGradientDescent(OnlineOptimizer):
-    """z <- z - lr * gradient, then back onto the ball of this radius in the Frobenius norm."""
+    """`z <- z - lr * gradient`, then back onto the ball of this `radius` in the Frobenius norm."""
 
     def __init__(self, params: ParamsT, lr: float, radius: float = 10.0) -> None:
         super().__init__(params, {"lr": validate.number("lr", lr, 0), "radius": validate.positive("radius", radius)})

@@ -25,13 +25,15 @@ class Limits:
     """Limits on controls, which are hard, and on states, which are soft. Each mapping goes from names to values.
 
     Args:
-        lower, upper: bounds on controls.
-        budget: bounds the sum over the run of effort[name] * |u_name|.
-        effort: by default 1 for each control that is 0 without intervention, and for each dial.
-        ceiling: bounds on the states x_1 to x_T.
+        lower: the least value of each named control.
+        upper: the greatest value of each named control.
+        budget: bounds the sum over the run of `effort[name] * |u_name|`.
+        effort: by default 1 for each control that is 0 without intervention. For all, with dials or a
+            free strength.
+        ceiling: bounds on the states `x_1` to `x_T`.
         hold: a decision is made at the first step and then every so many, and stands in between.
         change: the most that a control moves from one decision to the next.
-        final: [low, high] for x_{T+1}. Either may be None.
+        final: `[low, high]` for `x_{T+1}`. Either may be None.
         margin: the share by which a planner aims below a ceiling.
         risk: the accepted chance of passing a ceiling during the run. A planner behind an estimator keeps it.
     """
@@ -138,6 +140,7 @@ class Limits:
         return replace(region, effort=effort, budget=budget)
 
     def decisions(self, steps: int) -> int:
+        """How many are made in so many steps."""
         return -(-steps // self.hold)
 
     def held(self, decisions: Controls, steps: int) -> Controls:
@@ -184,7 +187,7 @@ class Limits:
         return [key for key in self.in_force() if key in broken or key.startswith(ON_STATES)]
 
     def checks(self, states: States, controls: Controls, final: State | None = None) -> Iterator[Check]:
-        """`final` is the state after the last step. Without it, no final target is checked."""
+        """The values that each limit bounds. Without `final`, the state after the last step, no target is checked."""
         yield from self._on_controls(controls)
         yield from (check for _, check in self._on_ceilings(states))
         if final is not None:

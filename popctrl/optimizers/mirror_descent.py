@@ -77,19 +77,20 @@ def _mirror(z: Rows, scores: Rows, group: dict[str, Any], emphasis: Tensor | Non
 
 
 class MirrorDescent(_EntropicOptimizer):
-    """Follow the regularised leader: G = -lr * (sum of gradients), then z_row = a softmax(G_row).
+    """Follow the regularised leader: `G = -lr * (sum of gradients)`, then `z_row = a softmax(G_row)`.
 
-    All rows share the mass a, in [min_strength, max_strength]. With both at 1 this is exponential
+    All rows share the mass a, in `[min_strength, max_strength]`. With both at 1 this is exponential
     weights. Creating the optimizer moves every row to `start`: by default the point of greatest
     entropy. A `floor` mixes each row with the uniform one after every step, so that each share
     stays at least `floor` and can recover.
 
-    >>> z = torch.nn.Parameter(torch.empty(1, 2))
-    >>> optimizer = MirrorDescent([z], lr=math.log(3))
-    >>> z.grad = torch.tensor([[1.0, 0.0]])
-    >>> optimizer.step()
-    >>> [round(share, 4) for share in z[0].tolist()]
-    [0.25, 0.75]
+    Examples:
+        >>> z = torch.nn.Parameter(torch.empty(1, 2))
+        >>> optimizer = MirrorDescent([z], lr=math.log(3))
+        >>> z.grad = torch.tensor([[1.0, 0.0]])
+        >>> optimizer.step()
+        >>> [round(share, 4) for share in z[0].tolist()]
+        [0.25, 0.75]
     """
 
     def __init__(
@@ -108,10 +109,11 @@ class MirrorDescent(_EntropicOptimizer):
 
 
 class AdaptiveMirrorDescent(_EntropicOptimizer):
-    """Mirror descent whose step for each row is lr / sqrt(sum of the squared ranges of its gradients).
+    """Mirror descent whose step for each row is `lr / sqrt(sum of the squared ranges of its gradients)`.
 
     It needs neither the horizon nor the scale of the cost. With a free strength the range takes
     in 0, the gradient of the unused mass, and rows with smaller steps weigh more in the mass.
+    The other arguments are those of `MirrorDescent`.
     """
 
     def __init__(

@@ -17,7 +17,7 @@ from popctrl.policies.base import Policy
 
 
 class BestResponse(Policy):
-    """u_t minimises c_{t-1}(f(x_t, u), u), searched from the centre and the corners. u_1 is the centre.
+    """`u_t` minimises `c_{t-1}(f(x_t, u), u)`, searched from the centre and the corners. `u_1` is the centre.
 
     It keeps to the bounds of `limits`.
     """

@@ -40,7 +40,7 @@ class ConstantPolicy(Policy):
 
 
 class LinearPolicy(Policy):
-    """u = K x. On the simplex, column j of K is the control for a population wholly in state j.
+    """`u = K x`. On the simplex, column j of K is the control for a population wholly in state j.
 
     K is a list of rows or the path of a table. By default every column is the uniform control.
     """
@@ -76,7 +76,7 @@ class LinearPolicy(Policy):
 
 
 class LQR(LinearPolicy):
-    """The infinite-horizon regulator of a linear system on R^n, for the cost x.Qx + u.Ru. Both default to I."""
+    """The infinite-horizon regulator of a linear system on R^n, for the cost `x.Qx + u.Ru`. Q and R default to I."""
 
     def __init__(self, dynamics: Dynamics, Q: MatrixLike | None = None, R: MatrixLike | None = None) -> None:
         from scipy.linalg import solve_discrete_are
@@ -99,7 +99,7 @@ class LQR(LinearPolicy):
 
 
 class ReplayPolicy(Policy):
-    """Plays recorded controls. A `successor` watches them being played, and takes over when they end."""
+    """Plays `controls`, a row for each step. A `successor` watches them being played, and takes over when they end."""
 
     controls: Float[Tensor, "n m"]
     steps_seen: Tensor

@@ -17,9 +17,9 @@ from popctrl.policies.learner import OptimizerFactory, SchedulerFactory
 
 
 class GPC(DisturbanceAction):
-    """u_t = K x_t + sum_j M_j w_{t-j}, for a linear system on R^n. K must stabilise it; the default is LQR's.
+    """`u_t = K x_t + sum_j M_j w_{t-j}`, for a linear system on R^n. K must stabilise it; the default is LQR's.
 
-    The default step size, 0.1 / sqrt T, suits costs and shocks of order 1. The other arguments
+    The default step size, `0.1 / sqrt T`, suits costs and shocks of order 1. The other arguments
     are those of `GPCSimplex`.
     """
 

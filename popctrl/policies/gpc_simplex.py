@@ -21,13 +21,13 @@ from popctrl.policies.learner import OptimizerFactory, SchedulerFactory
 
 
 class GPCSimplex(DisturbanceAction):
-    """u_t = lambda_{t,0} p + sum_j lambda_{t,j} M_j w_{t-j}, learnt online. `z` stacks p and the columns of each M.
+    """`u_t = lambda_{t,0} p + sum_j lambda_{t,j} M_j w_{t-j}`, learnt online. `z` stacks p and each M's columns.
 
     A dial is a simplex of its own, of the weights on its high end and its low end. `z` then has the shape
-    (..., dials, rows, 2).
+    `(..., dials, rows, 2)`.
 
     Args:
-        horizon: T. It only sets the step size, sqrt(d H ln H) / (2 sqrt T).
+        horizon: T. It only sets the step size, `sqrt(d H ln H) / (2 sqrt T)`.
         memory: H, the number of past shocks that the control answers to.
         optimizer: a class, or a `functools.partial` of one. It is given the strength's bounds if it
             takes them, and the step size above unless it has one of its own.
@@ -100,9 +100,9 @@ class GPCSimplexTheory(GPCSimplex):
     """GPC-Simplex on a simplex LDS, tuned as in the paper's theorem.
 
     It competes with the linear policies that mix within `tau` steps, for costs that are convex and
-    `lipschitz`-Lipschitz. Then H = tau ceil(log2(2 L T^3)), the step size is
-    c sqrt(d H ln d) / (L tau^2 ln(T)^2 sqrt T), and the strength is at least 1 / (96 tau) if A takes
-    more than 4 tau steps to mix. The guarantee needs a fixed strength.
+    `lipschitz`-Lipschitz. Then `H = tau ceil(log2(2 L T^3))`, the step size is
+    `c sqrt(d H ln d) / (L tau^2 ln(T)^2 sqrt T)`, and the strength is at least `1 / (96 tau)` if A takes
+    more than 4 tau steps to mix. The guarantee needs a fixed strength. The other arguments are those of `GPCSimplex`.
     """
 
     def __init__(

@@ -27,7 +27,7 @@ class Guarded(Policy):
 
     The first member is trusted: the guard is that policy until it falls behind another. On a simplex LDS of fixed
     strength a, with convex L-Lipschitz costs, the regret against each of N members is at most
-    L (7 + N + N / a) sqrt T. Elsewhere it is a heuristic.
+    `L (7 + N + N / a) sqrt T`. Elsewhere it is a heuristic.
 
     Args:
         horizon: T. It sets how fast the weights move.
@@ -64,6 +64,7 @@ class Guarded(Policy):
 
     @property
     def trusted(self) -> Policy:
+        """The first member."""
         return self._members[0]
 
     def announce(self, endings: Sequence[Ending]) -> None:

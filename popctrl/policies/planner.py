@@ -45,6 +45,7 @@ class Planner(Policy):
     as it forecast. It has no guarantee: see `Guarded`.
 
     Args:
+        horizon: the steps of the run. It refuses to act beyond them.
         lookahead: the length of the plan. None plans to the end of the run. A shorter plan is charged
             the terminal cost where it ends, and meets a final target only once that is within its reach.
         iterations: gradient evaluations at each step; up to four times as many while they gain much.

@@ -34,16 +34,21 @@ def roll_out(
     parameters: Mapping[str, Tensor] | None = None,
     first_step: int = 1,
 ) -> Float[Tensor, "*batch n+1 d"]:
-    """The states of x_{s+1} = (1 - gamma_s) f(x_s, controls_s + gain x_s) + inflow_s, `start` first.
+    """The states of `x_{s+1} = (1 - gamma_s) f(x_s, controls_s + gain x_s) + inflow_s`, `start` first.
 
-    The result is differentiable in every argument and in the parameters of the dynamics. Batch
-    axes broadcast. `inflow` is gamma w. `parameters` gives attributes of the dynamics a value for
-    each step and row: each has the shape (*batch, n or 1, *its own). `first_step` is the step of
-    `start` in its run, which matters to a model that has inputs or reads the time.
+    The result is differentiable in every argument and in the parameters of the dynamics. Batch axes broadcast.
 
-    `method` is "loop" for the plain loop, "native" for compiled code or an error that says why
-    not, or "auto" for the fastest. "parallel" is "auto", but scans any linear system. `guess` is
-    not used.
+    Args:
+        controls: a row for each of the n steps.
+        gamma: the strength of each step's shock. By default there is none.
+        inflow: the product `gamma w` of each step.
+        gain: the matrix of a feedback that is added to the controls.
+        guess: is not used.
+        method: "loop" for the plain loop, "native" for compiled code or an error that says why not, or "auto" for
+            the fastest. "parallel" is "auto", but scans any linear system, and compiles even a few steps.
+        parameters: gives attributes of the dynamics a value for each step and row. Each has the shape
+            `(*batch, n or 1, *its own)`.
+        first_step: the step of `start` in its run, which matters to a model that has inputs or reads the time.
     """
     validate.choice("method", method, METHODS)
     if has_inputs(dynamics):
