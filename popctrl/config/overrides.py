@@ -48,7 +48,7 @@ def readable(override: str) -> str:
 
 
 def expanded(overrides: Sequence[str], keys: Collection[str], groups: Collection[str]) -> list[str]:
-    """A nested key needs no `+`, and a mapping replaces the one before it.
+    """A nested key needs no `+`, and a mapping or a list replaces whatever was there.
 
     Only the first part of a key is checked here. The rest is, by the constructor that receives it.
     """
@@ -60,7 +60,7 @@ def expanded(overrides: Sequence[str], keys: Collection[str], groups: Collection
         if root not in keys and root not in groups:
             raise SettingError(key, f"there is no such key. {suggest(root, dict.fromkeys([*keys, *groups]))}")
         plain = head == key and root != "hydra" and key not in groups and not re.search("[@/]", key)
-        if plain and value.startswith("{"):
+        if plain and value.startswith(("{", "[")):
             words.append(f"++{key}=null")
         words.append(f"++{override}" if plain and "." in key else override)
     return words
