@@ -18,6 +18,7 @@ from popctrl.experiments.job import Job, Work
 from popctrl.experiments.jumps import note_jumps
 from popctrl.experiments.options import Options
 from popctrl.experiments.requirements import (
+    note_late_reports,
     note_unmet_limits,
     note_unset_risk,
     require_distinct_files,
@@ -106,7 +107,7 @@ class Experiment:
     def play(self) -> Run:
         """The numbers of `run`, with no folder."""
         hindsight, trajectories = self._checked(), {}
-        self._note_limits()
+        self._note_doubts()
         with self._threads():
             for name, policy in self.policies.items():
                 with seeded(self.scenario.seed, f"policy {name}"):
@@ -118,7 +119,7 @@ class Experiment:
 
     def prepare(self, job: Job) -> Work:
         hindsight = self._checked()
-        self._note_limits()
+        self._note_doubts()
         return Runner(job, self.policies, hindsight, self._options)
 
     def composed_from(self, origin: Origin, config: Document, notes: list[str]) -> None:
@@ -140,10 +141,11 @@ class Experiment:
         require_distinct_files("comparators", hindsight.names)
         return hindsight
 
-    def _note_limits(self) -> None:
+    def _note_doubts(self) -> None:
         for name, policy in self.policies.items():
             note_unmet_limits(name, policy, self.scenario.limits, self.scenario.horizon)
         note_unset_risk(next(iter(self.policies.values())), self.scenario)
+        note_late_reports(self.scenario)
 
     @contextmanager
     def _threads(self) -> Iterator[None]:

@@ -43,6 +43,17 @@ def note_unset_risk(main: Policy, scenario: Scenario) -> None:
         note("The planner aims at its ceilings as if it were sure, and will often pass them. Set limits.risk=0.05.")
 
 
+def note_late_reports(scenario: Scenario) -> None:
+    if (watch := scenario.watch) is None:
+        return
+    late = [title for title, delay in zip(watch.titles, watch.delay, strict=True) if delay >= scenario.horizon]
+    if late:
+        note(
+            f"Warning: no report of {', '.join(late)} comes within the run: observation.delay, which is in steps, "
+            f"is not under the horizon of {scenario.horizon}."
+        )
+
+
 def require_room(scenario: Scenario, policies: Sequence[Policy]) -> None:
     """Refuse a run that would not fit into memory, or whose main policy, the first, would take days."""
     horizon, main = scenario.horizon, policies[0].policy if isinstance(policies[0], Estimated) else policies[0]
