@@ -86,7 +86,9 @@ class Search:
         count = len(self.unknowns.start) + fits_dispersion
         if self.cells.independent <= count:
             raise SettingError(
-                "parameters", f"{count} unknowns need more than the table's {self.cells.independent} observations."
+                "parameters",
+                f"{count} unknowns need more than the table's {self.cells.independent} observations. Fit fewer, or "
+                "see whether data.start, data.end, data.step or observation.delay leaves rows out.",
             )
 
     def _starts(self, seed: int) -> list[Point]:

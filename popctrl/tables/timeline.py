@@ -113,7 +113,8 @@ def _within(table: Table, stamps: Stamps, start: object, end: object) -> list[in
     ]
     if not kept:
         span = f"{label(min(stamps.moments))} to {label(max(stamps.moments))}"
-        raise SettingError("start", f"no row lies from {start} to {end}; {table.path} runs from {span}.")
+        asked = f"up to {end}" if start is None else f"from {start} {'on' if end is None else f'to {end}'}"
+        raise SettingError("end" if start is None else "start", f"no row lies {asked}; {table.path} runs from {span}.")
     return kept
 
 
