@@ -72,6 +72,7 @@ def under(parent: str) -> Iterator[None]:
     except SettingError as error:
         # A component that objects to what it was handed names that key, which is not its own.
         handed = error.key.split(".")[0] in (*_HANDED, parent) or error.key.startswith("dynamics.")
+        handed &= (parent, error.key) != ("data", "population")  # a table has one of its own
         raise SettingError(error.key if handed else f"{parent}.{error.key}", error.problem) from None
     except PopctrlError as error:
         raise SettingError(parent, str(error)) from None
