@@ -219,5 +219,11 @@ class Equations(Described):
                     f"is needed to count arrivals, since {term.text} mixes what enters {name} with what leaves it. "
                     "Give the rate at which it is entered, as a formula.",
                 )
+            if rates.min() < 0 and rates.max() <= 0 and name in self._inflows:
+                raise SettingError(
+                    f"dynamics.inflows.{name}",
+                    f"{term.text} is never above 0, so no one would be counted. Give the rate at which {name} is "
+                    "entered, without a minus sign.",
+                )
             gains += [term.text] * bool(rates.max() > 0 or not (rates.any() or term.text.startswith("-")))
         return " + ".join(gains) or "0"
