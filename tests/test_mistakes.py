@@ -1,9 +1,16 @@
 """Each mistake ends in a few lines that name its key, and leaves no results behind."""
 
+import re
+from dataclasses import fields
+from functools import cache
 from pathlib import Path
 
 import pytest
-from support import separately, write
+from support import QUICK, ROOT, separately, summary, write
+
+from popctrl.config.catalog import Catalog
+from popctrl.config.compose import compose_config
+from popctrl.config.settings import OF_VERBS, SECTIONS
 
 DATA = "data.path=counts.csv data.population=100 data.columns={I:ill}"
 FIT = f"fit {DATA} fit.parameters=[beta]"
@@ -228,15 +235,184 @@ MISTAKES = {
     "reproduce --only sirs": "--only",
 }
 
+# These run with the slow tests, only because each row takes a quarter of a second.
+MORE_MISTAKES = {
+    f"{SEASON} dynamics.states=[S,I,R]": "dynamics.states: got ['S', 'I', 'R']; give each state's name and start",
+    f"{SEASON} dynamics.parameters.beta=high": "dynamics.parameters.beta: at character 1, 'high' is unknown",
+    f"{SEASON} dynamics.substeps=0.5": "dynamics.substeps: got 0.5; give a whole number",
+    f"{SEASON} dynamics.on_simplex=no": "dynamics.on_simplex: got 'no'; give true or false",
+    f"{SEASON} dynamics.definitions={{force:beta*J}}": "dynamics.definitions.force: at character 6, 'J' is unknown",
+    f"{SEASON} dynamics.definitions={{beta:2*theta}}": "dynamics.definitions.beta: this name has a meaning already",
+    f"{SEASON} dynamics.inflows={{X:beta*S*I}}": "dynamics.inflows: 'X' is unknown",
+    f"{SEASON} dynamics.inflows={{I:beta*S*i}}": "dynamics.inflows.I: at character 8, 'i' is unknown",
+    f"{SEASON} observation=reports observation.new=[I] dynamics.inflows.I=-beta*S*I": "dynamics.inflows.I: -beta",
+    f"{SEASON} cost.peak=max(I)": "cost.peak: at character 1, max takes 2 or more",
+    "dynamics=seir dynamics.definitions={a:beta*J}": "dynamics.definitions.a: at character 6, 'J' is unknown",
+    "dynamics=seir dynamics.by_group=[prevention]": "dynamics.by_group: this model has no groups",
+    "cost=adversary cost.costs=[tracking,infection]": "cost.costs.0: got 'tracking'; give a cost",
+    "cost=adversary cost.initial_state=[0.5,0.5]": "cost.initial_state: got [0.5, 0.5]; give a list of numbers (length",
+    "policy=mpc policy.lookahead=2w": "policy.lookahead: got '2w'; give a whole number",
+    "policy=mpc policy.iterations=0": "policy.iterations: got 0",
+    "policy=mpc policy.forgetting=90": "policy.forgetting: got 90",
+    "policy=mpc policy.nominal_cost=infection": "policy.nominal_cost: got 'infection'; give a cost",
+    "policy=guarded policy.lookahead=30": "policy.lookahead: Guarded has no such setting",
+    "observation=report": "Did you mean 'reports'",
+    "observation=reports observation.reporting=30": "observation.reporting: got 30",
+    "observation=reports observation.delay=1w": "observation.delay: got '1w'",
+    "observation=reports observation.dispersion=-1": "observation.dispersion: got -1",
+    "estimator.drift=[beta] estimator.drift_size=5%": "estimator.drift_size: got '5%'",
+    "limits.hold=1w": "limits.hold: got '1w'; give a whole number",
+    "experiment=steering limits.ceiling=[0.1]": "limits.ceiling: got [0.1]; give a mapping",
+    "inputs=beta": "inputs: got 'beta'; give a mapping",
+    "comparators=[open_lop]": "Did you mean 'open_loop'",
+    f"{FIT} data.step=7": "see whether data.start, data.end, data.step",
+    f"{FIT} data.population=0": "data.population: got 0",
+    "fit data.path=counts.csv data.new={I:ill} fit.parameters=[beta] population=100": "data.population: is needed",
+    "policy=planner limits.lower.prevention=20": "limits.lower: leaves no control",
+    "checkpoint_seconds=1m": "checkpoint_seconds:",
+    "moving_average=0": "moving_average:",
+    "tensorboard=off": "tensorboard:",
+    "model=beta": "model:",
+    "hindsight.memory=0": "hindsight.memory:",
+    "policy=planner limits.budget=50 limits.effort={prevntion:1}": "limits.effort:",
+    f"{FIT} data.controls={{prevention:measures}}": "no column 'measures'",
+    f"{FIT} data.day_first=yes": "data.day_first:",
+    f"{FIT} data.decimal=comma": "data.decimal:",
+    f"{FIT} data.end=0": "data.end: no row lies up to 0",
+    f"advise {DATA} data.growing=yes": "data.growing:",
+    f"{FIT} data.sheet=Cases": "data.sheet:",
+    f"{FIT} fit.bounds={{beta:[1,0]}}": "fit.bounds.beta:",
+    f"{FIT} fit.initial_state=[0.9,0.1,0]": "fit.initial_state:",
+    "cost.c2=-1": "cost.c2:",
+    "cost.susceptible=s": "cost.susceptible:",
+    "cost.infected=ill": "cost.infected:",
+    "cost.control=lockdown": "cost.control:",
+    "cost=hospital cost.c2=-1": "cost.c2:",
+    "cost=hospital cost.c3=high": "cost.c3:",
+    "cost=hospital cost.y_max=10": "cost.y_max:",
+    "cost=hospital cost.sigma_0=0": "cost.sigma_0:",
+    "cost=hospital cost.susceptible=s": "cost.susceptible:",
+    "cost=hospital cost.infected=ill": "cost.infected:",
+    "cost=hospital cost.control=lockdown": "cost.control:",
+    "cost=random cost.costs=[]": "cost.costs:",
+    "cost=schedule cost.costs=[]": "cost.costs:",
+    "cost=schedule cost.starts=[5,1]": "cost.starts:",
+    "cost=sum cost.factors=[1]": "cost.factors:",
+    "cost=tracking cost.control_weight=-1": "cost.control_weight:",
+    "cost=weighted cost.quadratic={i:1}": "cost.quadratic:",
+    "cost=weighted cost.absolute=[I]": "cost.absolute:",
+    "cost=weighted cost.quadratic={I:1} cost.target={i:0.1}": "cost.target:",
+    "disturbance=bernoulli disturbance.gamma=5": "disturbance.gamma:",
+    "disturbance=bernoulli disturbance.probability=20": "disturbance.probability:",
+    "disturbance=dirichlet disturbance.gamma=20": "disturbance.gamma:",
+    "disturbance=dirichlet disturbance.concentration=0": "disturbance.concentration:",
+    "disturbance=impulse disturbance.gamma=50": "disturbance.gamma:",
+    "disturbance=impulse disturbance.choices=[[1,0]]": "disturbance.choices:",
+    "disturbance=impulse disturbance.step=0": "disturbance.step:",
+    "dynamics=lds disturbance=sinusoid disturbance.amplitude=big": "disturbance.amplitude:",
+    "dynamics=lds disturbance=sinusoid disturbance.period=0": "disturbance.period:",
+    "dynamics=lds disturbance=sinusoid disturbance.noise=-1": "disturbance.noise:",
+    f"{DATA} disturbance=observed horizon=50": "horizon: got 50, but the table has 4 rows",
+    "dynamics.xi=-0.1": "dynamics.xi:",
+    "dynamics=seir dynamics.compartments=[S,E,I,I]": "dynamics.compartments:",
+    "dynamics=seir dynamics.controls=[]": "dynamics.controls:",
+    "dynamics=seir dynamics.initial=[0.9,0.1]": "dynamics.initial:",
+    "dynamics=seir dynamics.substeps=0": "dynamics.substeps:",
+    "dynamics=age_sir dynamics.contacts=nowhere.csv": "dynamics.contacts:",
+    "dynamics=age_sir dynamics.group_width=0": "dynamics.group_width:",
+    "dynamics=lds dynamics.A=[[1,0]]": "dynamics.A:",
+    "dynamics=lds dynamics.B=[[1]]": "dynamics.B:",
+    "dynamics=lds dynamics.names=[x]": "dynamics.names:",
+    "dynamics=lower_bound_lds dynamics.beta=0": "dynamics.beta:",
+    "dynamics=lower_bound_simplex dynamics.beta=-1": "dynamics.beta:",
+    "dynamics=replicator dynamics.payoff=[[1,0]]": "dynamics.payoff:",
+    "dynamics=replicator dynamics.control_payoffs=[[1,0],[0,1]]": "dynamics.control_payoffs:",
+    "dynamics=replicator dynamics.rate=-1": "dynamics.rate:",
+    "dynamics=replicator dynamics.names=[hawk]": "dynamics.names:",
+    "dynamics=replicator dynamics.controls=[fine]": "dynamics.controls:",
+    "dynamics=selection dynamics.names=[a,a]": "dynamics.names:",
+    "dynamics=selection dynamics.names=[a,b] dynamics.fitness={c:1}": "dynamics.fitness:",
+    "dynamics=selection dynamics.names=[a,b] dynamics.shifts=[1]": "dynamics.shifts:",
+    "dynamics=simplex_lds dynamics.B=[[1,1],[1,1]]": "dynamics.B:",
+    "dynamics=simplex_lds dynamics.max_strength=2": "dynamics.max_strength:",
+    "dynamics=simplex_lds dynamics.A=random dynamics.seed=-1": "dynamics.seed:",
+    "dynamics=simplex_lds dynamics.names=[a]": "dynamics.names:",
+    "dynamics=lds policy=gpc policy.memory=0": "policy.memory:",
+    "dynamics=lds policy=gpc policy.K=[[1]]": "policy.K:",
+    "dynamics=lds policy=gpc policy.window=0": "policy.window:",
+    "dynamics=lds policy=gpc policy.rollout=fast": "policy.rollout:",
+    "dynamics=lds policy=lqr policy.Q=[[1]]": "policy.Q:",
+    "dynamics=lds policy=lqr policy.R=0": "policy.R:",
+    "dynamics=simplex_lds policy=gpc_simplex_theory policy.tau=0": "policy.tau:",
+    "dynamics=simplex_lds policy=gpc_simplex_theory policy.lipschitz=0": "policy.lipschitz:",
+    "dynamics=simplex_lds policy=gpc_simplex_theory policy.c=-1": "policy.c:",
+    "dynamics=simplex_lds policy=gpc_simplex_theory policy.window=0": "policy.window:",
+    "dynamics=simplex_lds policy=gpc_simplex_theory policy.rollout=fast": "policy.rollout:",
+    "optimizer=adaptive optimizer.lr=-1": "optimizer.lr:",
+    "optimizer=adaptive optimizer.start=[0,1]": "optimizer.start:",
+    "optimizer=adaptive optimizer.floor=0.9": "optimizer.floor:",
+    "dynamics=lds optimizer=gradient_descent optimizer.lr=fast": "optimizer.lr:",
+    "dynamics=lds optimizer=gradient_descent optimizer.radius=0": "optimizer.radius:",
+}
+USUAL = {"dynamics": "sir", "cost": "infection", "policy": "gpc_simplex", "optimizer": "mirror_descent"}
+USUAL |= {"disturbance": "none", "observation": "reports", "estimator": "kalman"}
 
-@pytest.mark.parametrize("line", MISTAKES)
+
+@pytest.mark.parametrize("line", [*MISTAKES, *(pytest.param(line, marks=pytest.mark.slow) for line in MORE_MISTAKES)])
 def test_mistake(line, cli):
     write("counts.csv", "t,ill\n1,2\n2,4\n3,7\n4,12\n")
     write("shocks.csv", "gamma,S,I,R\n0,1,0,0\n")
     said = cli(line, fails=True).err
-    assert said.startswith("Error: ") and MISTAKES[line] in said
+    assert said.startswith("Error: ") and (MISTAKES | MORE_MISTAKES)[line] in said
     assert "Traceback" not in said and len(said.splitlines()) <= 4
     assert not list(Path().glob("outputs/*"))
+
+
+@cache
+def owner(group, option):
+    """Options that build the same class, such as mpc and planner, share their keys."""
+    return Catalog().load(group, option).get("_target_") if option in Catalog().options(group) else None
+
+
+def public_keys():
+    """Each with its owner, which is None outside the groups."""
+    for line in (ROOT / "tests" / "surface.txt").read_text().splitlines():
+        head, *names = line.split()
+        if re.fullmatch(r"[a-z_.]+", head):
+            yield None, head
+        elif match := re.fullmatch(r"(\w+)=(\w+)", head):
+            # A key at the top of the config, which an option may set too, has a line of its own.
+            yield from ((owner(*match.groups()), f"{match[1]}.{name}") for name in names if name != "horizon")
+    yield from ((None, f"{verb}.{field.name}") for verb, section in OF_VERBS.items() for field in fields(section))
+
+
+def key_at_fault(line, message):
+    """The key that the message begins with, if the line sets it, and else the last that it sets."""
+    given = dict(word.lstrip("+").split("=", 1) for word in line.split() if "=" in word)
+    named = [key for key in given if re.match(rf"{re.escape(key)}(:|\.\w|$)", message)]
+    group, _, rest = max(named, key=len, default=next(reversed(given), "")).partition(".")
+    preset = ROOT / "conf" / "experiment" / f"{given.get('experiment')}.yaml"
+    chosen = USUAL | dict(re.findall(r"override /(\w+): (\S+)", preset.read_text() if preset.exists() else "")) | given
+    if group in USUAL or group in SECTIONS:
+        return owner(group, chosen[group]) if group in USUAL else None, f"{group}.{rest.partition('.')[0]}"
+    return None, group
+
+
+def test_every_public_key_has_a_mistake():
+    keys, covered = set(public_keys()), {key_at_fault(*row) for row in (MISTAKES | MORE_MISTAKES).items()}
+    assert {(None, "limits.hold"), (None, "backtest.ahead"), ("popctrl.Equations", "dynamics.dt")} <= keys
+    assert sorted(keys - covered, key=str) == [], "Give each of these keys a row in MORE_MISTAKES."
+
+
+@pytest.mark.parametrize(("delay", "warns"), [(11, False), (12, True)])
+def test_reports_that_come_after_the_run_are_warned_of(delay, warns, cli):
+    cli(f"{QUICK} policy=idle baselines=[] observation=reports observation.delay={{I:{delay}}} hydra.run.dir=run")
+    assert any("no report of I comes within the run" in note for note in summary("run")["notes"]) == warns
+
+
+def test_a_list_in_the_place_of_a_mapping_is_no_mistake():
+    config = compose_config(["dynamics=seir", "dynamics.initial=[0.9,0.1,0,0]"])[1]
+    assert config["dynamics"]["initial"] == [0.9, 0.1, 0, 0]
 
 
 @pytest.mark.parametrize("quote", ["", "'"])
