@@ -1,3 +1,5 @@
+from .agents.agent import Agent as Agent
+from .agents.making import make_env as make_env
 from .analysis.check import check_dynamics as check_dynamics
 from .analysis.comparator import Comparator as Comparator
 from .analysis.comparator import PolicyClass as PolicyClass

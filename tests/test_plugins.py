@@ -174,3 +174,20 @@ def test_a_comparator_is_a_plugin(cli):
     assert best["phases"] == pytest.approx(best["open_loop"], rel=1e-4)
     assert "outside the control set" in cli(f"{line} comparators.2.factor=2", fails=True).err
     assert "expected (4, 1, 12, 2)" in cli(f"{line} comparators.2.count=5", fails=True).err
+
+
+def test_mpc_plans_for_the_random_weights_that_are_charged(cli):
+    write(
+        "mine/cost/drawn.py",
+        "import popctrl, torch\n"
+        "class Drawn(popctrl.Cost):\n"
+        "    def __init__(self):\n"
+        "        super().__init__()\n"
+        "        self.aim = torch.rand(())\n"
+        "    def forward(self, x, u):\n"
+        "        return (u[..., 0] - self.aim) ** 2\n",
+    )
+    write("mine/cost/drawn.yaml", "_target_: drawn.Drawn\n")
+    line = "cost=drawn horizon=6 policy=guarded policy.policies=[mpc] baselines=[mpc] comparators=[]"
+    runs = popctrl.compose(line.split(), ["mine"]).play().trajectories
+    assert all(run.total_cost < 1e-8 for run in runs.values())

@@ -11,6 +11,7 @@ from scipy import stats
 from support import QUICK, ROOT, rows, separately, summary, write
 
 import popctrl
+from popctrl.reporting import sweep_figures
 from popctrl.reporting.sweep import interval
 
 
@@ -102,3 +103,25 @@ def test_a_sweep_of_the_first_release_is_gone_on_with(cli):
     line = "horizon=12 replicates=2 disturbance=uniform figures=false tensorboard=false comparators=[constant]"
     said = cli(f"-m {line} baselines=[planner] seed=0,1 hydra.sweep.dir=sweep").out
     assert said.count("skipped") == 1 and "2 of 2 jobs" in said and re.search(r"^gpc_simplex +2 ", said, re.MULTILINE)
+
+
+def drawn_lines(monkeypatch):
+    """Each figure's axes, by its x label."""
+    axes, render = {}, sweep_figures.render
+    keep = lambda draw: render(lambda each: (draw(each), axes.update({each[0].get_xlabel(): each[0]})))  # noqa: E731
+    monkeypatch.setattr(sweep_figures, "render", keep)
+    return axes
+
+
+def test_the_cost_is_plotted_against_each_swept_key(cli, monkeypatch):
+    axes = drawn_lines(monkeypatch)
+    cli(f"-m {QUICK} cost.c3=100,1 dynamics=sir,sir_slow baselines=[idle] tensorboard=false hydra.sweep.dir=sweep")
+    idle = [row for row in rows("sweep/results.csv") if row["policy"] == "idle"]
+    for key, values in {"cost.c3": ["1", "100"], "dynamics": ["sir", "sir_slow"]}.items():
+        (line,) = (line for line in axes[key].lines if line.get_label() == "idle")
+        means = [sum(float(row["total_cost"]) for row in idle if row[key] == value) / 2 for value in values]
+        assert list(line.get_ydata()) == pytest.approx(means)
+        assert [label.get_text() for label in axes[key].get_xticklabels()] == values
+        assert f'alt="total cost against {key}"' in Path("sweep/report.html").read_text(encoding="utf-8")
+        assert Path(f"sweep/figures/{key}.png").exists()
+    assert axes["cost.c3"].get_xscale() == "log"

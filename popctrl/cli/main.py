@@ -25,6 +25,7 @@ Usage
   popctrl [key=value ...]          run one experiment; by default GPC-Simplex on an SIR epidemic
   popctrl -m key=a,b ...           sweep: a job for each combination, then one results.csv
   popctrl list [GROUP]             every component and preset, with its parameters
+  popctrl new NAME                 write a model, its config and its tests into the folder NAME, to start from
   popctrl check dynamics=NAME      test a dynamics: mass, positivity, batching, determinism, gradients, rollout
   popctrl fit key=value ...        estimate a model's parameters from a table of counts
   popctrl advise key=value ...     from a table of counts and a cost, a plan by date

@@ -1,9 +1,8 @@
 """`popctrl report`."""
 
+from popctrl.cli.showing import show_job, show_sweep
 from popctrl.cli.words import Words
-from popctrl.reporting import terminal
 from popctrl.reporting.page import rebuild_report
-from popctrl.reporting.sweep import report_sweep
 from popctrl.storage.folder import holds_job
 
 
@@ -11,7 +10,7 @@ def main(words: Words) -> int:
     folder = words.one_folder()
     if holds_job(folder):
         rebuild_report(folder)
-        terminal.show_job(folder)
+        show_job(folder)
     else:
-        report_sweep(folder)
+        show_sweep(folder)
     return 0

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
+from popctrl.cli.showing import show_job
 from popctrl.cli.words import Words
 from popctrl.config.catalog import Catalog
 from popctrl.config.task import prepare
 from popctrl.experiments.failures import resumable
 from popctrl.experiments.job import Job
-from popctrl.reporting import terminal
 
 
 def main(words: Words) -> int:
@@ -18,5 +18,5 @@ def main(words: Words) -> int:
     with resumable(folder, words.config_dirs):
         if not Job.resume(folder, prepare):
             print("This run has finished already.")
-    terminal.show_job(folder)
+    show_job(folder)
     return 0

@@ -1,16 +1,15 @@
-"""`popctrl`, `popctrl fit` and `popctrl advise`: the jobs that Hydra composes, alone or in a sweep."""
+"""`popctrl` and its verbs `fit`, `advise` and `backtest`: the jobs that Hydra composes, alone or in a sweep."""
 
 import os
 from collections.abc import Sequence
 from contextlib import suppress
 
+from popctrl.cli.showing import show_job, show_sweep
 from popctrl.cli.words import VERBS, Words
 from popctrl.config import flags
 from popctrl.config.invocation import ROOTS
 from popctrl.config.launch import launch
 from popctrl.core.errors import PopctrlError, suggest
-from popctrl.reporting import terminal
-from popctrl.reporting.sweep import report_sweep
 
 
 def main(words: Words) -> int:
@@ -24,9 +23,9 @@ def main(words: Words) -> int:
     if launched is None:
         return 0
     if not launched.is_sweep:
-        terminal.show_job(launched.folders[0])
+        show_job(launched.folders[0])
         return 0
-    return int(sum(map(report_sweep, launched.folders)) + launched.failures > 0)
+    return int(sum(map(show_sweep, launched.folders)) + launched.failures > 0)
 
 
 def _complete(query: Sequence[str], line: str) -> int:

@@ -9,6 +9,7 @@ from popctrl.core.errors import PopctrlError, SettingError
 # Each verb's module in this package. With no verb, it is a run.
 VERBS = {
     "list": "listing",
+    "new": "new",
     "check": "check",
     "fit": "run",
     "advise": "run",

@@ -1,6 +1,6 @@
 """From settings to single components."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from functools import partial
 from typing import Any, TypeVar
@@ -145,4 +145,17 @@ def build_policy(
             if records is None:
                 raise PopctrlError("recorded controls come from a table. Set disturbance=observed and data.path.")
             context["controls"] = records.controls
+    spec = _told_the_cost(spec, settings, partial(build_cost, settings, model, horizon))
     return component(key, spec, Policy, settings.seed, f"make {name}", **context)
+
+
+def _told_the_cost(node: Any, settings: Settings, cost: Callable[[], Cost]) -> Any:
+    """A `nominal_cost` that is the run's own is built as that is, so that any random weights in it are the same."""
+    if isinstance(node, list):
+        return [_told_the_cost(item, settings, cost) for item in node]
+    if not isinstance(node, dict):
+        return node
+    return {
+        key: cost() if key == "nominal_cost" and value == settings.cost else _told_the_cost(value, settings, cost)
+        for key, value in node.items()
+    }

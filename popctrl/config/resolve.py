@@ -12,6 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from popctrl.config.catalog import BUILT_IN, Catalog
+from popctrl.config.fitted_values import note_lost_values
 from popctrl.config.invocation import Invocation
 from popctrl.config.named_policies import holders_of_policies, spelt_out
 from popctrl.config.settings import (
@@ -72,7 +73,9 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
         linked += [f"{key}.{within}" for within in _linked(policies)]
     for _, owner, place in input_files(document, Path(hydra.runtime.cwd)):
         owner[place] = str(Path(hydra.runtime.cwd, Path(owner[place]).expanduser()).resolve())
-    return invocation.origin(hydra, linked), document
+    origin = invocation.origin(hydra, linked)
+    note_lost_values(invocation.catalog, origin, document)
+    return origin, document
 
 
 def _own_estimator(document: Document) -> Document | None:

@@ -59,7 +59,7 @@ def fit_work(settings: Settings, job: Job) -> Work:
         seed=settings.seed,
         suggested_cost=cost if (BUILT_IN / "cost" / f"{cost}.yaml").exists() else None,
     )
-    return Fitter(job, estimate, records, likelihood, recipe, settings.options.figures)
+    return Fitter(job, estimate, records, recipe, settings.options.figures)
 
 
 def _refuse_keys_of_runs(settings: Settings, subject: str) -> None:
@@ -110,4 +110,4 @@ def backtest_work(settings: Settings, job: Job) -> Work:
     _refuse_keys_of_runs(settings, "a backtest")
     reports, estimator = build_reports(settings), _estimator(settings, dynamics)
     work = partial(backtest, dynamics, records, observation=reports, estimator=estimator, **asdict(settings.backtest))
-    return Backtester(job, work, records, settings.options.figures)
+    return Backtester(job, work, settings.options.figures)

@@ -10,7 +10,7 @@ from omegaconf import DictConfig
 
 from popctrl.config.invocation import Invocation
 from popctrl.config.resolve import resolve
-from popctrl.core.errors import PopctrlError
+from popctrl.core.errors import PopctrlError, taking_notes
 from popctrl.experiments.failures import FAILURES, explain
 from popctrl.experiments.job import Job, Work
 from popctrl.reporting import cells, terminal
@@ -25,14 +25,15 @@ def prepare(job: Job) -> Work:
 
 def sweep_job(invocation: Invocation, composed: DictConfig, folder: Path) -> tuple[Job, PopctrlError | None]:
     """The job, and why its config is refused if it is: a sweep records that too."""
-    refusal = None
+    refusal, notes = None, list[str]()
     try:
-        origin, config = resolve(invocation, composed)
+        with taking_notes(notes):
+            origin, config = resolve(invocation, composed)
     except PopctrlError as error:
         origin, refusal = invocation.origin(HydraConfig.get(), None), error
         config = {"settings": origin.settings}
     job = Job.new(folder, invocation.verb, origin, config)
-    job.tell, job.shows_progress = str, False
+    job.tell, job.shows_progress, job.summary.notes = str, False, notes
     return job, refusal
 
 
@@ -55,10 +56,13 @@ class Task:
             raise PopctrlError(explain(error)) from error
 
     def _alone(self, composed: DictConfig, folder: Path) -> float:
-        origin, config = resolve(self.invocation, composed)
+        notes: list[str] = []
+        with taking_notes(notes, terminal.say):
+            origin, config = resolve(self.invocation, composed)
         if origin.choices["experiment"] not in (None, origin.title):  # a preset that describes itself
             terminal.say(f"{origin.title}.")
         job = Job.new(folder, self.invocation.verb, origin, config)
+        job.summary.notes = notes
         job.start(prepare)
         return job.summary.objective
 

@@ -3,8 +3,11 @@
 import os
 import re
 import shlex
+import shutil
 import subprocess
+import sysconfig
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 
 
 def pasteable(words: Iterable[object]) -> str:
@@ -19,6 +22,15 @@ def _quoted(word: str) -> str:
         escaped = subprocess.list2cmdline([f" {word}"])  # the space makes it quote
         return escaped.replace(" ", "", 1)
     return shlex.quote(word) if re.search(r'["$`\\!]', word) else f'"{word}"'
+
+
+def as_called(program: str) -> str:
+    """A program of this environment. It goes by its path if the environment is not active, as under `make run`."""
+    beside = shutil.which(program, path=sysconfig.get_path("scripts"))
+    if shutil.which(program) or beside is None:
+        return program
+    is_near = Path(beside).is_relative_to(Path.cwd())
+    return os.path.relpath(beside) if is_near else beside
 
 
 def dir_flags(config_dirs: Iterable[object]) -> list[str]:

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import validate
+from popctrl.core.display import Displayed
 from popctrl.core.errors import SettingError, note, taking_notes
 from popctrl.core.shapes import State
 from popctrl.costs.base import Cost
@@ -34,12 +35,15 @@ ADVISED, KEEPING, DOING_NOTHING = "advised", "keeping_measures", "doing_nothing"
 
 
 @dataclass(frozen=True)
-class Advice:
+class Advice(Displayed):
     """A model's projections, with no further shocks. Each begins at the last row of the record.
+
+    The tables of `to_frame` are "plan", "courses" and, with an estimator, "bands".
 
     Attributes:
         keeping_measures: under the record's last control; None if that is to do nothing.
         retrospect, prospects: with an estimator, its bands of the past, and those of each of the `courses`.
+        dynamics, records, limits: what it was asked for.
     """
 
     history: Trajectory
@@ -51,6 +55,9 @@ class Advice:
     final_state_keeping_measures: State | None = None
     retrospect: Retrospect | None = None
     prospects: Mapping[str, Prospect] = field(default_factory=dict)
+    dynamics: Dynamics | None = None
+    records: Records | None = None
+    limits: Limits | None = None
 
     @property
     def control(self) -> Float[Tensor, " m"]:
@@ -115,6 +122,7 @@ def advise(
     projection, final = _from_now(scenario, advised, past)
     doing_nothing, idle_final = _from_now(scenario, projected(ConstantPolicy(dynamics, "idle")), past)
     advice = Advice(advised[:past], projection, doing_nothing, final, idle_final)
+    advice = replace(advice, dynamics=dynamics, records=records, limits=scenario.limits)
     if not last.allclose(idle_control(dynamics)):
         keeping, final = _from_now(scenario, projected(ConstantPolicy(dynamics, last)), past)
         advice = replace(advice, keeping_measures=keeping, final_state_keeping_measures=final)

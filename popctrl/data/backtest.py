@@ -8,6 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import validate
+from popctrl.core.display import Displayed
 from popctrl.core.errors import SettingError, note, so_many
 from popctrl.core.step import Report
 from popctrl.data.bulletins import WEEK, Bulletins
@@ -25,8 +26,10 @@ _LEAST_VALUE = 1e-3  # of the greatest early value, where there is no count of 1
 
 
 @dataclass(frozen=True)
-class Backtest:
+class Backtest(Displayed):
     """Values are in the table's unit, and NaN where there is none. Each mapping goes by the periods ahead.
+
+    The tables of `to_frame` are "scores" and "forecasts".
 
     Attributes:
         rows: the record's row at which each period ends.
@@ -42,6 +45,7 @@ class Backtest:
     forecasts: Mapping[int, Forecasts]
     baselines: Mapping[int, Forecasts]
     scores: Mapping[int, Mapping[str, float]]
+    records: Records
 
 
 @torch.no_grad()
@@ -93,7 +97,7 @@ def backtest(
     _require_scores(scores, period)
     unit = bulletins.population or 1
     in_units = [{n: unit * scale.decode(made[n]) for n in aheads} for made in (forecasts, baselines)]
-    return Backtest(bulletins.watch.titles, period, rows, unit * observed, in_units[0], in_units[1], scores)
+    return Backtest(bulletins.watch.titles, period, rows, unit * observed, in_units[0], in_units[1], scores, records)
 
 
 def _aheads(ahead: int | Sequence[int]) -> list[int]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from popctrl.core.errors import SettingError, note
 from popctrl.core.step import Report
-from popctrl.data.records import Arrivals, Records
+from popctrl.data.records import Records, spelt_out
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.fitted import require_step
 from popctrl.observations.reports import Reports
@@ -39,10 +39,9 @@ class Bulletins:
     @classmethod
     def of(cls, dynamics: Dynamics, records: Records, reports: Reports) -> "Bulletins":
         require_step(dynamics, records.step)
-        seen, none = records.values.isfinite().any(0), records.values[:, :0]
-        arrivals = records.arrivals or Arrivals((), none, none.long())
+        seen, (spans, arrivals) = records.values.isfinite().any(0), spelt_out(records)
         levels = [name for name, is_seen in zip(dynamics.state_names, seen, strict=True) if is_seen]
-        spans = (torch.ones_like(records.values).long() if records.spans is None else records.spans)[:, seen]
+        spans = spans[:, seen]
         is_counted = records.on_simplex and records.are_counts
         is_sampled = is_counted and bool(seen.all()) and records.arrivals is None
         wholeless = records.totals.isnan() & (records.values.nansum(1) > 0)

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from popctrl.data.records import Arrivals, Records
+from popctrl.data.records import Records, spelt_out
 from popctrl.dynamics.base import Dynamics
 from popctrl.observations.reports import DELAY_ROUNDING, PLAIN, Reports, pooled, reported
 
@@ -30,9 +30,7 @@ class Cells:
     ) -> None:
         self.records, self.reports, self.size = records, reports, len(dynamics.state_names)
         self.names = (*dynamics.state_names, *records.arriving)
-        none = records.values[:, :0]
-        arrivals = records.arrivals or Arrivals((), none, none.long())
-        spans = torch.ones_like(records.values).long() if records.spans is None else records.spans
+        spans, arrivals = spelt_out(records)
         self.spans: Int[Tensor, "rows d+k"] = torch.cat([spans, arrivals.spans], 1)
         self.seen, self.known = records.values.isfinite(), records.totals.isfinite().unsqueeze(1)
         self.complete, self.counted = self.seen.all(1, keepdim=True), records.values.nansum(1, keepdim=True)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
+from popctrl.core.display import Displayed
 from popctrl.core.errors import SettingError, note
 from popctrl.core.shapes import VectorLike
 from popctrl.data.cells import Cells
@@ -37,8 +38,10 @@ _MANY_EARLY = 0.25  # counts that a delay leaves out, for each that is fitted
 
 
 @dataclass(frozen=True)
-class Fit:
+class Fit(Displayed):
     """A fitted model. A standard error is infinite where the data cannot identify the parameter.
+
+    The tables of `to_frame` are "parameters" and "curves".
 
     Attributes:
         expected, expected_arrivals: what the model predicts for the records' levels and arrivals, in their unit.
@@ -47,6 +50,7 @@ class Fit:
         observation: the reports, with whatever was fitted of them.
         intervals: each parameter's 95% interval, along a last axis. None if the curve misses the data.
         misfit: where it does, in words.
+        records, likelihood: what it was fitted to, and by.
     """
 
     dynamics: Dynamics
@@ -62,6 +66,8 @@ class Fit:
     observation: Reports | None = None
     intervals: dict[str, Tensor] | None = None
     misfit: str | None = None
+    records: Records | None = None
+    likelihood: str = LEAST_SQUARES
 
 
 def fit(
@@ -177,6 +183,8 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
         reports,
         None if uncertainty.misfit else intervals,
         uncertainty.misfit,
+        cells.records,
+        likelihood.name,
     )
 
 

@@ -123,3 +123,9 @@ class Records:
         if hidden.sum() == 0:
             hidden = (~seen & ((~seen).cumsum(0) == 1)).double()
         return values / total + ((total - values.sum()) / total).clamp(min=0) * hidden / hidden.sum().clamp(min=1e-300)
+
+
+def spelt_out(records: Records) -> tuple[Int[Tensor, "rows d"], Arrivals]:
+    """The `spans` and the `arrivals`, also where the records leave them out."""
+    spans = torch.ones_like(records.values).long() if records.spans is None else records.spans
+    return spans, records.arrivals or Arrivals((), records.values[:, :0], spans[:, :0])

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from popctrl.core.components import is_users_module
 from popctrl.estimators.base import Estimator
+from popctrl.native.snapshot import in_cells
 from popctrl.policies.base import Policy
 
 _MOST_NUMBERS = 64  # a longer array is given by its digest
@@ -63,21 +64,11 @@ def _object(value: Any, seen: dict[int, str], key: str) -> dict[str, Any]:
     if code := _users_code(maker):
         description["code"] = _digest(code)
     if isinstance(value, FunctionType):
-        defaults = {"defaults": value.__defaults__, "closure": _closure(value)}
+        defaults = {"defaults": value.__defaults__, "closure": list(in_cells(value.__closure__ or ()))}
         return description | (described(defaults, seen, key) if code else {})
     if maker is not value and (code or module == "popctrl" or isinstance(value, nn.Module)):
         description = described(_attributes(value, private=module != "popctrl"), seen, key) | description
     return dict(sorted(description.items(), key=lambda entry: entry[0] != "_target_"))
-
-
-def _closure(function: FunctionType) -> list[Any]:
-    held = []
-    for cell in function.__closure__ or ():
-        try:
-            held.append(cell.cell_contents)
-        except ValueError:  # a name that has no value yet
-            held.append(None)
-    return held
 
 
 def _attributes(value: Any, private: bool) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """The work of `popctrl fit`."""
 
 import copy
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -16,15 +15,14 @@ from popctrl.data.unknowns import report_settings
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.fitted import memory_of
 from popctrl.dynamics.selection import Selection
+from popctrl.experiments.fit_results import FitResults
 from popctrl.experiments.job import Job, Pictures
 from popctrl.experiments.signals import StopSignals
 from popctrl.observations.reports import Reports
 from popctrl.reporting.terminal import Advance
 from popctrl.rollout.interface import roll_out
 from popctrl.storage.configs import Document
-from popctrl.storage.files import write_csv
 from popctrl.storage.fitted import write_fitted_model
-from popctrl.storage.summary import Estimates
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,6 @@ class Fitter:
     job: Job
     estimate: Callable[..., Fit]
     records: Records
-    likelihood: str
     recipe: Recipe
     figures: bool
 
@@ -51,47 +48,10 @@ class Fitter:
         advance("fitting", 0, None)
         with under("fit"):
             result = self.estimate(progress=advance)
-        self._write_table(result)
-        self.job.summary.fit = Estimates(
-            parameters={name: value.tolist() for name, value in result.parameters.items()},
-            standard_errors={name: value.tolist() for name, value in result.standard_errors.items()},
-            entry_names=_entry_names(result),
-            initial_state=result.states[0].tolist(),
-            likelihood=self.likelihood,
-            rows=len(self.records.times),
-            rmse=result.rmse,
-            dispersion=result.dispersion,
-            converged=result.converged,
-            assumptions=result.assumptions,
-            use=self._write_model(result),
-            intervals={name: ends.tolist() for name, ends in (result.intervals or {}).items()},
-            misfit=result.misfit,
-            step=self.records.step,
-        )
-        if not self.figures:
-            return {}
-        from popctrl.reporting.data_figures import fit_figure
-
-        return {"fit": fit_figure(result, self.records)}
-
-    def _write_table(self, result: Fit) -> None:
-        """A count of new cases stands in the last of the steps that it covers."""
-        records, states = self.records, result.dynamics.state_names
-        blocks = {"observed_{}": (states, records.values), "fitted_{}": (states, result.expected)}
-        if records.arrivals is not None and result.expected_arrivals is not None:
-            names, missing = records.arrivals.names, records.arrivals.values.isnan()
-            blocks["observed_new_{}"] = names, records.arrivals.values
-            blocks["fitted_new_{}"] = names, result.expected_arrivals.masked_fill(missing, torch.nan)
-            blocks["steps_new_{}"] = names, records.arrivals.spans.double().masked_fill(missing, torch.nan)
-        table = torch.cat([values for _, values in blocks.values()], 1).tolist()
-        write_csv(
-            self.job.folder / "fit.csv",
-            ["time", *(title.format(name) for title, (names, _) in blocks.items() for name in names)],
-            (
-                [time, *("" if math.isnan(cell) else cell for cell in row)]
-                for time, row in zip(records.times, table, strict=True)
-            ),
-        )
+        found = FitResults(result)
+        found.sheets()["curves"].write(self.job.folder / "fit.csv")
+        self.job.summary.fit = found.estimates(use=self._write_model(result))
+        return found.pictures() if self.figures else {}
 
     def _write_model(self, result: Fit) -> str | None:
         """Write the fitted model's config. Returns the words that select it, if it rebuilds the model."""
@@ -130,14 +90,3 @@ class Fitter:
     def _rebuilds(self, spec: Document, seed: int, result: Fit) -> bool:
         states = roll_out(self.recipe.build(spec, seed), result.states[0], self.records.controls[:-1])
         return states.allclose(result.states, atol=1e-6)
-
-
-def _entry_names(result: Fit) -> dict[str, list[str]]:
-    """For the parameters whose every axis runs over states."""
-    states, found = list(result.dynamics.state_names), {}
-    for name, value in result.parameters.items():
-        if report_settings(result.dynamics, [name]) and result.observation is not None:
-            found[name] = result.observation.named(name) or []
-        elif set(value.shape) == {len(states)} and (value.ndim == 1 or name == "payoff"):
-            found[name] = states
-    return {name: names for name, names in found.items() if names}

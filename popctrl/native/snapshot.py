@@ -68,7 +68,8 @@ def _contents(array: Any) -> tuple[Any, ...]:
     return values.shape, str(values.dtype), values.tobytes(), getattr(array, "requires_grad", False)
 
 
-def _in_cells(cells: Iterable[Any]) -> Iterator[Any]:
+def in_cells(cells: Iterable[Any]) -> Iterator[Any]:
+    """What a function's closure holds."""
     for cell in cells:
         try:
             yield cell.cell_contents
@@ -193,7 +194,7 @@ class Snapshot:
             used = [m for name, m in zip(vars(value), called, strict=True) if name[:2] != "__" or name == "__call__"]
             return _Same(value), self._visit((*used, *value.__bases__), path)
         names = _names_in(value.__code__)
-        held = self._watch_through(partial(_in_cells, value.__closure__)) if value.__closure__ else []
+        held = self._watch_through(partial(in_cells, value.__closure__)) if value.__closure__ else []
         defaults = value.__defaults__, value.__kwdefaults__
         return _Same(value.__code__), self._visit((*held, defaults), path), self._named(value.__globals__, names, path)
 

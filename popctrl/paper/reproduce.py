@@ -44,7 +44,7 @@ def reproduce(folder: Path | None, only: Sequence[str]) -> None:
             folder,
             "Online Control in Population Dynamics (Golowich, Hazan, Lu, Rohatgi and Sun, 2024), reproduced",
             [table],
-            pictures,
+            {name.replace("_", " "): png for name, png in pictures.items()},
             caption="Over several draws, lines are means, and bands run from the 10th to the 90th percentile.",
             listings={"The runs": "\n".join(commands)},
         )

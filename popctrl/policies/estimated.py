@@ -19,6 +19,7 @@ from popctrl.policies.guarded import Guarded
 class Estimated(Policy):
     """The `policy` is shown the estimate in the place of the state, and is informed of its spread.
 
+    The report is handed on, for a guard's member that reads it.
     Steps without a report show the state itself. The estimator then reads that, and the policy is shown it as it is.
     """
 
@@ -66,7 +67,8 @@ class Estimated(Policy):
         self.sees_state.fill_(step.report is None)
         self._estimate = self.estimator()
         if step.report is not None:
-            step = Step(before, step.control, step.cost, self._shown(state), holds=step.holds, inferred=True)
+            after = self._shown(state)
+            step = Step(before, step.control, step.cost, after, holds=step.holds, inferred=True, report=step.report)
         self.policy.observe(step)
         self.policy.inform(self._estimate)
 

@@ -1,18 +1,12 @@
 """A summary as tables and remarks, which the terminal and the HTML report both show."""
 
-import math
-import re
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from popctrl.reporting.advice_tables import advice_tables, backtest_table
 from popctrl.reporting.cells import Table, breaches, figure, marked
-from popctrl.storage.summary import (
-    Estimates,
-    Origin,
-    Results,
-    Summary,
-)
+from popctrl.reporting.fit_table import fit_table
+from popctrl.reporting.verdict import verdict
+from popctrl.storage.summary import Results, Summary
 
 
 def _hindsight_table(results: Results) -> Table:
@@ -40,23 +34,6 @@ def _hindsight_table(results: Results) -> Table:
     return Table("Best in hindsight", ["class", "total cost", "spread over starts", "starts"], rows, remarks)
 
 
-def _verdict(results: Results, origin: Origin) -> list[str]:
-    """Only a policy that keeps the limits can be better. It is, whatever its cost, if the main one does not."""
-    main = results.policies[results.policy]
-    to_beat = math.inf if main.violations else main.total - 1e-9 * abs(main.total)
-    better = ", ".join(
-        name for name, entry in results.policies.items() if not entry.violations and entry.total < to_beat
-    )
-    verdict = f"breaks the limits, which are kept by {better}" if main.violations else f"loses to {better} here"
-    remarks = [f"{results.policy} {verdict}."] if better else []
-    if origin.command is not None and "mpc" not in results.policies and results.policy != "guarded":
-        if "planner" not in results.policies:
-            remarks.append("policy=planner needs no tuning, and usually costs less.")
-        elif results.policy == "planner" and not any("nominal_cost" in key for key in origin.settings):
-            remarks.append("planner makes its first decision before it has seen a cost. policy=mpc is told the cost.")
-    return remarks
-
-
 def _ending(results: Results) -> list[str]:
     main = results.policies.get(results.policy)  # a run that failed at once has none
     closing, final = results.figures and results.figures.closing, main.final_state if main else {}
@@ -73,7 +50,7 @@ def _passing(results: Results) -> list[str]:
     ]
 
 
-def _policy_table(results: Results, verdict: Sequence[str]) -> Table:
+def _policy_table(results: Results, conclusions: Sequence[str]) -> Table:
     comparators, several, rows = results.comparators, results.replicates > 1, []
     for name, entry in results.policies.items():
         error = [figure(entry.standard_error)] * several
@@ -84,56 +61,22 @@ def _policy_table(results: Results, verdict: Sequence[str]) -> Table:
         f"Total cost over {results.horizon} steps" + f", mean of {results.replicates} replicates" * several,
         ["policy", "total cost", *["standard error"] * several, *(f"regret vs {c}" for c in comparators), "seconds"],
         rows,
-        [*_ending(results), *breaches(results.policies), *_passing(results), *verdict],
+        [*_ending(results), *breaches(results.policies), *_passing(results), *conclusions],
     )
 
 
-def entries(name: str, value: Any) -> Iterator[tuple[str, float | None]]:
-    """Every number in a scalar, mapping or nested list, with a name such as `fitness[Delta]`."""
-    if isinstance(value, dict | list):
-        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from entries(f"{name}[{key}]", item)
-    else:
-        yield name, value
-
-
-def _estimate_rows(result: Estimates, name: str) -> Iterator[list[str]]:
-    errors = [error for _, error in entries(name, result.standard_errors[name])]
-    ends = [end for _, end in entries(name, result.intervals.get(name, []))]
-    states = result.entry_names.get(name)
-    for k, ((label, value), error) in enumerate(zip(entries(name, result.parameters[name]), errors, strict=True)):
-        if states:
-            label = name + "".join(f"[{states[int(place)]}]" for place in re.findall(r"\d+", label[len(name) :]))
-        if value is None or error is None or math.isinf(error):
-            yield [label, figure(value), "not identified", "-"]
-        elif error == 0:
-            yield [label, figure(value), "0", "held"]
-        elif result.misfit:
-            yield [label, figure(value), f"{error:.2g} or more", "does not hold"]
-        else:
-            low, high = ends[2 * k : 2 * k + 2] or (value - 1.96 * error, value + 1.96 * error)
-            yield [label, figure(value), f"{error:.3g}", f"{low:.5g} to {high:.5g}"]
-
-
-def _fit_table(result: Estimates) -> Table:
-    rows = [row for name in result.parameters for row in _estimate_rows(result, name)]
-    remarks = [f"Rates are for a step of {result.step}."] if result.step else []
-    remarks += [f"Root mean squared error: {math.nan if result.rmse is None else result.rmse:.4g}.", result.assumptions]
-    remarks += [f"Use the fitted model with: {result.use}"] if result.use else []
-    title = f"Fit by {result.likelihood.replace('_', ' ')} over {result.rows - 1} steps"
-    title = f"The curve misses the data. {title}" if result.misfit else title
-    return Table(title, ["parameter", "estimate", "standard error", "95% interval"], rows, remarks)
+def results_tables(results: Results, is_finished: bool = True) -> list[Table]:
+    if results.advice is not None:
+        return list(advice_tables(results, results.advice))
+    policies = _policy_table(results, verdict(results) if is_finished else [])
+    return [_hindsight_table(results)] * bool(results.comparators) + [policies]
 
 
 def tables(summary: Summary) -> list[Table]:
-    results = summary.results
     if summary.fit is not None:
-        return [_fit_table(summary.fit)]
+        return [fit_table(summary.fit)]
     if summary.backtest:
         return [backtest_table(summary.backtest)]
-    if results is None or not results.policies:
+    if summary.results is None or not summary.results.policies:
         return []
-    if results.advice is not None:
-        return list(advice_tables(results, results.advice))
-    verdict = _verdict(results, summary.origin) if summary.status == "finished" else []
-    return [_hindsight_table(results)] * bool(results.comparators) + [_policy_table(results, verdict)]
+    return results_tables(summary.results, summary.status == "finished")

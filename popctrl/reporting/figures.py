@@ -144,6 +144,14 @@ def side_by_side(run: Run, panels: Sequence[Panel]) -> bytes:
     return render(draw, len(panels), 2 if len(panels) == 4 else 3)
 
 
+def overview(run: Run) -> bytes:
+    """The cost, the first controls and the first states, in one figure."""
+    states: list[Panel] = [partial(state_panel, name=name) for name in shown_states(run)]
+    controls = control_panels(run)[: max(2, _MOST_PANELS - 1 - len(states))]
+    panels: list[Panel] = [cumulative_panel, *controls, *states]
+    return side_by_side(run, panels[:_MOST_PANELS])
+
+
 def run_figures(run: Run) -> dict[str, bytes]:
     panels: dict[str, Sequence[Panel]] = {
         "cost": [cost_panel, cumulative_panel],

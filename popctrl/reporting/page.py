@@ -2,8 +2,8 @@
 
 import base64
 from collections.abc import Mapping, Sequence
-from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 from popctrl.core.errors import MISFIT
 from popctrl.reporting import digest
@@ -13,6 +13,20 @@ from popctrl.storage.files import write
 from popctrl.storage.summary import Summary, read_summary
 
 _FIGURES = ("cost", "control", "population", "regret", "ternary", "fit", "projection", "parameters", "backtest")
+
+
+def _rendered(template: str, tables: Sequence[Table], pictures: Mapping[str, bytes], **values: Any) -> str:
+    from jinja2 import Environment, PackageLoader
+
+    templates = Environment(loader=PackageLoader("popctrl.reporting", "."), autoescape=True, trim_blocks=True)
+    images = {name: base64.b64encode(png).decode() for name, png in pictures.items()}
+    return templates.get_template(template).render(tables=tables, images=images, **values)
+
+
+def fragment(tables: Sequence[Table], pictures: Mapping[str, bytes]) -> str:
+    """For a notebook's cell. The classes keep MathJax from reading a user's dollar signs."""
+    sections = _rendered("sections.html", tables, pictures, heading="h4")
+    return f'<div class="tex2jax_ignore mathjax_ignore">\n{sections}</div>'
 
 
 def write_page(
@@ -25,14 +39,8 @@ def write_page(
     caption: str = "",
     listings: Mapping[str, str] | None = None,
 ) -> None:
-    from jinja2 import Environment
-
-    template = Environment(autoescape=True, trim_blocks=True).from_string(
-        files("popctrl.reporting").joinpath("page.html").read_text(encoding="utf-8")
-    )
-    images = {name.replace("_", " "): base64.b64encode(png).decode() for name, png in pictures.items()}
-    page = template.render(
-        title=title, tables=tables, images=images, notes=notes, caption=caption, listings=listings or {}
+    page = _rendered(
+        "page.html", tables, pictures, heading="h2", title=title, notes=notes, caption=caption, listings=listings or {}
     )
     write(folder / "report.html", page)
 
@@ -64,10 +72,13 @@ def _urgency(note: str) -> tuple[bool, bool]:
     return not note.startswith(MISFIT), not note.startswith("Warning")
 
 
+def stored_figures(folder: Path) -> dict[str, bytes]:
+    return {name: path.read_bytes() for name in _FIGURES if (path := folder / "figures" / f"{name}.png").exists()}
+
+
 def rebuild_report(folder: Path) -> None:
     """From what the folder holds. The figures of a run are drawn if it has none."""
-    summary = read_summary(folder)
-    pictures = {name: path.read_bytes() for name in _FIGURES if (path := folder / "figures" / f"{name}.png").exists()}
+    summary, pictures = read_summary(folder), stored_figures(folder)
     if not pictures and summary.kind == "run" and summary.results is not None and summary.results.policies:
         from popctrl.reporting.figures import run_figures
         from popctrl.storage.run import load_run

@@ -9,19 +9,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from popctrl.core.errors import PopctrlError
-from popctrl.reporting import terminal
 from popctrl.reporting.cells import Table, figure
-from popctrl.reporting.digest import entries
-from popctrl.reporting.page import write_page
+from popctrl.reporting.fit_table import entries
+from popctrl.reporting.page import write_figures, write_page
 from popctrl.reporting.variation import StoredJob, varied_columns
 from popctrl.storage.configs import read_config
-from popctrl.storage.files import write_csv
+from popctrl.storage.files import slug, write_csv
 from popctrl.storage.folder import jobs_in
 from popctrl.storage.summary import Figure, read_summary
 
 Group = tuple[str, ...]  # the values of the varied keys but the seed, and a policy
 Estimate = tuple[float, float | None, int]  # a mean, half its 95% interval, and the number of values
 _BROKEN = "limits_broken"  # a measure that only the rows which break a limit have
+_CAPTION = "Where the keys form a grid, small marks are the settings of the other keys, and large ones their mean."
 
 
 def interval(values: Sequence[float]) -> Estimate:
@@ -47,6 +47,9 @@ class _Row:
     varied: dict[str, str]
     policy: str
     measures: dict[str, Figure]
+
+
+Groups = dict[Group, list[_Row]]
 
 
 def _jobs(folder: Path) -> tuple[list[StoredJob], list[str]]:
@@ -107,7 +110,7 @@ def _write_results(folder: Path, rows: Sequence[_Row], measures: Sequence[str]) 
     )
 
 
-def _by_seed(rows: Sequence[_Row], keys: Sequence[str]) -> dict[Group, list[_Row]]:
+def _by_seed(rows: Sequence[_Row], keys: Sequence[str]) -> Groups:
     """The finished rows of each group. A job that was run twice is one draw."""
     groups: dict[Group, dict[str, _Row]] = defaultdict(dict)
     for row in rows:
@@ -116,9 +119,8 @@ def _by_seed(rows: Sequence[_Row], keys: Sequence[str]) -> dict[Group, list[_Row
     return {group: list(draws.values()) for group, draws in groups.items()}
 
 
-def _marked(group: Group, draws: Sequence[_Row]) -> Group:
-    breaks = any(_BROKEN in row.measures for row in draws)
-    return (*group[:-1], f"{group[-1]} (breaks limits)") if breaks else group
+def _breaks_limits(draws: Sequence[_Row]) -> bool:
+    return any(_BROKEN in row.measures for row in draws)
 
 
 def _means(rows: Sequence[_Row], measures: Sequence[str]) -> dict[str, Estimate]:
@@ -133,63 +135,62 @@ def _cell(estimate: Estimate | None) -> str:
     return figure(estimate[0]) + ("" if estimate[1] is None else f" \u00b1 {estimate[1]:.3g}")
 
 
-def _chart(means: dict[Group, dict[str, Estimate]], keys: list[str]) -> bytes:
-    from matplotlib.axes import Axes
-
-    from popctrl.reporting.plotting import COLOURS, render
-
-    settings = list(dict.fromkeys(group[:-1] for group in means))
-    policies = list(dict.fromkeys(group[-1] for group in means))
-
-    def draw(axes: Sequence[Axes]) -> None:
-        for k, policy in enumerate(policies):
-            points = [(settings.index(g[:-1]), *m["total_cost"][:2]) for g, m in means.items() if g[-1] == policy]
-            places = [place + 0.5 * ((k + 0.5) / len(policies) - 0.5) for place, _, _ in points]
-            centres, colour = [mean for _, mean, _ in points], COLOURS[k % len(COLOURS)]
-            axes[0].errorbar(centres, places, xerr=[half or 0 for _, _, half in points], fmt="none", ecolor=colour)
-            axes[0].plot(centres, places, "os^Dv"[k % 5], color=colour, label=policy)
-        step = 1 + len(settings) // 25
-        axes[0].set_yticks(range(0, len(settings), step), [", ".join(s)[:40] or "all" for s in settings[::step]])
-        axes[0].set(xlabel="total cost", ylabel=", ".join(keys)[:60], ylim=(len(settings) - 0.5, -0.5))
-
-    return render(draw, height=min(8, 2.2 + 0.4 * len(settings)))
+def _in_words(measure: str) -> str:
+    return measure.replace("regret_", "regret vs ").replace("_cost", " cost")
 
 
-def report_sweep(folder: Path) -> int:
-    """Write `results.csv` and `report.html`, and show the means. Returns the number of unfinished jobs."""
+def _table(title: str, groups: Groups, keys: Sequence[str], measures: Sequence[str]) -> Table:
+    def cells(group: Group, draws: Sequence[_Row]) -> list[str]:
+        means, policy = _means(draws, measures), group[-1] + " (breaks limits)" * _breaks_limits(draws)
+        return [*group[:-1], policy, str(len(draws)), *(_cell(means.get(measure)) for measure in measures)]
+
+    return Table(
+        title,
+        [*keys, "policy", "seeds", *map(_in_words, measures)],
+        [cells(group, draws) for group, draws in groups.items()],
+        ["Means over seeds, with 95% Student intervals where there are several. Regret is a lower bound."],
+        labels=len(keys) + 1,
+    )
+
+
+def _charts(rows: Sequence[_Row], keys: Sequence[str], measure: str) -> dict[str, bytes]:
+    """By key."""
+    from popctrl.reporting.sweep_figures import Point, against
+
+    points = [
+        Point(dict(zip(keys, group[:-1], strict=True)), group[-1], *mean[:2], _breaks_limits(draws))
+        for group, draws in _by_seed(rows, keys).items()
+        if (mean := _means(draws, [measure]).get(measure))
+    ]
+    return {key: against(key, _in_words(measure), points) for key in keys if points}
+
+
+def report_sweep(folder: Path) -> tuple[Table, int]:
+    """Write `results.csv`, the figures and `report.html`. Returns the means, and the number of unfinished jobs."""
     jobs, unreadable = _jobs(folder)
     rows = _rows(jobs)
     recorded = list(dict.fromkeys(measure for row in rows for measure in row.measures))
     _write_results(folder, rows, recorded)
-    keys, measures = (
-        [key for key in rows[0].varied if key != "seed"],
-        [m for m in recorded if m not in ("seconds", _BROKEN)],
-    )
-    groups = {_marked(group, draws): draws for group, draws in _by_seed(rows, keys).items()}
-    means = {group: _means(draws, measures) for group, draws in groups.items()}
+    keys = [key for key in rows[0].varied if key != "seed"]
+    measures = [measure for measure in recorded if measure not in ("seconds", _BROKEN)]
     unfinished = [
         f"{job.name}: {job.summary.status}. {job.summary.error or ''}"
         for job in jobs
         if job.summary.status != "finished"
     ]
-    table = Table(
-        f"{len(jobs) - len(unfinished)} of {len(jobs)} jobs finished",
-        [*keys, "policy", "seeds", *(m.replace("regret_", "regret vs ").replace("_cost", " cost") for m in measures)],
-        [[*group, str(len(groups[group])), *(_cell(found.get(m)) for m in measures)] for group, found in means.items()],
-        ["Means over seeds, with 95% Student intervals where there are several. Regret is a lower bound."],
-        labels=len(keys) + 1,
-    )
-    costed = {group: found for group, found in means.items() if "total_cost" in found}
+    table = _table(f"{len(jobs) - len(unfinished)} of {len(jobs)} jobs finished", _by_seed(rows, keys), keys, measures)
+    # The seed has a figure only where nothing else was swept.
+    charts = _charts(rows, keys or list(rows[0].varied), measures[0]) if measures else {}
+    write_figures(folder, {slug(key): png for key, png in charts.items()})
     origins = [job.summary.origin for job in jobs]
     commands = dict.fromkeys(command for origin in origins if (command := origin.sweep_command or origin.command))
     write_page(
         folder,
         f"popctrl sweep: {folder.resolve().name}",
         [table],
-        {"total cost": _chart(costed, keys)} if costed else {},
+        {f"{_in_words(measures[0])} against {key}": png for key, png in charts.items()},
         notes=unfinished + unreadable,
+        caption=_CAPTION * (len(keys) > 1),
         listings={"Repeat it": "\n".join(commands)} if commands else {},
     )
-    print(f"Results: {folder / 'results.csv'}\nReport: {folder / 'report.html'}")
-    terminal.show([replace(table, remarks=[*table.remarks, *unfinished, *unreadable])])
-    return len(unfinished)
+    return replace(table, remarks=[*table.remarks, *unfinished, *unreadable]), len(unfinished)

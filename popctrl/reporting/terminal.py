@@ -1,19 +1,18 @@
 """Tables and progress in the terminal. Users' text is never read as markup."""
 
+import io
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
+from typing import TextIO
 
 from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from popctrl.reporting import digest
 from popctrl.reporting.cells import Table
-from popctrl.storage.summary import read_summary
 
 Advance = Callable[[str, int, int | None], None]
 _SECONDS_BETWEEN_LINES = 10
@@ -23,13 +22,8 @@ def say(text: str) -> None:
     print(text, flush=True)
 
 
-def show_job(folder: Path) -> None:
-    print(f"Report: {folder / 'report.html'}")
-    show(digest.tables(read_summary(folder)))
-
-
-def show(tables: Sequence[Table]) -> None:
-    console = Console(highlight=False)
+def show(tables: Sequence[Table], file: TextIO | None = None) -> None:
+    console = Console(file=file, highlight=False, force_jupyter=False)
     for table in tables:
         grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for index, heading in enumerate(table.header):
@@ -38,9 +32,14 @@ def show(tables: Sequence[Table]) -> None:
             grid.add_row(*map(Text, row))
         console.print(Text(f"\n{table.title}", style="bold"), soft_wrap=True)
         # Into a file or a pipe, no cell is wrapped.
-        (console if console.is_terminal else Console(width=400)).print(grid)
+        (console if console.is_terminal else Console(file=file, width=400, force_jupyter=False)).print(grid)
         for remark in table.remarks:
-            print(remark)
+            print(remark, file=file)
+
+
+def as_text(tables: Sequence[Table]) -> str:
+    show(tables, text := io.StringIO())
+    return text.getvalue().strip()
 
 
 def _lines() -> Advance:

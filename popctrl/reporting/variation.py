@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from popctrl.storage.configs import Document, as_text, leaves
+from popctrl.storage.configs import Document, as_text, keys_overlap, leaves
 from popctrl.storage.summary import Summary
 
 Column = list[str]  # a key's value in each job
@@ -43,10 +43,6 @@ class StoredJob:
         return self.summary.origin.settings.get(key, self.values.get(key, ""))
 
 
-def _overlap(key: str, other: str) -> bool:
-    return f"{key}.".startswith(f"{other}.") or f"{other}.".startswith(f"{key}.")
-
-
 def varied_columns(jobs: Sequence[StoredJob]) -> dict[str, Column]:
     """The keys that were swept, as typed, and each further key whose values they leave unexplained."""
     swept = dict.fromkeys(key for job in jobs for key in job.summary.origin.swept)
@@ -65,8 +61,8 @@ def varied_columns(jobs: Sequence[StoredJob]) -> dict[str, Column]:
     stored = {key: column for key, column in stored.items() if len(set(column)) > 1}
     for key, column in stored.items():
         # A value that is interpolated, as from the seed, varies with its source.
-        own = [k for k in finished if not any(_overlap(key, link) for link in jobs[k].linked)]
-        add_unless_explained(key, column, [c for c in columns if c in _STRUCTURE or _overlap(key, c)], own)
+        own = [k for k in finished if not any(keys_overlap(key, link) for link in jobs[k].linked)]
+        add_unless_explained(key, column, [c for c in columns if c in _STRUCTURE or keys_overlap(key, c)], own)
     # Two jobs that still look alike, seed and all, must be the same.
     for key, column in (stored | {"config": [(job.summary.fingerprint or "")[:8] for job in jobs]}).items():
         add_unless_explained(key, column, list(columns), [k for k in finished if column[k] or key != "config"])

@@ -1,12 +1,14 @@
 """Everything about a run but its policy."""
 
+from typing import Any
+
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
 from popctrl.core import tensors, validate
-from popctrl.core.errors import PopctrlError, under
-from popctrl.core.randomness import stream
+from popctrl.core.errors import PopctrlError, taking_notes, under
+from popctrl.core.randomness import seeded, stream
 from popctrl.core.shapes import Control, Controls, Series, State, States, VectorLike
 from popctrl.core.step import disturb
 from popctrl.costs.base import Cost, Mixture, known_to, parameters_read_by
@@ -70,6 +72,11 @@ class Scenario(nn.Module):
         self.population = None if self.individuals is None else self.individuals.population
         self.watch = None if observation is None else Watch(dynamics, observation)
         source = disturbance or NoDisturbance(dynamics)
+        self._given: dict[str, Any] = {
+            "initial_state": initial_state,
+            "disturbance": source,
+            "observation": observation,
+        }
         calendar = getattr(source, "calendar", None)  # the shocks of a record have dates
         self.calendar = calendar if isinstance(calendar, Calendar) else None
         self.shocks_are_inferred = getattr(source, "is_inferred", False) is True
@@ -87,6 +94,15 @@ class Scenario(nn.Module):
         self.register_buffer("cost_weights", torch.stack(weights).double())
         self.register_buffer("_known", known_to(self.terms, dynamics, 1, horizon), persistent=False)
         self.closing = Closing(self.endings, dynamics, 1, horizon)
+
+    def redrawn(self, seed: int, replicates: int) -> "Scenario":
+        """The same problem with the draws of this seed. Its notes are not raised again."""
+        if (seed, replicates) == (self.seed, self.replicates):
+            return self
+        kept: dict[str, Any] = self._given | {"limits": self.limits, "population": self.population}
+        with taking_notes([]), seeded(seed, "scenario"):
+            other = Scenario(self.dynamics, self.cost, self.horizon, replicates=replicates, seed=seed, **kept)
+        return other.to(self.initial_state)
 
     def floats_needed(self) -> int:
         """About how many numbers the scenario and one trajectory hold."""

@@ -83,6 +83,11 @@ def leaves(node: Any, prefix: str = "") -> dict[str, Any]:
     return {key: leaf for name, value in node.items() for key, leaf in leaves(value, f"{prefix}{name}.").items()}
 
 
+def keys_overlap(key: str, other: str) -> bool:
+    """Whether two dotted keys are the same, or one lies below the other."""
+    return f"{key}.".startswith(f"{other}.") or f"{other}.".startswith(f"{key}.")
+
+
 def as_text(leaf: Any) -> str:
     """As it would be typed. 10.0 and 10 give the same text."""
     if isinstance(leaf, list):

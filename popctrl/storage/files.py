@@ -38,7 +38,7 @@ def inert(cell: object) -> object:
     return f"'{cell}" if risky and not re.fullmatch(r"[+-][\d.]+(e[+-]?\d+)?", str(cell)) else cell
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]], *, numeric: bool = False) -> None:
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]], *, numeric: bool = False) -> None:
     """Floats are written with every digit. `numeric` promises that the rows hold no text."""
     with atomic(path) as file:
         writer = csv.writer(file, lineterminator="\n")

@@ -1,6 +1,7 @@
 """Trajectories in a run folder, and the folder opened as a whole."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -9,16 +10,21 @@ from typing import Any
 import numpy as np
 import torch
 
+from popctrl.core.display import Displayed
 from popctrl.core.errors import PopctrlError
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.configs import read_config
 from popctrl.storage.files import slug, write_csv
-from popctrl.storage.summary import Results, Totals, read_document, read_summary, results_in
+from popctrl.storage.sheets import Sheet
+from popctrl.storage.summary import PolicyTotals, Results, Totals, read_document, read_summary, results_in
 
 
 @dataclass(frozen=True)
-class Run:
-    """What a run folder holds: `summary.json`, `config.yaml`, and the trajectories of policies and comparators."""
+class Run(Displayed):
+    """What a run folder holds: `summary.json`, `config.yaml`, and the trajectories of policies and comparators.
+
+    The tables of `to_frame` are "trajectories", "totals" and "comparators".
+    """
 
     summary: dict[str, Any]
     config: dict[str, Any]
@@ -46,6 +52,31 @@ def _rows(trajectory: Trajectory) -> Iterator[list[float]]:
     for replicate in range(len(trajectory.costs)):
         for t, row in enumerate(torch.cat([part[replicate] for part in parts], -1).tolist(), 1):
             yield [replicate, t, *row]
+
+
+def _stacked(results: Results, label: str, trajectories: Mapping[str, Trajectory]) -> Sheet:
+    rows = ([name, *row] for name, trajectory in trajectories.items() for row in _rows(trajectory))
+    return Sheet([label, *_columns(results)], rows)
+
+
+def _totals(results: Results) -> Sheet:
+    regrets = [f"regret_{name}" for name in results.comparators]
+
+    def row(name: str, entry: PolicyTotals) -> list[object]:
+        figures = [entry.total_cost, entry.standard_error, *map(entry.fair_regret.get, results.comparators)]
+        numbers = (math.nan if value is None else value for value in figures)
+        return [name, *numbers, len(entry.violations), entry.steps, entry.seconds]
+
+    header = ["policy", "total_cost", "standard_error", *regrets, "limits_broken", "steps", "seconds"]
+    return Sheet(header, (row(name, entry) for name, entry in results.policies.items()))
+
+
+def run_sheets(run: Run) -> dict[str, Sheet]:
+    return {
+        "trajectories": _stacked(run.results, "policy", run.trajectories),
+        "totals": _totals(run.results),
+        "comparators": _stacked(run.results, "comparator", run.comparators),
+    }
 
 
 def _path(folder: Path, subfolder: str, name: str) -> Path:

@@ -120,6 +120,7 @@ class NextControl(Struct, omit_defaults=True):
     now_bands: dict[str, Bands] = {}
     parameter_bands: dict[str, Bands] = {}
     risk: float | None = None
+    steps_recorded: int = 0
 
 
 class Results(Struct, omit_defaults=True):
@@ -233,10 +234,13 @@ def read_document(folder: Path) -> dict[str, Any]:
     return dict(document)
 
 
+def summary_in(document: dict[str, Any]) -> Summary:
+    parts = {"origin": msgspec.convert(document, Origin), "results": results_in(document)}
+    return msgspec.convert({"notes": []} | document | parts, Summary)
+
+
 def read_summary(folder: Path) -> Summary:
-    document = read_document(folder)
     try:
-        parts = {"origin": msgspec.convert(document, Origin), "results": results_in(document)}
-        return msgspec.convert({"notes": []} | document | parts, Summary)
+        return summary_in(read_document(folder))
     except msgspec.ValidationError as error:
         raise PopctrlError(f"{folder / SUMMARY} is damaged: {error}.") from None

@@ -1,0 +1,68 @@
+"""An episode that goes from one decision to the next. It needs no Gymnasium."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from jaxtyping import Float
+
+from popctrl.agents.interface import Interface
+from popctrl.core.errors import PopctrlError
+from popctrl.core.shapes import Scalar
+from popctrl.simulation.episode import Episode, SimulationError
+from popctrl.simulation.scenario import Scenario
+
+Array = Float[np.ndarray, "replicates ..."]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of one decision, over all the steps for which it stood."""
+
+    reward: Array
+    info: dict[str, Array]
+
+
+class Decisions:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self._episode = scenario, Episode(scenario, self)
+        self.interface = Interface(
+            scenario.dynamics, scenario.horizon, scenario.limits, scenario.watch, self._episode.shown
+        )
+
+    @property
+    def are_over(self) -> bool:
+        return self._episode.steps == self.scenario.horizon
+
+    def observation(self) -> Array:
+        return _copied(self.interface.observation(self._episode.shown))
+
+    @torch.no_grad()
+    def take(self, action: object, shape: tuple[int, ...]) -> Outcome:
+        if self.are_over:
+            raise PopctrlError("The episode is over. Call reset() to begin another.")
+        episode, first = self._episode, self._episode.steps
+        last = min(first + self.scenario.limits.hold, self.scenario.horizon)
+        u = self.interface.control(action, shape)
+        excess = torch.zeros_like(u[:, 0])
+        for t in range(first, last):
+            try:
+                self.interface.record(episode.step(u))
+            except SimulationError as error:
+                raise SimulationError(f"Step {t + 1}: {error}", episode.record[:t]) from None
+            excess += self._excess()
+        paid: Scalar = episode.record.costs[:, first:last].sum(1)
+        return Outcome(_copied(-paid), {"control": _copied(u), "excess": _copied(excess)})
+
+    def _excess(self) -> Scalar:
+        """How far the state is over its ceilings; after the last step, how far it is from its final targets."""
+        limits, x = self.scenario.limits, self._episode.state
+        if not self.are_over:
+            return (limits.watched(x) - limits.heights(x)).clamp(min=0).sum(-1)
+        low, high = x.new_tensor(list(limits.final.values())).reshape(-1, 2).unbind(-1)
+        reached = limits.targeted(x)
+        return (reached - reached.clamp(low, high)).abs().sum(-1)
+
+
+def _copied(values: torch.Tensor) -> Array:
+    return values.cpu().numpy().astype(np.float64)

@@ -1,0 +1,22 @@
+"""`popctrl new`."""
+
+from pathlib import Path
+
+from popctrl.cli.showing import suggest_first
+from popctrl.cli.words import Words
+from popctrl.config.new_plugin import write_plugin
+from popctrl.config.next_step import NextStep
+from popctrl.core.errors import PopctrlError
+from popctrl.core.shell import dir_flags
+
+
+def main(words: Words) -> int:
+    if len(words.rest) != 1:
+        raise PopctrlError("`popctrl new` takes one name, as in `popctrl new rumour`.")
+    folder = Path(words.rest[0]).expanduser()
+    written = write_plugin(folder)
+    width = max(len(str(path)) for path in written)
+    for path, purpose in written.items():
+        print(f"Wrote {path!s:<{width}}  {purpose}")
+    suggest_first([NextStep("run it as it is", ["popctrl", *dir_flags([folder]), f"experiment={folder.name}"])])
+    return 0

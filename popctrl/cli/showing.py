@@ -1,0 +1,32 @@
+"""How a command ends: the tables, where the files are, and what to try next."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from popctrl.config.next_step import NextStep, after_any, after_job
+from popctrl.core.shell import as_called, pasteable
+from popctrl.reporting import digest, terminal
+from popctrl.reporting.sweep import report_sweep
+from popctrl.storage.summary import read_summary
+
+
+def suggest_first(steps: Iterable[NextStep]) -> None:
+    if step := next(iter(steps), None):
+        program, *words = step.words
+        print(f"Next, {step.purpose}:\n  {pasteable([as_called(str(program)), *words])}")
+
+
+def show_job(folder: Path) -> None:
+    summary = read_summary(folder)
+    terminal.show(digest.tables(summary))
+    print(f"\nReport: {folder / 'report.html'}")
+    suggest_first(after_job(folder, summary))
+
+
+def show_sweep(folder: Path) -> int:
+    """Its report is written first. Returns the number of unfinished jobs."""
+    table, unfinished = report_sweep(folder)
+    terminal.show([table])
+    print(f"\nResults: {folder / 'results.csv'}\nReport: {folder / 'report.html'}")
+    suggest_first(after_any(folder))
+    return unfinished

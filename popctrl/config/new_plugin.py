@@ -1,0 +1,45 @@
+"""A config folder with a working model, for a user to change. Its texts are in `starter`. Nothing here needs torch."""
+
+import re
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader
+
+from popctrl.core.errors import PopctrlError
+from popctrl.storage.files import write
+
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,59}")
+_VALUES = ("null", "none", "true", "false", "yes", "no", "on", "off", "inf", "nan")  # to YAML, Hydra or Python
+# Each template, where it goes, and what it is for. The module's name is one that no installed package has.
+_FILES = {
+    "model.py": ("dynamics/{module}.py", "the model"),
+    "dynamics.yaml": ("dynamics/{name}.yaml", "its parameters"),
+    "experiment.yaml": ("experiment/{name}.yaml", "a cost, shocks and a policy for it"),
+    "test.py": ("test_{module}.py", "its tests, for pytest"),
+}
+
+
+def write_plugin(folder: Path) -> dict[Path, str]:
+    """The plugin is named after the folder. Returns each file with its purpose."""
+    name = folder.name
+    if not _NAME.fullmatch(name):
+        raise PopctrlError(
+            f"{name!r} cannot name a model. Begin with a letter, and use at most 60 of a-z, A-Z, 0-9, _ and -."
+        )
+    if name.lower() in _VALUES:
+        raise PopctrlError(f"{name!r} would be read as a value, and not as a name. Choose another.")
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise PopctrlError(f"{folder} exists already, and is never overwritten. Choose another name.")
+    parts = re.findall("[A-Za-z0-9]+", name)
+    names = {
+        "name": name,
+        "module": "_".join([*parts, "model"]).lower(),
+        "cls": "".join(part[0].upper() + part[1:] for part in parts),
+    }
+    templates = Environment(loader=PackageLoader("popctrl.config", "starter"), keep_trailing_newline=True)
+    written = {}
+    for template, (place, purpose) in _FILES.items():
+        path = folder / place.format(**names)
+        write(path, templates.get_template(f"{template}.jinja").render(names))
+        written[path] = purpose
+    return written

@@ -1,0 +1,123 @@
+"""The command that a user is likely to want after a job. Nothing here needs torch."""
+
+import shlex
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from popctrl.config.catalog import Catalog
+from popctrl.config.fitted_values import restoring_words
+from popctrl.core.errors import PopctrlError
+from popctrl.core.shell import dir_flags
+from popctrl.storage.configs import Document, leaves, read_config
+from popctrl.storage.fitted import FITTED_MODEL, read_fitted_values
+from popctrl.storage.summary import Summary
+
+_LONGEST_PLAN = 1000  # steps; a plan to the end takes time of order T^2
+_PLANNERS = ("popctrl.Planner", "popctrl.Guarded")
+_RANDOM = [f"popctrl.{name}Disturbance" for name in ("Bernoulli", "Uniform", "Dirichlet")] + ["popctrl.RandomCost"]
+_PERIODS_TO_BACKTEST, _WEEK = 13, 7
+
+
+@dataclass(frozen=True)
+class NextStep:
+    """`purpose` completes the sentence "Next, ...". `words` begin with the program."""
+
+    purpose: str
+    words: Sequence[object]
+
+
+@dataclass(frozen=True)
+class _Job:
+    folder: Path
+    summary: Summary
+    config: Document
+
+    def again(self, added: Sequence[str], verb: str | None = None, without: Sequence[str] = ()) -> list[str]:
+        """The job's own command, under this verb. The keys that are added, or left out, go with all below them."""
+        words = shlex.split(self.summary.origin.command or "")[1 if self.summary.kind == "run" else 2 :]
+        dropped = [*without, *(word.partition("=")[0] for word in added if "=" in word)]
+
+        def is_kept(word: str) -> bool:
+            key, equals, _ = word.lstrip("+").partition("=")
+            return not (equals and any(f"{key}.".startswith(f"{gone}.") for gone in dropped))
+
+        return ["popctrl", *filter(None, [verb]), *filter(is_kept, words), *added]
+
+    def preset(self) -> Document:
+        """What its `experiment` sets, as far as that can still be read."""
+        origin = self.summary.origin
+        try:
+            return Catalog(tuple(map(Path, origin.config_dirs))).load("experiment", str(origin.choices["experiment"]))
+        except PopctrlError:
+            return {}
+
+
+def _after_a_run(job: _Job) -> Iterator[NextStep]:
+    results, config = job.summary.results, job.config
+    assert results is not None
+    specs = config.get("baseline_configs", {}) | {results.policy: config["policy"]}
+    has_planner = any(specs.get(name, {}).get("_target_") in _PLANNERS for name in results.policies)
+    if not has_planner and results.horizon <= _LONGEST_PLAN:
+        # Settings of the main policy would be lost on a baseline, and the planner would refuse them.
+        has_settings = "policy" in job.preset() or any(key.startswith("policy.") for key in job.summary.origin.settings)
+        words = ["baselines=[planner]"] if has_settings else ["policy=planner", f"baselines=[{results.policy}]"]
+        yield NextStep("try the planner, which needs no tuning and usually costs less", job.again(words))
+    if results.replicates == 1 and (results.population or any(leaf in _RANDOM for leaf in leaves(config).values())):
+        yield NextStep("see how much of this was luck", job.again(["replicates=20"]))
+    if results.policy == "planner" and not config["policy"].get("nominal_cost") and "mpc" not in results.policies:
+        purpose = "compare mpc, which is told the cost in advance, while the planner's first decision is blind"
+        yield NextStep(purpose, job.again(["baselines=[mpc]"]))
+    if "open_loop" not in results.comparators and results.horizon <= _LONGEST_PLAN:
+        yield NextStep("see how far this is from the best plan of all", job.again(["comparators=[open_loop]"]))
+    yield from after_any(job.folder)
+
+
+def _after_a_fit(job: _Job) -> Iterator[NextStep]:
+    fit, model = job.summary.fit, job.folder / FITTED_MODEL
+    if fit is not None and fit.use is not None and model.exists():
+        words = [*dir_flags([job.folder]), "dynamics=fitted", *restoring_words(read_fitted_values(model), job.preset())]
+        # Under reports, advice follows the counts with an estimator, and lets beta drift.
+        words += ["observation=reports"] * bool(fit.misfit)
+        purpose = "ask this model for a plan, with `cost` set to what matters to you"
+        yield NextStep(purpose, job.again(words, "advise", ["fit", "initial_state", "observation"]))
+
+
+def _after_advice(job: _Job) -> Iterator[NextStep]:
+    results = job.summary.results
+    assert results is not None and results.advice is not None
+    advice = results.advice
+    if not advice.now_bands and not job.config["data"]["growing"]:
+        yield NextStep("take the counts as noisy, and get bands", job.again(["observation=reports"], "advise"))
+    if advice.steps_recorded >= _PERIODS_TO_BACKTEST * (_WEEK if advice.step == "1d" else 1):
+        purpose = "see how well such forecasts would have done so far"
+        yield NextStep(purpose, job.again([], "backtest", ["cost", "limits", "policy", "horizon"]))
+    purpose = "see whether the first decision stays the same when the plan looks further ahead"
+    yield NextStep(purpose, job.again([f"horizon={2 * results.horizon}"], "advise"))
+
+
+def _after_a_backtest(job: _Job) -> Iterator[NextStep]:
+    yield NextStep("ask for a plan, with `cost` set to what matters to you", job.again([], "advise", ["backtest"]))
+
+
+_AFTER: dict[str, Callable[[_Job], Iterator[NextStep]]] = {
+    "run": _after_a_run,
+    "fit": _after_a_fit,
+    "advise": _after_advice,
+    "backtest": _after_a_backtest,
+}
+
+
+def after_any(folder: Path) -> Iterator[NextStep]:
+    """For a run or a sweep."""
+    if any(folder.glob("**/tb")):
+        yield NextStep("look at every curve", ["tensorboard", "--logdir", folder])
+
+
+def after_job(folder: Path, summary: Summary) -> Iterator[NextStep]:
+    """The most useful first. A job that was put together in Python has no command to build on."""
+    if summary.origin.command is None:
+        return after_any(folder)
+    if summary.status != "finished":
+        return iter([NextStep("finish it", ["popctrl", "resume", *dir_flags(summary.origin.config_dirs), folder])])
+    return _AFTER[summary.kind](_Job(folder, summary, read_config(folder)))

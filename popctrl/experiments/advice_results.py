@@ -1,0 +1,120 @@
+"""What a summary and its sheets say of advice."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core.errors import PopctrlError
+from popctrl.data.advice import ADVISED, DOING_NOTHING, KEEPING, Advice
+from popctrl.data.retrospect import BANDS
+from popctrl.experiments.hints import limit_hints
+from popctrl.experiments.job import Pictures
+from popctrl.experiments.results import totals
+from popctrl.storage.sheets import Sheet
+from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results
+
+_ENDS = [f"q{level:g}" for level in BANDS]
+
+
+class AdviceResults:
+    def __init__(self, advice: Advice) -> None:
+        if advice.dynamics is None or advice.records is None or advice.limits is None:
+            raise PopctrlError("This Advice lacks its dynamics, records and limits. One from popctrl.advise has them.")
+        self._advice, self._dynamics, self._records, self._limits = (
+            advice,
+            advice.dynamics,
+            advice.records,
+            advice.limits,
+        )
+        self._states, self._controls = list(advice.dynamics.state_names), list(advice.dynamics.control_names)
+        past = len(advice.records.times) - 1
+        self._rows_ahead = range(past, past + advice.projection.steps)
+
+    def results(self) -> Results:
+        advice, plan = self._advice, self._plan()
+        now = self._by_state(advice.projection.states[0, 0])
+        next_control = NextControl(self._records.times[-1], plan[0].control, now, self._records.step, plan)
+        next_control.steps_recorded = advice.history.steps
+        if (retrospect := advice.retrospect) is not None:
+            next_control.now_bands = self._by_state(retrospect.states[:, -1].T)
+            next_control.parameter_bands = {
+                name: bands[:, -1].tolist() for name, bands in retrospect.parameters.items()
+            }
+            next_control.risk = self._limits.risk
+        measured, horizon = {name: self._totals(name) for name in advice.courses}, advice.projection.steps
+        return Results(self._states, self._controls, horizon, 1, ADVISED, measured, {}, advice=next_control)
+
+    def sheets(self) -> dict[str, Sheet]:
+        columns = [*(f"x_{name}" for name in self._states), *(f"u_{name}" for name in self._controls)]
+        sheets = {
+            "plan": Sheet(["after", *self._controls], ([each.after, *each.control.values()] for each in self._plan())),
+            "courses": Sheet(["course", "time", *columns, "cost"], self._course_rows()),
+        }
+        if self._advice.retrospect is not None:
+            sheets["bands"] = Sheet(["course", "time", "quantity", *_ENDS], self._band_rows())
+        return sheets
+
+    def pictures(self) -> Pictures:
+        from popctrl.reporting.advice_figures import advice_figures
+
+        hints = limit_hints(self._dynamics, self._limits)
+        return advice_figures(self._advice, self._dynamics, self._records, self._limits.ceiling, hints)
+
+    def _time(self, row: int) -> str:
+        """Of a row of the record, or of one that would follow it."""
+        times, calendar = self._records.times, self._records.calendar
+        if row < len(times):
+            return times[row]
+        return f"{times[-1]} + {row + 1 - len(times)}" if calendar is None else calendar.label(row)
+
+    def _by_state(self, values: Float[Tensor, "d ..."]) -> dict:
+        return dict(zip(self._states, values.tolist(), strict=True))
+
+    def _plan(self) -> list[Decision]:
+        played = list(zip(self._rows_ahead, self._advice.projection.controls[0].tolist(), strict=True))
+        return [
+            Decision(self._time(row), dict(zip(self._controls, control, strict=True)))
+            for row, control in played[:: self._limits.hold]
+        ]
+
+    def _totals(self, name: str) -> PolicyTotals:
+        advice = self._advice
+        finals = {
+            ADVISED: advice.final_state,
+            KEEPING: advice.final_state_keeping_measures,
+            DOING_NOTHING: advice.final_state_doing_nothing,
+        }
+        run = advice.courses[name]
+        found = PolicyTotals(
+            *totals(run, self._limits, finals[name]),
+            regret={},
+            peak=self._by_state(run.states[0].amax(0)),
+            final=self._by_state(run.states[0, -1]),
+            peak_step=self._by_state(run.states[0].argmax(0)),
+        )
+        if (prospect := advice.prospects.get(name)) is not None:
+            found.expected_cost, found.passing = prospect.expected_cost, dict(prospect.passing)
+            found.peak_bands = self._by_state(prospect.peaks.T)
+        return found
+
+    def _course_rows(self) -> Iterator[list[object]]:
+        for name, run in self._advice.courses.items():
+            numbers = torch.cat([run.states[0], run.controls[0], run.costs[0].unsqueeze(-1)], -1).tolist()
+            yield from ([name, self._time(row), *each] for row, each in zip(self._rows_ahead, numbers, strict=True))
+
+    def _band_rows(self) -> Iterator[list[object]]:
+        retrospect = self._advice.retrospect
+        assert retrospect is not None
+        parameters = [bands.unsqueeze(-1) for bands in retrospect.parameters.values()]
+        so_far = torch.cat([retrospect.states, *parameters], -1)
+        yield from self._of_course("so_far", retrospect.rows, [*self._states, *retrospect.parameters], so_far)
+        for course, prospect in self._advice.prospects.items():
+            yield from self._of_course(course, self._rows_ahead, self._states, prospect.states)
+
+    def _of_course(
+        self, course: str, rows: Sequence[int], names: Sequence[str], bands: Float[Tensor, "bands rows names"]
+    ) -> Iterator[list[object]]:
+        for row, of_row in zip(rows, bands.movedim(0, -1).tolist(), strict=True):
+            yield from ([course, self._time(row), name, *ends] for name, ends in zip(names, of_row, strict=True))

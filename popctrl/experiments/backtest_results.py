@@ -1,0 +1,54 @@
+"""What a summary and its sheets say of a backtest."""
+
+from collections.abc import Iterator
+
+import torch
+from msgspec.structs import astuple
+
+from popctrl.data.backtest import Backtest
+from popctrl.data.scores import LEVELS
+from popctrl.experiments.job import Pictures
+from popctrl.storage.sheets import Sheet
+from popctrl.storage.summary import Scores
+
+_DIGITS = 10  # so that a count, which has been a share on the way, is whole again
+
+
+class BacktestResults:
+    def __init__(self, backtest: Backtest) -> None:
+        self._backtest = backtest
+
+    def scores(self) -> dict[str, Scores]:
+        return {
+            str(ahead): Scores(
+                scores["relative_wis"],
+                scores["coverage_50"],
+                scores["coverage_95"],
+                int(scores["forecasts"]),
+                ahead * self._backtest.period,
+            )
+            for ahead, scores in self._backtest.scores.items()
+            if scores["forecasts"]
+        }
+
+    def sheets(self) -> dict[str, Sheet]:
+        levels = [f"{kind}q{level:g}" for kind in ("", "baseline_") for level in LEVELS]
+        scored = ([int(ahead), *astuple(scores)] for ahead, scores in self.scores().items())
+        return {
+            "scores": Sheet(["ahead", *Scores.__struct_fields__], scored),
+            "forecasts": Sheet(["made", "until", "ahead", "series", "observed", *levels], self._forecast_rows()),
+        }
+
+    def pictures(self) -> Pictures:
+        from popctrl.reporting.data_figures import backtest_figure
+
+        return {"backtest": backtest_figure(self._backtest, self._backtest.records)}
+
+    def _forecast_rows(self) -> Iterator[list[object]]:
+        found = self._backtest
+        times = [found.records.times[row] for row in found.rows]
+        for ahead, forecasts in found.forecasts.items():
+            numbers = torch.cat([found.observed.unsqueeze(0), forecasts, found.baselines[ahead]])
+            for period, series in forecasts[0].isfinite().nonzero().tolist():
+                cells = (float(f"{cell:.{_DIGITS}g}") for cell in numbers[:, period, series].tolist())
+                yield [times[period - ahead], times[period], ahead, found.titles[series], *cells]

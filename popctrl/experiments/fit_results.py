@@ -1,0 +1,73 @@
+"""What a summary and its sheets say of a fit."""
+
+import torch
+
+from popctrl.core.errors import PopctrlError
+from popctrl.data.fitting import Fit
+from popctrl.data.unknowns import report_settings
+from popctrl.experiments.job import Pictures
+from popctrl.reporting.fit_table import estimated_entries
+from popctrl.storage.sheets import Sheet
+from popctrl.storage.summary import Estimates
+
+
+class FitResults:
+    def __init__(self, fit: Fit) -> None:
+        if fit.records is None:
+            raise PopctrlError("This Fit lacks its records. One from popctrl.fit has them.")
+        self._fit, self._records = fit, fit.records
+
+    def estimates(self, use: str | None = None) -> Estimates:
+        """`use` is the words that select the fitted model, once it is stored."""
+        fit = self._fit
+        return Estimates(
+            parameters={name: value.tolist() for name, value in fit.parameters.items()},
+            standard_errors={name: value.tolist() for name, value in fit.standard_errors.items()},
+            entry_names=self._entry_names(),
+            initial_state=fit.states[0].tolist(),
+            likelihood=fit.likelihood,
+            rows=len(self._records.times),
+            rmse=fit.rmse,
+            dispersion=fit.dispersion,
+            converged=fit.converged,
+            assumptions=fit.assumptions,
+            use=use,
+            intervals={name: ends.tolist() for name, ends in (fit.intervals or {}).items()},
+            misfit=fit.misfit,
+            step=self._records.step,
+        )
+
+    def sheets(self) -> dict[str, Sheet]:
+        header = ["parameter", "estimate", "standard_error", "low", "high"]
+        return {"parameters": Sheet(header, estimated_entries(self.estimates())), "curves": self._curves()}
+
+    def pictures(self) -> Pictures:
+        from popctrl.reporting.data_figures import fit_figure
+
+        return {"fit": fit_figure(self._fit, self._records)}
+
+    def _curves(self) -> Sheet:
+        """A count of new cases stands in the last of the steps that it covers."""
+        fit, records, states = self._fit, self._records, self._fit.dynamics.state_names
+        blocks = {"observed_{}": (states, records.values), "fitted_{}": (states, fit.expected)}
+        if records.arrivals is not None and fit.expected_arrivals is not None:
+            names, missing = records.arrivals.names, records.arrivals.values.isnan()
+            blocks["observed_new_{}"] = names, records.arrivals.values
+            blocks["fitted_new_{}"] = names, fit.expected_arrivals.masked_fill(missing, torch.nan)
+            blocks["steps_new_{}"] = names, records.arrivals.spans.double().masked_fill(missing, torch.nan)
+        table = torch.cat([values for _, values in blocks.values()], 1).tolist()
+        return Sheet(
+            ["time", *(title.format(name) for title, (names, _) in blocks.items() for name in names)],
+            ([time, *row] for time, row in zip(records.times, table, strict=True)),
+        )
+
+    def _entry_names(self) -> dict[str, list[str]]:
+        """For the parameters whose every axis runs over states."""
+        fit = self._fit
+        states, found = list(fit.dynamics.state_names), {}
+        for name, value in fit.parameters.items():
+            if report_settings(fit.dynamics, [name]) and fit.observation is not None:
+                found[name] = fit.observation.named(name) or []
+            elif set(value.shape) == {len(states)} and (value.ndim == 1 or name == "payoff"):
+                found[name] = states
+        return {name: names for name, names in found.items() if names}

@@ -1,0 +1,72 @@
+"""How a result shows itself in Python: the tables of its report, a figure, and DataFrames."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from popctrl.core import validate
+from popctrl.data.advice import Advice
+from popctrl.data.backtest import Backtest
+from popctrl.data.fitting import Fit
+from popctrl.experiments.advice_results import AdviceResults
+from popctrl.experiments.backtest_results import BacktestResults
+from popctrl.experiments.fit_results import FitResults
+from popctrl.experiments.job import Pictures
+from popctrl.reporting import digest, page, terminal
+from popctrl.reporting.advice_tables import backtest_table
+from popctrl.reporting.cells import Table
+from popctrl.reporting.fit_table import fit_table
+from popctrl.storage.run import Run, run_sheets
+from popctrl.storage.sheets import Sheet
+from popctrl.storage.summary import summary_in
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+@dataclass(frozen=True)
+class _View:
+    tables: Sequence[Table]
+    pictures: Callable[[], Pictures]
+    sheets: Callable[[], Mapping[str, Sheet]]
+
+
+def _view(result: object) -> _View:
+    if isinstance(result, Fit):
+        fit = FitResults(result)
+        return _View([fit_table(fit.estimates())], fit.pictures, fit.sheets)
+    if isinstance(result, Advice):
+        advice = AdviceResults(result)
+        return _View(digest.results_tables(advice.results()), advice.pictures, advice.sheets)
+    if isinstance(result, Backtest):
+        backtest = BacktestResults(result)
+        return _View([backtest_table(backtest.scores())], backtest.pictures, backtest.sheets)
+    assert isinstance(result, Run)
+    # One from `Experiment.play` has results alone.
+    tables = (
+        digest.tables(summary_in(result.summary)) if "kind" in result.summary else digest.results_tables(result.results)
+    )
+    return _View(tables, lambda: _run_pictures(result), lambda: run_sheets(result))
+
+
+def _run_pictures(run: Run) -> Pictures:
+    """A folder of another kind has no trajectories to draw from, or none that tell all."""
+    if run.trajectories and run.results.figures is not None:
+        from popctrl.reporting.figures import overview
+
+        return {"overview": overview(run)}
+    return {} if run.folder is None else page.stored_figures(run.folder)
+
+
+def as_html(result: object) -> str:
+    view = _view(result)
+    return page.fragment(view.tables, view.pictures())
+
+
+def as_text(result: object) -> str:
+    return terminal.as_text(_view(result).tables)
+
+
+def as_frame(result: object, table: str | None) -> "DataFrame":
+    sheets = _view(result).sheets()
+    return sheets[next(iter(sheets)) if table is None else validate.choice("table", table, sheets)].as_frame()

@@ -1,0 +1,91 @@
+"""A sweep's measure against each swept key. Nothing here needs torch."""
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullLocator
+
+from popctrl.reporting.plotting import COLOURS, render
+
+_MARKERS = "os^Dv"
+_LOGARITHMIC = 30  # the ratio of the greatest value to the least, from which an axis is
+_MOST_TICKS = 8
+_MOST_LABELS, _LONGEST_LABEL, _LETTERS_ACROSS = 25, 30, 60
+
+
+@dataclass(frozen=True)
+class Point:
+    """The mean over seeds of one policy under one setting of the keys. `half` is half its 95% interval."""
+
+    setting: Mapping[str, str]
+    policy: str
+    value: float
+    half: float | None
+    breaks_limits: bool
+
+
+def _numbers(labels: Sequence[str]) -> list[float] | None:
+    try:
+        numbers = [float(label) for label in labels]
+    except ValueError:
+        return None
+    return numbers if all(map(math.isfinite, numbers)) else None
+
+
+def _mark_axis(ax: Axes, labels: Sequence[str]) -> None:
+    numbers = _numbers(labels)
+    if numbers is None:
+        step = 1 + len(labels) // _MOST_LABELS
+        shown = [label[:_LONGEST_LABEL] or "not set" for label in labels[::step]]
+        is_crowded = max(map(len, shown)) * len(shown) > _LETTERS_ACROSS
+        ax.set_xticks(
+            range(0, len(labels), step), shown, rotation=30 * is_crowded, ha="right" if is_crowded else "center"
+        )
+        ax.set_xlim(-0.5, len(labels) - 0.5)
+        return
+    if 0 < _LOGARITHMIC * min(numbers) <= max(numbers):
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_locator(NullLocator())
+    if len(labels) <= _MOST_TICKS and not any(len(label) > _MOST_TICKS for label in labels):
+        ax.set_xticks(numbers, labels)
+
+
+def _draw_policy(ax: Axes, key: str, at_place: Mapping[float, list[Point]], joins: bool, style: dict) -> None:
+    """Each setting, and a line through the means if every place has the same settings of the other keys."""
+    places = sorted(at_place)
+    others = [sorted(tuple(v for k, v in p.setting.items() if k != key) for p in at_place[place]) for place in places]
+    is_grid, is_single = all(each == others[0] for each in others), max(map(len, others)) == 1
+    for place in places:
+        for point in at_place[place]:
+            faint: dict = {"alpha": 0.45, "markersize": 4} if is_grid and not is_single else {}
+            ax.errorbar(place, point.value, point.half, color=style["color"], marker=style["marker"], **faint)
+            if point.breaks_limits:
+                ax.plot(place, point.value, "kx", markersize=10, label="breaks limits")
+    means = [statistics.fmean(point.value for point in at_place[place]) for place in places] if is_grid else []
+    ax.plot(places[: len(means)], means, linestyle="-" if joins and is_grid else "none", **style)
+
+
+def against(key: str, measure: str, points: Sequence[Point]) -> bytes:
+    labels = list(dict.fromkeys(point.setting[key] for point in points))
+    policies, numbers = list(dict.fromkeys(point.policy for point in points)), _numbers(labels)
+    places = dict(zip(labels, numbers or range(len(labels)), strict=True))
+
+    def draw(axes: Sequence[Axes]) -> None:
+        (ax,) = axes
+        for k, policy in enumerate(policies):
+            aside = 0 if numbers else 0.5 * ((k + 0.5) / len(policies) - 0.5)
+            at_place = defaultdict(list)
+            for point in points:
+                if point.policy == policy:
+                    at_place[places[point.setting[key]] + aside].append(point)
+            style = {"color": COLOURS[k % len(COLOURS)], "marker": _MARKERS[k % len(_MARKERS)], "label": policy or None}
+            _draw_policy(ax, key, at_place, numbers is not None, style)
+        _mark_axis(ax, labels)
+        ax.set(xlabel=key, ylabel=measure)
+
+    return render(draw)

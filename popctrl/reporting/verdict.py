@@ -1,0 +1,64 @@
+"""What happened in a run, in plain words."""
+
+from popctrl.core.errors import so_many
+from popctrl.storage.summary import Results
+
+_MOST_NAMES = 5
+_SAME = 1e-9  # totals that differ by a smaller share are equal
+_CLASSES = {
+    "constant": "the best constant control",
+    "linear": "the best linear policy",
+    "open_loop": "the best plan",
+}
+
+
+def _listed(names: list[str]) -> str:
+    if len(names) > _MOST_NAMES:
+        return f"{', '.join(names[: _MOST_NAMES - 1])} and {len(names) - _MOST_NAMES + 1:,} more"
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def _task(results: Results) -> str:
+    steps, states, controls = so_many(results.horizon, "step"), results.state_names, results.control_names
+    mean = f", as a mean of {results.replicates:,} draws" * (results.replicates > 1)
+    return (
+        f"For {steps}, {results.policy} chose {_listed(controls)} to steer {_listed(states)}. "
+        f"That cost {_amount(results.policies[results.policy].total)}{mean}; lower is better."
+    )
+
+
+def _against_rivals(results: Results) -> list[str]:
+    """Only a policy that keeps the limits can be better. It is, whatever its cost, if the main one does not."""
+    name, main = results.policy, results.policies[results.policy]
+    rivals = {other: entry.total for other, entry in results.policies.items() if other != name and not entry.violations}
+    if not rivals:
+        return []
+    if main.violations:
+        return [f"{name} breaks the limits, which are kept by {', '.join(rivals)}."]
+    best, slack = min(rivals, key=rivals.__getitem__), _SAME * abs(main.total)
+    gap = _amount(abs(rivals[best] - main.total))
+    if better := [other for other, total in rivals.items() if total < main.total - slack]:
+        return [f"{name} loses to {', '.join(better)} here. Under the same costs and shocks, {best} paid {gap} less."]
+    if rivals[best] <= main.total + slack:
+        return [f"Under the same costs and shocks, {best} paid the same."]
+    return [f"Under the same costs and shocks, the next best policy, {best}, paid {gap} more."]
+
+
+def _against_hindsight(results: Results) -> list[str]:
+    main = results.policies[results.policy]
+    regrets = {name: regret for name, regret in main.fair_regret.items() if regret is not None}
+    if not regrets:
+        return []
+    hardest = max(regrets, key=regrets.__getitem__)
+    regret, best = regrets[hardest], _CLASSES.get(hardest, f"the best {hardest} policy")
+    paid = f"{_amount(abs(regret))} {'less' if regret > 0 else 'more'}" if regret else "the same"
+    return [f"Chosen in hindsight, {best} would have paid {paid}. That gap is the regret."]
+
+
+def verdict(results: Results) -> list[str]:
+    """Of a run whose policies all played to the end."""
+    return [_task(results), *_against_rivals(results), *_against_hindsight(results)]

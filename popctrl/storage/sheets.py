@@ -1,0 +1,32 @@
+"""A table of numbers and words, which becomes a CSV file in a folder and a DataFrame in Python."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from popctrl.storage.files import write_csv
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A number that is missing is NaN."""
+
+    header: Sequence[str]
+    rows: Iterable[Sequence[object]]
+
+    def write(self, path: Path) -> None:
+        write_csv(path, self.header, (map(_blank_if_missing, row) for row in self.rows))
+
+    def as_frame(self) -> "DataFrame":
+        from pandas import DataFrame
+
+        return DataFrame(list(self.rows), columns=list(self.header))
+
+
+def _blank_if_missing(cell: object) -> object:
+    return "" if isinstance(cell, float) and math.isnan(cell) else cell
