@@ -115,7 +115,8 @@ def drawn_lines(monkeypatch):
 
 def test_the_cost_is_plotted_against_each_swept_key(cli, monkeypatch):
     axes = drawn_lines(monkeypatch)
-    cli(f"-m {QUICK} cost.c3=100,1 dynamics=sir,sir_slow baselines=[idle] tensorboard=false hydra.sweep.dir=sweep")
+    line = f"-m {QUICK} cost.c3=100,1 dynamics=sir,sir_slow baselines=[idle] tensorboard=false"
+    said = cli(line, "hydra.sweep.dir=sweep").out
     idle = [row for row in rows("sweep/results.csv") if row["policy"] == "idle"]
     for key, values in {"cost.c3": ["1", "100"], "dynamics": ["sir", "sir_slow"]}.items():
         (line,) = (line for line in axes[key].lines if line.get_label() == "idle")
@@ -125,3 +126,5 @@ def test_the_cost_is_plotted_against_each_swept_key(cli, monkeypatch):
         assert f'alt="total cost against {key}"' in Path("sweep/report.html").read_text(encoding="utf-8")
         assert Path(f"sweep/figures/{key}.png").exists()
     assert axes["cost.c3"].get_xscale() == "log"
+    assert [text.get_text() for text in axes["dynamics"].figure.legends[0].texts] == ["gpc_simplex", "idle"]
+    assert "gpc_simplex chose" in cli(said.splitlines()[-1].removeprefix("  popctrl ")).out

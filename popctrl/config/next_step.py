@@ -11,6 +11,7 @@ from popctrl.core.errors import PopctrlError
 from popctrl.core.shell import dir_flags
 from popctrl.storage.configs import Document, leaves, read_config
 from popctrl.storage.fitted import FITTED_MODEL, read_fitted_values
+from popctrl.storage.folder import jobs_in
 from popctrl.storage.summary import Summary
 
 _LONGEST_PLAN = 1000  # steps; a plan to the end takes time of order T^2
@@ -74,13 +75,15 @@ def _after_a_run(job: _Job) -> Iterator[NextStep]:
 
 
 def _after_a_fit(job: _Job) -> Iterator[NextStep]:
-    fit, model = job.summary.fit, job.folder / FITTED_MODEL
-    if fit is not None and fit.use is not None and model.exists():
+    fit, model, of_a_fit = job.summary.fit, job.folder / FITTED_MODEL, ["fit", "initial_state"]
+    assert fit is not None
+    if fit.misfit:
+        purpose = "as this curve misses the data, let an estimator follow the counts instead, and ask for a plan"
+        yield NextStep(purpose, [*job.again([], "advise", of_a_fit), "observation=reports"])
+    if fit.use is not None and model.exists():
         words = [*dir_flags([job.folder]), "dynamics=fitted", *restoring_words(read_fitted_values(model), job.preset())]
-        # Under reports, advice follows the counts with an estimator, and lets beta drift.
-        words += ["observation=reports"] * bool(fit.misfit)
         purpose = "ask this model for a plan, with `cost` set to what matters to you"
-        yield NextStep(purpose, job.again(words, "advise", ["fit", "initial_state", "observation"]))
+        yield NextStep(purpose, job.again(words, "advise", [*of_a_fit, "observation"]))
 
 
 def _after_advice(job: _Job) -> Iterator[NextStep]:
@@ -112,6 +115,8 @@ def after_any(folder: Path) -> Iterator[NextStep]:
     """For a run or a sweep."""
     if any(folder.glob("**/tb")):
         yield NextStep("look at every curve", ["tensorboard", "--logdir", folder])
+    if job := min(jobs_in(folder), default=None):
+        yield NextStep("see one of its jobs in full", ["popctrl", "report", job])
 
 
 def after_job(folder: Path, summary: Summary) -> Iterator[NextStep]:

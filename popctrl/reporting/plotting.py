@@ -19,6 +19,7 @@ from popctrl.tables.durations import Calendar
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
 DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _KEY_INCHES, _LETTER_INCHES = 0.6, 0.07  # about what an entry of the legend takes
+_UNLABELLED = ("_child", "_nolegend_")  # what matplotlib calls lines that were given no name
 _DATED_POINTS = 200  # between which dates are interpolated
 
 _STYLE: Any = {
@@ -48,7 +49,7 @@ def render(
         axes = [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
         draw(axes)
         entries = {str(line.get_label()): line for ax in axes for line in ax.lines}
-        entries = {label: line for label, line in entries.items() if not label.startswith("_child")}
+        entries = {label: line for label, line in entries.items() if not label.startswith(_UNLABELLED)}
         if entries:
             column = max(2.0, _KEY_INCHES + _LETTER_INCHES * max(map(len, entries)))
             across = max(1, int(width / column))

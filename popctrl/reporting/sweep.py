@@ -140,16 +140,24 @@ def _in_words(measure: str) -> str:
 
 
 def _table(title: str, groups: Groups, keys: Sequence[str], measures: Sequence[str]) -> Table:
+    """Fits and backtests have no policy, and so no column for it."""
+    labels = [*keys, "policy"] if any(group[-1] for group in groups) else [*keys]
+
     def cells(group: Group, draws: Sequence[_Row]) -> list[str]:
         means, policy = _means(draws, measures), group[-1] + " (breaks limits)" * _breaks_limits(draws)
-        return [*group[:-1], policy, str(len(draws)), *(_cell(means.get(measure)) for measure in measures)]
+        named = [*group[:-1], policy][: len(labels)]
+        return [*named, str(len(draws)), *(_cell(means.get(measure)) for measure in measures)]
 
+    remarks = {
+        "Means over seeds, with 95% Student intervals.": any(len(draws) > 1 for draws in groups.values()),
+        "Regret is a lower bound.": any(measure.startswith("regret_") for measure in measures),
+    }
     return Table(
         title,
-        [*keys, "policy", "seeds", *map(_in_words, measures)],
+        [*labels, "seeds", *map(_in_words, measures)],
         [cells(group, draws) for group, draws in groups.items()],
-        ["Means over seeds, with 95% Student intervals where there are several. Regret is a lower bound."],
-        labels=len(keys) + 1,
+        [remark for remark, applies in remarks.items() if applies],
+        labels=len(labels),
     )
 
 

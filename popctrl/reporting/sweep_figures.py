@@ -14,6 +14,7 @@ from popctrl.reporting.plotting import COLOURS, render
 _MARKERS = "os^Dv"
 _LOGARITHMIC = 30  # the ratio of the greatest value to the least, from which an axis is
 _MOST_TICKS = 8
+_SPREAD = 0.5  # the share of the way between two labels that their policies take up
 _MOST_LABELS, _LONGEST_LABEL, _LETTERS_ACROSS = 25, 30, 60
 
 
@@ -74,15 +75,22 @@ def against(key: str, measure: str, points: Sequence[Point]) -> bytes:
     labels = list(dict.fromkeys(point.setting[key] for point in points))
     policies, numbers = list(dict.fromkeys(point.policy for point in points)), _numbers(labels)
     places = dict(zip(labels, numbers or range(len(labels)), strict=True))
+    present = {(point.setting[key], point.policy) for point in points}
+    at_label = {label: [policy for policy in policies if (label, policy) in present] for label in labels}
+
+    def position(point: Point) -> float:
+        """Policies that share a label stand side by side."""
+        label = point.setting[key]
+        aside = (at_label[label].index(point.policy) + 0.5) / len(at_label[label]) - 0.5
+        return places[label] + (0 if numbers else _SPREAD * aside)
 
     def draw(axes: Sequence[Axes]) -> None:
         (ax,) = axes
         for k, policy in enumerate(policies):
-            aside = 0 if numbers else 0.5 * ((k + 0.5) / len(policies) - 0.5)
             at_place = defaultdict(list)
             for point in points:
                 if point.policy == policy:
-                    at_place[places[point.setting[key]] + aside].append(point)
+                    at_place[position(point)].append(point)
             style = {"color": COLOURS[k % len(COLOURS)], "marker": _MARKERS[k % len(_MARKERS)], "label": policy or None}
             _draw_policy(ax, key, at_place, numbers is not None, style)
         _mark_axis(ax, labels)
