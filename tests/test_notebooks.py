@@ -100,3 +100,9 @@ def test_the_example_notebook(tmp_path):
     results = pandas.read_csv(tmp_path / "outputs" / "lockdown" / "results.csv")
     costs = results.pivot(index="job", columns="policy", values="total_cost")
     assert len(costs) == 6 and (costs.mpc < costs.gpc_simplex).all() and (costs.mpc < costs.idle).all()
+
+
+def test_a_warning_shows_the_line_of_the_user():
+    with pytest.warns(popctrl.PopctrlWarning, match="No control column") as caught:
+        popctrl.read_records(popctrl.SIR(), ROOT / "examples/outbreak.csv", {"R": "recovered"}, population=50_000)
+    assert {warning.filename for warning in caught} == {__file__}

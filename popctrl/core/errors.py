@@ -1,12 +1,14 @@
 """The errors that name a user's mistake, and the notes that name an assumption."""
 
 import difflib
+import inspect
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 MISFIT = "Warning: the curve misses the data"  # how the note begins that a report puts first
+_NOT_THE_USER = ("popctrl", "torch", "contextlib", "functools")
 _HANDED = ("horizon", "limits", "data", "inputs", "optimizer", "observation", "population", "estimator", "backtest")
 
 
@@ -31,7 +33,11 @@ class PopctrlWarning(UserWarning):
 
 
 def note(text: str) -> None:
-    warnings.warn(text, PopctrlWarning, stacklevel=3)
+    """Python shows a line of code with each warning. That is the user's own, from which we were called."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, PopctrlWarning, stacklevel=level)
 
 
 @contextmanager
