@@ -11,7 +11,13 @@ from popctrl.experiments.job import Pictures
 from popctrl.storage.sheets import Sheet
 from popctrl.storage.summary import Scores
 
-_DIGITS = 10  # so that a count, which has been a share on the way, is whole again
+_DIGITS = 10
+
+
+def _rounded(value: float) -> float:
+    """A count, which has been a share on the way, is whole again."""
+    value = float(f"{value:.{_DIGITS}g}")
+    return int(value) if value.is_integer() and abs(value) < 10**_DIGITS else value
 
 
 class BacktestResults:
@@ -50,5 +56,5 @@ class BacktestResults:
         for ahead, forecasts in found.forecasts.items():
             numbers = torch.cat([found.observed.unsqueeze(0), forecasts, found.baselines[ahead]])
             for period, series in forecasts[0].isfinite().nonzero().tolist():
-                cells = (float(f"{cell:.{_DIGITS}g}") for cell in numbers[:, period, series].tolist())
+                cells = map(_rounded, numbers[:, period, series].tolist())
                 yield [times[period - ahead], times[period], ahead, found.titles[series], *cells]
