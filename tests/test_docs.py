@@ -14,12 +14,15 @@ from popctrl.config.overrides import expanded, readable
 from popctrl.config.settings import KEYS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = ("advice", "guard", "limits", "reports", "sweeps")
 # These need a cluster or minutes. Their keys are checked, and other tests run them on a smaller scale.
 NOT_RUN = ("hydra/launcher=slurm", "optimizer.floor=0,", "popctrl reproduce")
 
 
 @pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW)) for page in PAGES]
+)
 def test_page(page, cli):
     shutil.copytree(ROOT / "examples", "examples")
     text, names, said = page.read_text(encoding="utf-8"), {}, ""
@@ -31,13 +34,14 @@ def test_page(page, cli):
         elif language == "text":
             assert set(re.findall(r"-?\d+\.\d{4}\b", block)) <= set(said.split())
         elif language == "bash":
+            said = ""
             for line in block.replace("\\\n", " ").splitlines():
                 line = re.sub(r'^make run(?: ARGS="(.*)")?', r"popctrl \1", line)
-                program, *words = shlex.split(line, comments=True)
+                program, *words = shlex.split(line, comments=True) or [None]
                 if any(mark in line for mark in NOT_RUN):
                     expanded([readable(word) for word in words if "=" in word], [*KEYS, "hydra"], GROUPS)
                 elif program == "popctrl":
-                    said = cli("", *words).out
+                    said += cli("", *words).out
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         linked = page.parent / target if target else page
         assert linked.exists(), target

@@ -270,6 +270,7 @@ def passing_and_cost(line):
     return int((run.states[..., 1].amax(1) > 0.1).sum()), run.total_cost
 
 
+@pytest.mark.slow
 def test_a_risk_keeps_the_ceiling():
     line = "population=1e4 replicates=6 horizon=50 limits.hold=2 estimator.members=200"
     assert passing_and_cost(line)[0] >= 5 and passing_and_cost(f"{line} limits.risk=0.05")[0] == 0
