@@ -27,8 +27,8 @@ def test_page(page, cli):
     shutil.copytree(ROOT / "examples", "examples")
     text, names, said = page.read_text(encoding="utf-8"), {}, ""
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        if path := re.match(r"# (\S+/\S+)\n", block):
-            write(path[1], block[path.end() :])
+        if path := re.match(r"(?:# @package .*\n)?# (\S+/\S+)\n", block):
+            write(path[1], block)
         elif language == "python":
             exec(block, names)
         elif language == "text":

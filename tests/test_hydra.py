@@ -284,3 +284,10 @@ def test_the_command_leaves_the_process_as_it_was(cli):
     before = list(sys.argv), dict(os.environ), HydraConfig.instance().cfg
     cli(FAST)
     assert (sys.argv, dict(os.environ), HydraConfig.instance().cfg) == before
+
+
+@pytest.mark.parametrize("start", ["", "# A comment.\n# @package _global_\n"])
+@pytest.mark.parametrize("defaults", ["", "defaults:\n  - override /cost: tracking\n"])
+def test_a_preset_without_its_header_is_told_so(start, defaults, cli):
+    write("mine/experiment/study.yaml", f"{start}{defaults}horizon: 5\n")
+    assert "study.yaml must have `# @package _global_`" in cli("--config-dir mine experiment=study", fails=True).err

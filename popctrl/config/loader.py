@@ -20,13 +20,14 @@ from omegaconf.errors import OmegaConfBaseException
 
 from popctrl.config.invocation import Invocation
 from popctrl.config.overrides import expanded
-from popctrl.config.resolve import as_current
+from popctrl.config.resolve import as_current, missing_header
 from popctrl.config.settings import KEYS, OF_VERBS, SECTIONS
 from popctrl.config.task import sweep_job
 from popctrl.core.errors import PopctrlError, SettingError, suggest
 from popctrl.storage.files import slug
 
 _NO_HELP = re.compile("HYDRA_FULL_ERROR|reference_type=|object_type=")
+_MISPLACED_GROUP = re.compile(r"In 'experiment/(.+?)': Could not override '[\w/]+@experiment\.")
 _NAMED_BY_VALUES = "."  # the default of hydra.sweep.subdir
 
 
@@ -42,6 +43,8 @@ def in_our_words() -> Iterator[None]:
             raise PopctrlError(str(error).partition("Config search path")[0].strip()) from None
         raise SettingError(group, f"{name!r} is unknown. {suggest(name, error.options or [])}{extras}") from None
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        if preset := _MISPLACED_GROUP.match(str(error)):
+            raise missing_header(preset[1]) from None
         lines = [line for cause in (error, error.__cause__) if cause for line in str(cause).splitlines()[:4]]
         raise PopctrlError("\n".join(line for line in lines if not _NO_HELP.search(line))) from None
 

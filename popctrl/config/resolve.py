@@ -54,6 +54,8 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
     own = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
     of_verb = [invocation.verb] * (invocation.verb in OF_VERBS)
     document = _plain(own, composed)
+    if "experiment" in document and (preset := hydra.runtime.choices.get("experiment")):
+        raise missing_header(preset)
     require_keys(document, [*KEYS, *of_verb, *LOOKED_UP], [*NEEDED, *of_verb])
     document |= {key: asdict(section(key, document[key])) for key in SECTIONS if key in document}
     document |= {"observation": document.get("observation") or None, "estimator": _own_estimator(document)}
@@ -76,6 +78,11 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
     origin = invocation.origin(hydra, linked)
     note_lost_values(invocation.catalog, origin, document)
     return origin, document
+
+
+def missing_header(preset: str) -> SettingError:
+    """Without one, Hydra puts all of a preset's keys and groups below `experiment`."""
+    return SettingError("experiment", f"{preset}.yaml must have `# @package _global_` as its very first line.")
 
 
 def _own_estimator(document: Document) -> Document | None:

@@ -4,7 +4,7 @@ from popctrl.core.errors import so_many
 from popctrl.storage.summary import Results
 
 _MOST_NAMES = 5
-_SAME = 1e-9  # totals that differ by a smaller share are equal
+_SAME = 1e-6  # totals that differ by a smaller share are equal
 _CLASSES = {
     "constant": "the best constant control",
     "linear": "the best linear policy",
@@ -55,7 +55,9 @@ def _against_hindsight(results: Results) -> list[str]:
         return []
     hardest = max(regrets, key=regrets.__getitem__)
     regret, best = regrets[hardest], _CLASSES.get(hardest, f"the best {hardest} policy")
-    paid = f"{_amount(abs(regret))} {'less' if regret > 0 else 'more'}" if regret else "the same"
+    if abs(regret) <= _SAME * abs(main.total):
+        return [f"Chosen in hindsight, {best} would have paid the same, so there is no regret."]
+    paid = f"{_amount(abs(regret))} {'less' if regret > 0 else 'more'}"
     return [f"Chosen in hindsight, {best} would have paid {paid}. That gap is the regret."]
 
 
