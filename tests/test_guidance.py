@@ -125,3 +125,8 @@ def test_a_new_plugin_overwrites_nothing_and_needs_a_usable_name(cli):
     ]:
         assert message in cli("new", *words, fails=True).err
     assert [str(path) for path in Path().rglob("*")] == ["taken", str(Path("taken/notes.txt"))]
+
+
+def test_a_comment_with_the_files_path_is_no_description(cli):
+    write("mine/experiment/study.yaml", "# @package _global_\n# mine/experiment/study.yaml\n# My study.\nhorizon: 5\n")
+    assert "My study." in cli("list experiment --config-dir mine").out

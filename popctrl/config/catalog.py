@@ -69,8 +69,8 @@ class Catalog:
 
 
 def describe(path: Path) -> str:
-    """An option's line of help: the first comment of its file."""
+    """An option's line of help: the first comment of its file that is not Hydra's header or the file's own path."""
     comments = (
         line[1:].strip() for line in path.read_text(encoding="utf-8", errors="replace").splitlines() if line[:1] == "#"
     )
-    return next((comment for comment in comments if not comment.startswith("@package")), "")
+    return next((text for text in comments if not text.startswith("@package") and Path(text).name != path.name), "")
