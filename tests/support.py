@@ -1,5 +1,6 @@
 import csv
 import json
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -88,3 +89,11 @@ def drive(policy, scenario, steps):
         policy.observe(popctrl.Step(x, u, scenario.cost_at(t + 1), after, gamma))
         x = after
     return x
+
+
+def suggested(said):
+    """The program and the words of the next command. It is printed with a path if the environment is not active."""
+    *_, purpose, command = said.splitlines()
+    assert purpose.startswith("Next, ")
+    program, *words = shlex.split(command)
+    return Path(program).stem, words

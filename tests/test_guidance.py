@@ -1,27 +1,19 @@
 """What a newcomer is told: the plain words, the next command, and the plugin to start from."""
 
 import re
-import shlex
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from support import QUICK, ROOT, summary, write
+from support import QUICK, ROOT, suggested, summary, write
 
 import popctrl
 from popctrl.core.shell import as_called
 
 TOWN = "data.path=examples/outbreak.csv data.columns={I:ill,R:recovered} data.population=50000 figures=false"
 FIRST_GUESS = "# @package _global_\ndynamics: {beta: 0.2, theta: 0.1}\nobservation: {reporting: 0.9}\n"
-
-
-def suggested(said):
-    *_, purpose, command = said.splitlines()
-    assert purpose.startswith("Next, ")
-    program, *words = shlex.split(command)
-    return Path(program).stem, words
 
 
 def folder_of(said):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from scipy import stats
-from support import QUICK, ROOT, rows, separately, summary, write
+from support import QUICK, ROOT, rows, separately, suggested, summary, write
 
 import popctrl
 from popctrl.reporting import sweep_figures
@@ -127,4 +127,4 @@ def test_the_cost_is_plotted_against_each_swept_key(cli, monkeypatch):
         assert Path(f"sweep/figures/{key}.png").exists()
     assert axes["cost.c3"].get_xscale() == "log"
     assert [text.get_text() for text in axes["dynamics"].figure.legends[0].texts] == ["gpc_simplex", "idle"]
-    assert "gpc_simplex chose" in cli(said.splitlines()[-1].removeprefix("  popctrl ")).out
+    assert "gpc_simplex chose" in cli("", *suggested(said)[1]).out
