@@ -147,8 +147,9 @@ def test_limits_that_cannot_be_met_are_reported(cli):
 @pytest.mark.slow
 def test_a_plan_that_jumps_gets_a_note_and_a_held_one_none(cli):
     line = "policy=mpc baselines=[] comparators=[] figures=false"
-    assert "limits.hold=7" in cli(line).out
-    assert "limits.hold" not in cli(f"{line} limits.hold=7").out
+    assert "limits.hold=7" in cli(line).out.partition("\nNext, ")[0]
+    # The next command repeats the user's own words.
+    assert "limits.hold" not in cli(f"{line} limits.hold=7").out.partition("\nNext, ")[0]
     assert "limits.hold" not in cli("experiment=simplex_lds horizon=1000 comparators=[] figures=false").out
 
 
