@@ -210,7 +210,8 @@ class DisturbanceAction(Policy):
     def _differentiate(self, cost: CostFunction) -> Scalar:
         """l_t(z). Its gradient is left in `z.grad`."""
         z = self.z
-        found = None if self.rollout == "loop" else self._compiled_loss(z, cost)
+        is_own_loss = getattr(self.loss, "__func__", None) is DisturbanceAction.loss
+        found = self._compiled_loss(z, cost) if is_own_loss and self.rollout != "loop" else None
         value, z.grad = found or value_and_gradient(lambda z: self.loss(z, cost), z)
         norm = self.gradient_norm
         torch.linalg.vector_norm(z.grad, dim=tuple(range(norm.ndim, z.ndim)), out=norm)
