@@ -15,10 +15,10 @@ SECTIONS = {
     "Costs": ("costs",),
     "Shocks": ("disturbances",),
     "Policies": ("policies",),
-    "Limits and optimizers": ("optimizers",),
+    "Limits and optimizers": ("constraints", "optimizers"),
     "Reports and estimators": ("observations", "estimators"),
-    "Hindsight and checks": ("analysis",),
-    "Data": ("data",),
+    "Hindsight and checks": ("hindsight", "checker"),
+    "Data": ("data", "fitting", "forecasting"),
     "Reinforcement learning": ("agents",),
     "Sets, steps, mixing and errors": ("core",),
 }

@@ -13,7 +13,7 @@ from popctrl.config.catalog import Catalog
 from popctrl.config.components import build_dynamics
 from popctrl.config.compose import compose_config
 from popctrl.config.settings import Settings
-from popctrl.dynamics.inputs import predict
+from popctrl.dynamics.schedules import predict
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"

@@ -9,15 +9,15 @@ from jaxtyping import Float
 from torch import nn
 
 from popctrl.agents.interface import Interface
+from popctrl.constraints.limits import ON_STATES, Limits
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import Step
 from popctrl.costs.base import Ending
 from popctrl.dynamics.base import Dynamics, checked_state
+from popctrl.observations.model import ObservationModel
 from popctrl.observations.reports import Reports
-from popctrl.observations.watch import Watch
-from popctrl.optimizers.limits import ON_STATES, Limits
 from popctrl.policies.base import Policy
 from popctrl.simulation.scenario import Scenario
 
@@ -47,7 +47,7 @@ class Agent(Policy):
         self.dynamics, self.horizon = dynamics, validate.integer("horizon", horizon)
         self.limits = limits or Limits(dynamics)
         self.limits.require_affordable(horizon)
-        self.watch = None if observation is None else Watch(dynamics, observation)
+        self.observation_model = None if observation is None else ObservationModel(dynamics, observation)
         self.reads_state = observation is None
         # Neither makes the network a submodule, which would be cast to float64 and copied into each checkpoint.
         self.decide, self.trained_weights = _as_function(model), _weights_of(model)
@@ -56,11 +56,11 @@ class Agent(Policy):
     @classmethod
     def for_scenario(cls, scenario: Scenario, model: Any) -> Self:
         """The agent of a model that was trained in `make_env(scenario)`."""
-        reports = None if scenario.watch is None else scenario.watch.reports
+        reports = None if scenario.observation_model is None else scenario.observation_model.reports
         return cls(scenario.dynamics, scenario.horizon, model, scenario.limits, reports)
 
     def _interface(self, x: State) -> Interface:
-        return Interface(self.dynamics, self.horizon, self.limits, self.watch, x)
+        return Interface(self.dynamics, self.horizon, self.limits, self.observation_model, x)
 
     def _require_same_observations(self, model: Any) -> None:
         trained_on = getattr(getattr(model, "observation_space", None), "shape", None)

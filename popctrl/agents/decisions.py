@@ -27,7 +27,7 @@ class Decisions:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self._episode = scenario, Episode(scenario, self)
         self.interface = Interface(
-            scenario.dynamics, scenario.horizon, scenario.limits, scenario.watch, self._episode.shown
+            scenario.dynamics, scenario.horizon, scenario.limits, scenario.observation_model, self._episode.shown
         )
 
     @property

@@ -7,14 +7,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from popctrl.constraints.limits import Limits
+from popctrl.constraints.rate_limiter import RateLimiter
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import Step
 from popctrl.dynamics.base import Dynamics, idle_control
-from popctrl.observations.watch import Watch
-from popctrl.optimizers.limits import Limits
-from popctrl.policies.inputs import finite_tensor
-from popctrl.policies.ramps import Limiter
+from popctrl.observations.model import ObservationModel
+from popctrl.policies.arguments import finite_tensor
 
 Observation = Float[Tensor, "*batch size"]
 _LEAST_REPORTS = 8  # one report says little of a trend
@@ -35,22 +35,28 @@ class Interface(nn.Module):
     steps_seen: Tensor
     reports: Float[Tensor, "*batch steps k"]  # the newest first; 0 until one has come
 
-    def __init__(self, dynamics: Dynamics, horizon: int, limits: Limits, watch: Watch | None, x: State) -> None:
+    def __init__(
+        self, dynamics: Dynamics, horizon: int, limits: Limits, observation_model: ObservationModel | None, x: State
+    ) -> None:
         super().__init__()
-        self.horizon, self.limits, self.watch = horizon, limits, watch
+        self.horizon, self.limits, self.observation_model = horizon, limits, observation_model
         self.idle = idle_control(dynamics).to(x).expand(*x.shape[:-1], -1)
-        self.limiter = Limiter(limits, self.idle.clone())
-        kept = (0, 0) if watch is None else (max(_LEAST_REPORTS, limits.hold), len(watch.names))
+        self.limiter = RateLimiter(limits, self.idle.clone())
+        kept = (0, 0) if observation_model is None else (max(_LEAST_REPORTS, limits.hold), len(observation_model.names))
         self.register_buffer("steps_seen", torch.tensor(0))
         self.register_buffer("reports", x.new_zeros(*x.shape[:-1], *kept))
-        self.shows_control = watch is not None or bool(limits.change)
+        self.shows_control = observation_model is not None or bool(limits.change)
         self.entries = self._entries(dynamics)
         self.low, self.high = x.new_tensor([(entry.low, entry.high) for entry in self.entries]).unbind(-1)
 
     def _entries(self, dynamics: Dynamics) -> list[Entry]:
         names = list(dynamics.state_names)
-        if self.watch is not None:
-            names = [f"{title}, lag {lag}" for lag in range(self.reports.shape[-2]) for title in self.watch.titles]
+        if self.observation_model is not None:
+            names = [
+                f"{title}, lag {lag}"
+                for lag in range(self.reports.shape[-2])
+                for title in self.observation_model.titles
+            ]
         entries = [Entry(name) if dynamics.on_simplex else Entry(name, -math.inf, math.inf) for name in names]
         entries.append(Entry("share of the run done"))
         if self.shows_control:
@@ -60,7 +66,7 @@ class Interface(nn.Module):
 
     def observation(self, x: State) -> Observation:
         """In the order of `entries`. Where noise or rounding takes a number out of its range, it is cut there."""
-        parts = [x if self.watch is None else self.reports.flatten(-2)]
+        parts = [x if self.observation_model is None else self.reports.flatten(-2)]
         parts.append(torch.full_like(x[..., :1], int(self.steps_seen) / self.horizon))
         if self.shows_control:
             parts.append(self.limiter.before if self.steps_seen else self.idle)
@@ -81,7 +87,7 @@ class Interface(nn.Module):
     def record(self, step: Step) -> None:
         self.steps_seen += 1
         self.limiter.record(step.control)
-        if self.watch is None:
+        if self.observation_model is None:
             return
         if step.report is None:
             raise PopctrlError("The agent reads reports, and this run has none. Make it without an observation.")

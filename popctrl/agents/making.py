@@ -3,9 +3,9 @@
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, overload
 
+from popctrl.constraints.limits import ON_STATES
 from popctrl.core import validate
 from popctrl.core.errors import PopctrlError, SettingError, note
-from popctrl.optimizers.limits import ON_STATES
 from popctrl.simulation.scenario import Scenario
 
 if TYPE_CHECKING:

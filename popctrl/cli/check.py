@@ -12,7 +12,7 @@ def main(words: Words) -> int:
     settings = Settings.of(compose_config(words.rest, words.config_dirs)[1])
 
     # A mistake in the config is answered before torch has loaded.
-    from popctrl.analysis.check import run_checks
+    from popctrl.checker.dynamics import run_checks
     from popctrl.config.components import dynamics_from, dynamics_spec
 
     rebuild = partial(dynamics_from, dynamics_spec(settings), horizon=settings.horizon, inputs=settings.inputs)

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 
-from popctrl.analysis.comparator import PolicyClass
 from popctrl.config.components import (
     build_cost,
     build_dynamics,
@@ -27,15 +26,16 @@ from popctrl.core.components import class_of
 from popctrl.core.errors import SettingError, note, under
 from popctrl.core.randomness import seeded
 from popctrl.costs.base import parameters_read_by
-from popctrl.data.drifting import ObservedDrift
-from popctrl.data.observed import ObservedDisturbance
 from popctrl.data.records import Records
 from popctrl.disturbances.base import Disturbance
 from popctrl.dynamics.base import Dynamics, idle_control, require_same_names
-from popctrl.dynamics.inputs import require_parameters_used
-from popctrl.dynamics.linear import LDS
+from popctrl.dynamics.models.linear import LDS
+from popctrl.dynamics.schedules import require_parameters_used
 from popctrl.experiments.experiment import Experiment
 from popctrl.experiments.job import Job, Work
+from popctrl.forecasting.replay_drift import ObservedDrift
+from popctrl.forecasting.replay_shocks import ObservedDisturbance
+from popctrl.hindsight.comparator import PolicyClass
 from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
 from popctrl.policies.estimated import Estimated
@@ -100,10 +100,10 @@ def _scenario(settings: Settings, dynamics: Dynamics, records: Records | None) -
 
 def _behind_estimator(settings: Settings, policy: Policy, model: Dynamics, scenario: Scenario) -> Policy:
     """Where there are reports to read, a risk to keep, or something to estimate."""
-    watch = scenario.watch
-    if not (policy.reads_state and (watch or settings.estimator or scenario.limits.risk)):
+    observation_model = scenario.observation_model
+    if not (policy.reads_state and (observation_model or settings.estimator or scenario.limits.risk)):
         return policy
-    reports = Reports() if watch is None else watch.reports
+    reports = Reports() if observation_model is None else observation_model.reports
     estimator = build_estimator(estimator_spec(settings), settings.seed, model, reports, scenario.population)
     estimator.reset(scenario.stated_start[:1])  # so that a start which it refuses is refused before any work
     return Estimated(policy, estimator)

@@ -9,6 +9,7 @@ from omegaconf import OmegaConf
 from torch.optim import Optimizer
 
 from popctrl.config.settings import Settings, Spec
+from popctrl.constraints.limits import Limits
 from popctrl.core import validate
 from popctrl.core.components import build, class_of, deferred
 from popctrl.core.errors import PopctrlError, holding_notes, under
@@ -17,12 +18,11 @@ from popctrl.costs.base import Cost
 from popctrl.data.reading import read_records
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, require_sound
-from popctrl.dynamics.fitted import Memory, remember
-from popctrl.dynamics.inputs import with_inputs
-from popctrl.dynamics.selection import Selection
+from popctrl.dynamics.fitted import FitMetadata, set_fit_metadata
+from popctrl.dynamics.models.selection import Selection
+from popctrl.dynamics.schedules import with_inputs
 from popctrl.estimators.base import Estimator
 from popctrl.observations.reports import Reports
-from popctrl.optimizers.limits import Limits
 from popctrl.policies.base import Policy
 from popctrl.policies.fixed import ReplayPolicy
 
@@ -68,7 +68,7 @@ def dynamics_from(
 
 def build_dynamics(settings: Settings) -> Dynamics:
     dynamics = dynamics_from(dynamics_spec(settings), settings.seed, settings.horizon, settings.inputs)
-    remember(dynamics, Memory(settings.fitted_step, settings.fitted_start))
+    set_fit_metadata(dynamics, FitMetadata(settings.fitted_step, settings.fitted_start))
     return dynamics
 
 

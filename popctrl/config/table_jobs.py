@@ -20,16 +20,16 @@ from popctrl.config.components import (
 from popctrl.config.settings import Settings
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
-from popctrl.data.advice import advise
-from popctrl.data.backtest import backtest
-from popctrl.data.fitting import fit, usual_likelihood
-from popctrl.data.tracking import EstimatorFactory, usual_drift
 from popctrl.dynamics.base import Dynamics
 from popctrl.experiments.advising import Adviser
 from popctrl.experiments.backtesting import Backtester
 from popctrl.experiments.fitting import Fitter, Recipe
 from popctrl.experiments.job import Job, Work
 from popctrl.experiments.requirements import note_unmet_limits, require_hard_limits
+from popctrl.fitting.fit import fit, usual_likelihood
+from popctrl.forecasting.advice import advise
+from popctrl.forecasting.backtest import backtest
+from popctrl.forecasting.filtering import EstimatorFactory, usual_drift
 
 
 def fit_work(settings: Settings, job: Job) -> Work:

@@ -12,7 +12,7 @@ from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, CostFunction, Scalar, State
 from popctrl.costs.base import Cost, CostLike, Ending, as_cost
-from popctrl.costs.closing import described
+from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.dynamics.base import Dynamics, numbered
 
 PartWeights = Float[Tensor, "horizon parts"]
@@ -35,7 +35,7 @@ class Composite(Cost):
             if part.endings():
                 raise SettingError(
                     f"costs.{index}",
-                    f"has {described(part.endings())}, which belongs to no single step. Add that in a cost=sum.",
+                    f"has {describe_endings(part.endings())}, which belongs to no single step. Add that in a cost=sum.",
                 )
 
     def terms(self) -> Sequence[CostFunction]:

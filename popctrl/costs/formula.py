@@ -12,10 +12,10 @@ from popctrl.core.errors import SettingError, suggest
 from popctrl.core.shapes import Control, Scalar, State
 from popctrl.costs.base import Ending, Timed
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.described import for_each_group, spread
-from popctrl.dynamics.inputs import courses, times
 from popctrl.dynamics.parameters import step_length
-from popctrl.dynamics.vocabulary import DT, TIME, Vocabulary
+from popctrl.dynamics.schedules import schedules, times
+from popctrl.dynamics.symbolic.base import for_each_group, spread
+from popctrl.dynamics.symbolic.vocabulary import DT, TIME, Vocabulary
 from popctrl.formulas.formula import Formula, Source, constant
 
 
@@ -48,7 +48,7 @@ class _Term(Timed):
     def known(self, dynamics: Dynamics, first: int, count: int) -> Float[Tensor, "n width"]:
         elapsed = torch.arange(count, dtype=torch.float64).unsqueeze(-1) + (first - 1 + self.after)
         stepwise = {TIME: times(dynamics, first + self.after, count)} if TIME not in self.parameters_read else {}
-        stepwise |= courses(dynamics, first, count) if self.parameters_read else {}
+        stepwise |= schedules(dynamics, first, count) if self.parameters_read else {}
         columns = [(self.discount**elapsed)[:, : self._sizes[0]]]
         for name, size in zip(self._reader.others, self._sizes[1:], strict=True):
             if name in stepwise and name not in self.constants:

@@ -1,1 +1,1 @@
-"""From a user's table of counts to a model, a replay and advice."""
+"""Reading users' tables as `Records`: a row of observations for each step of a model."""

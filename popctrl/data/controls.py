@@ -10,9 +10,9 @@ from torch import Tensor
 from popctrl.core import tensors
 from popctrl.core.control_set import Dials
 from popctrl.core.errors import SettingError, note, under
-from popctrl.data.placing import Placed
 from popctrl.data.series import Series
 from popctrl.data.steps import Steps
+from popctrl.data.time_alignment import Placed
 from popctrl.dynamics.base import Dynamics, idle_control
 from popctrl.tables.durations import label
 from popctrl.tables.periods import Places

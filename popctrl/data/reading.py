@@ -12,26 +12,26 @@ from jaxtyping import Float
 from popctrl.core import validate
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.data import units
-from popctrl.data.account import account_of
-from popctrl.data.arrivals import counts_of, first_place
-from popctrl.data.controls import applied_controls, place_control
-from popctrl.data.doubts import note_doubts
-from popctrl.data.placing import Placed, place_arrivals, place_levels
-from popctrl.data.records import Arrivals, Records
-from popctrl.data.requests import (
+from popctrl.data.column_spec import (
     ARRIVING,
     CONTROL,
     CUMULATIVE,
     LEVEL,
     NEW,
     POPULATION,
-    Request,
-    requests_of,
+    ColumnSpec,
+    column_specs,
     require_distinct,
 )
+from popctrl.data.controls import applied_controls, place_control
+from popctrl.data.incidence import counts_of, first_place
+from popctrl.data.plausibility import note_doubts
+from popctrl.data.read_summary import account_of
+from popctrl.data.records import Arrivals, Records
 from popctrl.data.series import Series, Tables
 from popctrl.data.sources import Source, joined_sources
 from popctrl.data.steps import Steps, choose_step
+from popctrl.data.time_alignment import Placed, place_arrivals, place_levels
 from popctrl.dynamics.base import Dynamics
 from popctrl.tables.periods import periods_of
 from popctrl.tables.reader import Layout
@@ -96,11 +96,11 @@ def read_records(
         join: further tables, each a mapping with a `path` and its own settings. They are merged by time.
         pool_corrections: False leaves each negative count out, so that no row depends on a later one.
     """
-    requests = requests_of(dynamics, {LEVEL: columns, NEW: new, CUMULATIVE: cumulative, CONTROL: controls})
+    requests = column_specs(dynamics, {LEVEL: columns, NEW: new, CUMULATIVE: cumulative, CONTROL: controls})
     joined = joined_sources(dynamics, join)
     everything = [*requests, *(request for source in joined for request in source.requests)]
     if all(request.role == CONTROL for request in everything):
-        requests = [Request(LEVEL, name, (name,)) for name in dynamics.state_names] + requests
+        requests = [ColumnSpec(LEVEL, name, (name,)) for name in dynamics.state_names] + requests
     require_distinct(everything)
     validate.names(LEVEL, [term for request in requests if request.role == LEVEL for term in request.terms], 0)
     requests += _population_column(dynamics, population)
@@ -110,12 +110,12 @@ def read_records(
     return _Assembly(dynamics, tables, step).records(population, validate.flag("pool_corrections", pool_corrections))
 
 
-def _population_column(dynamics: Dynamics, population: float | str | None) -> list[Request]:
+def _population_column(dynamics: Dynamics, population: float | str | None) -> list[ColumnSpec]:
     if population is not None and not dynamics.on_simplex:
         raise SettingError("population", "this model's states are no shares, so each column is read as it is. Drop it.")
     if population is not None and not isinstance(population, str):
         validate.positive("population", population)
-    return [Request(POPULATION, POPULATION, (population,))] if isinstance(population, str) else []
+    return [ColumnSpec(POPULATION, POPULATION, (population,))] if isinstance(population, str) else []
 
 
 class _Assembly:

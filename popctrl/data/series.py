@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Bool, Float
 
 from popctrl.core.errors import PopctrlError, SettingError, note, suggest, taking_notes
-from popctrl.data.requests import CONTROL, CUMULATIVE, NEW, Request
+from popctrl.data.column_spec import CONTROL, CUMULATIVE, NEW, ColumnSpec
 from popctrl.data.sources import Source
 from popctrl.formulas.formula import Formula, Names
 from popctrl.formulas.tokens import Mistake
@@ -29,7 +29,7 @@ _SIGNS = re.compile(r"[+*/^`]|\s-\s|\w\(")  # which suggest a formula
 class Series:
     """A value for each row of the table that holds its first column. `parts` are the columns as they stand."""
 
-    request: Request
+    request: ColumnSpec
     source: Source
     reading: Reading
     values: Values
@@ -82,7 +82,7 @@ def _formula_names(text: str) -> list[str]:
         return []
 
 
-def _columns(requests: Sequence[Request]) -> tuple[list[str], list[str]]:
+def _columns(requests: Sequence[ColumnSpec]) -> tuple[list[str], list[str]]:
     """The columns that are most likely meant, and all that may be: `new-cases` is a name, or a difference."""
     texts = [text for request in requests for text in request.terms]
     likely = [name for text in texts for name in (_SIGNS.search(text) and _formula_names(text)) or [text]]
@@ -93,7 +93,7 @@ def _columns(requests: Sequence[Request]) -> tuple[list[str], list[str]]:
 class _Asked:
     """A request's terms, each a column's name or a formula, and the table that holds each column."""
 
-    request: Request
+    request: ColumnSpec
     terms: Sequence[Formula | str]
     holders: Mapping[str, int]
 
@@ -142,7 +142,7 @@ class Tables:
         controls = self._numbers([each for each in asked if each.request.role == CONTROL], are_controls=True)
         return [self._series(each, controls if each.request.role == CONTROL else counts) for each in asked]
 
-    def _formulas(self, request: Request, home: int) -> list[Formula | str]:
+    def _formulas(self, request: ColumnSpec, home: int) -> list[Formula | str]:
         """Each term as a column's name, or else as a formula."""
         headers = [name for reading in self.readings for name in reading.table.header if name]
         terms: list[Formula | str] = []

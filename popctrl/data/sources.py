@@ -8,7 +8,7 @@ from typing import Any
 
 from popctrl.core import validate
 from popctrl.core.errors import PopctrlError, SettingError, holding_notes, under
-from popctrl.data.requests import ROLES, Request, requests_of
+from popctrl.data.column_spec import ROLES, ColumnSpec, column_specs
 from popctrl.dynamics.base import Dynamics
 from popctrl.tables.periods import PERIODS
 from popctrl.tables.reader import LAYOUT_KEYS, Layout
@@ -22,7 +22,7 @@ class Source:
     """A table, and what is asked of it. `key` is where its settings stand under `data`: nowhere for the main one."""
 
     layout: Layout
-    requests: Sequence[Request]
+    requests: Sequence[ColumnSpec]
     unit: str | None = None
     period: str | None = None
     key: str = ""
@@ -60,6 +60,6 @@ def joined_sources(dynamics: Dynamics, join: Any) -> list[Source]:
             for name in entry:
                 validate.choice(name, name, (*_OWN_KEYS, *ROLES))
             layout = Layout(**{"path": None} | {name: entry[name] for name in LAYOUT_KEYS if name in entry})
-            requests = requests_of(dynamics, {role: entry.get(role) for role in ROLES})
+            requests = column_specs(dynamics, {role: entry.get(role) for role in ROLES})
             sources.append(Source(layout, requests, entry.get("unit"), entry.get("period"), key))
     return sources

@@ -9,10 +9,10 @@ from jaxtyping import Float
 
 from popctrl.core import tensors
 from popctrl.core.errors import SettingError, note
-from popctrl.data.placing import Placed
-from popctrl.data.requests import LEVEL
+from popctrl.data.column_spec import LEVEL
 from popctrl.data.series import Series
 from popctrl.data.sources import UNITS
+from popctrl.data.time_alignment import Placed
 from popctrl.tables import numerals
 
 Rows = Float[np.ndarray, " rows"]

@@ -1,1 +1,1 @@
-"""Models of how a population moves, one to a file."""
+"""Models of how a population moves, with their parameters and schedules."""

@@ -15,27 +15,27 @@ _KEPT_AS = "_fitted"
 
 
 @dataclass(frozen=True)
-class Memory(Unread):
+class FitMetadata(Unread):
     step: str | None = None
     start: Sequence[float] | None = None
 
 
-def remember(dynamics: Dynamics, memory: Memory) -> None:
-    if memory != memory_of(dynamics):
+def set_fit_metadata(dynamics: Dynamics, memory: FitMetadata) -> None:
+    if memory != fit_metadata(dynamics):
         setattr(dynamics, _KEPT_AS, memory)
 
 
-def memory_of(dynamics: Dynamics) -> Memory:
-    return vars(dynamics).get(_KEPT_AS, Memory())
+def fit_metadata(dynamics: Dynamics) -> FitMetadata:
+    return vars(dynamics).get(_KEPT_AS, FitMetadata())
 
 
 def likely_start(dynamics: Dynamics) -> Float[Tensor, " d"]:
     """For a record that does not give one: where the fit began, or else the model's own."""
-    return checked_state(dynamics, "initial_state", memory_of(dynamics).start)
+    return checked_state(dynamics, "initial_state", fit_metadata(dynamics).start)
 
 
 def fitted_step(dynamics: Dynamics) -> Duration | None:
-    step = memory_of(dynamics).step
+    step = fit_metadata(dynamics).step
     return None if step is None else Duration.of("dynamics", step)
 
 

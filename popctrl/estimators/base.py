@@ -13,8 +13,8 @@ from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Controls, State
 from popctrl.core.step import Report
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.inputs import Courses
-from popctrl.estimators.factors import scaled
+from popctrl.dynamics.schedules import Schedules
+from popctrl.estimators.priors import scaled
 from popctrl.rollout.interface import roll_out
 
 Futures = Float[Tensor, "*batch members n+1 d"]
@@ -46,7 +46,7 @@ class Estimate:
         means = {name: factor.log().mean(-1, keepdim=True).exp() for name, factor in self.factors.items()}
         return {name: mean.expand(*mean.shape[:-1], steps) for name, mean in means.items()}
 
-    def courses(self, first: int, steps: int) -> Courses:
+    def courses(self, first: int, steps: int) -> Schedules:
         """The central course of each parameter in doubt, from a step that is not past, as `roll_out` takes it."""
         factors = self.expected_factors(first - self.step + steps)
         return scaled(self.dynamics, {name: factor[..., -steps:] for name, factor in factors.items()}, first, steps)

@@ -7,11 +7,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core.errors import PopctrlError
-from popctrl.data.advice import ADVISED, DOING_NOTHING, KEEPING, Advice
-from popctrl.data.retrospect import BANDS
 from popctrl.experiments.hints import limit_hints
 from popctrl.experiments.job import Pictures
 from popctrl.experiments.results import totals
+from popctrl.forecasting.advice import ADVISED, DOING_NOTHING, KEEPING, Advice
+from popctrl.forecasting.filtered_estimates import BANDS
 from popctrl.storage.sheets import Sheet
 from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results
 

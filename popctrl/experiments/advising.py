@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from popctrl.constraints.limits import Limits
 from popctrl.core.randomness import seeded
-from popctrl.data.advice import Advice
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
 from popctrl.experiments.advice_results import AdviceResults
 from popctrl.experiments.job import Job, Pictures
 from popctrl.experiments.jumps import note_jumps
 from popctrl.experiments.signals import StopSignals
-from popctrl.optimizers.limits import Limits
+from popctrl.forecasting.advice import Advice
 from popctrl.policies.base import Policy
 from popctrl.reporting.terminal import Advance
 from popctrl.storage.run import Run, write_trajectories

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import torch
 from msgspec.structs import astuple
 
-from popctrl.data.backtest import Backtest
-from popctrl.data.scores import LEVELS
 from popctrl.experiments.job import Pictures
+from popctrl.forecasting.backtest import Backtest
+from popctrl.forecasting.scores import LEVELS
 from popctrl.storage.sheets import Sheet
 from popctrl.storage.summary import Scores
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from popctrl.data.backtest import Backtest
 from popctrl.experiments.backtest_results import BacktestResults
 from popctrl.experiments.job import Job, Pictures
 from popctrl.experiments.signals import StopSignals
+from popctrl.forecasting.backtest import Backtest
 from popctrl.reporting.terminal import Advance
 
 

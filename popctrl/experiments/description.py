@@ -19,6 +19,9 @@ from popctrl.policies.base import Policy
 
 _MOST_NUMBERS = 64  # a longer array is given by its digest
 _OF_ANY_MODULE = frozenset(vars(nn.Module()))
+# Stored descriptions name private classes and attributes, so each one that is renamed needs an entry here.
+_RENAMED_CLASSES = {"popctrl.Doubts": "popctrl.Priors", "popctrl.Watch": "popctrl.ObservationModel"}
+_RENAMED_ATTRIBUTES = {"popctrl.Agent": {"watch": "observation_model"}}
 
 
 def _digest(content: bytes) -> str:
@@ -103,6 +106,13 @@ def _instructions(code: CodeType) -> bytes:
     return b" ".join([code.co_code, *map(constant, code.co_consts), *map(str.encode, code.co_names)])
 
 
+def _in_todays_names(description: dict[str, Any]) -> dict[str, Any]:
+    """Return an object's stored description, with the present names of its class and attributes."""
+    target = _RENAMED_CLASSES.get(description["_target_"], description["_target_"])
+    renamed = _RENAMED_ATTRIBUTES.get(target, {})
+    return {renamed.get(name, name): item for name, item in description.items()} | {"_target_": target}
+
+
 def agree(then: Any, now: Any) -> bool:
     """Whether two descriptions are of the same thing.
 
@@ -111,6 +121,7 @@ def agree(then: Any, now: Any) -> bool:
     """
     if isinstance(then, dict) and isinstance(now, dict):
         comparable = "_target_" in now and "_target_" in then
+        then = _in_todays_names(then) if comparable else then
         return (comparable or list(then) == list(now)) and all(agree(then[k], now[k]) for k in now if k in then)
     if isinstance(then, list) and isinstance(now, list):
         return len(then) == len(now) and all(map(agree, then, now))

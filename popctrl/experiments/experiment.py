@@ -7,12 +7,10 @@ from pathlib import Path
 
 import torch
 
-from popctrl.analysis.comparator import PolicyClass
-from popctrl.analysis.hindsight import Hindsight
 from popctrl.core import validate
 from popctrl.core.errors import PopctrlError, SettingError, note
 from popctrl.core.randomness import seeded
-from popctrl.dynamics.inputs import described_inputs
+from popctrl.dynamics.schedules import described_inputs
 from popctrl.experiments.description import agree, described
 from popctrl.experiments.job import Job, Work
 from popctrl.experiments.jumps import note_jumps
@@ -27,6 +25,8 @@ from popctrl.experiments.requirements import (
 )
 from popctrl.experiments.results import as_run
 from popctrl.experiments.runner import Runner
+from popctrl.hindsight.comparator import PolicyClass
+from popctrl.hindsight.search import Hindsight
 from popctrl.policies.base import Policy
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.loop import simulate
@@ -192,7 +192,7 @@ class Experiment:
             "dynamics": scenario.dynamics,
             **({"inputs": inputs} if (inputs := described_inputs(scenario.dynamics)) else {}),
             **({"population": scenario.population} if scenario.population else {}),
-            **({"observation": scenario.watch.reports} if scenario.watch else {}),
+            **({"observation": scenario.observation_model.reports} if scenario.observation_model else {}),
             "policy_name": main,
             "baseline_configs": {name: self.policies[name] for name in baselines},
         }

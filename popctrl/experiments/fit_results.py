@@ -3,9 +3,9 @@
 import torch
 
 from popctrl.core.errors import PopctrlError
-from popctrl.data.fitting import Fit
-from popctrl.data.unknowns import report_settings
 from popctrl.experiments.job import Pictures
+from popctrl.fitting.fit import Fit
+from popctrl.fitting.parameter_vector import report_settings
 from popctrl.reporting.fit_table import estimated_entries
 from popctrl.storage.sheets import Sheet
 from popctrl.storage.summary import Estimates

@@ -9,15 +9,15 @@ import torch
 
 from popctrl.core.errors import PopctrlError, note, under
 from popctrl.core.shell import dir_flags, pasteable
-from popctrl.data.fitting import Fit
 from popctrl.data.records import Records
-from popctrl.data.unknowns import report_settings
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.fitted import memory_of
-from popctrl.dynamics.selection import Selection
+from popctrl.dynamics.fitted import fit_metadata
+from popctrl.dynamics.models.selection import Selection
 from popctrl.experiments.fit_results import FitResults
 from popctrl.experiments.job import Job, Pictures
 from popctrl.experiments.signals import StopSignals
+from popctrl.fitting.fit import Fit
+from popctrl.fitting.parameter_vector import report_settings
 from popctrl.observations.reports import Reports
 from popctrl.reporting.terminal import Advance
 from popctrl.rollout.interface import roll_out
@@ -82,7 +82,7 @@ class Fitter:
         context = {
             "inputs": dict(self.recipe.inputs or {}),
             "observation": {key: value for key, value in reports.items() if value != getattr(Reports, key)},
-            "fitted_start": memory_of(result.dynamics).start,
+            "fitted_start": fit_metadata(result.dynamics).start,
         }
         return {key: value for key, value in context.items() if value}
 

@@ -2,15 +2,15 @@
 
 import math
 
+from popctrl.constraints.limits import Limits
 from popctrl.core.control_set import Dials
-from popctrl.costs.closing import described
 from popctrl.costs.epidemic import HospitalCost
+from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.inputs import has_inputs
-from popctrl.dynamics.replicator import Replicator
-from popctrl.dynamics.sir import SIR
+from popctrl.dynamics.models.replicator import Replicator
+from popctrl.dynamics.models.sir import SIR
+from popctrl.dynamics.schedules import has_inputs
 from popctrl.experiments.options import Options
-from popctrl.optimizers.limits import Limits
 from popctrl.simulation.scenario import Scenario
 from popctrl.storage.summary import Dates, FigureHints, LimitHints
 
@@ -61,6 +61,6 @@ def figure_hints(scenario: Scenario, options: Options) -> FigureHints:
         ternary=isinstance(dynamics, Replicator) and len(dynamics.state_names) == 3,
         ketcheson=_is_ketchesons_problem(scenario),
         limits=limit_hints(dynamics, scenario.limits),
-        closing=described(scenario.endings) if scenario.closing else None,
+        closing=describe_endings(scenario.endings) if scenario.closing else None,
         dates=None if scenario.calendar is None else Dates(scenario.calendar.label(0), str(scenario.calendar.step)),
     )

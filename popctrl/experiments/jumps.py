@@ -1,11 +1,11 @@
 """A note on controls that nobody could follow."""
 
+from popctrl.constraints.limits import Limits
 from popctrl.core.errors import note
 from popctrl.dynamics.base import Dynamics
-from popctrl.optimizers.limits import Limits
 from popctrl.policies.base import Policy
-from popctrl.policies.disturbance_action import DisturbanceAction
 from popctrl.policies.estimated import deciding
+from popctrl.policies.gpc.disturbance_action import DisturbanceAction
 from popctrl.simulation.trajectory import Trajectory
 
 _JUMP = 0.5  # of a control's range

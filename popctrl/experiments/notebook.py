@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from popctrl.core import validate
-from popctrl.data.advice import Advice
-from popctrl.data.backtest import Backtest
-from popctrl.data.fitting import Fit
 from popctrl.experiments.advice_results import AdviceResults
 from popctrl.experiments.backtest_results import BacktestResults
 from popctrl.experiments.fit_results import FitResults
 from popctrl.experiments.job import Pictures
+from popctrl.fitting.fit import Fit
+from popctrl.forecasting.advice import Advice
+from popctrl.forecasting.backtest import Backtest
 from popctrl.reporting import digest, page, terminal
 from popctrl.reporting.advice_tables import backtest_table
 from popctrl.reporting.cells import Table

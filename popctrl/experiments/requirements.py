@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
+from popctrl.constraints.limits import ON_STATES, Limits
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, note
 from popctrl.core.shell import pasteable
-from popctrl.optimizers.limits import ON_STATES, Limits
 from popctrl.policies.base import Policy
-from popctrl.policies.disturbance_action import DisturbanceAction
 from popctrl.policies.estimated import Estimated, deciding
-from popctrl.policies.guarded import Guarded
-from popctrl.policies.planner import Planner
+from popctrl.policies.gpc.disturbance_action import DisturbanceAction
+from popctrl.policies.guard.guarded import Guarded
+from popctrl.policies.mpc.planner import Planner
 from popctrl.simulation.scenario import Scenario
 from popctrl.storage.files import slug
 
@@ -38,15 +38,19 @@ def note_unmet_limits(name: str, policy: Policy, limits: Limits, horizon: int) -
 
 
 def note_unset_risk(main: Policy, scenario: Scenario) -> None:
-    is_unsure, limits = scenario.population or scenario.watch, scenario.limits
+    is_unsure, limits = scenario.population or scenario.observation_model, scenario.limits
     if is_unsure and limits.ceiling and limits.risk is None and isinstance(deciding(main), Planner):
         note("The planner aims at its ceilings as if it were sure, and will often pass them. Set limits.risk=0.05.")
 
 
 def note_late_reports(scenario: Scenario) -> None:
-    if (watch := scenario.watch) is None:
+    if (observation_model := scenario.observation_model) is None:
         return
-    late = [title for title, delay in zip(watch.titles, watch.delay, strict=True) if delay >= scenario.horizon]
+    late = [
+        title
+        for title, delay in zip(observation_model.titles, observation_model.delay, strict=True)
+        if delay >= scenario.horizon
+    ]
     if late:
         note(
             f"Warning: no report of {', '.join(late)} comes within the run: observation.delay, which is in steps, "

@@ -6,11 +6,11 @@ from dataclasses import asdict
 
 import torch
 
-from popctrl.analysis.comparator import Comparator
+from popctrl.constraints.limits import Limits
 from popctrl.core.shapes import State
 from popctrl.experiments.hints import figure_hints
 from popctrl.experiments.options import Options
-from popctrl.optimizers.limits import Limits
+from popctrl.hindsight.comparator import Comparator
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.configs import Document

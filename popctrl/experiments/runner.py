@@ -4,8 +4,6 @@ import time
 from collections.abc import Mapping
 from contextlib import closing, suppress
 
-from popctrl.analysis.comparator import Comparator
-from popctrl.analysis.hindsight import Hindsight
 from popctrl.core.errors import PopctrlError
 from popctrl.core.randomness import global_state, seeded, set_global_state
 from popctrl.experiments.job import Job, Pictures
@@ -13,6 +11,8 @@ from popctrl.experiments.jumps import note_jumps
 from popctrl.experiments.options import Options
 from popctrl.experiments.results import as_run
 from popctrl.experiments.signals import StopSignals
+from popctrl.hindsight.comparator import Comparator
+from popctrl.hindsight.search import Hindsight
 from popctrl.policies.base import Policy
 from popctrl.policies.estimated import Estimated
 from popctrl.reporting.events import ESTIMATE, Board, LiveCurves

@@ -10,8 +10,8 @@ import torch
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import Dynamics, arrivals, is_built_in, knows_arrivals, selector
-from popctrl.dynamics.equations import Equations
 from popctrl.dynamics.routes import amounts
+from popctrl.dynamics.symbolic.equations import Equations
 
 
 def require_arrivals(dynamics: Dynamics, key: str, state: str) -> None:

@@ -1,1 +1,1 @@
-"""Optimisation over constrained sets."""
+"""The online learners: each takes one step on a parameter after each loss."""

@@ -8,16 +8,16 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from popctrl.constraints.limits import Limits
 from popctrl.core.components import Component
 from popctrl.core.errors import SettingError, note
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import CheckedStep, Step
 from popctrl.costs.base import Ending
-from popctrl.costs.closing import described
+from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.dynamics.base import Dynamics
 from popctrl.estimators.base import Estimate
-from popctrl.optimizers.limits import Limits
-from popctrl.policies.inputs import Spaces, finite_tensor
+from popctrl.policies.arguments import Spaces, finite_tensor
 
 _OF_A_RUN = frozenset({"first_state", "_first_attributes", "_checked", "_spaces", "_precision"})  # no settings
 
@@ -123,7 +123,7 @@ class Policy(Component):
         """Hear of the terminal and peak costs, before a run. A policy that learns and cannot use them says so."""
         if endings and type(self).observe is not Policy.observe:
             note(
-                f"Warning: {type(self).__name__} learns from each step's cost alone, and ignores {described(endings)}. "
+                f"Warning: {type(self).__name__} learns from each step's cost alone, and ignores {describe_endings(endings)}. "
                 "It is charged all the same. policy=mpc and policy=planner plan for it."
             )
 

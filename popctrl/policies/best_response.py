@@ -6,14 +6,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from popctrl.constraints.limits import Limits
 from popctrl.core.shapes import Control, CostFunction, Rows, Scalar, State
 from popctrl.core.step import Step
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.inputs import last_known_step, values_at
+from popctrl.dynamics.schedules import last_known_step, values_at
 from popctrl.native.models import with_parameters
-from popctrl.optimizers.limits import Limits
-from popctrl.optimizers.minimize import minimize
 from popctrl.policies.base import Policy
+from popctrl.solvers.lbfgs import minimize
 
 
 class BestResponse(Policy):

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from popctrl.constraints.limits import Limits
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import Report, Step
 from popctrl.costs.base import Ending
 from popctrl.estimators.base import Estimate, Estimator
-from popctrl.optimizers.limits import Limits
 from popctrl.policies.base import Policy
-from popctrl.policies.guarded import Guarded
+from popctrl.policies.guard.guarded import Guarded
 
 
 class Estimated(Policy):

@@ -7,14 +7,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from popctrl.constraints.limits import Limits
 from popctrl.core import tensors, validate
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.shapes import Control, MatrixLike, State, VectorLike
 from popctrl.core.step import Step
 from popctrl.costs.base import Ending
 from popctrl.dynamics.base import Dynamics, checked_control, idle_control
-from popctrl.dynamics.linear import LDS
-from popctrl.optimizers.limits import Limits
+from popctrl.dynamics.models.linear import LDS
 from popctrl.policies.base import Policy
 from popctrl.tables.matrices import load_matrix
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from popctrl.data.advice import ADVISED, DOING_NOTHING, KEEPING, Advice
 from popctrl.data.records import Records
-from popctrl.data.retrospect import REPRODUCTION, Retrospect
 from popctrl.dynamics.base import Dynamics
+from popctrl.forecasting.advice import ADVISED, DOING_NOTHING, KEEPING, Advice
+from popctrl.forecasting.filtered_estimates import REPRODUCTION, FilteredEstimates
 from popctrl.reporting.data_figures import time_axis
 from popctrl.reporting.limits import draw_bounds, draw_limit, draw_target, shown_controls
 from popctrl.reporting.plotting import COLOURS, band, fan, render
@@ -85,7 +85,7 @@ def _projection(
     return render(draw, panels, 2 if panels == 4 else 3)
 
 
-def _parameters(retrospect: Retrospect, records: Records) -> bytes:
+def _parameters(retrospect: FilteredEstimates, records: Records) -> bytes:
     """The first row's band is the doubt that was given, and is left out."""
     shown = list(retrospect.parameters.items())[-_MOST_PANELS:]
 

@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
 from popctrl.core.errors import so_many
-from popctrl.data.backtest import Backtest
-from popctrl.data.fitting import Fit
 from popctrl.data.records import Records
-from popctrl.data.retrospect import BANDS
-from popctrl.data.scores import LEVELS
+from popctrl.fitting.fit import Fit
+from popctrl.forecasting.backtest import Backtest
+from popctrl.forecasting.filtered_estimates import BANDS
+from popctrl.forecasting.scores import LEVELS
 from popctrl.reporting.plotting import COLOURS, date_axis, fan, render
 from popctrl.tables.durations import Duration
 

@@ -9,7 +9,7 @@ from popctrl.core.control_set import ControlSet
 from popctrl.core.shapes import Control, Controls, Gain, Series, State, States
 from popctrl.core.step import disturb
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.inputs import courses
+from popctrl.dynamics.schedules import schedules
 from popctrl.rollout.interface import roll_out
 
 
@@ -49,7 +49,7 @@ class Actuated(Dynamics):
         (d, m), lead = self.sizes, controls.shape[:-1]
         parts = (decides.to(controls).unsqueeze(-1), gamma.unsqueeze(-1), inflow)
         asked = torch.cat([controls, *(part.expand(*lead, -1) for part in parts)], -1)
-        known = {f"system.{name}": course for name, course in courses(self.system, first_step, lead[-1]).items()}
+        known = {f"system.{name}": course for name, course in schedules(self.system, first_step, lead[-1]).items()}
         path = roll_out(
             self, pad(start, (0, m)), asked, gain=pad(gain, (0, m, 0, 2 + d)), method=method, parameters=known
         )

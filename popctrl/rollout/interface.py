@@ -9,7 +9,7 @@ from popctrl.core import validate
 from popctrl.core.errors import SettingError, note
 from popctrl.core.shapes import Controls, Gain, Series, State, States
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.inputs import courses, has_inputs
+from popctrl.dynamics.schedules import has_inputs, schedules
 from popctrl.native.compiler import is_available
 from popctrl.native.graph import Unsupported
 from popctrl.native.models import is_news
@@ -52,7 +52,7 @@ def roll_out(
     """
     validate.choice("method", method, METHODS)
     if has_inputs(dynamics):
-        known = courses(dynamics, validate.integer("first_step", first_step), controls.shape[-2])
+        known = schedules(dynamics, validate.integer("first_step", first_step), controls.shape[-2])
         parameters = known | validate.mapping("parameters", parameters)
     problem = Problem.broadcast(dynamics, start, controls, gamma, inflow, gain, parameters)
     return solve(problem, method)[0].reshape(*problem.batch, problem.steps + 1, start.shape[-1])

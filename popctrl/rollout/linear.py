@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 
 from popctrl.core.shapes import Scalar, Series
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.linear import LinearDynamics
+from popctrl.dynamics.models.linear import LinearDynamics
 from popctrl.rollout.problem import Path, Problem
 
 _FORGOTTEN = 1e-20

@@ -13,7 +13,7 @@ from torch import Tensor
 from popctrl.core.shapes import Controls, Gain, Rows, Series, State, States
 from popctrl.costs.base import Mixture
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.inputs import Courses
+from popctrl.dynamics.schedules import Schedules
 from popctrl.native.compiler import Operand, is_available, run
 from popctrl.native.graph import Unsupported
 from popctrl.native.models import parameter_name
@@ -27,7 +27,7 @@ _GAIN: Operand = ("gain", 2, None)
 
 
 def total_cost(
-    dynamics: Dynamics, cost: Mixture, start: State, controls: Controls, gamma: Series, inflow: States, known: Courses
+    dynamics: Dynamics, cost: Mixture, start: State, controls: Controls, gamma: Series, inflow: States, known: Schedules
 ) -> Sequence[Tensor] | None:
     """The summed cost of n + 1 controls under n shocks and inputs, and its gradient in the controls.
 
@@ -45,7 +45,7 @@ def last_cost(
     z: Rows,
     gamma: Series,
     inflow: States,
-    known: Courses,
+    known: Schedules,
     gain: Gain | None,
     steps: int,
 ) -> Sequence[Tensor] | None:
@@ -59,7 +59,7 @@ def _evaluated(
     subjects: tuple[Dynamics, Terms, bool, tuple[str, ...]],
     operands: tuple[Operand, ...],
     tensors: list[Tensor],
-    known: Courses,
+    known: Schedules,
     steps: int,
 ) -> Sequence[Tensor] | None:
     dynamics, terms, *_ = subjects

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from popctrl.core.autograd import tall_jacobian
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.inputs import courses
+from popctrl.dynamics.schedules import schedules
 from popctrl.native.compiler import is_available, run
 from popctrl.native.graph import Unsupported
 from popctrl.native.models import model_of, parameter_name
@@ -40,7 +40,7 @@ def _from_compiled_slopes(
 ) -> Float[Tensor, "n+1 d"]:
     steps, size = len(controls), len(start)
     unknown = {name: value for name, value in model_of(dynamics).snapshot.tensors.items() if value.requires_grad}
-    known = courses(dynamics, 1, steps)
+    known = schedules(dynamics, 1, steps)
     # Row (t, i) of the batch is step t alone, pulled back from entry i of its result.
     by_row = {name: course.detach().unsqueeze(1) for name, course in known.items()}
     given = Problem.broadcast(dynamics, states[:-1], controls[:, None], None, None, None, by_row).operands()

@@ -15,8 +15,8 @@ from popctrl.costs.base import CostLike, Mixture
 from popctrl.costs.composite import Composite, CostSum, PartWeights
 from popctrl.dynamics.base import Dynamics
 from popctrl.policies.base import Policy
-from popctrl.policies.members import PolicyLike, as_policy
-from popctrl.policies.planner import Planner
+from popctrl.policies.guard.experts import PolicyLike, as_policy
+from popctrl.policies.mpc.planner import Planner
 from popctrl.simulation.loop import simulate
 from popctrl.simulation.scenario import Scenario
 

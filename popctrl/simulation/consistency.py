@@ -23,8 +23,8 @@ def follows(scenario: Scenario, trajectory: Trajectory) -> bool:
     for t in torch.linspace(0, run.steps - 1, _STEPS_CHECKED).long().unique().tolist():
         expected = scenario.state_after(run[:t]) if t else scenario.initial_state
         paid = scenario.cost_at(t + 1)(run.states[:, t].contiguous(), run.controls[:, t].contiguous())
-        if t + 1 == scenario.horizon and scenario.closing:
-            paid = paid + scenario.closing(run.states, run.controls, scenario.state_after(run))
+        if t + 1 == scenario.horizon and scenario.terminal_and_peak:
+            paid = paid + scenario.terminal_and_peak(run.states, run.controls, scenario.state_after(run))
         if not (
             expected.allclose(run.states[:, t], slack, slack**2) and paid.allclose(run.costs[:, t], slack, slack**2)
         ):

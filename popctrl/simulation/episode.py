@@ -9,10 +9,10 @@ from popctrl.core.errors import PopctrlError
 from popctrl.core.shapes import Control, CostFunction, Scalar, State
 from popctrl.core.step import CheckedStep, Step, disturb
 from popctrl.costs.base import Mixture
-from popctrl.costs.closing import described
+from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.dynamics.base import Dynamics, arrivals, is_state
-from popctrl.dynamics.described import Described
-from popctrl.dynamics.inputs import values_at
+from popctrl.dynamics.schedules import values_at
+from popctrl.dynamics.symbolic.base import SymbolicDynamics
 from popctrl.native.models import with_parameters
 from popctrl.native.rowwise import rowwise
 from popctrl.simulation.scenario import Scenario
@@ -76,18 +76,20 @@ class Episode:
         step, paid, entered = _happen(scenario, self._chooser, t, self.state, u)
         for record, value in ((run.states, self.state), (run.controls, u), (run.costs, paid)):
             record.select(1, t).copy_(value)
-        if t + 1 == scenario.horizon and scenario.closing:
+        if t + 1 == scenario.horizon and scenario.terminal_and_peak:
             run.costs[:, -1] += _closing(scenario, run, step.next_state)
         self.steps, self.state = t + 1, step.next_state
         return self._view.step(t + 1, step, entered, holds)
 
 
 def _closing(scenario: Scenario, run: Trajectory, final: State) -> Scalar:
-    charged = scenario.closing(run.states, run.controls, final)
+    charged = scenario.terminal_and_peak(run.states, run.controls, final)
     if not charged.isfinite().all():
         k = int(charged.isfinite().int().argmin())
         ends_at = tensors.describe(final[k], scenario.dynamics.state_names)
-        raise SimulationError(f"{described(scenario.endings)} is not finite in replicate {k}, which ends at {ends_at}.")
+        raise SimulationError(
+            f"{describe_endings(scenario.endings)} is not finite in replicate {k}, which ends at {ends_at}."
+        )
     return charged
 
 
@@ -109,7 +111,7 @@ def _happen(scenario: Scenario, chooser: object, t: int, x: State, u: Control) -
     entered = None
     if scenario.individuals is not None:
         after, entered = scenario.drawn(t + 1, x, u.to(x))
-    elif scenario.watch is not None and scenario.watch.new:
+    elif scenario.observation_model is not None and scenario.observation_model.new:
         with with_parameters(dynamics, inputs):
             entered = arrivals(dynamics, x, u.to(x))
     # A control of another type is for a policy that learns to convert.
@@ -150,7 +152,9 @@ def _checked(scenario: Scenario, chooser: object, cost: Mixture, x: State, u: Co
     require(paid.isfinite(), scenario.cost, "a cost that is not finite")
     predicted = shaped(dynamics, dynamics(x, u), x.shape)
     problem = "a state outside the simplex" if dynamics.on_simplex else "a state that is not finite"
-    require(is_state(dynamics, predicted), dynamics, problem, predicted, _TOO_LONG * isinstance(dynamics, Described))
+    require(
+        is_state(dynamics, predicted), dynamics, problem, predicted, _TOO_LONG * isinstance(dynamics, SymbolicDynamics)
+    )
     return predicted, paid
 
 

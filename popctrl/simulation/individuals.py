@@ -12,8 +12,8 @@ from popctrl.core.randomness import binomial, chances
 from popctrl.core.shapes import Control, Scalar, State
 from popctrl.core.step import disturb
 from popctrl.dynamics.base import Dynamics, arrivals, knows_arrivals
-from popctrl.dynamics.equations import Equations
 from popctrl.dynamics.routes import Routes, amounts
+from popctrl.dynamics.symbolic.equations import Equations
 
 Counts = Float[Tensor, "replicates d"]
 _ROUNDING = 1e-6  # of an individual

@@ -55,7 +55,7 @@ def simulate(
 
 
 def _require_sight(scenario: Scenario, policy: Policy) -> None:
-    if scenario.watch is not None and policy.reads_state:
+    if scenario.observation_model is not None and policy.reads_state:
         raise SettingError(
             "observation",
             f"{type(policy).__name__} reads the state, which reports do not show. Put an estimator in front of "

@@ -9,7 +9,7 @@ from torch import Tensor
 from popctrl.core.randomness import binomial, chances
 from popctrl.core.shapes import State
 from popctrl.core.step import Report
-from popctrl.observations.watch import Watch
+from popctrl.observations.model import ObservationModel
 
 Values = Float[Tensor, "replicates k"]
 
@@ -17,21 +17,25 @@ Values = Float[Tensor, "replicates k"]
 class Reporter:
     """It remembers the last `watch.memory` steps, for the reports that are yet to come."""
 
-    def __init__(self, watch: Watch, population: int | None, seed: int) -> None:
-        self.watch, self.population, self.seed = watch, population, seed
-        self._recent: deque[tuple[Values, Values]] = deque(maxlen=watch.memory)
+    def __init__(self, observation_model: ObservationModel, population: int | None, seed: int) -> None:
+        self.observation_model, self.population, self.seed = observation_model, population, seed
+        self._recent: deque[tuple[Values, Values]] = deque(maxlen=observation_model.memory)
 
     def __call__(self, t: int, after: State, entered: State | None) -> Report:
         """What comes in after step t. It is NaN for as long as it would tell of a step before the first."""
-        watch = self.watch
+        observation_model = self.observation_model
         for_share, for_split, for_scatter, for_error = chances(
-            self.seed, "reports", t, len(after), 4 * len(watch.names)
+            self.seed, "reports", t, len(after), 4 * len(observation_model.names)
         ).chunk(4, -1)
-        counted = self._some(watch.truth(after, entered), watch.reporting, for_share)
-        later = self._some(counted, watch.fraction, for_split)
+        counted = self._some(observation_model.truth(after, entered), observation_model.reporting, for_share)
+        later = self._some(counted, observation_model.fraction, for_split)
         self._recent.appendleft((counted - later, later))
-        due = self._past(0, watch.delay) + self._past(1, watch.delay + 1).where(watch.fraction > 0, 0)
-        return Report(self._scattered(due, for_scatter) + watch.reports.error * torch.special.ndtri(for_error))
+        due = self._past(0, observation_model.delay) + self._past(1, observation_model.delay + 1).where(
+            observation_model.fraction > 0, 0
+        )
+        return Report(
+            self._scattered(due, for_scatter) + observation_model.reports.error * torch.special.ndtri(for_error)
+        )
 
     def _some(self, shares: Values, chance: Float[Tensor, " k"], luck: Values) -> Values:
         if self.population is None:
@@ -47,7 +51,7 @@ class Reporter:
         """Times a gamma variable of the mean 1, whose variance is the dispersion."""
         from scipy.special import gammaincinv
 
-        dispersion = self.watch.reports.dispersion
+        dispersion = self.observation_model.reports.dispersion
         if not dispersion:
             return values
         values = values * dispersion * torch.from_numpy(gammaincinv(1 / dispersion, luck.numpy()))

@@ -6,20 +6,20 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from popctrl.constraints.limits import Limits
 from popctrl.core import tensors, validate
 from popctrl.core.errors import PopctrlError, taking_notes, under
 from popctrl.core.randomness import seeded, stream
 from popctrl.core.shapes import Control, Controls, Series, State, States, VectorLike
 from popctrl.core.step import disturb
 from popctrl.costs.base import Cost, Mixture, known_to, parameters_read_by
-from popctrl.costs.closing import Closing
+from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.disturbances.base import Disturbance, NoDisturbance, Shocks
 from popctrl.dynamics.base import Dynamics, checked_state, require_sound
-from popctrl.dynamics.inputs import predict, require_courses, require_parameters_used, values_at
+from popctrl.dynamics.schedules import predict, require_parameters_used, require_schedules, values_at
 from popctrl.native.models import with_parameters
+from popctrl.observations.model import ObservationModel
 from popctrl.observations.reports import Reports
-from popctrl.observations.watch import Watch
-from popctrl.optimizers.limits import Limits
 from popctrl.simulation.individuals import Individuals
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.tables.durations import Calendar
@@ -66,11 +66,11 @@ class Scenario(nn.Module):
         self.terms, self.endings = list(cost.terms()), tuple(cost.endings())
         require_parameters_used("dynamics", dynamics, parameters_read_by(cost))
         validate.memory("replicates", self.floats_needed(), "Use fewer replicates or a shorter horizon.")
-        require_courses(dynamics, horizon)
+        require_schedules(dynamics, horizon)
         start = checked_state(dynamics, "initial_state", initial_state)
         self.individuals = None if population is None else Individuals(dynamics, population, seed)
         self.population = None if self.individuals is None else self.individuals.population
-        self.watch = None if observation is None else Watch(dynamics, observation)
+        self.observation_model = None if observation is None else ObservationModel(dynamics, observation)
         source = disturbance or NoDisturbance(dynamics)
         self._given: dict[str, Any] = {
             "initial_state": initial_state,
@@ -93,7 +93,7 @@ class Scenario(nn.Module):
         self.register_buffer("inflow", gamma.unsqueeze(-1) * w)
         self.register_buffer("cost_weights", torch.stack(weights).double())
         self.register_buffer("_known", known_to(self.terms, dynamics, 1, horizon), persistent=False)
-        self.closing = Closing(self.endings, dynamics, 1, horizon)
+        self.terminal_and_peak = TerminalAndPeakCosts(self.endings, dynamics, 1, horizon)
 
     def redrawn(self, seed: int, replicates: int) -> "Scenario":
         """The same problem with the draws of this seed. Its notes are not raised again."""

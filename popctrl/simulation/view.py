@@ -18,9 +18,11 @@ class View:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario, watch = scenario, scenario.watch
-        self._reporter = None if watch is None else Reporter(watch, scenario.population, scenario.seed)
-        self.memory = 1 if watch is None else watch.memory
+        self._scenario, observation_model = scenario, scenario.observation_model
+        self._reporter = (
+            None if observation_model is None else Reporter(observation_model, scenario.population, scenario.seed)
+        )
+        self.memory = 1 if observation_model is None else observation_model.memory
 
     def state(self, x: State) -> State:
         return x if self._reporter is None else self._scenario.stated_start.clone()

@@ -1,1 +1,0 @@
-"""What can be said of a run or a model afterwards."""

@@ -1,0 +1,1 @@
+"""The checks of `popctrl check`, for components that users have written."""

@@ -1,0 +1,1 @@
+"""The limits of a run: how they are stated, kept, and checked afterwards."""

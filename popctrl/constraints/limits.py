@@ -1,0 +1,228 @@
+"""The limits that a user puts on a run."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.nn.functional import pad
+
+from popctrl.constraints.violations import Check, Violation
+from popctrl.core import tensors, validate
+from popctrl.core.errors import SettingError
+from popctrl.core.shapes import Control, Controls, Scalar, State, States
+from popctrl.dynamics.base import Dynamics, idle_control, selector
+from popctrl.solvers.augmented_lagrangian import PRECISION
+from popctrl.solvers.feasible_set import FeasibleSet
+
+ON_STATES = ("ceiling.", "final.")  # the keys of the limits that a shock can break
+
+
+class Limits:
+    """Limits on controls, which are hard, and on states, which are soft. Each mapping goes from names to values.
+
+    Args:
+        lower: the least value of each named control.
+        upper: the greatest value of each named control.
+        budget: bounds the sum over the run of `effort[name] * |u_name|`.
+        effort: by default 1 for each control that is 0 without intervention. For all, with dials or a
+            free strength.
+        ceiling: bounds on the states `x_1` to `x_T`.
+        hold: a decision is made at the first step and then every so many, and stands in between.
+        change: the most that a control moves from one decision to the next.
+        final: `[low, high]` for `x_{T+1}`. Either may be None.
+        margin: the share by which a planner aims below a ceiling.
+        risk: the accepted chance of passing a ceiling during the run. A planner behind an estimator keeps it.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        lower: Mapping[str, float] | None = None,
+        upper: Mapping[str, float] | None = None,
+        budget: float | None = None,
+        effort: Mapping[str, float] | None = None,
+        ceiling: Mapping[str, float] | None = None,
+        hold: int | None = 1,
+        change: Mapping[str, float] | None = None,
+        final: Mapping[str, Sequence[float | None]] | None = None,
+        margin: float = 0.01,
+        risk: float | None = None,
+    ) -> None:
+        names = self._control_names = dynamics.control_names
+        self.on_simplex = dynamics.on_simplex
+        self.lower, self.upper = _by_control(dynamics, "lower", lower), _by_control(dynamics, "upper", upper)
+        self.control_set = dynamics.control_set.narrowed(
+            tensors.vector("lower", self.lower, names, -torch.inf),
+            tensors.vector("upper", self.upper, names, torch.inf),
+        )
+        self.budget = None if budget is None else validate.number("budget", budget, 0)
+        self.effort = self._checked_effort(dynamics, effort)
+        self.hold = validate.integer("hold", 1 if hold is None else hold, 1, validate.MAX_HORIZON)
+        self.change = {
+            n: validate.positive(f"change.{n}", v) for n, v in _by_control(dynamics, "change", change).items()
+        }
+        self.greatest_change = tensors.vector("change", self.change, names, torch.inf)
+        self.margin = validate.number("margin", margin, 0, 0.99)
+        self.ceiling = {
+            name: validate.number(f"ceiling.{name}", value, 0, 1, open_low=True)
+            if dynamics.on_simplex
+            else validate.number(f"ceiling.{name}", value)
+            for name, value in validate.mapping("ceiling", ceiling).items()
+        }
+        self.risk = None if risk is None else validate.number("risk", risk, 0, 0.5, open_low=True)
+        if self.risk is not None and not self.ceiling:
+            raise SettingError("risk", "is the chance of passing a ceiling. Set one, as in limits.ceiling.I=0.1.")
+        self.final = {
+            name: self._target(f"final.{name}", ends) for name, ends in validate.mapping("final", final).items()
+        }
+        self._watched, self._targeted = (
+            _selectors(dynamics, "ceiling", self.ceiling),
+            _selectors(dynamics, "final", self.final),
+        )
+
+    def _checked_effort(self, dynamics: Dynamics, effort: Mapping[str, float] | None) -> Float[Tensor, " m"]:
+        if effort is not None:
+            if self.budget is None:
+                raise SettingError("effort", "only a budget uses it. Set limits.budget too.")
+            given = _by_control(dynamics, "effort", effort) if isinstance(effort, Mapping) else effort
+            weights = tensors.vector("effort", given, dynamics.control_names)
+        elif dynamics.control_set.min_strength < dynamics.control_set.max_strength:
+            weights = torch.ones(len(dynamics.control_names), dtype=torch.float64)
+        else:
+            weights = (idle_control(dynamics) == 0).double()
+        if self.budget is not None and (weights.min() < 0 or weights.max() == 0):
+            example = f"{{{dynamics.control_names[0]}: 1}}"
+            raise SettingError("effort", f"say what the budget counts, with weights of at least 0, as in {example}.")
+        return weights
+
+    def _target(self, key: str, ends: Any) -> tuple[float, float]:
+        """An end that limits nothing is infinite."""
+        if isinstance(ends, str) or not isinstance(ends, Sequence) or len(ends) != 2:
+            raise SettingError(key, f"got {ends!r}; give [low,high], with null for an open end.")
+        least, most = (0, 1) if self.on_simplex else (-math.inf, math.inf)
+        low = least if ends[0] in (None, -math.inf) else validate.number(key, ends[0], least, most)
+        high = most if ends[1] in (None, math.inf) else validate.number(key, ends[1], low, most)
+        return -math.inf if low == least else low, math.inf if high == most else high
+
+    def unit(self, bound: float) -> float:
+        """The size against which a miss of this target counts."""
+        return (min(bound, 1 - bound) if self.on_simplex else abs(bound)) or 1.0
+
+    def require_affordable(self, horizon: int) -> None:
+        """Refuse a budget that no run of this length can keep."""
+        if self.budget is not None:
+            least = horizon * float(self.spending(self.cheapest(self.control_set.centre())))
+            if least > self.budget + 1e-9 * (1 + least):
+                raise SettingError("limits.budget", f"got {self.budget:g}, but the cheapest run spends {least:g}.")
+
+    def cheapest(self, near: Control) -> Control:
+        """A control that takes least from the budget."""
+        return self.region(near, near.new_zeros(near.shape[:-1])).project(near.unsqueeze(-2)).squeeze(-2)
+
+    def spending(self, u: Control) -> Scalar:
+        """What each control takes from the budget."""
+        return u.abs() @ self.effort.to(u)
+
+    def region(self, like: Tensor, budget: Scalar | None = None, steps: int | None = None) -> FeasibleSet:
+        """The rows of controls that keep the bounds, and together spend at most `budget`.
+
+        With `steps`, the rows are the decisions of so many steps, and each spends for as long as it stands.
+        """
+        region, effort = FeasibleSet.of(self.control_set, like), self.effort.to(like)
+        if budget is None:
+            return region
+        if steps is not None and self.hold > 1:
+            effort = effort * (steps - torch.arange(0, steps, self.hold)).clamp(max=self.hold).to(like).unsqueeze(-1)
+        return replace(region, effort=effort, budget=budget)
+
+    def decisions(self, steps: int) -> int:
+        """How many are made in so many steps."""
+        return -(-steps // self.hold)
+
+    def held(self, decisions: Controls, steps: int) -> Controls:
+        """The control of each of so many steps."""
+        if self.hold == 1:
+            return decisions
+        return decisions.index_select(-2, torch.arange(steps, device=decisions.device) // self.hold)
+
+    def by_decision(self, values: Controls) -> Controls:
+        """The sum over the steps for which each decision stands."""
+        if self.hold == 1:
+            return values
+        return pad(values, (0, 0, 0, -values.shape[-2] % self.hold)).unflatten(-2, (-1, self.hold)).sum(-2)
+
+    def watched(self, states: States) -> Float[Tensor, "*batch n ceilings"]:
+        """The quantity under each ceiling."""
+        return states @ self._watched.to(states)
+
+    def heights(self, like: Tensor) -> Float[Tensor, " ceilings"]:
+        """The ceilings, in the order of `watched`."""
+        return like.new_tensor(list(self.ceiling.values()))
+
+    def passing(self, states: Float[Tensor, "runs n d"]) -> dict[str, float]:
+        """For each ceiling, the share of the runs that pass it."""
+        return {name: float(check.broken().any(-1).double().mean()) for name, check in self._on_ceilings(states)}
+
+    def _on_ceilings(self, states: States) -> Iterator[tuple[str, Check]]:
+        for (name, bound), values in zip(self.ceiling.items(), self.watched(states).unbind(-1), strict=True):
+            yield name, Check(f"ceiling.{name}", bound, values)
+
+    def targeted(self, final: State) -> Float[Tensor, "*batch targets"]:
+        """The quantity that each final target is for."""
+        return final @ self._targeted.to(final)
+
+    def in_force(self) -> list[str]:
+        """The limits in force, as keys such as `upper.prevention`."""
+        named = {kind: getattr(self, kind) for kind in ("lower", "upper", "change", "ceiling", "final")}
+        keys = [f"{kind}.{name}" for kind in named for name in named[kind]]
+        return keys + ["budget"] * (self.budget is not None) + ["hold"] * (self.hold > 1)
+
+    def broken_by(self, controls: Float[Tensor, "runs n m"]) -> list[str]:
+        """The hard limits that these controls break, and all those on states, which a fixed rule cannot heed."""
+        broken = {check.limit for check in self._on_controls(controls) if check.broken().any()}
+        return [key for key in self.in_force() if key in broken or key.startswith(ON_STATES)]
+
+    def checks(self, states: States, controls: Controls, final: State | None = None) -> Iterator[Check]:
+        """The values that each limit bounds. Without `final`, the state after the last step, no target is checked."""
+        yield from self._on_controls(controls)
+        yield from (check for _, check in self._on_ceilings(states))
+        if final is not None:
+            for (name, (low, high)), value in zip(self.final.items(), self.targeted(final).split(1, -1), strict=False):
+                slack = PRECISION * self.unit(low) if high - low < 2 * PRECISION * self.unit(low) < math.inf else 0
+                after = states.shape[-2] + 1
+                if low > -math.inf:
+                    yield Check(f"final.{name}", low, value, -1, after, slack)
+                if high < math.inf:
+                    yield Check(f"final.{name}", high, value, 1, after, slack)
+
+    def _on_controls(self, controls: Controls) -> Iterator[Check]:
+        by_name = dict(zip(self._control_names, controls.unbind(-1), strict=True))
+        yield from (Check(f"lower.{name}", bound, by_name[name], -1) for name, bound in self.lower.items())
+        yield from (Check(f"upper.{name}", bound, by_name[name]) for name, bound in self.upper.items())
+        if self.budget is not None:
+            yield Check("budget", self.budget, self.spending(controls).cumsum(-1))
+        if self.hold > 1:
+            standing = self.held(controls[..., :: self.hold, :], controls.shape[-2])
+            yield Check("hold", 0.0, (controls - standing).abs().amax(-1))
+        for name, bound in self.change.items():
+            yield Check(f"change.{name}", bound, by_name[name].diff().abs(), first_step=2)
+
+    def violations(self, states: States, controls: Controls, final: State | None = None) -> list[Violation]:
+        """Every limit that these trajectories break."""
+        return [found for check in self.checks(states, controls, final) if (found := check.violation())]
+
+
+def _by_control(dynamics: Dynamics, key: str, given: Mapping[str, float] | None) -> dict[str, float]:
+    """A value for a control that comes by group holds for each of its members, unless that has its own."""
+    values, groups = validate.mapping(key, given), dynamics.control_groups()
+    shared = {member: value for name, value in values.items() for member in groups.get(name, ())}
+    return shared | {name: value for name, value in values.items() if name not in groups}
+
+
+def _selectors(dynamics: Dynamics, key: str, names: Mapping[str, Any]) -> Float[Tensor, "d names"]:
+    none = torch.zeros(len(dynamics.state_names), 0, dtype=torch.float64)
+    return torch.cat([none, *(selector(dynamics, key, name).unsqueeze(-1) for name in names)], -1)

@@ -1,0 +1,1 @@
+"""The built-in models, one family to a file."""

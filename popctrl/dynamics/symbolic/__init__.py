@@ -1,0 +1,1 @@
+"""Models that users state in formulas: differential equations and compartments."""

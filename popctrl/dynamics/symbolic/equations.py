@@ -1,0 +1,229 @@
+"""Differential equations that are written down, not programmed."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+
+from popctrl.core import tensors, validate
+from popctrl.core.control_set import ControlSet
+from popctrl.core.errors import SettingError
+from popctrl.core.randomness import stream
+from popctrl.core.shapes import Control, State
+from popctrl.dynamics.base import Flows, checked_state
+from popctrl.dynamics.symbolic.base import ControlsLike, SymbolicDynamics, spread
+from popctrl.dynamics.symbolic.pairing import Pair, Term, paired
+from popctrl.dynamics.symbolic.vocabulary import DT, TIME
+from popctrl.formulas.formula import Formula, Source, constant
+from popctrl.formulas.terms import terms
+
+Slope = Callable[[State], State]
+_TRIALS = 64  # points at which the derivatives must sum to 0
+_LATEST_TRIAL = 6  # the times that are tried reach 10 to this power steps
+_ROUNDING = 1e-10  # of a sum of shares, or of derivatives relative to their sizes
+
+
+def _euler(slope: Slope, x: State, h: float) -> State:
+    return x + h * slope(x)
+
+
+def _rk4(slope: Slope, x: State, h: float) -> State:
+    k1 = slope(x)
+    k2 = slope(x + h / 2 * k1)
+    k3 = slope(x + h / 2 * k2)
+    k4 = slope(x + h * k3)
+    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+
+
+_METHODS = {"euler": (_euler, 1), "rk4": (_rk4, 4)}  # each with the number of slopes that it takes
+
+
+class Equations(SymbolicDynamics):
+    """dx/dt in formulas of the states, controls, parameters, `dt` and `time`. Controls and time stand still in a step.
+
+    Args:
+        states: each state's name and start.
+        controls: a mapping from names to `[low, high]` for independent dials, which idle at the low end.
+            A list of names shares one unit of effort, and the last means no intervention.
+        derivatives: a formula for each state.
+        parameters: named numbers, which `fit` can estimate and `inputs` can vary.
+        dt: the time that a step lasts.
+        substeps: splits a step into equal parts.
+        method: "euler" or "rk4".
+        on_simplex: whether the states are shares. If so, the derivatives must sum to 0.
+        definitions: names for formulas that recur, such as a total. A cost may use them too.
+        inflows: for counts of new cases, the rate at which a state is entered. By default it is the sum of
+            the positive terms of the state's derivative.
+
+    Examples:
+        >>> decay = Equations({"x": 8}, {"u": [0, 1]}, {"x": "-u * x"}, dt=0.5, on_simplex=False)
+        >>> decay(torch.tensor([8.0]), torch.tensor([1.0])).tolist()
+        [4.0]
+    """
+
+    def __init__(
+        self,
+        states: Mapping[str, Source],
+        controls: ControlsLike,
+        derivatives: Mapping[str, Source],
+        parameters: Mapping[str, Source] | None = None,
+        dt: Source = 1.0,
+        substeps: int = 1,
+        method: str = "euler",
+        on_simplex: bool = True,
+        definitions: Mapping[str, Source] | None = None,
+        inflows: Mapping[str, Source] | None = None,
+    ) -> None:
+        super().__init__()
+        self.on_simplex = validate.flag("on_simplex", on_simplex)
+        self.dt = constant("dt", dt, 0, open_low=True)
+        self.substeps = validate.integer("substeps", substeps, 1, 10_000)
+        self._method = validate.choice("method", method, _METHODS)
+        self._set_states(states)
+        self._set_controls(controls)
+        self._set_parameters(parameters, -torch.inf)
+        self._require_distinct_names()
+        vocabulary = self._set_definitions(definitions)
+        given, names = self._one_for_each_state(derivatives), vocabulary.names()
+        self._derivatives = tuple(Formula.of(f"derivatives.{name}", given[name], names) for name in self.state_names)
+        self._inflows = {
+            validate.choice("inflows", name, self.state_names): Formula.of(f"inflows.{name}", source, names)
+            for name, source in validate.mapping("inflows", inflows).items()
+        }
+        self._set_reader(vocabulary, [*self._derivatives, *self._inflows.values()])
+        if self.on_simplex:
+            self._require_no_leak()
+            self.initial_state = tensors.distribution("states", self.initial_state, self.state_names)
+
+    def _set_states(self, states: Any) -> None:
+        if not (isinstance(states, Mapping) and states):
+            raise SettingError(
+                "states", f"got {states!r}; give each state's name and start, as in {{S: 0.99, I: 0.01}}."
+            )
+        self.state_names = validate.names("states", list(states))
+        self.initial_state = [constant(f"states.{name}", start) for name, start in states.items()]
+
+    def _require_distinct_names(self) -> None:
+        taken = {TIME: "the time", DT: "the length of a step"}
+        for key, names in (
+            ("states", self.state_names),
+            ("controls", self.control_names),
+            ("parameters", self.parameter_ranges),
+        ):
+            for name in names:
+                if name in taken:
+                    raise SettingError(f"{key}.{name}", f"this name stands for {taken[name]}. Choose another.")
+                taken[name] = f"one of the {key}"
+
+    def _one_for_each_state(self, derivatives: Any) -> dict[str, Any]:
+        given = validate.mapping("derivatives", derivatives)
+        for name in given:
+            validate.choice("derivatives", name, self.state_names)
+        for name in self.state_names:
+            if name not in given:
+                raise SettingError(f"derivatives.{name}", "is missing. Give 0 for a state that stays as it is.")
+        return given
+
+    def _trials(self) -> tuple[State, Control, dict[str, torch.Tensor]]:
+        """Random states and controls, and the value of each name there."""
+        rng = stream(0, "leaks")
+        x, u = ControlSet(len(self.state_names)).sample([_TRIALS], rng), self.control_set.sample([_TRIALS], rng)
+        if not self.on_simplex:
+            x = x * checked_state(self, "states", None).abs().sum()
+        time = self.dt * (torch.logspace(0, _LATEST_TRIAL, _TRIALS, dtype=x.dtype).round() - 1)
+        return x, u, self._values(x, u) | {TIME: time.unsqueeze(-1)}
+
+    def _require_no_leak(self) -> None:
+        x, u, values = self._trials()
+        slopes = self._slopes(values, x)
+        leaks = slopes.sum(-1).abs() > _ROUNDING * slopes.abs().sum(-1).clamp(min=1e-3)
+        if leaks.any():
+            k = int(leaks.int().argmax())
+            at = tensors.describe(torch.cat([x[k], u[k]]), self.state_names + self.control_names)
+            raise SettingError(
+                "derivatives",
+                f"shares must keep their sum of 1, but these sum to {slopes[k].sum():.3g}, not 0, at {at}"
+                f"{f', time={values[TIME][k, 0]:g}' * (TIME in self._reader.others)}. Check that what leaves one state "
+                "enters another, and add a state for those who leave. For counts or other quantities, set "
+                "on_simplex: false.",
+            )
+
+    def floats_per_step(self) -> int:
+        return self.substeps * _METHODS[self._method][1] * super().floats_per_step()
+
+    def _slopes(self, values: Mapping[str, torch.Tensor], x: State) -> State:
+        return torch.cat([spread(derivative(values), x[..., :1]) for derivative in self._derivatives], -1)
+
+    def forward(self, x: State, u: Control) -> State:
+        advance, _ = _METHODS[self._method]
+        for _ in range(self.substeps):
+            x = advance(lambda y: self._slopes(self._values(y, u), y), x, self.dt / self.substeps)
+        if not self.on_simplex:
+            return x
+        # Under some equations, such as a replicator's with negative payoffs, a rounding error in the mass would grow.
+        mass = x.sum(-1, keepdim=True)
+        return x / mass.where((mass - 1).abs() < _ROUNDING, 1)
+
+    def arrivals(self, x: State, u: Control) -> State:
+        """How much enters each state during the step, whatever leaves it."""
+        parts = [self._terms(name) for name in self.state_names]
+        return self._integrated(parts, lambda rate: rate.clamp(min=0), x, u, self.substeps)
+
+    def flows(self, x: State, u: Control) -> Flows:
+        """What moves between states in the first substep. Empty unless each term that one loses, another gains."""
+        parts: dict[tuple[str, str], list[Formula]] = {}
+        for source, target, term in self._pairs:
+            parts.setdefault((source, target), []).append(term)
+        if not parts:
+            return {}
+        return dict(zip(parts, self._integrated(list(parts.values()), torch.abs, x, u, 1).unbind(-1), strict=True))
+
+    @cached_property
+    def _pairs(self) -> tuple[Pair, ...]:
+        x, _, values = self._trials()
+        named = zip(self.state_names, self._derivatives, strict=True)
+        each = [(name, term) for name, derivative in named for term in terms(derivative)]
+        return paired([Term(name, term, spread(term(values), x[..., :1]).flatten()) for name, term in each])
+
+    def _integrated(
+        self, parts: Sequence[Sequence[Formula]], counted: Slope, x: State, u: Control, substeps: int
+    ) -> State:
+        """For each part, what is `counted` of its terms, integrated beside the state by the same method."""
+        size, (advance, _) = x.shape[-1], _METHODS[self._method]
+
+        def slope(both: State) -> State:
+            values, like = self._values(both[..., :size], u), both[..., :1]
+            rates = [torch.stack([counted(spread(term(values), like)) for term in each]).sum(0) for each in parts]
+            return torch.cat([self._slopes(values, both), *rates], -1)
+
+        both = torch.cat([x, *[torch.zeros_like(x[..., :1])] * len(parts)], -1)
+        for _ in range(substeps):
+            both = advance(slope, both, self.dt / self.substeps)
+        return both[..., size:]
+
+    def _terms(self, name: str) -> tuple[Formula, ...]:
+        given = self._inflows.get(name)
+        return terms(self._derivatives[self.state_names.index(name)]) if given is None else (given,)
+
+    @torch.no_grad()
+    def inflow_formula(self, name: str) -> str:
+        """What counts as arriving in a state. A term that is a gain here and a loss there is refused."""
+        x, _, values = self._trials()
+        gains = []
+        for term in self._terms(name):
+            rates = spread(term(values), x[..., :1]).nan_to_num(0)
+            if rates.min() < 0 < rates.max() and name not in self._inflows:
+                raise SettingError(
+                    f"dynamics.inflows.{name}",
+                    f"is needed to count arrivals, since {term.text} mixes what enters {name} with what leaves it. "
+                    "Give the rate at which it is entered, as a formula.",
+                )
+            if rates.min() < 0 and rates.max() <= 0 and name in self._inflows:
+                raise SettingError(
+                    f"dynamics.inflows.{name}",
+                    f"{term.text} is never above 0, so no one would be counted. Give the rate at which {name} is "
+                    "entered, without a minus sign.",
+                )
+            gains += [term.text] * bool(rates.max() > 0 or not (rates.any() or term.text.startswith("-")))
+        return " + ".join(gains) or "0"

@@ -1,0 +1,1 @@
+"""The default estimator: a bank of sigma-point Kalman filters."""

@@ -1,0 +1,119 @@
+"""A record as the reports that an estimator reads, row by row."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from popctrl.core.errors import SettingError, note
+from popctrl.core.step import Report
+from popctrl.data.records import Records, spelt_out
+from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.fitted import require_step
+from popctrl.observations.model import ObservationModel
+from popctrl.observations.reports import Reports
+
+WEEK = 7
+_FEWEST_WEEKS = 4  # in which a weekday pattern is looked for
+_CHANCE_PATTERN = 1e-3
+
+
+@dataclass(frozen=True)
+class ReportStream:
+    """The series of the `watch`, as shares. A value is the sum over the `spans` steps that lead up to its row.
+
+    Attributes:
+        samples: each row's number of people, where the levels are a sample's. Otherwise NaN.
+        population: in the first row, where the values are counts of it.
+    """
+
+    observation_model: ObservationModel
+    values: Float[Tensor, "rows k"]
+    spans: Int[Tensor, "rows k"]
+    samples: Float[Tensor, " rows"]
+    population: float | None
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, records: Records, reports: Reports) -> "ReportStream":
+        require_step(dynamics, records.step)
+        seen, (spans, arrivals) = records.values.isfinite().any(0), spelt_out(records)
+        levels = [name for name, is_seen in zip(dynamics.state_names, seen, strict=True) if is_seen]
+        spans = spans[:, seen]
+        is_counted = records.on_simplex and records.are_counts
+        is_sampled = is_counted and bool(seen.all()) and records.arrivals is None
+        wholeless = records.totals.isnan() & (records.values.nansum(1) > 0)
+        if wholeless.any():
+            note(f"The estimator leaves out {int(wholeless.sum())} row(s) that lack a count, and so have no total.")
+        return cls(
+            ObservationModel(dynamics, replace(reports, levels=levels, new=arrivals.names)),
+            torch.cat([records.values[:, seen] * spans, arrivals.values], 1) / records.totals.unsqueeze(1),
+            torch.cat([spans, arrivals.spans], 1).clamp(min=1),
+            records.totals if is_sampled else torch.full_like(records.totals, torch.nan),
+            float(records.totals[0]) if is_counted and not is_sampled else None,
+        )
+
+    @cached_property
+    def usable(self) -> Bool[Tensor, "rows k"]:
+        """The values that tell of no time before the first step."""
+        late = self.observation_model.delay + (self.observation_model.fraction > 0)
+        return self.values.isfinite() & (torch.arange(len(self.values)).unsqueeze(1) - self.spans >= late)
+
+    @cached_property
+    def _goes_on(self) -> Bool[Tensor, "rows k"]:
+        marks = torch.zeros_like(self.usable)
+        for row, series in (self.usable & (self.spans > 1)).nonzero().tolist():
+            marks[row + 1 - int(self.spans[row, series]) : row, series] = True
+        return marks
+
+    def report(self, row: int) -> Report:
+        """What came in after the step that leads to this row."""
+        sample = float(self.samples[row])
+        values = self.values[row].where(self.usable[row], torch.nan)
+        return Report(values, self._goes_on[row], sample if sample > 0 else None)
+
+    def usual_gap(self) -> int:
+        """The steps from one of the first values to the next."""
+        rows = self.values.isfinite().any(1).nonzero().flatten()[:12]
+        return int(rows.diff().mode().values) if len(rows) > 1 else 1
+
+    def pooled(self, period: int, end: int) -> "ReportStream":
+        """Counts of arrivals that follow each other are added up within each period. One ends at the row `end`."""
+        values, spans = self.values.numpy().copy(), self.spans.numpy().copy()
+        for series in range(len(self.observation_model.levels), values.shape[1]):
+            for row in np.flatnonzero(np.isfinite(values[:, series])):
+                before = row - spans[row, series]
+                shares_period = (before - end) % period and (before - end) // period == (row - 1 - end) // period
+                if before >= 0 and shares_period and np.isfinite(values[before, series]):
+                    values[row, series] += values[before, series]
+                    spans[row, series] += spans[before, series]
+                    values[before, series] = np.nan
+        return replace(self, values=torch.from_numpy(values), spans=torch.from_numpy(spans))
+
+    def without_weekdays(self, step: str | None) -> "ReportStream":
+        """Daily counts that follow the days of the week are pooled by weeks, the last of which ends with the table."""
+        new = range(len(self.observation_model.levels), self.values.shape[1])
+        daily = self.values.where(self.spans == 1, torch.nan).numpy()
+        if step != "1d" or not any(_follows_weekdays(daily[:, series]) for series in new):
+            return self
+        note("The counts rise and fall with the days of the week, so they are read as the totals of weeks.")
+        return self.pooled(WEEK, len(self.values) - 1)
+
+    def require_some(self) -> None:
+        if not self.usable.any():
+            raise SettingError("data.path", "no count tells of a step after the start. Add rows, or lower the delay.")
+
+
+def _follows_weekdays(counts: Float[np.ndarray, " rows"]) -> bool:
+    """Whether a day's share of the week around it depends on the weekday, by Kruskal and Wallis's test."""
+    from scipy.stats import kruskal
+
+    if len(counts) < WEEK:
+        return False
+    with np.errstate(invalid="ignore"):
+        shares = counts[WEEK // 2 : -(WEEK // 2)] / np.convolve(counts, np.ones(WEEK), "valid")
+    days = [day[np.isfinite(day)] for day in (shares[first::WEEK] for first in range(WEEK))]
+    is_enough = min(map(len, days)) >= _FEWEST_WEEKS - 1 and np.ptp(np.concatenate(days)) > 1e-9
+    return bool(is_enough and kruskal(*days).pvalue < _CHANCE_PATTERN)

@@ -1,0 +1,1 @@
+"""The comparators: the best fixed policy of each class, found in hindsight."""

@@ -1,0 +1,162 @@
+"""A class of fixed policies that a run is compared with, and the best member that was found in it."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from popctrl.constraints.inequalities import Constraints
+from popctrl.core import validate
+from popctrl.core.components import Component
+from popctrl.core.errors import PopctrlError
+from popctrl.core.shapes import Controls, Gain, Rows, State, States
+from popctrl.rollout.feedback import Actuated
+from popctrl.rollout.interface import closed_loop_controls, roll_out
+from popctrl.simulation.scenario import Scenario
+from popctrl.simulation.trajectory import Trajectory
+from popctrl.solvers.augmented_lagrangian import Outcome, Prices, settle
+from popctrl.solvers.curvature import PAIRS
+from popctrl.solvers.lbfgs import Solution, minimize
+
+_ROUNDS, _ROUND_EVALUATIONS = 30, 100
+
+
+@dataclass(frozen=True)
+class Comparator:
+    """The best policy found in a class. The search is local, so regret against it is a lower bound.
+
+    Attributes:
+        trajectory: that policy's run on the scenario.
+        parameters: the control, K, the rows z, or the control sequence, for each replicate.
+        start_totals: the total cost at which the search ended, from each of its starts.
+        feasible: in which replicates it keeps all the limits. Where it does not, none was found that does, and
+            regret means nothing.
+    """
+
+    trajectory: Trajectory
+    parameters: Float[Tensor, "replicates ..."]
+    start_totals: Float[Tensor, "starts replicates"]
+    feasible: Bool[Tensor, " replicates"] | None = None
+
+    @property
+    def spread(self) -> float:
+        """How far the worst start ended above the best, as a mean over replicates."""
+        best = self.start_totals.amin(0)
+        return float((self.start_totals.where(self.start_totals.isfinite(), best).amax(0) - best).mean())
+
+    def regret(self, trajectory: Trajectory) -> Float[Tensor, "replicates steps"]:
+        """The cumulative cost of `trajectory`, less this policy's."""
+        return (trajectory.costs - self.trajectory.costs).cumsum(1)
+
+
+class PolicyClass(Component):
+    """Fixed policies, each given by `rows` controls. A subclass writes `forward`, which spreads them over the run.
+
+    The members z have the shape (starts, replicates, rows, m). Each row keeps the bounds of the
+    scenario's limits, and the search keeps the others. If the constructor has an argument named
+    `scenario`, `dynamics` or `horizon`, the command line fills it in.
+
+    Attributes:
+        name: what results call it. By default, the class's name in lower case.
+        evaluations: the most gradients that the search takes; under further limits or a peak cost, in each round.
+    """
+
+    evaluations = 150
+
+    def __init__(self, scenario: Scenario, rows: int) -> None:
+        super().__init__()
+        self.scenario, self.rows = scenario, validate.integer("rows", rows)
+        self.name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(self).__name__).lower().removeprefix("best_")
+        self.like = scenario.initial_state
+        self.region = scenario.limits.region(self.like)
+        self._actuated = Actuated(scenario.dynamics)
+
+    def forward(self, z: Rows) -> Controls:
+        """The control of every step, shaped (starts, replicates, horizon, m)."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(z).")
+
+    def gain(self, z: Rows) -> Gain | None:
+        """K, if the policy adds the feedback `K x_t` to the controls of `forward`."""
+        return None
+
+    def starts(self, best: Mapping[str, Comparator]) -> list[Rows]:
+        """Where the search begins, besides random points. Looking up another class in `best` searches it."""
+        return [self.constant(best["constant"].parameters.unsqueeze(0))]
+
+    def constant(self, u: Float[Tensor, "starts replicates m"]) -> Rows:
+        """The members whose rows all equal these controls."""
+        return self.encode(u.unsqueeze(-2).expand(-1, -1, self.rows, -1))
+
+    def landmarks(self) -> Rows:
+        """The constant members at the centre and the corners of the allowed controls."""
+        points = self.scenario.limits.control_set.landmarks().to(self.like)
+        return self.constant(points.unsqueeze(1).expand(-1, self.scenario.replicates, -1))
+
+    def sample(self, rng: np.random.Generator) -> Rows:
+        """One random member, the same for all replicates."""
+        rows = self.scenario.limits.control_set.sample([self.rows], rng).to(self.like)
+        return self.encode(rows.expand(1, len(self.like), -1, -1))
+
+    def encode(self, rows: Rows) -> Rows:
+        """The member whose rows are these controls."""
+        return rows
+
+    def reported(self, z: Rows) -> Float[Tensor, "starts replicates ..."]:
+        """A member as `Comparator.parameters` shows it."""
+        return z
+
+    def search(self, starts: Rows) -> Solution:
+        """From each start. The value is infinite where another start came nearer to keeping the limits."""
+        return self._improved(self.outcome, starts, self.evaluations)
+
+    def _improved(self, outcome_of: Callable[[Rows], Outcome], starts: Rows, evaluations: int) -> Solution:
+        room = self._constraints().room()
+        if not (room or self.scenario.terminal_and_peak.peak_count):
+            return minimize(lambda z: outcome_of(z).total, starts, self.region, evaluations, tolerance=1e-8)
+        starts = self.region.project(starts)
+        at_first = outcome_of(starts)
+        found = settle(
+            outcome_of, room, starts, self.region, Prices.first(at_first), _ROUNDS, min(evaluations, _ROUND_EVALUATIONS)
+        )
+        return found.or_start(starts, at_first, room).ranked()
+
+    def _constraints(self) -> Constraints:
+        return Constraints(self.scenario.limits, with_budget=self.region.budget is None)
+
+    def outcome(self, z: Rows) -> Outcome:
+        """Each member's cost, and how far it lies beyond the limits."""
+        scenario, (states, controls, final) = self.scenario, self.play(z)
+        total = scenario.costs(states, controls).sum(-1) + scenario.terminal_and_peak.terminal(final, controls)
+        return Outcome(
+            total, self._constraints()(states, controls, final), scenario.terminal_and_peak.peaks(states, controls)
+        )
+
+    def play(self, z: Rows) -> tuple[States, Controls, State]:
+        """The states, the controls that `limits.hold` lets through, and the state after the last."""
+        scenario, limits = self.scenario, self.scenario.limits
+        controls, gain = self(z), self.gain(z)
+        expected = (*z.shape[:-2], scenario.horizon, z.shape[-1])
+        if not isinstance(controls, Tensor) or controls.shape != expected:
+            got = tuple(controls.shape) if isinstance(controls, Tensor) else type(controls).__name__
+            raise PopctrlError(
+                f"{type(self).__name__} gave {got} for z of shape {tuple(z.shape)}; expected {expected}."
+            )
+        start, shocks = scenario.initial_state, (scenario.gamma, scenario.inflow)
+        if gain is not None and (limits.hold > 1 or self._actuated.allowed is not None):
+            decides = torch.arange(scenario.horizon, device=z.device) % limits.hold == 0
+            path, controls = self._actuated.roll_out(start, controls, *shocks, gain, decides)
+        else:
+            controls = limits.held(controls[..., :: limits.hold, :], scenario.horizon)
+            path = roll_out(scenario.dynamics, start, controls, *shocks, gain=gain)
+            controls = closed_loop_controls(controls, gain, path[..., :-1, :])
+        return path[..., :-1, :], controls, path[..., -1, :]
+
+    def floats_needed(self, starts: int) -> int:
+        """About how many numbers one replicate holds during a search from so many starts."""
+        dynamics = self.scenario.dynamics
+        remembered = 8 * PAIRS * self.rows * len(dynamics.control_names)
+        return starts * (self.scenario.horizon * dynamics.floats_per_step() + remembered)

@@ -1,0 +1,75 @@
+"""The comparators that do not look at the state: one control throughout, or any sequence of them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core.shapes import Controls, Gain, Rows
+from popctrl.hindsight.comparator import Comparator, PolicyClass
+from popctrl.simulation.scenario import Scenario
+
+_PHASES = 4  # of a random sequence: noise at every step would only average out
+
+
+class BestConstant(PolicyClass):
+    """The same control at every step."""
+
+    evaluations = 40
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario, 1)
+        if scenario.limits.budget is not None:
+            allowance = self.like.new_tensor(scenario.limits.budget / scenario.horizon)
+            self.region = scenario.limits.region(self.like, allowance)
+
+    def forward(self, z: Rows) -> Controls:
+        return z.expand(-1, -1, self.scenario.horizon, -1)
+
+    def starts(self, best: Mapping[str, Comparator]) -> list[Rows]:
+        return [self.landmarks()]
+
+    def reported(self, z: Rows) -> Float[Tensor, "starts replicates m"]:
+        return z[..., 0, :]
+
+
+class BestOpenLoop(PolicyClass):
+    """Any sequence of decisions: the offline optimum.
+
+    On R^n with free controls, the sequence is added to a stabilising feedback. The shocks are
+    known, so the class is the same.
+    """
+
+    evaluations = 400
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario, scenario.limits.decisions(scenario.horizon))
+        self._feedback: Gain | None = None
+        if scenario.limits.budget is not None:
+            self.region = scenario.limits.region(
+                self.like, self.like.new_tensor(scenario.limits.budget), scenario.horizon
+            )
+
+    def forward(self, z: Rows) -> Controls:
+        return self.scenario.limits.held(z, self.scenario.horizon)
+
+    def gain(self, z: Rows) -> Gain | None:
+        return self._feedback
+
+    def starts(self, best: Mapping[str, Comparator]) -> list[Rows]:
+        """It contains every other class, so it begins at the optimum of each."""
+        dynamics = self.scenario.dynamics
+        free = not (dynamics.on_simplex or self.scenario.limits.in_force()) and dynamics.control_set.is_everything
+        gain = self._feedback = best["linear"].parameters if free else None
+        runs = [best[name].trajectory for name in dict.fromkeys(["constant", *best])]
+        sequences = [run.controls if gain is None else run.controls - run.states @ gain.mT for run in runs]
+        return [torch.stack(sequences)[..., :: self.scenario.limits.hold, :], self.landmarks()]
+
+    def sample(self, rng: np.random.Generator) -> Rows:
+        phases = self.scenario.limits.control_set.sample([_PHASES], rng).to(self.like)
+        return phases[torch.arange(self.rows) * _PHASES // self.rows].expand(1, len(self.like), -1, -1)
+
+    def reported(self, z: Rows) -> Controls:
+        return self(z) if self._feedback is None else self.play(z)[1]

@@ -1,0 +1,1 @@
+"""GPC-Simplex and classic GPC. Begin with `algorithm.py`, which follows the paper's Algorithm 1."""

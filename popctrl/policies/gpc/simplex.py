@@ -1,0 +1,132 @@
+"""GPC-Simplex, from Golowich, Hazan, Lu, Rohatgi and Sun (2024)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from popctrl.core import validate
+from popctrl.core.components import accepted
+from popctrl.core.control_set import ControlSet, project
+from popctrl.core.errors import PopctrlError, note
+from popctrl.core.mixing import mixing_time
+from popctrl.core.shapes import Rows
+from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.models.linear import SimplexLDS
+from popctrl.optimizers.mirror_descent import MirrorDescent
+from popctrl.policies.gpc.algorithm import Phi
+from popctrl.policies.gpc.disturbance_action import DisturbanceAction
+from popctrl.policies.gpc.optimizer_setup import OptimizerFactory, SchedulerFactory
+
+
+class GPCSimplex(DisturbanceAction):
+    """`u_t = lambda_{t,0} p + sum_j lambda_{t,j} M_j w_{t-j}`, learnt online. `z` stacks p and each M's columns.
+
+    A dial is a simplex of its own, of the weights on its high end and its low end. `z` then has the shape
+    `(..., dials, rows, 2)`.
+
+    Args:
+        horizon: T. It only sets the step size, `sqrt(d H ln H) / (2 sqrt T)`.
+        memory: H, the number of past shocks that the control answers to.
+        optimizer: a class, or a `functools.partial` of one. It is given the strength's bounds if it
+            takes them, and the step size above unless it has one of its own.
+        window: replay only this many steps, from the state observed then. None replays them all.
+        rollout: the method of `popctrl.roll_out`.
+        scheduler: makes a learning-rate scheduler from the optimizer, as `partial(StepLR, step_size=50)` does.
+            It steps after the optimizer, and is part of the `state_dict`.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        horizon: int,
+        memory: int = 5,
+        optimizer: OptimizerFactory = MirrorDescent,
+        window: int | None = None,
+        rollout: str = "auto",
+        scheduler: SchedulerFactory | None = None,
+    ) -> None:
+        super().__init__(dynamics, memory, window, rollout, None, scheduler)
+        controls = dynamics.control_set
+        if not (controls.is_simplex or controls.is_box):
+            raise PopctrlError(
+                "GPC-Simplex needs controls on the simplex, or dials. Use policy=planner, or gpc on R^n."
+            )
+        if not dynamics.on_simplex:
+            note("Off the simplex a shock is no distribution, so GPC-Simplex learns one control and answers to none.")
+        self._dials = None if controls.is_simplex else (controls.lower, controls.upper - controls.lower)
+        self._weights = controls if controls.is_simplex else ControlSet(2)  # the set that each row of z keeps to
+        self.optimizer_factory = optimizer
+        self.min_strength, self.step_size = self._tuning(validate.integer("horizon", horizon))
+        self._check_optimizer()
+
+    def _tuning(self, horizon: int) -> tuple[float, float]:
+        """The least strength, a_0, and the step size."""
+        d, H = len(self.dynamics.state_names), self.memory
+        return self._weights.min_strength, math.sqrt(d * H * math.log(max(H, 2)) / horizon) / 2
+
+    def _blank(self, phi: Phi) -> Tensor:
+        if self._dials is None:
+            return super()._blank(phi)
+        return phi.new_zeros(*phi.shape[:-1], len(self._dials[0]), phi.shape[-1], 2)
+
+    def _rows(self, z: Tensor) -> Rows:
+        return z if self._dials is None else torch.addcmul(self._dials[0].to(z), self._dials[1].to(z), z[..., 0].mT)
+
+    def _slope_in_z(self, in_rows: Rows) -> Tensor:
+        if self._dials is None:
+            return in_rows
+        return nn.functional.pad((in_rows * self._dials[1].to(in_rows)).mT.unsqueeze(-1), (0, 1))
+
+    def _used(self, phi: Phi) -> Phi:
+        return phi if self.dynamics.on_simplex else torch.ones_like(phi[..., :1])
+
+    def _make_optimizer(self, z: nn.Parameter, **settings: float) -> Optimizer:
+        strengths = {"min_strength": self.min_strength, "max_strength": self._weights.max_strength}
+        self._keeps_rows = len(accepted(self.optimizer_factory, **strengths)) == 2
+        with torch.no_grad():
+            z.copy_(self._weights.centre())
+        return super()._make_optimizer(z, **settings, **(strengths if self._keeps_rows else {}))
+
+    def _constrain(self) -> None:
+        if not self._keeps_rows:
+            z, controls = self.z.detach(), self._weights
+            mass = z.sum(-1, keepdim=True).mean(-2, keepdim=True).clamp(self.min_strength, controls.max_strength)
+            z.copy_(project(z, controls.lower.to(z), controls.upper.to(z), mass, mass))
+
+
+class GPCSimplexTheory(GPCSimplex):
+    """GPC-Simplex on a simplex LDS, tuned as in the paper's theorem.
+
+    It competes with the linear policies that mix within `tau` steps, for costs that are convex and
+    `lipschitz`-Lipschitz. Then `H = tau ceil(log2(2 L T^3))`, the step size is
+    `c sqrt(d H ln d) / (L tau^2 ln(T)^2 sqrt T)`, and the strength is at least `1 / (96 tau)` if A takes
+    more than 4 tau steps to mix. The guarantee needs a fixed strength. The other arguments are those of `GPCSimplex`.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        horizon: int,
+        tau: float,
+        lipschitz: float,
+        c: float = 1.0,
+        optimizer: OptimizerFactory = MirrorDescent,
+        window: int | None = None,
+        rollout: str = "auto",
+        scheduler: SchedulerFactory | None = None,
+    ) -> None:
+        if not isinstance(dynamics, SimplexLDS):
+            raise PopctrlError("the theorem is about the simplex LDS. Use dynamics=simplex_lds, or policy=gpc_simplex.")
+        self.tau, self.lipschitz = (validate.number("tau", tau, 1, 1000), validate.positive("lipschitz", lipschitz))
+        self.c = validate.positive("c", c)
+        self._slow = mixing_time(dynamics.A) > 4 * self.tau
+        doublings = max(1, math.ceil(math.log2(2 * lipschitz * validate.integer("horizon", horizon) ** 3)))
+        super().__init__(dynamics, horizon, math.ceil(tau * doublings), optimizer, window, rollout, scheduler)
+
+    def _tuning(self, horizon: int) -> tuple[float, float]:
+        d, controls = len(self.dynamics.state_names), self.dynamics.control_set
+        least = max(controls.min_strength, min(controls.max_strength, self._slow / (96 * self.tau)))
+        divisor = self.lipschitz * self.tau**2 * math.log(max(horizon, 2)) ** 2 * math.sqrt(horizon)
+        return least, self.c * math.sqrt(d * self.memory * math.log(d)) / divisor

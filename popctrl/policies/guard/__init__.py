@@ -1,0 +1,1 @@
+"""The guard, which combines policies as experts."""

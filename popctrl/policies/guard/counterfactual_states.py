@@ -1,0 +1,64 @@
+"""Where each of a guard's members would be, had it played alone under the same shocks."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from popctrl.core.shapes import State
+from popctrl.core.step import Step, disturb
+from popctrl.dynamics.base import Dynamics, recover
+from popctrl.dynamics.schedules import predict, values_at
+from popctrl.policies.guard.weights import ByMember
+from popctrl.rollout.linear import is_linear
+
+OfMembers = Float[Tensor, "members *batch size"]
+
+
+def mixed(values: OfMembers, weights: ByMember) -> Float[Tensor, "*batch size"]:
+    return (weights.movedim(-1, 0).unsqueeze(-1) * values).sum(0)
+
+
+def closes_gaps(dynamics: Dynamics) -> bool:
+    """Whether the real state nears the members' mean by itself: a simplex LDS of a fixed strength above 0."""
+    controls = dynamics.control_set
+    return is_linear(dynamics) and dynamics.on_simplex and controls.min_strength == controls.max_strength > 0
+
+
+class Worlds(nn.Module):
+    """On other systems than those that close gaps, all worlds are moved alike, until their mean is the real state.
+
+    A member with all of the weight then steers the real state, and not one that it may never come near.
+    """
+
+    states: OfMembers
+    real: State
+
+    def __init__(self, x: State, members: int) -> None:
+        super().__init__()
+        self.register_buffer("states", x.expand(members, *x.shape).clone())
+        self.register_buffer("real", x.clone())
+
+    def revise(self, dynamics: Dynamics, x: State) -> None:
+        """The real state is `x`, whatever the last step said."""
+        if not x.equal(self.real):
+            self.states, self.real = _moved(dynamics, self.states, self.real, x), x.clone()
+
+    def advance(self, dynamics: Dynamics, now: int, step: Step, controls: OfMembers, weights: ByMember) -> None:
+        """Through the real `step`, in which the members had these controls and weights."""
+        seen = step.state, step.control, step.next_state, torch.as_tensor(step.gamma)
+        gamma, inflow = recover(dynamics, *seen, parameters=values_at(dynamics, now))
+        after = disturb(predict(dynamics, now, self.states, controls), gamma, inflow)
+        is_real = (self.states == step.state).all(-1) & (controls == step.control).all(-1)
+        after = step.next_state.where(is_real.unsqueeze(-1), after)
+        if not closes_gaps(dynamics):
+            after = _moved(dynamics, after, mixed(after, weights), step.next_state)
+        self.states, self.real = after, step.next_state.clone()
+
+
+def _moved(dynamics: Dynamics, states: OfMembers, origin: State, goal: State) -> OfMembers:
+    """By the way from `origin` to `goal`. A share that falls does so in proportion, so that none dies out of it."""
+    moved = goal + (states - origin)
+    if not dynamics.on_simplex:
+        return moved
+    moved = (states * goal / origin).where(goal < origin, moved.clamp(min=0))
+    return goal.where((states == origin).all(-1, keepdim=True), moved / moved.sum(-1, keepdim=True))

@@ -1,0 +1,143 @@
+"""What a planner expects of the future: the costs and shocks, from their means and patterns so far."""
+
+from typing import Any
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor, nn
+
+from popctrl.core.errors import PopctrlError
+from popctrl.core.shapes import CostFunction, Scalar, Series, State, States
+from popctrl.core.step import recover_shock
+from popctrl.costs.base import Mixture
+from popctrl.policies.mpc.autoregression import Pattern
+from popctrl.policies.mpc.residuals import Residuals
+
+_MOST_TERMS = 32
+_ROUNDING = 1e-12
+_TURN = 0.5  # the share of the weights that must move, for a plan to be out of date
+
+
+class Forecast(nn.Module):
+    """Running means, which give way to a `Pattern` where there is one. Each step fades by the share `forgetting`.
+
+    A cost is a weighted sum of fixed terms, so its forecast takes one number for each term. Only the
+    32 heaviest terms are evaluated, which bounds the work even if every step brings a new one.
+    """
+
+    count: Tensor
+    weights: Float[Tensor, "*batch terms"]
+    expected: Float[Tensor, "*batch terms"]  # the mean weights of the last forecast
+    gamma: Scalar
+    inflow: State
+
+    def __init__(self, x: State, forgetting: float, on_simplex: bool) -> None:
+        super().__init__()
+        self.forgetting, self.on_simplex = forgetting, on_simplex
+        self.terms: list[CostFunction] = []
+        self.register_buffer("count", x.new_zeros(()))
+        for name in ("weights", "expected"):
+            self.register_buffer(name, x.new_zeros(*x.shape[:-1], 0))
+        self.register_buffer("gamma", x.new_zeros(x.shape[:-1]))
+        self.register_buffer("inflow", torch.zeros_like(x))
+        self.residuals = Residuals(x)
+        self.of_weights = Pattern(self.weights, forgetting, changes_last=True)
+        self.of_inflow = Pattern(x, forgetting, changes_last=False)
+
+    def update(
+        self, cost: CostFunction | None, gamma: Scalar, inflow: State, residual: State, predicted: State
+    ) -> None:
+        """`cost` is None where it is known in advance, and so needs no forecast."""
+        self.count = (1 - self.forgetting) * self.count + 1
+        rate = 1 / float(self.count)
+        self.gamma, self.inflow = self.gamma.lerp(gamma, rate), self.inflow.lerp(inflow, rate)
+        self.residuals.update(residual, predicted, rate)
+        self.of_inflow.update(inflow)
+        if cost is not None:
+            latest = self._align(Mixture.of(cost, gamma))
+            self.weights = self.weights.lerp(latest, rate)
+            self.of_weights.update(latest.expand_as(self.weights))
+
+    def shocks(self, steps: int, with_residuals: bool) -> tuple[Series, States]:
+        """The gamma and inflow of the next steps, or one row for all.
+
+        Residuals count as the least shock that has their mean at the mean state.
+        """
+        gamma, inflow = self.gamma.unsqueeze(-1), self.of_inflow(self.inflow, steps)
+        if self.on_simplex:
+            inflow = inflow / inflow.sum(-1, keepdim=True).clamp(min=1)
+            gamma = inflow.sum(-1)
+        gamma = gamma.expand(inflow.shape[:-1])
+        if not (with_residuals and self.residuals.mean.any()):
+            return gamma, inflow
+        predicted, residual = self.residuals.predicted, self.residuals(self.count)
+        more, entering = recover_shock(predicted, predicted + residual, torch.zeros_like(self.gamma))
+        return gamma + more.unsqueeze(-1) * (1 - gamma), inflow + entering.unsqueeze(-2) * (1 - gamma).unsqueeze(-1)
+
+    def foresaw(
+        self, cost: CostFunction | None, gamma: Scalar, inflow: State, residual: State
+    ) -> Bool[Tensor, "*batch"]:
+        """Whether the step, and the cost if one is given, equal the means but for rounding."""
+        surprises = (gamma - self.gamma).unsqueeze(-1), inflow - self.inflow, residual, self.residuals.mean
+        surprise = torch.cat(surprises, -1)
+        shock_met = (surprise.abs() <= _ROUNDING).all(-1)
+        if cost is None:
+            return shock_met
+        seen = Mixture.of(cost, gamma)
+        just_loaded = not self.terms and self.weights.shape[-1] == len(seen.terms)
+        if self.terms != list(seen.terms) and not just_loaded:
+            return torch.zeros_like(shock_met)
+        return shock_met & ((seen.weights - self.weights).abs() <= _ROUNDING * self.weights.abs()).all(-1)
+
+    def _align(self, seen: Mixture) -> Float[Tensor, "*batch terms"]:
+        """The weights of `seen` over our own list of terms, which grows to hold its terms."""
+        if not self.terms:
+            # Functions are not part of a state_dict: after a load, the first cost brings them back.
+            if self.weights.shape[-1] not in (0, len(seen.terms)):
+                raise PopctrlError("This planner was saved with other cost terms. Give it the same cost as before.")
+            self.terms = list(seen.terms)
+            self._rearrange(list(range(self.weights.shape[-1])))
+        if self.terms == list(seen.terms):
+            return seen.weights
+        kept = _heaviest(self.weights)
+        self.terms = [self.terms[k] for k in kept]
+        self.terms += [term for term in dict.fromkeys(seen.terms) if term not in self.terms]
+        self._rearrange(kept)
+        places = torch.tensor([self.terms.index(term) for term in seen.terms], device=self.weights.device)
+        return torch.zeros_like(self.weights).index_add(-1, places, seen.weights.expand(*self.gamma.shape, -1))
+
+    def _rearrange(self, kept: list[int]) -> None:
+        """The terms are now these of the old ones, and then new ones."""
+        added = (0, len(self.terms) - len(kept))
+        self.weights = nn.functional.pad(_rescaled(self.weights, kept), added)
+        self.expected = nn.functional.pad(self.expected[..., kept], added)
+        self.of_weights.rearrange(kept, added)
+
+    def forward(self, steps: int) -> tuple[Mixture | None, Bool[Tensor, "*batch"]]:
+        """The cost of the next steps, or one row for all; None before any is seen. Also, where it has turned."""
+        if not self.terms:
+            return None, torch.zeros_like(self.gamma, dtype=torch.bool)
+        weights, before = self.of_weights(self.weights, steps), self.expected
+        self.expected, kept = weights.mean(-2), _heaviest(weights)
+        turned = (self.expected - before).abs().sum(-1) > _TURN * (self.expected.abs() + before.abs()).sum(-1)
+        return Mixture([self.terms[k] for k in kept], _rescaled(weights, kept)), turned
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if f"{prefix}expected" not in state_dict and f"{prefix}weights" in state_dict:  # the first release kept means
+            self.expected = self.weights.clone()
+            self.of_weights.rearrange([], (0, self.weights.shape[-1]))
+            state_dict[f"{prefix}expected"] = state_dict[f"{prefix}weights"]
+            for name, blank in self.named_buffers():  # the patterns and the residuals begin afresh
+                state_dict.setdefault(prefix + name, blank)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _heaviest(weights: Float[Tensor, "*batch terms"]) -> list[int]:
+    """Among equals, the later ones."""
+    size = weights.abs().reshape(-1, weights.shape[-1]).amax(0).float()
+    return sorted(size.argsort(stable=True)[-_MOST_TERMS:].tolist())
+
+
+def _rescaled(weights: Float[Tensor, "*batch terms"], kept: list[int]) -> Float[Tensor, "*batch kept"]:
+    some = weights[..., kept]
+    return some * (weights.abs().sum(-1, keepdim=True) / some.abs().sum(-1, keepdim=True)).nan_to_num(1, 1)

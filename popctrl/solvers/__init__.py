@@ -1,0 +1,1 @@
+"""Batched solvers of constrained problems, for the planner and the comparators."""

@@ -1,0 +1,142 @@
+"""The convex sets that `minimize` searches: rows of controls, perhaps under one budget."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core.control_set import ControlSet, project
+from popctrl.core.shapes import Rows, Scalar
+from popctrl.native.rowwise import rowwise
+
+Columns = Float[Tensor, "*batch rows m k"]  # k directions side by side
+Face = tuple[Rows, Rows]  # 1 for each entry that may move; and its share in keeping the row's sum, if that is pinned
+_ROUNDING = 1e4  # in units of the last place
+
+
+@dataclass(frozen=True)
+class FeasibleSet:
+    """Each row lies in a box and has a bounded sum. With a budget, sum(effort * |z|) is bounded too."""
+
+    lower: Float[Tensor, " m"]
+    upper: Float[Tensor, " m"]
+    min_sum: Float[Tensor, "rows 1"] | float
+    max_sum: Float[Tensor, "rows 1"] | float
+    effort: Float[Tensor, "*rows m"] | None = None
+    budget: Scalar | None = None
+
+    @classmethod
+    def of(cls, controls: ControlSet, like: Tensor) -> "FeasibleSet":
+        return cls(controls.lower.to(like), controls.upper.to(like), controls.min_strength, controls.max_strength)
+
+    @cached_property
+    def width(self) -> float:
+        return float((self.upper - self.lower).max())
+
+    @cached_property
+    def _bounds(self) -> tuple[Tensor, ...]:
+        sums = (s if isinstance(s, Tensor) else self.lower.new_tensor([s]) for s in (self.min_sum, self.max_sum))
+        return self.lower, self.upper, *sums
+
+    def in_own_units(self) -> tuple["FeasibleSet", Float[Tensor, " m"]] | None:
+        """For a box whose sides differ much in length: the box in units that suit each side, and those units."""
+        sides = self.upper - self.lower
+        sides = sides.where(sides > 0, self.width)
+        if not (self._is_box and 0 < self.width < math.inf and sides.min() < self.width / 2):
+            return None
+        sides = sides.log2().round().exp2()  # scaling by powers of two rounds nothing
+        effort = None if self.effort is None else self.effort * sides
+        return replace(self, lower=self.lower / sides, upper=self.upper / sides, effort=effort), sides
+
+    @property
+    def _is_box(self) -> bool:
+        return isinstance(self.max_sum, float) and self.max_sum == math.inf
+
+    def at_price(self, z: Rows, price: Tensor | float) -> Rows:
+        """The projection when effort has a price but no limit."""
+        if self.effort is not None:
+            charge = price * self.effort
+            z = z - (z.clamp(-charge, charge) if self.lower.min() < 0 or self.width == math.inf else charge)
+        if self._is_box:
+            return z.clamp(self.lower, self.upper)
+        return _project_rows(z, *self._bounds)[0]
+
+    def project(self, z: Rows) -> Rows:
+        point = self.at_price(z, 0.0)
+        if self.effort is None or self.budget is None:
+            return point
+        # Spending falls with the price, piecewise linearly: Newton's method inside a shrinking bracket.
+        budget, effort = self.budget[..., None, None], self.effort
+        gap = float(torch.cat([effort.flatten(), effort.new_zeros(1)]).unique().diff().min())
+        price = low = torch.zeros_like(z[..., :1, :1])
+        high = (2 * z.abs().amax((-2, -1), keepdim=True) + (self.width if self.width < math.inf else 0)) / gap
+        for iteration in range(100):
+            excess = _total(point.abs() * effort) - budget
+            done = (excess.abs() <= self._slack()) | ((price == 0) & (excess < 0))
+            if done.all():
+                return point
+            low, high = torch.where(excess > 0, price, low), torch.where(excess > 0, high, price)
+            newton = price + excess / _total(self._rising_effort(point, self._face(point, effort)).square())
+            usable = (low < newton) & (newton < high) & (iteration % 8 < 7)
+            price = torch.where(done, price, torch.where(usable, newton, (low + high) / 2))
+            point = self.at_price(z, price)
+        return torch.where(done, point, self.at_price(z, high))
+
+    def _slack(self) -> Tensor:
+        assert self.budget is not None
+        return _ROUNDING * torch.finfo(self.budget.dtype).eps * (1 + self.budget[..., None, None])
+
+    def _face(self, point: Rows, prices: Tensor) -> Face:
+        free, share = _row_face(point, prices, *self._bounds)
+        return free, share
+
+    def _rising_effort(self, point: Rows, face: Face) -> Rows:
+        """The direction within the face in which spending grows fastest."""
+        assert self.effort is not None
+        return _within((self.effort * point.sign()).unsqueeze(-1), *face).squeeze(-1)
+
+    def along_face(self, point: Rows, many: Columns, one: Rows, other: Rows) -> tuple[Columns, Rows]:
+        """Projected onto the directions that keep `point` on its face: `many` joined by `one`, and `other`."""
+        if self.effort is None or self.budget is None:
+            joined, other = _along_rows(many, one, other, *self._face(point, torch.zeros_like(self.lower)))
+            return joined, other
+        spent = _total(point.abs() * self.effort) >= self.budget[..., None, None] - 10 * self._slack()
+        face = self._face(point, self.effort * spent)
+        joined, other = _along_rows(many, one, other, *face)
+        normal = self._rising_effort(point, face) * spent
+        normal = normal / _total(normal.square()).sqrt().clamp(min=1e-9)
+        across = normal.flatten(-2).unsqueeze(-2) @ joined.flatten(-3, -2)
+        return joined - normal.unsqueeze(-1) * across.unsqueeze(-2), other - normal * _total(normal * other)
+
+
+@rowwise(1, 1, 1, 1, 1)
+def _project_rows(z: Rows, lower: Tensor, upper: Tensor, min_sum: Tensor, max_sum: Tensor) -> tuple[Rows]:
+    return (project(z, lower, upper, min_sum, max_sum),)
+
+
+@rowwise(1, 1, 1, 1, 1, 1)
+def _row_face(point: Rows, prices: Tensor, lower: Tensor, upper: Tensor, min_sum: Tensor, max_sum: Tensor) -> Face:
+    """An entry that has a price is held at 0 too, where |z| has a kink."""
+    slack = _ROUNDING * torch.finfo(point.dtype).eps
+    free = ((point > lower + slack) & (point < upper - slack) & ~((point == 0) & (prices > 0))).to(point)
+    mass = point.sum(-1, keepdim=True)
+    pinned = (mass <= min_sum + slack) | (mass >= max_sum - slack)
+    return free, free * pinned / free.sum(-1, keepdim=True).clamp(min=1)
+
+
+def _within(columns: Columns, free: Rows, share: Rows) -> Columns:
+    moving = free.unsqueeze(-1) * columns
+    return moving - share.unsqueeze(-1) * moving.sum(-2, keepdim=True)
+
+
+@rowwise(2, 1, 1, 1, 1)
+def _along_rows(many: Columns, one: Rows, other: Rows, free: Rows, share: Rows) -> tuple[Columns, Rows]:
+    joined = torch.cat([many, one.unsqueeze(-1)], -1)
+    return _within(joined, free, share), _within(other.unsqueeze(-1), free, share).squeeze(-1)
+
+
+def _total(z: Rows) -> Float[Tensor, "*batch 1 1"]:
+    return z.sum((-2, -1), keepdim=True)

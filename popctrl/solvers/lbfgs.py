@@ -1,0 +1,174 @@
+"""Many small constrained problems at once: L-BFGS on the active face, with projected steps.
+
+The comparators, the planner and the best response all use it. SciPy's solvers take one problem
+at a time, and only its slow ones take a simplex. Every rule here is unchanged by a rescaling of
+the objective, and no problem of a batch affects another.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Bool, Shaped
+from torch import Tensor
+
+from popctrl.core.autograd import value_and_gradient
+from popctrl.core.shapes import Rows, Scalar
+from popctrl.solvers.curvature import Curvature, Each, Which, inverse_hessian_times, no_curvature, with_pair
+from popctrl.solvers.feasible_set import FeasibleSet
+
+# How far a move may take any one entry, in widths of the region.
+_FIRST_MOVE = 0.1
+_LONGEST_MOVE = 10
+_LONGEST_PROBE = 1e3
+
+_SUFFICIENT_GAIN = 1e-4  # Armijo's rule: a step must gain this share of what the gradient promises
+_STRAIGHT = 0.1  # where the slope flattens by less than this share over a step, the next step is longer
+_GROWTH, _LONGEST_LENGTH = 3, 1e6
+_SHRINK_RANGE = (0.1, 0.5)  # the share of its length that a rejected step keeps
+_BOLD_MISSES = 4  # rejections in a row, after which the projected gradient takes over
+_PATIENCE = 4  # negligible steps in a row, after which a problem has converged
+
+
+@dataclass(frozen=True)
+class Solution:
+    point: Rows
+    value: Scalar
+    curvature: Curvature
+    converged: Bool[Tensor, "*batch"]
+
+    def of_best(self, values: Shaped[Tensor, "starts *rest"]) -> Shaped[Tensor, "*rest"]:
+        """Where the first batch axis counts starts: what belongs to the best of each problem; the first, if tied."""
+        best = self.value.argmin(0, keepdim=True)
+        return values.take_along_dim(best.reshape(*best.shape, *[1] * (values.ndim - best.ndim)), 0)[0]
+
+    def best(self) -> "Solution":
+        return Solution(*map(self.of_best, (self.point, self.value, self.curvature, self.converged)))
+
+
+def minimize(
+    objective: Callable[[Rows], Scalar],
+    start: Rows,
+    region: FeasibleSet,
+    evaluations: int,
+    *,
+    tolerance: float = 1e-9,
+    curvature: Curvature | None = None,
+    shortcut: Callable[[Rows], Sequence[Tensor] | None] = lambda z: None,
+    rounds: int = 1,
+    worthwhile: float = 0.0,
+) -> Solution:
+    """Improve on `start`, and never end worse. A problem stops once its steps gain under `tolerance` of its value.
+
+    `shortcut` gives the objective and its gradient more quickly than autograd, where it can. A problem gets up to so
+    many `rounds` of the evaluations, for as long as each gains more than the share `worthwhile` of its value.
+    """
+    region, units = region.in_own_units() or (region, None)
+
+    def evaluate(z: Rows) -> _Point:
+        """A value that is not finite counts as the worst, so that its step is rejected."""
+        point = z if units is None else z * units
+        value, gradient = shortcut(point) or value_and_gradient(objective, point)
+        gradient = gradient if units is None else gradient * units
+        return _Point(
+            z, value.nan_to_num(torch.inf, torch.inf, torch.inf)[..., None, None], gradient.nan_to_num(0, 0, 0)
+        )
+
+    start = start.detach() if units is None else start.detach() / units
+    descent = _Descent(evaluate(region.project(start)), region, curvature)
+    goes_on = torch.ones_like(descent.at.value, dtype=torch.bool)
+    for _ in range(rounds):
+        before = descent.at.value
+        descent.run(evaluate, evaluations - 1, tolerance, goes_on)
+        goes_on = before - descent.at.value > worthwhile * descent.at.value.abs()
+        if not goes_on.any():
+            break
+    point = descent.at.z if units is None else descent.at.z * units
+    return Solution(point, descent.at.value[..., 0, 0], descent.pairs, descent.negligible[..., 0, 0] >= _PATIENCE)
+
+
+@dataclass(frozen=True)
+class _Point:
+    z: Rows
+    value: Each
+    gradient: Rows
+
+    def where(self, kept: Which, other: "_Point") -> "_Point":
+        return _Point(
+            self.z.where(kept, other.z), self.value.where(kept, other.value), self.gradient.where(kept, other.gradient)
+        )
+
+
+class _Descent:
+    """Where each problem stands. A promise is the gradient times a step: negative if the step leads down."""
+
+    def __init__(self, at: _Point, region: FeasibleSet, pairs: Curvature | None) -> None:
+        self.at, self.region = at, region
+        self.pairs = no_curvature(at.z) if pairs is None else pairs
+        self.scale = (_FIRST_MOVE * min(region.width, 1.0) / _largest(at.gradient)).nan_to_num(0, 0)
+        self.length = torch.ones_like(at.value)
+        self.misses = torch.zeros_like(at.value)
+        self.negligible = torch.zeros_like(at.value)
+
+    def run(self, evaluate: Callable[[Rows], _Point], trials: int, tolerance: float, which: Which) -> None:
+        """The other problems stay as they are."""
+        for _ in range(trials):
+            trial = self.propose()
+            promise = _dot(self.at.gradient, trial - self.at.z)
+            active = self.still_active(promise, tolerance, which)
+            if not active.any():
+                break
+            self.update(evaluate(trial.where(active, self.at.z)), promise, active)
+
+    def propose(self) -> Rows:
+        """The quasi-Newton step. The projected gradient always descends, and takes over where that one does not."""
+        z, probe = self.at.z, self._probe()
+        bold = self.region.project(z + self.length * self._direction(probe))
+        descends = (_dot(self.at.gradient, bold - z) < 0) & (self.misses < _BOLD_MISSES)
+        return torch.where(descends, bold, z + self.length.clamp(max=1) * (probe - z))
+
+    def _probe(self) -> Rows:
+        """A projected gradient step. The face on which it lands says which bounds are active."""
+        longest = (_LONGEST_PROBE * self.region.width / _largest(self.at.gradient)).nan_to_num(0, 1e300)
+        return self.region.project(self.at.z - self.scale.minimum(longest) * self.at.gradient)
+
+    def _direction(self, probe: Rows) -> Rows:
+        """Onto the probe's face, and along it as L-BFGS says."""
+        to_probe = probe - self.at.z
+        vectors, within_face = self.region.along_face(probe, self.pairs, self.at.gradient, to_probe)
+        uphill, self.scale = inverse_hessian_times(vectors, self.scale)
+        direction = to_probe - within_face - uphill
+        return direction * (_LONGEST_MOVE * self.region.width / _largest(direction)).nan_to_num(1).clamp(max=1)
+
+    def still_active(self, promise: Each, tolerance: float, which: Which) -> Which:
+        """A problem retires for good after several negligible steps, or one that does not lead down."""
+        counted = torch.where(-promise > tolerance * self.at.value.abs(), 0, self.negligible + 1)
+        active = (self.negligible < _PATIENCE) & (counted < _PATIENCE) & (promise < 0)
+        self.negligible = counted.where(active, _PATIENCE).where(which, self.negligible)
+        return active & which
+
+    def update(self, trial: _Point, promise: Each, active: Which) -> None:
+        """Move to the trial where it gains enough, and learn the curvature and the next length from it."""
+        accepted = active & (trial.value <= self.at.value + _SUFFICIENT_GAIN * promise)
+        step, change = trial.z - self.at.z, trial.gradient - self.at.gradient
+        bend = _dot(step, change)
+        self.pairs = with_pair(self.pairs, step, change, accepted & (bend > 0))
+        self.length = torch.where(accepted, self._after_gain(bend, promise), self._after_miss(trial, promise))
+        self.misses = torch.where(accepted, 0, self.misses + 1)
+        self.at = trial.where(accepted, self.at)
+
+    def _after_gain(self, bend: Each, promise: Each) -> Each:
+        return torch.where(bend < -_STRAIGHT * promise, (_GROWTH * self.length).clamp(1, _LONGEST_LENGTH), 1)
+
+    def _after_miss(self, trial: _Point, promise: Each) -> Each:
+        """To the lowest point of the parabola with the old value, the old slope and the new value."""
+        lowest = promise / (2 * (promise - (trial.value - self.at.value)))
+        return lowest.nan_to_num(_SHRINK_RANGE[0]).clamp(*_SHRINK_RANGE) * self.length
+
+
+def _dot(a: Rows, b: Rows) -> Each:
+    return (a * b).sum((-2, -1), keepdim=True)
+
+
+def _largest(a: Rows) -> Each:
+    return a.abs().amax((-2, -1), keepdim=True)
