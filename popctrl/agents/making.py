@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, overload
 
 from popctrl.constraints.limits import ON_STATES
 from popctrl.core import validate
-from popctrl.core.errors import PopctrlError, SettingError, note
+from popctrl.core.errors import PopctrlError, SettingError
+from popctrl.core.notes import note
 from popctrl.simulation.scenario import Scenario
 
 if TYPE_CHECKING:

@@ -9,7 +9,8 @@ from torch import Tensor
 from popctrl.core import tensors
 from popctrl.core.autograd import recording, value_and_gradient
 from popctrl.core.control_set import ControlSet
-from popctrl.core.errors import PopctrlError, SettingError, note, taking_notes, under
+from popctrl.core.errors import PopctrlError, SettingError, under
+from popctrl.core.notes import note, taking_notes
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import (

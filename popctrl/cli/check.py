@@ -5,7 +5,8 @@ from functools import partial
 from popctrl.cli.words import Words
 from popctrl.config.compose import compose_config
 from popctrl.config.settings import Settings
-from popctrl.core.errors import PopctrlError, taking_notes
+from popctrl.core.errors import PopctrlError
+from popctrl.core.notes import taking_notes
 
 
 def main(words: Words) -> int:

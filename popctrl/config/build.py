@@ -23,7 +23,8 @@ from popctrl.config.settings import Settings, Spec
 from popctrl.config.table_jobs import advice_work, backtest_work, fit_work
 from popctrl.core import validate
 from popctrl.core.components import class_of
-from popctrl.core.errors import SettingError, note, under
+from popctrl.core.errors import SettingError, under
+from popctrl.core.notes import note
 from popctrl.core.randomness import seeded
 from popctrl.costs.base import parameters_read_by
 from popctrl.data.records import Records

@@ -12,7 +12,8 @@ from popctrl.config.settings import Settings, Spec
 from popctrl.constraints.limits import Limits
 from popctrl.core import validate
 from popctrl.core.components import build, class_of, deferred
-from popctrl.core.errors import PopctrlError, holding_notes, under
+from popctrl.core.errors import PopctrlError, under
+from popctrl.core.notes import Note, holding_notes
 from popctrl.core.randomness import seeded
 from popctrl.costs.base import Cost
 from popctrl.data.reading import read_records
@@ -90,7 +91,7 @@ def build_records(settings: Settings, dynamics: Dynamics, pool_corrections: bool
     with holding_notes() as said:
         with under("data"):
             records = read_records(dynamics, **options, pool_corrections=pool_corrections)
-        said.insert(0, f"{records.account} {build_reports(settings).in_words()}".rstrip())
+        said.insert(0, Note(f"{records.account} {build_reports(settings).in_words()}".rstrip()))
     return records
 
 

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 from popctrl.config.settings import Settings
 from popctrl.core import validate
-from popctrl.core.errors import SettingError, holding_notes, note
+from popctrl.core.errors import SettingError
+from popctrl.core.notes import holding_notes, note
 from popctrl.storage.configs import Document
 from popctrl.storage.summary import Origin
 

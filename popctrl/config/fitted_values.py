@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 from popctrl.config.catalog import Catalog
-from popctrl.core.errors import note
+from popctrl.core.notes import warn
 from popctrl.core.shell import pasteable
 from popctrl.storage.configs import Document, as_text, keys_overlap, leaves
 from popctrl.storage.fitted import read_fitted_values
@@ -33,7 +33,7 @@ def note_lost_values(catalog: Catalog, origin: Origin, config: Document) -> None
         return
     typed = [key for key in origin.settings if "." in key]
     if words := restoring_words(read_fitted_values(path), config, typed):
-        note(
-            f"Warning: experiment={preset} replaces values of the fitted model with its own. To keep the fit's, take "
+        warn(
+            f"experiment={preset} replaces values of the fitted model with its own. To keep the fit's, take "
             f"those keys out of the preset, or add: {pasteable(words)}"
         )

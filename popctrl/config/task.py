@@ -10,7 +10,8 @@ from omegaconf import DictConfig
 
 from popctrl.config.invocation import Invocation
 from popctrl.config.resolve import resolve
-from popctrl.core.errors import PopctrlError, taking_notes
+from popctrl.core.errors import PopctrlError
+from popctrl.core.notes import Note, taking_notes
 from popctrl.experiments.failures import FAILURES, explain
 from popctrl.experiments.job import Job, Work
 from popctrl.reporting import cells, terminal
@@ -25,7 +26,7 @@ def prepare(job: Job) -> Work:
 
 def sweep_job(invocation: Invocation, composed: DictConfig, folder: Path) -> tuple[Job, PopctrlError | None]:
     """The job, and why its config is refused if it is: a sweep records that too."""
-    refusal, notes = None, list[str]()
+    refusal, notes = None, list[Note]()
     try:
         with taking_notes(notes):
             origin, config = resolve(invocation, composed)
@@ -56,7 +57,7 @@ class Task:
             raise PopctrlError(explain(error)) from error
 
     def _alone(self, composed: DictConfig, folder: Path) -> float:
-        notes: list[str] = []
+        notes: list[Note] = []
         with taking_notes(notes, terminal.say):
             origin, config = resolve(self.invocation, composed)
         if origin.choices["experiment"] not in (None, origin.title):  # a preset that describes itself

@@ -1,14 +1,9 @@
-"""The errors that name a user's mistake, and the notes that name an assumption."""
+"""The errors that name a user's mistake."""
 
 import difflib
-import inspect
-import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
-MISFIT = "Warning: the curve misses the data"  # how the note begins that a report puts first
-_NOT_THE_USER = ("popctrl", "torch", "contextlib", "functools")
 _HANDED = ("horizon", "limits", "data", "inputs", "optimizer", "observation", "population", "estimator", "backtest")
 
 
@@ -26,48 +21,6 @@ class SettingError(PopctrlError):
 
     def __str__(self) -> str:
         return f"{self.key}: {self.problem}"
-
-
-class PopctrlWarning(UserWarning):
-    """Something that was assumed, passed over or found doubtful. The command line prints these as notes."""
-
-
-def note(text: str) -> None:
-    """Python shows a line of code with each warning. That is the user's own, from which we were called."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(text, PopctrlWarning, stacklevel=level)
-
-
-@contextmanager
-def taking_notes(notes: list[str], tell: Callable[[str], object] = str) -> Iterator[None]:
-    """Within the block our warnings are not raised. Each new one is added to `notes`, and told."""
-    with warnings.catch_warnings():
-        usual = warnings.showwarning
-
-        def show(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
-            if not issubclass(category, PopctrlWarning):
-                usual(message, category, *details, **more)
-            elif str(message) not in notes:
-                notes.append(str(message))
-                tell(str(message))
-
-        warnings.simplefilter("always", PopctrlWarning)
-        warnings.showwarning = show
-        yield
-
-
-@contextmanager
-def holding_notes(reword: Callable[[str], str] = str) -> Iterator[list[str]]:
-    """The block's notes gather in a list, and are raised from it when the block ends, in whichever way."""
-    held: list[str] = []
-    try:
-        with taking_notes(held):
-            yield held
-    finally:
-        for text in held:
-            note(reword(text))
 
 
 @contextmanager

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from popctrl.core import tensors
 from popctrl.core.control_set import Dials
-from popctrl.core.errors import SettingError, note, under
+from popctrl.core.errors import SettingError, under
+from popctrl.core.notes import note
 from popctrl.data.series import Series
 from popctrl.data.steps import Steps
 from popctrl.data.time_alignment import Placed

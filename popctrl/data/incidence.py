@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popctrl.core.errors import note
+from popctrl.core.notes import note, warn
 from popctrl.data.column_spec import NEW
 from popctrl.data.series import Series
 from popctrl.tables.durations import label, place_of
@@ -71,7 +71,7 @@ def _note_catching_up(series: Series, periods: Periods) -> None:
     missed = (periods.begins[after] - periods.ends[after - 1]) / (periods.ends - periods.begins)[after]
     if series.values[after].sum() > (around * (1 + missed / 2)).sum():
         advice = series.source.worded("If so, set data.period=since_last.")
-        note(f"Warning: {series.title} is high after its gaps, as if those rows held the gaps' cases too. {advice}")
+        warn(f"{series.title} is high after its gaps, as if those rows held the gaps' cases too. {advice}")
 
 
 def _increases(series: Series, periods: Periods) -> list[Count]:
@@ -79,9 +79,7 @@ def _increases(series: Series, periods: Periods) -> list[Count]:
     lapsed = (totals == 0) & (np.fmax.accumulate(totals) > 0)
     if lapsed.any():
         when = _time(series, int(lapsed.argmax()))
-        note(
-            f"Warning: {series.title} falls to 0 at {when}. A total cannot, so {lapsed.sum()} such row(s) are missing."
-        )
+        warn(f"{series.title} falls to 0 at {when}. A total cannot, so {lapsed.sum()} such row(s) are missing.")
     first, *rest = rows = np.flatnonzero(np.isfinite(totals) & ~lapsed).tolist()
     counts = [
         Count(periods.ends[before], periods.ends[row], totals[row] - totals[before], row)
@@ -112,8 +110,8 @@ def _note_batches(series: Series, counts: list[Count]) -> None:
     if len(gaps) < _FEWEST_GAPS or np.median(gaps) < 2 or np.median([counts[k].value for k in batches]) < _LARGE_BATCH:
         return
     way = "data.missing=[0]" if series.request.role == NEW else "a data.step of that length"
-    note(
-        f"Warning: {series.title} has cases only every {np.median(gaps):g} rows, and its zeros are fitted as real. "
+    warn(
+        f"{series.title} has cases only every {np.median(gaps):g} rows, and its zeros are fitted as real. "
         + series.source.worded(f"If each batch holds all cases since the last, set {way}.")
     )
 

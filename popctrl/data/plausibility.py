@@ -5,7 +5,7 @@ import re
 import numpy as np
 import torch
 
-from popctrl.core.errors import note
+from popctrl.core.notes import warn
 from popctrl.core.shell import as_override
 from popctrl.data.column_spec import CUMULATIVE, LEVEL, NEW
 from popctrl.data.series import Series
@@ -27,25 +27,25 @@ def note_doubts(dynamics: Dynamics, series: Series, steps: int) -> None:
     falls = float((np.diff(values) < 0).mean()) if len(values) > 1 else 0.0
     only_rises = len(values) >= _FEWEST_ROWS and falls <= _NEVER and bool(values[0] < values[-1] == values.max())
     sounds_total = not series.is_formula and any(map(_NAMES_A_TOTAL.search, series.parts)) and falls < _SELDOM
-    name, role, title = series.request.name, series.request.role, f"Warning: {series.title}"
+    name, role, title = series.request.name, series.request.role, series.title
     signs = " and ".join(["never falls"] * only_rises + ["is named like a total"] * sounds_total)
 
     def instead(key: str) -> str:
         return as_override(f"data.{series.source.key}.{key}".replace("..", "."), {name: series.request.text})
 
     if role == LEVEL and signs and _is_left(dynamics, name, steps):
-        note(
+        warn(
             f"{title} {signs}, yet is read as the number in {name} at each time. "
             f"If it counts all who have entered so far, use {instead(CUMULATIVE)} in its place."
         )
     elif role == LEVEL and not series.is_formula and any(map(_NAMES_NEW_CASES.search, series.parts)):
         if not dynamics.zeros_stay:
-            note(
+            warn(
                 f"{title} is named like new cases, yet is read as the number in {name} at each time. "
                 f"If it counts those who enter, use {instead(NEW)} in its place."
             )
     elif role == NEW and signs and (sounds_total or falls == 0):
-        note(f"{title} {signs}, yet is read as new cases. If it is a running total, use {instead(CUMULATIVE)} instead.")
+        warn(f"{title} {signs}, yet is read as new cases. If it is a running total, use {instead(CUMULATIVE)} instead.")
     if role != CUMULATIVE or series.is_formula or len(series.parts) > 1:
         _note_lapses(series)
 
@@ -72,7 +72,7 @@ def _note_lapses(series: Series) -> None:
         last = rows[-1]
         if values[last] >= max(_SUDDEN_ZERO[0], _SUDDEN_ZERO[1] * np.nanmax(values)):
             end = label(moments[last])
-            note(
+            warn(
                 f"Warning: {series.reading.table.path}: {name!r} falls from {values[last]:,.10g} to 0 after {end}, "
                 f"and stays there. If it was no longer reported, set data.end={end}."
             )

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Float
 
-from popctrl.core.errors import PopctrlError, SettingError, note, suggest, taking_notes
+from popctrl.core.errors import PopctrlError, SettingError, suggest
+from popctrl.core.notes import note, taking_notes
 from popctrl.data.column_spec import CONTROL, CUMULATIVE, NEW, ColumnSpec
 from popctrl.data.sources import Source
 from popctrl.formulas.formula import Formula, Names

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from popctrl.core import validate
-from popctrl.core.errors import PopctrlError, SettingError, holding_notes, under
+from popctrl.core.errors import PopctrlError, SettingError, under
+from popctrl.core.notes import holding_notes
 from popctrl.data.column_spec import ROLES, ColumnSpec, column_specs
 from popctrl.dynamics.base import Dynamics
 from popctrl.tables.periods import PERIODS

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float
 
-from popctrl.core.errors import SettingError, note
+from popctrl.core.errors import SettingError
+from popctrl.core.notes import warn
 from popctrl.core.validate import MAX_HORIZON
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.fitted import fitted_step, require_step
@@ -38,9 +39,7 @@ def choose_step(dynamics: Dynamics, given: object, timeline: Timeline, periods: 
     elif own is None:
         return rows
     elif own.scale == "numbers" and (timeline.is_dated or timeline.unit is not None):
-        note(
-            f"Warning: the model was fitted to times with no unit. Its step is taken to be {rows.duration}; check that."
-        )
+        warn(f"the model was fitted to times with no unit. Its step is taken to be {rows.duration}; check that.")
         return rows
     else:
         step = _laid(own, timeline, periods, "as the model was fitted")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-from popctrl.core.errors import note
+from popctrl.core.notes import note
 from popctrl.data.incidence import Count
 from popctrl.data.series import Series
 from popctrl.data.steps import Steps

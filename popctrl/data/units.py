@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from popctrl.core import tensors
-from popctrl.core.errors import SettingError, note
+from popctrl.core.errors import SettingError
+from popctrl.core.notes import note, warn
 from popctrl.data.column_spec import LEVEL
 from popctrl.data.series import Series
 from popctrl.data.sources import UNITS
@@ -86,9 +87,9 @@ def _guess(series: Sequence[Series], states: int, has_population: bool) -> Unit:
     name = "shares" if is_small else "counts"
     if is_small or cells.max() <= 100:
         reading = f"{100 * example:.6g}% of the population" if is_small else f"{example:g} people"
-        note(
+        warn(
             first.source.worded(
-                f"Warning: {first.title} has no unit, and is taken as {name}: {example:g} is {reading}. "
+                f"{first.title} has no unit, and is taken as {name}: {example:g} is {reading}. "
                 "If it is percent or per_100k, say so with data.unit."
             )
         )

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from popctrl.core import tensors, validate
 from popctrl.core.control_set import ControlSet
-from popctrl.core.errors import SettingError, note, suggest, under
+from popctrl.core.errors import SettingError, suggest, under
+from popctrl.core.notes import warn
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import Dynamics, checked_state
@@ -71,8 +72,8 @@ def with_inputs(dynamics: Model, inputs: Mapping[str, Any] | None) -> Model:
             setattr(model, name, float(own))
         schedules(model, 1, 1)
         if name not in getattr(model, "unread_parameters", ()) and not has_effect(model, name):
-            note(
-                f"Warning: inputs.{name} may have no effect, as the model gave the same under two values of it. "
+            warn(
+                f"inputs.{name} may have no effect, as the model gave the same under two values of it. "
                 f"Have forward() read self.{name} itself, not a value worked out from it earlier."
             )
     return model

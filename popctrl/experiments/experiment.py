@@ -8,7 +8,8 @@ from pathlib import Path
 import torch
 
 from popctrl.core import validate
-from popctrl.core.errors import PopctrlError, SettingError, note
+from popctrl.core.errors import PopctrlError, SettingError
+from popctrl.core.notes import Note, note
 from popctrl.core.randomness import seeded
 from popctrl.dynamics.schedules import described_inputs
 from popctrl.experiments.description import agree, described
@@ -43,7 +44,7 @@ class _Record:
 
     origin: Origin
     config: Document
-    notes: list[str]
+    notes: list[Note]
     appearance: Document
 
 
@@ -85,7 +86,7 @@ class Experiment:
         record = self._current_record()
         path = folders.claim_new(record.origin.title.partition(".")[0]) if folder is None else Path(folder).expanduser()
         job = Job.new(path, "run", record.origin, self._config_for(path, record))
-        said: list[str] = []
+        said: list[Note] = []
         job.tell, job.summary.notes = said.append, list(record.notes)
         try:
             with self._threads():
@@ -95,8 +96,8 @@ class Experiment:
             raise
         finally:
             record.appearance = self._appearance()  # what a policy learns does not make it another experiment
-            for text in said:
-                note(text)
+            for each in said:
+                note(each.text, each.severity)
         run = load_run(path)
         if not worked:
             if not all(follows(self.scenario, trajectory) for trajectory in run.trajectories.values()):
@@ -122,7 +123,7 @@ class Experiment:
         self._note_doubts()
         return Runner(job, self.policies, hindsight, self._options)
 
-    def composed_from(self, origin: Origin, config: Document, notes: list[str]) -> None:
+    def composed_from(self, origin: Origin, config: Document, notes: list[Note]) -> None:
         """Have its folders name this command and config, unless its objects are changed."""
         self._record = _Record(origin, config, notes, self._appearance())
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import torch
 
-from popctrl.core.errors import PopctrlError, note, under
+from popctrl.core.errors import PopctrlError, under
+from popctrl.core.notes import warn
 from popctrl.core.shell import dir_flags, pasteable
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
@@ -68,11 +69,11 @@ class Fitter:
             if not self._rebuilds(spec, seed, result):
                 raise PopctrlError("it runs differently, so forward() must use a value worked out in __init__.")
         except PopctrlError as error:
-            note(f"Warning: dynamics/fitted.yaml does not rebuild the fitted model: {error}")
+            warn(f"dynamics/fitted.yaml does not rebuild the fitted model: {error}")
             return None
         words = [*dir_flags([*self.job.summary.origin.config_dirs, self.job.folder]), "dynamics=fitted"]
         if not self._rebuilds(spec, seed + 1, result):
-            note(f"Warning: the model draws random weights, so this fit holds only under seed={seed}.")
+            warn(f"the model draws random weights, so this fit holds only under seed={seed}.")
             words.append(f"seed={seed}")
         return pasteable(words)
 

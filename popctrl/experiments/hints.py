@@ -61,6 +61,6 @@ def figure_hints(scenario: Scenario, options: Options) -> FigureHints:
         ternary=isinstance(dynamics, Replicator) and len(dynamics.state_names) == 3,
         ketcheson=_is_ketchesons_problem(scenario),
         limits=limit_hints(dynamics, scenario.limits),
-        closing=describe_endings(scenario.endings) if scenario.closing else None,
+        closing=describe_endings(scenario.endings) if scenario.terminal_and_peak else None,
         dates=None if scenario.calendar is None else Dates(scenario.calendar.label(0), str(scenario.calendar.step)),
     )

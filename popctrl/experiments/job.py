@@ -8,7 +8,8 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from popctrl.core.errors import PopctrlError, taking_notes
+from popctrl.core.errors import PopctrlError
+from popctrl.core.notes import Note, taking_notes
 from popctrl.core.shell import pasteable
 from popctrl.experiments.failures import FAILURES, explain
 from popctrl.experiments.signals import StopSignals
@@ -36,7 +37,7 @@ class Job:
     folder: Path
     config: Document
     summary: Summary
-    tell: Callable[[str], object] = terminal.say
+    tell: Callable[[Note], object] = terminal.say
     shows_progress: bool = True
 
     @classmethod

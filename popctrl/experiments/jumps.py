@@ -1,7 +1,7 @@
 """A note on controls that nobody could follow."""
 
 from popctrl.constraints.limits import Limits
-from popctrl.core.errors import note
+from popctrl.core.notes import note
 from popctrl.dynamics.base import Dynamics
 from popctrl.policies.base import Policy
 from popctrl.policies.estimated import deciding

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from popctrl.constraints.limits import ON_STATES, Limits
 from popctrl.core import validate
-from popctrl.core.errors import SettingError, note
+from popctrl.core.errors import SettingError
+from popctrl.core.notes import note, warn
 from popctrl.core.shell import pasteable
 from popctrl.policies.base import Policy
 from popctrl.policies.estimated import Estimated, deciding
@@ -52,8 +53,8 @@ def note_late_reports(scenario: Scenario) -> None:
         if delay >= scenario.horizon
     ]
     if late:
-        note(
-            f"Warning: no report of {', '.join(late)} comes within the run: observation.delay, which is in steps, "
+        warn(
+            f"no report of {', '.join(late)} comes within the run: observation.delay, which is in steps, "
             f"is not under the horizon of {scenario.horizon}."
         )
 

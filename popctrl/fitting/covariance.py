@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
-from popctrl.core.errors import MISFIT, note
+from popctrl.core.notes import Severity, note, warn
 from popctrl.fitting.likelihoods import LEAST_SQUARES, Likelihood, Slopes, Values, covariance_root
 from popctrl.fitting.observation_vector import ObservationVector
 from popctrl.fitting.residual_tests import misses
@@ -53,8 +53,8 @@ def assess(
         )
     elif not noise_is_fitted and chdtrc(freedom, dispersion * freedom) < _TOO_VARIED:
         noise_is_fitted, root = True, root * dispersion**0.5
-        note(
-            f"Warning: the counts vary {dispersion:.3g} times as much as a {likelihood.name.replace('_', ' ')} model "
+        warn(
+            f"the counts vary {dispersion:.3g} times as much as a {likelihood.name.replace('_', ' ')} model "
             f"allows. The standard errors are multiplied by {dispersion**0.5:.2g} to allow for that."
         )
     reach = float(stdtrit(freedom, 0.975) if noise_is_fitted else ndtri(0.975))
@@ -68,9 +68,10 @@ def _misfit(cells: ObservationVector, likelihood: Likelihood, expected: Values) 
         return None, 1.0
     text = " ".join(miss.text for miss in found[:_SHOWN_MISSES])
     note(
-        f"{MISFIT}, so no interval holds. {text} Constant parameters cannot follow a change "
+        f"the curve misses the data, so no interval holds. {text} Constant parameters cannot follow a change "
         "of conditions, such as a second wave: fit a shorter range with data.start and data.end, give the measures "
-        "in data.controls, or let a parameter vary with inputs."
+        "in data.controls, or let a parameter vary with inputs.",
+        Severity.CRITICAL,
     )
     return text, found[0].widening
 

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from popctrl.core import tensors, validate
 from popctrl.core.display import Displayed
-from popctrl.core.errors import SettingError, note
+from popctrl.core.errors import SettingError
+from popctrl.core.notes import note, warn
 from popctrl.core.shapes import VectorLike
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, checked_state, is_built_in
@@ -151,7 +152,7 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
         )
     uncertainty = assess(cells, likelihood, expected, slopes, fits_dispersion)
     if not converged:
-        note("Warning: the fit did not converge. Give better starting values, or fit fewer parameters.")
+        warn("the fit did not converge. Give better starting values, or fit fewer parameters.")
     _note_early_counts(cells)
     with torch.no_grad():
         course, table = search.course_and_table(vector)
@@ -192,7 +193,7 @@ def _note_early_counts(cells: ObservationVector) -> None:
     early = int(cells.early.sum())
     text = f"delay, the first {early} count(s) report on the time before the start, and are not fitted."
     if early > _MANY_EARLY * len(cells.observed):
-        note(f"Warning: with the {text} If the delay is estimated, keep it to what is plausible with fit.bounds.")
+        warn(f"with the {text} If the delay is estimated, keep it to what is plausible with fit.bounds.")
     elif early:
         note(f"With the {text}")
 
@@ -233,15 +234,13 @@ def _estimates(
         ends = [(value + side * uncertainty.reach * errors[name]).clamp(low, high) for side in (-1, 1)]
         intervals[name] = torch.stack(ends, -1)
         if not slopes[:, mine].any():
-            note(f"Warning: the data cannot identify {name}: {_why_unfelt(dynamics, name, states)}")
+            warn(f"the data cannot identify {name}: {_why_unfelt(dynamics, name, states)}")
         elif errors[name].isinf().any():
-            note(
-                f"Warning: the data cannot identify {name}: other values fit as well. Fix one, or observe more states."
-            )
+            warn(f"the data cannot identify {name}: other values fit as well. Fix one, or observe more states.")
         elif at_a_bound[mine].any():
-            note(f"Warning: {name} ended on a bound of its range, so its standard error does not hold.")
+            warn(f"{name} ended on a bound of its range, so its standard error does not hold.")
         elif (errors[name] > value.abs()).any():
-            note(f"Warning: the data barely identify {name}: its standard error is larger than the estimate.")
+            warn(f"the data barely identify {name}: its standard error is larger than the estimate.")
     return values, errors, intervals
 
 

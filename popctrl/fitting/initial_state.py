@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from popctrl.core import tensors
-from popctrl.core.errors import note
+from popctrl.core.notes import note
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, checked_state, idle_control
 from popctrl.dynamics.fitted import fit_metadata, likely_start

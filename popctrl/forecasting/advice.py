@@ -10,7 +10,8 @@ from torch import Tensor
 from popctrl.constraints.limits import Limits
 from popctrl.core import validate
 from popctrl.core.display import Displayed
-from popctrl.core.errors import SettingError, note, taking_notes
+from popctrl.core.errors import SettingError
+from popctrl.core.notes import taking_notes, warn
 from popctrl.core.shapes import State
 from popctrl.costs.base import Cost
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
@@ -148,8 +149,8 @@ def _note_untried(dynamics: Dynamics, records: Records, is_estimated: bool) -> N
     untried = [name for name, same in zip(dynamics.control_names, (applied == applied[0]).all(0), strict=True) if same]
     if untried:
         hidden = " Measures that the table does not record count as part of the estimates, and as staying."
-        note(
-            f"Warning: the record cannot show the effect of {', '.join(untried[:12])}, which never varied. "
+        warn(
+            f"the record cannot show the effect of {', '.join(untried[:12])}, which never varied. "
             f"That effect is the model's assumption.{hidden * is_estimated}"
         )
 

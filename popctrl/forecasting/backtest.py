@@ -9,7 +9,8 @@ from torch import Tensor
 
 from popctrl.core import validate
 from popctrl.core.display import Displayed
-from popctrl.core.errors import SettingError, note, so_many
+from popctrl.core.errors import SettingError, so_many
+from popctrl.core.notes import note
 from popctrl.core.step import Report
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics

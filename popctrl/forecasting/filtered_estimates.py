@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from popctrl.core.errors import note
+from popctrl.core.notes import warn
 from popctrl.core.shapes import Control
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
@@ -109,7 +109,7 @@ def _note_bounds(estimate: Estimate) -> None:
         valid = estimate.dynamics.parameter_ranges.get(name)
         is_number = not parameters_of(estimate.dynamics)[name].ndim
         if isinstance(valid, tuple) and is_number and (values == valid[1]).double().mean() > _OFTEN_BOUND:
-            note(
-                f"Warning: the counts ask for a {name} above {valid[1]:g}, which the model does not allow, so "
+            warn(
+                f"the counts ask for a {name} above {valid[1]:g}, which the model does not allow, so "
                 "the estimate is not to be trusted. Raise dynamics.substeps, or take a shorter data.step."
             )

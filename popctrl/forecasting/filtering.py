@@ -8,7 +8,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core.components import accepted
-from popctrl.core.errors import note, taking_notes, under
+from popctrl.core.errors import under
+from popctrl.core.notes import note, taking_notes
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.parameters import parameters_of

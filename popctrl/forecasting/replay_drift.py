@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from popctrl.core import validate
-from popctrl.core.errors import MISFIT, SettingError, note, under
+from popctrl.core.errors import SettingError, under
+from popctrl.core.notes import Severity, note
 from popctrl.data.records import Records
 from popctrl.disturbances.base import NoDisturbance
 from popctrl.dynamics.base import Dynamics
@@ -66,8 +67,11 @@ class ObservedDrift(NoDisturbance):
         miss = float(problem.misses(shift, knots, len(records.times))[0].abs().median())
         ranges = ", ".join(f"{name} from {course.min():.3g} to {course.max():.3g}" for name, course in found.items())
         note(
-            f"{f'{MISFIT}. ' * (miss > _POOR)}The replay has no shocks: what the model missed is put into {ranges}. "
-            f"Under the recorded controls it then misses a typical count by {miss:.1%}."
+            "the curve misses the data. "
+            * (miss > _POOR)
+            + f"The replay has no shocks: what the model missed is put into {ranges}. "
+            f"Under the recorded controls it then misses a typical count by {miss:.1%}.",
+            Severity.CRITICAL if miss > _POOR else Severity.INFO,
         )
 
 

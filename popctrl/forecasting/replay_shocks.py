@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from popctrl.core import tensors, validate
-from popctrl.core.errors import MISFIT, SettingError, note, taking_notes
+from popctrl.core.errors import SettingError
+from popctrl.core.notes import Severity, note, taking_notes, warn
 from popctrl.core.step import explains, recover_shock
 from popctrl.data.records import Records
 from popctrl.disturbances.base import Disturbance, Shocks
@@ -87,8 +88,8 @@ class ObservedDisturbance(Disturbance):
     def _report(self, records: Records) -> None:
         filled = records.open_rows()
         if records.arrivals is not None and records.values.isnan().all():
-            note(
-                "Warning: the table counts new cases, and no level. They set the start alone: the course from there "
+            warn(
+                "the table counts new cases, and no level. They set the start alone: the course from there "
                 "is the model's own, with no shocks. To follow them all, set estimator.drift=[beta]."
             )
             return
@@ -129,7 +130,7 @@ def first_state(dynamics: Dynamics, records: Records, levels: Records, reports: 
     start = tensors.describe(found.states[0], dynamics.state_names)
     note(f"The first row does not give the start, so that is estimated from all rows: {start}.")
     if found.misfit and levels.values.isnan().all():
-        note(f"{MISFIT}, so the present state is not to be trusted. {found.misfit}")
+        note(f"the curve misses the data, so the present state is not to be trusted. {found.misfit}", Severity.CRITICAL)
     return found.states[0]
 
 
@@ -137,8 +138,8 @@ def _note_pull(records: Records, gamma: Float[Tensor, " steps"]) -> None:
     """Each step keeps 1 - gamma of a counterfactual's own population, so what counts is the product."""
     kept = float((1 - gamma).prod())
     if kept < _MOSTLY_KEPT or (len(gamma) and (gamma.mean() > _LARGE_MEAN or gamma.max() > _LARGE_ONCE)):
-        note(
-            f"Warning: gamma is large (mean {gamma.mean():.2g}; {gamma.max():.2g} after "
+        warn(
+            f"gamma is large (mean {gamma.mean():.2g}; {gamma.max():.2g} after "
             f"{records.times[int(gamma.argmax())]}). The product of (1 - gamma) is {kept:.2g}: by the end, shocks have "
             f"replaced {1 - kept:.0%} of a counterfactual's population, so it may do what the model's flows forbid, "
             "such as lose immunity. A poor model does this, and so does noise in small counts. Fit the model first, "

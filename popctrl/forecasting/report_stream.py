@@ -8,7 +8,8 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from popctrl.core.errors import SettingError, note
+from popctrl.core.errors import SettingError
+from popctrl.core.notes import note
 from popctrl.core.step import Report
 from popctrl.data.records import Records, spelt_out
 from popctrl.dynamics.base import Dynamics

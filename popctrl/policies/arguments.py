@@ -9,7 +9,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors
-from popctrl.core.errors import SettingError, note
+from popctrl.core.errors import SettingError
+from popctrl.core.notes import note
 from popctrl.core.shapes import State
 
 

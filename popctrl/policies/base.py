@@ -10,7 +10,8 @@ from torch import Tensor
 
 from popctrl.constraints.limits import Limits
 from popctrl.core.components import Component
-from popctrl.core.errors import SettingError, note
+from popctrl.core.errors import SettingError
+from popctrl.core.notes import warn
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import CheckedStep, Step
 from popctrl.costs.base import Ending
@@ -122,8 +123,8 @@ class Policy(Component):
     def announce(self, endings: Sequence[Ending]) -> None:
         """Hear of the terminal and peak costs, before a run. A policy that learns and cannot use them says so."""
         if endings and type(self).observe is not Policy.observe:
-            note(
-                f"Warning: {type(self).__name__} learns from each step's cost alone, and ignores {describe_endings(endings)}. "
+            warn(
+                f"{type(self).__name__} learns from each step's cost alone, and ignores {describe_endings(endings)}. "
                 "It is charged all the same. policy=mpc and policy=planner plan for it."
             )
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from popctrl.core.errors import MISFIT
+from popctrl.core.notes import Note, Severity
 from popctrl.reporting import digest
 from popctrl.reporting.cells import Table
 from popctrl.storage.configs import as_yaml, read_config
@@ -35,7 +35,7 @@ def write_page(
     tables: Sequence[Table],
     pictures: Mapping[str, bytes],
     *,
-    notes: Sequence[str] = (),
+    notes: Sequence[Note] = (),
     caption: str = "",
     listings: Mapping[str, str] | None = None,
 ) -> None:
@@ -53,7 +53,8 @@ def write_figures(folder: Path, pictures: Mapping[str, bytes]) -> None:
 def write_report(folder: Path, summary: Summary, pictures: Mapping[str, bytes]) -> None:
     """The figures and `report.html` of a job."""
     write_figures(folder, pictures)
-    unfinished = [f"Status: {summary.status}. {summary.error or ''}"] * (summary.status != "finished")
+    status = Note(f"the job is not finished. Status: {summary.status}. {summary.error or ''}", Severity.CRITICAL)
+    unfinished = [status] * (summary.status != "finished")
     several = summary.results is not None and summary.results.replicates > 1
     command, config = summary.origin.command, as_yaml(read_config(folder))
     write_page(
@@ -61,15 +62,10 @@ def write_report(folder: Path, summary: Summary, pictures: Mapping[str, bytes]) 
         f"popctrl {summary.kind}: {summary.origin.title}",
         digest.tables(summary)[:: -1 if summary.kind == "run" else 1],
         pictures,
-        notes=unfinished + sorted(summary.notes, key=_urgency),
+        notes=unfinished + sorted(summary.notes, key=lambda note: list(Severity).index(note.severity)),
         caption="Lines are means over replicates; bands run from their 10th to their 90th percentile." * several,
         listings={"The objects": config} if command is None else {"Repeat it": command, "Config": config},
     )
-
-
-def _urgency(note: str) -> tuple[bool, bool]:
-    """A curve that misses the data comes first, then the other warnings."""
-    return not note.startswith(MISFIT), not note.startswith("Warning")
 
 
 def stored_figures(folder: Path) -> dict[str, bytes]:

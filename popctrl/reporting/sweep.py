@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from popctrl.core.errors import PopctrlError
+from popctrl.core.notes import Note
 from popctrl.reporting.cells import Table, figure
 from popctrl.reporting.fit_table import entries
 from popctrl.reporting.page import write_figures, write_page
@@ -197,7 +198,7 @@ def report_sweep(folder: Path) -> tuple[Table, int]:
         f"popctrl sweep: {folder.resolve().name}",
         [table],
         {f"{_in_words(measures[0])} against {key}": png for key, png in charts.items()},
-        notes=unfinished + unreadable,
+        notes=[Note(text) for text in unfinished + unreadable],
         caption=_CAPTION * (len(keys) > 1),
         listings={"Repeat it": "\n".join(commands)} if commands else {},
     )

@@ -18,7 +18,7 @@ Advance = Callable[[str, int, int | None], None]
 _SECONDS_BETWEEN_LINES = 10
 
 
-def say(text: str) -> None:
+def say(text: object) -> None:
     print(text, flush=True)
 
 

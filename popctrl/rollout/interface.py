@@ -6,7 +6,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import validate
-from popctrl.core.errors import SettingError, note
+from popctrl.core.errors import SettingError
+from popctrl.core.notes import note
 from popctrl.core.shapes import Controls, Gain, Series, State, States
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.schedules import has_inputs, schedules

@@ -7,7 +7,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
-from popctrl.core.errors import SettingError, note
+from popctrl.core.errors import SettingError
+from popctrl.core.notes import note, warn
 from popctrl.core.randomness import binomial, chances
 from popctrl.core.shapes import Control, Scalar, State
 from popctrl.core.step import disturb
@@ -48,7 +49,10 @@ class Individuals:
         if (counts - exact).abs().max() > _ROUNDING:
             lost = [name for name, gone in zip(dynamics.state_names, (counts == 0) & (exact > 0), strict=True) if gone]
             shown = f"start is rounded to whole individuals: {tensors.describe(counts, dynamics.state_names)}."
-            note(f"Warning: no one is in {', '.join(lost[:12])}, as the {shown}" if lost else f"The {shown}")
+            if lost:
+                warn(f"no one is in {', '.join(lost[:12])}, as the {shown}")
+            else:
+                note(f"The {shown}")
         return counts / self.population
 
     def step(

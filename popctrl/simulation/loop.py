@@ -7,7 +7,8 @@ from functools import partial
 
 import torch
 
-from popctrl.core.errors import PopctrlError, SettingError, note
+from popctrl.core.errors import PopctrlError, SettingError
+from popctrl.core.notes import note
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import Step
 from popctrl.policies.base import Policy

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from popctrl.constraints.limits import Limits
 from popctrl.core import tensors, validate
-from popctrl.core.errors import PopctrlError, taking_notes, under
+from popctrl.core.errors import PopctrlError, under
+from popctrl.core.notes import taking_notes
 from popctrl.core.randomness import seeded, stream
 from popctrl.core.shapes import Control, Controls, Series, State, States, VectorLike
 from popctrl.core.step import disturb

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch.serialization import get_unsafe_globals_in_checkpoint, safe_globals
 
-from popctrl.core.errors import PopctrlError, note
+from popctrl.core.errors import PopctrlError
+from popctrl.core.notes import warn
 from popctrl.core.randomness import GlobalState
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.files import write
@@ -96,7 +97,7 @@ class Checkpoint:
         content = _serialised(self, fingerprint)
         if self.policy_state and (content is None or not _loads_again(content)):
             *finished, (unfinished, _) = self.trajectories.items()
-            note(f"Warning: if this run stops, {unfinished} will begin again from its first step. {_PLAIN_DATA}")
+            warn(f"if this run stops, {unfinished} will begin again from its first step. {_PLAIN_DATA}")
             content = _serialised(Checkpoint(dict(finished), None, self.event_files), fingerprint)
         assert content is not None
         write(folder / CHECKPOINT, content)

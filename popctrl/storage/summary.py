@@ -13,6 +13,7 @@ from msgspec import Struct
 
 from popctrl import __version__
 from popctrl.core.errors import PopctrlError
+from popctrl.core.notes import Note, Severity
 from popctrl.storage.files import write
 from popctrl.storage.folder import SUMMARY
 from popctrl.storage.formats import FORMAT_VERSION, require_format
@@ -182,7 +183,7 @@ class Summary(Struct, omit_defaults=True):
     kind: str
     status: Status
     origin: Origin
-    notes: list[str]
+    notes: list[Note]
     fingerprint: str | None = None
     inputs: dict[str, str] = {}  # a digest of each input file, by the key that names it
     error: str | None = None
@@ -208,6 +209,9 @@ def as_document(part: Summary | Results) -> dict[str, Any]:
     document = {"format_version": FORMAT_VERSION, "popctrl_version": __version__}
     for key, value in json.loads(msgspec.json.encode(part)).items():
         document |= value if key in ("origin", "results") else {key: value}
+    if isinstance(part, Summary):
+        document["notes"] = [str(note) for note in part.notes]
+        document["note_severities"] = [note.severity.value for note in part.notes]
     return document
 
 
@@ -234,9 +238,27 @@ def read_document(folder: Path) -> dict[str, Any]:
     return dict(document)
 
 
+def _severity_by_prefix(text: str) -> Severity:
+    if text.startswith("Warning: the curve misses the data"):
+        return Severity.CRITICAL
+    return Severity.WARNING if text.startswith("Warning: ") else Severity.INFO
+
+
+def _notes_in(document: dict[str, Any]) -> list[Note]:
+    """Return the stored notes. A file without `note_severities` shows them only by how each note begins."""
+    texts = msgspec.convert(document.get("notes", []), list[str])
+    severities = msgspec.convert(document.get("note_severities", []), list[Severity])
+    if len(severities) != len(texts):
+        severities = [_severity_by_prefix(text) for text in texts]
+    return [
+        Note(text if level is Severity.INFO else text.removeprefix("Warning: "), level)
+        for text, level in zip(texts, severities, strict=True)
+    ]
+
+
 def summary_in(document: dict[str, Any]) -> Summary:
-    parts = {"origin": msgspec.convert(document, Origin), "results": results_in(document)}
-    return msgspec.convert({"notes": []} | document | parts, Summary)
+    parts = {"origin": msgspec.convert(document, Origin), "results": results_in(document), "notes": _notes_in(document)}
+    return msgspec.convert(document | parts, Summary)
 
 
 def read_summary(folder: Path) -> Summary:

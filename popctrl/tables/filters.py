@@ -5,7 +5,8 @@ from functools import cache
 from typing import Any
 
 from popctrl.core import validate
-from popctrl.core.errors import SettingError, note, suggest
+from popctrl.core.errors import SettingError, suggest
+from popctrl.core.notes import warn
 from popctrl.tables import numerals
 from popctrl.tables.grid import Grid
 from popctrl.tables.labels import bare, plain
@@ -82,7 +83,7 @@ def _noting_near_misses(table: Table, name: str, values: Sequence[object]) -> Ca
     @cache
     def test(text: str) -> bool:
         if not matches(text) and bare(text) in wanted:
-            note(f"Warning: {table.path}: rows where {name} is {text!r} are left out. data.where can list it too.")
+            warn(f"{table.path}: rows where {name} is {text!r} are left out. data.where can list it too.")
         return matches(text)
 
     return test

@@ -14,7 +14,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from popctrl.core.errors import PopctrlError, note
+from popctrl.core.errors import PopctrlError
+from popctrl.core.notes import note
 from popctrl.core.validate import MAX_FILE_BYTES
 from popctrl.tables import frames
 

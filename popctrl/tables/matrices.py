@@ -8,7 +8,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
-from popctrl.core.errors import PopctrlError, SettingError, note, under
+from popctrl.core.errors import PopctrlError, SettingError, under
+from popctrl.core.notes import note
 from popctrl.tables import numerals
 from popctrl.tables.grid import Grid, read_grids
 from popctrl.tables.table import Table

@@ -5,7 +5,8 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from popctrl.core import validate
-from popctrl.core.errors import PopctrlError, SettingError, note, so_many, suggest
+from popctrl.core.errors import PopctrlError, SettingError, so_many, suggest
+from popctrl.core.notes import note
 from popctrl.core.shell import as_override
 from popctrl.tables import numerals, times
 from popctrl.tables.filters import RowFilter

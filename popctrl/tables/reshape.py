@@ -6,7 +6,8 @@ from itertools import pairwise
 from typing import Any
 
 from popctrl.core import validate
-from popctrl.core.errors import PopctrlError, SettingError, note, suggest
+from popctrl.core.errors import PopctrlError, SettingError, suggest
+from popctrl.core.notes import note, warn
 from popctrl.tables import numerals, times
 from popctrl.tables.grid import Grid
 from popctrl.tables.labels import bare, plain, telling_columns, way_to_choose
@@ -93,7 +94,7 @@ def _chosen_labels(labels: Table, wanted: Sequence[str]) -> list[str]:
     chosen = list(dict.fromkeys(labels.header[k] for name in wanted for k in labels.matches(name)))
     for other in labels.header:
         if other not in chosen and bare(other) in map(bare, chosen):
-            note(f"Warning: {labels.path}: rows labelled {other!r} are left out. If they belong, add that column too.")
+            warn(f"{labels.path}: rows labelled {other!r} are left out. If they belong, add that column too.")
     return chosen
 
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 from itertools import pairwise
 
-from popctrl.core.errors import SettingError, note
+from popctrl.core.errors import SettingError
+from popctrl.core.notes import warn
 from popctrl.tables import numerals, times
 from popctrl.tables.durations import Duration, Moment, label, unit_named
 from popctrl.tables.table import Table, folded
@@ -157,8 +158,8 @@ def _dates_or_numbers(table: Table, column: int, texts: list[str], day_first: bo
     moments = [moment for moment in best if moment is not None]
     for text, moment in dict(zip(texts, moments, strict=True)).items():
         if times.wrong_weekday(text, moment):
-            note(
-                f"Warning: {table.path}, row {table.line(texts.index(text), column)}: {text!r} is read as "
+            warn(
+                f"{table.path}, row {table.line(texts.index(text), column)}: {text!r} is read as "
                 f"{label(moment)}, which is another day of the week. Check the dates, and data.day_first."
             )
             break

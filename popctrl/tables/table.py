@@ -10,7 +10,8 @@ from typing import NoReturn
 import numpy as np
 from jaxtyping import Bool, Float
 
-from popctrl.core.errors import PopctrlError, note, suggest
+from popctrl.core.errors import PopctrlError, suggest
+from popctrl.core.notes import note
 from popctrl.tables import numerals
 from popctrl.tables.grid import Row
 

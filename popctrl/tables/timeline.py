@@ -9,7 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from popctrl.core.errors import SettingError, note
+from popctrl.core.errors import SettingError
+from popctrl.core.notes import note, warn
 from popctrl.core.shell import pasteable
 from popctrl.tables import numerals, times
 from popctrl.tables.durations import Duration, Moment, label, month_numbers, place_of
@@ -167,7 +168,7 @@ def note_mixed_series(table: Table, timeline: Timeline, used: Collection[int]) -
         )
         turns = sum(a != b for a, b in pairwise(texts))
         if are_names and (turns > len(labels) or timeline.column is None):
-            note(f"Warning: {table.path} is read as one series. {way_to_choose(table, [index], pivot=False)}.")
+            warn(f"{table.path} is read as one series. {way_to_choose(table, [index], pivot=False)}.")
             return
 
 

@@ -15,7 +15,8 @@ from torch.optim.lr_scheduler import LRScheduler
 from popctrl.core import validate
 from popctrl.core.autograd import value_and_gradient
 from popctrl.core.components import accepted
-from popctrl.core.errors import PopctrlError, SettingError, note, under
+from popctrl.core.errors import PopctrlError, SettingError, under
+from popctrl.core.notes import warn
 from popctrl.core.shapes import Control, Controls, CostFunction, Gain, Rows, Scalar, State
 from popctrl.core.step import Step
 from popctrl.costs.base import Mixture
@@ -140,7 +141,7 @@ class DisturbanceAction(Policy):
         self._scheduler = self._make_scheduler(self.optimizer)
         self._needs_closure = needs_closure(self.optimizer)
         if self._needs_closure and x[..., 0].numel() > 1:
-            note(f"Warning: {type(self.optimizer).__name__} joins the replicates into one problem, so they interact.")
+            warn(f"{type(self.optimizer).__name__} joins the replicates into one problem, so they interact.")
         self._constrain()
 
     def forward(self, x: State) -> Control:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from popctrl.core.errors import note
+from popctrl.core.notes import warn
 
 OptimizerFactory = Callable[..., Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
@@ -32,8 +32,8 @@ def succeed(old: Optimizer, fresh: Optimizer, has_stepped: bool) -> Optimizer:
         return fresh
     if has_stepped:
         if _is_scheduled(old):
-            note(
-                "Warning: a new run has a new optimizer, which the last one's scheduler does not reach. "
+            warn(
+                "a new run has a new optimizer, which the last one's scheduler does not reach. "
                 "Attach another after reset(x), or give the policy scheduler=partial(...)."
             )
         return fresh

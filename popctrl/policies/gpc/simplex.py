@@ -9,8 +9,9 @@ from torch.optim import Optimizer
 from popctrl.core import validate
 from popctrl.core.components import accepted
 from popctrl.core.control_set import ControlSet, project
-from popctrl.core.errors import PopctrlError, note
+from popctrl.core.errors import PopctrlError
 from popctrl.core.mixing import mixing_time
+from popctrl.core.notes import note
 from popctrl.core.shapes import Rows
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.models.linear import SimplexLDS

@@ -7,7 +7,8 @@ from typing import Any
 from popctrl.constraints.limits import ON_STATES, Limits
 from popctrl.core import validate
 from popctrl.core.components import within
-from popctrl.core.errors import SettingError, note
+from popctrl.core.errors import SettingError
+from popctrl.core.notes import note, warn
 from popctrl.costs.base import Ending
 from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.dynamics.base import Dynamics, require_same_names
@@ -67,6 +68,6 @@ def barred_members(members: Sequence[Policy], limits: Limits, horizon: int, endi
     for member in members:
         faults = [what for what in ignored(member) if what not in by_first]
         for fault in faults:
-            note(f"Warning: {type(member).__name__} does not plan for {fault}, so the guard gives it no weight.")
+            warn(f"{type(member).__name__} does not plan for {fault}, so the guard gives it no weight.")
         barred.append(bool(faults))
     return barred

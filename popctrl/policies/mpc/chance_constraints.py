@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.constraints.limits import Limits
-from popctrl.core.errors import taking_notes
+from popctrl.core.notes import taking_notes
 from popctrl.core.shapes import Controls, Rows, Scalar
 from popctrl.estimators.base import Estimate, Futures, quantiles
 from popctrl.policies.mpc.shooting import Planning

@@ -12,7 +12,8 @@ from popctrl.constraints.inequalities import Constraints
 from popctrl.constraints.limits import Limits
 from popctrl.constraints.rate_limiter import first_within_change
 from popctrl.core import validate
-from popctrl.core.errors import PopctrlError, note
+from popctrl.core.errors import PopctrlError
+from popctrl.core.notes import warn
 from popctrl.core.shapes import Control, Rows, Scalar, State
 from popctrl.core.step import Step
 from popctrl.costs.base import CostLike, Ending, Mixture, as_cost, known_to
@@ -237,7 +238,7 @@ class Planner(Policy):
         if limits.risk is None:
             return planning
         if estimate is None:
-            note("Warning: limits.risk has no effect without an estimator. Use Estimated(planner, KalmanFilter(...)).")
+            warn("limits.risk has no effect without an estimator. Use Estimated(planner, KalmanFilter(...)).")
             return planning
         if self._ceilings is None and estimate.is_last:
             self._ceilings, self.plan = for_good(planning, estimate, self.plan)

@@ -7,7 +7,7 @@ from jaxtyping import Bool
 from torch import Tensor
 
 from popctrl.constraints.limits import ON_STATES
-from popctrl.core.errors import note
+from popctrl.core.notes import warn
 from popctrl.core.shapes import Rows
 from popctrl.dynamics.base import idle_control
 from popctrl.policies.mpc.problem import Outlook
@@ -108,8 +108,8 @@ def _note_broken_limits(outlook: Outlook, plan: Rows) -> None:
     constraints, (states, controls, final) = outlook.constraints, outlook.course(plan)
     checks = constraints.limits.checks(states, controls, final if constraints.reaches_end else None)
     if broken := [f"limits.{c.limit}" for c in checks if c.limit.startswith(ON_STATES) and c.broken().any()]:
-        note(
-            f"Warning: no plan was found that keeps {', '.join(dict.fromkeys(broken))}, which may be impossible "
+        warn(
+            f"no plan was found that keeps {', '.join(dict.fromkeys(broken))}, which may be impossible "
             "with these controls and limits. The planner comes as near as it can."
         )
 
