@@ -1,0 +1,33 @@
+"""The test that guards every shortcut: is a method still the one that the shortcut was written for?"""
+
+from typing import Any
+
+from torch import nn
+
+from popctrl.core.torch_internals import may_have_hooks
+
+
+def is_overridden(obj: object, name: str, owner: type) -> bool:
+    """Return whether the method or property `name` of `obj` may do something else than the class `owner` wrote.
+
+    It may if `obj` is no instance of `owner`, if a subclass or the instance has its own `name`, or if a function
+    from another package was assigned to the class. A module's `forward` is also changed by a hook, and by a
+    subclass's `__call__`.
+    """
+    member = getattr(owner, name)
+    if not isinstance(obj, owner) or name in vars(obj) or getattr(type(obj), name) is not member:
+        return True
+    if _package_of_code(member) not in (None, "popctrl", "torch", owner.__module__.partition(".")[0]):
+        return True
+    return name == "forward" and isinstance(obj, nn.Module) and is_call_wrapped(obj)
+
+
+def is_call_wrapped(module: nn.Module) -> bool:
+    """Return whether calling the module may do more than its `forward`: it has a hook, or its own `__call__`."""
+    return type(module).__call__ is not nn.Module.__call__ or may_have_hooks(module)
+
+
+def _package_of_code(member: Any) -> str | None:
+    """Return the package in which a function or a property was written, which `functools.wraps` cannot disguise."""
+    namespace = getattr(getattr(member, "fget", member), "__globals__", None)
+    return None if namespace is None else namespace.get("__name__", "").partition(".")[0]
