@@ -38,7 +38,7 @@ class _Inputs(Unread):
 
 def _courses_of(dynamics: Dynamics) -> Mapping[str, Formula | Tensor]:
     kept = vars(dynamics).get(_KEPT_AS)
-    return {} if kept is None else kept.courses
+    return {} if kept is None else kept.schedules
 
 
 def _add(dynamics: Dynamics, name: str, course: Formula | Tensor) -> None:

@@ -157,7 +157,7 @@ def test_a_replay_puts_the_misfit_into_the_parameter(cli):
         assert not run.gamma.any() and run.states[0, :, 2].diff().min() >= 0 >= run.states[0, :, 0].diff().max()
     records = read(table, controls={"prevention": "measures"})
     model = popctrl.ObservedDrift(SIR, records, ["beta"], popctrl.Reports(0.5)).dynamics
-    close(popctrl.dynamics.schedules.courses(model, 30, 90)["beta"], beta[29:119], 0, 0.08)
+    close(popctrl.dynamics.schedules.schedules(model, 30, 90)["beta"], beta[29:119], 0, 0.08)
 
 
 def published_scores(cli, name, reading):
