@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 import popctrl
-from popctrl.reporting.figures import Panel, control_panel, effort_panel, side_by_side, state_panel
+from popctrl.reporting.figures.run import Panel, control_panel, effort_panel, side_by_side, state_panel
 
 PICTURES = Path(__file__).parents[1] / "docs" / "figures" / "gallery"
 # The optimum that CasADi and IPOPT find, and what to draw.

@@ -14,7 +14,7 @@ import torch
 from matplotlib.axes import Axes
 
 from popctrl import PopctrlWarning, compose
-from popctrl.reporting.plotting import COLOURS, render
+from popctrl.reporting.figures.plotting import COLOURS, render
 
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "adversary.png"
 HORIZONS = [400, 800, 1600, 3200, 6400, 12800]

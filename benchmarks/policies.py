@@ -14,9 +14,9 @@ from pathlib import Path
 from matplotlib.axes import Axes
 
 from popctrl import PopctrlWarning, compose
-from popctrl.config.compose import compose_config
-from popctrl.reporting.plotting import COLOURS, render
-from popctrl.reporting.sweep import interval
+from popctrl.config.hydra.single_job import compose_config
+from popctrl.reporting.figures.plotting import COLOURS, render
+from popctrl.reporting.sweep.report import interval
 
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "policies.png"
 DRAWS = 20

@@ -9,9 +9,9 @@ import pytest
 import torch
 
 import popctrl
+from popctrl.config.builders.components import build_dynamics
 from popctrl.config.catalog import Catalog
-from popctrl.config.components import build_dynamics
-from popctrl.config.compose import compose_config
+from popctrl.config.hydra.single_job import compose_config
 from popctrl.config.settings import Settings
 from popctrl.dynamics.schedules import predict
 

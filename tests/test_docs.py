@@ -10,7 +10,7 @@ import pytest
 from support import ROOT, write
 
 from popctrl.config.catalog import GROUPS
-from popctrl.config.overrides import expanded, readable
+from popctrl.config.hydra.overrides import expanded, readable
 from popctrl.config.settings import KEYS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

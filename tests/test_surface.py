@@ -9,7 +9,7 @@ from support import QUICK, ROOT
 
 import popctrl
 from popctrl.config.catalog import GROUPS, Catalog, describe
-from popctrl.config.compose import compose_config
+from popctrl.config.hydra.single_job import compose_config
 
 CATALOG = Catalog()
 FILLED_IN = {"dynamics", "horizon", "limits", "optimizer", "params", "min_strength", "max_strength"}

@@ -3,7 +3,7 @@
 from functools import partial
 
 from popctrl.cli.words import Words
-from popctrl.config.compose import compose_config
+from popctrl.config.hydra.single_job import compose_config
 from popctrl.config.settings import Settings
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import taking_notes
@@ -14,7 +14,7 @@ def main(words: Words) -> int:
 
     # A mistake in the config is answered before torch has loaded.
     from popctrl.checker.dynamics import run_checks
-    from popctrl.config.components import dynamics_from, dynamics_spec
+    from popctrl.config.builders.components import dynamics_from, dynamics_spec
 
     rebuild = partial(dynamics_from, dynamics_spec(settings), horizon=settings.horizon, inputs=settings.inputs)
     with taking_notes([], print):

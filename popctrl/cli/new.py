@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from popctrl.cli.new_plugin import write_plugin
+from popctrl.cli.next_step import NextStep
 from popctrl.cli.showing import suggest_first
 from popctrl.cli.words import Words
-from popctrl.config.new_plugin import write_plugin
-from popctrl.config.next_step import NextStep
 from popctrl.core.errors import PopctrlError
 from popctrl.core.shell import dir_flags
 

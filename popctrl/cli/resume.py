@@ -5,7 +5,7 @@ from pathlib import Path
 from popctrl.cli.showing import show_job
 from popctrl.cli.words import Words
 from popctrl.config.catalog import Catalog
-from popctrl.config.task import prepare
+from popctrl.config.hydra.task import prepare
 from popctrl.experiments.failures import resumable
 from popctrl.experiments.job import Job
 

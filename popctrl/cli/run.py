@@ -6,9 +6,9 @@ from contextlib import suppress
 
 from popctrl.cli.showing import show_job, show_sweep
 from popctrl.cli.words import VERBS, Words
-from popctrl.config import flags
-from popctrl.config.invocation import ROOTS
-from popctrl.config.launch import launch
+from popctrl.config.hydra import flags
+from popctrl.config.hydra.invocation import ROOTS
+from popctrl.config.hydra.launch import launch
 from popctrl.core.errors import PopctrlError, suggest
 
 

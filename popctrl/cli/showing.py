@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from popctrl.config.next_step import NextStep, after_any, after_job
+from popctrl.cli.next_step import NextStep, after_any, after_job
 from popctrl.core.shell import as_called, pasteable
-from popctrl.reporting import digest, terminal
-from popctrl.reporting.sweep import report_sweep
+from popctrl.reporting import terminal
+from popctrl.reporting.sweep.report import report_sweep
+from popctrl.reporting.tables.summary import summary_tables
 from popctrl.storage.summary import read_summary
 
 
@@ -18,7 +19,7 @@ def suggest_first(steps: Iterable[NextStep]) -> None:
 
 def show_job(folder: Path) -> None:
     summary = read_summary(folder)
-    terminal.show(digest.tables(summary))
+    terminal.show(summary_tables(summary))
     print(f"\nReport: {folder / 'report.html'}")
     suggest_first(after_job(folder, summary))
 

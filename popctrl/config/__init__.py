@@ -1,1 +1,1 @@
-"""From overrides to typed objects. Only this package knows Hydra."""
+"""Turns command-line overrides into typed settings, and settings into checked components."""

@@ -57,7 +57,7 @@ class AdviceResults:
         return sheets
 
     def pictures(self) -> Pictures:
-        from popctrl.reporting.advice_figures import advice_figures
+        from popctrl.reporting.figures.advice import advice_figures
 
         hints = limit_hints(self._dynamics, self._limits)
         return advice_figures(self._advice, self._dynamics, self._records, self._limits.ceiling, hints)

@@ -8,8 +8,8 @@ from popctrl.core.randomness import seeded
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
 from popctrl.experiments.advice_results import AdviceResults
+from popctrl.experiments.chattering import note_chattering
 from popctrl.experiments.job import Job, Pictures
-from popctrl.experiments.jumps import note_jumps
 from popctrl.experiments.signals import StopSignals
 from popctrl.forecasting.advice import Advice
 from popctrl.policies.base import Policy
@@ -39,7 +39,7 @@ class Adviser:
                 observers=[lambda so_far: advance("projecting", so_far.steps, past + self.horizon)],
                 progress=lambda row: advance("reading the counts", row, past),
             )
-        note_jumps("The advice", self.policy, advice.projection, self.limits, self.dynamics)
+        note_chattering("The advice", self.policy, advice.projection, self.limits, self.dynamics)
         found = AdviceResults(advice)
         results = found.results()
         write_trajectories(folder, Run(as_document(results), self.job.config, advice.courses))

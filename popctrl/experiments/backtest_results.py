@@ -46,7 +46,7 @@ class BacktestResults:
         }
 
     def pictures(self) -> Pictures:
-        from popctrl.reporting.data_figures import backtest_figure
+        from popctrl.reporting.figures.records import backtest_figure
 
         return {"backtest": backtest_figure(self._backtest, self._backtest.records)}
 

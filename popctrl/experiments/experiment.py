@@ -12,9 +12,9 @@ from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import Note, note
 from popctrl.core.randomness import seeded
 from popctrl.dynamics.schedules import described_inputs
+from popctrl.experiments.chattering import note_chattering
 from popctrl.experiments.description import agree, described
 from popctrl.experiments.job import Job, Work
-from popctrl.experiments.jumps import note_jumps
 from popctrl.experiments.options import Options
 from popctrl.experiments.requirements import (
     note_late_reports,
@@ -115,7 +115,7 @@ class Experiment:
                     trajectories[name] = simulate(self.scenario, policy)
             found = {name: hindsight[name] for name in hindsight.names}
         config, main = {} if self._record is None else self._record.config, next(iter(self.policies))
-        note_jumps(main, self.policies[main], trajectories[main], self.scenario.limits, self.scenario.dynamics)
+        note_chattering(main, self.policies[main], trajectories[main], self.scenario.limits, self.scenario.dynamics)
         return as_run(config, self.scenario, main, trajectories, found, self._options)
 
     def prepare(self, job: Job) -> Work:

@@ -6,7 +6,7 @@ from popctrl.core.errors import PopctrlError
 from popctrl.experiments.job import Pictures
 from popctrl.fitting.fit import Fit
 from popctrl.fitting.parameter_vector import report_settings
-from popctrl.reporting.fit_table import estimated_entries
+from popctrl.reporting.tables.fit import estimated_entries
 from popctrl.storage.sheets import Sheet
 from popctrl.storage.summary import Estimates
 
@@ -42,7 +42,7 @@ class FitResults:
         return {"parameters": Sheet(header, estimated_entries(self.estimates())), "curves": self._curves()}
 
     def pictures(self) -> Pictures:
-        from popctrl.reporting.data_figures import fit_figure
+        from popctrl.reporting.figures.records import fit_figure
 
         return {"fit": fit_figure(self._fit, self._records)}
 

@@ -12,10 +12,11 @@ from popctrl.experiments.job import Pictures
 from popctrl.fitting.fit import Fit
 from popctrl.forecasting.advice import Advice
 from popctrl.forecasting.backtest import Backtest
-from popctrl.reporting import digest, page, terminal
-from popctrl.reporting.advice_tables import backtest_table
-from popctrl.reporting.cells import Table
-from popctrl.reporting.fit_table import fit_table
+from popctrl.reporting import page, terminal
+from popctrl.reporting.tables.advice import backtest_table
+from popctrl.reporting.tables.cells import Table
+from popctrl.reporting.tables.fit import fit_table
+from popctrl.reporting.tables.summary import results_tables, summary_tables
 from popctrl.storage.run import Run, run_sheets
 from popctrl.storage.sheets import Sheet
 from popctrl.storage.summary import summary_in
@@ -37,22 +38,20 @@ def _view(result: object) -> _View:
         return _View([fit_table(fit.estimates())], fit.pictures, fit.sheets)
     if isinstance(result, Advice):
         advice = AdviceResults(result)
-        return _View(digest.results_tables(advice.results()), advice.pictures, advice.sheets)
+        return _View(results_tables(advice.results()), advice.pictures, advice.sheets)
     if isinstance(result, Backtest):
         backtest = BacktestResults(result)
         return _View([backtest_table(backtest.scores())], backtest.pictures, backtest.sheets)
     assert isinstance(result, Run)
     # One from `Experiment.play` has results alone.
-    tables = (
-        digest.tables(summary_in(result.summary)) if "kind" in result.summary else digest.results_tables(result.results)
-    )
+    tables = summary_tables(summary_in(result.summary)) if "kind" in result.summary else results_tables(result.results)
     return _View(tables, lambda: _run_pictures(result), lambda: run_sheets(result))
 
 
 def _run_pictures(run: Run) -> Pictures:
     """A folder of another kind has no trajectories to draw from, or none that tell all."""
     if run.trajectories and run.results.figures is not None:
-        from popctrl.reporting.figures import overview
+        from popctrl.reporting.figures.run import overview
 
         return {"overview": overview(run)}
     return {} if run.folder is None else page.stored_figures(run.folder)

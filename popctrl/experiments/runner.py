@@ -6,8 +6,8 @@ from contextlib import closing, suppress
 
 from popctrl.core.errors import PopctrlError
 from popctrl.core.randomness import global_state, seeded, set_global_state
+from popctrl.experiments.chattering import note_chattering
 from popctrl.experiments.job import Job, Pictures
-from popctrl.experiments.jumps import note_jumps
 from popctrl.experiments.options import Options
 from popctrl.experiments.results import as_run
 from popctrl.experiments.signals import StopSignals
@@ -54,7 +54,7 @@ class Runner:
                     with signals.deferred(), seeded(self.scenario.seed, f"policy {name}"):
                         self._play(name, advance, signals)
                 main = self.policies[self.main], self.trajectories[self.main]
-                note_jumps(self.main, *main, self.scenario.limits, self.scenario.dynamics)
+                note_chattering(self.main, *main, self.scenario.limits, self.scenario.dynamics)
                 found = {}
                 for name in self.hindsight.names:
                     advance(f"best {name} policy in hindsight", 0, None)
@@ -67,7 +67,7 @@ class Runner:
             run = self._store(found)
             pictures = {}
             if self.options.figures:
-                from popctrl.reporting.figures import run_figures
+                from popctrl.reporting.figures.run import run_figures
 
                 pictures = run_figures(run)
             if self.options.tensorboard:

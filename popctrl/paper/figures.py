@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 from torch import Tensor
 
-from popctrl.reporting.figures import control_panel, cost_panel, cumulative_panel, state_panel, ternary_panel
-from popctrl.reporting.plotting import COLOURS, render
+from popctrl.reporting.figures.plotting import COLOURS, render
+from popctrl.reporting.figures.run import control_panel, cost_panel, cumulative_panel, state_panel, ternary_panel
 from popctrl.storage.run import Run
 
 

@@ -8,8 +8,8 @@ from popctrl.core import validate
 from popctrl.core.shell import pasteable
 from popctrl.paper.claims import PARTS, Claim
 from popctrl.reporting import terminal
-from popctrl.reporting.cells import Table
 from popctrl.reporting.page import write_figures, write_page
+from popctrl.reporting.tables.cells import Table
 from popctrl.storage import folder as folders
 from popctrl.storage.files import write_csv
 from popctrl.storage.run import Run

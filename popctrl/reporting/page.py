@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from popctrl.core.notes import Note, Severity
-from popctrl.reporting import digest
-from popctrl.reporting.cells import Table
+from popctrl.reporting.tables.cells import Table
+from popctrl.reporting.tables.summary import summary_tables
 from popctrl.storage.configs import as_yaml, read_config
 from popctrl.storage.files import write
 from popctrl.storage.summary import Summary, read_summary
@@ -60,7 +60,7 @@ def write_report(folder: Path, summary: Summary, pictures: Mapping[str, bytes]) 
     write_page(
         folder,
         f"popctrl {summary.kind}: {summary.origin.title}",
-        digest.tables(summary)[:: -1 if summary.kind == "run" else 1],
+        summary_tables(summary)[:: -1 if summary.kind == "run" else 1],
         pictures,
         notes=unfinished + sorted(summary.notes, key=lambda note: list(Severity).index(note.severity)),
         caption="Lines are means over replicates; bands run from their 10th to their 90th percentile." * several,
@@ -76,7 +76,7 @@ def rebuild_report(folder: Path) -> None:
     """From what the folder holds. The figures of a run are drawn if it has none."""
     summary, pictures = read_summary(folder), stored_figures(folder)
     if not pictures and summary.kind == "run" and summary.results is not None and summary.results.policies:
-        from popctrl.reporting.figures import run_figures
+        from popctrl.reporting.figures.run import run_figures
         from popctrl.storage.run import load_run
 
         pictures = run_figures(load_run(folder))

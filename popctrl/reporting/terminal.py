@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from popctrl.reporting.cells import Table
+from popctrl.reporting.tables.cells import Table
 
 Advance = Callable[[str, int, int | None], None]
 _SECONDS_BETWEEN_LINES = 10

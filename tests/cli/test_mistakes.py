@@ -9,7 +9,7 @@ import pytest
 from support import QUICK, ROOT, separately, summary, write
 
 from popctrl.config.catalog import Catalog
-from popctrl.config.compose import compose_config
+from popctrl.config.hydra.single_job import compose_config
 from popctrl.config.settings import OF_VERBS, SECTIONS
 
 DATA = "data.path=counts.csv data.population=100 data.columns={I:ill}"

@@ -11,8 +11,8 @@ from scipy import stats
 from support import QUICK, ROOT, rows, separately, suggested, summary, write
 
 import popctrl
-from popctrl.reporting import sweep_figures
-from popctrl.reporting.sweep import interval
+from popctrl.reporting.sweep import figures as sweep_figures
+from popctrl.reporting.sweep.report import interval
 
 
 def test_intervals_are_students():

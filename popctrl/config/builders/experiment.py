@@ -1,12 +1,9 @@
 """From settings to the work of a job. None starts until all of its components stand."""
 
-from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
-import torch
-
-from popctrl.config.components import (
+from popctrl.config.builders.components import (
     build_cost,
     build_dynamics,
     build_estimator,
@@ -20,7 +17,6 @@ from popctrl.config.components import (
     is_reported,
 )
 from popctrl.config.settings import Settings, Spec
-from popctrl.config.table_jobs import advice_work, backtest_work, fit_work
 from popctrl.core import validate
 from popctrl.core.components import class_of
 from popctrl.core.errors import SettingError, under
@@ -33,7 +29,6 @@ from popctrl.dynamics.base import Dynamics, idle_control, require_same_names
 from popctrl.dynamics.models.linear import LDS
 from popctrl.dynamics.schedules import require_parameters_used
 from popctrl.experiments.experiment import Experiment
-from popctrl.experiments.job import Job, Work
 from popctrl.forecasting.replay_drift import ObservedDrift
 from popctrl.forecasting.replay_shocks import ObservedDisturbance
 from popctrl.hindsight.comparator import PolicyClass
@@ -150,22 +145,3 @@ def build_experiment(settings: Settings) -> Experiment:
         **asdict(settings.hindsight),
         **asdict(settings.options),
     )
-
-
-def _run(settings: Settings, job: Job) -> Work:
-    return build_experiment(settings).prepare(job)
-
-
-_KINDS: dict[str, Callable[[Settings, Job], Work]] = {
-    "run": _run,
-    "fit": fit_work,
-    "advise": advice_work,
-    "backtest": backtest_work,
-}
-
-
-def work_for(job: Job) -> Work:
-    """The work that a job of the command has in its config."""
-    settings = Settings.of(job.config)
-    torch.set_num_threads(settings.options.threads)
-    return _KINDS[validate.choice("kind", job.summary.kind, _KINDS)](settings, job)

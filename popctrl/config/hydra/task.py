@@ -8,18 +8,19 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from popctrl.config.invocation import Invocation
-from popctrl.config.resolve import resolve
+from popctrl.config.hydra.invocation import Invocation
+from popctrl.config.hydra.resolve import resolve
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import Note, taking_notes
 from popctrl.experiments.failures import FAILURES, explain
 from popctrl.experiments.job import Job, Work
-from popctrl.reporting import cells, terminal
+from popctrl.reporting import terminal
+from popctrl.reporting.tables.cells import figure
 
 
 def prepare(job: Job) -> Work:
     """Torch loads here, when the job's folder is ready to be resumed."""
-    from popctrl.config.build import work_for
+    from popctrl.config.builders.work import work_for
 
     return work_for(job)
 
@@ -82,7 +83,5 @@ class Task:
             print(f"{name}: {outcome}: {explain(error)}", file=sys.stderr, flush=True)
             raise
         objective = job.summary.objective
-        terminal.say(
-            f"{name}: " + (f"finished, {cells.figure(objective)}" if worked else "skipped, as it has finished")
-        )
+        terminal.say(f"{name}: " + (f"finished, {figure(objective)}" if worked else "skipped, as it has finished"))
         return objective

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from popctrl.reporting.cells import Table, figure
+from popctrl.reporting.tables.cells import Table, figure
 from popctrl.storage.summary import Estimates
 
 _NORMAL_REACH = 1.96  # standard errors to either side, for the first release's files, which hold no intervals

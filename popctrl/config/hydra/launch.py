@@ -19,14 +19,14 @@ from hydra.core.utils import JobReturn, run_job
 from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig
 
-from popctrl.config import flags
-from popctrl.config.callbacks import SweepCallbacks
 from popctrl.config.catalog import BUILT_IN, Catalog
-from popctrl.config.invocation import Invocation
-from popctrl.config.loader import Loader, in_our_words, unresolved
-from popctrl.config.overrides import FOLDER_KEYS, is_sweep, quoted, readable, split
-from popctrl.config.resolve import as_current
-from popctrl.config.task import Task
+from popctrl.config.hydra import flags
+from popctrl.config.hydra.callbacks import SweepCallbacks
+from popctrl.config.hydra.invocation import Invocation
+from popctrl.config.hydra.loader import Loader, in_our_words, unresolved
+from popctrl.config.hydra.overrides import FOLDER_KEYS, is_sweep, quoted, readable, split
+from popctrl.config.hydra.resolve import as_current
+from popctrl.config.hydra.task import Task
 from popctrl.core.errors import SettingError
 from popctrl.core.shell import pasteable
 from popctrl.experiments.failures import resumable

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from popctrl.reporting.cells import Table, breaches, figure, marked
+from popctrl.reporting.tables.cells import Table, breaches, figure, marked
 from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results, Scores
 from popctrl.tables.durations import Calendar
 

@@ -36,7 +36,7 @@ def write_plugin(folder: Path) -> dict[Path, str]:
         "module": "_".join([*parts, "model"]).lower(),
         "cls": "".join(part[0].upper() + part[1:] for part in parts),
     }
-    templates = Environment(loader=PackageLoader("popctrl.config", "starter"), keep_trailing_newline=True)
+    templates = Environment(loader=PackageLoader("popctrl.cli", "starter"), keep_trailing_newline=True)
     written = {}
     for template, (place, purpose) in _FILES.items():
         path = folder / place.format(**names)

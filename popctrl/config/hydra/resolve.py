@@ -13,8 +13,8 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from popctrl.config.catalog import BUILT_IN, Catalog
 from popctrl.config.fitted_values import note_lost_values
-from popctrl.config.invocation import Invocation
-from popctrl.config.named_policies import holders_of_policies, spelt_out
+from popctrl.config.hydra.invocation import Invocation
+from popctrl.config.hydra.named_policies import holders_of_policies, spelt_out
 from popctrl.config.settings import (
     KEYS,
     LOOKED_UP,

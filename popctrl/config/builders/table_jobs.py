@@ -3,8 +3,7 @@
 from dataclasses import asdict
 from functools import partial
 
-from popctrl.config.catalog import BUILT_IN
-from popctrl.config.components import (
+from popctrl.config.builders.components import (
     build_cost,
     build_dynamics,
     build_estimator,
@@ -17,6 +16,7 @@ from popctrl.config.components import (
     estimator_spec,
     is_reported,
 )
+from popctrl.config.catalog import BUILT_IN
 from popctrl.config.settings import Settings
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under

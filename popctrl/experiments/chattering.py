@@ -12,7 +12,7 @@ _JUMP = 0.5  # of a control's range
 _MOST_TURNS = 5
 
 
-def note_jumps(name: str, policy: Policy, run: Trajectory, limits: Limits, dynamics: Dynamics) -> None:
+def note_chattering(name: str, policy: Policy, run: Trajectory, limits: Limits, dynamics: Dynamics) -> None:
     """A turn is a jump in the other direction than the last. The first replicate stands for all."""
     answers_to_shocks = isinstance(deciding(policy), DisturbanceAction)  # and so has no plan
     if answers_to_shocks or not (limits.control_set.upper - limits.control_set.lower).isfinite().all():

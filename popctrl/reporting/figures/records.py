@@ -15,7 +15,7 @@ from popctrl.fitting.fit import Fit
 from popctrl.forecasting.backtest import Backtest
 from popctrl.forecasting.filtered_estimates import BANDS
 from popctrl.forecasting.scores import LEVELS
-from popctrl.reporting.plotting import COLOURS, date_axis, fan, render
+from popctrl.reporting.figures.plotting import COLOURS, date_axis, fan, render
 from popctrl.tables.durations import Duration
 
 _MOST_SERIES = 6

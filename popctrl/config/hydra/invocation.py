@@ -8,7 +8,7 @@ from hydra.types import RunMode
 from omegaconf import OmegaConf
 
 from popctrl.config.catalog import CHOSEN_GROUPS, Catalog, describe
-from popctrl.config.overrides import is_sweep, split
+from popctrl.config.hydra.overrides import is_sweep, split
 from popctrl.core.shell import dir_flags, pasteable
 from popctrl.storage.summary import Origin
 

@@ -10,10 +10,10 @@ from pathlib import Path
 
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import Note
-from popctrl.reporting.cells import Table, figure
-from popctrl.reporting.fit_table import entries
 from popctrl.reporting.page import write_figures, write_page
-from popctrl.reporting.variation import StoredJob, varied_columns
+from popctrl.reporting.sweep.varied_keys import StoredJob, varied_columns
+from popctrl.reporting.tables.cells import Table, figure
+from popctrl.reporting.tables.fit import entries
 from popctrl.storage.configs import read_config
 from popctrl.storage.files import slug, write_csv
 from popctrl.storage.folder import jobs_in
@@ -164,7 +164,7 @@ def _table(title: str, groups: Groups, keys: Sequence[str], measures: Sequence[s
 
 def _charts(rows: Sequence[_Row], keys: Sequence[str], measure: str) -> dict[str, bytes]:
     """By key."""
-    from popctrl.reporting.sweep_figures import Point, against
+    from popctrl.reporting.sweep.figures import Point, against
 
     points = [
         Point(dict(zip(keys, group[:-1], strict=True)), group[-1], *mean[:2], _breaks_limits(draws))

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from popctrl.reporting.advice_tables import advice_tables, backtest_table
-from popctrl.reporting.cells import Table, breaches, figure, marked
-from popctrl.reporting.fit_table import fit_table
-from popctrl.reporting.verdict import verdict
+from popctrl.reporting.tables.advice import advice_tables, backtest_table
+from popctrl.reporting.tables.cells import Table, breaches, figure, marked
+from popctrl.reporting.tables.fit import fit_table
+from popctrl.reporting.tables.verdict import verdict
 from popctrl.storage.summary import Results, Summary
 
 
@@ -72,7 +72,7 @@ def results_tables(results: Results, is_finished: bool = True) -> list[Table]:
     return [_hindsight_table(results)] * bool(results.comparators) + [policies]
 
 
-def tables(summary: Summary) -> list[Table]:
+def summary_tables(summary: Summary) -> list[Table]:
     if summary.fit is not None:
         return [fit_table(summary.fit)]
     if summary.backtest:

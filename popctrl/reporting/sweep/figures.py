@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
-from popctrl.reporting.plotting import COLOURS, render
+from popctrl.reporting.figures.plotting import COLOURS, render
 
 _MARKERS = "os^Dv"
 _LOGARITHMIC = 30  # the ratio of the greatest value to the least, from which an axis is

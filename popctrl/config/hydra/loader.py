@@ -18,11 +18,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from popctrl.config.invocation import Invocation
-from popctrl.config.overrides import expanded
-from popctrl.config.resolve import as_current, missing_header
+from popctrl.config.hydra.invocation import Invocation
+from popctrl.config.hydra.overrides import expanded
+from popctrl.config.hydra.resolve import as_current, missing_header
+from popctrl.config.hydra.task import sweep_job
 from popctrl.config.settings import KEYS, OF_VERBS, SECTIONS
-from popctrl.config.task import sweep_job
 from popctrl.core.errors import PopctrlError, SettingError, suggest
 from popctrl.storage.files import slug
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from popctrl.reporting.cells import marked
-from popctrl.reporting.limits import draw_bounds, draw_limit, draw_target, shown_controls
-from popctrl.reporting.plotting import COLOURS, DASHES, band, date_axis, render
+from popctrl.reporting.figures.limits import draw_bounds, draw_limit, draw_target, shown_controls
+from popctrl.reporting.figures.plotting import COLOURS, DASHES, band, date_axis, render
+from popctrl.reporting.tables.cells import marked
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.run import Run
 from popctrl.storage.summary import FigureHints
@@ -45,7 +45,7 @@ def _lines(run: Run, comparators: Sequence[str] = ("open_loop",)) -> Iterator[tu
 def _ketcheson(run: Run, ax: Axes, name: str) -> None:
     """Ketcheson's (2021) continuous-time optimum, from his published solver, where the run is his problem."""
     if _hints(run).ketcheson and name in ("S", "I", "prevention", "contact"):
-        with files("popctrl.reporting").joinpath("ketcheson.csv").open() as file:
+        with files("popctrl.reporting.figures").joinpath("ketcheson.csv").open() as file:
             curve = np.genfromtxt(file, delimiter=",", names=True)
         values = 1 - curve["contact"] if name == "prevention" else curve[name]
         ax.plot(curve["t"] + 1, values, color=COLOURS[4], linestyle="-.", label="Ketcheson (2021)")

@@ -1,0 +1,1 @@
+"""Composes configs from overrides, and launches runs and sweeps. No other package imports Hydra."""

@@ -1,0 +1,1 @@
+"""The tables and remarks that the terminal, the HTML report and a notebook all show."""
