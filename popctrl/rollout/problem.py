@@ -96,7 +96,7 @@ class Problem:
         for t, (u, keep, inflow, has_shock) in enumerate(steps):
             x = f(t, x, u if self.gain is None else u + (self.gain @ x.unsqueeze(-1)).squeeze(-1))
             if has_shock:
-                x = torch.addcmul(inflow, keep, x)
+                x = keep * x + inflow  # not `addcmul`, which rounds differently from compiled code and the simulator
             states.append(x)
         return torch.stack(states, 1)
 

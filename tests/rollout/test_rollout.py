@@ -72,3 +72,14 @@ def test_the_scan_handles_a_hundred_states():
     model, rng = popctrl.SimplexLDS("random", "random", size=100), np.random.default_rng(0)
     problem = model, tensor(rng.dirichlet(np.ones(100))), model.control_set.sample([77], rng) / 20
     close(popctrl.roll_out(*problem), popctrl.roll_out(*problem, method="loop"), 1e-14)
+
+
+@pytest.mark.parametrize("feedback", [False, True])
+def test_compiled_states_equal_the_loops_to_the_last_bit_under_chaos(feedback):
+    """Chaos would amplify one rounding of a shock or of the feedback until the trajectories had nothing in common."""
+    model, rng = MODELS["chaotic"], np.random.default_rng(0)
+    gamma, w = tensor(rng.uniform(0, 0.01, (3, 300))), tensor(rng.dirichlet([1, 1], (3, 300)))
+    problem = model, tensor([0.3, 0.7]), model.control_set.sample([3, 300], rng) / 2, gamma, gamma[..., None] * w
+    gain = model.control_set.sample([2], rng).T / 2 if feedback else None
+    native, loop = (popctrl.roll_out(*problem, gain=gain, method=method) for method in ("native", "loop"))
+    assert native.equal(loop)
