@@ -65,6 +65,7 @@ data:
 
 figures: true
 moving_average: 1
+reference_curve: null  # a published solution to draw beside the run: ketcheson
 tensorboard: true
 checkpoint_seconds: 10
 threads: 1

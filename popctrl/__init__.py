@@ -6,6 +6,10 @@ answer without loading torch.
 
 import lazy_loader
 
+from popctrl.core import display as _display
+
 __version__ = "0.1.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+_display.register_views("popctrl.experiments.notebook")

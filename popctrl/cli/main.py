@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from popctrl import __version__
 from popctrl.cli.words import VERBS, Words
 from popctrl.core.errors import PopctrlError
+from popctrl.core.notes import taking_notes
 from popctrl.experiments.failures import explain
 from popctrl.experiments.signals import Stopped
 
@@ -80,7 +81,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        return _dispatch(Words.parse(sys.argv[1:] if arguments is None else arguments))
+        # A job prints and stores its own notes. These are the notes that are raised outside any job.
+        with taking_notes([], lambda note: print(note, file=sys.stderr)):
+            return _dispatch(Words.parse(sys.argv[1:] if arguments is None else arguments))
     except BrokenPipeError:
         return 1
     except (PopctrlError, OSError) as error:

@@ -1,8 +1,11 @@
 """Where configs come from: the user's folders, installed plugins, and popctrl itself."""
 
+import copy
+import io
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from importlib.metadata import entry_points
 from importlib.resources import files
 from pathlib import Path
@@ -11,6 +14,7 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from popctrl.core.errors import PopctrlError, SettingError, suggest
+from popctrl.core.notes import warn
 
 CHOSEN_GROUPS = ("dynamics", "cost", "disturbance", "policy", "optimizer", "experiment")  # a config has one of each
 GROUPS = (*CHOSEN_GROUPS, "observation", "estimator", "comparator")
@@ -26,7 +30,7 @@ class Catalog:
 
     @classmethod
     def discover(cls, folders: Sequence[str] = ()) -> "Catalog":
-        """A plugin that fails to load is named on stderr, and the others are kept."""
+        """Return the catalog of these folders and the installed plugins. A broken plugin gets a warning."""
         for folder in folders:
             if not Path(folder).is_dir():
                 raise SettingError("--config-dir", f"{folder} is not a folder.")
@@ -36,7 +40,7 @@ class Catalog:
                 root = Path(next(iter(entry.load().__path__)))
                 installed.append(root / "conf" if (root / "conf").is_dir() else root)
             except (Exception, SystemExit) as error:  # a plugin's import can fail in any way
-                print(f"Warning: the plugin {entry.name!r} is broken, and left out: {error!r}", file=sys.stderr)
+                warn(f"the plugin {entry.name!r} is broken, and left out: {error!r}")
         return cls(tuple(Path(folder).resolve() for folder in folders), tuple(installed))
 
     @property
@@ -60,12 +64,17 @@ class Catalog:
         if path is None:
             raise PopctrlError(f"{name!r} is unknown. {suggest(name, self.options(group))}")
         try:
-            content: Any = dict(OmegaConf.to_container(OmegaConf.load(path)))  # type: ignore[arg-type]
+            content = copy.deepcopy(_parsed(path.read_text(encoding="utf-8")))
         except Exception as error:  # YAML, OmegaConf and dict() each have errors of their own
             raise PopctrlError(f"{path} is not a valid config: {error}") from None
         parents = [entry for entry in content.pop("defaults", []) if isinstance(entry, str) and entry != "_self_"]
         inherited = [self.load(group, parent.partition("@")[0].removeprefix(f"/{group}/")) for parent in parents]
         return {key: value for layer in (*inherited, content) for key, value in layer.items()}
+
+
+@lru_cache
+def _parsed(text: str) -> dict[str, Any]:
+    return dict(OmegaConf.to_container(OmegaConf.load(io.StringIO(text))))  # type: ignore[arg-type]
 
 
 def describe(path: Path) -> str:

@@ -21,6 +21,8 @@ class Severity(StrEnum):
 
 @dataclass(frozen=True)
 class Note:
+    """A message with its severity. Only its printed form begins with "Warning: ", so `text` never does."""
+
     text: str
     severity: Severity = Severity.INFO
 
@@ -35,8 +37,8 @@ class PopctrlWarning(UserWarning):
     """
 
     def __init__(self, text: str = "", severity: Severity = Severity.INFO) -> None:
-        super().__init__(str(Note(text, severity)))
-        self.text, self.severity = text, severity
+        super().__init__(text)
+        self.severity = severity
 
 
 def note(text: str, severity: Severity = Severity.INFO) -> None:
@@ -61,7 +63,7 @@ def taking_notes(notes: list[Note], tell: Callable[[Note], object] = str) -> Ite
         def show(message: Warning | str, *details: Any, **more: Any) -> None:
             if not isinstance(message, PopctrlWarning):
                 usual(message, *details, **more)
-            elif (taken := Note(message.text, message.severity)) not in notes:
+            elif (taken := Note(str(message), message.severity)) not in notes:
                 notes.append(taken)
                 tell(taken)
 

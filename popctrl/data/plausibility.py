@@ -73,6 +73,6 @@ def _note_lapses(series: Series) -> None:
         if values[last] >= max(_SUDDEN_ZERO[0], _SUDDEN_ZERO[1] * np.nanmax(values)):
             end = label(moments[last])
             warn(
-                f"Warning: {series.reading.table.path}: {name!r} falls from {values[last]:,.10g} to 0 after {end}, "
+                f"{series.reading.table.path}: {name!r} falls from {values[last]:,.10g} to 0 after {end}, "
                 f"and stays there. If it was no longer reported, set data.end={end}."
             )

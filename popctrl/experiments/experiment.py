@@ -14,6 +14,7 @@ from popctrl.core.randomness import seeded
 from popctrl.dynamics.schedules import described_inputs
 from popctrl.experiments.chattering import note_chattering
 from popctrl.experiments.description import agree, described
+from popctrl.experiments.hints import figure_hints
 from popctrl.experiments.job import Job, Work
 from popctrl.experiments.options import Options
 from popctrl.experiments.requirements import (
@@ -109,6 +110,7 @@ class Experiment:
         """The numbers of `run`, with no folder."""
         hindsight, trajectories = self._checked(), {}
         self._note_doubts()
+        hints = figure_hints(self.scenario, self._options.moving_average, self._reference_curve())
         with self._threads():
             for name, policy in self.policies.items():
                 with seeded(self.scenario.seed, f"policy {name}"):
@@ -116,7 +118,7 @@ class Experiment:
             found = {name: hindsight[name] for name in hindsight.names}
         config, main = {} if self._record is None else self._record.config, next(iter(self.policies))
         note_chattering(main, self.policies[main], trajectories[main], self.scenario.limits, self.scenario.dynamics)
-        return as_run(config, self.scenario, main, trajectories, found, self._options)
+        return as_run(config, self.scenario, main, trajectories, found, hints)
 
     def prepare(self, job: Job) -> Work:
         hindsight = self._checked()
@@ -164,6 +166,12 @@ class Experiment:
             origin = Origin(type(self.scenario.dynamics).__name__, None, None, [], {}, {}, [])
             self._record = _Record(origin, now, [], now)
         return self._record
+
+    def _reference_curve(self) -> str | None:
+        """Return the curve that the composed config asked for, unless the objects have been changed since."""
+        if self._record is None or (curve := self._record.origin.reference_curve) is None:
+            return None
+        return curve if agree(self._record.appearance, self._appearance()) else None
 
     @staticmethod
     def _config_for(folder: Path, record: _Record) -> Document:

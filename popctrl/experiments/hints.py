@@ -8,22 +8,8 @@ from popctrl.costs.epidemic import HospitalCost
 from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.models.replicator import Replicator
-from popctrl.dynamics.models.sir import SIR
-from popctrl.dynamics.schedules import has_inputs
-from popctrl.experiments.options import Options
 from popctrl.simulation.scenario import Scenario
 from popctrl.storage.summary import Dates, FigureHints, LimitHints
-
-
-def _is_ketchesons_problem(scenario: Scenario) -> bool:
-    f, c = scenario.dynamics, scenario.cost
-    return (
-        isinstance(f, SIR)
-        and isinstance(c, HospitalCost)
-        and (f.beta, f.theta, f.xi, c.c2, c.c3, c.y_max, c.sigma_0) == (0.3, 0.1, 0, 0.01, 100, 0.1, 3)
-        and (scenario.horizon, scenario.initial_state[0].tolist()) == (100, [0.9, 0.01, 0.09])
-        and not has_inputs(f)
-    )
 
 
 def _bounds(dynamics: Dynamics, limits: Limits, is_pair: bool) -> dict[str, list[float]]:
@@ -51,15 +37,15 @@ def limit_hints(dynamics: Dynamics, limits: Limits) -> LimitHints:
     )
 
 
-def figure_hints(scenario: Scenario, options: Options) -> FigureHints:
+def figure_hints(scenario: Scenario, moving_average: int, reference_curve: str | None) -> FigureHints:
     dynamics, cost = scenario.dynamics, scenario.cost
     return FigureHints(
         on_simplex=bool(dynamics.on_simplex),
         groups={name: list(members) for name, members in dynamics.state_groups().items()},
         capacities=({cost.infected: cost.y_max} if isinstance(cost, HospitalCost) else {}) | scenario.limits.ceiling,
-        moving_average=int(options.moving_average),
+        moving_average=int(moving_average),
         ternary=isinstance(dynamics, Replicator) and len(dynamics.state_names) == 3,
-        ketcheson=_is_ketchesons_problem(scenario),
+        ketcheson=reference_curve == "ketcheson",
         limits=limit_hints(dynamics, scenario.limits),
         closing=describe_endings(scenario.endings) if scenario.terminal_and_peak else None,
         dates=None if scenario.calendar is None else Dates(scenario.calendar.label(0), str(scenario.calendar.step)),

@@ -8,14 +8,12 @@ import torch
 
 from popctrl.constraints.limits import Limits
 from popctrl.core.shapes import State
-from popctrl.experiments.hints import figure_hints
-from popctrl.experiments.options import Options
 from popctrl.hindsight.comparator import Comparator
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.configs import Document
 from popctrl.storage.run import Run
-from popctrl.storage.summary import Breach, ComparatorTotals, Figure, PolicyTotals, Results, as_document
+from popctrl.storage.summary import Breach, ComparatorTotals, Figure, FigureHints, PolicyTotals, Results, as_document
 
 Common = tuple[float, float | None, int, float, list[Breach]]
 
@@ -55,7 +53,7 @@ def as_run(
     main: str,
     trajectories: Mapping[str, Trajectory],
     comparators: Mapping[str, Comparator],
-    options: Options,
+    figures: FigureHints,
 ) -> Run:
     runs = {name: trajectories[name] for name in sorted(trajectories, key=lambda name: name != main)}
     best, played = {}, {}
@@ -74,7 +72,7 @@ def as_run(
         policy=main,
         policies=played,
         comparators=best,
-        figures=figure_hints(scenario, options),
+        figures=figures,
         population=scenario.population,
     )
     return Run(as_document(results), config, runs, {name: found.trajectory for name, found in comparators.items()})

@@ -7,6 +7,7 @@ from contextlib import closing, suppress
 from popctrl.core.errors import PopctrlError
 from popctrl.core.randomness import global_state, seeded, set_global_state
 from popctrl.experiments.chattering import note_chattering
+from popctrl.experiments.hints import figure_hints
 from popctrl.experiments.job import Job, Pictures
 from popctrl.experiments.options import Options
 from popctrl.experiments.results import as_run
@@ -122,7 +123,8 @@ class Runner:
         self.save_took = self.saved_at - began
 
     def _store(self, comparators: Mapping[str, Comparator]) -> Run:
-        run = as_run(self.job.config, self.scenario, self.main, self.trajectories, comparators, self.options)
+        hints = figure_hints(self.scenario, self.options.moving_average, self.job.summary.origin.reference_curve)
+        run = as_run(self.job.config, self.scenario, self.main, self.trajectories, comparators, hints)
         write_trajectories(self.job.folder, run)
         self.job.summary.results = run.results
         return run

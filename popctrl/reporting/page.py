@@ -5,22 +5,22 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from jinja2 import Environment, PackageLoader
+
 from popctrl.core.notes import Note, Severity
 from popctrl.reporting.tables.cells import Table
 from popctrl.reporting.tables.summary import summary_tables
-from popctrl.storage.configs import as_yaml, read_config
 from popctrl.storage.files import write
+from popctrl.storage.folder import CONFIG
 from popctrl.storage.summary import Summary, read_summary
 
 _FIGURES = ("cost", "control", "population", "regret", "ternary", "fit", "projection", "parameters", "backtest")
+_TEMPLATES = Environment(loader=PackageLoader("popctrl.reporting", "."), autoescape=True, trim_blocks=True)
 
 
 def _rendered(template: str, tables: Sequence[Table], pictures: Mapping[str, bytes], **values: Any) -> str:
-    from jinja2 import Environment, PackageLoader
-
-    templates = Environment(loader=PackageLoader("popctrl.reporting", "."), autoescape=True, trim_blocks=True)
     images = {name: base64.b64encode(png).decode() for name, png in pictures.items()}
-    return templates.get_template(template).render(tables=tables, images=images, **values)
+    return _TEMPLATES.get_template(template).render(tables=tables, images=images, **values)
 
 
 def fragment(tables: Sequence[Table], pictures: Mapping[str, bytes]) -> str:
@@ -56,7 +56,7 @@ def write_report(folder: Path, summary: Summary, pictures: Mapping[str, bytes]) 
     status = Note(f"the job is not finished. Status: {summary.status}. {summary.error or ''}", Severity.CRITICAL)
     unfinished = [status] * (summary.status != "finished")
     several = summary.results is not None and summary.results.replicates > 1
-    command, config = summary.origin.command, as_yaml(read_config(folder))
+    command, config = summary.origin.command, (folder / CONFIG).read_text(encoding="utf-8", errors="replace")
     write_page(
         folder,
         f"popctrl {summary.kind}: {summary.origin.title}",

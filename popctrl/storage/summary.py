@@ -34,6 +34,8 @@ class Origin(Struct, omit_defaults=True):
     settings: dict[str, str]  # the overrides, as typed
     swept: list[str]
     linked: list[str] | None = None  # the keys whose values are interpolated from others
+    # A published solution for the figures. It is no part of the config, where it would change the fingerprint.
+    reference_curve: str | None = None
 
 
 class Breach(Struct):
@@ -210,6 +212,7 @@ def as_document(part: Summary | Results) -> dict[str, Any]:
     for key, value in json.loads(msgspec.json.encode(part)).items():
         document |= value if key in ("origin", "results") else {key: value}
     if isinstance(part, Summary):
+        # `notes` holds each note as it is printed, which is what programs that read the file expect.
         document["notes"] = [str(note) for note in part.notes]
         document["note_severities"] = [note.severity.value for note in part.notes]
     return document
@@ -258,7 +261,10 @@ def _notes_in(document: dict[str, Any]) -> list[Note]:
 
 def summary_in(document: dict[str, Any]) -> Summary:
     parts = {"origin": msgspec.convert(document, Origin), "results": results_in(document), "notes": _notes_in(document)}
-    return msgspec.convert(document | parts, Summary)
+    summary = msgspec.convert(document | parts, Summary)
+    if summary.results and summary.results.figures and summary.results.figures.ketcheson:
+        summary.origin.reference_curve = "ketcheson"  # older files say so only among their figure hints
+    return summary
 
 
 def read_summary(folder: Path) -> Summary:

@@ -84,7 +84,7 @@ def test_an_installed_package_registers_itself_beside_a_broken_one():
     write("site/wreck-1.dist-info/entry_points.txt", "[popctrl.plugins]\nwreck = no_such_module\n")
     environment = os.environ | {"PYTHONPATH": str(Path("site").resolve())}
     outcome = separately("experiment=rumour figures=false hydra.run.dir=run", env=environment)
-    assert outcome.returncode == 0 and "'wreck' is broken" in outcome.stderr
+    assert outcome.returncode == 0 and "Warning: the plugin 'wreck' is broken" in outcome.stderr
     costs = {name: entry["total_cost"] for name, entry in summary("run")["policies"].items()}
     assert costs["gpc_simplex"] < costs["idle"] and costs["threshold"] < costs["idle"]
 

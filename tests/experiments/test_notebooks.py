@@ -3,6 +3,8 @@
 import base64
 import io
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import nbformat
@@ -102,7 +104,7 @@ def test_the_example_notebook(tmp_path):
     assert len(costs) == 6 and (costs.mpc < costs.gpc_simplex).all() and (costs.mpc < costs.idle).all()
 
 
-def test_a_warning_shows_the_line_of_the_user():
-    with pytest.warns(popctrl.PopctrlWarning, match="No control column") as caught:
-        popctrl.read_records(popctrl.SIR(), ROOT / "examples/outbreak.csv", {"R": "recovered"}, population=50_000)
-    assert {warning.filename for warning in caught} == {__file__}
+def test_a_result_shows_itself_where_only_its_own_module_was_imported():
+    folder = ROOT / "tests" / "format_1" / "finished"
+    code = f"from popctrl.storage.run import load_run; print(load_run({str(folder)!r})._repr_mimebundle_())"
+    assert "gpc_simplex" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout

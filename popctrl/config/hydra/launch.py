@@ -9,7 +9,6 @@ from contextlib import redirect_stderr
 from dataclasses import dataclass
 from pathlib import Path
 
-import yaml
 from hydra import version
 from hydra._internal.callbacks import Callbacks
 from hydra._internal.hydra import Hydra
@@ -19,19 +18,21 @@ from hydra.core.utils import JobReturn, run_job
 from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig
 
-from popctrl.config.catalog import BUILT_IN, Catalog
+from popctrl.config.catalog import Catalog
 from popctrl.config.hydra import flags
 from popctrl.config.hydra.callbacks import SweepCallbacks
 from popctrl.config.hydra.invocation import Invocation
-from popctrl.config.hydra.loader import Loader, in_our_words, unresolved
+from popctrl.config.hydra.loader import Loader, in_our_words
 from popctrl.config.hydra.overrides import FOLDER_KEYS, is_sweep, quoted, readable, split
-from popctrl.config.hydra.resolve import as_current
+from popctrl.config.hydra.resolve import as_current, unresolved
 from popctrl.config.hydra.task import Task
 from popctrl.core.errors import SettingError
 from popctrl.core.shell import pasteable
 from popctrl.experiments.failures import resumable
 from popctrl.experiments.signals import Stopped
 from popctrl.storage import folder as folders
+
+_DEFAULT_FOLDER = "outputs/${now:%y%m%d-%H%M%S}"  # hydra.run.dir and hydra.sweep.dir in conf/popctrl.yaml
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ def _settle_folder(composed: DictConfig, verb: str, sweeps: bool) -> tuple[Path,
     """The folder that the config names, or else a new one; and whether it is new."""
     mode, choices = "sweep" if sweeps else "run", composed.hydra.runtime.choices
     named = unresolved(composed.hydra[mode])["dir"]
-    is_default = named == yaml.safe_load((BUILT_IN / "popctrl.yaml").read_bytes())["hydra"][mode]["dir"]
+    is_default = named == _DEFAULT_FOLDER
     if is_default:
         subject = "sweep" if sweeps else choices.get("experiment") or choices.get("dynamics") or "run"
         named = folders.claim_new(subject if verb == "run" else f"{verb}_{subject}").as_posix()

@@ -1,8 +1,11 @@
 """Hydra's loader, taught our folders and our overrides. Every config of every job passes through it."""
 
+import pickle
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +14,19 @@ from hydra import version
 from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_dirname
 from hydra._internal.config_repository import ConfigRepository
 from hydra._internal.utils import create_config_search_path
+from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException, MissingConfigException
+from hydra.plugins.config_source import ConfigResult
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from popctrl.config import reference_curves
 from popctrl.config.hydra.invocation import Invocation
 from popctrl.config.hydra.overrides import expanded
-from popctrl.config.hydra.resolve import as_current, missing_header
+from popctrl.config.hydra.resolve import as_current, missing_header, unresolved
 from popctrl.config.hydra.task import sweep_job
 from popctrl.config.settings import KEYS, OF_VERBS, SECTIONS
 from popctrl.core.errors import PopctrlError, SettingError, suggest
@@ -29,6 +35,7 @@ from popctrl.storage.files import slug
 _NO_HELP = re.compile("HYDRA_FULL_ERROR|reference_type=|object_type=")
 _MISPLACED_GROUP = re.compile(r"In 'experiment/(.+?)': Could not override '[\w/]+@experiment\.")
 _NAMED_BY_VALUES = "."  # the default of hydra.sweep.subdir
+_PARSED: dict[tuple[str, str, bytes], bytes] = {}  # pickled, as Hydra changes the configs that it is given
 
 
 @contextmanager
@@ -50,6 +57,17 @@ def in_our_words() -> Iterator[None]:
 
 
 class _Repository(ConfigRepository):
+    def load_config(self, config_path: str) -> ConfigResult | None:
+        """Parse each of popctrl's and Hydra's own files once for each text that it has, and not twice for each job."""
+        source = self._find_object_source(config_path, ObjectType.CONFIG)
+        if source is None or source.path not in ("popctrl.conf", "hydra.conf"):
+            return super().load_config(config_path)
+        file = files(source.path) / f"{config_path.removesuffix('.yaml')}.yaml"
+        key = source.provider, config_path, file.read_bytes()
+        if key not in _PARSED:
+            _PARSED[key] = pickle.dumps(super().load_config(config_path))
+        return pickle.loads(_PARSED[key])
+
     def group_exists(self, config_path: str) -> bool:
         """A folder with no config in it, such as a fit's `figures`, does not turn the key of its name into a group."""
         if config_path in (*KEYS, *SECTIONS):
@@ -77,8 +95,8 @@ class Loader(ConfigLoaderImpl):
         from_shell: bool = True,
         validate_sweep_overrides: bool = True,
     ) -> DictConfig:
-        keys = [*KEYS, "hydra", *{self.invocation.verb} & set(OF_VERBS)]
-        words = expanded(overrides, keys, self._groups())
+        keys = [*KEYS, reference_curves.KEY, "hydra", *{self.invocation.verb} & set(OF_VERBS)]
+        words = expanded(overrides, keys, self._groups)
         try:
             composed = super().load_configuration(config_name, words, run_mode, from_shell, validate_sweep_overrides)
         except ValueError as error:  # as for a number in the place of an option's name
@@ -86,6 +104,7 @@ class Loader(ConfigLoaderImpl):
         _record_as_typed(composed.hydra, overrides)
         return composed
 
+    @cached_property
     def _groups(self) -> list[str]:
         """A comparator is named in a list, and is no group that a config chooses from."""
         folders = [name for name in self.repository.get_group_options("", None) if name != "comparator"]
@@ -114,10 +133,6 @@ class Loader(ConfigLoaderImpl):
         origin, ending = summary.origin, f"-{str(summary.fingerprint)[:8]}"
         words = [f"{key.rpartition('.')[2]}={origin.settings[key][:20]}" for key in origin.swept]
         return next((path.name for path in sweep.glob(f"*{ending}")), slug("_".join(words) or "job") + ending)
-
-
-def unresolved(node: DictConfig) -> Any:
-    return OmegaConf.to_container(node, resolve=False)
 
 
 def _sweeper_params(composed: DictConfig) -> Any:

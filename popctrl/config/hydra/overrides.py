@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
@@ -21,6 +22,7 @@ def quoted(text: str) -> str:
     return f"'{escaped}'"
 
 
+@lru_cache
 def _parsed(override: str) -> Override | None:
     try:
         return OverridesParser.create().parse_override(override)

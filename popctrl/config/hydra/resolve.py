@@ -8,23 +8,14 @@ from typing import Any
 
 from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
+from popctrl.config import reference_curves, settings
 from popctrl.config.catalog import BUILT_IN, Catalog
 from popctrl.config.fitted_values import note_lost_values
 from popctrl.config.hydra.invocation import Invocation
 from popctrl.config.hydra.named_policies import holders_of_policies, spelt_out
-from popctrl.config.settings import (
-    KEYS,
-    LOOKED_UP,
-    NEEDED,
-    OF_VERBS,
-    SECTIONS,
-    require_keys,
-    section,
-    without_added_defaults,
-)
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
 from popctrl.storage.configs import Document, input_files, leaves
@@ -51,15 +42,16 @@ def as_current(composed: DictConfig) -> Iterator[None]:
 def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Document]:
     """The current job's origin and config: values resolved, and files by their full paths."""
     hydra: HydraConf = HydraConfig.get()
-    own = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
-    of_verb = [invocation.verb] * (invocation.verb in OF_VERBS)
+    own = {key: value for key, value in unresolved(composed).items() if key != "hydra"}
+    of_verb = [invocation.verb] * (invocation.verb in settings.OF_VERBS)
     document = _plain(own, composed)
     if "experiment" in document and (preset := hydra.runtime.choices.get("experiment")):
         raise missing_header(preset)
-    require_keys(document, [*KEYS, *of_verb, *LOOKED_UP], [*NEEDED, *of_verb])
-    document |= {key: asdict(section(key, document[key])) for key in SECTIONS if key in document}
+    curve = document.pop(reference_curves.KEY, None)
+    settings.require_keys(document, [*settings.KEYS, *of_verb, *settings.LOOKED_UP], [*settings.NEEDED, *of_verb])
+    document |= {key: asdict(settings.section(key, document[key])) for key in settings.SECTIONS if key in document}
     document |= {"observation": document.get("observation") or None, "estimator": _own_estimator(document)}
-    document = without_added_defaults(document)
+    document = settings.without_added_defaults(document)
     if invocation.verb == "fit" and document["fit"]["likelihood"] is None and not _may_count_arrivals(document):
         document["fit"]["likelihood"] = "least_squares"  # spelt out, as the fingerprints of stored fits have it
     if step := hydra.runtime.choices.get(f"{STEP_GROUP}@dynamics"):
@@ -67,17 +59,23 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
     policy = hydra.runtime.choices.get("policy") or document.get("policy_name", "policy")
     document["policy_name"] = str(policy).rpartition("/")[2]
     others = _looked_up(document, invocation.catalog)
-    document |= _plain(OmegaConf.create(others), composed)
-    linked = [*_linked(OmegaConf.to_container(own)), *_linked(others)]
+    document |= _plain(others, composed)
+    linked = [*_linked(own), *_linked(others)]
     for key, holder in holders_of_policies(document):
         policies = spelt_out(key, holder, invocation.catalog)
-        holder |= _plain(OmegaConf.create(policies), composed)
+        holder |= _plain(policies, composed)
         linked += [f"{key}.{within}" for within in _linked(policies)]
     for _, owner, place in input_files(document, Path(hydra.runtime.cwd)):
         owner[place] = str(Path(hydra.runtime.cwd, Path(owner[place]).expanduser()).resolve())
     origin = invocation.origin(hydra, linked)
+    origin.reference_curve = reference_curves.applicable_curve(curve, document, reference_curves.KEY in origin.settings)
     note_lost_values(invocation.catalog, origin, document)
     return origin, document
+
+
+def unresolved(node: DictConfig | ListConfig) -> Any:
+    """Return the node as plain lists and dicts, with its interpolations left as text."""
+    return OmegaConf.to_container(node, resolve=False)
 
 
 def missing_header(preset: str) -> SettingError:
@@ -97,9 +95,9 @@ def _may_count_arrivals(document: Document) -> bool:
     return has_dispersion or any(key in document["data"] for key in ("new", "cumulative", "join"))
 
 
-def _plain(node: DictConfig, composed: DictConfig) -> Document:
+def _plain(node: Document, composed: DictConfig) -> Document:
     try:
-        within = OmegaConf.create(OmegaConf.to_container(node), parent=composed)
+        within = OmegaConf.create(node, parent=composed)
         return _without_needless_keys(OmegaConf.to_container(within, resolve=True, throw_on_missing=True))
     except MissingMandatoryValue as error:
         raise SettingError(str(error.full_key), f"has no value. Give one, as in {error.full_key}=...") from None
@@ -134,6 +132,6 @@ def _looked_up(document: Document, catalog: Catalog) -> Document:
     return found | ({"comparator_configs": plugins} if plugins else {})
 
 
-def _linked(unresolved: Any) -> list[str]:
+def _linked(node: Document) -> list[str]:
     """The keys that take their values from other keys. The environment is no other key."""
-    return [key for key, leaf in leaves(unresolved).items() if "${" in str(leaf) and "oc.env" not in str(leaf)]
+    return [key for key, leaf in leaves(node).items() if "${" in str(leaf) and "oc.env" not in str(leaf)]
