@@ -14,7 +14,7 @@ SECTIONS = {
     "Dynamics": ("dynamics", "rollout"),
     "Costs": ("costs",),
     "Shocks": ("disturbances",),
-    "Policies": ("policies",),
+    "Policies": ("policies", "algorithm"),
     "Limits and optimizers": ("constraints", "optimizers"),
     "Reports and estimators": ("observations", "estimators"),
     "Hindsight and checks": ("hindsight", "checker"),

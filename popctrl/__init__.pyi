@@ -1,5 +1,7 @@
 from .agents.agent import Agent as Agent
 from .agents.making import make_env as make_env
+from .algorithm import counterfactual_loss as counterfactual_loss
+from .algorithm import recover_shock as recover_shock
 from .checker.dynamics import check_dynamics as check_dynamics
 from .config.compose import compose as compose
 from .constraints.limits import Limits as Limits
@@ -75,6 +77,7 @@ from .policies.fixed import ConstantPolicy as ConstantPolicy
 from .policies.fixed import LinearPolicy as LinearPolicy
 from .policies.fixed import ReplayPolicy as ReplayPolicy
 from .policies.gpc.classic import GPC as GPC
+from .policies.gpc.disturbance_action import DisturbanceAction as DisturbanceAction
 from .policies.gpc.simplex import GPCSimplex as GPCSimplex
 from .policies.gpc.simplex import GPCSimplexTheory as GPCSimplexTheory
 from .policies.guard.guarded import Guarded as Guarded

@@ -66,14 +66,3 @@ def explains(gamma: Scalar, predicted: State, observed: State) -> Bool[Tensor, "
     """Whether a shock of this strength, with w in the simplex, can lead from `predicted` to `observed`."""
     shortfall = (1 - gamma).unsqueeze(-1) * predicted - observed
     return (shortfall.amax(-1) <= 1e3 * torch.finfo(observed.dtype).eps) & (gamma >= 0)
-
-
-def recover_shock(predicted: State, observed: State, gamma: Scalar) -> tuple[Scalar, State]:
-    """The strength and inflow of a shock on the simplex.
-
-    Where `gamma` cannot explain the step, it gives way to the smallest that can: max_i (1 - x'_i / f_i).
-    """
-    smallest = torch.where(predicted > 0, 1 - observed / predicted, 0).amax(-1).clamp(0, 1)
-    gamma = torch.where(explains(gamma, predicted, observed), gamma, smallest)
-    inflow = (observed - (1 - gamma).unsqueeze(-1) * predicted).clamp(min=0)
-    return gamma, inflow * (gamma > 0).unsqueeze(-1)

@@ -16,8 +16,6 @@ from popctrl.core.components import Component, require_initialised
 from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Scalar, State, VectorLike
-from popctrl.core.step import recover_shock
-from popctrl.native.rowwise import rowwise
 
 Range = tuple[float | Tensor, float | Tensor] | Literal["stochastic"]
 Flows = dict[tuple[str, str], Scalar]
@@ -148,16 +146,6 @@ def selector(dynamics: Dynamics, key: str, name: str) -> Float[Tensor, " d"]:
     groups = {state: (state,) for state in dynamics.state_names} | dict(dynamics.state_groups())
     members = groups[validate.choice(key, name, groups)]
     return torch.tensor([state in members for state in dynamics.state_names], dtype=torch.float64)
-
-
-@rowwise(1, 1, 1, 0)
-def recover(dynamics: Dynamics, x: State, u: Control, observed: State, gamma: Scalar) -> tuple[Scalar, State]:
-    """The (gamma, inflow) that turns this model's prediction into the state that was seen."""
-    predicted = dynamics(x, u)
-    gamma = gamma.expand(predicted.shape[:-1])
-    if dynamics.on_simplex:
-        return recover_shock(predicted, observed, gamma)
-    return torch.zeros_like(gamma), observed - predicted
 
 
 def require_substeps(key: str, what: str, rate: float, substeps: int) -> None:

@@ -6,10 +6,11 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
+from popctrl.algorithm import shock_between
 from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import Severity, note, taking_notes, warn
-from popctrl.core.step import explains, recover_shock
+from popctrl.core.step import explains
 from popctrl.data.records import Records
 from popctrl.disturbances.base import Disturbance, Shocks
 from popctrl.dynamics.base import Dynamics, is_state
@@ -80,7 +81,7 @@ class ObservedDisturbance(Disturbance):
                     f"Growth cannot explain {len(failed)} of {len(gamma)} steps (from {', '.join(failed[:8])}"
                     f"{', ...' * (len(failed) > 8)}). They fall back to the smallest gamma that does."
                 )
-        growth, (gamma, inflow) = gamma, recover_shock(predicted, self.states[1:], gamma)
+        growth, (gamma, inflow) = gamma, shock_between(predicted, self.states[1:], gamma)
         mass = inflow.sum(-1, keepdim=True)
         self.gamma, self.w = gamma * (mass[:, 0] > 0), torch.where(mass > 0, inflow / mass, 0)
         _note_pull(records, self.gamma.where(gamma != growth, 0))

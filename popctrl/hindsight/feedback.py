@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from popctrl.algorithm import control
 from popctrl.core import validate
 from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import PopctrlError, SettingError
@@ -18,7 +19,7 @@ from popctrl.core.shapes import Controls, Gain, Rows, Scalar
 from popctrl.dynamics.models.linear import LDS, SimplexLDS
 from popctrl.hindsight.comparator import Comparator, PolicyClass
 from popctrl.policies.fixed import LQR
-from popctrl.policies.gpc.algorithm import features, no_shocks_yet, with_shock
+from popctrl.policies.gpc.recent_shocks import no_shocks_yet, standard_features, with_shock
 from popctrl.rollout.feedback import Actuated
 from popctrl.simulation.scenario import Scenario
 from popctrl.solvers.augmented_lagrangian import Outcome
@@ -147,12 +148,12 @@ class BestDisturbanceAction(_Feedback):
         scenario, on_simplex, phis = self.scenario, self.scenario.dynamics.on_simplex, []
         recent = no_shocks_yet(scenario.initial_state, self.memory, on_simplex)
         for gamma, inflow in zip(scenario.gamma.unbind(1), scenario.inflow.unbind(1), strict=True):
-            phis.append(features(recent, on_simplex))
+            phis.append(standard_features(recent[..., 0], recent[..., 1:], on_simplex))
             recent = with_shock(recent, gamma, inflow)
         return torch.stack(phis, 1)
 
     def forward(self, z: Rows) -> Controls:
-        return self._phis @ self.scaled(z)
+        return control(self._phis, self.scaled(z))
 
     def gain(self, z: Rows) -> Gain | None:
         return self._feedback

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 from torch.optim import Optimizer
-from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from popctrl.core.autograd import recording
 from popctrl.core.shapes import Rows
+from popctrl.core.torch_internals import may_have_step_hooks
 
 
 class OnlineOptimizer(Optimizer):
@@ -22,17 +22,14 @@ class OnlineOptimizer(Optimizer):
     load_state_dict = inspect.unwrap(Optimizer.load_state_dict)
 
     def _update(self, z: Rows, gradient: Rows, group: dict[str, Any]) -> None:
+        """Move `z`, in place, by one step."""
         raise NotImplementedError
 
     def step(self, closure: Callable[[], float] | None = None) -> float | None:  # type: ignore[override]
-        # torch's wrapper, which calls the hooks, takes longer than the step itself.
-        hooks = (
-            self._optimizer_step_pre_hooks,
-            self._optimizer_step_post_hooks,
-            _global_optimizer_pre_hooks,
-            _global_optimizer_post_hooks,
-        )
-        return Optimizer.profile_hook_step(OnlineOptimizer._step)(self, closure) if any(hooks) else self._step(closure)
+        # torch's wrapper, which calls the hooks, takes longer than the step. torch puts it around a subclass's step.
+        if type(self).step is OnlineOptimizer.step and may_have_step_hooks(self):
+            return Optimizer.profile_hook_step(OnlineOptimizer._step)(self, closure)
+        return self._step(closure)
 
     step.hooked = True  # type: ignore[attr-defined]
 

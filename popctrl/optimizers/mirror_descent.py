@@ -9,6 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from popctrl.algorithm import mirror_map, update
 from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Rows
@@ -16,7 +17,7 @@ from popctrl.optimizers.base import OnlineOptimizer
 
 
 class _EntropicOptimizer(OnlineOptimizer):
-    """Keeps the scores G, not the parameter, so that nothing underflows."""
+    """The base of the mirror optimizers. It keeps the scores G and derives z from them, so that nothing underflows."""
 
     def __init__(
         self,
@@ -44,11 +45,11 @@ class _EntropicOptimizer(OnlineOptimizer):
             validate.number("floor", param_group["floor"], 0, 1 / z.shape[-1])
             self.state[z]["scores"] = torch.zeros_like(z) + _start_scores(z.shape[-1], param_group).to(z)
             with torch.no_grad():
-                _mirror(z, self.state[z]["scores"], param_group)
+                _move_to_scores(z, self.state[z]["scores"], param_group)
 
 
 def _start_scores(size: int, group: dict[str, Any]) -> Float[Tensor, " m"]:
-    """The scores whose mirror image is the start point."""
+    """Return the scores whose mirror image is the start point."""
     if group["start"] is None:
         return torch.zeros(size)
     start, low, high = (tensors.array("start", group["start"], [size]), group["min_strength"], group["max_strength"])
@@ -62,18 +63,12 @@ def _start_scores(size: int, group: dict[str, Any]) -> Float[Tensor, " m"]:
     return start.log() - (math.log1p(-mass) if low < high else 0)
 
 
-def _mirror(z: Rows, scores: Rows, group: dict[str, Any], emphasis: Tensor | None = None) -> None:
-    """Set z_row = a softmax(G_row), with a = clip(sigmoid(mean of logsumexp(G_row))). A floor also lifts G."""
-    shares, floor = scores.softmax(-1), group["floor"]
-    if floor:
-        shares = (1 - floor * z.shape[-1]) * shares + floor
+def _move_to_scores(z: Rows, scores: Rows, group: dict[str, Any], row_weights: Tensor | float = 1.0) -> None:
+    """Set z to the mirror image of the scores. A floor first lifts the scores, in place."""
+    if floor := group["floor"]:
+        shares = (1 - floor * z.shape[-1]) * scores.softmax(-1) + floor
         scores.copy_(scores.logsumexp(-1, keepdim=True) + shares.log())
-    mass = group["max_strength"]
-    if group["min_strength"] < mass:
-        levels = scores.logsumexp(-1, keepdim=True)
-        level = (levels if emphasis is None else levels * emphasis).mean(-2, keepdim=True)
-        mass = level.sigmoid().clamp(group["min_strength"], mass)
-    z.copy_(shares if group["min_strength"] == 1 else mass * shares)
+    z.copy_(mirror_map(scores, group["min_strength"], group["max_strength"], row_weights))
 
 
 class MirrorDescent(_EntropicOptimizer):
@@ -105,7 +100,9 @@ class MirrorDescent(_EntropicOptimizer):
         super().__init__(params, lr, min_strength, max_strength, start, floor)
 
     def _update(self, z: Rows, gradient: Rows, group: dict[str, Any]) -> None:
-        _mirror(z, self.state[z]["scores"].sub_(gradient, alpha=group["lr"]), group)
+        state = self.state[z]
+        state["scores"] = update(state["scores"], gradient, group["lr"])
+        _move_to_scores(z, state["scores"], group)
 
 
 class AdaptiveMirrorDescent(_EntropicOptimizer):
@@ -143,5 +140,5 @@ class AdaptiveMirrorDescent(_EntropicOptimizer):
         origin = _start_scores(z.shape[-1], group).to(z)
         progress = (state["scores"] - origin) * before - group["lr"] * gradient * real
         state["scores"] = origin + torch.where(seen, progress / spread, 0)
-        emphasis = torch.where(seen.any(-2, keepdim=True), spread / spread.mean(-2, keepdim=True), 1)
-        _mirror(z, state["scores"], group, emphasis)
+        row_weights = torch.where(seen.any(-2, keepdim=True), spread / spread.mean(-2, keepdim=True), 1)
+        _move_to_scores(z, state["scores"], group, row_weights)

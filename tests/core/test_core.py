@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint, minimize
 from support import close, tensor
 
 import popctrl
-from popctrl.core.step import recover_shock
+from popctrl.algorithm import shock_between
 from popctrl.solvers.feasible_set import FeasibleSet
 
 seeds = st.integers(0, 10**6)
@@ -75,7 +75,7 @@ def test_closed_loop_is_the_map_under_the_gain():
 @given(seeds)
 def test_an_unknown_shock_gets_the_smallest_gamma(seed):
     predicted, observed = tensor(np.random.default_rng(seed).dirichlet(np.ones(4), 2))
-    gamma, inflow = recover_shock(predicted, observed, torch.zeros((), dtype=torch.float64))
+    gamma, inflow = shock_between(predicted, observed, torch.zeros((), dtype=torch.float64))
     close((1 - gamma) * predicted + inflow, observed, 1e-15)
     close(inflow.sum(), gamma, 1e-14)
     close(inflow.min(), 0, 1e-15)

@@ -1,1 +1,1 @@
-"""GPC-Simplex and classic GPC. Begin with `algorithm.py`, which follows the paper's Algorithm 1."""
+"""GPC-Simplex and classic GPC as policies. The paper's algorithm itself is in `popctrl/algorithm.py`."""

@@ -1,10 +1,7 @@
 """Classic GPC, from Agarwal, Bullins, Hazan, Kakade and Singh (2019): the method that GPC-Simplex departs from."""
 
-import math
-
 import torch
 
-from popctrl.core import validate
 from popctrl.core.components import accepted
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.shapes import MatrixLike
@@ -44,7 +41,5 @@ class GPC(DisturbanceAction):
             raise SettingError(
                 "optimizer", "this one keeps to the simplex. Classic GPC needs optimizer=gradient_descent."
             )
-        super().__init__(dynamics, memory, window, rollout, gain, scheduler)
-        self.optimizer_factory = optimizer
-        self.step_size = 0.1 / math.sqrt(validate.integer("horizon", horizon))
+        super().__init__(dynamics, horizon, memory, gain, optimizer, window, rollout, scheduler)
         self._check_optimizer()

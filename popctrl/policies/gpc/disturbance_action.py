@@ -1,251 +1,274 @@
-"""What GPC-Simplex and classic GPC share: the controls, the counterfactual loss and the update."""
+"""The base of the GPCs: it keeps a run's history, and calls the steps of `popctrl/algorithm.py` in order."""
 
 import copy
-import inspect
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import torch
+from jaxtyping import Float
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler
 
-from popctrl.core import validate
-from popctrl.core.autograd import value_and_gradient
+from popctrl.algorithm import Features, control, counterfactual_loss
+from popctrl.core import tensors, validate
+from popctrl.core.autograd import recording, value_and_gradient
 from popctrl.core.components import accepted
-from popctrl.core.errors import PopctrlError, SettingError, under
-from popctrl.core.notes import warn
-from popctrl.core.shapes import Control, Controls, CostFunction, Gain, Rows, Scalar, State
+from popctrl.core.errors import PopctrlError, under
+from popctrl.core.overrides import is_overridden
+from popctrl.core.shapes import Control, CostFunction, Gain, MatrixLike, Rows, Scalar, State
 from popctrl.core.step import Step
 from popctrl.costs.base import Mixture
-from popctrl.dynamics.base import Dynamics, recover
+from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.schedules import schedules, values_at
-from popctrl.native.rowwise import rowwise
+from popctrl.optimizers.gradient_descent import ProjectedGradientDescent
 from popctrl.policies.base import Policy
-from popctrl.policies.gpc.algorithm import Phi, Recent, features, no_shocks_yet, with_shock
+from popctrl.policies.gpc import optimizer_setup
+from popctrl.policies.gpc.held_feedback import replay_held_feedback
 from popctrl.policies.gpc.history import History
-from popctrl.policies.gpc.optimizer_setup import OptimizerFactory, SchedulerFactory, needs_closure, succeed
-from popctrl.rollout.feedback import Actuated
-from popctrl.rollout.interface import METHODS, closed_loop_controls, roll_out
-from popctrl.rollout.linear import forgotten_steps, is_linear, prefers_scan
+from popctrl.policies.gpc.optimizer_setup import OptimizerFactory, SchedulerFactory
+from popctrl.policies.gpc.override_checks import require_shape, warn_if_replicates_interact
+from popctrl.policies.gpc.recent_shocks import RecentShocks, no_shocks_yet, record_step, standard_features
+from popctrl.rollout.interface import METHODS, closed_loop_controls
 from popctrl.rollout.objectives import last_cost
 
 
-@rowwise(1, 1, 1, 0, 2)
-def _remember(
-    dynamics: Dynamics, x: State, u: Control, observed: State, gamma: Scalar, recent: Recent
-) -> tuple[Recent, Phi]:
-    """The last shocks after this step, and the next step's features."""
-    recent = with_shock(recent, *recover(dynamics, x, u, observed, gamma))
-    return recent, features(recent, dynamics.on_simplex)
-
-
-@dataclass
-class _Clock:
-    """How many steps have been seen, and which of them, and of the next, kept the control before."""
-
-    steps: int = 0
-    held: list[int] = field(default_factory=list)
-
-
 class DisturbanceAction(Policy):
-    """u_t = K x_t + phi_t z, with one step of an optimizer on z after each cost."""
+    """The base of the GPCs. It plays `u_t = K x_t + phi_t z`, and takes one optimizer step on z after each cost.
+
+    To make a variant, subclass `GPCSimplex` or `GPC`, and override `features`, `loss` or `gradient`. By itself this
+    class does not keep z within any set of controls. K is optional; the other arguments are those of `GPCSimplex`.
+
+    Attributes:
+        z: the learnt parameter, with a row for each feature. It exists once a run has begun.
+    """
 
     K: Gain | None
-    optimizer_factory: OptimizerFactory
-    step_size: float
-    recent: Recent
+    recent: RecentShocks
     shocks: History
     gradient_norm: Scalar
+    _ignores_shocks = False  # the policy then has the one feature 1, and learns a constant control
 
     def __init__(
         self,
         dynamics: Dynamics,
-        memory: int,
-        window: int | None,
-        rollout: str,
-        K: Gain | None,
-        scheduler: SchedulerFactory | None,
+        horizon: int,
+        memory: int = 5,
+        K: MatrixLike | None = None,
+        optimizer: OptimizerFactory = ProjectedGradientDescent,
+        window: int | None = None,
+        rollout: str = "auto",
+        scheduler: SchedulerFactory | None = None,
     ) -> None:
         super().__init__(dynamics)
-        if scheduler is not None and not callable(scheduler):
-            raise SettingError(
-                "scheduler", f"got {scheduler!r}; give a function of the optimizer. In YAML, add `_partial_: true`."
-            )
-        self.scheduler_factory = scheduler
-        self.dynamics = dynamics
+        self.dynamics, self.optimizer_factory, self.scheduler_factory = dynamics, optimizer, scheduler
         self.memory = validate.integer("memory", memory, 1, 100_000)
         self.window = None if window is None else validate.integer("window", window)
         self.rollout = validate.choice("rollout", rollout, METHODS)
-        self.register_buffer("K", K)
+        self.step_size = 0.1 / math.sqrt(validate.integer("horizon", horizon))
+        shape = len(dynamics.control_names), len(dynamics.state_names)
+        self.register_buffer("K", None if K is None else tensors.array("K", K, shape))
 
-    def _make_optimizer(self, z: nn.Parameter, **settings: float) -> Optimizer:
-        lr = inspect.signature(self.optimizer_factory).parameters.get("lr")
-        if lr is not None and lr.default in (None, lr.empty):
-            settings["lr"] = self.step_size
-        return self.optimizer_factory([z], **settings)
+    # The methods that a variant overrides.
 
-    def _constrain(self) -> None:
-        """Bring z back into its set, if the optimizer does not."""
+    def features(self, gamma: Float[Tensor, "*batch H"], inflow: Float[Tensor, "*batch H d"], step: int) -> Features:
+        """Return phi_t for this `step` t, which counts from 1. z gets one row for each feature.
 
-    def _blank(self, phi: Phi) -> Tensor:
-        """Zeros in the shape of z, which is what the optimizer sees."""
-        return phi.new_zeros(*phi.shape, len(self.dynamics.control_names))
+        `gamma` and `inflow = gamma w` are the last `memory` shocks, with the newest first. For GPC-Simplex the
+        features must be at least 0 and sum to 1, so that `phi_t z` is a control.
+        """
+        if self._ignores_shocks:
+            return torch.ones_like(gamma[..., :1])
+        return standard_features(gamma, inflow, self.dynamics.on_simplex)
 
-    def _rows(self, z: Tensor) -> Rows:
-        """The controls that z stands for: one for each feature."""
-        return z
+    def loss(self, z: Tensor, cost: CostFunction) -> Scalar:
+        """Return l_t(z) for each replicate: what this step would cost had z been played all along."""
+        rows = self._controls_of(z)
+        skipped = self._forgotten_steps(rows)
+        start, phi = self.states()[..., skipped, :], self.phis()[..., skipped:, :]
+        shocks = self.shocks()[..., skipped:, :]
+        first_step = self._steps_seen + 1 - shocks.shape[-2]
+        options: dict[str, Any] = {"gain": self.K, "first_step": first_step, "method": self.rollout}
+        if self.K is not None and self._held_steps:
+            return cost(
+                *replay_held_feedback(self.dynamics, start, control(phi, rows), shocks, self._held_steps, **options)
+            )
+        return counterfactual_loss(self.dynamics, cost, rows, start, phi, shocks[..., 0], shocks[..., 1:], **options)
 
-    def _slope_in_z(self, in_rows: Rows) -> Tensor:
-        return in_rows
+    def gradient(self, z: Tensor, cost: CostFunction) -> Tensor:
+        """Return what the optimizer descends along, shaped like z. By default it is the gradient of `loss`."""
+        with torch.no_grad():
+            return self._loss_and_gradient(z, cost)[1]
 
-    def _used(self, phi: Phi) -> Phi:
-        """The features that the policy answers to."""
-        return phi
-
-    def _check_optimizer(self) -> None:
-        with under("optimizer"):
-            optimizer = self._make_optimizer(nn.Parameter(self._blank(torch.zeros(1, dtype=torch.float64))))
-        self._make_scheduler(optimizer)
-
-    def _make_scheduler(self, optimizer: Optimizer) -> LRScheduler | None:
-        try:
-            return None if self.scheduler_factory is None else self.scheduler_factory(optimizer)
-        except (TypeError, ValueError) as error:
-            raise SettingError("scheduler", f"refuses its settings: {error}") from None
-
-    def floats_needed(self, horizon: int) -> int:
-        rows, replayed = 1 + self.memory * len(self.dynamics.state_names), min(horizon, self.window or horizon)
-        return replayed * (3 * rows + self.dynamics.floats_per_step()) + 6 * rows * len(self.dynamics.control_names)
+    # The online loop.
 
     def reset(self, x: State) -> None:
         super().reset(x)
         earlier: Optimizer | None = vars(self).get("optimizer")
         has_stepped = earlier is not None and self.shocks.end > 0
+        self._steps_seen = 0
+        self._held_steps: list[int] = []  # the steps that kept the control of the step before
         self.register_buffer("recent", no_shocks_yet(x, self.memory, self.dynamics.on_simplex))
         self.register_buffer("gradient_norm", x.new_zeros(x.shape[:-1]))
-        phi = self._used(features(self.recent, self.dynamics.on_simplex))
-        self._clock = _Clock()
-        # A replay of W transitions spans W + 1 steps.
-        span = None if self.window is None else self.window + 1
+        phi = self._checked_features(None)
+        span = None if self.window is None else self.window + 1  # a replay of W transitions spans W + 1 steps
         self.phis, self.states = History(phi, span), History(x, span)
         self.shocks = History(self.recent[..., 0, :], self.window)
         self.phis.append(phi)
         self.states.append(x)
-        self.z = nn.Parameter(self._blank(phi))
+        self.z = nn.Parameter(self._zero_z(phi))
         self.optimizer = self._make_optimizer(self.z)
         if self.scheduler_factory is None and earlier is not None:
-            self.optimizer = succeed(earlier, self.optimizer, has_stepped)
-        self._scheduler = self._make_scheduler(self.optimizer)
-        self._needs_closure = needs_closure(self.optimizer)
-        if self._needs_closure and x[..., 0].numel() > 1:
-            warn(f"{type(self.optimizer).__name__} joins the replicates into one problem, so they interact.")
-        self._constrain()
+            self.optimizer = optimizer_setup.for_new_run(earlier, self.optimizer, has_stepped)
+        self._scheduler = optimizer_setup.make_scheduler(self.scheduler_factory, self.optimizer)
+        self._needs_closure = optimizer_setup.needs_closure(self.optimizer, replicates=x[..., 0].numel())
+        self._project()
 
     def forward(self, x: State) -> Control:
-        x = self._in_this_run("x", x)
-        control = self.phis.last() @ self._rows(self.z)
-        return (control if self.K is None else closed_loop_controls(control, self.K, x.unsqueeze(-2))).squeeze(-2)
-
-    def _forgotten(self, z: Rows) -> int:
-        """How many first steps the replay can leave out."""
-        if self.rollout == "loop" or not (is_linear(self.dynamics) and self.dynamics.on_simplex):
-            return 0
-        return forgotten_steps(self.shocks()[..., 0], z.detach().sum(-1).amin(-1))
-
-    def loss(self, z: Tensor, cost: CostFunction) -> Scalar:
-        """l_t(z): what the current step would cost had z been played all along, under the same shocks."""
-        rows = self._rows(z)
-        first = self._forgotten(rows)
-        start, phis, shocks = self.states()[..., first, :], self.phis()[..., first:, :], self.shocks()[..., first:, :]
-        gamma, inflow, controls = shocks[..., 0], shocks[..., 1:], phis @ rows
-        since = self._clock.steps + 1 - shocks.shape[-2]
-        if self.K is not None and self._clock.held:
-            return cost(*self._after_held_feedback(start, controls, shocks, self.K, since))
-        options: dict[str, Any] = {"gain": self.K, "method": self.rollout, "first_step": since}
-        states = roll_out(self.dynamics, start, controls[..., :-1, :], gamma, inflow, **options)
-        last = closed_loop_controls(controls[..., -1:, :], self.K, states[..., -1:, :])
-        return cost(states[..., -1, :], last.squeeze(-2))
-
-    def _after_held_feedback(
-        self, start: State, controls: Controls, shocks: Tensor, K: Gain, since: int
-    ) -> tuple[State, Control]:
-        """The current state and control of a replay in which K x stands between decisions too."""
-        decides = ~torch.isin(torch.arange(since, self._clock.steps + 2), torch.tensor(self._clock.held))
-        decides[0] = True  # a window may begin within a held period
-        shocks = nn.functional.pad(shocks, (0, 0, 0, 1))
-        states, played = Actuated(self.dynamics).roll_out(
-            start, controls, shocks[..., 0], shocks[..., 1:], K, decides, first_step=since, method=self.rollout
-        )
-        return states[..., -2, :], played[..., -1, :]
+        x = self._in_this_run("x", x).unsqueeze(-2)
+        return closed_loop_controls(control(self.phis.last(), self._controls_of(self.z)), self.K, x).squeeze(-2)
 
     @torch.no_grad()
     def observe(self, step: Step) -> None:
-        step, dynamics, clock = self._checked_step(step), self.dynamics, self._clock
+        step = self._checked_step(step)
         self._learn(step.cost)
-        clock.steps += 1
+        self._steps_seen += 1
         seen = step.state, step.control, step.next_state, step.gamma, self.recent
-        recent, phi = _remember(dynamics, *seen, parameters=values_at(dynamics, clock.steps))
+        recent, phi = record_step(self.dynamics, *seen, parameters=values_at(self.dynamics, self._steps_seen))
         self.recent.copy_(recent)
         self.shocks.append(recent.select(-2, 0))
-        self.phis.append(self.phis.last().squeeze(-2) if step.holds else self._used(phi))
         self.states.append(step.next_state)
+        if step.holds:  # a control that is held keeps its features, so that the replay holds it too
+            phi = self.phis.last().squeeze(-2)
+        elif self._ignores_shocks or is_overridden(self, "features", DisturbanceAction):
+            phi = self._checked_features(self.phis.last().shape[-1])
+        self.phis.append(phi)
         if step.holds and self.K is not None:
-            clock.held.append(clock.steps + 1)
+            self._held_steps.append(self._steps_seen + 1)
+
+    def _checked_features(self, count: int | None) -> Features:
+        """Return the `features` of the step that comes next. `count` is how many there were before."""
+        recent = self.recent.clone()
+        phi = self.features(recent[..., 0], recent[..., 1:], self._steps_seen + 1)
+        count = count or (phi.shape[-1] if getattr(phi, "ndim", 0) else 1)
+        meaning = "the same number of features at every step, for each replicate"
+        require_shape(f"{type(self).__name__}.features", phi, (*recent.shape[:-2], count), meaning)
+        self._require_valid_features(phi)
+        return phi.detach().to(recent)
 
     def _learn(self, cost: CostFunction) -> None:
-        """One step of the optimizer on l_t."""
+        """Take one step of the optimizer on l_t, and then one of the scheduler."""
         loss = self._differentiate(cost)
 
         def closure() -> Tensor:
-            self._constrain()
+            self._project()
             return self._differentiate(cost).sum()
 
         self.optimizer.step(*[closure] * self._needs_closure)  # type: ignore[arg-type]
-        self._constrain()
+        self._project()
         if self._scheduler is not None:
             self._scheduler.step(**accepted(self._scheduler.step, metrics=float(loss.mean())))
 
     def _differentiate(self, cost: CostFunction) -> Scalar:
-        """l_t(z). Its gradient is left in `z.grad`."""
-        z = self.z
-        is_own_loss = getattr(self.loss, "__func__", None) is DisturbanceAction.loss
-        found = self._compiled_loss(z, cost) if is_own_loss and self.rollout != "loop" else None
-        value, z.grad = found or value_and_gradient(lambda z: self.loss(z, cost), z)
-        norm = self.gradient_norm
+        """Leave `gradient` in `z.grad`. Return the loss, or NaN if neither the optimizer nor a scheduler reads it."""
+        z, norm = self.z, self.gradient_norm
+        if is_overridden(self, "gradient", DisturbanceAction):
+            with recording():
+                gradient = self.gradient(z.detach().clone().requires_grad_(), cost)
+            require_shape(f"{type(self).__name__}.gradient", gradient, z.shape, "that of z")
+            is_read = self._needs_closure or self._scheduler is not None
+            loss, z.grad = self.loss(z.detach(), cost) if is_read else norm * torch.nan, gradient.detach().to(z).clone()
+        else:
+            loss, z.grad = self._loss_and_gradient(z, cost)
         torch.linalg.vector_norm(z.grad, dim=tuple(range(norm.ndim, z.ndim)), out=norm)
         if not math.isfinite(norm.sum()):
-            raise PopctrlError(
-                "the gradient through the dynamics and the cost is not finite (NaN). Try `popctrl check`."
-            )
-        return value
+            own = [name for name in ("loss", "gradient") if is_overridden(self, name, DisturbanceAction)]
+            advice = f"Look at its own {' and '.join(own)} first." if own else "Try `popctrl check`."
+            raise PopctrlError(f"the gradient through the dynamics and the cost is not finite (NaN). {advice}")
+        return loss
+
+    def _loss_and_gradient(self, z: Tensor, cost: CostFunction) -> Sequence[Tensor]:
+        """Return `loss` and its gradient. Compiled code takes its place only where `loss` is the one above."""
+        if is_overridden(self, "loss", DisturbanceAction):
+            return value_and_gradient(lambda z: self._checked_own_loss(z, cost), z)
+        return self._compiled_loss(z, cost) or value_and_gradient(lambda z: self.loss(z, cost), z)
+
+    def _checked_own_loss(self, z: Tensor, cost: CostFunction) -> Scalar:
+        method, loss, t = f"{type(self).__name__}.loss", self.loss(z, cost), self._steps_seen + 1
+        require_shape(method, loss, self.gradient_norm.shape, "one number for each replicate")
+        if t.bit_count() == 1:  # these checks cost a gradient each, so they run at the steps 1, 2, 4, 8, ...
+            warn_if_replicates_interact(method, loss, z)
+            if not loss.requires_grad and DisturbanceAction.loss(self, z, cost).requires_grad:
+                raise PopctrlError(f"{method} has no gradient in z. Keep it in torch, or override gradient too.")
+        return loss
 
     def _compiled_loss(self, z: Tensor, cost: CostFunction) -> Sequence[Tensor] | None:
-        """`loss` and its gradient in one call, if the model and the cost can be compiled."""
-        rows, dynamics, clock = self._rows(z), self.dynamics, self._clock
-        if clock.held or prefers_scan(dynamics):
+        """Return `loss` and its gradient from one compiled call, or None if the replay cannot be compiled."""
+        if self._held_steps or self.rollout == "loop":
             return None
-        first, history = self._forgotten(rows), self.shocks
-        start, phis, shocks = self.states.padded().select(-2, first), self.phis.padded(), history.padded()
-        if first:
-            phis, shocks = self.phis()[..., first:, :], history()[..., first:, :]
-        gamma, inflow, steps = shocks.select(-1, 0), shocks.narrow(-1, 1, start.shape[-1]), len(history) - first
-        known = schedules(dynamics, clock.steps + 1 - steps, steps + 1)
-        found = last_cost(dynamics, Mixture.of(cost, z), start, phis, rows, gamma, inflow, known, self.K, steps)
-        return found and (found[0], self._slope_in_z(found[1]))
+        rows = self._controls_of(z)
+        skipped = self._forgotten_steps(rows)
+        start, phi, shocks = self.states.padded().select(-2, skipped), self.phis.padded(), self.shocks.padded()
+        if skipped:
+            phi, shocks = self.phis()[..., skipped:, :], self.shocks()[..., skipped:, :]
+        gamma, inflow, steps = shocks.select(-1, 0), shocks.narrow(-1, 1, start.shape[-1]), len(self.shocks) - skipped
+        inputs = schedules(self.dynamics, self._steps_seen + 1 - steps, steps + 1)
+        found = last_cost(self.dynamics, Mixture.of(cost, z), start, phi, rows, gamma, inflow, inputs, self.K, steps)
+        return found and (found[0], self._gradient_in_z(found[1]))
+
+    # The domain of z. Here it is all of R^(rows x m); GPC-Simplex narrows it.
+
+    def _zero_z(self, phi: Features) -> Tensor:
+        return phi.new_zeros(*phi.shape, len(self.dynamics.control_names))
+
+    def _controls_of(self, z: Tensor) -> Rows:
+        """Return the controls that z stands for, one for each feature."""
+        return z
+
+    def _gradient_in_z(self, gradient_in_controls: Rows) -> Tensor:
+        """Apply the chain rule through `_controls_of`."""
+        return gradient_in_controls
+
+    def _project(self) -> None:
+        """Bring z back into its domain, if the optimizer does not keep it there."""
+
+    def _require_valid_features(self, phi: Features) -> None:
+        if not phi.isfinite().all():
+            raise PopctrlError(f"{type(self).__name__}.features returned NaN or infinity.")
+
+    def _forgotten_steps(self, rows: Rows) -> int:
+        """Return how many first steps the replay can leave out without changing its result."""
+        return 0
+
+    def _make_optimizer(self, z: nn.Parameter) -> Optimizer:
+        return optimizer_setup.make_optimizer(self.optimizer_factory, z, self.step_size)
+
+    def _check_optimizer(self) -> None:
+        """Build the optimizer and the scheduler once, so that a wrong setting fails before any run."""
+        with under("optimizer"):
+            optimizer = self._make_optimizer(nn.Parameter(self._zero_z(torch.zeros(1, dtype=torch.float64))))
+        optimizer_setup.make_scheduler(self.scheduler_factory, optimizer)
+
+    # Reports and checkpoints.
+
+    def floats_needed(self, horizon: int) -> int:
+        rows, replayed = 1 + self.memory * len(self.dynamics.state_names), min(horizon, self.window or horizon)
+        return replayed * (3 * rows + self.dynamics.floats_per_step()) + 6 * rows * len(self.dynamics.control_names)
 
     def diagnostics(self) -> Mapping[str, float]:
-        """The gradient's norm, p, and each M's mean column; means over replicates, for the first few lags."""
+        """Return the gradient's norm, p, and the mean column of the first few M, as means over the replicates."""
         names, d = self.dynamics.control_names[:12], len(self.dynamics.state_names)
-        z = self._rows(self.z.detach())
+        z = self._controls_of(self.z.detach())
         z = z.reshape(-1, *z.shape[-2:]).mean(0)
-        rows = {"p": z[0].tolist()} if self.K is None else {}
-        columns = z[len(rows) :].unflatten(0, (-1, d))[:5].mean(1).tolist()
-        rows |= {f"M{lag}": column for lag, column in enumerate(columns, 1)}
+        if is_overridden(self, "features", DisturbanceAction):
+            rows = {f"row{k}": row for k, row in enumerate(z[:6], 1)}
+        else:
+            rows = {"p": z[0]} if self.dynamics.on_simplex or self._ignores_shocks else {}
+            rows |= {f"M{lag}": M.mean(0) for lag, M in enumerate(z[len(rows) :].unflatten(0, (-1, d))[:5], 1)}
         values = {
-            f"parameters/{key}/{name}": v for key, row in rows.items() for name, v in zip(names, row, strict=False)
+            f"parameters/{key}/{name}": value
+            for key, row in rows.items()
+            for name, value in zip(names, row.tolist(), strict=False)
         }
         return {"learning/gradient_norm": float(self.gradient_norm.mean()), **values}
 
@@ -258,12 +281,14 @@ class DisturbanceAction(Policy):
         if self.first_state is None:
             return None
         schedule = {} if self._scheduler is None else {"scheduler": self._scheduler.state_dict()}
-        return self.optimizer.state_dict() | schedule | {"clock": asdict(self._clock)}
+        clock = {"steps": self._steps_seen, "held": list(self._held_steps)}
+        return self.optimizer.state_dict() | schedule | {"clock": clock}
 
     def set_extra_state(self, state: dict[str, Any] | None) -> None:
         if state is not None:
             state = copy.deepcopy(state)
-            self._clock = _Clock(**state.pop("clock", {}))  # the first release had no use for one
+            clock = state.pop("clock", {"steps": 0, "held": []})  # the first release stored none
+            self._steps_seen, self._held_steps = clock["steps"], clock["held"]
             if self._scheduler is not None:
                 self._scheduler.load_state_dict(state.pop("scheduler", {}))
             self.optimizer.load_state_dict(state)

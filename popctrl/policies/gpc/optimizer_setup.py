@@ -3,28 +3,52 @@
 import inspect
 from collections.abc import Callable
 
+from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
+from popctrl.core.errors import SettingError
 from popctrl.core.notes import warn
 
 OptimizerFactory = Callable[..., Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
 
 
-def needs_closure(optimizer: Optimizer) -> bool:
-    """Whether it evaluates the loss itself, as L-BFGS does."""
+def make_optimizer(factory: OptimizerFactory, z: nn.Parameter, step_size: float, **settings: float) -> Optimizer:
+    """Return the optimizer of `z`. It gets `step_size` as its `lr`, unless the factory has one of its own."""
+    lr = inspect.signature(factory).parameters.get("lr")
+    if lr is not None and lr.default in (None, lr.empty):
+        settings["lr"] = step_size
+    return factory([z], **settings)
+
+
+def make_scheduler(factory: SchedulerFactory | None, optimizer: Optimizer) -> LRScheduler | None:
+    if factory is not None and not callable(factory):
+        raise SettingError(
+            "scheduler", f"got {factory!r}; give a function of the optimizer. In YAML, add `_partial_: true`."
+        )
+    try:
+        return None if factory is None else factory(optimizer)
+    except (TypeError, ValueError) as error:
+        raise SettingError("scheduler", f"refuses its settings: {error}") from None
+
+
+def needs_closure(optimizer: Optimizer, replicates: int) -> bool:
+    """Return whether the optimizer evaluates the loss itself, as L-BFGS does. It then couples the replicates."""
     closure = inspect.signature(optimizer.step).parameters.get("closure")
-    return closure is not None and closure.default is closure.empty
+    is_needed = closure is not None and closure.default is closure.empty
+    if is_needed and replicates > 1:
+        warn(f"{type(optimizer).__name__} joins the replicates into one problem, so they interact.")
+    return is_needed
 
 
 def _is_scheduled(optimizer: Optimizer) -> bool:
-    """A scheduler wraps `step`, and leaves the first step size in each group."""
+    """Return whether a scheduler is attached. One wraps `step`, and leaves the first step size in each group."""
     return "step" in vars(optimizer) and "initial_lr" in optimizer.param_groups[0]
 
 
-def succeed(old: Optimizer, fresh: Optimizer, has_stepped: bool) -> Optimizer:
-    """The optimizer of a new run. A scheduler that the user has attached to the old one is kept, or its loss noted.
+def for_new_run(old: Optimizer, fresh: Optimizer, has_stepped: bool) -> Optimizer:
+    """Return the optimizer of a new run. A scheduler that the user attached to the old one is kept, or else noted.
 
     An optimizer that never stepped takes over the new parameters, so that whatever refers to it still does.
     """

@@ -6,24 +6,27 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from popctrl.core import validate
+from popctrl.algorithm import Features
+from popctrl.core import tensors, validate
 from popctrl.core.components import accepted
 from popctrl.core.control_set import ControlSet, project
 from popctrl.core.errors import PopctrlError
 from popctrl.core.mixing import mixing_time
-from popctrl.core.notes import note
+from popctrl.core.notes import note, warn
+from popctrl.core.overrides import is_overridden
 from popctrl.core.shapes import Rows
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.models.linear import SimplexLDS
 from popctrl.optimizers.mirror_descent import MirrorDescent
-from popctrl.policies.gpc.algorithm import Phi
 from popctrl.policies.gpc.disturbance_action import DisturbanceAction
-from popctrl.policies.gpc.optimizer_setup import OptimizerFactory, SchedulerFactory
+from popctrl.policies.gpc.optimizer_setup import OptimizerFactory, SchedulerFactory, make_optimizer
+from popctrl.rollout.linear import forgotten_steps, is_linear
 
 
 class GPCSimplex(DisturbanceAction):
-    """`u_t = lambda_{t,0} p + sum_j lambda_{t,j} M_j w_{t-j}`, learnt online. `z` stacks p and each M's columns.
+    """The paper's method. It plays `u_t = lambda_{t,0} p + sum_j lambda_{t,j} M_j w_{t-j}`, and learns p and M online.
 
+    `z` stacks p and each M's columns as rows. For a variant, override a method of `DisturbanceAction`.
     A dial is a simplex of its own, of the weights on its high end and its low end. `z` then has the shape
     `(..., dials, rows, 2)`.
 
@@ -48,50 +51,70 @@ class GPCSimplex(DisturbanceAction):
         rollout: str = "auto",
         scheduler: SchedulerFactory | None = None,
     ) -> None:
-        super().__init__(dynamics, memory, window, rollout, None, scheduler)
+        super().__init__(dynamics, horizon, memory, None, optimizer, window, rollout, scheduler)
         controls = dynamics.control_set
         if not (controls.is_simplex or controls.is_box):
             raise PopctrlError(
                 "GPC-Simplex needs controls on the simplex, or dials. Use policy=planner, or gpc on R^n."
             )
-        if not dynamics.on_simplex:
+        self._ignores_shocks = not dynamics.on_simplex
+        if self._ignores_shocks and not is_overridden(self, "features", DisturbanceAction):
             note("Off the simplex a shock is no distribution, so GPC-Simplex learns one control and answers to none.")
         self._dials = None if controls.is_simplex else (controls.lower, controls.upper - controls.lower)
         self._weights = controls if controls.is_simplex else ControlSet(2)  # the set that each row of z keeps to
-        self.optimizer_factory = optimizer
-        self.min_strength, self.step_size = self._tuning(validate.integer("horizon", horizon))
+        self.min_strength, self.step_size = self._tuning(horizon)
         self._check_optimizer()
 
     def _tuning(self, horizon: int) -> tuple[float, float]:
-        """The least strength, a_0, and the step size."""
+        """Return the least strength, which is the paper's a_0, and the step size."""
         d, H = len(self.dynamics.state_names), self.memory
         return self._weights.min_strength, math.sqrt(d * H * math.log(max(H, 2)) / horizon) / 2
 
-    def _blank(self, phi: Phi) -> Tensor:
+    def _zero_z(self, phi: Features) -> Tensor:
         if self._dials is None:
-            return super()._blank(phi)
+            return super()._zero_z(phi)
         return phi.new_zeros(*phi.shape[:-1], len(self._dials[0]), phi.shape[-1], 2)
 
-    def _rows(self, z: Tensor) -> Rows:
+    def _controls_of(self, z: Tensor) -> Rows:
         return z if self._dials is None else torch.addcmul(self._dials[0].to(z), self._dials[1].to(z), z[..., 0].mT)
 
-    def _slope_in_z(self, in_rows: Rows) -> Tensor:
+    def _gradient_in_z(self, gradient_in_controls: Rows) -> Tensor:
         if self._dials is None:
-            return in_rows
-        return nn.functional.pad((in_rows * self._dials[1].to(in_rows)).mT.unsqueeze(-1), (0, 1))
+            return gradient_in_controls
+        return nn.functional.pad(
+            (gradient_in_controls * self._dials[1].to(gradient_in_controls)).mT.unsqueeze(-1), (0, 1)
+        )
 
-    def _used(self, phi: Phi) -> Phi:
-        return phi if self.dynamics.on_simplex else torch.ones_like(phi[..., :1])
+    def _require_valid_features(self, phi: Features) -> None:
+        if (is_wrong := tensors.off_simplex(phi)).any():
+            wrong = phi[is_wrong][0]
+            raise PopctrlError(
+                f"{type(self).__name__}.features must be at least 0 and sum to 1, so that the control is a mean of "
+                f"the rows of z. They sum to {wrong.sum():.10g}, and the least is {wrong.min():.10g}."
+            )
 
-    def _make_optimizer(self, z: nn.Parameter, **settings: float) -> Optimizer:
+    def _forgotten_steps(self, rows: Rows) -> int:
+        if self.rollout == "loop" or not (is_linear(self.dynamics) and self.dynamics.on_simplex):
+            return 0
+        # A subclass may try a z outside the domain, so the strength that is furthest from 1 counts, on either side.
+        return forgotten_steps(self.shocks()[..., 0], 1 - (1 - rows.detach().sum(-1)).abs().amax(-1))
+
+    def _make_optimizer(self, z: nn.Parameter) -> Optimizer:
         strengths = {"min_strength": self.min_strength, "max_strength": self._weights.max_strength}
-        self._keeps_rows = len(accepted(self.optimizer_factory, **strengths)) == 2
+        self._optimizer_keeps_domain = len(accepted(self.optimizer_factory, **strengths)) == 2
         with torch.no_grad():
             z.copy_(self._weights.centre())
-        return super()._make_optimizer(z, **settings, **(strengths if self._keeps_rows else {}))
+        settings = strengths if self._optimizer_keeps_domain else {}
+        optimizer = make_optimizer(self.optimizer_factory, z, self.step_size, **settings)
+        if any(optimizer.param_groups[0].get(key, bound) != bound for key, bound in strengths.items()):
+            warn(
+                f"{type(optimizer).__name__} steps at another strength than the model allows, and z is projected "
+                "afterwards. For the paper's update, name min_strength and max_strength in its constructor."
+            )
+        return optimizer
 
-    def _constrain(self) -> None:
-        if not self._keeps_rows:
+    def _project(self) -> None:
+        if not self._optimizer_keeps_domain:
             z, controls = self.z.detach(), self._weights
             mass = z.sum(-1, keepdim=True).mean(-2, keepdim=True).clamp(self.min_strength, controls.max_strength)
             z.copy_(project(z, controls.lower.to(z), controls.upper.to(z), mass, mass))
@@ -122,12 +145,12 @@ class GPCSimplexTheory(GPCSimplex):
             raise PopctrlError("the theorem is about the simplex LDS. Use dynamics=simplex_lds, or policy=gpc_simplex.")
         self.tau, self.lipschitz = (validate.number("tau", tau, 1, 1000), validate.positive("lipschitz", lipschitz))
         self.c = validate.positive("c", c)
-        self._slow = mixing_time(dynamics.A) > 4 * self.tau
+        self._mixes_slowly = mixing_time(dynamics.A) > 4 * self.tau
         doublings = max(1, math.ceil(math.log2(2 * lipschitz * validate.integer("horizon", horizon) ** 3)))
         super().__init__(dynamics, horizon, math.ceil(tau * doublings), optimizer, window, rollout, scheduler)
 
     def _tuning(self, horizon: int) -> tuple[float, float]:
         d, controls = len(self.dynamics.state_names), self.dynamics.control_set
-        least = max(controls.min_strength, min(controls.max_strength, self._slow / (96 * self.tau)))
+        least = max(controls.min_strength, min(controls.max_strength, self._mixes_slowly / (96 * self.tau)))
         divisor = self.lipschitz * self.tau**2 * math.log(max(horizon, 2)) ** 2 * math.sqrt(horizon)
         return least, self.c * math.sqrt(d * self.memory * math.log(d)) / divisor

@@ -4,14 +4,17 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from popctrl.algorithm import recover_shock
 from popctrl.core.shapes import State
 from popctrl.core.step import Step, disturb
-from popctrl.dynamics.base import Dynamics, recover
+from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.schedules import predict, values_at
+from popctrl.native.rowwise import rowwise
 from popctrl.policies.guard.weights import ByMember
 from popctrl.rollout.linear import is_linear
 
 OfMembers = Float[Tensor, "members *batch size"]
+_recover_shock = rowwise(1, 1, 1, 0)(recover_shock)
 
 
 def mixed(values: OfMembers, weights: ByMember) -> Float[Tensor, "*batch size"]:
@@ -46,7 +49,7 @@ class Worlds(nn.Module):
     def advance(self, dynamics: Dynamics, now: int, step: Step, controls: OfMembers, weights: ByMember) -> None:
         """Through the real `step`, in which the members had these controls and weights."""
         seen = step.state, step.control, step.next_state, torch.as_tensor(step.gamma)
-        gamma, inflow = recover(dynamics, *seen, parameters=values_at(dynamics, now))
+        gamma, inflow = _recover_shock(dynamics, *seen, parameters=values_at(dynamics, now))
         after = disturb(predict(dynamics, now, self.states, controls), gamma, inflow)
         is_real = (self.states == step.state).all(-1) & (controls == step.control).all(-1)
         after = step.next_state.where(is_real.unsqueeze(-1), after)

@@ -6,9 +6,9 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor, nn
 
+from popctrl.algorithm import shock_between
 from popctrl.core.errors import PopctrlError
 from popctrl.core.shapes import CostFunction, Scalar, Series, State, States
-from popctrl.core.step import recover_shock
 from popctrl.costs.base import Mixture
 from popctrl.policies.mpc.autoregression import Pattern
 from popctrl.policies.mpc.residuals import Residuals
@@ -71,7 +71,7 @@ class Forecast(nn.Module):
         if not (with_residuals and self.residuals.mean.any()):
             return gamma, inflow
         predicted, residual = self.residuals.predicted, self.residuals(self.count)
-        more, entering = recover_shock(predicted, predicted + residual, torch.zeros_like(self.gamma))
+        more, entering = shock_between(predicted, predicted + residual, torch.zeros_like(self.gamma))
         return gamma + more.unsqueeze(-1) * (1 - gamma), inflow + entering.unsqueeze(-2) * (1 - gamma).unsqueeze(-1)
 
     def foresaw(

@@ -141,15 +141,3 @@ def test_lower_bound_comparators_cost_what_the_paper_proves(preset, active, shoc
     first, second = (played(f"{line}[{w}]").trajectories for w in shocks)
     assert first[active].total_cost <= 2 * 200 / beta * math.exp(-beta / 2) < first["idle"].total_cost
     assert second["idle"].total_cost == 0 < second[active].total_cost
-
-
-class Penalised(popctrl.GPCSimplex):
-    def loss(self, z, cost):
-        return super().loss(z, cost) + 10 * z[..., 0].square().sum(-1)
-
-
-@pytest.mark.parametrize("rollout", ["auto", "native", "parallel", "loop"])
-def test_a_subclass_learns_from_its_own_loss(rollout):
-    sir = popctrl.SIR()
-    run = popctrl.simulate(popctrl.Scenario(sir, popctrl.InfectionCost(sir), 50), Penalised(sir, 50, rollout=rollout))
-    assert round(run.total_cost, 4) == 145.2922
