@@ -1,6 +1,5 @@
-"""What a user says that the columns mean."""
+"""Column specs: which columns the user says hold a state's prevalence or incidence, a control, or the population."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,15 +9,20 @@ from popctrl.core.errors import SettingError
 from popctrl.dynamics.base import Dynamics
 from popctrl.observations.counting import require_arrivals
 
-# Each role is the key of `data` that gives it.
+# The roles that a column can have. Each is named by its config key under `data`. A level is a prevalence.
 LEVEL, NEW, CUMULATIVE, CONTROL, POPULATION = "columns", "new", "cumulative", "controls", "population"
 ROLES = (LEVEL, NEW, CUMULATIVE, CONTROL)
-ARRIVING = (NEW, CUMULATIVE)
+INCIDENCE = (NEW, CUMULATIVE)
 
 
 @dataclass(frozen=True)
 class ColumnSpec:
-    """`name` is a state's or a control's. The `terms` are added up, and each is a column or a formula of columns."""
+    """One series that the user asks for, such as `data.new={I:cases}`.
+
+    Attributes:
+        name: the state or control that the series measures.
+        terms: the columns, or formulas of columns, that are added up.
+    """
 
     role: str
     name: str
@@ -26,6 +30,7 @@ class ColumnSpec:
 
     @property
     def key(self) -> str:
+        """The config key of the spec under `data`, for messages."""
         return POPULATION if self.role == POPULATION else f"{self.role}.{self.name}"
 
     @property
@@ -34,23 +39,41 @@ class ColumnSpec:
 
 
 def column_specs(dynamics: Dynamics, given: Mapping[str, Any]) -> list[ColumnSpec]:
-    """From a mapping of names to columns for each role."""
+    """Check and return the specs in `given`, which maps each role to a mapping from names to columns."""
     countable = list(dict.fromkeys([*dynamics.state_groups(), *dynamics.state_names]))
-    choices = {LEVEL: dynamics.state_names, CONTROL: dynamics.control_names} | dict.fromkeys(ARRIVING, countable)
-    requests = []
+    choices = {LEVEL: dynamics.state_names, CONTROL: dynamics.control_names} | dict.fromkeys(INCIDENCE, countable)
+    specs = []
     for role, mapping in given.items():
         for name, entry in validate.mapping(role, mapping).items():
-            if role in ARRIVING:
+            if role in INCIDENCE:
                 require_arrivals(dynamics, role, name)
             listed = [entry] if isinstance(entry, str | int) else validate.sequence(f"{role}.{name}", entry, 1)
-            requests.append(ColumnSpec(role, validate.choice(role, name, choices[role]), tuple(map(str, listed))))
-    return requests
+            specs.append(ColumnSpec(role, validate.choice(role, name, choices[role]), tuple(map(str, listed))))
+    return specs
 
 
-def require_distinct(requests: Sequence[ColumnSpec]) -> None:
-    """Refuse a quantity that is given twice, in whichever tables."""
-    kinds = [(NEW if request.role in ARRIVING else request.role, request.name) for request in requests]
-    for kind, count in Counter(kinds).items():
-        if count > 1:
-            twins = [request for request, other in zip(requests, kinds, strict=True) if other == kind]
-            raise SettingError(twins[1].key, f"counts what data.{twins[0].key} counts already. Keep one of the two.")
+def complete_specs(
+    dynamics: Dynamics, specs: list[ColumnSpec], joined: list[ColumnSpec], population: float | str | None
+) -> list[ColumnSpec]:
+    """Return the main table's specs with their defaults, and with the population's column if it has one.
+
+    `joined` are the specs of the other tables. If no table has a count, each state has a column of its own name.
+    """
+    _require_distinct([*specs, *joined])
+    if all(spec.role == CONTROL for spec in [*specs, *joined]):
+        specs = [ColumnSpec(LEVEL, name, (name,)) for name in dynamics.state_names] + specs
+    validate.names(LEVEL, [term for spec in specs if spec.role == LEVEL for term in spec.terms], 0)
+    if population is not None and not dynamics.on_simplex:
+        raise SettingError("population", "this model's states are not shares, so columns are read unscaled. Remove it.")
+    if population is not None and not isinstance(population, str):
+        validate.positive("population", population)
+    return [*specs, ColumnSpec(POPULATION, POPULATION, (population,))] if isinstance(population, str) else specs
+
+
+def _require_distinct(specs: Sequence[ColumnSpec]) -> None:
+    """Raise an error if two specs give the same quantity, as new and cumulative cases of one state do."""
+    seen: dict[tuple[str, str], ColumnSpec] = {}
+    for spec in specs:
+        first = seen.setdefault((NEW if spec.role in INCIDENCE else spec.role, spec.name), spec)
+        if first is not spec:
+            raise SettingError(spec.key, f"counts what data.{first.key} counts already. Keep one of the two.")

@@ -1,4 +1,4 @@
-"""What was observed of a model's states and controls, step by step."""
+"""`Records`: what was observed of a model's states and controls, step by step."""
 
 from dataclasses import dataclass, replace
 
@@ -14,7 +14,13 @@ from popctrl.tables.durations import Calendar
 
 @dataclass(frozen=True)
 class Arrivals:
-    """Counts of those who entered the named states, within the `spans` steps that lead up to a row. NaN is missing."""
+    """The incidence of some states: counts of those who entered them, such as new cases.
+
+    Attributes:
+        names: the states, or groups of states, whose arrivals are counted.
+        values: the counts, with NaN where a row has none.
+        spans: the number of steps, ending at its row, that each count covers.
+    """
 
     names: tuple[str, ...]
     values: Float[Tensor, "rows k"]
@@ -23,16 +29,20 @@ class Arrivals:
 
 @dataclass(frozen=True)
 class Records:
-    """One row for each step. `values` is NaN where a state was not observed, and `totals` where the whole is unknown.
-
-    Without `are_counts`, the values are shares and each total is 1. For a model that is not `on_simplex` they are
-    the states themselves, each total is 1 too, and `are_counts` says that none is negative.
+    """Observations of a model, with one row for each of its steps. `read_records` makes them from a table.
 
     Attributes:
-        arrivals: the counts of new cases, if there are any, in the unit of the values.
-        spans: for each value, the number of rows, ending with its own, of which it is the mean. None is 1 for all.
+        times: the time of each row, as text.
+        values: the level (prevalence) of each state, with NaN where it was not observed.
+        totals: the size of the population or sample in each row, with NaN where it is unknown. It is 1 if the values
+            are shares, or if the model is not on the simplex.
+        controls: the control that was applied from each row to the next.
+        are_counts: whether the values are counts and not shares. Off the simplex, it says that none is negative.
+        on_simplex: whether the model's states are shares. If not, the values are the states themselves.
+        arrivals: the counts of new cases (incidence), if there are any, in the unit of the values.
+        spans: for each value, the number of rows, ending with its own, of which it is the mean. None means 1 for all.
         step: the time from one row to the next, such as "1d", if the table tells.
-        account: what was read, in words.
+        account: a summary of what was read, in words.
     """
 
     times: tuple[str, ...]
@@ -53,59 +63,66 @@ class Records:
 
     @property
     def arriving(self) -> tuple[str, ...]:
-        """The states whose arrivals are counted."""
+        """The names of the states whose arrivals (incidence) are counted."""
         return () if self.arrivals is None else self.arrivals.names
 
     def head(self, rows: int) -> "Records":
-        """The first rows."""
+        """Return the records of the first `rows` rows."""
         cut = {name: getattr(self, name) for name in ("times", "values", "totals", "controls", "spans")}
         cut = {name: None if whole is None else whole[:rows] for name, whole in cut.items()}
         new = self.arrivals and Arrivals(self.arrivals.names, self.arrivals.values[:rows], self.arrivals.spans[:rows])
         return replace(self, **cut, arrivals=new)
 
     def counted(self, dynamics: Dynamics) -> list[str]:
-        """The states that have a count of either kind."""
+        """Return the names of the states whose level or arrivals are observed."""
         seen = self.values.isfinite().any(0).tolist()
         levels = [name for name, is_seen in zip(dynamics.state_names, seen, strict=True) if is_seen]
         return list(dict.fromkeys([*levels, *self.arriving]))
 
     def start(self, dynamics: Dynamics, row: int = 0) -> Float[Tensor, " d"]:
-        """The whole state in a first row. Off the simplex, an unobserved state starts where the model's does."""
+        """Return the state in `row`, for use as an initial state.
+
+        On the simplex, the first unobserved state takes the remainder. Off it, an unobserved state has the model's own
+        initial value.
+        """
         return self.shares(row, None if self.on_simplex else checked_state(dynamics, "initial_state", None))
 
     def as_states(self, dynamics: Dynamics, reports: Reports, at_once: bool = False) -> "Records":
-        """With each level scaled up to everyone. Unless `at_once`, it is also moved to the step that it tells of."""
+        """Return records whose levels estimate the true states, by undoing partial and late reporting.
+
+        Each level is divided by its reporting share. Unless `at_once` is set, it is also moved back to the step that it
+        describes: by its delay, and to the middle of its period if it is a mean.
+        """
         if reports.is_plain and self.spans is None:
             return self
         values = self.values / reports.of_each("reporting", dynamics.state_names)
         totals, complete = self.totals, self.values.isfinite().all(1)
         if not at_once:
-            lateness = reports.of_each("delay", dynamics.state_names) + (
-                0 if self.spans is None else (self.spans - 1) / 2
-            )
+            to_middle = 0 if self.spans is None else (self.spans - 1) / 2
+            lateness = reports.of_each("delay", dynamics.state_names) + to_middle
             rows, columns = values.isfinite().nonzero().T
             earlier = rows - lateness.expand_as(values)[rows, columns].round().long()
             rows, columns, earlier = (index[earlier >= 0] for index in (rows, columns, earlier))
             values = torch.full_like(values, torch.nan).index_put((earlier, columns), values[rows, columns])
-        if self.on_simplex and (complete.any() or totals.isnan().any()):  # samples, whose sizes go with them
+        if self.on_simplex and (complete.any() or totals.isnan().any()):  # each row is a sample of its own size
             totals = values.sum(1).where(values.sum(1) > 0, torch.nan)
         elif self.on_simplex and (over := values.nansum(1) > totals * (1 + 1e-9)).any():
             raise SettingError(
                 "observation.reporting",
-                f"with so few reported, the counts of {self.times[int(over.int().argmax())]} stand for more than "
-                "the population. Raise it, or check data.population.",
+                f"divided by this share, the counts of {self.times[int(over.int().argmax())]} exceed "
+                "the population. Raise the share, or check data.population.",
             )
         return replace(self, values=values, totals=totals, spans=None)
 
     def open_rows(self) -> Bool[Tensor, " rows"]:
-        """Those that do not settle the whole state."""
+        """Return a mask of the rows whose observations do not determine the whole state."""
         return (self.values.isnan().sum(1) > self.totals.isfinite() * self.on_simplex) | self.totals.isnan()
 
     def shares(self, row: int, expected: Float[Tensor, " d"] | None = None) -> Float[Tensor, " d"]:
-        """The whole state in a row.
+        """Return the whole state in a row, with its unobserved entries filled in.
 
-        Unobserved states divide what is left in the proportions of `expected`; without it, the
-        first of them takes all. Off the simplex they are as `expected`.
+        The unobserved states divide the remainder in the proportions of `expected`. Without `expected`, the first of
+        them takes it all. Off the simplex they have their values in `expected`.
         """
         seen = self.values[row].isfinite()
         if not self.on_simplex:
@@ -113,11 +130,9 @@ class Records:
         values, total = self.values[row].nan_to_num(0), self.totals[row]
         hidden = torch.zeros_like(values) if expected is None else ~seen * expected
         if total.isnan():
-            if values.sum() == 0:
-                if expected is None:
-                    raise PopctrlError(
-                        f"the first row, {self.times[row]}, has no counts. Set data.start to a later one."
-                    )
+            if values.sum() == 0 and expected is None:
+                raise PopctrlError(f"the first row, {self.times[row]}, has no counts. Set data.start to a later one.")
+            if values.sum() == 0 and expected is not None:
                 return expected
             return hidden + (1 - hidden.sum()) * values / values.sum()
         if hidden.sum() == 0:
@@ -126,6 +141,6 @@ class Records:
 
 
 def spelt_out(records: Records) -> tuple[Int[Tensor, "rows d"], Arrivals]:
-    """The `spans` and the `arrivals`, also where the records leave them out."""
+    """Return the `spans` and `arrivals` of the records, with defaults in the place of None."""
     spans = torch.ones_like(records.values).long() if records.spans is None else records.spans
     return spans, records.arrivals or Arrivals((), records.values[:, :0], spans[:, :0])

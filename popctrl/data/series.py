@@ -1,4 +1,4 @@
-"""The series that a user asks for, each worked out from the columns of one table or of several."""
+"""Computing the series that a user asks for from the columns of one table or of several."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -13,110 +13,132 @@ from jaxtyping import Bool, Float
 from popctrl.core.errors import PopctrlError, SettingError, suggest
 from popctrl.core.notes import note, taking_notes
 from popctrl.data.column_spec import CONTROL, CUMULATIVE, NEW, ColumnSpec
-from popctrl.data.sources import Source
+from popctrl.data.sources import COUNTS, Source, Unit
 from popctrl.formulas.formula import Formula, Names
-from popctrl.formulas.tokens import Mistake
+from popctrl.formulas.tokens import FormulaError
+from popctrl.tables.durations import format_time
 from popctrl.tables.periods import Periods, periods_of
-from popctrl.tables.reader import Reading, read_table
+from popctrl.tables.reader import SortedTable, read_table
 from popctrl.tables.table import Table
+from popctrl.tables.timeline import Timeline
 
 Values = Float[np.ndarray, " rows"]
-Numbers = Mapping[tuple[int, str], Values]  # by the table and the name of the column
+Numbers = Mapping[tuple[int, str], Values]  # parsed columns, by the index of their table and their name
 _SHOWN_ROWS = 8
-_SIGNS = re.compile(r"[+*/^`]|\s-\s|\w\(")  # which suggest a formula
+_OPERATORS = re.compile(r"[+*/^`]|\s-\s|\w\(")  # text with one of these is probably a formula, not a column's name
 
 
 @dataclass(frozen=True)
 class Series:
-    """A value for each row of the table that holds its first column. `parts` are the columns as they stand."""
+    """The values of one column spec, with one value for each row of the table that holds its first column.
 
-    request: ColumnSpec
+    Attributes:
+        parts: the values of each column that the spec mentions.
+        preceding_total: for a cumulative series, its value in the row before `data.start`, or NaN.
+        unit: the unit of the values, once `units.with_units` has settled it.
+    """
+
+    spec: ColumnSpec
     source: Source
-    reading: Reading
+    table: Table
+    timeline: Timeline
     values: Values
     parts: Mapping[str, Values]
     is_formula: bool
-    earlier: float = np.nan  # of a total: its value in the row before the range
+    preceding_total: float = np.nan
+    unit: Unit = COUNTS
 
     @cached_property
     def periods(self) -> Periods:
-        return periods_of(self.reading.timeline, self.source.period)
+        return periods_of(self.timeline, self.source.period)
 
-    def in_its_own_rhythm(self) -> "Series":
-        """Without its empty rows, if the others come at a slower pace, as weekly cases do in a daily table."""
-        rows, timeline = np.flatnonzero(np.isfinite(self.values)), self.reading.timeline
+    def without_regular_blanks(self) -> "Series":
+        """Drop the empty rows if the others are regular and less frequent, as weekly cases in a daily table are."""
+        rows = np.flatnonzero(np.isfinite(self.values))
         gaps = np.diff(rows)
-        is_slower = len(gaps) > 1 and gaps.min() > 1 and 2 * (gaps == gaps.min()).sum() > len(gaps)
-        if not is_slower or self.periods.are_named:
+        is_less_frequent = len(gaps) > 1 and gaps.min() > 1 and 2 * (gaps == gaps.min()).sum() > len(gaps)
+        if not is_less_frequent or self.periods.are_explicit:
             return self
-        table = replace(self.reading.table, rows=[self.reading.table.rows[row] for row in rows])
-        timeline = replace(timeline, moments=[timeline.moments[row] for row in rows], before=None)
-        return replace(
-            self,
-            reading=replace(self.reading, table=table, timeline=timeline),
-            values=self.values[rows],
-            parts={name: values[rows] for name, values in self.parts.items()},
-        )
+        timeline = replace(self.timeline, times=[self.timeline.times[row] for row in rows], preceding=None)
+        parts = {name: values[rows] for name, values in self.parts.items()}
+        return replace(self, table=self.table.take(rows), timeline=timeline, values=self.values[rows], parts=parts)
+
+    def time_label(self, row: int) -> str:
+        return format_time(self.timeline.times[row])
 
     @property
     def column(self) -> str:
+        """The name of the first column that the spec mentions. Errors point at its cells."""
         return next(iter(self.parts))
 
     @property
     def title(self) -> str:
-        return f"{self.reading.table.path}: {self.request.text!r}"
+        """The file and the spec, as messages name the series."""
+        return f"{self.table.path}: {self.spec.text!r}"
 
     def fail(self, row: int, problem: str) -> NoReturn:
-        worked_out = f"{self.request.text} is {self.values[row]:,.10g}; " * (self.is_formula or len(self.parts) > 1)
-        self.reading.table.fail(row, self.column, self.source.worded(worked_out + problem))
+        """Raise an error that points at the series' cell in `row`."""
+        worked_out = f"{self.spec.text} is {self.values[row]:,.10g}; " * (self.is_formula or len(self.parts) > 1)
+        self.table.fail(row, self.column, self.source.with_own_keys(worked_out + problem))
 
-    def refuse(self, wrong: Bool[np.ndarray, " rows"], problem: str) -> None:
+    def reject(self, wrong: Bool[np.ndarray, " rows"], problem: str) -> None:
+        """Call `fail` for the first row that the mask `wrong` marks, if there is one."""
         if wrong.any():
             self.fail(int(wrong.argmax()), problem)
 
 
 def _formula_names(text: str) -> list[str]:
-    """Empty if the text is no formula."""
+    """Return the names in a formula, or an empty list if `text` is not a valid formula."""
     try:
         return Formula(text).names
-    except Mistake:
+    except FormulaError:
         return []
 
 
-def _columns(requests: Sequence[ColumnSpec]) -> tuple[list[str], list[str]]:
-    """The columns that are most likely meant, and all that may be: `new-cases` is a name, or a difference."""
-    texts = [text for request in requests for text in request.terms]
-    likely = [name for text in texts for name in (_SIGNS.search(text) and _formula_names(text)) or [text]]
+def _column_names(specs: Sequence[ColumnSpec]) -> tuple[list[str], list[str]]:
+    """Return the names of the columns that the specs probably mean, and all names that they could mean.
+
+    The two differ because text such as `new-cases` may be one column's name, or the difference of two columns.
+    """
+    texts = [text for spec in specs for text in spec.terms]
+    likely = [name for text in texts for name in (_OPERATORS.search(text) and _formula_names(text)) or [text]]
     return list(dict.fromkeys(likely)), [*texts, *(name for text in texts for name in _formula_names(text))]
 
 
 @dataclass(frozen=True)
-class _Asked:
-    """A request's terms, each a column's name or a formula, and the table that holds each column."""
+class _ParsedSpec:
+    """A spec whose terms are parsed as names of columns or as formulas.
 
-    request: ColumnSpec
+    `holders` gives the index of the table that holds each column.
+    """
+
+    spec: ColumnSpec
     terms: Sequence[Formula | str]
     holders: Mapping[str, int]
 
 
 class Tables:
-    """The main table, and those joined to it. A name is sought in the table that asks for it, then in the others."""
+    """The main table and those joined to it, all read.
+
+    A column is looked for first in the table whose settings mention it, and then in the others.
+    """
 
     def __init__(self, sources: Sequence[Source], omits_zeros: bool) -> None:
-        self.sources, self.readings = sources, list[Reading]()
-        shared = _columns(sources[0].requests)
+        self.sources, self.readings = sources, list[SortedTable]()
+        shared = _column_names(sources[0].specs)
         for source in sources:
-            counted = [request for request in source.requests if request.role != CONTROL]
-            expected = _columns(counted or source.requests)[0]
+            counted = [spec for spec in source.specs if spec.role != CONTROL]
+            expected = _column_names(counted or source.specs)[0]
             unfound = [name for name in shared[0] if not self._holders(name)]
             if not (expected or unfound):
                 raise SettingError(source.key, "nothing is read from this table. Use its columns, or drop it.")
-            possible = [*_columns(source.requests)[1], *shared[1]]
-            with source.speaking():
+            possible = [*_column_names(source.specs)[1], *shared[1]]
+            with source.using_own_keys():
                 self.readings.append(read_table(source.layout, expected or unfound, possible, omits_zeros=omits_zeros))
                 self._require_same_kind_of_time(self.readings[-1])
 
-    def _require_same_kind_of_time(self, reading: Reading) -> None:
+    def _require_same_kind_of_time(self, reading: SortedTable) -> None:
+        """Raise an error unless the times of a table can be matched with the main table's."""
         main, other = self.readings[0].timeline, reading.timeline
         if reading is self.readings[0]:
             return
@@ -124,77 +146,79 @@ class Tables:
             if timeline.column is None:
                 raise SettingError("time", f"tables are joined by time, and {table.path} shows no column of times.")
         if main.is_dated != other.is_dated or (main.unit and other.unit and not main.unit.equals(other.unit)):
-            raise SettingError(
-                "time", f"cannot match its times ({other.meaning}) with the main table's ({main.meaning})."
-            )
+            problem = f"cannot match its times ({other.description}) with the main table's ({main.description})."
+            raise SettingError("time", problem)
 
     def _holders(self, name: str, home: int = 0) -> list[int]:
+        """Return the indices of the tables that have a column `name`, with the table `home` first."""
         order = sorted(range(len(self.readings)), key=lambda index: index != home)
         return [index for index in order if self.readings[index].table.matches(name)]
 
     def series(self) -> list[Series]:
-        asked = []
+        """Return the series of every column spec of every table."""
+        parsed = []
         for home, source in enumerate(self.sources):
-            for request in source.requests:
-                terms = self._formulas(request, home)
+            for spec in source.specs:
+                terms = self._parse_terms(spec, home)
                 holders = {name: self._holders(name, home)[0] for term in terms for name in _names(term)}
-                asked.append(_Asked(request, terms, holders))
-        counts = self._numbers([each for each in asked if each.request.role != CONTROL], are_controls=False)
-        controls = self._numbers([each for each in asked if each.request.role == CONTROL], are_controls=True)
-        return [self._series(each, controls if each.request.role == CONTROL else counts) for each in asked]
+                parsed.append(_ParsedSpec(spec, terms, holders))
+        counts = self._numbers([each for each in parsed if each.spec.role != CONTROL], are_controls=False)
+        controls = self._numbers([each for each in parsed if each.spec.role == CONTROL], are_controls=True)
+        return [self._series(each, controls if each.spec.role == CONTROL else counts) for each in parsed]
 
-    def _formulas(self, request: ColumnSpec, home: int) -> list[Formula | str]:
-        """Each term as a column's name, or else as a formula."""
+    def _parse_terms(self, spec: ColumnSpec, home: int) -> list[Formula | str]:
+        """Return each term of a spec as the name of a column if there is such a column, or else as a formula."""
         headers = [name for reading in self.readings for name in reading.table.header if name]
         terms: list[Formula | str] = []
-        for text in request.terms:
+        for text in spec.terms:
             names = _formula_names(text)
-            is_whole = bool(names) and all(self._holders(name) for name in names if name != "pi")
-            if text in headers or (self._holders(text) and (names == [text] or not is_whole)):
+            has_all_columns = bool(names) and all(self._holders(name) for name in names if name != "pi")
+            if text in headers or (self._holders(text) and (names == [text] or not has_all_columns)):
                 terms.append(text)
-            elif is_whole or _SIGNS.search(text):
-                terms.append(Formula.of(request.key, text, Names([*headers, *filter(self._holders, names)])))
+            elif has_all_columns or _OPERATORS.search(text):
+                terms.append(Formula.of(spec.key, text, Names([*headers, *filter(self._holders, names)])))
             else:
                 paths = " or ".join(reading.table.path for reading in self.readings[home:] or self.readings)
                 raise PopctrlError(f"{paths} has no column {text!r}. {suggest(text, dict.fromkeys(headers))}")
         return terms
 
-    def _numbers(self, asked: Sequence[_Asked], are_controls: bool) -> Numbers:
-        """The columns of a table are read together, so that one may settle the decimal mark for all."""
+    def _numbers(self, parsed: Sequence[_ParsedSpec], are_controls: bool) -> Numbers:
+        """Parse the columns that the specs use. Those of one table are parsed together, with one decimal mark."""
         found = {}
         for index, (source, reading) in enumerate(zip(self.sources, self.readings, strict=True)):
-            names = list(dict.fromkeys(name for each in asked for name, k in each.holders.items() if k == index))
+            names = list(dict.fromkeys(name for each in parsed for name, k in each.holders.items() if k == index))
             table, are_counts = reading.table, not are_controls and source.unit in (None, "counts")
-            with source.speaking():
+            with source.using_own_keys():
                 columns = list(table.numbers(names, counts=are_counts, gaps=True).T) if names else []
                 for name, values in zip(names, columns, strict=True):
-                    table.refuse([np.isnan(values).all()], name, "this column has no numbers in the rows that are used")
+                    table.reject([np.isnan(values).all()], name, "this column has no numbers in the rows that are used")
                     if not are_controls:
                         _note_missing(table, name, values)
                     found[index, name] = values
         return found
 
-    def _series(self, asked: _Asked, numbers: Numbers) -> Series:
-        request, terms, places = asked.request, asked.terms, asked.holders
-        if not places:
-            raise SettingError(request.key, f"got {request.text!r}; name a column, or give a formula of columns.")
-        first = next(iter(places.values()))
-        parts = {name: self._aligned(numbers[index, name], index, first) for name, index in places.items()}
+    def _series(self, parsed: _ParsedSpec, numbers: Numbers) -> Series:
+        spec, terms, holders = parsed.spec, parsed.terms, parsed.holders
+        if not holders:
+            raise SettingError(spec.key, f"got {spec.text!r}; name a column, or give a formula of columns.")
+        first = next(iter(holders.values()))
+        parts = {name: self._reindexed(numbers[index, name], index, first) for name, index in holders.items()}
         is_formula = any(isinstance(term, Formula) for term in terms)
-        series = Series(request, self.sources[first], self.readings[first], _sum(terms, parts), parts, is_formula)
-        series.refuse(np.isinf(series.values), "a number is needed. Is something divided by 0?")
-        series.refuse(np.isnan(series.values).all(keepdims=True), "no row has all the columns that it needs")
-        if request.role == CUMULATIVE:
-            return replace(series, earlier=_earlier(series, terms))
-        return series.in_its_own_rhythm() if request.role == NEW else series
+        source, reading = self.sources[first], self.readings[first]
+        series = Series(spec, source, reading.table, reading.timeline, _sum(terms, parts), parts, is_formula)
+        series.reject(np.isinf(series.values), "a number is needed. Is something divided by 0?")
+        series.reject(np.isnan(series.values).all(keepdims=True), "no row has all the columns that it needs")
+        if spec.role == CUMULATIVE:
+            return replace(series, preceding_total=_preceding_total(series, terms))
+        return series.without_regular_blanks() if spec.role == NEW else series
 
-    def _aligned(self, values: Values, holder: int, onto: int) -> Values:
-        """At the times of another table."""
+    def _reindexed(self, values: Values, holder: int, onto: int) -> Values:
+        """Reindex a column of the table `holder` to the times of the table `onto`, with NaN where it has none."""
         if holder == onto:
             return values
         import pandas as pd
 
-        times, wanted = (self.readings[index].timeline.moments for index in (holder, onto))
+        times, wanted = (self.readings[index].timeline.times for index in (holder, onto))
         return pd.Series(values, pd.Index(times)).reindex(pd.Index(wanted)).to_numpy(copy=True)
 
 
@@ -211,22 +235,20 @@ def _names(term: Formula | str) -> list[str]:
 
 
 def _sum(terms: Sequence[Formula | str], parts: Mapping[str, Values]) -> Values:
-    """Missing wherever a column is."""
+    """Add up the terms. The sum is NaN in each row in which one of the columns is."""
     columns = {name: torch.from_numpy(values) for name, values in parts.items()}
     total = sum(term(columns) if isinstance(term, Formula) else columns[term] for term in terms)
     return np.where(np.isnan(list(parts.values())).any(0), np.nan, torch.as_tensor(total).numpy())
 
 
-def _earlier(series: Series, terms: Sequence[Formula | str]) -> float:
-    """That row lies outside the range, so a cell of it that cannot be read is only missing."""
-    table, before = series.reading.table, series.reading.timeline.before
-    if before is None:
+def _preceding_total(series: Series, terms: Sequence[Formula | str]) -> float:
+    """Return the series' value in the row before `data.start`. A bad cell there gives NaN, as it is out of range."""
+    if series.timeline.preceding is None:
         return np.nan
+    table = replace(series.table, rows=[*series.timeline.preceding[1].rows, *series.table.rows])
     try:
         with taking_notes([]):
-            cells = replace(table, rows=[*before[1].rows, *table.rows]).numbers(
-                list(series.parts), counts=True, gaps=True
-            )
+            cells = table.numbers(list(series.parts), counts=True, gaps=True)
     except PopctrlError:
         return np.nan
     return float(_sum(terms, dict(zip(series.parts, cells[:1].T, strict=True)))[0])

@@ -1,4 +1,4 @@
-"""Putting a series onto the model's steps. A step that no row gives is missing; nothing is interpolated."""
+"""Time alignment: putting a series on the model's steps. A step without a row is missing, and not interpolated."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,12 +9,18 @@ from jaxtyping import Float, Int
 from popctrl.core.notes import note
 from popctrl.data.incidence import Count
 from popctrl.data.series import Series
-from popctrl.data.steps import Steps
+from popctrl.data.time_grid import TimeGrid
 
 
 @dataclass(frozen=True, eq=False)
-class Placed:
-    """At each row of the record: the value or NaN, the steps ending there that it covers, and the table's row or -1."""
+class AlignedSeries:
+    """A series on the time grid. Each array has one entry for each row of the records.
+
+    Attributes:
+        values: the value, or NaN where there is none.
+        spans: the number of steps, ending at this one, that the value covers.
+        rows: the index of the table's row that the value comes from, or -1.
+    """
 
     series: Series
     values: Float[np.ndarray, " rows"]
@@ -22,57 +28,56 @@ class Placed:
     rows: Int[np.ndarray, " rows"]
 
     @classmethod
-    def empty(cls, series: Series, steps: Steps) -> "Placed":
-        return cls(series, np.full(steps.rows, np.nan), np.ones(steps.rows, int), np.full(steps.rows, -1))
+    def empty(cls, series: Series, grid: TimeGrid) -> "AlignedSeries":
+        return cls(series, np.full(grid.rows, np.nan), np.ones(grid.rows, int), np.full(grid.rows, -1))
 
-    def checked(self, steps: Steps) -> "Placed":
+    def checked(self, grid: TimeGrid) -> "AlignedSeries":
+        """Return the series itself, or raise an error if none of its rows fell on the grid."""
         if np.isnan(self.values).all():
-            labels = steps.labels
-            self.series.fail(
-                0,
-                f"no row of this column fits the steps of {steps.step.duration} from {labels[0]} to {labels[-1]}. "
-                "Check that the times overlap, or set a shorter data.step",
-            )
+            steps = f"the steps of {grid.step.duration} from {grid.labels[0]} to {grid.labels[-1]}"
+            advice = "Check that the times overlap, or set a shorter data.step"
+            self.series.fail(0, f"no row of this column fits {steps}. {advice}")
         return self
 
 
-def place_levels(series: Series, steps: Steps) -> Placed:
-    """A level belongs to the nearest step. That of a named period of several steps is their mean."""
-    placed, periods = Placed.empty(series, steps), series.periods
-    at = steps.of_stamps(periods.stamps)
+def align_levels(series: Series, grid: TimeGrid) -> AlignedSeries:
+    """Put each level (prevalence) on the nearest step. The level of a longer period is a mean over its steps."""
+    aligned, periods = AlignedSeries.empty(series, grid), series.periods
+    at = grid.steps_at_timestamps(periods.timestamps)
     spans = np.ones(len(at), int)
-    if periods.are_named:
-        spans = np.maximum(1, (steps.of_edges(periods.ends) - steps.of_edges(periods.begins)).round().astype(int))
-    nearest, off = at.round().astype(int), abs(at - at.round()) * ~steps.are_whole(at)
-    inside = np.flatnonzero((nearest >= 0) & (nearest + spans <= steps.rows) & np.isfinite(series.values))
-    for row in inside[np.argsort(-off[inside], kind="stable")]:  # the nearest comes last, and stays
+    if periods.are_explicit:
+        lengths = grid.steps_at_edges(periods.ends) - grid.steps_at_edges(periods.begins)
+        spans = np.maximum(1, lengths.round().astype(int))
+    nearest, distance = at.round().astype(int), abs(at - at.round()) * ~grid.are_on_grid(at)
+    inside = np.flatnonzero((nearest >= 0) & (nearest + spans <= grid.rows) & np.isfinite(series.values))
+    for row in inside[np.argsort(-distance[inside], kind="stable")]:  # the nearest row is written last, and so wins
         last = nearest[row] + spans[row] - 1
-        placed.values[last], placed.spans[last], placed.rows[last] = series.values[row], spans[row], row
-    kept = placed.rows[placed.rows >= 0]
-    if len(kept) < len(inside) or off[kept].any():
+        aligned.values[last], aligned.spans[last], aligned.rows[last] = series.values[row], spans[row], row
+    kept = aligned.rows[aligned.rows >= 0]
+    if len(kept) < len(inside) or distance[kept].any():
         note(
-            f"{series.title}: each step takes the nearest row. {np.count_nonzero(off[kept])} lie off their step, "
+            f"{series.title}: each step takes the nearest row. {np.count_nonzero(distance[kept])} lie off their step, "
             f"and {len(inside) - len(kept)} are not used. A shorter data.step would use each as it is."
         )
-    return placed.checked(steps)
+    return aligned.checked(grid)
 
 
-def place_arrivals(series: Series, counts: Sequence[Count], steps: Steps) -> Placed:
-    """Counts that follow each other are added up until they cover whole steps."""
-    placed, used, inside = Placed.empty(series, steps), 0, 0
-    begins, ends = (steps.of_edges(np.array([getattr(c, edge) for c in counts])) for edge in ("begin", "end"))
+def align_incidence(series: Series, counts: Sequence[Count], grid: TimeGrid) -> AlignedSeries:
+    """Put counts of new cases (incidence) on the steps, by adding up adjacent ones until they cover whole steps."""
+    aligned, used, inside = AlignedSeries.empty(series, grid), 0, 0
+    begins, ends = (grid.steps_at_edges(np.array([getattr(c, edge) for c in counts])) for edge in ("begin", "end"))
     pool: list[int] = []
-    for index, (opens, closes) in enumerate(zip(steps.are_whole(begins), steps.are_whole(ends), strict=True)):
-        if begins[index] < -steps.tolerance or ends[index] > steps.rows - 1 + steps.tolerance:
+    for index, (opens, closes) in enumerate(zip(grid.are_on_grid(begins), grid.are_on_grid(ends), strict=True)):
+        if begins[index] < -grid.tolerance or ends[index] > grid.rows - 1 + grid.tolerance:
             continue
         inside += 1
-        goes_on = bool(pool) and abs(begins[index] - ends[pool[-1]]) <= steps.tolerance
-        pool = [*pool, index] if goes_on else [index] * bool(opens)
+        is_adjacent = bool(pool) and abs(begins[index] - ends[pool[-1]]) <= grid.tolerance
+        pool = [*pool, index] if is_adjacent else [index] * bool(opens)
         if pool and closes:
             last = round(ends[index])
-            placed.values[last] = sum(counts[k].value for k in pool)
-            placed.spans[last], placed.rows[last] = last - round(begins[pool[0]]), counts[index].row
+            aligned.values[last] = sum(counts[k].value for k in pool)
+            aligned.spans[last], aligned.rows[last] = last - round(begins[pool[0]]), counts[index].row
             used, pool = used + len(pool), []
     if 0 < used < inside:
-        note(f"{series.title}: {inside - used} row(s) fill no whole step, and are not used. A shorter data.step would.")
-    return placed.checked(steps)
+        note(f"{series.title}: {inside - used} row(s) fill no whole step, and are not used. Try a shorter data.step.")
+    return aligned.checked(grid)

@@ -1,145 +1,155 @@
-"""Whether a series holds counts, shares, percentages or a rate, and the whole that they are part of."""
+"""Units: whether a series holds counts, shares, percentages or a rate, and converting it for the records."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+import torch
+from jaxtyping import Float, Int
 
 from popctrl.core import tensors
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import note, warn
 from popctrl.data.column_spec import LEVEL
-from popctrl.data.series import Series
-from popctrl.data.sources import UNITS
-from popctrl.data.time_alignment import Placed
+from popctrl.data.records import Arrivals
+from popctrl.data.series import Series, Values
+from popctrl.data.sources import COUNTS, UNITS, Unit
+from popctrl.data.time_alignment import AlignedSeries
+from popctrl.dynamics.base import Dynamics
 from popctrl.tables import numerals
 
-Rows = Float[np.ndarray, " rows"]
-_NAMED = {
+StateTable = Float[np.ndarray, "rows d"]
+_NAME_PATTERNS = {
     "per_100k": re.compile(r"100[ _,.]?(k|000)(?!\d)|hundred.?thousand|1e5", re.IGNORECASE),
     "percent": re.compile(r"%|per.?cent|(?<![a-z])(pct|perc)(?![a-z])", re.IGNORECASE),
     "shares": re.compile(r"share|fraction|proportion|frequenc", re.IGNORECASE),
 }
-_LEAST_MEAN_COUNT = 1 / 31  # one case, in a monthly mean
+_LEAST_MEAN_COUNT = 1 / 31  # the smallest plausible daily mean of a count: one case in a month
 
 
-@dataclass(frozen=True)
-class Unit:
-    """`whole` is what everyone together would be in the series' numbers, or None for counts."""
+def with_units(dynamics: Dynamics, counted: Sequence[Series], has_population: bool) -> list[Series]:
+    """Return the series with their units settled. All series whose unit is not stated share one guess."""
+    if not dynamics.on_simplex:
+        if any(series.source.unit not in (None, "counts") for series in counted):
+            raise SettingError("unit", "this model's states are not shares. Convert the column with a formula.")
+        return [replace(series, unit=Unit("the model's own unit", None)) for series in counted]
+    # In a sample of all the states only ratios count, so "pct" in a name may refer to some larger whole.
+    states = len(dynamics.state_names)
+    is_a_sample = not has_population and sum(series.spec.role == LEVEL for series in counted) == states
+    stated = [_stated_unit(series, use_name=not is_a_sample) for series in counted]
+    unstated = [series for series, unit in zip(counted, stated, strict=True) if unit is None]
+    guess = _guess_unit(unstated, states, has_population) if unstated else COUNTS
+    settled = [replace(series, unit=unit or guess) for series, unit in zip(counted, stated, strict=True)]
+    in_counts = sum(series.unit.whole is None for series in settled)
+    if in_counts and not (has_population or (is_a_sample and in_counts == states == len(counted))):
+        names = ", ".join(dict.fromkeys(series.spec.name for series in counted))
+        advice = "Give its size, as in data.population=50000, or set data.unit if the cells are not counts."
+        raise SettingError("population", f"is needed, because only {names} have columns. {advice}")
+    return settled
 
-    name: str
-    whole: float | None
-    reason: str = ""
 
-    @classmethod
-    def of(cls, name: str, reason: str = "") -> "Unit":
-        return cls(name, UNITS[name], reason)
-
-
-def _has_signs(series: Series) -> bool:
-    cells = series.reading.table.texts(series.column)
-    return not series.is_formula and any(text.endswith("%") and numerals.is_number(text) for text in cells)
-
-
-def _stated(series: Series, heeds_name: bool) -> Unit | None:
-    """By the user, by the cells, or by the column's name."""
-    given = series.source.unit
-    if _has_signs(series):  # such cells are shares by now
+def _stated_unit(series: Series, use_name: bool) -> Unit | None:
+    """Return the unit that percent signs in the cells, `data.unit` or the column's name state, or None."""
+    given, cells = series.source.unit, series.table.texts(series.column)
+    if not series.is_formula and any(text.endswith("%") and numerals.is_number(text) for text in cells):
         if given not in (None, "percent", "shares"):
             series.fail(0, f"has percent signs, and data.unit is {given}. Set data.unit=percent")
-        return Unit("percent", 1.0)
+        return Unit("percent", 1.0)  # parsing has already divided such cells by 100
     if given is not None:
-        return Unit.of(given)
-    for name, pattern in _NAMED.items():
+        return Unit(given, UNITS[given])
+    for name, pattern in _NAME_PATTERNS.items():
         fits = np.nanmax(series.values) <= (UNITS[name] or 0)
-        if heeds_name and not series.is_formula and fits and all(map(pattern.search, series.parts)):
-            return Unit.of(name, "a guess from the name; else set data.unit")
+        if use_name and not series.is_formula and fits and all(map(pattern.search, series.parts)):
+            return Unit(name, UNITS[name], "a guess from the name; else set data.unit")
     return None
 
 
-def units_of(counted: Sequence[Series], states: int, has_population: bool) -> list[Unit]:
-    """Series that nothing speaks for share one guess. It is refused where counts and shares are both plausible."""
-    # In a sample of all the states only ratios count, so they may be percentages of some larger whole.
-    is_a_sample = not has_population and sum(series.request.role == LEVEL for series in counted) == states
-    stated = [_stated(series, not is_a_sample) for series in counted]
-    open_ones = [series for series, unit in zip(counted, stated, strict=True) if unit is None]
-    guess = _guess(open_ones, states, has_population) if open_ones else None
-    return [unit or guess or Unit.of("counts") for unit in stated]
-
-
-def _guess(series: Sequence[Series], states: int, has_population: bool) -> Unit:
+def _guess_unit(series: Sequence[Series], states: int, has_population: bool) -> Unit:
+    """Guess the unit of some series from their values. Raise an error if counts and shares are both plausible."""
     cells = np.concatenate([each.values[np.isfinite(each.values)] for each in series])
     if not (cells % 1).any():
-        return Unit.of("counts")
+        return COUNTS
     first, example = series[0], cells[cells % 1 != 0][0]
-    is_complete = sum(each.request.role == LEVEL for each in series) == states
+    is_complete = sum(each.spec.role == LEVEL for each in series) == states
     is_small = max(np.nanmedian(each.values) for each in series) <= 1 and (cells.max() <= 1.5 or is_complete)
     if is_small and is_complete:
-        return Unit.of("shares", "every state has a column of numbers up to 1")
+        return Unit("shares", 1.0, "every state has a column of numbers up to 1")
     if is_small and has_population and cells[cells > 0].min() >= _LEAST_MEAN_COUNT:
-        raise SettingError(
-            f"{first.source.key or 'data'}.unit",
-            f"{first.title} has cells such as {example:g}, which could be a mean count of people, a share of the "
-            + first.source.worded("population, or a percentage. Set data.unit=counts, shares, percent or per_100k."),
-        )
+        doubt = f"cells such as {example:g}, which could be a mean count of people, a share, or a percentage"
+        advice = first.source.with_own_keys("Set data.unit=counts, shares, percent or per_100k.")
+        raise SettingError(f"{first.source.key or 'data'}.unit", f"{first.title} has {doubt}. {advice}")
     name = "shares" if is_small else "counts"
     if is_small or cells.max() <= 100:
         reading = f"{100 * example:.6g}% of the population" if is_small else f"{example:g} people"
-        warn(
-            first.source.worded(
-                f"{first.title} has no unit, and is taken as {name}: {example:g} is {reading}. "
-                "If it is percent or per_100k, say so with data.unit."
-            )
-        )
-    return Unit.of(name, "a guess; else set data.unit")
+        advice = first.source.with_own_keys("If it is percent or per_100k, say so with data.unit.")
+        warn(f"{first.title} has no unit, and is taken as {name}: {example:g} is {reading}. {advice}")
+    return Unit(name, UNITS[name], "a guess; else set data.unit")
 
 
-def in_one_unit(column: Placed, unit: Unit, size: Rows | None) -> Rows:
-    """Counts if the population's size is known or the series holds counts, and else shares."""
-    return column.values if unit.whole is None else column.values / unit.whole * (1 if size is None else size)
+def levels_of(
+    dynamics: Dynamics, levels: Sequence[AlignedSeries], sizes: Values | None, rows: int
+) -> tuple[StateTable, Values, Int[np.ndarray, "rows d"]]:
+    """Return the `values`, `totals` and `spans` of the records. `sizes` is the population at each step, if known."""
+    are_shares = bool(levels) and all(level.series.unit.whole is not None for level in levels)
+    values = np.full((rows, len(dynamics.state_names)), np.nan)
+    spans, totals = np.ones(values.shape, int), np.ones(rows) if sizes is None else sizes
+    for level in levels:
+        state = dynamics.state_names.index(level.series.spec.name)
+        values[:, state], spans[:, state] = _converted(level, None if are_shares else sizes), level.spans
+    if are_shares:
+        values *= (totals / _row_sums(levels, values))[:, None]
+    elif sizes is not None:
+        _require_within_population(levels, values, sizes)
+    elif levels and dynamics.on_simplex:  # each row is a sample of its own size
+        totals = np.where(values.sum(1) > 0, values.sum(1), np.nan)
+    return values, totals, spans
 
 
-def totals_of_shares(columns: Sequence[Placed], shares: Float[np.ndarray, "rows d"]) -> Rows:
-    """What to divide each row by, so that rounding in the table does not count."""
+def arrivals_of(dynamics: Dynamics, columns: Sequence[AlignedSeries], sizes: Values | None) -> Arrivals:
+    """Return the `arrivals` of the records. Raise an error if more than the whole population arrives in one step."""
+    values = [_converted(column, sizes) for column in columns]
+    for column, counts in zip(columns, values, strict=True):
+        too_many = (counts / column.spans > (1 if sizes is None else sizes)) & dynamics.on_simplex
+        advice = "Check data.population and data.unit"
+        _reject([column], too_many, f"more arrive in one step than the whole population. {advice}")
+    names, spans = tuple(column.series.spec.name for column in columns), [column.spans for column in columns]
+    return Arrivals(names, torch.from_numpy(np.stack(values, 1)), torch.from_numpy(np.stack(spans, 1)))
+
+
+def _converted(column: AlignedSeries, sizes: Values | None) -> Values:
+    """Return a series as counts if it holds counts or the population's size is known, and otherwise as shares."""
+    whole = column.series.unit.whole
+    return column.values if whole is None else column.values / whole * (1 if sizes is None else sizes)
+
+
+def _row_sums(columns: Sequence[AlignedSeries], shares: StateTable) -> Values:
+    """Return the number by which to divide each row of shares, to undo the rounding in the table."""
     sums, complete = np.nansum(shares, 1), np.isfinite(shares).all(1)
     wrong = (sums > 1 + tensors.ROUNDED_SHARES) | (complete & (sums < 1 - tensors.ROUNDED_SHARES))
     advice = "Check data.unit; with data.unit=counts and no population, only the ratios within a row are used"
-    _refuse(columns, wrong, f"the shares of this row sum to {sums[wrong.argmax()]:g}, not 1. {advice}")
+    _reject(columns, wrong, f"the shares of this row sum to {sums[wrong.argmax()]:g}, not 1. {advice}")
     divisor = np.where(complete | (sums > 1), sums, 1)
-    if abs(divisor - 1).max() > tensors.MASS_TOLERANCE:
-        note(
-            f"{columns[0].series.reading.table.path}: rows of shares are rescaled to sum to 1; "
-            f"they were off by up to {abs(divisor - 1).max():.2g}."
-        )
+    if (error := abs(divisor - 1).max()) > tensors.MASS_TOLERANCE:
+        path = columns[0].series.table.path
+        note(f"{path}: rows of shares are rescaled to sum to 1; they were off by up to {error:.2g}.")
     return divisor
 
 
-def require_within(columns: Sequence[Placed], counts: Float[np.ndarray, "rows d"], size: Rows) -> None:
+def _require_within_population(columns: Sequence[AlignedSeries], counts: StateTable, sizes: Values) -> None:
+    """Raise an error if a row's counts exceed the population, or cover every state and fall short of it."""
     sums, complete = np.nansum(counts, 1), np.isfinite(counts).all(1)
-    over = sums > size * (1 + 1e-9)
+    over = sums > sizes * (1 + 1e-9)
     row = over.argmax()
-    _refuse(
-        columns,
-        over,
-        f"the counts of this row sum to {sums[row]:,.10g}, above the population of {size[row]:,.10g}. "
-        "Check data.population; a running total goes in data.cumulative",
-    )
-    short = complete & (sums < size * (1 - 1e-9))
+    problem = f"the counts of this row sum to {sums[row]:,.10g}, above the population of {sizes[row]:,.10g}"
+    _reject(columns, over, f"{problem}. Check data.population; a running total goes in data.cumulative")
+    short = complete & (sums < sizes * (1 - 1e-9))
     advice = "Drop data.population, or set data.unit"
-    _refuse(columns, short, f"every state has a column, yet this row sums to less than the population. {advice}")
+    _reject(columns, short, f"every state has a column, yet this row sums to less than the population. {advice}")
 
 
-def require_possible(arrivals: Placed, unit: Unit, size: Rows | None) -> None:
-    too_many = in_one_unit(arrivals, unit, size) / arrivals.spans > (1 if size is None else size)
-    _refuse(
-        [arrivals], too_many, "more arrive in one step than the whole population. Check data.population and data.unit"
-    )
-
-
-def _refuse(columns: Sequence[Placed], wrong: np.ndarray, problem: str) -> None:
-    """At the greatest cell of the first row that is wrong."""
+def _reject(columns: Sequence[AlignedSeries], wrong: np.ndarray, problem: str) -> None:
+    """Raise an error at the greatest cell of the first step that the mask `wrong` marks, if there is one."""
     if wrong.any():
         step = int(wrong.argmax())
         column = max(columns, key=lambda each: np.nan_to_num(each.values[step], nan=-1))

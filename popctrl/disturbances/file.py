@@ -22,12 +22,12 @@ class FileDisturbance(Disturbance):
             table = read_steps(Layout(path), columns)
             values = table.numbers(columns)
             gamma, w = values[:, 0], values[:, 1:]
-            table.refuse((gamma < 0) | (gamma > 1), "gamma", "gamma must be between 0 and 1")
+            table.reject((gamma < 0) | (gamma > 1), "gamma", "gamma must be between 0 and 1")
             if dynamics.on_simplex:
                 for name, shares in zip(dynamics.state_names, w.T, strict=True):
-                    table.refuse(shares < 0, name, "a share cannot be negative")
+                    table.reject(shares < 0, name, "a share cannot be negative")
                 off = (gamma > 0) & (abs(w.sum(1) - 1) > MASS_TOLERANCE)
-                table.refuse(off, columns[1], f"the shares of this row must sum to 1, within {MASS_TOLERANCE:g}")
+                table.reject(off, columns[1], f"the shares of this row must sum to 1, within {MASS_TOLERANCE:g}")
         self.path = path
         self.gamma, self.w = torch.from_numpy(gamma), torch.from_numpy(w)
 

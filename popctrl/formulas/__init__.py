@@ -1,4 +1,6 @@
-"""The one formula language. Text is cut into `tokens`, the `parser` orders its `operations`, and `formula` runs them.
+"""The one formula language.
 
-Python's own parser is of no use here: it takes `^` for exclusive or, and `lambda` and `in` for keywords.
+`tokens` cuts the text into tokens, `parser` turns them into a program for a stack machine, whose instructions are in
+`operations`, and `formula` checks the names and evaluates the program. Python's own parser is of no use here: it takes
+`^` for exclusive or, and `lambda` and `in` for keywords.
 """

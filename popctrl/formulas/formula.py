@@ -1,4 +1,4 @@
-"""A formula whose names have been checked, and its value."""
+"""`Formula`: a formula whose names have been checked, and its evaluation on tensors."""
 
 import math
 import reprlib
@@ -13,21 +13,22 @@ from popctrl.core import validate
 from popctrl.core.errors import SettingError, suggest
 from popctrl.formulas.operations import FUNCTIONS, Value
 from popctrl.formulas.parser import NOTHING_TO_SUM, Call, Name, Program, parsed
-from popctrl.formulas.tokens import Mistake
+from popctrl.formulas.tokens import FormulaError
 
 Source = str | float
-_SHOWN = 30  # characters on each side of a mistake
+_CONTEXT = 30  # an error message quotes this many characters on each side of the error
 
 
 @dataclass(frozen=True)
 class Names:
-    """What a formula may mention.
+    """The names that a formula may use.
 
     Attributes:
         plain: the names that have a value.
-        grouped: those that have one for each group within `sum(...)`. Outside it, only those in `plain` have any.
-        definitions: names that stand for a formula, which itself holds no such name.
-        refused: the reason why each of these cannot be used.
+        grouped: the names that have a value for each group of a population within `sum(...)`. Outside `sum`, such a
+            name can be used only if it is also in `plain`.
+        definitions: the text that each defined name stands for. That text holds no defined names itself.
+        refused: the names that cannot be used here, each with the reason for the error message.
     """
 
     plain: Collection[str] = ()
@@ -38,7 +39,7 @@ class Names:
 
 @dataclass(frozen=True)
 class Formula:
-    """It keeps only text, so it pickles, and two equal formulas share their compiled code.
+    """A checked formula. It stores only its text, so it can be pickled, and equal formulas share compiled code.
 
     >>> import torch
     >>> formula = Formula.of("rate", "2 * lambda^2 + (lambda > 1)", Names(["lambda"]))
@@ -50,7 +51,7 @@ class Formula:
 
     @classmethod
     def of(cls, key: str, source: Any, names: Names) -> "Formula":
-        """From text or a number. Definitions are written out."""
+        """Check a user's text or number, and substitute the definitions. An error names the config key `key`."""
         if isinstance(source, Real) and not isinstance(source, bool):
             source = repr(validate.number(key, source))
         if not isinstance(source, str):
@@ -58,43 +59,44 @@ class Formula:
         text, stage = source, ""
         try:
             definitions = {"pi": repr(math.pi), **names.definitions}
-            if (text := _written_out(source, definitions, names)) != source:
+            if (text := _substitute_definitions(source, definitions, names)) != source:
                 stage = " (with its definitions written out)"
             _require_groups(parsed(text), names)
-        except Mistake as mistake:
-            raise SettingError(key, _explained(text, mistake, stage)) from None
+        except FormulaError as error:
+            raise SettingError(key, _error_message(text, error, stage)) from None
         return cls(text)
 
     @property
     def names(self) -> list[str]:
-        """Those that it mentions, each once."""
+        """The names that the formula uses, each once, in order of appearance."""
         return list(dict.fromkeys(name.token.text for name in _names_in(parsed(self.text))))
 
     def __call__(self, values: Mapping[str, Tensor], by_group: Mapping[str, Tensor] | None = None) -> Value:
-        """The values broadcast. Within `sum`, which adds over the last axis, `by_group` goes before them."""
+        """Evaluate the formula. The `values` of its names broadcast against each other.
+
+        `sum` adds over the last axis. Within it, a name is looked up in `by_group` first.
+        """
         stack: list[Value] = []
         for entry in parsed(self.text):
             if isinstance(entry, Call):
                 stack[-entry.arguments :] = [entry.apply(*stack[-entry.arguments :])]
             elif isinstance(entry, Name):
-                name = entry.token.text
-                stack.append(
-                    by_group[name] if by_group and entry.within is not None and name in by_group else values[name]
-                )
+                name, in_sum = entry.token.text, entry.within is not None
+                stack.append(by_group[name] if by_group and in_sum and name in by_group else values[name])
             else:
                 stack.append(entry)
         return stack[0]
 
 
 def constant(key: str, source: Any, low: float = -math.inf, *, open_low: bool = False) -> float:
-    """A number, which may be written as a formula without names, such as `3/14`."""
+    """Check and return a number, which may be written as a formula without names, such as `3/14`."""
     if isinstance(source, str):
         source = Formula.of(key, source, Names())({})
     return validate.number(key, source, low, open_low=open_low)
 
 
 def quoted(name: str) -> str:
-    """The formula that is just this name."""
+    """Return the text of the formula that consists of this name alone, whatever characters the name has."""
     return f"`{name}`"
 
 
@@ -102,50 +104,49 @@ def _names_in(program: Program) -> list[Name]:
     return [entry for entry in program if isinstance(entry, Name)]
 
 
-def _written_out(text: str, definitions: Mapping[str, str], names: Names) -> str:
+def _substitute_definitions(text: str, definitions: Mapping[str, str], names: Names) -> str:
+    """Return the text with each defined name replaced by its definition. Raise an error at an unknown name."""
     parts, done = [], 0
     for token in (name.token for name in _names_in(parsed(text))):
         if token.text in names.refused:
-            raise Mistake(token.start, f"{token.text!r} {names.refused[token.text]}")
+            raise FormulaError(token.start, f"{token.text!r} {names.refused[token.text]}")
         if token.text in names.plain or token.text in names.grouped:
             continue
         if token.text in FUNCTIONS and token.text not in definitions:
-            raise Mistake(token.start, f"{token.text} is a function. Write {token.text}(...).")
+            raise FormulaError(token.start, f"{token.text} is a function. Write {token.text}(...).")
         if token.text not in definitions:
             known = dict.fromkeys([*names.plain, *names.grouped, *definitions])
-            raise Mistake(token.start, f"{token.text!r} is unknown. {_advice(text[token.start :], token.text, known)}")
+            advice = _advice(text[token.start :], token.text, known)
+            raise FormulaError(token.start, f"{token.text!r} is unknown. {advice}")
         parts += [text[done : token.start], f"({definitions[token.text]})"]
         done = token.end
     return "".join([*parts, text[done:]])
 
 
 def _advice(rest: str, name: str, known: Collection[str]) -> str:
+    """Suggest what an unknown name may mean. `rest` is the formula's text from that name on."""
     odd = [other for other in known if rest.startswith(other) and len(other) > len(name)]
     if odd:
         return f"A name with odd characters goes in backticks: {quoted(max(odd, key=len))}."
-    return (
-        f"The step's time is called `time`. {suggest(name, known)}"
-        if name == "t" and "time" in known
-        else suggest(name, known)
-    )
+    return "The step's time is called `time`. " * (name == "t" and "time" in known) + suggest(name, known)
 
 
 def _require_groups(program: Program, names: Names) -> None:
+    """Raise an error for a grouped name outside `sum`, and for a `sum` without a grouped name in it."""
     mentioned = _names_in(program)
     summed = {name.within for name in mentioned if name.token.text in names.grouped}
     for name in mentioned:
-        if name.within is None and name.token.text not in names.plain:
-            raise Mistake(name.token.start, f"{name.token.text!r} has a value for each group. Use it within sum(...).")
+        token = name.token
+        if name.within is None and token.text not in names.plain:
+            raise FormulaError(token.start, f"{token.text!r} has a value for each group. Use it within sum(...).")
         if name.within is not None and name.within not in summed:
-            raise Mistake(name.within, NOTHING_TO_SUM)
+            raise FormulaError(name.within, NOTHING_TO_SUM)
 
 
-def _explained(text: str, mistake: Mistake, stage: str) -> str:
-    """The problem, over the text around it and a mark."""
-    first, last = max(0, mistake.place - _SHOWN), mistake.place + _SHOWN
-    before, after = (
-        "..." * (first > 0) + text[first : mistake.place],
-        text[mistake.place : last] + "..." * (last < len(text)),
-    )
+def _error_message(text: str, error: FormulaError, stage: str) -> str:
+    """Return the error's message, followed by the text around the error and a caret under it."""
+    first, last = max(0, error.position - _CONTEXT), error.position + _CONTEXT
+    before = "..." * (first > 0) + text[first : error.position]
+    after = text[error.position : last] + "..." * (last < len(text))
     shown = "".join(letter if letter.isprintable() else " " for letter in before + after)
-    return f"at character {mistake.place + 1}{stage}, {mistake.problem}\n    {shown}\n    {' ' * len(before)}^"
+    return f"at character {error.position + 1}{stage}, {error.problem}\n    {shown}\n    {' ' * len(before)}^"

@@ -1,4 +1,4 @@
-"""What the signs and functions of a formula do. At least one argument of each is a tensor."""
+"""The operators and functions of the formula language. Each is called with at least one tensor among its arguments."""
 
 import operator
 from collections.abc import Callable
@@ -13,7 +13,7 @@ Value = Tensor | float
 
 @dataclass(frozen=True)
 class Function:
-    """It takes `arguments` values, or that many and more."""
+    """A function of formulas. It takes `arguments` values, or at least that many if `or_more` is set."""
 
     apply: Callable[..., Tensor]
     arguments: int = 1
@@ -21,7 +21,7 @@ class Function:
 
 
 def _on_tensors(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """For a function that takes no plain numbers, or gives truth values. Those become 1 and 0."""
+    """Wrap a torch function so that it accepts plain numbers, and returns 1 and 0 in the place of booleans."""
 
     def lifted(*values: Value) -> Tensor:
         like = next(value for value in values if isinstance(value, Tensor))
@@ -30,13 +30,9 @@ def _on_tensors(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return lifted
 
 
-COMPARISONS = {
-    sign: _on_tensors(test)
-    for sign, test in zip(
-        ("<", "<=", ">", ">=", "==", "!="), (torch.lt, torch.le, torch.gt, torch.ge, torch.eq, torch.ne), strict=True
-    )
-}
-SIGNS: dict[str, Callable[..., Tensor]] = {
+_TESTS = {"<": torch.lt, "<=": torch.le, ">": torch.gt, ">=": torch.ge, "==": torch.eq, "!=": torch.ne}
+COMPARISONS = {symbol: _on_tensors(test) for symbol, test in _TESTS.items()}
+OPERATORS: dict[str, Callable[..., Tensor]] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -45,7 +41,6 @@ SIGNS: dict[str, Callable[..., Tensor]] = {
     "**": operator.pow,
     **COMPARISONS,
 }
-NEGATION = operator.neg
 FUNCTIONS = {
     **{name: Function(getattr(torch, name)) for name in ("exp", "log", "sqrt", "sin", "cos", "abs", "sigmoid")},
     "min": Function(_on_tensors(lambda *values: reduce(torch.minimum, values)), 2, or_more=True),

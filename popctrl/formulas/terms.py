@@ -1,4 +1,4 @@
-"""A formula as the terms that it adds up."""
+"""Splitting a formula into the terms that it adds up."""
 
 from functools import lru_cache
 
@@ -9,7 +9,7 @@ from popctrl.formulas.tokens import Token, tokens
 
 @lru_cache(maxsize=8192)
 def terms(formula: Formula) -> tuple[Formula, ...]:
-    """Each with its sign. Brackets around a whole term are opened, and products are not multiplied out.
+    """Return the terms of a sum, each with its sign. Brackets around a term are removed; products are not expanded.
 
     >>> [term.text for term in terms(Formula("a * (1 - u) - (b - c^-1)"))]
     ['a * (1 - u)', '-b', 'c^-1']
@@ -17,32 +17,30 @@ def terms(formula: Formula) -> tuple[Formula, ...]:
     return tuple(Formula(text) for text in _split(formula.text, list(tokens(formula.text))[:-1], False))
 
 
-def _is(token: Token, *signs: str) -> bool:
-    return token.kind == "sign" and token.text in signs
-
-
-def _outside_brackets(words: list[Token]) -> list[int]:
-    """The places of the words that no bracket encloses. The outermost brackets are among them."""
-    depth, places = 0, []
-    for place, word in enumerate(words):
-        depth -= _is(word, ")")
+def _outside_brackets(run: list[Token]) -> list[int]:
+    """Return the indices of the tokens that no bracket encloses, the outermost brackets included."""
+    depth, indices = 0, []
+    for index, token in enumerate(run):
+        depth -= token.is_symbol(")")
         if depth == 0:
-            places.append(place)
-        depth += _is(word, "(")
-    return places
+            indices.append(index)
+        depth += token.is_symbol("(")
+    return indices
 
 
-def _split(text: str, words: list[Token], negated: bool) -> list[str]:
-    outer, whole = _outside_brackets(words), text[words[0].start : words[-1].end]
-    if any(_is(words[place], *COMPARISONS) for place in outer):
+def _split(text: str, run: list[Token], negated: bool) -> list[str]:
+    """Return the text of each term in a run of tokens. If `negated` is set, the run has a minus before it."""
+    outer, whole = _outside_brackets(run), text[run[0].start : run[-1].end]
+    if any(run[index].is_symbol(*COMPARISONS) for index in outer):
         return [f"-({whole})" if negated else whole]
-    # A sign between two terms follows a value. After another sign, it belongs to a factor.
-    cuts = [k for k in outer[1:] if _is(words[k], "+", "-") and (words[k - 1].kind != "sign" or _is(words[k - 1], ")"))]
+    # A plus or minus separates two terms if it follows a value. After another operator, it is the sign of a factor.
+    ends_a_value = [token.kind != "symbol" or token.is_symbol(")") for token in run]
+    cuts = [index for index in outer[1:] if run[index].is_symbol("+", "-") and ends_a_value[index - 1]]
     if cuts:
-        pieces = zip([0, *cuts], [*cuts, len(words)], strict=True)
-        return [term for first, last in pieces for term in _split(text, words[first:last], negated)]
-    if _is(words[0], "+", "-"):
-        return _split(text, words[1:], negated != _is(words[0], "-"))
-    if _is(words[0], "(") and len(outer) == 2:
-        return _split(text, words[1:-1], negated)
+        pieces = zip([0, *cuts], [*cuts, len(run)], strict=True)
+        return [term for first, last in pieces for term in _split(text, run[first:last], negated)]
+    if run[0].is_symbol("+", "-"):
+        return _split(text, run[1:], negated != run[0].is_symbol("-"))
+    if run[0].is_symbol("(") and len(outer) == 2:
+        return _split(text, run[1:-1], negated)
     return ["-" * negated + whole]

@@ -1,17 +1,17 @@
-"""The words of a formula, and where each stands."""
+"""The tokenizer of formulas."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, cast
 
-MOST_CHARACTERS = 10_000
+MAX_CHARACTERS = 10_000
 
-Kind = Literal["number", "name", "sign", "end"]
-_WORD = re.compile(
+Kind = Literal["number", "name", "symbol", "end"]  # a symbol is an operator, a bracket or a comma
+_TOKEN = re.compile(
     r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
       | (?P<name>[^\W\d]\w*|`[^`]+`)
-      | (?P<sign>\*\*|[<>=!]=|[-+*/^<>(),])""",
+      | (?P<symbol>\*\*|[<>=!]=|[-+*/^<>(),])""",
     re.VERBOSE,
 )
 _ADVICE = {
@@ -31,34 +31,39 @@ _ADVICE = {
 }
 
 
-class Mistake(Exception):
-    """What is wrong, and the index of the character at which it begins."""
+class FormulaError(Exception):
+    """An error in a formula's text. `position` is the index of the character at which it begins."""
 
-    def __init__(self, place: int, problem: str) -> None:
-        super().__init__(place, problem)
-        self.place, self.problem = place, problem
+    def __init__(self, position: int, problem: str) -> None:
+        super().__init__(position, problem)
+        self.position, self.problem = position, problem
 
 
 @dataclass(frozen=True)
 class Token:
-    """`text` is a name without its backticks."""
+    """One token, which spans the characters from `start` to `end`. The `text` of a name has no backticks."""
 
     kind: Kind
     text: str
     start: int
     end: int
 
+    def is_symbol(self, *symbols: str) -> bool:
+        return self.kind == "symbol" and self.text in symbols
+
 
 def tokens(text: str) -> Iterator[Token]:
-    if len(text) > MOST_CHARACTERS:
-        raise Mistake(MOST_CHARACTERS, f"this is {len(text):,} characters long; the limit is {MOST_CHARACTERS:,}.")
-    place = 0
-    while place < len(text):
-        if text[place].isspace():
-            place += 1
-        elif word := _WORD.match(text, place):
-            yield Token(cast(Kind, word.lastgroup), word[0].strip("`"), *word.span())
-            place = word.end()
+    """Yield the tokens of a formula, and then one of the kind "end"."""
+    if len(text) > MAX_CHARACTERS:
+        raise FormulaError(MAX_CHARACTERS, f"this is {len(text):,} characters long; the limit is {MAX_CHARACTERS:,}.")
+    position = 0
+    while position < len(text):
+        if text[position].isspace():
+            position += 1
+        elif match := _TOKEN.match(text, position):
+            yield Token(cast(Kind, match.lastgroup), match[0].strip("`"), *match.span())
+            position = match.end()
         else:
-            raise Mistake(place, f"{text[place]!r} has no meaning here. {_ADVICE.get(text[place], '')}".rstrip())
-    yield Token("end", "", place, place)
+            advice = _ADVICE.get(text[position], "")
+            raise FormulaError(position, f"{text[position]!r} has no meaning here. {advice}".rstrip())
+    yield Token("end", "", position, position)

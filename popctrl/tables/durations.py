@@ -1,4 +1,4 @@
-"""Lengths of time, and the calendar that gives each step of a model its date. Nothing here needs torch."""
+"""Lengths of time, and the calendar that gives each step of a model its date. This module does not import torch."""
 
 import math
 import re
@@ -10,8 +10,8 @@ from typing import Literal
 
 from popctrl.core.errors import SettingError
 
-Moment = datetime | float  # a date, or a number such as a day's
-Scale = Literal["days", "months", "numbers"]  # the plain numbers of a column whose unit is not known
+TimePoint = datetime | float  # a date, or a number such as the 12 of "day 12"
+Scale = Literal["days", "months", "numbers"]  # "numbers" is for a time column whose unit is not known
 
 _UNITS: dict[str, tuple[float, Scale]] = {
     **dict.fromkeys(("y", "year"), (12, "months")),
@@ -24,12 +24,13 @@ _UNITS: dict[str, tuple[float, Scale]] = {
 }
 _DURATION = re.compile(r"(\d+/[1-9]\d*|\d*\.?\d+(?:e-?\d{1,2})?)? ?([a-z]*?)s?")
 _DAY = timedelta(days=1)
-CLOSE = 1e-6  # lengths that differ by this share are equal
+_TOLERANCE = 1e-6  # two durations that differ by less than this, relatively, are equal
 
 
 @dataclass(frozen=True)
 class Duration:
-    """
+    """A length of time. Days and months are separate scales, since a month has no fixed number of days.
+
     >>> str(Duration.of("step", "14 days")), Duration.of("step", "1w") == Duration.of("step", "7d")
     ('2w', True)
     """
@@ -39,6 +40,7 @@ class Duration:
 
     @classmethod
     def of(cls, key: str, given: object) -> "Duration":
+        """Parse a user's setting, such as "1w" or 0.5. An error names the config key `key`."""
         match = _DURATION.fullmatch(str(given).strip().lower())
         if match and any(match.groups()) and match[2] in _UNITS and Fraction(match[1] or 1) > 0:
             size, scale = _UNITS[match[2]]
@@ -46,80 +48,85 @@ class Duration:
         raise SettingError(key, f"got {given!r}; give a length of time such as 1d, 1w, 12h or 1mo, or a number.")
 
     def __str__(self) -> str:
-        """In the largest unit of which it is a whole number."""
+        """Write the duration in the largest unit of which it is a whole number."""
         units = [(name, size) for name, (size, scale) in _UNITS.items() if scale == self.scale]
         for name, size in units:
-            if round(self.amount / size) and math.isclose(self.amount / size, round(self.amount / size), rel_tol=CLOSE):
-                return f"{round(self.amount / size)}{name}"
+            count = round(self.amount / size)
+            if count and math.isclose(self.amount / size, count, rel_tol=_TOLERANCE):
+                return f"{count}{name}"
         name = next(name for name, size in units if size == 1)
         return f"{self.amount:.10g}{name}"
 
     def equals(self, other: "Duration") -> bool:
-        return self.scale == other.scale and math.isclose(self.amount, other.amount, rel_tol=CLOSE)
+        """Return whether two durations are the same, up to rounding."""
+        return self.scale == other.scale and math.isclose(self.amount, other.amount, rel_tol=_TOLERANCE)
 
 
-def unit_named(word: str) -> Duration | None:
-    """What the numbers of a column count, if its name says so."""
+def unit_from_name(word: str) -> Duration | None:
+    """Return the unit of time that a column's name stands for, such as 7 days for "weeks", or None."""
     name = word.removesuffix("s")
     return Duration(*_UNITS[name]) if len(name) > 2 and name in _UNITS else None
 
 
-def place_of(moment: Moment, scale: Scale) -> float:
-    """The moment on a line whose unit is the scale's."""
-    if not isinstance(moment, datetime):
-        return moment
+def position_of(time: TimePoint, scale: Scale) -> float:
+    """Return the position of a time on a numeric axis, counted in days or months. A number is its own position."""
+    if not isinstance(time, datetime):
+        return time
     if scale != "months":
-        return (moment - datetime.min) / _DAY
-    first = datetime(moment.year, moment.month, 1)
-    return 12 * moment.year + moment.month - 1 + (moment - first) / (months_after(first, 1) - first)
+        return (time - datetime.min) / _DAY
+    first = datetime(time.year, time.month, 1)
+    return 12 * time.year + time.month - 1 + (time - first) / (add_months(first, 1) - first)
 
 
-def month_numbers(moments: Iterable[Moment]) -> list[int]:
-    """The place of each date's month, on the scale of months."""
-    return [math.floor(place_of(moment, "months")) for moment in moments]
+def month_numbers(times: Iterable[TimePoint]) -> list[int]:
+    """Return the month of each date, counted from the year 0."""
+    return [math.floor(position_of(time, "months")) for time in times]
 
 
-def months_after(moment: datetime, months: int) -> datetime:
-    """The end of a month leads to the end of a month."""
+def add_months(time: datetime, months: int) -> datetime:
+    """Add whole months to a date. The last day of a month gives the last day of a month."""
     from dateutil.relativedelta import relativedelta
 
-    return moment + relativedelta(months=months, day=31 if (moment + _DAY).day == 1 else None)
+    return time + relativedelta(months=months, day=31 if (time + _DAY).day == 1 else None)
 
 
-def label(moment: Moment) -> str:
-    if isinstance(moment, datetime):
-        return moment.isoformat().removesuffix("T00:00:00")
-    return f"{moment:.10g}"
+def format_time(time: TimePoint) -> str:
+    """Write a time as a number, or in ISO 8601 form without the hour if that is midnight."""
+    if isinstance(time, datetime):
+        return time.isoformat().removesuffix("T00:00:00")
+    return f"{time:.10g}"
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """Step 0 falls on `first`. Where that is a number, `step` is in its unit.
+    """The time of each step of a model. Step 0 falls on `first`, which is a date or a number.
 
     >>> Calendar(datetime(2024, 2, 26), Duration(7, "days")).label(1)
     '2024-03-04'
     """
 
-    first: Moment
+    first: TimePoint
     step: Duration
 
     @classmethod
     def dated(cls, first: str, step: str | None) -> "Calendar | None":
-        """From the labels that records and summaries keep. None if they hold no date."""
+        """Build a calendar from the text that records and summaries store. Return None if `first` is no date."""
         if step is None or not re.match(r"\d{4}-\d\d-\d\d", first):
             return None
         return cls(datetime.fromisoformat(first), Duration.of("step", step))
 
-    def moment(self, steps: int) -> Moment:
+    def time_at(self, steps: int) -> TimePoint:
+        """Return the time that lies `steps` steps after the first."""
         elapsed = steps * self.step.amount
         if not isinstance(self.first, datetime):
             return round(self.first + elapsed, 9)
         if self.step.scale == "months":
-            return months_after(self.first, round(elapsed))
+            return add_months(self.first, round(elapsed))
         return self.first + timedelta(seconds=round(elapsed * _DAY.total_seconds()))
 
     def label(self, steps: int) -> str:
+        """Return the time that lies `steps` steps after the first, as text."""
         try:
-            return label(self.moment(steps))
+            return format_time(self.time_at(steps))
         except (OverflowError, ValueError):  # beyond the year 9999
             return f"step {steps + 1}"

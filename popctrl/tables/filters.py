@@ -1,4 +1,4 @@
-"""Keeping the rows whose labels are the wanted ones."""
+"""The row filter of `data.where`, which keeps the rows that have given values in given columns."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
@@ -9,15 +9,15 @@ from popctrl.core.errors import SettingError, suggest
 from popctrl.core.notes import warn
 from popctrl.tables import numerals
 from popctrl.tables.grid import Grid
-from popctrl.tables.labels import bare, plain
+from popctrl.tables.labels import normalised_label, stripped_label
 from popctrl.tables.table import Table
 
-# YAML reads Norway's NO as false.
-_TRUTHS = {True: ("true", "yes", "on", "1"), False: ("false", "no", "off", "0")}
+# The cells that a boolean in `where` matches. YAML reads words as booleans, such as Norway's code NO as false.
+_BOOLEAN_WORDS = {True: ("true", "yes", "on", "1"), False: ("false", "no", "off", "0")}
 
 
 class RowFilter:
-    """`where` gives each column a value, or a list of which any will do. Case does not matter."""
+    """A filter on rows. `where` maps each column to a value, or to a list of values. Case does not matter."""
 
     def __init__(self, where: Mapping[str, Any] | None) -> None:
         self.wanted = {
@@ -29,14 +29,19 @@ class RowFilter:
                 raise SettingError(f"where.{name}", f"got {values!r}; give a value, or a list of values.")
 
     def __str__(self) -> str:
-        return " and ".join(f"{name} is {' or '.join(map(_spelt, values))}" for name, values in self.wanted.items())
+        return " and ".join(f"{name} is {' or '.join(map(_as_text, values))}" for name, values in self.wanted.items())
 
     @property
     def words(self) -> list[str]:
-        return [_spelt(value) for values in self.wanted.values() for value in values]
+        """The wanted values as text, from which the reader can tell a file's encoding."""
+        return [_as_text(value) for values in self.wanted.values() for value in values]
 
     def fill(self, table: Table, grid: Grid, header_line: int) -> int:
-        """Give the table the grid's rows that match, or are too odd to judge. Returns how many there were in all."""
+        """Load the grid's matching rows into `table`, and return the number of rows before filtering.
+
+        Rows are filtered as they are read, to save memory. A row with the wrong number of cells is kept, so that the
+        reader can report it. `apply` filters such rows afterwards.
+        """
         tests, width, count = self._tests(table), len(table.header), 0
 
         def keep(line: int, cells: Sequence[Any], text: Callable[[Any], str]) -> bool:
@@ -50,15 +55,16 @@ class RowFilter:
                         return False
             return True
 
-        table.rows = grid.rows(keep)
+        table.rows = list(grid.rows(keep))
         return count
 
     def apply(self, table: Table) -> None:
+        """Remove the rows of `table` that do not match."""
         for index, test in self._tests(table):
             table.rows = [row for row, text in zip(table.rows, table.texts(index), strict=True) if test(text)]
 
     def require_found(self, table: Table, grid: Grid, header_line: int) -> None:
-        """Refuse a value that no row has, with those that the rows do have."""
+        """Raise an error if no row has one of the wanted values. The message lists those that occur."""
         for name, values in self.wanted.items():
             index = table.column(name)
             kept = set(table.texts(index))
@@ -69,31 +75,35 @@ class RowFilter:
             for value in values:
                 if not any(map(_matcher([value]), present)):
                     hint = suggest(value, filter(None, present))
-                    raise SettingError(f"where.{name}", f"no row of {table.path} has {_spelt(value)!r} there. {hint}")
+                    raise SettingError(f"where.{name}", f"no row of {table.path} has {_as_text(value)!r} there. {hint}")
         if not table.rows and self.wanted:
-            raise SettingError("where", f"{table.path} has no row where {self}, though it has each. Drop one of them.")
+            raise SettingError("where", f"{table.path} has no row where {self} at once. Drop one condition.")
 
     def _tests(self, table: Table) -> list[tuple[int, Callable[[str], bool]]]:
-        return [(table.column(name), _noting_near_misses(table, name, v)) for name, v in self.wanted.items()]
+        return [(table.column(name), _cell_test(table, name, v)) for name, v in self.wanted.items()]
 
 
-def _noting_near_misses(table: Table, name: str, values: Sequence[object]) -> Callable[[str], bool]:
-    matches, wanted = _matcher(values), {bare(value) for value in values if isinstance(value, str)} - {""}
+def _cell_test(table: Table, name: str, values: Sequence[object]) -> Callable[[str], bool]:
+    """Return a test for the cells of one column. It warns of a cell that fails by punctuation alone."""
+    matches, wanted = _matcher(values), {stripped_label(value) for value in values if isinstance(value, str)} - {""}
 
     @cache
     def test(text: str) -> bool:
-        if not matches(text) and bare(text) in wanted:
+        if not matches(text) and stripped_label(text) in wanted:
             warn(f"{table.path}: rows where {name} is {text!r} are left out. data.where can list it too.")
         return matches(text)
 
     return test
 
 
-def _spelt(value: object) -> str:
+def _as_text(value: object) -> str:
     return "" if value is None else str(value)
 
 
 def _matcher(values: Sequence[object]) -> Callable[[str], bool]:
-    words = {word for v in values for word in (_TRUTHS[v] if isinstance(v, bool) else [plain(_spelt(v))])}
+    """Return a test for whether a cell equals one of `values`, as text or as a number."""
+    words = {
+        word for v in values for word in (_BOOLEAN_WORDS[v] if isinstance(v, bool) else [normalised_label(_as_text(v))])
+    }
     numbers = {value for value in values if isinstance(value, int | float) and not isinstance(value, bool)}
-    return lambda text: plain(text) in words or bool(numbers and numerals.parse(text, ".") in numbers)
+    return lambda text: normalised_label(text) in words or bool(numbers and numerals.parse(text, ".") in numbers)

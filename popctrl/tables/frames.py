@@ -1,4 +1,4 @@
-"""Tables whose cells have types: data frames and Parquet. They are spelt out, so that one reader serves all."""
+"""Data frames and Parquet files. Their typed cells are written as text, so that the reader of CSV files serves."""
 
 import io
 from collections.abc import Iterator, Sequence
@@ -10,17 +10,17 @@ from popctrl.core.errors import PopctrlError
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_MOST_CELLS = 100_000_000  # of a Parquet file, whose size on disk says little
+_MOST_CELLS = 100_000_000  # the limit for a Parquet file, whose compressed size says little about its memory
 _CHUNK_CELLS = 500_000
 
 
 def is_frame(source: object) -> bool:
-    """One of pandas, or of a library such as Polars or Arrow that converts to it."""
+    """Return whether `source` is a pandas DataFrame, or converts to one as those of Polars and Arrow do."""
     return hasattr(source, "to_pandas") or (hasattr(source, "iloc") and hasattr(source, "reset_index"))
 
 
-def flat(source: Any) -> "DataFrame":
-    """With its index as columns, unless that only numbers the rows."""
+def to_pandas_frame(source: Any) -> "DataFrame":
+    """Convert `source` to a pandas DataFrame. Its index becomes columns, unless it only numbers the rows."""
     import pandas as pd
 
     frame = pd.DataFrame(source.to_pandas() if hasattr(source, "to_pandas") else source)
@@ -30,6 +30,7 @@ def flat(source: Any) -> "DataFrame":
 
 
 def from_parquet(path: object, raw: bytes) -> "DataFrame":
+    """Parse the bytes of a Parquet file. `path` is only for messages."""
     import pyarrow
     from pyarrow import parquet
 
@@ -37,33 +38,32 @@ def from_parquet(path: object, raw: bytes) -> "DataFrame":
         file = parquet.ParquetFile(io.BytesIO(raw))
         if file.metadata.num_rows * file.metadata.num_columns > _MOST_CELLS:
             raise PopctrlError(f"{path} holds more than {_MOST_CELLS:,} cells. Keep only the rows and columns in use.")
-        return flat(file.read(use_threads=False))
+        return to_pandas_frame(file.read(use_threads=False))
     except (pyarrow.ArrowException, OSError) as error:
         raise PopctrlError(f"{path} is not a readable Parquet file ({error}).") from None
 
 
 def rows_of(frame: "DataFrame") -> Iterator[tuple[int, Sequence[Any]]]:
-    """Numbered as they would be in a CSV file, where the header is row 1."""
+    """Yield the header and each row, numbered as in a CSV file, where the header is row 1."""
     yield 1, [" ".join(map(cell_text, name)).strip() if isinstance(name, tuple) else name for name in frame.columns]
     size = max(1, _CHUNK_CELLS // max(1, frame.shape[1]))
     for first in range(0, len(frame), size):
-        columns = [_plain(column) for _, column in frame.iloc[first : first + size].items()]
+        columns = [_hashable_cells(column) for _, column in frame.iloc[first : first + size].items()]
         yield from enumerate(zip(*columns, strict=True), first + 2)
 
 
-def _plain(column: Any) -> list[Any]:
-    """The cells as values that can be hashed, with None where one is missing."""
+def _hashable_cells(column: Any) -> list[Any]:
+    """Return the cells of a pandas column as hashable values, with None for a missing one."""
     import pandas as pd
 
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.end_time.dt.normalize()
     cells = column.astype(object).where(column.notna(), None).tolist()
-    if column.dtype != object:
-        return list(cells)
-    return [cell if cell.__hash__ else str(cell) for cell in cells]
+    return [cell if cell.__hash__ else str(cell) for cell in cells] if column.dtype == object else list(cells)
 
 
 def cell_text(value: object) -> str:
+    """Write a typed cell as text that parses back to the same value."""
     if isinstance(value, float):
         if value.is_integer():
             return str(int(value))

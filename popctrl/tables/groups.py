@@ -16,17 +16,17 @@ from popctrl.tables.matrices import is_numbering, numeric_block
 
 
 def _ages(cells: list[str]) -> list[int] | None:
-    """The first age in each cell, as in `7`, `5-9` or `84+`, if these run evenly up from 0 in some order."""
+    """Return the first age in each cell, as in `7`, `5-9` or `84+`, or None unless the ages run evenly up from 0."""
     ages = [int(start[0]) for cell in cells if (start := re.match(r"\d{1,3}(?![\d.,])", cell))]
     even = len(ages) == len(cells) > 1 and min(ages) == 0 and len(set(np.diff(sorted(ages)))) == 1
     return ages if even and max(ages) > 0 else None
 
 
-def _read(path: str | Path, by_age: bool) -> tuple[list[str], Float[np.ndarray, " rows"]]:
-    """The labels, if there are any, and the one column of sizes."""
+def _read_sizes(path: str | Path, by_age: bool) -> tuple[list[str], Float[np.ndarray, " rows"]]:
+    """Return the labels of a table's groups, if it has any, and its one column of sizes."""
     table = numeric_block(path)
     for column in range(len(table.header)):
-        table.refuse_totals(column)
+        table.reject_totals(column)
     columns = {k: texts for k in range(len(table.header)) if any(texts := table.texts(k))}
     numeric = [k for k, texts in columns.items() if 2 * sum(map(numerals.is_number, texts)) > len(texts)]
     ages = [k for k, texts in columns.items() if _ages(texts)]
@@ -37,20 +37,20 @@ def _read(path: str | Path, by_age: bool) -> tuple[list[str], Float[np.ndarray, 
     if len(sizes) != 1:
         raise PopctrlError(f"{path} has {len(sizes)} columns of sizes. Keep one, beside a column of labels.")
     values = table.numbers(sizes, counts=True)[:, 0]
-    table.refuse(values < 0, sizes[0], "a size cannot be negative")
+    table.reject(values < 0, sizes[0], "a size cannot be negative")
     labels = ages[-1:] if by_age else words + ages
     return columns[labels[0]] if labels else [], values
 
 
 def load_group_sizes(source: Any, count: int, width: int | None) -> tuple[list[str], Float[Tensor, " groups"]]:
-    """The labels, if any, and sizes of `count` groups.
+    """Return the labels, if any, and the sizes of `count` groups, from a list or the path of a table.
 
-    With `width`, the labels are ages, gathered into bands of that many years; the last band is open.
+    If `width` is given, the rows are ages, which are added up into bands of that many years. The last band is open.
     """
     labels: list[str] = []
     if isinstance(source, str | Path):
         with under("group_sizes"):
-            labels, source = _read(source, width is not None)
+            labels, source = _read_sizes(source, width is not None)
     sizes = tensors.array("group_sizes", source, [None])
     ages = _ages(labels)
     if width is not None:

@@ -16,7 +16,7 @@ from popctrl.tables.table import Table
 
 
 def numeric_block(path: str | Path) -> Table:
-    """The rows that hold numbers, under whatever title and header stand above them."""
+    """Read the rows of a file that hold numbers, and skip any title or header above them and remarks below."""
 
     def share_of_numbers(grid: Grid) -> float:
         cells = [cell for _, row in grid.head for cell in row if cell]
@@ -26,13 +26,14 @@ def numeric_block(path: str | Path) -> Table:
     if len(grids) > 1 and grids[0].sheet:
         raise PopctrlError(f"{path} has several sheets with data. Keep one.")
     # A tab or a semicolon in most rows is the separator, even where commas would split finer.
-    firm = [g for g in grids if g.delimiter in ("\t", ";") and 2 * sum(len(r) > 1 for _, r in g.head) > len(g.head)]
-    grid = max(firm or grids, key=share_of_numbers)
+    split = [grid for grid in grids if 2 * sum(len(cells) > 1 for _, cells in grid.head) > len(grid.head)]
+    preferred = [grid for grid in split if grid.delimiter in ("\t", ";")]
+    grid = max(preferred or grids, key=share_of_numbers)
     rows = [(line, cells[: max(i for i, cell in enumerate(cells) if cell) + 1]) for line, cells in grid.rows()]
     numeric = [k for k, (_, cells) in enumerate(rows) if any(map(numerals.is_number, cells))]
     if not numeric:
         raise PopctrlError(f"{path} holds no numbers.")
-    # Below the numbers, only a lone cell is a remark. A wider row is data, and must be sound.
+    # Below the numbers, a row of one cell is a remark. A wider row is data, so a bad cell in it is reported.
     last = max(k for k, (_, cells) in enumerate(rows) if len(cells) > 1 or k == numeric[-1])
     kept = rows[numeric[0] : last + 1]
     if numeric[0] > 1 or last < len(rows) - 1:
@@ -41,11 +42,12 @@ def numeric_block(path: str | Path) -> Table:
 
 
 def is_numbering(cells: list[str]) -> bool:
-    """Whether the cells number rows or columns: 0, 1, 2, ... or 1, 2, 3, ..."""
+    """Return whether the cells only number the rows or columns: 0, 1, 2, ... or 1, 2, 3, and so on."""
     return any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
 
 
 def _read_matrix(path: str | Path) -> Float[np.ndarray, "rows columns"]:
+    """Read a matrix from a file, without its row and column labels."""
     table = numeric_block(path)
     columns = [index for index in range(len(table.header)) if any(table.texts(index))]
     corner, *below = table.texts(columns[0])
@@ -63,7 +65,7 @@ def _read_matrix(path: str | Path) -> Float[np.ndarray, "rows columns"]:
 
 
 def load_matrix(key: str, source: Any) -> Float[Tensor, "rows columns"]:
-    """A matrix from a list of rows, or from the path of a table."""
+    """Return a matrix from a list of rows, or from the path of a table. An error names the config key `key`."""
     if isinstance(source, str | Path):
         with under(key):
             source = _read_matrix(source)

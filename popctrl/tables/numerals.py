@@ -1,4 +1,4 @@
-"""Numbers as people write them."""
+"""Parsing numbers as people write them: with a decimal point or comma, thousands separators, or a percent sign."""
 
 import math
 import re
@@ -22,7 +22,7 @@ _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 
 @lru_cache(maxsize=2**16)
 def parse(text: str, decimal: str) -> float | None:
-    """The number in a cell, NaN for a missing one, or None if it is no number with this decimal mark."""
+    """Return the number in a cell, NaN if it is missing, or None if it is no number under this decimal mark."""
     if text.casefold() in MISSING:
         return math.nan
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").lstrip("'")
@@ -39,11 +39,12 @@ def parse(text: str, decimal: str) -> float | None:
 
 
 def is_number(text: str) -> bool:
+    """Return whether a cell holds a number under either decimal mark."""
     return text.casefold() not in MISSING and any(parse(text, decimal) is not None for decimal in ".,")
 
 
-def evident_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark, if some cells can be read only one way: the way that most of them can."""
+def likely_decimal_mark(cells: Iterable[str]) -> str | None:
+    """Return the decimal mark under which more of the cells parse, or None if there is a tie."""
     votes = 0
     for text in cells:
         if "." in text or "," in text:
@@ -52,14 +53,11 @@ def evident_mark(cells: Iterable[str]) -> str | None:
 
 
 def parse_alone(text: str) -> float | None:
-    """The number in a cell that has no others to settle its decimal mark, or None."""
-    return parse(text, evident_mark([text]) or ".") if is_number(text) else None
+    """Return the number in a single cell, whose decimal mark no other cell can settle, or None."""
+    return parse(text, likely_decimal_mark([text]) or ".") if is_number(text) else None
 
 
-def reads_two_ways(text: str) -> bool:
-    """True of 1.234 and 1,234."""
-    return (
-        ("." in text or "," in text)
-        and text.casefold() not in MISSING
-        and all(parse(text, decimal) is not None for decimal in ".,")
-    )
+def has_ambiguous_mark(text: str) -> bool:
+    """Return whether a cell's point or comma could mark either decimals or thousands, as in 1.234 and 1,234."""
+    has_mark = ("." in text or "," in text) and text.casefold() not in MISSING
+    return has_mark and all(parse(text, decimal) is not None for decimal in ".,")

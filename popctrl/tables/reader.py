@@ -1,4 +1,4 @@
-"""The way from a file to a table with one row for each time: find the header, filter, reshape, and put in order."""
+"""Reading a file as a table with one row for each time: find the header, filter, reshape, and sort by time."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -8,19 +8,19 @@ from popctrl.core import validate
 from popctrl.core.errors import PopctrlError, SettingError, so_many, suggest
 from popctrl.core.notes import note
 from popctrl.core.shell import as_override
-from popctrl.tables import numerals, times
+from popctrl.tables import dates, numerals
 from popctrl.tables.filters import RowFilter
-from popctrl.tables.grid import Grid, name_of, read_grids
-from popctrl.tables.reshape import Pivot, dated_header, spread, transposed
-from popctrl.tables.stamps import WEEK_SYSTEMS, read_stamps
-from popctrl.tables.table import Table, folded
+from popctrl.tables.grid import Grid, read_grids, source_name
+from popctrl.tables.reshape import Pivot, dated_header, pivot_wider, transpose
+from popctrl.tables.row_order import note_mixed_series, note_period_ends, order_by_time, require_even, with_period_ends
+from popctrl.tables.table import Table, normalised_name
 from popctrl.tables.time_columns import find_time_columns
-from popctrl.tables.timeline import Timeline, note_mixed_series, order_by_time, require_even
+from popctrl.tables.timeline import WEEK_SYSTEMS, Timeline, read_timeline
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Where a table is, and what the file leaves open. The fields are the keys of `data` with these names."""
+    """Where a table is, and how to read it. Each field is the config key of that name under `data`."""
 
     path: Any
     time: str | Sequence[str] | None = None
@@ -43,12 +43,12 @@ class Layout:
         for key, choices in (("decimal", (".", ",")), ("weeks", WEEK_SYSTEMS)):
             if getattr(self, key) is not None:
                 validate.choice(key, getattr(self, key), choices)
-        if len(self.clock) > 3:
+        if len(self.time_columns) > 3:
             raise SettingError("time", f"got {self.time}; give one column, [year,week], or [year,month,day].")
 
     @property
-    def clock(self) -> list[str]:
-        """The columns that hold the time, if they are named."""
+    def time_columns(self) -> list[str]:
+        """The names of the columns that hold the time, or an empty list if the user named none."""
         return _listed("time", self.time)
 
 
@@ -56,15 +56,16 @@ LAYOUT_KEYS = tuple(entry.name for entry in fields(Layout))
 
 
 @dataclass(frozen=True)
-class Reading:
-    """`account` says in words which rows were kept, and how they were reshaped."""
+class SortedTable:
+    """A table in order of time. `summary` tells the user which rows were kept, and how they were reshaped."""
 
     table: Table
     timeline: Timeline
-    account: str
+    summary: str
 
 
 def _listed(key: str, given: object) -> list[str]:
+    """Return a setting that may be one value, a list or None as a list of strings."""
     if given is None or isinstance(given, str | int | float):
         return [] if given is None else [str(given)]
     return [str(entry) for entry in validate.sequence(key, given)]
@@ -72,42 +73,45 @@ def _listed(key: str, given: object) -> list[str]:
 
 def read_table(
     layout: Layout, expected: Sequence[str], possible: Sequence[str] = (), *, omits_zeros: bool = False
-) -> Reading:
-    """The table that should have the `expected` columns, and may have the `possible` ones. It has one at least.
+) -> SortedTable:
+    """Read a table, and return it with one row for each time, oldest first.
 
-    With `omits_zeros`, a long table may have no row for a count of 0.
+    Args:
+        expected: the columns that the table should have. They help to find its header.
+        possible: further columns that it may have. It must have at least one column of the two lists.
+        omits_zeros: whether a long table may have no row for a count of 0, as is usual for samples.
     """
-    rows, pivot = RowFilter(layout.where), Pivot.of(layout.pivot)
+    row_filter, pivot = RowFilter(layout.where), Pivot.of(layout.pivot)
     wanted, until = list(dict.fromkeys([*expected, *possible])), _listed("until", layout.until)
-    structure = [*layout.clock, *until, *rows.wanted, *pivot.columns]
-    grid, place, has_dated_header = _locate(layout, [*wanted, *structure], rows.words)
-    line, header = grid.head[place]
+    structure = [*layout.time_columns, *until, *row_filter.wanted, *pivot.columns]
+    grid, header_index, has_dated_header = _find_header(layout, [*wanted, *structure], row_filter.words)
+    line, header = grid.head[header_index]
     missing = frozenset(word.casefold() for word in _listed("missing", layout.missing))
-    table = Table(name_of(layout.path), header, [], grid.delimiter, layout.decimal, missing)
+    table = Table(source_name(layout.path), header, [], grid.delimiter, layout.decimal, missing)
     used = {index for name in wanted for index in table.matches(name)}
     if not (used or has_dated_header or pivot.columns):
-        _refuse_absent(table, grid, place, expected[0])
-    used |= {table.column(name) for name in (rows.wanted if has_dated_header else structure)}
-    count = rows.fill(table, grid, line)
-    _trim(table, used, count > 0 and bool(rows.wanted))
-    rows.apply(table)
-    rows.require_found(table, grid, line)
-    if not (rows.wanted or pivot.columns or has_dated_header):  # there, "total" may be a label
-        table.refuse_totals(0)
-    account = [f"{len(table.rows):,} of {count:,} rows, where {rows}"] if rows.wanted else []
+        _reject_missing_column(table, grid, header_index, expected[0])
+    used |= {table.column(name) for name in (row_filter.wanted if has_dated_header else structure)}
+    count = row_filter.fill(table, grid, line)
+    _clean_rows(table, used, may_be_empty=count > 0 and bool(row_filter.wanted))
+    row_filter.apply(table)
+    row_filter.require_found(table, grid, line)
+    if not (row_filter.wanted or pivot.columns or has_dated_header):  # in those cases, "total" may be an ordinary label
+        table.reject_totals(0)
+    summary = [f"{len(table.rows):,} of {count:,} rows, where {row_filter}"] if row_filter.wanted else []
     if has_dated_header:
-        table, done = transposed(table, pivot, wanted, expected)
-        return _in_order(table, layout, [0], wanted, [*account, done])
-    clock = [table.column(name) for name in layout.clock] or find_time_columns(table, used)
+        table, done = transpose(table, pivot, wanted, expected)
+        return _sort_by_time(table, layout, [0], wanted, [*summary, done])
+    time_columns = [table.column(name) for name in layout.time_columns] or find_time_columns(table, used)
     if pivot.columns:
-        edges = [*clock, *map(table.column, until)] if clock else []
-        table, done = spread(table, pivot, edges, wanted, omits_zeros)
-        return _in_order(table, layout, list(range(len(clock))), wanted, [*account, done])
-    return _in_order(table, layout, clock, wanted, account)
+        keys = [*time_columns, *map(table.column, until)] if time_columns else []
+        table, done = pivot_wider(table, pivot, keys, wanted, omits_zeros)
+        return _sort_by_time(table, layout, list(range(len(time_columns))), wanted, [*summary, done])
+    return _sort_by_time(table, layout, time_columns, wanted, summary)
 
 
 def read_steps(layout: Layout, columns: Sequence[str]) -> Table:
-    """A table in which each row is the step after the row before."""
+    """Read a table that has one row for each step of a model, such as one of shocks or inputs."""
     reading = read_table(layout, columns)
     if len({reading.table.column(name) for name in columns}) < len(set(columns)):
         raise PopctrlError(f"{reading.table.path}: two of {list(columns)} name the same column.")
@@ -117,74 +121,79 @@ def read_steps(layout: Layout, columns: Sequence[str]) -> Table:
     return reading.table
 
 
-def _refuse_absent(table: Table, grid: Grid, place: int, name: str) -> None:
-    """The name may be a label of a long table."""
-    head = replace(table, rows=grid.head[place + 1 :])
+def _reject_missing_column(table: Table, grid: Grid, header_index: int, name: str) -> None:
+    """Raise an error for the missing column `name`. If it is a label of a long table, suggest `data.pivot`."""
+    head = replace(table, rows=grid.head[header_index + 1 :])
     for index, title in enumerate(table.header):
-        if folded(name) in map(folded, head.texts(index)):
+        if normalised_name(name) in map(normalised_name, head.texts(index)):
             pivot = as_override("data.pivot", {"names": title, "values": "COLUMN"})
             raise PopctrlError(
-                f"{table.path} has no column {name!r}, but has it as a label in {table.title(index)}. Spread the "
+                f"{table.path} has no column {name!r}, but has it as a label in {table.title(index)}. Pivot the "
                 f"table with {pivot}, where COLUMN holds the numbers."
             )
     table.column(name)
 
 
-def _in_order(table: Table, layout: Layout, clock: list[int], wanted: Sequence[str], account: list[str]) -> Reading:
+def _sort_by_time(
+    table: Table, layout: Layout, time_columns: list[int], wanted: Sequence[str], summary: list[str]
+) -> SortedTable:
+    """Sort the rows by the time columns, or number them if there are none. `summary` lists what was done before."""
     count, used = len(table.rows), [index for name in wanted for index in table.matches(name)]
-    if clock:
-        if set(clock) & set(used):
-            raise SettingError("time", f"{table.title(min(set(clock) & set(used)))} is also read as values.")
-        stamps = read_stamps(table, clock, layout.day_first, layout.weeks)
-        until = None if layout.until is None else str(layout.until)
-        timeline = order_by_time(table, clock, stamps, (layout.start, layout.end), used, until, layout.day_first)
+    if time_columns:
+        if both := set(time_columns) & set(used):
+            raise SettingError("time", f"the column {table.title(min(both))} is also read as values.")
+        timeline = read_timeline(table, time_columns, layout.day_first, layout.weeks)
+        timeline = order_by_time(table, timeline, time_columns, used, layout.start, layout.end)
+        if layout.until is not None:
+            timeline = with_period_ends(table, timeline, str(layout.until), layout.day_first)
+        elif timeline.is_dated and timeline.period is None:
+            note_period_ends(table, timeline, [*time_columns, *used])
     else:
         for key in ("start", "end", "weeks", "until"):
             if getattr(layout, key) is not None:
                 raise SettingError("time", f"data.{key} needs a column of times, and {table.path} shows none. Name it.")
         timeline = Timeline([float(row) for row in range(1, count + 1)], "no column, so the rows are numbered")
-    note_mixed_series(table, timeline, [*clock, *used])
-    kept = (
-        so_many(count, "row") if count == len(table.rows) else f"{len(table.rows):,} of {count:,} rows lie in the range"
-    )
-    return Reading(table, timeline, "; ".join([*account, kept] if len(table.rows) < count else account or [kept]))
+    note_mixed_series(table, timeline, [*time_columns, *used])
+    if len(table.rows) < count:
+        summary = [*summary, f"{len(table.rows):,} of {count:,} rows lie in the range"]
+    return SortedTable(table, timeline, "; ".join(summary) or so_many(count, "row"))
 
 
-def _locate(layout: Layout, wanted: Sequence[str], values: Sequence[str]) -> tuple[Grid, int, bool]:
-    """The grid, the header's place in its head, and whether that header is of dates.
+def _find_header(layout: Layout, wanted: Sequence[str], values: Sequence[str]) -> tuple[Grid, int, bool]:
+    """Return the grid to read, the index of the header in `grid.head`, and whether that header consists of dates.
 
-    The header is the row that names most of the columns; failing that, the first of the widest.
+    The header is the row that names most of the `wanted` columns. Failing that, it is the first row with most words.
     """
-    path, grids = name_of(layout.path), read_grids(layout.path, [*wanted, *values])
+    path, grids = source_name(layout.path), read_grids(layout.path, [*wanted, *values])
     if layout.sheet is not None:
         titles = [grid.sheet for grid in grids if grid.sheet]
         grids = [grid for grid in grids if grid.sheet == str(layout.sheet)]
         if not grids:
             raise SettingError("sheet", f"{path} has no sheet {layout.sheet!r}. {suggest(layout.sheet, titles)}")
-    names = {folded(name) for name in wanted}
+    names = {normalised_name(name) for name in wanted}
 
     def score(cells: list[str], grid: Grid) -> tuple[int, bool, int]:
-        found = len({folded(cell) for cell in cells} & names)
+        found = len({normalised_name(cell) for cell in cells} & names)
         return found, grid.delimiter != " ", sum(bool(c) and not numerals.is_number(c) for c in cells)
 
     candidates = [(score(cells, g), g, k) for g in grids for k, (_, cells) in enumerate(g.head)]
-    best, grid, place = max(candidates, key=lambda candidate: candidate[0])
+    best, grid, header_index = max(candidates, key=lambda candidate: candidate[0])
     if len({g.sheet for points, g, _ in candidates if points[0] == best[0] > 0}) > 1:
         raise PopctrlError(f"{path} has these columns on several sheets. Keep one, or set data.sheet.")
     dated = dated_header(grid)
-    has_dates = dated is not None and (dated <= place or not best[0])
-    place = dated if dated is not None and has_dates else place
-    if place and (best[0] or has_dates):
-        note(f"{path}: the header is row {grid.head[place][0]}; the {place} row(s) above it are not data.")
-    return grid, place, has_dates
+    has_dates = dated is not None and (dated <= header_index or not best[0])
+    header_index = dated if dated is not None and has_dates else header_index
+    if header_index and (best[0] or has_dates):
+        note(f"{path}: the header is row {grid.head[header_index][0]}; the row(s) above it are not data.")
+    return grid, header_index, has_dates
 
 
-def _trim(table: Table, used: set[int], may_be_empty: bool) -> None:
-    """Pass over remarks, saying so, and refuse rows whose cells cannot be told apart."""
+def _clean_rows(table: Table, used: set[int], may_be_empty: bool) -> None:
+    """Drop the rows that are remarks, with a note, and reject a row with too few or too many cells."""
 
     def is_remark(cells: list[str]) -> bool:
         alone = len(table.header) > 1 and not any(cells[1:])
-        return alone and not numerals.is_number(cells[0]) and not times.is_date(cells[0])
+        return alone and not numerals.is_number(cells[0]) and not dates.is_date(cells[0])
 
     end = len(table.rows)
     while end and is_remark(table.rows[end - 1][1]):

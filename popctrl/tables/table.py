@@ -1,9 +1,9 @@
-"""A table with a header: its columns by name, its cells as numbers, and where each cell stands in the file."""
+"""A table with a header. It finds columns by name, parses cells as numbers, and locates a cell for a message."""
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NoReturn
 
@@ -19,18 +19,20 @@ _TOTALS = frozenset({"total", "totals", "sum", "grandtotal"})
 
 
 @lru_cache(maxsize=2**16)
-def folded(name: str) -> str:
-    """Without the case and spacing that people vary."""
+def normalised_name(name: str) -> str:
+    """Return a column's name in the form in which names are compared: without case, spaces, hyphens or underscores."""
     return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", name).casefold()).lstrip("'#")
 
 
 @dataclass
 class Table:
-    """Rows of text, with what it takes to point at any cell in a message.
+    """Rows of text under a header. Every cell can be traced to its row and column in the file.
 
     Attributes:
-        missing: further words that stand for no value, in lower case.
-        origin: for a table that was reshaped, the file's row and column of a cell, from its row's number and column.
+        decimal: the decimal mark, if the user gave it.
+        missing: the user's own words for a missing value, in lower case.
+        origin: for a reshaped table, a function from a cell's row number and column index to its row number and column
+            name in the file.
     """
 
     path: str
@@ -42,11 +44,13 @@ class Table:
     origin: Callable[[int, int], tuple[int, str]] | None = None
 
     def matches(self, name: str) -> list[int]:
-        """Where `name` stands: to the letter if anywhere, else whatever the case and spacing."""
+        """Return the indices of the columns called `name`: the exact matches, or else those of normalised names."""
         exact = [index for index, cell in enumerate(self.header) if cell == name]
-        return exact or [index for index, cell in enumerate(self.header) if folded(cell) == folded(name)]
+        wanted = normalised_name(name)
+        return exact or [index for index, cell in enumerate(self.header) if normalised_name(cell) == wanted]
 
     def column(self, name: str | int) -> int:
+        """Return the index of the one column called `name`, or raise an error. An index is returned as it is."""
         if isinstance(name, int):
             return name
         found = self.matches(name)
@@ -57,59 +61,72 @@ class Table:
         return found[0]
 
     def title(self, name: str | int) -> str:
-        """The column, as a message names it."""
+        """Return a column as messages name it: by its header, or by its number if the header is empty."""
         index = self.column(name)
         return repr(self.header[index]) if self.header[index] else str(index + 1)
 
     def texts(self, name: str | int) -> list[str]:
+        """Return the cells of a column."""
         index = self.column(name)
         return [cells[index] if index < len(cells) else "" for _, cells in self.rows]
 
+    def take(self, rows: Iterable[int]) -> "Table":
+        """Return a copy of the table that has only the rows with these indices."""
+        return replace(self, rows=[self.rows[row] for row in rows])
+
     def line(self, row: int, name: str | int) -> int:
-        """The file's row that holds this cell."""
+        """Return the number of the file's row that holds a cell."""
         number = self.rows[row][0]
         return number if self.origin is None else self.origin(number, self.column(name))[0]
 
     def fail(self, row: int, name: str | int, problem: str) -> NoReturn:
+        """Raise an error that names the file, the row, the column and the text of a cell, and then `problem`."""
         index = self.column(name)
         title = self.title(index) if self.origin is None else repr(self.origin(self.rows[row][0], index)[1])
         cell = self.texts(index)[row][:40]
         raise PopctrlError(f"{self.path}, row {self.line(row, index)}, column {title}, {cell!r}: {problem}.")
 
-    def refuse(self, wrong: Bool[np.ndarray, " rows"] | Sequence[bool], name: str | int, problem: str) -> None:
-        """Fail at the first row that is wrong, if there is one."""
+    def reject(self, wrong: Bool[np.ndarray, " rows"] | Sequence[bool], name: str | int, problem: str) -> None:
+        """Call `fail` for the first row that the mask `wrong` marks, if there is one."""
         if np.any(wrong):
             self.fail(int(np.argmax(wrong)), name, problem)
 
-    def refuse_totals(self, column: int) -> None:
-        words = [folded(text).rstrip(":") for text in self.texts(column)]
-        self.refuse([word in _TOTALS for word in words], column, "a row of totals is not data. Remove it")
+    def reject_totals(self, column: int) -> None:
+        """Raise an error if a cell of the column is a word such as "Total"."""
+        words = [normalised_name(text).rstrip(":") for text in self.texts(column)]
+        self.reject([word in _TOTALS for word in words], column, "a row of totals is not data. Remove it")
 
     def numbers(
         self, names: Sequence[str | int], *, counts: bool = False, gaps: bool = False
     ) -> Float[np.ndarray, "rows columns"]:
-        """The columns as numbers. With `gaps`, a missing cell is NaN. `counts` helps to read 1.234."""
+        """Parse the columns as numbers, all with one decimal mark.
+
+        Args:
+            counts: whether the cells are probably whole numbers, so that 1.234 may mean 1234.
+            gaps: whether a missing cell gives NaN. Otherwise it is an error.
+        """
         decimal = self.decimal or self._decimal_mark(names, counts)
-        way_out = ". If it stands for no value, list it in data.missing" * gaps
+        advice = ". If it stands for no value, list it in data.missing" * gaps
         columns = []
         for name in names:
             texts = ["" if text.casefold() in self.missing else text for text in self.texts(name)]
             values = [numerals.parse(text, decimal) for text in texts]
-            self.refuse([v is None for v in values], name, f"not a number (the decimal mark is {decimal!r}){way_out}")
+            self.reject([v is None for v in values], name, f"not a number (the decimal mark is {decimal!r}){advice}")
             columns.append(np.array(values, dtype=float))
-            self.refuse(np.isnan(columns[-1]) & (not gaps), name, "a number is needed here")
+            self.reject(np.isnan(columns[-1]) & (not gaps), name, "a number is needed here")
         return np.stack(columns, 1)
 
     def _decimal_mark(self, names: Sequence[str | int], counts: bool) -> str:
+        """Infer the decimal mark from the cells and the delimiter, or raise an error if it is ambiguous."""
         cells = [(text, row, name) for name in names for row, text in enumerate(self.texts(name))]
-        mark = numerals.evident_mark(text for text, _, _ in cells)
-        doubtful = None if mark else next((cell for cell in cells if numerals.reads_two_ways(cell[0])), None)
-        if doubtful is None:
+        mark = numerals.likely_decimal_mark(text for text, _, _ in cells)
+        ambiguous = None if mark else next((cell for cell in cells if numerals.has_ambiguous_mark(cell[0])), None)
+        if ambiguous is None:
             return mark or "."
-        text, row, name = doubtful
+        text, row, name = ambiguous
         seen, other = (".", ",") if "." in text else (",", ".")
         whole = any(cell.isdigit() for cell, _, _ in cells)
-        # A file split by commas comes from a place with a decimal point.
+        # Where the decimal mark is a comma, files are not comma-separated.
         if self.delimiter == "," and seen == "." and not (counts and whole):
             return "."
         if counts and (seen == "," if self.delimiter == "," else whole):

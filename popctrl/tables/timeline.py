@@ -1,192 +1,192 @@
-"""A table's rows in order of time, within a range, one for each time."""
+"""Parsing a table's time column, whose cells may be dates, weeks, months, spreadsheet serial dates or numbers."""
 
-import math
-from collections import Counter
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import datetime, time, timedelta
 from itertools import pairwise
 
 import numpy as np
+from jaxtyping import Float
 
 from popctrl.core.errors import SettingError
-from popctrl.core.notes import note, warn
-from popctrl.core.shell import pasteable
-from popctrl.tables import numerals, times
-from popctrl.tables.durations import Duration, Moment, label, month_numbers, place_of
-from popctrl.tables.labels import telling_columns, way_to_choose
-from popctrl.tables.stamps import Stamps, read_stamps
-from popctrl.tables.table import Table
+from popctrl.core.notes import warn
+from popctrl.tables import dates, numerals
+from popctrl.tables.durations import Duration, TimePoint, format_time, position_of, unit_from_name
+from popctrl.tables.table import Table, normalised_name
 
-_IN_A_YEAR = {"1w": 52, "1mo": 12}
+Positions = Float[np.ndarray, " rows"]  # times on a numeric axis: days for dates, or else the column's own numbers
+WEEK_SYSTEMS = {"iso": "ISO weeks, from Monday", "mmwr": "MMWR weeks, from Sunday"}
+WEEK, MONTH = Duration(7, "days"), Duration(1, "months")
+NAMES_WEEKS = re.compile(r"week|woche|semaine|semana|settimana|mmwr|wk$|^kw$")
+NAMES_MONTHS = re.compile(r"month|monat|mois|^mese?$")
+NAMES_DATES = re.compile(r"^date|date$|datum|^data$|fecha|^day$|^time$|^(week|period)(end|start|begin)")
+
+_SERIAL_ZERO = datetime(1899, 12, 30)  # a spreadsheet stores a date as the number of days since this one
+_SERIAL_RANGE = (20_000, 70_000)  # 1954 to 2091
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """The time of each of a table's rows. A table without a column of times numbers its rows.
+    """The time of each row of a table. If the table has no time column, the rows are numbered from 1.
 
     Attributes:
-        meaning: which column holds the times, and what they are, in words.
-        period: the week or month that begins at each moment, if the rows name one.
-        lasts: the last day of each row's period, if a column gives it.
-        unit: what the moments count, if they are numbers and that is known.
-        before: the time and the row just ahead of the range.
+        description: how the times were read, in words for the user.
+        parse: parses further text, such as `data.start`, as the cells were parsed. It returns None on failure.
+        period: the week or month that begins at each time, if the cells name weeks or months.
+        unit: what the times count, if they are numbers and the column's name tells.
+        column: the index of the time column, or of the last one if there are several.
+        last_days: the last day of each row's period, if `data.until` names a column for it.
+        preceding: the time of the row just before `data.start`, and a table that holds only that row.
     """
 
-    moments: list[Moment]
-    meaning: str
-    column: int | None = None
+    times: list[TimePoint]
+    description: str
+    parse: Callable[[str], TimePoint | None] = numerals.parse_alone
     period: Duration | None = None
-    lasts: list[Moment] | None = None
     unit: Duration | None = None
-    before: tuple[Moment, Table] | None = None
+    column: int | None = None
+    last_days: list[TimePoint] | None = None
+    preceding: tuple[TimePoint, Table] | None = None
 
     @property
     def is_dated(self) -> bool:
-        return isinstance(self.moments[0], datetime)
+        return isinstance(self.times[0], datetime)
 
 
-def order_by_time(
-    table: Table,
-    columns: Sequence[int],
-    stamps: Stamps,
-    bounds: tuple[object, object],
-    used: Collection[int],
-    until: str | None,
-    day_first: bool | None,
-) -> Timeline:
-    """Keeps the table's rows within the bounds, oldest first. `used` are the columns that hold its values."""
-    moments, everything = stamps.moments, table.rows
-    kept = _within(table, stamps, *bounds)
-    _refuse_new_year(table, columns[-1], stamps)
-    order = sorted(kept, key=moments.__getitem__)
-    table.rows = [everything[row] for row in order]
-    ordered = [moments[row] for row in order]
-    _refuse_duplicates(table, ordered, columns, used)
-    if order != kept:
-        note(f"{table.path}: the rows were put in order of time, oldest first.")
-    if until is None and isinstance(ordered[0], datetime) and stamps.period is None:
-        _note_last_days(table, ordered, [*columns, *used])
-    earlier = [row for row, moment in enumerate(moments) if moment < ordered[0]]  # type: ignore[operator]
-    last = max(earlier, key=moments.__getitem__, default=None)
+def positions(times: Sequence[TimePoint]) -> Positions:
+    """Return the positions of times on a numeric axis, on which dates are counted in days."""
+    return np.array([position_of(each, "days") for each in times])
+
+
+def read_timeline(table: Table, columns: Sequence[int], day_first: bool | None, weeks: str | None) -> Timeline:
+    """Parse the time of each row. Several columns are the year, then the week, or the month and perhaps the day."""
+    name = normalised_name(table.header[columns[-1]])
+    parts = [[cell.removesuffix(".0") for cell in table.texts(column)] for column in columns]
+    texts = ["-".join(cells) for cells in zip(*parts, strict=True)] if len(columns) > 1 else table.texts(columns[0])
+    kind = _week_or_month(texts, name, weeks)
+    if kind is None and len(columns) == 2:
+        raise SettingError(
+            "time", "two columns must be the year, then the week or the month. For weeks, set data.weeks=iso or mmwr."
+        )
+    if kind == "week":
+        return _read_weeks(table, columns[-1], texts, weeks)
+    if weeks is not None:
+        table.reject([True], columns[-1], "not a year and a week, such as 2020-W53. Drop data.weeks, or set data.time")
+    if kind == "month":
+        months = _parse_all(table, columns[-1], texts, _parse_month, "not a month")
+        return Timeline(months, "months", _parse_month, MONTH)
+    times = _dates_or_numbers(table, columns[-1], texts, day_first)
+    if isinstance(times[0], datetime):
+        return Timeline(dates.without_hours(times), "dates", _unambiguous_date)
+    if NAMES_DATES.search(name) and all(serial_date(text) for text in set(texts)):
+        times = dates.without_hours(_parse_all(table, columns[-1], texts, serial_date, "not a date"))
+        description = "a spreadsheet's serial dates, in which 43831 is 2020-01-01"
+        return Timeline(times, description, lambda text: _unambiguous_date(text) or serial_date(text))
+    unit = unit_from_name(re.sub(r"(number|num|no|nr)\.?$", "", name))
+    return Timeline(times, "numbers", unit=unit)
+
+
+def _week_or_month(texts: list[str], name: str, weeks: str | None) -> str | None:
+    """Return "week" or "month" if most cells are a year and such a part of it, as 2020-11 is, or else None."""
+    found = [match for text in set(texts) if (match := dates.YEAR_AND_PART.fullmatch(text))]
+    if 2 * len(found) <= len(set(texts)):
+        return None
+    if weeks or any(match[2] for match in found) or NAMES_WEEKS.search(name):
+        return "week"
+    if NAMES_MONTHS.search(name):
+        return "month"
+    parts, years = {int(match[3]) for match in found}, {match[1] for match in found}
+    if all(text.isdigit() for text in texts) and (len(years) == 1 or not parts <= set(range(1, 54))):
+        return None  # cells such as 202001 may just as well be plain numbers
+    return "week" if max(parts) > 12 else "month"
+
+
+def _parse_all(
+    table: Table, column: int, texts: list[str], parse: Callable[[str], TimePoint | None], problem: str
+) -> list[TimePoint]:
+    """Parse every cell with `parse`, and report `problem` at the first one for which that returns None."""
+    known = {text: parse(text) for text in set(texts)}
+    table.reject([known[text] is None for text in texts], column, problem)
+    return [parsed for text in texts if (parsed := known[text]) is not None]
+
+
+def _parse_week(text: str, system: str) -> datetime | None:
+    """Return the first day of a week such as 2020-W53, or None if the system has no such week."""
+    from epiweeks import Week
+
+    match = dates.YEAR_AND_PART.fullmatch(text)
+    try:
+        week = match and Week(int(match[1]), int(match[3]), "iso" if system == "iso" else "cdc")
+    except ValueError:
+        return None
+    return datetime.combine(week.startdate(), time()) if week else None
+
+
+def _read_weeks(table: Table, column: int, texts: list[str], given: str | None) -> Timeline:
+    """Parse a column of weeks, in the `given` system or else in the one that fits better.
+
+    ISO and MMWR weeks differ in which years have a 53rd week, so the wrong system gives invalid weeks or gaps. If both
+    fit equally well, the column's name decides.
+    """
+
+    def flaws(system: str) -> tuple[int, int]:
+        starts = [_parse_week(text, system) for text in set(texts)]
+        known = sorted(filter(None, starts))
+        return starts.count(None), sum((b - a).days != WEEK.amount for a, b in pairwise(known))
+
+    american = re.search("epi|mmwr|cdc", normalised_name(table.header[column]))
+    system = given or min(("mmwr", "iso") if american else ("iso", "mmwr"), key=flaws)
+    other = "mmwr" if system == "iso" else "iso"
+    problem = f"no week of its year in {WEEK_SYSTEMS[system]}. For {WEEK_SYSTEMS[other]}, set data.weeks={other}"
     return Timeline(
-        ordered,
-        f"{' and '.join(map(table.title, columns))}, as {stamps.meaning}",
-        columns[-1],
-        stamps.period,
-        None if until is None else _lasts(table, table.column(until), ordered, day_first),
-        stamps.unit,
-        None if last is None else (moments[last], replace(table, rows=[everything[last]])),
+        _parse_all(table, column, texts, lambda text: _parse_week(text, system), problem),
+        WEEK_SYSTEMS[system] + ("" if given else f" (a guess; else set data.weeks={other})"),
+        lambda text: _parse_week(text, system) if dates.YEAR_AND_PART.fullmatch(text) else _unambiguous_date(text),
+        WEEK,
     )
 
 
-def _refuse_new_year(table: Table, column: int, stamps: Stamps) -> None:
-    """Numbers of weeks or months that begin again would be sorted into the wrong order."""
-    in_a_year = _IN_A_YEAR.get(str(stamps.unit))
-    numbers = [moment for moment in stamps.moments if isinstance(moment, float)]
-    if in_a_year is None or max(numbers) > in_a_year + 1:
-        return
-    changes = np.diff(numbers)
-    wraps = abs(changes) >= in_a_year - 2
-    is_sorted = (changes[~wraps] > 0).all() or (changes[~wraps] < 0).all()
-    if is_sorted and (changes[wraps].sum() * changes[~wraps].sum() < 0):
-        problem = (
-            f"the numbers begin again here, so they need their year, as in data.time=[year,{table.header[column]}]"
-        )
-        table.fail(int(wraps.argmax()) + 1, column, problem)
+def _parse_month(text: str) -> datetime | None:
+    """Return the first day of a month such as 2020-11, or None. A whole date is returned as it is."""
+    match = dates.YEAR_AND_PART.fullmatch(text)
+    return _unambiguous_date(f"{match[1]}-{match[3]}" if match else text)
 
 
-def _within(table: Table, stamps: Stamps, start: object, end: object) -> list[int]:
-    def bound(key: str, value: object) -> Moment | None:
-        moment = None if value is None else stamps.read(str(value))
-        if value is not None and moment is None:
-            example = label(min(stamps.moments))
-            raise SettingError(key, f"got {value!r}; write it like the table's first time, {example}.")
-        return moment
+def _unambiguous_date(text: str) -> datetime | None:
+    """Return the date in `text` if it is the same whether the day or the month comes first, or else None."""
+    date = dates.parse_date(text, True)
+    return date if date == dates.parse_date(text, False) else None
 
-    low, high = bound("start", start), bound("end", end)
-    if isinstance(high, datetime) and high.time() == datetime.min.time():
-        high += timedelta(days=1, microseconds=-1)
-    kept = [
-        row
-        for row, moment in enumerate(stamps.moments)
-        if (low is None or moment >= low) and (high is None or moment <= high)  # type: ignore[operator]
+
+def serial_date(text: str) -> datetime | None:
+    """Return the date for a spreadsheet's serial number, such as 43831, or None if it is no plausible one."""
+    days = numerals.parse_alone(text)
+    if days is None or not _SERIAL_RANGE[0] <= days <= _SERIAL_RANGE[1]:
+        return None
+    return _SERIAL_ZERO + timedelta(minutes=round(timedelta(days) / timedelta(minutes=1)))
+
+
+def _dates_or_numbers(table: Table, column: int, texts: list[str], day_first: bool | None) -> list[TimePoint]:
+    """Parse a column of dates or numbers. Reject it if the order of day and month is open and matters."""
+    orders = (True, False) if day_first is None else (day_first,)
+    known: list[dict[str, TimePoint | None]] = [
+        {text: dates.parse_date(text, order) or numerals.parse_alone(text) for text in set(texts)} for order in orders
     ]
-    if not kept:
-        span = f"{label(min(stamps.moments))} to {label(max(stamps.moments))}"
-        asked = f"up to {end}" if start is None else f"from {start} {'on' if end is None else f'to {end}'}"
-        raise SettingError("end" if start is None else "start", f"no row lies {asked}; {table.path} runs from {span}.")
-    return kept
-
-
-def _lasts(table: Table, column: int, firsts: list[Moment], day_first: bool | None) -> list[Moment]:
-    lasts = read_stamps(table, [column], day_first, None).moments
-    table.refuse([type(lasts[0]) is not type(firsts[0])], column, "not of the same kind as the column of times")
-    begins, ends = ([place_of(moment, "days") for moment in side] for side in (firsts, lasts))
-    backwards = [end < begin for begin, end in zip(begins, ends, strict=True)]
-    table.refuse(backwards, column, "the period ends before it begins. data.time names its first day")
-    return lasts
-
-
-def _note_last_days(table: Table, firsts: list[Moment], taken: Collection[int]) -> None:
-    """Another column of dates, each before the next row begins, most likely ends the rows' periods."""
-    begins = [place_of(first, "days") for first in firsts]
-    for index in range(len(table.header)):
-        if index in taken or not times.is_date(table.texts(index)[0]):
-            continue
-        for day_first in (True, False):
-            lasts = [times.parse_date(text, day_first) for text in table.texts(index)]
-            ends = [math.floor(place_of(last, "days")) for last in lasts if last is not None]
-            spans = list(zip(begins, ends, [*begins[1:], math.inf], strict=False))
-            if len(ends) == len(begins) and ends != begins and all(a <= end < b for a, end, b in spans):
-                until = pasteable([f"data.until={table.header[index]}"])
-                note(f"{table.path}: if each row covers the days up to its {table.title(index)}, set {until}.")
-                return
-
-
-def _refuse_duplicates(table: Table, moments: list[Moment], clock: Sequence[int], used: Collection[int]) -> None:
-    row = next((row for row, (a, b) in enumerate(pairwise(moments), 1) if a == b), None)
-    if row is None:
-        return
-    twin = table.line(row - 1, clock[-1])
-    sharing = replace(table, rows=[table.rows[k] for k, moment in enumerate(moments) if moment == moments[row]])
-    labels = telling_columns(sharing, [*clock, *used])
-    if not labels:
-        table.fail(row, clock[-1], f"a duplicate of the time in row {twin}. Keep one of the two")
-    table.fail(row, clock[-1], f"row {twin} has this time too. {way_to_choose(sharing, labels)}")
-
-
-def note_mixed_series(table: Table, timeline: Timeline, used: Collection[int]) -> None:
-    """Rows that take turns with a few labels are most likely several series, even if no two share a time."""
-    for index in range(len(table.header)):
-        texts = table.texts(index)
-        labels = set(texts)
-        if index in used or "" in labels or not 1 < len(labels) <= len(texts) / 2:
-            continue
-        are_names = not any(
-            numerals.is_number(text) or times.is_date(text) or times.is_weekday(text) for text in labels
+    # The name of a weekday beside a date may rule out one order of day and month.
+    known = [k for k in known if not any(map(dates.wrong_weekday, k, k.values())) and None not in k.values()] or known
+    readings = [[reading[text] for text in texts] for reading in known]
+    best = min(readings, key=lambda reading: reading.count(None))
+    table.reject([m is None for m in best], column, "not a date or a number. Write dates as 2024-01-31")
+    table.reject([type(m) is not type(best[0]) for m in best], column, "dates and numbers are mixed here")
+    if all(None not in reading for reading in readings):
+        differ = [a != b for a, b in zip(readings[0], readings[-1], strict=True)]
+        table.reject(differ, column, "day or month first? Set data.day_first to true or false, or write 2024-01-31")
+    times = [parsed for parsed in best if parsed is not None]
+    if any(wrong := list(map(dates.wrong_weekday, texts, times))):
+        row = wrong.index(True)
+        warn(
+            f"{table.path}, row {table.line(row, column)}: {texts[row]!r} is read as {format_time(times[row])}, "
+            "which is another day of the week. Check the dates, and data.day_first."
         )
-        turns = sum(a != b for a, b in pairwise(texts))
-        if are_names and (turns > len(labels) or timeline.column is None):
-            warn(f"{table.path} is read as one series. {way_to_choose(table, [index], pivot=False)}.")
-            return
-
-
-def require_even(table: Table, timeline: Timeline) -> None:
-    """For a table whose rows are steps, one after another."""
-    if timeline.column is None:
-        return
-    moments = timeline.moments
-    places: Sequence[float] = (
-        month_numbers(moments) if times.are_monthly(moments) else [place_of(moment, "days") for moment in moments]
-    )
-    gaps = [round(b - a, 9) for a, b in pairwise(places)]
-    usual = Counter(sorted(gaps)).most_common(1)[0][0] if gaps else 0
-    for row, gap in enumerate(gaps, 1):
-        if not math.isclose(gap, usual, rel_tol=1e-3):
-            table.fail(
-                row,
-                timeline.column,
-                f"uneven spacing: {gap:g} after {label(timeline.moments[row - 1])}, where most rows are "
-                f"{usual:g} apart. Add a row for each time that is missing, or choose a range without the gap",
-            )
+    return times

@@ -336,7 +336,7 @@ PIVOT = {"pivot": {"names": "kind", "values": "n"}}
             "differ in 'region' (N, S). Choose among them, as in",
         ),
         (LONG, PIVOT, "differ in 'region' (South, North). Choose among them, as in \"data.where={region:South}\""),
-        (LONG, NORTH, "has it as a label in 'kind'. Spread the table with \"data.pivot={names:kind,values:COLUMN}\""),
+        (LONG, NORTH, "has it as a label in 'kind'. Pivot the table with \"data.pivot={names:kind,values:COLUMN}\""),
         (LONG, PIVOT | {"where": {"region": "Nort"}}, "where.region: no row of a.csv has 'Nort' there. Did you mean"),
         (LONG, PIVOT | {"where": {"region": ["North", "West"]}}, "has 'West' there"),
         (LONG.replace("ill,25", "ill,few"), PIVOT | NORTH, "row 15, column 'n', 'few': not a number"),

@@ -172,5 +172,5 @@ def test_a_record_in_counts_is_replayed_and_advised_on(pelts):
     close(advice.control, [0.3], 0)
     with pytest.raises(popctrl.PopctrlError, match="needs a model of shares"):
         popctrl.fit(wrong, records, ["birth"], likelihood="multinomial")
-    with pytest.raises(popctrl.PopctrlError, match="states are no shares"):
+    with pytest.raises(popctrl.PopctrlError, match="states are not shares"):
         popctrl.read_records(wrong, path, population=100)

@@ -112,7 +112,7 @@ def test_pythons_keywords_and_odd_names_are_names():
 @pytest.mark.parametrize(
     ("text", "place", "said"),
     [
-        ('__import__("os")', 1, "is no function"),
+        ('__import__("os")', 1, "is not a function"),
         ('a + "os"', 5, "holds no text"),
         ("a.__class__", 2, "no attributes"),
         ("9**9**9**9", 5, "too large"),
@@ -126,7 +126,7 @@ def test_pythons_keywords_and_odd_names_are_names():
         ("2 * I_0-4", 5, "goes in backticks: `I_0-4`"),
         ("expp(a)", 1, "Did you mean 'exp'"),
         ("a (1 - b)", 1, "put * before the bracket"),
-        ("2a", 2, "a sign is missing"),
+        ("2a", 2, "an operator is missing"),
         ("a * (1 - b", 5, "never closed"),
         ("a)", 2, "never opened"),
         ("a +", 4, "the formula ends"),

@@ -66,7 +66,7 @@ def date_axis(ax: Axes, calendar: Calendar, zero: int = 0) -> None:
     steps = np.unique(np.linspace(*ax.get_xlim(), _DATED_POINTS).round().astype(int))
     steps = np.concatenate([[steps[0] - 1], steps, [steps[-1] + 1]])
     try:
-        days = dates.date2num([calendar.moment(int(step) - zero) for step in steps])
+        days = dates.date2num([calendar.time_at(int(step) - zero) for step in steps])
     except (OverflowError, ValueError):  # beyond the year 9999
         return
     first, last = dates.num2date(np.interp(ax.get_xlim(), steps, days))

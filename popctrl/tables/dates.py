@@ -1,12 +1,11 @@
-"""Dates and step numbers as people write them."""
+"""Parsing dates as people write them."""
 
 import re
 from collections.abc import Sequence
 from datetime import date, datetime, time
 from functools import lru_cache
 
-from popctrl.tables import numerals
-from popctrl.tables.durations import Moment
+from popctrl.tables.durations import TimePoint
 
 _NUMERIC_DATE = re.compile(r"(\d{1,2})[./ -] ?(\d{1,2})[./ -] ?(\d{4}|\d{2})(?:[ ,T]+(\d{1,2}:.*))?")
 _YEAR_FIRST = re.compile(r"(\d{4})[./\u5e74-] ?(\d{1,2})(?:[./\u6708-] ?(\d{1,2})[.\u65e5]?)?(?:[ T]+(\d{1,2}:.*))?")
@@ -19,17 +18,17 @@ _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNOR
 
 @lru_cache(maxsize=2**16)
 def parse_date(text: str, day_first: bool) -> datetime | None:
-    """The date in a cell, on its own clock, or None. `day_first` settles dates such as 01/02/2024."""
+    """Return the date in a cell, or None. A time zone is ignored. `day_first` settles a date like 01/02/2024."""
     from dateutil import parser
 
     text = _WEEKDAY.sub(" ", text).strip(" ,")
     try:
         if match := _NUMERIC_DATE.fullmatch(text):
-            first, second, year, clock = match.groups()
+            first, second, year, time_of_day = match.groups()
             day, month = (first, second) if day_first else (second, first)
             year = year if len(year) == 4 else datetime.strptime(year, "%y").year
         elif (match := _YEAR_FIRST.fullmatch(text)) and (match[3] or "." not in text):
-            year, month, day, clock = match.groups()
+            year, month, day, time_of_day = match.groups()
         elif re.fullmatch(r"(19|20)\d{6}|\d{4}-?W\d\d(-?\d)?", text):
             return datetime.combine(date.fromisoformat(text), time())
         elif re.search(r"[A-Za-z]{3}", text) and re.search(r"\d", text):
@@ -41,16 +40,16 @@ def parse_date(text: str, day_first: bool) -> datetime | None:
             return one if one == other else None
         else:
             return None
-        hour = parser.parse(clock, ignoretz=True).time() if clock else time()
+        hour = parser.parse(time_of_day, ignoretz=True).time() if time_of_day else time()
         return datetime.combine(date(int(year), int(month), int(day or 1)), hour)
     except (ValueError, OverflowError):
         return None
 
 
-def wrong_weekday(text: str, moment: Moment | None) -> bool:
-    """Whether the text names a day of the week, and the moment falls on another."""
+def wrong_weekday(text: str, when: TimePoint | None) -> bool:
+    """Return whether `text` names a day of the week, and the date that was read from it falls on another."""
     named = _WEEKDAY.search(text)
-    return isinstance(moment, datetime) and named is not None and named[1].lower() != _WEEKDAYS[moment.weekday()]
+    return isinstance(when, datetime) and named is not None and named[1].lower() != _WEEKDAYS[when.weekday()]
 
 
 def is_weekday(text: str) -> bool:
@@ -62,25 +61,20 @@ def is_date(text: str) -> bool:
 
 
 def is_week(text: str) -> bool:
-    """Whether the text is a year and a week of it, such as 2020-W53. Whether the year has that week is not asked."""
+    """Return whether `text` has the form of a week, such as 2020-W53. The year need not have that week."""
     match = YEAR_AND_PART.fullmatch(text)
     return match is not None and match[2] is not None
 
 
-def parse_moment(text: str, day_first: bool) -> Moment | None:
-    """A date, or else a number such as a day's."""
-    return parse_date(text, day_first) or numerals.parse_alone(text)
+def without_hours(times: Sequence[TimePoint]) -> list[TimePoint]:
+    """Drop the time of day, which varies in daily reports, unless the rows often come several to a day."""
+    days = [datetime.combine(m.date(), time()) if isinstance(m, datetime) else m for m in times]
+    return days if 3 * len(set(days)) > 2 * len(set(times)) else list(times)
 
 
-def coarsened(moments: Sequence[Moment]) -> list[Moment]:
-    """The dates without their time of day, unless rows come several to a day. Reports drift in hour."""
-    days = [datetime.combine(m.date(), time()) if isinstance(m, datetime) else m for m in moments]
-    return days if 3 * len(set(days)) > 2 * len(set(moments)) else list(moments)
-
-
-def are_monthly(moments: Sequence[Moment]) -> bool:
-    """Whether these are dates on one day of several months, or all at a month's end."""
-    dates = [moment for moment in moments if isinstance(moment, datetime)]
+def are_monthly(times: Sequence[TimePoint]) -> bool:
+    """Return whether the times are dates that all fall on the same day of a month, or all on a month's last."""
+    dates = [when for when in times if isinstance(when, datetime)]
     if len({d.date() for d in dates}) < 2:
         return False
     return len({d.day for d in dates}) == 1 or all(date.fromordinal(d.toordinal() + 1).day == 1 for d in dates)
