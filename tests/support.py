@@ -80,6 +80,27 @@ class Given(popctrl.Disturbance):
         return self.shocks
 
 
+class _Reader(popctrl.Policy):
+    reads_state = False
+
+    def reset(self, x):
+        super().reset(x)
+        self.reports = []
+
+    def forward(self, x):
+        return tensor([0, 1]).expand(len(x), 2)
+
+    def observe(self, step):
+        self.reports.append(step.report.values)
+
+
+def reports_of(model, steps, population=None, replicates=1, **settings):
+    """A run under the control (0, 1), and the reports that its policy got, shaped (replicates, steps, series)."""
+    options = {"population": population, "replicates": replicates, "observation": popctrl.Reports(**settings)}
+    scenario = popctrl.Scenario(model, popctrl.FormulaCost(model, "0"), steps, **options)
+    return popctrl.simulate(scenario, reader := _Reader()), torch.stack(reader.reports, 1)
+
+
 def drive(policy, scenario, steps):
     """The policy after so many steps of a user's own loop, and the state that it then faces."""
     x = scenario.initial_state

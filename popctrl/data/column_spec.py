@@ -7,7 +7,7 @@ from typing import Any
 from popctrl.core import validate
 from popctrl.core.errors import SettingError
 from popctrl.dynamics.base import Dynamics
-from popctrl.observations.counting import require_arrivals
+from popctrl.observations.model import require_arrivals
 
 # The roles that a column can have. Each is named by its config key under `data`. A level is a prevalence.
 LEVEL, NEW, CUMULATIVE, CONTROL, POPULATION = "columns", "new", "cumulative", "controls", "population"

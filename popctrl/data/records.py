@@ -1,6 +1,7 @@
 """`Records`: what was observed of a model's states and controls, step by step."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -43,6 +44,7 @@ class Records:
         spans: for each value, the number of rows, ending with its own, of which it is the mean. None means 1 for all.
         step: the time from one row to the next, such as "1d", if the table tells.
         account: a summary of what was read, in words.
+        observables: the observed values of some of the model's `observable_functions`, times the row's total.
     """
 
     times: tuple[str, ...]
@@ -55,6 +57,7 @@ class Records:
     spans: Int[Tensor, "rows d"] | None = None
     step: str | None = None
     account: str = ""
+    observables: Mapping[str, Float[Tensor, " rows"]] = field(default_factory=dict, kw_only=True)
 
     @property
     def calendar(self) -> Calendar | None:
@@ -71,13 +74,13 @@ class Records:
         cut = {name: getattr(self, name) for name in ("times", "values", "totals", "controls", "spans")}
         cut = {name: None if whole is None else whole[:rows] for name, whole in cut.items()}
         new = self.arrivals and Arrivals(self.arrivals.names, self.arrivals.values[:rows], self.arrivals.spans[:rows])
-        return replace(self, **cut, arrivals=new)
+        return replace(self, **cut, arrivals=new, observables={k: v[:rows] for k, v in self.observables.items()})
 
     def counted(self, dynamics: Dynamics) -> list[str]:
         """Return the names of the states whose level or arrivals are observed."""
         seen = self.values.isfinite().any(0).tolist()
         levels = [name for name, is_seen in zip(dynamics.state_names, seen, strict=True) if is_seen]
-        return list(dict.fromkeys([*levels, *self.arriving]))
+        return list(dict.fromkeys([*levels, *self.observables, *self.arriving]))
 
     def start(self, dynamics: Dynamics, row: int = 0) -> Float[Tensor, " d"]:
         """Return the state in `row`, for use as an initial state.
@@ -140,7 +143,10 @@ class Records:
         return values / total + ((total - values.sum()) / total).clamp(min=0) * hidden / hidden.sum().clamp(min=1e-300)
 
 
-def spelt_out(records: Records) -> tuple[Int[Tensor, "rows d"], Arrivals]:
-    """Return the `spans` and `arrivals` of the records, with defaults in the place of None."""
-    spans = torch.ones_like(records.values).long() if records.spans is None else records.spans
-    return spans, records.arrivals or Arrivals((), records.values[:, :0], spans[:, :0])
+def all_series(records: Records) -> tuple[Float[Tensor, "rows k"], Int[Tensor, "rows k"]]:
+    """Return the values and the spans of all series side by side: the states, the observables, then the arrivals."""
+    levels = torch.column_stack([records.values, *records.observables.values()])
+    spans = torch.ones_like(levels).long()
+    spans[:, : records.values.shape[1]] = 1 if records.spans is None else records.spans
+    arrivals = records.arrivals or Arrivals((), levels[:, :0], spans[:, :0])
+    return torch.cat([levels, arrivals.values], 1), torch.cat([spans, arrivals.spans], 1).clamp(min=1)

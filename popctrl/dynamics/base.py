@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from types import MappingProxyType
 from typing import Literal
@@ -62,6 +62,10 @@ class Dynamics(Component):
 
     def state_groups(self) -> Mapping[str, tuple[str, ...]]:
         """Further names, each for the sum of several states. Costs and ceilings accept them."""
+        return {}
+
+    def observable_functions(self) -> Mapping[str, Callable[[State], Scalar]]:
+        """Further names that reports accept as levels, each for a function of the state that reads no parameter."""
         return {}
 
     def control_groups(self) -> Mapping[str, tuple[str, ...]]:

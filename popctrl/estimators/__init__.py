@@ -1,1 +1,1 @@
-"""Where we are: the state and the parameters, as reports show them."""
+"""State estimation: the state and the parameters of a model, inferred from its reports."""

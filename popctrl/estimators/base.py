@@ -22,12 +22,12 @@ Futures = Float[Tensor, "*batch members n+1 d"]
 
 @dataclass(frozen=True)
 class Estimate:
-    """What may be true as the `step` begins, as members that are equally likely. Steps count from 1.
+    """The posterior as the `step` begins, as an ensemble of equally likely members. Steps count from 1.
 
     Attributes:
         states: each member's state.
-        factors: for each parameter in doubt, by how much each member multiplies the model's own value.
-        is_last: whether no report will follow, so that a plan made now must do for good.
+        factors: for each uncertain parameter, the factor by which each member multiplies the model's own value.
+        is_last: whether no report will follow, so that a plan made now will never be revised.
     """
 
     dynamics: Dynamics
@@ -42,24 +42,24 @@ class Estimate:
         return self.states.mean(-2)
 
     def expected_factors(self, steps: int) -> Mapping[str, Float[Tensor, "*batch n"]]:
-        """The central course of each factor."""
+        """Return the central forecast of each factor for so many steps."""
         means = {name: factor.log().mean(-1, keepdim=True).exp() for name, factor in self.factors.items()}
         return {name: mean.expand(*mean.shape[:-1], steps) for name, mean in means.items()}
 
     def courses(self, first: int, steps: int) -> Schedules:
-        """The central course of each parameter in doubt, from a step that is not past, as `roll_out` takes it."""
+        """Return the central schedule of each uncertain parameter, for `roll_out`. `first` is this step or later."""
         factors = self.expected_factors(first - self.step + steps)
         return scaled(self.dynamics, {name: factor[..., -steps:] for name, factor in factors.items()}, first, steps)
 
     def futures(self, controls: Controls) -> Futures:
-        """Each member's states under these controls, the present one first."""
+        """Return each member's states under these controls, the present one first."""
         factors = {name: factor.unsqueeze(-1) for name, factor in self.factors.items()}
         parameters = scaled(self.dynamics, factors, self.step, controls.shape[-2])
         return roll_out(self.dynamics, self.states, controls.unsqueeze(-3), parameters=parameters, first_step=self.step)
 
 
 class Estimator(Component):
-    """Reads the reports, step by step, and says where we are.
+    """Reads the reports, step by step, and estimates the state and the parameters.
 
     A subclass writes `reset`, `update` and `forward`, and creates all that it remembers as buffers in `reset`. If the
     constructor has an argument named `dynamics`, `observation` or `population`, the command line fills it in.
@@ -74,24 +74,24 @@ class Estimator(Component):
         raise NotImplementedError(f"{type(self).__name__} must define update(control, report).")
 
     def forward(self) -> Estimate:
-        """For the step that begins now. It must change nothing, and give the same each time."""
+        """Return the estimate for the step that begins now. It must change nothing, and give the same each time."""
         raise NotImplementedError(f"{type(self).__name__} must define forward().")
 
     def forecast(self, control: Control, blanks: Sequence[Report]) -> Float[Tensor, "*batch members n k"]:
-        """Draws of the next reports, noise included, if the control stands. The `blanks` say what each will cover."""
+        """Draw the next reports, noise included, under a constant control. The `blanks` say what each will cover."""
         raise SettingError("estimator", f"{type(self).__name__} has no method forecast(), which a backtest needs.")
 
     def diagnostics(self) -> Mapping[str, float]:
-        """Numbers to watch in TensorBoard."""
+        """Return numbers to watch in TensorBoard."""
         return {}
 
     def floats_needed(self) -> int:
-        """About how many numbers one replicate holds at work."""
+        """Return about how many numbers one replicate needs in memory."""
         return 0
 
 
 def quantiles(values: Tensor, levels: Sequence[float], members: int) -> Float[Tensor, "levels ..."]:
-    """Over the axis `members`. A member that has left the finite numbers counts as the greatest."""
+    """Return an ensemble's quantiles over the axis `members`. A member that is NaN counts as the greatest."""
     ordered = values.nan_to_num(torch.finfo(values.dtype).max).sort(members).values.movedim(members, 0)
     places = torch.tensor(levels, dtype=values.dtype) * len(ordered) - 0.5
     below, above = (place.long().clamp(0, len(ordered) - 1) for place in (places.floor(), places.ceil()))

@@ -1,4 +1,4 @@
-"""What is in doubt. A parameter is in doubt by a factor on its own value, or on its known course."""
+"""An estimator's priors. An uncertain parameter is its own value, or its schedule, times a lognormal factor."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,14 +13,18 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.parameters import parameters_of, range_of
 from popctrl.dynamics.schedules import Schedules, described_inputs, has_effect, schedules
 
-REPORTING = "reporting"  # the observation's setting that may be in doubt too
-_GREATEST_DOUBT = 3.0
-_DOUBT_OF_DRIFTING = 0.5  # about its first value, unless `unknown` says
+REPORTING = "reporting"  # the one setting of the observation model that may be uncertain too
+LARGE_SHARE = 0.05  # a share's uncertainty grows with it only up to this size, or large shares would swamp small ones
+_GREATEST_SD = 3.0
+_SD_OF_DRIFTING = 0.5  # the prior of a drifting parameter's first value, unless `unknown` gives one
 
 
 @dataclass(frozen=True)
 class Priors:
-    """Each is the standard deviation of a logarithm. The parameters that drift come first among the `parameters`."""
+    """The prior standard deviations of the logarithms of the uncertain `parameters` and of the uncertain `starts`.
+
+    The `drifting` parameters come first among the `parameters`.
+    """
 
     parameters: Mapping[str, float]
     starts: Mapping[str, float]
@@ -31,15 +35,15 @@ class Priors:
         states = [*dynamics.state_names, *dynamics.state_groups()]
         parameters = [*(name for name in parameters_of(dynamics) if name not in ("dt", "substeps")), REPORTING]
         drifting = validate.names("drift", [drift] if isinstance(drift, str) else drift or [], 0)
-        doubts = {validate.choice("drift", name, parameters): _DOUBT_OF_DRIFTING for name in drifting}
-        for name, doubt in validate.mapping("unknown", unknown).items():
+        sds = {validate.choice("drift", name, parameters): _SD_OF_DRIFTING for name in drifting}
+        for name, sd in validate.mapping("unknown", unknown).items():
             validate.choice("unknown", name, [*parameters, *states])
-            doubts[name] = validate.number(f"unknown.{name}", doubt, 0, _GREATEST_DOUBT)
-        for name in doubts:
+            sds[name] = validate.number(f"unknown.{name}", sd, 0, _GREATEST_SD)
+        for name in sds:
             if name in parameters_of(dynamics):
                 _require_scalable(dynamics, "drift" if name in drifting else "unknown", name)
-        starts = {name: doubts.pop(name) for name in list(doubts) if name not in parameters}
-        return cls(doubts, starts, drifting)
+        starts = {name: sds.pop(name) for name in list(sds) if name not in parameters}
+        return cls(sds, starts, drifting)
 
 
 def _require_scalable(dynamics: Dynamics, key: str, name: str) -> None:
@@ -53,7 +57,7 @@ def _require_scalable(dynamics: Dynamics, key: str, name: str) -> None:
 
 
 def scaled(dynamics: Dynamics, factors: Mapping[str, Float[Tensor, "*batch n"]], first: int, steps: int) -> Schedules:
-    """The model's parameters times these factors, within their ranges. An axis of steps may have the length 1."""
+    """Return the model's parameters times these factors, within their ranges. The axis of steps may have length 1."""
     if not factors:
         return {}
     own, known, found = parameters_of(dynamics), schedules(dynamics, first, steps), {}
@@ -63,6 +67,6 @@ def scaled(dynamics: Dynamics, factors: Mapping[str, Float[Tensor, "*batch n"]],
         valid = range_of(dynamics, name)
         assert valid != "stochastic"
         low, high = (torch.as_tensor(bound, dtype=value.dtype) for bound in valid)
-        # A range that is one point holds that entry.
+        # An entry whose range is a single point keeps its value.
         found[name] = (factor * value).clamp(low, high).where(low < high, value)
     return found

@@ -21,7 +21,7 @@ _MOST_NUMBERS = 64  # a longer array is given by its digest
 _OF_ANY_MODULE = frozenset(vars(nn.Module()))
 # Stored descriptions name private classes and attributes, so each one that is renamed needs an entry here.
 _RENAMED_CLASSES = {"popctrl.Doubts": "popctrl.Priors", "popctrl.Watch": "popctrl.ObservationModel"}
-_RENAMED_ATTRIBUTES = {"popctrl.Agent": {"watch": "observation_model"}}
+_RENAMED_ATTRIBUTES = {"popctrl.Agent": {"watch": "observation_model"}, "popctrl.KalmanFilter": {"doubts": "priors"}}
 
 
 def _digest(content: bytes) -> str:

@@ -143,7 +143,8 @@ def _fits_dispersion(likelihood: str, reports: Reports, is_named: bool) -> bool:
 
 
 def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool, fits_dispersion: bool) -> Fit:
-    unknowns, cells, likelihood, vector = search.unknowns, search.cells, search.likelihood, torch.from_numpy(point)
+    unknowns, cells, likelihood = search.parameters, search.observations, search.likelihood
+    vector = torch.from_numpy(point)
     expected, slopes = with_jacobian(search.expected, point)
     if likelihood.name != LEAST_SQUARES and ((expected <= 10 * LEAST_MEAN) & (cells.observed > 0)).any():
         raise SettingError(
@@ -155,8 +156,8 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
         warn("the fit did not converge. Give better starting values, or fit fewer parameters.")
     _note_early_counts(cells)
     with torch.no_grad():
-        course, table = search.course_and_table(vector)
-    states, table = course[:, : cells.size], table.masked_fill(cells.early, torch.nan)
+        states, table = search.states_and_table(vector)
+    table = table.masked_fill(cells.early, torch.nan)
     values, errors, intervals = _estimates(dynamics, unknowns, point, uncertainty, slopes, states)
     reports = unknowns.fitted_reports(vector)
     if fits_dispersion:
@@ -180,7 +181,7 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
         converged,
         f"Standard errors assume that the model is right and has no shocks; {_assumed(search)}{start}; "
         "and the sample is large.",
-        table[:, cells.size + 1 :] if cells.records.arriving else None,
+        table[:, -len(cells.records.arriving) :] if cells.records.arriving else None,
         reports,
         None if uncertainty.misfit else intervals,
         uncertainty.misfit,
@@ -199,7 +200,7 @@ def _note_early_counts(cells: ObservationVector) -> None:
 
 
 def _assumed(search: Search) -> str:
-    if search.likelihood.name == LEAST_SQUARES and search.cells.records.arriving:
+    if search.likelihood.name == LEAST_SQUARES and search.observations.records.arriving:
         return "errors are independent"
     return ASSUMPTIONS[search.likelihood.name]
 

@@ -1,8 +1,9 @@
-"""The search for the values that fit a record best, by autograd through the rollout."""
+"""The multistart search for the parameters that fit a record best, with Jacobians by autograd through the rollout."""
 
+import itertools
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,72 +16,78 @@ from popctrl.core.errors import SettingError
 from popctrl.core.randomness import stream
 from popctrl.dynamics.base import is_state
 from popctrl.fitting.initial_state import Start
-from popctrl.fitting.likelihoods import MULTINOMIAL, Likelihood, Slopes, Values, estimate_dispersion
-from popctrl.fitting.observation_vector import Course, ObservationVector, Table
+from popctrl.fitting.likelihoods import Likelihood, Slopes, Values, estimate_dispersion
+from popctrl.fitting.observation_vector import ObservationVector, Table
 from popctrl.fitting.parameter_vector import INITIAL_STATE, ParameterVector, Vector
+from popctrl.rollout.counting import CountingDynamics
 from popctrl.rollout.sensitivity import linearised
 
 Point = Float[np.ndarray, " unknowns"]
-Progress = Callable[[str, int, int | None], None]  # what is being done, how much of it is, and of how much
+Progress = Callable[[str, int, int | None], None]  # what is being done, how much of it is done, and of how much
 
-# Starting points that are scored, and how many of the best are refined beside the given one. Arrivals need more,
-# since the hidden start and the reporting share trade off with the rates.
+# How many starting points are scored, and how many of the best are refined beside the given one. Counts of arrivals
+# (incidence) need more, since the hidden start and the share reported trade off with the rates.
 _FOR_LEVELS, _FOR_ARRIVALS = (24, 2), (96, 3)
 _MOST_EVALUATIONS = 200  # of one refinement
 _MOST_ROUNDS = 10  # of refining again, under a new dispersion or without the rows that a delay leaves out
-_SAME_DISPERSION = 1e-3
+_SAME_DISPERSION = 1e-3  # the relative change below which the dispersion has converged
 
 
 @recording()
 def with_jacobian(function: Callable[[Vector], Tensor], point: Point) -> tuple[Values, Slopes]:
+    """Return the function's values at the point, and their Jacobian."""
     vector = torch.tensor(point, requires_grad=True)
     values = function(vector)
     return values.detach().numpy(), tall_jacobian(values, [vector]).nan_to_num(0, 0, 0).numpy()
 
 
+@dataclass
 class Search:
-    """Calling it leaves `cells` and `likelihood` as they were for the point that it returns."""
+    """Maximises the likelihood by nonlinear least squares from several starting points.
 
-    def __init__(
-        self,
-        unknowns: ParameterVector,
-        start: Start,
-        cells: ObservationVector,
-        likelihood: Likelihood,
-        progress: Progress,
-    ) -> None:
-        self.unknowns, self.start, self.cells, self.likelihood = unknowns, start, cells, likelihood
-        self.progress, self.dispersion_error = progress, 0.0
+    A fitted delay changes the `observations`, and a fitted dispersion the `likelihood`. After a call, both are those
+    of the point that it returned, and `dispersion_error` is the standard error of a fitted dispersion.
+    """
 
-    def course_and_table(self, vector: Vector) -> tuple[Course, Table]:
-        others, records = self.unknowns.install(vector), self.cells.records
-        first = others.get(INITIAL_STATE, self.start.state)
-        first = torch.cat([first, first.new_zeros(len(records.arriving))])
-        course = linearised(self.unknowns.dynamics, first, records.controls[:-1])
-        return course, self.cells.predicted(course, others)
+    parameters: ParameterVector
+    start: Start
+    observations: ObservationVector
+    likelihood: Likelihood
+    progress: Progress
 
-    def expected(self, vector: Vector) -> Float[Tensor, " cells"]:
-        course, table = self.course_and_table(vector)
-        is_sound = is_state(self.unknowns.dynamics, course[:, : self.cells.size]).all()
-        return table[self.cells.used] if is_sound else table[self.cells.used] * torch.nan
+    def __post_init__(self) -> None:
+        self._counting = CountingDynamics(self.parameters.dynamics, self.observations.model.of_new)
+        self.dispersion_error = 0.0
+
+    def states_and_table(self, vector: Vector) -> tuple[Float[Tensor, "rows d"], Table]:
+        """Return the model's trajectory under these parameters, and the table that it predicts."""
+        others, controls = self.parameters.install(vector), self.observations.records.controls[:-1]
+        states, incidence, _ = self._counting.run(linearised, others.get(INITIAL_STATE, self.start.state), controls)
+        return states, self.observations.predicted(states, incidence, others)
+
+    def expected(self, vector: Vector) -> Float[Tensor, " entries"]:
+        """Return the predicted observation vector. It is NaN if the trajectory leaves the model's states."""
+        states, table = self.states_and_table(vector)
+        expected = table[self.observations.used]
+        return expected if is_state(self.parameters.dynamics, states).all() else expected * torch.nan
 
     @torch.no_grad()
     def _residuals(self, point: Point) -> Values:
-        return self.likelihood.residuals(self.cells.observed, self.expected(torch.from_numpy(point)).numpy())[0]
+        return self.likelihood.residuals(self.observations.observed, self.expected(torch.from_numpy(point)).numpy())[0]
 
     def _jacobian(self, point: Point) -> Slopes:
-        expected, slopes = with_jacobian(self.expected, point)
-        return self.likelihood.residuals(self.cells.observed, expected)[1][:, None] * slopes
+        expected, jacobian = with_jacobian(self.expected, point)
+        return self.likelihood.residuals(self.observations.observed, expected)[1][:, None] * jacobian
 
     def __call__(self, seed: int, fits_dispersion: bool) -> tuple[Point, bool]:
-        """The best point, and whether the search converged."""
+        """Return the best point, and whether the search converged."""
         self._require_enough(fits_dispersion)
         with np.errstate(all="ignore"):
             starts = self._starts(seed)
             results = [self._refine(start, f"fitting, start {k} of {len(starts)}") for k, start in enumerate(starts, 1)]
             best = min(results, key=lambda result: result.cost)
             for _ in range(_MOST_ROUNDS):
-                changes = [self._follow_delay(best.x), fits_dispersion and self._follow_dispersion(best.x)]
+                changes = [self._drop_early_rows(best.x), fits_dispersion and self._update_dispersion(best.x)]
                 if not any(changes):
                     break
                 self._require_enough(fits_dispersion)
@@ -88,20 +95,20 @@ class Search:
         return best.x, bool(best.success)
 
     def _require_enough(self, fits_dispersion: bool) -> None:
-        count = len(self.unknowns.start) + fits_dispersion
-        if self.cells.independent <= count:
+        count, available = len(self.parameters.start) + fits_dispersion, self.observations.independent
+        if available <= count:
             raise SettingError(
                 "parameters",
-                f"{count} unknowns need more than the table's {self.cells.independent} observations. Fit fewer, or "
+                f"{count} unknowns need more than the table's {available} observations. Fit fewer, or "
                 "see whether data.start, data.end, data.step or observation.delay leaves rows out.",
             )
 
     def _starts(self, seed: int) -> list[Point]:
-        """The given values, and the best of some others."""
-        unknowns = self.unknowns
-        candidates, refined = _FOR_ARRIVALS if self.cells.records.arriving or unknowns.of_reports else _FOR_LEVELS
-        given, low, high = unknowns.start.numpy(), unknowns.low.numpy(), unknowns.high.numpy()
-        others = unknowns.candidates(stream(seed, "fit").normal(size=(candidates, len(given))))
+        """Return the given values, and the best of some random ones."""
+        parameters, records = self.parameters, self.observations.records
+        candidates, refined = _FOR_ARRIVALS if records.arriving or parameters.of_reports else _FOR_LEVELS
+        given, low, high = parameters.start.numpy(), parameters.low.numpy(), parameters.high.numpy()
+        others = parameters.candidates(stream(seed, "fit").normal(size=(candidates, len(given))))
         # A start on a bound leaves the trust region no room.
         margin = 1e-3 * np.minimum(high - low, np.where(given == 0, 1, abs(given)))
         points, scores = np.clip([given, *others], low + margin, high - margin), list[float]()
@@ -111,45 +118,40 @@ class Search:
         order = [0, *(1 + np.argsort(scores[1:]))[:refined]]
         usable = [points[k] for k in order if np.isfinite(scores[k])]
         if not usable:
-            failure = "leaves the simplex" if unknowns.dynamics.on_simplex else "is not finite"
+            failure = "leaves the simplex" if parameters.dynamics.on_simplex else "is not finite"
             raise SettingError("parameters", f"the model {failure} at every starting value. Try `popctrl check`.")
         return usable
 
     def _refine(self, start: Point, title: str) -> Any:
+        """Return SciPy's result of a trust-region search from one starting point."""
         from scipy.optimize import least_squares
 
-        evaluations = 0
+        evaluations = itertools.count()
 
         def residuals(point: Point) -> Values:
-            nonlocal evaluations
-            self.progress(title, evaluations, _MOST_EVALUATIONS)
-            evaluations += 1
+            self.progress(title, next(evaluations), _MOST_EVALUATIONS)
             return self._residuals(point)
 
-        limits = (self.unknowns.low.numpy(), self.unknowns.high.numpy())
-        tolerances = {"ftol": 1e-12, "xtol": 1e-12, "gtol": None}
-        return least_squares(
-            residuals, start, self._jacobian, limits, x_scale="jac", max_nfev=_MOST_EVALUATIONS, **tolerances
-        )
+        bounds = (self.parameters.low.numpy(), self.parameters.high.numpy())
+        stopping = {"ftol": 1e-12, "xtol": 1e-12, "gtol": None, "max_nfev": _MOST_EVALUATIONS}
+        return least_squares(residuals, start, self._jacobian, bounds, x_scale="jac", **stopping)
 
-    def _follow_delay(self, point: Point) -> bool:
-        """Whether the fitted delay leaves out more rows. Those stay out, so that the rounds end."""
-        if "delay" not in self.unknowns.of_reports:
+    def _drop_early_rows(self, point: Point) -> bool:
+        """Leave out the rows that the fitted delay puts before the start, and return whether there were new ones.
+
+        They stay out if the delay shrinks again, so that the rounds end.
+        """
+        if "delay" not in self.parameters.of_reports:
             return False
-        reports = self.unknowns.fitted_reports(torch.from_numpy(point))
-        with_rest = self.likelihood.name == MULTINOMIAL
-        cells = ObservationVector(
-            self.unknowns.dynamics, self.cells.records, reports, with_rest, self.start.is_the_first_row
-        )
-        if cells.early.sum() <= self.cells.early.sum():
+        delayed = replace(self.observations, reports=self.parameters.fitted_reports(torch.from_numpy(point)))
+        if delayed.early.sum() <= self.observations.early.sum():
             return False
-        self.cells = cells
+        self.observations = delayed
         return True
 
-    def _follow_dispersion(self, point: Point) -> bool:
-        """Whether it has changed."""
-        dispersion, self.dispersion_error = estimate_dispersion(
-            self.cells.observed, *with_jacobian(self.expected, point)
-        )
+    def _update_dispersion(self, point: Point) -> bool:
+        """Estimate the dispersion at the point, and return whether it has changed."""
+        expected, jacobian = with_jacobian(self.expected, point)
+        dispersion, self.dispersion_error = estimate_dispersion(self.observations.observed, expected, jacobian)
         before, self.likelihood = self.likelihood.dispersion, replace(self.likelihood, dispersion=dispersion)
         return not math.isclose(dispersion, before, rel_tol=_SAME_DISPERSION)

@@ -16,7 +16,6 @@ from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, Range
 from popctrl.dynamics.parameters import parameters_of, range_of
 from popctrl.dynamics.schedules import described_inputs, read_by_inputs
-from popctrl.observations.counting import counting
 from popctrl.observations.reports import PLAIN, Reports
 
 INITIAL_STATE = "initial state"
@@ -80,7 +79,7 @@ class ParameterVector:
     """Named parameters of a copy of the model, or of the reports, and perhaps the initial state.
 
     Attributes:
-        dynamics: the copy, which counts the arrivals that the records have.
+        dynamics: the copy.
     """
 
     def __init__(
@@ -92,7 +91,7 @@ class ParameterVector:
         bounds: Mapping[str, Sequence[float]] | None,
         start: Unknown | None,
     ) -> None:
-        self.dynamics, self.reports = counting(dynamics, records.arriving), reports
+        self.dynamics, self.reports = copy.deepcopy(dynamics), reports
         self.of_reports = [name for name in report_settings(dynamics, names) if name != DISPERSION]
         self.parts: dict[str, Unknown] = {}
         narrowed = validate.mapping("bounds", bounds)

@@ -1,4 +1,4 @@
-"""An estimator that follows a record from its first row."""
+"""Filtering: an estimator reads a record row by row, from a guess of its first state."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,18 +15,18 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.parameters import parameters_of
 from popctrl.estimators.base import Estimator
 from popctrl.estimators.kalman.filter import KalmanFilter
-from popctrl.estimators.kalman.transition_model import LARGE_SHARE
+from popctrl.estimators.priors import LARGE_SHARE
 from popctrl.forecasting.replay_shocks import first_state
 from popctrl.forecasting.report_stream import ReportStream
 
 EstimatorFactory = Callable[..., Estimator]  # it may ask for `dynamics`, `observation` and `population`
 _USUALLY_DRIFTS = "beta"
-_FIRST_REPORTS = 3  # from which the start is guessed
-_DOUBT_OF_GUESSED, _DOUBT_OF_COUNTED = 1.0, 0.1
+_FIRST_REPORTS = 3  # the number of rows with a report from which the start is guessed
+_SD_OF_GUESSED, _SD_OF_COUNTED = 1.0, 0.1
 
 
 def usual_drift(dynamics: Dynamics) -> list[str]:
-    """What drifts in a table, unless the user says."""
+    """Return the parameters that are taken to drift in a table when the user names none, and note them."""
     if _USUALLY_DRIFTS in parameters_of(dynamics) and parameters_of(dynamics)[_USUALLY_DRIFTS].any():
         note(f"{_USUALLY_DRIFTS} is taken to drift. To choose, set estimator.drift; [] holds every parameter.")
         return [_USUALLY_DRIFTS]
@@ -36,52 +36,46 @@ def usual_drift(dynamics: Dynamics) -> list[str]:
 
 @dataclass(frozen=True)
 class FirstGuess:
-    """The start, and the standard deviation of each share's logarithm, from the rows up to `last_row` alone."""
+    """The prior of the first state, from the rows up to `last_row`. `sd` is that of each share's logarithm."""
 
     state: Float[Tensor, " d"]
-    doubt: Float[Tensor, " d"]
+    sd: Float[Tensor, " d"]
     last_row: int
 
     @classmethod
-    def of(cls, dynamics: Dynamics, records: Records, bulletins: ReportStream) -> "FirstGuess":
-        bulletins.require_some()
-        last_row = int(bulletins.usable.any(1).nonzero()[:_FIRST_REPORTS].max())
-        early, reports = records.head(last_row + 1), bulletins.observation_model.reports
+    def of(cls, dynamics: Dynamics, records: Records, stream: ReportStream) -> "FirstGuess":
+        stream.require_some()
+        last_row = int(stream.usable.any(1).nonzero()[:_FIRST_REPORTS].max())
+        early, reports = records.head(last_row + 1), stream.observation_model.reports
         with taking_notes([]):
             levels = early.as_states(dynamics, reports)
             state = first_state(dynamics, early, levels, reports)
         is_counted = levels.values[0].isfinite()
-        doubt = torch.full_like(state, _DOUBT_OF_GUESSED).masked_fill(is_counted, _DOUBT_OF_COUNTED)
+        sd = torch.full_like(state, _SD_OF_GUESSED).masked_fill(is_counted, _SD_OF_COUNTED)
         if not dynamics.on_simplex:
-            return cls(state, doubt, last_row)
+            return cls(state, sd, last_row)
         if records.are_counts and (total := float(early.totals.nanmedian())) > 0:
-            doubt = (doubt.square() + is_counted / (state * total + 1)).sqrt()
+            sd = (sd.square() + is_counted / (state * total + 1)).sqrt()
             if dynamics.zeros_stay:  # a variant that was not found may still be there
                 state = state.clamp(min=0.5 / total) / state.clamp(min=0.5 / total).sum()
-        return cls(state, doubt * (LARGE_SHARE / state).clamp(max=1), last_row)
+        return cls(state, sd * (LARGE_SHARE / state).clamp(max=1), last_row)
 
 
-def started(
-    dynamics: Dynamics, bulletins: ReportStream, guess: FirstGuess, factory: EstimatorFactory | None
-) -> Estimator:
-    """With a batch of one."""
-    context = {
-        "dynamics": dynamics,
-        "observation": bulletins.observation_model.reports,
-        "population": bulletins.population,
-    }
+def started(dynamics: Dynamics, stream: ReportStream, guess: FirstGuess, factory: EstimatorFactory | None) -> Estimator:
+    """Build the estimator, by default a Kalman filter, and reset it to the guess with a batch of one replicate."""
+    context = {"dynamics": dynamics, "observation": stream.observation_model.reports, "population": stream.population}
     with under("estimator"):
         if factory is None:
             estimator: Estimator = KalmanFilter(**context, drift=usual_drift(dynamics))  # type: ignore[arg-type]
         else:
             estimator = factory(**accepted(factory, **context))
-        estimator.reset(guess.state.unsqueeze(0), guess.doubt)
+        estimator.reset(guess.state.unsqueeze(0), guess.sd)
     return estimator
 
 
-def follow(estimator: Estimator, records: Records, bulletins: ReportStream) -> Iterator[int]:
-    """Each row after the first, once the estimator has read it."""
+def follow(estimator: Estimator, records: Records, stream: ReportStream) -> Iterator[int]:
+    """Update the estimator on each row after the first, and yield the row's index."""
     for row in range(1, len(records.times)):
         with under("estimator"):
-            estimator.update(records.controls[row - 1 : row], bulletins.report(row))
+            estimator.update(records.controls[row - 1 : row], stream.report(row))
         yield row

@@ -1,4 +1,4 @@
-"""A record as the reports that an estimator reads, row by row."""
+"""A record, turned into the reports that an estimator reads row by row."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
+from torch.nn.functional import pad
 
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import note
 from popctrl.core.step import Report
-from popctrl.data.records import Records, spelt_out
+from popctrl.data.records import Records, all_series
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.fitted import require_step
 from popctrl.observations.model import ObservationModel
@@ -19,16 +20,16 @@ from popctrl.observations.reports import Reports
 
 WEEK = 7
 _FEWEST_WEEKS = 4  # in which a weekday pattern is looked for
-_CHANCE_PATTERN = 1e-3
+_SIGNIFICANCE = 1e-3  # the significance level of the test for that pattern
 
 
 @dataclass(frozen=True)
 class ReportStream:
-    """The series of the `watch`, as shares. A value is the sum over the `spans` steps that lead up to its row.
+    """The series of the `observation_model`, as shares. A value is a sum over the `spans` steps up to its row.
 
     Attributes:
-        samples: each row's number of people, where the levels are a sample's. Otherwise NaN.
-        population: in the first row, where the values are counts of it.
+        samples: each row's sample size, if its levels come from a sample. Otherwise NaN.
+        population: its size in the first row, if the record counts the whole population.
     """
 
     observation_model: ObservationModel
@@ -40,27 +41,28 @@ class ReportStream:
     @classmethod
     def of(cls, dynamics: Dynamics, records: Records, reports: Reports) -> "ReportStream":
         require_step(dynamics, records.step)
-        seen, (spans, arrivals) = records.values.isfinite().any(0), spelt_out(records)
-        levels = [name for name, is_seen in zip(dynamics.state_names, seen, strict=True) if is_seen]
-        spans = spans[:, seen]
+        (values, spans), seen = all_series(records), records.values.isfinite().any(0)
+        states = [name for name, is_seen in zip(dynamics.state_names, seen, strict=True) if is_seen]
+        levels, kept = [*states, *records.observables], pad(seen, (0, values.shape[1] - len(seen)), value=True)
+        values, spans = values[:, kept], spans[:, kept]
+        values[:, : len(levels)] *= spans[:, : len(levels)]  # a record has the mean of a level over its span
         is_counted = records.on_simplex and records.are_counts
         is_sampled = is_counted and bool(seen.all()) and records.arrivals is None
-        wholeless = records.totals.isnan() & (records.values.nansum(1) > 0)
-        if wholeless.any():
-            note(f"The estimator leaves out {int(wholeless.sum())} row(s) that lack a count, and so have no total.")
+        lacks_total = records.totals.isnan() & (records.values.nansum(1) > 0)
+        if lacks_total.any():
+            note(f"The estimator leaves out {int(lacks_total.sum())} row(s) that lack a count, and so have no total.")
         return cls(
-            ObservationModel(dynamics, replace(reports, levels=levels, new=arrivals.names)),
-            torch.cat([records.values[:, seen] * spans, arrivals.values], 1) / records.totals.unsqueeze(1),
-            torch.cat([spans, arrivals.spans], 1).clamp(min=1),
+            ObservationModel(dynamics, replace(reports, levels=levels, new=records.arriving)),
+            values / records.totals.unsqueeze(1),
+            spans,
             records.totals if is_sampled else torch.full_like(records.totals, torch.nan),
             float(records.totals[0]) if is_counted and not is_sampled else None,
         )
 
     @cached_property
     def usable(self) -> Bool[Tensor, "rows k"]:
-        """The values that tell of no time before the first step."""
-        late = self.observation_model.delay + (self.observation_model.fraction > 0)
-        return self.values.isfinite() & (torch.arange(len(self.values)).unsqueeze(1) - self.spans >= late)
+        """Marks the values that are present and depend on no time before the first step."""
+        return self.values.isfinite() & (self.observation_model.first_rows(self.spans) > 0)
 
     @cached_property
     def _goes_on(self) -> Bool[Tensor, "rows k"]:
@@ -70,18 +72,18 @@ class ReportStream:
         return marks
 
     def report(self, row: int) -> Report:
-        """What came in after the step that leads to this row."""
+        """Return the report that came in after the step that leads to this row."""
         sample = float(self.samples[row])
         values = self.values[row].where(self.usable[row], torch.nan)
         return Report(values, self._goes_on[row], sample if sample > 0 else None)
 
     def usual_gap(self) -> int:
-        """The steps from one of the first values to the next."""
+        """Return the commonest number of steps between two of the first reports."""
         rows = self.values.isfinite().any(1).nonzero().flatten()[:12]
         return int(rows.diff().mode().values) if len(rows) > 1 else 1
 
     def pooled(self, period: int, end: int) -> "ReportStream":
-        """Counts of arrivals that follow each other are added up within each period. One ends at the row `end`."""
+        """Return the stream with its incidence added up within periods, one of which ends at the row `end`."""
         values, spans = self.values.numpy().copy(), self.spans.numpy().copy()
         for series in range(len(self.observation_model.levels), values.shape[1]):
             for row in np.flatnonzero(np.isfinite(values[:, series])):
@@ -94,7 +96,7 @@ class ReportStream:
         return replace(self, values=torch.from_numpy(values), spans=torch.from_numpy(spans))
 
     def without_weekdays(self, step: str | None) -> "ReportStream":
-        """Daily counts that follow the days of the week are pooled by weeks, the last of which ends with the table."""
+        """Return the stream in weeks that end with the table, if its daily counts have a day-of-week effect."""
         new = range(len(self.observation_model.levels), self.values.shape[1])
         daily = self.values.where(self.spans == 1, torch.nan).numpy()
         if step != "1d" or not any(_follows_weekdays(daily[:, series]) for series in new):
@@ -108,7 +110,7 @@ class ReportStream:
 
 
 def _follows_weekdays(counts: Float[np.ndarray, " rows"]) -> bool:
-    """Whether a day's share of the week around it depends on the weekday, by Kruskal and Wallis's test."""
+    """Return whether a day's share of the week around it depends on the weekday, by the Kruskal-Wallis test."""
     from scipy.stats import kruskal
 
     if len(counts) < WEEK:
@@ -117,4 +119,4 @@ def _follows_weekdays(counts: Float[np.ndarray, " rows"]) -> bool:
         shares = counts[WEEK // 2 : -(WEEK // 2)] / np.convolve(counts, np.ones(WEEK), "valid")
     days = [day[np.isfinite(day)] for day in (shares[first::WEEK] for first in range(WEEK))]
     is_enough = min(map(len, days)) >= _FEWEST_WEEKS - 1 and np.ptp(np.concatenate(days)) > 1e-9
-    return bool(is_enough and kruskal(*days).pvalue < _CHANCE_PATTERN)
+    return bool(is_enough and kruskal(*days).pvalue < _SIGNIFICANCE)

@@ -1,1 +1,1 @@
-"""What the world reveals: which part of a state is counted, how late, and with what noise."""
+"""The observation model: which signals of a state are reported, what share of them, how late, and with what noise."""

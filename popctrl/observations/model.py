@@ -1,42 +1,78 @@
-"""The series that are reported of one model."""
+"""The one observation model, which simulation, filtering, fitting and replays all read.
+
+The report of a series at step t is
+
+    y_t = r ((1 - f) h_{t-D} + f h_{t-D-1}) + noise,
+
+where the signal h is a function of the state or an incidence, r is the share reported, and D + f is the delay.
+"""
+
+import copy
+from collections.abc import Callable
+from typing import Self
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from popctrl.core.errors import under
-from popctrl.core.shapes import State
-from popctrl.dynamics.base import Dynamics, selector
-from popctrl.observations.counting import require_arrivals
-from popctrl.observations.reports import DELAY_ROUNDING, Reports
+from popctrl.core.errors import SettingError, under
+from popctrl.core.shapes import Scalar, State, States
+from popctrl.dynamics.base import Dynamics, is_built_in, knows_arrivals, selector
+from popctrl.dynamics.symbolic.equations import Equations
+from popctrl.observations import noise
+from popctrl.observations.reports import Reports
+
+Signals = Float[Tensor, "*batch k"]
+Incidence = Float[Tensor, "*batch new"]
+Spans = Int[Tensor, "rows k"]  # how many steps, ending with its own row, each report adds up
+_DELAY_ROUNDING = 1e-6  # a delay that is this near a whole number is that number
 
 
 class ObservationModel:
-    """The levels come first, and then the counts of arrivals. If the reports name neither, every level is reported.
+    """The series that `reports` asks for of one model: first the levels (prevalence), then the arrivals (incidence).
+
+    A level is a state, a group of states, or one of the model's `observable_functions`. If the reports name no
+    series, every state's level is reported.
 
     Attributes:
+        levels, new: the names of the series of each kind. `names` has both.
+        of_levels, of_new: for each series, a column that marks the states that it adds up. An observable marks none.
+        is_count: whether a series counts individuals. An observable does not: it may be negative, and it has no
+            sampling noise in a finite population.
+        reporting: the share of each signal that is reported.
         delay: the whole steps by which each series is late. The share `fraction` of it is one step later still.
-        of_levels, of_new: for each series, a column that marks the states that it counts.
     """
 
-    reporting: Float[Tensor, " k"]
+    is_count: Bool[Tensor, " k"]
+    reporting: Signals
     delay: Int[Tensor, " k"]
     fraction: Float[Tensor, " k"]
 
     def __init__(self, dynamics: Dynamics, reports: Reports) -> None:
-        self.reports, self.new = reports, tuple(reports.new or ())
+        self._dynamics, self.reports, self.new = dynamics, reports, tuple(reports.new or ())
         self.levels = tuple(reports.levels or (() if self.new else dynamics.state_names))
         self.names = (*self.levels, *self.new)
+        summed = torch.zeros(len(dynamics.state_names), len(self.names), dtype=torch.float64)
         with under("observation"):
-            kinds = ["levels"] * len(self.levels) + ["new"] * len(self.new)
-            members = torch.stack([selector(dynamics, *pair) for pair in zip(kinds, self.names, strict=True)], 1)
-        self.of_levels, self.of_new = members.split([len(self.levels), len(self.new)], 1)
+            for k, name in enumerate(self.names):
+                if k >= len(self.levels) or name not in dynamics.observable_functions():
+                    summed[:, k] = selector(dynamics, "levels" if k < len(self.levels) else "new", name)
+        self.of_levels, self.of_new = summed.split([len(self.levels), len(self.new)], 1)
+        self.is_count = summed.any(0)
         for name in self.new:
             require_arrivals(dynamics, "observation.new", name)
         reports.require_names(self.names)
-        self.reporting, late = reports.of_each("reporting", self.names), reports.of_each("delay", self.names)
-        self.delay = (late + DELAY_ROUNDING).long()
-        self.fraction = (late - self.delay).where(late - self.delay > DELAY_ROUNDING, 0)
+        self.reporting, delay = reports.of_each("reporting", self.names), reports.of_each("delay", self.names)
+        self.delay = (delay + _DELAY_ROUNDING).long()
+        self.fraction = (delay - self.delay).where(delay - self.delay > _DELAY_ROUNDING, 0)
+
+    def with_estimates(self, reporting: Signals | None = None, delay: Float[Tensor, " k"] | None = None) -> Self:
+        """Return a copy with another share or delay for each series, which is differentiable in them."""
+        other = copy.copy(self)
+        other.reporting = self.reporting if reporting is None else reporting
+        if delay is not None:
+            other.delay, other.fraction = delay.long(), delay.frac()
+        return other
 
     @property
     def titles(self) -> list[str]:
@@ -44,10 +80,76 @@ class ObservationModel:
 
     @property
     def memory(self) -> int:
-        """Of how many steps, the last among them, a report may tell."""
+        """The number of steps, ending with its own, on which a report may depend."""
         return int(self.delay.max()) + 2
 
-    def truth(self, x: State, entered: State | None) -> Float[Tensor, "*batch k"]:
-        """What the series count, from a state and what entered each state on the way to it."""
-        levels = x @ self.of_levels.to(x)
-        return levels if entered is None else torch.cat([levels, entered @ self.of_new.to(x)], -1)
+    def signals(self, x: State, incidence: Incidence) -> Signals:
+        """Return h, the true value of each series. `incidence` is `arrivals @ of_new` of the step that led to `x`."""
+        levels, functions = x @ self.of_levels.to(x), self._dynamics.observable_functions()
+        for k, name in enumerate(self.levels):
+            if name in functions:
+                levels[..., k] = functions[name](x)
+        return torch.cat([levels, incidence], -1)
+
+    def split(self, signals: Signals, thin: Callable[[Signals, Tensor], Signals] = torch.mul) -> tuple[Signals, ...]:
+        """Return the part of the signals that is reported after `delay` steps, and the part that comes a step later.
+
+        `thin(values, share)` takes that share of the values. By default it gives the mean; a simulation draws it.
+        """
+        reported = thin(signals, self.reporting)
+        late = thin(reported, self.fraction)
+        return reported - late, late
+
+    def variance(self, series: int, mean: Scalar, population: float | None, sample: float | None) -> Scalar:
+        """Return the variance of the measurement noise in a report with this mean, given the true signal.
+
+        The report comes from a random `sample` of so many, or else from a `population` in which `split` is binomial.
+        """
+        sampling: Scalar | float = 0.0
+        if sample is not None:
+            sampling = mean * (1 - mean).clamp(min=1 / sample) / sample
+        elif population is not None and self.is_count[series]:
+            fraction = self.fraction[series]
+            sampling = mean * (1 - self.reporting[..., series] * (fraction**2 + (1 - fraction) ** 2)) / population
+        return noise.variance(mean, self.reports.dispersion, sampling + self.reports.error**2)
+
+    def expected(
+        self, states: States, incidence: Float[Tensor, "*batch rows-1 new"], spans: Spans
+    ) -> Float[Tensor, "*batch rows k"]:
+        """Return the mean report in each row of a trajectory, added up over the steps that the report spans.
+
+        Row 0 has no step before it, and takes the incidence of row 1. It also stands for all earlier rows.
+        """
+        on_time, late = self.split(self.signals(states, torch.cat([incidence[..., :1, :], incidence], -2)))
+        due = on_time + torch.cat([late[..., :1, :], late[..., :-1, :]], -2)
+        rows = torch.arange(len(spans)).unsqueeze(1) - self.delay
+        return _pooled(due.gather(-2, rows.clamp(min=0).expand_as(due)), spans)
+
+    def first_rows(self, spans: Spans) -> Int[Tensor, "rows k"]:
+        """Return the earliest row whose signal enters each report. It is negative before the trajectory's start."""
+        return torch.arange(len(spans)).unsqueeze(1) + 1 - spans - self.delay - (self.fraction > 0).long()
+
+
+def _pooled(values: Float[Tensor, "*batch rows k"], spans: Spans) -> Float[Tensor, "*batch rows k"]:
+    """Return, for each entry, the sum of its column over the `spans` rows that end with its own."""
+    if spans.max() == 1:
+        return values
+    # A difference of running totals would lose the small counts of an epidemic's tail to rounding.
+    flat, counts, width = values.flatten(-2), spans.flatten(), spans.shape[1]
+    entry = torch.repeat_interleave(counts)
+    back = torch.arange(len(entry)) - (counts.cumsum(0) - counts)[entry]
+    summand = (entry - back * width).maximum(entry % width)
+    return torch.zeros_like(flat).index_add(-1, entry, flat[..., summand]).view_as(values)
+
+
+def require_arrivals(dynamics: Dynamics, key: str, state: str) -> None:
+    """Refuse to count the arrivals (incidence) in a state if the model does not define them."""
+    if knows_arrivals(dynamics):
+        if isinstance(dynamics, Equations) and state in dynamics.state_names:
+            dynamics.inflow_formula(state)  # which refuses a derivative whose inflow cannot be told from its outflow
+        return
+    if is_built_in(dynamics):
+        advice = "Counts of its states, or of a sample of them, go in data.columns."
+    else:
+        advice = "Give it a method arrivals(self, x, u), which returns what enters each state in one step."
+    raise SettingError(key, f"{type(dynamics).__name__} does not say what flows into its states. {advice}")

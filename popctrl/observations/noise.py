@@ -1,21 +1,35 @@
-"""How a count scatters around its mean: a negative binomial, with the variance mean + dispersion mean^2.
+"""The measurement noise of a count: a negative binomial, with the variance mean + dispersion mean^2.
 
-At a dispersion of 0 it is a Poisson count. Counts need not be whole.
+That is a Poisson count whose rate has gamma noise. At a dispersion of 0 it is a plain Poisson count. Counts need not
+be whole.
 """
 
-import numpy as np
-from jaxtyping import Float
+from typing import TypeVar
 
-Counts = Float[np.ndarray, "*cells"]
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+Values = TypeVar("Values", np.ndarray, Tensor)
+Counts = Float[np.ndarray, "*entries"]
 _POISSON = 1e-9  # below this dispersion, the general formulas lose more to rounding than they differ
 
 
-def variance(mean: Counts, dispersion: float) -> Counts:
-    return mean + dispersion * np.square(mean)
+def variance(mean: Values, dispersion: float, sampling: Values | float | None = None) -> Values:
+    """Return the variance of a report: its overdispersion, plus a `sampling` variance that is Poisson by default."""
+    return dispersion * mean**2 + (mean if sampling is None else sampling)
+
+
+def overdispersed(values: Tensor, dispersion: float, uniforms: Tensor) -> Tensor:
+    """Return the values times gamma noise of the mean 1 and the variance `dispersion`, at the quantiles `uniforms`."""
+    from scipy.special import gammaincinv
+
+    return values * dispersion * torch.from_numpy(gammaincinv(1 / dispersion, uniforms.numpy()))
 
 
 def deviance(count: Counts, mean: Counts, dispersion: float) -> Counts:
-    """Twice the log of how much likelier the count would be if it were the mean."""
+    """Return twice the log-likelihood ratio of a mean that equals the count against this mean."""
     from scipy.special import xlog1py, xlogy
 
     gap = count - mean

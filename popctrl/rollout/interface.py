@@ -14,6 +14,7 @@ from popctrl.dynamics.schedules import has_inputs, schedules
 from popctrl.native.compiler import is_available
 from popctrl.native.graph import Unsupported
 from popctrl.native.models import is_news
+from popctrl.rollout.counting import CountingDynamics
 from popctrl.rollout.linear import is_linear, prefers_scan, scan
 from popctrl.rollout.native import compiled_states
 from popctrl.rollout.problem import Path, Problem
@@ -75,7 +76,7 @@ def solve(problem: Problem, method: str) -> tuple[Path, str]:
 
 
 def _explain(dynamics: Dynamics, reason: str, method: str, can_scan: bool) -> None:
-    name = type(dynamics).__name__
+    name = type(dynamics.model if isinstance(dynamics, CountingDynamics) else dynamics).__name__
     if method == "native":
         raise SettingError("method", f"{name} has no native rollout: it {reason}.") from None
     if is_news(dynamics, reason):

@@ -1,15 +1,14 @@
-"""A trajectory with a cheap Jacobian in the start and the model's parameters, for fitting."""
+"""Forward sensitivities: a trajectory with a cheap Jacobian in the start and the model's parameters, for fitting."""
 
 import contextlib
 
 import numpy as np
 import torch
-from jaxtyping import Float
-from torch import Tensor
 
 from popctrl.core.autograd import tall_jacobian
+from popctrl.core.shapes import Controls, State, States
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.schedules import schedules
+from popctrl.dynamics.schedules import Schedules, schedules
 from popctrl.native.compiler import is_available, run
 from popctrl.native.graph import Unsupported
 from popctrl.native.models import model_of, parameter_name
@@ -18,48 +17,45 @@ from popctrl.rollout.problem import Problem
 from popctrl.rollout.programs import PULLBACK, PULLED
 
 
-def linearised(
-    dynamics: Dynamics, start: Float[Tensor, " d"], controls: Float[Tensor, "n m"]
-) -> Float[Tensor, "n+1 d"]:
-    """The states without shocks. Their first derivatives are exact, and autograd can differentiate the backward pass.
+def linearised(dynamics: Dynamics, start: State, controls: Controls, parameters: Schedules | None = None) -> States:
+    """Return the states of one trajectory without shocks, as a linear function of the start and the parameters.
 
-    That is how a tall Jacobian is found in a pass for each column. Second derivatives are not kept.
+    Their first derivatives are exact, and second derivatives are not kept. Autograd can differentiate the backward
+    pass, which `tall_jacobian` needs. `parameters` are schedules in the place of the model's own, with a row a step.
     """
+    known = schedules(dynamics, 1, len(controls)) | (parameters or {})
     with torch.no_grad():
-        states = roll_out(dynamics, start, controls)
+        states = roll_out(dynamics, start, controls, parameters=known)
     if not torch.is_grad_enabled():
         return states
     with contextlib.suppress(Unsupported):
         if is_available():
-            return _from_compiled_slopes(dynamics, start, controls, states)
-    return roll_out(dynamics, start, controls, method="loop")
+            return _with_sensitivities(dynamics, start, controls, known, states)
+    return roll_out(dynamics, start, controls, method="loop", parameters=known)
 
 
-def _from_compiled_slopes(
-    dynamics: Dynamics, start: Float[Tensor, " d"], controls: Float[Tensor, "n m"], states: Float[Tensor, "n+1 d"]
-) -> Float[Tensor, "n+1 d"]:
+def _with_sensitivities(model: Dynamics, start: State, controls: Controls, known: Schedules, states: States) -> States:
+    """Return the states, joined to autograd by S_{t+1} = (df/dx) S_t + df/dp, with Jacobians from compiled code."""
     steps, size = len(controls), len(start)
-    unknown = {name: value for name, value in model_of(dynamics).snapshot.tensors.items() if value.requires_grad}
-    known = schedules(dynamics, 1, steps)
+    unknown = {name: value for name, value in model_of(model).snapshot.tensors.items() if value.requires_grad}
     # Row (t, i) of the batch is step t alone, pulled back from entry i of its result.
-    by_row = {name: course.detach().unsqueeze(1) for name, course in known.items()}
-    given = Problem.broadcast(dynamics, states[:-1], controls[:, None], None, None, None, by_row).operands()
+    by_row = {name: values.detach().unsqueeze(1) for name, values in known.items()}
+    given = Problem.broadcast(model, states[:-1], controls[:, None], None, None, None, by_row).operands()
     pull = torch.nn.functional.pad(torch.eye(size, dtype=states.dtype).unsqueeze(1), (0, 0, 1, 0))
     tensors = [*(tensor.unsqueeze(1) for tensor in given.values()), states[:-1, None, None], pull]
-    moved = list(dict.fromkeys([*unknown, *(name for name, course in known.items() if course.requires_grad)]))
-    subjects = dynamics, [parameter_name(0, name) for name in moved]
+    moved = list(dict.fromkeys([*unknown, *(name for name, values in known.items() if values.requires_grad)]))
+    subjects = model, [parameter_name(0, name) for name in moved]
     found = run(PULLBACK, subjects, (*given, *PULLED), tensors, 1)
-    in_state, *in_moved = (slope.reshape(steps, size, -1).numpy() for slope in found)
+    in_state, *in_moved = (jacobian.reshape(steps, size, -1).numpy() for jacobian in found)
     in_parameters = np.zeros((steps, size, sum(value.numel() for value in unknown.values())))
-    for name, slope in zip(moved, in_moved, strict=True):
+    for name, jacobian in zip(moved, in_moved, strict=True):
         value = known[name] if name in known else unknown[name].unsqueeze(0)
-        in_parameters += (
-            slope @ tall_jacobian(value.flatten(), list(unknown.values())).unflatten(0, (len(value), -1)).numpy()
-        )
+        chain = tall_jacobian(value.flatten(), list(unknown.values())).unflatten(0, (len(value), -1))
+        in_parameters += jacobian @ chain.numpy()
     direct = np.concatenate([np.zeros_like(in_state), in_parameters], -1)
-    slopes = [np.eye(size, direct.shape[-1])]
+    sensitivities = [np.eye(size, direct.shape[-1])]
     with np.errstate(all="ignore"):
         for jacobian, own in zip(in_state, direct, strict=True):
-            slopes.append(jacobian @ slopes[-1] + own)
+            sensitivities.append(jacobian @ sensitivities[-1] + own)
     values = torch.cat([start, *(value.flatten() for value in unknown.values())])
-    return states + torch.from_numpy(np.stack(slopes)).nan_to_num(0, 0, 0) @ (values - values.detach())
+    return states + torch.from_numpy(np.stack(sensitivities)).nan_to_num(0, 0, 0) @ (values - values.detach())

@@ -1,58 +1,48 @@
-"""The reports that a run gives rise to."""
+"""Draws of the reports of a simulated run, from the observation model."""
 
 from collections import deque
+from collections.abc import Iterator
+from functools import partial
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core.randomness import binomial, chances
 from popctrl.core.shapes import State
 from popctrl.core.step import Report
-from popctrl.observations.model import ObservationModel
-
-Values = Float[Tensor, "replicates k"]
+from popctrl.observations import noise
+from popctrl.observations.model import ObservationModel, Signals
 
 
 class Reporter:
-    """It remembers the last `watch.memory` steps, for the reports that are yet to come."""
+    """Draws each step's report, and keeps the signals of earlier steps until their delay has passed."""
 
-    def __init__(self, observation_model: ObservationModel, population: int | None, seed: int) -> None:
-        self.observation_model, self.population, self.seed = observation_model, population, seed
-        self._recent: deque[tuple[Values, Values]] = deque(maxlen=observation_model.memory)
+    def __init__(self, model: ObservationModel, population: int | None, seed: int) -> None:
+        self._model, self._population, self._seed = model, population, seed
+        self._late = torch.zeros_like(model.fraction).masked_fill(model.fraction > 0, torch.nan)
+        self._due: deque[Signals] = deque(maxlen=model.memory)  # the latest step first
 
-    def __call__(self, t: int, after: State, entered: State | None) -> Report:
-        """What comes in after step t. It is NaN for as long as it would tell of a step before the first."""
-        observation_model = self.observation_model
-        for_share, for_split, for_scatter, for_error = chances(
-            self.seed, "reports", t, len(after), 4 * len(observation_model.names)
-        ).chunk(4, -1)
-        counted = self._some(observation_model.truth(after, entered), observation_model.reporting, for_share)
-        later = self._some(counted, observation_model.fraction, for_split)
-        self._recent.appendleft((counted - later, later))
-        due = self._past(0, observation_model.delay) + self._past(1, observation_model.delay + 1).where(
-            observation_model.fraction > 0, 0
-        )
-        return Report(
-            self._scattered(due, for_scatter) + observation_model.reports.error * torch.special.ndtri(for_error)
-        )
+    def __call__(self, t: int, after: State, arrivals: State | None) -> Report:
+        """Return the report that comes in after step t. A series is NaN while it depends on a step before the first."""
+        model, uniforms = self._model, chances(self._seed, "reports", t, len(after), 4 * len(self._model.names))
+        *for_thinning, for_dispersion, for_error = uniforms.chunk(4, -1)
+        incidence = after[:, :0] if arrivals is None else arrivals @ model.of_new.to(after)
+        on_time, late = model.split(model.signals(after, incidence), partial(self._thinned, iter(for_thinning)))
+        self._due.appendleft(on_time + self._late)
+        self._late = late
+        values = torch.full_like(self._due[0], torch.nan)
+        for series, delay in enumerate(model.delay.tolist()):
+            if delay < len(self._due):
+                values[:, series] = self._due[delay][:, series]
+        if model.reports.dispersion:
+            values = noise.overdispersed(values, model.reports.dispersion, for_dispersion)
+            if self._population is not None:
+                values = ((values * self._population).round() / self._population).where(model.is_count, values)
+        return Report(values + model.reports.error * torch.special.ndtri(for_error))
 
-    def _some(self, shares: Values, chance: Float[Tensor, " k"], luck: Values) -> Values:
-        if self.population is None:
-            return shares * chance
-        return binomial((shares * self.population).round(), chance, luck) / self.population
-
-    def _past(self, part: int, ago: Tensor) -> Values:
-        unknown = torch.full_like(self._recent[0][0][:, 0], torch.nan)
-        known = len(self._recent)
-        return torch.stack([self._recent[n][part][:, k] if n < known else unknown for k, n in enumerate(ago)], -1)
-
-    def _scattered(self, values: Values, luck: Values) -> Values:
-        """Times a gamma variable of the mean 1, whose variance is the dispersion."""
-        from scipy.special import gammaincinv
-
-        dispersion = self.observation_model.reports.dispersion
-        if not dispersion:
-            return values
-        values = values * dispersion * torch.from_numpy(gammaincinv(1 / dispersion, luck.numpy()))
-        return values if self.population is None else (values * self.population).round() / self.population
+    def _thinned(self, uniforms: Iterator[Signals], values: Signals, share: Tensor) -> Signals:
+        """Return this share of the values. In a finite population, each individual is taken with that probability."""
+        if self._population is None:
+            return values * share
+        drawn = binomial((values * self._population).round(), share, next(uniforms)) / self._population
+        return drawn.where(self._model.is_count, values * share)

@@ -1,1 +1,6 @@
-"""The default estimator: a bank of sigma-point Kalman filters."""
+"""The default estimator: a bank of sigma-point Kalman filters.
+
+`filter` drives the rest. `transition_model` has the process noise, `measurement_model` the measurement noise, and
+`filter_bank` the steps that mix, predict and update. `noise_grid` lists the noise levels of the bank, `coordinates`
+the logarithms in which it works, `delay_buffer` the reports that wait, and `ensemble` the draws that make an estimate.
+"""

@@ -1,4 +1,4 @@
-"""The latest controls and reports, looked up by the step that they tell of."""
+"""The delay buffer: the latest controls and reports, looked up by the step that they describe."""
 
 from collections.abc import Iterator, Sequence
 
@@ -13,7 +13,10 @@ from popctrl.observations.model import ObservationModel
 
 
 class DelayBuffer(nn.Module):
-    """Each buffer is a ring, in which step t has the place t modulo its length."""
+    """Keeps controls and reports until the slowest series has reported on their step.
+
+    Each buffer is a ring, in which step t has the place t modulo its length. Their names are keys of a checkpoint.
+    """
 
     controls: Float[Tensor, "kept *batch m"]
     values: Float[Tensor, "kept *batch k"]
@@ -21,13 +24,9 @@ class DelayBuffer(nn.Module):
     samples: Float[Tensor, " kept"]
     count: Tensor
 
-    def __init__(self, observation_model: ObservationModel, batch: Sequence[int], controls: int) -> None:
+    def __init__(self, model: ObservationModel, batch: Sequence[int], controls: int) -> None:
         super().__init__()
-        self._titles, self._delays, self._kept = (
-            observation_model.titles,
-            observation_model.delay.tolist(),
-            observation_model.memory,
-        )
+        self._titles, self._delays, self._kept = model.titles, model.delay.tolist(), model.memory
         self.longest_delay: int = max(self._delays)
         self.register_buffer("controls", torch.zeros(self._kept, *batch, controls, dtype=torch.float64))
         self.register_buffer("values", self.controls.new_zeros(self._kept, *batch, len(self._delays)))
@@ -54,12 +53,12 @@ class DelayBuffer(nn.Module):
         return self.controls[step % self._kept]
 
     def goes_on(self, step: int) -> Bool[Tensor, " k"]:
-        """The series whose count of this step waits for a later report."""
+        """Return which series pool their count of this step into a later report."""
         places = [(step + delay) % self._kept for delay in self._delays]
         return self.pooled[places, range(len(places))] & (step > 0)
 
     def reports(self, step: int) -> Iterator[tuple[int, Float[Tensor, "*batch"], float]]:
-        """For each series that has told of this step: its place, the value, and the size of the sample or NaN."""
+        """Yield each series that has reported on this step: its index, the value, and the sample's size or NaN."""
         for series, delay in enumerate(self._delays):
             place = (step + delay) % self._kept
             if step + delay <= self.steps and self.values[place, ..., series].isfinite().any():

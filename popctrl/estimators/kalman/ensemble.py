@@ -1,4 +1,4 @@
-"""Draws from a filter's belief, which move on by the filter's own model."""
+"""An ensemble: draws from the filter bank's posterior, which move on by the transition model."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,16 +11,16 @@ from torch import Tensor
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, Controls
 from popctrl.estimators.base import Estimate, Futures
-from popctrl.estimators.kalman.gaussians import Belief
-from popctrl.estimators.kalman.noise_grid import Sizes
-from popctrl.estimators.kalman.transition_model import KEPT, TransitionModel
+from popctrl.estimators.kalman.filter_bank import FilterBank
+from popctrl.estimators.kalman.noise_grid import NoiseLevels
+from popctrl.estimators.kalman.transition_model import PERSISTENCE, TransitionModel
 
 
 @lru_cache(maxsize=128)
 def normals(purpose: str, number: int, members: int, size: int) -> Float[Tensor, "members size"]:
-    """The same at each call, so that an estimate changes only with the reports.
+    """Return standard Gaussian draws. They are the same at each call, so an estimate changes only with the reports.
 
-    Every second row mirrors the one before, and the covariance is exactly 1 where there are rows enough.
+    The rows come in antithetic pairs, and their covariance is exactly the identity if there are enough of them.
     """
     drawn = torch.from_numpy(stream(0, purpose, number).standard_normal((members // 2, size)))
     if len(drawn) > size:
@@ -30,49 +30,55 @@ def normals(purpose: str, number: int, members: int, size: int) -> Float[Tensor,
 
 @dataclass(frozen=True)
 class Ensemble:
-    """Before the `step`. Each keeps the sizes of the guess that it was drawn from. `age` counts their moves."""
+    """Draws of the hidden vector z as the `step` begins.
 
-    motion: TransitionModel
+    Attributes:
+        levels: the noise levels of the filter from which each member was drawn.
+        age: the number of steps since the members were drawn.
+    """
+
+    transition: TransitionModel
     z: Float[Tensor, "*batch members n"]
-    sizes: Sizes
+    levels: NoiseLevels
     step: int
     age: int = 0
 
     @classmethod
-    def of(cls, motion: TransitionModel, belief: Belief, sizes: Sizes, step: int, count: int) -> "Ensemble":
-        places = ((torch.arange(count) // 2 + 0.5) / (count // 2)).to(belief.weights)
-        guesses = torch.searchsorted(belief.weights.cumsum(-1), places.expand(*belief.mean.shape[:-2], -1).contiguous())
-        guesses = guesses.clamp(max=len(sizes) - 1)
-        root = belief.root().take_along_dim(guesses[..., None, None], -3)
-        away = (root * normals("members", 0, count, motion.size).unsqueeze(-2)).sum(-1)
-        return cls(motion, belief.mean.take_along_dim(guesses.unsqueeze(-1), -2) + away, sizes[guesses], step)
+    def of(cls, transition: TransitionModel, bank: FilterBank, levels: NoiseLevels, step: int, size: int) -> "Ensemble":
+        """Draw `size` members. Each pair takes a filter of the bank by systematic sampling."""
+        positions = ((torch.arange(size) // 2 + 0.5) / (size // 2)).to(bank.weights)
+        filters = torch.searchsorted(bank.weights.cumsum(-1), positions.expand(*bank.mean.shape[:-2], -1).contiguous())
+        filters = filters.clamp(max=len(levels) - 1)
+        root = bank.covariance_root().take_along_dim(filters[..., None, None], -3)
+        offset = (root * normals("members", 0, size, transition.size).unsqueeze(-2)).sum(-1)
+        return cls(transition, bank.mean.take_along_dim(filters.unsqueeze(-1), -2) + offset, levels[filters], step)
 
     def moved(self, control: Control, goes_on: Bool[Tensor, " k"] | None = None) -> "Ensemble":
+        """Return the ensemble one step later. A member that would not be finite stays where it was."""
         goes_on = torch.tensor(False) if goes_on is None else goes_on
-        noise = normals("moves", self.age, self.z.shape[-2], self.motion.noises)
-        z = self.motion(self.z, noise, self.step, control, self.sizes, goes_on)
-        # One that has left the finite numbers stays where it was.
+        noise = normals("moves", self.age, self.z.shape[-2], self.transition.noise_size)
+        z = self.transition(self.z, noise, self.step, control, self.levels, goes_on)
         z = z.where(z.isfinite().all(-1, keepdim=True), self.z)
         return replace(self, z=z, step=self.step + 1, age=self.age + 1)
 
     def estimate(self) -> Estimate:
-        motion = self.motion
-        return _Moving(motion.dynamics, self.step, motion.state(self.z), motion.factors(self.z), self)
+        states, factors = self.transition.state(self.z), self.transition.factors(self.z)
+        return _EnsembleEstimate(self.transition.dynamics, self.step, states, factors, self)
 
 
 @dataclass(frozen=True)
-class _Moving(Estimate):
-    """In its futures the drift and the noise go on."""
+class _EnsembleEstimate(Estimate):
+    """An estimate in whose futures the parameters' drift and the process noise go on."""
 
-    members: Ensemble
+    ensemble: Ensemble
 
     def expected_factors(self, steps: int) -> Mapping[str, Float[Tensor, "*batch n"]]:
-        kept = KEPT ** torch.arange(steps, dtype=torch.float64).unsqueeze(-1)
-        return self.members.motion.factors(self.members.z.mean(-2, keepdim=True), kept)
+        remaining = PERSISTENCE ** torch.arange(steps, dtype=torch.float64).unsqueeze(-1)
+        return self.ensemble.transition.factors(self.ensemble.z.mean(-2, keepdim=True), remaining)
 
     def futures(self, controls: Controls) -> Futures:
-        members, states = self.members, [self.states]
+        ensemble, states = self.ensemble, [self.states]
         for control in controls.unbind(-2):
-            members = members.moved(control)
-            states.append(members.motion.state(members.z))
+            ensemble = ensemble.moved(control)
+            states.append(ensemble.transition.state(ensemble.z))
         return torch.stack(states, -2)

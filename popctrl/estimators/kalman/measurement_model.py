@@ -1,85 +1,70 @@
-"""How a report scatters around what is due."""
-
-from dataclasses import dataclass
+"""The measurement model: a Gaussian approximation of the observation model's noise, with room for outliers."""
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.estimators.kalman.coordinates import Coordinates
-from popctrl.estimators.kalman.gaussians import Belief, Reading, moments, reaches
+from popctrl.estimators.kalman.filter_bank import FilterBank, Measurement, central_differences, sigma_points
 from popctrl.estimators.kalman.transition_model import TransitionModel
 
-_FINEST = 1e-3  # no logarithm of a report is trusted further
-_FINEST_PLAIN = 1e-9  # of the unit
-# The kinds of noise: the usual, a stray report, and a wild one, such as a day's dump of old cases.
-_STRAY_SHARE, _STRAY, _WILD = 0.8, 9.0, 100.0  # the last two multiply the variance of the surprise
-_WILD_LOG = 4.0  # and a wild logarithm has this variance besides
+_LEAST_LOG_SD = 1e-3  # the least measurement noise in the logarithm of a report
+_LEAST_SD = 1e-9  # the least in a report that is read as it is, relative to the coordinates' unit
+# The noise has three components: the usual one, mild outliers, and gross ones, such as a day's dump of old cases.
+_MILD_SHARE = 0.8  # of the outliers
+_MILD, _GROSS = 9.0, 100.0  # their variances, as multiples of the usual innovation variance
+_GROSS_LOG = 4.0  # the variance that a gross outlier has besides, in the logarithm
 
 
-@dataclass(frozen=True)
 class MeasurementModel:
-    """For the report of one series. `sample` is the size of the sample that it comes from, or NaN.
+    """Relates the report of one series to the hidden vector z.
 
-    `outliers` is the share of reports that are far off.
+    Args:
+        sample: the size of the random sample from which the report's levels come. It is NaN if there is none.
     """
 
-    motion: TransitionModel
-    series: int
-    sample: float
-    population: float | None
-    outliers: float
+    def __init__(self, transition: TransitionModel, series: int, sample: float) -> None:
+        observation, plain = transition.observation, Coordinates(None, transition.coordinates.unit)
+        self._transition, self._series, self._index = transition, series, transition.first_due + series
+        is_count = bool(observation.is_count[series])
+        self._sample = sample if sample > 0 and is_count and series < len(observation.levels) else None
+        # z holds the signal in the first coordinates, and the noise is taken to be Gaussian in the second.
+        self._hidden = self._scale = transition.coordinates if is_count else plain
+        if observation.reports.error:
+            self._scale = plain
+        elif self._sample is not None:
+            self._scale = Coordinates(1 / sample)
 
-    @property
-    def _is_sample(self) -> bool:
-        return self.sample > 0 and self.series < len(self.motion.observation_model.levels)
+    def _noise(self, z: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and variance of the measurement noise. `level` is the part of its sd that is learnt."""
+        transition, scale, due = self._transition, self._scale, self._hidden.decode(z[..., self._index])
+        variance = transition.observation_at(z).variance(self._series, due, transition.population, self._sample)
+        if scale.offset is None:
+            learnt = level if transition.coordinates.offset is None else level * due
+            return torch.zeros_like(due), variance + learnt.square() + (_LEAST_SD * scale.unit) ** 2
+        of_log = (variance / (due + scale.offset).square()).log1p()  # of a lognormal with that mean and variance
+        return -of_log / 2, of_log + level.square() + _LEAST_LOG_SD**2
 
-    @property
-    def _scale(self) -> Coordinates:
-        """In which the report's noise is normal."""
-        if self.motion.observation_model.reports.error:
-            return Coordinates(None, self.motion.coordinates.unit)
-        return Coordinates(1 / self.sample) if self._is_sample else self.motion.coordinates
+    def linearised(
+        self, bank: FilterBank, value: Float[Tensor, "*batch"], levels: Float[Tensor, " filters"], outliers: float
+    ) -> Measurement:
+        """Return the reported `value` as each filter's innovation. `outliers` is the share of reports that are so."""
+        mean, sd = bank.mean[..., self._index], bank.covariance[..., self._index, self._index].clamp(min=0).sqrt()
+        points = mean + sigma_points(1).reshape(-1, *[1] * mean.ndim) * sd
+        if self._scale != self._hidden:
+            points = self._scale.encode(self._hidden.decode(points))
+        expected, (slope,), (curvature,) = central_differences(points)
+        bias, variance = self._noise(bank.mean, levels)
+        variance = variance + curvature.square()
+        innovation = self._scale.encode(value.nan_to_num(0)).unsqueeze(-1) - expected - bias
+        usual = slope.square() + variance
+        gross = _GROSS * usual + (0 if self._scale.offset is None else _GROSS_LOG)
+        variances = torch.stack([variance, _MILD * usual, gross])
+        probabilities = mean.new_tensor([1 - outliers, outliers * _MILD_SHARE, outliers * (1 - _MILD_SHARE)])
+        jacobian = (slope / sd).nan_to_num(0, 0, 0)
+        return Measurement(self._index, jacobian, innovation, variances, probabilities, value.isfinite())
 
-    def _noise(self, z: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and variance of the noise, on the report's scale. `size` is that of the noise that is learnt."""
-        motion, scale, reports = self.motion, self._scale, self.motion.observation_model.reports
-        due = motion.coordinates.decode(z[..., motion.first_due + self.series])
-        variance = reports.dispersion * due.square() + reports.error**2
-        if self._is_sample:
-            variance = variance + due * (1 - due).clamp(min=scale.least or 0) / self.sample
-        elif self.population is not None:
-            fraction = motion.observation_model.fraction[self.series]
-            at_once = motion.reporting(z)[..., self.series] * (fraction**2 + (1 - fraction) ** 2)
-            variance = variance + due * (1 - at_once) / self.population
-        if scale.least is None:
-            learnt = size if motion.coordinates.least is None else size * due
-            return torch.zeros_like(due), variance + learnt.square() + (_FINEST_PLAIN * scale.unit) ** 2
-        of_log = (variance / (due + scale.least).square()).log1p()
-        return -of_log / 2, of_log + size.square() + _FINEST**2
-
-    def reading(self, belief: Belief, value: Float[Tensor, "*batch"], sizes: Float[Tensor, " guesses"]) -> Reading:
-        place, scale = self.motion.first_due + self.series, self._scale
-        mean, spread = belief.mean[..., place], belief.covariance[..., place, place].clamp(min=0).sqrt()
-        points = mean + reaches(1).reshape(-1, *[1] * mean.ndim) * spread
-        if scale != self.motion.coordinates:
-            points = scale.encode(self.motion.coordinates.decode(points))
-        expected, (slope,), (bend,) = moments(points)
-        bias, noise = self._noise(belief.mean, sizes)
-        noise = noise + bend.square()
-        usual = slope.square() + noise
-        wild = _WILD * usual + (0 if scale.least is None else _WILD_LOG)
-        return Reading(
-            place,
-            (slope / spread).nan_to_num(0, 0, 0),
-            scale.encode(value.nan_to_num(0)).unsqueeze(-1) - expected - bias,
-            torch.stack([noise, _STRAY * usual, wild]),
-            mean.new_tensor([1 - self.outliers, self.outliers * _STRAY_SHARE, self.outliers * (1 - _STRAY_SHARE)]),
-            value.isfinite(),
-        )
-
-    def drawn(self, z: Tensor, sizes: Tensor, noise: Tensor) -> Tensor:
-        """A report for each member, under standard normal noise."""
-        due = self.motion.coordinates.decode(z[..., self.motion.first_due + self.series])
-        bias, variance = self._noise(z, sizes)
+    def drawn(self, z: Tensor, levels: Tensor, noise: Tensor) -> Tensor:
+        """Return a report for each member of an ensemble, under standard Gaussian `noise`."""
+        due, (bias, variance) = self._hidden.decode(z[..., self._index]), self._noise(z, levels)
         return self._scale.decode(self._scale.encode(due) + bias + variance.sqrt() * noise)

@@ -1,4 +1,4 @@
-"""The sizes of the drift and of the noise among which a filter learns, and how likely each is at first."""
+"""The levels of drift, measurement noise and process noise among which the filter bank learns, and their priors."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,39 +9,43 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import validate
+from popctrl.estimators.kalman.coordinates import Coordinates
 
-Sizes = Float[Tensor, "... 3"]  # of the drift, of the noise in a report, and of the shocks to the state
-KINDS = ("drift", "noise", "shocks")
-Ladder = Mapping[float, float]  # standard deviations for a step, relative to what they disturb, and their first odds
-_DRIFTS: Ladder = dict.fromkeys((0.002, 0.006, 0.015, 0.04, 0.1), 1)
-_NOISES: Ladder = {0: 36, 0.03: 1, 0.08: 1, 0.2: 1, 0.5: 1}
-# The largest lets a filter that has lost the track find it again.
-_SHOCKS: Ladder = {0: 18, 0.01: 1, 0.04: 1, 0.6: 0.02}
-# A model that must drift is a rough one, for which no noise is only as likely as some.
-IF_DRIFTING: tuple[Ladder, Ladder, Ladder] = _DRIFTS, {**_NOISES, 0: 4}, {**_SHOCKS, 0: 2}
-IF_STEADY: tuple[Ladder, Ladder, Ladder] = {0: 1}, _NOISES, _SHOCKS
-ANY_SIZE: Ladder = {0: 63} | {4.0**-k: 1 for k in range(-1, 6)}  # for states of either sign, relative to the start
-_SWITCHING = 0.003  # the chance in a step that a size is drawn afresh
+# The standard deviations of the parameters' drift, of the measurement noise, and of the process noise in the state.
+NoiseLevels = Float[Tensor, "... 3"]
+Odds = dict[float, float]  # from a standard deviation for one step, relative to what it disturbs, to its prior odds
+_DRIFTS: Odds = dict.fromkeys((0.002, 0.006, 0.015, 0.04, 0.1), 1)
+_NOISES: Odds = {0: 36, 0.03: 1, 0.08: 1, 0.2: 1, 0.5: 1}
+_SHOCKS: Odds = {0: 18, 0.01: 1, 0.04: 1, 0.6: 0.02}  # the largest lets a filter that has lost track find it again
+_EITHER_SIGN = {0: 63} | {4.0**-k: 1 for k in range(-1, 6)}  # for states that may be negative, relative to the start
+_SWITCHING = 0.003  # the probability in a step that a level is drawn afresh from its prior
 
 
 @dataclass(frozen=True)
 class NoiseGrid:
-    """A guess takes one rung of each ladder."""
+    """The grid of noise levels. Each filter of the bank assumes one combination of them.
 
-    sizes: Float[Tensor, "guesses 3"]
-    weights: Float[Tensor, " guesses"]
-    switching: Float[Tensor, "guesses guesses"]
+    Attributes:
+        weights: the prior probability of each filter.
+        switching: the probability that one filter's levels turn into another's in a step.
+    """
+
+    levels: Float[Tensor, "filters 3"]
+    weights: Float[Tensor, " filters"]
+    switching: Float[Tensor, "filters filters"]
 
     @classmethod
-    def of(cls, *ladders: Ladder) -> "NoiseGrid":
-        rungs, odds = zip(
-            *(torch.tensor(list(ladder.items()), dtype=torch.float64).T for ladder in ladders), strict=True
-        )
-        firsts = [each / each.sum() for each in odds]
-        moves = [(1 - _SWITCHING) * torch.eye(len(first), dtype=first.dtype) + _SWITCHING * first for first in firsts]
-        return cls(torch.cartesian_prod(*rungs), reduce(torch.kron, firsts), reduce(torch.kron, moves))
-
-
-def ladder(key: str, size: float | None, usual: Ladder) -> Ladder:
-    """A size that is given is not learnt."""
-    return usual if size is None else {validate.number(key, size, 0): 1}
+    def of(cls, given: Mapping[str, float | None], drifts: bool, coordinates: Coordinates) -> "NoiseGrid":
+        """Return the grid for the `given` settings of the three levels. One that is None is learnt."""
+        # A model whose parameters must drift is a rough one, for which no noise is only as likely as some.
+        usual: list[Odds] = [_DRIFTS, _NOISES | {0: 4}, _SHOCKS | {0: 2}] if drifts else [{0: 1}, _NOISES, _SHOCKS]
+        if coordinates.offset is None:
+            usual[1:] = [{coordinates.unit * level: odds for level, odds in _EITHER_SIGN.items()}] * 2
+        levels, priors, switching = [], [], []
+        for (key, level), learnt in zip(given.items(), usual, strict=True):
+            axis = learnt if level is None else {validate.number(key, level, 0): 1}
+            values, odds = torch.tensor(list(axis.items()), dtype=torch.float64).T
+            levels.append(values)
+            priors.append(odds / odds.sum())
+            switching.append((1 - _SWITCHING) * torch.eye(len(odds), dtype=odds.dtype) + _SWITCHING * priors[-1])
+        return cls(torch.cartesian_prod(*levels), reduce(torch.kron, priors), reduce(torch.kron, switching))

@@ -1,8 +1,7 @@
-"""How all that is hidden moves in one step: the state, the parameters, and the counts that are yet to be reported."""
+"""The transition model: how the filter's hidden vector z moves in one step, under process noise."""
 
 from collections.abc import Mapping
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import partial
 
 import torch
 from jaxtyping import Bool, Float
@@ -14,155 +13,135 @@ from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import Dynamics, selector
 from popctrl.dynamics.routes import Routes
 from popctrl.estimators.kalman.coordinates import Coordinates
-from popctrl.estimators.kalman.gaussians import Points
-from popctrl.estimators.kalman.noise_grid import Sizes
-from popctrl.estimators.priors import REPORTING, Priors, scaled
-from popctrl.observations.counting import counting
-from popctrl.observations.model import ObservationModel
+from popctrl.estimators.kalman.filter_bank import Points
+from popctrl.estimators.kalman.noise_grid import NoiseLevels
+from popctrl.estimators.priors import LARGE_SHARE, REPORTING, Priors, scaled
+from popctrl.observations.model import Incidence, ObservationModel
+from popctrl.rollout.counting import CountingDynamics
 from popctrl.rollout.interface import roll_out
 
-KEPT = 0.95  # the share of a swing that is left a step later
-_LASTING = 0.15  # the size of the drift that stays, relative to the one that fades
-LARGE_SHARE = 0.05  # doubts grow with a share up to this size, or those of the many would swamp the few
-_AT_ONCE = "parallel"  # the method that compiles even a single step
-
-
-class Hidden(NamedTuple):
-    """The parts of the vector z. The logarithm of a factor is its level, plus its swing if it drifts.
-
-    `due` is what the next report of each series should hold, and `late` what a fractional delay keeps for the next.
-    """
-
-    levels: Tensor
-    swings: Tensor
-    state: Tensor
-    due: Tensor
-    late: Tensor
+PERSISTENCE = 0.95  # the share of a parameter's transient drift that is left a step later
+_LASTING = 0.15  # the standard deviation of the drift that stays, relative to that of the transient drift
+_roll_out_compiled = partial(roll_out, method="parallel")  # the method that compiles even a single step
 
 
 class TransitionModel:
+    """Moves the state, the uncertain parameters, and the signals that are yet to be reported. The parts of z are:
+
+    1. the lasting part of the logarithm of each parameter's factor, a random walk if the parameter drifts;
+    2. the transient part, for the parameters that drift, which is autoregressive;
+    3. the state;
+    4. the signals that are due: the mean of each series' report on this step;
+    5. the signals that a fractional delay holds back for the next step, if any series has such a delay.
+
+    The last three are in the `coordinates`, except for observables, which may be negative and stay as they are.
+
+    Attributes:
+        size, noise_size: the number of entries of z, and of the process noise.
+        first_due: the index in z of the first series' signal that is due.
+    """
+
     def __init__(
         self,
         dynamics: Dynamics,
-        observation_model: ObservationModel,
-        doubts: Priors,
+        observation: ObservationModel,
+        priors: Priors,
         coordinates: Coordinates,
         population: float | None,
     ) -> None:
-        self.dynamics, self.observation_model, self.doubts, self.coordinates = (
-            dynamics,
-            observation_model,
-            doubts,
-            coordinates,
-        )
-        self._population, self._routes = population, None if population is None else Routes.of(dynamics)
-        states, series, drifting = len(dynamics.state_names), len(observation_model.names), len(doubts.drifting)
-        flows = 0 if self._routes is None else len(self._routes.sources)
-        self._parts = [
-            len(doubts.parameters),
-            drifting,
-            states,
-            series,
-            series * bool(observation_model.fraction.any()),
-        ]
-        self._outputs = [states, len(observation_model.new), flows]
-        self._noises = [drifting, drifting, states, 0 if population is None else flows or states]
-        self.size, self.noises, self.first_due = sum(self._parts), sum(self._noises), sum(self._parts[:3])
+        self.dynamics, self.observation, self.priors = dynamics, observation, priors
+        self.coordinates, self.population = coordinates, population
+        self._routes = None if population is None else Routes.of(dynamics)
+        self._counting = CountingDynamics(dynamics, observation.of_new, self._routes)
+        (states, _, flows), series, drifting = self._counting.sizes, len(observation.names), len(priors.drifting)
+        late = series if observation.fraction.any() else 0
+        self._parts = [len(priors.parameters), drifting, states, series, late]
+        self._noise_parts = [drifting, drifting, states, 0 if population is None else flows or states]
+        self.size, self.noise_size, self.first_due = sum(self._parts), sum(self._noise_parts), sum(self._parts[:3])
+        self._is_encoded = pad(torch.cat([observation.is_count, observation.is_count[:late]]), (states, 0), value=True)
 
-    @cached_property
-    def _model(self) -> Dynamics:
-        return counting(self.dynamics, self.observation_model.new, with_flows=self._routes is not None)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """The class of that model is made at run time, and cannot be pickled."""
-        return {name: value for name, value in vars(self).items() if name != "_model"}
-
-    def parts(self, z: Points) -> Hidden:
-        return Hidden(*z.split(self._parts, -1))
-
-    def first(self, start: State, doubt: Float[Tensor, " d"] | None) -> tuple[Points, Float[Tensor, "*batch n n"]]:
-        """The mean and covariance of z before any report."""
-        z = start.new_zeros(*start.shape[:-1], self.size)
-        z[..., sum(self._parts[:2]) :] = self.coordinates.encode(pad(start, (0, sum(self._parts[3:]))))
-        spreads = [] if doubt is None else [*doubt.diag()]
-        for name, size in self.doubts.starts.items():
+    def prior(self, start: State, start_sd: Float[Tensor, " d"] | None) -> tuple[Points, Float[Tensor, "*batch n n"]]:
+        """Return the prior mean and covariance of z. `start_sd` is the standard deviation of each share's logarithm."""
+        first_state = sum(self._parts[:2])
+        mean = pad(self._encoded(pad(start, (0, self.size - self.first_due))), (first_state, 0))
+        directions = [] if start_sd is None else [*start_sd.diag()]  # each is one independent standard deviation
+        for name, sd in self.priors.starts.items():
             members = selector(self.dynamics, "unknown", name)
             if not (start * members).any():
                 raise SettingError(
                     f"estimator.unknown.{name}", "starts at 0, which no factor changes. Give initial_state your guess."
                 )
-            spreads = [*(spread * (1 - members) for spread in spreads), size * members]
-        covariance = z.new_zeros(*z.shape, self.size)
-        places = slice(sum(self._parts[:2]), self.first_due)
-        for spread in spreads:
-            spread = spread * start if self.coordinates.least is None else spread
-            covariance[..., places, places] += spread.unsqueeze(-1) * spread.unsqueeze(-2)
-        of_levels = z.new_tensor(list(self.doubts.parameters.values())).square()
-        return z, covariance + pad(of_levels, (0, self.size - len(of_levels))).diag()
+            directions = [*(direction * (1 - members) for direction in directions), sd * members]
+        covariance, states = mean.new_zeros(*mean.shape, self.size), slice(first_state, self.first_due)
+        for direction in directions:
+            direction = direction * start if self.coordinates.offset is None else direction
+            covariance[..., states, states] += direction.unsqueeze(-1) * direction.unsqueeze(-2)
+        variances = mean.new_tensor(list(self.priors.parameters.values())).square()
+        return mean, covariance + pad(variances, (0, self.size - len(variances))).diag()
 
     def state(self, z: Points) -> State:
-        x = self.coordinates.decode(self.parts(z).state)
+        x = self.coordinates.decode(z.split(self._parts, -1)[2])
         return x / x.sum(-1, keepdim=True) if self.dynamics.on_simplex else x
 
-    def factors(self, z: Points, kept: Tensor | float = 1.0) -> Mapping[str, Tensor]:
-        """With the share `kept` of each swing."""
-        levels, swings, *_ = self.parts(z)
-        logs = levels + kept * pad(swings, (0, levels.shape[-1] - swings.shape[-1]))
-        return dict(zip(self.doubts.parameters, logs.exp().unbind(-1), strict=True))
+    def factors(self, z: Points, remaining: Tensor | float = 1.0) -> Mapping[str, Tensor]:
+        """Return the factor on each uncertain parameter, when the share `remaining` of its transient drift is left."""
+        lasting, transient, *_ = z.split(self._parts, -1)
+        logs = lasting + remaining * pad(transient, (0, lasting.shape[-1] - transient.shape[-1]))
+        return dict(zip(self.priors.parameters, logs.exp().unbind(-1), strict=True))
 
-    def reporting(self, z: Points) -> Float[Tensor, "... k"]:
-        factor = self.factors(z).get(REPORTING)
-        return (
-            self.observation_model.reporting
-            if factor is None
-            else (factor.unsqueeze(-1) * self.observation_model.reporting).clamp(max=1)
-        )
+    def observation_at(self, z: Points) -> ObservationModel:
+        """Return the observation model, with the share reported that z holds if that share is uncertain."""
+        if REPORTING not in self.priors.parameters:
+            return self.observation
+        reporting = self.factors(z)[REPORTING].unsqueeze(-1) * self.observation.reporting
+        return self.observation.with_estimates(reporting.clamp(max=1))
 
     def __call__(
-        self, z: Points, noise: Tensor, step: int, control: Control, sizes: Sizes, goes_on: Bool[Tensor, " k"]
+        self, z: Points, noise: Tensor, step: int, control: Control, levels: NoiseLevels, goes_on: Bool[Tensor, " k"]
     ) -> Points:
-        """z after the step, under standard normal `noise`. Where a series `goes_on`, what is due stays due."""
-        hidden, code, observation_model = self.parts(z), self.coordinates, self.observation_model
-        to_levels, to_swings, to_state, luck = noise.split(self._noises, -1)
-        drift, _, shocks = sizes.split(1, -1)
-        x, entered = self._stepped(z, step, control, luck)
-        x = self._shocked(x, shocks * to_state)
-        counted = self.reporting(z) * torch.cat([x @ observation_model.of_levels, entered], -1)
-        due, late = goes_on * code.decode(hidden.due) + (1 - observation_model.fraction) * counted, hidden.late
-        if late.shape[-1]:
-            due, late = due + code.decode(late), observation_model.fraction * counted
-        levels = hidden.levels + pad(_LASTING * drift * to_levels, (0, self._parts[0] - self._parts[1]))
-        swings = KEPT * hidden.swings + drift * to_swings
-        return torch.cat([levels, swings, code.encode(torch.cat([x, due, late], -1))], -1)
+        """Return z after the step, under standard Gaussian process `noise` that is scaled by the `levels`.
 
-    def _stepped(self, z: Points, step: int, control: Control, luck: Tensor) -> tuple[State, Tensor]:
-        """The next state and the counted arrivals, with the chance that lies in a finite population."""
-        x = self.state(z)
-        factors = {name: factor.unsqueeze(-1) for name, factor in self.factors(z).items()}
-        path = roll_out(
-            self._model,
-            pad(x, (0, sum(self._outputs[1:]))),
-            control[..., None, None, :],
-            method=_AT_ONCE,
-            parameters=scaled(self.dynamics, factors, step, 1),
-            first_step=step,
-        )
-        after, entered, flows = path[..., 1, :].split(self._outputs, -1)
-        if self._population is None:
-            return after, entered
-        if self._routes is None:
-            drawn = (after.clamp(min=0) / self._population).sqrt() * luck
-            return after + drawn - after * drawn.sum(-1, keepdim=True), entered
-        staying = (1 - flows / x[..., self._routes.sources]).nan_to_num(0, 0, 0)
-        moved = (self._routes.substeps * flows * staying / self._population).clamp(min=0).sqrt() * luck
-        return after + moved @ self._routes.change, entered + moved @ (
-            self._routes.entering @ self.observation_model.of_new
-        )
+        Where a series `goes_on`, its report pools several steps, so what was due is added to this step's signal.
+        """
+        lasting, transient, _, due, late = z.split(self._parts, -1)
+        to_lasting, to_transient, to_state, demographic = noise.split(self._noise_parts, -1)
+        drift, _, shocks = levels.split(1, -1)
+        x, incidence = self._stepped(z, step, control, demographic)
+        x = self._shocked(x, shocks * to_state)
+        on_time, held_back = self.observation_at(z).split(self.observation.signals(x, incidence))
+        due = goes_on * self._decoded(due) + on_time
+        if late.shape[-1]:
+            due, late = due + self._decoded(late), held_back
+        lasting = lasting + pad(_LASTING * drift * to_lasting, (0, self._parts[0] - self._parts[1]))
+        transient = PERSISTENCE * transient + drift * to_transient
+        return torch.cat([lasting, transient, self._encoded(torch.cat([x, due, late], -1))], -1)
+
+    def _encoded(self, state_and_signals: Tensor) -> Tensor:
+        return self.coordinates.encode(state_and_signals).where(self._is_encoded, state_and_signals)
+
+    def _decoded(self, signals: Tensor) -> Tensor:
+        return self.coordinates.decode(signals).where(self.observation.is_count, signals)
+
+    def _stepped(self, z: Points, step: int, control: Control, noise: Tensor) -> tuple[State, Incidence]:
+        """Return the next state and the incidence, with the demographic noise of a finite population."""
+        x, factors = self.state(z), {name: factor.unsqueeze(-1) for name, factor in self.factors(z).items()}
+        parameters = scaled(self.dynamics, factors, step, 1)
+        path = self._counting.run(_roll_out_compiled, x, control[..., None, None, :], parameters, step)
+        after, incidence, flows = (part[..., -1, :] for part in path)
+        if self.population is None:
+            return after, incidence
+        if self._routes is None:  # the Gaussian approximation of a multinomial draw
+            drawn = (after.clamp(min=0) / self.population).sqrt() * noise
+            return after + drawn - after * drawn.sum(-1, keepdim=True), incidence
+        staying = (1 - flows / x[..., self._routes.sources]).nan_to_num(0, 0, 0)  # each flow is binomial
+        moved = (self._routes.substeps * flows * staying / self.population).clamp(min=0).sqrt() * noise
+        counted = self._routes.entering @ self.observation.of_new
+        return after + moved @ self._routes.change, incidence + moved @ counted
 
     def _shocked(self, x: State, shock: Tensor) -> State:
-        least = self.coordinates.least
-        if least is None:
+        """Return the state under process noise, which is relative where states stay positive, and else additive."""
+        if self.coordinates.offset is None:
             return x + shock
-        size = x.clamp(min=0) + least
-        felt = (LARGE_SHARE / size).clamp(max=1) if self.dynamics.on_simplex else 1
-        return x + size * (felt * shock).expm1()
+        size = x.clamp(min=0) + self.coordinates.offset
+        damping = (LARGE_SHARE / size).clamp(max=1) if self.dynamics.on_simplex else 1
+        return x + size * (damping * shock).expm1()
