@@ -13,17 +13,7 @@ from popctrl.core.errors import PopctrlError, SettingError, under
 from popctrl.core.notes import note, taking_notes
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, State
-from popctrl.dynamics.base import (
-    FLOWS,
-    Dynamics,
-    arrivals,
-    checked_state,
-    has_own,
-    idle_control,
-    is_built_in,
-    knows_arrivals,
-    require_sound,
-)
+from popctrl.dynamics.base import Dynamics, arrivals, checked_state, defines, idle_control, is_built_in, require_sound
 from popctrl.dynamics.routes import Routes
 from popctrl.native.machine import SWITCH
 from popctrl.rollout.interface import solve
@@ -196,8 +186,8 @@ def run_checks(dynamics: Dynamics, seed: int = 0, rebuild: Rebuild | None = None
         checks.batching,
         checks.determinism,
         checks.gradients,
-        *[checks.arrivals] * (knows_arrivals(dynamics) and not is_built_in(dynamics)),
-        *[checks.flows] * (has_own(dynamics, FLOWS) and not is_built_in(dynamics)),
+        *[checks.arrivals] * (defines(dynamics, "arrivals") and not is_built_in(dynamics)),
+        *[checks.flows] * (defines(dynamics, "flows") and not is_built_in(dynamics)),
         checks.rollout,
     ):
         try:

@@ -20,6 +20,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from popctrl.core import validate
 from popctrl.core.errors import PopctrlError, SettingError, suggest, under
+from popctrl.core.torch_internals import MEMBER_DICTS
 
 Kind = TypeVar("Kind")
 _DIRECTIVES = ("_target_", "_args_", "_partial_", "_recursive_", "_convert_")
@@ -125,7 +126,7 @@ def _call(target: Callable[..., Kind], spec: Mapping[str, Any], context: Mapping
 
 
 def require_initialised(module: nn.Module) -> None:
-    if "_modules" not in vars(module):
+    if not vars(module).keys() >= set(MEMBER_DICTS):
         raise SettingError("_target_", f"{type(module).__name__}.__init__ must call super().__init__().")
 
 

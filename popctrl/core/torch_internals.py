@@ -1,12 +1,14 @@
 """The only file that uses private names of torch.
 
 Any release of torch may rename them, so each is looked up under a guard. `MISSING` lists those that were not found.
-While it lists any, the shortcuts that rest on them are off, and plain torch gives the same numbers more slowly.
+While it lists any, the compiler and the scan are off, a note says why, and plain torch gives the same numbers more
+slowly.
 """
 
 import operator
 import pkgutil
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -53,9 +55,10 @@ GLOBAL_MODULE_HOOKS: list[dict[int, Any]] = [
 _GLOBAL_STEP_HOOKS = [_find(f"torch.optim.optimizer:_global_optimizer_{kind}_hooks") for kind in ("pre", "post")]
 _STEP_HOOK_DICTS = ("_optimizer_step_pre_hooks", "_optimizer_step_post_hooks")
 
-DisableTorchFunction = _find("torch._C:DisableTorchFunction")
+DisableTorchFunction = _find("torch._C:DisableTorchFunction", nullcontext)
 TorchDispatchMode = _find("torch.utils._python_dispatch:TorchDispatchMode", object)
-active_func_transform = _find("torch._C._functorch:peek_interpreter_stack")  # None outside `torch.func`
+# Returns None outside the transforms of `torch.func`.
+active_func_transform = _find("torch._C._functorch:peek_interpreter_stack", lambda: None)
 has_storage: Callable[[Tensor], bool] = _find("torch._C:_has_storage")
 # These two are attributes of instances. The compiler turns any error of a recording into the plain loop and a note.
 storage_id: Callable[[torch.UntypedStorage], int] = operator.attrgetter("_cdata")
@@ -69,11 +72,6 @@ class DispatchMode(TorchDispatchMode):  # type: ignore[misc, valid-type]
     def _should_skip_dynamo(cls) -> bool:
         """Return False, because torch imports Dynamo in order to skip it, which takes seconds."""
         return False
-
-
-def may_have_hooks(module: nn.Module) -> bool:
-    """Return False only if a call of the module is known to run no hook, whether its own or a global one."""
-    return bool(MISSING) or any(map(vars(module).get, HOOK_DICTS)) or any(GLOBAL_MODULE_HOOKS)
 
 
 def may_have_step_hooks(optimizer: torch.optim.Optimizer) -> bool:

@@ -1,8 +1,10 @@
 """Costs, and the one form that they all take over time: c_t = sum_k weight[t, k] term_k."""
 
 from collections.abc import Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,13 @@ from torch import Tensor
 
 from popctrl.core.components import Component, within
 from popctrl.core.errors import SettingError
+from popctrl.core.notes import warn
 from popctrl.core.shapes import Control, CostFunction, Scalar, State
 from popctrl.dynamics.base import Dynamics
+
+# What the `forward` of each of these costs needs to know of the step, and that `forward(x, u)` has no argument for.
+# It travels beside the call, so that it reaches our `forward` through a subclass's own, and through any hook.
+STEP_CONTEXT: ContextVar[Mapping["Cost", Any]] = ContextVar("step_context", default=MappingProxyType({}))
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,10 @@ class Cost(Component):
         """Terminal and peak costs."""
         return ()
 
+    def _timed_terms(self) -> list["Timed"]:
+        """Return the `Timed` costs that `forward` calls."""
+        return []
+
 
 class Timed(Cost):
     """A term that also reads `width` numbers which are known in advance of each step, such as the time."""
@@ -62,8 +73,8 @@ class Timed(Cost):
         """The numbers of so many steps. `first` counts from 1."""
         raise NotImplementedError
 
-    def given(self, x: State, u: Control, known: Float[Tensor, "*batch width"]) -> Scalar:
-        raise NotImplementedError
+    def _timed_terms(self) -> list["Timed"]:
+        return [self]
 
 
 CostLike = Cost | Mapping[str, Any] | partial[Cost]
@@ -76,12 +87,37 @@ def as_cost(key: str, given: CostLike, dynamics: Dynamics | None, horizon: int |
     return given
 
 
+def timed_terms(terms: Sequence[CostFunction | None]) -> list[Timed]:
+    """Return the `Timed` costs that these terms are, or that they call."""
+    return [timed for term in terms if isinstance(term, Cost) for timed in term._timed_terms()]  # noqa: SLF001
+
+
+def call_in_context(term: CostFunction, x: State, u: Control, context: Mapping[Cost, Any]) -> Scalar:
+    """Return `term(x, u)`, with `context` in `STEP_CONTEXT` during the call."""
+    token = STEP_CONTEXT.set(context)
+    try:
+        return term(x, u)
+    finally:
+        STEP_CONTEXT.reset(token)
+
+
 def known_to(
     terms: Sequence[CostFunction], dynamics: Dynamics, first: int, count: int
 ) -> Float[Tensor, "n any"] | None:
-    """What these terms read at so many steps, side by side; None if they read nothing."""
-    parts = [term.known(dynamics, first, count) for term in terms if isinstance(term, Timed) and term.width]
+    """Return the numbers that these terms read at `count` steps from `first`, side by side; None if there are none."""
+    parts = [term.known(dynamics, first, count) for term in timed_terms(terms) if term.width]
     return torch.cat(parts, -1).detach() if parts else None
+
+
+def warn_of_frozen_time(cost: Cost, dynamics: Dynamics, horizon: int) -> None:
+    """Warn of a formula that changes with time, but that a user's own code calls, and so cannot be told the step."""
+    told = timed_terms([*cost.terms(), *(term for end in cost.endings() for term in (end.terminal, end.peak))])
+    for part in cost.modules():
+        if isinstance(part, Timed) and part not in told and part.known(dynamics, 1, horizon).diff(dim=0).any():
+            warn(
+                f"{type(cost).__name__} holds a formula that changes with time, but not among its terms() or "
+                "endings(). A direct call of it gives the first step's value. Subclass FormulaCost, or use a CostSum."
+            )
 
 
 def parameters_read_by(cost: Cost) -> set[str]:
@@ -99,10 +135,12 @@ class Mixture:
 
     def _term(self, k: int, x: State, u: Control) -> Scalar:
         term = self.terms[k]
-        if self.known is not None and isinstance(term, Timed):
-            before = sum(other.width for other in self.terms[:k] if isinstance(other, Timed))
-            return term.given(x, u, self.known.narrow(-1, before, term.width).to(x))
-        value = term(x, u)
+        context: dict[Cost, Tensor] = {}
+        if self.known is not None:
+            column = sum(timed.width for timed in timed_terms(self.terms[:k]))
+            for timed in timed_terms([term]):
+                context[timed], column = self.known.narrow(-1, column, timed.width).to(x), column + timed.width
+        value = call_in_context(term, x, u, context)
         if not isinstance(value, Tensor) or value.shape != x.shape[:-1]:
             raise SettingError(
                 "cost",

@@ -10,8 +10,11 @@ from torch import Tensor, nn
 
 from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError
+from popctrl.core.notes import warn
+from popctrl.core.overrides import is_overridden
 from popctrl.core.shapes import Control, CostFunction, Scalar, State
-from popctrl.costs.base import Cost, CostLike, Ending, as_cost
+from popctrl.costs.base import Cost, CostLike, Ending, Timed, as_cost, timed_terms
+from popctrl.costs.epidemic import HospitalCost
 from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.dynamics.base import Dynamics, numbered
 
@@ -38,10 +41,27 @@ class Composite(Cost):
                     f"has {describe_endings(part.endings())}, which belongs to no single step. Add that in a cost=sum.",
                 )
 
+    def _has_own_forward(self) -> bool:
+        # A global hook, such as a profiler's, must not change the terms of every composite.
+        return is_overridden(self, "forward", CostSum if isinstance(self, CostSum) else Cost, by_global_hooks=False)
+
+    def _timed_terms(self) -> list[Timed]:
+        return timed_terms(self.parts)
+
     def terms(self) -> Sequence[CostFunction]:
+        """Return the parts' terms, or else the cost itself, if its `forward` has been changed and can stand for it."""
+        if self._has_own_forward() and _is_given_by_forward(self):
+            return [self]
         return [term for part in self.parts for term in part.terms()]
 
     def weights(self, horizon: int, rng: np.random.Generator | None) -> Float[Tensor, "horizon terms"]:
+        if self._has_own_forward():
+            if _is_given_by_forward(self):
+                return super().weights(horizon, rng)
+            warn(
+                f"{type(self).__name__}.forward and its hooks are not called in a run, which charges terms() with "
+                "weights() that may change with time. Change a part's forward, or those two methods, instead."
+            )
         own, *streams = [None] * (len(self.parts) + 1) if rng is None else rng.spawn(len(self.parts) + 1)
         outer = self._part_weights(horizon, own)
         return torch.cat([outer[:, k, None] * p.weights(horizon, streams[k]) for k, p in enumerate(self.parts)], 1)
@@ -122,3 +142,12 @@ class CostSchedule(Composite):
         starts = self.starts or [k * horizon // count + 1 for k in range(count)]
         current = torch.searchsorted(torch.tensor(starts), torch.arange(1, horizon + 1), right=True) - 1
         return nn.functional.one_hot(current, count).double()
+
+
+def _is_given_by_forward(cost: Cost) -> bool:
+    """Return whether a call of the cost gives what every step is charged, which no weight of a term then changes."""
+    if isinstance(cost, CostSum):
+        is_plain = not any(is_overridden(cost, name, CostSum) for name in ("terms", "weights"))
+        return is_plain and all(map(_is_given_by_forward, cost.parts))
+    owner = HospitalCost if isinstance(cost, HospitalCost) else Cost
+    return not is_overridden(cost, "weights", owner) and list(cost.terms()) == [cost]

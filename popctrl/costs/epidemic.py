@@ -9,7 +9,7 @@ from torch import Tensor
 
 from popctrl.core import validate
 from popctrl.core.shapes import Control, CostFunction, Scalar, State
-from popctrl.costs.base import Cost
+from popctrl.costs.base import STEP_CONTEXT, Cost, call_in_context
 from popctrl.costs.lambert import lambert_w
 from popctrl.dynamics.base import Dynamics, selector
 
@@ -83,16 +83,17 @@ class HospitalCost(_EpidemicCost):
         self.sigma_0 = validate.positive("sigma_0", sigma_0)
         self.final_size = validate.choice("final_size", final_size, ("every_step", "last_step"))
 
-    def _running(self, x: State, u: Control) -> Scalar:
-        _, i, prevention = self._read(x, u)
-        excess = i - self.y_max
-        return self.c2 * prevention * prevention + self.c3 * excess * torch.sigmoid(100 * excess)
-
     def forward(self, x: State, u: Control) -> Scalar:
-        """The cost of a step at which the final size counts."""
-        s, i, _ = self._read(x, u)
-        spared = -lambert_w(-self.sigma_0 * s * torch.exp(-self.sigma_0 * (s + i))) / self.sigma_0
-        return self._running(x, u) - spared
+        """Return the cost of a step. It counts the final size, but in a run only at the steps of `final_size`."""
+        s, i, prevention = self._read(x, u)
+        excess = i - self.y_max
+        running = self.c2 * prevention * prevention + self.c3 * excess * torch.sigmoid(100 * excess)
+        if STEP_CONTEXT.get().get(self) == "before_last_step":
+            return running
+        return running + lambert_w(-self.sigma_0 * s * torch.exp(-self.sigma_0 * (s + i))) / self.sigma_0
+
+    def _running(self, x: State, u: Control) -> Scalar:
+        return call_in_context(self, x, u, {self: "before_last_step"})
 
     def terms(self) -> Sequence[CostFunction]:
         return [self] if self.final_size == "every_step" else [self._running, self]

@@ -10,7 +10,7 @@ from torch import Tensor
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, suggest
 from popctrl.core.shapes import Control, Scalar, State
-from popctrl.costs.base import Ending, Timed
+from popctrl.costs.base import STEP_CONTEXT, Ending, Timed
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.parameters import step_length
 from popctrl.dynamics.schedules import schedules, times
@@ -58,16 +58,13 @@ class _Term(Timed):
                 columns.append(torch.as_tensor(value, dtype=torch.float64).expand(count, size))
         return torch.cat(columns, -1)
 
-    def given(self, x: State, u: Control, known: Float[Tensor, "*batch width"]) -> Scalar:
-        factor, *others = known.split_with_sizes(self._sizes, -1)
+    def forward(self, x: State, u: Control) -> Scalar:
+        """Return the cost at the run's current step. Outside a run it is that of the first; see `Scenario.cost_at`."""
+        factor, *others = STEP_CONTEXT.get().get(self, self._at_first).split_with_sizes(self._sizes, -1)
         each = self._reader(x, u) | dict(zip(self._reader.others, others, strict=True))
         totals = {name: value.sum(-1, keepdim=True) if value.shape[-1] > 1 else value for name, value in each.items()}
         value = spread(self.formula(totals, each), x[..., :1])
         return (value * factor if self._sizes[0] else value).squeeze(-1)
-
-    def forward(self, x: State, u: Control) -> Scalar:
-        """As at the first step. `Scenario.cost_at` gives any other."""
-        return self.given(x, u, self._at_first)
 
 
 class FormulaCost(_Term):

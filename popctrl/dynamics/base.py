@@ -2,10 +2,11 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
-from functools import cached_property
-from types import MappingProxyType
-from typing import Literal
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from types import FunctionType, MappingProxyType, MethodType
+from typing import Any, Literal
 
 import torch
 from jaxtyping import Bool, Float
@@ -15,20 +16,36 @@ from popctrl.core import tensors, validate
 from popctrl.core.components import Component, require_initialised
 from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import SettingError
+from popctrl.core.overrides import is_overridden
+from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, Scalar, State, VectorLike
+from popctrl.formulas.formula import Formula
+from popctrl.native.snapshot import Unread
 
 Range = tuple[float | Tensor, float | Tensor] | Literal["stochastic"]
 Flows = dict[tuple[str, str], Scalar]
-ARRIVALS, FLOWS = "arrivals", "flows"
+_FUNCTIONS = (FunctionType, MethodType, partial)
+
+
+@dataclass(frozen=True)
+class Metadata(Unread):
+    """What popctrl records about a model. No call of the model reads it, so a change in it compiles nothing again.
+
+    Attributes:
+        schedules: for each parameter that is an input, its formula of time, or its value at each step.
+        fitted_step: the length of the steps of the data to which the model was fitted. Its rates hold for those only.
+        fitted_start: the state from which that fit began, if the data did not give it.
+    """
+
+    schedules: Mapping[str, Formula | Float[Tensor, "steps ..."]]
+    fitted_step: str | None = None
+    fitted_start: Sequence[float] | None = None
 
 
 class Dynamics(Component):
     """The map f in `x' = (1 - gamma) f(x, u) + gamma w`.
 
-    A subclass names its states and controls and writes `forward`. The rest is optional. For counts of new
-    cases, it adds a method `arrivals(x, u)`: how much enters each state during the step, whatever leaves it.
-    For random flows in a finite population, it adds `flows(x, u)`: a dict from (source, target) to the share of the
-    population that moves, in one of the step's `substeps` if the model has that attribute.
+    A subclass names its states and controls and writes `forward`. The rest is optional.
 
     Attributes:
         state_names: in the order of the last axis of x.
@@ -41,6 +58,13 @@ class Dynamics(Component):
             whose columns sum to 1.
         on_simplex: False for a system on R^n, whose disturbances are added: `x' = f(x, u) + gamma w`.
         zeros_stay: True if a share that is zero can never grow. A run that starts with one then gets a note.
+        unread_parameters: parameters that `forward` is known not to read. An input or a cost must read each.
+        dt: the time that a step lasts, which formulas read. It is 1 if the model has none.
+        substeps: how many times `flows` is applied in one step. It is 1 if the model has none.
+        arrivals: a method `arrivals(x, u)` that gives the incidence: how much enters each state during the step,
+            whatever leaves it. Counts of new cases need it.
+        flows: a method `flows(x, u)` that gives a dict from (source, target) to the share of the population that
+            moves in one substep. Random moves in a finite population need it, and so does the reproduction number.
     """
 
     state_names: tuple[str, ...] = ()
@@ -50,6 +74,14 @@ class Dynamics(Component):
     parameter_ranges: Mapping[str, Range] = MappingProxyType({})
     on_simplex: bool = True
     zeros_stay: bool = False
+    unread_parameters: tuple[str, ...] = ()
+    _popctrl_metadata = Metadata({})
+    # These four have no value here, because torch would then refuse a buffer or a parameter of the same name, and
+    # hide a submodule. Read them through `step_length`, `substep_count`, `defines` and `optional_method`.
+    dt: float | Tensor
+    substeps: int
+    arrivals: Callable[..., State]
+    flows: Callable[..., Flows]
 
     def forward(self, x: State, u: Control) -> State:
         """The next state, before the shock. `x` and `u` have the same batch axes."""
@@ -101,20 +133,51 @@ def is_built_in(dynamics: Dynamics) -> bool:
     return type(dynamics).__module__.startswith("popctrl.")
 
 
-def has_own(dynamics: Dynamics, optional: str) -> bool:
-    """Whether it has this method. False also for a subclass that has changed the map, and inherited the method."""
-    owner = next(cls for cls in type(dynamics).__mro__ if {optional, "forward"} & set(vars(cls)))
-    method = vars(owner).get(optional)
-    return inspect.isfunction(method) and len(inspect.signature(method).parameters) == len(["self", "x", "u"])
+def metadata(dynamics: Dynamics) -> Metadata:
+    return dynamics._popctrl_metadata  # noqa: SLF001
+
+
+def set_metadata(dynamics: Dynamics, **changes: Any) -> None:
+    dynamics._popctrl_metadata = replace(metadata(dynamics), **changes)  # noqa: SLF001
+
+
+def optional_method(dynamics: Dynamics, name: Literal["arrivals", "flows"]) -> Callable[[State, Control], Any]:
+    """Return the method of this name, even if the model also has a parameter of that name."""
+    own = vars(dynamics).get(name)
+    return own if isinstance(own, _FUNCTIONS) else partial(getattr(type(dynamics), name), dynamics)
+
+
+def defines(dynamics: Dynamics, name: Literal["arrivals", "flows"]) -> bool:
+    """Return whether the model has this optional method, and whether the method was written for its present map.
+
+    A subclass with its own `forward` does not inherit the method. A hook, a `__call__` or an instance's `forward`
+    often only watches, so it voids the method only if it changes the next state at some random points.
+    """
+    owner = next(cls for cls in type(dynamics).__mro__ if {name, "forward"} & set(vars(cls)))
+    is_on_instance = isinstance(vars(dynamics).get(name), _FUNCTIONS)
+    if not (is_on_instance or inspect.isfunction(vars(owner).get(name))):
+        return False
+    if len(inspect.signature(optional_method(dynamics, name)).parameters) != len(["x", "u"]):
+        return False
+    if is_on_instance or not is_overridden(dynamics, "forward", type(dynamics)):
+        return True
+    x, u = sample_points(dynamics, 64, "overrides")
+    return torch.allclose(dynamics(x, u), type(dynamics).forward(dynamics, x, u), 1e-12, 0, equal_nan=True)
 
 
 def knows_arrivals(dynamics: Dynamics) -> bool:
-    return has_own(dynamics, ARRIVALS)
+    return defines(dynamics, "arrivals")
 
 
 def arrivals(dynamics: Dynamics, x: State, u: Control) -> State:
-    """Through the class, as a model may have a parameter of this name too."""
-    return getattr(type(dynamics), ARRIVALS)(dynamics, x, u)
+    return optional_method(dynamics, "arrivals")(x, u)
+
+
+def sample_points(dynamics: Dynamics, count: int, purpose: str) -> tuple[State, Control]:
+    """Return random states and controls at which to try the model. They are the same at each call."""
+    rng = stream(0, purpose)
+    scale = 1 if dynamics.on_simplex else 1 + checked_state(dynamics, "initial_state", None).abs().sum()
+    return scale * ControlSet(len(dynamics.state_names)).sample([count], rng), dynamics.control_set.sample([count], rng)
 
 
 def checked_state(dynamics: Dynamics, key: str, value: VectorLike | None) -> Float[Tensor, " d"]:

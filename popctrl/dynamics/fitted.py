@@ -1,41 +1,20 @@
 """What a fitted model remembers: its step, at which alone its rates hold, and a start that no row of levels gave."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-
 from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core.errors import SettingError
-from popctrl.dynamics.base import Dynamics, checked_state
-from popctrl.native.snapshot import Unread
+from popctrl.dynamics.base import Dynamics, checked_state, metadata
 from popctrl.tables.durations import Duration
-
-_KEPT_AS = "_fitted"
-
-
-@dataclass(frozen=True)
-class FitMetadata(Unread):
-    step: str | None = None
-    start: Sequence[float] | None = None
-
-
-def set_fit_metadata(dynamics: Dynamics, memory: FitMetadata) -> None:
-    if memory != fit_metadata(dynamics):
-        setattr(dynamics, _KEPT_AS, memory)
-
-
-def fit_metadata(dynamics: Dynamics) -> FitMetadata:
-    return vars(dynamics).get(_KEPT_AS, FitMetadata())
 
 
 def likely_start(dynamics: Dynamics) -> Float[Tensor, " d"]:
     """For a record that does not give one: where the fit began, or else the model's own."""
-    return checked_state(dynamics, "initial_state", fit_metadata(dynamics).start)
+    return checked_state(dynamics, "initial_state", metadata(dynamics).fitted_start)
 
 
 def fitted_step(dynamics: Dynamics) -> Duration | None:
-    step = fit_metadata(dynamics).step
+    step = metadata(dynamics).fitted_step
     return None if step is None else Duration.of("dynamics", step)
 
 

@@ -35,6 +35,11 @@ def range_of(dynamics: Dynamics, name: str) -> Range:
 
 
 def step_length(dynamics: Dynamics) -> float | Tensor:
-    """A model's `dt`, if it has one."""
+    """Return the model's `dt`, or 1 if it has none."""
     dt = getattr(dynamics, "dt", 1.0)
     return dt if _is_quantity(dt, whole_too=True) else 1.0
+
+
+def substep_count(dynamics: Dynamics) -> int:
+    """Return the model's `substeps`, or 1 if it has none."""
+    return int(getattr(dynamics, "substeps", 1))

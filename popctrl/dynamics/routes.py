@@ -7,25 +7,19 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors
-from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import SettingError
-from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, State
-from popctrl.dynamics.base import FLOWS, Dynamics, Flows, checked_state, has_own, idle_control
+from popctrl.dynamics.base import Dynamics, checked_state, defines, idle_control, optional_method, sample_points
+from popctrl.dynamics.parameters import substep_count
 
 Amounts = Float[Tensor, "*batch flows"]
 _TRIALS = 8
 _ROUNDING = 1e-8
 
 
-def _flows(dynamics: Dynamics, x: State, u: Control) -> Flows:
-    """Through the class, as a model may have a parameter of this name too."""
-    return getattr(type(dynamics), FLOWS)(dynamics, x, u)
-
-
 def amounts(dynamics: Dynamics, x: State, u: Control) -> Amounts:
     """The share of the population that takes each route in one substep."""
-    return torch.stack(list(_flows(dynamics, x, u).values()), -1)
+    return torch.stack(list(optional_method(dynamics, "flows")(x, u).values()), -1)
 
 
 @dataclass(frozen=True)
@@ -41,17 +35,19 @@ class Routes:
     @torch.no_grad()
     def of(cls, dynamics: Dynamics) -> "Routes | None":
         """None for a model that does not say what flows."""
-        if not (dynamics.on_simplex and has_own(dynamics, FLOWS)):
+        if not (dynamics.on_simplex and defines(dynamics, "flows")):
             return None
         names = list(dynamics.state_names)
-        pairs = _flows(dynamics, checked_state(dynamics, "initial_state", None), idle_control(dynamics))
+        pairs = optional_method(dynamics, "flows")(
+            checked_state(dynamics, "initial_state", None), idle_control(dynamics)
+        )
         if not isinstance(pairs, dict) or not all(_is_route(pair, names) for pair in pairs):
             example = f'{{("{names[0]}", "{names[1]}"): amount}}'
             raise SettingError("dynamics.flows", f"must give a dict from pairs of states to amounts, as in {example}.")
         if not pairs:
             return None
         sources, targets = ([names.index(pair[end]) for pair in pairs] for end in (0, 1))
-        return cls(sources, targets, len(names), int(getattr(dynamics, "substeps", 1)))
+        return cls(sources, targets, len(names), substep_count(dynamics))
 
     @property
     def entering(self) -> Float[Tensor, "flows d"]:
@@ -64,8 +60,7 @@ class Routes:
     @torch.no_grad()
     def require_whole(self, dynamics: Dynamics) -> None:
         """Refuse flows that do not add up to the model's step."""
-        rng = stream(0, "routes")
-        start, u = ControlSet(self.size).sample([_TRIALS], rng), dynamics.control_set.sample([_TRIALS], rng)
+        start, u = sample_points(dynamics, _TRIALS, "routes")
         x, expected = start, dynamics(start, u)
         for _ in range(self.substeps):
             x = x + amounts(dynamics, x, u) @ self.change

@@ -4,7 +4,6 @@ import copy
 import reprlib
 import sys
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch
@@ -12,37 +11,23 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
-from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import SettingError, suggest, under
 from popctrl.core.notes import warn
-from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, State
-from popctrl.dynamics.base import Dynamics, checked_state
+from popctrl.dynamics.base import Dynamics, metadata, sample_points, set_metadata
 from popctrl.dynamics.parameters import parameters_of, range_of, step_length
 from popctrl.formulas.formula import Formula, Names
 from popctrl.native.models import with_parameters
-from popctrl.native.snapshot import Unread
 from popctrl.tables.reader import LAYOUT_KEYS, Layout, read_steps
 
 CLOCK = "_time"  # the attribute in which a model that is made of formulas keeps the time
 Model = TypeVar("Model", bound=Dynamics)
 Schedules = dict[str, Float[Tensor, "n ..."]]
-_KEPT_AS = "_known_courses"
 _TRIALS = 8  # states and controls at which a parameter must show some effect
 
 
-@dataclass(frozen=True)
-class _Inputs(Unread):
-    schedules: Mapping[str, Formula | Float[Tensor, "steps ..."]]
-
-
-def _courses_of(dynamics: Dynamics) -> Mapping[str, Formula | Tensor]:
-    kept = vars(dynamics).get(_KEPT_AS)
-    return {} if kept is None else kept.schedules
-
-
 def _add(dynamics: Dynamics, name: str, course: Formula | Tensor) -> None:
-    setattr(dynamics, _KEPT_AS, _Inputs({**_courses_of(dynamics), name: course}))
+    set_metadata(dynamics, schedules={**metadata(dynamics).schedules, name: course})
 
 
 def keep_time(dynamics: Dynamics) -> None:
@@ -71,7 +56,7 @@ def with_inputs(dynamics: Model, inputs: Mapping[str, Any] | None) -> Model:
         if not isinstance(getattr(model, name), Tensor):
             setattr(model, name, float(own))
         schedules(model, 1, 1)
-        if name not in getattr(model, "unread_parameters", ()) and not has_effect(model, name):
+        if name not in model.unread_parameters and not has_effect(model, name):
             warn(
                 f"inputs.{name} may have no effect, as the model gave the same under two values of it. "
                 f"Have forward() read self.{name} itself, not a value worked out from it earlier."
@@ -111,30 +96,30 @@ def _column(key: str, source: Mapping[str, Any]) -> Float[Tensor, " steps"]:
 @torch.no_grad()
 def has_effect(model: Dynamics, name: str) -> bool:
     """Whether the model gives something else under another value of this parameter."""
-    rng, size, own = stream(0, "inputs"), len(model.state_names), parameters_of(model)[name].detach()
-    start = checked_state(model, "initial_state", None)
-    x = ControlSet(size).sample([_TRIALS], rng) * (1 if model.on_simplex else 1 + start.abs().sum())
-    u = model.control_set.sample([_TRIALS], rng)
+    (x, u), own = sample_points(model, _TRIALS, "inputs"), parameters_of(model)[name].detach()
     others = {key: 0.1 + value for key, value in parameters_of(model).items() if key != name and not value.any()}
+    others = {key: value for key, value in others.items() if key in metadata(model).schedules}
     results = []
     for value in (own, (0.9 * own).where(own != 0, 0.05)):
-        with with_parameters(model, {name: value} | {key: v for key, v in others.items() if key in _courses_of(model)}):
+        with with_parameters(model, {name: value} | others):
             results.append(model(x, u))
     return not results[0].equal(results[1])
 
 
 def has_inputs(dynamics: Dynamics) -> bool:
-    return _KEPT_AS in vars(dynamics)
+    return bool(metadata(dynamics).schedules)
 
 
 def described_inputs(dynamics: Dynamics) -> dict[str, str | Tensor]:
     """The courses that a user gave."""
-    given = {name: course for name, course in _courses_of(dynamics).items() if name != CLOCK}
+    given = {name: course for name, course in metadata(dynamics).schedules.items() if name != CLOCK}
     return {name: course.text if isinstance(course, Formula) else course for name, course in given.items()}
 
 
 def read_by_inputs(dynamics: Dynamics) -> set[str]:
-    return {name for course in _courses_of(dynamics).values() if isinstance(course, Formula) for name in course.names}
+    return {
+        name for course in metadata(dynamics).schedules.values() if isinstance(course, Formula) for name in course.names
+    }
 
 
 def times(dynamics: Dynamics, first: int, count: int) -> Float[Tensor, " n"]:
@@ -152,7 +137,7 @@ def schedules(dynamics: Dynamics, first: int, count: int) -> Schedules:
     if not has_inputs(dynamics):
         return {}
     found, time = {}, times(dynamics, first, count)
-    for name, course in _courses_of(dynamics).items():
+    for name, course in metadata(dynamics).schedules.items():
         if isinstance(course, Formula):
             shape = torch.as_tensor(getattr(dynamics, name)).shape
             special = {"time": time.reshape(-1, *[1] * len(shape)), "dt": step_length(dynamics)}
@@ -170,12 +155,12 @@ def schedules(dynamics: Dynamics, first: int, count: int) -> Schedules:
 
 
 def last_known_step(dynamics: Dynamics) -> int:
-    lists = (len(course) for course in _courses_of(dynamics).values() if isinstance(course, Tensor))
+    lists = (len(course) for course in metadata(dynamics).schedules.values() if isinstance(course, Tensor))
     return min(lists, default=sys.maxsize)
 
 
 def values_at(dynamics: Dynamics, step: int) -> dict[str, Tensor]:
-    return {name: course[0] for name, course in schedules(dynamics, step, 1).items()} if has_inputs(dynamics) else {}
+    return {name: course[0] for name, course in schedules(dynamics, step, 1).items()}
 
 
 def predict(dynamics: Dynamics, step: int, x: State, u: Control) -> State:
@@ -206,7 +191,7 @@ def require_schedules(dynamics: Dynamics, steps: int) -> None:
 def unused_parameters(dynamics: Dynamics, read_elsewhere: Collection[str] = ()) -> list[str]:
     """Those of a model in formulas that neither it, nor an input, nor anything else reads."""
     read = {*read_by_inputs(dynamics), *read_elsewhere}
-    return [name for name in getattr(dynamics, "unread_parameters", ()) if name not in read]
+    return [name for name in dynamics.unread_parameters if name not in read]
 
 
 def require_parameters_used(key: str, dynamics: Dynamics, read_elsewhere: Collection[str]) -> None:

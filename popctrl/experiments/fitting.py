@@ -11,8 +11,7 @@ from popctrl.core.errors import PopctrlError, under
 from popctrl.core.notes import warn
 from popctrl.core.shell import dir_flags, pasteable
 from popctrl.data.records import Records
-from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.fitted import fit_metadata
+from popctrl.dynamics.base import Dynamics, metadata
 from popctrl.dynamics.models.selection import Selection
 from popctrl.experiments.fit_results import FitResults
 from popctrl.experiments.job import Job, Pictures
@@ -83,7 +82,7 @@ class Fitter:
         context = {
             "inputs": dict(self.recipe.inputs or {}),
             "observation": {key: value for key, value in reports.items() if value != getattr(Reports, key)},
-            "fitted_start": fit_metadata(result.dynamics).start,
+            "fitted_start": metadata(result.dynamics).fitted_start,
         }
         return {key: value for key, value in context.items() if value}
 

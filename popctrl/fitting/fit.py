@@ -14,8 +14,8 @@ from popctrl.core.errors import SettingError
 from popctrl.core.notes import note, warn
 from popctrl.core.shapes import VectorLike
 from popctrl.data.records import Records
-from popctrl.dynamics.base import Dynamics, checked_state, is_built_in
-from popctrl.dynamics.fitted import FitMetadata, require_step, set_fit_metadata
+from popctrl.dynamics.base import Dynamics, checked_state, is_built_in, set_metadata
+from popctrl.dynamics.fitted import require_step
 from popctrl.dynamics.schedules import require_schedules, unused_parameters
 from popctrl.fitting.covariance import Uncertainty, assess
 from popctrl.fitting.initial_state import choose_start
@@ -167,7 +167,7 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
         values[DISPERSION], errors[DISPERSION] = value, error
         intervals[DISPERSION] = _positive_interval(value, uncertainty.reach * error)
     model = unknowns.fitted(dynamics, vector)
-    set_fit_metadata(model, FitMetadata(cells.records.step, None if cells.seen.any() else states[0].tolist()))
+    set_metadata(model, fitted_step=cells.records.step, fitted_start=None if cells.seen.any() else states[0].tolist())
     gaps = (table - cells.table)[:, torch.arange(table.shape[1]) != cells.size]
     start = "; the initial state is exact" * (INITIAL_STATE not in unknowns.parts)
     return Fit(

@@ -11,8 +11,8 @@ from torch import Tensor
 from popctrl.core import tensors
 from popctrl.core.notes import note
 from popctrl.data.records import Records
-from popctrl.dynamics.base import Dynamics, checked_state, idle_control
-from popctrl.dynamics.fitted import fit_metadata, likely_start
+from popctrl.dynamics.base import Dynamics, checked_state, idle_control, metadata
+from popctrl.dynamics.fitted import likely_start
 from popctrl.fitting.parameter_vector import Points, Unknown, Vector
 from popctrl.observations.reports import Reports
 from popctrl.rollout.interface import roll_out
@@ -118,7 +118,7 @@ def needed_seed(dynamics: Dynamics, records: Records, reports: Reports, start: S
     if start is None:
         seeds = seeds if seeds.any() else (own > 0) & ~pool
         # The equal shares of a model that declares no start say nothing of, say, the immune.
-        is_declared = dynamics.initial_state is not None or fit_metadata(dynamics).start is not None
+        is_declared = dynamics.initial_state is not None or metadata(dynamics).fitted_start is not None
         others = own * ~seeds * ~pool * is_declared
         start = others + own * pool * (1 - others.sum()) / own[pool].sum()
     elif start[seeds].any() or roll_out(dynamics, start, records.controls[:-1])[:, seeds].any():

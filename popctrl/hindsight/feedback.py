@@ -126,7 +126,7 @@ class BestLinear(_Feedback):
         """1/4 - D(tau)."""
         system, K = self.scenario.dynamics, self.gain(z)
         assert isinstance(system, SimplexLDS) and self.tau is not None
-        power = torch.linalg.matrix_power((1 - K.sum(-2, keepdim=True)) * system.A + system.B @ K, self.tau)
+        power = torch.linalg.matrix_power(system.transition_matrix(K), self.tau)
         # Where D(tau) <= 1/4, the 64th power is stationary to rounding.
         return 0.25 - worst_distance(power, torch.linalg.matrix_power(power, 64).mean(-1))
 

@@ -7,9 +7,8 @@ from typing import Any, Literal, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch._C import DisableTorchFunction
-from torch._C._functorch import peek_interpreter_stack
 
+from popctrl.core.torch_internals import MISSING, DisableTorchFunction, active_func_transform
 from popctrl.native import machine
 from popctrl.native.graph import Unsupported
 from popctrl.native.kernel import Call, Kernel, layouts
@@ -55,7 +54,7 @@ def forget() -> None:
 
 def is_available() -> bool:
     """False where compiled code would hide from whoever watches torch: our tracer, or `torch.func`."""
-    return not (activity.is_recording or peek_interpreter_stack() is not None or machine.is_switched_off())
+    return not (activity.is_recording or active_func_transform() is not None or machine.is_switched_off())
 
 
 def _keep(cache: OrderedDict[Hashable, Kept], key: Hashable, value: Kept) -> Kept:
@@ -123,6 +122,8 @@ def compile_for(
     recipe: Recipe, subjects: Sequence[Any], operands: Sequence[Operand], tensors: Sequence[Tensor]
 ) -> Compiled:
     """The recipe's kernel for operands whose own axes are like those of these tensors, or `Unsupported`."""
+    if MISSING:
+        raise Unsupported(f"cannot be compiled, as torch {torch.__version__} lacks {', '.join(MISSING)}")
     if tensors[0].dtype is not torch.float64 or not tensors[0].is_cpu:
         raise Unsupported("does not run in float64 on the CPU")
     modules: list[nn.Module] = []

@@ -7,6 +7,7 @@ in lists, arrays, other objects, class attributes, closures, and the globals tha
 
 import operator
 import sys
+import weakref
 from collections import deque
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -20,14 +21,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from popctrl.core.overrides import package_of_code
+from popctrl.core.torch_internals import GLOBAL_MODULE_HOOKS, HOOK_DICTS, MEMBER_DICTS
 from popctrl.native.graph import Unsupported
 
 _MOST_ITEMS = 20_000
 _LIBRARIES = frozenset({"torch", "numpy", "scipy", *sys.stdlib_module_names}) - {"__main__"}
 _PLAIN = (type(None), bool, int, str, bytes, complex, range, torch.dtype, torch.device)
-_REGISTERS = ("_parameters", "_buffers", "_modules")
-_READ_BY_A_CALL = frozenset({*_REGISTERS, "training", "_forward_hooks", "_forward_pre_hooks", "_backward_hooks"})
-_IGNORED = frozenset(vars(nn.Module())) - _READ_BY_A_CALL
+_IGNORED = frozenset(vars(nn.Module())) - {*MEMBER_DICTS, *HOOK_DICTS, "training"}  # no call reads these
 
 
 class Unread:
@@ -88,7 +89,7 @@ class Snapshot:
         self._arrays: list[tuple[Any, tuple[Any, ...]]] = []
         self._seen: dict[int, int] = {}
         self._items = 0
-        self.signature = self._visit(root, "")
+        self.signature = self._visit(root, ""), self._visit(tuple(GLOBAL_MODULE_HOOKS), "global hooks.")
         self._lengths = list(map(len, self._views))
         self._held = list(chain(*self._views, *(read() for read in self._readers)))
         self.floats = {name: p.value for name, p in self.parameters.items() if not isinstance(p.value, Tensor)}
@@ -165,7 +166,7 @@ class Snapshot:
             if is_tensor or (of_module and type(value) in (float, np.float64)):
                 self.parameters[f"{path}{key}"] = Parameter(container, key, value)
                 signature.append((key, tuple(value.shape) if is_tensor else float))
-            elif of_module and key in _REGISTERS:
+            elif of_module and key in MEMBER_DICTS:
                 signature.append((key, self._entries(value, path, of_module=True)))
             elif not (of_module and key in _IGNORED):
                 signature.append((key, self._visit(value, f"{path}{key}.")))
@@ -175,6 +176,9 @@ class Snapshot:
         is_open = _package(type(value)) not in _LIBRARIES or isinstance(value, nn.Module | SimpleNamespace)
         if not is_open:
             return _Same(value)
+        if isinstance(value, nn.Module):  # its `__class__` can be assigned to, as a notebook's autoreload does
+            module = weakref.ref(value)
+            self._watch_through(lambda: [type(module())])
         slots = [name for cls in type(value).__mro__ for name in getattr(cls, "__slots__", ())]
         held = self._watch_through(lambda: [getattr(value, name, None) for name in slots]) if slots else []
         attributes = self._entries(getattr(value, "__dict__", {}), path, isinstance(value, nn.Module))
@@ -185,7 +189,10 @@ class Snapshot:
             return self._visit((value.func, value.args, value.keywords), path)
         if isinstance(value, MethodType):
             return self._visit((value.__func__, value.__self__), path)
-        if _package(value) in _LIBRARIES or _package(value) == "popctrl":
+        # Our own modules' classes are watched like a user's, as a user may assign a method to one.
+        is_module = isinstance(value, type) and issubclass(value, nn.Module)
+        packages = {_package(value), package_of_code(value) or _package(value)}
+        if packages <= _LIBRARIES or (packages - _LIBRARIES == {"popctrl"} and not is_module):
             return _Same(value), _Same(getattr(value, "forward", None))
         if isinstance(value, type):
             members = self._watch(vars(value).values())

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from popctrl.core.torch_internals import DispatchMode, operator_schema, storage_id
 from popctrl.native.graph import Graph, Unsupported
 from popctrl.native.movement import PLACES
 from popctrl.native.rules import RULES
@@ -46,10 +46,10 @@ def _tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
 
 
 def _storage(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata  # noqa: SLF001 (the address of the data is not unique when it is empty)
+    return storage_id(tensor.untyped_storage())  # the address of the data is not unique when it is empty
 
 
-class Tracer(TorchDispatchMode):
+class Tracer(DispatchMode):
     """`fixed` are the tensors that may be taken as constants, besides those that the code makes itself."""
 
     def __init__(self, graph: Graph, fixed: Iterable[Tensor]) -> None:
@@ -60,11 +60,6 @@ class Tracer(TorchDispatchMode):
         # Holding each tensor keeps its storage's address from being used again.
         self._known: dict[int, Tensor] = {_storage(tensor): tensor for tensor in fixed}
         self.refusal: Unsupported | None = None  # kept, in case the code catches it
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        """Skipping it would import it, which takes seconds."""
-        return False
 
     def declare(self, name: str, tensor: Tensor, first: int = 0) -> None:
         """The tensor, which is contiguous and alone in its storage, stands for the entries of an input array."""
@@ -117,7 +112,7 @@ class Tracer(TorchDispatchMode):
             raise
 
     def _record(self, func: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
-        name, schema = func.overloadpacket.__name__, func._schema  # noqa: SLF001
+        name, schema = func.overloadpacket.__name__, operator_schema(func)
         given = [_storage(tensor) for tensor in _tensors_in([*args, *kwargs.values()])]
         if name != "lift_fresh" and not all(key in self._known for key in given):
             raise Unsupported("reads a tensor that is not among its attributes, so a change in it could not be noticed")

@@ -14,7 +14,7 @@ from popctrl.core.shapes import Control, MatrixLike, State, VectorLike
 from popctrl.core.step import Step
 from popctrl.costs.base import Ending
 from popctrl.dynamics.base import Dynamics, checked_control, idle_control
-from popctrl.dynamics.models.linear import LDS
+from popctrl.dynamics.models.linear import LDS, system_matrices
 from popctrl.policies.base import Policy
 from popctrl.tables.matrices import load_matrix
 
@@ -83,7 +83,7 @@ class LQR(LinearPolicy):
 
         if not isinstance(dynamics, LDS):
             raise PopctrlError("LQR and classic GPC need a linear system on R^n: use dynamics=lds, or another policy.")
-        A, B = dynamics.A.cpu().double().numpy(), dynamics.B.cpu().double().numpy()
+        A, B = (matrix.cpu().double().numpy() for matrix in system_matrices(dynamics))
         weights = []
         for key, given, size in (("Q", Q, len(A)), ("R", R, B.shape[1])):
             weight = np.eye(size) if given is None else tensors.array(key, given, [size, size]).numpy()

@@ -9,13 +9,15 @@ from popctrl.core import validate
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import note
 from popctrl.core.shapes import Controls, Gain, Series, State, States
+from popctrl.core.torch_internals import MISSING
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.models.linear import is_linear
 from popctrl.dynamics.schedules import has_inputs, schedules
 from popctrl.native.compiler import is_available
 from popctrl.native.graph import Unsupported
 from popctrl.native.models import is_news
 from popctrl.rollout.counting import CountingDynamics
-from popctrl.rollout.linear import is_linear, prefers_scan, scan
+from popctrl.rollout.linear import prefers_scan, scan
 from popctrl.rollout.native import compiled_states
 from popctrl.rollout.problem import Path, Problem
 
@@ -65,6 +67,7 @@ def solve(problem: Problem, method: str) -> tuple[Path, str]:
     if method == "loop" or (method == "auto" and problem.steps < _SHORTEST and not problem.differs_by_row):
         return problem.loop(), "loop"
     can_scan = is_linear(problem.dynamics) and problem.gain is None and not problem.courses and problem.steps > 0
+    can_scan = can_scan and not MISSING  # a hook could then have gone unseen
     scans = can_scan and (method == "parallel" or (method == "auto" and prefers_scan(problem.dynamics)))
     if not scans and (is_available() or method == "native"):
         try:

@@ -7,17 +7,12 @@ from torch.nn.functional import pad
 
 from popctrl.core.shapes import Scalar, Series
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.models.linear import LinearDynamics
+from popctrl.dynamics.models.linear import LinearDynamics, is_linear
 from popctrl.rollout.problem import Path, Problem
 
 _FORGOTTEN = 1e-20
 _SCANNED_SIZE = 32
 _UNMERGED_STEPS = 12  # so few are quicker one by one than by squaring the matrix again
-
-
-def is_linear(dynamics: Dynamics) -> bool:
-    """False also for a subclass that has changed the map."""
-    return type(dynamics).forward is LinearDynamics.forward
 
 
 def prefers_scan(dynamics: Dynamics) -> bool:

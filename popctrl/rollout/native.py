@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import DisableTorchFunction
 
+from popctrl.core.torch_internals import DisableTorchFunction, has_storage
 from popctrl.native.compiler import Compiled, Operand, compile_for, run
 from popctrl.native.graph import Unsupported
 from popctrl.native.models import model_of, parameter_name
@@ -76,7 +76,7 @@ class _Rollout(torch.autograd.Function):
         done: _Pass = ctx.done
         named = dict(zip(done.names, ctx.saved_tensors, strict=True))
         # Under `vmap`, as in `jacobian(vectorize=True)`, `pull` is no plain tensor either.
-        plain = not torch.is_grad_enabled() and torch._C._has_storage(pull)  # noqa: SLF001
+        plain = not torch.is_grad_enabled() and has_storage(pull)
         with torch.enable_grad():
             slopes = done.slopes(named, pull) if plain else done.differentiable_slopes(named, pull)
         return None, *(slopes.get(name) for name in done.names)

@@ -13,7 +13,7 @@ from popctrl.core.notes import taking_notes
 from popctrl.core.randomness import seeded, stream
 from popctrl.core.shapes import Control, Controls, Series, State, States, VectorLike
 from popctrl.core.step import disturb
-from popctrl.costs.base import Cost, Mixture, known_to, parameters_read_by
+from popctrl.costs.base import Cost, Mixture, known_to, parameters_read_by, warn_of_frozen_time
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.disturbances.base import Disturbance, NoDisturbance, Shocks
 from popctrl.dynamics.base import Dynamics, checked_state, require_sound
@@ -68,6 +68,7 @@ class Scenario(nn.Module):
         require_parameters_used("dynamics", dynamics, parameters_read_by(cost))
         validate.memory("replicates", self.floats_needed(), "Use fewer replicates or a shorter horizon.")
         require_schedules(dynamics, horizon)
+        warn_of_frozen_time(cost, dynamics, horizon)
         start = checked_state(dynamics, "initial_state", initial_state)
         self.individuals = None if population is None else Individuals(dynamics, population, seed)
         self.population = None if self.individuals is None else self.individuals.population

@@ -18,8 +18,7 @@ from popctrl.core.randomness import seeded
 from popctrl.costs.base import Cost
 from popctrl.data.reading import read_records
 from popctrl.data.records import Records
-from popctrl.dynamics.base import Dynamics, require_sound
-from popctrl.dynamics.fitted import FitMetadata, set_fit_metadata
+from popctrl.dynamics.base import Dynamics, require_sound, set_metadata
 from popctrl.dynamics.models.selection import Selection
 from popctrl.dynamics.schedules import with_inputs
 from popctrl.estimators.base import Estimator
@@ -69,7 +68,7 @@ def dynamics_from(
 
 def build_dynamics(settings: Settings) -> Dynamics:
     dynamics = dynamics_from(dynamics_spec(settings), settings.seed, settings.horizon, settings.inputs)
-    set_fit_metadata(dynamics, FitMetadata(settings.fitted_step, settings.fitted_start))
+    set_metadata(dynamics, fitted_step=settings.fitted_step, fitted_start=settings.fitted_start)
     return dynamics
 
 

@@ -12,10 +12,14 @@ from popctrl.core import tensors, validate
 from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import SettingError
 from popctrl.core.mixing import mixing_time
+from popctrl.core.notes import note, warn
+from popctrl.core.overrides import is_overridden
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, Gain, MatrixLike, Scalar, Square, State
 from popctrl.dynamics.base import Dynamics, numbered
 from popctrl.tables.matrices import load_matrix
+
+_DIFFERENCE_STEP = 2.0**-17  # a power of two, so that the central differences of a linear map are exact
 
 
 class LinearDynamics(Dynamics):
@@ -86,7 +90,15 @@ class SimplexLDS(LinearDynamics):
         strength = gain.sum(-2, keepdim=True)
         if (strength - strength[..., :1]).abs().max() > tensors.tolerance(gain):
             raise SettingError("K", "its columns have different sums; each must sum to the same strength.")
-        return (1 - strength) * self.A + self.B @ gain
+        return self.transition_matrix(gain)
+
+    def transition_matrix(self, K: Gain) -> Square:
+        """Return the matrix whose column j is the next state from corner j under `u = K x`, by the model's own map."""
+        corners = torch.eye(len(self.A)).to(K).expand(*K.shape[:-2], -1, -1)
+        chain = self(corners, K.mT).mT
+        if not is_linear(self) and not torch.allclose(self(corners.mean(-2), K.mean(-1)), chain.mean(-1)):
+            warn(f"{type(self).__name__} is not linear, so its mixing is judged by its steps from the corners alone.")
+        return chain
 
     def tau_mixes(self, K: MatrixLike, tau: float) -> bool:
         """Whether the closed loop of K has a mixing time of at most `tau`."""
@@ -105,3 +117,18 @@ class LDS(LinearDynamics):
         self, A: MatrixLike | str | Path, B: MatrixLike | str | Path, names: Sequence[str] | None = None
     ) -> None:
         super().__init__(load_matrix("A", A), load_matrix("B", B), names)
+
+
+def is_linear(dynamics: Dynamics) -> bool:
+    """Return whether a call of the model is known to compute `LinearDynamics`'s formula from its A and B."""
+    return not any(is_overridden(dynamics, name, LinearDynamics) for name in ("forward", "retained"))
+
+
+def system_matrices(system: LDS) -> tuple[Square, Float[Tensor, "d m"]]:
+    """Return A and B. If the map has been changed, return those of its linearisation at the origin."""
+    if is_linear(system):
+        return system.A, system.B
+    note(f"{type(system).__name__} changes the linear map, so A and B are taken to be its Jacobians at the origin.")
+    sizes = list(system.B.shape)
+    x, u = (_DIFFERENCE_STEP * torch.eye(sum(sizes)).to(system.A)).split(sizes, -1)
+    return (system(x, u) - system(-x, -u)).detach().T.div(2 * _DIFFERENCE_STEP).split(sizes, -1)

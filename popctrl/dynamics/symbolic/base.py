@@ -10,7 +10,7 @@ from popctrl.core import tensors, validate
 from popctrl.core.control_set import ControlSet, Dials
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, State
-from popctrl.dynamics.base import ARRIVALS, FLOWS, Dynamics
+from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.parameters import step_length
 from popctrl.dynamics.schedules import CLOCK, keep_time
 from popctrl.dynamics.symbolic.vocabulary import DT, TIME, Vocabulary
@@ -20,11 +20,7 @@ ControlsLike = Sequence[str] | Mapping[str, Sequence[float | str]]
 
 
 class SymbolicDynamics(Dynamics):
-    """A subclass's constructor calls the `_set_` methods in the order in which they stand here.
-
-    Attributes:
-        unread_parameters: those that none of the model's own formulas mentions. A cost or an input may.
-    """
+    """A model that is given by formulas. A subclass's constructor calls the `_set_` methods in their order here."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -56,8 +52,8 @@ class SymbolicDynamics(Dynamics):
         for name, value in named.items():
             key = f"parameters.{name}"
             by_group = groups > 1 and isinstance(value, Sequence) and not isinstance(value, str)
-            is_taken = hasattr(self, name) and (name not in (ARRIVALS, FLOWS) or by_group)
-            if is_taken or name == "unread_parameters" or name[:1] == "_" or "." in name:
+            is_taken = hasattr(self, name) and (name not in ("arrivals", "flows") or by_group)
+            if is_taken or name[:1] == "_" or "." in name:
                 raise SettingError(key, "this name cannot be used. Choose another plain word.")
             if by_group:
                 self.register_buffer(name, for_each_group(key, value, groups, low))

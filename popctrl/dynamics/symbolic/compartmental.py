@@ -21,7 +21,7 @@ from popctrl.tables.matrices import load_matrix
 
 _GROUP_SIZE = "N"
 _LEAST_SIZE = 1e-15  # so that an empty group divides nothing by zero
-_FIRST_RELEASES_BUFFERS = ("source", "change", "met", "spontaneous", "scaling", "unscaled")
+_OLD_BUFFERS = {"source", "change", "met", "spontaneous", "scaling", "unscaled"}
 
 
 class Compartmental(SymbolicDynamics):
@@ -73,6 +73,7 @@ class Compartmental(SymbolicDynamics):
         self._definitions[_GROUP_SIZE] = f"max({' + '.join(map(quoted, self.compartments))}, {_LEAST_SIZE})"
         self._set_flows(validate.sequence("flows", flows, 1), self._set_definitions(definitions))
         self._require_sound_rates()
+        self.register_load_state_dict_pre_hook(_drop_old_buffers)
 
     def _set_groups(
         self, contacts: Any, given: Any, width: int | None
@@ -183,7 +184,8 @@ class Compartmental(SymbolicDynamics):
             shares = shares + speeds[-1] @ self._change
         return shares.mT.flatten(-2), speeds
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        for name in set(_FIRST_RELEASES_BUFFERS) - set(self.parameter_ranges):
-            state_dict.pop(prefix + name, None)
-        super()._load_from_state_dict(state_dict, prefix, *args)
+
+def _drop_old_buffers(model: Compartmental, state_dict: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Remove the tables that older checkpoints hold, and that the constructor now works out."""
+    for name in _OLD_BUFFERS - set(model.parameter_ranges):
+        state_dict.pop(prefix + name, None)

@@ -62,6 +62,8 @@ class Equations(SymbolicDynamics):
         [4.0]
     """
 
+    dt: float
+
     def __init__(
         self,
         states: Mapping[str, Source],

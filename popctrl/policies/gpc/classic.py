@@ -6,7 +6,7 @@ from popctrl.core.components import accepted
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.shapes import MatrixLike
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.models.linear import LDS
+from popctrl.dynamics.models.linear import LDS, system_matrices
 from popctrl.optimizers.gradient_descent import ProjectedGradientDescent
 from popctrl.policies.fixed import LQR, LinearPolicy
 from popctrl.policies.gpc.disturbance_action import DisturbanceAction
@@ -34,7 +34,8 @@ class GPC(DisturbanceAction):
         if not isinstance(dynamics, LDS):
             raise PopctrlError("classic GPC needs a linear system on R^n. Use dynamics=lds, or policy=gpc_simplex.")
         gain = (LQR(dynamics) if K is None else LinearPolicy(dynamics, K)).K
-        radius = float(torch.linalg.eigvals(dynamics.A + dynamics.B @ gain.to(dynamics.B)).abs().max())
+        A, B = system_matrices(dynamics)
+        radius = float(torch.linalg.eigvals(A + B @ gain.to(B)).abs().max())
         if radius > 1 + 1e-9:
             raise SettingError("K", f"A + B K has the spectral radius {radius:.4g}; give a K that makes it at most 1.")
         if accepted(optimizer, max_strength=1):

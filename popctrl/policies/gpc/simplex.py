@@ -16,11 +16,11 @@ from popctrl.core.notes import note, warn
 from popctrl.core.overrides import is_overridden
 from popctrl.core.shapes import Rows
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.models.linear import SimplexLDS
+from popctrl.dynamics.models.linear import SimplexLDS, is_linear
 from popctrl.optimizers.mirror_descent import MirrorDescent
 from popctrl.policies.gpc.disturbance_action import DisturbanceAction
 from popctrl.policies.gpc.optimizer_setup import OptimizerFactory, SchedulerFactory, make_optimizer
-from popctrl.rollout.linear import forgotten_steps, is_linear
+from popctrl.rollout.linear import forgotten_steps
 
 
 class GPCSimplex(DisturbanceAction):
@@ -145,7 +145,7 @@ class GPCSimplexTheory(GPCSimplex):
             raise PopctrlError("the theorem is about the simplex LDS. Use dynamics=simplex_lds, or policy=gpc_simplex.")
         self.tau, self.lipschitz = (validate.number("tau", tau, 1, 1000), validate.positive("lipschitz", lipschitz))
         self.c = validate.positive("c", c)
-        self._mixes_slowly = mixing_time(dynamics.A) > 4 * self.tau
+        self._mixes_slowly = mixing_time(dynamics.closed_loop(torch.zeros_like(dynamics.B.T))) > 4 * self.tau
         doublings = max(1, math.ceil(math.log2(2 * lipschitz * validate.integer("horizon", horizon) ** 3)))
         super().__init__(dynamics, horizon, math.ceil(tau * doublings), optimizer, window, rollout, scheduler)
 

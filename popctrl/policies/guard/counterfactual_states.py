@@ -8,10 +8,10 @@ from popctrl.algorithm import recover_shock
 from popctrl.core.shapes import State
 from popctrl.core.step import Step, disturb
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.models.linear import is_linear
 from popctrl.dynamics.schedules import predict, values_at
 from popctrl.native.rowwise import rowwise
 from popctrl.policies.guard.weights import ByMember
-from popctrl.rollout.linear import is_linear
 
 OfMembers = Float[Tensor, "members *batch size"]
 _recover_shock = rowwise(1, 1, 1, 0)(recover_shock)
