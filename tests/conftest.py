@@ -20,6 +20,11 @@ class Outcome:
 
 
 @pytest.fixture
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
     """Runs `popctrl` in this process, in an empty folder. Words are split at spaces."""
     monkeypatch.chdir(tmp_path)

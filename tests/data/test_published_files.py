@@ -1,7 +1,8 @@
-"""Files as their publishers saved them, each through one command. They skip where the files are not at hand."""
+"""Files as their publishers saved them. They skip where the files are not at hand."""
 
 import numpy as np
 import pytest
+from sample_tables import notes_of
 from support import close, published, summary
 
 import popctrl
@@ -13,7 +14,7 @@ VARIANTS = "dynamics=selection fit.parameters=[fitness] fit.likelihood=multinomi
 @pytest.fixture
 def fit(cli):
     def run(name, line, *more):
-        said = cli(f"fit {line} hydra.run.dir=fit", f"data.path={published(name)}", *more).out
+        said = cli(f"fit {line} figures=false hydra.run.dir=fit", f"data.path={published(name)}", *more).out
         return summary("fit")["fit"], said
 
     return run
@@ -67,13 +68,13 @@ def test_italys_levels(cli):
 def test_italys_cases_under_its_stringency(fit):
     join = f"data.join=[{{path:'{published('oxcgrt_stringency.csv')}',where:{{CountryName:Italy}}}}]"
     reading = "data.new={I:nuovi_positivi} data.population=59641488 data.controls={prevention:stringency/100}"
-    found, said = fit(ITALY, f"dynamics=seir {reading} data.end=2020-12-31 fit.parameters=[beta] figures=false", join)
+    found, said = fit(ITALY, f"dynamics=seir {reading} data.end=2020-12-31 fit.parameters=[beta]", join)
     assert "prevention, from 0.6111 to 0.9352" in said and found["misfit"] and not found["intervals"]
 
 
-def test_the_worlds_totals_are_no_levels(fit):
-    reading = "data.population=7.8e9 data.columns={I:Confirmed,R:Recovered}"
-    said = fit("worldwide-aggregate.csv", f"{reading} fit.parameters=[beta,theta] figures=false")[1]
+def test_the_worlds_totals_are_no_levels():
+    path, columns = published("worldwide-aggregate.csv"), {"I": "Confirmed", "R": "Recovered"}
+    said = notes_of(popctrl.read_records, popctrl.SIR(), path, columns, population=7.8e9)[1]
     assert "'Confirmed' never falls and is named like a total" in said and "data.cumulative={I:Confirmed}" in said
     assert "'Recovered' falls from 130,899,061 to 0 after 2021-08-04" in said
 

@@ -1,0 +1,56 @@
+"""Whether a column holds counts or shares, and whether it is the quantity that the user says."""
+
+import re
+
+import numpy as np
+import pytest
+from sample_epidemics import GUESS, dated
+from sample_tables import notes_of
+from support import close, write
+
+import popctrl
+
+pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
+
+
+def levels_in(values, column="ill", **options):
+    records, said = notes_of(popctrl.read_records, GUESS, dated(**{column: values}), {"I": column}, **options)
+    return float(records.values[0, 1]), f"{records.account} {said}"
+
+
+def test_units():
+    town = {"population": 50_000}
+    for cells in ([0.14, 0.29, 0.43], [0.067, 0.08, 0.1]):
+        with pytest.raises(popctrl.PopctrlError, match="could be a mean count.*Set data.unit=counts"):
+            levels_in(cells, **town)
+    for unit, people in {"counts": 0.14, "shares": 7000, "percent": 70, "per_100k": 0.07}.items():
+        assert levels_in([0.14, 0.29, 0.43], unit=unit, **town)[0] == pytest.approx(people)
+    assert levels_in([0.067, 0.08], unit="percent")[0] == pytest.approx(0.00067)
+    assert levels_in(["0.067%", "0.08%"], unit="percent")[0] == pytest.approx(0.00067)
+    share, said = levels_in([0.067, 0.08], "pct_ill")
+    assert share == pytest.approx(0.00067) and "in percent (a guess from the name" in said
+    share, said = levels_in([0.067, 0.08])
+    assert share == 0.067 and re.search("Warning.*0.067 is 6.7% of the population.*data.unit", said)
+
+
+def test_percentages_of_a_larger_whole_are_a_sample(empty_folder):
+    path, columns = write("a.csv", "pct_a,pct_b\n60.5,9.5\n50.2,19.8\n"), {"a": "pct_a", "b": "pct_b"}
+    close(popctrl.read_records(popctrl.Selection(["a", "b"]), path, columns).shares(0), [60.5 / 70, 9.5 / 70], 1e-15)
+
+
+@pytest.mark.parametrize(
+    ("column", "values", "role", "words"),
+    [
+        ("n", np.arange(10) ** 2, {"columns": "I"}, "'n' never falls, yet is read as the number in I"),
+        ("total_cases", [1, 2, 4], {"columns": "I"}, "is named like a total"),
+        ("new_cases", [1, 5, 2], {"columns": "I"}, 'use "data.new={I:new_cases}"'),
+        ("cum_cases", [1, 2, 4], {"new": "I"}, 'use "data.cumulative={I:cum_cases}"'),
+        ("Recovered", [30, 80, 0, 0], {"columns": "R"}, "falls from 80 to 0 after 2024-01-02"),
+        ("total_active", [1, 5, 9, 7, 3], {"columns": "I"}, None),
+        ("recovered", np.arange(10) ** 2, {"columns": "R"}, None),
+    ],
+)
+def test_a_column_that_seems_another_quantity_is_warned_of(column, values, role, words):
+    reading = {key: {state: column} for key, state in role.items()}
+    said = notes_of(popctrl.read_records, GUESS, dated(**{column: values}), population=1000, **reading)[1]
+    assert words in said if words else "Warning" not in said

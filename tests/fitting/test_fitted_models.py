@@ -1,0 +1,61 @@
+"""A fitted model brings its step, its reports and its initial state to later commands."""
+
+import re
+
+import pytest
+from sample_epidemics import GUESS, PEOPLE, READ, dated, epidemic, fitted, weekly
+from support import close, rows, summary, tensor, write
+
+import popctrl
+from popctrl.reporting import terminal
+
+pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
+
+
+def assert_estimated(stored, truth):
+    """The estimator expects noise, so even exact counts give a band, whose middle half holds the truth."""
+    bands = tensor(list(stored["advice"]["now_bands"].values()))
+    assert ((bands[:, 1] <= tensor(truth)) & (tensor(truth) <= bands[:, 3])).all()
+    close(list(stored["advice"]["now"].values()), truth, 0, 0.02)
+
+
+def test_a_fitted_model_keeps_its_step_and_its_reports(cli, monkeypatch):
+    monkeypatch.setattr(terminal, "_SECONDS_BETWEEN_LINES", 0)
+    dated(7, cases=0.3 * weekly(epidemic(70)[1])).to_csv("a.csv")
+    model = "dynamics.xi=0 dynamics.theta=0.1 fit.parameters=[beta,reporting]"
+    outcome = cli(f"fit {READ} data.step=1d {model} figures=false hydra.run.dir=fit")
+    assert "fitting, start 1 of" in outcome.err and "Fit by negative binomial" in outcome.out
+    last = rows("fit/fit.csv")[-1]
+    assert (last["time"], float(last["steps_new_I"])) == ("2024-03-10", 7)
+    assert float(last["fitted_new_I"]) == pytest.approx(float(last["observed_new_I"]), rel=1e-6)
+    use = f"--config-dir fit dynamics=fitted {READ} figures=false"
+    said = cli(f"advise {use} horizon=10 hydra.run.dir=advice").out
+    assert "steps of 1d (as the model was fitted)" in said and "from 2024-03-10 to 2024-03-19" in said
+    assert re.search(r"peak of I +[\d.]+ on 2024-03-1\d", said)
+    assert_estimated(summary("advice"), epidemic(70)[0][-1] / PEOPLE)
+    assert "fitted with steps of 1d" in cli(f"advise {use} data.step=1w", fails=True).err
+    cli(f"{use} disturbance=observed comparators=[] policy=idle hydra.run.dir=replay")
+    assert summary("replay")["figures"]["dates"] == {"first": "2023-12-31", "step": "1d"}
+    write("mine/dynamics/town.yaml", "defaults: [fitted, _self_]\nxi: 0.001\n")
+    refusal = cli(f"advise --config-dir mine --config-dir fit dynamics=town {READ} data.step=1w", fails=True).err
+    assert "fitted with steps of 1d" in refusal
+
+
+def test_advice_starts_with_the_immune_that_the_fit_began_with(cli):
+    model, start = popctrl.SIR(0.6, 0.1, 0), tensor([0.399, 0.001, 0.6])
+    states = popctrl.roll_out(model, start, tensor([[0, 1]] * 30))
+    dated(cases=-PEOPLE * states[:, 0].diff().numpy()).to_csv("a.csv")
+    known = "dynamics.xi=0 dynamics.theta=0.1 initial_state=[0.399,0.001,0.6] figures=false"
+    cli(f"fit {READ} {known} fit.parameters=[beta] hydra.run.dir=fit")
+    cli(f"advise --config-dir fit dynamics=fitted {READ} horizon=3 figures=false hydra.run.dir=advice")
+    assert_estimated(summary("advice"), states[-1])
+
+
+def test_from_python_too_a_model_refuses_records_of_another_step():
+    table = dated(7, ill=epidemic()[0][::7, 1])
+    model = fitted(table, ["beta"], options={"likelihood": "least_squares"}, columns={"I": "ill"}).dynamics
+    assert popctrl.read_records(model, table, {"I": "ill"}, population=PEOPLE).step == "1d"
+    by_week = popctrl.read_records(GUESS, table, {"I": "ill"}, population=PEOPLE)
+    for use in (lambda: popctrl.fit(model, by_week, ["beta"]), lambda: popctrl.ObservedDisturbance(model, by_week)):
+        with pytest.raises(popctrl.PopctrlError, match="is 1w, but the model was fitted with steps of 1d"):
+            use()
