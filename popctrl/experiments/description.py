@@ -1,4 +1,4 @@
-"""A config for objects that were put together in Python. It tells experiments apart, and cannot rebuild them."""
+"""Descriptions of objects that were put together in Python. They tell experiments apart, and cannot rebuild them."""
 
 import hashlib
 import math
@@ -19,9 +19,22 @@ from popctrl.policies.base import Policy
 
 _MOST_NUMBERS = 64  # a longer array is given by its digest
 _OF_ANY_MODULE = frozenset(vars(nn.Module()))
-# Stored descriptions name private classes and attributes, so each one that is renamed needs an entry here.
-_RENAMED_CLASSES = {"popctrl.Doubts": "popctrl.Priors", "popctrl.Watch": "popctrl.ObservationModel"}
-_RENAMED_ATTRIBUTES = {"popctrl.Agent": {"watch": "observation_model"}, "popctrl.KalmanFilter": {"doubts": "priors"}}
+# Stored descriptions name private classes and attributes, so each one that is renamed needs an entry here. A class
+# without one makes its old folders be refused, and an attribute without one is no longer compared.
+_RENAMED_CLASSES = {
+    "popctrl.Closing": "popctrl.TerminalAndPeakCosts",
+    "popctrl.Doubts": "popctrl.Priors",
+    "popctrl.Inbox": "popctrl.DelayBuffer",
+    "popctrl.Ladders": "popctrl.NoiseGrid",
+    "popctrl.Members": "popctrl.Ensemble",
+    "popctrl.Motion": "popctrl.TransitionModel",
+    "popctrl.Prospect": "popctrl.EnsembleProjection",
+    "popctrl.Retrospect": "popctrl.FilteredEstimates",
+    "popctrl._Moving": "popctrl._EnsembleEstimate",
+    "popctrl.Region": "popctrl.FeasibleSet",
+    "popctrl.Watch": "popctrl.ObservationModel",
+}
+_RENAMED_ATTRIBUTES = {"closing": "terminal_and_peak", "doubts": "priors", "watch": "observation_model"}
 
 
 def _digest(content: bytes) -> str:
@@ -29,7 +42,10 @@ def _digest(content: bytes) -> str:
 
 
 def described(value: Any, seen: dict[int, str], key: str) -> Any:
-    """Plain data. An object is its class and its attributes; one in `seen` is a reference to its first key."""
+    """Return the value as plain data, for the config's `key`.
+
+    An object is described by its class and its attributes. One whose id is in `seen` refers to the key that is there.
+    """
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or type(value) in (bool, int, float, str):
@@ -75,6 +91,7 @@ def _object(value: Any, seen: dict[int, str], key: str) -> dict[str, Any]:
 
 
 def _attributes(value: Any, private: bool) -> dict[str, Any]:
+    """Return an object's settings, without what a run has made. `private` keeps those with a leading underscore."""
     found = {name: item for name, item in getattr(value, "__dict__", {}).items() if name not in _OF_ANY_MODULE}
     if isinstance(value, nn.Module):
         found |= dict(value.named_parameters(recurse=False)) | dict(value.named_buffers(recurse=False))
@@ -87,7 +104,7 @@ def _attributes(value: Any, private: bool) -> dict[str, Any]:
 
 
 def _users_code(maker: type | FunctionType) -> bytes:
-    """The instructions of a user's function or class, without line numbers and comments."""
+    """Return the bytecode of a user's function or class, without line numbers and comments."""
     if isinstance(maker, FunctionType):
         return _instructions(maker.__code__) if is_users_module(maker.__module__ or "") else b""
     own = [cls for cls in maker.__mro__ if is_users_module(cls.__module__)]
@@ -106,22 +123,24 @@ def _instructions(code: CodeType) -> bytes:
     return b" ".join([code.co_code, *map(constant, code.co_consts), *map(str.encode, code.co_names)])
 
 
-def _in_todays_names(description: dict[str, Any]) -> dict[str, Any]:
-    """Return an object's stored description, with the present names of its class and attributes."""
-    target = _RENAMED_CLASSES.get(description["_target_"], description["_target_"])
-    renamed = _RENAMED_ATTRIBUTES.get(target, {})
-    return {renamed.get(name, name): item for name, item in description.items()} | {"_target_": target}
+def _in_todays_names(then: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
+    """Return an object's stored description, with the present names of its class and attributes.
+
+    An attribute that the object still has keeps its name, as it may be one of a user's own class.
+    """
+    renamed = {name if name in now else _RENAMED_ATTRIBUTES.get(name, name): item for name, item in then.items()}
+    return renamed | {"_target_": _RENAMED_CLASSES.get(then["_target_"], then["_target_"])}
 
 
 def agree(then: Any, now: Any) -> bool:
-    """Whether two descriptions are of the same thing.
+    """Return whether a stored description and a present one are of the same thing.
 
     Numbers may differ by rounding, as on another machine. An object may have gained or lost an
     attribute, as with another version of popctrl.
     """
     if isinstance(then, dict) and isinstance(now, dict):
         comparable = "_target_" in now and "_target_" in then
-        then = _in_todays_names(then) if comparable else then
+        then = _in_todays_names(then, now) if comparable else then
         return (comparable or list(then) == list(now)) and all(agree(then[k], now[k]) for k in now if k in then)
     if isinstance(then, list) and isinstance(now, list):
         return len(then) == len(now) and all(map(agree, then, now))
