@@ -75,13 +75,14 @@ from .policies.estimated import Estimated as Estimated
 from .policies.fixed import LQR as LQR
 from .policies.fixed import ConstantPolicy as ConstantPolicy
 from .policies.fixed import LinearPolicy as LinearPolicy
-from .policies.fixed import ReplayPolicy as ReplayPolicy
 from .policies.gpc.classic import GPC as GPC
 from .policies.gpc.disturbance_action import DisturbanceAction as DisturbanceAction
 from .policies.gpc.simplex import GPCSimplex as GPCSimplex
 from .policies.gpc.simplex import GPCSimplexTheory as GPCSimplexTheory
 from .policies.guard.guarded import Guarded as Guarded
 from .policies.mpc.planner import Planner as Planner
+from .policies.replay import ReplayPolicy as ReplayPolicy
+from .policies.wrapper import PolicyWrapper as PolicyWrapper
 from .rollout.interface import roll_out as roll_out
 from .simulation.adversary import Adversary as Adversary
 from .simulation.episode import SimulationError as SimulationError

@@ -20,13 +20,13 @@ _LONGEST_RAMP = 30  # in decisions; it stands in for a range that is far wider t
 
 @dataclass(frozen=True)
 class Constraints:
-    """For each step and limit: how far a course lies beyond what is aimed at, relative to the limit.
+    """The inequality constraints g <= 0 of a trajectory. For each step and limit, g is the relative excess.
 
     Args:
         margin: the share by which to aim below a ceiling. Every limit is aimed `PRECISION` inside at least.
         with_budget: whether the budget is among them, as the search's region does not keep it.
-        reaches_end: whether the course ends where the run does.
-        before: the control before the first of the course. NaN, or None, where there was none.
+        reaches_end: whether the trajectory ends where the run does.
+        before: the control before the first of the trajectory. NaN, or None, where there was none.
         ceilings: to aim at in the place of the limits' own, for each state after the first.
     """
 
@@ -38,14 +38,14 @@ class Constraints:
     ceilings: Float[Tensor, "*batch n-1 ceilings"] | None = None
 
     def _ends(self) -> Iterator[tuple[int, float, float, float]]:
-        """For each finite end of a final target: the target's place, the end, its sign, and the aim's distance."""
+        """Yield, for each finite end of a final target, its place, the end, its sign, and the aim's distance."""
         for place, (low, high) in enumerate(self.limits.final.values()):
             for bound, sign in ((low, -1.0), (high, 1.0)):
                 if math.isfinite(bound):
                     yield place, bound, sign, min(PRECISION, (high - low) / 2 / self.limits.unit(bound))
 
-    def room(self) -> list[float]:
-        """For each column, the excess at which the limit itself is reached."""
+    def margins(self) -> list[float]:
+        """Return, for each column, the excess at which the limit itself is reached."""
         limits, budgets = self.limits, int(self.with_budget and self.limits.budget is not None)
         others = len(list(self._ends())) + 2 * len(limits.change) + budgets
         return [max(self.margin, PRECISION)] * len(limits.ceiling) + [PRECISION] * others
@@ -70,7 +70,7 @@ class Constraints:
         return torch.cat(columns, -1)
 
     def _changes(self, controls: Controls) -> list[Excess]:
-        """Upwards and downwards. They count against a control's range: any stiffer, and no ramp could shift."""
+        """Return the excess of the moves up and down. It is relative to a control's range, so that a ramp can shift."""
         allowed, first = self.limits.control_set, controls[..., :1, :]
         before = first if self.before is None else self.before.unsqueeze(-2)
         limited = self.limits.greatest_change.isfinite()

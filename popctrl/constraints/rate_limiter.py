@@ -1,4 +1,4 @@
-"""Keeping the limits on controls exactly, one decision at a time.
+"""The rate limiter, which keeps the hard limits on controls exactly, one decision at a time.
 
 A plan keeps `limits.change` only as closely as its solver has converged. A mean of controls need not keep it at all.
 """
@@ -27,31 +27,32 @@ class RateLimiter(nn.Module):
         self.register_buffer("spent", like.new_zeros(like.shape[:-1]))
 
     def forward(self, wanted: Control, left: int) -> Control:
-        """`left` counts the steps of the run from this one. A control that keeps the limits stays as it is."""
+        """Return the nearest control that keeps the limits. `left` counts the steps of the run from this one."""
         limits = self.limits
         if not (limits.lower or limits.upper or limits.change or limits.budget is not None):
             return wanted
-        budget = None if limits.budget is None else (limits.budget - self.spent).clamp(min=0)
-        control = _within_limits(limits, wanted, self.before, budget, left)
+        control = _within_limits(limits, wanted, self.before, self.budget_left(), left)
         return wanted.where(((control - wanted).abs() <= _ROUNDING).all(-1, keepdim=True), control)
 
     def record(self, applied: Control) -> None:
         self.before, self.spent = applied.clone(), self.spent + self.limits.spending(applied)
 
+    def budget_left(self) -> Scalar | None:
+        return None if self.limits.budget is None else (self.limits.budget - self.spent).clamp(min=0)
 
-def first_within_change(limits: Limits, plan: Rows, before: Control, budget: Scalar | None, left: int) -> Control:
-    """The plan's first control, moved so that it can follow `before`, which is NaN at the first decision.
-
-    `budget` is what remains for the `left` steps of the run. Enough of it is kept to wind the control down.
-    """
-    reach, wanted = limits.greatest_change.to(plan), plan[..., 0, :]
-    moves = plan.diff(dim=-2, prepend=_start(limits, wanted, before).unsqueeze(-2)).abs()
-    is_sound = (moves <= reach).flatten(-2).all(-1, keepdim=True) & (plan.shape[-2] == limits.decisions(left))
-    return wanted if is_sound.all() else wanted.where(is_sound, _within_limits(limits, wanted, before, budget, left))
+    def first_of_plan(self, plan: Rows, left: int) -> Control:
+        """Return the plan's first control, limited unless the plan keeps `limits.change` to the end of the run."""
+        limits, wanted = self.limits, plan[..., 0, :]
+        moves = plan.diff(dim=-2, prepend=_start(limits, wanted, self.before).unsqueeze(-2)).abs()
+        keeps_change = (moves <= limits.greatest_change.to(plan)).flatten(-2).all(-1, keepdim=True)
+        is_sound = keeps_change & (plan.shape[-2] == limits.decisions(left))
+        if is_sound.all():
+            return wanted
+        return wanted.where(is_sound, _within_limits(limits, wanted, self.before, self.budget_left(), left))
 
 
 def _start(limits: Limits, wanted: Control, before: Control) -> Control:
-    """From where the change counts. The first decision is free."""
+    """Return the control from which the change counts. The first decision is free."""
     return limits.control_set.project(before.where(~before.isnan(), wanted))
 
 
@@ -61,12 +62,12 @@ def _within_limits(limits: Limits, wanted: Control, before: Control, budget: Sca
     control = project(wanted, low, high, allowed.min_strength, allowed.max_strength)
     if budget is None:
         return control
-    safe = _wound_down(limits, start, 2)[..., 1, :].where(~before.isnan(), limits.cheapest(start))
+    safe = _ramp_down(limits, start, 2)[..., 1, :].where(~before.isnan(), limits.cheapest(start))
     return _affordable(limits, control, safe, budget, left)
 
 
-def _wound_down(limits: Limits, u: Control, decisions: int) -> Controls:
-    """From u to the cheapest control, as fast as is allowed. Controls that share their effort move together."""
+def _ramp_down(limits: Limits, u: Control, decisions: int) -> Controls:
+    """Return the fastest allowed ramp from u to the cheapest control. Controls on a simplex move together."""
     cheapest = limits.cheapest(u).unsqueeze(-2)
     way = u.unsqueeze(-2) - cheapest
     pace = limits.greatest_change.to(u) / way.abs()
@@ -76,10 +77,10 @@ def _wound_down(limits: Limits, u: Control, decisions: int) -> Controls:
 
 
 def _affordable(limits: Limits, wanted: Control, safe: Control, budget: Scalar, left: int) -> Control:
-    """The point nearest to `wanted`, on the line from `safe`, that leaves enough to wind down."""
+    """Return the point nearest to `wanted`, on the line from `safe`, that leaves enough to ramp down."""
 
     def fits(u: Control) -> torch.Tensor:
-        spent = limits.spending(limits.held(_wound_down(limits, u, limits.decisions(left)), left)).sum(-1)
+        spent = limits.spending(limits.held(_ramp_down(limits, u, limits.decisions(left)), left)).sum(-1)
         return (spent <= budget).unsqueeze(-1)
 
     safe = wanted.where(fits(wanted), safe)

@@ -42,6 +42,7 @@ class Step:
         holds: whether the control will stand for the next step too.
         inferred: whether the shock was worked out from a table or from estimates, and so may be mere noise.
         report: what came in. With one, the two states tell nothing, and an estimator reads that instead.
+        replayed: whether the control came from a record, so that a planner need not plan yet.
     """
 
     state: State
@@ -52,6 +53,7 @@ class Step:
     holds: bool = False
     inferred: bool = False
     report: Report | None = None
+    replayed: bool = False
 
 
 class CheckedStep(Step):

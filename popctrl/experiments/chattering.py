@@ -4,8 +4,8 @@ from popctrl.constraints.limits import Limits
 from popctrl.core.notes import note
 from popctrl.dynamics.base import Dynamics
 from popctrl.policies.base import Policy
-from popctrl.policies.estimated import deciding
 from popctrl.policies.gpc.disturbance_action import DisturbanceAction
+from popctrl.policies.guard.guarded import deciding
 from popctrl.simulation.trajectory import Trajectory
 
 _JUMP = 0.5  # of a control's range

@@ -8,15 +8,15 @@ from popctrl.core.errors import SettingError
 from popctrl.core.notes import note, warn
 from popctrl.core.shell import pasteable
 from popctrl.policies.base import Policy
-from popctrl.policies.estimated import Estimated, deciding
 from popctrl.policies.gpc.disturbance_action import DisturbanceAction
-from popctrl.policies.guard.guarded import Guarded
+from popctrl.policies.guard.guarded import Guarded, deciding
 from popctrl.policies.mpc.planner import Planner
+from popctrl.policies.wrapper import unwrapped
 from popctrl.simulation.scenario import Scenario
 from popctrl.storage.files import slug
 
 _LONGEST_EXACT_REPLAY = 50_000
-_SHORT_MEMBERS = "policy.policies=[{planner:{lookahead:30}},{gpc_simplex:{window:200}}]"
+_SHORT_EXPERTS = "policy.policies=[{planner:{lookahead:30}},{gpc_simplex:{window:200}}]"
 
 
 def _keys(limits: Sequence[str]) -> str:
@@ -61,10 +61,10 @@ def note_late_reports(scenario: Scenario) -> None:
 
 def require_room(scenario: Scenario, policies: Sequence[Policy]) -> None:
     """Refuse a run that would not fit into memory, or whose main policy, the first, would take days."""
-    horizon, main = scenario.horizon, policies[0].policy if isinstance(policies[0], Estimated) else policies[0]
+    horizon, main = scenario.horizon, unwrapped(policies[0])
     if isinstance(main, Guarded):
-        playing = [deciding(member) for member in main.policies if isinstance(member, Policy)]
-        shorten = f"Shorten the members' plans and replays, as in {pasteable([_SHORT_MEMBERS])}"
+        playing = [deciding(expert) for expert in main.policies if isinstance(expert, Policy)]
+        shorten = f"Shorten the experts' plans and replays, as in {pasteable([_SHORT_EXPERTS])}"
     else:
         playing, shorten = [main], "Set policy.window=200 (or the planner's policy.lookahead)"
     working = max(policy.floats_needed(horizon) for policy in policies)

@@ -15,7 +15,7 @@ from popctrl.experiments.signals import StopSignals
 from popctrl.hindsight.comparator import Comparator
 from popctrl.hindsight.search import Hindsight
 from popctrl.policies.base import Policy
-from popctrl.policies.estimated import Estimated
+from popctrl.policies.estimated import find_estimated
 from popctrl.reporting.events import ESTIMATE, Board, LiveCurves
 from popctrl.reporting.terminal import Advance
 from popctrl.simulation.consistency import follows
@@ -87,7 +87,7 @@ class Runner:
             observers.append(LiveCurves(self.board, name, policy, self.scenario.dynamics, rivals))
             first = 1 if before is None else before.steps + 1
             self.board.restart(name, first)
-            if isinstance(policy, Estimated):
+            if find_estimated(policy):
                 self.board.restart(f"{name}{ESTIMATE}", first + 1)
 
         def keep(so_far: Trajectory) -> None:

@@ -26,8 +26,9 @@ from popctrl.forecasting.projection import EnsembleProjection
 from popctrl.forecasting.replay_shocks import ObservedDisturbance
 from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
-from popctrl.policies.fixed import ConstantPolicy, ReplayPolicy
+from popctrl.policies.fixed import ConstantPolicy
 from popctrl.policies.mpc.planner import Planner
+from popctrl.policies.replay import ReplayPolicy
 from popctrl.simulation.loop import Observer, simulate
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory

@@ -18,7 +18,7 @@ from popctrl.rollout.feedback import Actuated
 from popctrl.rollout.interface import closed_loop_controls, roll_out
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
-from popctrl.solvers.augmented_lagrangian import Outcome, Prices, settle
+from popctrl.solvers.augmented_lagrangian import Multipliers, Outcome, minimize_constrained
 from popctrl.solvers.curvature import PAIRS
 from popctrl.solvers.lbfgs import Solution, minimize
 
@@ -114,15 +114,21 @@ class PolicyClass(Component):
         return self._improved(self.outcome, starts, self.evaluations)
 
     def _improved(self, outcome_of: Callable[[Rows], Outcome], starts: Rows, evaluations: int) -> Solution:
-        room = self._constraints().room()
-        if not (room or self.scenario.terminal_and_peak.peak_count):
+        margins = self._constraints().margins()
+        if not (margins or self.scenario.terminal_and_peak.peak_count):
             return minimize(lambda z: outcome_of(z).total, starts, self.region, evaluations, tolerance=1e-8)
         starts = self.region.project(starts)
         at_first = outcome_of(starts)
-        found = settle(
-            outcome_of, room, starts, self.region, Prices.first(at_first), _ROUNDS, min(evaluations, _ROUND_EVALUATIONS)
+        found = minimize_constrained(
+            outcome_of,
+            margins,
+            starts,
+            self.region,
+            Multipliers.initial(at_first),
+            _ROUNDS,
+            min(evaluations, _ROUND_EVALUATIONS),
         )
-        return found.or_start(starts, at_first, room).ranked()
+        return found.or_start(starts, at_first, margins).ranked()
 
     def _constraints(self) -> Constraints:
         return Constraints(self.scenario.limits, with_budget=self.region.budget is None)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from jaxtyping import Float
@@ -20,7 +20,7 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.estimators.base import Estimate
 from popctrl.policies.arguments import Spaces, finite_tensor
 
-_OF_A_RUN = frozenset({"first_state", "_first_attributes", "_checked", "_spaces", "_precision"})  # no settings
+_OF_A_RUN = frozenset({"first_state", "_first_attributes", "_checked", "_spaces", "_precision"})  # not settings
 
 
 class Policy(Component):
@@ -38,10 +38,12 @@ class Policy(Component):
 
     first_state: State | None
     reads_state: bool = True
+    _stored_keys: ClassVar[Mapping[str, str]] = {}  # the name in a state_dict of a buffer or module that has moved
 
     def __init__(self, dynamics: Dynamics | None = None) -> None:
         super().__init__()
         self.register_buffer("first_state", None)
+        self.register_state_dict_post_hook(_use_stored_keys)
         self._first_attributes: frozenset[str] | None = None
         self._checked: list[State | None] = [None]  # the state that the online loop will show next
         self._spaces = None
@@ -59,12 +61,12 @@ class Policy(Component):
         self.first_state = x.detach().clone()
 
     def is_setting(self, attribute: str) -> bool:
-        """Whether the attribute was there before the first run, and so is not something that a run made."""
+        """Return whether the attribute was there before the first run, and so was not made by a run."""
         made_later = self._first_attributes is not None and attribute not in self._first_attributes
         return not made_later and attribute not in _OF_A_RUN
 
     def act(self, x: State) -> Control:
-        """The control for this step. The first call begins a run. `x` may also be a list or a NumPy array."""
+        """Return the control for this step. The first call begins a run. `x` may also be a list or a NumPy array."""
         if x is not self._checked[0]:
             x = self._checked_state("x", x)
             self._begin(x)
@@ -86,7 +88,7 @@ class Policy(Component):
         return self._spaces.state(key, x, like)
 
     def _in_this_run(self, key: str, values: Float[Tensor, "... size"]) -> Float[Tensor, "*batch size"]:
-        """For a policy that learns: the values, one for each replicate of the run that has begun."""
+        """Return the values, broadcast to the replicates of the run that has begun."""
         assert self.first_state is not None
         batch = self.first_state.shape[:-1]
         try:
@@ -99,7 +101,7 @@ class Policy(Component):
             ) from None
 
     def _checked_step(self, step: Step) -> Step:
-        """For a policy that learns, and knows its model: the step in checked tensors."""
+        """Return the step in checked tensors. The policy must have passed its model to this class's constructor."""
         if isinstance(step, CheckedStep):
             self._checked[0] = step.next_state
             return step
@@ -118,10 +120,10 @@ class Policy(Component):
         """Learn from the step that has just ended."""
 
     def inform(self, estimate: Estimate) -> None:
-        """Hear, behind an estimator, what else may be true of the step that begins now."""
+        """Receive an estimator's ensemble of states and parameters for the step that begins now."""
 
     def announce(self, endings: Sequence[Ending]) -> None:
-        """Hear of the terminal and peak costs, before a run. A policy that learns and cannot use them says so."""
+        """Receive the terminal and peak costs, before a run. A policy that learns and cannot use them says so."""
         if endings and type(self).observe is not Policy.observe:
             warn(
                 f"{type(self).__name__} learns from each step's cost alone, and ignores {describe_endings(endings)}. "
@@ -129,26 +131,27 @@ class Policy(Component):
             )
 
     def plans_for_endings(self) -> bool:
-        """Whether it acts on what `announce` tells it."""
+        """Return whether the policy acts on what `announce` tells it."""
         return False
 
     def steps_replayed(self) -> int:
-        """How many first steps follow a record. They are no decisions, so `limits.hold` begins after them."""
+        """Return how many first steps follow a record. They are not decisions, so `limits.hold` begins after them."""
         return 0
 
     def diagnostics(self) -> Mapping[str, float]:
-        """Numbers to watch in TensorBoard."""
+        """Return numbers to watch in TensorBoard."""
         return {}
 
     def floats_needed(self, horizon: int) -> int:
-        """About how many numbers one replicate holds at work, autograd's included."""
+        """Return about how many numbers one replicate needs in memory, autograd's included."""
         return 0
 
     def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
-        """The keys of the limits that this policy does not undertake to keep. The online loop keeps `hold`."""
+        """Return the keys of the limits that this policy does not undertake to keep. The online loop keeps `hold`."""
         return [key for key in limits.in_force() if key != "hold"]
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        _rename_keys(state_dict, prefix, {stored: own for own, stored in self._stored_keys.items()})
         # The buffers of a run exist only once it has begun, and some of them change size as it goes.
         if f"{prefix}first_state" in state_dict:
             self.reset(state_dict[f"{prefix}first_state"])
@@ -158,3 +161,14 @@ class Policy(Component):
                     owner, _, leaf = name.rpartition(".")
                     setattr(self.get_submodule(owner), leaf, buffer.new_empty(saved.shape))
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _use_stored_keys(policy: Policy, state_dict: dict[str, Any], prefix: str, metadata: object) -> None:
+    _rename_keys(state_dict, prefix, policy._stored_keys)  # noqa: SLF001
+
+
+def _rename_keys(state_dict: dict[str, Any], prefix: str, names: Mapping[str, str]) -> None:
+    """Rename, in place, each named entry under the prefix, or all entries of the named module."""
+    for old, new in names.items():
+        for key in [key for key in state_dict if f"{key}.".startswith(f"{prefix}{old}.")]:
+            state_dict[prefix + new + key.removeprefix(prefix + old)] = state_dict.pop(key)

@@ -1,7 +1,5 @@
 """Policies that do not learn."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from jaxtyping import Float
@@ -11,8 +9,6 @@ from popctrl.constraints.limits import Limits
 from popctrl.core import tensors, validate
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.shapes import Control, MatrixLike, State, VectorLike
-from popctrl.core.step import Step
-from popctrl.costs.base import Ending
 from popctrl.dynamics.base import Dynamics, checked_control, idle_control
 from popctrl.dynamics.models.linear import LDS, system_matrices
 from popctrl.policies.base import Policy
@@ -96,44 +92,3 @@ class LQR(LinearPolicy):
         except (np.linalg.LinAlgError, ValueError):
             raise PopctrlError("no gain stabilises this system. Check dynamics.A and dynamics.B.") from None
         super().__init__(dynamics, torch.from_numpy(gain))
-
-
-class ReplayPolicy(Policy):
-    """Plays `controls`, a row for each step. A `successor` watches them being played, and takes over when they end."""
-
-    controls: Float[Tensor, "n m"]
-    steps_seen: Tensor
-
-    def __init__(self, controls: Float[Tensor, "n m"], successor: Policy | None = None) -> None:
-        super().__init__()
-        self.register_buffer("controls", controls)
-        self.successor = successor
-        self.reads_state = successor is not None and successor.reads_state
-
-    def announce(self, endings: Sequence[Ending]) -> None:
-        if self.successor is not None:
-            self.successor.announce(endings)
-
-    def steps_replayed(self) -> int:
-        return len(self.controls)
-
-    def reset(self, x: State) -> None:
-        super().reset(x)
-        self.register_buffer("steps_seen", torch.tensor(0))
-        if self.successor is not None:
-            self.successor.reset(x)
-
-    def forward(self, x: State) -> Control:
-        if self.successor is not None and self.steps_seen >= len(self.controls):
-            return self.successor.act(x)
-        return self.controls[self.steps_seen].expand(*x.shape[:-1], -1)
-
-    def observe(self, step: Step) -> None:
-        self.steps_seen += 1
-        if self.successor is not None:
-            self.successor.observe(step)
-
-    def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
-        if self.successor is not None:
-            return self.successor.unmet_limits(limits, horizon)
-        return limits.broken_by(self.controls[None, :horizon])

@@ -19,7 +19,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from popctrl.dynamics.base import Dynamics
 from popctrl.estimators.base import Estimate, quantiles
 from popctrl.policies.base import Policy
-from popctrl.policies.estimated import Estimated
+from popctrl.policies.estimated import find_estimated
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.configs import as_text, leaves
 from popctrl.storage.files import slug
@@ -157,8 +157,8 @@ class LiveCurves:
             **self.policy.diagnostics(),
         }
         self.board.scalars(self.name, step, values)
-        if isinstance(self.policy, Estimated):
-            self._log_estimate(self.policy.estimate)
+        if estimated := find_estimated(self.policy):
+            self._log_estimate(estimated.estimate)
 
     def _log_estimate(self, estimate: Estimate) -> None:
         """In a run of its own, so that it overlays the truth. It is of the step that comes next."""

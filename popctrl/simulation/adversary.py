@@ -9,7 +9,7 @@ from jaxtyping import Bool
 from torch import Tensor, nn
 
 from popctrl.core.errors import SettingError
-from popctrl.core.shapes import Control, State, VectorLike
+from popctrl.core.shapes import VectorLike
 from popctrl.core.step import Step
 from popctrl.costs.base import CostLike, Mixture
 from popctrl.costs.composite import Composite, CostSum, PartWeights
@@ -17,6 +17,7 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.policies.base import Policy
 from popctrl.policies.guard.experts import PolicyLike, as_policy
 from popctrl.policies.mpc.planner import Planner
+from popctrl.policies.wrapper import PolicyWrapper
 from popctrl.simulation.loop import simulate
 from popctrl.simulation.scenario import Scenario
 
@@ -52,23 +53,16 @@ class Adversary(Composite):
         return nn.functional.one_hot(self.choices[:horizon], len(self.parts)).double()
 
 
-class _Rehearsal(Policy):
-    """Is charged the sum of the parts, and shows the victim only the dearest."""
+class _Rehearsal(PolicyWrapper):
+    """A wrapper that is charged the sum of all the costs, and shows its policy only the one that is highest."""
 
     def __init__(self, victim: Policy, terms_of_parts: Bool[Tensor, "parts terms"]) -> None:
-        super().__init__()
-        self.victim, self.terms_of_parts = victim, terms_of_parts
+        super().__init__(victim)
+        self.terms_of_parts = terms_of_parts
         self.choices: list[int] = []
-
-    def reset(self, x: State) -> None:
-        super().reset(x)
-        self.victim.reset(x)
-
-    def forward(self, x: State) -> Control:
-        return self.victim.act(x)
 
     def observe(self, step: Step) -> None:
         whole = Mixture.of(step.cost, step.state)
         parts = [replace(whole, weights=whole.weights * terms) for terms in self.terms_of_parts]
         self.choices.append(int(torch.cat([part(step.state, step.control) for part in parts]).argmax()))
-        self.victim.observe(replace(step, cost=parts[self.choices[-1]]))
+        super().observe(replace(step, cost=parts[self.choices[-1]]))

@@ -3,10 +3,10 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import torch
 
+from popctrl.constraints.clock import DecisionClock
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import note
 from popctrl.core.shapes import Control, State
@@ -30,7 +30,7 @@ def simulate(
     After each step, every observer is called with the trajectory so far. To go on from such a
     trajectory, pass it as `resume`, with the policy in the state that it had then.
     """
-    _require_sight(scenario, policy)
+    _require_state_is_shown(scenario, policy)
     episode, seconds = Episode(scenario, policy), 0.0
     policy.announce(scenario.endings)
     if resume is None or not resume.steps:
@@ -39,12 +39,17 @@ def simulate(
     else:
         episode.catch_up(resume)
         seconds = resume.seconds
-    run, is_held = episode.record, partial(_is_held, scenario.limits.hold, policy.steps_replayed())
+    run, clock = episode.record, DecisionClock(scenario.limits.hold, policy.steps_replayed())
+    for _ in range(episode.steps):
+        clock.decide()
+        clock.tick()
     for t in range(episode.steps, scenario.horizon):
         began = time.perf_counter()
         try:
-            u = run.controls[:, t - 1].clone() if is_held(t) else _decision(scenario, policy, episode.shown)
-            _tell(scenario, policy, episode.step(u, is_held(t + 1)))
+            u = run.controls[:, t - 1].clone() if clock.is_holding else _decision(scenario, policy, episode.shown)
+            clock.decide()
+            clock.tick()
+            _tell(scenario, policy, episode.step(u, clock.is_holding))
         except SimulationError as error:
             raise SimulationError(f"Step {t + 1}: {error}", replace(run[:t], seconds=seconds)) from None
         seconds += time.perf_counter() - began
@@ -55,7 +60,7 @@ def simulate(
     return replace(run, seconds=seconds)
 
 
-def _require_sight(scenario: Scenario, policy: Policy) -> None:
+def _require_state_is_shown(scenario: Scenario, policy: Policy) -> None:
     if scenario.observation_model is not None and policy.reads_state:
         raise SettingError(
             "observation",
@@ -71,10 +76,6 @@ def _note_absent_shares(scenario: Scenario) -> None:
             f"The start has a zero share of {', '.join(names[k] for k in absent[:12])}. Under this model it stays "
             "zero, whatever the control, unless a shock brings it back."
         )
-
-
-def _is_held(hold: int, replayed: int, t: int) -> bool:
-    return t > replayed and (t - replayed) % hold != 0
 
 
 def _decision(scenario: Scenario, policy: Policy, x: State) -> Control:

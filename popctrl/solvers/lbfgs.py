@@ -54,13 +54,13 @@ def minimize(
     *,
     tolerance: float = 1e-9,
     curvature: Curvature | None = None,
-    shortcut: Callable[[Rows], Sequence[Tensor] | None] = lambda z: None,
+    compiled: Callable[[Rows], Sequence[Tensor] | None] = lambda z: None,
     rounds: int = 1,
     worthwhile: float = 0.0,
 ) -> Solution:
     """Improve on `start`, and never end worse. A problem stops once its steps gain under `tolerance` of its value.
 
-    `shortcut` gives the objective and its gradient more quickly than autograd, where it can. A problem gets up to so
+    `compiled` returns the objective and its gradient faster than autograd, or else None. A problem gets up to so
     many `rounds` of the evaluations, for as long as each gains more than the share `worthwhile` of its value.
     """
     region, units = region.in_own_units() or (region, None)
@@ -68,7 +68,7 @@ def minimize(
     def evaluate(z: Rows) -> _Point:
         """A value that is not finite counts as the worst, so that its step is rejected."""
         point = z if units is None else z * units
-        value, gradient = shortcut(point) or value_and_gradient(objective, point)
+        value, gradient = compiled(point) or value_and_gradient(objective, point)
         gradient = gradient if units is None else gradient * units
         return _Point(
             z, value.nan_to_num(torch.inf, torch.inf, torch.inf)[..., None, None], gradient.nan_to_num(0, 0, 0)

@@ -24,7 +24,7 @@ from popctrl.dynamics.schedules import with_inputs
 from popctrl.estimators.base import Estimator
 from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
-from popctrl.policies.fixed import ReplayPolicy
+from popctrl.policies.replay import ReplayPolicy
 
 Kind = TypeVar("Kind")
 _GIVEN_TO_OPTIMIZERS = ("params", "min_strength", "max_strength")

@@ -1,4 +1,4 @@
-"""Where each of a guard's members would be, had it played alone under the same shocks."""
+"""Where each of a guard's experts would be, had it played alone under the same shocks."""
 
 import torch
 from jaxtyping import Float
@@ -11,43 +11,43 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.models.linear import is_linear
 from popctrl.dynamics.schedules import predict, values_at
 from popctrl.native.rowwise import rowwise
-from popctrl.policies.guard.weights import ByMember
+from popctrl.policies.guard.weights import ByExpert
 
-OfMembers = Float[Tensor, "members *batch size"]
+OfExperts = Float[Tensor, "experts *batch size"]
 _recover_shock = rowwise(1, 1, 1, 0)(recover_shock)
 
 
-def mixed(values: OfMembers, weights: ByMember) -> Float[Tensor, "*batch size"]:
+def mixed(values: OfExperts, weights: ByExpert) -> Float[Tensor, "*batch size"]:
     return (weights.movedim(-1, 0).unsqueeze(-1) * values).sum(0)
 
 
 def closes_gaps(dynamics: Dynamics) -> bool:
-    """Whether the real state nears the members' mean by itself: a simplex LDS of a fixed strength above 0."""
+    """Return whether the real state nears the experts' mean by itself, as in a simplex LDS of a fixed strength."""
     controls = dynamics.control_set
     return is_linear(dynamics) and dynamics.on_simplex and controls.min_strength == controls.max_strength > 0
 
 
-class Worlds(nn.Module):
-    """On other systems than those that close gaps, all worlds are moved alike, until their mean is the real state.
+class CounterfactualStates(nn.Module):
+    """The state of each expert. Unless the model closes gaps, all are moved alike so that their mean is the real one.
 
-    A member with all of the weight then steers the real state, and not one that it may never come near.
+    An expert with all of the weight then steers the real state, and not one that it may never come near.
     """
 
-    states: OfMembers
+    states: OfExperts
     real: State
 
-    def __init__(self, x: State, members: int) -> None:
+    def __init__(self, x: State, experts: int) -> None:
         super().__init__()
-        self.register_buffer("states", x.expand(members, *x.shape).clone())
+        self.register_buffer("states", x.expand(experts, *x.shape).clone())
         self.register_buffer("real", x.clone())
 
     def revise(self, dynamics: Dynamics, x: State) -> None:
-        """The real state is `x`, whatever the last step said."""
+        """Move all states so that the real one is `x`, whatever the last step said."""
         if not x.equal(self.real):
             self.states, self.real = _moved(dynamics, self.states, self.real, x), x.clone()
 
-    def advance(self, dynamics: Dynamics, now: int, step: Step, controls: OfMembers, weights: ByMember) -> None:
-        """Through the real `step`, in which the members had these controls and weights."""
+    def advance(self, dynamics: Dynamics, now: int, step: Step, controls: OfExperts, weights: ByExpert) -> None:
+        """Move the states through the real `step`, in which the experts had these controls and weights."""
         seen = step.state, step.control, step.next_state, torch.as_tensor(step.gamma)
         gamma, inflow = _recover_shock(dynamics, *seen, parameters=values_at(dynamics, now))
         after = disturb(predict(dynamics, now, self.states, controls), gamma, inflow)
@@ -58,8 +58,8 @@ class Worlds(nn.Module):
         self.states, self.real = after, step.next_state.clone()
 
 
-def _moved(dynamics: Dynamics, states: OfMembers, origin: State, goal: State) -> OfMembers:
-    """By the way from `origin` to `goal`. A share that falls does so in proportion, so that none dies out of it."""
+def _moved(dynamics: Dynamics, states: OfExperts, origin: State, goal: State) -> OfExperts:
+    """Return the states, shifted by `goal - origin`. A share that falls does so in proportion, and stays above 0."""
     moved = goal + (states - origin)
     if not dynamics.on_simplex:
         return moved

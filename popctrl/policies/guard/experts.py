@@ -1,4 +1,4 @@
-"""Who a guard's members are."""
+"""A guard's experts: the default ones, how given ones are built, and which of them may get weight."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -20,10 +20,10 @@ from popctrl.policies.gpc.simplex import GPCSimplex
 from popctrl.policies.mpc.planner import Planner
 
 PolicyLike = Policy | Mapping[str, Any] | partial[Any]
-_AHEAD = (*ON_STATES, "budget")
+_LONG_TERM_LIMITS = (*ON_STATES, "budget")
 
 
-def usual_members(dynamics: Dynamics) -> list[PolicyLike]:
+def usual_experts(dynamics: Dynamics) -> list[PolicyLike]:
     if isinstance(dynamics, LDS):
         return [partial(Planner), partial(GPC)]
     if dynamics.control_set.is_simplex or dynamics.control_set.is_box:
@@ -39,35 +39,37 @@ def as_policy(key: str, given: PolicyLike, **context: Any) -> Policy:
     return policy
 
 
-def built_members(given: Sequence[PolicyLike], **context: Any) -> list[Policy]:
-    members: list[Policy] = []
+def built_experts(given: Sequence[PolicyLike], **context: Any) -> list[Policy]:
+    experts: list[Policy] = []
     for index, entry in enumerate(validate.sequence("policies", given, 1)):
-        member = as_policy(key := f"policies.{index}", entry, **context)
-        if any(member is other for other in members):
-            raise SettingError(key, "is in the list twice, and would learn from two worlds at once. Make another.")
-        if isinstance(model := getattr(member, "dynamics", None), Dynamics):
+        expert = as_policy(key := f"policies.{index}", entry, **context)
+        if any(expert is other for other in experts):
+            raise SettingError(
+                key, "is in the list twice, and would learn from two trajectories at once. Make another."
+            )
+        if isinstance(model := getattr(expert, "dynamics", None), Dynamics):
             require_same_names(key, model, context["dynamics"])
-        members.append(member)
-    return members
+        experts.append(expert)
+    return experts
 
 
-def limits_of(members: Sequence[Policy]) -> Limits | None:
-    """Those of the first member that has any."""
-    held = (getattr(member, "limits", None) for member in members)
+def limits_of(experts: Sequence[Policy]) -> Limits | None:
+    """Return the limits of the first expert that has any."""
+    held = (getattr(expert, "limits", None) for expert in experts)
     return next((limits for limits in held if isinstance(limits, Limits) and limits.in_force()), None)
 
 
-def barred_members(members: Sequence[Policy], limits: Limits, horizon: int, endings: Sequence[Ending]) -> list[bool]:
-    """Those that ignore something ahead for which the first one plans. They are cheaper only until it is too late."""
+def barred_experts(experts: Sequence[Policy], limits: Limits, horizon: int, endings: Sequence[Ending]) -> list[bool]:
+    """Return which experts ignore a later limit or cost that the first plans for, and so only seem cheaper."""
 
-    def ignored(member: Policy) -> list[str]:
-        keys = [f"limits.{key}" for key in member.unmet_limits(limits, horizon) if key.startswith(_AHEAD)]
-        return keys + [describe_endings(endings)] * (bool(endings) and not member.plans_for_endings())
+    def ignored(expert: Policy) -> list[str]:
+        keys = [f"limits.{key}" for key in expert.unmet_limits(limits, horizon) if key.startswith(_LONG_TERM_LIMITS)]
+        return keys + [describe_endings(endings)] * (bool(endings) and not expert.plans_for_endings())
 
-    barred, by_first = [], ignored(members[0])
-    for member in members:
-        faults = [what for what in ignored(member) if what not in by_first]
+    barred, by_first = [], ignored(experts[0])
+    for expert in experts:
+        faults = [what for what in ignored(expert) if what not in by_first]
         for fault in faults:
-            warn(f"{type(member).__name__} does not plan for {fault}, so the guard gives it no weight.")
+            warn(f"{type(expert).__name__} does not plan for {fault}, so the guard gives it no weight.")
         barred.append(bool(faults))
     return barred

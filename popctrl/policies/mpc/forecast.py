@@ -8,9 +8,10 @@ from torch import Tensor, nn
 
 from popctrl.algorithm import shock_between
 from popctrl.core.errors import PopctrlError
+from popctrl.core.notes import warn
 from popctrl.core.shapes import CostFunction, Scalar, Series, State, States
 from popctrl.costs.base import Mixture
-from popctrl.policies.mpc.autoregression import Pattern
+from popctrl.policies.mpc.autoregression import Autoregression
 from popctrl.policies.mpc.residuals import Residuals
 
 _MOST_TERMS = 32
@@ -19,10 +20,10 @@ _TURN = 0.5  # the share of the weights that must move, for a plan to be out of 
 
 
 class Forecast(nn.Module):
-    """Running means, which give way to a `Pattern` where there is one. Each step fades by the share `forgetting`.
+    """Running means, which give way to an autoregression where that does better.
 
-    A cost is a weighted sum of fixed terms, so its forecast takes one number for each term. Only the
-    32 heaviest terms are evaluated, which bounds the work even if every step brings a new one.
+    Each step fades by the share `forgetting`. A cost is a weighted sum of fixed terms, so its forecast takes one
+    number for each term. Only the 32 heaviest terms are evaluated, which bounds the work if steps bring new ones.
     """
 
     count: Tensor
@@ -41,13 +42,13 @@ class Forecast(nn.Module):
         self.register_buffer("gamma", x.new_zeros(x.shape[:-1]))
         self.register_buffer("inflow", torch.zeros_like(x))
         self.residuals = Residuals(x)
-        self.of_weights = Pattern(self.weights, forgetting, changes_last=True)
-        self.of_inflow = Pattern(x, forgetting, changes_last=False)
+        self.of_weights = Autoregression(self.weights, forgetting, changes_last=True)
+        self.of_inflow = Autoregression(x, forgetting, changes_last=False)
 
     def update(
         self, cost: CostFunction | None, gamma: Scalar, inflow: State, residual: State, predicted: State
     ) -> None:
-        """`cost` is None where it is known in advance, and so needs no forecast."""
+        """Take in one step. `cost` is None where it is known in advance, and so needs no forecast."""
         self.count = (1 - self.forgetting) * self.count + 1
         rate = 1 / float(self.count)
         self.gamma, self.inflow = self.gamma.lerp(gamma, rate), self.inflow.lerp(inflow, rate)
@@ -59,7 +60,7 @@ class Forecast(nn.Module):
             self.of_weights.update(latest.expand_as(self.weights))
 
     def shocks(self, steps: int, with_residuals: bool) -> tuple[Series, States]:
-        """The gamma and inflow of the next steps, or one row for all.
+        """Return the gamma and inflow of the next steps, or one row for all.
 
         Residuals count as the least shock that has their mean at the mean state.
         """
@@ -77,10 +78,10 @@ class Forecast(nn.Module):
     def foresaw(
         self, cost: CostFunction | None, gamma: Scalar, inflow: State, residual: State
     ) -> Bool[Tensor, "*batch"]:
-        """Whether the step, and the cost if one is given, equal the means but for rounding."""
-        surprises = (gamma - self.gamma).unsqueeze(-1), inflow - self.inflow, residual, self.residuals.mean
-        surprise = torch.cat(surprises, -1)
-        shock_met = (surprise.abs() <= _ROUNDING).all(-1)
+        """Return whether the step, and the cost if one is given, equal the means but for rounding."""
+        errors = (gamma - self.gamma).unsqueeze(-1), inflow - self.inflow, residual, self.residuals.mean
+        error = torch.cat(errors, -1)
+        shock_met = (error.abs() <= _ROUNDING).all(-1)
         if cost is None:
             return shock_met
         seen = Mixture.of(cost, gamma)
@@ -90,7 +91,7 @@ class Forecast(nn.Module):
         return shock_met & ((seen.weights - self.weights).abs() <= _ROUNDING * self.weights.abs()).all(-1)
 
     def _align(self, seen: Mixture) -> Float[Tensor, "*batch terms"]:
-        """The weights of `seen` over our own list of terms, which grows to hold its terms."""
+        """Return the weights of `seen` over our own list of terms, which grows to hold its terms."""
         if not self.terms:
             # Functions are not part of a state_dict: after a load, the first cost brings them back.
             if self.weights.shape[-1] not in (0, len(seen.terms)):
@@ -107,15 +108,23 @@ class Forecast(nn.Module):
         return torch.zeros_like(self.weights).index_add(-1, places, seen.weights.expand(*self.gamma.shape, -1))
 
     def _rearrange(self, kept: list[int]) -> None:
-        """The terms are now these of the old ones, and then new ones."""
+        """Lay out the buffers for a list of terms that begins with the `kept` old ones, and goes on with new ones."""
         added = (0, len(self.terms) - len(kept))
         self.weights = nn.functional.pad(_rescaled(self.weights, kept), added)
         self.expected = nn.functional.pad(self.expected[..., kept], added)
         self.of_weights.rearrange(kept, added)
 
     def forward(self, steps: int) -> tuple[Mixture | None, Bool[Tensor, "*batch"]]:
-        """The cost of the next steps, or one row for all; None before any is seen. Also, where it has turned."""
+        """Return the forecast cost of the next steps, and a mask of the replicates whose forecast changed direction.
+
+        The cost may have one row of weights for all steps. It is None before any cost has been seen.
+        """
         if not self.terms:
+            if self.weights.shape[-1]:
+                warn(
+                    "this planner was just loaded, and a state_dict cannot hold its cost function, so it plans this "
+                    "decision without one. Let it observe a step first, or give it a nominal_cost."
+                )
             return None, torch.zeros_like(self.gamma, dtype=torch.bool)
         weights, before = self.of_weights(self.weights, steps), self.expected
         self.expected, kept = weights.mean(-2), _heaviest(weights)
@@ -133,7 +142,7 @@ class Forecast(nn.Module):
 
 
 def _heaviest(weights: Float[Tensor, "*batch terms"]) -> list[int]:
-    """Among equals, the later ones."""
+    """Return the indices of the terms with the greatest weights. Among equal ones, the later are chosen."""
     size = weights.abs().reshape(-1, weights.shape[-1]).amax(0).float()
     return sorted(size.argsort(stable=True)[-_MOST_TERMS:].tolist())
 

@@ -1,20 +1,21 @@
-"""Online model-predictive control."""
+"""Model predictive control (MPC): at each decision, state an optimal control problem over a receding horizon."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from popctrl.constraints.clock import DecisionClock
 from popctrl.constraints.inequalities import Constraints
 from popctrl.constraints.limits import Limits
-from popctrl.constraints.rate_limiter import first_within_change
+from popctrl.constraints.rate_limiter import RateLimiter
 from popctrl.core import validate
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import warn
-from popctrl.core.shapes import Control, Rows, Scalar, State
+from popctrl.core.shapes import Control, Rows, State
 from popctrl.core.step import Step
 from popctrl.costs.base import CostLike, Ending, Mixture, as_cost, known_to
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
@@ -22,21 +23,19 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.schedules import values_at
 from popctrl.estimators.base import Estimate
 from popctrl.policies.base import Policy
-from popctrl.policies.mpc.chance_constraints import Ceilings, for_good, for_now, under_ceilings
+from popctrl.policies.mpc.chance_constraints import Ceilings, closed_loop_ceilings, open_loop_ceilings, under_ceilings
 from popctrl.policies.mpc.forecast import Forecast
-from popctrl.policies.mpc.migrations import migrate_planner
-from popctrl.policies.mpc.problem import Outlook
+from popctrl.policies.mpc.migrations import STORED_KEYS, migrate_planner
+from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.policies.mpc.residuals import split_step
-from popctrl.policies.mpc.shooting import Planning, UnsurePlanning
-from popctrl.solvers.augmented_lagrangian import Prices, Settled
-from popctrl.solvers.curvature import PAIRS, Curvature, no_curvature
+from popctrl.policies.mpc.solver import ShootingSolver, Solver
+from popctrl.solvers.curvature import PAIRS
 
-_SAME = 1e-10  # vectors that differ by less, relatively, differ by rounding
-_NEAR_STEPS = 7  # after the next decision, in which an unsure plan keeps its ceilings exactly
+_ROUNDING = 1e-10  # vectors that differ by less, relatively, count as the same
 
 
 class Planner(Policy):
-    """Keeps a plan of controls, improves it from each observed state, and plays its first control.
+    """Model predictive control: it keeps a plan, improves it from each observed state, and plays its first control.
 
     It expects the mean of the costs and shocks seen, unless they show a pattern: a swing, persistence, or a change
     of regime. It also expects the mean of what its model missed, as far as that is more than noise. Behind an
@@ -56,20 +55,9 @@ class Planner(Policy):
         limits: it keeps those on controls, and steers for those on states.
     """
 
-    plan: Rows  # the decision in force, or the next, comes first
-    planned_from: State  # NaN while the plan depends on no state
-    settled: Bool[Tensor, "*batch"]  # the plan has converged, and all has gone as forecast since
-    curvature: Curvature
-    pressure: Float[Tensor, "*batch n columns"]  # this, the stiffness and the scale are the plan's `Prices`
-    stiffness: Scalar
-    cost_scale: Scalar
-    planned_cost: Scalar
-    spent: Scalar
-    last_control: Control  # NaN before the first
-    peaks_so_far: Float[Tensor, "*batch peaks"]  # since its first decision
-    steps_seen: Tensor
-    steps_to_hold: Tensor  # for how many more the decision in force stands
-    plans_made: Tensor
+    _stored_keys: ClassVar = STORED_KEYS
+    planned_from: State  # it is NaN while the plan depends on no state
+    peaks_so_far: Float[Tensor, "*batch peaks"]  # the greatest value of each peak cost since the first decision
     nominal_weights: Float[Tensor, "horizon terms"] | None
 
     def __init__(
@@ -94,12 +82,16 @@ class Planner(Policy):
         self.register_buffer("nominal_weights", None if nominal_cost is None else nominal_cost.weights(horizon, None))
         self.limits = limits or Limits(dynamics)
         self.limits.require_affordable(horizon)
-        self._due: State | None = None
+        self._unplanned_state: State | None = None  # the state of the next decision, until a plan is made from it
+        self._upcoming_state: State | None = None  # the same state, from the step before until the decision
         self._estimate: Estimate | None = None
         self._ceilings: Ceilings | None = None  # those that the estimate has lowered
         self._endings = () if nominal_cost is None else tuple(nominal_cost.endings())
-        # Planning waits until a control is asked for, so that reading a long history is cheap.
-        self.register_state_dict_pre_hook(Planner._plan_before_saving)
+
+    @property
+    def plan(self) -> Rows:
+        """The planned controls, with a row for each decision. The decision in force, or the next, comes first."""
+        return self.solver.plan
 
     def floats_needed(self, horizon: int) -> int:
         per_step = 8 * PAIRS * len(self.dynamics.control_names) + self.dynamics.floats_per_step()
@@ -116,172 +108,131 @@ class Planner(Policy):
         batch, centre = x.shape[:-1], self.limits.control_set.centre().to(x)
         peaks = sum(ending.peak is not None for ending in self._endings)
         self.forecast = Forecast(x, self.forgetting, self.dynamics.on_simplex)
-        self.register_buffer("plan", centre.expand(*batch, 1, -1).clone())
+        control = centre.expand(*batch, -1)
+        self.clock, self.limiter = DecisionClock(self.limits.hold), RateLimiter(self.limits, control)
+        self.solver = self._make_solver(control.unsqueeze(-2).clone(), peaks)
         self.register_buffer("planned_from", torch.full_like(x, torch.nan))
-        self.register_buffer("settled", x.new_zeros(batch, dtype=torch.bool))
-        self.register_buffer("curvature", no_curvature(self.plan))
-        self.register_buffer("pressure", x.new_zeros(*batch, 1, len(Constraints(self.limits).room()) + peaks))
-        self.register_buffer("last_control", torch.full_like(self.plan[..., 0, :], torch.nan))
         self.register_buffer("peaks_so_far", x.new_full((*batch, peaks), -torch.inf))
-        for name in ("stiffness", "cost_scale", "planned_cost", "spent"):
-            self.register_buffer(name, x.new_zeros(batch))
-        for name in ("steps_seen", "steps_to_hold", "plans_made"):
-            self.register_buffer(name, torch.tensor(0))
-        self._due, self._estimate, self._ceilings = x, None, None
+        self._unplanned_state, self._upcoming_state, self._estimate, self._ceilings = x, None, None, None
+        self._cost_to_go = 0.0  # of the decision that was played last
 
-    def inform(self, estimate: Estimate) -> None:
-        self._estimate, self._ceilings = estimate, None
+    def _make_solver(self, plan: Rows, peaks: int) -> Solver:
+        return ShootingSolver(plan, len(Constraints(self.limits).margins()) + peaks, self.iterations)
 
     def forward(self, x: State) -> Control:
-        if self.steps_seen >= self.horizon:
+        if self.clock.steps_seen >= self.horizon:
             raise PopctrlError(f"The planner's horizon of {self.horizon} steps is over. Give it a longer one.")
-        x = self._in_this_run("x", x)
-        if not self._is_holding():
-            if self._due is not None:
-                self._improve(x, revised=x is not self._due and bool(_differ(x, self._due).any()))
-            elif _differ(x, self.planned_from).any():
-                self._improve(x, revised=True)
-            self.steps_to_hold.fill_(self.limits.hold)
+        if self.limits.risk is not None and self._estimate is None:
+            warn("limits.risk has no effect without an estimator. Use Estimated(planner, KalmanFilter(...)).")
+        x, unplanned = self._in_this_run("x", x), self._unplanned_state
+        if not self.clock.is_holding:
+            is_revision = bool(_differ(x, self.planned_from if unplanned is None else unplanned).any())
+            if is_revision or unplanned is not None or self.planned_from.isnan().any():
+                self._replan(x, is_revision)
+        self.clock.decide()
+        self._upcoming_state, self._cost_to_go = None, float(self.solver.cost.mean())
         return self.plan[..., 0, :]
-
-    def _is_holding(self) -> bool:
-        """Whether a decision has been played, and stands for this step too."""
-        return 0 < int(self.steps_to_hold) < self.limits.hold
 
     @torch.no_grad()
     def observe(self, step: Step) -> None:
-        step, now = self._checked_step(step), int(self.steps_seen) + 1
+        step, clock = self._checked_step(step), self.clock
+        self._update_forecast(step)
+        self.limiter.record(step.control)
+        if self.peaks_so_far.shape[-1] and clock.steps_to_hold:
+            costs = TerminalAndPeakCosts(self._endings, self.dynamics, clock.steps_seen + 1, 1)
+            peaks = costs.peaks(step.state.unsqueeze(-2), step.control.unsqueeze(-2))
+            self.peaks_so_far = self.peaks_so_far.maximum(peaks.squeeze(-2))
+        self._cost_to_go = float(self.solver.cost.mean())
+        clock.tick()
+        self.solver.shift(ends_decision=not clock.is_holding)
+        if clock.is_holding:
+            self.planned_from = step.next_state.clone()
+        self._unplanned_state = None if clock.is_holding or clock.steps_seen >= self.horizon else step.next_state
+        # The next plan is made now, as a state_dict can hold a plan but not the cost function that it needs. It waits
+        # only for a new estimate, or where no decision is known to follow.
+        self._upcoming_state = None if step.holds or step.replayed else self._unplanned_state
+        if self._upcoming_state is not None and (self._estimate is None or self._estimate.is_last):
+            self._replan(self._upcoming_state, is_revision=False)
+
+    def inform(self, estimate: Estimate) -> None:
+        self._estimate, self._ceilings = estimate, None
+        if self._upcoming_state is not None:
+            self._replan(self._upcoming_state, is_revision=self._unplanned_state is None)
+
+    def _update_forecast(self, step: Step) -> None:
+        """Take the step's cost and shock into the forecast. If they were not foreseen, the plan cannot stand."""
         seen = step.state, step.control, step.next_state, step.gamma * 0 if step.inferred else step.gamma
-        gamma, inflow, residual, predicted = split_step(self.dynamics, *seen, parameters=values_at(self.dynamics, now))
+        inputs = values_at(self.dynamics, self.clock.steps_seen + 1)
+        gamma, inflow, residual, predicted = split_step(self.dynamics, *seen, parameters=inputs)
         unknown_cost = step.cost if self.nominal_cost is None else None
-        if self.settled.any():
+        if self.solver.converged.any():
             strayed = _differ(step.state, self.planned_from) | _differ(step.control, self.plan[..., 0, :])
             foreseen = self.forecast.foresaw(unknown_cost, gamma, inflow, residual)
             if self._estimate is not None:
                 foreseen = torch.full_like(foreseen, self._estimate.is_last)
-            self.settled = self.settled & foreseen & ~strayed
+            self.solver.converged = self.solver.converged & foreseen & ~strayed
         self.forecast.update(unknown_cost, gamma, inflow, residual, predicted)
-        self.spent, self.last_control = self.spent + self.limits.spending(step.control), step.control.clone()
-        if self.peaks_so_far.shape[-1] and self.steps_to_hold:
-            peaks = TerminalAndPeakCosts(self._endings, self.dynamics, now, 1).peaks(
-                *(part.unsqueeze(-2) for part in seen[:2])
-            )
-            self.peaks_so_far = self.peaks_so_far.maximum(peaks.squeeze(-2))
-        self._move_on(step.next_state)
-
-    def _move_on(self, x: State) -> None:
-        self.steps_seen += 1
-        self.steps_to_hold.sub_(1).clamp_(min=0)
-        if self.pressure.shape[-2] > 1:
-            self.pressure = self.pressure[..., 1:, :]
-        if self._is_holding():
-            self.planned_from = x.clone()
-            return
-        if self.plan.shape[-2] > 1:
-            self._keep_decisions(slice(1, None))
-        self._due = x if self.steps_seen < self.horizon else None
-
-    def _keep_decisions(self, rows: slice | Tensor) -> None:
-        self.plan, self.curvature = self.plan[..., rows, :], self.curvature[..., rows, :, :]
-
-    def _stretch(self, steps: int) -> bool:
-        """Make the plan span so many steps, by repeating its end. Returns whether it had to."""
-        if (self.limits.decisions(steps), steps) == (self.plan.shape[-2], self.pressure.shape[-2]):
-            return False
-        rows = torch.arange(steps, device=self.plan.device)
-        self._keep_decisions(rows[: self.limits.decisions(steps)].clamp(max=self.plan.shape[-2] - 1))
-        self.pressure = self.pressure[..., rows.clamp(max=self.pressure.shape[-2] - 1), :]
-        return True
 
     @torch.no_grad()
-    def _improve(self, x: State, revised: bool = False) -> None:
-        """Plan from `x`. A `revised` state is not the one that was observed, so the plan cannot stand."""
-        self._due, limits, left = None, self.limits, self.horizon - int(self.steps_seen)
-        steps = min(left, limits.hold * limits.decisions(self.lookahead))
-        stands = not self._stretch(steps) and not revised and bool(self.settled.all())
-        budget = None if limits.budget is None else (limits.budget - self.spent).clamp(min=0)
-        # A plan that ends early may spend its steps' share of what is left.
-        region = limits.region(x, None if budget is None else budget * steps / left, steps)
-        cost, turned = self._expected_cost(steps)
-        outlook = self._outlook(x, steps, cost, reaches_end=steps == left)
-        if outlook.cost is None and outlook.is_smooth and not outlook.closing:
-            self.plan = region.project(self.plan)
+    def _replan(self, x: State, is_revision: bool) -> None:
+        """Have the solver plan from `x`. It is a revision if the plan, or the last step, expected another state."""
+        solver, self._unplanned_state = self.solver, None
+        problem, cost_turned = self._problem(x)
+        solver.resize(problem)
+        if problem.cost is None and problem.is_smooth and not problem.terminal_and_peak:  # any plan is as good
+            solver.plan = problem.feasible_set.project(solver.plan)
             return
         self.planned_from = x.clone()
-        self.plans_made += outlook.cost is not None and not revised
-        planning = Planning(outlook, region, self.iterations)
-        if limits.ceiling and self._is_unsure():
-            near = min(steps, limits.hold * limits.decisions(limits.hold + _NEAR_STEPS))
-            planning = UnsurePlanning(outlook, region, self.iterations, limits.region(x, budget, near), near)
-        better = self._better_plan(self._cautious(planning), stands, revised, turned)
-        if better is None:
-            self.planned_cost = (outlook.shortcut(self.plan) or [outlook.outcome(self.plan).cost()])[0]
-        else:
-            found, prices = better.found, better.prices
-            self.plan, self.curvature, self.planned_cost = found.point, found.curvature, found.value
-            self.pressure, self.stiffness, self.cost_scale = prices.pressure, prices.stiffness, prices.scale
-            self.settled = found.converged
-        if limits.change:
-            first = first_within_change(limits, self.plan, self.last_control, budget, left)
-            self.settled = self.settled & ~_differ(first, self.plan[..., 0, :])
-            self.plan = torch.cat([first.unsqueeze(-2), self.plan[..., 1:, :]], -2)
+        solver.replan(self._with_chance_constraints(problem), is_revision, cost_turned)
+        if self.limits.change:
+            first = self.limiter.first_of_plan(solver.plan, problem.steps_left)
+            solver.converged = solver.converged & ~_differ(first, solver.plan[..., 0, :])
+            solver.plan = torch.cat([first.unsqueeze(-2), solver.plan[..., 1:, :]], -2)
 
-    def _is_unsure(self) -> bool:
-        """Whether the next decision will start from something else than this plan foresees."""
-        if self._estimate is not None:
-            return not self._estimate.is_last
-        return bool(self.forecast.residuals.last.any())
-
-    def _cautious(self, planning: Planning) -> Planning:
-        """Under `limits.risk`, with ceilings that are lowered for as long as the next decision will stand."""
-        limits, estimate, outlook = self.limits, self._estimate, planning.outlook
-        if limits.risk is None:
-            return planning
-        if estimate is None:
-            warn("limits.risk has no effect without an estimator. Use Estimated(planner, KalmanFilter(...)).")
-            return planning
-        if self._ceilings is None and estimate.is_last:
-            self._ceilings, self.plan = for_good(planning, estimate, self.plan)
-        elif self._ceilings is None:
-            self._ceilings = for_now(planning, estimate, self.plan)
-        return under_ceilings(planning, self._ceilings, outlook.first - estimate.step)
-
-    def _better_plan(
-        self, planning: Planning, stands: bool, revised: bool, turned: Bool[Tensor, "*batch"]
-    ) -> Settled | None:
-        """None if the plan stands. A forecast will change, so only limits or a known cost call for solving it."""
-        made, outlook = int(self.plans_made), planning.outlook
-        is_solved = self.nominal_cost is not None or bool(outlook.closing) or not outlook.is_smooth
-        prices = Prices(self.pressure, self.stiffness, self.cost_scale)
-        if is_solved and (not self.cost_scale.all() or (made == 1 and not revised)):
-            return planning.solve(self.plan)
-        if revised or (made & (made - 1) == 0 and not (stands and is_solved)):
-            return planning.search(self.plan, prices)
-        if turned.any():
-            return planning.afresh(self.plan, prices, self.curvature, turned)
-        return None if stands else planning.step(self.plan, prices, self.curvature)
-
-    def _expected_cost(self, steps: int) -> tuple[Mixture | None, Bool[Tensor, "*batch"]]:
-        """Also, where it has turned since the last plan."""
+    def _problem(self, x: State) -> tuple[OptimalControlProblem, Bool[Tensor, "*batch"]]:
+        """Return the problem that starts from `x`, and the replicates whose forecast cost has changed direction."""
+        limits, estimate, seen = self.limits, self._estimate, self.clock.steps_seen
+        left = self.horizon - seen
+        steps = min(left, limits.hold * limits.decisions(self.lookahead))
         if self.nominal_cost is None or self.nominal_weights is None:
-            return self.forecast(steps)
-        weights = self.nominal_weights[int(self.steps_seen) :][:steps]
-        return Mixture(self.nominal_cost.terms(), weights), torch.zeros_like(self.settled)
-
-    def _outlook(self, x: State, steps: int, cost: Mixture | None, reaches_end: bool) -> Outlook:
-        first = int(self.steps_seen) + 1
-        if cost is not None:
-            cost = replace(cost, known=known_to(cost.terms, self.dynamics, first, steps))
-        closing = TerminalAndPeakCosts(self._endings, self.dynamics, first, steps)
-        constraints = Constraints(self.limits, self.limits.margin, reaches_end=reaches_end, before=self.last_control)
-        shocks, estimate = self.forecast.shocks(steps, with_residuals=self._estimate is None), self._estimate
+            cost, cost_turned = self.forecast(steps)
+        else:
+            cost = Mixture(self.nominal_cost.terms(), self.nominal_weights[seen : seen + steps])
+            cost_turned = torch.zeros_like(self.solver.converged)
+        gamma, inflow = self.forecast.shocks(steps, with_residuals=estimate is None)
         if estimate is not None and estimate.factors and not self.dynamics.on_simplex:
-            # Here a shock is all that was missed, which the estimates explain.
-            shocks = shocks[0], torch.zeros_like(shocks[1])
-        return Outlook(self.dynamics, x, first, steps, shocks, estimate, cost, closing, self.peaks_so_far, constraints)
+            inflow = torch.zeros_like(inflow)  # here a shock is all that was missed, which the estimates explain
+        problem = OptimalControlProblem(
+            self.dynamics,
+            x,
+            first_step=seen + 1,
+            steps=steps,
+            steps_left=left,
+            shocks=(gamma, inflow),
+            estimate=estimate,
+            cost=cost and replace(cost, known=known_to(cost.terms, self.dynamics, seen + 1, steps)),
+            cost_is_known=self.nominal_cost is not None,
+            terminal_and_peak=TerminalAndPeakCosts(self._endings, self.dynamics, seen + 1, steps),
+            peaks_so_far=self.peaks_so_far,
+            budget=self.limiter.budget_left(),
+            constraints=Constraints(limits, limits.margin, reaches_end=steps == left, before=self.limiter.before),
+            is_uncertain=bool(self.forecast.residuals.last.any()) if estimate is None else not estimate.is_last,
+        )
+        return problem, cost_turned
+
+    def _with_chance_constraints(self, problem: OptimalControlProblem) -> OptimalControlProblem:
+        """Return the problem with its ceilings tightened, so that the chance of passing one keeps `limits.risk`."""
+        estimate, solver = self._estimate, self.solver
+        if self.limits.risk is None or estimate is None:
+            return problem
+        if self._ceilings is None and estimate.is_last:
+            self._ceilings, solver.plan = open_loop_ceilings(problem, estimate, solver)
+        elif self._ceilings is None:
+            self._ceilings = closed_loop_ceilings(problem, estimate, solver.plan)
+        return under_ceilings(problem, self._ceilings, problem.first_step - estimate.step)
 
     def diagnostics(self) -> Mapping[str, float]:
-        return {"learning/planned_cost_to_go": float(self.planned_cost.mean())}
+        return {"learning/planned_cost_to_go": self._cost_to_go}
 
     def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
         return [] if limits is self.limits else limits.in_force()
@@ -290,14 +241,9 @@ class Planner(Policy):
         if f"{prefix}course" in state_dict:
             migrate_planner(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
-        self._due = None
-
-    def _plan_before_saving(self, prefix: str, keep_vars: bool) -> None:
-        """The plan needs the cost's terms, which a state_dict cannot hold, so it is made before they go."""
-        if self._due is not None:
-            self._improve(self._due)
+        self._unplanned_state = None
 
 
 def _differ(a: Float[Tensor, "*batch size"], b: Float[Tensor, "*batch size"]) -> Bool[Tensor, "*batch"]:
-    """Nothing differs from NaN."""
-    return ((a - b).abs() > _SAME * b.abs()).any(-1)
+    """Return where the vectors differ by more than rounding. Nothing differs from NaN."""
+    return ((a - b).abs() > _ROUNDING * b.abs()).any(-1)

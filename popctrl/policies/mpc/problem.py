@@ -1,4 +1,4 @@
-"""What a planner expects a plan to come to. A plan has one row for each decision."""
+"""The finite-horizon optimal control problem that the planner states at each decision."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.constraints.inequalities import Constraints
+from popctrl.constraints.limits import Limits
 from popctrl.core.shapes import Controls, Rows, Scalar, Series, State, States
 from popctrl.costs.base import Mixture
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
@@ -17,42 +18,68 @@ from popctrl.estimators.base import Estimate
 from popctrl.rollout.interface import roll_out
 from popctrl.rollout.objectives import total_cost
 from popctrl.solvers.augmented_lagrangian import Outcome
+from popctrl.solvers.feasible_set import FeasibleSet
 
 
 @dataclass(frozen=True)
-class Outlook:
-    """Over so many `steps`, from the state `x` of the step `first`. `cost` is None before any has been seen.
+class OptimalControlProblem:
+    """Minimise the stage, terminal and peak costs over the prediction horizon, within the limits.
 
-    `shocks` has the gamma and inflow of each step, or one row for all. An `estimate` gives parameters in the place of
-    the model's own.
+    The decision variable is a plan, which has one row for each decision. A problem holds no state of any solver.
+
+    Attributes:
+        x: the state at `first_step`, where the prediction begins.
+        steps: the length of the prediction horizon.
+        steps_left: the steps from `first_step` to the end of the run.
+        shocks: the forecast gamma and inflow of each step, or one row for all.
+        estimate: gives parameters in the place of the model's own.
+        cost: the stage cost. It is None before any has been seen.
+        cost_is_known: whether the stage cost was given in advance, and is no forecast.
+        budget: what remains of `limits.budget` for the `steps_left`.
+        constraints: the limits that `feasible_set` does not hold.
+        is_uncertain: whether the next decision will start from something else than this problem predicts.
     """
 
     dynamics: Dynamics
     x: State
-    first: int
+    first_step: int
     steps: int
+    steps_left: int
     shocks: tuple[Series, States]
     estimate: Estimate | None
     cost: Mixture | None
-    closing: TerminalAndPeakCosts
+    cost_is_known: bool
+    terminal_and_peak: TerminalAndPeakCosts
     peaks_so_far: Float[Tensor, "*batch peaks"]
+    budget: Scalar | None
     constraints: Constraints
+    is_uncertain: bool
+
+    @property
+    def limits(self) -> Limits:
+        return self.constraints.limits
+
+    @cached_property
+    def feasible_set(self) -> FeasibleSet:
+        """The plans that keep the bounds and the budget. One that ends early may spend its steps' share of that."""
+        share = None if self.budget is None else self.budget * self.steps / self.steps_left
+        return self.limits.region(self.x, share, self.steps)
 
     @property
     def is_smooth(self) -> bool:
-        """Whether `total` is all there is to minimise."""
-        return not (self.constraints.room() or self.closing.peak_count)
+        """Whether it has no constraints and no peak cost, so that `objective` is all there is to minimise."""
+        return not (self.constraints.margins() or self.terminal_and_peak.peak_count)
 
     @cached_property
-    def _inputs(self) -> Schedules:
-        return schedules(self.dynamics, self.first, self.steps) | self._estimated
+    def _parameters(self) -> Schedules:
+        return schedules(self.dynamics, self.first_step, self.steps) | self._estimated_parameters
 
     @cached_property
-    def _estimated(self) -> Schedules:
-        return {} if self.estimate is None else self.estimate.courses(self.first, self.steps)
+    def _estimated_parameters(self) -> Schedules:
+        return {} if self.estimate is None else self.estimate.courses(self.first_step, self.steps)
 
-    def beginning(self, steps: int) -> "Outlook":
-        """Of the first steps, for their course and their constraints alone."""
+    def truncated(self, steps: int) -> "OptimalControlProblem":
+        """Return the problem of the first `steps` steps, for its trajectory and its constraints alone."""
         if steps >= self.steps:
             return self
         ceilings = self.constraints.ceilings
@@ -60,38 +87,37 @@ class Outlook:
         constraints = replace(self.constraints, reaches_end=False, ceilings=ceilings)
         return replace(self, steps=steps, cost=None, constraints=constraints)
 
-    def course(self, plan: Rows) -> tuple[States, Controls, State]:
-        """The states, the controls, and the state after the last."""
-        controls, batch = self.constraints.limits.held(plan, self.steps), self.x.shape[:-1]
+    def trajectory(self, plan: Rows) -> tuple[States, Controls, State]:
+        """Return the predicted states and controls under the plan, and the terminal state."""
+        controls, batch = self.limits.held(plan, self.steps), self.x.shape[:-1]
         gamma = self.shocks[0][..., : self.steps].expand(*batch, self.steps)
         inflow = self.shocks[1][..., : self.steps, :].expand(*batch, self.steps, -1)
-        path = roll_out(
-            self.dynamics, self.x, controls, gamma, inflow, parameters=self._estimated, first_step=self.first
-        )
+        parameters, first_step = self._estimated_parameters, self.first_step
+        path = roll_out(self.dynamics, self.x, controls, gamma, inflow, parameters=parameters, first_step=first_step)
         return path[..., :-1, :], controls, path[..., -1, :]
 
     def _total(self, states: States, controls: Controls, final: State) -> Scalar:
-        terminal = self.closing.terminal(final, controls)
+        terminal = self.terminal_and_peak.terminal(final, controls)
         return terminal if self.cost is None else terminal + self.cost(states, controls).sum(-1)
 
-    def total(self, plan: Rows) -> Scalar:
-        return self._total(*self.course(plan))
+    def objective(self, plan: Rows) -> Scalar:
+        """Return the sum of the plan's stage costs and its terminal cost."""
+        return self._total(*self.trajectory(plan))
+
+    def compiled_objective(self, plan: Rows) -> Sequence[Tensor] | None:
+        """Return `objective` and its gradient from one compiled call, or None if they cannot be compiled."""
+        if self.cost is None or self.terminal_and_peak:
+            return None
+        controls = self.limits.held(plan, self.steps)
+        found = total_cost(self.dynamics, self.cost, self.x, controls, *self.shocks, self._parameters)
+        return found and (found[0], self.limits.by_decision(found[1]))
 
     def outcome(self, plan: Rows) -> Outcome:
-        course = self.course(plan)
-        return Outcome(
-            self._total(*course), self.constraints(*course), self.closing.peaks(*course[:2]), self.peaks_so_far
-        )
+        """Return the plan's objective, with the values of its constraints and peak costs at each step."""
+        trajectory = self.trajectory(plan)
+        peaks = self.terminal_and_peak.peaks(*trajectory[:2])
+        return Outcome(self._total(*trajectory), self.constraints(*trajectory), peaks, self.peaks_so_far)
 
-    def outcome_of_limits(self, plan: Rows) -> Outcome:
-        """With no cost."""
-        excess = self.constraints(*self.course(plan))
+    def outcome_without_cost(self, plan: Rows) -> Outcome:
+        excess = self.constraints(*self.trajectory(plan))
         return Outcome(excess.new_zeros(excess.shape[:-2]), excess, excess[..., :0])
-
-    def shortcut(self, plan: Rows) -> Sequence[Tensor] | None:
-        """`total` and its gradient in one call, if they can be compiled."""
-        if self.cost is None or self.closing:
-            return None
-        limits = self.constraints.limits
-        found = total_cost(self.dynamics, self.cost, self.x, limits.held(plan, self.steps), *self.shocks, self._inputs)
-        return found and (found[0], limits.by_decision(found[1]))

@@ -15,7 +15,7 @@ _SIGNIFICANCE = 4.0  # a mean within two standard errors of 0 is taken for 0
 def split_step(
     dynamics: Dynamics, x: State, u: Control, observed: State, gamma: Scalar
 ) -> tuple[Scalar, State, State, State]:
-    """The shock of this strength that comes nearest to the step, the signed residual that it leaves, and f(x, u)."""
+    """Return the gamma and inflow that come nearest to the step, the signed residual that they leave, and f(x, u)."""
     predicted = dynamics(x, u)
     gamma = gamma.expand(predicted.shape[:-1]).clamp(0, 1)
     if not dynamics.on_simplex:
@@ -27,8 +27,9 @@ def split_step(
 
 
 class Residuals(nn.Module):
-    """Their running mean. Noise is measured by their changes from step to step, which a wrong model keeps small.
+    """The running mean of the model's one-step residuals, which the planner adds to its prediction as an offset.
 
+    Noise is measured by their changes from step to step, which a wrong model keeps small.
     Taken one by one as shocks, residuals would seem to pull toward the past even if they are pure noise.
     """
 
@@ -53,6 +54,6 @@ class Residuals(nn.Module):
         self.seen += 1
 
     def forward(self, count: Tensor) -> State:
-        """The mean of so many, shrunk toward 0 as far as noise could explain it."""
-        doubt = (_SIGNIFICANCE * self.noise / (count * self.mean.square().sum(-1))).nan_to_num(1)
-        return self.mean * ((1 - doubt).clamp(min=0) * (self.seen > 1)).unsqueeze(-1)
+        """Return the mean of `count` residuals, shrunk toward 0 as far as noise could explain it."""
+        shrinkage = (_SIGNIFICANCE * self.noise / (count * self.mean.square().sum(-1))).nan_to_num(1)
+        return self.mean * ((1 - shrinkage).clamp(min=0) * (self.seen > 1)).unsqueeze(-1)

@@ -14,7 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import popctrl
 from popctrl import ConstantPolicy, Guarded, Limits, Scenario, simulate
-from popctrl.policies.guard.weights import Standings
+from popctrl.policies.guard.weights import ExpertWeights
 
 SIR = popctrl.SIR()
 NEVER, ALWAYS = [0, 1], [1, 0]
@@ -39,16 +39,16 @@ def nearest_weights(scores):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_weights_keep_the_inequality_of_each_step(seed):
     rng, count, T = np.random.default_rng(seed), 2 + seed % 4, 100
-    standings, eta = Standings(tensor(0), count, T), 2 / math.sqrt(T)
-    regret, (p, top) = np.zeros(count), nearest_weights(standings.scores.numpy())
+    expert_weights, eta = ExpertWeights(tensor(0), count, T), 2 / math.sqrt(T)
+    regret, (p, top) = np.zeros(count), nearest_weights(expert_weights.scores.numpy())
     for t in range(T):
-        close(standings(), p, 1e-7)
+        close(expert_weights(), p, 1e-7)
         # A growing scale, a shift, and costs that fall on the heaviest or come in spells.
         costs = (p if seed % 2 else rng.random(count) + (np.arange(count) != t // 30 % count)) * 1.02**t - 7
-        before = top + 0.5 - standings.scores.numpy()
-        standings.update(tensor(costs), standings())
-        following, top = nearest_weights(standings.scores.numpy())
-        after, G = top + 0.5 - standings.scores.numpy(), float(standings.scale)
+        before = top + 0.5 - expert_weights.scores.numpy()
+        expert_weights.update(tensor(costs), expert_weights())
+        following, top = nearest_weights(expert_weights.scores.numpy())
+        after, G = top + 0.5 - expert_weights.scores.numpy(), float(expert_weights.scale)
         assert after.min() >= -1e-7 and after.max() <= 3.5
         assert (p @ costs - costs <= G * ((before - after) / eta + eta * count / 8) + 1e-5).all()
         assert abs(following - p).sum() <= count / math.sqrt(T) + 1e-7
@@ -83,22 +83,22 @@ def random_problem(seed, T):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_proof_holds_on_random_systems(seed):
     T, L = 150, 1
-    scenario, members, a = random_problem(seed, T)
-    alone = [simulate(scenario, copy.deepcopy(member)) for member in members]
+    scenario, experts, a = random_problem(seed, T)
+    alone = [simulate(scenario, copy.deepcopy(expert)) for expert in experts]
     states, controls, costs = (
         torch.stack([getattr(run, part) for run in alone]) for part in ("states", "controls", "costs")
     )
-    guard, weights = Guarded(scenario.dynamics, T, members), []
+    guard, weights = Guarded(scenario.dynamics, T, experts), []
     run = simulate(scenario, guard, [lambda _: weights.append(guard.weights)])
-    N, first = len(members), torch.eye(len(members))[[0, 0]].double()
-    p = torch.stack([first, *weights[:-1]], -1).transpose(0, 1)  # (members, replicates, steps)
+    N, first = len(experts), torch.eye(len(experts))[[0, 0]].double()
+    p = torch.stack([first, *weights[:-1]], -1).transpose(0, 1)  # (experts, replicates, steps)
 
     close(run.controls, (p.unsqueeze(-1) * controls).sum(0), ROUNDING)
     moves, gap = p.diff().abs().sum(0), (run.states - (p.unsqueeze(-1) * states).sum(0)).abs().sum(-1)
     assert moves.sum(-1).min() > 1 and gap.max() > 1e5 * ROUNDING  # there is something to bound
     assert (gap[:, 1:] <= (1 - a) * gap[:, :-1] + moves + ROUNDING).all()
     assert gap.max() <= moves.max() / a + ROUNDING and moves.max() <= N / math.sqrt(T) + ROUNDING
-    mean_cost, G = (p * costs).sum(0), guard.standings.scale
+    mean_cost, G = (p * costs).sum(0), guard.expert_weights.scale
     assert (run.costs <= mean_cost + L * gap + ROUNDING).all() and G.max() <= 4 * L
     assert ((mean_cost - costs).sum(-1) <= G * (7 + N) * math.sqrt(T) / 4).all()
     assert (run.costs - costs).sum(-1).max() <= L * (7 + N + N / a) * math.sqrt(T)
@@ -111,14 +111,14 @@ def test_it_is_the_planner_while_that_leads(more):
     assert runs["guarded"].controls.equal(runs["planner"].controls)
 
 
-def test_the_trusted_member_keeps_its_weight_for_root_T_steps_at_any_scale():
+def test_the_trusted_expert_keeps_its_weight_for_root_T_steps_at_any_scale():
     for scale in (1e-9, 1, 1e9):
         scenario = Scenario(SIR, popctrl.WeightedCost(SIR, {"prevention": scale, "contact": -scale}), 100)
         run = simulate(scenario, Guarded(SIR, 100, [ConstantPolicy(SIR, ALWAYS), ConstantPolicy(SIR, NEVER)]))
         close(run.controls[0, :, 0], (2 - torch.arange(100).double() / 10).clamp(0, 1), 1e-12)
 
 
-def test_a_dreadful_member_does_not_hide_a_good_one():
+def test_a_dreadful_expert_does_not_hide_a_good_one():
     model = popctrl.LDS([[0.5]], [[1.0]])
     scenario = Scenario(model, popctrl.TrackingCost(model), 100)
     run = simulate(scenario, Guarded(model, 100, [ConstantPolicy(model, [u]) for u in (1, 1000, 0)]))
@@ -172,7 +172,7 @@ class Spell(popctrl.Policy):
     ("limit", "charged", "spells"),
     [("budget", "contact", [(0, 25), (22, 47)]), ("change.prevention", "prevention", [(0, 15), (0, 0)])],
 )
-def test_it_keeps_limits_that_a_plain_mean_of_its_members_would_break(limit, charged, spells):
+def test_it_keeps_limits_that_a_plain_mean_of_its_experts_would_break(limit, charged, spells):
     limits = Limits(SIR, upper={"prevention": 0.5}, budget=10, change={"prevention": 0.1})
     scenario = Scenario(SIR, popctrl.WeightedCost(SIR, {charged: 1}), 64, limits=limits)
 
@@ -189,15 +189,15 @@ def test_it_keeps_limits_that_a_plain_mean_of_its_members_would_break(limit, cha
 
 @pytest.mark.filterwarnings("ignore:.*jumps")
 @pytest.mark.parametrize("hold", [1, 3])
-def test_it_holds_any_member_to_the_limits(hold):
+def test_it_holds_any_expert_to_the_limits(hold):
     limits = f"limits.upper.prevention=0.6 limits.change.prevention=0.03 limits.budget=14 limits.hold={hold}"
-    members = "policy=guarded policy.policies=[gpc_simplex,full_prevention,best_response]"
-    run = played(f"{members} {limits} horizon=40 disturbance=uniform replicates=2 baselines=[] comparators=[]")
+    experts = "policy=guarded policy.policies=[gpc_simplex,full_prevention,best_response]"
+    run = played(f"{experts} {limits} horizon=40 disturbance=uniform replicates=2 baselines=[] comparators=[]")
     assert run.summary["policies"]["guarded"]["violations"] == []
     assert run.trajectories["guarded"].controls[..., 0].sum(1).min() > 13
 
 
-def test_it_takes_its_limits_from_a_member_and_holds_in_a_users_loop():
+def test_it_takes_its_limits_from_an_expert_and_holds_in_a_users_loop():
     limits = Limits(SIR, hold=4)
     scenario = Scenario(SIR, popctrl.InfectionCost(SIR, c3=100), 24, limits=limits)
     ours, theirs = (
@@ -216,14 +216,14 @@ def test_it_takes_its_limits_from_a_member_and_holds_in_a_users_loop():
         ("cost.running=prevention cost.terminal=100*R", "the terminal cost"),
     ],
 )
-def test_a_member_that_ignores_what_lies_ahead_gets_no_weight(more, ignored):
+def test_an_expert_that_ignores_what_lies_ahead_gets_no_weight(more, ignored):
     with pytest.warns(popctrl.PopctrlWarning, match=f"ConstantPolicy does not plan for {ignored}"):
         line = "policy=guarded policy.policies=[mpc,idle] baselines=[mpc] comparators=[] horizon=30 cost=formula"
         runs = played(f"{line} {more}").trajectories
     assert runs["guarded"].controls.equal(runs["mpc"].controls) and runs["mpc"].controls[0, :, 0].sum() > 8
 
 
-def test_its_members_learn_of_a_control_that_was_overruled():
+def test_its_experts_learn_of_a_control_that_was_overruled():
     cost, x = popctrl.InfectionCost(SIR), tensor([0.9, 0.1, 0])
     guard, planner = Guarded(SIR, 30), popctrl.Planner(SIR, 30)
     for asked, u in [(False, NEVER)] * 3 + [(True, [0.3, 0.7])] * 3:
@@ -262,38 +262,38 @@ class Broken(popctrl.Policy):
     ("control", "message"),
     [(tensor([[2, -1]]), "a control outside"), (tensor([0, 1]), "the shape"), (None, "a NoneType")],
 )
-def test_a_member_that_fails_is_named(control, message):
-    with pytest.raises(popctrl.PopctrlError, match=f"member 2, Broken, gave {message}"):
+def test_an_expert_that_fails_is_named(control, message):
+    with pytest.raises(popctrl.PopctrlError, match=f"expert 2, Broken, gave {message}"):
         simulate(Scenario(SIR, popctrl.InfectionCost(SIR), 3), Guarded(SIR, 3, [ConstantPolicy(SIR), Broken(control)]))
 
 
-def test_a_world_that_blows_up_is_named():
+def test_a_counterfactual_state_that_blows_up_is_named():
     model = popctrl.LDS([[1e30]], [[1.0]])
     guard = Guarded(model, 20, [popctrl.LinearPolicy(model, [[-1e30]]), ConstantPolicy(model)])
-    with pytest.raises(popctrl.PopctrlError, match="member 2, ConstantPolicy, has led its own world"):
+    with pytest.raises(popctrl.PopctrlError, match="expert 2, ConstantPolicy, has reached a counterfactual state"):
         simulate(Scenario(model, popctrl.TrackingCost(model), 20, initial_state=[1]), guard)
 
 
-def test_members_that_cannot_be_are_refused():
+def test_experts_that_cannot_be_are_refused():
     rule, other = ConstantPolicy(SIR), popctrl.Planner(popctrl.RockPaperScissors(), 5)
-    for members, message in (([rule, rule], "twice"), ([rule, other], "same states"), ([rule, len], "give a popctrl")):
+    for experts, message in (([rule, rule], "twice"), ([rule, other], "same states"), ([rule, len], "give a popctrl")):
         with pytest.raises(popctrl.PopctrlError, match=f"policies.1: .*{message}"):
-            Guarded(SIR, 5, members)
+            Guarded(SIR, 5, experts)
 
 
 @pytest.mark.parametrize(
     ("size", "problem"), [("horizon=60000", "exact replay"), ("horizon=20000 replicates=100", "GiB")]
 )
-def test_a_run_that_is_too_large_names_the_members_keys(cli, size, problem):
+def test_a_run_that_is_too_large_names_the_experts_keys(cli, size, problem):
     message = cli(f"policy=guarded baselines=[] comparators=[] {size}", fails=True).err
     assert problem in message and "policy.window" not in message
     planner, gpc = popctrl.compose(["policy=guarded", message.split('"')[1]]).policies["guarded"].policies
     assert (planner.lookahead, gpc.window) == (30, 200)
 
 
-def test_the_usual_members_suit_the_model():
+def test_the_usual_experts_suit_the_model():
     def kinds(model):
-        return [type(member) for member in Guarded(model, 5).policies]
+        return [type(expert) for expert in Guarded(model, 5).policies]
 
     assert kinds(SIR) == [popctrl.Planner, popctrl.GPCSimplex]
     assert kinds(popctrl.LDS([[0.5]], [[1]])) == [popctrl.Planner, popctrl.GPC]
@@ -303,9 +303,9 @@ def test_the_usual_members_suit_the_model():
         assert kinds(narrow) == [popctrl.Planner, ConstantPolicy]
 
 
-def test_members_by_name_are_stored_whole_and_their_weights_shown(cli):
-    members = "policy.policies=[idle,{mpc:{lookahead:4}},gpc_simplex]"
-    cli(f"{QUICK} policy=guarded {members} cost.c3=100 optimizer=adaptive hydra.run.dir=run")
+def test_experts_by_name_are_stored_whole_and_their_weights_shown(cli):
+    experts = "policy.policies=[idle,{mpc:{lookahead:4}},gpc_simplex]"
+    cli(f"{QUICK} policy=guarded {experts} cost.c3=100 optimizer=adaptive hydra.run.dir=run")
     stored = popctrl.load_run("run").config["policy"]["policies"]
     assert (stored[1]["lookahead"], stored[1]["nominal_cost"]["c3"]) == (4, 100)
     events = EventAccumulator("run/tb/guarded").Reload()

@@ -8,13 +8,13 @@ import torch
 from support import Given, close, played, tensor, totals
 
 import popctrl
-from popctrl.policies.mpc.autoregression import Pattern
+from popctrl.policies.mpc.autoregression import Autoregression
 
 
 def foretold(series, steps, changes_last=False):
     """From a series shaped (..., time, entries)."""
     series = tensor(series)
-    pattern = Pattern(series[..., 0, :], 0.0, changes_last)
+    pattern = Autoregression(series[..., 0, :], 0.0, changes_last)
     for value in series.unbind(-2):
         pattern.update(value)
     return pattern(series.mean(-2), steps)
