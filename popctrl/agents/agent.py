@@ -55,7 +55,7 @@ class Agent(Policy):
 
     @classmethod
     def for_scenario(cls, scenario: Scenario, model: Any) -> Self:
-        """The agent of a model that was trained in `make_env(scenario)`."""
+        """Return the agent of a model that was trained in `make_env(scenario)`."""
         reports = None if scenario.observation_model is None else scenario.observation_model.reports
         return cls(scenario.dynamics, scenario.horizon, model, scenario.limits, reports)
 
@@ -89,7 +89,7 @@ class Agent(Policy):
         self.interface.record(step)
 
     def announce(self, endings: Sequence[Ending]) -> None:
-        """It has met them in its rewards."""
+        """Do nothing, as the agent has met the terminal and peak costs in its rewards."""
 
     def plans_for_endings(self) -> bool:
         return True
@@ -118,6 +118,6 @@ def _as_function(model: Any) -> Callable[[Observations], Any]:
 
 
 def _weights_of(model: Any) -> list[nn.Parameter]:
-    """They tell one training from another, where a run folder describes its policies."""
+    """Return the network's parameters, by which a run folder tells one training from another."""
     network = getattr(model, "policy", model)
     return list(network.parameters()) if isinstance(network, nn.Module) else []

@@ -17,13 +17,15 @@ Array = Float[np.ndarray, "replicates ..."]
 
 @dataclass(frozen=True)
 class Outcome:
-    """Of one decision, over all the steps for which it stood."""
+    """The reward and the info of one decision, over all the steps for which it stood."""
 
     reward: Array
     info: dict[str, Array]
 
 
 class Decisions:
+    """Steps an episode by one action for each held period."""
+
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self._episode = scenario, Episode(scenario, self)
         self.interface = Interface(
@@ -55,7 +57,7 @@ class Decisions:
         return Outcome(_copied(-paid), {"control": _copied(u), "excess": _copied(excess)})
 
     def _excess(self) -> Scalar:
-        """How far the state is over its ceilings; after the last step, how far it is from its final targets."""
+        """Return how far the state is over its ceilings, or after the last step, from its final targets."""
         limits, x = self.scenario.limits, self._episode.state
         if not self.are_over:
             return (limits.watched(x) - limits.heights(x)).clamp(min=0).sum(-1)

@@ -17,7 +17,7 @@ Info = dict[str, Any]
 
 
 class _Episodes:
-    """The first has the scenario's own seed, unless it is given another. That seed then decides those that follow."""
+    """The episodes of an environment. The first has the scenario's seed, or a given one, which decides the rest."""
 
     def __init__(self, scenario: Scenario, replicates: int) -> None:
         self._scenario = scenario.redrawn(scenario.seed, replicates)
@@ -47,7 +47,7 @@ def _box(low: list[float], high: list[float]) -> Box:
 
 
 class Environment(gymnasium.Env[Array, Array]):
-    """One replicate of a scenario."""
+    """A Gymnasium environment of one replicate of a scenario."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._episodes = episodes = _Episodes(scenario, 1)

@@ -30,7 +30,7 @@ class Entry:
 
 
 class Interface(nn.Module):
-    """Of one run, which begins at `x`. Under a `watch`, an agent sees the latest reports in the place of the state."""
+    """The observations and actions of one run from `x`. Under an observation model they show reports, not states."""
 
     steps_seen: Tensor
     reports: Float[Tensor, "*batch steps k"]  # the newest first; 0 until one has come
@@ -65,7 +65,7 @@ class Interface(nn.Module):
         return entries + [Entry("share of the budget spent")] * bool(self.limits.budget)
 
     def observation(self, x: State) -> Observation:
-        """In the order of `entries`. Where noise or rounding takes a number out of its range, it is cut there."""
+        """Return the numbers of `entries`, each clipped to its range, which noise or rounding can leave."""
         parts = [x if self.observation_model is None else self.reports.flatten(-2)]
         parts.append(torch.full_like(x[..., :1], int(self.steps_seen) / self.horizon))
         if self.shows_control:
@@ -75,7 +75,7 @@ class Interface(nn.Module):
         return torch.cat(parts, -1).clamp(self.low, self.high)
 
     def control(self, action: object, shape: tuple[int, ...]) -> Control:
-        """The action, which must have this shape, moved into the control set and the limits on controls."""
+        """Return the action, which must have this shape, moved into the control set and the limits on controls."""
         wanted = finite_tensor("action", action)
         if wanted.shape != shape:
             raise SettingError("action", f"has the shape {tuple(wanted.shape)}; expected {shape}.")

@@ -18,10 +18,10 @@ def make_env(scenario: Scenario, num_envs: None = None) -> "Environment": ...
 @overload
 def make_env(scenario: Scenario, num_envs: int) -> "VectorEnvironment": ...
 def make_env(scenario: Scenario, num_envs: int | None = None) -> "Environment | VectorEnvironment":
-    """A Gymnasium environment, in which a step is one decision and its reward is minus the cost.
+    """Return a Gymnasium environment, in which a step is one decision and its reward is minus the cost.
 
     An action is projected onto the control set and the limits on controls. `reset(seed=s)` gives the shocks, costs and
-    luck of the scenario with the seed s. The attribute `observation_names` says what each number of an observation is.
+    noise of the scenario with the seed s. The attribute `observation_names` says what each number of an observation is.
 
     Args:
         num_envs: gives a vector environment, of so many replicates in one batch.

@@ -100,7 +100,7 @@ class Limits:
         return weights
 
     def _target(self, key: str, ends: Any) -> tuple[float, float]:
-        """An end that limits nothing is infinite."""
+        """Return the checked ends of a final target. An end that limits nothing is infinite."""
         if isinstance(ends, str) or not isinstance(ends, Sequence) or len(ends) != 2:
             raise SettingError(key, f"got {ends!r}; give [low,high], with null for an open end.")
         least, most = (0, 1) if self.on_simplex else (-math.inf, math.inf)
@@ -109,7 +109,7 @@ class Limits:
         return -math.inf if low == least else low, math.inf if high == most else high
 
     def unit(self, bound: float) -> float:
-        """The size against which a miss of this target counts."""
+        """Return the size against which a miss of this target counts."""
         return (min(bound, 1 - bound) if self.on_simplex else abs(bound)) or 1.0
 
     def require_affordable(self, horizon: int) -> None:
@@ -120,15 +120,15 @@ class Limits:
                 raise SettingError("limits.budget", f"got {self.budget:g}, but the cheapest run spends {least:g}.")
 
     def cheapest(self, near: Control) -> Control:
-        """A control that takes least from the budget."""
+        """Return a control that takes least from the budget, as close to `near` as can be."""
         return self.region(near, near.new_zeros(near.shape[:-1])).project(near.unsqueeze(-2)).squeeze(-2)
 
     def spending(self, u: Control) -> Scalar:
-        """What each control takes from the budget."""
+        """Return what each control takes from the budget."""
         return u.abs() @ self.effort.to(u)
 
     def region(self, like: Tensor, budget: Scalar | None = None, steps: int | None = None) -> FeasibleSet:
-        """The rows of controls that keep the bounds, and together spend at most `budget`.
+        """Return the feasible set of rows of controls that keep the bounds, and together spend at most `budget`.
 
         With `steps`, the rows are the decisions of so many steps, and each spends for as long as it stands.
         """
@@ -140,31 +140,31 @@ class Limits:
         return replace(region, effort=effort, budget=budget)
 
     def decisions(self, steps: int) -> int:
-        """How many are made in so many steps."""
+        """Return how many decisions are made in so many steps."""
         return -(-steps // self.hold)
 
     def held(self, decisions: Controls, steps: int) -> Controls:
-        """The control of each of so many steps."""
+        """Return the control of each of so many steps, where each decision is held for `hold` steps."""
         if self.hold == 1:
             return decisions
         return decisions.index_select(-2, torch.arange(steps, device=decisions.device) // self.hold)
 
     def by_decision(self, values: Controls) -> Controls:
-        """The sum over the steps for which each decision stands."""
+        """Return the sum over the steps for which each decision stands."""
         if self.hold == 1:
             return values
         return pad(values, (0, 0, 0, -values.shape[-2] % self.hold)).unflatten(-2, (-1, self.hold)).sum(-2)
 
     def watched(self, states: States) -> Float[Tensor, "*batch n ceilings"]:
-        """The quantity under each ceiling."""
+        """Return the quantity that each ceiling bounds."""
         return states @ self._watched.to(states)
 
     def heights(self, like: Tensor) -> Float[Tensor, " ceilings"]:
-        """The ceilings, in the order of `watched`."""
+        """Return the ceilings, in the order of `watched`."""
         return like.new_tensor(list(self.ceiling.values()))
 
     def passing(self, states: Float[Tensor, "runs n d"]) -> dict[str, float]:
-        """For each ceiling, the share of the runs that pass it."""
+        """Return, for each ceiling, the share of the runs that pass it."""
         return {name: float(check.broken().any(-1).double().mean()) for name, check in self._on_ceilings(states)}
 
     def _on_ceilings(self, states: States) -> Iterator[tuple[str, Check]]:
@@ -172,22 +172,22 @@ class Limits:
             yield name, Check(f"ceiling.{name}", bound, values)
 
     def targeted(self, final: State) -> Float[Tensor, "*batch targets"]:
-        """The quantity that each final target is for."""
+        """Return the quantity that each final target is for."""
         return final @ self._targeted.to(final)
 
     def in_force(self) -> list[str]:
-        """The limits in force, as keys such as `upper.prevention`."""
+        """Return the limits in force, as keys such as `upper.prevention`."""
         named = {kind: getattr(self, kind) for kind in ("lower", "upper", "change", "ceiling", "final")}
         keys = [f"{kind}.{name}" for kind in named for name in named[kind]]
         return keys + ["budget"] * (self.budget is not None) + ["hold"] * (self.hold > 1)
 
     def broken_by(self, controls: Float[Tensor, "runs n m"]) -> list[str]:
-        """The hard limits that these controls break, and all those on states, which a fixed rule cannot heed."""
+        """Return the hard limits that these controls break, and all limits on states, which a fixed rule ignores."""
         broken = {check.limit for check in self._on_controls(controls) if check.broken().any()}
         return [key for key in self.in_force() if key in broken or key.startswith(ON_STATES)]
 
     def checks(self, states: States, controls: Controls, final: State | None = None) -> Iterator[Check]:
-        """The values that each limit bounds. Without `final`, the state after the last step, no target is checked."""
+        """Yield a check of each limit. Final targets are checked only if `final`, the terminal state, is given."""
         yield from self._on_controls(controls)
         yield from (check for _, check in self._on_ceilings(states))
         if final is not None:
@@ -212,12 +212,12 @@ class Limits:
             yield Check(f"change.{name}", bound, by_name[name].diff().abs(), first_step=2)
 
     def violations(self, states: States, controls: Controls, final: State | None = None) -> list[Violation]:
-        """Every limit that these trajectories break."""
+        """Return every limit that these trajectories break."""
         return [found for check in self.checks(states, controls, final) if (found := check.violation())]
 
 
 def _by_control(dynamics: Dynamics, key: str, given: Mapping[str, float] | None) -> dict[str, float]:
-    """A value for a control that comes by group holds for each of its members, unless that has its own."""
+    """Return a value for each control. One given for a group holds for each control in it that has none of its own."""
     values, groups = validate.mapping(key, given), dynamics.control_groups()
     shared = {member: value for name, value in values.items() for member in groups.get(name, ())}
     return shared | {name: value for name, value in values.items() if name not in groups}

@@ -32,7 +32,7 @@ class Violation:
 
 @dataclass(frozen=True)
 class Check:
-    """`values` belong to the steps from `first_step` on. They must stay below the bound; above if `sign` is -1."""
+    """The `values` that a limit bounds, from `first_step` on. They must stay below it, or above if `sign` is -1."""
 
     limit: str
     bound: float

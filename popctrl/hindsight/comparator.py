@@ -49,7 +49,7 @@ class Comparator:
         return float((self.start_totals.where(self.start_totals.isfinite(), best).amax(0) - best).mean())
 
     def regret(self, trajectory: Trajectory) -> Float[Tensor, "replicates steps"]:
-        """The cumulative cost of `trajectory`, less this policy's."""
+        """Return the cumulative cost of `trajectory`, less this policy's."""
         return (trajectory.costs - self.trajectory.costs).cumsum(1)
 
 
@@ -76,41 +76,41 @@ class PolicyClass(Component):
         self._actuated = Actuated(scenario.dynamics)
 
     def forward(self, z: Rows) -> Controls:
-        """The control of every step, shaped (starts, replicates, horizon, m)."""
+        """Return the control of every step, shaped (starts, replicates, horizon, m)."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(z).")
 
     def gain(self, z: Rows) -> Gain | None:
-        """K, if the policy adds the feedback `K x_t` to the controls of `forward`."""
+        """Return K, if the policy adds the feedback `K x_t` to the controls of `forward`."""
         return None
 
     def starts(self, best: Mapping[str, Comparator]) -> list[Rows]:
-        """Where the search begins, besides random points. Looking up another class in `best` searches it."""
+        """Return where the search begins, besides random points. Looking up another class in `best` searches it."""
         return [self.constant(best["constant"].parameters.unsqueeze(0))]
 
     def constant(self, u: Float[Tensor, "starts replicates m"]) -> Rows:
-        """The members whose rows all equal these controls."""
+        """Return the members whose rows all equal these controls."""
         return self.encode(u.unsqueeze(-2).expand(-1, -1, self.rows, -1))
 
     def landmarks(self) -> Rows:
-        """The constant members at the centre and the corners of the allowed controls."""
+        """Return the constant members at the centre and the corners of the allowed controls."""
         points = self.scenario.limits.control_set.landmarks().to(self.like)
         return self.constant(points.unsqueeze(1).expand(-1, self.scenario.replicates, -1))
 
     def sample(self, rng: np.random.Generator) -> Rows:
-        """One random member, the same for all replicates."""
+        """Return one random member, the same for all replicates."""
         rows = self.scenario.limits.control_set.sample([self.rows], rng).to(self.like)
         return self.encode(rows.expand(1, len(self.like), -1, -1))
 
     def encode(self, rows: Rows) -> Rows:
-        """The member whose rows are these controls."""
+        """Return the member whose rows are these controls."""
         return rows
 
     def reported(self, z: Rows) -> Float[Tensor, "starts replicates ..."]:
-        """A member as `Comparator.parameters` shows it."""
+        """Return a member as `Comparator.parameters` shows it."""
         return z
 
     def search(self, starts: Rows) -> Solution:
-        """From each start. The value is infinite where another start came nearer to keeping the limits."""
+        """Search from each start. A value is infinite where another start came nearer to keeping the limits."""
         return self._improved(self.outcome, starts, self.evaluations)
 
     def _improved(self, outcome_of: Callable[[Rows], Outcome], starts: Rows, evaluations: int) -> Solution:
@@ -134,7 +134,7 @@ class PolicyClass(Component):
         return Constraints(self.scenario.limits, with_budget=self.region.budget is None)
 
     def outcome(self, z: Rows) -> Outcome:
-        """Each member's cost, and how far it lies beyond the limits."""
+        """Return each member's cost, and how far it lies beyond the limits."""
         scenario, (states, controls, final) = self.scenario, self.play(z)
         total = scenario.costs(states, controls).sum(-1) + scenario.terminal_and_peak.terminal(final, controls)
         return Outcome(
@@ -142,7 +142,7 @@ class PolicyClass(Component):
         )
 
     def play(self, z: Rows) -> tuple[States, Controls, State]:
-        """The states, the controls that `limits.hold` lets through, and the state after the last."""
+        """Return the states, the controls that `limits.hold` lets through, and the state after the last."""
         scenario, limits = self.scenario, self.scenario.limits
         controls, gain = self(z), self.gain(z)
         expected = (*z.shape[:-2], scenario.horizon, z.shape[-1])
@@ -162,7 +162,7 @@ class PolicyClass(Component):
         return path[..., :-1, :], controls, path[..., -1, :]
 
     def floats_needed(self, starts: int) -> int:
-        """About how many numbers one replicate holds during a search from so many starts."""
+        """Return about how many numbers one replicate holds during a search from so many starts."""
         dynamics = self.scenario.dynamics
         remembered = 8 * PAIRS * self.rows * len(dynamics.control_names)
         return starts * (self.scenario.horizon * dynamics.floats_per_step() + remembered)

@@ -28,7 +28,7 @@ from popctrl.solvers.lbfgs import Solution, minimize
 
 
 class _Feedback(PolicyClass):
-    """On the simplex, rows that share one strength, whose mixtures are controls too. On R^n, any rows.
+    """The base of the feedback classes. On the simplex its rows share one strength, so their mixtures are controls.
 
     Where the strength is free, the rows are directions, and one more row's sum is the strength.
     On R^n no gain keeps to a bounded set, so the control is projected onto it.
@@ -37,29 +37,29 @@ class _Feedback(PolicyClass):
     def __init__(self, scenario: Scenario, rows: int) -> None:
         super().__init__(scenario, rows)
         controls, on_simplex = scenario.limits.control_set, scenario.dynamics.on_simplex
-        self.split = on_simplex and controls.is_simplex and controls.min_strength < controls.max_strength
+        self.has_free_strength = on_simplex and controls.is_simplex and controls.min_strength < controls.max_strength
         self.saturates = not (on_simplex or controls.is_everything)
         self._actuated = Actuated(scenario.dynamics, controls if self.saturates else None)
         if not on_simplex:
             self.region = FeasibleSet.of(ControlSet.unbounded(controls.size), self.like)
-        elif self.split:
+        elif self.has_free_strength:
             low, high = (
                 self.like.new_tensor([[1.0]] * rows + [[s]]) for s in (controls.min_strength, controls.max_strength)
             )
             self.region = replace(self.region, upper=torch.ones_like(self.region.upper), min_sum=low, max_sum=high)
 
     def encode(self, rows: Rows) -> Rows:
-        if not self.split:
+        if not self.has_free_strength:
             return rows
         mass = rows.sum(-1, keepdim=True)
         return torch.cat([torch.where(mass > 0, rows / mass, 1 / rows.shape[-1]), rows.mean(-2, keepdim=True)], -2)
 
     def scaled(self, z: Rows) -> Rows:
-        """The rows that a member stands for."""
+        """Return the rows that a member stands for."""
         if self.saturates:
             # In units of the start's size, so that a row is of a control's size even where the states are counts.
             return z / self.like[0].abs().sum().clamp(min=1)
-        return z[..., :-1, :] * z[..., -1:, :].sum(-1, keepdim=True) if self.split else z
+        return z[..., :-1, :] * z[..., -1:, :].sum(-1, keepdim=True) if self.has_free_strength else z
 
     def sample(self, rng: np.random.Generator) -> Rows:
         # Large random gains make a system on R^n blow up.
@@ -102,12 +102,12 @@ class BestLinear(_Feedback):
         return [gain / self.scaled(torch.ones_like(gain)) for gain in gains] + super().starts(best)
 
     def search(self, starts: Rows) -> Solution:
-        """With `tau`: reach the K with `D(tau) <= 1/4`, then stay among them behind a fading barrier."""
+        """Under `tau`, first reach the K with `D(tau) <= 1/4`, then stay among them behind a fading log barrier."""
         if self.tau is None:
             return super().search(starts)
         starts = torch.cat([starts, self.landmarks()[:1]])
-        z = minimize(lambda z: (0.01 - self._room(z)).clamp(min=0), starts, self.region, 100).point
-        if not (self._room(z) > 0).any(0).all():
+        z = minimize(lambda z: (0.01 - self._mixing_margin(z)).clamp(min=0), starts, self.region, 100).point
+        if not (self._mixing_margin(z) > 0).any(0).all():
             raise SettingError(
                 "hindsight.tau", f"no linear policy was found that mixes within {self.tau} steps. Raise it."
             )
@@ -115,15 +115,15 @@ class BestLinear(_Feedback):
 
         def behind_barrier(weight: float, z: Rows) -> Outcome:
             outcome = self.outcome(z)
-            return replace(outcome, total=outcome.total - weight * scale * self._room(z).log())
+            return replace(outcome, total=outcome.total - weight * scale * self._mixing_margin(z).log())
 
         for weight in (1e-3, 1e-5, 1e-8):
             found = self._improved(partial(behind_barrier, weight), z, 50)
             z = found.point
         return replace(found, value=self.outcome(z).cost().where(found.value.isfinite(), torch.inf))
 
-    def _room(self, z: Rows) -> Scalar:
-        """1/4 - D(tau)."""
+    def _mixing_margin(self, z: Rows) -> Scalar:
+        """Return 1/4 - D(tau), which is positive where the closed loop mixes within tau steps."""
         system, K = self.scenario.dynamics, self.gain(z)
         assert isinstance(system, SimplexLDS) and self.tau is not None
         power = torch.linalg.matrix_power(system.transition_matrix(K), self.tau)
@@ -144,16 +144,16 @@ class BestDisturbanceAction(_Feedback):
         self._feedback: Gain | None = None
 
     @cached_property
-    def _phis(self) -> Float[Tensor, "replicates horizon rows"]:
-        scenario, on_simplex, phis = self.scenario, self.scenario.dynamics.on_simplex, []
+    def _features(self) -> Float[Tensor, "replicates horizon rows"]:
+        scenario, on_simplex, features = self.scenario, self.scenario.dynamics.on_simplex, []
         recent = no_shocks_yet(scenario.initial_state, self.memory, on_simplex)
         for gamma, inflow in zip(scenario.gamma.unbind(1), scenario.inflow.unbind(1), strict=True):
-            phis.append(standard_features(recent[..., 0], recent[..., 1:], on_simplex))
+            features.append(standard_features(recent[..., 0], recent[..., 1:], on_simplex))
             recent = with_shock(recent, gamma, inflow)
-        return torch.stack(phis, 1)
+        return torch.stack(features, 1)
 
     def forward(self, z: Rows) -> Controls:
-        return control(self._phis, self.scaled(z))
+        return control(self._features, self.scaled(z))
 
     def gain(self, z: Rows) -> Gain | None:
         return self._feedback
@@ -177,10 +177,10 @@ class BestDisturbanceAction(_Feedback):
 
 
 def imitate_linear(
-    K: Gain, chain: Float[Tensor, "*batch d d"], settled: Float[Tensor, "*batch d"], memory: int
+    K: Gain, chain: Float[Tensor, "*batch d d"], stationary: Float[Tensor, "*batch d"], memory: int
 ) -> Rows:
-    """The disturbance-action rows that imitate u = K x: p = K settled, and M_j = K chain^(j-1)."""
-    blocks, M = [(K @ settled.unsqueeze(-1)).mT], K
+    """Return the disturbance-action rows that imitate u = K x: p = K stationary, and M_j = K chain^(j-1)."""
+    blocks, M = [(K @ stationary.unsqueeze(-1)).mT], K
     for _ in range(memory):
         blocks.append(M.mT)
         M = M @ chain

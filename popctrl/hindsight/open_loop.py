@@ -59,7 +59,7 @@ class BestOpenLoop(PolicyClass):
         return self._feedback
 
     def starts(self, best: Mapping[str, Comparator]) -> list[Rows]:
-        """It contains every other class, so it begins at the optimum of each."""
+        """Return the optimum of every other class, as this class contains them all, and the landmarks."""
         dynamics = self.scenario.dynamics
         free = not (dynamics.on_simplex or self.scenario.limits.in_force()) and dynamics.control_set.is_everything
         gain = self._feedback = best["linear"].parameters if free else None

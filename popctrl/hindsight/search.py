@@ -99,7 +99,7 @@ def best_in_hindsight(
     memory: int = 5,
     tau: float | None = None,
 ) -> dict[str, Comparator]:
-    """The best policy found in each class, for each replicate.
+    """Return the best policy found in each class, for each replicate.
 
     Args:
         classes: each is a `PolicyClass`, or one of "constant", "linear", "disturbance_action" and "open_loop".

@@ -15,7 +15,7 @@ from popctrl.core.shapes import State
 
 
 def finite_tensor(key: str, value: object) -> Float[Tensor, "..."]:
-    """A tensor of floats as it is; whole numbers, lists and NumPy arrays in their own precision or as float64."""
+    """Return the value as a finite tensor of floats. It keeps its precision, and whole numbers become float64."""
     if not isinstance(value, Tensor):
         try:
             raw = np.asarray(value)
@@ -31,7 +31,7 @@ def finite_tensor(key: str, value: object) -> Float[Tensor, "..."]:
 
 @dataclass(frozen=True)
 class Spaces:
-    """What a model's states and controls look like."""
+    """Checks states and controls against a model's names, and states against the simplex."""
 
     state_names: tuple[str, ...]
     control_names: tuple[str, ...]

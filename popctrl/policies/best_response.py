@@ -68,7 +68,7 @@ class BestResponse(Policy):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The last cost may be a function that cannot be pickled."""
+        """Leave the last cost out of a pickle, as it may be a function that cannot be pickled."""
         return super().__getstate__() | {"_answered": None}
 
     def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:

@@ -23,7 +23,7 @@ def no_curvature(like: Rows) -> Curvature:
 
 
 def with_pair(pairs: Curvature, step: Rows, change: Rows, where: Which) -> Curvature:
-    """In these problems, the new pair takes the place of the oldest."""
+    """Return the memory in which, for the problems in `where`, the new pair takes the place of the oldest."""
     return _shifted(pairs, step, change, where.to(step))[0]
 
 
@@ -34,7 +34,10 @@ def _shifted(pairs: Curvature, step: Rows, change: Rows, where: Each) -> tuple[C
 
 
 def inverse_hessian_times(vectors: Float[Tensor, "*batch rows m 2*pairs+1"], scale: Each) -> tuple[Rows, Each]:
-    """`vectors` are the pairs, then a gradient. Also gives s.y / y.y of the newest pair; `scale` without one."""
+    """Return the L-BFGS inverse Hessian times a gradient, which follows the pairs in `vectors`.
+
+    The second result is the new scale: s.y / y.y of the newest pair, or `scale` if there is none.
+    """
     columns = vectors.flatten(-3, -2)
     weights, scale = _combination(columns.mT @ columns, scale[..., 0, 0])
     return (weights.unsqueeze(-2) @ columns.mT).view(vectors.shape[:-1]).nan_to_num(0, 0, 0), scale[..., None, None]
@@ -42,7 +45,7 @@ def inverse_hessian_times(vectors: Float[Tensor, "*batch rows m 2*pairs+1"], sca
 
 @rowwise(2, 0)
 def _combination(products: Float[Tensor, "*batch k k"], scale: Scalar) -> tuple[Float[Tensor, "*batch k"], Scalar]:
-    """The compact form of L-BFGS: the weight of each vector in the result, from their inner products."""
+    """Return the weight of each vector in the result from their inner products, by the compact form of L-BFGS."""
     s, y, g = slice(PAIRS), slice(PAIRS, 2 * PAIRS), slice(2 * PAIRS, None)
     ss, sy, yy = (products[..., a, b].diagonal(0, -2, -1).unsqueeze(-1) for a, b in ((s, s), (s, y), (y, y)))
     valid = (sy > _LEAST_COSINE * (ss * yy).sqrt()) & (ss > _LEAST_SQUARED_STEP)

@@ -42,7 +42,7 @@ class FeasibleSet:
         return self.lower, self.upper, *sums
 
     def in_own_units(self) -> tuple["FeasibleSet", Float[Tensor, " m"]] | None:
-        """For a box whose sides differ much in length: the box in units that suit each side, and those units."""
+        """Return a box of very unequal sides in units that suit each side, with those units. Otherwise return None."""
         sides = self.upper - self.lower
         sides = sides.where(sides > 0, self.width)
         if not (self._is_box and 0 < self.width < math.inf and sides.min() < self.width / 2):
@@ -55,51 +55,51 @@ class FeasibleSet:
     def _is_box(self) -> bool:
         return isinstance(self.max_sum, float) and self.max_sum == math.inf
 
-    def at_price(self, z: Rows, price: Tensor | float) -> Rows:
-        """The projection when effort has a price but no limit."""
+    def _project_with_multiplier(self, z: Rows, multiplier: Tensor | float) -> Rows:
+        """Return the projection of z under this Lagrange multiplier of the budget, whatever it then spends."""
         if self.effort is not None:
-            charge = price * self.effort
+            charge = multiplier * self.effort
             z = z - (z.clamp(-charge, charge) if self.lower.min() < 0 or self.width == math.inf else charge)
         if self._is_box:
             return z.clamp(self.lower, self.upper)
         return _project_rows(z, *self._bounds)[0]
 
     def project(self, z: Rows) -> Rows:
-        point = self.at_price(z, 0.0)
+        point = self._project_with_multiplier(z, 0.0)
         if self.effort is None or self.budget is None:
             return point
-        # Spending falls with the price, piecewise linearly: Newton's method inside a shrinking bracket.
+        # Spending falls with the multiplier, piecewise linearly: Newton's method inside a shrinking bracket.
         budget, effort = self.budget[..., None, None], self.effort
         gap = float(torch.cat([effort.flatten(), effort.new_zeros(1)]).unique().diff().min())
-        price = low = torch.zeros_like(z[..., :1, :1])
+        multiplier = low = torch.zeros_like(z[..., :1, :1])
         high = (2 * z.abs().amax((-2, -1), keepdim=True) + (self.width if self.width < math.inf else 0)) / gap
         for iteration in range(100):
             excess = _total(point.abs() * effort) - budget
-            done = (excess.abs() <= self._slack()) | ((price == 0) & (excess < 0))
+            done = (excess.abs() <= self._slack()) | ((multiplier == 0) & (excess < 0))
             if done.all():
                 return point
-            low, high = torch.where(excess > 0, price, low), torch.where(excess > 0, high, price)
-            newton = price + excess / _total(self._rising_effort(point, self._face(point, effort)).square())
+            low, high = torch.where(excess > 0, multiplier, low), torch.where(excess > 0, high, multiplier)
+            newton = multiplier + excess / _total(self._rising_effort(point, self._face(point, effort)).square())
             usable = (low < newton) & (newton < high) & (iteration % 8 < 7)
-            price = torch.where(done, price, torch.where(usable, newton, (low + high) / 2))
-            point = self.at_price(z, price)
-        return torch.where(done, point, self.at_price(z, high))
+            multiplier = torch.where(done, multiplier, torch.where(usable, newton, (low + high) / 2))
+            point = self._project_with_multiplier(z, multiplier)
+        return torch.where(done, point, self._project_with_multiplier(z, high))
 
     def _slack(self) -> Tensor:
         assert self.budget is not None
         return _ROUNDING * torch.finfo(self.budget.dtype).eps * (1 + self.budget[..., None, None])
 
-    def _face(self, point: Rows, prices: Tensor) -> Face:
-        free, share = _row_face(point, prices, *self._bounds)
+    def _face(self, point: Rows, charges: Tensor) -> Face:
+        free, share = _row_face(point, charges, *self._bounds)
         return free, share
 
     def _rising_effort(self, point: Rows, face: Face) -> Rows:
-        """The direction within the face in which spending grows fastest."""
+        """Return the direction within the face in which spending grows fastest."""
         assert self.effort is not None
         return _within((self.effort * point.sign()).unsqueeze(-1), *face).squeeze(-1)
 
     def along_face(self, point: Rows, many: Columns, one: Rows, other: Rows) -> tuple[Columns, Rows]:
-        """Projected onto the directions that keep `point` on its face: `many` joined by `one`, and `other`."""
+        """Return `many` joined by `one`, and `other`, projected onto the directions that keep `point` on its face."""
         if self.effort is None or self.budget is None:
             joined, other = _along_rows(many, one, other, *self._face(point, torch.zeros_like(self.lower)))
             return joined, other
@@ -118,10 +118,10 @@ def _project_rows(z: Rows, lower: Tensor, upper: Tensor, min_sum: Tensor, max_su
 
 
 @rowwise(1, 1, 1, 1, 1, 1)
-def _row_face(point: Rows, prices: Tensor, lower: Tensor, upper: Tensor, min_sum: Tensor, max_sum: Tensor) -> Face:
-    """An entry that has a price is held at 0 too, where |z| has a kink."""
+def _row_face(point: Rows, charges: Tensor, lower: Tensor, upper: Tensor, min_sum: Tensor, max_sum: Tensor) -> Face:
+    """Return the active set of each row. An entry that the budget charges is held at 0 too, where |z| has a kink."""
     slack = _ROUNDING * torch.finfo(point.dtype).eps
-    free = ((point > lower + slack) & (point < upper - slack) & ~((point == 0) & (prices > 0))).to(point)
+    free = ((point > lower + slack) & (point < upper - slack) & ~((point == 0) & (charges > 0))).to(point)
     mass = point.sum(-1, keepdim=True)
     pinned = (mass <= min_sum + slack) | (mass >= max_sum - slack)
     return free, free * pinned / free.sum(-1, keepdim=True).clamp(min=1)

@@ -26,7 +26,7 @@ _SUFFICIENT_GAIN = 1e-4  # Armijo's rule: a step must gain this share of what th
 _STRAIGHT = 0.1  # where the slope flattens by less than this share over a step, the next step is longer
 _GROWTH, _LONGEST_LENGTH = 3, 1e6
 _SHRINK_RANGE = (0.1, 0.5)  # the share of its length that a rejected step keeps
-_BOLD_MISSES = 4  # rejections in a row, after which the projected gradient takes over
+_MOST_REJECTIONS = 4  # rejections in a row, after which the projected gradient takes over
 _PATIENCE = 4  # negligible steps in a row, after which a problem has converged
 
 
@@ -38,7 +38,7 @@ class Solution:
     converged: Bool[Tensor, "*batch"]
 
     def of_best(self, values: Shaped[Tensor, "starts *rest"]) -> Shaped[Tensor, "*rest"]:
-        """Where the first batch axis counts starts: what belongs to the best of each problem; the first, if tied."""
+        """Return the values of the best start of each problem, or the first if tied. The first axis counts starts."""
         best = self.value.argmin(0, keepdim=True)
         return values.take_along_dim(best.reshape(*best.shape, *[1] * (values.ndim - best.ndim)), 0)[0]
 
@@ -66,7 +66,7 @@ def minimize(
     region, units = region.in_own_units() or (region, None)
 
     def evaluate(z: Rows) -> _Point:
-        """A value that is not finite counts as the worst, so that its step is rejected."""
+        """Evaluate z. A value that is not finite counts as the worst, so that its step is rejected."""
         point = z if units is None else z * units
         value, gradient = compiled(point) or value_and_gradient(objective, point)
         gradient = gradient if units is None else gradient * units
@@ -100,69 +100,73 @@ class _Point:
 
 
 class _Descent:
-    """Where each problem stands. A promise is the gradient times a step: negative if the step leads down."""
+    """The state of the line search of each problem. `predicted` is always the gradient times a step."""
 
     def __init__(self, at: _Point, region: FeasibleSet, pairs: Curvature | None) -> None:
         self.at, self.region = at, region
         self.pairs = no_curvature(at.z) if pairs is None else pairs
         self.scale = (_FIRST_MOVE * min(region.width, 1.0) / _largest(at.gradient)).nan_to_num(0, 0)
         self.length = torch.ones_like(at.value)
-        self.misses = torch.zeros_like(at.value)
+        self.rejections = torch.zeros_like(at.value)
         self.negligible = torch.zeros_like(at.value)
 
     def run(self, evaluate: Callable[[Rows], _Point], trials: int, tolerance: float, which: Which) -> None:
-        """The other problems stay as they are."""
+        """Take up to so many trial steps in the problems of `which`, and leave the others as they are."""
         for _ in range(trials):
             trial = self.propose()
-            promise = _dot(self.at.gradient, trial - self.at.z)
-            active = self.still_active(promise, tolerance, which)
+            predicted = _dot(self.at.gradient, trial - self.at.z)
+            active = self.still_active(predicted, tolerance, which)
             if not active.any():
                 break
-            self.update(evaluate(trial.where(active, self.at.z)), promise, active)
+            self.update(evaluate(trial.where(active, self.at.z)), predicted, active)
 
     def propose(self) -> Rows:
-        """The quasi-Newton step. The projected gradient always descends, and takes over where that one does not."""
+        """Return the quasi-Newton step, or the projected gradient step where that one does not descend."""
         z, probe = self.at.z, self._probe()
-        bold = self.region.project(z + self.length * self._direction(probe))
-        descends = (_dot(self.at.gradient, bold - z) < 0) & (self.misses < _BOLD_MISSES)
-        return torch.where(descends, bold, z + self.length.clamp(max=1) * (probe - z))
+        quasi_newton = self.region.project(z + self.length * self._direction(probe))
+        descends = (_dot(self.at.gradient, quasi_newton - z) < 0) & (self.rejections < _MOST_REJECTIONS)
+        return torch.where(descends, quasi_newton, z + self.length.clamp(max=1) * (probe - z))
 
     def _probe(self) -> Rows:
-        """A projected gradient step. The face on which it lands says which bounds are active."""
+        """Return a projected gradient step. The face on which it lands says which bounds are active."""
         longest = (_LONGEST_PROBE * self.region.width / _largest(self.at.gradient)).nan_to_num(0, 1e300)
         return self.region.project(self.at.z - self.scale.minimum(longest) * self.at.gradient)
 
     def _direction(self, probe: Rows) -> Rows:
-        """Onto the probe's face, and along it as L-BFGS says."""
+        """Return the direction onto the probe's face, and along it as L-BFGS says."""
         to_probe = probe - self.at.z
         vectors, within_face = self.region.along_face(probe, self.pairs, self.at.gradient, to_probe)
-        uphill, self.scale = inverse_hessian_times(vectors, self.scale)
-        direction = to_probe - within_face - uphill
+        newton_step, self.scale = inverse_hessian_times(vectors, self.scale)
+        direction = to_probe - within_face - newton_step
         return direction * (_LONGEST_MOVE * self.region.width / _largest(direction)).nan_to_num(1).clamp(max=1)
 
-    def still_active(self, promise: Each, tolerance: float, which: Which) -> Which:
-        """A problem retires for good after several negligible steps, or one that does not lead down."""
-        counted = torch.where(-promise > tolerance * self.at.value.abs(), 0, self.negligible + 1)
-        active = (self.negligible < _PATIENCE) & (counted < _PATIENCE) & (promise < 0)
+    def still_active(self, predicted: Each, tolerance: float, which: Which) -> Which:
+        """Return which problems go on. One stops after several negligible steps, or one that does not lead down."""
+        counted = torch.where(-predicted > tolerance * self.at.value.abs(), 0, self.negligible + 1)
+        active = (self.negligible < _PATIENCE) & (counted < _PATIENCE) & (predicted < 0)
         self.negligible = counted.where(active, _PATIENCE).where(which, self.negligible)
         return active & which
 
-    def update(self, trial: _Point, promise: Each, active: Which) -> None:
+    def update(self, trial: _Point, predicted: Each, active: Which) -> None:
         """Move to the trial where it gains enough, and learn the curvature and the next length from it."""
-        accepted = active & (trial.value <= self.at.value + _SUFFICIENT_GAIN * promise)
+        accepted = active & (trial.value <= self.at.value + _SUFFICIENT_GAIN * predicted)
         step, change = trial.z - self.at.z, trial.gradient - self.at.gradient
-        bend = _dot(step, change)
-        self.pairs = with_pair(self.pairs, step, change, accepted & (bend > 0))
-        self.length = torch.where(accepted, self._after_gain(bend, promise), self._after_miss(trial, promise))
-        self.misses = torch.where(accepted, 0, self.misses + 1)
+        curvature = _dot(step, change)
+        self.pairs = with_pair(self.pairs, step, change, accepted & (curvature > 0))
+        self.length = torch.where(
+            accepted,
+            self._length_after_acceptance(curvature, predicted),
+            self._length_after_rejection(trial, predicted),
+        )
+        self.rejections = torch.where(accepted, 0, self.rejections + 1)
         self.at = trial.where(accepted, self.at)
 
-    def _after_gain(self, bend: Each, promise: Each) -> Each:
-        return torch.where(bend < -_STRAIGHT * promise, (_GROWTH * self.length).clamp(1, _LONGEST_LENGTH), 1)
+    def _length_after_acceptance(self, curvature: Each, predicted: Each) -> Each:
+        return torch.where(curvature < -_STRAIGHT * predicted, (_GROWTH * self.length).clamp(1, _LONGEST_LENGTH), 1)
 
-    def _after_miss(self, trial: _Point, promise: Each) -> Each:
-        """To the lowest point of the parabola with the old value, the old slope and the new value."""
-        lowest = promise / (2 * (promise - (trial.value - self.at.value)))
+    def _length_after_rejection(self, trial: _Point, predicted: Each) -> Each:
+        """Return the step length to the lowest point of the parabola through the old value, its slope and the new."""
+        lowest = predicted / (2 * (predicted - (trial.value - self.at.value)))
         return lowest.nan_to_num(_SHRINK_RANGE[0]).clamp(*_SHRINK_RANGE) * self.length
 
 

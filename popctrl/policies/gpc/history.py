@@ -25,7 +25,7 @@ class History(nn.Module):
         return self.storage.narrow(-2, self.end - len(self), len(self))
 
     def padded(self) -> Float[Tensor, "*batch any size"]:
-        """The vectors, and perhaps unused ones after them. The shape seldom changes, which suits compiled code."""
+        """Return the vectors and any unused rows after them. That shape seldom changes, which suits compiled code."""
         return self.storage if len(self) == self.end else self.forward()
 
     def last(self) -> Float[Tensor, "*batch 1 size"]:
