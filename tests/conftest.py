@@ -1,3 +1,4 @@
+import gc
 import sys
 from dataclasses import dataclass
 
@@ -10,6 +11,12 @@ from popctrl.cli.main import main
 torch.set_num_threads(1)
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector its frequent walks through torch's objects and the collected tests."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @dataclass

@@ -1,1 +1,1 @@
-"""From words to a verb, with a file for each."""
+"""The `popctrl` command: it splits the command line, and has a module for each verb."""

@@ -1,18 +1,18 @@
-"""`popctrl list`."""
+"""`popctrl list` prints the options of each config group, with their settings."""
 
 import json
 import textwrap
 from collections.abc import Iterator
 
-from popctrl.cli.words import Words
+from popctrl.cli.command_line import CommandLine
 from popctrl.config.catalog import GROUPS, Catalog, describe
 from popctrl.core import validate
 from popctrl.core.errors import PopctrlError
 
 
-def main(words: Words) -> int:
-    catalog = Catalog.discover(words.config_dirs)
-    groups = [validate.choice("list", word, GROUPS) for word in words.rest] or GROUPS
+def main(command: CommandLine) -> int:
+    catalog = Catalog.discover(command.config_dirs)
+    groups = [validate.choice("list", word, GROUPS) for word in command.rest] or GROUPS
     print("\n\n".join("\n".join(_lines(catalog, group)) for group in groups))
     return 0
 

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from popctrl import __version__
-from popctrl.cli.words import VERBS, Words
+from popctrl.cli.command_line import VERBS, CommandLine
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import taking_notes
 from popctrl.experiments.failures import explain
@@ -57,24 +57,27 @@ Examples
 """
 
 
-def _dispatch(words: Words) -> int:
-    if {"-h", "--help"} & set(words.rest) or words.rest == ("help",):
+def _dispatch(command: CommandLine) -> int:
+    if {"-h", "--help"} & set(command.rest) or command.rest == ("help",):
         print(HELP, end="")
         return 0
-    if "--version" in words.rest:
+    if "--version" in command.rest:
         print(f"popctrl {__version__}")
         return 0
-    return int(importlib.import_module(f"popctrl.cli.{VERBS.get(words.verb, 'run')}").main(words))
+    return int(importlib.import_module(f"popctrl.cli.{VERBS.get(command.verb, 'run')}").main(command))
 
 
 def _collect_garbage_seldom() -> None:
-    """For a process of our own. Going through torch's objects, at its import and at exit, takes a fifth of a run."""
+    """Make the garbage collector run rarely. Call this only in a process that popctrl owns.
+
+    Otherwise, walking through torch's objects during its import and at exit takes a fifth of a run.
+    """
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns the exit code: 0, 1 after an error, or 128 plus the number of a signal."""
+    """Run the command, and return its exit code: 0, 1 after an error, or 128 plus the number of a signal."""
     if arguments is None:
         _collect_garbage_seldom()
     for stream in (sys.stdout, sys.stderr):
@@ -83,7 +86,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         # A job prints and stores its own notes. These are the notes that are raised outside any job.
         with taking_notes([], lambda note: print(note, file=sys.stderr)):
-            return _dispatch(Words.parse(sys.argv[1:] if arguments is None else arguments))
+            return _dispatch(CommandLine.parse(sys.argv[1:] if arguments is None else arguments))
     except BrokenPipeError:
         return 1
     except (PopctrlError, OSError) as error:

@@ -1,4 +1,4 @@
-"""A config folder with a working model, for a user to change. Its texts are in `starter`. Nothing here needs torch."""
+"""Writes a config folder with a working model for a user to change, from the templates in `starter`."""
 
 import re
 from pathlib import Path
@@ -9,7 +9,8 @@ from popctrl.core.errors import PopctrlError
 from popctrl.storage.files import write
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,59}")
-_VALUES = ("null", "none", "true", "false", "yes", "no", "on", "off", "inf", "nan")  # to YAML, Hydra or Python
+# YAML or Hydra would read these names as values.
+_VALUES = ("null", "none", "true", "false", "yes", "no", "on", "off", "inf", "nan")
 # Each template, where it goes, and what it is for. The module's name is one that no installed package has.
 _FILES = {
     "model.py": ("dynamics/{module}.py", "the model"),
@@ -20,7 +21,7 @@ _FILES = {
 
 
 def write_plugin(folder: Path) -> dict[Path, str]:
-    """The plugin is named after the folder. Returns each file with its purpose."""
+    """Write a plugin that is named after `folder`, and return the path and the purpose of each file."""
     name = folder.name
     if not _NAME.fullmatch(name):
         raise PopctrlError(

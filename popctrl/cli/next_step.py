@@ -1,12 +1,12 @@
-"""The command that a user is likely to want after a job. Nothing here needs torch."""
+"""Suggests the command that a user is likely to want after a job. This module does not import torch."""
 
 import shlex
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from popctrl.config.catalog import Catalog
-from popctrl.config.fitted_values import restoring_words
+from popctrl.config.fitted_values import restoring_overrides
 from popctrl.core.errors import PopctrlError
 from popctrl.core.shell import dir_flags
 from popctrl.storage.configs import Document, leaves, read_config
@@ -22,7 +22,7 @@ _PERIODS_TO_BACKTEST, _WEEK = 13, 7
 
 @dataclass(frozen=True)
 class NextStep:
-    """`purpose` completes the sentence "Next, ...". `words` begin with the program."""
+    """A suggested command. `purpose` completes the sentence "Next, ...", and `words` begin with the program."""
 
     purpose: str
     words: Sequence[object]
@@ -35,7 +35,10 @@ class _Job:
     config: Document
 
     def again(self, added: Sequence[str], verb: str | None = None, without: Sequence[str] = ()) -> list[str]:
-        """The job's own command, under this verb. The keys that are added, or left out, go with all below them."""
+        """Return the job's own command under `verb`, with the overrides `added`.
+
+        An override is dropped if its key is, or lies below, one that is in `added` or in `without`.
+        """
         words = shlex.split(self.summary.origin.command or "")[1 if self.summary.kind == "run" else 2 :]
         dropped = [*without, *(word.partition("=")[0] for word in added if "=" in word)]
 
@@ -46,7 +49,7 @@ class _Job:
         return ["popctrl", *filter(None, [verb]), *filter(is_kept, words), *added]
 
     def preset(self) -> Document:
-        """What its `experiment` sets, as far as that can still be read."""
+        """Return the settings of the job's `experiment` preset, or nothing if its file can no longer be read."""
         origin = self.summary.origin
         try:
             return Catalog(tuple(map(Path, origin.config_dirs))).load("experiment", str(origin.choices["experiment"]))
@@ -81,7 +84,8 @@ def _after_a_fit(job: _Job) -> Iterator[NextStep]:
         purpose = "as this curve misses the data, let an estimator follow the counts instead, and ask for a plan"
         yield NextStep(purpose, [*job.again([], "advise", of_a_fit), "observation=reports"])
     if fit.use is not None and model.exists():
-        words = [*dir_flags([job.folder]), "dynamics=fitted", *restoring_words(read_fitted_values(model), job.preset())]
+        restoring = restoring_overrides(read_fitted_values(model), job.preset())
+        words = [*dir_flags([job.folder]), "dynamics=fitted", *restoring]
         purpose = "ask this model for a plan, with `cost` set to what matters to you"
         yield NextStep(purpose, job.again(words, "advise", [*of_a_fit, "observation"]))
 
@@ -103,16 +107,11 @@ def _after_a_backtest(job: _Job) -> Iterator[NextStep]:
     yield NextStep("ask for a plan, with `cost` set to what matters to you", job.again([], "advise", ["backtest"]))
 
 
-_AFTER: dict[str, Callable[[_Job], Iterator[NextStep]]] = {
-    "run": _after_a_run,
-    "fit": _after_a_fit,
-    "advise": _after_advice,
-    "backtest": _after_a_backtest,
-}
+_AFTER = {"run": _after_a_run, "fit": _after_a_fit, "advise": _after_advice, "backtest": _after_a_backtest}
 
 
 def after_any(folder: Path) -> Iterator[NextStep]:
-    """For a run or a sweep."""
+    """Yield the suggestions that suit any folder, whether it holds one job or a sweep."""
     if any(folder.glob("**/tb")):
         yield NextStep("look at every curve", ["tensorboard", "--logdir", folder])
     if job := min(jobs_in(folder), default=None):
@@ -120,7 +119,7 @@ def after_any(folder: Path) -> Iterator[NextStep]:
 
 
 def after_job(folder: Path, summary: Summary) -> Iterator[NextStep]:
-    """The most useful first. A job that was put together in Python has no command to build on."""
+    """Yield the suggestions for a job, the most useful first. A job from Python has no command to build on."""
     if summary.origin.command is None:
         return after_any(folder)
     if summary.status != "finished":

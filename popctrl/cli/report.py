@@ -1,13 +1,13 @@
-"""`popctrl report`."""
+"""`popctrl report` rebuilds and prints the report of a stored job or sweep."""
 
+from popctrl.cli.command_line import CommandLine
 from popctrl.cli.showing import show_job, show_sweep
-from popctrl.cli.words import Words
 from popctrl.reporting.page import rebuild_report
 from popctrl.storage.folder import holds_job
 
 
-def main(words: Words) -> int:
-    folder = words.one_folder()
+def main(command: CommandLine) -> int:
+    folder = command.one_folder()
     if holds_job(folder):
         rebuild_report(folder)
         show_job(folder)

@@ -1,4 +1,4 @@
-"""How a command ends: the tables, where the files are, and what to try next."""
+"""Prints the end of a command's output: the tables, where the files are, and what to try next."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,6 +12,7 @@ from popctrl.storage.summary import read_summary
 
 
 def suggest_first(steps: Iterable[NextStep]) -> None:
+    """Print the first of `steps`, if there is one, as a command that can be pasted into a shell."""
     if step := next(iter(steps), None):
         program, *words = step.words
         print(f"Next, {step.purpose}:\n  {pasteable([as_called(str(program)), *words])}")
@@ -25,7 +26,7 @@ def show_job(folder: Path) -> None:
 
 
 def show_sweep(folder: Path) -> int:
-    """Its report is written first. Returns the number of unfinished jobs."""
+    """Write the sweep's report, print its table, and return the number of unfinished jobs."""
     table, unfinished = report_sweep(folder)
     terminal.show([table])
     print(f"\nResults: {folder / 'results.csv'}\nReport: {folder / 'report.html'}")

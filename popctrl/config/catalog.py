@@ -1,4 +1,4 @@
-"""Where configs come from: the user's folders, installed plugins, and popctrl itself."""
+"""Finds config files in the user's folders, in installed plugins, and in popctrl itself."""
 
 import copy
 import io
@@ -23,7 +23,7 @@ BUILT_IN = Path(str(files("popctrl.conf")))
 
 @dataclass(frozen=True)
 class Catalog:
-    """Config folders. The user's come first, so that a later release cannot shadow a name of theirs."""
+    """The config folders, in order of precedence. The user's come first, so no release can shadow their names."""
 
     own: tuple[Path, ...] = ()
     installed: tuple[Path, ...] = ()
@@ -54,11 +54,12 @@ class Catalog:
         sys.path += [str(place) for place in places if place.is_dir() and str(place) not in sys.path]
 
     def options(self, group: str) -> dict[str, Path]:
+        """Return the file of each option in `group`, by the option's name."""
         found = {path.stem: path for root in reversed(self.folders) for path in (root / group).glob("*.yaml")}
         return dict(sorted(found.items()))
 
     def load(self, group: str, name: str) -> dict[str, Any]:
-        """One option by itself, over any options of the same group that it extends."""
+        """Return the settings of one option, laid over those of the options in its group that it extends."""
         paths = [root / group / f"{name}.yaml" for root in self.folders]
         path = next((path for path in paths if path.is_file()), None)
         if path is None:
@@ -78,8 +79,7 @@ def _parsed(text: str) -> dict[str, Any]:
 
 
 def describe(path: Path) -> str:
-    """An option's line of help: the first comment of its file that is not Hydra's header or the file's own path."""
-    comments = (
-        line[1:].strip() for line in path.read_text(encoding="utf-8", errors="replace").splitlines() if line[:1] == "#"
-    )
+    """Return an option's help: the first comment in its file that is neither Hydra's header nor the file's path."""
+    lines = path.read_text(encoding="utf-8", errors="replace").splitlines()
+    comments = (line[1:].strip() for line in lines if line.startswith("#"))
     return next((text for text in comments if not text.startswith("@package") and Path(text).name != path.name), "")

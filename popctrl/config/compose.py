@@ -1,4 +1,4 @@
-"""The command's configs, from Python. Hydra is imported only when one is asked for."""
+"""`popctrl.compose` builds the command line's experiments from Python. Hydra is imported at the first call."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def compose(overrides: Sequence[str] = (), config_dirs: Sequence[str | Path] = ()) -> "Experiment":
-    """The experiment that `popctrl <overrides>` would run, with `config_dirs` for its `--config-dir`."""
+    """Return the experiment that `popctrl <overrides>` would run. `config_dirs` stands for `--config-dir`."""
     from popctrl.config.builders.experiment import build_experiment
     from popctrl.config.hydra.single_job import compose_config
 

@@ -1,4 +1,7 @@
-"""A preset outranks every group, so its first guesses would silently take the place of a fitted model's values."""
+"""Detects where an experiment preset overrides a fitted model.
+
+A preset outranks every config group, so its starting values would silently replace the fitted ones.
+"""
 
 from collections.abc import Collection
 from typing import Any
@@ -11,8 +14,8 @@ from popctrl.storage.fitted import read_fitted_values
 from popctrl.storage.summary import Origin
 
 
-def restoring_words(fitted: Document, other: Document, typed: Collection[str] = ()) -> list[str]:
-    """The overrides that put back each fitted value which `other` changes, but for those under a typed key."""
+def restoring_overrides(fitted: Document, other: Document, typed: Collection[str] = ()) -> list[str]:
+    """Return the overrides that restore each fitted value which `other` changes, except under `typed` keys."""
     theirs = leaves(other)
     return [
         f"{key}={_brief(value)}"
@@ -27,12 +30,13 @@ def _brief(value: Any) -> str:
     return f"{value:.8g}" if isinstance(value, float) else as_text(value)
 
 
-def note_lost_values(catalog: Catalog, origin: Origin, config: Document) -> None:
+def warn_of_replaced_values(catalog: Catalog, origin: Origin, config: Document) -> None:
+    """Warn if the job's preset replaces values of its fitted model, and name the overrides that restore them."""
     path, preset = catalog.options("dynamics").get(str(origin.choices["dynamics"])), origin.choices["experiment"]
     if path is None or preset is None:
         return
     typed = [key for key in origin.settings if "." in key]
-    if words := restoring_words(read_fitted_values(path), config, typed):
+    if words := restoring_overrides(read_fitted_values(path), config, typed):
         warn(
             f"experiment={preset} replaces values of the fitted model with its own. To keep the fit's, take "
             f"those keys out of the preset, or add: {pasteable(words)}"

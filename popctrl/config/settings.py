@@ -1,6 +1,6 @@
-"""A config, as types. Nothing here needs torch.
+"""The keys of a config, as dataclasses. This module does not import torch.
 
-A key's value is checked by the constructor that receives it, which can say most about it.
+Only the names of keys are checked here. A value is checked by the constructor that receives it.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -85,7 +85,7 @@ LOOKED_UP = ("policy_name", "baseline_configs", "comparator_configs", "fitted_st
 
 @dataclass(frozen=True)
 class Settings:
-    """A key that is added after a release needs a default here: older configs are read with it."""
+    """A whole config. A key that is added after a release needs a default, which older configs are read with."""
 
     dynamics: Spec
     cost: Spec
@@ -122,6 +122,7 @@ class Settings:
 
     @classmethod
     def of(cls, document: Document) -> "Settings":
+        """Return the settings in a resolved config. An unknown or missing key is an error."""
         require_keys(document, [*KEYS, *LOOKED_UP, *OF_VERBS], [*NEEDED, "policy_name", "baseline_configs"])
         values = document | {key: section(key, document[key]) for key in SECTIONS if key in document}
         options = Options(**{key: values.pop(key) for key in _names(Options)})
@@ -144,7 +145,10 @@ NEEDED = tuple(key for key in KEYS if key not in _ADDED[None])
 
 
 def without_added_defaults(document: Document) -> Document:
-    """So that a config which uses nothing new keeps its fingerprint, and a sweep finds its finished jobs."""
+    """Return the config without the keys of later releases that have their default values.
+
+    A config that uses nothing new thus keeps its fingerprint, by which a sweep finds its finished jobs.
+    """
 
     def kept(values: Document, section: str | None) -> Document:
         owner = Settings if section is None else SECTIONS[section]
@@ -154,6 +158,7 @@ def without_added_defaults(document: Document) -> Document:
 
 
 def require_keys(document: Mapping[str, Any], allowed: Collection[str], needed: Collection[str]) -> None:
+    """Raise an error if `document` has a key outside `allowed`, or lacks one of `needed`."""
     for key in document:
         validate.choice(key, key, allowed)
     for key in needed:
@@ -164,7 +169,7 @@ def require_keys(document: Mapping[str, Any], allowed: Collection[str], needed: 
 
 
 def section(key: str, given: object) -> Any:
-    """The section's settings. A key that is left out has its default."""
+    """Return the section `key` of a config as its dataclass. A key that is left out has its default."""
     values = validate.mapping(key, given)
     for name in values:
         validate.choice(f"{key}.{name}", name, _names(SECTIONS[key]))

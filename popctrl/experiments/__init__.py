@@ -1,1 +1,1 @@
-"""The life of a job: a run, a fit or advice."""
+"""Runs a job in its folder, and turns the results of runs, fits, advice and backtests into what is stored."""

@@ -1,4 +1,4 @@
-"""What a summary and its sheets say of advice."""
+"""Converts an `Advice` into the results of `summary.json`, into tables and into figures."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,27 +7,26 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core.errors import PopctrlError
-from popctrl.experiments.hints import limit_hints
-from popctrl.experiments.job import Pictures
+from popctrl.experiments.figure_hints import limit_hints
+from popctrl.experiments.job import Job, Pictures
 from popctrl.experiments.results import totals
 from popctrl.forecasting.advice import ADVISED, DOING_NOTHING, KEEPING, Advice
 from popctrl.forecasting.filtered_estimates import BANDS
+from popctrl.storage.run import Run, write_trajectories
 from popctrl.storage.sheets import Sheet
-from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results
+from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results, as_document
 
 _ENDS = [f"q{level:g}" for level in BANDS]
 
 
 class AdviceResults:
+    """The stored forms of advice. A course is one projected trajectory, such as the advised one."""
+
     def __init__(self, advice: Advice) -> None:
         if advice.dynamics is None or advice.records is None or advice.limits is None:
             raise PopctrlError("This Advice lacks its dynamics, records and limits. One from popctrl.advise has them.")
-        self._advice, self._dynamics, self._records, self._limits = (
-            advice,
-            advice.dynamics,
-            advice.records,
-            advice.limits,
-        )
+        self._advice = advice
+        self._dynamics, self._records, self._limits = advice.dynamics, advice.records, advice.limits
         self._states, self._controls = list(advice.dynamics.state_names), list(advice.dynamics.control_names)
         past = len(advice.records.times) - 1
         self._rows_ahead = range(past, past + advice.projection.steps)
@@ -37,14 +36,21 @@ class AdviceResults:
         now = self._by_state(advice.projection.states[0, 0])
         next_control = NextControl(self._records.times[-1], plan[0].control, now, self._records.step, plan)
         next_control.steps_recorded = advice.history.steps
-        if (retrospect := advice.retrospect) is not None:
-            next_control.now_bands = self._by_state(retrospect.states[:, -1].T)
-            next_control.parameter_bands = {
-                name: bands[:, -1].tolist() for name, bands in retrospect.parameters.items()
-            }
+        if (filtered := advice.retrospect) is not None:
+            next_control.now_bands = self._by_state(filtered.states[:, -1].T)
+            next_control.parameter_bands = {name: bands[:, -1].tolist() for name, bands in filtered.parameters.items()}
             next_control.risk = self._limits.risk
         measured, horizon = {name: self._totals(name) for name in advice.courses}, advice.projection.steps
         return Results(self._states, self._controls, horizon, 1, ADVISED, measured, {}, advice=next_control)
+
+    def store(self, job: Job) -> None:
+        """Write the trajectories, the plan and the bands into the job's folder, and the totals into its summary."""
+        results = self.results()
+        write_trajectories(job.folder, Run(as_document(results), job.config, self._advice.courses))
+        for name, sheet in self.sheets().items():
+            if name != "courses":  # they are the trajectories
+                sheet.write(job.folder / f"{name}.csv")
+        job.summary.results = results
 
     def sheets(self) -> dict[str, Sheet]:
         columns = [*(f"x_{name}" for name in self._states), *(f"u_{name}" for name in self._controls)]
@@ -63,7 +69,7 @@ class AdviceResults:
         return advice_figures(self._advice, self._dynamics, self._records, self._limits.ceiling, hints)
 
     def _time(self, row: int) -> str:
-        """Of a row of the record, or of one that would follow it."""
+        """Return the time label of a row of the records, or of a row that would follow them."""
         times, calendar = self._records.times, self._records.calendar
         if row < len(times):
             return times[row]
@@ -94,9 +100,9 @@ class AdviceResults:
             final=self._by_state(run.states[0, -1]),
             peak_step=self._by_state(run.states[0].argmax(0)),
         )
-        if (prospect := advice.prospects.get(name)) is not None:
-            found.expected_cost, found.passing = prospect.expected_cost, dict(prospect.passing)
-            found.peak_bands = self._by_state(prospect.peaks.T)
+        if (projection := advice.prospects.get(name)) is not None:
+            found.expected_cost, found.passing = projection.expected_cost, dict(projection.passing)
+            found.peak_bands = self._by_state(projection.peaks.T)
         return found
 
     def _course_rows(self) -> Iterator[list[object]]:
@@ -105,13 +111,14 @@ class AdviceResults:
             yield from ([name, self._time(row), *each] for row, each in zip(self._rows_ahead, numbers, strict=True))
 
     def _band_rows(self) -> Iterator[list[object]]:
-        retrospect = self._advice.retrospect
-        assert retrospect is not None
-        parameters = [bands.unsqueeze(-1) for bands in retrospect.parameters.values()]
-        so_far = torch.cat([retrospect.states, *parameters], -1)
-        yield from self._of_course("so_far", retrospect.rows, [*self._states, *retrospect.parameters], so_far)
-        for course, prospect in self._advice.prospects.items():
-            yield from self._of_course(course, self._rows_ahead, self._states, prospect.states)
+        """Yield the quantiles of the filtered estimates, and then those of each projection."""
+        filtered = self._advice.retrospect
+        assert filtered is not None
+        parameters = [bands.unsqueeze(-1) for bands in filtered.parameters.values()]
+        so_far = torch.cat([filtered.states, *parameters], -1)
+        yield from self._of_course("so_far", filtered.rows, [*self._states, *filtered.parameters], so_far)
+        for course, projection in self._advice.prospects.items():
+            yield from self._of_course(course, self._rows_ahead, self._states, projection.states)
 
     def _of_course(
         self, course: str, rows: Sequence[int], names: Sequence[str], bands: Float[Tensor, "bands rows names"]

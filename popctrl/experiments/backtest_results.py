@@ -1,4 +1,4 @@
-"""What a summary and its sheets say of a backtest."""
+"""Converts a `Backtest` into the scores of `summary.json`, into tables and into a figure."""
 
 from collections.abc import Iterator
 
@@ -15,7 +15,7 @@ _DIGITS = 10
 
 
 def _rounded(value: float) -> float:
-    """A count, which has been a share on the way, is whole again."""
+    """Round to ten digits, so that a count which was converted to a share and back is whole again."""
     value = float(f"{value:.{_DIGITS}g}")
     return int(value) if value.is_integer() and abs(value) < 10**_DIGITS else value
 
@@ -25,17 +25,13 @@ class BacktestResults:
         self._backtest = backtest
 
     def scores(self) -> dict[str, Scores]:
-        return {
-            str(ahead): Scores(
-                scores["relative_wis"],
-                scores["coverage_50"],
-                scores["coverage_95"],
-                int(scores["forecasts"]),
-                ahead * self._backtest.period,
-            )
-            for ahead, scores in self._backtest.scores.items()
-            if scores["forecasts"]
-        }
+        """Return the scores by the number of periods ahead, for each number that has any forecast."""
+        found = {}
+        for ahead, scores in self._backtest.scores.items():
+            if count := int(scores["forecasts"]):
+                measures = scores["relative_wis"], scores["coverage_50"], scores["coverage_95"]
+                found[str(ahead)] = Scores(*measures, count, ahead * self._backtest.period)
+        return found
 
     def sheets(self) -> dict[str, Sheet]:
         levels = [f"{kind}q{level:g}" for kind in ("", "baseline_") for level in LEVELS]

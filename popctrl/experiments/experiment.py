@@ -1,4 +1,4 @@
-"""Policies on one scenario, beside the best in hindsight: the main job."""
+"""`Experiment` runs policies on one scenario, and compares them with the best policies in hindsight."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -12,19 +12,12 @@ from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import Note, note
 from popctrl.core.randomness import seeded
 from popctrl.dynamics.schedules import described_inputs
+from popctrl.experiments import requirements
 from popctrl.experiments.chattering import note_chattering
 from popctrl.experiments.description import agree, described
-from popctrl.experiments.hints import figure_hints
+from popctrl.experiments.figure_hints import figure_hints
 from popctrl.experiments.job import Job, Work
 from popctrl.experiments.options import Options
-from popctrl.experiments.requirements import (
-    note_late_reports,
-    note_unmet_limits,
-    note_unset_risk,
-    require_distinct_files,
-    require_hard_limits,
-    require_room,
-)
 from popctrl.experiments.results import as_run
 from popctrl.experiments.runner import Runner
 from popctrl.hindsight.comparator import PolicyClass
@@ -40,13 +33,13 @@ from popctrl.storage.summary import Origin
 
 
 @dataclass
-class _Record:
-    """What a folder is told of the experiment. It holds for as long as the objects look like `appearance`."""
+class _Provenance:
+    """The origin, config and notes that a run folder stores. They hold while the objects match `description`."""
 
     origin: Origin
     config: Document
     notes: list[Note]
-    appearance: Document
+    description: Document
 
 
 class Experiment:
@@ -75,7 +68,7 @@ class Experiment:
         self.comparators = validate.sequence("comparators", comparators)
         self._search = starts, memory, tau
         self._options = Options(figures, moving_average, tensorboard, checkpoint_seconds, threads)
-        self._record: _Record | None = None
+        self._provenance: _Provenance | None = None
         self._checked()
 
     def run(self, folder: str | Path | None = None) -> Run:
@@ -84,19 +77,20 @@ class Experiment:
         If the folder holds this same experiment, a stopped run goes on, and a finished one is read.
         Any other results in it are never overwritten.
         """
-        record = self._current_record()
-        path = folders.claim_new(record.origin.title.partition(".")[0]) if folder is None else Path(folder).expanduser()
-        job = Job.new(path, "run", record.origin, self._config_for(path, record))
+        provenance = self._current_provenance()
+        subject = provenance.origin.title.partition(".")[0]
+        path = folders.claim_new(subject) if folder is None else Path(folder).expanduser()
+        job = Job.new(path, "run", provenance.origin, self._config_for(path, provenance), list(provenance.notes))
         said: list[Note] = []
-        job.tell, job.summary.notes = said.append, list(record.notes)
+        job.tell = said.append
         try:
             with self._threads():
-                worked = job.start_or_go_on(self.prepare)
+                worked = job.start_or_resume(self.prepare)
         except KeyboardInterrupt as stop:
             stop.add_note(f"Call run({path.as_posix()!r}) again to go on.")
             raise
         finally:
-            record.appearance = self._appearance()  # what a policy learns does not make it another experiment
+            provenance.description = self._description()  # what a policy learns does not make it another experiment
             for each in said:
                 note(each.text, each.severity)
         run = load_run(path)
@@ -107,48 +101,49 @@ class Experiment:
         return run
 
     def play(self) -> Run:
-        """The numbers of `run`, with no folder."""
+        """Return the same numbers as `run`, without writing a folder."""
         hindsight, trajectories = self._checked(), {}
-        self._note_doubts()
+        self._note_caveats()
         hints = figure_hints(self.scenario, self._options.moving_average, self._reference_curve())
         with self._threads():
             for name, policy in self.policies.items():
                 with seeded(self.scenario.seed, f"policy {name}"):
                     trajectories[name] = simulate(self.scenario, policy)
             found = {name: hindsight[name] for name in hindsight.names}
-        config, main = {} if self._record is None else self._record.config, next(iter(self.policies))
+        config, main = {} if self._provenance is None else self._provenance.config, next(iter(self.policies))
         note_chattering(main, self.policies[main], trajectories[main], self.scenario.limits, self.scenario.dynamics)
         return as_run(config, self.scenario, main, trajectories, found, hints)
 
     def prepare(self, job: Job) -> Work:
+        """Check the experiment, and return the work that fills the folder of `job`."""
         hindsight = self._checked()
-        self._note_doubts()
+        self._note_caveats()
         return Runner(job, self.policies, hindsight, self._options)
 
     def composed_from(self, origin: Origin, config: Document, notes: list[Note]) -> None:
-        """Have its folders name this command and config, unless its objects are changed."""
-        self._record = _Record(origin, config, notes, self._appearance())
+        """Record the command and config that built the experiment. Its folders store them unless it is changed."""
+        self._provenance = _Provenance(origin, config, notes, self._description())
 
     def _checked(self) -> Hindsight:
-        """Check the parts, which a user may have swapped since the last call."""
+        """Check the parts, which a user may have swapped since the last call, and return the search in hindsight."""
         if not isinstance(self.scenario, Scenario):
             raise SettingError("scenario", f"got a {type(self.scenario).__name__}; give a popctrl.Scenario.")
-        require_distinct_files("policies", validate.names("policies", list(self.policies)))
+        requirements.require_distinct_files("policies", validate.names("policies", list(self.policies)))
         for name, policy in self.policies.items():
             if not isinstance(policy, Policy):
                 raise SettingError(f"policies.{name}", f"got {policy!r}; give an instance of popctrl.Policy.")
         main = next(iter(self.policies))
-        require_hard_limits(main, self.policies[main], self.scenario.limits, self.scenario.horizon)
-        require_room(self.scenario, list(self.policies.values()))
+        requirements.require_hard_limits(main, self.policies[main], self.scenario.limits, self.scenario.horizon)
+        requirements.require_room(self.scenario, list(self.policies.values()))
         hindsight = Hindsight(self.scenario, self.comparators, *self._search)
-        require_distinct_files("comparators", hindsight.names)
+        requirements.require_distinct_files("comparators", hindsight.names)
         return hindsight
 
-    def _note_doubts(self) -> None:
+    def _note_caveats(self) -> None:
         for name, policy in self.policies.items():
-            note_unmet_limits(name, policy, self.scenario.limits, self.scenario.horizon)
-        note_unset_risk(next(iter(self.policies.values())), self.scenario)
-        note_late_reports(self.scenario)
+            requirements.note_unmet_limits(name, policy, self.scenario.limits, self.scenario.horizon)
+        requirements.note_unset_risk(next(iter(self.policies.values())), self.scenario)
+        requirements.note_late_reports(self.scenario)
 
     @contextmanager
     def _threads(self) -> Iterator[None]:
@@ -159,32 +154,36 @@ class Experiment:
         finally:
             torch.set_num_threads(before)
 
-    def _current_record(self) -> _Record:
+    def _current_provenance(self) -> _Provenance:
+        """Return the recorded provenance, or a description of the objects if they have none or have changed."""
         self._checked()
-        now = self._appearance()
-        if self._record is None or not agree(self._record.appearance, now):
+        now = self._description()
+        if self._provenance is None or not agree(self._provenance.description, now):
             origin = Origin(type(self.scenario.dynamics).__name__, None, None, [], {}, {}, [])
-            self._record = _Record(origin, now, [], now)
-        return self._record
+            self._provenance = _Provenance(origin, now, [], now)
+        return self._provenance
 
     def _reference_curve(self) -> str | None:
         """Return the curve that the composed config asked for, unless the objects have been changed since."""
-        if self._record is None or (curve := self._record.origin.reference_curve) is None:
+        if self._provenance is None or (curve := self._provenance.origin.reference_curve) is None:
             return None
-        return curve if agree(self._record.appearance, self._appearance()) else None
+        return curve if agree(self._provenance.description, self._description()) else None
 
     @staticmethod
-    def _config_for(folder: Path, record: _Record) -> Document:
-        """The folder's own description, if it is of this experiment: its checkpoint rests on that text."""
-        if record.origin.command is None and folders.holds_job(folder):
+    def _config_for(folder: Path, provenance: _Provenance) -> Document:
+        """Return the config to store. If the folder already describes this experiment, its own text is kept.
+
+        The folder's checkpoint holds the fingerprint of that text, which may differ by rounding or by renamed classes.
+        """
+        if provenance.origin.command is None and folders.holds_job(folder):
             with suppress(OSError):
                 stored = read_config(folder)
-                if agree(stored, record.config):
+                if agree(stored, provenance.config):
                     return stored
-        return record.config
+        return provenance.config
 
-    def _appearance(self) -> Document:
-        """The objects, under the keys that a composed config has."""
+    def _description(self) -> Document:
+        """Describe the objects as plain data, under the keys that a composed config has."""
         scenario, (main, *baselines) = self.scenario, self.policies
         parts = {
             "horizon": scenario.horizon,

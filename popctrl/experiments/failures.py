@@ -1,4 +1,4 @@
-"""Whatever a job raises, in words for its user."""
+"""Turns whatever a job raises into a short message for its user."""
 
 import errno
 import traceback
@@ -15,7 +15,7 @@ FAILURES = (Exception, SystemExit)  # a plugin's `sys.exit` ends its job, and no
 
 
 def explain(error: BaseException) -> str:
-    """An error in a line or two."""
+    """Describe an error in a line or two. An unexpected one is located in the user's code where possible."""
     if isinstance(error, PopctrlError):
         return str(error)
     if isinstance(error, OSError) and error.strerror:
@@ -26,12 +26,8 @@ def explain(error: BaseException) -> str:
         )
         return f"Cannot use {error.filename or 'the run folder'}: {error.strerror}. {fix}"
     frames = traceback.extract_tb(error.__traceback__)
-    package = str(Path(__file__).parents[1])
-    own = [
-        frame
-        for frame in frames
-        if "site-packages" not in frame.filename and not frame.filename.startswith((package, "<"))
-    ]
+    not_the_users = (str(Path(__file__).parents[1]), "<")  # popctrl's own files, and generated code
+    own = [f for f in frames if "site-packages" not in f.filename and not f.filename.startswith(not_the_users)]
     place = (own if own[1:] else frames)[-1]
     what = f"The code called sys.exit({error})" if isinstance(error, SystemExit) else f"{type(error).__name__}: {error}"
     return f"{what} ({place.filename}, line {place.lineno})"
@@ -39,7 +35,7 @@ def explain(error: BaseException) -> str:
 
 @contextmanager
 def resumable(folder: Path, config_dirs: Sequence[str]) -> Iterator[None]:
-    """Around one job of the command: a stop says how to go on, and a crash becomes a line, not a traceback."""
+    """Wrap one job of the command, so that a stop says how to resume, and a crash gives no traceback."""
     try:
         yield
     except Stopped as stop:

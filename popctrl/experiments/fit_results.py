@@ -1,4 +1,4 @@
-"""What a summary and its sheets say of a fit."""
+"""Converts a `Fit` into the estimates of `summary.json`, into tables and into a figure."""
 
 import torch
 
@@ -18,7 +18,7 @@ class FitResults:
         self._fit, self._records = fit, fit.records
 
     def estimates(self, use: str | None = None) -> Estimates:
-        """`use` is the words that select the fitted model, once it is stored."""
+        """Return the summary's estimates. `use` is the command-line words that select the stored model."""
         fit = self._fit
         return Estimates(
             parameters={name: value.tolist() for name, value in fit.parameters.items()},
@@ -47,7 +47,7 @@ class FitResults:
         return {"fit": fit_figure(self._fit, self._records)}
 
     def _curves(self) -> Sheet:
-        """A count of new cases stands in the last of the steps that it covers."""
+        """Return the observed and fitted series. An incidence count stands in the last step that it covers."""
         fit, records, states = self._fit, self._records, self._fit.dynamics.state_names
         blocks = {"observed_{}": (states, records.values), "fitted_{}": (states, fit.expected)}
         if records.arrivals is not None and fit.expected_arrivals is not None:
@@ -62,7 +62,7 @@ class FitResults:
         )
 
     def _entry_names(self) -> dict[str, list[str]]:
-        """For the parameters whose every axis runs over states."""
+        """Return the names of the entries of each parameter whose axes all run over states or series."""
         fit = self._fit
         states, found = list(fit.dynamics.state_names), {}
         for name, value in fit.parameters.items():

@@ -1,4 +1,7 @@
-"""The life of one job in its folder: the lock, the status, the notes, and how it ends. Nothing here needs torch."""
+"""Runs one job in its folder: it holds the lock, keeps the status and the notes, and records failures.
+
+This module does not import torch, so that a job's folder can be resumed even if it is killed during that import.
+"""
 
 import traceback
 from collections.abc import Callable, Mapping
@@ -23,15 +26,16 @@ from popctrl.storage.summary import Origin, Status, Summary, read_summary, write
 Pictures = Mapping[str, bytes]
 # Work fills the job's folder and its summary's results, and returns the figures for the report.
 Work = Callable[[terminal.Advance, StopSignals], Pictures]
-# Preparing checks all that can be checked, so an error in it is a refusal, and no failure.
+# Preparing checks the config and builds the work. An error in it refuses the job, and leaves no results.
 Prepare = Callable[["Job"], Work]
 
 
 @dataclass
 class Job:
-    """A config with the folder that it fills. There are four ways to do it, which differ in what the folder may hold.
+    """A config with the folder that it fills.
 
-    `tell` is called with each new note.
+    `start`, `start_or_resume`, `resume` and `run_in_sweep` all run the job, and differ in what the folder may hold
+    already. `tell` is called with each new note.
     """
 
     folder: Path
@@ -41,26 +45,26 @@ class Job:
     shows_progress: bool = True
 
     @classmethod
-    def new(cls, folder: Path, kind: str, origin: Origin, config: Document) -> "Job":
-        return cls(folder, config, Summary(kind, "starting", origin, [], fingerprint(config), input_digests(config)))
+    def new(cls, folder: Path, kind: str, origin: Origin, config: Document, notes: list[Note]) -> "Job":
+        return cls(folder, config, Summary(kind, "starting", origin, notes, fingerprint(config), input_digests(config)))
 
     def start(self, prepare: Prepare) -> None:
-        """In a folder that holds no results."""
+        """Run the job in a folder that holds no results."""
         with folders.locked(self.folder):
             self._start(prepare)
 
-    def start_or_go_on(self, prepare: Prepare) -> bool:
-        """In a folder that may hold this same job. Returns False if that had finished."""
+    def start_or_resume(self, prepare: Prepare) -> bool:
+        """Run the job, or resume it if the folder holds this same job. Return False if it had finished."""
         with folders.locked(self.folder):
             before = self._earlier_attempt()
             if before is None:
                 self._start(prepare)
                 return True
-            return self._go_on(before, prepare)
+            return self._resume(before, prepare)
 
     @classmethod
     def resume(cls, folder: Path, prepare: Prepare) -> bool:
-        """The job that the folder holds. Returns False if it had finished."""
+        """Resume whichever job the folder holds. Return False if it had finished."""
         if not folders.holds_job(folder) and any(folders.jobs_in(folder)):
             again = pasteable([f"hydra.sweep.dir={folder}"])
             raise PopctrlError(f"{folder} holds a sweep. Run its command again with {again}.")
@@ -69,12 +73,13 @@ class Job:
             summary = read_summary(folder)
             if summary.origin.command is None and summary.status != "finished":
                 raise PopctrlError(f"{folder} was begun from Python. Call that Experiment's run() with it again.")
-            return cls(folder, read_config(folder), summary)._go_on(summary, prepare)  # noqa: SLF001
+            return cls(folder, read_config(folder), summary)._resume(summary, prepare)  # noqa: SLF001
 
-    def take_part(self, prepare: Prepare) -> bool:
-        """In a sweep, where a refusal is recorded too. Returns False if the job had finished before.
+    def run_in_sweep(self, prepare: Prepare) -> bool:
+        """Run the job as part of a sweep, where a refused config is stored as a failure. Return False if it had
+        finished.
 
-        An equal job that is at work in the folder is waited for, and the two share its result.
+        If an equal job is at work in the folder, this one waits for it and shares its result.
         """
         with folders.locked(self.folder, wait=True):
             before = self._earlier_attempt()
@@ -84,7 +89,7 @@ class Job:
             if before is not None and before.status == "failed":
                 # The code may have been mended since, so its steps are stale.
                 (self.folder / folders.CHECKPOINT).unlink(missing_ok=True)
-            self._announce()
+            self._write_config_and_summary()
             try:
                 self._execute(prepare)
             except FAILURES as error:
@@ -93,6 +98,7 @@ class Job:
             return True
 
     def _earlier_attempt(self) -> Summary | None:
+        """Return the summary of this same job in the folder, if there is one. Another job there is an error."""
         if not folders.holds_job(self.folder):
             return None
         before, config = read_summary(self.folder), read_config(self.folder)
@@ -106,14 +112,14 @@ class Job:
             "Choose another folder."
         )
 
-    def _announce(self) -> None:
-        """Written before torch loads, so that a job killed in its first seconds can be resumed too."""
+    def _write_config_and_summary(self) -> None:
+        """Write the two files that `resume` needs. This comes before torch is imported, which takes seconds."""
         write_config(self.folder, self.config)
         write_summary(self.folder, self.summary)
 
     def _start(self, prepare: Prepare) -> None:
         folders.require_unused(self.folder)
-        self._announce()
+        self._write_config_and_summary()
         try:
             self._attempt(prepare)
         except PopctrlError:
@@ -121,7 +127,7 @@ class Job:
                 folders.discard(self.folder)
             raise
 
-    def _go_on(self, before: Summary, prepare: Prepare) -> bool:
+    def _resume(self, before: Summary, prepare: Prepare) -> bool:
         if before.status == "finished":
             self.summary = before
             return False
@@ -130,17 +136,18 @@ class Job:
         return True
 
     def _attempt(self, prepare: Prepare) -> None:
+        """Execute the job, and record a failure unless it is a mistake in the input that left nothing to keep."""
         try:
             self._execute(prepare)
         except FAILURES as error:
-            # Only a run has steps to keep.
+            # Only a run that has begun has steps that are worth keeping.
             nothing_done = self.summary.status == "starting" or self.summary.kind != "run"
             if not (nothing_done and isinstance(error, PopctrlError)):
                 self._fail(error)
             raise
 
     def _execute(self, prepare: Prepare) -> None:
-        """`summary.json` says `finished` only once every other file is in place."""
+        """Prepare and do the work. `summary.json` says `finished` only once every other file is in place."""
         with StopSignals().installed() as signals, taking_notes(self.summary.notes, self.tell):
             try:
                 # An exception raised in the middle of torch's import can abort the process.

@@ -1,8 +1,7 @@
-"""How a result shows itself in Python: the tables of its report, a figure, and DataFrames."""
+"""Shows a result in Python as the tables of its report, a figure and DataFrames. `core.display` calls this."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from popctrl.core import validate
 from popctrl.experiments.advice_results import AdviceResults
@@ -25,8 +24,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-@dataclass(frozen=True)
-class _View:
+class _View(NamedTuple):
     tables: Sequence[Table]
     pictures: Callable[[], Pictures]
     sheets: Callable[[], Mapping[str, Sheet]]
@@ -43,13 +41,13 @@ def _view(result: object) -> _View:
         backtest = BacktestResults(result)
         return _View([backtest_table(backtest.scores())], backtest.pictures, backtest.sheets)
     assert isinstance(result, Run)
-    # One from `Experiment.play` has results alone.
-    tables = summary_tables(summary_in(result.summary)) if "kind" in result.summary else results_tables(result.results)
+    has_job = "kind" in result.summary  # a run from `Experiment.play` has only results
+    tables = summary_tables(summary_in(result.summary)) if has_job else results_tables(result.results)
     return _View(tables, lambda: _run_pictures(result), lambda: run_sheets(result))
 
 
 def _run_pictures(run: Run) -> Pictures:
-    """A folder of another kind has no trajectories to draw from, or none that tell all."""
+    """Draw an overview of a run. For the folder of a fit, advice or a backtest, return its stored figures."""
     if run.trajectories and run.results.figures is not None:
         from popctrl.reporting.figures.run import overview
 

@@ -1,4 +1,4 @@
-"""What `summary.json` says of trajectories."""
+"""Computes the totals, regrets and violations that `summary.json` holds for a run's trajectories."""
 
 import math
 from collections.abc import Mapping
@@ -11,40 +11,37 @@ from popctrl.core.shapes import State
 from popctrl.hindsight.comparator import Comparator
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
+from popctrl.storage import summary
 from popctrl.storage.configs import Document
 from popctrl.storage.run import Run
-from popctrl.storage.summary import Breach, ComparatorTotals, Figure, FigureHints, PolicyTotals, Results, as_document
+from popctrl.storage.summary import ComparatorTotals, FigureHints, Measure, PolicyTotals, Results
 
-Common = tuple[float, float | None, int, float, list[Breach]]
+Common = tuple[float, float | None, int, float, list[summary.BrokenLimit]]
 
 
 def totals(trajectory: Trajectory, limits: Limits, final: State | None) -> Common:
-    """The fields that policies and comparators share. `final` is x_{T+1}."""
+    """Return the fields of `Totals`, which policies and comparators share. `final` is the state x_{T+1}."""
     each = trajectory.costs.sum(1)
     error = float(each.std() / len(each) ** 0.5) if len(each) > 1 else None
     violations = limits.violations(trajectory.states, trajectory.controls, final)
-    breaches = [Breach(**asdict(violation), message=str(violation)) for violation in violations]
-    return trajectory.total_cost, error, trajectory.steps, trajectory.seconds, breaches
+    stored = [summary.BrokenLimit(**asdict(violation), message=str(violation)) for violation in violations]
+    return trajectory.total_cost, error, trajectory.steps, trajectory.seconds, stored
 
 
-def _regret(run: Trajectory, best: ComparatorTotals) -> Figure:
-    """None against a comparator that breaks a limit. Totals that differ by rounding alone are equal."""
+def _regret(run: Trajectory, best: ComparatorTotals) -> Measure:
+    """Return the regret, or None if the comparator breaks a limit. A difference within rounding counts as 0."""
     if best.violations:
         return None
     return 0.0 if math.isclose(run.total_cost, best.total, rel_tol=1e-12) else run.total_cost - best.total
 
 
 @torch.no_grad()
-def _measured(scenario: Scenario, run: Trajectory, by_chance: bool) -> tuple[Common, dict[str, Figure]]:
-    """The totals, and the mean x_{T+1} where a cost or a limit depends on it."""
+def _measured(scenario: Scenario, run: Trajectory, by_chance: bool) -> tuple[Common, dict[str, Measure]]:
+    """Return the fields of `Totals`, and the mean of x_{T+1} if a cost or a limit depends on that state."""
     matters = scenario.limits.final or any(ending.terminal is not None for ending in scenario.endings)
     final = scenario.state_after(run, by_chance) if matters and run.steps == scenario.horizon else None
     named = {} if final is None else dict(zip(scenario.dynamics.state_names, final.mean(0).tolist(), strict=True))
     return totals(run, scenario.limits, final), named
-
-
-def _passing(limits: Limits, run: Trajectory) -> dict[str, float]:
-    return limits.passing(run.states) if len(run.states) > 1 and run.steps else {}
 
 
 def as_run(
@@ -55,6 +52,7 @@ def as_run(
     comparators: Mapping[str, Comparator],
     figures: FigureHints,
 ) -> Run:
+    """Return the trajectories as a `Run`, with the policy `main` first."""
     runs = {name: trajectories[name] for name in sorted(trajectories, key=lambda name: name != main)}
     best, played = {}, {}
     for name, found in comparators.items():
@@ -63,7 +61,8 @@ def as_run(
     for name, run in runs.items():
         common, final = _measured(scenario, run, by_chance=True)
         regret = {key: _regret(run, entry) for key, entry in best.items()}
-        played[name] = PolicyTotals(*common, regret, final_state=final, passing=_passing(scenario.limits, run))
+        passing = scenario.limits.passing(run.states) if len(run.states) > 1 and run.steps else {}
+        played[name] = PolicyTotals(*common, regret, final_state=final, passing=passing)
     results = Results(
         state_names=list(map(str, scenario.dynamics.state_names)),
         control_names=list(map(str, scenario.dynamics.control_names)),
@@ -75,4 +74,6 @@ def as_run(
         figures=figures,
         population=scenario.population,
     )
-    return Run(as_document(results), config, runs, {name: found.trajectory for name, found in comparators.items()})
+    return Run(
+        summary.as_document(results), config, runs, {name: found.trajectory for name, found in comparators.items()}
+    )

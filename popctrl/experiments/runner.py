@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from popctrl.core.errors import PopctrlError
 from popctrl.core.randomness import global_state, seeded, set_global_state
 from popctrl.experiments.chattering import note_chattering
-from popctrl.experiments.hints import figure_hints
+from popctrl.experiments.figure_hints import figure_hints
 from popctrl.experiments.job import Job, Pictures
 from popctrl.experiments.options import Options
 from popctrl.experiments.results import as_run

@@ -1,4 +1,4 @@
-"""Stopping at a moment from which a job can go on."""
+"""Handles Ctrl-C and SIGTERM, so that a job stops at a moment from which it can be resumed."""
 
 import signal
 import threading
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 
 class Stopped(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM. `advice` says how to go on."""
+    """Raised after Ctrl-C or SIGTERM. `advice` tells the user how to resume."""
 
     number: int = signal.SIGINT
     advice: str = ""
@@ -37,6 +37,7 @@ class StopSignals:
 
     @contextmanager
     def deferred(self) -> Iterator[None]:
+        """Within the block, a first signal waits for `check` or for the block's end. A second one acts at once."""
         self._waiting = True
         try:
             yield

@@ -1,4 +1,4 @@
-"""The paper's experiments, each with its figures and the claims that rest on it."""
+"""The paper's experiments. Each function runs one group of them, and returns its claims and its figures."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -33,6 +33,7 @@ def _totals(run: Run) -> dict[str, float]:
 
 
 def _beats(text: str, run: Run, winner: str, losers: Sequence[str]) -> Claim:
+    """Return the claim that the policy `winner` costs less than each of `losers`."""
     totals, replicates = _totals(run), run.results.replicates
     measured = ", ".join(f"{name} {totals[name]:.2f}" for name in (winner, *losers))
     measured += f" (means of {replicates} draws)" * (replicates > 1)
@@ -121,13 +122,14 @@ def rps(play: Play) -> Findings:
 
 
 def slope(horizons: Sequence[int], regrets: Float[Tensor, "draws horizons"]) -> float:
-    """Of the logarithm of the mean regret against that of T."""
+    """Return the least-squares slope of the logarithm of the mean regret against the logarithm of the horizon."""
     return float(np.polyfit(np.log(horizons), regrets.mean(0).log().numpy(), 1)[0])
 
 
 def _growth(
     title: str, horizons: Sequence[int], regret: Callable[[int], Float[Tensor, " draws"]], sublinear: bool
 ) -> tuple[Claim, figures.Growth]:
+    """Measure the regret at each horizon. Return the claim that it grows sublinearly, or linearly, and its curve."""
     regrets = torch.stack([regret(horizon) for horizon in horizons], 1)
     found, means = slope(horizons, regrets), regrets.mean(0)
     measured = (
@@ -135,10 +137,9 @@ def _growth(
         f"and {means[-1]:.1f} at {horizons[-1]:,}"
     )
     holds = found <= 0.6 if sublinear else found >= 0.9
-    claim = f"On a {title}: regret grows like " + (
-        "sqrt T (slope at most 0.6)" if sublinear else "T (slope at least 0.9)"
-    )
-    return Claim(claim, measured, holds), figures.Growth(f"{title}: slope {found:.2f}", horizons, regrets)
+    rate = "sqrt T (slope at most 0.6)" if sublinear else "T (slope at least 0.9)"
+    claim = Claim(f"On a {title}: regret grows like {rate}", measured, holds)
+    return claim, figures.Growth(f"{title}: slope {found:.2f}", horizons, regrets)
 
 
 def regret(play: Play) -> Findings:
@@ -155,7 +156,7 @@ def regret(play: Play) -> Findings:
 
 def lower_bounds(play: Play) -> Findings:
     def over_the_pair(name: str, shocks: Sequence[str], rival: str, horizon: int) -> Float[Tensor, " 2"]:
-        """On each of the two systems, the regret against the better of the paper's two policies."""
+        """Return the regret on each of the two systems, against the better of the paper's two policies."""
         common = f"experiment={name} horizon={horizon} replicates=1 baselines=[{rival},idle] comparators=[]"
         totals = [list(_totals(play(f"{common} disturbance.choices=[{w}]")).values()) for w in shocks]
         return torch.tensor([ours - min(theirs) for ours, *theirs in totals])
@@ -170,6 +171,4 @@ def lower_bounds(play: Play) -> Findings:
     return [claim for claim, _ in found], {"lower_bounds": figures.growth([growth for _, growth in found])}
 
 
-PARTS: dict[str, Callable[[Play], Findings]] = {
-    part.__name__: part for part in (sir, hospital, rps, regret, lower_bounds)
-}
+PARTS = {part.__name__: part for part in (sir, hospital, rps, regret, lower_bounds)}

@@ -1,7 +1,9 @@
-"""The panels of runs, laid out as in the paper."""
+"""Lays out the panels of runs as the paper's figures do."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import product
 
 import numpy as np
 from jaxtyping import Float
@@ -10,41 +12,35 @@ from matplotlib.ticker import LogLocator
 from torch import Tensor
 
 from popctrl.reporting.figures.plotting import COLOURS, render
-from popctrl.reporting.figures.run import control_panel, cost_panel, cumulative_panel, state_panel, ternary_panel
+from popctrl.reporting.figures.run import Panel, control_panel, cost_panel, cumulative_panel, state_panel, ternary_panel
 from popctrl.storage.run import Run
+
+_CONTACT = partial(control_panel, name="contact")
+
+
+def _row_for_each(runs: Mapping[str, Run], *panels: Panel) -> bytes:
+    """Draw the panels for each run, three abreast, under the run's title."""
+
+    def draw(axes: Sequence[Axes]) -> None:
+        for ax, (run, panel) in zip(axes, product(runs.values(), panels), strict=True):
+            panel(run, ax)
+        for ax, title in zip(axes[1 :: len(panels)], runs, strict=True):
+            ax.set_title(title)
+
+    return render(draw, len(runs) * len(panels))
 
 
 def epidemics(runs: Mapping[str, Run]) -> bytes:
-    def draw(axes: Sequence[Axes]) -> None:
-        for row, (title, run) in enumerate(runs.items()):
-            cost_panel(run, axes[3 * row])
-            cumulative_panel(run, axes[3 * row + 1])
-            control_panel(run, axes[3 * row + 2], "contact")
-            axes[3 * row + 1].set_title(title)
-
-    return render(draw, 3 * len(runs))
+    return _row_for_each(runs, cost_panel, cumulative_panel, _CONTACT)
 
 
 def hospitals(runs: Mapping[str, Run]) -> bytes:
-    def draw(axes: Sequence[Axes]) -> None:
-        for row, (title, run) in enumerate(runs.items()):
-            state_panel(run, axes[3 * row], "S")
-            state_panel(run, axes[3 * row + 1], "I")
-            control_panel(run, axes[3 * row + 2], "contact")
-            axes[3 * row + 1].set_title(title)
-
-    return render(draw, 3 * len(runs))
+    return _row_for_each(runs, partial(state_panel, name="S"), partial(state_panel, name="I"), _CONTACT)
 
 
 def game(run: Run) -> bytes:
-    def draw(axes: Sequence[Axes]) -> None:
-        cost_panel(run, axes[0])
-        cumulative_panel(run, axes[1])
-        ternary_panel(run, axes[2])
-        for ax, name in zip(axes[3:], run.results.state_names, strict=True):
-            state_panel(run, ax, name)
-
-    return render(draw, 6)
+    shares = [partial(state_panel, name=name) for name in run.results.state_names]
+    return _row_for_each({"": run}, cost_panel, cumulative_panel, ternary_panel, *shares)
 
 
 @dataclass(frozen=True)

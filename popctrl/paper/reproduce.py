@@ -1,4 +1,4 @@
-"""The paper's figures and a table of its claims, in one folder."""
+"""Runs the paper's experiments, and writes their figures and a table of its claims into one folder."""
 
 from collections.abc import Sequence
 from pathlib import Path

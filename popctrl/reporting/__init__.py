@@ -1,1 +1,1 @@
-"""Views of a stored run: TensorBoard, figures, the page and the terminal."""
+"""Shows results as an HTML page, in the terminal and in TensorBoard."""

@@ -1,4 +1,4 @@
-"""One HTML file that needs nothing else to be read."""
+"""Writes `report.html`, a single file that holds its own figures and styles."""
 
 import base64
 from collections.abc import Mapping, Sequence
@@ -24,7 +24,7 @@ def _rendered(template: str, tables: Sequence[Table], pictures: Mapping[str, byt
 
 
 def fragment(tables: Sequence[Table], pictures: Mapping[str, bytes]) -> str:
-    """For a notebook's cell. The classes keep MathJax from reading a user's dollar signs."""
+    """Return tables and figures as HTML for a notebook's cell. Its classes keep MathJax off a user's dollar signs."""
     sections = _rendered("sections.html", tables, pictures, heading="h4")
     return f'<div class="tex2jax_ignore mathjax_ignore">\n{sections}</div>'
 
@@ -39,6 +39,7 @@ def write_page(
     caption: str = "",
     listings: Mapping[str, str] | None = None,
 ) -> None:
+    """Write `report.html`. `caption` stands above the first figure, and `listings` are texts under their titles."""
     page = _rendered(
         "page.html", tables, pictures, heading="h2", title=title, notes=notes, caption=caption, listings=listings or {}
     )
@@ -51,7 +52,7 @@ def write_figures(folder: Path, pictures: Mapping[str, bytes]) -> None:
 
 
 def write_report(folder: Path, summary: Summary, pictures: Mapping[str, bytes]) -> None:
-    """The figures and `report.html` of a job."""
+    """Write a job's figures and its `report.html`, where the gravest notes come first."""
     write_figures(folder, pictures)
     status = Note(f"the job is not finished. Status: {summary.status}. {summary.error or ''}", Severity.CRITICAL)
     unfinished = [status] * (summary.status != "finished")
@@ -73,7 +74,7 @@ def stored_figures(folder: Path) -> dict[str, bytes]:
 
 
 def rebuild_report(folder: Path) -> None:
-    """From what the folder holds. The figures of a run are drawn if it has none."""
+    """Write the report again from the files in the folder. A run's figures are drawn if it has none."""
     summary, pictures = read_summary(folder), stored_figures(folder)
     if not pictures and summary.kind == "run" and summary.results is not None and summary.results.policies:
         from popctrl.reporting.figures.run import run_figures

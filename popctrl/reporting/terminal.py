@@ -1,4 +1,4 @@
-"""Tables and progress in the terminal. Users' text is never read as markup."""
+"""Prints tables and progress in the terminal. Users' text is never read as markup."""
 
 import io
 import sys
@@ -43,6 +43,7 @@ def as_text(tables: Sequence[Table]) -> str:
 
 
 def _lines() -> Advance:
+    """Return a progress callback that prints a line every few seconds, for a log file."""
     began = shown = time.monotonic()
 
     def advance(what: str, done: int, total: int | None) -> None:
@@ -56,9 +57,9 @@ def _lines() -> Advance:
 
 @contextmanager
 def progress(enabled: bool = True, in_a_log: bool = False) -> Iterator[Advance]:
-    """A bar on a terminal's stderr, moved by calls of (what, done, total). A total of None pulses.
+    """Yield a function of (what, done, total) that moves a progress bar on stderr. With no total, the bar pulses.
 
-    With `in_a_log`, a stderr that is no terminal gets a line now and then.
+    If stderr is not a terminal there is no bar, but `in_a_log` prints a line now and then.
     """
     console = Console(stderr=True)
     if not (enabled and console.is_terminal):

@@ -1,1 +1,1 @@
-"""The formats of a run folder."""
+"""Reads and writes the files of a run folder."""

@@ -1,4 +1,4 @@
-"""`checkpoint.pt`: what it takes to go on with a run. Loading one runs no code of its choosing."""
+"""Reads and writes `checkpoint.pt`, from which a run is resumed. Loading one never runs code from the file."""
 
 import io
 import pickle
@@ -31,7 +31,7 @@ def _plain_dtype(*arguments: Any) -> np.dtype[Any]:
 
 
 def _numpy_globals() -> list[Any]:
-    """What arrays and scalars of numbers or text unpickle with. Arrays of objects hold pointers, and stay out."""
+    """Return the globals that unpickle NumPy's numbers and text. Arrays of objects are not allowed."""
     rebuild, scalar = np.zeros(0).__reduce__()[0], np.float64(0).__reduce__()[0]
 
     def empty_array(*_: Any) -> np.ndarray:
@@ -49,7 +49,7 @@ def _numpy_globals() -> list[Any]:
 
 
 def _load(content: bytes) -> Any:
-    """Raises `UnpicklingError`, with what was found, at anything but plain data."""
+    """Load a checkpoint's bytes. Anything but plain data raises an `UnpicklingError` that names what was found."""
     with safe_globals(_numpy_globals()):
         if foreign := get_unsafe_globals_in_checkpoint(io.BytesIO(content)):
             raise pickle.UnpicklingError(", ".join(sorted(foreign)))
@@ -93,7 +93,7 @@ class Checkpoint:
     random_state: GlobalState | None = None
 
     def save(self, folder: Path, fingerprint: str) -> None:
-        """A policy's state that could not be loaded again is left out, and that policy's steps with it."""
+        """Write the checkpoint. If the policy's state could not be loaded again, leave out that state and its steps."""
         content = _serialised(self, fingerprint)
         if self.policy_state and (content is None or not _loads_again(content)):
             *finished, (unfinished, _) = self.trajectories.items()
@@ -104,7 +104,7 @@ class Checkpoint:
 
     @classmethod
     def load(cls, folder: Path, fingerprint: str) -> "Checkpoint":
-        """The folder's checkpoint, or an empty one if the run never got so far."""
+        """Return the folder's checkpoint, or an empty one if the run has written none."""
         path = folder / CHECKPOINT
         if not path.exists():
             return cls()
@@ -117,7 +117,7 @@ class Checkpoint:
 
 
 def _serialised(checkpoint: Checkpoint, fingerprint: str) -> bytes | None:
-    """None if something in it cannot be pickled."""
+    """Return the checkpoint's bytes, or None if something in it cannot be pickled."""
     # A view would be saved with all of the storage under it.
     plain = {
         name: {key: part.clone() if isinstance(part, torch.Tensor) else part for key, part in vars(run).items()}

@@ -1,4 +1,4 @@
-"""`config.yaml`, and telling one config from another. Nothing here needs torch."""
+"""Reads and writes `config.yaml`, and tells one config from another. This module does not import torch."""
 
 import hashlib
 import json
@@ -39,9 +39,10 @@ def read_config(folder: Path) -> Document:
 
 
 def input_files(node: Any, base: Path = Path(), prefix: str = "") -> Iterator[tuple[str, Any, Any]]:
-    """Where the config names a file: the dotted key, the container, and the place in it.
+    """Yield each place where the config names a file, as its dotted key, its container and its index in that.
 
-    That is any text with a suffix or a slash that is a file's path, from `base`.
+    A text names a file if it is under the key `path` or has a dot or a slash, and if that file exists relative to
+    `base`.
     """
     for key, value in node.items() if isinstance(node, Mapping) else enumerate(node):
         if key in _NOT_INPUTS:
@@ -63,7 +64,7 @@ def _contents(config: Document) -> Iterator[tuple[str, bytes]]:
 
 
 def fingerprint(config: Document) -> str:
-    """A digest of the config and of the files that it names. Checkpoints and the names of sweep jobs rest on it."""
+    """Return a digest of the config and the files that it names. Checkpoints and a sweep's folder names use it."""
     digest = hashlib.sha256(json.dumps(config, default=str).encode())
     for _, content in _contents(config):
         digest.update(content)
@@ -71,11 +72,12 @@ def fingerprint(config: Document) -> str:
 
 
 def input_digests(config: Document) -> dict[str, str]:
+    """Return a short digest of each file that the config names, by its dotted key."""
     return {key: hashlib.sha256(content).hexdigest()[:8] for key, content in _contents(config)}
 
 
 def leaves(node: Any, prefix: str = "") -> dict[str, Any]:
-    """Each value under its dotted key. A list is one value, unless it holds mappings."""
+    """Return each value of a nested config under its dotted key. A list is one value, unless it holds mappings."""
     if isinstance(node, list) and any(isinstance(item, Mapping) for item in node):
         node = dict(enumerate(node))
     if not (isinstance(node, Mapping) and node):
@@ -84,12 +86,12 @@ def leaves(node: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def keys_overlap(key: str, other: str) -> bool:
-    """Whether two dotted keys are the same, or one lies below the other."""
+    """Return whether two dotted keys are the same, or one lies below the other."""
     return f"{key}.".startswith(f"{other}.") or f"{other}.".startswith(f"{key}.")
 
 
 def as_text(leaf: Any) -> str:
-    """As it would be typed. 10.0 and 10 give the same text."""
+    """Return a value as it would be typed on the command line. 10.0 and 10 give the same text."""
     if isinstance(leaf, list):
         return f"[{','.join(map(as_text, leaf))}]"
     return leaf if isinstance(leaf, str) else json.dumps(leaf, default=str).removesuffix(".0")

@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and keeping users' text inert in them."""
+"""Writes files atomically, and keeps a user's text from acting as a formula or a path."""
 
 import csv
 import os
@@ -11,7 +11,7 @@ from typing import IO, Any
 
 @contextmanager
 def atomic(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
-    """A file that takes the place of `path` only once it is complete and on the disk."""
+    """Yield a file that replaces `path` only once it is complete and on the disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.partial")
     try:
@@ -32,20 +32,20 @@ def write(path: Path, content: str | bytes) -> None:
         file.write(content)
 
 
-def inert(cell: object) -> object:
-    """Text that a spreadsheet would take for a formula gets an apostrophe in front."""
+def escape_formula(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
     risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if risky and not re.fullmatch(r"[+-][\d.]+(e[+-]?\d+)?", str(cell)) else cell
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]], *, numeric: bool = False) -> None:
-    """Floats are written with every digit. `numeric` promises that the rows hold no text."""
+    """Write a table, with every digit of its floats. `numeric` promises that the rows hold no text to escape."""
     with atomic(path) as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(inert, header))
-        writer.writerows(rows if numeric else (map(inert, row) for row in rows))
+        writer.writerow(map(escape_formula, header))
+        writer.writerows(rows if numeric else (map(escape_formula, row) for row in rows))
 
 
 def slug(text: str, length: int = 60) -> str:
-    """A short name that is safe for a file or folder on any system."""
+    """Return a short form of `text` that is safe as the name of a file or folder on any system."""
     return re.sub(r"[^\w.=+-]+", "_", text)[:length].strip("._-=+") or "unnamed"

@@ -1,4 +1,4 @@
-"""`dynamics/fitted.yaml`, which makes a fit's folder a config folder."""
+"""Reads and writes `dynamics/fitted.yaml`, which lets a fit's folder serve as a config folder."""
 
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,10 @@ _HEADER = "# A model fitted by popctrl"
 def write_fitted_model(
     folder: Path, spec: Document, context: Document, cost: str | None, step: str | None, rows: int
 ) -> None:
-    """`cost` is the option that the model suggests. The `context`, such as its inputs, comes along with it."""
+    """Write the model `spec`, which suggests the option `cost`.
+
+    `context` holds the keys outside `dynamics`, such as `inputs`, that a config gets when it selects the model.
+    """
     version = f"# format_version: {FORMAT_VERSION}\n"
     choices = {"suggested_cost": cost, STEP_GROUP: step}
     defaults: list[Any] = [{f"optional /{group}@_here_": name} for group, name in choices.items() if name is not None]
@@ -31,7 +34,7 @@ def write_fitted_model(
 
 
 def read_fitted_values(path: Path) -> Document:
-    """The model and its observation, under their keys in a config. Empty for a dynamics that was not fitted."""
+    """Return a fitted model's `dynamics` and `observation` sections, or nothing if no fit wrote the file."""
     text = path.read_text(encoding="utf-8", errors="replace")
     if not text.startswith(_HEADER):
         return {}

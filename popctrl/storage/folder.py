@@ -1,4 +1,4 @@
-"""The run folder as a whole: claiming it, locking it, and finding the jobs of a sweep. Nothing here needs torch."""
+"""Claims and locks run folders, and finds the jobs of a sweep. This module does not import torch."""
 
 import itertools
 import os
@@ -34,7 +34,7 @@ def locked(folder: Path, wait: bool = False) -> Iterator[None]:
 
 
 def claim_new(name: str) -> Path:
-    """A folder under `outputs` that no other launch can have: making it is the claim."""
+    """Make and return a new folder under `outputs`. Making it is atomic, so two launches never get the same one."""
     stem = f"{datetime.now():%y%m%d-%H%M%S}_{slug(name, 30)}"
     Path("outputs").mkdir(exist_ok=True)
     for attempt in itertools.count(1):
@@ -58,7 +58,7 @@ def require_unused(folder: Path) -> None:
 
 
 def discard(folder: Path) -> None:
-    """Take back what a job wrote before its config was refused."""
+    """Delete the files that a job wrote before its config was refused."""
     for name in (SUMMARY, CONFIG):
         (folder / name).unlink(missing_ok=True)
 
@@ -72,7 +72,7 @@ def remove_if_empty(folder: Path) -> None:
 
 
 def jobs_in(sweep: Path) -> Iterator[Path]:
-    """The run folders below this one, however deep."""
+    """Yield the run folders below this one, at any depth."""
     for parent, children, _ in os.walk(sweep):
         jobs = [name for name in children if holds_job(Path(parent, name))]
         yield from (Path(parent, name) for name in jobs)

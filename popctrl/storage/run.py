@@ -1,4 +1,4 @@
-"""Trajectories in a run folder, and the folder opened as a whole."""
+"""Writes a run's trajectories as CSV files, and opens a whole run folder as a `Run`."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -36,9 +36,7 @@ class Run(Displayed):
     def results(self) -> Results:
         results = results_in(self.summary)
         if results is None:
-            raise PopctrlError(
-                "This folder holds no trajectories: it is a fit's or a backtest's, or its run never began."
-            )
+            raise PopctrlError("This folder holds no trajectories: it is a fit or a backtest, or its run never began.")
         return results
 
 
@@ -72,6 +70,7 @@ def _totals(results: Results) -> Sheet:
 
 
 def run_sheets(run: Run) -> dict[str, Sheet]:
+    """Return the tables of `Run.to_frame`, by name."""
     return {
         "trajectories": _stacked(run.results, "policy", run.trajectories),
         "totals": _totals(run.results),

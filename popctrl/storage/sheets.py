@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Sheet:
-    """A number that is missing is NaN."""
+    """A header and rows. A missing number is NaN here, and a blank cell in a CSV file."""
 
     header: Sequence[str]
     rows: Iterable[Sequence[object]]

@@ -1,6 +1,6 @@
-"""`summary.json`, as types. Nothing here needs torch.
+"""The types that `summary.json` holds, and its reader and writer. This module does not import torch.
 
-A new field gets a default, which is what older files read as.
+A new field needs a default, which older files are read with.
 """
 
 import json
@@ -18,7 +18,7 @@ from popctrl.storage.files import write
 from popctrl.storage.folder import SUMMARY
 from popctrl.storage.formats import FORMAT_VERSION, require_format
 
-Figure = float | None  # JSON has no infinity or NaN: they become null
+Measure = float | None  # a result that may be missing. JSON has no infinity or NaN: they become null
 Bands = list[float]  # the quantiles 0.025, 0.25, 0.5, 0.75 and 0.975
 Status = Literal["starting", "running", "interrupted", "failed", "finished"]
 
@@ -38,10 +38,12 @@ class Origin(Struct, omit_defaults=True):
     reference_curve: str | None = None
 
 
-class Breach(Struct):
+class BrokenLimit(Struct):
+    """A limit that a trajectory broke, with the fields of `constraints.violations` and their printed form."""
+
     limit: str
     bound: float
-    worst: Figure
+    worst: Measure
     first_step: int
     replicate: int
     steps: int
@@ -49,11 +51,13 @@ class Breach(Struct):
 
 
 class Totals(Struct, omit_defaults=True):
-    total_cost: Figure
-    standard_error: Figure
+    """The fields that policies and comparators share."""
+
+    total_cost: Measure
+    standard_error: Measure
     steps: int
     seconds: float
-    violations: list[Breach]
+    violations: list[BrokenLimit]
 
     @property
     def total(self) -> float:
@@ -61,25 +65,25 @@ class Totals(Struct, omit_defaults=True):
 
 
 class PolicyTotals(Totals):
-    regret: dict[str, Figure]
+    regret: dict[str, Measure]
     peak: dict[str, float] = {}
     final: dict[str, float] = {}
     peak_step: dict[str, int] = {}  # counted from 0
-    final_state: dict[str, Figure] = {}  # the mean x_{T+1}, where a cost or a limit depends on it
+    final_state: dict[str, Measure] = {}  # the mean x_{T+1}, where a cost or a limit depends on it
     passing: dict[str, float] = {}  # for each ceiling: the chance of passing it, or the share of replicates that did
-    expected_cost: Figure = None  # this and the bands are of advice from an estimate
+    expected_cost: Measure = None  # this and `peak_bands` are set for advice from an estimate
     peak_bands: dict[str, Bands] = {}
 
     @property
-    def fair_regret(self) -> dict[str, Figure]:
-        """What a table shows: a policy that broke a limit has none."""
+    def fair_regret(self) -> dict[str, Measure]:
+        """The regrets that a table shows. A policy that broke a limit has none."""
         return dict.fromkeys(self.regret) if self.violations else self.regret
 
 
 class ComparatorTotals(Totals):
-    spread: Figure
+    spread: Measure
     starts: int
-    final_state: dict[str, Figure] = {}
+    final_state: dict[str, Measure] = {}
 
 
 class LimitHints(Struct, omit_defaults=True):
@@ -98,6 +102,8 @@ class Dates(Struct):
 
 
 class FigureHints(Struct, omit_defaults=True):
+    """What the figures of a run need to know beside its trajectories."""
+
     on_simplex: bool
     groups: dict[str, list[str]]
     capacities: dict[str, float]
@@ -115,6 +121,8 @@ class Decision(Struct):
 
 
 class NextControl(Struct, omit_defaults=True):
+    """The advice: the control for the time `after`, the state `now`, and the plan that follows."""
+
     after: str
     control: dict[str, float]
     now: dict[str, float]
@@ -127,7 +135,7 @@ class NextControl(Struct, omit_defaults=True):
 
 
 class Results(Struct, omit_defaults=True):
-    """Of a run, or of advice: the totals, and what it takes to read the trajectories back."""
+    """The totals of a run or of advice, and the names and sizes that are needed to read its trajectories back."""
 
     state_names: list[str]
     control_names: list[str]
@@ -142,25 +150,25 @@ class Results(Struct, omit_defaults=True):
 
     @property
     def feasible_comparators(self) -> list[str]:
-        """Those that keep the limits. Regret is drawn against no other."""
+        """The comparators that keep the limits. Regret is drawn only against these."""
         return [name for name, best in self.comparators.items() if not best.violations]
 
 
 class Estimates(Struct):
-    """Of a fit. A parameter is a number or nested lists of them, and so is its standard error.
+    """The results of a fit. A parameter is a number or nested lists of numbers, and so is its standard error.
 
-    `intervals` has a list of two ends in the place of each number. It is empty where the curve misses the data, as
-    `misfit` then says, and in the first release's files.
+    `intervals` has a list of two ends in the place of each number. It is empty in the first release's files, and where
+    the curve misses the data, as `misfit` then says.
     """
 
-    parameters: dict[str, Figure | list[Any]]
-    standard_errors: dict[str, Figure | list[Any]]
+    parameters: dict[str, Measure | list[Any]]
+    standard_errors: dict[str, Measure | list[Any]]
     entry_names: dict[str, list[str]]
     initial_state: list[float]
     likelihood: str
     rows: int
-    rmse: Figure
-    dispersion: Figure
+    rmse: Measure
+    dispersion: Measure
     converged: bool
     assumptions: str
     use: str | None
@@ -170,9 +178,9 @@ class Estimates(Struct):
 
 
 class Scores(Struct):
-    """Of a backtest's forecasts for a period that ends so many `steps` ahead."""
+    """The scores of a backtest's forecasts for the periods that end `steps` steps ahead."""
 
-    relative_wis: Figure
+    relative_wis: Measure
     coverage_50: float
     coverage_95: float
     forecasts: int
@@ -180,7 +188,7 @@ class Scores(Struct):
 
 
 class Summary(Struct, omit_defaults=True):
-    """In the file, the fields of `origin` and `results` stand at the top level."""
+    """All of `summary.json`. In the file, the fields of `origin` and `results` stand at the top level."""
 
     kind: str
     status: Status
@@ -195,19 +203,17 @@ class Summary(Struct, omit_defaults=True):
 
     @property
     def objective(self) -> float:
-        """What a sweeper minimises."""
-        if self.status == "finished" and self.results is not None:
+        """The number that a sweeper minimises: the total cost, a fit's RMSE, or a backtest's nearest relative WIS."""
+        if self.status != "finished":
+            return math.inf
+        if self.results is not None:
             return self.results.policies[self.results.policy].total
-        if self.status == "finished" and self.fit is not None and self.fit.rmse is not None:
-            return self.fit.rmse
-        if self.status == "finished" and self.backtest:
-            nearest = next(iter(self.backtest.values())).relative_wis
-            return math.inf if nearest is None else nearest
-        return math.inf
+        score = self.fit.rmse if self.fit else next((s.relative_wis for s in self.backtest.values()), None)
+        return math.inf if score is None else score
 
 
 def as_document(part: Summary | Results) -> dict[str, Any]:
-    """What the file holds of it."""
+    """Return a summary, or its results alone, as the plain data that the file holds."""
     document = {"format_version": FORMAT_VERSION, "popctrl_version": __version__}
     for key, value in json.loads(msgspec.json.encode(part)).items():
         document |= value if key in ("origin", "results") else {key: value}

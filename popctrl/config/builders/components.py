@@ -1,4 +1,4 @@
-"""From settings to single components."""
+"""Builds single components from settings: a dynamics, a cost, limits, a policy, an estimator or records."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
@@ -31,7 +31,10 @@ _GIVEN_TO_OPTIMIZERS = ("params", "min_strength", "max_strength")
 
 
 def component(key: str, spec: Spec, kind: type[Kind], seed: int, purpose: str, **context: Any) -> Kind:
-    """Build `spec`, handing its constructor whatever it names of `context`. Random weights follow the seed."""
+    """Build `spec`, and give its constructor each item of `context` that it has an argument for.
+
+    Errors are reported under `key`. Random weights are drawn from the stream of `seed` and `purpose`.
+    """
     with under(key):
         class_of(spec, kind)  # a module may draw numbers when it is imported, which happens only once
         with seeded(seed, purpose):
@@ -39,7 +42,7 @@ def component(key: str, spec: Spec, kind: type[Kind], seed: int, purpose: str, *
 
 
 def _converted(node: Any, mode: str = "all") -> Any:
-    """A constructor gets plain lists and dicts, or OmegaConf's containers under `_convert_: none`."""
+    """Apply Hydra's `_convert_`: lists and dicts stay plain, but become OmegaConf's containers under `none`."""
     if isinstance(node, dict) and "_target_" in node:
         mode = validate.choice("_convert_", node.get("_convert_", mode), ("none", "partial", "object", "all"))
     elif mode == "none" and isinstance(node, dict | list) and "'_target_'" not in repr(node):
@@ -50,24 +53,23 @@ def _converted(node: Any, mode: str = "all") -> Any:
 
 
 def dynamics_spec(settings: Settings) -> Spec:
-    """Variants that have no names take those of the table's columns."""
+    """Return the `dynamics` section. A selection model without `names` takes those of the table's columns."""
     spec, columns = settings.dynamics, settings.data.columns
     with under("dynamics"):
         unnamed = class_of(spec, Dynamics) is Selection and spec.get("names") is None
     return spec | {"names": list(columns)} if unnamed and isinstance(columns, Mapping) else spec
 
 
-def dynamics_from(
-    spec: Spec, seed: int, horizon: int | None, inputs: Mapping[str, Any] | None, key: str = "dynamics"
-) -> Dynamics:
-    dynamics = component(key, spec, Dynamics, seed, "dynamics", horizon=horizon)
+def dynamics_from(settings: Settings, spec: Spec, seed: int, key: str = "dynamics") -> Dynamics:
+    """Build and check the dynamics of `spec`, with the horizon and the inputs of `settings`."""
+    dynamics = component(key, spec, Dynamics, seed, "dynamics", horizon=settings.horizon)
     with under(key):
         require_sound(dynamics)
-    return dynamics if inputs is None else with_inputs(dynamics, inputs)
+    return dynamics if settings.inputs is None else with_inputs(dynamics, settings.inputs)
 
 
 def build_dynamics(settings: Settings) -> Dynamics:
-    dynamics = dynamics_from(dynamics_spec(settings), settings.seed, settings.horizon, settings.inputs)
+    dynamics = dynamics_from(settings, dynamics_spec(settings), settings.seed)
     set_metadata(dynamics, fitted_step=settings.fitted_step, fitted_start=settings.fitted_start)
     return dynamics
 
@@ -79,13 +81,13 @@ def _merged(base: Any, changes: Any) -> Any:
 
 
 def build_model(settings: Settings) -> Dynamics:
-    """The dynamics as the policies believe it to be."""
+    """Build the dynamics that the policies believe in: the true one, with the changes under `model`."""
     spec = _merged(dynamics_spec(settings), validate.mapping("model", settings.model))
-    return dynamics_from(spec, settings.seed, settings.horizon, settings.inputs, "model")
+    return dynamics_from(settings, spec, settings.seed, "model")
 
 
 def build_records(settings: Settings, dynamics: Dynamics, pool_corrections: bool = True) -> Records:
-    """What was read is noted first, and then what the reader had to say about it."""
+    """Read the table of `data`. A summary of what was read goes before the reader's own notes."""
     options = {key: value for key, value in asdict(settings.data).items() if key != "growing"}
     with holding_notes() as said:
         with under("data"):
@@ -95,13 +97,13 @@ def build_records(settings: Settings, dynamics: Dynamics, pool_corrections: bool
 
 
 def build_reports(settings: Settings) -> Reports:
-    """How a table's counts came about. `observation=full` takes the same settings for that."""
+    """Build the description of how counts are reported. Under `observation=full` it describes only a table."""
     spec = {"_target_": "popctrl.Reports"} | validate.mapping("observation", settings.observation)
     return component("observation", spec, Reports, settings.seed, "observation")
 
 
 def is_reported(settings: Settings) -> bool:
-    """False for `observation=full`, whose keys only describe a table."""
+    """Return whether policies see reports in the place of the state, which is false under `observation=full`."""
     return "_target_" in validate.mapping("observation", settings.observation)
 
 
@@ -110,10 +112,10 @@ def estimator_spec(settings: Settings) -> Spec:
 
 
 def build_estimator(
-    spec: Spec, seed: int, dynamics: Dynamics, observation: Reports, population: float | None
+    settings: Settings, dynamics: Dynamics, observation: Reports, population: float | None
 ) -> Estimator:
     context = {"dynamics": dynamics, "observation": observation, "population": population}
-    return component("estimator", spec, Estimator, seed, "estimator", **context)
+    return component("estimator", estimator_spec(settings), Estimator, settings.seed, "estimator", **context)
 
 
 def build_cost(settings: Settings, dynamics: Dynamics, horizon: int) -> Cost:
@@ -126,7 +128,7 @@ def build_limits(settings: Settings, dynamics: Dynamics) -> Limits:
 
 
 def _optimizer(spec: Spec) -> partial[Optimizer]:
-    """A setting that is null is left to the policy."""
+    """Return a factory of the optimizer. Settings that are null are left out, so that the policy chooses them."""
     with under("optimizer"):
         call = deferred(class_of(spec, Optimizer), _converted(spec), dict.fromkeys(_GIVEN_TO_OPTIMIZERS))
     return partial(call.func, *call.args, **{key: value for key, value in call.keywords.items() if value is not None})
@@ -135,6 +137,7 @@ def _optimizer(spec: Spec) -> partial[Optimizer]:
 def build_policy(
     settings: Settings, name: str, model: Dynamics, horizon: int, limits: Limits, records: Records | None = None
 ) -> Policy:
+    """Build the main policy or the baseline of this name, for the dynamics `model`."""
     if name == settings.policy_name:
         key, spec = "policy", settings.policy
     else:
@@ -145,17 +148,17 @@ def build_policy(
             if records is None:
                 raise PopctrlError("recorded controls come from a table. Set disturbance=observed and data.path.")
             context["controls"] = records.controls
-    spec = _told_the_cost(spec, settings, partial(build_cost, settings, model, horizon))
+    spec = _with_run_cost(spec, settings, partial(build_cost, settings, model, horizon))
     return component(key, spec, Policy, settings.seed, f"make {name}", **context)
 
 
-def _told_the_cost(node: Any, settings: Settings, cost: Callable[[], Cost]) -> Any:
-    """A `nominal_cost` that is the run's own is built as that is, so that any random weights in it are the same."""
+def _with_run_cost(node: Any, settings: Settings, cost: Callable[[], Cost]) -> Any:
+    """Replace each `nominal_cost` that equals the run's cost by `cost()`, which has the same random weights."""
     if isinstance(node, list):
-        return [_told_the_cost(item, settings, cost) for item in node]
+        return [_with_run_cost(item, settings, cost) for item in node]
     if not isinstance(node, dict):
         return node
     return {
-        key: cost() if key == "nominal_cost" and value == settings.cost else _told_the_cost(value, settings, cost)
+        key: cost() if key == "nominal_cost" and value == settings.cost else _with_run_cost(value, settings, cost)
         for key, value in node.items()
     }

@@ -1,7 +1,5 @@
 """Chooses the builder for each kind of job: a run, a fit, advice or a backtest."""
 
-from collections.abc import Callable
-
 import torch
 
 from popctrl.config.builders.experiment import build_experiment
@@ -10,12 +8,12 @@ from popctrl.config.settings import Settings
 from popctrl.core import validate
 from popctrl.experiments.job import Job, Work
 
-_BUILDERS: dict[str, Callable[[Settings, Job], Work]] = {
-    "run": lambda settings, job: build_experiment(settings).prepare(job),
-    "fit": fit_work,
-    "advise": advice_work,
-    "backtest": backtest_work,
-}
+
+def _run_work(settings: Settings, job: Job) -> Work:
+    return build_experiment(settings).prepare(job)
+
+
+_BUILDERS = {"run": _run_work, "fit": fit_work, "advise": advice_work, "backtest": backtest_work}
 
 
 def work_for(job: Job) -> Work:

@@ -1,4 +1,4 @@
-"""Users' callbacks see a job's true outcome, while a sweep outlives its failed jobs."""
+"""Lets a sweep go on after a failed job, while the user's Hydra callbacks still see the failure."""
 
 import copy
 import math
@@ -19,11 +19,11 @@ class SweepCallbacks(Callbacks):
         self.catalog, self.started_in = catalog, started_in
 
     def on_job_end(self, config: DictConfig, job_return: JobReturn, **kwargs: Any) -> None:
-        """A sweeper stops at a job that has failed, so it is told of one that scored infinity."""
+        """Call the user's callbacks. Then report a failed job as scoring infinity, or the sweeper would stop."""
         super().on_job_end(config, copy.copy(job_return), **kwargs)
         if job_return.status == JobStatus.FAILED:
             job_return.status, job_return.return_value = JobStatus.COMPLETED, math.inf
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A launcher's worker calls the constructor first, and can then import the callbacks' modules."""
+        """Have a launcher's worker call the constructor first, which makes the callbacks' modules importable."""
         return SweepCallbacks, (None, self.catalog, self.started_in), vars(self)

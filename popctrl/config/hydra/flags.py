@@ -1,4 +1,4 @@
-"""Hydra's own flags, read by its own parser."""
+"""Reads Hydra's command-line flags, such as `--multirun` and `--cfg`, with Hydra's own parser."""
 
 import argparse
 from collections.abc import Sequence
@@ -41,7 +41,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
 
 def primary_folder(config_path: str | None) -> list[str]:
-    """The folder of `--config-path`, if there is one. popctrl's own configs stay in reach behind it."""
+    """Return the folder of `--config-path` in a list, which is empty if the flag was not given."""
     if config_path is None or not config_path.startswith("pkg://"):
         return [] if config_path is None else [config_path.removeprefix("file://")]
     package, _, rest = config_path.removeprefix("pkg://").partition("/")

@@ -1,4 +1,4 @@
-"""What was asked for, and how each job records it."""
+"""The command that the user typed, and the record of it that each job keeps."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ ROOTS = {"run": "popctrl", "fit": "popctrl_fit", "advise": "popctrl_advise", "ba
 
 @dataclass(frozen=True)
 class Invocation:
-    """It travels with each job to a launcher's workers. `config_dirs` and `overrides` are as typed."""
+    """A command's verb, overrides and config folders, as typed. It is sent to a launcher's workers with each job."""
 
     verb: str
     overrides: tuple[str, ...]
@@ -28,15 +28,17 @@ class Invocation:
 
     @property
     def root(self) -> str:
+        """The name of the primary config."""
         return self.config_name or ROOTS[self.verb]
 
     def command(self, words: Sequence[str]) -> str:
+        """Return this command with `words` as its overrides, quoted for a shell."""
         verb = [] if self.verb == "run" else [self.verb]
         name = [] if self.config_name is None else ["--config-name", self.config_name]
         return pasteable(["popctrl", *verb, *name, *dir_flags(self.config_dirs), *words])
 
     def origin(self, hydra: HydraConf, linked: list[str] | None) -> Origin:
-        """Of the job that has this Hydra config."""
+        """Return the origin of the job that has this Hydra config. `linked` lists its interpolated keys."""
         words = OmegaConf.to_container(hydra.overrides.task, resolve=False)
         assert isinstance(words, list)
         settings = dict(map(split, words))

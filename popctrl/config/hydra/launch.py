@@ -1,4 +1,4 @@
-"""From a command line to its jobs. The composed config decides what happens, and Hydra's parts carry it out."""
+"""Launches the jobs of a command line. The composed config decides between a single run and a sweep."""
 
 import argparse
 import io
@@ -22,7 +22,7 @@ from popctrl.config.catalog import Catalog
 from popctrl.config.hydra import flags
 from popctrl.config.hydra.callbacks import SweepCallbacks
 from popctrl.config.hydra.invocation import Invocation
-from popctrl.config.hydra.loader import Loader, in_our_words
+from popctrl.config.hydra.loader import Loader, translating_hydra_errors
 from popctrl.config.hydra.overrides import FOLDER_KEYS, is_sweep, quoted, readable, split
 from popctrl.config.hydra.resolve import as_current, unresolved
 from popctrl.config.hydra.task import Task
@@ -37,7 +37,7 @@ _DEFAULT_FOLDER = "outputs/${now:%y%m%d-%H%M%S}"  # hydra.run.dir and hydra.swee
 
 @dataclass(frozen=True)
 class Launched:
-    """The folder of a run, or those of a sweep: several, if `hydra.sweep.dir` depends on a swept value."""
+    """The folders that a launch filled. A sweep has several if `hydra.sweep.dir` depends on a swept value."""
 
     folders: list[Path]
     is_sweep: bool
@@ -45,7 +45,7 @@ class Launched:
 
 
 def launch(verb: str, options: argparse.Namespace, config_dirs: Sequence[str]) -> Launched | None:
-    """`options` are Hydra's flags. Returns None if they only ask Hydra a question."""
+    """Run the job or the sweep of Hydra's parsed flags, `options`. Return None if they only ask for information."""
     version.setbase("1.3")
     config_dirs = [*flags.primary_folder(options.config_path), *config_dirs]
     catalog = Catalog.discover(config_dirs)
@@ -54,13 +54,14 @@ def launch(verb: str, options: argparse.Namespace, config_dirs: Sequence[str]) -
     hydra = Hydra("popctrl", Loader(invocation))
     GlobalHydra.instance().initialize(hydra)
     try:
-        with in_our_words():
-            return None if _answer(hydra, invocation, options) else _run(hydra, invocation, options.multirun)
+        with translating_hydra_errors():
+            return None if _answer_query(hydra, invocation, options) else _run(hydra, invocation, options.multirun)
     finally:
         GlobalHydra.instance().clear()
 
 
-def _answer(hydra: Hydra, invocation: Invocation, options: argparse.Namespace) -> bool:
+def _answer_query(hydra: Hydra, invocation: Invocation, options: argparse.Namespace) -> bool:
+    """Print what a flag such as `--cfg` or `--info` asks for, and return whether there was such a flag."""
     if options.shell_completion:
         hydra.shell_completion(invocation.root, options.overrides)
         return True
@@ -79,8 +80,8 @@ def _run(hydra: Hydra, invocation: Invocation, multirun: bool) -> Launched:
     composed = hydra.compose_config(invocation.root, overrides, RunMode.MULTIRUN, with_log_configuration=True)
     sweeps = multirun or composed.hydra.mode == RunMode.MULTIRUN
     composed.hydra.mode = RunMode.MULTIRUN if sweeps else RunMode.RUN
-    _require_sense(overrides, composed, sweeps)
-    folder, is_new = _settle_folder(composed, invocation.verb, sweeps)
+    _check_launch_options(overrides, composed, sweeps)
+    folder, is_new = _choose_folder(composed, invocation.verb, sweeps)
     try:
         return (_sweep if sweeps else _run_once)(hydra, invocation, composed, folder)
     finally:
@@ -88,22 +89,20 @@ def _run(hydra: Hydra, invocation: Invocation, multirun: bool) -> Launched:
             folders.remove_if_empty(folder)
 
 
-def _require_sense(overrides: Sequence[str], composed: DictConfig, sweeps: bool) -> None:
+def _check_launch_options(overrides: Sequence[str], composed: DictConfig, sweeps: bool) -> None:
+    """Refuse overrides that do not suit the mode, such as a list of values without `-m`."""
     typed = dict(map(split, overrides))
     key, unused = FOLDER_KEYS[::-1] if sweeps else FOLDER_KEYS
     if unused in typed and key not in typed:
         raise SettingError(unused, f"has no effect {'in a sweep' if sweeps else 'without -m'}. Use {key}.")
-    for word in overrides:
-        if not sweeps and is_sweep(word):
-            raise SettingError(
-                split(word)[0], "got several values. Add -m to sweep over them, or write a list as [a,b]."
-            )
+    if not sweeps and (word := next(filter(is_sweep, overrides), None)):
+        raise SettingError(split(word)[0], "got several values. Add -m to sweep over them, or write a list as [a,b].")
     if os.path.normpath(unresolved(composed.hydra)["output_subdir"] or "none") == ".":
         raise SettingError("hydra.output_subdir", "Hydra's config.yaml would replace the run's. Name a subfolder.")
 
 
-def _settle_folder(composed: DictConfig, verb: str, sweeps: bool) -> tuple[Path, bool]:
-    """The folder that the config names, or else a new one; and whether it is new."""
+def _choose_folder(composed: DictConfig, verb: str, sweeps: bool) -> tuple[Path, bool]:
+    """Return the folder that the config names, or else claim a new one. Also return whether it is new."""
     mode, choices = "sweep" if sweeps else "run", composed.hydra.runtime.choices
     named = unresolved(composed.hydra[mode])["dir"]
     is_default = named == _DEFAULT_FOLDER

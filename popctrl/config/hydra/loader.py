@@ -1,4 +1,4 @@
-"""Hydra's loader, taught our folders and our overrides. Every config of every job passes through it."""
+"""Hydra's config loader, extended by popctrl's config folders and its simpler overrides."""
 
 import pickle
 import re
@@ -39,8 +39,8 @@ _PARSED: dict[tuple[str, str, bytes], bytes] = {}  # pickled, as Hydra changes t
 
 
 @contextmanager
-def in_our_words() -> Iterator[None]:
-    """Turn Hydra's complaints into errors that name a key and the way out."""
+def translating_hydra_errors() -> Iterator[None]:
+    """Turn Hydra's errors within the block into errors that name the key and the remedy."""
     try:
         yield
     except MissingConfigException as error:
@@ -69,13 +69,15 @@ class _Repository(ConfigRepository):
         return pickle.loads(_PARSED[key])
 
     def group_exists(self, config_path: str) -> bool:
-        """A folder with no config in it, such as a fit's `figures`, does not turn the key of its name into a group."""
+        """Do not take a key for a group just because a folder has its name, as a fit's `figures` does."""
         if config_path in (*KEYS, *SECTIONS):
             return bool(self.get_group_options(config_path))
         return super().group_exists(config_path)
 
 
 class Loader(ConfigLoaderImpl):
+    """Composes the config of every job, in a single run, in a sweep, and for `popctrl.compose`."""
+
     def __init__(self, invocation: Invocation) -> None:
         if type(version.getbase()) is object:  # no Hydra application has chosen one
             version.setbase("1.3")
@@ -101,16 +103,17 @@ class Loader(ConfigLoaderImpl):
             composed = super().load_configuration(config_name, words, run_mode, from_shell, validate_sweep_overrides)
         except ValueError as error:  # as for a number in the place of an option's name
             raise PopctrlError(f"{error} (in {' '.join(overrides)[:200]})") from None
-        _record_as_typed(composed.hydra, overrides)
+        _restore_typed_overrides(composed.hydra, overrides)
         return composed
 
     @cached_property
     def _groups(self) -> list[str]:
-        """A comparator is named in a list, and is no group that a config chooses from."""
+        """The config groups. `comparator` is none, as comparators are named in a list."""
         folders = [name for name in self.repository.get_group_options("", None) if name != "comparator"]
         return [name for name in folders if self.repository.get_group_options(name)]
 
     def load_sweep_config(self, master_config: DictConfig, sweep_overrides: list[str]) -> DictConfig:
+        """Compose the config of one job in a sweep, and name its folder."""
         composed = super().load_sweep_config(master_config, sweep_overrides)
         if _sweeper_params(composed) != _sweeper_params(master_config):
             raise SettingError(
@@ -128,7 +131,7 @@ class Loader(ConfigLoaderImpl):
         return composed
 
     def _job_name(self, composed: DictConfig, sweep: Path) -> str:
-        """Made of the swept values. It ends in a digest of the config, by which a later sweep finds it."""
+        """Return a folder name of the swept values and the config's fingerprint, by which a later sweep finds it."""
         summary = sweep_job(self.invocation, composed, sweep)[0].summary
         origin, ending = summary.origin, f"-{str(summary.fingerprint)[:8]}"
         words = [f"{key.rpartition('.')[2]}={origin.settings[key][:20]}" for key in origin.swept]
@@ -139,8 +142,8 @@ def _sweeper_params(composed: DictConfig) -> Any:
     return unresolved(composed.hydra.sweeper).get("params") or None
 
 
-def _record_as_typed(hydra: DictConfig, overrides: list[str]) -> None:
-    """What `expanded` adds is nothing for reports, folder names and callbacks to see."""
+def _restore_typed_overrides(hydra: DictConfig, overrides: list[str]) -> None:
+    """Put the overrides back as they were typed, so that reports and folder names lack what `expanded` added."""
     parsed = OverridesParser.create().parse_overrides(overrides)
     task = [override for override in parsed if not override.is_hydra_override()]
     style = hydra.job.config.override_dirname

@@ -1,4 +1,4 @@
-"""A policy within another component may be named by its option, as in `policy.policies=[mpc,idle]`."""
+"""Expands the names of policies within another component, as in `policy.policies=[mpc,idle]`."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -10,22 +10,25 @@ from popctrl.storage.configs import Document
 
 _LIST, _ONE = "policies", "against"
 _SLOTS = {"popctrl.Guarded": _LIST, "popctrl.Adversary": _ONE}
-_DEEPEST = 20  # parts of a key
+_DEEPEST = 20  # a key with more parts than this belongs to a policy that contains itself
 
 
-def holders_of_policies(node: Any, key: str = "") -> Iterator[tuple[str, Document]]:
-    """The configs that hold policies, with their keys. Each is searched further only after it has been given."""
+def policy_containers(node: Any, key: str = "") -> Iterator[tuple[str, Document]]:
+    """Yield each config within `node` that contains policies, with its dotted key.
+
+    The search enters a config only after yielding it, so it also finds containers that the caller has just expanded.
+    """
     if isinstance(node, dict) and node.get(_SLOTS.get(str(node.get("_target_")))) is not None:
         if key.count(".") > _DEEPEST:
             raise SettingError(".".join(key.split(".")[:2]), "holds itself, through the policies within it.")
         yield key, node
     children = node.items() if isinstance(node, dict) else enumerate(node) if isinstance(node, list) else ()
     for name, child in children:
-        yield from holders_of_policies(child, f"{key}.{name}".lstrip("."))
+        yield from policy_containers(child, f"{key}.{name}".lstrip("."))
 
 
-def spelt_out(key: str, holder: Document, catalog: Catalog) -> Document:
-    """The holder's key for policies, with whole configs in the place of names."""
+def expanded_policies(key: str, holder: Document, catalog: Catalog) -> Document:
+    """Return the entry of `holder` that lists its policies, with a whole config in the place of each name."""
     if _SLOTS[holder["_target_"]] == _ONE:
         return {_ONE: _config(f"{key}.{_ONE}", holder[_ONE], catalog)}
     entries = enumerate(validate.sequence(f"{key}.{_LIST}", holder[_LIST], 1))
@@ -33,7 +36,7 @@ def spelt_out(key: str, holder: Document, catalog: Catalog) -> Document:
 
 
 def _config(key: str, entry: Any, catalog: Catalog) -> Document:
-    """An entry is a name, a name with settings, or a whole config."""
+    """Return a policy's whole config. `entry` is a name, a name with settings, or a whole config."""
     named = {entry: None} if isinstance(entry, str) else entry
     if isinstance(named, dict) and "_target_" in named:
         return named

@@ -1,4 +1,4 @@
-"""Where popctrl's overrides are easier to write than Hydra's."""
+"""Translates popctrl's overrides, which need fewer quotes and no `+`, into Hydra's grammar."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -13,11 +13,13 @@ FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
 
 
 def split(override: str) -> tuple[str, str]:
+    """Return the key and the value of an override."""
     key, _, value = override.partition("=")
     return key.lstrip("+"), value
 
 
 def quoted(text: str) -> str:
+    """Return `text` as a quoted string of Hydra's grammar."""
     escaped = re.sub(r"(\\*)('|$)", lambda match: 2 * match[1] + ("\\'" if match[2] else ""), text)
     return f"'{escaped}'"
 
@@ -36,7 +38,7 @@ def is_sweep(override: str) -> bool:
 
 
 def readable(override: str) -> str:
-    """In Hydra's grammar: a path needs no quotes, and the name of a folder is always text."""
+    """Return the override in a form that Hydra can parse. Paths and the names of folders are quoted."""
     head, equals, value = override.partition("=")
     as_text = f"{head}={quoted(value)}" if equals and value[:1] not in ("'", '"') else override
     if head.lstrip("+") in FOLDER_KEYS and _parsed(as_text):
@@ -50,9 +52,9 @@ def readable(override: str) -> str:
 
 
 def expanded(overrides: Sequence[str], keys: Collection[str], groups: Collection[str]) -> list[str]:
-    """A nested key needs no `+`, and a mapping or a list replaces whatever was there.
+    """Return Hydra's overrides for popctrl's, where a nested key needs no `+` and a mapping replaces the old one.
 
-    Only the first part of a key is checked here. The rest is, by the constructor that receives it.
+    Only the first part of a key is checked here. The constructor that receives the rest checks that.
     """
     words = []
     for override in overrides:

@@ -1,4 +1,4 @@
-"""From a composed config to all that a job needs, with nothing left to look up."""
+"""Turns a composed config into plain data that a job can be built from without any config folder."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,22 +13,22 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from popctrl.config import reference_curves, settings
 from popctrl.config.catalog import BUILT_IN, Catalog
-from popctrl.config.fitted_values import note_lost_values
+from popctrl.config.fitted_values import warn_of_replaced_values
 from popctrl.config.hydra.invocation import Invocation
-from popctrl.config.hydra.named_policies import holders_of_policies, spelt_out
+from popctrl.config.hydra.named_policies import expanded_policies, policy_containers
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
 from popctrl.storage.configs import Document, input_files, leaves
 from popctrl.storage.fitted import STEP_GROUP
 from popctrl.storage.summary import Origin
 
-# Which baselines suit is known only once the model is built, so the usual ones all come along.
+# Which baselines suit the model is known only once it is built, so a config stores all the usual ones.
 _USUAL_BASELINES = ("full_prevention", "no_prevention", "uniform", "idle", "lqr")
 
 
 @contextmanager
 def as_current(composed: DictConfig) -> Iterator[None]:
-    """Within the block `HydraConfig` and `${hydra:...}` refer to this config, as they do within its job."""
+    """Make `HydraConfig` and `${hydra:...}` refer to this config within the block, as they do within its job."""
     holder = HydraConfig.instance()
     before = holder.cfg
     holder.set_config(composed)
@@ -40,7 +40,7 @@ def as_current(composed: DictConfig) -> Iterator[None]:
 
 
 def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Document]:
-    """The current job's origin and config: values resolved, and files by their full paths."""
+    """Return the current job's origin and its config, with interpolations resolved and files under full paths."""
     hydra: HydraConf = HydraConfig.get()
     own = {key: value for key, value in unresolved(composed).items() if key != "hydra"}
     of_verb = [invocation.verb] * (invocation.verb in settings.OF_VERBS)
@@ -50,26 +50,26 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
     curve = document.pop(reference_curves.KEY, None)
     settings.require_keys(document, [*settings.KEYS, *of_verb, *settings.LOOKED_UP], [*settings.NEEDED, *of_verb])
     document |= {key: asdict(settings.section(key, document[key])) for key in settings.SECTIONS if key in document}
-    document |= {"observation": document.get("observation") or None, "estimator": _own_estimator(document)}
+    document |= {"observation": document.get("observation") or None, "estimator": _custom_estimator(document)}
     document = settings.without_added_defaults(document)
-    if invocation.verb == "fit" and document["fit"]["likelihood"] is None and not _may_count_arrivals(document):
+    if invocation.verb == "fit" and document["fit"]["likelihood"] is None and not _may_have_incidence(document):
         document["fit"]["likelihood"] = "least_squares"  # spelt out, as the fingerprints of stored fits have it
     if step := hydra.runtime.choices.get(f"{STEP_GROUP}@dynamics"):
         document["fitted_step"] = str(step)
     policy = hydra.runtime.choices.get("policy") or document.get("policy_name", "policy")
     document["policy_name"] = str(policy).rpartition("/")[2]
-    others = _looked_up(document, invocation.catalog)
+    others = _named_options(document, invocation.catalog)
     document |= _plain(others, composed)
     linked = [*_linked(own), *_linked(others)]
-    for key, holder in holders_of_policies(document):
-        policies = spelt_out(key, holder, invocation.catalog)
+    for key, holder in policy_containers(document):
+        policies = expanded_policies(key, holder, invocation.catalog)
         holder |= _plain(policies, composed)
         linked += [f"{key}.{within}" for within in _linked(policies)]
     for _, owner, place in input_files(document, Path(hydra.runtime.cwd)):
         owner[place] = str(Path(hydra.runtime.cwd, Path(owner[place]).expanduser()).resolve())
     origin = invocation.origin(hydra, linked)
     origin.reference_curve = reference_curves.applicable_curve(curve, document, reference_curves.KEY in origin.settings)
-    note_lost_values(invocation.catalog, origin, document)
+    warn_of_replaced_values(invocation.catalog, origin, document)
     return origin, document
 
 
@@ -79,44 +79,46 @@ def unresolved(node: DictConfig | ListConfig) -> Any:
 
 
 def missing_header(preset: str) -> SettingError:
-    """Without one, Hydra puts all of a preset's keys and groups below `experiment`."""
+    """Return the error for a preset without its header, whose keys Hydra would all put below `experiment`."""
     return SettingError("experiment", f"{preset}.yaml must have `# @package _global_` as its very first line.")
 
 
-def _own_estimator(document: Document) -> Document | None:
-    """None for the default as it comes, which a config need not hold."""
+def _custom_estimator(document: Document) -> Document | None:
+    """Return the estimator's config, or None if it is the unchanged default, which is not stored."""
     given = document.get("estimator")
     return None if given == Catalog().load("estimator", "kalman") else given or None
 
 
-def _may_count_arrivals(document: Document) -> bool:
+def _may_have_incidence(document: Document) -> bool:
+    """Return whether a fit may be to incidence, so that its default likelihood depends on the data."""
     named = document["fit"]["parameters"]
     has_dispersion = "observation" in document or (isinstance(named, list) and "dispersion" in named)
     return has_dispersion or any(key in document["data"] for key in ("new", "cumulative", "join"))
 
 
 def _plain(node: Document, composed: DictConfig) -> Document:
+    """Return `node` with its interpolations resolved against the whole config, `composed`."""
     try:
         within = OmegaConf.create(node, parent=composed)
-        return _without_needless_keys(OmegaConf.to_container(within, resolve=True, throw_on_missing=True))
+        return _without_recursive(OmegaConf.to_container(within, resolve=True, throw_on_missing=True))
     except MissingMandatoryValue as error:
         raise SettingError(str(error.full_key), f"has no value. Give one, as in {error.full_key}=...") from None
     except OmegaConfBaseException as error:
         raise SettingError(str(error.full_key), str(error).splitlines()[0]) from None
 
 
-def _without_needless_keys(node: Any) -> Any:
-    """Only Hydra's `instantiate` needs `_recursive_` in our components, and it would change their fingerprints."""
+def _without_recursive(node: Any) -> Any:
+    """Drop `_recursive_` from popctrl's components. Only Hydra needs it, and it would change fingerprints."""
     if isinstance(node, list):
-        return [_without_needless_keys(item) for item in node]
+        return [_without_recursive(item) for item in node]
     if not isinstance(node, dict):
         return node
     ours = str(node.get("_target_")).startswith("popctrl.")
-    return {key: _without_needless_keys(value) for key, value in node.items() if not (ours and key == "_recursive_")}
+    return {key: _without_recursive(value) for key, value in node.items() if not (ours and key == "_recursive_")}
 
 
-def _looked_up(document: Document, catalog: Catalog) -> Document:
-    """The options that `baselines` and `comparators` name. A stored config that is run again has them already."""
+def _named_options(document: Document, catalog: Catalog) -> Document:
+    """Return the configs that `baselines` and `comparators` name. Those that `document` holds already are kept."""
     baselines = _USUAL_BASELINES if document["baselines"] is None else document["baselines"]
     comparators = [name for name in validate.sequence("comparators", document["comparators"]) if isinstance(name, str)]
     built_in = [name for name, path in catalog.options("comparator").items() if path.is_relative_to(BUILT_IN)]
@@ -133,5 +135,5 @@ def _looked_up(document: Document, catalog: Catalog) -> Document:
 
 
 def _linked(node: Document) -> list[str]:
-    """The keys that take their values from other keys. The environment is no other key."""
+    """Return the keys whose values are interpolated from other keys, and not from the environment."""
     return [key for key, leaf in leaves(node).items() if "${" in str(leaf) and "oc.env" not in str(leaf)]

@@ -7,7 +7,7 @@ from hydra.types import RunMode
 
 from popctrl.config.catalog import Catalog
 from popctrl.config.hydra.invocation import Invocation
-from popctrl.config.hydra.loader import Loader, in_our_words
+from popctrl.config.hydra.loader import Loader, translating_hydra_errors
 from popctrl.config.hydra.overrides import is_sweep, readable, split
 from popctrl.config.hydra.resolve import as_current, resolve
 from popctrl.core import validate
@@ -18,7 +18,7 @@ from popctrl.storage.summary import Origin
 
 
 def compose_config(overrides: Sequence[str], config_dirs: Sequence[str | Path] = ()) -> tuple[Origin, Document]:
-    """The config that `popctrl <overrides>` would run. The state of a calling Hydra application is left alone."""
+    """Return the origin and the config of `popctrl <overrides>`. A calling Hydra application is not disturbed."""
     typed = tuple(map(str, validate.sequence("overrides", overrides)))
     folders = tuple(map(str, validate.sequence("config_dirs", config_dirs)))
     invocation = Invocation("run", typed, folders, Catalog.discover(folders))
@@ -26,7 +26,7 @@ def compose_config(overrides: Sequence[str], config_dirs: Sequence[str | Path] =
     words = [readable(word) for word in typed]
     for word in filter(is_sweep, words):
         raise SettingError(split(word)[0], "got several values, where one job is composed. Write a list as [a,b].")
-    with in_our_words():
+    with translating_hydra_errors():
         composed = Loader(invocation).load_configuration(invocation.root, words, RunMode.RUN, from_shell=False)
         if composed.hydra.mode == RunMode.MULTIRUN:
             note("This config is a sweep's. One job is composed from it, without hydra.sweeper.params.")

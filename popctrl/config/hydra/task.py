@@ -1,4 +1,4 @@
-"""The function that Hydra calls for each job."""
+"""The task function that Hydra calls for each job, in this process or in a launcher's worker."""
 
 import sys
 from dataclasses import dataclass
@@ -15,18 +15,18 @@ from popctrl.core.notes import Note, taking_notes
 from popctrl.experiments.failures import FAILURES, explain
 from popctrl.experiments.job import Job, Work
 from popctrl.reporting import terminal
-from popctrl.reporting.tables.cells import figure
+from popctrl.reporting.tables.cells import number
 
 
 def prepare(job: Job) -> Work:
-    """Torch loads here, when the job's folder is ready to be resumed."""
+    """Build the job's work. Torch is imported only here, when the folder already holds enough to resume the job."""
     from popctrl.config.builders.work import work_for
 
     return work_for(job)
 
 
 def sweep_job(invocation: Invocation, composed: DictConfig, folder: Path) -> tuple[Job, PopctrlError | None]:
-    """The job, and why its config is refused if it is: a sweep records that too."""
+    """Return a job of a sweep, and the error in its config if there is one. A sweep stores such a job as failed."""
     refusal, notes = None, list[Note]()
     try:
         with taking_notes(notes):
@@ -34,8 +34,8 @@ def sweep_job(invocation: Invocation, composed: DictConfig, folder: Path) -> tup
     except PopctrlError as error:
         origin, refusal = invocation.origin(HydraConfig.get(), None), error
         config = {"settings": origin.settings}
-    job = Job.new(folder, invocation.verb, origin, config)
-    job.tell, job.shows_progress, job.summary.notes = str, False, notes
+    job = Job.new(folder, invocation.verb, origin, config, notes)
+    job.tell, job.shows_progress = str, False
     return job, refusal
 
 
@@ -63,8 +63,7 @@ class Task:
             origin, config = resolve(self.invocation, composed)
         if origin.choices["experiment"] not in (None, origin.title):  # a preset that describes itself
             terminal.say(f"{origin.title}.")
-        job = Job.new(folder, self.invocation.verb, origin, config)
-        job.summary.notes = notes
+        job = Job.new(folder, self.invocation.verb, origin, config, notes)
         job.start(prepare)
         return job.summary.objective
 
@@ -77,11 +76,11 @@ class Task:
             return prepare(job)
 
         try:
-            worked = job.take_part(prepare_or_refuse)
+            worked = job.run_in_sweep(prepare_or_refuse)
         except FAILURES as error:
             outcome = "failed" if job.summary.status == "failed" else "not run"
             print(f"{name}: {outcome}: {explain(error)}", file=sys.stderr, flush=True)
             raise
         objective = job.summary.objective
-        terminal.say(f"{name}: " + (f"finished, {figure(objective)}" if worked else "skipped, as it has finished"))
+        terminal.say(f"{name}: finished, {number(objective)}" if worked else f"{name}: skipped, as it has finished")
         return objective

@@ -21,8 +21,8 @@ _COURSES = {
 }
 _PAST = COLOURS[6]
 _MOST_PANELS = 6
-_MOST_CEILINGS = 3  # the height of a panel, above which another course would dwarf the advised one
-_MOST_PAST = 2  # horizons of the record that stand beside a projection with bands
+_MOST_CEILINGS = 3  # a panel's greatest height, in ceilings, lest another course dwarf the advised one
+_MOST_PAST = 2  # the longest past that is drawn beside a projection with bands, in horizons
 
 
 def advice_figures(
@@ -37,7 +37,7 @@ def advice_figures(
 def _projection(
     advice: Advice, dynamics: Dynamics, records: Records, ceilings: Mapping[str, float], limits: LimitHints
 ) -> bytes:
-    """Today is step 0. Those under a ceiling are sure to be among the states."""
+    """Draw the states and controls, past and projected, with today at step 0. States with a ceiling come first."""
     names, past, horizon = list(dynamics.state_names), advice.history.steps, advice.projection.steps
     states = sorted(sorted(names, key=lambda name: name not in ceilings)[:_MOST_PANELS], key=names.index)
     controls = shown_controls(dynamics.control_names, limits)[:3]
@@ -85,13 +85,13 @@ def _projection(
     return render(draw, panels, 2 if panels == 4 else 3)
 
 
-def _parameters(retrospect: FilteredEstimates, records: Records) -> bytes:
-    """The first row's band is the doubt that was given, and is left out."""
-    shown = list(retrospect.parameters.items())[-_MOST_PANELS:]
+def _parameters(filtered: FilteredEstimates, records: Records) -> bytes:
+    """Draw the filtered estimates of the parameters. The first row holds only the prior, and is left out."""
+    shown = list(filtered.parameters.items())[-_MOST_PANELS:]
 
     def draw(axes: Sequence[Axes]) -> None:
         for ax, (name, bands) in zip(axes, shown, strict=True):
-            fan(ax, np.array(retrospect.rows[1:]), bands[:, 1:].numpy(), "estimated at the time", _PAST)
+            fan(ax, np.array(filtered.rows[1:]), bands[:, 1:].numpy(), "estimated at the time", _PAST)
             if name == REPRODUCTION:
                 draw_limit(ax, 1, "cases neither rise nor fall")
             ax.set_ylabel(name)

@@ -1,4 +1,4 @@
-"""Limits, as every figure draws them."""
+"""Draws bounds, ceilings and final targets in the same way in every figure."""
 
 from collections.abc import Sequence
 
@@ -6,9 +6,11 @@ from matplotlib.axes import Axes
 
 from popctrl.storage.summary import LimitHints
 
+_TARGET_STYLE: dict = {"color": "black", "markersize": 14, "markeredgewidth": 2, "zorder": 5}
+
 
 def shown_controls(names: Sequence[str], hints: LimitHints) -> list[str]:
-    """Without one that is one minus another."""
+    """Return the controls to draw. One that is always 1 minus another is left out."""
     return [name for name in names if name != hints.complement]
 
 
@@ -23,13 +25,4 @@ def draw_bounds(ax: Axes, hints: LimitHints, control: str) -> None:
 
 def draw_target(ax: Axes, hints: LimitHints, state: str, step: int) -> None:
     if ends := hints.targets.get(state):
-        ax.plot(
-            [step] * len(ends),
-            ends,
-            "_",
-            color="black",
-            markersize=14,
-            markeredgewidth=2,
-            label="final target",
-            zorder=5,
-        )
+        ax.plot([step] * len(ends), ends, "_", label="final target", **_TARGET_STYLE)

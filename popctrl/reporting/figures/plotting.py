@@ -1,4 +1,4 @@
-"""The style of every figure. It changes no global matplotlib state."""
+"""The style and the drawing routines that all figures share. They change no global state of matplotlib."""
 
 import io
 import warnings
@@ -20,7 +20,7 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#0
 DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _KEY_INCHES, _LETTER_INCHES = 0.6, 0.07  # about what an entry of the legend takes
 _UNLABELLED = ("_child", "_nolegend_")  # what matplotlib calls lines that were given no name
-_DATED_POINTS = 200  # between which dates are interpolated
+_DATED_POINTS = 200  # dates are computed at this many steps of an axis, and interpolated between them
 
 _STYLE: Any = {
     "font.size": 10,
@@ -38,7 +38,7 @@ _STYLE: Any = {
 def render(
     draw: Callable[[Sequence[Axes]], None], panels: int = 1, columns: int = 3, height: float | None = None
 ) -> bytes:
-    """A PNG of a grid of panels, which `draw` fills, over one legend for them all."""
+    """Return a PNG of a grid of panels, which `draw` fills, above one legend for them all."""
     columns = min(columns, panels)
     rows = -(-panels // columns)
     width = 6.4 if columns == 1 else 4.2 * columns
@@ -60,7 +60,7 @@ def render(
 
 
 def date_axis(ax: Axes, calendar: Calendar, zero: int = 0) -> None:
-    """Mark an axis of steps with dates, once all is drawn on it. The calendar's first date stands at `zero`."""
+    """Mark an axis of steps with dates, after all is drawn on it. The calendar's first date stands at `zero`."""
     from matplotlib import dates
 
     steps = np.unique(np.linspace(*ax.get_xlim(), _DATED_POINTS).round().astype(int))
@@ -82,9 +82,9 @@ def date_axis(ax: Axes, calendar: Calendar, zero: int = 0) -> None:
 def band(
     ax: Axes, values: Float[np.ndarray, "replicates steps"], first: int = 1, as_steps: bool = False, **style: Any
 ) -> None:
-    """The mean over replicates, in a band from their 10th to their 90th percentile.
+    """Draw the mean over replicates, within a band from their 10th to their 90th percentile.
 
-    With `as_steps`, each value stands from its step to the next, as a control does.
+    With `as_steps`, each value is held until the next step, as a control is.
     """
     if as_steps:
         values, style = np.concatenate([values, values[:, -1:]], 1), style | {"drawstyle": "steps-post"}
@@ -99,7 +99,7 @@ def band(
 
 
 def fan(ax: Axes, steps: Float[np.ndarray, " n"], bands: Float[np.ndarray, "5 n"], label: str, colour: str) -> None:
-    """A median, within its 50% and 95% bands."""
+    """Draw a fan chart: the median of five quantiles, within its 50% and 95% bands."""
     for inner, shade in ((0, 0.13), (1, 0.25)):
         ax.fill_between(steps, bands[inner], bands[-1 - inner], color=colour, alpha=shade, linewidth=0)
         ax.plot([], [], color="black", alpha=shade, linewidth=8, label=("95% band", "50% band")[inner])

@@ -1,4 +1,4 @@
-"""The figures of a fit and of a backtest."""
+"""The figures that compare a model with records: those of a fit and of a backtest."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ Values = Float[np.ndarray, " rows"]
 
 @dataclass(frozen=True)
 class _Curve:
-    """`steps` is where each row is drawn: in the middle of its period. A value that is NaN is left out."""
+    """One series of a fit. Each row is drawn at `steps`, the middle of its period, and NaN values are left out."""
 
     label: str
     steps: Values
@@ -33,14 +33,14 @@ class _Curve:
 
 
 def time_axis(ax: Axes, records: Records, row: int) -> None:
-    """For an axis of steps on which this row stands at 0, once all is drawn."""
+    """Label an axis of steps on which `row` of the records stands at 0. Call this after all is drawn on it."""
     ax.set_xlabel(f"steps{f' of {records.step}' * bool(records.step)} after the table's time {records.times[row]}")
     if records.calendar is not None:
         date_axis(ax, records.calendar, zero=-row)
 
 
-def _level_curves(result: Fit, records: Records) -> Iterator[_Curve]:
-    """Samples differ in size, so they are shown as frequencies."""
+def _prevalence_curves(result: Fit, records: Records) -> Iterator[_Curve]:
+    """Yield the series that count who is in a state. Samples differ in size, so they are shown as frequencies."""
     seen = records.values.isfinite()
     are_samples = records.on_simplex and records.are_counts and bool(seen.any(0).all())
     unit = "frequency" if are_samples else "count" if records.are_counts else "share" if records.on_simplex else "value"
@@ -56,8 +56,8 @@ def _level_curves(result: Fit, records: Records) -> Iterator[_Curve]:
         )
 
 
-def _arrival_curves(result: Fit, records: Records) -> Iterator[_Curve]:
-    """Periods of unequal lengths are all scaled to the commonest."""
+def _incidence_curves(result: Fit, records: Records) -> Iterator[_Curve]:
+    """Yield the series that count new cases. Periods of unequal lengths are scaled to the commonest length."""
     if records.arrivals is None or result.expected_arrivals is None:
         return
     for index, name in enumerate(records.arrivals.names):
@@ -75,8 +75,8 @@ def _arrival_curves(result: Fit, records: Records) -> Iterator[_Curve]:
 
 
 def fit_figure(result: Fit, records: Records) -> bytes:
-    """Each observed series above, and its residuals below. A single one has them beside it."""
-    curves = [*_arrival_curves(result, records), *_level_curves(result, records)][:_MOST_SERIES]
+    """Draw each observed series with its fitted curve, and its residuals below it, or beside it if it is alone."""
+    curves = [*_incidence_curves(result, records), *_prevalence_curves(result, records)][:_MOST_SERIES]
 
     def draw(axes: Sequence[Axes]) -> None:
         for curve, top, bottom in zip(curves, axes, axes[len(curves) :], strict=False):
@@ -96,7 +96,7 @@ def fit_figure(result: Fit, records: Records) -> bytes:
 
 
 def backtest_figure(found: Backtest, records: Records) -> bytes:
-    """A row for each series, with the nearest forecasts and the furthest. Each stands where its period ends."""
+    """Draw a row for each series, with its nearest and its furthest forecasts, each at the end of its period."""
     scored = [ahead for ahead, scores in found.scores.items() if scores["forecasts"]]
     aheads, rows = sorted({scored[0], scored[-1]}), np.array(found.rows)
     panels = [(series, ahead) for series in range(len(found.titles))[:_MOST_SERIES] for ahead in aheads]

@@ -26,7 +26,7 @@ def _hints(run: Run) -> FigureHints:
 
 
 def _lines(run: Run, comparators: Sequence[str] = ("open_loop",)) -> Iterator[tuple[Trajectory, dict[str, Any]]]:
-    """Each trajectory with its style, the main policy first and on top."""
+    """Yield the trajectory and line style of each policy and of these comparators. The main policy is on top."""
     main = run.results.policy
     for k, name in enumerate(sorted(run.trajectories, key=lambda name: name != main)):
         style = {"color": COLOURS[k % len(COLOURS)], "linewidth": 1.4 if k else 2.2, "zorder": 2 if k else 3}
@@ -35,15 +35,12 @@ def _lines(run: Run, comparators: Sequence[str] = ("open_loop",)) -> Iterator[tu
     for k, (name, trajectory) in enumerate(run.comparators.items()):
         if name in comparators:
             label = "offline optimum" if name == "open_loop" else f"best {name} in hindsight"
-            label = marked(label, run.results.comparators[name])
-            yield (
-                trajectory,
-                {"label": label, "color": "0.25", "linestyle": DASHES[k % 4], "linewidth": 1.2, "zorder": 4},
-            )
+            style = {"color": "0.25", "linestyle": DASHES[k % 4], "linewidth": 1.2, "zorder": 4}
+            yield trajectory, {"label": marked(label, run.results.comparators[name]), **style}
 
 
 def _ketcheson(run: Run, ax: Axes, name: str) -> None:
-    """Ketcheson's (2021) continuous-time optimum, from his published solver, where the run is his problem."""
+    """Draw Ketcheson's (2021) continuous-time optimum, from his published solver, if the run asked for it."""
     if _hints(run).ketcheson and name in ("S", "I", "prevention", "contact"):
         with files("popctrl.reporting.figures").joinpath("ketcheson.csv").open() as file:
             curve = np.genfromtxt(file, delimiter=",", names=True)
@@ -118,7 +115,10 @@ def ternary_panel(run: Run, ax: Axes) -> None:
 
 
 def shown_states(run: Run) -> list[str]:
-    """The compartments where states come in groups, and any state with a limit. Those come first if some must go."""
+    """Return the states to draw: the compartments if states come in groups, and every state with a limit.
+
+    If there are too many, those with a limit are kept.
+    """
     hints = _hints(run)
     limited = [*hints.capacities, *hints.limits.targets]
     names = list(dict.fromkeys([*(hints.groups or run.results.state_names), *limited]))
@@ -145,7 +145,7 @@ def side_by_side(run: Run, panels: Sequence[Panel]) -> bytes:
 
 
 def overview(run: Run) -> bytes:
-    """The cost, the first controls and the first states, in one figure."""
+    """Draw the cumulative cost, the first controls and the first states in one figure."""
     states: list[Panel] = [partial(state_panel, name=name) for name in shown_states(run)]
     controls = control_panels(run)[: max(2, _MOST_PANELS - 1 - len(states))]
     panels: list[Panel] = [cumulative_panel, *controls, *states]

@@ -1,4 +1,4 @@
-"""A sweep's measure against each swept key. Nothing here needs torch."""
+"""Plots a sweep's measure against each swept key. This module does not import torch."""
 
 import math
 import statistics
@@ -12,9 +12,9 @@ from matplotlib.ticker import NullLocator
 from popctrl.reporting.figures.plotting import COLOURS, render
 
 _MARKERS = "os^Dv"
-_LOGARITHMIC = 30  # the ratio of the greatest value to the least, from which an axis is
+_LOGARITHMIC = 30  # an axis is logarithmic if its greatest value is this many times its least
 _MOST_TICKS = 8
-_SPREAD = 0.5  # the share of the way between two labels that their policies take up
+_SPREAD = 0.5  # the width over which the policies at one label are spread, where labels are 1 apart
 _MOST_LABELS, _LONGEST_LABEL, _LETTERS_ACROSS = 25, 30, 60
 
 
@@ -57,7 +57,7 @@ def _mark_axis(ax: Axes, labels: Sequence[str]) -> None:
 
 
 def _draw_policy(ax: Axes, key: str, at_place: Mapping[float, list[Point]], joins: bool, style: dict) -> None:
-    """Each setting, and a line through the means if every place has the same settings of the other keys."""
+    """Mark each setting of a policy. If the other keys form a grid, also draw the mean over them at each place."""
     places = sorted(at_place)
     others = [sorted(tuple(v for k, v in p.setting.items() if k != key) for p in at_place[place]) for place in places]
     is_grid, is_single = all(each == others[0] for each in others), max(map(len, others)) == 1
@@ -72,6 +72,7 @@ def _draw_policy(ax: Axes, key: str, at_place: Mapping[float, list[Point]], join
 
 
 def against(key: str, measure: str, points: Sequence[Point]) -> bytes:
+    """Plot the points' values, which are of `measure`, against the swept `key`, with a colour for each policy."""
     labels = list(dict.fromkeys(point.setting[key] for point in points))
     policies, numbers = list(dict.fromkeys(point.policy for point in points)), _numbers(labels)
     places = dict(zip(labels, numbers or range(len(labels)), strict=True))
@@ -79,7 +80,7 @@ def against(key: str, measure: str, points: Sequence[Point]) -> bytes:
     at_label = {label: [policy for policy in policies if (label, policy) in present] for label in labels}
 
     def position(point: Point) -> float:
-        """Policies that share a label stand side by side."""
+        """Return the point's place on the x axis. Policies that share a label stand side by side."""
         label = point.setting[key]
         aside = (at_label[label].index(point.policy) + 0.5) / len(at_label[label]) - 0.5
         return places[label] + (0 if numbers else _SPREAD * aside)

@@ -1,4 +1,4 @@
-"""One table and one report for all the jobs of a sweep. Nothing here needs torch."""
+"""Writes one table and one report for all the jobs of a sweep. This module does not import torch."""
 
 import math
 import re
@@ -12,21 +12,22 @@ from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import Note
 from popctrl.reporting.page import write_figures, write_page
 from popctrl.reporting.sweep.varied_keys import StoredJob, varied_columns
-from popctrl.reporting.tables.cells import Table, figure
+from popctrl.reporting.tables.cells import Table, number
 from popctrl.reporting.tables.fit import entries
 from popctrl.storage.configs import read_config
 from popctrl.storage.files import slug, write_csv
 from popctrl.storage.folder import jobs_in
-from popctrl.storage.summary import Figure, read_summary
+from popctrl.storage.summary import Measure, read_summary
 
 Group = tuple[str, ...]  # the values of the varied keys but the seed, and a policy
 Estimate = tuple[float, float | None, int]  # a mean, half its 95% interval, and the number of values
 _BROKEN = "limits_broken"  # a measure that only the rows which break a limit have
+_BACKTEST_MEASURES = ("relative_wis", "coverage_95")
 _CAPTION = "Where the keys form a grid, small marks are the settings of the other keys, and large ones their mean."
 
 
 def interval(values: Sequence[float]) -> Estimate:
-    """Student's interval for the mean."""
+    """Return the mean, the half-width of its 95% Student interval, and the number of values."""
     if len(values) < 2:
         return values[0], None, 1
     from scipy.special import stdtrit
@@ -35,51 +36,48 @@ def interval(values: Sequence[float]) -> Estimate:
     return statistics.fmean(values), float(half), len(values)
 
 
-def _natural(text: str) -> list[tuple[float, str]]:
-    """A key that puts c3=5 before c3=10."""
+def _natural_sort_key(text: str) -> list[tuple[float, str]]:
+    """Return a key that sorts the numbers within a text by value, so that c3=5 comes before c3=10."""
     return [(float(part), "") if k % 2 else (math.inf, part) for k, part in enumerate(re.split(r"(\d+\.?\d*)", text))]
 
 
 @dataclass(frozen=True)
 class _Row:
-    """One policy of a job; or the whole job, if it is a fit or has not finished."""
+    """A row of `results.csv`: one policy of a run, or the whole of any other job or of an unfinished one."""
 
     job: StoredJob
     varied: dict[str, str]
     policy: str
-    measures: dict[str, Figure]
+    measures: dict[str, Measure]
 
 
 Groups = dict[Group, list[_Row]]
 
 
 def _jobs(folder: Path) -> tuple[list[StoredJob], list[str]]:
+    """Return the jobs in the folder, and a message for each that cannot be read."""
     jobs, unreadable = [], []
-    for job in sorted(jobs_in(folder), key=lambda path: _natural(str(path))):
+    for job in sorted(jobs_in(folder), key=lambda path: _natural_sort_key(str(path))):
         try:
             jobs.append(StoredJob(job.relative_to(folder).as_posix(), read_summary(job), read_config(job)))
         except (PopctrlError, OSError) as error:
             unreadable.append(f"Left out: {error}")
     if not jobs:
-        raise PopctrlError(
-            " ".join([f"{folder} holds no run and no sweep: no summary.json can be read there.", *unreadable])
-        )
+        problem = f"{folder} holds no run and no sweep: no summary.json can be read there."
+        raise PopctrlError(" ".join([problem, *unreadable]))
     return jobs, unreadable
 
 
-def _measures(job: StoredJob) -> dict[str, dict[str, Figure]]:
-    """By policy."""
-    results, fit = job.summary.results, job.summary.fit
-    if job.summary.status == "finished" and fit is not None:
+def _measures(job: StoredJob) -> dict[str, dict[str, Measure]]:
+    """Return the job's numbers by policy. Fits and backtests have theirs under the empty name."""
+    results, fit, scores = job.summary.results, job.summary.fit, job.summary.backtest
+    if job.summary.status != "finished":
+        return {"" if results is None else results.policy: {}}
+    if fit is not None:
         fitted = (pair for key, value in fit.parameters.items() for pair in entries(f"fit.{key}", value))
         return {"": {"rmse": fit.rmse, **dict(fitted)}}
-    if job.summary.status == "finished" and job.summary.backtest:
-        scores = job.summary.backtest.items()
-        return {
-            "": {f"{key}.{ahead}": getattr(s, key) for ahead, s in scores for key in ("relative_wis", "coverage_95")}
-        }
-    if job.summary.status != "finished" or results is None:
-        return {"" if results is None else results.policy: {}}
+    if results is None:
+        return {"": {f"{key}.{ahead}": getattr(scores[ahead], key) for ahead in scores for key in _BACKTEST_MEASURES}}
     return {
         policy: {
             "total_cost": entry.total_cost,
@@ -106,13 +104,12 @@ def _write_results(folder: Path, rows: Sequence[_Row], measures: Sequence[str]) 
         summary, numbers = row.job.summary, (row.measures.get(measure) for measure in measures)
         return [row.job.name, *row.varied.values(), row.policy, summary.status, *numbers, summary.error]
 
-    write_csv(
-        folder / "results.csv", ["job", *rows[0].varied, "policy", "status", *measures, "error"], map(cells, rows)
-    )
+    header = ["job", *rows[0].varied, "policy", "status", *measures, "error"]
+    write_csv(folder / "results.csv", header, map(cells, rows))
 
 
 def _by_seed(rows: Sequence[_Row], keys: Sequence[str]) -> Groups:
-    """The finished rows of each group. A job that was run twice is one draw."""
+    """Group the finished rows that differ only in their seed. A job that was run twice counts once."""
     groups: dict[Group, dict[str, _Row]] = defaultdict(dict)
     for row in rows:
         if row.job.summary.status == "finished":
@@ -125,7 +122,7 @@ def _breaks_limits(draws: Sequence[_Row]) -> bool:
 
 
 def _means(rows: Sequence[_Row], measures: Sequence[str]) -> dict[str, Estimate]:
-    """A measure that some draws lack has no mean, as the rest would be a biased sample."""
+    """Average each measure over the rows. One that some rows lack is left out, as the rest are a biased sample."""
     values = {m: [value for row in rows if (value := row.measures.get(m)) is not None] for m in measures}
     return {measure: interval(found) for measure, found in values.items() if len(found) == len(rows)}
 
@@ -133,15 +130,15 @@ def _means(rows: Sequence[_Row], measures: Sequence[str]) -> dict[str, Estimate]
 def _cell(estimate: Estimate | None) -> str:
     if estimate is None:
         return "-"
-    return figure(estimate[0]) + ("" if estimate[1] is None else f" \u00b1 {estimate[1]:.3g}")
+    return number(estimate[0]) + ("" if estimate[1] is None else f" \u00b1 {estimate[1]:.3g}")
 
 
-def _in_words(measure: str) -> str:
+def _heading(measure: str) -> str:
     return measure.replace("regret_", "regret vs ").replace("_cost", " cost")
 
 
 def _table(title: str, groups: Groups, keys: Sequence[str], measures: Sequence[str]) -> Table:
-    """Fits and backtests have no policy, and so no column for it."""
+    """Tabulate the means of each group. Fits and backtests have no policy, and so no column for it."""
     labels = [*keys, "policy"] if any(group[-1] for group in groups) else [*keys]
 
     def cells(group: Group, draws: Sequence[_Row]) -> list[str]:
@@ -155,7 +152,7 @@ def _table(title: str, groups: Groups, keys: Sequence[str], measures: Sequence[s
     }
     return Table(
         title,
-        [*labels, "seeds", *map(_in_words, measures)],
+        [*labels, "seeds", *map(_heading, measures)],
         [cells(group, draws) for group, draws in groups.items()],
         [remark for remark, applies in remarks.items() if applies],
         labels=len(labels),
@@ -163,7 +160,7 @@ def _table(title: str, groups: Groups, keys: Sequence[str], measures: Sequence[s
 
 
 def _charts(rows: Sequence[_Row], keys: Sequence[str], measure: str) -> dict[str, bytes]:
-    """By key."""
+    """Return a figure of `measure` against each of the keys."""
     from popctrl.reporting.sweep.figures import Point, against
 
     points = [
@@ -171,11 +168,11 @@ def _charts(rows: Sequence[_Row], keys: Sequence[str], measure: str) -> dict[str
         for group, draws in _by_seed(rows, keys).items()
         if (mean := _means(draws, [measure]).get(measure))
     ]
-    return {key: against(key, _in_words(measure), points) for key in keys if points}
+    return {key: against(key, _heading(measure), points) for key in keys if points}
 
 
 def report_sweep(folder: Path) -> tuple[Table, int]:
-    """Write `results.csv`, the figures and `report.html`. Returns the means, and the number of unfinished jobs."""
+    """Write `results.csv`, the figures and the report. Return the table of means and the count of unfinished jobs."""
     jobs, unreadable = _jobs(folder)
     rows = _rows(jobs)
     recorded = list(dict.fromkeys(measure for row in rows for measure in row.measures))
@@ -197,7 +194,7 @@ def report_sweep(folder: Path) -> tuple[Table, int]:
         folder,
         f"popctrl sweep: {folder.resolve().name}",
         [table],
-        {f"{_in_words(measures[0])} against {key}": png for key, png in charts.items()},
+        {f"{_heading(measures[0])} against {key}": png for key, png in charts.items()},
         notes=[Note(text) for text in unfinished + unreadable],
         caption=_CAPTION * (len(keys) > 1),
         listings={"Repeat it": "\n".join(commands)} if commands else {},

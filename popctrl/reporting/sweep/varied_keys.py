@@ -1,6 +1,7 @@
-"""What tells the jobs in a sweep's folder apart. Nothing here needs torch.
+"""Finds the keys in which the jobs of a sweep's folder differ. This module does not import torch.
 
-The command line is not enough: between two sweeps into one folder, a preset or an input file may have been edited.
+The command line does not show them all: between two sweeps into one folder, a preset or an input file may have been
+edited.
 """
 
 from collections import defaultdict
@@ -12,7 +13,7 @@ from popctrl.storage.configs import Document, as_text, keys_overlap, leaves
 from popctrl.storage.summary import Summary
 
 Column = list[str]  # a key's value in each job
-# Each of these brings keys and values of its own, and may choose for those after it.
+# A change in one of these keys explains changes in others: each brings settings, and may choose those after it.
 _STRUCTURE = ("experiment", "dynamics", "disturbance", "cost", "policy", "optimizer", "baselines", "comparators")
 
 
@@ -24,13 +25,14 @@ class StoredJob:
 
     @cached_property
     def values(self) -> dict[str, str]:
-        """Each group's option, each value of the config but null, and a digest of each input file."""
+        """Each group's option, each value of the config that is not null, and a digest of each input file."""
         found = leaves(self.config) | self.summary.origin.choices
         found |= {f"{key}.contents": digest for key, digest in self.summary.inputs.items()}
         return {key: as_text(value) for key, value in found.items() if value is not None}
 
     @cached_property
     def linked(self) -> list[str]:
+        """The keys whose values are interpolated from other keys."""
         origin = self.summary.origin
         if origin.linked is not None:
             return origin.linked
@@ -39,12 +41,12 @@ class StoredJob:
         return by_default + [key for key, text in origin.settings.items() if "${" in text]
 
     def typed(self, key: str) -> str:
-        """What the job was given for a key, or else what its config holds."""
+        """Return the value that the command line gave for a key, or else the value in the config."""
         return self.summary.origin.settings.get(key, self.values.get(key, ""))
 
 
 def varied_columns(jobs: Sequence[StoredJob]) -> dict[str, Column]:
-    """The keys that were swept, as typed, and each further key whose values they leave unexplained."""
+    """Return each job's value for the swept keys, and for any other key that varies in a way they do not explain."""
     swept = dict.fromkeys(key for job in jobs for key in job.summary.origin.swept)
     columns = {key: [job.typed(key) for job in jobs] for key in swept}
     finished = [k for k, job in enumerate(jobs) if job.summary.status == "finished"]
@@ -63,7 +65,7 @@ def varied_columns(jobs: Sequence[StoredJob]) -> dict[str, Column]:
         # A value that is interpolated, as from the seed, varies with its source.
         own = [k for k in finished if not any(keys_overlap(key, link) for link in jobs[k].linked)]
         add_unless_explained(key, column, [c for c in columns if c in _STRUCTURE or keys_overlap(key, c)], own)
-    # Two jobs that still look alike, seed and all, must be the same.
+    # Add whatever it takes to tell apart any two different jobs that still have the same columns.
     for key, column in (stored | {"config": [(job.summary.fingerprint or "")[:8] for job in jobs]}).items():
         add_unless_explained(key, column, list(columns), [k for k in finished if column[k] or key != "config"])
     return columns

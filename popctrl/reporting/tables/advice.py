@@ -1,8 +1,8 @@
-"""Advice and backtests as tables and remarks."""
+"""The tables and remarks of advice and of backtests."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from popctrl.reporting.tables.cells import Table, breaches, figure, marked
+from popctrl.reporting.tables.cells import Table, marked, number, violation_remarks
 from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results, Scores
 from popctrl.tables.durations import Calendar
 
@@ -13,22 +13,23 @@ _LEAST_COVERAGE = 0.85
 
 
 def _brief(value: float) -> str:
-    """Three digits, or enough to tell a share from 1."""
+    """Format a number with three digits, or with enough of them to tell a share from 1."""
     return f"{value:.6g}" if 0.99 < value < 1 else f"{value:.3g}"
 
 
-def _between(bands: Sequence[float], inner: int) -> str:
+def _band(bands: Sequence[float], inner: int) -> str:
+    """Format the 95% band of five quantiles if `inner` is 0, and the 50% band if it is 1."""
     return f"{_brief(bands[inner])} to {_brief(bands[-1 - inner])}"
 
 
-def _today(advice: NextControl) -> Table:
+def _estimate_table(advice: NextControl) -> Table:
     named = [*list(advice.now_bands.items())[:_MOST_ROWS], *advice.parameter_bands.items()]
-    rows = [[name, _brief(bands[2]), _between(bands, 1), _between(bands, 0)] for name, bands in named]
+    rows = [[name, _brief(bands[2]), _band(bands, 1), _band(bands, 0)] for name, bands in named]
     return Table(f"Estimate for {advice.after}", ["", "median", "50% band", "95% band"], rows)
 
 
-def _plan(plan: Sequence[Decision]) -> Table:
-    """A decision that reads like the one before is left out."""
+def _plan_table(plan: Sequence[Decision]) -> Table:
+    """Tabulate the plan, without the decisions that would print the same as the one before."""
     rows: list[list[str]] = []
     for decision in plan:
         values = [f"{value:z.2f}" if abs(value) < 100 else f"{value:.4g}" for value in decision.control.values()]
@@ -38,7 +39,7 @@ def _plan(plan: Sequence[Decision]) -> Table:
     return Table("Plan", ["after", *list(plan[0].control)[:_MOST_ROWS]], rows[:_MOST_ROWS], more)
 
 
-def _words(course: str) -> str:
+def _label(course: str) -> str:
     return course.replace("_", " ").replace("measures", "today's measures")
 
 
@@ -47,6 +48,7 @@ def _cost(course: PolicyTotals) -> float:
 
 
 def _comparisons(results: Results, advice: NextControl) -> Iterator[str]:
+    """Yield remarks on alternatives that cost less than the advice, and on ceilings that it may pass."""
     advised = results.policies[results.policy]
     for name, course in results.policies.items():
         if _cost(course) < _cost(advised) - _CHEAPER * abs(_cost(advised)):
@@ -57,7 +59,7 @@ def _comparisons(results: Results, advice: NextControl) -> Iterator[str]:
             ]
             drawback = " and ".join(riskier) or "it breaks the limits" * bool(course.violations)
             but = f", but {drawback}" if drawback else ""
-            yield f"{_words(name).capitalize()} is expected to cost less than the advice{but}."
+            yield f"{_label(name).capitalize()} is expected to cost less than the advice{but}."
     if "keeping_measures" not in results.policies and advice.plan:
         yield "The record ends with no measures, so to keep them is to do nothing."
     for state, chance in advised.passing.items():
@@ -70,22 +72,22 @@ def _comparisons(results: Results, advice: NextControl) -> Iterator[str]:
             yield f"The plan aims at the ceiling on {state} as if the estimate were sure. Set limits.risk for caution."
 
 
-def _projection(results: Results, advice: NextControl) -> Table:
+def _projection_table(results: Results, advice: NextControl) -> Table:
     courses, calendar = list(results.policies.values()), Calendar.dated(advice.after, advice.step)
 
     def peak(course: PolicyTotals, name: str) -> str:
         return f"{course.peak[name]:.4g}" + (f" on {calendar.label(course.peak_step[name])}" if calendar else "")
 
     if advice.now_bands:
-        rows = [["expected cost", *(figure(course.expected_cost) for course in courses)]]
+        rows = [["expected cost", *(number(course.expected_cost) for course in courses)]]
         for name in courses[0].passing:
             rows.append([f"chance that {name} passes its ceiling", *(f"{c.passing[name]:.0%}" for c in courses)])
         for name in list(advice.now)[:_MOST_ROWS]:
             rows.append([f"peak of {name}", *(peak(course, name) for course in courses)])
-            rows.append(["  its 95% band", *(_between(c.peak_bands[name], 0) for c in courses)])
+            rows.append(["  its 95% band", *(_band(c.peak_bands[name], 0) for c in courses)])
         caveat = "The bands are for a plan that is never revised, and take the model as right. See `popctrl backtest`."
     else:
-        rows = [["total cost", *(figure(course.total_cost) for course in courses)]]
+        rows = [["total cost", *(number(course.total_cost) for course in courses)]]
         for name in list(advice.now)[:_MOST_ROWS]:
             rows.append([f"peak of {name}", *(peak(course, name) for course in courses)])
             rows.append([f"final value of {name}", *(f"{course.final[name]:.4g}" for course in courses)])
@@ -94,25 +96,25 @@ def _projection(results: Results, advice: NextControl) -> Table:
     dates = f", from {advice.after} to {calendar.label(results.horizon - 1)}" if calendar else ""
     return Table(
         f"Projection over {results.horizon} steps{length}{dates}",
-        ["", *(marked(_words(name), entry) for name, entry in results.policies.items())],
+        ["", *(marked(_label(name), entry) for name, entry in results.policies.items())],
         rows,
-        [*breaches(results.policies), *_comparisons(results, advice), caveat],
+        [*violation_remarks(results.policies), *_comparisons(results, advice), caveat],
     )
 
 
 def advice_tables(results: Results, advice: NextControl) -> Iterator[Table]:
     if advice.now_bands:
-        yield _today(advice)
+        yield _estimate_table(advice)
     rows = [[name, f"{value:.4f}"] for name, value in advice.control.items()]
     yield Table(f"Next control, after {advice.after}", ["control", "value"], rows)
     if len(advice.plan) > 1:
-        yield _plan(advice.plan)
-    yield _projection(results, advice)
+        yield _plan_table(advice.plan)
+    yield _projection_table(results, advice)
 
 
 def backtest_table(scores: Mapping[str, Scores]) -> Table:
     rows = [
-        [ahead, str(s.steps), str(s.forecasts), figure(s.relative_wis), f"{s.coverage_50:.0%}", f"{s.coverage_95:.0%}"]
+        [ahead, str(s.steps), str(s.forecasts), number(s.relative_wis), f"{s.coverage_50:.0%}", f"{s.coverage_95:.0%}"]
         for ahead, s in scores.items()
     ]
     remarks = ["A relative WIS under 1 beats persistence, which repeats the last period. Lower is better."]

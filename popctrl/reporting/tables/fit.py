@@ -1,14 +1,14 @@
-"""A fit's estimates as a table."""
+"""The table of a fit's estimates, with their standard errors and intervals."""
 
 import math
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from popctrl.reporting.tables.cells import Table, figure
+from popctrl.reporting.tables.cells import Table, number
 from popctrl.storage.summary import Estimates
 
-_NORMAL_REACH = 1.96  # standard errors to either side, for the first release's files, which hold no intervals
+_Z_95 = 1.96  # standard errors to either side, for the first release's files, which hold no intervals
 
 
 class Entry(NamedTuple):
@@ -22,7 +22,7 @@ class Entry(NamedTuple):
 
 
 def entries(name: str, value: Any) -> Iterator[tuple[str, float | None]]:
-    """Every number in a scalar, mapping or nested list, with a name such as `fitness[Delta]`."""
+    """Yield every number in a scalar, mapping or nested list, with a label such as `fitness[Delta]`."""
     if isinstance(value, dict | list):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
             yield from entries(f"{name}[{key}]", item)
@@ -38,7 +38,7 @@ def estimated_entries(result: Estimates) -> Iterator[Entry]:
             if states := result.entry_names.get(name):
                 label = name + "".join(f"[{states[int(place)]}]" for place in re.findall(r"\d+", label[len(name) :]))
             value = math.nan if stored is None else stored
-            low, high = ends[2 * k : 2 * k + 2] or (value - _NORMAL_REACH * error, value + _NORMAL_REACH * error)
+            low, high = ends[2 * k : 2 * k + 2] or (value - _Z_95 * error, value + _Z_95 * error)
             if result.misfit or math.isinf(error):
                 low = high = math.nan
             yield Entry(label, value, error, low, high)
@@ -55,7 +55,7 @@ def _uncertainty(entry: Entry, misses: bool) -> tuple[str, str]:
 
 
 def fit_table(result: Estimates) -> Table:
-    rows = [[e.label, figure(e.value), *_uncertainty(e, bool(result.misfit))] for e in estimated_entries(result)]
+    rows = [[e.label, number(e.value), *_uncertainty(e, bool(result.misfit))] for e in estimated_entries(result)]
     remarks = [f"Rates are for a step of {result.step}."] if result.step else []
     remarks += [f"Root mean squared error: {math.nan if result.rmse is None else result.rmse:.4g}.", result.assumptions]
     remarks += [f"Use the fitted model with: {result.use}"] if result.use else []

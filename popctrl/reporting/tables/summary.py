@@ -1,9 +1,9 @@
-"""A summary as tables and remarks, which the terminal and the HTML report both show."""
+"""Turns a job's summary into the tables that the terminal and the HTML report both show."""
 
 from collections.abc import Sequence
 
 from popctrl.reporting.tables.advice import advice_tables, backtest_table
-from popctrl.reporting.tables.cells import Table, breaches, figure, marked
+from popctrl.reporting.tables.cells import Table, marked, number, violation_remarks
 from popctrl.reporting.tables.fit import fit_table
 from popctrl.reporting.tables.verdict import verdict
 from popctrl.storage.summary import Results, Summary
@@ -13,7 +13,7 @@ def _hindsight_table(results: Results) -> Table:
     rows = [
         [
             marked(name, best),
-            "-" if best.violations else figure(best.total_cost),
+            "-" if best.violations else number(best.total_cost),
             "-" if best.spread is None or best.violations else f"{best.spread:.2g}",
             str(best.starts),
         ]
@@ -26,22 +26,22 @@ def _hindsight_table(results: Results) -> Table:
             "It may be negative: read its mean over replicates."
         )
     for name, best in results.comparators.items():
-        if keys := ", ".join(dict.fromkeys(f"limits.{breach.limit}" for breach in best.violations)):
+        if keys := ", ".join(dict.fromkeys(f"limits.{each.limit}" for each in best.violations)):
             is_possible = name != "open_loop" or not all(entry.violations for entry in results.policies.values())
             doubt = "" if is_possible else " No policy kept the limits either: they may be impossible to meet."
-            worst = ", ".join(figure(breach.worst) for breach in best.violations)
+            worst = ", ".join(number(each.worst) for each in best.violations)
             remarks.append(f"No {name} policy was found that keeps {keys}; the nearest reaches {worst}.{doubt}")
     return Table("Best in hindsight", ["class", "total cost", "spread over starts", "starts"], rows, remarks)
 
 
-def _ending(results: Results) -> list[str]:
+def _final_state_remarks(results: Results) -> list[str]:
     main = results.policies.get(results.policy)  # a run that failed at once has none
-    closing, final = results.figures and results.figures.closing, main.final_state if main else {}
-    shown = ", ".join(f"{name} = {figure(value)}" for name, value in list(final.items())[:12])
-    return [f"Totals include {closing}."] * bool(closing) + [f"{results.policy} ends at {shown}."] * bool(final)
+    extra, final = results.figures and results.figures.closing, main.final_state if main else {}
+    shown = ", ".join(f"{name} = {number(value)}" for name, value in list(final.items())[:12])
+    return [f"Totals include {extra}."] * bool(extra) + [f"{results.policy} ends at {shown}."] * bool(final)
 
 
-def _passing(results: Results) -> list[str]:
+def _ceiling_remarks(results: Results) -> list[str]:
     runs = results.replicates
     return [
         f"{name} passed the ceiling on {state} in {round(share * runs)} of {runs} replicates."
@@ -53,19 +53,21 @@ def _passing(results: Results) -> list[str]:
 def _policy_table(results: Results, conclusions: Sequence[str]) -> Table:
     comparators, several, rows = results.comparators, results.replicates > 1, []
     for name, entry in results.policies.items():
-        error = [figure(entry.standard_error)] * several
-        regrets = [figure(entry.fair_regret[comparator]) for comparator in comparators]
+        error = [number(entry.standard_error)] * several
+        regrets = [number(entry.fair_regret[comparator]) for comparator in comparators]
         cut = f" ({entry.steps} steps)" if entry.steps < results.horizon else ""
-        rows.append([marked(name, entry) + cut, figure(entry.total_cost), *error, *regrets, f"{entry.seconds:.2f}"])
+        rows.append([marked(name, entry) + cut, number(entry.total_cost), *error, *regrets, f"{entry.seconds:.2f}"])
+    remarks = [*_final_state_remarks(results), *violation_remarks(results.policies), *_ceiling_remarks(results)]
     return Table(
         f"Total cost over {results.horizon} steps" + f", mean of {results.replicates} replicates" * several,
         ["policy", "total cost", *["standard error"] * several, *(f"regret vs {c}" for c in comparators), "seconds"],
         rows,
-        [*_ending(results), *breaches(results.policies), *_passing(results), *conclusions],
+        [*remarks, *conclusions],
     )
 
 
 def results_tables(results: Results, is_finished: bool = True) -> list[Table]:
+    """Return the tables of a run or of advice. Only a finished run gets a verdict in words."""
     if results.advice is not None:
         return list(advice_tables(results, results.advice))
     policies = _policy_table(results, verdict(results) if is_finished else [])

@@ -1,15 +1,11 @@
-"""What happened in a run, in plain words."""
+"""Says in plain words how a run's main policy did against the baselines and the comparators."""
 
 from popctrl.core.errors import so_many
 from popctrl.storage.summary import Results
 
 _MOST_NAMES = 5
 _SAME = 1e-6  # totals that differ by a smaller share are equal
-_CLASSES = {
-    "constant": "the best constant control",
-    "linear": "the best linear policy",
-    "open_loop": "the best plan",
-}
+_CLASSES = {"constant": "constant control", "open_loop": "plan"}  # any other is a "<name> policy"
 
 
 def _listed(names: list[str]) -> str:
@@ -22,7 +18,7 @@ def _amount(value: float) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
-def _task(results: Results) -> str:
+def _describe_run(results: Results) -> str:
     steps, states, controls = so_many(results.horizon, "step"), results.state_names, results.control_names
     mean = f", as a mean of {results.replicates:,} draws" * (results.replicates > 1)
     return (
@@ -31,19 +27,19 @@ def _task(results: Results) -> str:
     )
 
 
-def _against_rivals(results: Results) -> list[str]:
-    """Only a policy that keeps the limits can be better. It is, whatever its cost, if the main one does not."""
+def _against_baselines(results: Results) -> list[str]:
+    """Compare the main policy with the baselines that keep the limits. They win if it does not keep them."""
     name, main = results.policy, results.policies[results.policy]
-    rivals = {other: entry.total for other, entry in results.policies.items() if other != name and not entry.violations}
-    if not rivals:
+    others = {other: entry.total for other, entry in results.policies.items() if other != name and not entry.violations}
+    if not others:
         return []
     if main.violations:
-        return [f"{name} breaks the limits, which are kept by {', '.join(rivals)}."]
-    best, slack = min(rivals, key=rivals.__getitem__), _SAME * abs(main.total)
-    gap = _amount(abs(rivals[best] - main.total))
-    if better := [other for other, total in rivals.items() if total < main.total - slack]:
+        return [f"{name} breaks the limits, which are kept by {', '.join(others)}."]
+    best, slack = min(others, key=others.__getitem__), _SAME * abs(main.total)
+    gap = _amount(abs(others[best] - main.total))
+    if better := [other for other, total in others.items() if total < main.total - slack]:
         return [f"{name} loses to {', '.join(better)} here. Under the same costs and shocks, {best} paid {gap} less."]
-    if rivals[best] <= main.total + slack:
+    if others[best] <= main.total + slack:
         return [f"Under the same costs and shocks, {best} paid the same."]
     return [f"Under the same costs and shocks, the next best policy, {best}, paid {gap} more."]
 
@@ -54,13 +50,13 @@ def _against_hindsight(results: Results) -> list[str]:
     if not regrets:
         return []
     hardest = max(regrets, key=regrets.__getitem__)
-    regret, best = regrets[hardest], _CLASSES.get(hardest, f"the best {hardest} policy")
+    regret, best = regrets[hardest], _CLASSES.get(hardest, f"{hardest} policy")
     if abs(regret) <= _SAME * abs(main.total):
-        return [f"Chosen in hindsight, {best} would have paid the same, so there is no regret."]
+        return [f"Chosen in hindsight, the best {best} would have paid the same, so there is no regret."]
     paid = f"{_amount(abs(regret))} {'less' if regret > 0 else 'more'}"
-    return [f"Chosen in hindsight, {best} would have paid {paid}. That gap is the regret."]
+    return [f"Chosen in hindsight, the best {best} would have paid {paid}. That gap is the regret."]
 
 
 def verdict(results: Results) -> list[str]:
-    """Of a run whose policies all played to the end."""
-    return [_task(results), *_against_rivals(results), *_against_hindsight(results)]
+    """Return the sentences for a run whose policies all reached the horizon."""
+    return [_describe_run(results), *_against_baselines(results), *_against_hindsight(results)]

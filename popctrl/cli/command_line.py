@@ -1,4 +1,4 @@
-"""A command line, split into its verb, its config folders and the rest."""
+"""Splits a command line into its verb, its config folders and the remaining words."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,14 +21,14 @@ VERBS = {
 
 
 @dataclass(frozen=True)
-class Words:
+class CommandLine:
     verb: str
     config_dirs: tuple[str, ...]
     rest: tuple[str, ...]
 
     @classmethod
-    def parse(cls, arguments: Sequence[str]) -> "Words":
-        """Hydra takes one `--config-dir`, and popctrl any number."""
+    def parse(cls, arguments: Sequence[str]) -> "CommandLine":
+        """Split `arguments`. `--config-dir` is read here, because Hydra would take only one."""
         config_dirs, rest, words = [], [], iter(arguments)
         for word in words:
             flag, equals, value = word.partition("=")
@@ -44,6 +44,7 @@ class Words:
         return cls(verb, tuple(config_dirs), tuple(rest))
 
     def one_folder(self) -> Path:
+        """Return the folder that the command names, for a verb that takes nothing else."""
         if len(self.rest) != 1:
             raise PopctrlError(f"`popctrl {self.verb}` takes one folder, as in `popctrl {self.verb} outputs/NAME`.")
         return Path(self.rest[0])

@@ -1,4 +1,4 @@
-"""What a summary keeps, so that figures can be drawn from a folder alone."""
+"""Collects what figures need to know of a scenario, so that they can be drawn from a run folder alone."""
 
 import math
 
@@ -13,12 +13,13 @@ from popctrl.storage.summary import Dates, FigureHints, LimitHints
 
 
 def _bounds(dynamics: Dynamics, limits: Limits, is_pair: bool) -> dict[str, list[float]]:
-    """Those of dials, and those that the limits set. One on the second of a pair is one on the first too."""
+    """Return the bounds to draw for each control: the range of a dial, or what the limits set.
+
+    If the controls are a pair that sums to 1, a bound on the second is drawn as a bound on the first too.
+    """
     names, allowed = dynamics.control_names, limits.control_set
     if isinstance(allowed, Dials):
-        return {
-            name: [float(low), float(high)] for name, low, high in zip(names, allowed.lower, allowed.upper, strict=True)
-        }
+        return {name: [float(allowed.lower[k]), float(allowed.upper[k])] for k, name in enumerate(names)}
     bounds = {name: [side[name] for side in (limits.lower, limits.upper) if name in side] for name in names}
     if is_pair:
         bounds[names[0]] += [1 - bound for bound in bounds[names[1]]]
