@@ -5,7 +5,7 @@ import io
 import math
 import os
 from collections.abc import Sequence
-from contextlib import redirect_stderr
+from contextlib import nullcontext, redirect_stderr
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -112,7 +112,7 @@ def _choose_folder(composed: DictConfig, verb: str, sweeps: bool) -> tuple[Path,
     if is_default or named.startswith("~"):
         composed.hydra[mode].dir = named = os.path.expanduser(named)
         composed.hydra.overrides.hydra.append(f"hydra.{mode}.dir={quoted(named)}")  # a sweep's jobs are composed anew
-    with as_current(composed):
+    with as_current(composed) if "${" in named else nullcontext():
         folder = Path(composed.hydra[mode].dir)
     return folder, is_default or not folder.exists()
 

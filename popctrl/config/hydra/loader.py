@@ -24,6 +24,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from popctrl.config import reference_curves
+from popctrl.config.catalog import GROUPS
 from popctrl.config.hydra.invocation import Invocation
 from popctrl.config.hydra.overrides import expanded
 from popctrl.config.hydra.resolve import as_current, missing_header, unresolved
@@ -110,7 +111,7 @@ class Loader(ConfigLoaderImpl):
     def _groups(self) -> list[str]:
         """The config groups. `comparator` is none, as comparators are named in a list."""
         folders = [name for name in self.repository.get_group_options("", None) if name != "comparator"]
-        return [name for name in folders if self.repository.get_group_options(name)]
+        return [name for name in folders if name in GROUPS or self.repository.get_group_options(name)]
 
     def load_sweep_config(self, master_config: DictConfig, sweep_overrides: list[str]) -> DictConfig:
         """Compose the config of one job in a sweep, and name its folder."""
