@@ -1,83 +1,76 @@
-"""How far a fit's estimates can be trusted: their covariance, and what has to be said about it."""
+"""The covariance of a fit's estimates, from the Fisher information, with corrections where the model fits poorly."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from popctrl.core.notes import Severity, note, warn
-from popctrl.fitting.likelihoods import LEAST_SQUARES, Likelihood, Slopes, Values, covariance_root
+from popctrl.core.notes import warn
+from popctrl.fitting.likelihoods import LEAST_SQUARES, Jacobian, Likelihood, Values, covariance_root
 from popctrl.fitting.observation_vector import ObservationVector
-from popctrl.fitting.residual_tests import misses
+from popctrl.fitting.residual_tests import check_residuals
 
-_TOO_VARIED = 0.001  # the chance below which counts vary more than their likelihood allows
-_SHOWN_MISSES = 3
+_SIGNIFICANCE = 0.001  # the significance level of the chi-squared test for overdispersion
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """`root` times its transpose is the covariance of the unknowns. `blind` are those that the data leave free.
+    """The uncertainty of the fitted parameter vector.
 
     Attributes:
-        dispersion: the residual variance for least squares, and else Pearson's statistic per degree of freedom.
-        reach: the standard errors on each side of a 95% interval.
-        misfit: where the curve misses the data, if it does.
+        root: a matrix R such that R R^T is the covariance.
+        unidentified: a mask of the entries that the data do not determine.
+        dispersion: the residual variance for least squares, and otherwise Pearson's statistic per degree of freedom.
+        critical_value: the half-width of a 95% interval, in standard errors.
+        misfit: where the curve misses the data, in words, or None if it does not.
     """
 
     root: Float[np.ndarray, "unknowns k"]
-    blind: Bool[np.ndarray, " unknowns"]
+    unidentified: Bool[np.ndarray, " unknowns"]
     dispersion: float
-    reach: float
+    critical_value: float
     misfit: str | None
 
-    def standard_errors(self, chain: Float[np.ndarray, "entries unknowns"]) -> Float[np.ndarray, " entries"]:
-        """Of quantities with these slopes in the unknowns."""
-        return np.where(abs(chain) @ self.blind > 0, np.inf, np.linalg.norm(chain @ self.root, axis=1))
+    def standard_errors(self, derivatives: Float[np.ndarray, "entries unknowns"]) -> Float[np.ndarray, " entries"]:
+        """Return the standard errors of functions of the parameters, by the delta method."""
+        errors = np.linalg.norm(derivatives @ self.root, axis=1)
+        return np.where(abs(derivatives) @ self.unidentified > 0, np.inf, errors)
 
 
 def assess(
-    cells: ObservationVector, likelihood: Likelihood, expected: Values, slopes: Slopes, noise_is_fitted: bool
+    data: ObservationVector, likelihood: Likelihood, expected: Values, jacobian: Jacobian, noise_is_fitted: bool
 ) -> Uncertainty:
-    """From the Fisher information, widened where the residuals show that to be too hopeful."""
+    """Return the uncertainty of a fit, given its predictions `expected` and their Jacobian in the parameters.
+
+    The inverse Fisher information is widened if the counts are overdispersed, or the residuals autocorrelated. If the
+    noise's size is estimated, intervals use Student's t in the place of the normal distribution.
+    """
     from scipy.special import chdtrc, ndtri, stdtrit
 
-    spread, freedom = np.sqrt(likelihood.variance(expected)), cells.independent - slopes.shape[1]
-    pearson, weighted = (cells.observed - expected) / spread, slopes / spread[:, None]
-    dispersion = float(pearson @ pearson / freedom)
-    root, blind = covariance_root(weighted)
-    misfit, widening = _misfit(cells, likelihood, expected)
-    if likelihood.name == LEAST_SQUARES:
-        noise_is_fitted = True
-        root = (
-            root * dispersion**0.5 if cells.records.arrivals is None else _for_unequal_errors(root, weighted, pearson)
-        )
-    elif not noise_is_fitted and chdtrc(freedom, dispersion * freedom) < _TOO_VARIED:
+    sd, dof = np.sqrt(likelihood.variance(expected)), data.independent - jacobian.shape[1]
+    pearson, weighted = (data.observed - expected) / sd, jacobian / sd[:, None]
+    dispersion = float(pearson @ pearson / dof)
+    root, unidentified = covariance_root(weighted)
+    misfit, inflation = check_residuals(data, likelihood, expected)
+    if likelihood.name == LEAST_SQUARES and data.records.arrivals is not None:
+        noise_is_fitted, root = True, _sandwich_root(root, weighted, pearson)
+    elif likelihood.name == LEAST_SQUARES:
+        noise_is_fitted, root = True, root * dispersion**0.5
+    elif not noise_is_fitted and chdtrc(dof, dispersion * dof) < _SIGNIFICANCE:
         noise_is_fitted, root = True, root * dispersion**0.5
         warn(
             f"the counts vary {dispersion:.3g} times as much as a {likelihood.name.replace('_', ' ')} model "
             f"allows. The standard errors are multiplied by {dispersion**0.5:.2g} to allow for that."
         )
-    reach = float(stdtrit(freedom, 0.975) if noise_is_fitted else ndtri(0.975))
-    return Uncertainty(root * widening, blind, dispersion, reach, misfit)
+    critical_value = float(stdtrit(dof, 0.975) if noise_is_fitted else ndtri(0.975))
+    return Uncertainty(root * inflation, unidentified, dispersion, critical_value, misfit)
 
 
-def _misfit(cells: ObservationVector, likelihood: Likelihood, expected: Values) -> tuple[str | None, float]:
-    """What is said of it, and by how much the standard errors grow."""
-    found = misses(cells, likelihood, expected)
-    if not found:
-        return None, 1.0
-    text = " ".join(miss.text for miss in found[:_SHOWN_MISSES])
-    note(
-        f"the curve misses the data, so no interval holds. {text} Constant parameters cannot follow a change "
-        "of conditions, such as a second wave: fit a shorter range with data.start and data.end, give the measures "
-        "in data.controls, or let a parameter vary with inputs.",
-        Severity.CRITICAL,
-    )
-    return text, found[0].widening
+def _sandwich_root(root: np.ndarray, jacobian: Jacobian, errors: Values) -> np.ndarray:
+    """Return a root of the heteroscedasticity-consistent (HC3 sandwich) covariance.
 
-
-def _for_unequal_errors(root: np.ndarray, slopes: Slopes, errors: Values) -> np.ndarray:
-    """The jackknife's sandwich. New cases scatter far more at an epidemic's peak than in its tails."""
-    basis = slopes @ root
+    Least squares on new cases needs it, since they scatter far more at an epidemic's peak than in its tails.
+    """
+    basis = jacobian @ root
     leverage = np.square(basis).sum(1)
     return np.asarray(root @ (basis * (errors / np.maximum(1 - leverage, 1e-6))[:, None]).T)

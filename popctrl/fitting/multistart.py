@@ -16,7 +16,7 @@ from popctrl.core.errors import SettingError
 from popctrl.core.randomness import stream
 from popctrl.dynamics.base import is_state
 from popctrl.fitting.initial_state import Start
-from popctrl.fitting.likelihoods import Likelihood, Slopes, Values, estimate_dispersion
+from popctrl.fitting.likelihoods import Jacobian, Likelihood, Values, estimate_dispersion
 from popctrl.fitting.observation_vector import ObservationVector, Table
 from popctrl.fitting.parameter_vector import INITIAL_STATE, ParameterVector, Vector
 from popctrl.rollout.counting import CountingDynamics
@@ -34,7 +34,7 @@ _SAME_DISPERSION = 1e-3  # the relative change below which the dispersion has co
 
 
 @recording()
-def with_jacobian(function: Callable[[Vector], Tensor], point: Point) -> tuple[Values, Slopes]:
+def with_jacobian(function: Callable[[Vector], Tensor], point: Point) -> tuple[Values, Jacobian]:
     """Return the function's values at the point, and their Jacobian."""
     vector = torch.tensor(point, requires_grad=True)
     values = function(vector)
@@ -75,7 +75,7 @@ class Search:
     def _residuals(self, point: Point) -> Values:
         return self.likelihood.residuals(self.observations.observed, self.expected(torch.from_numpy(point)).numpy())[0]
 
-    def _jacobian(self, point: Point) -> Slopes:
+    def _jacobian(self, point: Point) -> Jacobian:
         expected, jacobian = with_jacobian(self.expected, point)
         return self.likelihood.residuals(self.observations.observed, expected)[1][:, None] * jacobian
 

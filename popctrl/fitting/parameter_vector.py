@@ -1,4 +1,4 @@
-"""The quantities that a fit estimates, packed into one vector."""
+"""The parameter vector: all quantities that a fit estimates, packed into one vector with bounds."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -22,15 +22,21 @@ INITIAL_STATE = "initial state"
 DISPERSION = "dispersion"
 Vector = Float[Tensor, " unknowns"]
 Points = Float[np.ndarray, "candidates unknowns"]
-_LEAST_SHARE = 1e-9
-_USUAL_DELAY = 7  # steps
+_LEAST_SHARE = 1e-9  # the lower bound of a fitted reporting share
+_USUAL_DELAY = 7  # the spread of the random starting values of a delay, in steps
 
 
 @dataclass(frozen=True)
 class Unknown:
-    """A tensor with some free entries. A stochastic one is held as logits, so that it stays a distribution."""
+    """One parameter of a fit, which is a tensor with some free entries.
 
-    held: Tensor
+    Attributes:
+        initial: its starting value, in the coordinates that the search uses.
+        free: a mask of the entries that are estimated. The others keep their starting values.
+        stochastic: whether its columns are distributions. Its coordinates are then logits, so that they stay so.
+    """
+
+    initial: Tensor
     free: Bool[Tensor, "..."]
     low: Tensor
     high: Tensor
@@ -38,6 +44,7 @@ class Unknown:
 
     @classmethod
     def of(cls, value: Tensor, valid: Range) -> "Unknown":
+        """Return the unknown that starts at `value`, and stays within the `valid` range."""
         if valid == "stochastic":
             logits = value.clamp(min=1e-9).log()
             free = torch.ones_like(value, dtype=torch.bool).scatter(0, value.argmax(0, keepdim=True), False)
@@ -46,40 +53,50 @@ class Unknown:
         return cls(value.clamp(low, high), low < high, low, high, False)
 
     def value(self, entries: Vector) -> Tensor:
-        whole = self.held.masked_scatter(self.free, entries)
+        """Return the whole parameter, given the coordinates of its free entries."""
+        whole = self.initial.masked_scatter(self.free, entries)
         return whole.softmax(0) if self.stochastic else whole
 
     def candidates(self, noise: Points) -> Points:
-        """Other starting values, from standard normal noise: several times larger or smaller than the given ones."""
-        given = self.held[self.free].numpy()
+        """Turn standard normal noise into random starting values, some times larger or smaller than the given."""
+        given = self.initial[self.free].numpy()
         if self.stochastic:
             return given + noise
         return np.where(given == 0, noise / 10, given * np.exp(1.5 * noise))
 
 
-class Share(Unknown):
-    """The share that is reported, which may be tiny."""
+class _ReportingShare(Unknown):
+    """A reporting share. Its starting values spread over several orders of magnitude, as it may be tiny."""
 
     def candidates(self, noise: Points) -> Points:
         return self.high[self.free].numpy() * np.exp(-2 * abs(noise))
 
 
-class Delay(Unknown):
+class _Delay(Unknown):
+    """A reporting delay. Its starting values spread additively, as the given one is often 0."""
+
     def candidates(self, noise: Points) -> Points:
-        return abs(self.held[self.free].numpy() + noise * np.minimum(self.high[self.free].numpy() / 3, _USUAL_DELAY))
+        return abs(self.initial[self.free].numpy() + noise * np.minimum(self.high[self.free].numpy() / 3, _USUAL_DELAY))
 
 
 def report_settings(dynamics: Dynamics, names: Sequence[str]) -> list[str]:
-    """Those of the names that mean a setting of the reports. A model's own parameter of such a name comes first."""
+    """Return those of `names` that mean a setting of the reports: "reporting", "delay" or "dispersion".
+
+    If the model has a parameter of such a name, the name means that parameter.
+    """
     own = dynamics.parameter_ranges or parameters_of(dynamics)
     return [name for name in names if name in (*PLAIN, DISPERSION) and name not in own]
 
 
 class ParameterVector:
-    """Named parameters of a copy of the model, or of the reports, and perhaps the initial state.
+    """The free entries of the named parameters, and perhaps of the initial state, as one vector.
 
     Attributes:
-        dynamics: the copy.
+        dynamics: a working copy of the model, into which `install` writes the values.
+        of_reports: the names that belong to the reports and not to the model.
+        parts: the unknown for each name.
+        start: the vector's starting value. `low` and `high` are its bounds.
+        owners: for each entry of the vector, the name of its parameter.
     """
 
     def __init__(
@@ -94,36 +111,39 @@ class ParameterVector:
         self.dynamics, self.reports = copy.deepcopy(dynamics), reports
         self.of_reports = [name for name in report_settings(dynamics, names) if name != DISPERSION]
         self.parts: dict[str, Unknown] = {}
-        narrowed = validate.mapping("bounds", bounds)
+        limits = validate.mapping("bounds", bounds)
         for name in names:
             if name in self.of_reports:
-                kind, valid = (Delay, (0, len(records.times) / 3)) if name == "delay" else (Share, (_LEAST_SHARE, 1))
-                self.parts[name] = kind.of(reports.numbers(name), _within(name, valid, narrowed.get(name)))
+                kind = _Delay if name == "delay" else _ReportingShare
+                valid = (0, len(records.times) / 3) if name == "delay" else (_LEAST_SHARE, 1)
+                self.parts[name] = kind.of(reports.numbers(name), _narrowed(name, valid, limits.get(name)))
             elif not report_settings(dynamics, [name]):
-                self.parts[name] = _of_model(dynamics, name, narrowed.get(name))
+                self.parts[name] = _model_parameter(dynamics, name, limits.get(name))
                 delattr(self.dynamics, name)
-        for name in narrowed:
+        for name in limits:
             validate.choice("bounds", name, self.parts)
         if start is not None:
             self.parts[INITIAL_STATE] = start
         if not any(part.free.any() for part in self.parts.values()):
-            raise SettingError("parameters", f"got {list(names)}; name one of the model's at least, as in [beta].")
+            raise SettingError("parameters", f"got {list(names)}; name at least one parameter, as in [beta].")
         self.start, self.low, self.high = (
             torch.cat([getattr(part, field)[part.free] for part in self.parts.values()])
-            for field in ("held", "low", "high")
+            for field in ("initial", "low", "high")
         )
         self.owners = [name for name, part in self.parts.items() for _ in range(int(part.free.sum()))]
 
     def candidates(self, noise: Points) -> Points:
+        """Turn standard normal noise into random starting vectors, one for each row of the noise."""
         owners = np.array(self.owners)
         return np.concatenate([part.candidates(noise[:, owners == name]) for name, part in self.parts.items()], 1)
 
     def values(self, vector: Vector) -> dict[str, Tensor]:
+        """Unpack a vector into the whole value of each parameter."""
         pieces = vector.split([int(part.free.sum()) for part in self.parts.values()])
         return {name: part.value(piece) for (name, part), piece in zip(self.parts.items(), pieces, strict=True)}
 
     def install(self, vector: Vector) -> dict[str, Tensor]:
-        """Put the model's values into it. Returns the others."""
+        """Write the model's parameters into the working copy, and return the values that are not its."""
         values = self.values(vector)
         others = {name: values.pop(name) for name in (INITIAL_STATE, *self.of_reports) if name in values}
         for name, value in values.items():
@@ -131,7 +151,7 @@ class ParameterVector:
         return others
 
     def fitted(self, original: Dynamics, vector: Vector) -> Dynamics:
-        """A copy of the model with these values, each in the form in which the model kept it."""
+        """Return a copy of `original` with these values, each as a tensor or a number as it was before."""
         model = copy.deepcopy(original)
         for name, value in self.values(vector).items():
             if name in (INITIAL_STATE, *self.of_reports):
@@ -143,6 +163,7 @@ class ParameterVector:
         return model
 
     def fitted_reports(self, vector: Vector) -> Reports:
+        """Return the reports' settings with the values in the vector."""
         values, changes = self.values(vector), dict[str, Any]()
         for name in self.of_reports:
             states, numbers = self.reports.named(name), values[name].tolist()
@@ -150,21 +171,23 @@ class ParameterVector:
         return replace(self.reports, **changes)
 
 
-def _of_model(dynamics: Dynamics, name: str, bounds: Sequence[float] | None) -> Unknown:
+def _model_parameter(dynamics: Dynamics, name: str, bounds: Sequence[float] | None) -> Unknown:
+    """Return the unknown for a parameter of the model, or raise an error if it cannot be fitted."""
     known = parameters_of(dynamics)
     # A plugin that declares no ranges offers every number that it keeps as an attribute.
     validate.choice("parameters", name, dict.fromkeys([*(dynamics.parameter_ranges or known), *PLAIN, DISPERSION]))
     if name in described_inputs(dynamics) and name not in read_by_inputs(dynamics):
         raise SettingError(
             "parameters",
-            f"inputs.{name} sets {name} at every step, so its own value counts for nothing. "
-            f"To fit the course's level, make it a formula such as {name} * (1 + 0.2 * cos(time)).",
+            f"inputs.{name} sets {name} at every step, so its own value has no effect. "
+            f"To fit the schedule's level, make the input a formula such as {name} * (1 + 0.2 * cos(time)).",
         )
     valid = range_of(dynamics, name)
-    return Unknown.of(known[name].detach(), _within(name, valid, bounds))
+    return Unknown.of(known[name].detach(), _narrowed(name, valid, bounds))
 
 
-def _within(name: str, valid: Range, wanted: Sequence[float] | None) -> Range:
+def _narrowed(name: str, valid: Range, wanted: Sequence[float] | None) -> Range:
+    """Return the part of the `valid` range that lies within the user's bounds `wanted`."""
     if wanted is None:
         return valid
     low, high = tensors.array(f"bounds.{name}", wanted, [2])
@@ -173,7 +196,6 @@ def _within(name: str, valid: Range, wanted: Sequence[float] | None) -> Range:
     floor, ceiling = (torch.as_tensor(bound, dtype=torch.float64) for bound in valid)
     low, high = low.clamp(floor, ceiling), high.clamp(floor, ceiling)
     if not (low < high).any():
-        raise SettingError(
-            f"bounds.{name}", f"got {list(wanted)}; give [low, high], overlapping the valid range {valid}."
-        )
+        advice = f"give [low, high], overlapping the valid range {valid}."
+        raise SettingError(f"bounds.{name}", f"got {list(wanted)}; {advice}")
     return low, high

@@ -1,59 +1,72 @@
-"""Whether a fitted curve misses the data: its residuals then run on one side, where noise would change sides."""
+"""A goodness-of-fit test by the autocorrelation of the residuals.
 
-from dataclasses import dataclass
+If a fitted curve misses the data, its residuals stay on one side for long runs, where noise would change sides.
+"""
+
 from itertools import groupby
 
 import numpy as np
 
+from popctrl.core.notes import Severity, note
 from popctrl.fitting.likelihoods import LEAST_SQUARES, Likelihood, Values
 from popctrl.fitting.observation_vector import ObservationVector
 
-FALSE_ALARMS = 0.005  # the chance that a right model fails the test, over all of its series
-_FEWEST = 8  # cells in a series that is tested
-_SPARSE = 1, 3  # cells under this mean and that count say little: a run of zeros lies on one side by nature
-_CLIPPED = 0.75  # the quantile at which residuals are cut, so that a few large ones do not decide
-_NEGLIGIBLE = 1e-4  # of the data's size, as when an exact course is fitted
-_WITHIN_NOISE = 0.5  # of the variance that the likelihood expects
-_MOST_CORRELATION = 0.99
+_SIGNIFICANCE = 0.005  # the chance that a right model fails the test, over all of its series
+_FEWEST = 8  # a series with fewer observations is not tested
+_SPARSE = 1, 3  # an observation with a mean under 1 and a count under 3 is skipped, as zeros always lie on one side
+_CLIPPED = 0.75  # residuals are clipped at this quantile of their sizes, so that a few large ones do not decide
+_NEGLIGIBLE = 1e-4  # errors under this share of the data's size pass, as when exact data are fitted
+_WITHIN_NOISE = 0.5  # residuals with less than this share of the variance that the likelihood expects pass too
+_MOST_CORRELATION = 0.99  # keeps the inflation of the standard errors finite
+_SHOWN_SERIES = 3
 
 
-@dataclass(frozen=True)
-class Miss:
-    """Of one series: the correlation of each residual with the next, and its worst run in words."""
+def check_residuals(data: ObservationVector, likelihood: Likelihood, expected: Values) -> tuple[str | None, float]:
+    """Test each series, and raise a critical note if one fails.
 
-    correlation: float
-    text: str
+    Returns:
+        Where the curve misses the data, in words, or None. Also the factor by which first-order autoregressive errors
+        with the worst series' correlation inflate the standard error of a mean.
+    """
+    failures = sorted(_autocorrelated(data, likelihood, expected), key=lambda failure: -failure[0])
+    if not failures:
+        return None, 1.0
+    correlation, text = failures[0][0], " ".join(run for _, run in failures[:_SHOWN_SERIES])
+    note(
+        f"the curve misses the data, so no interval holds. {text} Constant parameters cannot follow a change "
+        "of conditions, such as a second wave: fit a shorter range with data.start and data.end, give the measures "
+        "in data.controls, or let a parameter vary with inputs.",
+        Severity.CRITICAL,
+    )
+    return text, ((1 + correlation) / (1 - correlation)) ** 0.5
 
-    @property
-    def widening(self) -> float:
-        """By how much such errors widen the standard error of a mean."""
-        return ((1 + self.correlation) / (1 - self.correlation)) ** 0.5
 
+def _autocorrelated(data: ObservationVector, likelihood: Likelihood, expected: Values) -> list[tuple[float, str]]:
+    """Return the lag-one autocorrelation and a description of the worst run, for each series that fails.
 
-def misses(cells: ObservationVector, likelihood: Likelihood, expected: Values) -> list[Miss]:
-    """The series that fail, the worst first.
-
-    The statistic is the sum of the products of neighbouring residuals, over the root of the sum of their squares.
-    It is standard normal for independent errors, whatever their variances.
+    The statistic is the sum of the products of neighbouring residuals, divided by the root of the sum of the squares of
+    those products. It is standard normal for independent errors, whatever their variances.
     """
     from scipy.special import ndtri
 
-    residuals = likelihood.residuals(cells.observed, expected)[0]
-    telling = (expected >= _SPARSE[0]) | (cells.observed >= _SPARSE[1]) | (not _are_whole(cells.observed))
-    series = [telling & (cells.columns == column) for column in np.unique(cells.columns) if column != cells.size]
-    series = [own for own in series if own.sum() >= _FEWEST]
+    residuals = likelihood.residuals(data.observed, expected)[0]
+    observed = data.observed
+    informative = (expected >= _SPARSE[0]) | (observed >= _SPARSE[1]) | (not _are_whole(observed))
+    columns = [column for column in np.unique(data.columns) if column != data.size]  # all but "everyone else"
+    series = [informative & (data.columns == column) for column in columns]
+    series = [mask for mask in series if mask.sum() >= _FEWEST]
     found = []
-    for own in series:
-        errors = residuals[own]
-        if _are_small(errors, cells.observed[own], expected[own], likelihood):
+    for mask in series:
+        errors = residuals[mask]
+        if _are_small(errors, observed[mask], expected[mask], likelihood):
             continue
         limit = np.quantile(abs(errors), _CLIPPED)
         clipped = errors.clip(-limit, limit)
         products = clipped[1:] * clipped[:-1]
-        if products.sum() > ndtri(1 - FALSE_ALARMS / len(series)) * np.linalg.norm(products):
+        if products.sum() > ndtri(1 - _SIGNIFICANCE / len(series)) * np.linalg.norm(products):
             correlation = max(products.sum() / (clipped @ clipped), errors[1:] @ errors[:-1] / (errors @ errors))
-            found.append(Miss(min(float(correlation), _MOST_CORRELATION), _worst_run(cells, own, errors, expected)))
-    return sorted(found, key=lambda miss: -miss.correlation)
+            found.append((min(float(correlation), _MOST_CORRELATION), _worst_run(data, mask, errors, expected)))
+    return found
 
 
 def _are_whole(values: Values) -> bool:
@@ -61,19 +74,21 @@ def _are_whole(values: Values) -> bool:
 
 
 def _are_small(errors: Values, observed: Values, expected: Values, likelihood: Likelihood) -> bool:
+    """Return whether a series' errors are too small to matter, even if they are correlated."""
     gaps = observed - expected
     if np.linalg.norm(gaps) <= _NEGLIGIBLE * np.linalg.norm(observed) or (_are_whole(observed) and abs(gaps).max() < 1):
         return True
     return likelihood.name != LEAST_SQUARES and bool(np.square(errors).mean() < _WITHIN_NOISE)
 
 
-def _worst_run(cells: ObservationVector, own: np.ndarray, errors: Values, expected: Values) -> str:
+def _worst_run(data: ObservationVector, mask: np.ndarray, errors: Values, expected: Values) -> str:
+    """Describe the run of residuals of one sign that has the largest sum of squares. `mask` selects the series."""
     runs = [list(run) for _, run in groupby(range(len(errors)), key=lambda k: errors[k] > 0)]
-    run = np.flatnonzero(own)[max(runs, key=lambda run: np.square(errors[run]).sum())]
-    first, last = (cells.records.times[row] for row in cells.rows[run[[0, -1]]])
-    seen, fitted = cells.observed[run].mean(), expected[run].mean()
+    run = np.flatnonzero(mask)[max(runs, key=lambda run: np.square(errors[run]).sum())]
+    first, last = (data.records.times[row] for row in data.rows[run[[0, -1]]])
+    seen, fitted = data.observed[run].mean(), expected[run].mean()
     return (
-        f"For {cells.title(cells.columns[run[0]])} it is too {'high' if fitted > seen else 'low'} in all {len(run)} "
+        f"For {data.title(data.columns[run[0]])} it is too {'high' if fitted > seen else 'low'} in all {len(run)} "
         f"row(s) from {first} to {last}, with a mean of {_brief(fitted)} against {_brief(seen)}."
     )
 

@@ -1,4 +1,4 @@
-"""The next control, given the history so far."""
+"""`advise`, which recommends the next control from the records so far, and its result `Advice`."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -38,20 +38,25 @@ ADVISED, KEEPING, DOING_NOTHING = "advised", "keeping_measures", "doing_nothing"
 
 @dataclass(frozen=True)
 class Advice(Displayed):
-    """A model's projections, with no further shocks. Each begins at the last row of the record.
+    """The advised plan and its alternatives, each projected from the last row of the records with no more shocks.
 
     The tables of `to_frame` are "plan", "courses" and, with an estimator, "bands".
 
     Attributes:
-        keeping_measures: under the record's last control; None if that is to do nothing.
-        retrospect, prospects: with an estimator, its bands of the past, and those of each of the `courses`.
-        dynamics, records, limits: what it was asked for.
+        history: the trajectory of the records, up to the present.
+        projection: the trajectory under the advised controls.
+        doing_nothing: the trajectory with no intervention.
+        keeping_measures: the trajectory under the records' last control, or None if that is no intervention.
+        final_state: the state after the last step of `projection`. The other two trajectories have one too.
+        retrospect: with an estimator, the filtered estimates of the past states and parameters.
+        prospects: with an estimator, the ensemble projection of each of the `courses`.
+        dynamics: the model that the advice is for. `records` and `limits` are likewise those that were given.
     """
 
     history: Trajectory
     projection: Trajectory
     doing_nothing: Trajectory
-    final_state: State | None = None  # after the last step of each course
+    final_state: State | None = None
     final_state_doing_nothing: State | None = None
     keeping_measures: Trajectory | None = None
     final_state_keeping_measures: State | None = None
@@ -68,6 +73,7 @@ class Advice(Displayed):
 
     @property
     def courses(self) -> dict[str, Trajectory]:
+        """The projected trajectories, by the names "advised", "keeping_measures" and "doing_nothing"."""
         named = {ADVISED: self.projection, KEEPING: self.keeping_measures, DOING_NOTHING: self.doing_nothing}
         return {name: course for name, course in named.items() if course is not None}
 
@@ -87,22 +93,24 @@ def advise(
     estimator: EstimatorFactory | None = None,
     progress: Callable[[int], object] = int,
 ) -> Advice:
-    """Let a policy watch the record, with the controls that were really applied, then run on for `horizon` steps.
+    """Replay the records to a policy, with the controls that were really applied, then run it for `horizon` steps.
 
-    `policy` makes the policy from the length of the whole run, history included; the default is the
-    planner, told the cost and under `limits`. A budget counts the effort in the record too. Held
-    periods begin now, and a peak cost counts from now.
+    A budget counts the effort in the records too. Held periods begin now, and a peak cost counts from now.
 
-    `estimator` makes one, as `functools.partial(KalmanFilter, drift=["beta"])` does. New cases, late or partial
-    counts and `limits.risk` bring the default one. `progress` is called with each row that it has read.
+    Args:
+        policy: makes the policy from the length of the whole run, history included. The default is the planner, which
+            is told the cost and the `limits`.
+        estimator: makes an estimator, as `functools.partial(KalmanFilter, drift=["beta"])` does. A default one is used
+            if the records have new cases, if counts are late or partial, or if `limits.risk` is set.
+        progress: is called with the index of each row that the estimator has read.
     """
     past, reports, retrospect = len(records.times) - 1, observation or Reports(), None
     steps = past + validate.integer("horizon", horizon)
     if estimator is not None or records.arriving or not reports.is_plain or (limits and limits.risk):
         if growing:
-            raise SettingError("data.growing", "an estimator takes the arrivals for shocks. Leave this key out.")
+            raise SettingError("data.growing", "has no use with an estimator, which reads growth as shocks. Drop it.")
         retrospect = filter_records(dynamics, records, reports, estimator, progress)
-        with taking_notes([]):  # which would speak of estimates as if they were the table's
+        with taking_notes([]):  # the notes of a replay would mistake the estimates for the table's own counts
             world = _as_estimated(dynamics, retrospect.today, horizon)
             shocks = ObservedDisturbance(world, retrospect.as_records(records))
     else:
@@ -111,7 +119,7 @@ def advise(
         world, cost, steps, initial_state=shocks.states[0], disturbance=shocks, seed=seed, limits=limits
     )
     adviser = Planner(dynamics, steps, nominal_cost=cost, limits=limits) if policy is None else policy(steps)
-    _note_untried(dynamics, records, retrospect is not None and bool(retrospect.today.factors))
+    _warn_of_constant_controls(dynamics, records, retrospect is not None and bool(retrospect.today.factors))
 
     def inform(so_far: Trajectory) -> None:
         if retrospect is not None and so_far.steps == past:
@@ -137,7 +145,7 @@ def advise(
 
 
 def _as_estimated(dynamics: Dynamics, today: Estimate, horizon: int) -> Dynamics:
-    """The model, whose parameters take their central courses from today."""
+    """Return the model with each estimated parameter set to its central forecast, from today's step on."""
     past, inputs = today.step - 1, {}
     for name, ahead in today.courses(today.step, horizon).items():
         own = parameters_of(dynamics)[name].detach()
@@ -145,24 +153,26 @@ def _as_estimated(dynamics: Dynamics, today: Estimate, horizon: int) -> Dynamics
     return with_inputs(dynamics, inputs)
 
 
-def _note_untried(dynamics: Dynamics, records: Records, is_estimated: bool) -> None:
+def _warn_of_constant_controls(dynamics: Dynamics, records: Records, is_estimated: bool) -> None:
+    """Warn of the controls that never varied in the records, whose effects the data therefore cannot show."""
     applied = records.controls[: max(len(records.controls) - 1, 1)]
-    untried = [name for name, same in zip(dynamics.control_names, (applied == applied[0]).all(0), strict=True) if same]
-    if untried:
-        hidden = " Measures that the table does not record count as part of the estimates, and as staying."
+    constant = [name for name, same in zip(dynamics.control_names, (applied == applied[0]).all(0), strict=True) if same]
+    if constant:
+        hidden = " Measures that the table does not record are absorbed into the estimates, and assumed to continue."
         warn(
-            f"the record cannot show the effect of {', '.join(untried[:12])}, which never varied. "
+            f"the record cannot show the effect of {', '.join(constant[:12])}, which never varied. "
             f"That effect is the model's assumption.{hidden * is_estimated}"
         )
 
 
 @torch.no_grad()
 def _from_now(scenario: Scenario, run: Trajectory, past: int) -> tuple[Trajectory, State]:
-    """The steps after the record, without a peak that lies in it, and the state after them."""
+    """Return the part of a run that follows the records, and the state after its last step.
+
+    Its last cost is corrected so that a peak cost ignores any peak within the records.
+    """
     ahead, final = run[past:], scenario.state_after(run)
-    closing = TerminalAndPeakCosts(scenario.endings, scenario.dynamics, past + 1, ahead.steps)
-    costs = ahead.costs.clone()
-    costs[:, -1] += closing(ahead.states, ahead.controls, final) - scenario.terminal_and_peak(
-        run.states, run.controls, final
-    )
+    from_now = TerminalAndPeakCosts(scenario.endings, scenario.dynamics, past + 1, ahead.steps)
+    costs, of_whole_run = ahead.costs.clone(), scenario.terminal_and_peak(run.states, run.controls, final)
+    costs[:, -1] += from_now(ahead.states, ahead.controls, final) - of_whole_run
     return replace(ahead, costs=costs), final

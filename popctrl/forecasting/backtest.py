@@ -1,4 +1,4 @@
-"""Forecasts from each past date, scored against what came and against persistence."""
+"""Backtests: rolling-origin forecasts from each past date, scored against the outcome and against persistence."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -23,19 +23,22 @@ from popctrl.observations.reports import Reports
 
 Forecasts = Float[Tensor, "levels periods k"]
 _MOST_AHEAD = 100
-_LEAST_VALUE = 1e-3  # of the greatest early value, where there is no count of 1
+_LEAST_VALUE = 1e-3  # if values are not counts, this share of the greatest early one stands in for a count of 1
 
 
 @dataclass(frozen=True)
 class Backtest(Displayed):
-    """Values are in the table's unit, and NaN where there is none. Each mapping goes by the periods ahead.
+    """The forecasts and scores of a backtest. Values are in the table's unit, and NaN where there is none.
 
-    The tables of `to_frame` are "scores" and "forecasts".
+    The key of each mapping is the forecast horizon, in periods. The tables of `to_frame` are "scores" and "forecasts".
 
     Attributes:
-        rows: the record's row at which each period ends.
-        observed: each period's total of a count of arrivals, and its last level.
-        forecasts, baselines: the quantiles at `LEVELS` for each period, as made so many periods before its end.
+        titles: the name of each of the k series.
+        period: the number of steps in a period.
+        rows: the row of the records at which each period ends.
+        observed: for each period, the total of a count of new cases (incidence), or the last level (prevalence).
+        forecasts: the quantiles at `LEVELS` for each period, as they were forecast that many periods before its end.
+        baselines: the same for the persistence forecast, which repeats the last period.
         scores: `relative_wis`, `coverage_50`, `coverage_95` and the number of `forecasts`.
     """
 
@@ -61,94 +64,95 @@ def backtest(
     ahead: int | Sequence[int] = 2,
     progress: Callable[[str, int, int], object] = lambda *_: None,
 ) -> Backtest:
-    """At the end of each period, forecast the next ones from the rows so far, with the controls as they then stood.
+    """At the end of each period, forecast the next ones from the rows so far, with the last control kept.
 
     Read the records with `pool_corrections=False`, or a row may hold a correction that came after it.
 
     Args:
-        estimator: makes one, as `functools.partial(KalmanFilter, drift=["beta"])` does.
-        period: in steps. By default it is a week of daily rows, and else the rows' own spacing.
-        first: the periods before the first forecast.
-        ahead: the periods ahead that are scored: a list, or all up to a number.
+        estimator: makes an estimator, as `functools.partial(KalmanFilter, drift=["beta"])` does.
+        period: the length of a period in steps. By default it is a week for daily rows, and else the rows' spacing.
+        first: the number of periods before the first forecast.
+        ahead: the horizons to score, in periods: a list, or a number for all up to it.
     """
-    aheads, bulletins = _aheads(ahead), ReportStream.of(dynamics, records, observation or Reports())
-    guess, gap = FirstGuess.of(dynamics, records, bulletins), bulletins.usual_gap()
+    horizons, stream = _horizons(ahead), ReportStream.of(dynamics, records, observation or Reports())
+    guess, gap = FirstGuess.of(dynamics, records, stream), stream.usual_gap()
     usual = WEEK if records.step == "1d" and gap == 1 else gap
     period = usual if period is None else validate.integer("backtest.period", period)
-    first, rows = validate.integer("backtest.first", first), _ends(bulletins, period, gap)
-    bulletins = bulletins.pooled(period, rows.start)
-    # The start rests on the first rows, so no forecast is made before them.
+    first, rows = validate.integer("backtest.first", first), _period_ends(stream, period, gap)
+    stream = stream.pooled(period, rows.start)
+    # The guess of the initial state uses the first rows, so a forecast from before their end would see the future.
     origins = {row: k for k, row in enumerate(rows[:-1]) if row >= guess.last_row and k + 1 >= first}
     if not origins:
         held = f"the table has {so_many(len(rows), 'period')} of {so_many(period, 'step')}"
         raise SettingError("backtest.first", f"got {first}, but {held}. Lower it, or backtest.period.")
-    observed = _observed(bulletins, rows, period)
-    scale = _scale(bulletins, min(origins))
+    observed = _observed(stream, rows, period)
+    scale = _scoring_scale(stream, min(origins))
     truth, blank = scale.encode(observed), observed.new_full((len(LEVELS), *observed.shape), torch.nan)
-    forecasts, baselines = {n: blank.clone() for n in aheads}, {n: blank.clone() for n in aheads}
-    filtering = started(dynamics, bulletins, guess, estimator)
-    for row in follow(filtering, records, bulletins):
+    forecasts, baselines = {n: blank.clone() for n in horizons}, {n: blank.clone() for n in horizons}
+    filtering = started(dynamics, stream, guess, estimator)
+    for row in follow(filtering, records, stream):
         progress("forecasting", row, len(records.times) - 1)
         if row in origins:
-            now, drawn = origins[row], _drawn(filtering, records, bulletins, row, period, max(aheads))
-            for n in (n for n in aheads if now + n < len(rows)):
-                forecasts[n][:, now + n] = quantiles(scale.encode(drawn[:, n - 1]), LEVELS, 0)
+            now, draws = origins[row], _forecast_draws(filtering, records, stream, row, period, max(horizons))
+            for n in (n for n in horizons if now + n < len(rows)):
+                forecasts[n][:, now + n] = quantiles(scale.encode(draws[:, n - 1]), LEVELS, 0)
                 baselines[n][:, now + n] = persistence(truth[: now + 1], n)
-    scores = {n: _scores(forecasts[n], baselines[n], truth) for n in aheads}
+    scores = {n: _scores(forecasts[n], baselines[n], truth) for n in horizons}
     _require_scores(scores, period)
-    unit = bulletins.population or 1
-    in_units = [{n: unit * scale.decode(made[n]) for n in aheads} for made in (forecasts, baselines)]
-    return Backtest(
-        bulletins.observation_model.titles, period, rows, unit * observed, in_units[0], in_units[1], scores, records
-    )
+    unit, titles = stream.population or 1, stream.observation_model.titles
+    forecasts, baselines = ({n: unit * scale.decode(made[n]) for n in horizons} for made in (forecasts, baselines))
+    return Backtest(titles, period, rows, unit * observed, forecasts, baselines, scores, records)
 
 
-def _aheads(ahead: int | Sequence[int]) -> list[int]:
+def _horizons(ahead: int | Sequence[int]) -> list[int]:
+    """Check the setting `backtest.ahead`, and return its horizons as a sorted list."""
     if isinstance(ahead, Sequence):
         listed = validate.sequence("backtest.ahead", ahead, 1)
         return sorted({validate.integer("backtest.ahead", n, 1, _MOST_AHEAD) for n in listed})
     return list(range(1, validate.integer("backtest.ahead", ahead, 1, _MOST_AHEAD) + 1))
 
 
-def _ends(bulletins: ReportStream, period: int, gap: int) -> range:
-    """Periods run from the first row. Where the rows are further apart than the steps, they end on rows."""
-    first = int(bulletins.values.isfinite().any(1).int().argmax())
-    return range(period + first % gap, len(bulletins.values), period)
+def _period_ends(stream: ReportStream, period: int, gap: int) -> range:
+    """Return the rows at which the periods end. If values come every `gap` steps, periods end on rows with values."""
+    first = int(stream.values.isfinite().any(1).int().argmax())
+    return range(period + first % gap, len(stream.values), period)
 
 
-def _observed(bulletins: ReportStream, rows: range, period: int) -> Float[Tensor, "periods k"]:
-    """A count of arrivals must cover its period exactly."""
-    values, spans = bulletins.values[list(rows)], bulletins.spans[list(rows)]
-    is_level = torch.arange(values.shape[1]) < len(bulletins.observation_model.levels)
+def _observed(stream: ReportStream, rows: range, period: int) -> Float[Tensor, "periods k"]:
+    """Return each period's observation. A count of new cases is NaN unless it covers its period exactly."""
+    values, spans = stream.values[list(rows)], stream.spans[list(rows)]
+    is_level = torch.arange(values.shape[1]) < len(stream.observation_model.levels)
     return (values / spans).where(is_level, values.where(spans == period, torch.nan))
 
 
-def _scale(bulletins: ReportStream, first_origin: int) -> Coordinates:
-    """On which forecasts are scored: the logarithm of one more than a count, unless a value is negative."""
-    early = bulletins.values[: first_origin + 1].nan_to_num(0)
-    people = bulletins.population or float(bulletins.samples[: first_origin + 1].nanmedian())
+def _scoring_scale(stream: ReportStream, first_origin: int) -> Coordinates:
+    """Return the scale on which forecasts are scored: log(count + 1), or a linear one if a value is negative."""
+    early = stream.values[: first_origin + 1].nan_to_num(0)
+    people = stream.population or float(stream.samples[: first_origin + 1].nanmedian())
     if early.min() < 0:
         return Coordinates(None)
     return Coordinates(1 / people if people > 0 else _LEAST_VALUE * (float(early.max()) or 1))
 
 
-def _drawn(
-    estimator: Estimator, records: Records, bulletins: ReportStream, row: int, period: int, periods: int
+def _forecast_draws(
+    estimator: Estimator, records: Records, stream: ReportStream, row: int, period: int, periods: int
 ) -> Float[Tensor, "members periods k"]:
-    """A level that is a mean over steps, and a sample, are expected to be like the last."""
-    levels, told = (
-        len(bulletins.observation_model.levels),
-        int(bulletins.values[: row + 1].isfinite().any(1).nonzero().max()),
-    )
-    spans = torch.full_like(bulletins.spans[told], period)
-    spans[:levels] = bulletins.spans[told, :levels].clamp(max=period)
-    blank, sample = torch.full_like(bulletins.values[row], torch.nan), bulletins.report(told).sample
+    """Return ensemble draws of the observations of the next `periods` periods, forecast from `row`.
+
+    Future sample sizes, and the number of steps over which a level is a mean, are taken to be as in the last report.
+    """
+    levels = len(stream.observation_model.levels)
+    last_report = int(stream.values[: row + 1].isfinite().any(1).nonzero().max())
+    spans = torch.full_like(stream.spans[last_report], period)
+    spans[:levels] = stream.spans[last_report, :levels].clamp(max=period)
+    blank, sample = torch.full_like(stream.values[row], torch.nan), stream.report(last_report).sample
     blanks = [Report(blank, (left > 0) & (left < spans), sample) for left in reversed(range(period))] * periods
-    drawn = estimator.forecast(records.controls[row - 1 : row], blanks)[0, :, period - 1 :: period]
-    return torch.cat([drawn[..., :levels] / spans[:levels], drawn[..., levels:]], -1)
+    draws = estimator.forecast(records.controls[row - 1 : row], blanks)[0, :, period - 1 :: period]
+    return torch.cat([draws[..., :levels] / spans[:levels], draws[..., levels:]], -1)
 
 
 def _scores(forecast: Forecasts, baseline: Forecasts, truth: Float[Tensor, "periods k"]) -> dict[str, float]:
+    """Return the weighted interval score (WIS) relative to the baseline's, and the coverage of two intervals."""
     scored = (forecast + baseline + truth).isfinite().all(0)
     forecast, baseline, truth = forecast[:, scored], baseline[:, scored], truth[scored]
     return {
@@ -160,6 +164,7 @@ def _scores(forecast: Forecasts, baseline: Forecasts, truth: Float[Tensor, "peri
 
 
 def _require_scores(scores: Mapping[int, Mapping[str, float]], period: int) -> None:
+    """Raise an error if no horizon could be scored, and note any that could not."""
     unscored = [str(n) for n, found in scores.items() if not found["forecasts"]]
     if len(unscored) == len(scores):
         raise SettingError(

@@ -1,4 +1,4 @@
-"""What an estimator made of a record, as of each date."""
+"""Filtered estimates: the states and parameters on each date of the records, from the rows up to that date."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,18 +22,21 @@ from popctrl.observations.reports import Reports
 
 BANDS = (0.025, 0.25, 0.5, 0.75, 0.975)  # the ends of the 95% and 50% bands, around the median
 REPRODUCTION = "reproduction number"
-_MOST_DATES = 150
-_OFTEN_BOUND = 0.25  # the share of the members on a parameter's bound that is warned of
+_MOST_DATES = 150  # in longer records, estimates are kept for only about this many dates
+_OFTEN_BOUND = 0.25  # a warning is due if more than this share of the ensemble lies on a parameter's upper bound
 
 
 @dataclass(frozen=True)
 class FilteredEstimates:
-    """Each estimate rests on the rows up to its own. The first axis of a band goes over `BANDS`.
+    """The estimates on some dates, each from the rows up to its own. Quantiles are at the levels `BANDS`.
 
     Attributes:
-        rows: the record's rows for which there is an estimate. The first and the last are among them.
-        parameters: those in doubt, and an epidemic's reproduction number. An array is given by its factor.
-        today: the estimate after the last row, with a batch of one.
+        rows: the rows of the records that have an estimate. The first and the last are among them.
+        means: the mean state on each date.
+        states: the quantiles of the state.
+        parameters: the quantiles of each estimated parameter, and of an epidemic's reproduction number. For a parameter
+            that is an array, they are those of the factor that multiplies it.
+        today: the estimate after the last row, with a batch of one replicate.
     """
 
     rows: Sequence[int]
@@ -43,13 +46,11 @@ class FilteredEstimates:
     today: Estimate
 
     def as_records(self, records: Records) -> Records:
-        """The mean states as if they had been seen, in straight lines from date to date."""
+        """Return records whose values are the mean states, interpolated linearly between dates."""
         every = np.arange(len(records.times))
         values = np.stack([np.interp(every, self.rows, column) for column in self.means.T], 1)
-        whole = torch.ones_like(records.totals)
-        return replace(
-            records, values=torch.from_numpy(values), totals=whole, are_counts=False, arrivals=None, spans=None
-        )
+        shares, totals = torch.from_numpy(values), torch.ones_like(records.totals)
+        return replace(records, values=shares, totals=totals, are_counts=False, arrivals=None, spans=None)
 
 
 @torch.no_grad()
@@ -60,11 +61,12 @@ def filter_records(
     factory: EstimatorFactory | None,
     progress: Callable[[int], object],
 ) -> FilteredEstimates:
-    bulletins = ReportStream.of(dynamics, records, reports)
-    guess, bulletins = FirstGuess.of(dynamics, records, bulletins), bulletins.without_weekdays(records.step)
-    estimator, reproduction = started(dynamics, bulletins, guess, factory), ReproductionNumber.of(dynamics)
-    told = bulletins.usable.any(1).nonzero().flatten().tolist()
-    rows = sorted({0, *told[:: -(-len(told) // _MOST_DATES)], len(records.times) - 1})
+    """Run an estimator over the records, and return its estimates. `progress` is called with each row."""
+    stream = ReportStream.of(dynamics, records, reports)
+    guess, stream = FirstGuess.of(dynamics, records, stream), stream.without_weekdays(records.step)
+    estimator, reproduction = started(dynamics, stream, guess, factory), ReproductionNumber.of(dynamics)
+    reported = stream.usable.any(1).nonzero().flatten().tolist()
+    rows = sorted({0, *reported[:: -(-len(reported) // _MOST_DATES)], len(records.times) - 1})
     means, states, parameters = [], [], []
 
     def keep(row: int) -> Estimate:
@@ -76,24 +78,25 @@ def filter_records(
         return estimate
 
     today = keep(0)
-    for row in follow(estimator, records, bulletins):
+    for row in follow(estimator, records, stream):
         progress(row)
         if row == rows[len(means)]:
             today = keep(row)
-    _note_bounds(today)
-    courses = {name: torch.stack([bands[name] for bands in parameters], 1) for name in parameters[0]}
-    courses = {name: course for name, course in courses.items() if course.abs().max() < torch.finfo().max}
-    return FilteredEstimates(rows, torch.stack(means), torch.stack(states, 1), courses, replace(today, is_last=True))
+    _warn_at_bounds(today)
+    over_time = {name: torch.stack([bands[name] for bands in parameters], 1) for name in parameters[0]}
+    over_time = {name: bands for name, bands in over_time.items() if bands.abs().max() < torch.finfo().max}
+    return FilteredEstimates(rows, torch.stack(means), torch.stack(states, 1), over_time, replace(today, is_last=True))
 
 
-def _own_values(estimate: Estimate) -> Mapping[str, Float[Tensor, "members 1 ..."]]:
+def _member_values(estimate: Estimate) -> Mapping[str, Float[Tensor, "members 1 ..."]]:
+    """Return each ensemble member's values of the estimated parameters of the model, at the estimate's step."""
     factors = {name: factor[0].unsqueeze(-1) for name, factor in estimate.factors.items()}
     return scaled(estimate.dynamics, factors, estimate.step, 1)
 
 
 def _parameters(estimate: Estimate, reproduction: ReproductionNumber | None, control: Control) -> dict[str, Tensor]:
-    """For each member."""
-    values, found = _own_values(estimate), {}
+    """Return each ensemble member's value of every quantity in `FilteredEstimates.parameters`."""
+    values, found = _member_values(estimate), {}
     for name, factor in estimate.factors.items():
         if name in values and values[name].ndim == 2:
             found[name] = values[name][:, 0]
@@ -104,12 +107,13 @@ def _parameters(estimate: Estimate, reproduction: ReproductionNumber | None, con
     return found
 
 
-def _note_bounds(estimate: Estimate) -> None:
-    for name, values in _own_values(estimate).items():
+def _warn_at_bounds(estimate: Estimate) -> None:
+    """Warn of a parameter whose ensemble piles up at the upper end of its valid range."""
+    for name, values in _member_values(estimate).items():
         valid = estimate.dynamics.parameter_ranges.get(name)
         is_number = not parameters_of(estimate.dynamics)[name].ndim
         if isinstance(valid, tuple) and is_number and (values == valid[1]).double().mean() > _OFTEN_BOUND:
             warn(
-                f"the counts ask for a {name} above {valid[1]:g}, which the model does not allow, so "
+                f"the counts imply a {name} above {valid[1]:g}, which the model does not allow, so "
                 "the estimate is not to be trusted. Raise dynamics.substeps, or take a shorter data.step."
             )

@@ -1,4 +1,4 @@
-"""What may come of following some controls, whatever the later reports say."""
+"""Ensemble projections: the range of outcomes under a fixed plan of controls, with no reaction to later reports."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,10 +16,12 @@ from popctrl.simulation.scenario import Scenario
 
 @dataclass(frozen=True)
 class EnsembleProjection:
-    """Over the members of an estimate. The first axis of a band goes over `BANDS`.
+    """The outcomes of a plan over the ensemble of an estimate. Quantiles are at the levels `BANDS`.
 
     Attributes:
-        passing: the chance of passing each ceiling at some step.
+        states: the quantiles of the state at each step.
+        peaks: the quantiles of each state's maximum over the steps.
+        passing: for each ceiling, the probability that it is exceeded at some step.
     """
 
     states: Float[Tensor, "bands steps d"]
@@ -30,7 +32,7 @@ class EnsembleProjection:
     @classmethod
     @torch.no_grad()
     def of(cls, scenario: Scenario, estimate: Estimate, controls: Float[Tensor, "steps m"]) -> "EnsembleProjection":
-        """The controls are for the scenario's last steps, which begin with the estimate's."""
+        """Project `controls`, which run from the step of the estimate to the end of the scenario."""
         dynamics, first, steps = scenario.dynamics, estimate.step, len(controls)
         futures = estimate.futures(controls.unsqueeze(0))[0]
         states, each = futures[:, :-1], controls.expand(len(futures), -1, -1)

@@ -1,4 +1,4 @@
-"""The shocks that make a model reproduce a record."""
+"""A replay by shocks: the disturbances under which a model reproduces its records."""
 
 import numpy as np
 import torch
@@ -20,23 +20,23 @@ from popctrl.fitting.fit import fit, usual_likelihood
 from popctrl.fitting.initial_state import needed_seed
 from popctrl.observations.reports import Reports
 
-_LARGE_MEAN, _LARGE_ONCE = 0.05, 0.25  # of gamma
-_MOSTLY_KEPT, _NEARLY_ALL_KEPT = 0.5, 0.95  # of the product of (1 - gamma): under them come a warning, and a note
-_FEWEST_ROWS = 3  # from which no start is estimated
+_LARGE_MEAN, _LARGE_ONCE = 0.05, 0.25  # a warning is due if the mean or the maximum of gamma is above these
+_MOSTLY_KEPT, _NEARLY_ALL_KEPT = 0.5, 0.95  # a product of (1 - gamma) under these brings a warning, or a note
+_FEWEST_ROWS = 3  # with no more rows than this, a first row is used as the start even if it has no infected
 
 
 class ObservedDisturbance(Disturbance):
-    """The gamma and w under which the controls of the `records` give their shares. After them it is calm.
+    """The shocks gamma and w under which the recorded controls give the recorded states.
 
-    gamma is the smallest that keeps w in the simplex. With `growing`, the totals are a population
-    that only gains members, and `gamma = (N' - N) / N'` wherever that can explain the step. Off the
-    simplex, gamma is 1 and w is what the model missed.
+    gamma is the smallest value that keeps w in the simplex. With `growing`, the totals are a population that only gains
+    members, and `gamma = (N' - N) / N'` wherever that can explain the step. Off the simplex, gamma is 1 and w is the
+    model's prediction error. After the end of the records there are no shocks.
 
-    The shocks follow the levels, scaled up and moved back as the `observation` says. Counts of new cases serve
-    only to estimate a start that the first row does not give.
+    The shocks are computed from the levels (prevalence), after undoing the partial and late reporting that
+    `observation` describes. Counts of new cases only serve to estimate a start that the first row does not give.
 
     Attributes:
-        states: the recorded shares, with the model's help where some were not observed.
+        states: the recorded states, with the model's predictions in the place of entries that were not observed.
     """
 
     states: Float[Tensor, "rows d"]
@@ -68,10 +68,11 @@ class ObservedDisturbance(Disturbance):
             self._recover(records, predicted, growing)
         else:
             self.gamma, self.w = torch.ones_like(records.totals[1:]), self.states[1:] - predicted
-        self._report(records)
+        _note_unobserved(records)
         self.calendar, self.is_inferred = records.calendar, not growing
 
     def _recover(self, records: Records, predicted: Float[Tensor, "steps d"], growing: bool) -> None:
+        """Set gamma and w for a model on the simplex, from its one-step predictions."""
         gamma = torch.zeros_like(records.totals[1:])
         if growing:
             gamma = records.totals.diff() / records.totals[1:]
@@ -84,35 +85,36 @@ class ObservedDisturbance(Disturbance):
         growth, (gamma, inflow) = gamma, shock_between(predicted, self.states[1:], gamma)
         mass = inflow.sum(-1, keepdim=True)
         self.gamma, self.w = gamma * (mass[:, 0] > 0), torch.where(mass > 0, inflow / mass, 0)
-        _note_pull(records, self.gamma.where(gamma != growth, 0))
-
-    def _report(self, records: Records) -> None:
-        filled = records.open_rows()
-        if records.arrivals is not None and records.values.isnan().all():
-            warn(
-                "the table counts new cases, and no level. They set the start alone: the course from there "
-                "is the model's own, with no shocks. To follow them all, set estimator.drift=[beta]."
-            )
-            return
-        if not records.on_simplex:
-            if filled.any():
-                note(f"{int(filled.sum())} of {len(filled)} rows do not give every state. The model predicts the rest.")
-            return
-        if filled.any():
-            note(
-                f"{int(filled.sum())} of {len(filled)} rows do not give every share. The model's prediction divides "
-                "what is not observed; in a first row that is taken as it is, the first such state takes it all."
-            )
+        _warn_of_large_shocks(records, self.gamma.where(gamma != growth, 0))
 
     def forward(self, horizon: int, rng: np.random.Generator) -> Shocks:
         missing = horizon - len(self.gamma)
         return pad(self.gamma, (0, missing)), pad(self.w, (0, 0, 0, missing))
 
 
-def first_state(dynamics: Dynamics, records: Records, levels: Records, reports: Reports) -> Float[Tensor, " d"]:
-    """The first row of `levels`, which are the records as states.
+def _note_unobserved(records: Records) -> None:
+    """Tell the user how much of the replay is the model's own prediction, for lack of observed levels."""
+    incomplete = records.open_rows()
+    count = f"{int(incomplete.sum())} of {len(incomplete)} rows"
+    if records.arrivals is not None and records.values.isnan().all():
+        warn(
+            "the table counts new cases, and no level. The cases only set the start: from there the trajectory "
+            "is the model's own, with no shocks. To follow them all, set estimator.drift=[beta]."
+        )
+    elif incomplete.any() and not records.on_simplex:
+        note(f"{count} do not give every state. The model predicts the rest.")
+    elif incomplete.any():
+        note(
+            f"{count} do not give every share. The remainder is divided among the unobserved states as the model "
+            "predicts. If the first row is used as the start, its first unobserved state takes the whole remainder."
+        )
 
-    It is estimated if that is empty, or leaves a model idle that no later row would set going.
+
+def first_state(dynamics: Dynamics, records: Records, levels: Records, reports: Reports) -> Float[Tensor, " d"]:
+    """Return the initial state of a replay or a filter. `levels` is `records.as_states(dynamics, reports)`.
+
+    The state is the first row of `levels`. It is estimated by a fit if that row is empty, or if it has nobody to start
+    an outbreak and no later row brings any in.
     """
     if not dynamics.on_simplex:
         return levels.shares(0, likely_start(dynamics))
@@ -135,8 +137,11 @@ def first_state(dynamics: Dynamics, records: Records, levels: Records, reports: 
     return found.states[0]
 
 
-def _note_pull(records: Records, gamma: Float[Tensor, " steps"]) -> None:
-    """Each step keeps 1 - gamma of a counterfactual's own population, so what counts is the product."""
+def _warn_of_large_shocks(records: Records, gamma: Float[Tensor, " steps"]) -> None:
+    """Warn if the shocks are so large that they, and not the model, decide the result of a counterfactual.
+
+    Each step keeps the share 1 - gamma of the simulated population, so the product of those shares is what matters.
+    """
     kept = float((1 - gamma).prod())
     if kept < _MOSTLY_KEPT or (len(gamma) and (gamma.mean() > _LARGE_MEAN or gamma.max() > _LARGE_ONCE)):
         warn(
@@ -147,6 +152,5 @@ def _note_pull(records: Records, gamma: Float[Tensor, " steps"]) -> None:
             "or take a shorter range."
         )
     elif kept < _NEARLY_ALL_KEPT:
-        note(
-            f"The product of (1 - gamma) is {kept:.2g}: shocks replace {1 - kept:.0%} of a counterfactual's population."
-        )
+        replaced = f"{1 - kept:.0%} of a counterfactual's population"
+        note(f"The product of (1 - gamma) is {kept:.2g}: shocks replace {replaced}.")

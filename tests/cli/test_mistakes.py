@@ -135,7 +135,7 @@ MISTAKES = {
     "inputs.beta=0.3-time": "inputs.beta: is -0.7 at step 2",
     "inputs.beta={path:counts.csv}": "has no column 'beta'",
     "inputs.beta={file:counts.csv}": "inputs.beta.file",
-    f"fit {DATA} inputs.beta=0.3 fit.parameters=[beta]": "its own value counts for nothing",
+    f"fit {DATA} inputs.beta=0.3 fit.parameters=[beta]": "its own value has no effect",
     "model.bet=0.6": "model.bet",
     "data.path=counts.csv": "data.path",
     f"{FIT} data.new={{Ill:ill}}": "data.new: 'Ill' is unknown",

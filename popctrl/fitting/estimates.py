@@ -1,0 +1,73 @@
+"""The estimate, standard error and confidence interval of each fitted parameter, and whether it is identifiable."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core import tensors
+from popctrl.core.notes import warn
+from popctrl.dynamics.base import is_built_in
+from popctrl.fitting.covariance import Uncertainty
+from popctrl.fitting.likelihoods import Jacobian
+from popctrl.fitting.multistart import Point, with_jacobian
+from popctrl.fitting.parameter_vector import INITIAL_STATE, ParameterVector, Vector
+
+ByName = dict[str, Tensor]
+
+
+def estimates(
+    parameters: ParameterVector, point: Point, uncertainty: Uncertainty, jacobian: Jacobian, states: Tensor
+) -> tuple[ByName, ByName, ByName]:
+    """Return each parameter's value, standard error and 95% interval, and warn of those that are poorly identified.
+
+    Standard errors come by the delta method, and intervals are cut to the parameter's range. `jacobian` is that of
+    the predicted observations, and `states` is the fitted trajectory, both at `point`.
+    """
+
+    def entries(name: str, vector: Vector) -> Tensor:
+        return parameters.values(vector)[name].flatten()
+
+    values = {name: value.detach() for name, value in parameters.values(torch.from_numpy(point)).items()}
+    values.pop(INITIAL_STATE, None)
+    errors, intervals = {}, {}
+    lowest, highest = parameters.low.numpy(), parameters.high.numpy()
+    at_a_bound = np.isclose(point, lowest, atol=1e-10) | np.isclose(point, highest, atol=1e-10)
+    for name, value in values.items():
+        part, is_own = parameters.parts[name], np.array(parameters.owners) == name
+        derivatives = with_jacobian(partial(entries, name), point)[1]
+        errors[name] = torch.from_numpy(uncertainty.standard_errors(derivatives)).reshape(value.shape)
+        low, high = (value * 0, value * 0 + 1) if part.stochastic else (part.low, part.high)
+        ends = [(value + side * uncertainty.critical_value * errors[name]).clamp(low, high) for side in (-1, 1)]
+        intervals[name] = torch.stack(ends, -1)
+        if not jacobian[:, is_own].any():
+            hint = _why_no_effect(parameters, name, states)
+            warn(f"the data cannot identify {name}: nothing that was observed depends on it.{hint}")
+        elif errors[name].isinf().any():
+            warn(f"the data cannot identify {name}: other values fit as well. Fix one, or observe more states.")
+        elif at_a_bound[is_own].any():
+            warn(f"{name} ended on a bound of its range, so its standard error does not hold.")
+        elif (errors[name] > value.abs()).any():
+            warn(f"the data barely identify {name}: its standard error is larger than the estimate.")
+    return values, errors, intervals
+
+
+def _why_no_effect(parameters: ParameterVector, name: str, states: Float[Tensor, "rows d"]) -> str:
+    """Return a likely reason why no observation depends on a parameter, or an empty string."""
+    dynamics = parameters.dynamics
+    empty = [state for state, values in zip(dynamics.state_names, states.T, strict=True) if not values.any()]
+    if empty:
+        start = tensors.describe(states[0], dynamics.state_names)
+        return f" From the start ({start}), {', '.join(empty[:4])} stays empty. Set fit.initial_state=true."
+    if is_built_in(dynamics) or name in parameters.of_reports:
+        return ""
+    return f" If it should, have forward() read self.{name} itself, not a value worked out from it earlier."
+
+
+def positive_interval(value: Tensor, half_width: Tensor) -> Tensor:
+    """Return an interval for a positive quantity. It is symmetric on a logarithmic scale, unless it would reach 0."""
+    if half_width < value:
+        return torch.stack([value * (-half_width / value).exp(), value * (half_width / value).exp()])
+    return torch.stack([0 * value, value + half_width])
