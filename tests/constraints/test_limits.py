@@ -55,16 +55,13 @@ def test_under_a_hold_gpcs_gradient_equals_finite_differences(system, steps, rol
     learner = make(memory=2)
     held_run(learner, scenario, steps)
     z = learner.z.detach().clone()
-    learner._differentiate(scenario.cost_at(steps + 1))
+    gradient = learner.gradient(z, scenario.cost_at(steps + 1))
 
     def cost_had_it_played(z):
         class Frozen(type(learner)):
-            def _learn(self, cost):
-                pass
-
-            def reset(self, x):
-                super().reset(x)
+            def forward(self, x):
                 self.z.detach().copy_(z)
+                return super().forward(x)
 
         return simulate(scenario, Frozen(*make.args, memory=2)).costs[0, steps]
 
@@ -73,11 +70,11 @@ def test_under_a_hold_gpcs_gradient_equals_finite_differences(system, steps, rol
         direction = direction - direction.mean(-1, keepdim=True)
     slope = (cost_had_it_played(z + 1e-6 * direction) - cost_had_it_played(z - 1e-6 * direction)) / 2e-6
     assert abs(slope) > 1e-4
-    close((learner.z.grad * direction).sum(), slope, 1e-7, 1e-6)
+    close((gradient * direction).sum(), slope, 1e-7, 1e-6)
 
 
 def test_a_ceiling_holds_within_a_held_period():
-    run = played("experiment=flatten_curve limits.hold=14 comparators=[open_loop]")
+    run = played("experiment=flatten_curve limits.hold=14 baselines=[] comparators=[open_loop]")
     for found in (run.trajectories["mpc"], run.comparators["open_loop"]):
         infected = found.states[0, :, 1]
         assert 0.0999 < infected.max() <= 0.1 and infected[::14].max() < infected.max() - 1e-4
@@ -145,7 +142,7 @@ def test_limits_that_cannot_be_met_are_reported(cli):
 
 
 @pytest.mark.slow
-def test_a_plan_that_jumps_gets_a_note_and_a_held_one_none(cli):
+def test_a_plan_that_chatters_gets_a_note_and_a_held_one_none(cli):
     line = "policy=mpc baselines=[] comparators=[] figures=false"
     assert "limits.hold=7" in cli(line).out.partition("\nNext, ")[0]
     # The next command repeats the user's own words.

@@ -11,7 +11,7 @@ import popctrl
 from popctrl.policies.mpc.autoregression import Autoregression
 
 
-def foretold(series, steps, changes_last=False):
+def forecast_of(series, steps, changes_last=False):
     """From a series shaped (..., time, entries)."""
     series = tensor(series)
     pattern = Autoregression(series[..., 0, :], 0.0, changes_last)
@@ -23,12 +23,12 @@ def foretold(series, steps, changes_last=False):
 @pytest.mark.parametrize("period", [2, 3.7, 12, 50])
 def test_a_wave_is_continued(period):
     wave = np.cos(2 * math.pi * np.arange(410)[:, None] / period + np.array([0, 0.4])) + np.array([5, 0])
-    close(foretold(wave[:400], 10), wave[400:], 0.1)
+    close(forecast_of(wave[:400], 10), wave[400:], 0.1)
 
 
 def test_a_weekly_pulse_is_continued():
     pulses = (np.arange(147) % 7 == 3)[:, None] * 1.0
-    close(foretold(pulses[:140], 7), pulses[140:], 0.06)
+    close(forecast_of(pulses[:140], 7), pulses[140:], 0.06)
 
 
 def test_a_series_that_persists_returns_to_its_mean_as_least_squares_says():
@@ -39,34 +39,34 @@ def test_a_series_that_persists_returns_to_its_mean_as_least_squares_says():
     expected = [series[-1]]
     for _ in range(20):
         expected.append(constant + slope * expected[-1])
-    close(foretold(np.array(series)[:, None], 20)[:, 0], expected[1:], 1e-7)
+    close(forecast_of(np.array(series)[:, None], 20)[:, 0], expected[1:], 1e-7)
 
 
 @pytest.mark.parametrize("draw", [lambda rng, n: rng.normal(size=n), lambda rng, n: rng.random(n) < 0.3])
 def test_noise_is_seldom_taken_for_a_pattern(draw):
     series = tensor(draw(np.random.default_rng(1), (300, 60, 1)))
-    strays = (foretold(series, 3) != series.mean(1, keepdim=True)).flatten(1).any(1)
+    strays = (forecast_of(series, 3) != series.mean(1, keepdim=True)).flatten(1).any(1)
     assert strays.double().mean() <= 0.02
 
 
 def test_a_new_regime_is_expected_to_stay_and_a_blow_is_not():
     old, new = [[1.0, 0]] * 50, [[0, 1.0]]
-    close(foretold(old + new * 3, 500), new * 500, 1e-5)
-    close(foretold(old + new, 5, changes_last=True), new, 0)
-    close(foretold(old + new, 5), [[50 / 51, 1 / 51]], 1e-15)
-    close(foretold(old + new + old[:1], 5, changes_last=True), [[51 / 52, 1 / 52]], 1e-15)
+    close(forecast_of(old + new * 3, 500), new * 500, 1e-5)
+    close(forecast_of(old + new, 5, changes_last=True), new, 0)
+    close(forecast_of(old + new, 5), [[50 / 51, 1 / 51]], 1e-15)
+    close(forecast_of(old + new + old[:1], 5, changes_last=True), [[51 / 52, 1 / 52]], 1e-15)
 
 
 def test_growth_is_not_continued_beyond_what_was_seen():
     growing = 1.3 ** np.arange(40)[:, None]
-    course = foretold(growing, 5000)
-    assert course.min() >= 0 and course.max() == growing[-1, 0]
+    forecast = forecast_of(growing, 5000)
+    assert forecast.min() >= 0 and forecast.max() == growing[-1, 0]
 
 
-def test_each_replicate_has_a_rule_of_its_own():
+def test_each_replicate_has_a_model_of_its_own():
     series = np.stack([np.sin(np.arange(80)), np.random.default_rng(0).normal(size=80), np.ones(80)])[..., None]
-    for alone, together in zip(series, foretold(series, 6), strict=True):
-        close(foretold(alone, 6).expand(6, 1), together, 1e-9)
+    for alone, together in zip(series, forecast_of(series, 6), strict=True):
+        close(forecast_of(alone, 6).expand(6, 1), together, 1e-9)
 
 
 def test_expected_shocks_are_shocks():

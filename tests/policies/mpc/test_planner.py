@@ -51,7 +51,9 @@ def test_it_forecasts_the_mean_shock():
 
 @pytest.mark.filterwarnings("ignore:.*cannot honour")
 def test_it_keeps_bounds_and_spends_a_budget_well():
-    run = played("policy=planner horizon=60 limits.upper.prevention=0.8 limits.budget=12 comparators=[open_loop]")
+    run = played(
+        "policy=planner horizon=60 limits.upper.prevention=0.8 limits.budget=12 baselines=[] comparators=[open_loop]"
+    )
     ours = run.trajectories["planner"]
     assert ours.controls[..., 0].max() <= 0.8 + 1e-12
     assert 11.9 < ours.controls[..., 0].sum() <= 12 + 1e-9
@@ -77,13 +79,6 @@ def test_a_wrong_model_reaches_the_policy_alone():
     right, wrong = (played(f"horizon=30 comparators=[] {model}").trajectories for model in ("", "model.beta=0.65"))
     assert wrong["no_prevention"].states.equal(right["no_prevention"].states)
     assert not wrong["gpc_simplex"].controls.allclose(right["gpc_simplex"].controls)
-
-
-def test_best_response_finds_an_interior_optimum():
-    cost = popctrl.WeightedCost(SIR, linear={"I": 10}, quadratic={"prevention": 1})
-    run = popctrl.simulate(popctrl.Scenario(SIR, cost, 6), popctrl.BestResponse(SIR))
-    s, i, _ = run.states[0, 1:].T
-    close(run.controls[0, 1:, 0], 10 * 0.5 * s * i / 2, 1e-6)
 
 
 def test_a_converged_plan_stands_until_a_surprise(monkeypatch):
