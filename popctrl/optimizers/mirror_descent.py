@@ -16,66 +16,13 @@ from popctrl.core.shapes import Rows
 from popctrl.optimizers.base import OnlineOptimizer
 
 
-class _EntropicOptimizer(OnlineOptimizer):
-    """The base of the mirror optimizers. It keeps the scores G and derives z from them, so that nothing underflows."""
-
-    def __init__(
-        self,
-        params: ParamsT,
-        lr: float,
-        min_strength: float,
-        max_strength: float,
-        start: Sequence[float] | None,
-        floor: float,
-    ) -> None:
-        high = validate.number("max_strength", max_strength, 0, 1)
-        defaults = {
-            "lr": validate.number("lr", lr, 0),
-            "min_strength": validate.number("min_strength", min_strength, 0, high),
-            "max_strength": high,
-            "start": None if start is None else tensors.array("start", start, [None]).tolist(),
-            "floor": validate.number("floor", floor, 0, 1),
-        }
-        super().__init__(params, defaults)
-
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add parameters, and move them to the start point."""
-        super().add_param_group(param_group)
-        for z in param_group["params"]:
-            validate.number("floor", param_group["floor"], 0, 1 / z.shape[-1])
-            self.state[z]["scores"] = torch.zeros_like(z) + _start_scores(z.shape[-1], param_group).to(z)
-            with torch.no_grad():
-                _move_to_scores(z, self.state[z]["scores"], param_group)
-
-
-def _start_scores(size: int, group: dict[str, Any]) -> Float[Tensor, " m"]:
-    """Return the scores whose mirror image is the start point."""
-    if group["start"] is None:
-        return torch.zeros(size)
-    start, low, high = (tensors.array("start", group["start"], [size]), group["min_strength"], group["max_strength"])
-    mass = float(start.sum())
-    if start.min() <= 0 or not low - 1e-9 <= mass <= high + 1e-9 or (low < high and mass >= 1):
-        raise SettingError(
-            "start",
-            f"got {group['start']}; give entries above 0 with a sum in [{low:g}, {high:g}]"
-            f"{', and below 1' if low < high == 1 else ''}. Mirror descent never leaves a boundary.",
-        )
-    return start.log() - (math.log1p(-mass) if low < high else 0)
-
-
-def _move_to_scores(z: Rows, scores: Rows, group: dict[str, Any], row_weights: Tensor | float = 1.0) -> None:
-    """Set z to the mirror image of the scores. A floor first lifts the scores, in place."""
-    if floor := group["floor"]:
-        shares = (1 - floor * z.shape[-1]) * scores.softmax(-1) + floor
-        scores.copy_(scores.logsumexp(-1, keepdim=True) + shares.log())
-    z.copy_(mirror_map(scores, group["min_strength"], group["max_strength"], row_weights))
-
-
-class MirrorDescent(_EntropicOptimizer):
+class MirrorDescent(OnlineOptimizer):
     """Follow the regularised leader: `G = -lr * (sum of gradients)`, then `z_row = a softmax(G_row)`.
 
     All rows share the mass a, in `[min_strength, max_strength]`. With both at 1 this is exponential
-    weights. Creating the optimizer moves every row to `start`: by default the point of greatest
+    weights. It keeps the scores G, and derives z from them, so that nothing underflows.
+
+    Creating the optimizer moves every row to `start`: by default the point of greatest
     entropy. A `floor` mixes each row with the uniform one after every step, so that each share
     stays at least `floor` and can recover.
 
@@ -97,7 +44,24 @@ class MirrorDescent(_EntropicOptimizer):
         start: Sequence[float] | None = None,
         floor: float = 0.0,
     ) -> None:
-        super().__init__(params, lr, min_strength, max_strength, start, floor)
+        high = validate.number("max_strength", max_strength, 0, 1)
+        defaults = {
+            "lr": validate.number("lr", lr, 0),
+            "min_strength": validate.number("min_strength", min_strength, 0, high),
+            "max_strength": high,
+            "start": None if start is None else tensors.array("start", start, [None]).tolist(),
+            "floor": validate.number("floor", floor, 0, 1),
+        }
+        super().__init__(params, defaults)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters, and move them to the start point."""
+        super().add_param_group(param_group)
+        for z in param_group["params"]:
+            validate.number("floor", param_group["floor"], 0, 1 / z.shape[-1])
+            self.state[z]["scores"] = torch.zeros_like(z) + _start_scores(z.shape[-1], param_group).to(z)
+            with torch.no_grad():
+                _move_to_scores(z, self.state[z]["scores"], param_group)
 
     def _update(self, z: Rows, gradient: Rows, group: dict[str, Any]) -> None:
         state = self.state[z]
@@ -105,7 +69,7 @@ class MirrorDescent(_EntropicOptimizer):
         _move_to_scores(z, state["scores"], group)
 
 
-class AdaptiveMirrorDescent(_EntropicOptimizer):
+class AdaptiveMirrorDescent(MirrorDescent):
     """Mirror descent whose step for each row is `lr / sqrt(sum of the squared ranges of its gradients)`.
 
     It needs neither the horizon nor the scale of the cost. With a free strength the range takes
@@ -142,3 +106,26 @@ class AdaptiveMirrorDescent(_EntropicOptimizer):
         state["scores"] = origin + torch.where(seen, progress / spread, 0)
         row_weights = torch.where(seen.any(-2, keepdim=True), spread / spread.mean(-2, keepdim=True), 1)
         _move_to_scores(z, state["scores"], group, row_weights)
+
+
+def _start_scores(size: int, group: dict[str, Any]) -> Float[Tensor, " m"]:
+    """Return the scores whose mirror image is the start point."""
+    if group["start"] is None:
+        return torch.zeros(size)
+    start, low, high = (tensors.array("start", group["start"], [size]), group["min_strength"], group["max_strength"])
+    mass = float(start.sum())
+    if start.min() <= 0 or not low - 1e-9 <= mass <= high + 1e-9 or (low < high and mass >= 1):
+        raise SettingError(
+            "start",
+            f"got {group['start']}; give entries above 0 with a sum in [{low:g}, {high:g}]"
+            f"{', and below 1' if low < high == 1 else ''}. Mirror descent never leaves a boundary.",
+        )
+    return start.log() - (math.log1p(-mass) if low < high else 0)
+
+
+def _move_to_scores(z: Rows, scores: Rows, group: dict[str, Any], row_weights: Tensor | float = 1.0) -> None:
+    """Set z to the mirror image of the scores. A floor first lifts the scores, in place."""
+    if floor := group["floor"]:
+        shares = (1 - floor * z.shape[-1]) * scores.softmax(-1) + floor
+        scores.copy_(scores.logsumexp(-1, keepdim=True) + shares.log())
+    z.copy_(mirror_map(scores, group["min_strength"], group["max_strength"], row_weights))
