@@ -40,6 +40,7 @@ def read_summary(
 
 
 def _describe_counts(dynamics: Dynamics, column: AlignedSeries) -> str:
+    """Say how a series of counts was read: its meaning, its period, its unit and its number of values."""
     spec, unit, seen = column.series.spec, column.series.unit, np.isfinite(column.values)
     longest, shortest = column.spans[seen].max(), column.spans[seen].min()
     span = f"{shortest}{f' to {longest}' * bool(longest > shortest)} steps"
@@ -64,6 +65,7 @@ def _describe_control(column: AlignedSeries) -> str:
 def _describe_steps(
     dynamics: Dynamics, grid: TimeGrid, counted: Sequence[AlignedSeries], population: float | str | None
 ) -> str:
+    """Say which steps the model takes, how many of them have no count, and what the population is."""
     labels, covered = grid.labels, np.zeros(grid.rows, bool)
     for column in counted:
         for row in np.flatnonzero(np.isfinite(column.values)):

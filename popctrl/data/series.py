@@ -198,6 +198,7 @@ class Tables:
         return found
 
     def _series(self, parsed: _ParsedSpec, numbers: Numbers) -> Series:
+        """Compute one series from the parsed columns, at the times of the table that holds its first column."""
         spec, terms, holders = parsed.spec, parsed.terms, parsed.holders
         if not holders:
             raise SettingError(spec.key, f"got {spec.text!r}; name a column, or give a formula of columns.")

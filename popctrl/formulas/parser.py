@@ -128,6 +128,7 @@ class _Parser:
             self.program.append(Name(token, self.within))
 
     def _call(self, name: Token) -> None:
+        """Parse the arguments of the function `name`, whose opening bracket is the next token."""
         if name.text not in FUNCTIONS:
             problem = f"{name.text!r} is not a function; to multiply, put * before the bracket."
             raise FormulaError(name.start, f"{problem} {suggest(name.text, FUNCTIONS)}")
@@ -156,6 +157,7 @@ class _Parser:
         self._take()
 
     def expect_end(self) -> None:
+        """Raise an error, with advice for the likely cause, unless the text ends here."""
         if self.next.is_symbol(")"):
             raise FormulaError(self.next.start, "this bracket was never opened.")
         if self.next.is_symbol(","):

@@ -158,6 +158,7 @@ def _text_grids(path: object, text: str) -> list[Grid]:
 
 
 def _csv_rows(path: object, content: bytes, delimiter: str) -> RawRows:
+    """Yield the rows of delimited text, each with the number of the line on which it ends."""
     reader = csv.reader(io.TextIOWrapper(io.BytesIO(content), "utf-8"), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:

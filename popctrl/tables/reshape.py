@@ -33,6 +33,7 @@ class Pivot:
 
     @classmethod
     def of(cls, given: Mapping[str, Any] | None) -> "Pivot":
+        """Check and convert the user's setting. None gives a pivot that does nothing."""
         entries = validate.mapping("pivot", given)
         for key in entries:
             validate.choice(f"pivot.{key}", key, ("names", "values", "absent"))
