@@ -1,4 +1,4 @@
-"""A check-up for a dynamics that someone has just written."""
+"""The checks of a model that a user has written: mass, positivity, batching, determinism, gradients and rollouts."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -19,19 +19,21 @@ from popctrl.native.machine import SWITCH
 from popctrl.rollout.interface import solve
 from popctrl.rollout.problem import Problem
 
-Rebuild = Callable[[int], Dynamics]  # the same config again, under this seed
+Rebuild = Callable[[int], Dynamics]  # builds the model again from its config, under this seed
 _STEPS = 8  # of the rollouts that are compared
 
 
 @dataclass(frozen=True)
 class Finding:
+    """The outcome of one check, with the text that `popctrl check` prints beside its name."""
+
     name: str
     passed: bool
     text: str
 
 
 class _Checks:
-    """Each check raises at the first input on which the dynamics fails."""
+    """The checks, one to a method. Each raises a `PopctrlError` at the first input on which the model fails."""
 
     def __init__(self, dynamics: Dynamics, seed: int, rebuild: Rebuild | None) -> None:
         self.f, self.seed, self.rebuild, self.rng = dynamics, seed, rebuild, stream(seed, "check")
@@ -44,13 +46,15 @@ class _Checks:
         edge, controls = torch.cat([corners, edges, self.x]), dynamics.control_set.corners()[:16]
         self.edge_x, self.edge_u = edge.repeat_interleave(len(controls), 0), controls.repeat(len(edge), 1)
 
-    def _require(self, sound: Tensor, x: State, u: Control, problem: Callable[[int], str]) -> None:
+    def _require(self, sound: Tensor, x: State, u: Control, problem: str, *values: Tensor) -> None:
+        """Raise at the first row that is not `sound`. That row of each of the `values` fills a `{}` in `problem`."""
         if not sound.all():
             k = int(sound.int().argmin())
-            raise PopctrlError(f"at x = {x[k].tolist()} and u = {u[k].tolist()}, {problem(k)}")
+            shown = [tensors.describe(v[k], self.f.state_names) if v.ndim > 1 else float(v[k].detach()) for v in values]
+            raise PopctrlError(f"at x = {x[k].tolist()} and u = {u[k].tolist()}, {problem.format(*shown)}")
 
-    def _each(self, x: State, u: Control, other: Dynamics | None = None) -> State:
-        """One input at a time, so that a fault of batching does not pass for another."""
+    def _one_by_one(self, x: State, u: Control, other: Dynamics | None = None) -> State:
+        """Call the model on one input at a time, so that a fault of batching is not mistaken for another."""
         results = [(self.f if other is None else other)(xi.clone(), ui.clone()) for xi, ui in zip(x, u, strict=True)]
         if not isinstance(results[0], Tensor) or (results[0].shape, results[0].dtype) != (x.shape[1:], x.dtype):
             raise PopctrlError(f"for x = {x[0].tolist()} it gives {results[0]!r}, not a float64 tensor of x's shape")
@@ -58,74 +62,64 @@ class _Checks:
 
     def mass(self) -> None:
         x, u = torch.cat([self.x, self.edge_x]), torch.cat([self.u, self.edge_u])
-        total = self._each(x, u).sum(-1)
+        total = self._one_by_one(x, u).sum(-1)
         sound = (total - 1).abs() <= 1e-10 if self.f.on_simplex else total.isfinite()
-        self._require(sound, x, u, lambda k: f"the next state sums to {total[k]:.12g}")
+        self._require(sound, x, u, "the next state sums to {:.12g}", total)
 
     def positivity(self) -> None:
-        after = self._each(self.edge_x, self.edge_u)
+        after = self._one_by_one(self.edge_x, self.edge_u)
         sound = (after >= (-1e-12 if self.f.on_simplex else -torch.inf)).all(-1)
-        self._require(
-            sound, self.edge_x, self.edge_u, lambda k: f"it gives {tensors.describe(after[k], self.f.state_names)}"
-        )
+        self._require(sound, self.edge_x, self.edge_u, "it gives {}", after)
 
     def batching(self) -> None:
-        alone = self._each(self.x, self.u)
+        alone = self._one_by_one(self.x, self.u)
         for shape in ((24,), (4, 6), (2, 3, 4)):
             x, u = self.x.unflatten(0, shape).clone(), self.u.unflatten(0, shape).clone()
             together = self.f(x, u)
             if together.shape != x.shape:
-                raise PopctrlError(
-                    f"x of shape {tuple(x.shape)} gives {tuple(together.shape)}. Work on the last axis: x[..., 0]"
-                )
+                problem = f"x of shape {tuple(x.shape)} gives {tuple(together.shape)}"
+                raise PopctrlError(f"{problem}. Work on the last axis: x[..., 0]")
             same = torch.isclose(together.reshape(alone.shape), alone, rtol=1e-10, atol=1e-12, equal_nan=True)
-            self._require(same.all(-1), self.x, self.u, lambda k: "the result in a batch differs from the result alone")
+            self._require(same.all(-1), self.x, self.u, "the result in a batch differs from the result alone")
 
     def determinism(self) -> None:
-        first = self._each(self.x, self.u)
+        first = self._one_by_one(self.x, self.u)
 
         def repeated_by(f: Dynamics) -> Tensor:
-            return torch.isclose(self._each(self.x, self.u, f), first, rtol=0, atol=0, equal_nan=True).all(-1)
+            return torch.isclose(self._one_by_one(self.x, self.u, f), first, rtol=0, atol=0, equal_nan=True).all(-1)
 
-        self._require(
-            repeated_by(self.f), self.x, self.u, lambda k: "two calls differ. Randomness belongs in a disturbance"
-        )
+        self._require(repeated_by(self.f), self.x, self.u, "two calls differ. Randomness belongs in a disturbance")
         if self.rebuild is not None:
             unseeded = "two models built from this config differ. Draw from torch's global generator, or fix the seed"
-            self._require(repeated_by(self.rebuild(self.seed)), self.x, self.u, lambda k: unseeded)
+            self._require(repeated_by(self.rebuild(self.seed)), self.x, self.u, unseeded)
             if not repeated_by(self.rebuild(self.seed + 1)).all():
                 note("The model draws random weights. They follow `seed`, so another seed gives another model.")
         x, u = self.x[0].clone(), self.u[0].clone()
         self.f(x, u)
         kept = torch.tensor([x.equal(self.x[0]) and u.equal(self.u[0])])
-        self._require(kept, self.x, self.u, lambda k: "the call changes its arguments in place")
+        self._require(kept, self.x, self.u, "the call changes its arguments in place")
 
-    def _slopes(self, x: State, u: Control, weights: State) -> Tensor:
+    def _gradients(self, x: State, u: Control, weights: State) -> Tensor:
+        """Return, for each row, the gradient in x and u of the next state times that row's weights."""
         size = x.shape[-1]
 
-        def slope(joint: Tensor, weight: State) -> Tensor:
+        def gradient(joint: Tensor, weight: State) -> Tensor:
             return value_and_gradient(lambda z: self.f(z[:size], z[size:]) @ weight, joint)[1]
 
-        return torch.stack([slope(*row) for row in zip(torch.cat([x, u], -1), weights, strict=True)])
+        return torch.stack([gradient(*row) for row in zip(torch.cat([x, u], -1), weights, strict=True)])
 
     def gradients(self) -> None:
         weights = torch.from_numpy(self.rng.normal(size=self.x.shape))
         dx, du = self.x.roll(1, 0) - self.x, self.u.roll(1, 0) - self.u
         x, u, step = self.x + dx / 10, self.u + du / 10, 1e-6
-        exact = (self._slopes(x, u, weights) * torch.cat([dx, du], -1)).sum(-1)
-        change = self._each(x + step * dx, u + step * du) - self._each(x - step * dx, u - step * du)
+        exact = (self._gradients(x, u, weights) * torch.cat([dx, du], -1)).sum(-1)
+        change = self._one_by_one(x + step * dx, u + step * du) - self._one_by_one(x - step * dx, u - step * du)
         numeric = (change * weights).sum(-1) / (2 * step)
-        self._require(
-            torch.isclose(exact, numeric, rtol=1e-4, atol=1e-7),
-            x,
-            u,
-            lambda k: (
-                f"autograd gives a slope of {exact[k]:.6g}, and finite differences {numeric[k]:.6g}. "
-                "Look for detach(), item(), torch.tensor(...) or NumPy"
-            ),
-        )
-        finite = self._slopes(self.edge_x, self.edge_u, weights[0].expand_as(self.edge_x)).isfinite().all(-1)
-        self._require(finite, self.edge_x, self.edge_u, lambda k: "the gradient is not finite")
+        problem = "autograd gives a derivative of {:.6g}, and finite differences {:.6g}. "
+        problem += "Look for detach(), item(), torch.tensor(...) or NumPy"
+        self._require(torch.isclose(exact, numeric, rtol=1e-4, atol=1e-7), x, u, problem, exact, numeric)
+        finite = self._gradients(self.edge_x, self.edge_u, weights[0].expand_as(self.edge_x)).isfinite().all(-1)
+        self._require(finite, self.edge_x, self.edge_u, "the gradient is not finite")
 
     def arrivals(self) -> None:
         x, u = self.x if self.f.on_simplex else self.x.abs(), self.u
@@ -133,38 +127,29 @@ class _Checks:
         if not isinstance(entered, Tensor) or entered.shape != x.shape:
             raise PopctrlError(f"for x of shape {tuple(x.shape)}, it must give a tensor of that shape")
         gain = self.f(x, u) - x
-        self._require(
-            (entered >= gain.clamp(min=0) - 1e-10).all(-1),
-            x,
-            u,
-            lambda k: (
-                f"it gives {tensors.describe(entered[k], self.f.state_names)}. Each must be at least 0, and at "
-                f"least what the state gains: {tensors.describe(gain[k], self.f.state_names)}"
-            ),
-        )
+        problem = "it gives {}. Each must be at least 0, and at least what the state gains: {}"
+        self._require((entered >= gain.clamp(min=0) - 1e-10).all(-1), x, u, problem, entered, gain)
 
     def flows(self) -> None:
         if (routes := Routes.of(self.f)) is not None:
-            routes.require_whole(self.f)
+            routes.require_consistent(self.f)
 
     def rollout(self) -> str:
-        """Says which method the model gets, if that agrees with the loop in value and gradient."""
+        """Check that the fast rollout equals the loop in value and gradient. Return which method the model gets."""
         controls = self.f.control_set.sample([len(self.x), _STEPS], self.rng)
         weights = torch.from_numpy(self.rng.normal(size=(len(self.x), _STEPS + 1, self.x.shape[-1])))
 
         def rolled_out(method: str) -> tuple[Tensor, str]:
             x, u = self.x.clone().requires_grad_(), controls.clone().requires_grad_()
             states, used = solve(Problem.broadcast(self.f, x, u, None, None, None), method)
-            slopes = torch.autograd.grad((states * weights).sum(), (x, u), allow_unused=True, materialize_grads=True)
-            return torch.cat([part.detach().flatten(1) for part in (states, *slopes)], 1), used
+            gradients = torch.autograd.grad((states * weights).sum(), (x, u), allow_unused=True, materialize_grads=True)
+            return torch.cat([part.detach().flatten(1) for part in (states, *gradients)], 1), used
 
         with taking_notes([]):
             (fast, method), (plain, _) = rolled_out("auto"), rolled_out("loop")
         size = plain.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
         same = ((fast - plain).abs() <= 1e-9 * size) | (fast == plain) | (fast.isnan() & plain.isnan())
-        self._require(
-            same.all(-1), self.x, controls[:, 0], lambda k: f"the {method} rollout differs from the plain loop"
-        )
+        self._require(same.all(-1), self.x, controls[:, 0], f"the {method} rollout differs from the plain loop")
         if method != "loop":
             return f"{method}, and equal to the plain loop"
         try:
@@ -175,31 +160,25 @@ class _Checks:
 
 
 def run_checks(dynamics: Dynamics, seed: int = 0, rebuild: Rebuild | None = None) -> Iterator[Finding]:
+    """Yield the outcome of each check that applies to the model."""
     with under("dynamics"):
         require_sound(dynamics)
         checked_state(dynamics, "initial_state", None)
         idle_control(dynamics)
     checks = _Checks(dynamics, seed, rebuild)
-    for check in (
-        checks.mass,
-        checks.positivity,
-        checks.batching,
-        checks.determinism,
-        checks.gradients,
-        *[checks.arrivals] * (defines(dynamics, "arrivals") and not is_built_in(dynamics)),
-        *[checks.flows] * (defines(dynamics, "flows") and not is_built_in(dynamics)),
-        checks.rollout,
-    ):
+    chosen: list[Callable[[], str | None]] = [checks.mass, checks.positivity, checks.batching]
+    chosen += [checks.determinism, checks.gradients]
+    if not is_built_in(dynamics):
+        chosen += [checks.arrivals] * defines(dynamics, "arrivals") + [checks.flows] * defines(dynamics, "flows")
+    for check in [*chosen, checks.rollout]:
         try:
             with recording():
                 passed, text = True, check() or "ok"
         except PopctrlError as error:
             passed, text = False, f"{error}."
         except (Exception, SystemExit) as error:  # whatever the plugin raises is the finding
-            passed, text = (
-                False,
-                f"it raises {type(error).__name__}: {error} (inputs such as x = {checks.x[0].tolist()}).",
-            )
+            example = checks.x[0].tolist()
+            passed, text = False, f"it raises {type(error).__name__}: {error} (inputs such as x = {example})."
         yield Finding(check.__name__, passed, text)
 
 

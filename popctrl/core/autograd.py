@@ -31,7 +31,7 @@ class _CopyInferenceTensors(TorchFunctionMode):
 
 @contextmanager
 def recording() -> Iterator[None]:
-    """`torch.enable_grad`, which also undoes `torch.inference_mode`. Use it wherever a gradient is needed."""
+    """Enable gradients like `torch.enable_grad`, but also undo `torch.inference_mode`. Use it for every gradient."""
     if torch.is_inference_mode_enabled():
         with torch.inference_mode(False), torch.enable_grad(), _CopyInferenceTensors():
             yield
@@ -41,7 +41,7 @@ def recording() -> Iterator[None]:
 
 
 def value_and_gradient(function: Callable[[Tensor], Tensor], point: Tensor) -> tuple[Tensor, Tensor]:
-    """The function's values, and the gradient of their sum: zero where they do not depend on `point`."""
+    """Return the function's values, and the gradient of their sum, which is zero if they do not depend on `point`."""
     with recording():
         leaf = point.detach().requires_grad_()
         value = function(leaf)
@@ -50,8 +50,11 @@ def value_and_gradient(function: Callable[[Tensor], Tensor], point: Tensor) -> t
 
 
 def tall_jacobian(values: Float[Tensor, " n"], inputs: Sequence[Tensor]) -> Float[Tensor, "n entries"]:
-    """In one pass for each entry of the inputs: J^T v is linear in v, so its own gradient is J."""
+    """Return the Jacobian of many values in few inputs, in one backward pass for each entry of the inputs.
+
+    J^T v is linear in v, so its own gradient in v is J.
+    """
     probe = torch.zeros_like(values, requires_grad=True)
     joined = values @ probe + 0 * probe.sum() * sum(part.sum() for part in inputs)  # an input that is not used gets 0
-    pulled = torch.cat([slope.flatten() for slope in torch.autograd.grad(joined, inputs, create_graph=True)])
+    pulled = torch.cat([gradient.flatten() for gradient in torch.autograd.grad(joined, inputs, create_graph=True)])
     return torch.stack([torch.autograd.grad(entry, probe, retain_graph=True)[0] for entry in pulled], 1)

@@ -31,7 +31,7 @@ class Component(nn.Module):
 
 
 def accepted(factory: Callable[..., Any], **offered: Any) -> dict[str, Any]:
-    """Those of the offered keyword arguments that `factory` names in its signature."""
+    """Return those of the offered keyword arguments that `factory` names in its signature."""
     parameters = inspect.signature(factory).parameters
     return {name: value for name, value in offered.items() if name in parameters}
 
@@ -49,7 +49,7 @@ def _located(spec: object) -> Any:
 
 
 def class_of(spec: Any, kind: type[Kind]) -> type[Kind]:
-    """The class that `_target_` names, which must be of this kind."""
+    """Return the class that `_target_` names, which must be of this kind."""
     found = _located(spec)
     if not (isinstance(found, type) and issubclass(found, kind)):
         raise SettingError("_target_", f"{spec['_target_']} is not a subclass of {kind.__name__}.")
@@ -57,7 +57,7 @@ def class_of(spec: Any, kind: type[Kind]) -> type[Kind]:
 
 
 def build(spec: Any, kind: type[Kind], **context: Any) -> Kind:
-    """A component in float64, from a mapping with a `_target_`, or from a `functools.partial`."""
+    """Return a component in float64, built from a mapping with a `_target_`, or from a `functools.partial`."""
     if isinstance(spec, partial):
         unbound = {name: value for name, value in accepted(spec, **context).items() if name not in spec.keywords}
         return spec(**unbound)
@@ -65,7 +65,7 @@ def build(spec: Any, kind: type[Kind], **context: Any) -> Kind:
 
 
 def within(key: str, given: Any, kind: type[Kind], **context: Any) -> Any:
-    """A component inside another. Hydra's `instantiate` cannot hand it the model, so it may come as a config.
+    """Build a component that is a setting of another. It may be a config, as Hydra cannot hand it the model.
 
     A config or a partial is given what it asks for of the context, unless that is None. All else is left as it is.
     """
@@ -76,7 +76,7 @@ def within(key: str, given: Any, kind: type[Kind], **context: Any) -> Any:
 
 
 def deferred(target: Callable[..., Kind], spec: Mapping[str, Any], context: Mapping[str, Any]) -> partial[Kind]:
-    """`target` with the settings of `spec`, to be called later with the rest of its arguments."""
+    """Return `target` with the settings of `spec` bound, to be called later with the rest of its arguments."""
     parameters = inspect.signature(target).parameters
     open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     given = {key: value for key, value in spec.items() if key not in _DIRECTIVES}
@@ -95,6 +95,7 @@ def deferred(target: Callable[..., Kind], spec: Mapping[str, Any], context: Mapp
 
 
 def _nested(key: str, value: Any, receiver: Callable[..., Any], context: Mapping[str, Any]) -> Any:
+    """Return a setting with every `_target_` within it built. `receiver` is the callable that takes the setting."""
     if isinstance(value, Mapping) and "_target_" in value:
         with under(key):
             target = _located(value)
@@ -131,6 +132,7 @@ def require_initialised(module: nn.Module) -> None:
 
 
 def _require_trusted(target: Any, name: str, receiver: Callable[..., Any]) -> None:
+    """Refuse a nested `_target_` unless it is a component, a safe class of torch, or the user's own code."""
     module = getattr(target, "__module__", None) or ""
     package = module.partition(".")[0]
     if isinstance(target, type) and issubclass(target, Component | Optimizer | LRScheduler):
@@ -147,7 +149,7 @@ def _require_trusted(target: Any, name: str, receiver: Callable[..., Any]) -> No
 
 
 def is_users_module(name: str) -> bool:
-    """Whether the module is neither Python's own, nor popctrl's, nor an installed package's."""
+    """Return whether the module is neither Python's own, nor popctrl's, nor an installed package's."""
     package, file = name.partition(".")[0], getattr(sys.modules.get(name), "__file__", None)
     if package in sys.stdlib_module_names or package == "popctrl":
         return False

@@ -45,7 +45,7 @@ class ControlSet:
 
     @classmethod
     def unbounded(cls, size: int) -> Self:
-        """All of R^size."""
+        """Return the set of all of R^size."""
         whole = cls(size)
         whole.min_strength, whole.max_strength = -math.inf, math.inf
         whole.lower, whole.upper = whole.lower - math.inf, whole.upper + math.inf
@@ -57,7 +57,7 @@ class ControlSet:
             raise SettingError("lower" if too_high else "upper", f"leaves no control: none has {self}.")
 
     def narrowed(self, lower: Float[Tensor, " m"], upper: Float[Tensor, " m"]) -> "ControlSet":
-        """The part of the set that also keeps these bounds."""
+        """Return the part of the set that also keeps these bounds."""
         result = copy.copy(self)
         result.lower, result.upper = self.lower.maximum(lower), self.upper.minimum(upper)
         result._require_a_point()  # noqa: SLF001
@@ -77,7 +77,7 @@ class ControlSet:
 
     @property
     def is_everything(self) -> bool:
-        """Whether it is all of R^m."""
+        """Whether the set is all of R^m."""
         return not (self.is_bounded or self.lower.isfinite().any() or self.upper.isfinite().any())
 
     @property
@@ -92,23 +92,23 @@ class ControlSet:
         return finite and self.min_strength <= float(self.lower.sum()) and self.max_strength >= float(self.upper.sum())
 
     def contains(self, u: Control) -> Tensor:
-        """For each control, whether it is in the set, up to rounding."""
+        """Return, for each control, whether it is in the set, up to rounding."""
         slack, strength = tensors.tolerance(u), u.sum(-1)
         inside = ((u >= self.lower.to(u) - slack) & (u <= self.upper.to(u) + slack)).all(-1)
         strong = (strength >= self.min_strength - slack) & (strength <= self.max_strength + slack)
         return inside & strong & strength.isfinite()
 
     def project(self, u: Control) -> Control:
-        """The nearest point of the set, in the Euclidean norm."""
+        """Return the nearest point of the set, in the Euclidean norm."""
         return project(u, self.lower.to(u), self.upper.to(u), self.min_strength, self.max_strength)
 
     def centre(self) -> Float[Tensor, " m"]:
-        """Equal entries at the greatest strength, as far as the bounds allow; the origin of R^m."""
+        """Return equal entries at the greatest strength, as far as the bounds allow. On R^m that is the origin."""
         level = self.max_strength / self.size if self.is_bounded else 0.0
         return self.project(torch.full((self.size,), level, dtype=torch.float64))
 
     def corners(self) -> Float[Tensor, "k m"]:
-        """The points that favour one control most, and the weakest point if the strength is free."""
+        """Return the points that favour one control most, and the weakest point if the strength is free."""
         reach = 4 * self.max_strength if self.is_bounded else 1.0
         points = reach * (2 * torch.eye(self.size, dtype=torch.float64) - float(self.is_bounded))
         if self.min_strength < self.max_strength:
@@ -116,16 +116,16 @@ class ControlSet:
         return self.project(points)
 
     def extremes(self) -> Float[Tensor, "k m"]:
-        """The corners, and further points at which a product of controls may be greatest."""
+        """Return the corners, and further points at which a product of controls may be greatest."""
         return torch.cat([self.corners(), self.centre().unsqueeze(0)])
 
     def landmarks(self) -> Float[Tensor, "k m"]:
-        """Where a search starts: the centre, then at most six corners."""
+        """Return the starting points of a search: the centre, then at most six corners."""
         corners = self.corners()
         return torch.cat([self.centre().unsqueeze(0), corners[:5], corners[5:][-1:]])
 
     def sample(self, shape: Sequence[int], rng: np.random.Generator) -> Control:
-        """Random controls, spread over the set."""
+        """Return random controls, spread over the set."""
         if not self.is_bounded:
             return self.project(torch.from_numpy(rng.normal(size=(*shape, self.size))))
         strength = rng.uniform(self.min_strength, self.max_strength, (*shape, 1))
@@ -151,7 +151,7 @@ class Dials(ControlSet):
         return (self.lower + self.upper) / 2
 
     def corners(self) -> Float[Tensor, "k m"]:
-        """Each dial high by itself, then all of them, then none."""
+        """Return the points at which each dial is high by itself, then all of them are, then none."""
         high = torch.eye(self.size, dtype=torch.bool)
         return torch.cat(
             [self.upper.where(high, self.lower)[: self.size * (self.size > 1)], self.upper[None], self.lower[None]]

@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+# Top-level config keys whose values are handed to other components.
 _HANDED = ("horizon", "limits", "data", "inputs", "optimizer", "observation", "population", "estimator", "backtest")
 
 
@@ -38,11 +39,12 @@ def under(parent: str) -> Iterator[None]:
 
 
 def so_many(count: int, noun: str) -> str:
+    """Return the count with its noun, as in "1 row" or "2,000 rows"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
-    """The nearest of `choices` to a misspelt word, then the choices themselves."""
+    """Return words for a message: the nearest of `choices` to a misspelt word, then the choices themselves."""
     known = list(choices)
     folded = {choice.casefold(): choice for choice in known}
     nearest = difflib.get_close_matches(str(word).casefold(), folded, n=1)

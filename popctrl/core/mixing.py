@@ -23,6 +23,7 @@ def _squared(chain: Square) -> Square:
 
 
 def _stationary(chain: Square) -> Float[Tensor, " d"] | None:
+    """Return the chain's stationary distribution, or None if it has several closed classes."""
     from scipy.sparse.csgraph import connected_components
 
     edges = chain.numpy() > 0
@@ -40,12 +41,12 @@ def _stationary(chain: Square) -> Float[Tensor, " d"] | None:
 
 
 def worst_distance(power: Square, stationary: Float[Tensor, "*batch d"]) -> Scalar:
-    """The greatest L1 distance from a column of `power` to `stationary`."""
+    """Return the greatest L1 distance from a column of `power` to `stationary`."""
     return (power - stationary.unsqueeze(-1)).abs().sum(-2).amax(-1)
 
 
 def stationary_distribution(matrix: MatrixLike) -> Float[Tensor, " d"]:
-    """The one distribution that the column-stochastic matrix leaves unchanged. An error if there are several."""
+    """Return the one distribution that the column-stochastic matrix leaves unchanged. Raise if there are several."""
     stationary = _stationary(_chain(matrix))
     if stationary is None:
         raise PopctrlError("The chain has several closed classes, so no unique stationary distribution.")

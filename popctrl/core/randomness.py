@@ -16,24 +16,25 @@ GlobalState = tuple[Tensor, tuple[Any, ...], tuple[Any, ...]]
 
 
 def stream(seed: int, purpose: str, replicate: int = 0) -> np.random.Generator:
+    """Return the generator of one purpose and replicate under this seed."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), replicate)))
 
 
 def chances(seed: int, purpose: str, step: int, replicates: int, count: int) -> Float[Tensor, "replicates count"]:
-    """Uniform within (0, 1), and the same whenever they are asked for. A row does not depend on those after it."""
+    """Return uniform draws within (0, 1), the same whenever they are asked for. A row does not depend on later rows."""
     return torch.from_numpy(stream(seed, purpose, step).random((replicates, count))).clamp(min=_LEAST_CHANCE)
 
 
-def binomial(trials: Tensor, chance: Tensor, luck: Tensor) -> Tensor:
-    """The number of successes at the quantile `luck`. A chance of 0 / 0 is 0."""
+def binomial(trials: Tensor, chance: Tensor, quantile: Tensor) -> Tensor:
+    """Return the number of successes at this quantile of the binomial distribution. A chance of 0 / 0 counts as 0."""
     from scipy.stats import binom
 
-    found = binom.ppf(luck.numpy(), trials.double().numpy(), chance.double().nan_to_num(0).clamp(0, 1).numpy())
+    found = binom.ppf(quantile.numpy(), trials.double().numpy(), chance.double().nan_to_num(0).clamp(0, 1).numpy())
     return torch.as_tensor(found).to(trials)
 
 
 def global_state() -> GlobalState:
-    """Of the global generators of torch, NumPy and Python, in types that a checkpoint can hold."""
+    """Return the state of the global generators of torch, NumPy and Python, in types that a checkpoint can hold."""
     kind, key, *rest = np.random.get_state()
     return torch.get_rng_state(), (kind, np.asarray(key).tolist(), *rest), random.getstate()
 
@@ -46,7 +47,7 @@ def set_global_state(state: GlobalState) -> None:
 
 @contextmanager
 def seeded(seed: int, purpose: str) -> Iterator[None]:
-    """Within the block the global generators follow `seed`, for plugins that use them as `nn.Linear` does."""
+    """Seed the global generators for the length of the block, for plugins that use them as `nn.Linear` does."""
     before = global_state()
     for_torch, for_numpy, for_python = stream(seed, f"global {purpose}").integers(2**32, size=3).tolist()
     torch.default_generator.manual_seed(for_torch)

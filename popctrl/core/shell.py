@@ -11,7 +11,7 @@ from pathlib import Path
 
 
 def pasteable(words: Iterable[object]) -> str:
-    """One line. Double quotes are used wherever they will do, as cmd.exe keeps single ones."""
+    """Return the words as a command line. Double quotes are preferred, as cmd.exe keeps single ones."""
     return " ".join(_quoted(str(word)) for word in words)
 
 
@@ -25,7 +25,7 @@ def _quoted(word: str) -> str:
 
 
 def as_called(program: str) -> str:
-    """A program of this environment. It goes by its path if the environment is not active, as under `make run`."""
+    """Return a program of this environment by its name, or by its path if the environment is not active."""
     beside = shutil.which(program, path=sysconfig.get_path("scripts"))
     if shutil.which(program) or beside is None:
         return program
@@ -38,7 +38,7 @@ def dir_flags(config_dirs: Iterable[object]) -> list[str]:
 
 
 def as_override(key: str, entries: Mapping[str, str]) -> str:
-    """`key={name:value,...}`, for pasting into a shell."""
+    """Return the override `key={name:value,...}`, quoted for pasting into a shell."""
 
     def name(text: str) -> str:
         return re.sub(r"([\\()\[\]{}:=,])", r"\\\1", text)

@@ -17,12 +17,12 @@ ROUNDED_SHARES = 0.011  # how far from 1 shares may sum when they are printed to
 
 
 def tolerance(like: Tensor) -> float:
-    """How far rounding alone may carry a value of this type out of its set."""
+    """Return how far rounding alone may carry a value of this tensor's type out of its set."""
     return float(torch.finfo(like.dtype).eps ** 0.5)
 
 
 def array(key: str, value: Any, shape: Sequence[int | None]) -> Float[Tensor, "..."]:
-    """A finite float64 tensor of the given shape, where None stands for any size."""
+    """Return `value` as a finite float64 tensor of the given shape, in which None stands for any size."""
     wanted = " x ".join("any" if size is None else str(size) for size in shape)
     kind = f"a list of numbers (length: {wanted})" if len(shape) == 1 else f"rows of numbers ({wanted})"
     try:
@@ -36,7 +36,7 @@ def array(key: str, value: Any, shape: Sequence[int | None]) -> Float[Tensor, ".
 
 
 def vector(key: str, value: Any, names: Sequence[str], fill: float = 0.0) -> Float[Tensor, " d"]:
-    """One number for each name: from a list in order, or a mapping whose gaps take `fill`."""
+    """Return one number for each name, from a list in their order, or from a mapping whose gaps take `fill`."""
     if not isinstance(value, Mapping):
         return array(key, value, [len(names)])
     entries = dict.fromkeys(names, fill)
@@ -46,6 +46,7 @@ def vector(key: str, value: Any, names: Sequence[str], fill: float = 0.0) -> Flo
 
 
 def distribution(key: str, value: Any, names: Sequence[str]) -> Float[Tensor, " d"]:
+    """Return `value` as a vector of shares, which are at least 0 and sum to 1."""
     shares = vector(key, value, names)
     if shares.min() < 0 or abs(shares.sum() - 1) > MASS_TOLERANCE:
         raise SettingError(
@@ -71,19 +72,19 @@ def column_stochastic(key: str, matrix: Float[Tensor, "d m"]) -> Float[Tensor, "
 
 
 def describe(values: Float[Tensor, " d"], names: Sequence[str]) -> str:
-    """`S=0.9, I=0.1, R=0`, for a message."""
+    """Return words for a message, such as `S=0.9, I=0.1, R=0`."""
     pairs = [f"{name}={value:.6g}" for name, value in zip(names, values.tolist(), strict=False)]
     return ", ".join(pairs[:12]) + (", ..." if len(pairs) > 12 else "")
 
 
 def off_simplex(x: Float[Tensor, "*batch d"]) -> Tensor:
-    """Which of the vectors are no distribution. NaN counts as off."""
+    """Return, for each vector, whether it is not a distribution, up to rounding. One with NaN is not."""
     slack = tolerance(x)
     return ~((x.amin(-1) >= -slack) & ((x.sum(-1) - 1).abs() <= slack))
 
 
 def misshapen(value: object, shape: Sequence[int]) -> str | None:
-    """For a message: what a component gave, unless that is a tensor of this shape."""
+    """Return words for a message on what a component gave, or None if that is a tensor of this shape."""
     if isinstance(value, Tensor) and value.shape == tuple(shape):
         return None
     got = f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"

@@ -43,7 +43,7 @@ def integer(key: str, value: Any, low: int = 1, high: float = math.inf) -> int:
 
 
 def population(value: Any) -> int:
-    """It may be written as 1e5."""
+    """Check the size of a population, which may be written as a float such as 1e5."""
     is_whole = isinstance(value, float) and value.is_integer()
     return integer("population", int(value) if is_whole else value, 1, MAX_POPULATION)
 
@@ -68,14 +68,14 @@ def sequence(key: str, value: Any, least: int = 0) -> list[Any]:
 
 
 def mapping(key: str, value: Any) -> dict[str, Any]:
-    """A mapping with text keys. None is the empty one."""
+    """Check a mapping, and return it with text keys. None gives the empty mapping."""
     if value is not None and not isinstance(value, Mapping):
         raise SettingError(key, f"got {reprlib.repr(value)}; give a mapping, written {{name: value}}.")
     return {str(name): item for name, item in (value or {}).items()}
 
 
 def names(key: str, value: Any, least: int = 1) -> tuple[str, ...]:
-    """A list of distinct, non-empty names."""
+    """Check a list of at least `least` distinct, non-empty names."""
     items = sequence(key, value, least)
     if len(items) > MAX_DIMENSION:
         raise SettingError(key, f"has {len(items):,} names; the limit is {MAX_DIMENSION:,}. Merge categories.")

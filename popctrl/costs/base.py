@@ -25,7 +25,7 @@ STEP_CONTEXT: ContextVar[Mapping["Cost", Any]] = ContextVar("step_context", defa
 
 @dataclass(frozen=True)
 class Ending:
-    """What is charged once, when the run is over: `factor` times the sum of two parts, of which either may be absent.
+    """A terminal and a peak cost, of which either may be absent. `factor` times their sum is charged once in a run.
 
     They are `terminal(x_{T+1}, u_T)`, and the greatest `peak(x_t, u_t)` of the steps 1 to T.
     """
@@ -36,26 +36,26 @@ class Ending:
 
 
 class Cost(Component):
-    """c(x, u). A subclass writes `forward`.
+    """The running cost c(x, u). A subclass writes `forward`.
 
     A cost that changes with time overrides `terms` and `weights` instead. If the constructor
     has an argument named `dynamics` or `horizon`, the command line fills it in.
     """
 
     def forward(self, x: State, u: Control) -> Scalar:
-        """The cost of a step: one number for each state and control of the batch."""
+        """Return the cost of a step: one number for each state and control of the batch."""
         raise NotImplementedError(f"{type(self).__name__} has no forward(x, u): use Scenario.cost_at(t).")
 
     def terms(self) -> Sequence[CostFunction]:
-        """The fixed functions that this cost is a weighted sum of."""
+        """Return the fixed functions of which this cost is a weighted sum."""
         return [self]
 
     def weights(self, horizon: int, rng: np.random.Generator | None) -> Float[Tensor, "horizon terms"]:
-        """The weight of each term at each step: drawn from `rng`, or their expectation without one."""
+        """Return the weight of each term at each step: drawn from `rng`, or their expectation without one."""
         return torch.ones(horizon, 1, dtype=torch.float64)
 
     def endings(self) -> Sequence[Ending]:
-        """Terminal and peak costs."""
+        """Return the terminal and peak costs."""
         return ()
 
     def _timed_terms(self) -> list["Timed"]:
@@ -64,13 +64,16 @@ class Cost(Component):
 
 
 class Timed(Cost):
-    """A term that also reads `width` numbers which are known in advance of each step, such as the time."""
+    """A term that also reads `width` numbers which are known in advance of each step, such as the time.
+
+    Its `forward` finds the current step's numbers in `STEP_CONTEXT`.
+    """
 
     width: int
-    parameters_read: Sequence[str]  # those of the model
+    parameters_read: Sequence[str]  # the names of the model's parameters among those numbers
 
     def known(self, dynamics: Dynamics, first: int, count: int) -> Float[Tensor, "n width"]:
-        """The numbers of so many steps. `first` counts from 1."""
+        """Return the term's numbers at `count` steps from `first`, which counts from 1."""
         raise NotImplementedError
 
     def _timed_terms(self) -> list["Timed"]:
@@ -81,6 +84,7 @@ CostLike = Cost | Mapping[str, Any] | partial[Cost]
 
 
 def as_cost(key: str, given: CostLike, dynamics: Dynamics | None, horizon: int | None) -> Cost:
+    """Return `given` as a cost, after building it if it is a config or a partial."""
     given = within(key, given, Cost, dynamics=dynamics, horizon=horizon)
     if not isinstance(given, Cost):
         raise SettingError(key, f"got {given!r}; give a cost. In YAML that is a mapping with a _target_, or ${{cost}}.")
@@ -121,13 +125,17 @@ def warn_of_frozen_time(cost: Cost, dynamics: Dynamics, horizon: int) -> None:
 
 
 def parameters_read_by(cost: Cost) -> set[str]:
-    """Those of the model that its formulas mention."""
+    """Return the names of the model's parameters that the cost's formulas mention."""
     return {name for part in cost.modules() if isinstance(part, Timed) for name in part.parameters_read}
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """A weighted sum of terms. The batch axes of the weights, and of what is `known_to` the terms, broadcast."""
+    """A weighted sum of terms, which is the form of any cost at one step or at several.
+
+    `known` holds the numbers that the `Timed` terms read, as `known_to` gives them. Its batch axes, and those of the
+    weights, broadcast.
+    """
 
     terms: Sequence[CostFunction]
     weights: Float[Tensor, "*batch terms"]
@@ -151,10 +159,11 @@ class Mixture:
 
     @classmethod
     def of(cls, cost: CostFunction, like: Tensor) -> "Mixture":
+        """Return any cost function as a mixture, with a weight of the type of `like` if it needs one."""
         return cost if isinstance(cost, Mixture) else cls([cost], like.new_ones(1))
 
     def numbers(self) -> Float[Tensor, "*batch any"]:
-        """The weights and what is known, as the one operand that compiled code takes."""
+        """Return the weights and the known numbers side by side, as the one operand that compiled code takes."""
         if self.known is None:
             return self.weights
         batch = np.broadcast_shapes(self.weights.shape[:-1], self.known.shape[:-1])
@@ -162,11 +171,12 @@ class Mixture:
 
     @classmethod
     def from_numbers(cls, terms: Sequence[CostFunction], numbers: Float[Tensor, "*batch any"]) -> "Mixture":
+        """Return the mixture whose `numbers()` these are."""
         count = len(terms)
         return cls(terms, numbers[..., :count], numbers[..., count:] if numbers.shape[-1] > count else None)
 
     def of_all_terms(self, x: State, u: Control) -> Scalar:
-        """With no look at the weights, which compiled code could not take."""
+        """Return the cost without skipping the terms of weight 0, as compiled code cannot branch on a weight."""
         first, *others = (self.weights[..., k] * self._term(k, x, u) for k in range(len(self.terms)))
         return sum(others, first)
 

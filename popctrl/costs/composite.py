@@ -22,7 +22,7 @@ PartWeights = Float[Tensor, "horizon parts"]
 
 
 class Composite(Cost):
-    """A part is a cost, or its config, which is built with `dynamics` and `horizon`."""
+    """The base of the costs that weight several parts. A part is a cost, or a config from which one is built."""
 
     def __init__(self, costs: Sequence[CostLike], dynamics: Dynamics | None, horizon: int | None) -> None:
         super().__init__()
@@ -31,15 +31,14 @@ class Composite(Cost):
         self.costs = nn.ModuleList(self.parts)
 
     def _part_weights(self, horizon: int, rng: np.random.Generator | None) -> PartWeights:
+        """Return the weight of each part at each step: drawn from `rng`, or their expectation without one."""
         raise NotImplementedError
 
     def _require_no_endings(self) -> None:
         for index, part in enumerate(self.parts):
             if part.endings():
-                raise SettingError(
-                    f"costs.{index}",
-                    f"has {describe_endings(part.endings())}, which belongs to no single step. Add that in a cost=sum.",
-                )
+                problem = f"has {describe_endings(part.endings())}, which belongs to no single step."
+                raise SettingError(f"costs.{index}", f"{problem} Add that in a cost=sum.")
 
     def _has_own_forward(self) -> bool:
         # A global hook, such as a profiler's, must not change the terms of every composite.

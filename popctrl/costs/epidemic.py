@@ -15,12 +15,13 @@ from popctrl.dynamics.base import Dynamics, selector
 
 
 class _EpidemicCost(Cost):
-    """Reads the susceptible share, the infected share and the prevention by name."""
+    """The base of costs with two weights, which read the susceptible, the infected and the prevention by name."""
 
     compartments: Float[Tensor, "d 2"]
 
-    def __init__(self, dynamics: Dynamics, susceptible: str, infected: str, control: str) -> None:
+    def __init__(self, dynamics: Dynamics, c2: float, c3: float, susceptible: str, infected: str, control: str) -> None:
         super().__init__()
+        self.c2, self.c3 = validate.number("c2", c2, 0), validate.number("c3", c3, 0)
         columns = [selector(dynamics, "susceptible", susceptible), selector(dynamics, "infected", infected)]
         self.register_buffer("compartments", torch.stack(columns, -1))
         self.infected = infected
@@ -46,9 +47,7 @@ class InfectionCost(_EpidemicCost):
         infected: str = "I",
         control: str = "prevention",
     ) -> None:
-        super().__init__(dynamics, susceptible, infected, control)
-        self.c2 = validate.number("c2", c2, 0)
-        self.c3 = validate.number("c3", c3, 0)
+        super().__init__(dynamics, c2, c3, susceptible, infected, control)
 
     def forward(self, x: State, u: Control) -> Scalar:
         s, i, prevention = self._read(x, u)
@@ -76,9 +75,7 @@ class HospitalCost(_EpidemicCost):
         infected: str = "I",
         control: str = "prevention",
     ) -> None:
-        super().__init__(dynamics, susceptible, infected, control)
-        self.c2 = validate.number("c2", c2, 0)
-        self.c3 = validate.number("c3", c3, 0)
+        super().__init__(dynamics, c2, c3, susceptible, infected, control)
         self.y_max = validate.number("y_max", y_max, 0, 1)
         self.sigma_0 = validate.positive("sigma_0", sigma_0)
         self.final_size = validate.choice("final_size", final_size, ("every_step", "last_step"))
@@ -93,6 +90,7 @@ class HospitalCost(_EpidemicCost):
         return running + lambert_w(-self.sigma_0 * s * torch.exp(-self.sigma_0 * (s + i))) / self.sigma_0
 
     def _running(self, x: State, u: Control) -> Scalar:
+        """Return the cost of a step at which the final size does not count, by way of any override of `forward`."""
         return call_in_context(self, x, u, {self: "before_last_step"})
 
     def terms(self) -> Sequence[CostFunction]:

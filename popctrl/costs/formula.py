@@ -1,4 +1,4 @@
-"""A cost that is written down, not programmed."""
+"""A cost that is given by formulas, with no Python."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,9 +20,10 @@ from popctrl.formulas.formula import Formula, Source, constant
 
 
 class _Term(Timed):
-    """One formula. What it knows is its discount factor, if it has one, and then the reader's other names.
+    """One formula of a cost. Its known numbers are its discount factor, if it has one, and then the values of the
+    parameters, `dt` and `time` that it reads.
 
-    One that falls `after` its step has the time and the discount of the next, but that step's inputs.
+    A term that is charged `after` its step has the time and the discount of the next step, but its own step's inputs.
     """
 
     _at_first: Float[Tensor, " width"]
@@ -98,9 +99,8 @@ class FormulaCost(_Term):
         vocabulary = Vocabulary(dynamics, own)
         names = vocabulary.names()
         at_the_end = vocabulary.names(without_controls="is a control, and none is played after the last step.")
-        super().__init__(
-            dynamics, vocabulary, Formula.of("running", 0 if running is None else running, names), own, rate
-        )
+        formula = Formula.of("running", 0 if running is None else running, names)
+        super().__init__(dynamics, vocabulary, formula, own, rate)
         self.terminal = self.peak = None
         if terminal is not None:
             self.terminal = _Term(dynamics, vocabulary, Formula.of("terminal", terminal, at_the_end), own, rate, True)
@@ -109,15 +109,15 @@ class FormulaCost(_Term):
         used = [name for term in (self, self.terminal, self.peak) if term is not None for name in term.constants]
         for name in own:
             if name not in used:
-                raise SettingError(
-                    f"parameters.{name}", f"no formula of the cost uses it. {suggest(name, dict.fromkeys(used))}"
-                )
+                hint = suggest(name, dict.fromkeys(used))
+                raise SettingError(f"parameters.{name}", f"no formula of the cost uses it. {hint}")
 
     def endings(self) -> Sequence[Ending]:
         return () if self.terminal is None and self.peak is None else [Ending(self.terminal, self.peak)]
 
 
 def _own_parameters(dynamics: Dynamics, parameters: Mapping[str, Any] | None) -> dict[str, Tensor]:
+    """Return the cost's own parameters as tensors. Refuse a name that the model has already."""
     models, own = Vocabulary(dynamics), {}
     taken = models.names(in_a_group=True).plain
     for name, value in validate.mapping("parameters", parameters).items():

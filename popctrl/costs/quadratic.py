@@ -67,6 +67,7 @@ class WeightedCost(Cost):
 
 
 def _reading(dynamics: Dynamics, key: str, name: str) -> Float[Tensor, " d+m"]:
+    """Return the 0/1 vector whose product with the state and the control, side by side, gives the named variable."""
     states, controls = [*dynamics.state_names, *dynamics.state_groups()], dynamics.control_names
     if name in states and name in controls:
         raise SettingError(key, f"{name!r} is both a state and a control. Write x_{name} or u_{name}.")

@@ -1,4 +1,4 @@
-"""What the endings of a cost come to, on a stretch of steps."""
+"""The terminal and peak costs of a trajectory, which a cost lists as its `endings()`."""
 
 from collections.abc import Sequence
 
@@ -12,13 +12,12 @@ from popctrl.dynamics.base import Dynamics
 
 
 class TerminalAndPeakCosts:
-    """Of `count` steps from the step `first`. The terminal cost falls on the state after the last of them."""
+    """The terminal and peak costs of `count` steps from the step `first`. It is false if there are none."""
 
     def __init__(self, endings: Sequence[Ending], dynamics: Dynamics, first: int, count: int) -> None:
         def alone(term: CostFunction, factor: float, first: int, count: int) -> Mixture:
-            return Mixture(
-                [term], torch.tensor([factor], dtype=torch.float64), known_to([term], dynamics, first, count)
-            )
+            weights = torch.tensor([factor], dtype=torch.float64)
+            return Mixture([term], weights, known_to([term], dynamics, first, count))
 
         last = first + count - 1
         self._terminals = [alone(e.terminal, e.factor, last, 1) for e in endings if e.terminal is not None]
@@ -29,11 +28,12 @@ class TerminalAndPeakCosts:
         return bool(self._terminals or self._peaks)
 
     def terminal(self, final: State, controls: Controls) -> Scalar:
+        """Return the terminal cost of the `final` state, which follows the last of the controls."""
         x, u = final.unsqueeze(-2), controls[..., -1:, :]
         return sum((cost(x, u).squeeze(-1).to(x) for cost in self._terminals), final.new_zeros(final.shape[:-1]))
 
     def peaks(self, states: States, controls: Controls) -> Float[Tensor, "*batch n peaks"]:
-        """At each step, the quantities whose greatest values are charged."""
+        """Return, at each step, the quantities whose greatest values are charged."""
         values = [cost(states, controls).to(states).unsqueeze(-1) for cost in self._peaks]
         return torch.cat([states[..., :0], *values], -1)
 
@@ -42,6 +42,6 @@ class TerminalAndPeakCosts:
 
 
 def describe_endings(endings: Sequence[Ending]) -> str:
-    """`the terminal cost`, for a message."""
+    """Return words for a message, such as "the terminal cost"."""
     kinds = [kind for kind in ("terminal", "peak") if any(getattr(ending, kind) is not None for ending in endings)]
     return f"the {' and '.join(kinds)} cost"

@@ -1,4 +1,4 @@
-"""What every source of shocks provides."""
+"""`Disturbance`, the base class of every source of shocks."""
 
 import numpy as np
 import torch
@@ -18,12 +18,12 @@ class Disturbance(Component):
     """
 
     def forward(self, horizon: int, rng: np.random.Generator) -> Shocks:
-        """Draw from `rng` alone, so that runs repeat."""
+        """Return gamma and w for every step. Draw from `rng` alone, so that runs repeat."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(horizon, rng).")
 
 
 class NoDisturbance(Disturbance):
-    """gamma is 0 throughout."""
+    """No shocks: gamma is 0 throughout."""
 
     def __init__(self, dynamics: Dynamics) -> None:
         super().__init__()

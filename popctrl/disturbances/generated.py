@@ -14,12 +14,15 @@ from popctrl.dynamics.base import Dynamics, checked_state
 
 
 class _Generated(Disturbance):
-    def __init__(self, dynamics: Dynamics, gamma: float) -> None:
+    """The base of the shocks that have one strength, `gamma`, whenever they occur."""
+
+    def __init__(self, dynamics: Dynamics, gamma: float = 0.01) -> None:
         super().__init__()
         self.size = len(dynamics.state_names)
         self.gamma = validate.number("gamma", gamma, 0, 1)
 
-    def _steady(self, w: np.ndarray) -> Shocks:
+    def _at_every_step(self, w: np.ndarray) -> Shocks:
+        """Return the shocks with the values `w` and the same strength at every step."""
         return torch.full((len(w),), self.gamma, dtype=torch.float64), torch.from_numpy(w)
 
 
@@ -40,12 +43,9 @@ class BernoulliDisturbance(_Generated):
 class UniformDisturbance(_Generated):
     """At each step a share `gamma` is replaced by w, which has uniform random entries, divided by their sum."""
 
-    def __init__(self, dynamics: Dynamics, gamma: float = 0.01) -> None:
-        super().__init__(dynamics, gamma)
-
     def forward(self, horizon: int, rng: np.random.Generator) -> Shocks:
         draws = 1 - rng.random((horizon, self.size))
-        return self._steady(draws / draws.sum(1, keepdims=True))
+        return self._at_every_step(draws / draws.sum(1, keepdims=True))
 
 
 class DirichletDisturbance(_Generated):
@@ -56,7 +56,7 @@ class DirichletDisturbance(_Generated):
         self.concentration = validate.positive("concentration", concentration)
 
     def forward(self, horizon: int, rng: np.random.Generator) -> Shocks:
-        return self._steady(rng.dirichlet(np.full(self.size, self.concentration), horizon))
+        return self._at_every_step(rng.dirichlet(np.full(self.size, self.concentration), horizon))
 
 
 class SinusoidDisturbance(_Generated):
@@ -75,7 +75,7 @@ class SinusoidDisturbance(_Generated):
 
     def forward(self, horizon: int, rng: np.random.Generator) -> Shocks:
         wave = self.amplitude * np.sin(2 * math.pi * np.arange(1, horizon + 1) / self.period)
-        return self._steady(wave[:, None] + self.noise * rng.normal(size=(horizon, self.size)))
+        return self._at_every_step(wave[:, None] + self.noise * rng.normal(size=(horizon, self.size)))
 
 
 class ImpulseDisturbance(_Generated):

@@ -1,4 +1,4 @@
-"""What every model of a population provides."""
+"""`Dynamics`, the base class of every model, and the functions that read and check what a model declares."""
 
 import inspect
 import math
@@ -84,7 +84,7 @@ class Dynamics(Component):
     flows: Callable[..., Flows]
 
     def forward(self, x: State, u: Control) -> State:
-        """The next state, before the shock. `x` and `u` have the same batch axes."""
+        """Return the next state, before the shock. `x` and `u` have the same batch axes."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(x, u).")
 
     @cached_property
@@ -93,28 +93,28 @@ class Dynamics(Component):
         return ControlSet(size) if self.on_simplex else ControlSet.unbounded(size)
 
     def state_groups(self) -> Mapping[str, tuple[str, ...]]:
-        """Further names, each for the sum of several states. Costs and ceilings accept them."""
+        """Return further names, each for the sum of several states. Costs and ceilings accept them."""
         return {}
 
     def observable_functions(self) -> Mapping[str, Callable[[State], Scalar]]:
-        """Further names that reports accept as levels, each for a function of the state that reads no parameter."""
+        """Return further names that reports accept as levels, each for a parameter-free function of the state."""
         return {}
 
     def control_groups(self) -> Mapping[str, tuple[str, ...]]:
-        """Further names, each for several controls. Formulas and limits accept them."""
+        """Return further names, each for several controls. Formulas and limits accept them."""
         return {}
 
     def formula_definitions(self) -> Mapping[str, str]:
-        """Further names that the formula of a cost accepts, each for a formula of the others."""
+        """Return further names that the formula of a cost accepts, each for a formula of the other names."""
         return {}
 
     def floats_per_step(self) -> int:
-        """About how many numbers autograd keeps of one step, for the estimates of memory."""
+        """Return about how many numbers autograd keeps for one step, from which memory use is estimated."""
         return 8 * (len(self.state_names) + len(self.control_names))
 
 
 def require_sound(dynamics: Dynamics) -> None:
-    """Check what a subclass declares."""
+    """Raise a `SettingError` if the model's names and control set are invalid or do not fit each other."""
     require_initialised(dynamics)
     validate.names("state_names", dynamics.state_names, 2 if dynamics.on_simplex else 1)
     size = len(validate.names("control_names", dynamics.control_names))
@@ -123,13 +123,13 @@ def require_sound(dynamics: Dynamics) -> None:
 
 
 def require_same_names(key: str, model: Dynamics, dynamics: Dynamics) -> None:
-    """For a model that a policy takes the dynamics to be."""
+    """Refuse a `model`, which a policy assumes, whose states or controls are not those of the true `dynamics`."""
     if (model.state_names, model.control_names) != (dynamics.state_names, dynamics.control_names):
         raise SettingError(key, "must have the same states and controls as the dynamics.")
 
 
 def is_built_in(dynamics: Dynamics) -> bool:
-    """Whether its code is ours, so that a user has no method to write or to mend."""
+    """Return whether the model's class is popctrl's own, so that a user has no method to write or to mend."""
     return type(dynamics).__module__.startswith("popctrl.")
 
 
@@ -165,11 +165,8 @@ def defines(dynamics: Dynamics, name: Literal["arrivals", "flows"]) -> bool:
     return torch.allclose(dynamics(x, u), type(dynamics).forward(dynamics, x, u), 1e-12, 0, equal_nan=True)
 
 
-def knows_arrivals(dynamics: Dynamics) -> bool:
-    return defines(dynamics, "arrivals")
-
-
 def arrivals(dynamics: Dynamics, x: State, u: Control) -> State:
+    """Return the incidence of one step: how much enters each state. Ask `defines` first whether the model has it."""
     return optional_method(dynamics, "arrivals")(x, u)
 
 
@@ -181,7 +178,7 @@ def sample_points(dynamics: Dynamics, count: int, purpose: str) -> tuple[State, 
 
 
 def checked_state(dynamics: Dynamics, key: str, value: VectorLike | None) -> Float[Tensor, " d"]:
-    """`value` as a state of the model; None gives the model's own start."""
+    """Return `value` as a state of the model, or raise an error about `key`. None gives the model's own start."""
     names = dynamics.state_names
     value = dynamics.initial_state if value is None else value
     if value is None:
@@ -190,10 +187,12 @@ def checked_state(dynamics: Dynamics, key: str, value: VectorLike | None) -> Flo
 
 
 def is_state(dynamics: Dynamics, x: State) -> Bool[Tensor, "*batch"]:
+    """Return, for each row of x, whether it is in the model's state space."""
     return ~tensors.off_simplex(x) if dynamics.on_simplex else x.isfinite().all(-1)
 
 
 def checked_control(dynamics: Dynamics, key: str, value: VectorLike) -> Float[Tensor, " m"]:
+    """Return `value` as a control in the model's control set, or raise an error about `key`."""
     control = tensors.vector(key, value, dynamics.control_names)
     if not dynamics.control_set.contains(control):
         shown = tensors.describe(control, dynamics.control_names)
@@ -202,6 +201,7 @@ def checked_control(dynamics: Dynamics, key: str, value: VectorLike) -> Float[Te
 
 
 def idle_control(dynamics: Dynamics) -> Float[Tensor, " m"]:
+    """Return the control that means no intervention."""
     if dynamics.idle_control is not None:
         return checked_control(dynamics, "idle_control", dynamics.idle_control)
     # The last corner is the weakest control where the strength is free.
@@ -209,7 +209,7 @@ def idle_control(dynamics: Dynamics) -> Float[Tensor, " m"]:
 
 
 def selector(dynamics: Dynamics, key: str, name: str) -> Float[Tensor, " d"]:
-    """The 0/1 vector whose product with a state gives the named state, or sum of states."""
+    """Return the 0/1 vector whose product with a state gives the named state, or the named sum of states."""
     groups = {state: (state,) for state in dynamics.state_names} | dict(dynamics.state_groups())
     members = groups[validate.choice(key, name, groups)]
     return torch.tensor([state in members for state in dynamics.state_names], dtype=torch.float64)
@@ -226,4 +226,5 @@ def require_substeps(key: str, what: str, rate: float, substeps: int) -> None:
 
 
 def numbered(prefix: str, count: int) -> tuple[str, ...]:
+    """Return default names, such as s1, s2 and s3."""
     return tuple(f"{prefix}{index + 1}" for index in range(count))

@@ -1,4 +1,4 @@
-"""What a fitted model remembers: its step, at which alone its rates hold, and a start that no row of levels gave."""
+"""What follows from a model having been fitted: the length of step for which its rates hold, and its likely start."""
 
 from jaxtyping import Float
 from torch import Tensor
@@ -9,17 +9,21 @@ from popctrl.tables.durations import Duration
 
 
 def likely_start(dynamics: Dynamics) -> Float[Tensor, " d"]:
-    """For a record that does not give one: where the fit began, or else the model's own."""
+    """Return the start to assume for data that give none: where the fit began, or else the model's own."""
     return checked_state(dynamics, "initial_state", metadata(dynamics).fitted_start)
 
 
 def fitted_step(dynamics: Dynamics) -> Duration | None:
+    """Return the length of the steps to which the model was fitted, or None if it was not fitted."""
     step = metadata(dynamics).fitted_step
     return None if step is None else Duration.of("dynamics", step)
 
 
 def require_step(dynamics: Dynamics, step: str | None) -> None:
-    """A step in plain numbers cannot be compared with one in days. The reader of the table says what it took."""
+    """Refuse data whose `step` differs from the one to which the model was fitted.
+
+    A step in plain numbers cannot be compared with one in days, so such a pair passes.
+    """
     own, given = fitted_step(dynamics), None if step is None else Duration.of("data.step", step)
     if own and given and not own.equals(given) and (own.scale == "numbers") == (given.scale == "numbers"):
         raise SettingError(

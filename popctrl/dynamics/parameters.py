@@ -9,7 +9,7 @@ from popctrl.dynamics.base import Dynamics, Range
 
 
 def parameters_of(dynamics: Dynamics) -> dict[str, Tensor]:
-    """Each in float64, and still joined to autograd's graph.
+    """Return the model's parameters by name, each as a float64 tensor that is still joined to autograd's graph.
 
     A whole number, such as `substeps`, counts only if the model declares its range, or declares none at all.
     """
@@ -30,7 +30,7 @@ def _is_quantity(value: object, whole_too: bool) -> bool:
 
 
 def range_of(dynamics: Dynamics, name: str) -> Range:
-    """A parameter without a declared range may take any value."""
+    """Return the range of a parameter. One without a declared range may take any value."""
     return dynamics.parameter_ranges.get(name, (-torch.inf, torch.inf))
 
 

@@ -1,4 +1,4 @@
-"""A model's flows as tables: who can move where, and how many do."""
+"""A model's flows in matrix form: between which states individuals move, and how many do."""
 
 from dataclasses import dataclass
 
@@ -18,13 +18,13 @@ _ROUNDING = 1e-8
 
 
 def amounts(dynamics: Dynamics, x: State, u: Control) -> Amounts:
-    """The share of the population that takes each route in one substep."""
+    """Return the share of the population that takes each route in one substep."""
     return torch.stack(list(optional_method(dynamics, "flows")(x, u).values()), -1)
 
 
 @dataclass(frozen=True)
 class Routes:
-    """The places, among the states, of each flow's two ends. A step is `substeps` rounds of all flows."""
+    """The source and the target of each flow, as indices of states. A step is `substeps` rounds of all flows."""
 
     sources: list[int]
     targets: list[int]
@@ -34,13 +34,12 @@ class Routes:
     @classmethod
     @torch.no_grad()
     def of(cls, dynamics: Dynamics) -> "Routes | None":
-        """None for a model that does not say what flows."""
+        """Return the model's routes, or None if the model does not define its flows."""
         if not (dynamics.on_simplex and defines(dynamics, "flows")):
             return None
         names = list(dynamics.state_names)
-        pairs = optional_method(dynamics, "flows")(
-            checked_state(dynamics, "initial_state", None), idle_control(dynamics)
-        )
+        flows = optional_method(dynamics, "flows")
+        pairs = flows(checked_state(dynamics, "initial_state", None), idle_control(dynamics))
         if not isinstance(pairs, dict) or not all(_is_route(pair, names) for pair in pairs):
             example = f'{{("{names[0]}", "{names[1]}"): amount}}'
             raise SettingError("dynamics.flows", f"must give a dict from pairs of states to amounts, as in {example}.")
@@ -51,15 +50,17 @@ class Routes:
 
     @property
     def entering(self) -> Float[Tensor, "flows d"]:
+        """The matrix whose row k marks the state that flow k enters."""
         return torch.eye(self.size, dtype=torch.float64)[self.targets]
 
     @property
     def change(self) -> Float[Tensor, "flows d"]:
+        """The stoichiometric matrix, transposed: row k has -1 at the source of flow k, and 1 at its target."""
         return self.entering - torch.eye(self.size, dtype=torch.float64)[self.sources]
 
     @torch.no_grad()
-    def require_whole(self, dynamics: Dynamics) -> None:
-        """Refuse flows that do not add up to the model's step."""
+    def require_consistent(self, dynamics: Dynamics) -> None:
+        """Refuse flows that do not add up to the step that `forward` takes, as tried at some random points."""
         start, u = sample_points(dynamics, _TRIALS, "routes")
         x, expected = start, dynamics(start, u)
         for _ in range(self.substeps):

@@ -1,4 +1,4 @@
-"""The compiler's entry point. Code is kept for as long as the models in it stay what they were."""
+"""The compiler's entry point and its caches. Code is reused for as long as its models change in parameters alone."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
@@ -18,7 +18,7 @@ from popctrl.native.recording import Recording
 from popctrl.native.tracer import activity
 
 Kept = TypeVar("Kept")
-# An operand's name, its number of own axes, and as in `Array` whether an axis of steps comes before those.
+# An operand's name, the number of axes of one item, and its `Array.extra`, which says if it has an axis of steps.
 Operand = tuple[str, int, Literal[0, 1] | None]
 _MOST_KEPT = 512
 _KEEPS_STATE = "changes its own attributes, or a global, when it is called"
@@ -26,7 +26,7 @@ _KEEPS_STATE = "changes its own attributes, or a global, when it is called"
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """`build(*subjects, recording)` makes a program of at most so many nodes."""
+    """What to compile: `build(*subjects, recording)` makes a program, which may have `most_nodes` nodes."""
 
     build: Callable[..., Program]
     most_nodes: int
@@ -34,18 +34,21 @@ class Recipe:
 
 @dataclass(frozen=True)
 class _Prepared:
+    """A call that is ready for operands of certain shapes and strides."""
+
     call: Call
-    sources: list[int | tuple[int, str]]  # of each array that is read: a place among the operands, or a parameter
+    sources: list[int | tuple[int, str]]  # for each array that is read: an operand's index, or a module's parameter
     parameters: list[int]  # which of those are parameters
     parameter_layouts: list[Hashable]
 
 
-_kernels: OrderedDict[Hashable, Kernel | str | None] = OrderedDict()  # or why not, or None if floats must be constants
+# A text says why there is no kernel. None means that the floats must be recorded as constants.
+_kernels: OrderedDict[Hashable, Kernel | str | None] = OrderedDict()
 _prepared: OrderedDict[Hashable, _Prepared] = OrderedDict()
 
 
 def forget() -> None:
-    """Drop all that is kept, as a benchmark must."""
+    """Empty all the caches, as a benchmark of compiling must."""
     _kernels.clear()
     _prepared.clear()
     machine.compiled.cache_clear()
@@ -53,7 +56,7 @@ def forget() -> None:
 
 
 def is_available() -> bool:
-    """False where compiled code would hide from whoever watches torch: our tracer, or `torch.func`."""
+    """Return False if compiling is switched off, or if compiled code would hide from our tracer or `torch.func`."""
     return not (activity.is_recording or active_func_transform() is not None or machine.is_switched_off())
 
 
@@ -67,7 +70,7 @@ def _keep(cache: OrderedDict[Hashable, Kept], key: Hashable, value: Kept) -> Kep
 def run(
     recipe: Recipe, subjects: Sequence[Any], operands: Sequence[Operand], tensors: Sequence[Tensor], steps: int = 0
 ) -> list[Tensor]:
-    """The outputs of the recipe's program, or `Unsupported`. Nothing here is seen by autograd.
+    """Return the outputs of the recipe's program, or raise `Unsupported`. Autograd sees nothing of this.
 
     Subjects are modules, their methods, plain constants, or tuples of those. A policy calls this several times a
     step, so what follows from the tensors' shapes is worked out once.
@@ -97,9 +100,10 @@ class Compiled:
     kernel: Kernel
     models: Sequence[Model]
     arrays: Sequence[Array]
-    reads_floats: bool  # if not, it holds them as constants
+    reads_floats: bool  # whether float attributes are read at each call, and are not constants of the code
 
     def prepare(self, tensors: Sequence[Tensor]) -> tuple[_Prepared, list[Tensor]]:
+        """Return a call for operands like these, and the tensors that it reads."""
         given = {array.name: k for k, array in enumerate(self.arrays)}
         sources: list[int | tuple[int, str]] = []
         for array in self.kernel.program.read:
@@ -121,7 +125,7 @@ class Compiled:
 def compile_for(
     recipe: Recipe, subjects: Sequence[Any], operands: Sequence[Operand], tensors: Sequence[Tensor]
 ) -> Compiled:
-    """The recipe's kernel for operands whose own axes are like those of these tensors, or `Unsupported`."""
+    """Return the recipe's kernel for operands whose items are shaped like these tensors', or raise `Unsupported`."""
     if MISSING:
         raise Unsupported(f"cannot be compiled, as torch {torch.__version__} lacks {', '.join(MISSING)}")
     if tensors[0].dtype is not torch.float64 or not tensors[0].is_cpu:
@@ -146,7 +150,7 @@ def compile_for(
 def _compiled(
     key: Hashable, recipe: Recipe, subjects: Sequence[Any], models: Sequence[Model], arrays: Sequence[Array]
 ) -> Compiled | None:
-    """None if recording has changed a model."""
+    """Return the kernel, from the cache or newly recorded, or None if recording has changed a model."""
     key = key, *(model.token for model in models)
     floats = [repr(value) for model in models for value in model.snapshot.floats.values()]
     # Code that needs its floats as Python's own, as for `math.exp(self.rate)`, is recorded again with constants.
@@ -166,6 +170,7 @@ def _compiled(
 
 
 def _attempt(recipe: Recipe, subjects: Sequence[Any], recording: Recording) -> Kernel | str:
+    """Return the kernel, or the reason why there is none."""
     try:
         return Kernel(recipe.build(*subjects, recording))
     except Unsupported as refusal:

@@ -1,11 +1,11 @@
-"""A program as LLVM's text.
+"""Code generation: a program as LLVM IR, which defines the function
 
     void kernel(i64 *table, i64 first, i64 last, i64 n, double *scratch)
 
-does the rows from `first` up to `last`. `table` has the address of each array that is read and of each output, and
-then the strides of each that is read, for a row and for a step. Outputs are contiguous. With several lanes, so many
-rows are copied side by side into `scratch`, and each operation is a vector's. No operation is fused or reordered, so
-a row's result is the same in any lane, and alone.
+It computes the rows from `first` up to `last`. `table` has the address of each array that is read and of each output,
+and then the strides of each that is read, for a row and for a step. Outputs are contiguous. With several lanes, that
+many rows are copied side by side into `scratch`, and each operation is on vectors. No operation is fused or reordered,
+so a row's result is the same in any lane, and alone.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,10 @@ from popctrl.native.writer import Writer
 
 
 def _mover(name: str, lanes: int) -> str:
-    """`pack` copies an array's rows into the lanes of scratch, and `unpack` back. Spare lanes repeat the last row."""
+    """Return the IR of `pack`, which copies an array's rows into the lanes of scratch, or of `unpack`, its inverse.
+
+    Spare lanes repeat the first row.
+    """
     out = Writer(lanes)
     rows = []
     for lane in range(lanes):
@@ -28,10 +31,8 @@ def _mover(name: str, lanes: int) -> str:
         apart, together = out.value(f"mul i64 {step}, %step_stride"), out.value(f"mul i64 {step}, %size")
 
         def each_entry(index: str, _: list[str]) -> list[str]:
-            offset, packed = (
-                out.value(f"add i64 {apart}, {index}"),
-                out.at("%packed", out.value(f"add i64 {together}, {index}")),
-            )
+            offset = out.value(f"add i64 {apart}, {index}")
+            packed = out.at("%packed", out.value(f"add i64 {together}, {index}"))
             if name == "pack":
                 out.store(out.vector(lambda lane: out.load(out.at(rows[lane], offset, "double"), "double")), packed)
             else:
@@ -48,6 +49,7 @@ def _mover(name: str, lanes: int) -> str:
 
 
 def llvm_text(program: Program, lanes: int) -> str:
+    """Return the program's IR, for one row at a time or for vectors of so many `lanes`."""
     out, passed = Writer(lanes), program.passed
     out.lines.append("%final = sub i64 %n, 1")
 
@@ -55,7 +57,7 @@ def llvm_text(program: Program, lanes: int) -> str:
         return "1" if array.extra is None else out.value(f"add i64 %n, {array.extra}")
 
     def in_memory(array: Array) -> tuple[str, str, str]:
-        """Its start, and its strides for a row and for a step."""
+        """Return the array's address, and its strides for a row and for a step."""
         k = passed.index(array)
         start = out.load(out.at("%table", k, "i64"), "ptr")
         if k >= len(program.read):

@@ -9,7 +9,7 @@ import numpy as np
 
 Node = tuple[Any, ...]  # ("constant", hex), ("input", array, index), or an operation and the numbers of its arguments
 
-# Taken from the C library, under these names.
+# Compiled code calls these functions in the C library, under the same names.
 LIBRARY: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "log2", "log10", "fmod")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
@@ -18,7 +18,7 @@ LIBRARY: dict[str, Callable[..., Any]] = {
     "erf": math.erf,
     "erfc": math.erfc,
 }
-# Their values are 0 or 1.
+# These operations give 0 or 1.
 TESTS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("lt", "le", "eq", "ne")},
     "and": lambda a, b: a != 0 and b != 0,
@@ -37,10 +37,12 @@ ZERO, ONE = 0, 1  # the first two nodes of every graph
 
 
 class Unsupported(Exception):
-    """The code cannot be compiled. The message says why, and goes on from "it ..."."""
+    """The code cannot be compiled. The message says why, as the rest of a sentence that begins with "it"."""
 
 
 class Graph:
+    """A list of nodes, each known by its index. It refuses to grow beyond `most_nodes`."""
+
     def __init__(self, most_nodes: int) -> None:
         self.nodes: list[Node] = []
         self.constants: dict[int, float] = {}
@@ -56,6 +58,7 @@ class Graph:
         return number
 
     def reserve(self, count: int) -> None:
+        """Raise `Unsupported` unless there is room for `count` more nodes."""
         if len(self.nodes) + count > self.most_nodes:
             raise Unsupported(f"takes over {self.most_nodes:,} scalar operations a step, too many to gain by compiling")
 
@@ -68,7 +71,7 @@ class Graph:
         return self._node(("input", array, index))
 
     def apply(self, operation: str, *arguments: int) -> int:
-        """Only exact identities are used. 0 * x stays, as x may be NaN."""
+        """Return the node of an operation, simplified by exact identities only. 0 * x stays, as x may be NaN."""
         first, last = arguments[0], arguments[-1]
         if (operation == "mul" and first == ONE) or (operation == "add" and first == ZERO):
             return last
@@ -90,7 +93,7 @@ class Graph:
         return () if node[0] in ("constant", "input") else node[1:]
 
     def needed(self, outputs: Iterable[int]) -> list[int]:
-        """The nodes that the outputs rest on, in order."""
+        """Return the nodes on which the outputs depend, in topological order."""
         found, waiting = set(), list(outputs)
         while waiting:
             if (number := waiting.pop()) not in found:
@@ -99,7 +102,7 @@ class Graph:
         return sorted(found)
 
     def evaluate(self, outputs: list[int], inputs: Mapping[str, list[float]]) -> list[float]:
-        """Slowly, to check a recording."""
+        """Return the values of the outputs by interpreting the graph, which is slow, and only checks a recording."""
         values = dict(self.constants)
         with np.errstate(all="ignore"):
             for number in self.needed(outputs):

@@ -21,7 +21,7 @@ _CPU = torch.device("cpu")
 
 
 def layouts(tensors: Sequence[Tensor]) -> list[Hashable]:
-    """All that a `Call` rests on, but where the data lies."""
+    """Return all that a `Call` assumes of these tensors, which is everything but their addresses."""
     return [(t.shape, t.stride(), t.dtype, t.is_cpu, t.is_neg(), type(t)) for t in tensors]
 
 
@@ -40,7 +40,7 @@ class Kernel:
 
 @dataclass(frozen=True)
 class _Access:
-    """How an operand is read: as it lies, or from a copy that has the whole batch on one axis."""
+    """How an operand is read: in place, or from a contiguous copy of the shape `copied_as`."""
 
     row_stride: int
     step_stride: int
@@ -71,7 +71,7 @@ class Call:
         self._scratch = sum(a.size for a in held if a.extra != 0), sum(a.size for a in held if a.extra is not None)
 
     def __call__(self, tensors: Sequence[Tensor], steps: int) -> list[Tensor]:
-        """The outputs, from the tensors of `program.read`."""
+        """Return the outputs, given the tensors of `program.read`."""
         if steps > self.most_steps:
             raise Unsupported(f"is given only {self.most_steps} of {steps} steps")
         if self.copies:
@@ -91,21 +91,21 @@ class Call:
         work = self.rows * (steps + 1) * len(self.program.nodes)
         threads = 1 if work < 2 * _WORTH_A_THREAD else min(torch.get_num_threads(), work // _WORTH_A_THREAD)
         if threads == 1 or self.rows <= self.lanes:
-            self._do(table, steps, 0, self.rows)
+            self._run_rows(table, steps, 0, self.rows)
         else:
             share = self.lanes * -(-self.rows // (self.lanes * threads))
             with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(lambda row: self._do(table, steps, row, row + share), range(0, self.rows, share)))
+                list(pool.map(lambda row: self._run_rows(table, steps, row, row + share), range(0, self.rows, share)))
         return outputs
 
-    def _do(self, table: bytes, steps: int, first: int, last: int) -> None:
+    def _run_rows(self, table: bytes, steps: int, first: int, last: int) -> None:
         doubles = self.lanes * (self._scratch[0] + steps * self._scratch[1])
         scratch = torch.empty(doubles, dtype=torch.float64, device=_CPU) if doubles else None
         self.code.function(table, first, min(last, self.rows), steps, 0 if scratch is None else scratch.data_ptr())
 
 
 def _blank(array: Array, batch: tuple[int, ...]) -> Tensor:
-    """An output's pattern, which takes no memory. One that has steps lacks the batch axes."""
+    """Return a template for an output, which takes no memory. It lacks the batch axes if the output has steps."""
     shape = (*batch, *array.shape) if array.extra is None else array.shape
     return torch.empty((), dtype=torch.float64, device=_CPU).expand(shape)
 
@@ -132,7 +132,7 @@ def _access(tensor: Tensor, array: Array, batch: tuple[int, ...]) -> _Access:
 
 
 def _one_stride(shape: Sequence[int], strides: Sequence[int]) -> int | None:
-    """The stride with which these axes can be walked as one, if there is one."""
+    """Return the stride with which these axes can be walked as a single axis, or None if there is none."""
     axes = [(size, stride) for size, stride in zip(shape, strides, strict=True) if size > 1]
     if any(outer != size * inner for (_, outer), (size, inner) in itertools.pairwise(axes)):
         return None

@@ -18,6 +18,8 @@ _OPTIMISED_LINES = 4_000  # longer texts are translated without optimising, whic
 
 @dataclass(frozen=True)
 class Host:
+    """The processor of this machine, with the number of doubles in one of its vectors."""
+
     llvm: Any
     cpu: str
     features: str
@@ -32,12 +34,13 @@ class Code:
 
 @cache
 def is_switched_off() -> bool:
-    """Read once, as a look at the environment takes longer than most kernels."""
+    """Return whether the environment turns compiling off. It is read once, as that takes longer than most kernels."""
     return os.environ.get(SWITCH) == "0"
 
 
 @cache
 def _host() -> Host | str:
+    """Set up llvmlite. Return the host, or the reason why llvmlite does not work."""
     try:
         import llvmlite.binding as llvm
 
@@ -63,6 +66,7 @@ def host() -> Host:
 
 @lru_cache(maxsize=128)
 def compiled(text: str) -> Code:
+    """Return the machine code of the function `kernel` in this LLVM IR."""
     here = host()
     try:
         level = 1 if text.count("\n") <= _OPTIMISED_LINES else 0

@@ -1,4 +1,4 @@
-"""The modules that compiled code is made from, as they are at each call."""
+"""A cache of the snapshot of each module that compiled code is made from, renewed whenever the module changes."""
 
 import itertools
 import weakref
@@ -20,17 +20,20 @@ _MOST_CHANGES = 32  # of a model's constants; each may cost a compilation
 
 @dataclass(eq=False)
 class Model:
-    """`token` is equal for modules that differ in their parameters alone. `values` has the floats under the name ""."""
+    """A module's current snapshot, and the `values` of its parameters, in which the floats share the name "".
+
+    `token` is equal for modules that differ in their parameters alone, and so can share compiled code.
+    """
 
     snapshot: Snapshot
     token: int
     values: dict[str, Tensor]
     changes: int = 0
-    refusal: str | None = None  # one that no change will lift
+    refusal: str | None = None  # why the module is never compiled, whatever changes in it
 
 
 _models: "weakref.WeakKeyDictionary[nn.Module, Model]" = weakref.WeakKeyDictionary()
-_told: "weakref.WeakKeyDictionary[nn.Module, set[str]]" = weakref.WeakKeyDictionary()
+_mentioned: "weakref.WeakKeyDictionary[nn.Module, set[str]]" = weakref.WeakKeyDictionary()
 _counter = itertools.count()
 
 
@@ -40,6 +43,7 @@ def _token(signature: Hashable) -> int:
 
 
 def model_of(module: nn.Module) -> Model:
+    """Return the module's current `Model`. Raise `Unsupported` if it has been refused for good."""
     known = _models.get(module)
     if known is not None and known.refusal is not None:
         raise Unsupported(known.refusal)
@@ -56,31 +60,31 @@ def model_of(module: nn.Module) -> Model:
 
 
 def snapshot_of(module: nn.Module) -> Snapshot:
-    """Also of a module that cannot be compiled."""
+    """Return the module's current snapshot, even if the module cannot be compiled."""
     known = _models.get(module)
     return known.snapshot if known is not None and known.snapshot.is_current() else Snapshot(module)
 
 
 def with_parameters(module: nn.Module, values: Mapping[str, Tensor]) -> AbstractContextManager[None]:
-    """Within the block the module has these parameters. Code that was compiled from it stays current."""
+    """Return a context within which the module has these parameters. Code compiled from it stays valid."""
     return snapshot_of(module).replaced(values) if values else nullcontext()
 
 
-def is_news(module: nn.Module, reason: str) -> bool:
-    """True the first time that it is asked of this module and reason."""
-    told = _told.setdefault(module, set())
-    is_new = reason not in told
-    told.add(reason)
+def is_first_mention(module: nn.Module, reason: str) -> bool:
+    """Return True only at the first call with this module and reason, so that a note is given once."""
+    mentioned = _mentioned.setdefault(module, set())
+    is_new = reason not in mentioned
+    mentioned.add(reason)
     return is_new
 
 
 def parameter_name(owner: int, name: str) -> str:
-    """The name of the input that holds a parameter of the `owner`-th module."""
+    """Return the name of the input that holds a parameter of the `owner`-th module."""
     return f"{owner}:{name}"
 
 
 def modules_and_key(subject: Any, modules: list[nn.Module]) -> Hashable:
-    """Adds the modules within `subject` to the list, and returns a key for the rest of it."""
+    """Add the modules within `subject` to the list, and return a cache key for the rest of it."""
     if isinstance(subject, list | tuple):
         return tuple([modules_and_key(item, modules) for item in subject])
     if isinstance(subject, nn.Module):

@@ -29,6 +29,7 @@ def _numbers(value: Any) -> Any:
 
 
 def _fixed(places: Any) -> Any:
+    """Return the indices, or raise `Unsupported` if they depend on the data."""
     if any(isinstance(item, Symbols) for item in (places if isinstance(places, list | tuple) else [places])):
         raise Unsupported("indexes by a value that depends on the data. torch.where and gather can do that")
     return places
@@ -57,7 +58,7 @@ def _positions(a: Symbols) -> Tensor:
 
 
 def _written(a: Symbols, positions: Tensor, values: Value, accumulate: bool) -> Symbols:
-    """`a`, with the values put or added at these positions of its flat form."""
+    """Return `a`, with the values put or added at these positions of its flat form."""
     result = a.numbers.flatten()
     sources = np.broadcast_to(a.lift(values).numbers, positions.shape).ravel().tolist()
     for position, source in zip(positions.flatten().tolist(), sources, strict=True):
@@ -81,7 +82,7 @@ def _index_add(a: Symbols, dim: int, index: Tensor, source: Symbols, alpha: floa
 
 
 def _corner(a: Symbols, shape: Sequence[int], whole: int | None = None) -> Symbols:
-    """The part that an index of this shape reaches, with all of the axis `whole`."""
+    """Return the part of `a` that an index of this shape reaches, with all of the axis `whole`."""
     axes = [slice(size) for size in shape]
     if whole is not None:
         axes[whole] = slice(None)

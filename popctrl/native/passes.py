@@ -33,23 +33,21 @@ class PassWriter:
                 self.step = self.out.value(f"sub i64 %final, {counter}") if backwards else counter
                 return self._body(each, current)
 
-            carried = self.out.loop(
-                "0", "%n", 1, body, [self.out.load(self._entry(*entry)) for entry in _entries(each)]
-            )
+            initial = [self.out.load(self._entry(*entry)) for entry in _entries(each)]
+            carried = self.out.loop("0", "%n", 1, body, initial)
         for entry, value in zip(_entries(each), carried, strict=True):
             self.out.store(value, self._entry(*entry))
 
     def _hoist(self, each: Pass) -> None:
-        """Work out before the loop what no step changes. Plain reads stay inside, where they cost no register."""
-        steady: set[int] = set()
+        """Compute the loop invariants before the loop. Plain reads stay inside, where they occupy no register."""
+        invariant: set[int] = set()
         for number in self.graph.needed(each.outputs()):
             kind, *rest = self.graph.nodes[number]
-            if kind == "constant" or (
-                kind == "input" and self.places[rest[0]][1] is None and rest[0] not in each.carries
-            ):
-                steady.add(number)
-            elif kind != "input" and steady.issuperset(rest):
-                steady.add(number)
+            is_fixed_input = kind == "input" and self.places[rest[0]][1] is None and rest[0] not in each.carries
+            if kind == "constant" or is_fixed_input:
+                invariant.add(number)
+            elif kind != "input" and invariant.issuperset(rest):
+                invariant.add(number)
                 self._compute(number)
 
     def _body(self, each: Pass, carried: Sequence[str]) -> list[str]:
@@ -86,7 +84,10 @@ class PassWriter:
         return self.truths[number]
 
     def _compute(self, wanted: int) -> None:
-        """Depth first, so that few values are alive at once; without recursion, as chains can be long."""
+        """Write the instructions of a node and of all that it needs.
+
+        The order is depth first, so that few values are alive at once. There is no recursion, as chains can be long.
+        """
         waiting = [wanted]
         while waiting:
             number = waiting[-1]
@@ -114,6 +115,7 @@ class PassWriter:
 
 
 def _entries(each: Pass) -> list[tuple[str, int]]:
+    """Return the array and the index of each value that the pass carries from step to step."""
     return [(name, index) for name, nodes in each.carries.items() for index in range(len(nodes))]
 
 

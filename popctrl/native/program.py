@@ -13,7 +13,9 @@ Nodes = Mapping[str, Sequence[int]]  # for an array's name, the node of each of 
 
 @dataclass(frozen=True)
 class Array:
-    """One row's doubles of this shape: once, or for each of n steps (`extra` = 0), or for n + 1 (`extra` = 1)."""
+    """An array of doubles in one row of the batch. It has this shape once (`extra` is None), or at each of n steps
+    (`extra` = 0), or at each of n + 1 (`extra` = 1).
+    """
 
     name: str
     shape: tuple[int, ...]
@@ -26,7 +28,7 @@ class Array:
 
 @dataclass(frozen=True)
 class Pass:
-    """At step 0 or step n alone, or at each of the steps before n, in either direction.
+    """An evaluation of nodes at step 0 or step n alone, or at each of the steps before n, in either direction.
 
     Every read of a step comes before its writes. An array in `carries` is read at one step as the step before wrote it.
     """
@@ -43,7 +45,10 @@ class Pass:
 
 @dataclass(frozen=True)
 class Program:
-    """Of `inputs`, only those that the graph reads are passed. `scratch` is seen by no caller."""
+    """A graph, and the passes that evaluate it.
+
+    Only those `inputs` that the graph reads are passed to the kernel. No caller sees the `scratch` arrays.
+    """
 
     graph: Graph
     passes: Sequence[Pass]

@@ -33,10 +33,11 @@ class Recording:
             self.inputs += [array for array in arrays if array.name not in {other.name for other in inputs}]
 
     def entries(self, array: Array) -> list[int]:
+        """Return the input node of each entry of the array."""
         return [self.graph.input(array.name, index) for index in range(array.size)]
 
     def record(self, function: Callable[[Tensors], Tensors], *more: Array) -> dict[str, np.ndarray]:
-        """The nodes of each result. The function gets one example of each input, and of `more`.
+        """Return the nodes of each of the function's results. It gets one example of each input, and of `more`.
 
         It is recorded on one example, with parameters that are slightly off, and checked against torch on another.
         A value that slipped past the tracer, and into a constant, shows there.
@@ -58,7 +59,10 @@ class Recording:
         return nodes
 
     def _examples(self, arrays: Sequence[Array], rng: np.random.Generator, offset: float) -> dict[str, Tensor]:
-        """Inputs are positive with a sum near 1, as states and controls are."""
+        """Return a value for each parameter, moved by about `offset`, and for each of the arrays.
+
+        An array's entries are positive with a sum near 1, as those of states and controls are.
+        """
         examples = {}
         for owner, model in enumerate(self.models):
             for name, value in model.values.items():

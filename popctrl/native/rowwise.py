@@ -37,7 +37,7 @@ class Rowwise:
             return self.function(*arguments)
 
     def natively(self, *arguments: Any, parameters: Tensors | None = None) -> Sequence[Tensor]:
-        """The results from compiled code, or else none."""
+        """Return the results from compiled code, or an empty tuple where that cannot be used."""
         operands, subjects, tensors = self.operands, arguments[: -len(self.operands)], arguments[-len(self.operands) :]
         wants_gradient = torch.is_grad_enabled() and (subjects or any(tensor.requires_grad for tensor in tensors))
         if wants_gradient or not is_available():
@@ -64,4 +64,5 @@ class Rowwise:
 
 
 def rowwise(*ranks: int) -> Callable[[Function], Rowwise]:
+    """Return a decorator that makes a function a `Rowwise` with these ranks."""
     return lambda function: Rowwise(function, ranks)

@@ -19,6 +19,8 @@ RULES: dict[str, Rule] = {}
 
 
 def rule(*names: str) -> Callable[[Rule], Rule]:
+    """Return a decorator that registers a function as the rule of these operators."""
+
     def register(function: Rule) -> Rule:
         RULES.update(dict.fromkeys(names, function))
         return function
@@ -99,14 +101,17 @@ def _matmul(a: Symbols, b: Symbols) -> Symbols:
 
 @rule("remainder")
 def _remainder(a: Symbols, b: Value) -> Symbols:
-    """It has the sign of b, where fmod has that of a."""
+    """Return the remainder with the sign of b, where fmod gives it that of a."""
     rest = a.apply("fmod", b)
     return (rest.differs(0) & (rest < 0).differs(a.lift(b) < 0)).choose(rest + b, rest)
 
 
 @rule("floor_divide")
 def _floor_divide(a: Symbols, b: Value) -> Symbols:
-    """As in Python, 1 // 0.1 is 9, though 1 / 0.1 rounds to 10."""
+    """Divide as Python does, for which 1
+
+    0.1 is 9, though 1 / 0.1 rounds to 10.
+    """
     rest = a.apply("fmod", b)
     whole = ((a - rest) / b).apply("rint") - (rest.differs(0) & (rest < 0).differs(a.lift(b) < 0))
     return a.lift(b).equals(0).choose(a / b, whole)
@@ -121,7 +126,7 @@ def _div(a: Symbols, b: Value, rounding_mode: str | None = None) -> Symbols:
 
 @rule("pow")
 def _pow(base: Value, exponent: Value) -> Value:
-    """Torch computes these few powers without `pow`, and so must we, to agree at 0 and at infinity."""
+    """Return the power. Torch computes a few powers without `pow`, and so must we, to agree at 0 and at infinity."""
     if isinstance(exponent, Symbols):
         return exponent.lift(base).apply("pow", exponent)
     assert isinstance(base, Symbols)
@@ -236,7 +241,7 @@ def _norm(a: Symbols, ord: float = 2, dim: Axes = None, keepdim: bool = False, d
 
 
 def _extreme(a: Symbols, dim: int | None, beats: Callable[[Symbols, Symbols], Symbols]) -> tuple[Symbols, Symbols]:
-    """The best value and its place: the first among equals, and NaN above all."""
+    """Return the best value and its index. The first among equals wins, and NaN beats every number."""
     best, *others = a.like(a.numbers.ravel()).along(0) if dim is None else a.along(dim)
     place = best.like(np.zeros(best.shape))
     for k, other in enumerate(others, 1):
@@ -255,7 +260,7 @@ RULES["min"] = _max_or_min(Symbols.minimum, lambda x, y: x < y)
 
 @rule("sort")
 def _sort(a: Symbols, dim: int = -1, descending: bool = False, stable: bool | None = None) -> tuple[Symbols, Symbols]:
-    """Neighbours swap in turns, which is stable and has no branch. NaN is the greatest."""
+    """Sort by odd-even transposition, which is stable and has no branch. NaN counts as the greatest value."""
     values = a.along(dim)
     places = [value.like(np.zeros(value.shape)) + k for k, value in enumerate(values)]
     for turn in range(len(values)):

@@ -32,7 +32,7 @@ _IGNORED = frozenset(vars(nn.Module())) - {*MEMBER_DICTS, *HOOK_DICTS, "training
 
 
 class Unread:
-    """An object that a model holds, but that no call of the model reads."""
+    """The base class of objects that a model holds, but that no call of the model reads. A snapshot skips them."""
 
 
 class _Same:
@@ -50,6 +50,8 @@ class _Same:
 
 @dataclass(frozen=True)
 class Parameter:
+    """Where a parameter is kept, as `container[key]`, and its value when the snapshot was taken."""
+
     container: Any
     key: Any
     value: Tensor | float
@@ -70,7 +72,7 @@ def _contents(array: Any) -> tuple[Any, ...]:
 
 
 def in_cells(cells: Iterable[Any]) -> Iterator[Any]:
-    """What a function's closure holds."""
+    """Yield the values that a function's closure holds."""
     for cell in cells:
         try:
             yield cell.cell_contents
@@ -79,7 +81,7 @@ def in_cells(cells: Iterable[Any]) -> Iterator[Any]:
 
 
 class Snapshot:
-    """Of one module, as it is now. A parameter's name is its path, such as `layer.weight`."""
+    """The parameters and the signature of one module, as it is now. A parameter's name is its path: `layer.weight`."""
 
     def __init__(self, root: nn.Module) -> None:
         self.parameters: dict[str, Parameter] = {}
@@ -96,7 +98,7 @@ class Snapshot:
         self.tensors = {name: p.value for name, p in self.parameters.items() if isinstance(p.value, Tensor)}
 
     def is_current(self) -> bool:
-        """Quickly: whether every place that was read still holds the very same object."""
+        """Return whether every place that was read still holds the very same object. This is quick."""
         if list(map(len, self._views)) != self._lengths:
             return False
         now = chain.from_iterable([*self._views, *[read() for read in self._readers]] if self._readers else self._views)
@@ -106,7 +108,7 @@ class Snapshot:
 
     @contextmanager
     def replaced(self, values: Mapping[str, Tensor]) -> Iterator[None]:
-        """Within the block the model has these parameters."""
+        """Give the model these parameters for the length of the block."""
         try:
             for name, value in values.items():
                 self.parameters[name].container[self.parameters[name].key] = value
@@ -119,16 +121,17 @@ class Snapshot:
                 parameter.container[parameter.key] = parameter.value
 
     def _watch(self, view: Collection[Any]) -> list[Any]:
-        """A container, or a live view of one."""
+        """Have `is_current` compare the items of this container, or of this live view of one. Return them."""
         self._views.append(view)
         return list(view)
 
     def _watch_through(self, read: Callable[[], Iterable[Any]]) -> list[Any]:
-        """A function that gives the same number of objects at each call."""
+        """Have `is_current` compare what this function returns, which is always equally many objects. Return them."""
         self._readers.append(read)
         return list(read())
 
     def _visit(self, value: Any, path: str) -> Hashable:
+        """Return the signature of a value, while collecting its parameters and watching its parts."""
         self._items += 1
         if self._items > _MOST_ITEMS:
             raise Unsupported(f"holds over {_MOST_ITEMS:,} objects, too many to watch for changes")
@@ -206,7 +209,7 @@ class Snapshot:
         return _Same(value.__code__), self._visit((*held, defaults), path), self._named(value.__globals__, names, path)
 
     def _named(self, space: dict[str, Any], names: list[str], path: str) -> Hashable:
-        """The globals of these names, also within the user's modules among them."""
+        """Return the signature of the globals of these names, also within the user's modules among them."""
         present = [name for name in names if name in space]
         signature = []
         for name, value in zip(

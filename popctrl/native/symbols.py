@@ -28,7 +28,7 @@ class Symbols:
         return value if isinstance(value, Symbols) else self.like(self.graph.constant(value))
 
     def apply(self, operation: str, *others: "Value") -> "Symbols":
-        """The operation, entry by entry, with this array as its first argument."""
+        """Apply the operation entry by entry, with this array as its first argument."""
         entries = np.broadcast(self.numbers, *(self.lift(other).numbers for other in others))
         self.graph.reserve(entries.size)
         results = [self.graph.apply(operation, *map(int, arguments)) for arguments in entries]
@@ -56,14 +56,14 @@ class Symbols:
         return self.differs(self)
 
     def maximum(self, other: "Value") -> "Symbols":
-        """NaN wins, as in torch."""
+        """Return the greater of each pair. NaN wins, as in torch."""
         return ((self > other) | self.is_nan()).choose(self, other)
 
     def minimum(self, other: "Value") -> "Symbols":
         return ((self < other) | self.is_nan()).choose(self, other)
 
     def along(self, axis: int) -> list["Symbols"]:
-        """The slices along an axis, which each keep it."""
+        """Return the slices along an axis, each of which keeps that axis with the length 1."""
         numbers = np.atleast_1d(self.numbers)
         return [self.like(numbers.take([k], axis)) for k in range(numbers.shape[axis])]
 
@@ -73,7 +73,10 @@ class Symbols:
     def reduce(
         self, combine: Callable[["Symbols", "Symbols"], "Symbols"], axes: "Axes" = None, empty: int = ZERO
     ) -> "Symbols":
-        """Over the axes, which are kept with the length 1. Pairs are combined first, so that few wait on each other."""
+        """Reduce over the axes, which are kept with the length 1.
+
+        Entries are combined in pairs, as a tree, so that few operations wait on each other.
+        """
         chosen = [axes] if isinstance(axes, int) else axes or range(self.numbers.ndim)
         result = self
         for axis in chosen if self.numbers.ndim else ():

@@ -50,7 +50,10 @@ def _storage(tensor: Tensor) -> int:
 
 
 class Tracer(DispatchMode):
-    """`fixed` are the tensors that may be taken as constants, besides those that the code makes itself."""
+    """A dispatch mode that adds each operator's scalar arithmetic to the graph.
+
+    `fixed` are the tensors that may be taken as constants, besides those that the code makes itself.
+    """
 
     def __init__(self, graph: Graph, fixed: Iterable[Tensor]) -> None:
         super().__init__()
@@ -62,7 +65,7 @@ class Tracer(DispatchMode):
         self.refusal: Unsupported | None = None  # kept, in case the code catches it
 
     def declare(self, name: str, tensor: Tensor, first: int = 0) -> None:
-        """The tensor, which is contiguous and alone in its storage, stands for the entries of an input array."""
+        """Let the tensor stand for an input array from its entry `first`. It is contiguous and alone in its storage."""
         self.graph.reserve(tensor.numel())
         key = _storage(tensor)
         self._traced[key] = np.array([self.graph.input(name, first + k) for k in range(tensor.numel())], np.int64)
@@ -142,6 +145,7 @@ class Tracer(DispatchMode):
     def _lowered(
         self, name: str, names: Sequence[str], args: Sequence[Any], kwargs: Mapping[str, Any]
     ) -> Sequence[Symbols]:
+        """Return the operator's results as nodes, by its rule."""
         if name in ("_to_copy", "copy"):
             source, target = args[name == "copy"], args[0].dtype if name == "copy" else kwargs.get("dtype")
             whole = target is not None and not target.is_floating_point and target != torch.bool
@@ -161,7 +165,7 @@ class Tracer(DispatchMode):
         return self.symbols(value)
 
     def _trace_storage(self, tensor: Tensor, keep: bool) -> None:
-        """From now on the tensor's storage has node numbers: those of its present values, if they are to be kept."""
+        """Give the tensor's storage node numbers from now on: those of its present values, if `keep` is set."""
         key, size = _storage(tensor), tensor.untyped_storage().nbytes() // tensor.element_size()
         if key not in self._traced:
             whole = tensor.detach().as_strided([size], [1], 0) if keep else None
@@ -170,7 +174,7 @@ class Tracer(DispatchMode):
 
 
 def _in_type(symbols: Symbols, dtype: torch.dtype) -> Symbols:
-    """Every value is held as a double, which whole numbers and truth values fit into."""
+    """Round the symbols as this type would. Every value is held as a double, which integers and booleans fit into."""
     if dtype == torch.bool:
         return symbols.differs(0)
     if dtype == torch.float32:

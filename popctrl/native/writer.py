@@ -1,11 +1,11 @@
-"""The lines of one LLVM function."""
+"""A builder for the text of one function in LLVM IR."""
 
 import struct
 from collections.abc import Callable, Sequence
 
 
 class Writer:
-    """Lines of one function, whose values all have `lanes` lanes."""
+    """The lines of one function, whose floating-point values all have `lanes` lanes."""
 
     def __init__(self, lanes: int) -> None:
         self.lanes, self.lines, self.block = lanes, ["entry:"], "entry"
@@ -16,6 +16,7 @@ class Writer:
         return scalar if self.lanes == 1 else f"<{self.lanes} x {scalar}>"
 
     def value(self, instruction: str) -> str:
+        """Append an instruction, and return the name of its result."""
         name = f"%v{len(self.lines)}"
         self.lines.append(f"{name} = {instruction}")
         return name
@@ -58,7 +59,10 @@ class Writer:
         body: Callable[[str, list[str]], Sequence[str]],
         carried: Sequence[str] = (),
     ) -> list[str]:
-        """`body` takes the counter and the carried values, and gives their next ones. Returns their last ones."""
+        """Write a counted loop, and return the last values of what it carries.
+
+        `body` takes the counter and the carried values, and returns their next values.
+        """
         name, before = f"loop{len(self.lines)}", self.block
         self.lines.append(f"br label %{name}")
         self.label(name)

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from popctrl.core.errors import SettingError, under
 from popctrl.core.shapes import Scalar, State, States
-from popctrl.dynamics.base import Dynamics, is_built_in, knows_arrivals, selector
+from popctrl.dynamics.base import Dynamics, defines, is_built_in, selector
 from popctrl.dynamics.symbolic.equations import Equations
 from popctrl.observations import noise
 from popctrl.observations.reports import Reports
@@ -144,7 +144,7 @@ def _pooled(values: Float[Tensor, "*batch rows k"], spans: Spans) -> Float[Tenso
 
 def require_arrivals(dynamics: Dynamics, key: str, state: str) -> None:
     """Refuse to count the arrivals (incidence) in a state if the model does not define them."""
-    if knows_arrivals(dynamics):
+    if defines(dynamics, "arrivals"):
         if isinstance(dynamics, Equations) and state in dynamics.state_names:
             dynamics.inflow_formula(state)  # which refuses a derivative whose inflow cannot be told from its outflow
         return

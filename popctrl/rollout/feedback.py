@@ -14,10 +14,11 @@ from popctrl.rollout.interface import roll_out
 
 
 class Actuated(Dynamics):
-    """A system behind an actuator, which plays the nearest `allowed` control and keeps it until the next decision.
+    """A system behind an actuator, which plays the nearest `allowed` control and holds it until the next decision.
 
-    Its state is the system's, then the control that was last played. Its control is the one that is asked for, 1 at
-    a decision, and the shock: were that left to the rollout, it would dilute the control that is kept.
+    Its state is the system's, followed by the control that was last played. Its control is the requested one, followed
+    by a flag that is 1 at a decision, and by the shock. The shock is applied here, because the rollout would also
+    dilute the held control with it.
     """
 
     on_simplex = False
@@ -45,11 +46,11 @@ class Actuated(Dynamics):
         first_step: int = 1,
         method: str = "auto",
     ) -> tuple[States, Controls]:
-        """The n + 1 states and the n controls that were played, if each decision asks for `controls + gain x`."""
+        """Return the n + 1 states and the n played controls, if each decision asks for `controls + gain x`."""
         (d, m), lead = self.sizes, controls.shape[:-1]
         parts = (decides.to(controls).unsqueeze(-1), gamma.unsqueeze(-1), inflow)
         asked = torch.cat([controls, *(part.expand(*lead, -1) for part in parts)], -1)
-        known = {f"system.{name}": course for name, course in schedules(self.system, first_step, lead[-1]).items()}
+        known = {f"system.{name}": values for name, values in schedules(self.system, first_step, lead[-1]).items()}
         path = roll_out(
             self, pad(start, (0, m)), asked, gain=pad(gain, (0, m, 0, 2 + d)), method=method, parameters=known
         )

@@ -1,4 +1,4 @@
-"""The rollout's one entry point, which picks the method."""
+"""`roll_out`, the entry point of every rollout, which picks the loop, the scan or compiled code."""
 
 from collections.abc import Mapping
 
@@ -15,7 +15,7 @@ from popctrl.dynamics.models.linear import is_linear
 from popctrl.dynamics.schedules import has_inputs, schedules
 from popctrl.native.compiler import is_available
 from popctrl.native.graph import Unsupported
-from popctrl.native.models import is_news
+from popctrl.native.models import is_first_mention
 from popctrl.rollout.counting import CountingDynamics
 from popctrl.rollout.linear import prefers_scan, scan
 from popctrl.rollout.native import compiled_states
@@ -38,7 +38,7 @@ def roll_out(
     parameters: Mapping[str, Tensor] | None = None,
     first_step: int = 1,
 ) -> Float[Tensor, "*batch n+1 d"]:
-    """The states of `x_{s+1} = (1 - gamma_s) f(x_s, controls_s + gain x_s) + inflow_s`, `start` first.
+    """Return the states of `x_{s+1} = (1 - gamma_s) f(x_s, controls_s + gain x_s) + inflow_s`, `start` first.
 
     The result is differentiable in every argument and in the parameters of the dynamics. Batch axes broadcast.
 
@@ -63,10 +63,10 @@ def roll_out(
 
 
 def solve(problem: Problem, method: str) -> tuple[Path, str]:
-    """The states, and the method that gave them."""
+    """Return the states, and the name of the method that gave them."""
     if method == "loop" or (method == "auto" and problem.steps < _SHORTEST and not problem.differs_by_row):
         return problem.loop(), "loop"
-    can_scan = is_linear(problem.dynamics) and problem.gain is None and not problem.courses and problem.steps > 0
+    can_scan = is_linear(problem.dynamics) and problem.gain is None and not problem.schedules and problem.steps > 0
     can_scan = can_scan and not MISSING  # a hook could then have gone unseen
     scans = can_scan and (method == "parallel" or (method == "auto" and prefers_scan(problem.dynamics)))
     if not scans and (is_available() or method == "native"):
@@ -79,13 +79,14 @@ def solve(problem: Problem, method: str) -> tuple[Path, str]:
 
 
 def _explain(dynamics: Dynamics, reason: str, method: str, can_scan: bool) -> None:
+    """Say why the model is not compiled: in an error if the caller insisted on it, and else in one note."""
     name = type(dynamics.model if isinstance(dynamics, CountingDynamics) else dynamics).__name__
     if method == "native":
         raise SettingError("method", f"{name} has no native rollout: it {reason}.") from None
-    if is_news(dynamics, reason):
+    if is_first_mention(dynamics, reason):
         note(f"{name} is rolled out by the slower {'scan' if can_scan else 'plain loop'}: it {reason}.")
 
 
 def closed_loop_controls(controls: Controls, gain: Gain | None, states: States) -> Controls:
-    """The controls that a rollout with this gain applied at these states."""
+    """Return the controls that a rollout with this gain applied at these states."""
     return controls if gain is None else controls + states @ gain.mT

@@ -16,12 +16,12 @@ _UNMERGED_STEPS = 12  # so few are quicker one by one than by squaring the matri
 
 
 def prefers_scan(dynamics: Dynamics) -> bool:
-    """From this size on, matrix products over all steps at once beat compiled scalars."""
+    """Return whether the model is linear, and so large that matrix products over all steps beat compiled scalars."""
     return len(dynamics.state_names) >= _SCANNED_SIZE and is_linear(dynamics)
 
 
 def forgotten_steps(gamma: Series, strength: Scalar) -> int:
-    """How many first steps of a simplex LDS leave no trace, even in rounding, on its last state or the gradient.
+    """Return how many first steps of a simplex LDS affect neither its last state nor the gradient, even in rounding.
 
     Under controls of this strength, each step shrinks any earlier difference by (1 - gamma)(1 - strength).
     """
@@ -31,7 +31,7 @@ def forgotten_steps(gamma: Series, strength: Scalar) -> int:
 
 
 def scan(problem: Problem) -> Path | None:
-    """The trajectory, or None if a power of an unstable A overflows and only the loop will do."""
+    """Return the trajectory, or None if a power of an unstable A overflows and only the loop will do."""
     system = problem.dynamics
     assert isinstance(system, LinearDynamics)
     keep = (1 - problem.gamma).unsqueeze(-1)
@@ -44,7 +44,7 @@ def scan(problem: Problem) -> Path | None:
 def _recurrence(
     scale: Float[Tensor, "width n 1"], matrix: Float[Tensor, "d d"], drive: Float[Tensor, "width n d"]
 ) -> Float[Tensor, "width n d"]:
-    """x_s = scale_s x_{s-1} matrix + drive_s from x_{-1} = 0. Pairs of steps merge into a problem half as long."""
+    """Solve x_s = scale_s x_{s-1} matrix + drive_s from x_{-1} = 0, by merging pairs of steps recursively."""
     steps = drive.shape[1]
     if steps <= _UNMERGED_STEPS:
         states = list(drive.unbind(1))

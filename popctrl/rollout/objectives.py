@@ -18,7 +18,7 @@ from popctrl.native.compiler import Operand, is_available, run
 from popctrl.native.graph import Unsupported
 from popctrl.native.models import parameter_name
 from popctrl.rollout.linear import prefers_scan
-from popctrl.rollout.programs import COST_AND_SLOPES, Terms
+from popctrl.rollout.programs import COST_AND_GRADIENTS, Terms
 
 _SHARED: tuple[Operand, ...] = (("start", 1, None), ("gamma", 0, 0), ("inflow", 1, 0))
 _OF_TOTAL: tuple[Operand, ...] = (*_SHARED, ("weights", 1, 1), ("controls", 1, 1))
@@ -29,12 +29,12 @@ _GAIN: Operand = ("gain", 2, None)
 def total_cost(
     dynamics: Dynamics, cost: Mixture, start: State, controls: Controls, gamma: Series, inflow: States, known: Schedules
 ) -> Sequence[Tensor] | None:
-    """The summed cost of n + 1 controls under n shocks and inputs, and its gradient in the controls.
+    """Return the summed cost of n + 1 controls under n shocks and inputs, and its gradient in the controls.
 
     The cost's weights have an axis of steps. It, and that of the shocks, may have the length 1.
     """
     tensors = [start, gamma, inflow, cost.numbers(), controls]
-    return _evaluated((dynamics, cost.terms, False, ("controls",)), _OF_TOTAL, tensors, known, controls.shape[-2] - 1)
+    return _evaluate((dynamics, cost.terms, False, ("controls",)), _OF_TOTAL, tensors, known, controls.shape[-2] - 1)
 
 
 def last_cost(
@@ -49,13 +49,16 @@ def last_cost(
     gain: Gain | None,
     steps: int,
 ) -> Sequence[Tensor] | None:
-    """The cost after so many steps under the controls `features @ z`, and its gradient in z. No more is read."""
+    """Return the cost after `steps` steps under the controls `features @ z`, and its gradient in z.
+
+    The tensors may have more steps than that, which are not read.
+    """
     tensors = [start, gamma, inflow, cost.numbers(), features, z]
     operands, tensors = (_OF_LAST, tensors) if gain is None else ((*_OF_LAST, _GAIN), [*tensors, gain])
-    return _evaluated((dynamics, cost.terms, True, ("z",)), operands, tensors, known, steps)
+    return _evaluate((dynamics, cost.terms, True, ("z",)), operands, tensors, known, steps)
 
 
-def _evaluated(
+def _evaluate(
     subjects: tuple[Dynamics, Terms, bool, tuple[str, ...]],
     operands: tuple[Operand, ...],
     tensors: list[Tensor],
@@ -63,15 +66,15 @@ def _evaluated(
     steps: int,
 ) -> Sequence[Tensor] | None:
     dynamics, terms, *_ = subjects
-    for name, course in known.items():
+    for name, values in known.items():
         rank = getattr(getattr(dynamics, name), "ndim", 0)
-        operands, tensors = (*operands, (parameter_name(0, name), rank, 0)), [*tensors, course]
+        operands, tensors = (*operands, (parameter_name(0, name), rank, 0)), [*tensors, values]
     if prefers_scan(dynamics) or not is_available():
         return None
     try:
-        found = run(COST_AND_SLOPES, subjects, operands, tensors, steps)
+        found = run(COST_AND_GRADIENTS, subjects, operands, tensors, steps)
     except Unsupported:
         return None
     # Compiled code evaluates every term, and a term of weight 0 need not be finite.
-    doubtful = len(terms) > 1 and not math.isfinite(sum(float(part.sum()) for part in found))
-    return None if doubtful else found
+    is_doubtful = len(terms) > 1 and not math.isfinite(sum(float(part.sum()) for part in found))
+    return None if is_doubtful else found

@@ -21,6 +21,8 @@ Path = Float[Tensor, "width n+1 d"]
 
 @dataclass(frozen=True)
 class Problem:
+    """The arguments of `roll_out`. Their batch axes, of the shape `batch`, are flattened into one of `width` rows."""
+
     dynamics: Dynamics
     batch: tuple[int, ...]
     start: Float[Tensor, "width d"]
@@ -28,7 +30,7 @@ class Problem:
     gamma: Float[Tensor, "width n"]
     inflow: Float[Tensor, "width n d"]
     gain: Float[Tensor, "width m d"] | None
-    courses: dict[str, Float[Tensor, "width n ..."]]  # parameters that differ by row or by step
+    schedules: dict[str, Float[Tensor, "width n ..."]]  # parameters that differ by row or by step
     fixed: dict[str, Tensor] = field(default_factory=dict)  # parameters in the place of the model's own
 
     @classmethod
@@ -53,12 +55,12 @@ class Problem:
         for key, (part, rank) in zip(("gamma", "inflow"), parts[2:], strict=True):
             if part.ndim < rank or part.shape[-rank] != steps:
                 raise SettingError(key, f"has the shape {tuple(part.shape)}, where the controls have {steps} steps.")
-        courses = _courses(dynamics, parameters, steps, start) if parameters else {}
-        more = [*([] if gain is None else [(gain, 2)]), *courses.values()]
+        schedules = _checked_schedules(dynamics, parameters, steps, start) if parameters else {}
+        more = [*([] if gain is None else [(gain, 2)]), *schedules.values()]
         batch = np.broadcast_shapes(*(part.shape[: part.ndim - rank] for part, rank in parts + more))
         start, controls, gamma, inflow = (_flattened(part, batch, rank) for part, rank in parts)
         gain = None if gain is None else _flattened(gain, batch, 2)
-        flat = {name: _flattened(course, batch, rank) for name, (course, rank) in courses.items()}
+        flat = {name: _flattened(schedule, batch, rank) for name, (schedule, rank) in schedules.items()}
         return cls(dynamics, batch, start, controls, gamma, inflow, gain, flat)
 
     @property
@@ -67,30 +69,32 @@ class Problem:
 
     @property
     def differs_by_row(self) -> bool:
-        """Whether a parameter does, so that the plain loop would take each row by itself."""
-        return len(self.start) > 1 and any(course.stride(0) for course in self.courses.values())
+        """Whether a parameter differs between rows, so that the plain loop would have to take each row by itself."""
+        return len(self.start) > 1 and any(schedule.stride(0) for schedule in self.schedules.values())
 
     def operands(self) -> dict[Operand, Tensor]:
-        """As compiled code takes them."""
+        """Return the tensors as compiled code takes them."""
         once = {"start": self.start} | ({} if self.gain is None else {"gain": self.gain})
         stepwise = {"controls": self.controls, "gamma": self.gamma, "inflow": self.inflow}
-        stepwise |= {parameter_name(0, name): course for name, course in self.courses.items()}
+        stepwise |= {parameter_name(0, name): schedule for name, schedule in self.schedules.items()}
         operands: dict[Operand, Tensor] = {(name, tensor.ndim - 1, None): tensor for name, tensor in once.items()}
         return operands | {(name, tensor.ndim - 2, 0): tensor for name, tensor in stepwise.items()}
 
     def with_operands(self, operands: Mapping[str, Tensor]) -> "Problem":
+        """Return the problem with these tensors in the place of its own. Their names are those of `operands`."""
         prefix = parameter_name(0, "")
         parameters = {name.removeprefix(prefix): tensor for name, tensor in operands.items() if name.startswith(prefix)}
-        courses = {name: parameters.pop(name) for name in self.courses}
+        schedules = {name: parameters.pop(name) for name in self.schedules}
         plain = {name: tensor for name, tensor in operands.items() if not name.startswith(prefix)}
-        return replace(self, **plain, courses=courses, fixed=parameters)  # type: ignore[arg-type]
+        return replace(self, **plain, schedules=schedules, fixed=parameters)  # type: ignore[arg-type]
 
     def loop(self) -> Path:
-        f = self._with_parameters() if self.courses or self.fixed else lambda t, x, u: self.dynamics(x, u)
+        """Return the states by plain torch, one step after another. Every other method must agree with this one."""
+        f = self._with_parameters() if self.schedules or self.fixed else lambda t, x, u: self.dynamics(x, u)
         x, states = self.start, [self.start]
-        calm = not (self.gamma.requires_grad or self.inflow.requires_grad)
+        needs_gradient = self.gamma.requires_grad or self.inflow.requires_grad
         # A step without a shock needs no arithmetic beyond f.
-        shocked = ((self.gamma != 0).any(0) | (self.inflow != 0).any(0).any(-1) | (not calm)).tolist()
+        shocked = ((self.gamma != 0).any(0) | (self.inflow != 0).any(0).any(-1) | needs_gradient).tolist()
         kept = (1 - self.gamma).unsqueeze(-1)
         steps = zip(self.controls.unbind(1), kept.unbind(1), self.inflow.unbind(1), shocked, strict=True)
         for t, (u, keep, inflow, has_shock) in enumerate(steps):
@@ -101,32 +105,33 @@ class Problem:
         return torch.stack(states, 1)
 
     def _with_parameters(self) -> Callable[[int, State, Control], State]:
-        """A model is written for one value of each parameter, so rows that differ in one are calls of their own."""
+        """Return f(t, x, u) under the schedules. Rows that differ in a parameter each get a call of their own."""
         snapshot = snapshot_of(self.dynamics)
 
         def one_row(row: int, t: int, x: State, u: Control) -> State:
-            with snapshot.replaced(self.fixed | {name: course[row, t] for name, course in self.courses.items()}):
+            with snapshot.replaced(self.fixed | {name: schedule[row, t] for name, schedule in self.schedules.items()}):
                 return self.dynamics(x, u)
 
-        if all(course.stride(0) == 0 and not course.requires_grad for course in self.courses.values()):
+        if all(schedule.stride(0) == 0 and not schedule.requires_grad for schedule in self.schedules.values()):
             return lambda t, x, u: one_row(0, t, x, u)
         return lambda t, x, u: torch.cat([one_row(row, t, x[row, None], u[row, None]) for row in range(len(x))])
 
 
-def _courses(
+def _checked_schedules(
     dynamics: Dynamics, given: Mapping[str, Tensor], steps: int, like: Tensor
 ) -> dict[str, tuple[Tensor, int]]:
-    known, courses = snapshot_of(dynamics).parameters, {}
+    """Return each parameter's values for all steps, and the number of their axes that follow the batch axes."""
+    known, schedules = snapshot_of(dynamics).parameters, {}
     for name, values in validate.mapping("parameters", given).items():
         own = torch.as_tensor(known[validate.choice("parameters", name, known)].value).shape
-        course = torch.as_tensor(values, dtype=like.dtype, device=like.device)
-        course = course.unsqueeze(0) if course.shape == own else course
-        lead = course.ndim - len(own) - 1
-        if lead < 0 or course.shape[lead + 1 :] != own or course.shape[lead] not in (1, steps):
+        schedule = torch.as_tensor(values, dtype=like.dtype, device=like.device)
+        schedule = schedule.unsqueeze(0) if schedule.shape == own else schedule
+        lead = schedule.ndim - len(own) - 1
+        if lead < 0 or schedule.shape[lead + 1 :] != own or schedule.shape[lead] not in (1, steps):
             expected = ", ".join(map(str, ["...", f"{steps} or 1", *own]))
-            raise SettingError(f"parameters.{name}", f"has the shape {tuple(course.shape)}; give ({expected}).")
-        courses[name] = course.expand(*course.shape[:lead], steps, *own), 1 + len(own)
-    return courses
+            raise SettingError(f"parameters.{name}", f"has the shape {tuple(schedule.shape)}; give ({expected}).")
+        schedules[name] = schedule.expand(*schedule.shape[:lead], steps, *own), 1 + len(own)
+    return schedules
 
 
 def _flattened(tensor: Tensor, batch: tuple[int, ...], rank: int) -> Tensor:

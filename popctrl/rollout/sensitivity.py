@@ -14,7 +14,7 @@ from popctrl.native.graph import Unsupported
 from popctrl.native.models import model_of, parameter_name
 from popctrl.rollout.interface import roll_out
 from popctrl.rollout.problem import Problem
-from popctrl.rollout.programs import PULLBACK, PULLED
+from popctrl.rollout.programs import PULLBACK, PULLBACK_OPERANDS
 
 
 def linearised(dynamics: Dynamics, start: State, controls: Controls, parameters: Schedules | None = None) -> States:
@@ -45,7 +45,7 @@ def _with_sensitivities(model: Dynamics, start: State, controls: Controls, known
     tensors = [*(tensor.unsqueeze(1) for tensor in given.values()), states[:-1, None, None], pull]
     moved = list(dict.fromkeys([*unknown, *(name for name, values in known.items() if values.requires_grad)]))
     subjects = model, [parameter_name(0, name) for name in moved]
-    found = run(PULLBACK, subjects, (*given, *PULLED), tensors, 1)
+    found = run(PULLBACK, subjects, (*given, *PULLBACK_OPERANDS), tensors, 1)
     in_state, *in_moved = (jacobian.reshape(steps, size, -1).numpy() for jacobian in found)
     in_parameters = np.zeros((steps, size, sum(value.numel() for value in unknown.values())))
     for name, jacobian in zip(moved, in_moved, strict=True):

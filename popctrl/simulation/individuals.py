@@ -12,7 +12,7 @@ from popctrl.core.notes import note, warn
 from popctrl.core.randomness import binomial, chances
 from popctrl.core.shapes import Control, Scalar, State
 from popctrl.core.step import disturb
-from popctrl.dynamics.base import Dynamics, arrivals, knows_arrivals
+from popctrl.dynamics.base import Dynamics, arrivals, defines
 from popctrl.dynamics.routes import Routes, amounts
 from popctrl.dynamics.symbolic.equations import Equations
 
@@ -34,7 +34,7 @@ class Individuals:
             raise SettingError("population", "is for a model of shares. This one's states are on R^n; leave it null.")
         self._routes = Routes.of(dynamics)
         if self._routes is not None:
-            self._routes.require_whole(dynamics)
+            self._routes.require_consistent(dynamics)
         elif isinstance(dynamics, Equations):
             note(
                 "The equations show no flows, so the population is drawn anew at each step, which is far noisier. "
@@ -66,7 +66,7 @@ class Individuals:
         if routes is None:
             counts = _divided(everyone, disturb(dynamics(x, u), gamma, inflow), luck)
             entered = (
-                _each(everyone.unsqueeze(-1), arrivals(dynamics, x, u), luck) if knows_arrivals(dynamics) else None
+                _each(everyone.unsqueeze(-1), arrivals(dynamics, x, u), luck) if defines(dynamics, "arrivals") else None
             )
         else:
             counts, entered = self._flowed(dynamics, routes, (x * self.population).round(), u, luck)

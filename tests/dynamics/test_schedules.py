@@ -1,4 +1,4 @@
-"""Parameters that follow a known course."""
+"""Parameters that follow a known schedule."""
 
 import math
 import warnings
@@ -50,13 +50,13 @@ def seasonal(horizon, **more):
 
 def test_a_formula_a_list_and_a_table_give_the_same_run(cli):
     write("betas.csv", "day;beta\n" + "".join(f"{t};{str(beta).replace('.', ',')}\n" for t, beta in enumerate(BETAS)))
-    for course in (f"'{SEASON}'", str(BETAS).replace(" ", ""), "{path:betas.csv,column:beta}"):
-        run = popctrl.compose([*QUICK.split(), f"inputs.beta={course}"]).play().trajectories["gpc_simplex"]
+    for schedule in (f"'{SEASON}'", str(BETAS).replace(" ", ""), "{path:betas.csv,column:beta}"):
+        run = popctrl.compose([*QUICK.split(), f"inputs.beta={schedule}"]).play().trajectories["gpc_simplex"]
         close(run.states[0], by_hand(run.controls[0])[:-1], 1e-13)
 
 
 @pytest.mark.parametrize("method", ["loop", "native"])
-def test_a_python_plugin_follows_its_course_from_any_step(method):
+def test_a_python_plugin_follows_its_schedule_from_any_step(method):
     plain = Decay()
     model, push = with_inputs(plain, {"rate": "rate * (time >= 5)"}), tensor([[0, 1]] * 8)
     close(popctrl.roll_out(model, tensor([1, 0]), push, method=method)[-1, 0], 0.9**3, 1e-15)
@@ -74,7 +74,7 @@ def test_an_input_that_forward_never_reads_is_noted_and_no_other():
 
 @pytest.mark.parametrize("window", [None, 4])
 @pytest.mark.parametrize("rollout", ["loop", "auto"])
-def test_gpcs_replay_sees_the_course(window, rollout):
+def test_gpcs_replay_sees_the_schedule(window, rollout):
     scenario = seasonal(14, disturbance=popctrl.UniformDisturbance(SIR()))
     policy = popctrl.GPCSimplex(scenario.dynamics, 14, window=window, rollout=rollout)
     x = drive(policy, scenario, 12)
@@ -88,13 +88,13 @@ def test_gpcs_replay_sees_the_course(window, rollout):
     assert x.equal(policy.states()[:, -1])
 
 
-def test_compiled_and_plain_gpc_agree_under_a_course():
+def test_compiled_and_plain_gpc_agree_under_a_schedule():
     scenario = seasonal(30, disturbance=popctrl.UniformDisturbance(SIR()))
     runs = [simulate(scenario, popctrl.GPCSimplex(scenario.dynamics, 30, rollout=way)) for way in ("loop", "auto")]
     close(runs[0].controls, runs[1].controls, 1e-11)
 
 
-def test_planners_and_comparators_see_the_course():
+def test_planners_and_comparators_see_the_schedule():
     scenario = seasonal(30, limits=popctrl.Limits(SIR(), budget=8))
     best = popctrl.best_in_hindsight(scenario, ["constant", "linear", "disturbance_action", "open_loop"], starts=0)
     for found in best.values():
@@ -106,17 +106,17 @@ def test_planners_and_comparators_see_the_course():
     assert told == pytest.approx(best["open_loop"].trajectory.total_cost, rel=1e-3) and told < 0.99 * blind
 
 
-def test_a_constant_course_equals_the_parameter():
+def test_a_constant_schedule_equals_the_parameter():
     line = "horizon=12 comparators=[] baselines=[best_response,planner] disturbance=uniform"
     assert totals(f"{line} inputs.beta=0.3") == pytest.approx(totals(f"{line} dynamics.beta=0.3"), rel=1e-6)
 
 
-def test_a_cost_sees_the_course_too():
+def test_a_cost_sees_the_schedule_too():
     run = played("horizon=5 comparators=[] inputs.beta=0.1*time cost=formula cost.running=beta+10*time")
     close(run.trajectories["gpc_simplex"].costs[0], [0, 10.1, 20.2, 30.3, 40.4], 1e-12)
 
 
-def test_a_fit_under_a_course_and_its_model_keeps_the_course(cli):
+def test_a_fit_under_a_schedule_and_its_model_keeps_the_schedule(cli):
     states = by_hand(tensor([[0, 1]] * 20))
     write("counts.csv", "S,I,R\n" + "".join(",".join(map(str, row)) + "\n" for row in states.tolist()))
     cli("fit data.path=counts.csv dynamics.beta=0.2 fit.parameters=[beta] hydra.run.dir=fit", f"inputs.beta='{SEASON}'")

@@ -23,7 +23,7 @@ _DIFFERENCE_STEP = 2.0**-17  # a power of two, so that the central differences o
 
 
 class LinearDynamics(Dynamics):
-    """f(x, u) = retained(u) A x + B u. The rollout makes use of this form."""
+    """The base of the linear systems: f(x, u) = retained(u) A x + B u. See `is_linear` before relying on that."""
 
     A: Float[Tensor, "d d"]
     B: Float[Tensor, "d m"]
@@ -42,6 +42,7 @@ class LinearDynamics(Dynamics):
         self.control_names = numbered("u", B.shape[1])
 
     def retained(self, u: Control) -> Scalar:
+        """Return the share of the population that the control leaves to A: 1 - |u| on the simplex, and else 1."""
         return 1 - u.sum(-1) if self.on_simplex else torch.ones_like(u[..., 0])
 
     def forward(self, x: State, u: Control) -> State:
@@ -81,11 +82,11 @@ class SimplexLDS(LinearDynamics):
         self.parameter_ranges = {"A": "stochastic", "B": "stochastic"}
 
     def arrivals(self, x: State, u: Control) -> State:
-        """All but those who stay where they are."""
+        """Return what enters each state in the step: its next share, less those who stay where they are."""
         return self.forward(x, u) - self.retained(u).unsqueeze(-1) * x * self.A.diagonal()
 
     def closed_loop(self, K: Gain | MatrixLike) -> Square:
-        """`(1 - |K|) A + B K`: the chain that the state follows under `u = K x`."""
+        """Return `(1 - |K|) A + B K`, the Markov chain that the state follows under `u = K x`."""
         gain = K if isinstance(K, Tensor) else tensors.array("K", K, self.B.T.shape).to(self.A)
         strength = gain.sum(-2, keepdim=True)
         if (strength - strength[..., :1]).abs().max() > tensors.tolerance(gain):
@@ -101,7 +102,7 @@ class SimplexLDS(LinearDynamics):
         return chain
 
     def tau_mixes(self, K: MatrixLike, tau: float) -> bool:
-        """Whether the closed loop of K has a mixing time of at most `tau`."""
+        """Return whether the closed loop of K has a mixing time of at most `tau`."""
         return mixing_time(self.closed_loop(K)) <= validate.positive("tau", tau)
 
 

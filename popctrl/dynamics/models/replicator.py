@@ -10,7 +10,7 @@ from torch import Tensor
 from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, MatrixLike, State
-from popctrl.dynamics.base import Dynamics, numbered
+from popctrl.dynamics.base import Dynamics, Range, numbered
 from popctrl.tables.matrices import load_matrix
 
 
@@ -47,8 +47,8 @@ class Replicator(Dynamics):
         for key, given, count in (("names", self.state_names, d), ("controls", self.control_names, m)):
             if len(given) != count:
                 raise SettingError(key, f"has {len(given)} names; the payoff matrices call for {count}.")
-        harmless = [name for name, matrix in zip(self.control_names, stack, strict=True) if not matrix.any()]
-        self.idle_control = {harmless[-1]: 1} if harmless else [1 / m] * m
+        idle = [name for name, matrix in zip(self.control_names, stack, strict=True) if not matrix.any()]
+        self.idle_control = {idle[-1]: 1} if idle else [1 / m] * m
         # A bound on how far a strategy can fall behind the mean: x.Mx depends on M's symmetric part only.
         games = base + stack
         best_mean = ((games + games.mT) / 2).amax(-2)
@@ -57,15 +57,12 @@ class Replicator(Dynamics):
         self.rate = validate.number("rate", rate, 0)
         if self.rate > fastest:
             raise SettingError("rate", f"got {rate}, which could make a share negative; give at most {fastest:g}.")
-        self.parameter_ranges = {"rate": (0.0, fastest)}
-        if type(self).forward is Replicator.forward:
+        ranges: dict[str, Range] = {"rate": (0.0, fastest)}
+        if type(self).forward is Replicator.forward:  # another `forward` may not read the payoffs
             off_diagonal = ~torch.eye(d, dtype=torch.bool)
-            acts = stack.flatten(1).any(1)[:, None, None]
-            self.parameter_ranges = {
-                **self.parameter_ranges,
-                "payoff": _range(self.payoff, off_diagonal),
-                "control_payoffs": _range(stack, off_diagonal & acts),
-            }
+            ranges["payoff"] = _range(self.payoff, off_diagonal)
+            ranges["control_payoffs"] = _range(stack, off_diagonal & stack.flatten(1).any(1)[:, None, None])
+        self.parameter_ranges = ranges
 
     def forward(self, x: State, u: Control) -> State:
         matrix = (u @ self.control_payoffs.flatten(1)).unflatten(-1, self.payoff.shape) + self.payoff
@@ -76,6 +73,7 @@ class Replicator(Dynamics):
 
 
 def _range(payoffs: Float[Tensor, "... d d"], free: Bool[Tensor, "... d d"]) -> tuple[Tensor, Tensor]:
+    """Return bounds for `fit` that leave the `free` entries unbounded, and fix the others at their values."""
     return torch.where(free, -torch.inf, payoffs), torch.where(free, torch.inf, payoffs)
 
 

@@ -40,19 +40,19 @@ class SIR(Dynamics):
         return self.substeps * super().floats_per_step()
 
     def forward(self, x: State, u: Control) -> State:
-        return torch.stack(self._with_flows(x, u)[0], -1)
+        return torch.stack(self._integrate(x, u)[0], -1)
 
     def arrivals(self, x: State, u: Control) -> State:
-        """How much enters each state during the step, whatever leaves it."""
-        return torch.stack([torch.stack(flows, -1) for flows in self._with_flows(x, u)[1]]).sum(0)
+        """Return the incidence: how much enters each state during the step, whatever leaves it."""
+        return torch.stack([torch.stack(flows, -1) for flows in self._integrate(x, u)[1]]).sum(0)
 
     def flows(self, x: State, u: Control) -> Flows:
-        """The share of the population that moves from each source to each target, in the first substep."""
-        waned, infected, recovered = self._with_flows(x, u, 1)[1][0]
+        """Return the share of the population that moves from each source to each target, in the first substep."""
+        waned, infected, recovered = self._integrate(x, u, 1)[1][0]
         return {("S", "I"): infected, ("I", "R"): recovered, ("R", "S"): waned}
 
-    def _with_flows(self, x: State, u: Control, substeps: int | None = None) -> tuple[ByState, list[ByState]]:
-        """The state after all substeps, or after so many, and what enters each state in each."""
+    def _integrate(self, x: State, u: Control, substeps: int | None = None) -> tuple[ByState, list[ByState]]:
+        """Return the state after `substeps` Euler steps, by default all, and what enters each state in each of them."""
         s, i, r = x.unbind(-1)
         transmission = u[..., 1] * (self.beta / self.substeps)
         theta, xi = self.theta / self.substeps, self.xi / self.substeps

@@ -1,4 +1,4 @@
-"""What the models that are described in formulas share: their controls, parameters and definitions."""
+"""What the models that are given by formulas share: their controls, parameters and definitions."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
@@ -34,7 +34,7 @@ class SymbolicDynamics(Dynamics):
         return self._definitions
 
     def _set_controls(self, controls: ControlsLike, by_group: Collection[str] = (), groups: Sequence[str] = ()) -> None:
-        """A list of names is the simplex, and a mapping to [low, high] is dials."""
+        """Set the controls. A list of names gives the simplex, and a mapping to [low, high] gives dials."""
         names = validate.names("controls", list(controls) if isinstance(controls, Mapping) else controls)
         for name in by_group:
             self._control_groups[validate.choice("by_group", name, names)] = tuple(f"{name}_{g}" for g in groups)
@@ -47,7 +47,7 @@ class SymbolicDynamics(Dynamics):
             self.control_set = ControlSet(len(self.control_names))
 
     def _set_parameters(self, parameters: Mapping[str, Any] | None, low: float, groups: int = 1) -> None:
-        """Each becomes an attribute, where `fit` and `inputs` find it. A list has a value for each group."""
+        """Make each parameter an attribute, where `fit` and `inputs` find it. A list has a value for each group."""
         named = validate.mapping("parameters", parameters)
         for name, value in named.items():
             key = f"parameters.{name}"
@@ -62,7 +62,7 @@ class SymbolicDynamics(Dynamics):
         self.parameter_ranges = dict.fromkeys(named, (low, torch.inf))
 
     def _set_definitions(self, definitions: Mapping[str, Any] | None) -> Vocabulary:
-        """Each may use those before it. Returns all the names that the model's formulas then have."""
+        """Add the definitions, each of which may use those before it. Return all the names that formulas then have."""
         vocabulary = Vocabulary(self)
         for name, source in validate.mapping("definitions", definitions).items():
             names = vocabulary.names(in_a_group=True)
@@ -73,6 +73,7 @@ class SymbolicDynamics(Dynamics):
         return vocabulary
 
     def _set_reader(self, vocabulary: Vocabulary, formulas: Iterable[Formula], also_read: Collection[str] = ()) -> None:
+        """Record which names the formulas read, and give the model a clock if one of them is the time."""
         self._reader = vocabulary.reader(formulas)
         read = {*self._reader.others, *also_read}
         self.unread_parameters = tuple(name for name in self.parameter_ranges if name not in read)
@@ -80,7 +81,7 @@ class SymbolicDynamics(Dynamics):
             keep_time(self)
 
     def _values(self, x: State, u: Control) -> dict[str, Tensor]:
-        """Parameters are read from the attributes at each call, because `fit` and `inputs` put tensors there."""
+        """Return the value of each name. Parameters are read at each call, as `fit` and `inputs` replace them."""
         return self._reader(x, u) | {name: self._number(name, x) for name in self._reader.others}
 
     def _number(self, name: str, like: Tensor) -> Tensor:
@@ -99,11 +100,12 @@ def _dial(key: str, bounds: Any) -> tuple[float, float]:
 
 
 def for_each_group(key: str, values: Sequence[Any], groups: int, low: float) -> Tensor:
+    """Return a list of constants, one for each group and each at least `low`, as a tensor."""
     if len(values) != groups:
         raise SettingError(key, f"has {len(values)} values, and the model has {groups} group(s). Give one for each.")
     return tensors.array(key, [constant(key, value, low) for value in values], [groups])
 
 
 def spread(value: Tensor | float, like: Tensor) -> Tensor:
-    """A formula's value, in the shape of `like`."""
+    """Return a formula's value, broadcast to the shape of `like`."""
     return value.expand_as(like) if isinstance(value, Tensor) else torch.full_like(like, value)

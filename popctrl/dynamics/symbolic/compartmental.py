@@ -1,4 +1,4 @@
-"""Compartment models that are described, not programmed."""
+"""Compartment models that are given as a list of flows, with no Python."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -78,7 +78,7 @@ class Compartmental(SymbolicDynamics):
     def _set_groups(
         self, contacts: Any, given: Any, width: int | None
     ) -> tuple[Sequence[str], Float[Tensor, " groups"]]:
-        """Returns the groups' names, if there are any, and their shares."""
+        """Set the contact matrix and the names of the states. Return the groups' names, if any, and their shares."""
         matrix = None if contacts is None else load_matrix("contacts", contacts)
         self.register_buffer("contacts", matrix)
         self.state_names = self.compartments
@@ -100,9 +100,8 @@ class Compartmental(SymbolicDynamics):
             with under(f"flows.{index}"):
                 flows.append(Flow.of(flow, self.compartments, len(self.state_names) // count, vocabulary))
         self._flows, rates = tuple(flows), [flow.rate for flow in flows]
-        self._set_reader(
-            vocabulary, [r for r in rates if isinstance(r, Formula)], [r for r in rates if isinstance(r, str)]
-        )
+        formulas = [rate for rate in rates if isinstance(rate, Formula)]
+        self._set_reader(vocabulary, formulas, also_read=[rate for rate in rates if isinstance(rate, str)])
         each = torch.eye(count, dtype=torch.float64)
         source, target = each[[flow.source for flow in flows]], each[[flow.target for flow in flows]]
         tables = {
@@ -115,7 +114,10 @@ class Compartmental(SymbolicDynamics):
             self.register_buffer(name, table.contiguous(), persistent=False)
 
     def _require_sound_rates(self) -> None:
-        """At the start, under the extreme controls. Later rates are checked by the states that they lead to."""
+        """Refuse rates that are negative, not finite or too fast, at the start and under the extreme controls.
+
+        Rates at later states are checked in a run, through the states that they lead to.
+        """
         u = self.control_set.extremes()
         rates = self._rates(checked_state(self, "initial", None).expand(len(u), -1), u).flatten(0, 1)
         for index, (least, most) in enumerate(zip(rates.amin(0), rates.amax(0), strict=True)):
@@ -131,14 +133,14 @@ class Compartmental(SymbolicDynamics):
         require_substeps("substeps", f"the greatest flow out of {fastest}", float(outflow.max()), self.substeps)
 
     def _rates(self, x: State, u: Control) -> Float[Tensor, "*batch groups flows"]:
+        """Return each flow's rate per member of its source, before it is multiplied by any contacts."""
         values, like, rates = self._values(x, u), x[..., : len(self.state_names) // len(self.compartments)], []
         for flow in self._flows:
             if isinstance(flow.rate, Formula):
-                rate = spread(flow.rate(values), like)
+                rate = flow.rate(values)
             else:
-                rate = spread(
-                    self._number(flow.rate, x) if isinstance(flow.rate, str) else x.new_tensor(flow.rate), like
-                )
+                rate = self._number(flow.rate, x) if isinstance(flow.rate, str) else x.new_tensor(flow.rate)
+            rate = spread(rate, like)
             for places in flow.scaled_by:
                 rate = rate * picked(u, places)
             for places in flow.reduced_by:
@@ -154,35 +156,35 @@ class Compartmental(SymbolicDynamics):
         return self.substeps * super().floats_per_step()
 
     def forward(self, x: State, u: Control) -> State:
-        return self._with_flows(x, u)[0]
+        return self._integrate(x, u)[0]
 
     def arrivals(self, x: State, u: Control) -> State:
-        """How much enters each state during the step, whatever leaves it."""
-        return (torch.stack(self._with_flows(x, u)[1]).sum(0) @ self._change.clamp(min=0)).mT.flatten(-2)
+        """Return the incidence: how much enters each state during the step, whatever leaves it."""
+        return (torch.stack(self._integrate(x, u)[1]).sum(0) @ self._change.clamp(min=0)).mT.flatten(-2)
 
     def flows(self, x: State, u: Control) -> Flows:
-        """The share of the population that moves from each source to each target, in the first substep."""
-        moved, found = self._with_flows(x, u, 1)[1][0] / self.substeps, Flows()
+        """Return the share of the population that moves from each source to each target, in the first substep."""
+        moved, found = self._integrate(x, u, 1)[1][0] / self.substeps, Flows()
         members = list(self.state_groups().values())
         for k, flow in enumerate(self._flows):
             for group, pair in enumerate(zip(members[flow.source], members[flow.target], strict=True)):
                 found[pair] = found.get(pair, 0) + moved[..., group, k]
         return found
 
-    def _with_flows(
+    def _integrate(
         self, x: State, u: Control, substeps: int | None = None
     ) -> tuple[State, list[Float[Tensor, "*batch groups flows"]]]:
-        """The state after all substeps, or after so many, and the speed of each flow in each."""
-        rates, shares, speeds = self._rates(x, u), x.unflatten(-1, (len(self.compartments), -1)).mT, []
+        """Return the state after `substeps` Euler steps, by default all, and the flux of each flow in each of them."""
+        rates, shares, fluxes = self._rates(x, u), x.unflatten(-1, (len(self.compartments), -1)).mT, []
         for substep in range(substeps or self.substeps):
             if substep and self._reader.states:
                 rates = self._rates(shares.mT.flatten(-2), u)
             exposure = shares @ self._met
             if self.contacts is not None:
                 exposure = self.contacts @ (exposure / shares.sum(-1, keepdim=True).clamp(min=_LEAST_SIZE))
-            speeds.append(rates * (shares @ self._source) * (exposure + self._spontaneous))
-            shares = shares + speeds[-1] @ self._change
-        return shares.mT.flatten(-2), speeds
+            fluxes.append(rates * (shares @ self._source) * (exposure + self._spontaneous))
+            shares = shares + fluxes[-1] @ self._change
+        return shares.mT.flatten(-2), fluxes
 
 
 def _drop_old_buffers(model: Compartmental, state_dict: dict[str, Any], prefix: str, *_: Any) -> None:

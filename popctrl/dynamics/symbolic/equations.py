@@ -1,4 +1,4 @@
-"""Differential equations that are written down, not programmed."""
+"""Ordinary differential equations that are given as formulas, with no Python."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -18,25 +18,25 @@ from popctrl.dynamics.symbolic.vocabulary import DT, TIME
 from popctrl.formulas.formula import Formula, Source, constant
 from popctrl.formulas.terms import terms
 
-Slope = Callable[[State], State]
+VectorField = Callable[[State], State]
 _TRIALS = 64  # points at which the derivatives must sum to 0
 _LATEST_TRIAL = 6  # the times that are tried reach 10 to this power steps
 _ROUNDING = 1e-10  # of a sum of shares, or of derivatives relative to their sizes
 
 
-def _euler(slope: Slope, x: State, h: float) -> State:
-    return x + h * slope(x)
+def _euler(field: VectorField, x: State, h: float) -> State:
+    return x + h * field(x)
 
 
-def _rk4(slope: Slope, x: State, h: float) -> State:
-    k1 = slope(x)
-    k2 = slope(x + h / 2 * k1)
-    k3 = slope(x + h / 2 * k2)
-    k4 = slope(x + h * k3)
+def _rk4(field: VectorField, x: State, h: float) -> State:
+    k1 = field(x)
+    k2 = field(x + h / 2 * k1)
+    k3 = field(x + h / 2 * k2)
+    k4 = field(x + h * k3)
     return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
 
 
-_METHODS = {"euler": (_euler, 1), "rk4": (_rk4, 4)}  # each with the number of slopes that it takes
+_METHODS = {"euler": (_euler, 1), "rk4": (_rk4, 4)}  # each with its number of stages
 
 
 class Equations(SymbolicDynamics):
@@ -95,24 +95,20 @@ class Equations(SymbolicDynamics):
         }
         self._set_reader(vocabulary, [*self._derivatives, *self._inflows.values()])
         if self.on_simplex:
-            self._require_no_leak()
+            self._require_conserved_mass()
             self.initial_state = tensors.distribution("states", self.initial_state, self.state_names)
 
     def _set_states(self, states: Any) -> None:
         if not (isinstance(states, Mapping) and states):
-            raise SettingError(
-                "states", f"got {states!r}; give each state's name and start, as in {{S: 0.99, I: 0.01}}."
-            )
+            example = "{S: 0.99, I: 0.01}"
+            raise SettingError("states", f"got {states!r}; give each state's name and start, as in {example}.")
         self.state_names = validate.names("states", list(states))
         self.initial_state = [constant(f"states.{name}", start) for name, start in states.items()]
 
     def _require_distinct_names(self) -> None:
         taken = {TIME: "the time", DT: "the length of a step"}
-        for key, names in (
-            ("states", self.state_names),
-            ("controls", self.control_names),
-            ("parameters", self.parameter_ranges),
-        ):
+        kinds = {"states": self.state_names, "controls": self.control_names, "parameters": self.parameter_ranges}
+        for key, names in kinds.items():
             for name in names:
                 if name in taken:
                     raise SettingError(f"{key}.{name}", f"this name stands for {taken[name]}. Choose another.")
@@ -127,8 +123,8 @@ class Equations(SymbolicDynamics):
                 raise SettingError(f"derivatives.{name}", "is missing. Give 0 for a state that stays as it is.")
         return given
 
-    def _trials(self) -> tuple[State, Control, dict[str, torch.Tensor]]:
-        """Random states and controls, and the value of each name there."""
+    def _trial_points(self) -> tuple[State, Control, dict[str, torch.Tensor]]:
+        """Return random states and controls, and the value that each name of the formulas has there."""
         rng = stream(0, "leaks")
         x, u = ControlSet(len(self.state_names)).sample([_TRIALS], rng), self.control_set.sample([_TRIALS], rng)
         if not self.on_simplex:
@@ -136,16 +132,16 @@ class Equations(SymbolicDynamics):
         time = self.dt * (torch.logspace(0, _LATEST_TRIAL, _TRIALS, dtype=x.dtype).round() - 1)
         return x, u, self._values(x, u) | {TIME: time.unsqueeze(-1)}
 
-    def _require_no_leak(self) -> None:
-        x, u, values = self._trials()
-        slopes = self._slopes(values, x)
-        leaks = slopes.sum(-1).abs() > _ROUNDING * slopes.abs().sum(-1).clamp(min=1e-3)
+    def _require_conserved_mass(self) -> None:
+        x, u, values = self._trial_points()
+        derivatives = self._evaluate(values, x)
+        leaks = derivatives.sum(-1).abs() > _ROUNDING * derivatives.abs().sum(-1).clamp(min=1e-3)
         if leaks.any():
             k = int(leaks.int().argmax())
             at = tensors.describe(torch.cat([x[k], u[k]]), self.state_names + self.control_names)
             raise SettingError(
                 "derivatives",
-                f"shares must keep their sum of 1, but these sum to {slopes[k].sum():.3g}, not 0, at {at}"
+                f"shares must keep their sum of 1, but these sum to {derivatives[k].sum():.3g}, not 0, at {at}"
                 f"{f', time={values[TIME][k, 0]:g}' * (TIME in self._reader.others)}. Check that what leaves one state "
                 "enters another, and add a state for those who leave. For counts or other quantities, set "
                 "on_simplex: false.",
@@ -154,13 +150,14 @@ class Equations(SymbolicDynamics):
     def floats_per_step(self) -> int:
         return self.substeps * _METHODS[self._method][1] * super().floats_per_step()
 
-    def _slopes(self, values: Mapping[str, torch.Tensor], x: State) -> State:
+    def _evaluate(self, values: Mapping[str, torch.Tensor], x: State) -> State:
+        """Return dx/dt, given the value of each name. `x` gives only the shape."""
         return torch.cat([spread(derivative(values), x[..., :1]) for derivative in self._derivatives], -1)
 
     def forward(self, x: State, u: Control) -> State:
         advance, _ = _METHODS[self._method]
         for _ in range(self.substeps):
-            x = advance(lambda y: self._slopes(self._values(y, u), y), x, self.dt / self.substeps)
+            x = advance(lambda y: self._evaluate(self._values(y, u), y), x, self.dt / self.substeps)
         if not self.on_simplex:
             return x
         # Under some equations, such as a replicator's with negative payoffs, a rounding error in the mass would grow.
@@ -168,12 +165,15 @@ class Equations(SymbolicDynamics):
         return x / mass.where((mass - 1).abs() < _ROUNDING, 1)
 
     def arrivals(self, x: State, u: Control) -> State:
-        """How much enters each state during the step, whatever leaves it."""
-        parts = [self._terms(name) for name in self.state_names]
+        """Return the incidence: how much enters each state during the step, whatever leaves it."""
+        parts = [self._inflow_terms(name) for name in self.state_names]
         return self._integrated(parts, lambda rate: rate.clamp(min=0), x, u, self.substeps)
 
     def flows(self, x: State, u: Control) -> Flows:
-        """What moves between states in the first substep. Empty unless each term that one loses, another gains."""
+        """Return what moves between states in the first substep.
+
+        The result is empty unless each term that one state loses is gained by another.
+        """
         parts: dict[tuple[str, str], list[Formula]] = {}
         for source, target, term in self._pairs:
             parts.setdefault((source, target), []).append(term)
@@ -183,37 +183,38 @@ class Equations(SymbolicDynamics):
 
     @cached_property
     def _pairs(self) -> tuple[Pair, ...]:
-        x, _, values = self._trials()
+        x, _, values = self._trial_points()
         named = zip(self.state_names, self._derivatives, strict=True)
         each = [(name, term) for name, derivative in named for term in terms(derivative)]
         return paired([Term(name, term, spread(term(values), x[..., :1]).flatten()) for name, term in each])
 
     def _integrated(
-        self, parts: Sequence[Sequence[Formula]], counted: Slope, x: State, u: Control, substeps: int
+        self, parts: Sequence[Sequence[Formula]], counted: Callable[[State], State], x: State, u: Control, substeps: int
     ) -> State:
-        """For each part, what is `counted` of its terms, integrated beside the state by the same method."""
+        """Return, for each part, the integral of `counted(term)` summed over its terms, by the state's own method."""
         size, (advance, _) = x.shape[-1], _METHODS[self._method]
 
-        def slope(both: State) -> State:
+        def field(both: State) -> State:
             values, like = self._values(both[..., :size], u), both[..., :1]
             rates = [torch.stack([counted(spread(term(values), like)) for term in each]).sum(0) for each in parts]
-            return torch.cat([self._slopes(values, both), *rates], -1)
+            return torch.cat([self._evaluate(values, both), *rates], -1)
 
         both = torch.cat([x, *[torch.zeros_like(x[..., :1])] * len(parts)], -1)
         for _ in range(substeps):
-            both = advance(slope, both, self.dt / self.substeps)
+            both = advance(field, both, self.dt / self.substeps)
         return both[..., size:]
 
-    def _terms(self, name: str) -> tuple[Formula, ...]:
+    def _inflow_terms(self, name: str) -> tuple[Formula, ...]:
+        """Return the formula that `inflows` gives for this state, or else the terms of its derivative."""
         given = self._inflows.get(name)
         return terms(self._derivatives[self.state_names.index(name)]) if given is None else (given,)
 
     @torch.no_grad()
     def inflow_formula(self, name: str) -> str:
-        """What counts as arriving in a state. A term that is a gain here and a loss there is refused."""
-        x, _, values = self._trials()
+        """Return the formula of a state's incidence. Refuse a term that is a gain here and a loss there."""
+        x, _, values = self._trial_points()
         gains = []
-        for term in self._terms(name):
+        for term in self._inflow_terms(name):
             rates = spread(term(values), x[..., :1]).nan_to_num(0)
             if rates.min() < 0 < rates.max() and name not in self._inflows:
                 raise SettingError(

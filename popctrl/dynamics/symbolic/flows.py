@@ -15,7 +15,10 @@ _KEYS = ("from", "to", "rate", "contact", "scaled_by", "reduced_by")
 
 @dataclass(frozen=True)
 class Flow:
-    """`rate` is a parameter's name, a formula, or a number for each group. Each control is given by its places in u."""
+    """A flow from one compartment to another, both given by their indices.
+
+    `rate` is a parameter's name, a formula, or a number for each group. Each control is given by its indices in u.
+    """
 
     source: int
     target: int

@@ -1,4 +1,4 @@
-"""Flows read off equations: a term that one state loses, and another gains."""
+"""Finding the flows in differential equations. A flow is a term that one state loses and another gains."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """Of a state's derivative, with its values at some trial points."""
+    """A term of a state's derivative, with its values at some trial points."""
 
     state: str
     formula: Formula
@@ -26,7 +26,10 @@ Pair = tuple[str, str, Formula]  # a source, a target, and a term whose size is 
 
 
 def paired(terms: Sequence[Term]) -> tuple[Pair, ...]:
-    """Empty unless every term finds its place. One may also be the sum of several, as births are of deaths."""
+    """Return the flows that account for all the terms, or none if a term is left over.
+
+    One term may also cancel the sum of several, as births cancel the deaths of all states.
+    """
     left, pairs = [term for term in terms if term.values.any()], []
     if any(term.values.min() < 0 < term.values.max() for term in left):
         return ()
@@ -41,7 +44,7 @@ def paired(terms: Sequence[Term]) -> tuple[Pair, ...]:
 
 
 def _matches(terms: Sequence[Term], count: int) -> Iterator[tuple[Term, Sequence[Term]]]:
-    """Each term that so many others cancel."""
+    """Yield each term that `count` other terms cancel, with those terms."""
     for whole in terms:
         opposite = [term for term in terms if term.values.sum() * whole.values.sum() < 0]
         for parts in combinations(opposite, count):

@@ -19,7 +19,10 @@ TIME, DT = "time", "dt"
 
 @dataclass(frozen=True)
 class Reader:
-    """Picks what some formulas mention out of x and u. The caller finds the `others`: parameters, `dt` and `time`."""
+    """Picks the states and controls that some formulas mention out of x and u.
+
+    `others` lists the remaining names, whose values the caller supplies: parameters, `dt` and `time`.
+    """
 
     states: Mapping[str, Places]
     controls: Mapping[str, Places]
@@ -31,6 +34,7 @@ class Reader:
 
 
 def picked(vector: Tensor, places: Places) -> Tensor:
+    """Return these entries of the last axis, as a view if they are adjacent."""
     in_a_row = places == tuple(range(places[0], places[0] + len(places)))
     return vector.narrow(-1, places[0], len(places)) if in_a_row else vector[..., list(places)]
 
@@ -41,7 +45,10 @@ def _places(names: Sequence[str], groups: Mapping[str, Sequence[str]]) -> dict[s
 
 
 class Vocabulary:
-    """`x_name` and `u_name` tell a state and a control from anything else of that name."""
+    """The names that a formula may use with a model, and with `more` parameters.
+
+    Where a name has several meanings, `x_name` stands for the state and `u_name` for the control.
+    """
 
     def __init__(self, dynamics: Dynamics, more: Mapping[str, Tensor] | None = None) -> None:
         self.states = _places(dynamics.state_names, dynamics.state_groups())
@@ -59,6 +66,7 @@ class Vocabulary:
         self.grouped = [name for name, size in (sizes | self.sizes).items() if size == groups > 1]
 
     def _tell_apart(self, parameters: Iterable[str]) -> dict[str, str]:
+        """Add `x_name` and `u_name` for each ambiguous name. Return the message that refuses each plain name."""
         kinds = {"a state": set(self.states), "a control": set(self.controls), "a parameter": set(parameters)}
         refused = {}
         for name in [*self.states, *self.controls]:
@@ -73,7 +81,10 @@ class Vocabulary:
         return refused
 
     def names(self, *, in_a_group: bool = False, without_controls: str | None = None) -> Names:
-        """Outside a group, a name for several states or controls is their sum. `without_controls` is a reason."""
+        """Return the names for the parser. Outside a group, a name for several states or controls is their sum.
+
+        If `without_controls` is given, it is the message with which any control is refused.
+        """
         others = [name for name, size in self.sizes.items() if size == 1 or in_a_group]
         refused = self.refused | ({} if without_controls is None else dict.fromkeys(self.controls, without_controls))
         return Names(dict.fromkeys([*self.states, *self.controls, *others]), self.grouped, self.definitions, refused)
