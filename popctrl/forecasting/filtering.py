@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core.components import accepted
-from popctrl.core.errors import under
+from popctrl.core.errors import SettingError, under
 from popctrl.core.notes import note, taking_notes
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
@@ -44,7 +44,8 @@ class FirstGuess:
 
     @classmethod
     def of(cls, dynamics: Dynamics, records: Records, stream: ReportStream) -> "FirstGuess":
-        stream.require_some()
+        if not stream.usable.any():
+            raise SettingError("data.path", "no count tells of a step after the start. Add rows, or lower the delay.")
         last_row = int(stream.usable.any(1).nonzero()[:_FIRST_REPORTS].max())
         early, reports = records.head(last_row + 1), stream.observation_model.reports
         with taking_notes([]):

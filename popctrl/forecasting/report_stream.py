@@ -9,7 +9,6 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
-from popctrl.core.errors import SettingError
 from popctrl.core.notes import note
 from popctrl.core.step import Report
 from popctrl.data.records import Records, all_series
@@ -103,10 +102,6 @@ class ReportStream:
             return self
         note("The counts rise and fall with the days of the week, so they are read as the totals of weeks.")
         return self.pooled(WEEK, len(self.values) - 1)
-
-    def require_some(self) -> None:
-        if not self.usable.any():
-            raise SettingError("data.path", "no count tells of a step after the start. Add rows, or lower the delay.")
 
 
 def _follows_weekdays(counts: Float[np.ndarray, " rows"]) -> bool:

@@ -1,4 +1,4 @@
-"""The world's side of a run: it takes a control, and answers with a step."""
+"""The plant's side of a run: an episode takes a control, checks it, and steps the true state."""
 
 from collections.abc import Sequence
 
@@ -19,6 +19,7 @@ from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.simulation.view import View
 
+Terms = Sequence[CostFunction]
 _TOO_LONG = " If the equations are right, a step is too long for them: raise dynamics.substeps."
 
 
@@ -34,79 +35,74 @@ class Episode:
     """One pass through a scenario, for the online loop and for an environment alike.
 
     Args:
-        chooser: what picks the controls. It is named if one is impossible.
+        chooser: the policy or agent that picks the controls. An error names it if a control is not allowed.
 
     Attributes:
-        steps: how many have been taken.
-        state: the true one, from which the next step begins.
-        record: of the whole horizon. The steps that are yet to come hold zeros.
+        steps: the number of steps that have been taken.
+        state: the true state, from which the next step begins.
+        record: the trajectory over the whole horizon. The steps that are yet to come hold zeros.
     """
 
     def __init__(self, scenario: Scenario, chooser: object) -> None:
         self._scenario, self._chooser, self._view = scenario, chooser, View(scenario)
-        x, shape = scenario.initial_state, scenario.gamma.shape
+        x, shape, model = scenario.initial_state, scenario.gamma.shape, scenario.dynamics
         self.steps, self.state = 0, x
-        self.record = Trajectory(
-            x.new_zeros(*shape, x.shape[-1]),
-            x.new_zeros(*shape, len(scenario.dynamics.control_names)),
-            scenario.gamma,
-            x.new_zeros(shape),
-        )
+        states, controls = (x.new_zeros(*shape, len(names)) for names in (model.state_names, model.control_names))
+        self.record = Trajectory(states, controls, scenario.gamma, x.new_zeros(shape))
 
     @property
     def shown(self) -> State:
-        """What a policy is told of the state."""
+        """What a policy is shown in the place of the true state."""
         return self._view.state(self.state)
 
     def catch_up(self, before: Trajectory) -> None:
-        """Stand where these first steps ended."""
+        """Take over the first steps of a stopped run, and stand where they ended."""
         run, done = self.record, before.steps
         run.states[:, :done], run.controls[:, :done], run.costs[:, :done] = before.states, before.controls, before.costs
-        # `Scenario.state_after` works in torch, and may round differently from the unbroken run.
+        # The last steps are taken again, for the reporter, and as `Scenario.state_after` may round differently.
         for t in range(max(done - self._view.memory, 0), done):
             x, u = run.states[:, t].contiguous(), run.controls[:, t].contiguous()
-            step, _, entered = _happen(self._scenario, self._chooser, t, x, u)
+            step, _, entered = _true_step(self._scenario, self._chooser, t, x, u)
             self._view.step(t + 1, step, entered, False)
             self.state = step.next_state
         self.steps = done
 
     def step(self, u: Control, holds: bool = False) -> Step:
-        """Take a step, and return what a policy is shown of it. `holds` says that `u` will stand for the next too."""
+        """Take a step, and return what a policy is shown of it. `holds` says that `u` is held for the next."""
         scenario, run, t = self._scenario, self.record, self.steps
-        step, paid, entered = _happen(scenario, self._chooser, t, self.state, u)
+        step, paid, entered = _true_step(scenario, self._chooser, t, self.state, u)
         for record, value in ((run.states, self.state), (run.controls, u), (run.costs, paid)):
             record.select(1, t).copy_(value)
         if t + 1 == scenario.horizon and scenario.terminal_and_peak:
-            run.costs[:, -1] += _closing(scenario, run, step.next_state)
+            run.costs[:, -1] += _terminal_and_peak_cost(scenario, run, step.next_state)
         self.steps, self.state = t + 1, step.next_state
         return self._view.step(t + 1, step, entered, holds)
 
 
-def _closing(scenario: Scenario, run: Trajectory, final: State) -> Scalar:
+def _terminal_and_peak_cost(scenario: Scenario, run: Trajectory, final: State) -> Scalar:
     charged = scenario.terminal_and_peak(run.states, run.controls, final)
     if not charged.isfinite().all():
         k = int(charged.isfinite().int().argmin())
         ends_at = tensors.describe(final[k], scenario.dynamics.state_names)
-        raise SimulationError(
-            f"{describe_endings(scenario.endings)} is not finite in replicate {k}, which ends at {ends_at}."
-        )
+        name = describe_endings(scenario.endings)
+        raise SimulationError(f"{name} is not finite in replicate {k}, which ends at {ends_at}.")
     return charged
 
 
-def _happen(scenario: Scenario, chooser: object, t: int, x: State, u: Control) -> tuple[Step, Scalar, State | None]:
-    """The step, its cost, and what entered each state if that is reported.
+def _true_step(scenario: Scenario, chooser: object, t: int, x: State, u: Control) -> tuple[Step, Scalar, State | None]:
+    """Return step t + 1, its cost, and the arrivals (incidence) in each state if they are needed.
 
-    Compiled code only says whether all was sound; torch is then asked what was not.
+    Compiled code only says whether all checks passed. If one failed, plain torch takes the step again to say which.
     """
     dynamics, cost = scenario.dynamics, scenario.cost_at(t + 1)
     gamma, inflow = scenario.gamma.select(1, t).clone(), scenario.inflow.select(1, t)
     inputs = values_at(dynamics, t + 1)
-    found = _at_once.natively(dynamics, cost.terms, x, u, cost.numbers(), gamma, inflow, parameters=inputs)
+    found = _compiled_step.natively(dynamics, cost.terms, x, u, cost.numbers(), gamma, inflow, parameters=inputs)
     if found and not any(found[2].tolist()):
         after, paid = found[:2]
     else:
         with with_parameters(dynamics, inputs):
-            predicted, paid = _checked(scenario, chooser, cost, x, u)
+            predicted, paid = _checked_step(scenario, chooser, cost, x, u)
         after = disturb(predicted, gamma, inflow)
     entered = None
     if scenario.individuals is not None:
@@ -114,31 +110,23 @@ def _happen(scenario: Scenario, chooser: object, t: int, x: State, u: Control) -
     elif scenario.observation_model is not None and scenario.observation_model.new:
         with with_parameters(dynamics, inputs):
             entered = arrivals(dynamics, x, u.to(x))
-    # A control of another type is for a policy that learns to convert.
+    # A control of another dtype is left unchecked, so that a policy that learns converts it.
     return (CheckedStep if u.dtype == x.dtype else Step)(x, u, cost, after, gamma), paid, entered
 
 
 @rowwise(1, 1, 1, 0, 1)
-def _at_once(
-    dynamics: Dynamics,
-    terms: Sequence[CostFunction],
-    x: State,
-    u: Control,
-    numbers: Tensor,
-    gamma: Scalar,
-    inflow: State,
+def _compiled_step(
+    dynamics: Dynamics, terms: Terms, x: State, u: Control, numbers: Tensor, gamma: Scalar, inflow: State
 ) -> tuple[State, Scalar, Scalar]:
-    """The next state, the cost, and 1 where any check of `_checked` fails."""
-    paid, predicted = (
-        Mixture.from_numbers(terms, numbers).of_all_terms(x, u),
-        shaped(dynamics, dynamics(x, u), x.shape),
-    )
+    """Return the next state, the cost, and 1 in each replicate where a check of `_checked_step` would fail."""
+    paid = Mixture.from_numbers(terms, numbers).of_all_terms(x, u)
+    predicted = shaped(dynamics, dynamics(x, u), x.shape)
     sound = dynamics.control_set.contains(u) & paid.isfinite() & is_state(dynamics, predicted)
     return disturb(predicted, gamma, inflow), paid, (~sound).to(x)
 
 
-def _checked(scenario: Scenario, chooser: object, cost: Mixture, x: State, u: Control) -> tuple[State, Scalar]:
-    """The prediction and the cost, with everything that a component returns checked before it is used."""
+def _checked_step(scenario: Scenario, chooser: object, cost: Mixture, x: State, u: Control) -> tuple[State, Scalar]:
+    """Return f(x, u) and the cost, and check all that a component returns before it is used."""
     dynamics = scenario.dynamics
 
     def require(sound: Tensor, culprit: object, problem: str, values: Tensor | None = None, advice: str = "") -> None:
@@ -152,18 +140,19 @@ def _checked(scenario: Scenario, chooser: object, cost: Mixture, x: State, u: Co
     require(paid.isfinite(), scenario.cost, "a cost that is not finite")
     predicted = shaped(dynamics, dynamics(x, u), x.shape)
     problem = "a state outside the simplex" if dynamics.on_simplex else "a state that is not finite"
-    require(
-        is_state(dynamics, predicted), dynamics, problem, predicted, _TOO_LONG * isinstance(dynamics, SymbolicDynamics)
-    )
+    advice = _TOO_LONG if isinstance(dynamics, SymbolicDynamics) else ""
+    require(is_state(dynamics, predicted), dynamics, problem, predicted, advice)
     return predicted, paid
 
 
 def where(dynamics: Dynamics, x: State, u: Control, k: int) -> str:
+    """Return the state and the control of replicate k in words, for an error message."""
     state, control = tensors.describe(x[k], dynamics.state_names), tensors.describe(u[k], dynamics.control_names)
     return f"in replicate {k}, at the state {state} and the control {control}"
 
 
 def shaped(source: object, value: Tensor, shape: Sequence[int]) -> Control:
+    """Return the value that `source` gave, or raise an error that names `source` if it has another shape."""
     if fault := tensors.misshapen(value, shape):
         raise SimulationError(f"{type(source).__name__} gave {fault}.")
     return value

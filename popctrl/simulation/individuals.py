@@ -1,4 +1,4 @@
-"""A population of whole individuals, who move at random."""
+"""A finite population of whole individuals who move at random, which gives demographic noise."""
 
 from collections.abc import Iterator
 
@@ -21,11 +21,12 @@ _ROUNDING = 1e-6  # of an individual
 
 
 class Individuals:
-    """In a model with flows, each individual takes a route with the chance that gives that flow on average.
+    """Draws the steps of a finite population.
 
-    In any other, the next generation is drawn from the model's shares. A shock replaces each individual with the
-    chance gamma. Every draw inverts a distribution at a number that belongs to its replicate, step and route, so
-    policies that act alike have much the same luck.
+    A model with flows becomes a chain binomial: each individual takes a route with the probability that gives that
+    flow on average. In any other model, the next generation is a multinomial draw from the model's shares, as in the
+    Wright-Fisher model. A shock replaces each individual with the probability gamma. Every draw inverts a distribution
+    at a uniform number that belongs to its replicate, step and route, so policies meet common random numbers.
     """
 
     def __init__(self, dynamics: Dynamics, population: int, seed: int) -> None:
@@ -42,7 +43,7 @@ class Individuals:
             )
 
     def rounded(self, dynamics: Dynamics, start: Float[Tensor, " d"]) -> Float[Tensor, " d"]:
-        """The nearest state of whole individuals."""
+        """Return the nearest state of whole individuals, by largest remainders, and note any change."""
         exact = start * self.population
         counts = exact.floor()
         counts[(counts - exact).argsort(stable=True)[: self.population - int(counts.sum())]] += 1
@@ -58,33 +59,36 @@ class Individuals:
     def step(
         self, dynamics: Dynamics, t: int, x: State, u: Control, gamma: Scalar, inflow: State
     ) -> tuple[State, State | None]:
-        """The state after step t, and the share that entered each state if the model tells. Shocks are no arrivals."""
+        """Return the state after step t, and the arrivals (incidence) in each state if the model defines them.
+
+        The individuals that a shock brings do not count as arrivals.
+        """
         size, routes = x.shape[-1], self._routes
         draws = 2 * size + (0 if routes is None else routes.substeps * len(routes.sources))
-        luck = iter(chances(self._seed, "individuals", t, len(x), draws).unbind(-1))
+        uniforms = iter(chances(self._seed, "individuals", t, len(x), draws).unbind(-1))
         everyone = torch.full_like(gamma, self.population)
         if routes is None:
-            counts = _divided(everyone, disturb(dynamics(x, u), gamma, inflow), luck)
-            entered = (
-                _each(everyone.unsqueeze(-1), arrivals(dynamics, x, u), luck) if defines(dynamics, "arrivals") else None
-            )
+            counts = _multinomial(everyone, disturb(dynamics(x, u), gamma, inflow), uniforms)
+            expected = arrivals(dynamics, x, u) if defines(dynamics, "arrivals") else None
+            entered = None if expected is None else _binomial(everyone.unsqueeze(-1), expected, uniforms)
         else:
-            counts, entered = self._flowed(dynamics, routes, (x * self.population).round(), u, luck)
+            counts, entered = self._chain_binomial(dynamics, routes, (x * self.population).round(), u, uniforms)
             if gamma.any():
-                replaced = _each(counts, gamma.unsqueeze(-1).expand_as(counts), luck)
-                counts = counts - replaced + _divided(replaced.sum(-1), inflow, luck)
+                replaced = _binomial(counts, gamma.unsqueeze(-1).expand_as(counts), uniforms)
+                counts = counts - replaced + _multinomial(replaced.sum(-1), inflow, uniforms)
         return counts / self.population, None if entered is None else entered / self.population
 
-    def _flowed(
-        self, dynamics: Dynamics, routes: Routes, counts: Counts, u: Control, luck: Iterator[Scalar]
+    def _chain_binomial(
+        self, dynamics: Dynamics, routes: Routes, counts: Counts, u: Control, uniforms: Iterator[Scalar]
     ) -> tuple[Counts, Counts]:
+        """Return the counts after all substeps, and how many individuals entered each state."""
         entered = torch.zeros_like(counts)
         for _ in range(routes.substeps):
             expected = amounts(dynamics, counts / self.population, u).clamp(min=0) * self.population
             # One route after another takes from those who have not moved yet.
             staying, expected_to_stay, coming = counts.clone(), counts.clone(), torch.zeros_like(counts)
             for source, target, mean in zip(routes.sources, routes.targets, expected.unbind(-1), strict=True):
-                moved = binomial(staying[:, source], mean / expected_to_stay[:, source], next(luck))
+                moved = binomial(staying[:, source], mean / expected_to_stay[:, source], next(uniforms))
                 staying[:, source] -= moved
                 expected_to_stay[:, source] -= mean
                 coming[:, target] += moved
@@ -92,14 +96,15 @@ class Individuals:
         return counts, entered
 
 
-def _each(counts: Counts, chance: State, luck: Iterator[Scalar]) -> Counts:
-    return binomial(counts, chance, torch.stack([next(luck) for _ in range(chance.shape[-1])], -1))
+def _binomial(counts: Counts, chance: State, uniforms: Iterator[Scalar]) -> Counts:
+    """Return an independent binomial draw for each state."""
+    return binomial(counts, chance, torch.stack([next(uniforms) for _ in range(chance.shape[-1])], -1))
 
 
-def _divided(total: Scalar, weights: State, luck: Iterator[Scalar]) -> Counts:
-    """A multinomial draw."""
+def _multinomial(total: Scalar, weights: State, uniforms: Iterator[Scalar]) -> Counts:
+    """Return a multinomial draw, as one conditional binomial after another."""
     weights, parts = weights.clamp(min=0), []
     for chance in (weights / weights.flip(-1).cumsum(-1).flip(-1)).unbind(-1):
-        parts.append(binomial(total, chance, next(luck)))
+        parts.append(binomial(total, chance, next(uniforms)))
         total = total - parts[-1]
     return torch.stack(parts, -1)

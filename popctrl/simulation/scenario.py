@@ -1,5 +1,6 @@
-"""Everything about a run but its policy."""
+"""The scenario: everything about a run except its policy."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -30,8 +31,8 @@ class Scenario(nn.Module):
     """A model, with its costs and shocks drawn once, so that every policy meets the same ones.
 
     Replicate k draws from streams of its own: it is the same however many replicates there are.
-    A `population` is of so many whole individuals; None is the limit of many. With an `observation`, policies are
-    told the start as it was given, and from then on only the reports.
+    `population` is a number of whole individuals, and None is the deterministic limit of many. With an `observation`,
+    policies are told the start as it was given, and from then on only the reports.
     """
 
     initial_state: Float[Tensor, "replicates d"]
@@ -39,7 +40,7 @@ class Scenario(nn.Module):
     gamma: Float[Tensor, "replicates horizon"]
     inflow: Float[Tensor, "replicates horizon d"]
     cost_weights: Float[Tensor, "replicates horizon terms"]
-    _known: Float[Tensor, "horizon any"] | None
+    _known: Float[Tensor, "horizon any"] | None  # what the cost reads at each step, such as the time and the inputs
 
     def __init__(
         self,
@@ -74,20 +75,15 @@ class Scenario(nn.Module):
         self.population = None if self.individuals is None else self.individuals.population
         self.observation_model = None if observation is None else ObservationModel(dynamics, observation)
         source = disturbance or NoDisturbance(dynamics)
-        self._given: dict[str, Any] = {
-            "initial_state": initial_state,
-            "disturbance": source,
-            "observation": observation,
-        }
+        self._given = {"initial_state": initial_state, "disturbance": source, "observation": observation}
         calendar = getattr(source, "calendar", None)  # the shocks of a record have dates
         self.calendar = calendar if isinstance(calendar, Calendar) else None
         self.shocks_are_inferred = getattr(source, "is_inferred", False) is True
         with under("disturbance"):
-            shocks = [self._checked(source(horizon, stream(seed, "disturbance", k))) for k in range(replicates)]
+            gamma, w = self._checked(source(horizon, stream(seed, "disturbance", k)) for k in range(replicates))
         with under("cost"):
             weights = [cost.weights(horizon, stream(seed, "cost", k)) for k in range(replicates)]
             tensors.array("weights", weights[0], [horizon, len(self.terms)])
-        gamma, w = (torch.stack(part) for part in zip(*shocks, strict=True))
         self.register_buffer("stated_start", start.repeat(replicates, 1), persistent=False)
         start = start if self.individuals is None else self.individuals.rounded(dynamics, start)
         self.register_buffer("initial_state", start.repeat(replicates, 1))
@@ -98,7 +94,7 @@ class Scenario(nn.Module):
         self.terminal_and_peak = TerminalAndPeakCosts(self.endings, dynamics, 1, horizon)
 
     def redrawn(self, seed: int, replicates: int) -> "Scenario":
-        """The same problem with the draws of this seed. Its notes are not raised again."""
+        """Return the same problem with the random draws of this seed. Its notes are not raised again."""
         if (seed, replicates) == (self.seed, self.replicates):
             return self
         kept: dict[str, Any] = self._given | {"limits": self.limits, "population": self.population}
@@ -107,35 +103,37 @@ class Scenario(nn.Module):
         return other.to(self.initial_state)
 
     def floats_needed(self) -> int:
-        """About how many numbers the scenario and one trajectory hold."""
+        """Return about how many numbers the scenario and one trajectory hold."""
         d, m = len(self.dynamics.state_names), len(self.dynamics.control_names)
         return self.replicates * self.horizon * (4 * d + m + 2 * len(self.terms) + 4)
 
-    def _checked(self, shocks: Shocks) -> Shocks:
-        gamma = tensors.array("gamma", shocks[0], [self.horizon])
-        w = tensors.array("w", shocks[1], [self.horizon, len(self.dynamics.state_names)])
+    def _checked(self, shocks: Iterable[Shocks]) -> tuple[Series, States]:
+        """Return gamma and w of all replicates, from the shocks that the disturbance drew for each."""
+        shape = [self.horizon, len(self.dynamics.state_names)]
+        copies = [(tensors.array("gamma", each[0], shape[:1]), tensors.array("w", each[1], shape)) for each in shocks]
+        gamma, w = (torch.stack(part) for part in zip(*copies, strict=True))
         wrong = (gamma < 0) | (gamma > 1) | (tensors.off_simplex(w) & (gamma > 0) & self.dynamics.on_simplex)
         if wrong.any():
-            step = int(wrong.int().argmax())
+            k, step = wrong.nonzero()[0].tolist()
             raise PopctrlError(
-                f"step {step + 1} has gamma = {gamma[step]:g} and w = {w[step].tolist()}; "
+                f"step {step + 1} has gamma = {gamma[k, step]:g} and w = {w[k, step].tolist()}; "
                 "gamma must be in [0, 1] and w a distribution."
             )
         return gamma, w
 
     def cost_at(self, t: int) -> Mixture:
-        """c_t for all replicates; t counts from 1."""
+        """Return the cost function c_t of all replicates. t counts from 1."""
         index, known = validate.integer("t", t, 1, self.horizon) - 1, self._known
         return Mixture(self.terms, self.cost_weights.select(1, index).clone(), None if known is None else known[index])
 
     def costs(self, states: States, controls: Controls) -> Series:
-        """The running cost of every step of whole trajectories, shaped (..., replicates, horizon, size)."""
+        """Return the running cost of every step of whole trajectories, shaped (..., replicates, horizon, size)."""
         return Mixture(self.terms, self.cost_weights, self._known)(states, controls)
 
     def state_after(self, run: Trajectory, by_chance: bool = True) -> State:
-        """The state that the last step of a trajectory from the first step leads to.
+        """Return the state after the last step of a trajectory that begins with step 1.
 
-        Without `by_chance` it is that of the limit of many, in which the comparators live.
+        Without `by_chance`, a finite population takes its deterministic step, as the comparators do.
         """
         t, x, u = run.steps, run.states[:, -1].contiguous(), run.controls[:, -1].contiguous()
         if self.individuals is not None and by_chance:
@@ -143,7 +141,7 @@ class Scenario(nn.Module):
         return disturb(predict(self.dynamics, t, x, u), self.gamma[:, t - 1], self.inflow[:, t - 1])
 
     def drawn(self, t: int, x: State, u: Control) -> tuple[State, State | None]:
-        """In a finite population: the state after step t, and what entered each state in it if the model tells."""
+        """Return a finite population's state after step t, and the arrivals in each state if the model defines them."""
         assert self.individuals is not None
         with with_parameters(self.dynamics, values_at(self.dynamics, t)):
             return self.individuals.step(self.dynamics, t, x, u, self.gamma[:, t - 1], self.inflow[:, t - 1])

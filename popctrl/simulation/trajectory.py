@@ -1,4 +1,4 @@
-"""What happened in a run."""
+"""The trajectory: the record of a run's steps."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Trajectory:
-    """x_t, u_t, gamma_t and c_t(x_t, u_t) for each replicate and step, and the time that choosing took.
+    """Holds x_t, u_t, gamma_t and c_t(x_t, u_t) for each replicate and step, and the seconds that the steps took.
 
     A terminal or peak cost is part of the cost of the last step.
     """
@@ -29,7 +29,6 @@ class Trajectory:
         return float(self.costs.sum(1).mean())
 
     def __getitem__(self, steps: slice) -> "Trajectory":
-        """Some of the steps, as in `trajectory[:10]`."""
-        return Trajectory(
-            self.states[:, steps], self.controls[:, steps], self.gamma[:, steps], self.costs[:, steps], self.seconds
-        )
+        """Return some of the steps, as in `trajectory[:10]`."""
+        states, controls = self.states[:, steps], self.controls[:, steps]
+        return Trajectory(states, controls, self.gamma[:, steps], self.costs[:, steps], self.seconds)

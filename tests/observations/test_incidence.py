@@ -175,7 +175,9 @@ subclasses = pytest.mark.parametrize("make", [partial(Saturating, theta=0.1), Sa
 
 @subclasses
 def test_a_run_reports_a_subclass_s_own_incidence(make):
-    close(reports_of(make(0.5), 12, new=["I"])[1][0, :, 0], saturating_by_hand(12)[1], 1e-15)
+    new = saturating_by_hand(12)[1]
+    close(reports_of(make(0.5), 12, new=["I"])[1][0, :, 0], new, 1e-15)
+    close(reports_of(make(0.5), 3, 10**10, new=["I"])[1][0, :, 0], new[:3], 1e-5)
 
 
 @subclasses

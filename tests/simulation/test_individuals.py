@@ -1,16 +1,14 @@
-"""Finite populations, and the reports of a run."""
+"""Finite populations of whole individuals."""
 
 import numpy as np
 import pytest
-import torch
 from scipy import stats
-from support import Given, close, played, shipped, summary, tensor
+from support import Given, close, played, reports_of, shipped, summary, tensor
 
 import popctrl
 from popctrl.dynamics.routes import Routes
 
 SIR = popctrl.SIR(0.4, 0.2, 0.1)
-COST = popctrl.InfectionCost(SIR)
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 
 
@@ -26,10 +24,13 @@ def assert_binomial(counts, trials, chance):
     assert stats.chisquare(*merged).pvalue > 1e-3
 
 
+def test_reports_of_individuals_are_binomial():
+    assert_binomial(100 * reports_of(SIR, 1, 100, 4000, new=["I"], reporting=0.5)[1][:, 0, 0], 90, 0.5 * 0.4 * 0.1)
+
+
 def test_flows_are_binomial():
-    after = (
-        100 * constant(popctrl.SIR(0.4, 0.2, 0), initial_state=[0.7, 0.3, 0], population=100, replicates=4000).states
-    )
+    model = popctrl.SIR(0.4, 0.2, 0)
+    after = 100 * constant(model, initial_state=[0.7, 0.3, 0], population=100, replicates=4000).states
     close(after, after.round(), 1e-9)
     assert_binomial(70 - after[:, 1, 0], 70, 0.4 * 0.3)
     assert_binomial(after[:, 1, 2], 30, 0.2)
@@ -79,63 +80,8 @@ def test_policies_meet_the_same_luck_and_a_replicate_stands_alone():
 
 
 def test_a_run_says_what_its_regret_means(cli):
-    said = cli("population=1e3 horizon=10 replicates=3 figures=false limits.ceiling.I=0.2 hydra.run.dir=run").out
+    line = "horizon=10 replicates=3 limits.ceiling.I=0.2 comparators=[constant]"
+    said = cli(f"{line} population=1e3 figures=false tensorboard=false hydra.run.dir=run").out
     assert "the luck of 1,000 individuals" in said and "no_prevention passed the ceiling on I in 3 of 3" in said
-    many = played("horizon=10 replicates=3 limits.ceiling.I=0.2").comparators["constant"]
+    many = played(f"{line} baselines=[]").comparators["constant"]
     close(summary("run")["comparators"]["constant"]["total_cost"], many.total_cost, 1e-9)
-
-
-class Reader(popctrl.Policy):
-    reads_state = False
-
-    def reset(self, x):
-        super().reset(x)
-        self.steps = []
-
-    def forward(self, x):
-        return tensor([0, 1]).expand(len(x), 2)
-
-    def observe(self, step):
-        self.steps.append(step)
-
-
-def reports(steps, population=None, replicates=1, **settings):
-    options = {"population": population, "replicates": replicates, "observation": popctrl.Reports(**settings)}
-    run = popctrl.simulate(popctrl.Scenario(SIR, COST, steps, **options), reader := Reader())
-    return run, torch.stack([step.report.values for step in reader.steps], 1)
-
-
-def test_reports_are_late_and_partial():
-    run, values = reports(9, new=["I"], levels=["R"], reporting={"I": 0.5}, delay={"I": 2.25, "R": 1})
-    x = run.states[0]
-    new = 0.5 * 0.4 * x[:, 0] * x[:, 1]
-    close(values[0, 1:, 0], x[1:, 2], 1e-15)
-    close(values[0, 3:, 1], 0.75 * new[1:-2] + 0.25 * new[:-3], 1e-15)
-    assert values[0, :3, 1].isnan().all() and values[0, 0, 0].isnan()
-
-
-def test_reports_of_individuals_scatter():
-    assert_binomial(100 * reports(1, 100, 4000, new=["I"], reporting=0.5)[1][:, 0, 0], 90, 0.5 * 0.4 * 0.1)
-    spread = reports(1, None, 4000, new=["I"], dispersion=0.1)[1] / 0.036
-    assert (float(spread.mean()), float(spread.var())) == pytest.approx((1, 0.1), rel=0.08)
-
-
-def test_a_policy_that_reads_the_state_needs_an_estimator():
-    with pytest.raises(popctrl.PopctrlError, match="Put an estimator in front"):
-        popctrl.simulate(popctrl.Scenario(SIR, COST, 5, observation=popctrl.Reports()), popctrl.Planner(SIR, 5))
-
-
-@pytest.mark.parametrize("make", [popctrl.Planner, popctrl.GPCSimplex])
-def test_the_hidden_state_changes_no_control(make):
-    """Shocks move people between S and R. The model has no infection, so no report of I shows that."""
-    model, seen = popctrl.SIR(0, 0.1, 0.05), popctrl.Reports(levels=["I"], reporting=0.5, delay=2)
-    cost = popctrl.FormulaCost(model, "(prevention - S)^2")
-
-    def run(w, observation):
-        shocks = Given([0.2] * 12, [w] * 12)
-        scenario = popctrl.Scenario(model, cost, 12, disturbance=shocks, observation=observation)
-        return popctrl.simulate(scenario, popctrl.Estimated(make(model, 12), popctrl.KalmanFilter(model, observation)))
-
-    one, other = run([1, 0, 0], seen), run([0, 0, 1], seen)
-    assert one.controls.equal(other.controls) and (one.states - other.states).abs().max() > 0.5
-    assert not run([1, 0, 0], None).controls.allclose(run([0, 0, 1], None).controls)

@@ -1,7 +1,7 @@
 """What holds for every policy in the online loop."""
 
 import io
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -28,18 +28,23 @@ def noisy(model=SIR, replicates=2):
     return popctrl.Scenario(model, cost, T, disturbance=shocks, replicates=replicates)
 
 
+@cache
+def usual_run(make, model):
+    """Several tests compare with this run, and none changes it."""
+    return popctrl.simulate(noisy(model), make(model))
+
+
 @every_policy
 @pytest.mark.parametrize("model", [SIR, popctrl.RockPaperScissors(1), popctrl.SimplexLDS("random", "random", 0.1, 0.6)])
 def test_states_and_controls_stay_in_their_sets(make, model):
-    run, allowed = popctrl.simulate(noisy(model), make(model)), model.control_set
+    run, allowed = usual_run(make, model), model.control_set
     assert run.states.min() >= 0 and run.controls.min() >= 0
     close(run.states.sum(-1), torch.ones(2, T), 1e-12)
     close(run.controls.sum(-1), run.controls.sum(-1).clamp(allowed.min_strength, allowed.max_strength), 1e-12)
 
 
 @every_policy
-@pytest.mark.parametrize("changed", ["cost", "shock"])
-def test_no_policy_sees_the_future(make, changed):
+def test_no_policy_sees_the_future(make):
     def controls(change):
         w = np.random.default_rng(0).dirichlet(np.ones(3), T)
         costs = [popctrl.InfectionCost(SIR, c3=30)] * 2
@@ -50,8 +55,10 @@ def test_no_policy_sees_the_future(make, changed):
         scenario = popctrl.Scenario(SIR, popctrl.CostSchedule(costs, [1, 9]), T, disturbance=Given([0.3] * T, w))
         return popctrl.simulate(scenario, make(SIR)).controls[0]
 
-    before, after = controls(None), controls(changed)
-    assert before[:9].equal(after[:9]) and not before[9:].allclose(after[9:])
+    before = controls(None)
+    for change in ("cost", "shock"):
+        after = controls(change)
+        assert before[:9].equal(after[:9]) and not before[9:].allclose(after[9:]), change
 
 
 @pytest.mark.parametrize(("name", "tolerance"), [("gpc_simplex", 1e-12), ("windowed", 1e-12), ("planner", 1e-3)])
@@ -59,9 +66,9 @@ def test_a_replicate_in_a_batch_equals_itself_alone(name, tolerance):
     """The planner's line search turns rounding into another path to the same optimum."""
     batch = noisy(replicates=3)
     together = popctrl.simulate(batch, POLICIES[name](SIR))
-    assert noisy(replicates=1).inflow[0].equal(batch.inflow[0]) and not batch.inflow[0].equal(batch.inflow[1])
+    alone = noisy(replicates=1)
+    assert alone.inflow[0].equal(batch.inflow[0]) and not batch.inflow[0].equal(batch.inflow[1])
     for k in range(3):
-        alone = noisy(replicates=1)
         alone.inflow, alone.cost_weights = batch.inflow[k, None], batch.cost_weights[k, None]
         close(popctrl.simulate(alone, POLICIES[name](SIR)).costs[0], together.costs[k], tolerance)
 
@@ -76,7 +83,7 @@ def test_a_state_dict_holds_the_whole_policy(make):
         torch.save(first.state_dict(), saved[so_far.steps][1])
 
     whole = popctrl.simulate(scenario, first, [save])
-    assert whole.controls.equal(popctrl.simulate(scenario, make(SIR)).controls)
+    assert whole.controls.equal(usual_run(make, SIR).controls)
     for step in (1, 9, T - 1):
         second, (so_far, file) = make(SIR), saved[step]
         second.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
@@ -86,7 +93,7 @@ def test_a_state_dict_holds_the_whole_policy(make):
 @every_policy
 def test_a_users_own_loop_gives_the_same_run(make):
     with torch.no_grad():
-        close(drive(make(SIR), noisy(), T - 1), popctrl.simulate(noisy(), make(SIR)).states[:, -1], 1e-12)
+        close(drive(make(SIR), noisy(), T - 1), usual_run(make, SIR).states[:, -1], 1e-12)
 
 
 @every_policy

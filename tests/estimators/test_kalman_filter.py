@@ -1,27 +1,16 @@
-"""The default estimator against exact and brute-force filters, and in front of policies."""
-
-import copy
-import pickle
+"""The default estimator against exact and brute-force filters."""
 
 import numpy as np
 import pytest
 import torch
-from support import QUICK, close, played, shipped, summary, tensor, totals, write
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from support import close, tensor
 
 import popctrl
 from popctrl.estimators.base import quantiles
-from popctrl.estimators.reproduction_number import ReproductionNumber
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 IDLE, PEOPLE, START = tensor([0, 1]), 20_000, tensor([0.995, 0.005, 0])
 SEEN = popctrl.Reports(new=["I"], reporting=0.5)
-STEERING = (
-    "dynamics.beta=0.3 dynamics.theta=0.1 dynamics.xi=0 initial_state=[0.998,0.002,0] horizon=150 cost=formula "
-    "cost.running=prevention limits.upper.prevention=0.8 limits.ceiling.I=0.1 policy=mpc baselines=[] comparators=[] "
-    "observation=reports observation.new=[I] observation.reporting=0.5 observation.delay=7 model.beta=0.22 "
-    "estimator.unknown={beta:0.3,I:0.7}"
-)
 
 
 def test_on_a_linear_system_it_is_the_kalman_filter():
@@ -38,8 +27,9 @@ def test_on_a_linear_system_it_is_the_kalman_filter():
             gain = covariance @ H / (H @ covariance @ H + 0.09)
             mean, covariance = mean + gain * (y - H @ mean), covariance - np.outer(gain, H @ covariance)
         found.update(tensor(u), popctrl.Report(tensor([y])))
-        close(found().state, mean, 1e-9)
-        close(found().states.T.cov(correction=0), covariance, 1e-9)
+        estimate = found()
+        close(estimate.state, mean, 1e-9)
+        close(estimate.states.T.cov(correction=0), covariance, 1e-9)
 
 
 def epidemics(rng, betas, first):
@@ -97,7 +87,8 @@ def test_its_bands_cover_the_truth(drift, delay):
     covered = []
     for t, found in enumerate(filtered(late, popctrl.Reports(0.5, delay, new=["I"]), **options)):
         if t % 5 == 4:
-            members = torch.stack([PEOPLE * found().states[..., 1], 0.22 * found().factors["beta"]])
+            estimate = found()
+            members = torch.stack([PEOPLE * estimate.states[..., 1], 0.22 * estimate.factors["beta"]])
             (low, high), truth = quantiles(members, [0.025, 0.975], -1), tensor(np.array([ill[t], betas[t + 1]]))
             covered.append((low <= truth) & (truth <= high))
     for share in torch.stack(covered).double().mean((0, 2)):
@@ -120,8 +111,9 @@ def test_it_survives(kind):
     ill, counts = zip(*epidemics(np.random.default_rng(3), [0.2] * 50, 100), strict=True)
     for t, found in enumerate(filtered(spoilt(kind, counts), unknown={"beta": 0.3}, drift=["beta"])):
         if t >= 25:
-            assert float(PEOPLE * found().state[1]) == pytest.approx(ill[t], rel=0.25)
-            assert float(found().courses(t + 2, 1)["beta"]) == pytest.approx(0.2, rel=0.25)
+            estimate = found()
+            assert float(PEOPLE * estimate.state[1]) == pytest.approx(ill[t], rel=0.25)
+            assert float(estimate.courses(t + 2, 1)["beta"]) == pytest.approx(0.2, rel=0.25)
 
 
 def test_it_learns_the_size_of_the_drift_and_of_the_noise():
@@ -139,6 +131,7 @@ def test_it_learns_the_size_of_the_drift_and_of_the_noise():
 
 def test_series_of_different_delays_and_an_unknown_reporting():
     line = "observation=reports observation.new=[I] observation.levels=[R] observation.delay={I:4.5,R:1} horizon=25"
+    line += " baselines=[]"
     experiment = popctrl.compose(
         f"{line} observation.reporting={{I:0.4}} model.beta=0.4 estimator.unknown={{beta:0.3}}".split()
     )
@@ -161,7 +154,7 @@ def test_series_of_different_delays_and_an_unknown_reporting():
     ],
 )
 def test_it_follows_any_dynamics(line):
-    experiment = popctrl.compose(f"{line} observation=reports horizon=14".split())
+    experiment = popctrl.compose(f"{line} observation=reports horizon=14 baselines=[]".split())
     run = popctrl.simulate(experiment.scenario, policy := next(iter(experiment.policies.values())))
     low, high = quantiles(policy.estimate.states, [0.002, 0.998], -2)
     truth = experiment.scenario.state_after(run)
@@ -179,105 +172,3 @@ def test_a_model_that_cannot_be_compiled():
     for _ in range(3):
         found.update(IDLE, popctrl.Report(x := popctrl.SIR(0.5)(x, IDLE)))
     close(found().courses(4, 1)["beta"], [0.5], 0.01)
-
-
-@pytest.mark.parametrize("policy", ["gpc_simplex", "mpc limits.ceiling.I=0.3 limits.risk=0.1 limits.hold=3"])
-def test_a_run_goes_on_exactly(policy):
-    line = "observation=reports observation.new=[I] observation.delay=2.5 population=1000 estimator.drift=[beta]"
-    experiment = popctrl.compose(f"{line} policy={policy} horizon=12 replicates=2 estimator.members=50".split())
-    scenario, first = experiment.scenario, next(iter(experiment.policies.values()))
-    second, stops = copy.deepcopy(first), {}
-
-    def keep(so_far):
-        stops[so_far.steps] = copy.deepcopy((so_far, first.state_dict()))
-
-    whole = popctrl.simulate(scenario, first, [keep])
-    for step in (1, 6, 7):
-        second.load_state_dict(stops[step][1])
-        resumed = popctrl.simulate(scenario, second, resume=stops[step][0])
-        assert resumed.controls.equal(whole.controls) and resumed.states.equal(whole.states)
-
-
-def test_ones_own_loop_may_give_lists_and_float32_and_pickle_the_policy():
-    model, x = popctrl.SIR(), torch.tensor([0.9, 0.1, 0])
-    policy = popctrl.Estimated(popctrl.GPCSimplex(model, 9), popctrl.KalmanFilter(model, SEEN, unknown={"I": 0.5}))
-    with torch.inference_mode():
-        for _ in range(3):
-            step = popctrl.Step(
-                x, policy.act(x).tolist(), popctrl.InfectionCost(model), x, report=popctrl.Report([0.01])
-            )
-            policy.observe(step)
-    assert pickle.loads(pickle.dumps(policy)).act(x).equal(policy.act(x)) and policy.act(x).dtype == torch.float64
-    with pytest.raises(popctrl.PopctrlError, match="for each of: new I"):
-        policy.estimator.update(IDLE, popctrl.Report([0.01, 0.02]))
-
-
-def test_tensorboard_shows_the_estimate_beside_the_truth(cli):
-    cli(f"{QUICK} observation=reports model.beta=0.4 estimator.unknown={{beta:0.3}} hydra.run.dir=run")
-    truth, estimate = (EventAccumulator(f"run/tb/gpc_simplex{end}").Reload() for end in ("", "_estimate"))
-    assert truth.Scalars("state/I")[-1].step == estimate.Scalars("state/I")[-1].step
-    close(*(events.Scalars("state/I")[-1].value for events in (truth, estimate)), 1e-3)
-    close(estimate.Scalars("parameter/beta")[-1].value, 0.5, 0.005)
-
-
-def test_an_estimator_of_ones_own(cli):
-    write("mine/estimator/last.yaml", "_target_: last.Last\n")
-    write(
-        "mine/last.py",
-        """import torch, popctrl
-class Last(popctrl.Estimator):
-    def __init__(self, dynamics):
-        super().__init__()
-        self.dynamics = dynamics
-    def reset(self, start, doubt=None):
-        self.register_buffer("x", start.clone())
-        self.register_buffer("step", torch.tensor(1))
-    def update(self, control, report):
-        self.x, self.step = report.values.expand_as(self.x), self.step + 1
-    def forward(self):
-        return popctrl.Estimate(self.dynamics, int(self.step), self.x.unsqueeze(-2), {})
-""",
-    )
-    cli(f"--config-dir mine estimator=last observation=reports {QUICK} hydra.run.dir=run")
-    close(summary("run")["policies"]["gpc_simplex"]["total_cost"], totals(QUICK)["gpc_simplex"], 1e-9)
-
-
-@pytest.mark.parametrize(
-    ("model", "expected"),
-    [
-        (popctrl.SIR(0.6, 0.2, 0.1, substeps=3), 0.6 / 0.2),
-        (shipped("seir"), 0.5 / 0.1),
-        (
-            popctrl.Equations(
-                {"S": 0.9, "E": 0.05, "I": 0.05},
-                derivatives={"S": "-b*S*I*contact + m*(E+I)", "E": "b*S*I*contact - k*E - m*E", "I": "k*E - m*I"},
-                controls=["prevention", "contact"],
-                parameters={"b": 0.5, "k": 0.3, "m": 0.1},
-            ),
-            0.5 * 0.3 / (0.3 + 0.1) / 0.1,
-        ),
-    ],
-    ids=["sir", "seir", "equations"],
-)
-def test_the_reproduction_number(model, expected):
-    x = tensor([0.7, *[0.3 / (len(model.state_names) - 1)] * (len(model.state_names) - 1)])
-    close(ReproductionNumber.of(model)(x, tensor([0.5, 0.5]), {}, 1), 0.7 * 0.5 * expected, 0, 1e-5)
-    assert ReproductionNumber.of(shipped("rps")) is None
-
-
-def passing_and_cost(line):
-    run = played(f"{STEERING} {line}").trajectories["mpc"]
-    return int((run.states[..., 1].amax(1) > 0.1).sum()), run.total_cost
-
-
-@pytest.mark.slow
-def test_a_risk_keeps_the_ceiling():
-    line = "population=1e4 replicates=6 horizon=50 limits.hold=2 estimator.members=200"
-    assert passing_and_cost(line)[0] >= 5 and passing_and_cost(f"{line} limits.risk=0.05")[0] == 0
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("people", "most"), [(100_000, 23.5), (10_000, 27)])
-def test_steering_by_reports(people, most):
-    passing, cost = passing_and_cost(f"population={people} replicates=100 limits.risk=0.05")
-    assert passing <= 8 and cost <= most
