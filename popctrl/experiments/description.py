@@ -34,7 +34,12 @@ _RENAMED_CLASSES = {
     "popctrl.Region": "popctrl.FeasibleSet",
     "popctrl.Watch": "popctrl.ObservationModel",
 }
-_RENAMED_ATTRIBUTES = {"closing": "terminal_and_peak", "doubts": "priors", "watch": "observation_model"}
+_RENAMED_ATTRIBUTES = {
+    "closing": "terminal_and_peak",
+    "doubts": "priors",
+    "split": "has_free_strength",
+    "watch": "observation_model",
+}
 
 
 def _digest(content: bytes) -> str:
