@@ -1,4 +1,5 @@
 import csv
+import functools
 import json
 import shlex
 import subprocess
@@ -30,8 +31,13 @@ def totals(line):
     return {name: run.total_cost for name, run in played(line).trajectories.items()}
 
 
+@functools.cache
+def _settings_with(dynamics):
+    return Settings.of(compose_config([f"dynamics={dynamics}"])[1])
+
+
 def shipped(name):
-    return build_dynamics(Settings.of(compose_config([f"dynamics={name}"])[1]))
+    return build_dynamics(_settings_with(name))
 
 
 def tensor(values):

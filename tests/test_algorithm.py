@@ -1,14 +1,16 @@
 """The steps of the paper's Algorithm 1, each against its equation."""
 
+import hypothesis
 import numpy as np
 import pytest
 import torch
+from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.special import xlogy
 from support import close, tensor
 
 import popctrl
-from popctrl.algorithm import features, mirror_map
+from popctrl.algorithm import features, mirror_map, shock_between
 
 SIR = popctrl.SIR()
 
@@ -59,3 +61,12 @@ def test_the_mirror_map_minimises_the_regularised_objective(strengths, rng):
 
     best = minimize(objective, [strengths[0], 0.5, 0.5, 0.5], bounds=[strengths] + [(1e-9, 1 - 1e-9)] * 3, tol=1e-14)
     close(mirror_map(tensor(scores), *strengths), z_of(best.x), 1e-6)
+
+
+@hypothesis.given(st.integers(0, 10**6))
+def test_an_unknown_shock_gets_the_smallest_gamma(seed):
+    predicted, observed = tensor(np.random.default_rng(seed).dirichlet(np.ones(4), 2))
+    gamma, inflow = shock_between(predicted, observed, torch.zeros((), dtype=torch.float64))
+    close((1 - gamma) * predicted + inflow, observed, 1e-15)
+    close(inflow.sum(), gamma, 1e-14)
+    close(inflow.min(), 0, 1e-15)

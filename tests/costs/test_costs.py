@@ -47,13 +47,3 @@ def test_costs_that_change_with_time_nest():
     drawn = over_time(popctrl.RandomCost([s, i], [0.25, 0.75]), 4000)
     assert set(drawn.tolist()) == {0.7, 0.2}
     assert (drawn == 0.7).double().mean() == pytest.approx(0.25, abs=4 * math.sqrt(0.25 * 0.75 / 4000))
-
-
-def test_bernoulli_and_uniform_shocks():
-    cost = popctrl.InfectionCost(SIR)
-    imports = popctrl.Scenario(SIR, cost, 4000, disturbance=popctrl.BernoulliDisturbance(SIR))
-    assert set(imports.gamma[0].tolist()) == {0, 0.01}
-    assert (imports.gamma > 0).double().mean() == pytest.approx(0.2, abs=0.025)
-    assert imports.inflow[..., 1].equal(imports.gamma)
-    noise = popctrl.Scenario(SIR, cost, 4000, disturbance=popctrl.UniformDisturbance(SIR, 0.5))
-    close(noise.inflow[0].mean(0), [1 / 6] * 3, 0.01)

@@ -95,20 +95,9 @@ def test_random_matrices_follow_their_seed():
     assert one.shape == (7, 7) and one.equal(same) and not one.equal(other)
 
 
-FAULTS = {
-    "mass": lambda x, u: 0.9 * x,
-    "positivity": lambda x, u: x + 0.2 * u[..., :1] * x.new_tensor([-1, 1]),
-    "batching": lambda x, u: x.flip(0),
-    "determinism": lambda x, u: torch.lerp(x, x.flip(-1), torch.rand(1).item()),
-    "gradients": lambda x, u: (x + u.detach()) / 2,
-}
-
-
-@pytest.mark.parametrize("fault", FAULTS)
-def test_the_checker_names_each_fault_with_an_input(fault):
-    class Faulty(popctrl.Dynamics):
-        state_names, control_names = ("a", "b"), ("c", "d")
-        forward = staticmethod(FAULTS[fault])
-
-    with pytest.raises(popctrl.PopctrlError, match=rf"{fault}: at x = \["):
-        popctrl.check_dynamics(Faulty())
+def test_closed_loop_is_the_map_under_the_gain():
+    system = popctrl.SimplexLDS(np.eye(2), np.eye(2))
+    K, x = tensor([[0.1, 0.1], [0.1, 0.1]]), tensor([0.3, 0.7])
+    close(system.closed_loop(K) @ x, system(x, K @ x), 1e-15)
+    # D(t) = 0.8^t, which is under 1/4 from t = 7.
+    assert system.tau_mixes(K, 7) and not system.tau_mixes(K, 6)

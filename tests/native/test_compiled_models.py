@@ -16,6 +16,7 @@ from support import QUICK, close, separately, summary, tensor, write
 from torch import nn
 
 import popctrl
+from popctrl.native.machine import is_switched_off
 from popctrl.rollout.sensitivity import linearised
 
 START = tensor([0.7, 0.3])
@@ -199,8 +200,10 @@ def test_the_jacobian_for_fitting_equals_the_loops():
     model, start = layered(), START.clone().requires_grad_()
     weights = tensor(np.random.default_rng(2).normal(size=(13, 2)))
     fast, plain = linearised(model, start, CONTROLS), popctrl.roll_out(model, start, CONTROLS, method="loop")
-    slopes = [torch.autograd.grad((states * weights).sum(), [start, *model.parameters()]) for states in (fast, plain)]
-    torch.testing.assert_close((fast, slopes[0]), (plain, slopes[1]), atol=1e-13, rtol=0)
+    gradients = [
+        torch.autograd.grad((states * weights).sum(), [start, *model.parameters()]) for states in (fast, plain)
+    ]
+    torch.testing.assert_close((fast, gradients[0]), (plain, gradients[1]), atol=1e-13, rtol=0)
 
 
 @pytest.mark.parametrize("threads", [1, 2])
@@ -234,9 +237,11 @@ def test_everything_runs_without_llvmlite(cli):
     close(*(summary(name)["policies"]["gpc_simplex"]["total_cost"] for name in ("with", "without")), 1e-12)
 
 
-def test_the_environment_switches_compiling_off():
-    done = separately("check dynamics=sir", env=os.environ | {"POPCTRL_NATIVE": "0"})
-    assert done.returncode == 0 and "the plain loop, as POPCTRL_NATIVE=0" in done.stdout
+def test_the_environment_switches_compiling_off(cli, monkeypatch, request):
+    monkeypatch.setenv("POPCTRL_NATIVE", "0")
+    is_switched_off.cache_clear()  # the variable is read once
+    request.addfinalizer(is_switched_off.cache_clear)
+    assert "the plain loop, as POPCTRL_NATIVE=0" in cli("check dynamics=sir").out
 
 
 def test_the_default_command_loads_no_part_of_torchs_own_compiler(tmp_path):

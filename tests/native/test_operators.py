@@ -10,7 +10,10 @@ from torch import nn
 from torch.nn import functional as F
 
 import popctrl
+from popctrl.native.compiler import compile_for
 from popctrl.native.rules import RULES
+from popctrl.rollout.problem import Problem
+from popctrl.rollout.programs import PULLBACK, PULLBACK_OPERANDS
 
 ORDER = torch.tensor([2, 0, 2])
 MATRIX = tensor([[0.5, -1, 0.2], [0.3, 0.8, 0], [-0.4, 0.1, 1.5]])
@@ -141,11 +144,13 @@ def test_no_rule_goes_untested(monkeypatch):
     used = set()
     for name, rule in RULES.items():
         monkeypatch.setitem(RULES, name, lambda *a, name=name, rule=rule, **k: used.add(name) or rule(*a, **k))
+    start = torch.ones(1, 3, dtype=torch.float64)
+    given = Problem.broadcast(Applied(None), start, start[None], None, None, None).operands()
     for operator in OPERATORS.values():
-        start = torch.ones(3, dtype=torch.float64, requires_grad=True)
         model = Applied(operator)
         model.unlike_any_compiled_before = object()
-        popctrl.roll_out(model, start, start[None], method="native")
+        # This records the step and its backward pass, and makes no machine code.
+        compile_for(PULLBACK, [model, ("controls",)], (*given, *PULLBACK_OPERANDS), [*given.values(), start, start])
     assert " ".join(sorted(set(RULES) - used)) == ""
 
 

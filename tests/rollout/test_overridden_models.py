@@ -5,6 +5,7 @@ shares no code with ours, and that runs without the compiler.
 """
 
 import functools
+import itertools
 
 import numpy as np
 import pytest
@@ -64,7 +65,10 @@ def by_patched_class(model, request):
     request.getfixturevalue("monkeypatch").setattr(owner, "forward", patched)
 
 
-@pytest.fixture(params=[by_subclass, by_call, by_instance, by_hook, by_global_hook, by_patched_class])
+CHANGES = [by_subclass, by_call, by_instance, by_hook, by_global_hook, by_patched_class]
+
+
+@pytest.fixture(params=CHANGES)
 def change(request):
     def changed(model):
         request.param(model, request)
@@ -119,7 +123,15 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+# The shortcuts tell only linear models from the rest, so the other nonlinear models meet one kind of change each.
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        *itertools.product(["sir", "small_lds", "small_simplex", "large_simplex"], CHANGES),
+        *zip(["seir", "rps", "selection", "equations"], CHANGES, strict=False),
+    ],
+    indirect=["change"],
+)
 def test_every_method_rolls_out_the_changed_map(name, change):
     model, rng = MODELS[name](), np.random.default_rng(0)
     start, controls = tensor(rng.dirichlet(np.ones(len(model.state_names)))), model.control_set.sample([14], rng)
@@ -164,7 +176,9 @@ def reference_run(name, size):
         return RUNS[name](Reference(size))
 
 
-@pytest.mark.parametrize("size", [3, LARGE])
+@pytest.mark.parametrize(
+    ("size", "change"), [*itertools.product([3], CHANGES), (LARGE, by_subclass), (LARGE, by_hook)], indirect=["change"]
+)
 @pytest.mark.parametrize("name", RUNS)
 def test_policies_and_comparators_act_on_the_changed_map(name, size, change):
     close(RUNS[name](change(linear(size, True))), reference_run(name, size), 1e-12 if name == "gpc" else 1e-7)

@@ -34,11 +34,10 @@ def value_and_gradients(model, start, controls, gamma, inflow, weights, gain, **
     return states.detach(), *torch.autograd.grad((states * weights).sum(), leaves + [gain] * (gain is not None))
 
 
-@pytest.mark.parametrize("method", ["parallel", "native"])
 @pytest.mark.parametrize("name", MODELS)
 @settings(max_examples=8)
 @given(st.integers(0, 10**6), st.integers(1, 40), st.sampled_from([1e-6, 0.02, 1.0]), st.booleans())
-def test_fast_and_plain_rollouts_agree(name, method, seed, steps, distance, feedback):
+def test_fast_and_plain_rollouts_agree(name, seed, steps, distance, feedback):
     model, rng = MODELS[name], np.random.default_rng(seed)
     d = len(model.state_names)
     start, w = tensor(rng.dirichlet(np.ones(d), 2)), tensor(rng.dirichlet(np.ones(d), (2, steps)))
@@ -49,9 +48,10 @@ def test_fast_and_plain_rollouts_agree(name, method, seed, steps, distance, feed
     shocks = gamma, gamma[..., None] * w
     guess = popctrl.roll_out(model, start, share * controls.lerp(other, distance), *shocks, gain=gain)
     problem = model, start, share * controls, *shocks, tensor(rng.normal(size=guess.shape)), gain
-    fast, plain = (value_and_gradients(*problem, guess=guess, method=method) for method in (method, "loop"))
-    for ours, theirs in zip(fast, plain, strict=True):
-        close(ours, theirs, 1e-9 * max(1, theirs.abs().max()))
+    plain = value_and_gradients(*problem, guess=guess, method="loop")
+    for method in ("parallel", "native"):
+        for ours, theirs in zip(value_and_gradients(*problem, guess=guess, method=method), plain, strict=True):
+            close(ours, theirs, 1e-9 * max(1, theirs.abs().max()))
 
 
 @pytest.mark.parametrize("guess", [torch.nan, 0.0, 1e9])
