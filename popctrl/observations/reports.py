@@ -25,7 +25,7 @@ class Reports:
         dispersion: a count of the mean m has the variance `m + dispersion m^2`.
         new: in a run, the states whose arrivals (incidence) are counted. A table names its own.
         levels: in a run, the states whose levels (prevalence) are counted. With neither list, all levels are.
-        error: the standard deviation of Gaussian measurement noise that is added, as by a sensor of a system on R^n.
+        error: the standard deviation of added Gaussian measurement noise, as from a sensor of a system on R^n.
     """
 
     reporting: ByState = 1.0

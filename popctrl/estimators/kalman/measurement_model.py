@@ -48,7 +48,7 @@ class MeasurementModel:
     def linearised(
         self, bank: FilterBank, value: Float[Tensor, "*batch"], levels: Float[Tensor, " filters"], outliers: float
     ) -> Measurement:
-        """Return the reported `value` as each filter's innovation. `outliers` is the share of reports that are so."""
+        """Return the reported `value` as each filter's innovation. A share `outliers` of reports is far off."""
         mean, sd = bank.mean[..., self._index], bank.covariance[..., self._index, self._index].clamp(min=0).sqrt()
         points = mean + sigma_points(1).reshape(-1, *[1] * mean.ndim) * sd
         if self._scale != self._hidden:
