@@ -1,10 +1,12 @@
 import gc
 import sys
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import pytest
 import torch
 from hypothesis import settings
+from PIL import Image
 
 from popctrl.cli.main import main
 
@@ -29,6 +31,13 @@ class Outcome:
 @pytest.fixture
 def empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """Figures are still put together, but are saved as one pixel. Laying out and painting them takes far longer."""
+    canvas = SimpleNamespace(print_png=lambda file, **options: Image.new("RGBA", (1, 1)).save(file, "png"))
+    monkeypatch.setattr("popctrl.reporting.figures.plotting.FigureCanvasAgg", lambda figure: canvas)
 
 
 @pytest.fixture

@@ -23,7 +23,7 @@ NOT_RUN = ("hydra/launcher=slurm", "optimizer.floor=0,", "popctrl reproduce")
 @pytest.mark.parametrize(
     "page", [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW)) for page in PAGES]
 )
-def test_page(page, cli):
+def test_page(page, cli, blank_figures):
     shutil.copytree(ROOT / "examples", "examples")
     text, names, said = page.read_text(encoding="utf-8"), {}, ""
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):

@@ -17,6 +17,7 @@ from support import DYNAMICS, QUICK, ROOT, played, rows, separately, summary, to
 
 import popctrl
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
 FAST = f"{QUICK} baselines=[] tensorboard=false"
 
 
@@ -163,8 +164,8 @@ def test_callbacks_see_the_true_outcome(launcher, cli):
         cli(f"{line} hydra.run.dir=out/good")
         assert cli(f"{line} dynamics.beta=7 hydra.run.dir=out/bad", fails=True).err.startswith("Error: dynamics.beta")
     else:
-        outcome = separately(f"-m {line} dynamics.beta=7,0.5 hydra/launcher={launcher} hydra.sweep.dir=out")
-        assert outcome.returncode == 1 and "1 of 2 jobs finished" in outcome.stdout, outcome.stderr
+        outcome = cli(f"-m {line} dynamics.beta=7,0.5 hydra/launcher={launcher} hydra.sweep.dir=out", fails=True)
+        assert outcome.code == 1 and "1 of 2 jobs finished" in outcome.out, outcome.err
     seen = dict(json.loads(path.read_text()).values() for path in Path("out").glob("*/seen.json"))
     assert float(seen["COMPLETED"]) == totals(FAST)["gpc_simplex"] and "dynamics.beta" in seen["FAILED"]
 
@@ -202,8 +203,9 @@ squash: {_target_: torch.nn.Linear, _args_: [2, 3]}
     def model(*more):
         return popctrl.compose(["dynamics=uptake", *more], ["mine"]).scenario.dynamics
 
-    assert model().response(0.5) == 0.25 and type(model().rates) is dict and model("dynamics._convert_=none").rates.up
-    assert (model().squash.weight.shape, model().squash.weight.dtype) == ((3, 2), torch.float64)
+    built = model()
+    assert built.response(0.5) == 0.25 and type(built.rates) is dict and model("dynamics._convert_=none").rates.up
+    assert (built.squash.weight.shape, built.squash.weight.dtype) == ((3, 2), torch.float64)
     for target in ("os.system", "torch.load", "popctrl.load_run", "subprocess.Popen"):
         with pytest.raises(popctrl.PopctrlError, match="dynamics.response._target_: .* is not called from a config"):
             model(f"dynamics.response={{_target_:{target},_partial_:true}}")
@@ -216,9 +218,10 @@ def test_partial_optimizers_and_schedulers(cli):
         return popctrl.compose(f"{FAST} {more}".split(), ["mine"]).play().trajectories["gpc_simplex"].total_cost
 
     halved = "policy.scheduler={_target_:torch.optim.lr_scheduler.ConstantLR,_partial_:true,factor:0.5,total_iters:99}"
-    assert total("optimizer=sgd") == total("optimizer=sgd optimizer._partial_=false") != total("")
-    assert total("optimizer=sgd") == total("policy.optimizer={_target_:torch.optim.SGD,_partial_:true,lr:0.1}")
-    assert total("optimizer=sgd") == total(f"optimizer=sgd optimizer.lr=0.2 {halved}")
+    sgd = total("optimizer=sgd")
+    assert sgd == total("optimizer=sgd optimizer._partial_=false") != total("")
+    assert sgd == total("policy.optimizer={_target_:torch.optim.SGD,_partial_:true,lr:0.1}")
+    assert sgd == total(f"optimizer=sgd optimizer.lr=0.2 {halved}")
 
 
 @pytest.fixture
@@ -291,3 +294,14 @@ def test_the_command_leaves_the_process_as_it_was(cli):
 def test_a_preset_without_its_header_is_told_so(start, defaults, cli):
     write("mine/experiment/study.yaml", f"{start}{defaults}horizon: 5\n")
     assert "study.yaml must have `# @package _global_`" in cli("--config-dir mine experiment=study", fails=True).err
+
+
+def test_the_folders_within_a_config_folder_shadow_no_key(cli):
+    table = "data.population=50000 data.columns={I:ill} data.end=2025-03-08"
+    counts = f"data.path={ROOT / 'examples' / 'outbreak.csv'}"
+    cli(f"fit {table} fit.parameters=[beta] hydra.run.dir=fit", counts)
+    for name in ("comparators", "horizon", "model", "baselines"):
+        Path("fit", name).mkdir()
+    cli(f"advise --config-dir fit dynamics=fitted figures=false horizon=5 model=null {table} hydra.run.dir=a", counts)
+    assert summary("a")["choices"]["cost"] == "infection" and not Path("a/figures").exists()
+    cli(f"--config-dir fit dynamics=fitted {QUICK} baselines=[idle]")

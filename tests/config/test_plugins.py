@@ -1,3 +1,5 @@
+"""A user's own components, from a config folder or an installed package."""
+
 import os
 import shutil
 import signal
@@ -11,6 +13,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import popctrl
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
 SOURCE = """
 import torch
 import popctrl
@@ -191,3 +194,8 @@ def test_mpc_plans_for_the_random_weights_that_are_charged(cli):
     line = "cost=drawn horizon=6 policy=guarded policy.policies=[mpc] baselines=[mpc] comparators=[]"
     runs = popctrl.compose(line.split(), ["mine"]).play().trajectories
     assert all(run.total_cost < 1e-8 for run in runs.values())
+
+
+def test_a_comment_with_the_files_path_is_no_description(cli):
+    write("mine/experiment/study.yaml", "# @package _global_\n# mine/experiment/study.yaml\n# My study.\nhorizon: 5\n")
+    assert "My study." in cli("list experiment --config-dir mine").out

@@ -1,3 +1,5 @@
+"""Runs that are stopped or killed, and checkpoints that cannot be used."""
+
 import collections
 import os
 import shutil
@@ -15,11 +17,11 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 
 import popctrl
 
-COMMON = "disturbance=uniform baselines=[no_prevention] comparators=[] figures=false checkpoint_seconds=0.1"
-# Each takes some seconds, so that a signal meets it midway.
+COMMON = "disturbance=uniform baselines=[no_prevention] comparators=[] figures=false checkpoint_seconds=0.02"
+# Each lasts for many checkpoints, so that a signal after the first meets it midway.
 LINES = {
-    "gpc_simplex": f"{COMMON} horizon=1000 replicates=24 dynamics.substeps=50",
-    "planner": f"{COMMON} horizon=200 replicates=2 policy=planner",
+    "gpc_simplex": f"{COMMON} horizon=500 replicates=24 dynamics.substeps=50",
+    "planner": f"{COMMON} horizon=100 replicates=2 policy=planner",
     "guarded": f"{COMMON} horizon=200 policy=guarded policy.policies=[idle,planner,gpc_simplex] cost.c3=100",
 }
 
@@ -34,9 +36,8 @@ def stop_once_it_has_begun(policy, number):
     with subprocess.Popen(
         command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     ) as process:
-        while process.poll() is None and not Path("run/tb", policy).exists():
-            time.sleep(0.01)
-        time.sleep(0.25)
+        while process.poll() is None and steps_saved(Path("run")).get(policy, 0) < 5:
+            time.sleep(0.02)
         process.send_signal(number)
         return process.communicate(timeout=100)[1], process.returncode
 
@@ -63,8 +64,9 @@ def test_a_resumed_run_equals_an_unbroken_one(policy, name, cli):
     assert summary("run")["status"] == ("running" if name == "SIGKILL" else "interrupted")
     if name != "SIGKILL":
         assert code == 128 + signal.Signals[name] and "popctrl resume run" in said and "Traceback" not in said
-    cli("resume run")
     whole = unbroken(policy)
+    assert 5 <= steps_saved(Path("run"))[policy] < whole.steps
+    cli("resume run")
     assert popctrl.load_run("run").trajectories[policy].controls.equal(whole.controls)
     assert steps_on_the_board(Path("run"), policy) == list(range(1, whole.steps + 1))
 

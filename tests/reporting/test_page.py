@@ -1,0 +1,31 @@
+"""The HTML report of a job."""
+
+import shlex
+from pathlib import Path
+
+from support import QUICK, rows, summary
+
+
+def test_the_reports_command_repeats_the_run(cli):
+    cli(f"{QUICK} cost=weighted cost.quadratic={{I:3,prevention:1}} disturbance=bernoulli seed=4 hydra.run.dir=a")
+    cli("hydra.run.dir=b", *shlex.split(summary("a")["command"])[1:])
+    assert rows("a/trajectories/gpc_simplex.csv") == rows("b/trajectories/gpc_simplex.csv")
+
+
+def test_users_text_stays_text(cli):
+    names = ["dynamics=simplex_lds", "dynamics.names=['<script>','=1+1','$^$']", "horizon=5", "comparators=[]"]
+    cli("hydra.run.dir=run", *names)
+    assert list(rows("run/trajectories/uniform.csv")[0])[2:4] == ["x_<script>", "x_=1+1"]
+    cli("-m hydra.sweep.dir=sweep figures=false", *names, "dynamics.names.0='=2+2','../../<script>'")
+    assert {row["dynamics.names.0"].strip("'") for row in rows("sweep/results.csv")} == {"=2+2", "../../<script>"}
+    assert not any(cell.startswith("=") for row in rows("sweep/results.csv") for cell in row.values())
+    assert len(list(Path("sweep").glob("*/summary.json"))) == 2
+    for page in ("run/report.html", "sweep/report.html"):
+        assert "<script" not in Path(page).read_text() and "&lt;script&gt;" in Path(page).read_text()
+
+
+def test_report_draws_the_figures_that_were_turned_off(cli):
+    cli(f"experiment=rps baselines=[] {QUICK} hydra.run.dir=run")
+    assert not Path("run/figures").exists()
+    cli("report run")
+    assert Path("run/figures/ternary.png").exists()

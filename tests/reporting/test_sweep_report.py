@@ -1,0 +1,89 @@
+"""The table, the figures and `results.csv` of a sweep."""
+
+from pathlib import Path
+
+import pytest
+from scipy import stats
+from support import QUICK, rows, suggested, summary, write
+
+import popctrl
+from popctrl.reporting.sweep import figures as sweep_figures
+from popctrl.reporting.sweep.report import interval
+
+
+def test_intervals_are_students():
+    values = [1.0, 2.5, 2.0, 4.0]
+    mean, half, _ = interval(values)
+    assert (mean - half, mean + half) == pytest.approx(tuple(stats.ttest_1samp(values, 0).confidence_interval()))
+
+
+def test_a_report_is_rebuilt_from_a_partial_sweep(cli):
+    cli(f"-m {QUICK} cost.c3=1,5 seed=0,1 disturbance=uniform baselines=[] hydra.sweep.dir=sweep")
+    jobs = sorted(Path("sweep").glob("*/summary.json"))
+    write(jobs[0], jobs[0].read_text().replace('"finished"', '"running"'))
+    write(jobs[1], "{")
+    said = cli("report sweep").out
+    mean = sum(summary(job.parent)["policies"]["gpc_simplex"]["total_cost"] for job in jobs[2:]) / 2
+    assert "2 of 3 jobs finished" in said and "damaged" in said
+    assert f"{mean:.4f} ±" in Path("sweep/report.html").read_text(encoding="utf-8")
+    found = [(row["cost.c3"], row["seed"], row["status"]) for row in rows("sweep/results.csv")]
+    assert found == [("1", "0", "running"), ("5", "0", "finished"), ("5", "1", "finished")]
+
+
+def table(said):
+    """The rows of the table of means, without their numbers."""
+    return [
+        line.split()[: line.split().index("gpc_simplex") + 2] for line in said.splitlines() if " gpc_simplex " in line
+    ]
+
+
+@pytest.mark.parametrize("second_seeds", ["0", "2,3"])
+def test_an_edited_preset_is_no_further_seed(second_seeds, cli, blank_figures):
+    line = f"-m --config-dir mine experiment=study {QUICK} baselines=[] cost.c3=1,5 hydra.sweep.dir=sweep"
+    write("mine/experiment/study.yaml", "# @package _global_\ndynamics: {beta: 0.3}\n")
+    cli(f"{line} seed=0")
+    write("mine/experiment/study.yaml", "# @package _global_\ndynamics: {beta: 0.6}\n")
+    said, seeds = cli(f"{line} seed={second_seeds}").out, str(len(second_seeds.split(",")))
+    expected = [[c3, beta, "gpc_simplex", n] for c3 in "15" for beta, n in (("0.3", "1"), ("0.6", seeds))]
+    assert sorted(table(said)) == expected
+    for row in rows("sweep/results.csv"):
+        assert popctrl.load_run(Path("sweep", row["job"])).config["dynamics"]["beta"] == float(row["dynamics.beta"])
+
+
+def test_an_edited_input_file_is_no_further_seed(cli, blank_figures):
+    line = f"-m {QUICK} baselines=[] disturbance=file disturbance.path=shocks.csv hydra.sweep.dir=sweep"
+    for seed, gamma in enumerate((0.1, 0.2)):
+        write("shocks.csv", "gamma,S,I,R\n" + f"{gamma},1,0,0\n" * 12)
+        said = cli(f"{line} seed={seed}").out
+    assert "disturbance.path.contents" in said and [row[-1] for row in table(said)] == ["1", "1"]
+
+
+def test_what_follows_from_a_swept_key_is_no_column_and_a_repeat_is_no_seed(cli, blank_figures):
+    line = f"-m {QUICK} baselines=[] dynamics=simplex_lds dynamics.A=random dynamics.seed=${{seed}} policy.memory=1,2"
+    said = cli(f"{line} seed=0,1,1 hydra.sweep.subdir=${{hydra.job.num}}").out
+    assert table(said) == [["1", "gpc_simplex", "2"], ["2", "gpc_simplex", "2"]]
+
+
+def drawn_lines(monkeypatch):
+    """Each figure's axes, by its x label."""
+    axes, render = {}, sweep_figures.render
+    keep = lambda draw: render(lambda each: (draw(each), axes.update({each[0].get_xlabel(): each[0]})))  # noqa: E731
+    monkeypatch.setattr(sweep_figures, "render", keep)
+    return axes
+
+
+def test_the_cost_is_plotted_against_each_swept_key(cli, monkeypatch):
+    axes = drawn_lines(monkeypatch)
+    line = f"-m {QUICK} cost.c3=100,1 dynamics=sir,sir_slow baselines=[idle] tensorboard=false"
+    said = cli(line, "hydra.sweep.dir=sweep").out
+    idle = [row for row in rows("sweep/results.csv") if row["policy"] == "idle"]
+    for key, values in {"cost.c3": ["1", "100"], "dynamics": ["sir", "sir_slow"]}.items():
+        (line,) = (line for line in axes[key].lines if line.get_label() == "idle")
+        means = [sum(float(row["total_cost"]) for row in idle if row[key] == value) / 2 for value in values]
+        assert list(line.get_ydata()) == pytest.approx(means)
+        assert [label.get_text() for label in axes[key].get_xticklabels()] == values
+        assert f'alt="total cost against {key}"' in Path("sweep/report.html").read_text(encoding="utf-8")
+        assert Path(f"sweep/figures/{key}.png").exists()
+    assert axes["cost.c3"].get_xscale() == "log"
+    assert [text.get_text() for text in axes["dynamics"].figure.legends[0].texts] == ["gpc_simplex", "idle"]
+    assert "gpc_simplex chose" in cli("", *suggested(said)[1]).out

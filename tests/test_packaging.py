@@ -1,0 +1,18 @@
+"""`pyproject.toml` lists packages and data files by hand. What it forgets is missing only from a wheel."""
+
+import tomllib
+
+from support import ROOT
+
+SETUP = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["setuptools"]
+
+
+def test_every_package_is_listed():
+    found = [".".join(path.parent.relative_to(ROOT).parts) for path in ROOT.glob("popctrl/**/__init__.py")]
+    assert sorted(SETUP["packages"]) == sorted([*found, "popctrl.conf"])
+
+
+def test_every_data_file_is_listed():
+    patterns = [f"{name.replace('.', '/')}/{each}" for name, globs in SETUP["package-data"].items() for each in globs]
+    listed = {path for pattern in patterns for path in ROOT.glob(pattern)}
+    assert {path for path in ROOT.glob("popctrl/**/*.*") if path.suffix not in (".py", ".pyc")} == listed
