@@ -1,6 +1,7 @@
 """A folder that the release filled from Python is still accepted by the same program, and by no other."""
 
 import json
+import re
 import shutil
 import warnings
 
@@ -10,12 +11,10 @@ from release_programs import components, steered
 from support import ROOT, close
 
 import popctrl
-from popctrl.experiments.description import agree, described
+from popctrl.experiments.description import _RENAMED_CLASSES, agree, described
 
 STORED = ROOT / "tests" / "format_1_python"
 DESCRIPTIONS = [json.loads(line) for line in (STORED / "descriptions.jsonl").read_text().splitlines()]
-# Attributes that the release described and that are gone, each because others that are still compared determine it.
-DROPPED = set()
 
 
 def copied(name, tmp_path):
@@ -87,6 +86,12 @@ def test_every_class_that_the_release_described_is_recognised(pairs):
     assert [place for then, now in pairs for place in differences(then, now)] == []
 
 
+def test_every_alias_names_a_class_that_exists():
+    """Some were written only for a policy that had played, or that held a result, and are in no stored description."""
+    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "popctrl").rglob("*.py"))
+    assert set(_RENAMED_CLASSES.values()) <= {f"popctrl.{name}" for name in re.findall(r"^class (\w+)", source, re.M)}
+
+
 def altered(value):
     """Each public attribute in a description, with a copy of the description in which that one differs."""
     if isinstance(value, list):
@@ -100,5 +105,4 @@ def altered(value):
 
 def test_every_setting_that_the_release_described_is_still_compared(pairs):
     """An attribute that is renamed without an alias would let a folder be taken for another experiment's."""
-    unnoticed = {name for then, now in pairs for name, other in altered(then) if agree(other, now)}
-    assert {name for name in unnoticed if not DROPPED & set(name.split("."))} == set()
+    assert {name for then, now in pairs for name, other in altered(then) if agree(other, now)} == set()
