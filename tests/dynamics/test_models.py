@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -101,3 +104,10 @@ def test_closed_loop_is_the_map_under_the_gain():
     close(system.closed_loop(K) @ x, system(x, K @ x), 1e-15)
     # D(t) = 0.8^t, which is under 1/4 from t = 7.
     assert system.tau_mixes(K, 7) and not system.tau_mixes(K, 6)
+
+
+def test_a_copy_of_a_compartment_model_loads_a_state_dict_with_the_old_tables():
+    model = shipped("age_sir")
+    for twin in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+        twin.load_state_dict({"contacts": 2 * model.contacts, "source": torch.zeros(1), "met": torch.zeros(1)})
+        assert twin.contacts.equal(2 * model.contacts)

@@ -225,6 +225,14 @@ def test_mixing_is_that_of_the_changed_chain(change):
         popctrl.best_in_hindsight(scenario, [popctrl.BestLinear(scenario, tau=5)])
 
 
+def test_the_theory_tuning_sees_that_the_changed_chain_mixes_slowly():
+    system = linear(3, True)
+    plain, changed = (popctrl.SimplexLDS(system.A, system.B) for _ in range(2))
+    by_hook(changed, None)
+    strengths = [popctrl.GPCSimplexTheory(model, 50, tau=2, lipschitz=1).min_strength for model in (plain, changed)]
+    assert strengths == [0, pytest.approx(1 / (96 * 2))]
+
+
 def test_the_closed_loop_of_a_nonlinear_map_gets_a_warning():
     system = linear(3, True)
     system.register_forward_hook(lambda _, __, after: after.softmax(-1))
