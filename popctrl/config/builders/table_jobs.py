@@ -7,7 +7,7 @@ from dataclasses import asdict, replace
 from functools import partial
 
 from popctrl.config.builders import components
-from popctrl.config.catalog import BUILT_IN
+from popctrl.config.builders.fitted_model import write_fitted
 from popctrl.config.settings import Settings
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
@@ -17,7 +17,6 @@ from popctrl.experiments.advice_results import AdviceResults
 from popctrl.experiments.backtest_results import BacktestResults
 from popctrl.experiments.chattering import note_chattering
 from popctrl.experiments.fit_results import FitResults
-from popctrl.experiments.fitted_model import ModelConfig
 from popctrl.experiments.job import Job, Pictures, Work
 from popctrl.experiments.requirements import note_unmet_limits, require_hard_limits
 from popctrl.experiments.signals import StopSignals
@@ -35,10 +34,6 @@ def fit_work(settings: Settings, job: Job) -> Work:
     with under("fit"):
         validate.names("parameters", names, 0 if wanted.initial_state else 1)
     likelihood = wanted.likelihood or usual_likelihood(dynamics, records, reports, names)
-    cost = str(job.summary.origin.choices.get("cost"))
-    built_in_cost = cost if (BUILT_IN / "cost" / f"{cost}.yaml").exists() else None
-    spec, rebuild = components.dynamics_spec(settings), partial(components.dynamics_from, settings)
-    model_config = ModelConfig(spec, rebuild, settings.inputs, settings.seed, built_in_cost)
 
     def work(advance: Advance, signals: StopSignals) -> Pictures:
         advance("fitting", 0, None)
@@ -57,7 +52,7 @@ def fit_work(settings: Settings, job: Job) -> Work:
             )
         found = FitResults(result)
         found.sheets()["curves"].write(job.folder / "fit.csv")
-        job.summary.fit = found.estimates(use=model_config.write_fitted(job, result, records))
+        job.summary.fit = found.estimates(use=write_fitted(settings, job, result, records))
         return found.pictures() if settings.options.figures else {}
 
     return work
