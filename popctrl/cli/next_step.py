@@ -1,14 +1,14 @@
 """Suggests the command that a user is likely to want after a job. This module does not import torch."""
 
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from popctrl.config.catalog import Catalog
 from popctrl.config.fitted_values import restoring_overrides
 from popctrl.core.errors import PopctrlError
-from popctrl.core.shell import dir_flags
+from popctrl.core.shell import as_called, dir_flags, pasteable
 from popctrl.storage.configs import Document, leaves, read_config
 from popctrl.storage.fitted import FITTED_MODEL, read_fitted_values
 from popctrl.storage.folder import jobs_in
@@ -125,3 +125,10 @@ def after_job(folder: Path, summary: Summary) -> Iterator[NextStep]:
     if summary.status != "finished":
         return iter([NextStep("finish it", ["popctrl", "resume", *dir_flags(summary.origin.config_dirs), folder])])
     return _AFTER[summary.kind](_Job(folder, summary, read_config(folder)))
+
+
+def suggest_first(steps: Iterable[NextStep]) -> None:
+    """Print the first of `steps`, if there is one, as a command that can be pasted into a shell."""
+    if step := next(iter(steps), None):
+        program, *words = step.words
+        print(f"Next, {step.purpose}:\n  {pasteable([as_called(str(program)), *words])}")

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from popctrl.cli.command_line import CommandLine
-from popctrl.cli.showing import show_job
+from popctrl.cli.report import show_job
 from popctrl.config.catalog import Catalog
 from popctrl.config.hydra.task import prepare
 from popctrl.experiments.failures import resumable

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from popctrl.cli.command_line import VERBS, CommandLine
-from popctrl.cli.showing import show_job, show_sweep
+from popctrl.cli.report import show_job, show_sweep
 from popctrl.config.hydra import flags
 from popctrl.config.hydra.invocation import ROOTS
 from popctrl.config.hydra.launch import launch

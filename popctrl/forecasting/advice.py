@@ -13,16 +13,15 @@ from popctrl.core.display import Displayed
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import taking_notes, warn
 from popctrl.core.shapes import State
-from popctrl.costs.base import Cost
+from popctrl.costs.base import Cost, Mixture, known_to
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, idle_control
 from popctrl.dynamics.parameters import parameters_of
 from popctrl.dynamics.schedules import schedules, with_inputs
-from popctrl.estimators.base import Estimate
-from popctrl.forecasting.filtered_estimates import FilteredEstimates, filter_records
+from popctrl.estimators.base import Estimate, quantiles
+from popctrl.forecasting.filtered_estimates import BANDS, FilteredEstimates, filter_records
 from popctrl.forecasting.filtering import EstimatorFactory
-from popctrl.forecasting.projection import EnsembleProjection
 from popctrl.forecasting.replay_shocks import ObservedDisturbance
 from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
@@ -34,6 +33,37 @@ from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 
 ADVISED, KEEPING, DOING_NOTHING = "advised", "keeping_measures", "doing_nothing"
+
+
+@dataclass(frozen=True)
+class EnsembleProjection:
+    """The outcomes of a plan over the ensemble of an estimate, with no reaction to later reports.
+
+    Quantiles are at the levels `BANDS`.
+
+    Attributes:
+        states: the quantiles of the state at each step.
+        peaks: the quantiles of each state's maximum over the steps.
+        passing: for each ceiling, the probability that it is exceeded at some step.
+    """
+
+    states: Float[Tensor, "bands steps d"]
+    peaks: Float[Tensor, "bands d"]
+    expected_cost: float
+    passing: Mapping[str, float]
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, scenario: Scenario, estimate: Estimate, controls: Float[Tensor, "steps m"]) -> "EnsembleProjection":
+        """Project `controls`, which run from the step of the estimate to the end of the scenario."""
+        dynamics, first, steps = scenario.dynamics, estimate.step, len(controls)
+        futures = estimate.futures(controls.unsqueeze(0))[0]
+        states, each = futures[:, :-1], controls.expand(len(futures), -1, -1)
+        known = known_to(scenario.terms, dynamics, first, steps)
+        running = Mixture(scenario.terms, scenario.cost_weights[0, first - 1 :], known)(states, each).sum(-1)
+        costs = running + TerminalAndPeakCosts(scenario.endings, dynamics, first, steps)(states, each, futures[:, -1])
+        passing = scenario.limits.passing(states)
+        return cls(quantiles(states, BANDS, 0), quantiles(states.amax(1), BANDS, 0), float(costs.mean()), passing)
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,143 @@
-"""Chooses the builder for each kind of job: a run, a fit, advice or a backtest."""
+"""Builds the work of each kind of job: a run, a fit, advice or a backtest.
+
+Each builder builds and checks the components at once, and returns a function that does the work.
+"""
+
+from dataclasses import asdict, replace
+from functools import partial
 
 import torch
 
+from popctrl.config.builders import components
 from popctrl.config.builders.experiment import build_experiment
-from popctrl.config.builders.table_jobs import advice_work, backtest_work, fit_work
+from popctrl.config.builders.fitted_model import write_fitted
 from popctrl.config.settings import Settings
 from popctrl.core import validate
-from popctrl.experiments.job import Job, Work
+from popctrl.core.errors import SettingError, under
+from popctrl.core.randomness import seeded
+from popctrl.dynamics.base import Dynamics
+from popctrl.experiments.advice_results import AdviceResults
+from popctrl.experiments.backtest_results import BacktestResults
+from popctrl.experiments.chattering import note_chattering
+from popctrl.experiments.fit_results import FitResults
+from popctrl.experiments.job import Job, Pictures, Work
+from popctrl.experiments.requirements import note_unmet_limits, require_hard_limits
+from popctrl.experiments.signals import StopSignals
+from popctrl.fitting.fit import fit, usual_likelihood
+from popctrl.forecasting.advice import advise
+from popctrl.forecasting.backtest import backtest
+from popctrl.forecasting.filtering import EstimatorFactory, usual_drift
+from popctrl.reporting.terminal import Advance
+
+
+def _fit_work(settings: Settings, job: Job) -> Work:
+    dynamics, wanted = components.build_dynamics(settings), settings.fit
+    records = components.build_records(settings, dynamics)
+    reports, names = components.build_reports(settings), [] if wanted.parameters is None else wanted.parameters
+    with under("fit"):
+        validate.names("parameters", names, 0 if wanted.initial_state else 1)
+    likelihood = wanted.likelihood or usual_likelihood(dynamics, records, reports, names)
+
+    def work(advance: Advance, signals: StopSignals) -> Pictures:
+        advance("fitting", 0, None)
+        with under("fit"):
+            result = fit(
+                dynamics,
+                records,
+                names,
+                likelihood=likelihood,
+                observation=reports,
+                initial_state=settings.initial_state,
+                fit_initial_state=wanted.initial_state,
+                bounds=wanted.bounds,
+                seed=settings.seed,
+                progress=advance,
+            )
+        found = FitResults(result)
+        found.sheets()["curves"].write(job.folder / "fit.csv")
+        job.summary.fit = found.estimates(use=write_fitted(settings, job, result, records))
+        return found.pictures() if settings.options.figures else {}
+
+    return work
+
+
+def _refuse_keys_of_runs(settings: Settings, subject: str) -> None:
+    """Raise an error if a key is set that only a simulated run can use."""
+    unused = {key: getattr(settings, key) is not None for key in ("initial_state", "model", "population")}
+    others = {"initial_state": " A guess of the start is estimator.start.", "population": " Use data.population."}
+    for key, is_given in (unused | {"replicates": settings.replicates != 1}).items():
+        if is_given:
+            problem = f"{subject} starts from the table and the model, once. Leave this key out.{others.get(key, '')}"
+            raise SettingError(key, problem)
+
+
+def _estimator(settings: Settings, dynamics: Dynamics) -> EstimatorFactory:
+    """Return a factory of the estimator. Unless `estimator.drift` is set, the model's usual parameters drift."""
+    spec = components.estimator_spec(settings)
+    if spec.get("drift", []) is None:
+        settings = replace(settings, estimator=spec | {"drift": usual_drift(dynamics)})
+    return partial(components.build_estimator, settings)
+
+
+def _advice_work(settings: Settings, job: Job) -> Work:
+    dynamics = components.build_dynamics(settings)
+    records = components.build_records(settings, dynamics)
+    _refuse_keys_of_runs(settings, "advice")
+    horizon = validate.integer("horizon", settings.horizon)
+    steps, name = len(records.times) - 1 + horizon, settings.policy_name
+    cost, limits = components.build_cost(settings, dynamics, steps), components.build_limits(settings, dynamics)
+    policy = components.build_policy(settings, name, dynamics, steps, limits)
+    require_hard_limits(name, policy, limits, steps)
+    note_unmet_limits(name, policy, limits, steps)
+    reports = components.build_reports(settings)
+    estimator = _estimator(settings, dynamics) if settings.estimator or components.is_reported(settings) else None
+
+    def work(advance: Advance, signals: StopSignals) -> Pictures:
+        with seeded(settings.seed, "advice"):
+            advice = advise(
+                dynamics,
+                records,
+                cost,
+                horizon,
+                policy=lambda steps: policy,
+                limits=limits,
+                growing=settings.data.growing,
+                seed=settings.seed,
+                observation=reports,
+                estimator=estimator,
+                observers=[lambda so_far: advance("projecting", so_far.steps, steps)],
+                progress=lambda row: advance("reading the counts", row, steps - horizon),
+            )
+        note_chattering("The advice", policy, advice.projection, limits, dynamics)
+        found = AdviceResults(advice)
+        found.store(job)
+        return found.pictures() if settings.options.figures else {}
+
+    return work
+
+
+def _backtest_work(settings: Settings, job: Job) -> Work:
+    dynamics = components.build_dynamics(settings)
+    records = components.build_records(settings, dynamics, pool_corrections=False)
+    _refuse_keys_of_runs(settings, "a backtest")
+    reports, estimator = components.build_reports(settings), _estimator(settings, dynamics)
+
+    def work(advance: Advance, signals: StopSignals) -> Pictures:
+        periods = asdict(settings.backtest)
+        result = backtest(dynamics, records, observation=reports, estimator=estimator, progress=advance, **periods)
+        found = BacktestResults(result)
+        found.sheets()["forecasts"].write(job.folder / "forecasts.csv")
+        job.summary.backtest = found.scores()
+        return found.pictures() if settings.options.figures else {}
+
+    return work
 
 
 def _run_work(settings: Settings, job: Job) -> Work:
     return build_experiment(settings).prepare(job)
 
 
-_BUILDERS = {"run": _run_work, "fit": fit_work, "advise": advice_work, "backtest": backtest_work}
+_BUILDERS = {"run": _run_work, "fit": _fit_work, "advise": _advice_work, "backtest": _backtest_work}
 
 
 def work_for(job: Job) -> Work:

@@ -1,6 +1,7 @@
 """Launches the jobs of a command line. The composed config decides between a single run and a sweep."""
 
 import argparse
+import copy
 import io
 import math
 import os
@@ -8,19 +9,19 @@ from collections.abc import Sequence
 from contextlib import nullcontext, redirect_stderr
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from hydra import version
 from hydra._internal.callbacks import Callbacks
 from hydra._internal.hydra import Hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.plugins import Plugins
-from hydra.core.utils import JobReturn, run_job
+from hydra.core.utils import JobReturn, JobStatus, run_job
 from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig
 
 from popctrl.config.catalog import Catalog
 from popctrl.config.hydra import flags
-from popctrl.config.hydra.callbacks import SweepCallbacks
 from popctrl.config.hydra.invocation import Invocation
 from popctrl.config.hydra.loader import Loader, translating_hydra_errors
 from popctrl.config.hydra.overrides import FOLDER_KEYS, is_sweep, quoted, readable, split
@@ -130,12 +131,31 @@ def _run_once(hydra: Hydra, invocation: Invocation, composed: DictConfig, folder
     return Launched([folder], False)
 
 
+class _SweepCallbacks(Callbacks):
+    """Lets a sweep go on after a failed job, while the user's Hydra callbacks still see the failure."""
+
+    def __init__(self, config: DictConfig | None, catalog: Catalog, started_in: Path) -> None:
+        catalog.make_importable(started_in)
+        super().__init__(config)
+        self.catalog, self.started_in = catalog, started_in
+
+    def on_job_end(self, config: DictConfig, job_return: JobReturn, **kwargs: Any) -> None:
+        """Call the user's callbacks. Then report a failed job as scoring infinity, or the sweeper would stop."""
+        super().on_job_end(config, copy.copy(job_return), **kwargs)
+        if job_return.status == JobStatus.FAILED:
+            job_return.status, job_return.return_value = JobStatus.COMPLETED, math.inf
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Have a launcher's worker call the constructor first, which makes the callbacks' modules importable."""
+        return _SweepCallbacks, (None, self.catalog, self.started_in), vars(self)
+
+
 def _sweep(hydra: Hydra, invocation: Invocation, composed: DictConfig, folder: Path) -> Launched:
     if folders.holds_job(folder):
         raise SettingError(
             "hydra.sweep.dir", f"{folder} holds a single run, which a sweep never overwrites. Choose another folder."
         )
-    callbacks = SweepCallbacks(composed, invocation.catalog, Path.cwd())
+    callbacks = _SweepCallbacks(composed, invocation.catalog, Path.cwd())
     callbacks.on_multirun_start(config=composed, config_name=invocation.root)
     context = HydraContext(hydra.config_loader, callbacks)
     sweeper = Plugins.instance().instantiate_sweeper(

@@ -9,8 +9,16 @@ from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
 from popctrl.forecasting.advice import ADVISED, DOING_NOTHING, KEEPING, Advice
 from popctrl.forecasting.filtered_estimates import REPRODUCTION, FilteredEstimates
-from popctrl.reporting.figures.limits import draw_bounds, draw_limit, draw_target, shown_controls
-from popctrl.reporting.figures.plotting import COLOURS, band, fan, render
+from popctrl.reporting.figures.plotting import (
+    COLOURS,
+    band,
+    draw_bounds,
+    draw_limit,
+    draw_target,
+    fan,
+    render,
+    shown_controls,
+)
 from popctrl.reporting.figures.records import time_axis
 from popctrl.storage.summary import LimitHints
 

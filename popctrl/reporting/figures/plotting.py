@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from popctrl.storage.summary import LimitHints
 from popctrl.tables.durations import Calendar
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
@@ -22,6 +23,7 @@ _KEY_INCHES, _LETTER_INCHES = 0.6, 0.07  # about what an entry of the legend tak
 _UNLABELLED = ("_child", "_nolegend_")  # what matplotlib calls lines that were given no name
 _DATED_POINTS = 200  # dates are computed at this many steps of an axis, and interpolated between them
 
+_TARGET_STYLE: dict = {"color": "black", "markersize": 14, "markeredgewidth": 2, "zorder": 5}
 _STYLE: Any = {
     "font.size": 10,
     "axes.titlesize": 10,
@@ -104,3 +106,22 @@ def fan(ax: Axes, steps: Float[np.ndarray, " n"], bands: Float[np.ndarray, "5 n"
         ax.fill_between(steps, bands[inner], bands[-1 - inner], color=colour, alpha=shade, linewidth=0)
         ax.plot([], [], color="black", alpha=shade, linewidth=8, label=("95% band", "50% band")[inner])
     ax.plot(steps, bands[2], color=colour, label=label, marker="o" if len(steps) == 1 else "")
+
+
+def shown_controls(names: Sequence[str], hints: LimitHints) -> list[str]:
+    """Return the controls to draw. One that is always 1 minus another is left out."""
+    return [name for name in names if name != hints.complement]
+
+
+def draw_limit(ax: Axes, value: float, label: str = "limit") -> None:
+    ax.axhline(value, color="0.75", linewidth=3.5, label=label, zorder=1)
+
+
+def draw_bounds(ax: Axes, hints: LimitHints, control: str) -> None:
+    for bound in hints.bounds.get(control, ()):
+        draw_limit(ax, bound)
+
+
+def draw_target(ax: Axes, hints: LimitHints, state: str, step: int) -> None:
+    if ends := hints.targets.get(state):
+        ax.plot([step] * len(ends), ends, "_", label="final target", **_TARGET_STYLE)

@@ -8,8 +8,17 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from popctrl.reporting.figures.limits import draw_bounds, draw_limit, draw_target, shown_controls
-from popctrl.reporting.figures.plotting import COLOURS, DASHES, band, date_axis, render
+from popctrl.reporting.figures.plotting import (
+    COLOURS,
+    DASHES,
+    band,
+    date_axis,
+    draw_bounds,
+    draw_limit,
+    draw_target,
+    render,
+    shown_controls,
+)
 from popctrl.reporting.tables.cells import marked
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.run import Run
