@@ -63,10 +63,13 @@ class AdviceResults:
         return sheets
 
     def pictures(self) -> Pictures:
-        from popctrl.reporting.figures.advice import advice_figures
+        from popctrl.reporting.figures.advice import parameters_figure, projection_figure
 
-        hints = limit_hints(self._dynamics, self._limits)
-        return advice_figures(self._advice, self._dynamics, self._records, self._limits.ceiling, hints)
+        advice, records, hints = self._advice, self._records, limit_hints(self._dynamics, self._limits)
+        pictures = {"projection": projection_figure(advice, self._dynamics, records, self._limits.ceiling, hints)}
+        if advice.retrospect is not None and advice.retrospect.parameters:
+            pictures["parameters"] = parameters_figure(advice.retrospect, records)
+        return pictures
 
     def _time(self, row: int) -> str:
         """Return the time label of a row of the records, or of a row that would follow them."""

@@ -44,7 +44,7 @@ class BacktestResults:
     def pictures(self) -> Pictures:
         from popctrl.reporting.figures.records import backtest_figure
 
-        return {"backtest": backtest_figure(self._backtest, self._backtest.records)}
+        return {"backtest": backtest_figure(self._backtest)}
 
     def _forecast_rows(self) -> Iterator[list[object]]:
         found = self._backtest

@@ -45,13 +45,9 @@ def note_unset_risk(main: Policy, scenario: Scenario) -> None:
 
 
 def note_late_reports(scenario: Scenario) -> None:
-    if (observation_model := scenario.observation_model) is None:
+    if (model := scenario.observation_model) is None:
         return
-    late = [
-        title
-        for title, delay in zip(observation_model.titles, observation_model.delay, strict=True)
-        if delay >= scenario.horizon
-    ]
+    late = [title for title, delay in zip(model.titles, model.delay, strict=True) if delay >= scenario.horizon]
     if late:
         warn(
             f"no report of {', '.join(late)} comes within the run: observation.delay, which is in steps, "

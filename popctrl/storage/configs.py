@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -83,6 +83,15 @@ def leaves(node: Any, prefix: str = "") -> dict[str, Any]:
     if not (isinstance(node, Mapping) and node):
         return {prefix[:-1]: node}
     return {key: leaf for name, value in node.items() for key, leaf in leaves(value, f"{prefix}{name}.").items()}
+
+
+def map_sections(node: Any, change: Callable[[Document], Document]) -> Any:
+    """Return a copy of a nested config in which `change` has replaced each mapping, the innermost first."""
+    if isinstance(node, list):
+        return [map_sections(item, change) for item in node]
+    if isinstance(node, dict):
+        return change({key: map_sections(value, change) for key, value in node.items()})
+    return node
 
 
 def keys_overlap(key: str, other: str) -> bool:

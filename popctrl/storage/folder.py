@@ -22,15 +22,12 @@ def locked(folder: Path, wait: bool = False) -> Iterator[None]:
     from filelock import FileLock, Timeout
 
     folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock", timeout=-1 if wait else 0)
     try:
-        lock.acquire()
+        lock = FileLock(folder / ".lock").acquire(timeout=-1 if wait else 0)
     except Timeout:
         raise PopctrlError(f"Another run is working in {folder}. Wait for it, or choose another folder.") from None
-    try:
+    with lock:
         yield
-    finally:
-        lock.release()
 
 
 def claim_new(name: str) -> Path:
@@ -74,6 +71,5 @@ def remove_if_empty(folder: Path) -> None:
 def jobs_in(sweep: Path) -> Iterator[Path]:
     """Yield the run folders below this one, at any depth."""
     for parent, children, _ in os.walk(sweep):
-        jobs = [name for name in children if holds_job(Path(parent, name))]
-        yield from (Path(parent, name) for name in jobs)
+        yield from filter(holds_job, (Path(parent, name) for name in children))
         children[:] = [name for name in children if not name.startswith(".")]

@@ -1,6 +1,6 @@
 """Builds single components from settings: a dynamics, a cost, limits, a policy, an estimator or records."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
 from typing import Any, TypeVar
@@ -25,6 +25,7 @@ from popctrl.estimators.base import Estimator
 from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
 from popctrl.policies.replay import ReplayPolicy
+from popctrl.storage.configs import map_sections
 
 Kind = TypeVar("Kind")
 _GIVEN_TO_OPTIMIZERS = ("params", "min_strength", "max_strength")
@@ -148,17 +149,10 @@ def build_policy(
             if records is None:
                 raise PopctrlError("recorded controls come from a table. Set disturbance=observed and data.path.")
             context["controls"] = records.controls
-    spec = _with_run_cost(spec, settings, partial(build_cost, settings, model, horizon))
-    return component(key, spec, Policy, settings.seed, f"make {name}", **context)
 
+    def with_run_cost(section: Spec) -> Spec:
+        """Build a `nominal_cost` that equals the run's cost as that one is built, so with the same random weights."""
+        is_run_cost = section.get("nominal_cost") == settings.cost
+        return section | {"nominal_cost": build_cost(settings, model, horizon)} if is_run_cost else section
 
-def _with_run_cost(node: Any, settings: Settings, cost: Callable[[], Cost]) -> Any:
-    """Replace each `nominal_cost` that equals the run's cost by `cost()`, which has the same random weights."""
-    if isinstance(node, list):
-        return [_with_run_cost(item, settings, cost) for item in node]
-    if not isinstance(node, dict):
-        return node
-    return {
-        key: cost() if key == "nominal_cost" and value == settings.cost else _with_run_cost(value, settings, cost)
-        for key, value in node.items()
-    }
+    return component(key, map_sections(spec, with_run_cost), Policy, settings.seed, f"make {name}", **context)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from hydra.conf import HydraConf
 from hydra.types import RunMode
@@ -14,6 +15,11 @@ from popctrl.storage.summary import Origin
 
 # Each job's primary config.
 ROOTS = {"run": "popctrl", "fit": "popctrl_fit", "advise": "popctrl_advise", "backtest": "popctrl_backtest"}
+
+
+def unresolved(node: object) -> Any:
+    """Return a node of a composed config as plain lists and dicts, with its interpolations left as text."""
+    return OmegaConf.to_container(node, resolve=False)
 
 
 @dataclass(frozen=True)
@@ -39,8 +45,7 @@ class Invocation:
 
     def origin(self, hydra: HydraConf, linked: list[str] | None) -> Origin:
         """Return the origin of the job that has this Hydra config. `linked` lists its interpolated keys."""
-        words = OmegaConf.to_container(hydra.overrides.task, resolve=False)
-        assert isinstance(words, list)
+        words = unresolved(hydra.overrides.task)
         settings = dict(map(split, words))
         fixed = {split(word)[0] for word in self.overrides if not is_sweep(word)}
         choices = {group: hydra.runtime.choices.get(group) for group in CHOSEN_GROUPS}

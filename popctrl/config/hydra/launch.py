@@ -22,10 +22,10 @@ from omegaconf import DictConfig
 
 from popctrl.config.catalog import Catalog
 from popctrl.config.hydra import flags
-from popctrl.config.hydra.invocation import Invocation
+from popctrl.config.hydra.invocation import Invocation, unresolved
 from popctrl.config.hydra.loader import Loader, translating_hydra_errors
 from popctrl.config.hydra.overrides import FOLDER_KEYS, is_sweep, quoted, readable, split
-from popctrl.config.hydra.resolve import as_current, unresolved
+from popctrl.config.hydra.resolve import as_current
 from popctrl.config.hydra.task import Task
 from popctrl.core.errors import SettingError
 from popctrl.core.shell import pasteable

@@ -25,9 +25,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from popctrl.config import reference_curves
 from popctrl.config.catalog import GROUPS
-from popctrl.config.hydra.invocation import Invocation
+from popctrl.config.hydra.invocation import Invocation, unresolved
 from popctrl.config.hydra.overrides import expanded
-from popctrl.config.hydra.resolve import as_current, missing_header, unresolved
+from popctrl.config.hydra.resolve import as_current, missing_header
 from popctrl.config.hydra.task import sweep_job
 from popctrl.config.settings import KEYS, OF_VERBS, SECTIONS
 from popctrl.core.errors import PopctrlError, SettingError, suggest

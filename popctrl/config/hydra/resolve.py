@@ -8,17 +8,17 @@ from typing import Any
 
 from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig, ListConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from popctrl.config import reference_curves, settings
 from popctrl.config.catalog import BUILT_IN, Catalog
 from popctrl.config.fitted_values import warn_of_replaced_values
-from popctrl.config.hydra.invocation import Invocation
+from popctrl.config.hydra.invocation import Invocation, unresolved
 from popctrl.config.hydra.named_policies import expanded_policies, policy_containers
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
-from popctrl.storage.configs import Document, input_files, leaves
+from popctrl.storage.configs import Document, input_files, leaves, map_sections
 from popctrl.storage.fitted import STEP_GROUP
 from popctrl.storage.summary import Origin
 
@@ -73,11 +73,6 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
     return origin, document
 
 
-def unresolved(node: DictConfig | ListConfig) -> Any:
-    """Return the node as plain lists and dicts, with its interpolations left as text."""
-    return OmegaConf.to_container(node, resolve=False)
-
-
 def missing_header(preset: str) -> SettingError:
     """Return the error for a preset without its header, whose keys Hydra would all put below `experiment`."""
     return SettingError("experiment", f"{preset}.yaml must have `# @package _global_` as its very first line.")
@@ -100,21 +95,17 @@ def _plain(node: Document, composed: DictConfig) -> Document:
     """Return `node` with its interpolations resolved against the whole config, `composed`."""
     try:
         within = OmegaConf.create(node, parent=composed)
-        return _without_recursive(OmegaConf.to_container(within, resolve=True, throw_on_missing=True))
+        return map_sections(OmegaConf.to_container(within, resolve=True, throw_on_missing=True), _without_recursive)
     except MissingMandatoryValue as error:
         raise SettingError(str(error.full_key), f"has no value. Give one, as in {error.full_key}=...") from None
     except OmegaConfBaseException as error:
         raise SettingError(str(error.full_key), str(error).splitlines()[0]) from None
 
 
-def _without_recursive(node: Any) -> Any:
+def _without_recursive(section: Document) -> Document:
     """Drop `_recursive_` from popctrl's components. Only Hydra needs it, and it would change fingerprints."""
-    if isinstance(node, list):
-        return [_without_recursive(item) for item in node]
-    if not isinstance(node, dict):
-        return node
-    ours = str(node.get("_target_")).startswith("popctrl.")
-    return {key: _without_recursive(value) for key, value in node.items() if not (ours and key == "_recursive_")}
+    ours = str(section.get("_target_")).startswith("popctrl.")
+    return {key: value for key, value in section.items() if not (ours and key == "_recursive_")}
 
 
 def _named_options(document: Document, catalog: Catalog) -> Document:

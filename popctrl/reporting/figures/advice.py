@@ -33,16 +33,7 @@ _MOST_CEILINGS = 3  # a panel's greatest height, in ceilings, lest another cours
 _MOST_PAST = 2  # the longest past that is drawn beside a projection with bands, in horizons
 
 
-def advice_figures(
-    advice: Advice, dynamics: Dynamics, records: Records, ceilings: Mapping[str, float], limits: LimitHints
-) -> dict[str, bytes]:
-    pictures = {"projection": _projection(advice, dynamics, records, ceilings, limits)}
-    if advice.retrospect is not None and advice.retrospect.parameters:
-        pictures["parameters"] = _parameters(advice.retrospect, records)
-    return pictures
-
-
-def _projection(
+def projection_figure(
     advice: Advice, dynamics: Dynamics, records: Records, ceilings: Mapping[str, float], limits: LimitHints
 ) -> bytes:
     """Draw the states and controls, past and projected, with today at step 0. States with a ceiling come first."""
@@ -93,7 +84,7 @@ def _projection(
     return render(draw, panels, 2 if panels == 4 else 3)
 
 
-def _parameters(filtered: FilteredEstimates, records: Records) -> bytes:
+def parameters_figure(filtered: FilteredEstimates, records: Records) -> bytes:
     """Draw the filtered estimates of the parameters. The first row holds only the prior, and is left out."""
     shown = list(filtered.parameters.items())[-_MOST_PANELS:]
 

@@ -95,7 +95,7 @@ def fit_figure(result: Fit, records: Records) -> bytes:
     return render(draw, 2 * len(curves), max(len(curves), 2))
 
 
-def backtest_figure(found: Backtest, records: Records) -> bytes:
+def backtest_figure(found: Backtest) -> bytes:
     """Draw a row for each series, with its nearest and its furthest forecasts, each at the end of its period."""
     scored = [ahead for ahead, scores in found.scores.items() if scores["forecasts"]]
     aheads, rows = sorted({scored[0], scored[-1]}), np.array(found.rows)
@@ -117,6 +117,6 @@ def backtest_figure(found: Backtest, records: Records) -> bytes:
             wis = found.scores[ahead]["relative_wis"]
             title = f"{so_many(ahead * found.period, 'step')} ahead: relative WIS {wis:.2f}"
             ax.set(ylabel=found.titles[series], title=title * (series == 0))
-            time_axis(ax, records, 0)
+            time_axis(ax, found.records, 0)
 
     return render(draw, len(panels), len(aheads))
