@@ -1,4 +1,4 @@
-"""What a job asks of its policies before any work starts."""
+"""Checks a job's policies before any work starts: `require_*` raises an error, and `note_*` only tells the user."""
 
 from collections.abc import Sequence
 
@@ -24,6 +24,7 @@ def _keys(limits: Sequence[str]) -> str:
 
 
 def require_hard_limits(name: str, main: Policy, limits: Limits, horizon: int) -> None:
+    """Refuse a main policy that cannot honour a limit on the controls. Limits on states and `hold` are exempt."""
     unmet = main.unmet_limits(limits, horizon)
     if not all(limit.startswith(ON_STATES) or limit == "hold" for limit in unmet):
         raise SettingError(
@@ -34,17 +35,20 @@ def require_hard_limits(name: str, main: Policy, limits: Limits, horizon: int) -
 
 
 def note_unmet_limits(name: str, policy: Policy, limits: Limits, horizon: int) -> None:
+    """Tell the user which limits a policy cannot honour."""
     if unmet := policy.unmet_limits(limits, horizon):
         note(f"{name} cannot honour {_keys(unmet)}; any violation is reported.")
 
 
 def note_unset_risk(main: Policy, scenario: Scenario) -> None:
+    """Suggest `limits.risk` if a planner aims at ceilings although the state is random or seen through reports."""
     is_unsure, limits = scenario.population or scenario.observation_model, scenario.limits
     if is_unsure and limits.ceiling and limits.risk is None and isinstance(deciding(main), Planner):
         note("The planner aims at its ceilings as if it were sure, and will often pass them. Set limits.risk=0.05.")
 
 
 def note_late_reports(scenario: Scenario) -> None:
+    """Warn of each series whose delay is so long that none of its reports comes within the horizon."""
     if (model := scenario.observation_model) is None:
         return
     late = [title for title, delay in zip(model.titles, model.delay, strict=True) if delay >= scenario.horizon]
@@ -56,7 +60,7 @@ def note_late_reports(scenario: Scenario) -> None:
 
 
 def require_room(scenario: Scenario, policies: Sequence[Policy]) -> None:
-    """Refuse a run that would not fit into memory, or whose main policy, the first, would take days."""
+    """Refuse a run that would not fit into memory, or whose main policy (the first of `policies`) would take days."""
     horizon, main = scenario.horizon, unwrapped(policies[0])
     if isinstance(main, Guarded):
         playing = [deciding(expert) for expert in main.policies if isinstance(expert, Policy)]
@@ -78,7 +82,7 @@ def require_room(scenario: Scenario, policies: Sequence[Policy]) -> None:
 
 
 def require_distinct_files(key: str, names: Sequence[str]) -> None:
-    """Each name becomes a file's, on a system that may ignore case."""
+    """Refuse two names that would give the same file name, also on a system that ignores case."""
     taken: dict[str, str] = {}
     for name in names:
         other = taken.setdefault(slug(name).casefold(), name)

@@ -1,4 +1,4 @@
-"""The work of a run: play every policy, find the comparators, and fill the folder."""
+"""`Runner` does the work of a run: it plays every policy, finds the comparators, and fills the run folder."""
 
 import time
 from collections.abc import Mapping
@@ -31,7 +31,7 @@ _SAVING_SHARE = 0.1  # a large checkpoint is spaced out, so that saving takes at
 
 
 class Runner:
-    """Making one reads the folder's checkpoint, if it has one. Calling it does the rest of the work."""
+    """A runner reads the folder's checkpoint, if there is one, when it is made. A call then finishes the run."""
 
     def __init__(self, job: Job, policies: Mapping[str, Policy], hindsight: Hindsight, options: Options) -> None:
         self.job, self.policies, self.hindsight, self.options = job, policies, hindsight, options

@@ -1,7 +1,7 @@
-"""TensorBoard: a run of curves for each policy, with the same tags so that they overlay, and one of totals.
+"""Writes TensorBoard's event files: a run of curves for each policy, and one more run for the totals and figures.
 
-Events are written directly, one for each step. That is many times faster than one for each
-scalar, and a full disk is noticed at once, not in a background thread.
+The policies' runs use the same tags, so that their curves overlay. This module writes the events itself, one for each
+step. That is many times faster than one for each scalar, and a full disk is noticed at once, not in another thread.
 """
 
 import math
@@ -34,7 +34,7 @@ _NO_HPARAMS = ("figures", "tensorboard", "checkpoint_seconds", "threads", "movin
 
 
 class Board:
-    """The event files of one run folder.
+    """A `Board` writes the event files of one run folder.
 
     `kept` gives the length of each file at the last checkpoint. What came later is cut off, so
     that a resumed curve does not double back.
@@ -64,7 +64,7 @@ class Board:
             self.flush()
 
     def restart(self, run: str, step: int) -> None:
-        """Tell a TensorBoard that is already watching to drop what it has from this step on."""
+        """Tell a TensorBoard that is already watching to drop the run's events from this step on."""
         self._write(run, step, session_log=SessionLog(status=SessionLog.START))
 
     def scalars(self, run: str, step: int, values: Mapping[str, float]) -> None:
@@ -74,13 +74,13 @@ class Board:
         return step % self.stride == 0 or step in (1, self.horizon)
 
     def curves(self, run: str, series: Mapping[str, torch.Tensor]) -> None:
-        """Whole curves, each shaped (replicates, steps), as their means."""
+        """Write the mean over replicates of each whole curve in `series`, which are shaped (replicates, steps)."""
         means = {tag: values.mean(0).tolist() for tag, values in series.items()}
         for step in filter(self.is_logged, range(1, self.horizon + 1) if means else ()):
             self.scalars(run, step, {tag: values[step - 1] for tag, values in means.items()})
 
     def conclude(self, run: Run, origin: Origin, pictures: Mapping[str, bytes]) -> None:
-        """What is known only at the end: the regrets, the totals and the figures."""
+        """Write the regrets, the totals and the figures, which are known only when the run has ended."""
         feasible = {name: run.comparators[name] for name in run.results.feasible_comparators}
         for name, trajectory in run.trajectories.items():
             regrets = {f"regret/{c}": (trajectory.costs - best.costs).cumsum(1) for c, best in feasible.items()}
@@ -95,10 +95,11 @@ class Board:
             self._write("totals", 0, summary=Summary(value=[{"tag": f"figures/{name}", "image": image}]))
 
     def _hyperparameters(self, settings: Mapping[str, str | float], metrics: Mapping[str, float]) -> None:
-        """One row of the HParams tab. No experiment is declared, so TensorBoard shows every run's columns."""
+        """Write the run's row of the HParams tab. No experiment is declared, so the tab shows every run's columns."""
         from tensorboard.plugins.hparams import summary_v2
 
-        # Rows with one name are merged, so it holds the whole path. A long one is cut short, so the folder is first.
+        # TensorBoard merges rows of the same name, so the name holds the folder's whole path. It also cuts long names
+        # short, so the path is written backwards.
         row = " in ".join(reversed(self.root.parent.resolve().parts))
         self._write("totals", 0, summary=summary_v2.hparams_pb(dict(settings), trial_id=row))
         self.scalars("totals", self.horizon, metrics)
@@ -119,7 +120,7 @@ class Board:
 
 
 def _settings(run: Run, origin: Origin) -> dict[str, str | float]:
-    """Every key of the config, given or not, and each group's option. TensorBoard puts those that differ first."""
+    """Return the columns of the HParams tab: every key of the config, typed or not, and each group's option."""
     found = leaves({key: value for key, value in run.config.items() if key not in _NO_HPARAMS})
     found = {key.removesuffix("._target_"): value for key, value in found.items()} | origin.choices
     found["policy"] = found.pop("policy_name")
@@ -130,7 +131,7 @@ def _settings(run: Run, origin: Origin) -> dict[str, str | float]:
 
 
 class LiveCurves:
-    """An observer that logs one policy's steps, as means over replicates."""
+    """This observer of a simulation logs one policy's steps as they happen, as means over replicates."""
 
     def __init__(
         self, board: Board, name: str, policy: Policy, dynamics: Dynamics, baselines: Mapping[str, Trajectory]
@@ -161,7 +162,7 @@ class LiveCurves:
             self._log_estimate(estimated.estimate)
 
     def _log_estimate(self, estimate: Estimate) -> None:
-        """In a run of its own, so that it overlays the truth. It is of the step that comes next."""
+        """Log the policy's estimate for the next step. It has a TensorBoard run of its own, to overlay the truth."""
         states = estimate.states[..., :_MOST_NAMES]
         low, high = quantiles(states, [0.025, 0.975], -2).mean(1).tolist()
         values = dict(zip(self.states, estimate.state.mean(0).tolist(), strict=False))
