@@ -58,3 +58,10 @@ def test_page(page, cli, blank_figures):
 def test_docstring_examples(path):
     outcome = doctest.testmod(importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts)))
     assert outcome.attempted and not outcome.failed
+
+
+def test_the_architecture_names_only_files_that_exist():
+    text = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    files = [path.as_posix() for top in ("popctrl", "tests") for path in (ROOT / top).rglob("*.py")]
+    named = re.findall(r"`([\w/]+\.py)`", text)
+    assert named and not [name for name in named if not any(file.endswith(f"/{name}") for file in files)]

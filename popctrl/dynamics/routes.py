@@ -1,5 +1,6 @@
 """A model's flows in matrix form: between which states individuals move, and how many do."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -8,8 +9,17 @@ from torch import Tensor
 
 from popctrl.core import tensors
 from popctrl.core.errors import SettingError
+from popctrl.core.notes import warn
 from popctrl.core.shapes import Control, State
-from popctrl.dynamics.base import Dynamics, checked_state, defines, idle_control, optional_method, sample_points
+from popctrl.dynamics.base import (
+    Dynamics,
+    arrivals,
+    checked_state,
+    defines,
+    idle_control,
+    optional_method,
+    sample_points,
+)
 from popctrl.dynamics.parameters import substep_count
 
 Amounts = Float[Tensor, "*batch flows"]
@@ -59,12 +69,16 @@ class Routes:
         return self.entering - torch.eye(self.size, dtype=torch.float64)[self.sources]
 
     @torch.no_grad()
-    def require_consistent(self, dynamics: Dynamics) -> None:
-        """Refuse flows that do not add up to the step that `forward` takes, as tried at some random points."""
+    def require_consistent(self, dynamics: Dynamics, counted: Sequence[int] = ()) -> None:
+        """Refuse flows that do not add up to the step that `forward` takes, as tried at some random points.
+
+        Warn if they do not add up to the model's `arrivals` in the `counted` states.
+        """
         start, u = sample_points(dynamics, _TRIALS, "routes")
-        x, expected = start, dynamics(start, u)
+        x, entered, expected = start, torch.zeros_like(start), dynamics(start, u)
         for _ in range(self.substeps):
-            x = x + amounts(dynamics, x, u) @ self.change
+            moved = amounts(dynamics, x, u)
+            x, entered = x + moved @ self.change, entered + moved @ self.entering
         wrong = ((x - expected).abs() > _ROUNDING).any(-1)
         if wrong.any():
             at, got, wanted = (tensors.describe(y[wrong][0], dynamics.state_names) for y in (start, x, expected))
@@ -72,6 +86,8 @@ class Routes:
                 "dynamics.flows",
                 f"from {at}, {self.substeps} round(s) of them lead to {got}, but forward() gives {wanted}",
             )
+        if counted and ((arrivals(dynamics, start, u) - entered)[:, counted].abs() > _ROUNDING).any():
+            warn("a finite population counts new cases from the model's flows, and ignores its arrivals, which differ.")
 
 
 def _is_route(pair: object, names: list[str]) -> bool:

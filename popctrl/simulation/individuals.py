@@ -1,6 +1,6 @@
 """A finite population of whole individuals who move at random, which gives demographic noise."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from jaxtyping import Float
@@ -29,13 +29,14 @@ class Individuals:
     at a uniform number that belongs to its replicate, step and route, so policies meet common random numbers.
     """
 
-    def __init__(self, dynamics: Dynamics, population: int, seed: int) -> None:
+    def __init__(self, dynamics: Dynamics, population: int, seed: int, counted: Sequence[int]) -> None:
+        """`counted` has the indices of the states whose arrivals are reported."""
         self.population, self._seed = validate.population(population), seed
         if not dynamics.on_simplex:
             raise SettingError("population", "is for a model of shares. This one's states are on R^n; leave it null.")
         self._routes = Routes.of(dynamics)
         if self._routes is not None:
-            self._routes.require_consistent(dynamics)
+            self._routes.require_consistent(dynamics, counted)
         elif isinstance(dynamics, Equations):
             note(
                 "The equations show no flows, so the population is drawn anew at each step, which is far noisier. "

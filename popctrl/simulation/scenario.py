@@ -71,9 +71,10 @@ class Scenario(nn.Module):
         require_schedules(dynamics, horizon)
         warn_of_frozen_time(cost, dynamics, horizon)
         start = checked_state(dynamics, "initial_state", initial_state)
-        self.individuals = None if population is None else Individuals(dynamics, population, seed)
-        self.population = None if self.individuals is None else self.individuals.population
         self.observation_model = None if observation is None else ObservationModel(dynamics, observation)
+        counted = [] if self.observation_model is None else self.observation_model.of_new.nonzero()[:, 0].tolist()
+        self.individuals = None if population is None else Individuals(dynamics, population, seed, counted)
+        self.population = None if self.individuals is None else self.individuals.population
         source = disturbance or NoDisturbance(dynamics)
         self._given = {"initial_state": initial_state, "disturbance": source, "observation": observation}
         calendar = getattr(source, "calendar", None)  # the shocks of a record have dates

@@ -73,7 +73,7 @@ def test_flows_that_do_not_add_up_are_refused():
             use(Wrong())
 
 
-def test_policies_meet_the_same_luck_and_a_replicate_stands_alone():
+def test_policies_meet_the_same_draws_and_a_replicate_stands_alone():
     one, near = (constant(SIR, 30, [u, 1 - u], population=1000, replicates=50).states for u in (0.2, 0.21))
     assert (one - near)[:, -1, 1].std() < 0.4 * (one - near.roll(1, 0))[:, -1, 1].std()
     assert constant(SIR, 30, [0.2, 0.8], population=1000, replicates=3).states.equal(one[:3])
@@ -85,3 +85,14 @@ def test_a_run_says_what_its_regret_means(cli):
     assert "the luck of 1,000 individuals" in said and "no_prevention passed the ceiling on I in 3 of 3" in said
     many = played(f"{line} baselines=[]").comparators["constant"]
     close(summary("run")["comparators"]["constant"]["total_cost"], many.total_cost, 1e-9)
+
+
+def test_arrivals_that_differ_from_the_flows_get_a_warning(recwarn):
+    class Halved(popctrl.SIR):
+        def arrivals(self, x, u):
+            return super().arrivals(x, u) * tensor([1, 0.5, 1])
+
+    for model, state, warns in ((SIR, "I", False), (Halved(), "R", False), (Halved(), "I", True)):
+        recwarn.clear()
+        constant(model, population=1000, observation=popctrl.Reports(new=[state]))
+        assert any("ignores its arrivals" in str(each.message) for each in recwarn) == warns
