@@ -12,16 +12,18 @@ The parameter z stacks the paper's p and the columns of M_1, ..., M_H as rows, s
 passed around as gamma and the inflow gamma w, because dividing by a tiny gamma would amplify rounding. On R^n, where
 classic GPC uses the same functions, gamma is 0 and the inflow is the additive disturbance.
 
-`policies/gpc` holds what a run adds to these steps: the stored history, dials, windows, holds and schedulers.
+`DisturbanceAction`, in `policies/gpc`, calls these steps, and adds the history, dials, windows, holds and schedulers.
 """
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from popctrl.core.shapes import Controls, CostFunction, Gain, Rows, Scalar, Series, State, States
+from popctrl.core.errors import SettingError
+from popctrl.core.shapes import Control, Controls, CostFunction, Gain, Rows, Scalar, Series, State, States
 from popctrl.core.step import explains
-from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.base import Dynamics, is_state
+from popctrl.dynamics.schedules import has_inputs, predict
 from popctrl.rollout.interface import closed_loop_controls, roll_out
 
 Features = Float[Tensor, "*batch rows"]  # phi_t, with one entry for each row of z
@@ -50,14 +52,14 @@ def control(phi: FeatureSeries, z: Rows) -> Controls:
 
 
 def recover_shock(
-    dynamics: Dynamics, x: State, u: Float[Tensor, "*batch m"], next_state: State, gamma: Scalar | float = 0.0
+    dynamics: Dynamics, x: State, u: Control, next_state: State, gamma: Scalar | float = 0.0, *, step: int | None = None
 ) -> tuple[Scalar, State]:
     """Step 3: return the shock `(gamma, inflow)` that took the model from `x`, under `u`, to `next_state`.
 
         inflow = gamma_t w_t = x_{t+1} - (1 - gamma_t) f(x_t, u_t)
 
     Where the given `gamma` cannot explain the step, as when it was not observed, the smallest one that can is
-    returned in its place. Off the simplex gamma is 0. A model with inputs is called with its parameters' own values.
+    returned in its place. Off the simplex gamma is 0. A model with inputs needs the `step` t, which counts from 1.
 
     Examples:
         >>> from popctrl import SIR
@@ -66,17 +68,23 @@ def recover_shock(
         >>> [round(share, 4) for share in (inflow / gamma).tolist()], round(float(gamma), 4)
         ([0.0, 1.0, 0.0], 0.2)
     """
-    predicted = dynamics(x, u)
-    if not dynamics.on_simplex:
-        return torch.zeros_like(predicted[..., 0]), next_state - predicted
-    return shock_between(predicted, next_state, gamma + torch.zeros_like(predicted[..., 0]))
+    if step is None and has_inputs(dynamics):
+        raise SettingError("step", "is needed, as this model has inputs or reads the time. It counts from 1.")
+    if not is_state(dynamics, next_state).all():
+        raise SettingError("next_state", "must be finite, and on the simplex, shares that sum to 1.")
+    return shock_between(predict(dynamics, step or 1, x, u), next_state, gamma, dynamics.on_simplex)
 
 
-def shock_between(predicted: State, observed: State, gamma: Scalar) -> tuple[Scalar, State]:
-    """Return the shock on the simplex that turns the prediction f into the observed state x'.
+def shock_between(
+    predicted: State, observed: State, gamma: Scalar | float, on_simplex: bool = True
+) -> tuple[Scalar, State]:
+    """Return the shock that turns the prediction f into the observed state x'.
 
-    The smallest gamma that explains a step is max_i (1 - x'_i / f_i).
+    A gamma explains the step if it leaves no entry of w negative. The smallest that does is max_i (1 - x'_i / f_i).
     """
+    if not on_simplex:
+        return torch.zeros_like(predicted[..., 0]), observed - predicted
+    gamma = gamma + torch.zeros_like(predicted[..., 0])
     smallest = torch.where(predicted > 0, 1 - observed / predicted, 0).amax(-1).clamp(0, 1)
     gamma = torch.where(explains(gamma, predicted, observed), gamma, smallest)
     inflow = (observed - (1 - gamma).unsqueeze(-1) * predicted).clamp(min=0)
@@ -111,10 +119,13 @@ def counterfactual_loss(
         first_step: the step of `start` in its run, which matters to a model that has inputs.
         method: the method of `popctrl.roll_out`.
     """
+    if dynamics.on_simplex and not inflow.sum(-1).allclose(gamma.to(inflow), atol=1e-3):
+        raise SettingError("inflow", "must be the product gamma w, so each row must sum to its gamma.")
     controls = control(phi, z)
     past, now = controls[..., :-1, :], controls[..., -1:, :]
     x = roll_out(dynamics, start, past, gamma, inflow, gain=gain, method=method, first_step=first_step)[..., -1:, :]
-    return cost(x.squeeze(-2), closed_loop_controls(now, gain, x).squeeze(-2))
+    u = closed_loop_controls(now, gain, x)  # this adds K x, if there is a gain
+    return cost(x.squeeze(-2), u.squeeze(-2))
 
 
 def update(scores: Rows, gradient: Rows, step_size: float) -> Rows:
@@ -130,7 +141,8 @@ def mirror_map(scores: Rows, min_strength: float, max_strength: float, row_weigh
 
         z_row = a softmax(G_row),  with the strength  a = clip(sigmoid(mean over rows of logsumexp(G_row)))
 
-    At a fixed strength this is exponential weights. `row_weights`, whose mean is 1, weight the mean over rows.
+    At a fixed strength this is exponential weights. The paper has no `row_weights`; with them the mean over rows is
+    a weighted one, for the optimizer whose step size differs by row.
     """
     shares = scores.softmax(-1)
     if min_strength == max_strength:

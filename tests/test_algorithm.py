@@ -70,3 +70,19 @@ def test_an_unknown_shock_gets_the_smallest_gamma(seed):
     close((1 - gamma) * predicted + inflow, observed, 1e-15)
     close(inflow.sum(), gamma, 1e-14)
     close(inflow.min(), 0, 1e-15)
+
+
+def test_a_model_with_inputs_needs_the_step():
+    seasonal, x, u = popctrl.with_inputs(SIR, {"beta": [0.1, 0.9]}), tensor([0.8, 0.1, 0.1]), tensor([0, 1])
+    after = popctrl.SIR(beta=0.9)(x, u)
+    close(popctrl.recover_shock(seasonal, x, u, after, step=2)[0], 0, 0)
+    with pytest.raises(popctrl.PopctrlError, match="step: is needed"):
+        popctrl.recover_shock(seasonal, x, u, after)
+
+
+def test_counts_and_a_bare_w_are_refused():
+    x, u = tensor([0.8, 0.1, 0.1]), tensor([0, 1])
+    with pytest.raises(popctrl.PopctrlError, match="next_state: .*sum to 1"):
+        popctrl.recover_shock(SIR, x, u, 1000 * x)
+    with pytest.raises(popctrl.PopctrlError, match="inflow: must be the product"):
+        popctrl.counterfactual_loss(SIR, popctrl.InfectionCost(SIR), u[None], x, tensor([[1], [1]]), x[:1], x[None])

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from popctrl.constraints.limits import Limits
 from popctrl.core.components import Component
-from popctrl.core.errors import SettingError
+from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import warn
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import CheckedStep, Step
@@ -19,6 +19,7 @@ from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.dynamics.base import Dynamics
 from popctrl.estimators.base import Estimate
 from popctrl.policies.arguments import Spaces, finite_tensor
+from popctrl.policies.subclass_checks import warn_of_misnamed_methods, warn_of_unsaved_memory
 
 _OF_A_RUN = frozenset({"first_state", "_first_attributes", "_checked", "_spaces", "_precision"})  # not settings
 
@@ -57,6 +58,7 @@ class Policy(Component):
     def reset(self, x: State) -> None:
         """Forget everything, and begin a run at `x`. Its batch axes are the replicates."""
         if self.first_state is None:
+            warn_of_misnamed_methods(self)
             self._first_attributes = frozenset([*vars(self), *self._buffers, *self._parameters, *self._modules])
         self.first_state = x.detach().clone()
 
@@ -89,7 +91,8 @@ class Policy(Component):
 
     def _in_this_run(self, key: str, values: Float[Tensor, "... size"]) -> Float[Tensor, "*batch size"]:
         """Return the values, broadcast to the replicates of the run that has begun."""
-        assert self.first_state is not None
+        if self.first_state is None:
+            raise PopctrlError(f"No run has begun. Call act(x), and have {type(self).__name__}.reset call super().")
         batch = self.first_state.shape[:-1]
         try:
             return values if values.shape[:-1] == batch else values.expand(*batch, -1)
@@ -155,6 +158,7 @@ class Policy(Component):
         # The buffers of a run exist only once it has begun, and some of them change size as it goes.
         if f"{prefix}first_state" in state_dict:
             self.reset(state_dict[f"{prefix}first_state"])
+            warn_of_unsaved_memory(self)
             for name, buffer in self.named_buffers():
                 saved = state_dict.get(prefix + name)
                 if isinstance(saved, Tensor):

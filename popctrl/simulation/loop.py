@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 
 from popctrl.constraints.clock import DecisionClock
+from popctrl.core.components import require_initialised
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import note
 from popctrl.core.shapes import Control, State
@@ -30,6 +31,7 @@ def simulate(
     After each step, every observer is called with the trajectory so far. To go on from such a
     trajectory, pass it as `resume`, with the policy in the state that it had then.
     """
+    require_initialised(policy)
     _require_state_is_shown(scenario, policy)
     episode, seconds = Episode(scenario, policy), 0.0
     policy.announce(scenario.endings)

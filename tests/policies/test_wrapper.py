@@ -97,3 +97,18 @@ def test_a_wrapper_may_watch_before_it_acts():
 def test_what_is_no_policy_is_refused():
     with pytest.raises(popctrl.PopctrlError, match="policy: .*instance of popctrl.Policy"):
         popctrl.PolicyWrapper(popctrl.GPCSimplex)
+
+
+def test_a_policy_that_edits_its_state_in_place_changes_no_population():
+    class Editing(popctrl.PolicyWrapper):
+        def forward(self, x):
+            x.copy_(tensor([1, 0, 0]))
+            return super().forward(x)
+
+        def observe(self, step):
+            step.state.zero_()
+
+    scenario, idle = popctrl.Scenario(SIR, COST, T), popctrl.ConstantPolicy(SIR, "idle")
+    expected = popctrl.simulate(scenario, idle)
+    assert popctrl.simulate(scenario, Editing(idle)).states.equal(expected.states)
+    close(scenario.initial_state[0], X, 0)

@@ -24,10 +24,11 @@ from popctrl.dynamics.schedules import schedules, values_at
 from popctrl.optimizers.gradient_descent import ProjectedGradientDescent
 from popctrl.policies.base import Policy
 from popctrl.policies.gpc import optimizer_setup
+from popctrl.policies.gpc.diagnostics import parameter_curves
 from popctrl.policies.gpc.held_feedback import replay_held_feedback
 from popctrl.policies.gpc.history import History
 from popctrl.policies.gpc.optimizer_setup import OptimizerFactory, SchedulerFactory
-from popctrl.policies.gpc.override_checks import require_shape, warn_if_replicates_interact
+from popctrl.policies.gpc.override_checks import check_loss_gradient, require_shape
 from popctrl.policies.gpc.recent_shocks import RecentShocks, no_shocks_yet, record_step, standard_features
 from popctrl.rollout.interface import METHODS, closed_loop_controls
 from popctrl.rollout.objectives import last_cost
@@ -106,7 +107,7 @@ class DisturbanceAction(Policy):
         super().reset(x)
         earlier: Optimizer | None = vars(self).get("optimizer")
         has_stepped = earlier is not None and self.shocks.end > 0
-        self._steps_seen = 0
+        self._steps_seen, self._has_loaded_optimizer = 0, False
         self._held_steps: list[int] = []  # the steps that kept the control of the step before
         self.register_buffer("recent", no_shocks_yet(x, self.memory, self.dynamics.on_simplex))
         self.register_buffer("gradient_norm", x.new_zeros(x.shape[:-1]))
@@ -153,8 +154,9 @@ class DisturbanceAction(Policy):
         count = count or (phi.shape[-1] if getattr(phi, "ndim", 0) else 1)
         meaning = "the same number of features at every step, for each replicate"
         require_shape(f"{type(self).__name__}.features", phi, (*recent.shape[:-2], count), meaning)
+        phi = phi.detach().to(recent)
         self._require_valid_features(phi)
-        return phi.detach().to(recent)
+        return phi
 
     def _learn(self, cost: CostFunction) -> None:
         """Take one step of the optimizer on l_t, and then one of the scheduler."""
@@ -197,7 +199,7 @@ class DisturbanceAction(Policy):
         method, loss, t = f"{type(self).__name__}.loss", self.loss(z, cost), self._steps_seen + 1
         require_shape(method, loss, self.gradient_norm.shape, "one number for each replicate")
         if t.bit_count() == 1:  # these checks cost a gradient each, so they run at the steps 1, 2, 4, 8, ...
-            warn_if_replicates_interact(method, loss, z)
+            check_loss_gradient(method, loss, z, self.z)
             if not loss.requires_grad and DisturbanceAction.loss(self, z, cost).requires_grad:
                 raise PopctrlError(f"{method} has no gradient in z. Keep it in torch, or override gradient too.")
         return loss
@@ -257,25 +259,17 @@ class DisturbanceAction(Policy):
 
     def diagnostics(self) -> Mapping[str, float]:
         """Return the gradient's norm, p, and the mean column of the first few M, as means over the replicates."""
-        names, d = self.dynamics.control_names[:12], len(self.dynamics.state_names)
-        z = self._controls_of(self.z.detach())
-        z = z.reshape(-1, *z.shape[-2:]).mean(0)
-        if is_overridden(self, "features", DisturbanceAction):
-            rows = {f"row{k}": row for k, row in enumerate(z[:6], 1)}
-        else:
-            rows = {"p": z[0]} if self.dynamics.on_simplex or self._ignores_shocks else {}
-            rows |= {f"M{lag}": M.mean(0) for lag, M in enumerate(z[len(rows) :].unflatten(0, (-1, d))[:5], 1)}
-        values = {
-            f"parameters/{key}/{name}": value
-            for key, row in rows.items()
-            for name, value in zip(names, row.tolist(), strict=False)
-        }
+        has_p = self.dynamics.on_simplex or self._ignores_shocks
+        has_own_features = is_overridden(self, "features", DisturbanceAction)
+        values = parameter_curves(self._controls_of(self.z.detach()), self.dynamics, has_p, has_own_features)
         return {"learning/gradient_norm": float(self.gradient_norm.mean()), **values}
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         for name in ("replayed", "guess"):  # the first release's rollout began from these
             state_dict.pop(prefix + name, None)
         super()._load_from_state_dict(state_dict, prefix, *args)
+        if f"{prefix}first_state" in state_dict and not self._has_loaded_optimizer:
+            raise PopctrlError(f"{type(self).__name__}'s get_extra_state and set_extra_state must call super()'s.")
 
     def get_extra_state(self) -> dict[str, Any] | None:
         if self.first_state is None:
@@ -292,3 +286,4 @@ class DisturbanceAction(Policy):
             if self._scheduler is not None:
                 self._scheduler.load_state_dict(state.pop("scheduler", {}))
             self.optimizer.load_state_dict(state)
+            self._has_loaded_optimizer = True

@@ -7,7 +7,7 @@ from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from popctrl.core.errors import SettingError
+from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import warn
 
 OptimizerFactory = Callable[..., Optimizer]
@@ -19,7 +19,10 @@ def make_optimizer(factory: OptimizerFactory, z: nn.Parameter, step_size: float,
     lr = inspect.signature(factory).parameters.get("lr")
     if lr is not None and lr.default in (None, lr.empty):
         settings["lr"] = step_size
-    return factory([z], **settings)
+    try:
+        return factory([z], **settings)
+    except TypeError as error:
+        raise PopctrlError(f"{error}. An optimizer is given lr only if its constructor names it.") from error
 
 
 def make_scheduler(factory: SchedulerFactory | None, optimizer: Optimizer) -> LRScheduler | None:

@@ -16,13 +16,18 @@ def require_shape(method: str, value: object, shape: tuple[int, ...], meaning: s
         raise PopctrlError(f"{method} returned {got}. It must return a tensor of the shape {tuple(shape)}: {meaning}.")
 
 
-def warn_if_replicates_interact(method: str, loss: Scalar, z: Tensor) -> None:
-    """Warn if the first replicate's loss depends on the z of another, as after a `sum()` over all axes."""
-    if loss.numel() > 1 and loss.requires_grad:
+def check_loss_gradient(method: str, loss: Scalar, z: Tensor, played_z: Tensor) -> None:
+    """Warn if a replicate's loss reads another's z, or reads the policy's own z in the place of its argument."""
+    for k in {0, loss.numel() - 1} if loss.requires_grad else ():
         with recording():
-            (gradient,) = torch.autograd.grad(loss.flatten()[0], z, retain_graph=True, materialize_grads=True)
-        if gradient.flatten(0, loss.ndim - 1)[1:].nan_to_num(0).any():
+            in_z, in_played_z = torch.autograd.grad(
+                loss.flatten()[k], [z, played_z], retain_graph=True, materialize_grads=True
+            )
+        if in_played_z.nan_to_num(0).any():
+            warn(f"{method} reads self.z, which gives it no gradient. Use the argument z, or else self.z.detach().")
+        reads_replicate = in_z.reshape(loss.numel(), -1).nan_to_num(0).any(-1)
+        if reads_replicate.sum() > reads_replicate[k]:
             warn(
                 f"{method} mixes the replicates, so each learns something else than it would alone. "
-                "Reduce over the last axes only, as in z.square().sum((-2, -1))."
+                "Index and sum from the last axis, as in z[..., 0].square().sum(-1)."
             )

@@ -39,5 +39,5 @@ def record_step(
     dynamics: Dynamics, x: State, u: Control, next_state: State, gamma: Scalar, recent: RecentShocks
 ) -> tuple[RecentShocks, Features]:
     """Return the recent shocks after this step, and their standard features. The two are compiled as one call."""
-    recent = with_shock(recent, *algorithm.recover_shock(dynamics, x, u, next_state, gamma))
+    recent = with_shock(recent, *algorithm.shock_between(dynamics(x, u), next_state, gamma, dynamics.on_simplex))
     return recent, standard_features(recent[..., 0], recent[..., 1:], dynamics.on_simplex)

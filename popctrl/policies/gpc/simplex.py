@@ -14,7 +14,7 @@ from popctrl.core.errors import PopctrlError
 from popctrl.core.mixing import mixing_time
 from popctrl.core.notes import note, warn
 from popctrl.core.overrides import is_overridden
-from popctrl.core.shapes import Rows
+from popctrl.core.shapes import CostFunction, Rows
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.models.linear import SimplexLDS, is_linear
 from popctrl.optimizers.mirror_descent import MirrorDescent
@@ -90,7 +90,7 @@ class GPCSimplex(DisturbanceAction):
             wrong = phi[is_wrong][0]
             raise PopctrlError(
                 f"{type(self).__name__}.features must be at least 0 and sum to 1, so that the control is a mean of "
-                f"the rows of z. They sum to {wrong.sum():.10g}, and the least is {wrong.min():.10g}."
+                f"the rows of z. They sum to {wrong.sum():.10g}, and the least is {wrong.min():.10g}. Use float64."
             )
 
     def _forgotten_steps(self, rows: Rows) -> int:
@@ -111,7 +111,14 @@ class GPCSimplex(DisturbanceAction):
                 f"{type(optimizer).__name__} steps at another strength than the model allows, and z is projected "
                 "afterwards. For the paper's update, name min_strength and max_strength in its constructor."
             )
+        self._first_z = z.detach().clone()
         return optimizer
+
+    def _learn(self, cost: CostFunction) -> None:
+        keeps_scores = self._optimizer_keeps_domain and isinstance(self.optimizer, MirrorDescent)
+        if keeps_scores and not self.shocks.end and not self.z.allclose(self._first_z):
+            warn("mirror descent rebuilds z from its scores, so a z that was set by hand is lost. Give it `start`.")
+        super()._learn(cost)
 
     def _project(self) -> None:
         if not self._optimizer_keeps_domain:

@@ -1,6 +1,5 @@
 """Where each of a guard's experts would be, had it played alone under the same shocks."""
 
-import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
@@ -9,12 +8,10 @@ from popctrl.core.shapes import State
 from popctrl.core.step import Step, disturb
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.models.linear import is_linear
-from popctrl.dynamics.schedules import predict, values_at
-from popctrl.native.rowwise import rowwise
+from popctrl.dynamics.schedules import predict
 from popctrl.policies.guard.weights import ByExpert
 
 OfExperts = Float[Tensor, "experts *batch size"]
-_recover_shock = rowwise(1, 1, 1, 0)(recover_shock)
 
 
 def mixed(values: OfExperts, weights: ByExpert) -> Float[Tensor, "*batch size"]:
@@ -48,8 +45,7 @@ class CounterfactualStates(nn.Module):
 
     def advance(self, dynamics: Dynamics, now: int, step: Step, controls: OfExperts, weights: ByExpert) -> None:
         """Move the states through the real `step`, in which the experts had these controls and weights."""
-        seen = step.state, step.control, step.next_state, torch.as_tensor(step.gamma)
-        gamma, inflow = _recover_shock(dynamics, *seen, parameters=values_at(dynamics, now))
+        gamma, inflow = recover_shock(dynamics, step.state, step.control, step.next_state, step.gamma, step=now)
         after = disturb(predict(dynamics, now, self.states, controls), gamma, inflow)
         is_real = (self.states == step.state).all(-1) & (controls == step.control).all(-1)
         after = step.next_state.where(is_real.unsqueeze(-1), after)

@@ -146,6 +146,9 @@ def usual_loss(policy, z, cost):
         ({"gradient": lambda self, z, cost: z[0]}, "Mine.gradient returned the shape"),
         ({"gradient": lambda self, z, cost: None}, "Mine.gradient returned a NoneType"),
         ({"features": lambda self, gamma, inflow, step: 2 * inflow[..., 0, :]}, "must be at least 0 and sum to 1"),
+        ({"features": lambda self, gamma, inflow, step: torch.ones(2, 3) / 3}, "Use float64"),
+        ({"reset": lambda self, x: None}, r"have Mine.reset call super"),
+        ({"__init__": lambda self, *_: None}, r"Mine.__init__ must call super"),
         ({"features": lambda self, gamma, inflow, step: torch.ones(1)}, r"must return .* shape \(2, 1\)"),
         ({"features": lambda self, gamma, inflow, step: torch.ones(2, step) / step}, "same number of features"),
     ],
@@ -153,11 +156,6 @@ def usual_loss(policy, z, cost):
 def test_a_wrong_result_names_its_method(methods, message):
     with pytest.raises(popctrl.PopctrlError, match=message):
         popctrl.simulate(noisy(SIR), variant(**methods)(SIR, T))
-
-
-def test_a_loss_that_sums_over_replicates_gets_a_warning():
-    with pytest.warns(popctrl.PopctrlWarning, match="Mine.loss mixes the replicates"):
-        popctrl.simulate(noisy(SIR), variant(loss=lambda *a: usual_loss(*a) + a[1].square().sum())(SIR, T))
 
 
 def test_own_features_resume_and_name_their_rows():
@@ -202,3 +200,70 @@ def test_an_optimizers_own_step_runs_with_each_hook_once():
     assert len(calls) == 1
     plain = popctrl.GPCSimplex(SIR, T, optimizer=partial(popctrl.MirrorDescent, lr=1))
     close(popctrl.simulate(scenario, policy).controls, popctrl.simulate(scenario, plain).controls, 1e-12)
+
+
+def warm_start(policy, x):
+    popctrl.GPCSimplex.reset(policy, x)
+    policy.z.detach().copy_(tensor([0.9, 0.1]))
+
+
+@pytest.mark.parametrize(
+    ("methods", "message"),
+    [
+        ({"loss": lambda *a: usual_loss(*a) + a[1].square().sum()}, "Mine.loss mixes the replicates"),
+        ({"loss": lambda *a: usual_loss(*a) + a[1][0].square().sum()}, "Mine.loss mixes the replicates"),
+        ({"loss": lambda *a: usual_loss(*a) + penalty(a[0].z)}, "Mine.loss reads self.z"),
+        ({"Loss": usual_loss}, "never calls Mine.Loss. Did you mean loss"),
+        ({"gradients": usual_loss}, "Did you mean gradient"),
+        ({"counterfactual_loss": usual_loss}, "Override features, loss or gradient"),
+        ({"reset": warm_start}, "set by hand is lost"),
+    ],
+)
+def test_a_variant_that_would_not_do_what_it_says_gets_a_warning(methods, message):
+    with pytest.warns(popctrl.PopctrlWarning, match=message):
+        popctrl.simulate(noisy(SIR), variant(**methods)(SIR, T))
+
+
+@pytest.mark.filterwarnings("error::popctrl.PopctrlWarning")
+def test_a_sound_variant_with_a_helper_and_a_buffer_gets_no_warning():
+    class Sound(popctrl.GPCSimplex):
+        def reset(self, x):
+            super().reset(x)
+            self.register_buffer("anchor", self.z.detach().clone())
+
+        def losses(self, z, cost):
+            self.anchor = 0.9 * self.anchor + 0.1 * self.z.detach()
+            return super().loss(z, cost), penalty(z - self.anchor)
+
+        def loss(self, z, cost):
+            return sum(self.losses(z, cost))
+
+    popctrl.simulate(noisy(SIR), policy := Sound(SIR, T))
+    Sound(SIR, T).load_state_dict(policy.state_dict())
+
+
+def test_memory_that_a_state_dict_lacks_is_named_on_loading():
+    class Counting(popctrl.GPCSimplex):
+        def features(self, gamma, inflow, step):
+            self.last_step = step
+            return super().features(gamma, inflow, step)
+
+    class Replacing(Counting):
+        def get_extra_state(self):
+            return self.last_step
+
+        def set_extra_state(self, state):
+            self.last_step = state
+
+    for kind, check in (
+        (Counting, pytest.warns(popctrl.PopctrlWarning, match="keeps last_step outside its state_dict")),
+        (Replacing, pytest.raises(popctrl.PopctrlError, match="must call super")),
+    ):
+        popctrl.simulate(noisy(SIR), policy := kind(SIR, T))
+        with check:
+            kind(SIR, T).load_state_dict(policy.state_dict())
+
+
+def test_an_optimizer_that_hides_its_step_size_is_told_to_name_it():
+    with pytest.raises(popctrl.PopctrlError, match="optimizer: .*given lr only if its constructor names it"):
+        popctrl.GPCSimplex(SIR, T, optimizer=lambda params, **settings: popctrl.MirrorDescent(params, **settings))
