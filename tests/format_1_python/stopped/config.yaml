@@ -34,11 +34,10 @@ policy:
     memory: 2
     window: null
     rollout: auto
-    optimizer_factory: {_target_: popctrl.MirrorDescent, code: 9cebcf2ee42f}
+    optimizer_factory: {_target_: popctrl.MirrorDescent}
     min_strength: 1.0
     step_size: 0.3224470143821955
     dynamics: the same as dynamics
-    code: d41f9299d58c
   estimator:
     _target_: popctrl.KalmanFilter
     observation:
@@ -62,8 +61,6 @@ policy:
     outliers: 0.02
     members: 50
     dynamics: the same as dynamics
-    code: d41f9299d58c
-  code: d41f9299d58c
 cost:
   _target_: popctrl.FormulaCost
   formula: {_target_: popctrl.Formula, text: 10 * I^2 + prevention^2}
@@ -74,7 +71,6 @@ cost:
   width: 0
   terminal: null
   peak: null
-  code: d41f9299d58c
 draws:
   gamma:
   - [0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]
@@ -117,7 +113,6 @@ dynamics:
     min_strength: 1.0
     lower: [0.0, 0.0]
     upper: [1.0, 1.0]
-  code: d41f9299d58c
 population: 5000
 observation:
   _target_: popctrl.Reports
