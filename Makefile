@@ -9,6 +9,7 @@ run: .venv/installed
 	@$(BIN)/popctrl $(ARGS)
 
 test: .venv/installed-dev
+	@$(BIN)/python -m compileall -q popctrl  # for the tests that start processes, where Python writes no cache
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: .venv/installed-dev

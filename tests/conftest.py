@@ -1,11 +1,13 @@
 import gc
 import sys
 from dataclasses import dataclass
+from functools import cache
 from types import SimpleNamespace
 
 import pytest
 import torch
 from hypothesis import settings
+from omegaconf import _utils, base, grammar_parser
 from PIL import Image
 
 from popctrl.cli.main import main
@@ -13,6 +15,8 @@ from popctrl.cli.main import main
 torch.set_num_threads(1)
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+_utils.parse = base.parse = cache(grammar_parser.parse)  # hundreds of configs have the same few interpolations
 
 
 def pytest_collection_finish():

@@ -60,6 +60,7 @@ def test_folders_are_named_by_the_composed_config(cli, monkeypatch):
     assert len(rows("there/results.csv")) == 2 and not Path("outputs").exists()
 
 
+@pytest.mark.slow
 def test_a_sweep_may_lay_out_its_jobs_as_it_likes(cli):
     line = f"-m {FAST} cost.c3=1,5 seed=0,1 disturbance=uniform"
     cli(f"{line} hydra.sweep.dir=deep hydra.sweep.subdir=a/${{cost.c3}}/b/${{seed}}")
@@ -155,7 +156,7 @@ class Watcher(Callback):
 """
 
 
-@pytest.mark.parametrize("launcher", [None, "basic", "submitit_local"])
+@pytest.mark.parametrize("launcher", [None, "basic", pytest.param("submitit_local", marks=pytest.mark.slow)])
 def test_callbacks_see_the_true_outcome(launcher, cli):
     write("mine/watcher.py", WATCHER)
     preset("watched", "hydra: {callbacks: {watcher: {_target_: watcher.Watcher}}}")
@@ -277,6 +278,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_a_whole_application_that_also_calls_compose(tmp_path):
     write(tmp_path / "app.yaml", "defaults: [dynamics: sir, _self_]\nhydra: {searchpath: ['pkg://popctrl.conf']}\n")
     command = [sys.executable, write(tmp_path / "app.py", APP), "dynamics.beta=0.7"]

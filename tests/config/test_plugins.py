@@ -69,7 +69,8 @@ def test_a_failed_job_is_logged_and_the_others_finish_and_are_skipped_next_time(
     assert len(rows("sweep/results.csv")) == 18
 
 
-@pytest.mark.parametrize("launcher", ["cores", pytest.param("submitit_local", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("launcher", ["cores", "submitit_local"])
+@pytest.mark.slow
 def test_launchers_give_the_same_numbers(launcher, cli):
     line = f"-m {DRIFT} dynamics.rate=0.1,0.2 disturbance=uniform"
     cli(f"{line} hydra.sweep.dir=basic")
@@ -79,6 +80,7 @@ def test_launchers_give_the_same_numbers(launcher, cli):
     assert len(basic) == 6 and basic == other
 
 
+@pytest.mark.slow
 def test_an_installed_package_registers_itself_beside_a_broken_one():
     shutil.copytree(ROOT / "examples" / "plugin", "source")
     options = ["--quiet", "--no-deps", "--no-build-isolation", "--no-index", "--target", "site"]

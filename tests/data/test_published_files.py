@@ -52,6 +52,7 @@ def test_variants(name, reading, advantages, fit):
     assert fit(name, f"{VARIANTS} {reading}")[0]["parameters"]["fitness"] == pytest.approx([0, *advantages], rel=0.01)
 
 
+@pytest.mark.slow
 def test_italys_levels(cli):
     path = published(ITALY)
     data = "data.population=59641488 data.columns={I:totale_positivi,R:[dimessi_guariti,deceduti]} figures=false"

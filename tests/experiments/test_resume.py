@@ -52,9 +52,9 @@ def steps_on_the_board(folder, policy, attempts=slice(None)):
 @pytest.mark.parametrize(
     ("policy", "name"),
     [
-        ("gpc_simplex", "SIGINT"),
+        pytest.param("gpc_simplex", "SIGINT", marks=pytest.mark.slow),
         ("gpc_simplex", "SIGKILL"),
-        ("planner", "SIGTERM"),
+        pytest.param("planner", "SIGTERM", marks=pytest.mark.slow),
         pytest.param("planner", "SIGKILL", marks=pytest.mark.slow),
         pytest.param("guarded", "SIGKILL", marks=pytest.mark.slow),
     ],

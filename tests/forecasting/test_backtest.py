@@ -21,6 +21,7 @@ def test_the_score_is_the_weighted_interval_score():
     close(persistence(tensor([[0], [1], [4]]), 1)[:, 0], 4 + np.quantile([-3, -1, 1, 3], LEVELS), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_backtest_beats_persistence_on_waves(cli):
     table = waves(182, weekdays=True)[0]
     table.to_csv("a.csv")

@@ -220,6 +220,7 @@ def test_a_replicate_in_vector_lanes_and_threads_equals_itself_alone(threads):
 
 
 @pytest.mark.parametrize("make", [popctrl.GPCSimplex, popctrl.Planner])
+@pytest.mark.slow
 def test_a_policy_that_has_run_can_be_copied_and_sent_to_workers(make):
     model = popctrl.SIR()
     scenario, policy = popctrl.Scenario(model, popctrl.InfectionCost(model), 15), make(model, 15)
@@ -244,6 +245,7 @@ def test_the_environment_switches_compiling_off(cli, monkeypatch, request):
     assert "the plain loop, as POPCTRL_NATIVE=0" in cli("check dynamics=sir").out
 
 
+@pytest.mark.slow
 def test_the_default_command_loads_no_part_of_torchs_own_compiler(tmp_path):
     code = "import sys; from popctrl.cli.main import main; sys.exit(main([]) or 'torch._dynamo' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True).returncode == 0

@@ -67,6 +67,7 @@ def test_open_loop_comparator_and_planner_reach_the_offline_optimum(setting):
         assert run.trajectories["planner"].states[..., 1].max() < 0.1
 
 
+@pytest.mark.slow
 def test_rock_paper_scissors():
     fixed = totals("experiment=rps baselines=[uniform,best_response] comparators=[]")
     assert [round(fixed[name], 3) for name in ("best_response", "gpc_simplex", "uniform")] == [0.671, 3.372, 11.111]

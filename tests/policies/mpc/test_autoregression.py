@@ -80,12 +80,14 @@ def test_expected_shocks_are_shocks():
     close(inflow.sum(-1), gamma, 1e-12)
 
 
-@pytest.mark.parametrize("more", ["", pytest.param("disturbance.noise=1 replicates=20", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("more", ["", "disturbance.noise=1 replicates=20"])
+@pytest.mark.slow
 def test_the_planner_beats_gpc_under_a_sinusoid(more):
     costs = totals(f"experiment=lds policy=planner baselines=[gpc] comparators=[] {more}")
     assert costs["planner"] < costs["gpc"]
 
 
+@pytest.mark.slow
 def test_the_planner_follows_a_change_of_target():
     costs = ",".join(
         f"{{_target_:popctrl.TrackingCost,target:{aim}}}" for aim in ("[0.55,0.3,0.15]", "[0.15,0.3,0.55]")

@@ -27,6 +27,7 @@ def test_the_curve_is_flattened_to_its_ceiling():
     assert 0.0999 < assert_solved("experiment=flatten_curve", 2.59199).states[0, :, 1].max() <= 0.1
 
 
+@pytest.mark.slow
 def test_a_margin_is_the_planners_alone():
     run = played("experiment=flatten_curve limits.margin=0.01 comparators=[open_loop] baselines=[]")
     assert run.trajectories["mpc"].total_cost == pytest.approx(2.65920, rel=1e-3)
@@ -61,7 +62,12 @@ def test_a_season_and_a_vaccine(hold, optimum):
 
 @pytest.mark.parametrize(
     ("hold", "change", "optimum"),
-    [(7, 1, WEEKLY), (14, 1, 130.8339), pytest.param(1, 0.1, 129.9321, marks=SLOW), (7, 0.25, 130.5518)],
+    [
+        (7, 1, WEEKLY),
+        (14, 1, 130.8339),
+        pytest.param(1, 0.1, 129.9321, marks=SLOW),
+        pytest.param(7, 0.25, 130.5518, marks=SLOW),
+    ],
 )
 def test_held_and_rate_limited_plans(hold, change, optimum):
     limits = f"limits.hold={hold}" + f" limits.change.prevention={change}" * (change < 1)
@@ -72,5 +78,6 @@ def test_held_and_rate_limited_plans(hold, change, optimum):
     assert hold != 7 or change < 1 or run.total_cost < 1.01 * FREE
 
 
+@pytest.mark.slow
 def test_the_free_optimum():
     assert_solved("policy=mpc", FREE)
