@@ -22,8 +22,8 @@ def _hindsight_table(results: Results) -> Table:
     remarks = ["These searches are local, so each regret is a lower bound."]
     if results.population is not None:
         remarks.append(
-            f"They live in the limit of many, so a regret also holds the luck of {results.population:,} individuals. "
-            "It may be negative: read its mean over replicates."
+            "They assume an infinite population, so a regret also includes the random variation of "
+            f"{results.population:,} individuals. It may be negative: read its mean over replicates."
         )
     for name, best in results.comparators.items():
         if keys := ", ".join(dict.fromkeys(f"limits.{each.limit}" for each in best.violations)):
