@@ -94,6 +94,11 @@ class Scenario(nn.Module):
         self.register_buffer("_known", known_to(self.terms, dynamics, 1, horizon), persistent=False)
         self.terminal_and_peak = TerminalAndPeakCosts(self.endings, dynamics, 1, horizon)
 
+    @property
+    def watch(self) -> ObservationModel | None:
+        """The released name of `observation_model`, by which programs reach a composed scenario's reports."""
+        return self.observation_model
+
     def redrawn(self, seed: int, replicates: int) -> "Scenario":
         """Return the same problem with the random draws of this seed. Its notes are not raised again."""
         if (seed, replicates) == (self.seed, self.replicates):

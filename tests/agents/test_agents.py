@@ -164,7 +164,7 @@ def test_a_guard_plays_an_agent_as_it_plays_alone(line):
     model, rule = scenario.dynamics, rule_for(make_env(scenario))
     guard = popctrl.Guarded(model, 12, [Agent.for_scenario(scenario, rule), Agent.for_scenario(scenario, rule)])
     if scenario.observation_model is not None:
-        guard = popctrl.Estimated(guard, popctrl.KalmanFilter(model, scenario.observation_model.reports, 5000))
+        guard = popctrl.Estimated(guard, popctrl.KalmanFilter(model, scenario.watch.reports, 5000))
     close(simulate(scenario, guard).controls, simulate(scenario, Agent.for_scenario(scenario, rule)).controls, 1e-9)
 
 
