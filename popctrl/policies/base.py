@@ -14,6 +14,7 @@ from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import warn
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import CheckedStep, Step
+from popctrl.core.torch_internals import MEMBER_DICTS
 from popctrl.costs.base import Ending
 from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.dynamics.base import Dynamics
@@ -59,7 +60,7 @@ class Policy(Component):
         """Forget everything, and begin a run at `x`. Its batch axes are the replicates."""
         if self.first_state is None:
             warn_of_misnamed_methods(self)
-            self._first_attributes = frozenset([*vars(self), *self._buffers, *self._parameters, *self._modules])
+            self._first_attributes = frozenset(vars(self)).union(*(vars(self)[name] for name in MEMBER_DICTS))
         self.first_state = x.detach().clone()
 
     def is_setting(self, attribute: str) -> bool:

@@ -40,16 +40,20 @@ class Episode:
     Attributes:
         steps: the number of steps that have been taken.
         state: the true state, from which the next step begins.
-        shown: what a policy is shown in its place. It is a copy, so a policy that edits it changes no population.
+        shown: what a policy is shown in its place. A policy that edits it changes no population.
         record: the trajectory over the whole horizon. The steps that are yet to come hold zeros.
     """
 
     def __init__(self, scenario: Scenario, chooser: object) -> None:
         self._scenario, self._chooser, self._view = scenario, chooser, View(scenario)
         x, shape, model = scenario.initial_state, scenario.gamma.shape, scenario.dynamics
-        self.steps, self.state, self.shown = 0, x.clone(), self._view.state(x.clone())
+        self._move_to(0, x.clone())
         states, controls = (x.new_zeros(*shape, len(names)) for names in (model.state_names, model.control_names))
         self.record = Trajectory(states, controls, scenario.gamma, x.new_zeros(shape))
+
+    def _move_to(self, steps: int, x: State) -> None:
+        """Stand at `x` after so many steps. The episode keeps a copy, as a policy may be handed `x` itself."""
+        self.steps, self.state, self.shown = steps, x.clone(), self._view.state(x)
 
     def catch_up(self, before: Trajectory) -> None:
         """Take over the first steps of a stopped run, and stand where they ended."""
@@ -60,8 +64,7 @@ class Episode:
             x, u = run.states[:, t].contiguous(), run.controls[:, t].contiguous()
             step, _, entered = _true_step(self._scenario, self._chooser, t, x, u)
             self._view.step(t + 1, step, entered, False)
-            self.state, self.shown = step.next_state.clone(), self._view.state(step.next_state)
-        self.steps = done
+            self._move_to(t + 1, step.next_state)
 
     def step(self, u: Control, holds: bool = False) -> Step:
         """Take a step, and return what a policy is shown of it. `holds` says that `u` is held for the next."""
@@ -71,7 +74,7 @@ class Episode:
             record.select(1, t).copy_(value)
         if t + 1 == scenario.horizon and scenario.terminal_and_peak:
             run.costs[:, -1] += _terminal_and_peak_cost(scenario, run, step.next_state)
-        self.steps, self.state, self.shown = t + 1, step.next_state.clone(), self._view.state(step.next_state)
+        self._move_to(t + 1, step.next_state)
         return self._view.step(t + 1, step, entered, holds)
 
 

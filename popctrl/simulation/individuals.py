@@ -34,7 +34,7 @@ class Individuals:
         self.population, self._seed = validate.population(population), seed
         if not dynamics.on_simplex:
             raise SettingError("population", "is for a model of shares. This one's states are on R^n; leave it null.")
-        self._routes = Routes.of(dynamics)
+        self._routes, self._has_arrivals = Routes.of(dynamics), defines(dynamics, "arrivals")
         if self._routes is not None:
             self._routes.require_consistent(dynamics, counted)
         elif isinstance(dynamics, Equations):
@@ -70,7 +70,7 @@ class Individuals:
         everyone = torch.full_like(gamma, self.population)
         if routes is None:
             counts = _multinomial(everyone, disturb(dynamics(x, u), gamma, inflow), uniforms)
-            expected = arrivals(dynamics, x, u) if defines(dynamics, "arrivals") else None
+            expected = arrivals(dynamics, x, u) if self._has_arrivals else None
             entered = None if expected is None else _binomial(everyone.unsqueeze(-1), expected, uniforms)
         else:
             counts, entered = self._chain_binomial(dynamics, routes, (x * self.population).round(), u, uniforms)

@@ -139,10 +139,10 @@ class DisturbanceAction(Policy):
         self.recent.copy_(recent)
         self.shocks.append(recent.select(-2, 0))
         self.states.append(step.next_state)
-        if step.holds:  # a control that is held keeps its features, so that the replay holds it too
-            phi = self.phis.last().squeeze(-2)
-        elif self._ignores_shocks or is_overridden(self, "features", DisturbanceAction):
+        if not step.holds and is_overridden(self, "features", DisturbanceAction):
             phi = self._checked_features(self.phis.last().shape[-1])
+        elif step.holds or self._ignores_shocks:  # a held control keeps its features, so that the replay holds it too
+            phi = self.phis.last().squeeze(-2)
         self.phis.append(phi)
         if step.holds and self.K is not None:
             self._held_steps.append(self._steps_seen + 1)

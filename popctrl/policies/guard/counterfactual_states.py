@@ -1,14 +1,16 @@
 """Where each of a guard's experts would be, had it played alone under the same shocks."""
 
+import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from popctrl.algorithm import recover_shock
-from popctrl.core.shapes import State
+from popctrl.algorithm import shock_between
+from popctrl.core.shapes import Control, Scalar, State
 from popctrl.core.step import Step, disturb
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.models.linear import is_linear
-from popctrl.dynamics.schedules import predict
+from popctrl.dynamics.schedules import predict, values_at
+from popctrl.native.rowwise import rowwise
 from popctrl.policies.guard.weights import ByExpert
 
 OfExperts = Float[Tensor, "experts *batch size"]
@@ -45,13 +47,20 @@ class CounterfactualStates(nn.Module):
 
     def advance(self, dynamics: Dynamics, now: int, step: Step, controls: OfExperts, weights: ByExpert) -> None:
         """Move the states through the real `step`, in which the experts had these controls and weights."""
-        gamma, inflow = recover_shock(dynamics, step.state, step.control, step.next_state, step.gamma, step=now)
+        seen = step.state, step.control, step.next_state, torch.as_tensor(step.gamma)
+        gamma, inflow = _real_shock(dynamics, *seen, parameters=values_at(dynamics, now))
         after = disturb(predict(dynamics, now, self.states, controls), gamma, inflow)
         is_real = (self.states == step.state).all(-1) & (controls == step.control).all(-1)
         after = step.next_state.where(is_real.unsqueeze(-1), after)
         if not closes_gaps(dynamics):
             after = _moved(dynamics, after, mixed(after, weights), step.next_state)
         self.states, self.real = after, step.next_state.clone()
+
+
+@rowwise(1, 1, 1, 0)
+def _real_shock(dynamics: Dynamics, x: State, u: Control, next_state: State, gamma: Scalar) -> tuple[Scalar, State]:
+    """Return the gamma and inflow of a step that has been checked already, by one compiled call."""
+    return shock_between(dynamics(x, u), next_state, gamma, dynamics.on_simplex)
 
 
 def _moved(dynamics: Dynamics, states: OfExperts, origin: State, goal: State) -> OfExperts:
