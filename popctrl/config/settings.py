@@ -154,6 +154,8 @@ def without_added_defaults(document: Document) -> Document:
         owner = Settings if section is None else SECTIONS[section]
         return {key: v for key, v in values.items() if key not in _ADDED[section] or v != getattr(owner, key)}
 
+    if isinstance(model := document["dynamics"], dict) and model.get("_target_") == "popctrl.Equations":
+        document = document | {"dynamics": {k: v for k, v in model.items() if (k, v) != ("non_negative", None)}}
     return kept(document, None) | {key: kept(document[key], key) for key in _ADDED if key is not None}
 
 

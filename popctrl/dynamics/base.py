@@ -57,6 +57,8 @@ class Dynamics(Component):
         parameter_ranges: for `fit`, each parameter's (low, high), or "stochastic" for a matrix
             whose columns sum to 1.
         on_simplex: False for a system on R^n, whose disturbances are added: `x' = f(x, u) + gamma w`.
+        non_negative: off the simplex, the names of the states that cannot be negative, such as counts. True means all
+            of them, and False none. Shocks and estimates hold those states at zero.
         zeros_stay: True if a share that is zero can never grow. A run that starts with one then gets a note.
         unread_parameters: parameters that `forward` is known not to read. An input or a cost must read each.
         dt: the time that a step lasts, which formulas read. It is 1 if the model has none.
@@ -76,8 +78,9 @@ class Dynamics(Component):
     zeros_stay: bool = False
     unread_parameters: tuple[str, ...] = ()
     _popctrl_metadata = Metadata({})
-    # These four have no value here, because torch would then refuse a buffer or a parameter of the same name, and
+    # These have no value here, because torch would then refuse a buffer or a parameter of the same name, and
     # hide a submodule. Read them through `step_length`, `substep_count`, `defines` and `optional_method`.
+    non_negative: bool | Sequence[str] | None
     dt: float | Tensor
     substeps: int
     arrivals: Callable[..., State]

@@ -7,8 +7,8 @@ from torch.nn.functional import pad
 
 from popctrl.core.control_set import ControlSet
 from popctrl.core.shapes import Control, Controls, Gain, Series, State, States
-from popctrl.core.step import disturb
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.non_negative import after_shock
 from popctrl.dynamics.schedules import schedules
 from popctrl.rollout.interface import roll_out
 
@@ -32,7 +32,8 @@ class Actuated(Dynamics):
         d, m = self.sizes
         (state, kept), (asked, decides, gamma, inflow) = x.split([d, m], -1), u.split([m, 1, 1, d], -1)
         played = torch.where(decides > 0, asked if self.allowed is None else self.allowed.project(asked), kept)
-        return torch.cat([disturb(self.system(state, played), gamma.squeeze(-1), inflow), played], -1)
+        after = after_shock(self.system, self.system(state, played), gamma.squeeze(-1), inflow)
+        return torch.cat([after, played], -1)
 
     def roll_out(
         self,

@@ -12,6 +12,7 @@ from popctrl.core.shapes import Controls, Gain, Series, State, States
 from popctrl.core.torch_internals import MISSING
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.models.linear import is_linear
+from popctrl.dynamics.non_negative import declared_non_negative
 from popctrl.dynamics.schedules import has_inputs, schedules
 from popctrl.native.compiler import is_available
 from popctrl.native.graph import Unsupported
@@ -68,6 +69,7 @@ def solve(problem: Problem, method: str) -> tuple[Path, str]:
         return problem.loop(), "loop"
     can_scan = is_linear(problem.dynamics) and problem.gain is None and not problem.schedules and problem.steps > 0
     can_scan = can_scan and not MISSING  # a hook could then have gone unseen
+    can_scan = can_scan and not declared_non_negative(problem.dynamics)  # to hold a state at zero is not linear
     scans = can_scan and (method == "parallel" or (method == "auto" and prefers_scan(problem.dynamics)))
     if not scans and (is_available() or method == "native"):
         try:

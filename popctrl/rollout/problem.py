@@ -13,6 +13,7 @@ from popctrl.core import validate
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Controls, Gain, Series, State, States
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.non_negative import held_at_zero
 from popctrl.native.compiler import Operand
 from popctrl.native.models import parameter_name, snapshot_of
 
@@ -100,7 +101,8 @@ class Problem:
         for t, (u, keep, inflow, has_shock) in enumerate(steps):
             x = f(t, x, u if self.gain is None else u + (self.gain @ x.unsqueeze(-1)).squeeze(-1))
             if has_shock:
-                x = keep * x + inflow  # not `addcmul`, which rounds differently from compiled code and the simulator
+                # `addcmul` would round differently from compiled code and the simulator.
+                x = held_at_zero(self.dynamics, keep * x + inflow, x)
             states.append(x)
         return torch.stack(states, 1)
 

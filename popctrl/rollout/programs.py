@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from popctrl.core.shapes import Control, State
-from popctrl.core.step import disturb
 from popctrl.costs.base import Mixture
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.non_negative import after_shock
 from popctrl.native.compiler import Operand, Recipe
 from popctrl.native.graph import ZERO
 from popctrl.native.program import Array, Nodes, Pass, Program
@@ -31,7 +31,7 @@ def _next_state(dynamics: Dynamics, at: Tensors, u: Control) -> State:
     after = dynamics(x, u)
     if after.shape != x.shape:
         raise ValueError(f"it gives the shape {tuple(after.shape)} for {tuple(x.shape)}")
-    return disturb(after, at["gamma"], at["inflow"])[0]
+    return after_shock(dynamics, after, at["gamma"], at["inflow"])[0]
 
 
 def _cost(terms: Terms, at: Tensors, u: Control) -> Tensor:

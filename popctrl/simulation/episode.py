@@ -7,10 +7,11 @@ from torch import Tensor
 from popctrl.core import tensors
 from popctrl.core.errors import PopctrlError
 from popctrl.core.shapes import Control, CostFunction, Scalar, State
-from popctrl.core.step import CheckedStep, Step, disturb
+from popctrl.core.step import CheckedStep, Step
 from popctrl.costs.base import Mixture
 from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.dynamics.base import Dynamics, arrivals, is_state
+from popctrl.dynamics.non_negative import after_shock
 from popctrl.dynamics.schedules import values_at
 from popctrl.dynamics.symbolic.base import SymbolicDynamics
 from popctrl.native.models import with_parameters
@@ -102,7 +103,7 @@ def _true_step(scenario: Scenario, chooser: object, t: int, x: State, u: Control
     else:
         with with_parameters(dynamics, inputs):
             predicted, paid = _checked_step(scenario, chooser, cost, x, u)
-        after = disturb(predicted, gamma, inflow)
+        after = after_shock(dynamics, predicted, gamma, inflow)
     entered = None
     if scenario.individuals is not None:
         after, entered = scenario.drawn(t + 1, x, u.to(x))
@@ -121,7 +122,7 @@ def _compiled_step(
     paid = Mixture.from_numbers(terms, numbers).of_all_terms(x, u)
     predicted = shaped(dynamics, dynamics(x, u), x.shape)
     sound = dynamics.control_set.contains(u) & paid.isfinite() & is_state(dynamics, predicted)
-    return disturb(predicted, gamma, inflow), paid, (~sound).to(x)
+    return after_shock(dynamics, predicted, gamma, inflow), paid, (~sound).to(x)
 
 
 def _checked_step(scenario: Scenario, chooser: object, cost: Mixture, x: State, u: Control) -> tuple[State, Scalar]:

@@ -13,11 +13,11 @@ from popctrl.core.errors import PopctrlError, under
 from popctrl.core.notes import taking_notes
 from popctrl.core.randomness import seeded, stream
 from popctrl.core.shapes import Control, Controls, Series, State, States, VectorLike
-from popctrl.core.step import disturb
 from popctrl.costs.base import Cost, Mixture, known_to, parameters_read_by, warn_of_frozen_time
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.disturbances.base import Disturbance, NoDisturbance, Shocks
 from popctrl.dynamics.base import Dynamics, checked_state, require_sound
+from popctrl.dynamics.non_negative import after_shock, require_non_negative
 from popctrl.dynamics.schedules import predict, require_parameters_used, require_schedules, values_at
 from popctrl.native.models import with_parameters
 from popctrl.observations.model import ObservationModel
@@ -71,6 +71,7 @@ class Scenario(nn.Module):
         require_schedules(dynamics, horizon)
         warn_of_frozen_time(cost, dynamics, horizon)
         start = checked_state(dynamics, "initial_state", initial_state)
+        require_non_negative(dynamics, "initial_state", start)
         self.observation_model = None if observation is None else ObservationModel(dynamics, observation)
         counted = [] if self.observation_model is None else self.observation_model.of_new.nonzero()[:, 0].tolist()
         self.individuals = None if population is None else Individuals(dynamics, population, seed, counted)
@@ -144,7 +145,7 @@ class Scenario(nn.Module):
         t, x, u = run.steps, run.states[:, -1].contiguous(), run.controls[:, -1].contiguous()
         if self.individuals is not None and by_chance:
             return self.drawn(t, x, u)[0]
-        return disturb(predict(self.dynamics, t, x, u), self.gamma[:, t - 1], self.inflow[:, t - 1])
+        return after_shock(self.dynamics, predict(self.dynamics, t, x, u), self.gamma[:, t - 1], self.inflow[:, t - 1])
 
     def drawn(self, t: int, x: State, u: Control) -> tuple[State, State | None]:
         """Return a finite population's state after step t, and the arrivals in each state if the model defines them."""

@@ -12,6 +12,7 @@ from popctrl.core.errors import SettingError
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import Flows, checked_state
+from popctrl.dynamics.non_negative import require_non_negative
 from popctrl.dynamics.symbolic.base import ControlsLike, SymbolicDynamics, spread
 from popctrl.dynamics.symbolic.pairing import Pair, Term, paired
 from popctrl.dynamics.symbolic.vocabulary import DT, TIME
@@ -55,6 +56,8 @@ class Equations(SymbolicDynamics):
         definitions: names for formulas that recur, such as a total. A cost may use them too.
         inflows: for counts of new cases, the rate at which a state is entered. By default it is the sum of
             the positive terms of the state's derivative.
+        non_negative: off the simplex, the states that no shock or estimate may take below zero. True means all of
+            them, and False none.
 
     Examples:
         >>> decay = Equations({"x": 8}, {"u": [0, 1]}, {"x": "-u * x"}, dt=0.5, on_simplex=False)
@@ -76,6 +79,7 @@ class Equations(SymbolicDynamics):
         on_simplex: bool = True,
         definitions: Mapping[str, Source] | None = None,
         inflows: Mapping[str, Source] | None = None,
+        non_negative: bool | Sequence[str] | None = None,
     ) -> None:
         super().__init__()
         self.on_simplex = validate.flag("on_simplex", on_simplex)
@@ -83,6 +87,8 @@ class Equations(SymbolicDynamics):
         self.substeps = validate.integer("substeps", substeps, 1, 10_000)
         self._method = validate.choice("method", method, _METHODS)
         self._set_states(states)
+        if non_negative is not None:
+            self._set_non_negative(non_negative)
         self._set_controls(controls)
         self._set_parameters(parameters, -torch.inf)
         self._require_distinct_names()
@@ -104,6 +110,11 @@ class Equations(SymbolicDynamics):
             raise SettingError("states", f"got {states!r}; give each state's name and start, as in {example}.")
         self.state_names = validate.names("states", list(states))
         self.initial_state = [constant(f"states.{name}", start) for name, start in states.items()]
+
+    def _set_non_negative(self, given: Any) -> None:
+        listed = [given] if isinstance(given, str) else given
+        self.non_negative = given if isinstance(given, bool) else validate.names("non_negative", listed, 0)
+        require_non_negative(self, "states", checked_state(self, "states", None))
 
     def _require_distinct_names(self) -> None:
         taken = {TIME: "the time", DT: "the length of a step"}

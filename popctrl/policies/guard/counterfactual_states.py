@@ -6,9 +6,10 @@ from torch import Tensor, nn
 
 from popctrl.algorithm import shock_between
 from popctrl.core.shapes import Control, Scalar, State
-from popctrl.core.step import Step, disturb
+from popctrl.core.step import Step
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.models.linear import is_linear
+from popctrl.dynamics.non_negative import after_shock, held_at_zero
 from popctrl.dynamics.schedules import predict, values_at
 from popctrl.native.rowwise import rowwise
 from popctrl.policies.guard.weights import ByExpert
@@ -49,7 +50,7 @@ class CounterfactualStates(nn.Module):
         """Move the states through the real `step`, in which the experts had these controls and weights."""
         seen = step.state, step.control, step.next_state, torch.as_tensor(step.gamma)
         gamma, inflow = _real_shock(dynamics, *seen, parameters=values_at(dynamics, now))
-        after = disturb(predict(dynamics, now, self.states, controls), gamma, inflow)
+        after = after_shock(dynamics, predict(dynamics, now, self.states, controls), gamma, inflow)
         is_real = (self.states == step.state).all(-1) & (controls == step.control).all(-1)
         after = step.next_state.where(is_real.unsqueeze(-1), after)
         if not closes_gaps(dynamics):
@@ -67,6 +68,6 @@ def _moved(dynamics: Dynamics, states: OfExperts, origin: State, goal: State) ->
     """Return the states, shifted by `goal - origin`. A share that falls does so in proportion, and stays above 0."""
     moved = goal + (states - origin)
     if not dynamics.on_simplex:
-        return moved
+        return held_at_zero(dynamics, moved)
     moved = (states * goal / origin).where(goal < origin, moved.clamp(min=0))
     return goal.where((states == origin).all(-1, keepdim=True), moved / moved.sum(-1, keepdim=True))
