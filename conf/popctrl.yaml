@@ -62,6 +62,8 @@ data:
   unit: null
   missing: null
   join: null
+  sum_over: null
+  absent: null
 
 figures: true
 moving_average: 1

@@ -1,6 +1,7 @@
 """Small tables and ways to read them, for the tests of `tables` and `data`."""
 
 from datetime import date, timedelta
+from pathlib import Path
 
 import torch
 from support import write
@@ -8,6 +9,7 @@ from support import write
 import popctrl
 from popctrl.core.notes import taking_notes
 
+FILES = Path(__file__).parent / "tables" / "files"
 SIR, NAN = popctrl.SIR(), torch.nan
 DAYS = [date(2020, 12, 30) + timedelta(k) for k in range(4)]
 ILL, WELL = [10, 30, 25, 20], [0, 2, 9, 15]

@@ -60,6 +60,8 @@ class DataSettings:
     unit: str | None = None
     missing: list[str] | None = None
     join: list[Mapping[str, Any]] | Mapping[str, Any] | None = None
+    sum_over: str | list[str] | None = None
+    absent: str | None = None
 
 
 @dataclass(frozen=True)
@@ -139,7 +141,10 @@ KEYS = (*(key for key in _names(Settings) if key not in ("options", *OF_VERBS, *
 _ADDED: dict[str | None, Sequence[str]] = {
     None: ["inputs", "observation", "population", "estimator"],
     "limits": ["hold", "change", "final", "margin", "risk"],
-    "data": ["new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"],
+    "data": [
+        *("new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"),
+        *("sum_over", "absent"),
+    ],
 }
 NEEDED = tuple(key for key in KEYS if key not in _ADDED[None])
 

@@ -1,4 +1,4 @@
-"""Warnings for a column that seems to hold another quantity than the user says, such as a total read as a level."""
+"""Checks for a column that seems to hold another quantity than the user says, such as a total read as a level."""
 
 import re
 
@@ -7,18 +7,43 @@ import torch
 
 from popctrl.core.notes import warn
 from popctrl.core.shell import as_override
-from popctrl.data.column_spec import CUMULATIVE, LEVEL, NEW
+from popctrl.data.column_spec import CUMULATIVE, LEVEL, NEW, POPULATION
 from popctrl.data.series import Series
 from popctrl.dynamics.base import Dynamics, checked_state, idle_control
+from popctrl.tables.cells import is_merged
+from popctrl.tables.periods import duration_of
+from popctrl.tables.sums import SummedTable
 
 _NAMES_A_TOTAL = re.compile(r"total|cumul|(?<![a-z])cum(?![a-z])|confirmed|to.?date|so.?far", re.IGNORECASE)
 _NAMES_NEW_CASES = re.compile(
     r"(?<![a-z])(new|nuovi|neue?|nouveaux|nuevos)(?![a-z])|inciden|onset|^cases$", re.IGNORECASE
 )
+_NAMES_A_RATE = re.compile(
+    r"in[cz]iden(?!t)|(?<![a-z])(rates?|taux|tasa|tasso|(per|pro|pour|por)(?![a-z])(?!.?(day|week|month|year)))(?![a-z])",
+    re.IGNORECASE,
+)
+_NAMES_A_MEAN = re.compile(r"(?<![a-z])(avg|average|mean|smooth(ed)?|rolling|mittel\w*|moyenne)(?![a-z])", re.I)
+_NAMES_A_DAY = re.compile(r"daily|per.?day", re.IGNORECASE)
+_NAMES_DAYS = re.compile(r"(?<!\d)(7|14|28).?(d|days?|tage|jours)(?![a-z])", re.IGNORECASE)
+_NAMES_A_MULTIPLE = re.compile(r"(?<![a-z])(thousands|millions)(?![a-z])|[('x]1?,?000s?\b|(?<!\d)1?,?000s\b", re.I)
 _FEWEST_ROWS = 8  # in a shorter series it is no surprise if a level never falls
 _NEVER, _SELDOM = 0.02, 0.2  # shares of the rows in which a running total may fall, through corrections
 _STEP_OUTFLOW, _TOTAL_OUTFLOW = 0.01, 0.5  # a state drains if it loses these shares in a step, or over all steps
 _SUDDEN_ZERO = 20, 0.5  # a fall to 0 is suspect if it is from at least 20, and from at least half of the peak
+
+
+def reject_ambiguous_cells(series: Series) -> None:
+    """Raise an error for a number that stands beside several rows, and could be that of each or of all together."""
+    table, role = series.table, series.spec.role
+    if role == NEW:
+        merged = np.array([is_merged(cell) for cell in table.texts(series.column)]) & (series.values != 0)
+        advice = "Unmerge it, and write the count in each row, or only in the last if it covers them all"
+        series.reject(merged & np.isfinite(series.values), f"this count is merged with another cell. {advice}")
+    if role == POPULATION and isinstance(table, SummedTable):
+        advice = "Give data.population as a number"
+        series.reject(table.lacks_groups, f"not every group has a row here, so the population is unknown. {advice}")
+        if table.repeats(series.column):
+            series.fail(0, f"every group has this size, so it could be that of each or of all together. {advice}")
 
 
 def warn_if_implausible(dynamics: Dynamics, series: Series, steps: int) -> None:
@@ -48,6 +73,52 @@ def warn_if_implausible(dynamics: Dynamics, series: Series, steps: int) -> None:
         warn(f"{title} {signs}, yet is read as new cases. If it is a running total, use {instead(CUMULATIVE)} instead.")
     if role != CUMULATIVE or series.is_formula or len(series.parts) > 1:
         _warn_if_discontinued(series)
+    if doubt := _doubt_about_unit(series, dynamics.on_simplex):
+        warn(f"{title} {series.source.with_own_keys(doubt)}")
+
+
+def _doubt_about_unit(series: Series, on_simplex: bool) -> str | None:
+    """Return why a series may have another unit than it is read in, and the way out, or None if nothing suggests so."""
+    are_counts = series.unit.whole is None
+    if isinstance(series.table, SummedTable) and not are_counts:
+        return (
+            f"is in {series.unit.name}, and is added up by data.sum_over. That is right only if each row refers to the "
+            "whole population, and not to its own group. If not, add up counts."
+        )
+    if series.source.unit is not None or series.is_formula:
+        return None
+    # A capital inside a name, as in CaseRate, begins a word.
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", " ".join(series.headings))
+    if series.spec.role == NEW and (doubt := _doubt_about_period(series, name)):
+        return doubt
+    if on_simplex and are_counts and _NAMES_A_RATE.search(name):
+        return (
+            "is named like a rate, yet is read as counts of people. Set data.unit=per_100k, per_1000, per_million or "
+            "percent if it is a rate, and data.unit=counts if not."
+        )
+    if on_simplex and are_counts and _NAMES_A_MULTIPLE.search(name):
+        return "seems to count thousands or millions, yet is read as single people. Multiply it, with a formula."
+    return None
+
+
+def _doubt_about_period(series: Series, name: str) -> str | None:
+    """Return a warning if the `name` of new cases speaks of another length of time than their rows cover."""
+    period = duration_of(float(np.median(series.periods.ends - series.periods.begins)), series.timeline)
+    if period.scale != "days":
+        return None
+    is_mean, window = _NAMES_A_MEAN.search(name), _NAMES_DAYS.search(name)
+    if period.amount > 1 and (is_mean or _NAMES_A_DAY.search(name)):
+        fix = "set data.unit=daily_mean" if series.unit.whole is None else "multiply it by those days, with a formula"
+        return (
+            f"is named like a daily mean, yet is read as all the cases of a row's {period.amount:g} days. If it is "
+            f"such a mean, {fix}; if not, set data.unit={series.unit.name}."
+        )
+    if window and not is_mean and int(window[1]) > period.amount:
+        return (
+            f"is named like a sum over {window[1]} days, yet is read as the cases of a row's {period}. If so, give a "
+            f"column of each row's own cases; if not, set data.unit={series.unit.name}."
+        )
+    return None
 
 
 @torch.no_grad()

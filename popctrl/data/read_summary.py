@@ -53,7 +53,8 @@ def _describe_counts(dynamics: Dynamics, column: AlignedSeries) -> str:
             meaning += f" (at the rate {dynamics.inflow_formula(spec.name)})"
         meaning += f", pooled over {span}" * bool(longest > 1)
     in_unit = f"in {unit.name}" + f" ({unit.reason})" * bool(unit.reason)
-    return f"{spec.text!r}: {meaning}, {in_unit}; {so_many(int(seen.sum()), 'value')}"
+    zeros = f", with a 0 for {so_many(column.series.absent_zeros, 'absent row')}" * bool(column.series.absent_zeros)
+    return f"{spec.text!r}: {meaning}, {in_unit}; {so_many(int(seen.sum()), 'value')}{zeros}"
 
 
 def _describe_control(column: AlignedSeries) -> str:

@@ -10,10 +10,11 @@ import torch
 from popctrl.core import validate
 from popctrl.core.errors import PopctrlError
 from popctrl.data import units
+from popctrl.data.absent_rows import with_absent_rows
 from popctrl.data.column_spec import CONTROL, INCIDENCE, LEVEL, POPULATION, column_specs, complete_specs
 from popctrl.data.controls import align_control, applied_controls
 from popctrl.data.incidence import counts_of, first_period_start
-from popctrl.data.plausibility import warn_if_implausible
+from popctrl.data.plausibility import reject_ambiguous_cells, warn_if_implausible
 from popctrl.data.read_summary import read_summary
 from popctrl.data.records import Records
 from popctrl.data.series import Series, Tables, Values
@@ -52,6 +53,8 @@ def read_records(
     missing: Sequence[str] | None = None,
     join: Sequence[Mapping[str, Any]] | Mapping[str, Any] | None = None,
     pool_corrections: bool = True,
+    sum_over: str | Sequence[str] | None = None,
+    absent: str | None = None,
 ) -> Records:
     """Read a CSV, TSV, xlsx or Parquet file, perhaps gzipped, or a DataFrame.
 
@@ -78,16 +81,20 @@ def read_records(
         until: the column of the last day of each row's period.
         period: whether a row's new cases are those "ending" or "starting" at its time, or all "since_last" row.
         step: the model's step, such as "1d" or "1w". By default it is a fitted model's, or the rows' spacing.
-        unit: "counts", "shares", "percent" or "per_100k".
+        unit: "counts", "daily_mean", "shares", "percent", "per_1000", "per_100k" or "per_million".
         missing: further words that stand for no value in a cell.
         join: further tables, each a mapping with a `path` and its own settings. They are merged by time.
         pool_corrections: False leaves each negative count out, so that no row depends on a later one.
+        sum_over: the columns of labels, such as ages, over which the rows of one time are added up.
+        absent: whether a count that has no row is "zero" or "missing".
     """
     specs = column_specs(dynamics, {"columns": columns, "new": new, "cumulative": cumulative, "controls": controls})
     joined = joined_sources(dynamics, join)
     joined_specs = [spec for source in joined for spec in source.specs]
     specs = complete_specs(dynamics, specs, joined_specs, population)
-    layout = Layout(path, time, start, end, day_first, decimal, sheet, where, pivot, weeks, until, missing)
+    layout = Layout(
+        path, time, start, end, day_first, decimal, sheet, where, pivot, weeks, until, missing, sum_over, absent
+    )
     is_a_sample = population is None and not any(spec.role in INCIDENCE for spec in [*specs, *joined_specs])
     tables = Tables([Source(layout, specs, unit, period), *joined], omits_zeros=is_a_sample)
     return _build_records(dynamics, tables, step, population, validate.flag("pool_corrections", pool_corrections))
@@ -97,8 +104,10 @@ def _build_records(
     dynamics: Dynamics, tables: Tables, step: object, population: float | str | None, pool_corrections: bool
 ) -> Records:
     """Put every series of the tables on the model's steps, in one unit."""
-    every = tables.series()
+    every = [with_absent_rows(series) for series in tables.series()]
     _require_distinct_columns(_in_role(every, LEVEL))
+    for series in every:
+        reject_ambiguous_cells(series)
     grid = _time_grid(dynamics, tables, every, step)
     sizes = _population_sizes(population, every, grid)
     for series in _in_role(every, LEVEL):
@@ -142,6 +151,7 @@ def _require_distinct_columns(levels: Sequence[Series]) -> None:
 def _time_grid(dynamics: Dynamics, tables: Tables, every: Sequence[Series], step: object) -> TimeGrid:
     """Lay the model's steps over the times of the main table. Joined tables have no say in them."""
     timeline, main = tables.readings[0].timeline, [series for series in every if not series.source.key]
+    timeline = next((series.timeline for series in main if series.absent_zeros), timeline)
     periods, incidence = periods_of(timeline, tables.sources[0].period), _in_role(main, *INCIDENCE)
     begin = min(map(first_period_start, incidence)) if incidence and not _in_role(main, LEVEL) else None
     return TimeGrid.over(choose_step(dynamics, step, timeline, periods, bool(incidence)), timeline, periods, begin)

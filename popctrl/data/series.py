@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NoReturn
 
 import numpy as np
@@ -19,7 +19,7 @@ from popctrl.formulas.tokens import FormulaError
 from popctrl.tables.durations import format_time
 from popctrl.tables.periods import Periods, periods_of
 from popctrl.tables.reader import SortedTable, read_table
-from popctrl.tables.table import Table
+from popctrl.tables.table import Table, normalised_name
 from popctrl.tables.timeline import Timeline
 
 Values = Float[np.ndarray, " rows"]
@@ -36,6 +36,7 @@ class Series:
         parts: the values of each column that the spec mentions.
         preceding_total: for a cumulative series, its value in the row before `data.start`, or NaN.
         unit: the unit of the values, once `units.with_units` has settled it.
+        absent_zeros: how many of the values are a 0 for a time without a row.
     """
 
     spec: ColumnSpec
@@ -47,6 +48,7 @@ class Series:
     is_formula: bool
     preceding_total: float = np.nan
     unit: Unit = COUNTS
+    absent_zeros: int = 0
 
     @cached_property
     def periods(self) -> Periods:
@@ -70,6 +72,12 @@ class Series:
     def column(self) -> str:
         """The name of the first column that the spec mentions. Errors point at its cells."""
         return next(iter(self.parts))
+
+    @property
+    def headings(self) -> list[str]:
+        """The name of each column that the spec mentions, with the unit under it if the table has a row of units."""
+        units = {normalised_name(name): unit for name, unit in self.table.units.items()}
+        return [f"{name} {units.get(normalised_name(name), '')}".rstrip() for name in self.parts]
 
     @property
     def title(self) -> str:
@@ -136,6 +144,8 @@ class Tables:
             with source.using_own_keys():
                 self.readings.append(read_table(source.layout, expected or unfound, possible, omits_zeros=omits_zeros))
                 self._require_same_kind_of_time(self.readings[-1])
+        main = self.readings[0].timeline
+        self.readings = [replace(each, timeline=each.timeline.on_clock_of(main)) for each in self.readings]
 
     def _require_same_kind_of_time(self, reading: SortedTable) -> None:
         """Raise an error unless the times of a table can be matched with the main table's."""
@@ -187,10 +197,12 @@ class Tables:
         found = {}
         for index, (source, reading) in enumerate(zip(self.sources, self.readings, strict=True)):
             names = list(dict.fromkeys(name for each in parsed for name, k in each.holders.items() if k == index))
-            table, are_counts = reading.table, not are_controls and source.unit in (None, "counts")
+            if not names:
+                continue
+            table, are_counts = reading.table, source.unit in (None, "counts")
             with source.using_own_keys():
-                columns = list(table.numbers(names, counts=are_counts, gaps=True).T) if names else []
-                for name, values in zip(names, columns, strict=True):
+                parse = table.shared_numbers if are_controls else partial(table.numbers, counts=are_counts, gaps=True)
+                for name, values in zip(names, parse(names).T, strict=True):
                     table.reject([np.isnan(values).all()], name, "this column has no numbers in the rows that are used")
                     if not are_controls:
                         _note_missing(table, name, values)
@@ -211,7 +223,7 @@ class Tables:
         series.reject(np.isnan(series.values).all(keepdims=True), "no row has all the columns that it needs")
         if spec.role == CUMULATIVE:
             return replace(series, preceding_total=_preceding_total(series, terms))
-        return series.without_regular_blanks() if spec.role == NEW else series
+        return series.without_regular_blanks() if spec.role == NEW and source.layout.absent != "zero" else series
 
     def _reindexed(self, values: Values, holder: int, onto: int) -> Values:
         """Reindex a column of the table `holder` to the times of the table `onto`, with NaN where it has none."""

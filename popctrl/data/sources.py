@@ -31,7 +31,16 @@ class Unit(NamedTuple):
 
 
 COUNTS = Unit("counts", None)
-UNITS = {"counts": None, "shares": 1.0, "percent": 100.0, "per_100k": 1e5}  # the `Unit.whole` of each `data.unit`
+DAILY_MEAN = "daily_mean"  # a count for each day of a row's period, on average
+UNITS = {  # the `Unit.whole` of each `data.unit`
+    "counts": None,
+    DAILY_MEAN: None,
+    "shares": 1.0,
+    "percent": 100.0,
+    "per_1000": 1e3,
+    "per_100k": 1e5,
+    "per_million": 1e6,
+}
 
 
 @dataclass(frozen=True)

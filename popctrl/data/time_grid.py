@@ -12,7 +12,7 @@ from popctrl.core.notes import warn
 from popctrl.core.validate import MAX_HORIZON
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.fitted import fitted_step, require_step
-from popctrl.tables.durations import Calendar, Duration, Scale, format_time, month_numbers, position_of
+from popctrl.tables.durations import Calendar, Duration, format_time, month_numbers, position_of
 from popctrl.tables.periods import Periods, common_divisor, duration_of
 from popctrl.tables.timeline import Positions, Timeline
 
@@ -113,7 +113,8 @@ class TimeGrid:
     @classmethod
     def over(cls, step: StepSize, timeline: Timeline, periods: Periods, begin: float | None) -> "TimeGrid":
         """Return the grid over a table. It starts at the position `begin`, or at the first row if that is None."""
-        has_levels, is_ending = begin is None, periods.end_at_timestamps and not step.by_month
+        has_levels = begin is None
+        is_ending = periods.end_with_months if step.by_month else periods.end_at_timestamps
         spans_a_step = periods.are_explicit or step.by_month or not has_levels
         offset = periods.resolution if is_ending else step.length * spans_a_step
         timestamps = _in_step_units(periods.timestamps, step, whole_months=True)
@@ -127,10 +128,12 @@ class TimeGrid:
             span = f"from {format_time(timeline.times[0])} to {format_time(timeline.times[-1])}"
             problem = f"{len(timestamps):,} rows, {span}, would span {rows:,} steps of {step.duration}"
             raise SettingError("step", f"{problem}. Is a time mistyped? If not, set a longer data.step.")
-        scale: Scale = "months" if step.by_month else "days"
-        shift = Duration(origin - timestamps[0], scale)
-        first = Calendar(timeline.times[0], shift).time_at(1) if timeline.is_dated else origin
-        labels = tuple(map(Calendar(first, Duration(step.length, scale)).label, range(rows)))
+        if step.by_month:
+            labels = _month_labels(timeline, origin + step.length * np.arange(rows))
+        else:
+            shift = Duration(origin - timestamps[0], "days")
+            first = Calendar(timeline.times[0], shift).time_at(1) if timeline.is_dated else origin
+            labels = tuple(map(Calendar(first, Duration(step.length, "days")).label, range(rows)))
         return cls(step, origin, rows, offset, tolerance, has_levels, labels)
 
     def steps_at_timestamps(self, positions: Positions) -> Float[np.ndarray, " rows"]:
@@ -144,6 +147,14 @@ class TimeGrid:
     def are_on_grid(self, steps: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
         """Return a mask of the fractional steps that lie on the grid."""
         return abs(steps - steps.round()) <= self.tolerance
+
+
+def _month_labels(timeline: Timeline, months: Positions) -> tuple[str, ...]:
+    """Return a date in each of the months, on the day of the month on which the table's rows fall."""
+    # Among rows on the 28th, that of a February would pass for the end of a month, so another row is preferred.
+    anchor = min(timeline.times, key=lambda time: isinstance(time, datetime) and (time + timedelta(1)).day == 1)
+    calendar = Calendar(anchor, Duration(1, "months"))
+    return tuple(calendar.label(round(month) - month_numbers([anchor])[0]) for month in months.tolist())
 
 
 def _in_step_units(positions: Positions, step: StepSize, whole_months: bool = False) -> Positions:

@@ -11,17 +11,21 @@ from jaxtyping import Float, Int
 from popctrl.core import tensors
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import note, warn
-from popctrl.data.column_spec import LEVEL
+from popctrl.data.column_spec import CUMULATIVE, LEVEL
 from popctrl.data.records import Arrivals
 from popctrl.data.series import Series, Values
-from popctrl.data.sources import COUNTS, UNITS, Unit
+from popctrl.data.sources import COUNTS, DAILY_MEAN, UNITS, Unit
 from popctrl.data.time_alignment import AlignedSeries
 from popctrl.dynamics.base import Dynamics
 from popctrl.tables import numerals
+from popctrl.tables.cells import stored_value
+from popctrl.tables.periods import duration_of
 
 StateTable = Float[np.ndarray, "rows d"]
 _NAME_PATTERNS = {
     "per_100k": re.compile(r"100[ _,.]?(k|000)(?!\d)|hundred.?thousand|1e5", re.IGNORECASE),
+    "per_million": re.compile(r"per.?(1.?)?(million|m(?![a-z])|1[ _,.]?000[ _,.]?000(?!\d))", re.IGNORECASE),
+    "per_1000": re.compile(r"per.?(thousand|1k|1[ _,.]?000(?![ _,.]?\d))", re.IGNORECASE),
     "percent": re.compile(r"%|per.?cent|(?<![a-z])(pct|perc)(?![a-z])", re.IGNORECASE),
     "shares": re.compile(r"share|fraction|proportion|frequenc", re.IGNORECASE),
 }
@@ -30,8 +34,9 @@ _LEAST_MEAN_COUNT = 1 / 31  # the smallest plausible daily mean of a count: one 
 
 def with_units(dynamics: Dynamics, counted: Sequence[Series], has_population: bool) -> list[Series]:
     """Return the series with their units settled. All series whose unit is not stated share one guess."""
+    counted = [_over_whole_periods(series) if series.source.unit == DAILY_MEAN else series for series in counted]
     if not dynamics.on_simplex:
-        if any(series.source.unit not in (None, "counts") for series in counted):
+        if any(series.source.unit not in (None, "counts", DAILY_MEAN) for series in counted):
             raise SettingError("unit", "this model's states are not shares. Convert the column with a formula.")
         return [replace(series, unit=Unit("the model's own unit", None)) for series in counted]
     # In a sample of all the states only ratios count, so "pct" in a name may refer to some larger whole.
@@ -49,18 +54,36 @@ def with_units(dynamics: Dynamics, counted: Sequence[Series], has_population: bo
     return settled
 
 
+def _over_whole_periods(series: Series) -> Series:
+    """Turn daily means of new cases into the count of each row's whole period. A mean of levels stays as it is."""
+    if series.spec.role == LEVEL:
+        return series
+    one, key = duration_of(1, series.timeline), f"{series.source.key or 'data'}.unit"
+    if series.spec.role == CUMULATIVE:
+        raise SettingError(key, f"is {DAILY_MEAN}, which a running total cannot be. Give the column in data.new.")
+    if one.scale != "days":
+        advice = f"Multiply by the days of a row instead, as in '7 * {series.column}'."
+        raise SettingError(key, f"is {DAILY_MEAN}, but the times of {series.table.path} count no days. {advice}")
+    return replace(series, values=series.values * one.amount * (series.periods.ends - series.periods.begins))
+
+
 def _stated_unit(series: Series, use_name: bool) -> Unit | None:
     """Return the unit that percent signs in the cells, `data.unit` or the column's name state, or None."""
     given, cells = series.source.unit, series.table.texts(series.column)
     if not series.is_formula and any(text.endswith("%") and numerals.is_number(text) for text in cells):
         if given not in (None, "percent", "shares"):
             series.fail(0, f"has percent signs, and data.unit is {given}. Set data.unit=percent")
+        bare = [text for text in cells if stored_value(text) is None and "%" not in text and numerals.parse_alone(text)]
+        if bare:
+            warn(f"{series.title} has percent signs, but {bare[0]!r} has none, and is read as a share. Add the sign.")
         return Unit("percent", 1.0)  # parsing has already divided such cells by 100
+    if given == DAILY_MEAN:
+        return Unit("counts", None, "" if series.spec.role == LEVEL else "the daily mean times the days of its period")
     if given is not None:
         return Unit(given, UNITS[given])
     for name, pattern in _NAME_PATTERNS.items():
         fits = np.nanmax(series.values) <= (UNITS[name] or 0)
-        if use_name and not series.is_formula and fits and all(map(pattern.search, series.parts)):
+        if use_name and not series.is_formula and fits and all(map(pattern.search, series.headings)):
             return Unit(name, UNITS[name], "a guess from the name; else set data.unit")
     return None
 

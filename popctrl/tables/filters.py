@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 from popctrl.core import validate
-from popctrl.core.errors import SettingError, suggest
+from popctrl.core.errors import PopctrlError, SettingError, suggest
 from popctrl.core.notes import warn
 from popctrl.tables import numerals
+from popctrl.tables.cells import UNCOMPUTED, is_uncomputed
 from popctrl.tables.grid import Grid
 from popctrl.tables.labels import normalised_label, stripped_label
 from popctrl.tables.table import Table
@@ -27,6 +29,7 @@ class RowFilter:
         for name, values in self.wanted.items():
             if not values or any(isinstance(value, Mapping | list) for value in values):
                 raise SettingError(f"where.{name}", f"got {values!r}; give a value, or a list of values.")
+        self._with_blanks: set[str] = set()  # the columns in which an empty cell has made a row drop out
 
     def __str__(self) -> str:
         return " and ".join(f"{name} is {' or '.join(map(_as_text, values))}" for name, values in self.wanted.items())
@@ -39,7 +42,7 @@ class RowFilter:
     def fill(self, table: Table, grid: Grid, header_line: int) -> int:
         """Load the grid's matching rows into `table`, and return the number of rows before filtering.
 
-        Rows are filtered as they are read, to save memory. A row with the wrong number of cells is kept, so that the
+        Rows are filtered as they are read, to save memory. A line with the wrong number of cells is kept, so that the
         reader can report it. `apply` filters such rows afterwards.
         """
         tests, width, count = self._tests(table), len(table.header), 0
@@ -49,13 +52,15 @@ class RowFilter:
             if line <= header_line or not any(cells):
                 return line > header_line
             count += 1
-            if len(cells) == width:
+            if len(cells) == width or grid.delimiter is None:
                 for index, test in tests:
-                    if not test(text(cells[index])):
+                    if not test(text(cells[index]) if index < len(cells) else ""):
                         return False
             return True
 
         table.rows = list(grid.rows(keep))
+        for name in sorted(self._with_blanks):
+            _warn_if_labelled_once(table, name, grid, header_line)
         return count
 
     def apply(self, table: Table) -> None:
@@ -80,20 +85,39 @@ class RowFilter:
             raise SettingError("where", f"{table.path} has no row where {self} at once. Drop one condition.")
 
     def _tests(self, table: Table) -> list[tuple[int, Callable[[str], bool]]]:
-        return [(table.column(name), _cell_test(table, name, v)) for name, v in self.wanted.items()]
+        return [(table.column(name), self._cell_test(table, name)) for name in self.wanted]
+
+    def _cell_test(self, table: Table, name: str) -> Callable[[str], bool]:
+        """Return a test for the cells of one column. It warns of a cell that nearly matches."""
+        matches = _matcher(self.wanted[name])
+        wanted = {stripped_label(_as_text(value)) for value in self.wanted[name]} - {""}
+
+        @cache
+        def test(text: str) -> bool:
+            if is_uncomputed(text):
+                raise PopctrlError(f"{table.path}, column {table.title(name)}, {text[:40]!r}: {UNCOMPUTED}.")
+            if matches(text):
+                return True
+            if not text:
+                self._with_blanks.add(name)
+            elif stripped_label(text) in wanted and not (numerals.is_number(text) and text[0] in "-."):
+                advice = "If they belong, correct those cells, or list that label in data.where too."
+                warn(f"{table.path}: rows where {name} is {text!r} are left out. {advice}")
+            return False
+
+        return test
 
 
-def _cell_test(table: Table, name: str, values: Sequence[object]) -> Callable[[str], bool]:
-    """Return a test for the cells of one column. It warns of a cell that fails by punctuation alone."""
-    matches, wanted = _matcher(values), {stripped_label(value) for value in values if isinstance(value, str)} - {""}
-
-    @cache
-    def test(text: str) -> bool:
-        if not matches(text) and stripped_label(text) in wanted:
-            warn(f"{table.path}: rows where {name} is {text!r} are left out. data.where can list it too.")
-        return matches(text)
-
-    return test
+def _warn_if_labelled_once(table: Table, name: str, grid: Grid, header_line: int) -> None:
+    """Warn if a column names each group of rows only in its first row, as merged cells do when saved as CSV."""
+    index = table.column(name)
+    labelled = [any(cells[index : index + 1]) for line, cells in grid.rows() if line > header_line]
+    before_blanks = sum(above and not below for above, below in pairwise(labelled))
+    if any(labelled[:1]) and 2 * before_blanks > sum(labelled):
+        warn(
+            f"{table.path}: {labelled.count(False)} row(s) where {name} is empty are left out. If an empty cell stands "
+            "for the label above it, write the label in every row."
+        )
 
 
 def _as_text(value: object) -> str:

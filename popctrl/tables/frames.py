@@ -1,11 +1,11 @@
-"""Data frames and Parquet files. Their typed cells are written as text, so that the reader of CSV files serves."""
+"""Data frames and Parquet files. They are read row by row, like any other table."""
 
 import io
 from collections.abc import Iterator, Sequence
-from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 from popctrl.core.errors import PopctrlError
+from popctrl.tables.cells import cell_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -45,7 +45,7 @@ def from_parquet(path: object, raw: bytes) -> "DataFrame":
 
 def rows_of(frame: "DataFrame") -> Iterator[tuple[int, Sequence[Any]]]:
     """Yield the header and each row, numbered as in a CSV file, where the header is row 1."""
-    yield 1, [" ".join(map(cell_text, name)).strip() if isinstance(name, tuple) else name for name in frame.columns]
+    yield 1, [" ".join(map(cell_of, name)).strip() if isinstance(name, tuple) else name for name in frame.columns]
     size = max(1, _CHUNK_CELLS // max(1, frame.shape[1]))
     for first in range(0, len(frame), size):
         columns = [_hashable_cells(column) for _, column in frame.iloc[first : first + size].items()]
@@ -60,14 +60,3 @@ def _hashable_cells(column: Any) -> list[Any]:
         column = column.dt.end_time.dt.normalize()
     cells = column.astype(object).where(column.notna(), None).tolist()
     return [cell if cell.__hash__ else str(cell) for cell in cells] if column.dtype == object else list(cells)
-
-
-def cell_text(value: object) -> str:
-    """Write a typed cell as text that parses back to the same value."""
-    if isinstance(value, float):
-        if value.is_integer():
-            return str(int(value))
-        # A trailing exponent marks the point as a decimal one, whatever the text cells use.
-        digits = repr(float(value))
-        return digits if "e" in digits or "." not in digits else f"{digits}e0"
-    return value.isoformat() if isinstance(value, datetime) else "" if value is None else str(value).strip()

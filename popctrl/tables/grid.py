@@ -1,4 +1,4 @@
-"""Splitting a file or a data frame into rows of text. Rows are split lazily, since there may be millions."""
+"""Splitting a file or a data frame into rows of cells. Rows are split lazily, since there may be millions."""
 
 import codecs
 import csv
@@ -17,7 +17,8 @@ from typing import Any
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import note
 from popctrl.core.validate import MAX_FILE_BYTES
-from popctrl.tables import frames
+from popctrl.tables import frames, workbooks
+from popctrl.tables.cells import cell_of
 
 Row = tuple[int, list[str]]  # the row's number as an editor shows it, and its cells
 RowPredicate = Callable[[int, Sequence[Any], Callable[[Any], str]], bool]  # see `Grid.rows`
@@ -41,7 +42,7 @@ class Grid:
 
     Attributes:
         read: returns the raw rows, from the start at each call.
-        as_text: converts a raw cell to text.
+        as_text: converts a raw cell to a string, which is a `cells.Cell` if the file knows its type.
         delimiter: the separator of a text file. It is None for a workbook or a data frame.
     """
 
@@ -57,7 +58,7 @@ class Grid:
 
     def rows(self, keep: RowPredicate | None = None) -> Iterator[Row]:
         """Yield the rows that are not empty, as text. `keep(number, raw_cells, as_text)` may reject a row first."""
-        text = lru_cache(_CACHED_CELLS, typed=True)(self.as_text)
+        text = self.as_text
         for line, raw in self.read():
             if (keep is None or keep(line, raw, text)) and any(cells := list(map(text, raw))):
                 yield line, cells
@@ -74,7 +75,7 @@ def read_grids(source: object, wanted: Sequence[str] = ()) -> list[Grid]:
     `wanted` lists words that the file should contain, which tell its code page if it is not Unicode.
     """
     if frames.is_frame(source):
-        grids = [Grid(partial(frames.rows_of, frames.to_pandas_frame(source)), frames.cell_text)]
+        grids = [Grid(partial(frames.rows_of, frames.to_pandas_frame(source)), _cached(cell_of))]
     elif isinstance(source, str | Path):
         grids = _file_grids(source, _read_bytes(source), wanted)
     else:
@@ -83,6 +84,10 @@ def read_grids(source: object, wanted: Sequence[str] = ()) -> list[Grid]:
     if not grids:
         raise PopctrlError(f"{source_name(source)} is empty.")
     return grids
+
+
+def _cached(convert: Callable[[Any], str]) -> Callable[[Any], str]:
+    return lru_cache(_CACHED_CELLS, typed=True)(convert)
 
 
 def _read_bytes(path: str | Path) -> bytes:
@@ -109,7 +114,7 @@ def _file_grids(path: object, raw: bytes, wanted: Sequence[str]) -> list[Grid]:
     if raw.startswith(_ZIP):
         return _sheet_grids(path, raw)
     if raw.startswith(_PARQUET) and b"\0" in raw:
-        return [Grid(partial(frames.rows_of, frames.from_parquet(path, raw)), frames.cell_text)]
+        return [Grid(partial(frames.rows_of, frames.from_parquet(path, raw)), _cached(cell_of))]
     return _text_grids(path, _decode(path, raw, wanted))
 
 
@@ -147,7 +152,7 @@ def _text_grids(path: object, text: str) -> list[Grid]:
     delimiters = [declared[1]] if declared else [mark for mark in "\t;,|" if mark in text] + [" "]
     content, grids, failures = text.encode(), [], []
     for delimiter in delimiters:
-        grid = Grid(partial(_csv_rows, path, content, delimiter), str.strip, delimiter)
+        grid = Grid(partial(_csv_rows, path, content, delimiter), _cached(str.strip), delimiter)
         try:
             grids += [grid] if grid.head else []
         except PopctrlError as failure:
@@ -169,17 +174,12 @@ def _csv_rows(path: object, content: bytes, delimiter: str) -> RawRows:
 
 def _sheet_grids(path: object, raw: bytes) -> list[Grid]:
     """Return a grid for each sheet of an xlsx workbook."""
-    import openpyxl
-
     try:
         unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(raw)).infolist())
         _require_small(path, unpacked, 2 * MAX_FILE_BYTES)
-        grids = []
-        for sheet in openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True).worksheets:
-            sheet.reset_dimensions()
-            grids.append(Grid(list(enumerate(sheet.values, 1)).__iter__, frames.cell_text, None, sheet.title))
+        sheets = workbooks.read_sheets(raw)
     except PopctrlError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
         raise PopctrlError(f"{path} is not a readable xlsx workbook ({error}). Save it again, or as CSV.") from None
-    return grids
+    return [Grid(list(enumerate(rows, 1)).__iter__, lambda cell: cell, None, title) for title, rows in sheets.items()]

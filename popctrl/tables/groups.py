@@ -39,7 +39,7 @@ def _read_sizes(path: str | Path, by_age: bool) -> tuple[list[str], Float[np.nda
     values = table.numbers(sizes, counts=True)[:, 0]
     table.reject(values < 0, sizes[0], "a size cannot be negative")
     labels = ages[-1:] if by_age else words + ages
-    return columns[labels[0]] if labels else [], values
+    return list(map(str, columns[labels[0]])) if labels else [], values
 
 
 def load_group_sizes(source: Any, count: int, width: int | None) -> tuple[list[str], Float[Tensor, " groups"]]:

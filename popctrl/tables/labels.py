@@ -1,14 +1,22 @@
 """Labels are the cells, such as a region's name, that tell apart the several series within one table."""
 
+import html
+import re
 import string
 import unicodedata
 from collections.abc import Collection, Sequence
 
-from popctrl.core.shell import as_override
+from popctrl.core.shell import as_override, pasteable
 from popctrl.tables import numerals
+from popctrl.tables.cells import stored_value
 from popctrl.tables.table import Table
 
 _SHOWN_VALUES = 4
+# HTML tags, terminal colours, control codes as workbooks and programs spell them, and the marks of footnotes.
+_MARKUP = re.compile(
+    r"<sup>.*?</sup>|</?[a-z][^<>]*>|\x1b\[[\d;]*[a-z]|_x[\da-f]{4}_|\\[nrt]|\[\w\]|[\u00b9\u00b2\u00b3\u2070-\u2079]",
+    re.IGNORECASE,
+)
 
 
 def normalised_label(text: str) -> str:
@@ -17,8 +25,22 @@ def normalised_label(text: str) -> str:
 
 
 def stripped_label(text: str) -> str:
-    """Return a normalised label without the punctuation around it, to detect labels that nearly match."""
-    return normalised_label(text).strip(string.punctuation + " ")
+    """Return a label without markup, invisible characters, accents and outer punctuation, to find near matches.
+
+    >>> stripped_label("<b>Al\\tder</b>*"), stripped_label("B.1.1") == stripped_label("B.11")
+    ('alder', False)
+    """
+    letters = unicodedata.normalize("NFKD", _MARKUP.sub("", html.unescape(text))).casefold()
+    visible = "".join(letter for letter in letters if not _is_invisible_or_accent(letter))
+    return visible.strip(string.punctuation + "\u2018\u2019\u201c\u201d\u2020\u2021")
+
+
+def _is_invisible_or_accent(letter: str) -> bool:
+    return unicodedata.category(letter)[0] in "CZ" or "\u0300" <= letter <= "\u036f"
+
+
+def _is_word(cell: str) -> bool:
+    return not numerals.is_number(cell) or isinstance(stored_value(cell), bool)
 
 
 def distinguishing_columns(table: Table, ignored: Collection[int]) -> list[int]:
@@ -27,7 +49,7 @@ def distinguishing_columns(table: Table, ignored: Collection[int]) -> list[int]:
     Columns of words are preferred to columns of numeric codes.
     """
     cells = {index: table.texts(index) for index in range(len(table.header)) if index not in ignored}
-    words = [index for index, texts in cells.items() if not any(map(numerals.is_number, set(texts)))]
+    words = [index for index, texts in cells.items() if all(map(_is_word, set(texts)))]
     codes = [index for index, texts in cells.items() if all(text.isdigit() for text in texts)]
     chosen: list[int] = []
     distinct = 1
@@ -50,3 +72,10 @@ def selection_advice(table: Table, labels: Sequence[int], pivot: bool = True) ->
     pivoting = as_override("data.pivot", {"names": table.header[labels[-1]], "values": "COLUMN"})
     advice = f"The rows differ in {' and '.join(map(describe, labels))}. Choose among them, as in {where}"
     return advice + f", or give each a column of its own with {pivoting}" * pivot
+
+
+def sum_advice(table: Table, labels: Sequence[int]) -> str:
+    """Return advice on how to add up rows that differ in the columns `labels`."""
+    names = [table.header[index] for index in labels]
+    listed = ",".join(name if name.isascii() and name.isidentifier() else f"'{name}'" for name in names)
+    return f"To add them up, set {pasteable([f'data.sum_over=[{listed}]'])}"

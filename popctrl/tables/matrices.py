@@ -11,6 +11,7 @@ from popctrl.core import tensors, validate
 from popctrl.core.errors import PopctrlError, SettingError, under
 from popctrl.core.notes import note
 from popctrl.tables import numerals
+from popctrl.tables.cells import UNCOMPUTED, is_uncomputed
 from popctrl.tables.grid import Grid, read_grids
 from popctrl.tables.table import Table
 
@@ -30,6 +31,8 @@ def numeric_block(path: str | Path) -> Table:
     preferred = [grid for grid in split if grid.delimiter in ("\t", ";")]
     grid = max(preferred or grids, key=share_of_numbers)
     rows = [(line, cells[: max(i for i, cell in enumerate(cells) if cell) + 1]) for line, cells in grid.rows()]
+    if uncomputed := [(line, cell) for line, cells in rows for cell in cells if is_uncomputed(cell)]:
+        raise PopctrlError(f"{path}, row {uncomputed[0][0]}, {uncomputed[0][1][:40]!r}: {UNCOMPUTED}.")
     numeric = [k for k, (_, cells) in enumerate(rows) if any(map(numerals.is_number, cells))]
     if not numeric:
         raise PopctrlError(f"{path} holds no numbers.")

@@ -6,6 +6,8 @@ import unicodedata
 from collections.abc import Iterable
 from functools import lru_cache
 
+from popctrl.tables.cells import stored_value
+
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "-", "\u2013", "\u2014", ".", "..", ":", "x"}
 )
@@ -20,9 +22,16 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 
 
-@lru_cache(maxsize=2**16)
 def parse(text: str, decimal: str) -> float | None:
     """Return the number in a cell, NaN if it is missing, or None if it is no number under this decimal mark."""
+    value = stored_value(text)
+    if value is None:
+        return _parse_text(text, decimal)
+    return float(value) if isinstance(value, float | bool) else None
+
+
+@lru_cache(maxsize=2**16)
+def _parse_text(text: str, decimal: str) -> float | None:
     if text.casefold() in MISSING:
         return math.nan
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").lstrip("'")
@@ -59,5 +68,5 @@ def parse_alone(text: str) -> float | None:
 
 def has_ambiguous_mark(text: str) -> bool:
     """Return whether a cell's point or comma could mark either decimals or thousands, as in 1.234 and 1,234."""
-    has_mark = ("." in text or "," in text) and text.casefold() not in MISSING
+    has_mark = ("." in text or "," in text) and text.casefold() not in MISSING and stored_value(text) is None
     return has_mark and all(parse(text, decimal) is not None for decimal in ".,")

@@ -36,6 +36,7 @@ class Periods:
         are_explicit: whether the table itself states the periods, as a column of ISO weeks does.
         description: the rule that gave the periods, in words for the user.
         are_months: whether the periods are whole calendar months.
+        end_with_months: whether each such period was inferred to end with the month of its timestamp.
     """
 
     timestamps: Positions
@@ -45,6 +46,7 @@ class Periods:
     are_explicit: bool
     description: str
     are_months: bool = False
+    end_with_months: bool = False
 
     @property
     def first_days(self) -> Positions:
@@ -104,8 +106,9 @@ def _monthly_periods(timeline: Timeline, earlier: list[TimePoint], given: str | 
     starts = given == "starting" or (given is None and are_firsts)
     begins, ends, description = _infer(months, earlier_month, given, starts, 1.0, Duration(1, "months"))
     description = "its month" if (ends - begins == 1).all() else description
-    are_explicit = timeline.period is not None
-    return Periods(positions(timeline.times), days(begins), days(ends), 1.0, are_explicit, description, True)
+    are_explicit, timestamps = timeline.period is not None, positions(timeline.times)
+    are_ending = not (starts or are_explicit)
+    return Periods(timestamps, days(begins), days(ends), 1.0, are_explicit, description, True, are_ending)
 
 
 def _infer(

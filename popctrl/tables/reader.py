@@ -5,14 +5,17 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from popctrl.core import validate
-from popctrl.core.errors import PopctrlError, SettingError, so_many, suggest
+from popctrl.core.errors import PopctrlError, SettingError, so_many
 from popctrl.core.notes import note
 from popctrl.core.shell import as_override
 from popctrl.tables import dates, numerals
+from popctrl.tables.cells import is_uncomputed
 from popctrl.tables.filters import RowFilter
-from popctrl.tables.grid import Grid, read_grids, source_name
-from popctrl.tables.reshape import Pivot, dated_header, pivot_wider, transpose
+from popctrl.tables.grid import Grid, source_name
+from popctrl.tables.header import find_header, take_units
+from popctrl.tables.reshape import ABSENT, Pivot, pivot_wider, transpose, transpose_groups
 from popctrl.tables.row_order import note_mixed_series, note_period_ends, order_by_time, require_even, with_period_ends
+from popctrl.tables.sums import sum_by_time
 from popctrl.tables.table import Table, normalised_name
 from popctrl.tables.time_columns import find_time_columns
 from popctrl.tables.timeline import WEEK_SYSTEMS, Timeline, read_timeline
@@ -34,13 +37,15 @@ class Layout:
     weeks: str | None = None
     until: str | None = None
     missing: Sequence[str] | None = None
+    sum_over: str | Sequence[str] | None = None
+    absent: str | None = None
 
     def __post_init__(self) -> None:
         if self.path is None:
             raise SettingError("path", "is missing. Give the table of counts, as in data.path=counts.csv.")
         if self.day_first is not None:
             validate.flag("day_first", self.day_first)
-        for key, choices in (("decimal", (".", ",")), ("weeks", WEEK_SYSTEMS)):
+        for key, choices in (("decimal", (".", ",")), ("weeks", WEEK_SYSTEMS), ("absent", ABSENT)):
             if getattr(self, key) is not None:
                 validate.choice(key, getattr(self, key), choices)
         if len(self.time_columns) > 3:
@@ -50,6 +55,11 @@ class Layout:
     def time_columns(self) -> list[str]:
         """The names of the columns that hold the time, or an empty list if the user named none."""
         return _listed("time", self.time)
+
+    @property
+    def summed_columns(self) -> list[str]:
+        """The names of the columns of labels over which rows are added up."""
+        return _listed("sum_over", self.sum_over)
 
 
 LAYOUT_KEYS = tuple(entry.name for entry in fields(Layout))
@@ -82,29 +92,37 @@ def read_table(
         omits_zeros: whether a long table may have no row for a count of 0, as is usual for samples.
     """
     row_filter, pivot = RowFilter(layout.where), Pivot.of(layout.pivot)
+    pivot = replace(pivot, absent=pivot.absent or layout.absent)
     wanted, until = list(dict.fromkeys([*expected, *possible])), _listed("until", layout.until)
-    structure = [*layout.time_columns, *until, *row_filter.wanted, *pivot.columns]
-    grid, header_index, has_dated_header = _find_header(layout, [*wanted, *structure], row_filter.words)
+    structure = [*layout.time_columns, *until, *row_filter.wanted, *pivot.columns, *layout.summed_columns]
+    names = [*wanted, *structure]
+    grid, header_index, has_dated_header = find_header(layout.path, layout.sheet, names, row_filter.words)
     line, header = grid.head[header_index]
     missing = frozenset(word.casefold() for word in _listed("missing", layout.missing))
     table = Table(source_name(layout.path), header, [], grid.delimiter, layout.decimal, missing)
     used = {index for name in wanted for index in table.matches(name)}
     if not (used or has_dated_header or pivot.columns):
         _reject_missing_column(table, grid, header_index, expected[0])
-    used |= {table.column(name) for name in (row_filter.wanted if has_dated_header else structure)}
+    if not has_dated_header:
+        values = used.union(table.matches(pivot.values) if pivot.values else ())
+        units, unit_rows = take_units(replace(table, rows=grid.head[header_index + 1 :]), values, layout.time_columns)
+        table.units, line = dict(zip(header, units, strict=False)), grid.head[header_index + unit_rows][0]
+    over = _summed_columns(table, layout, [*wanted, *layout.time_columns, *pivot.columns])
+    used |= {*over, *map(table.column, row_filter.wanted if has_dated_header else structure)}
     count = row_filter.fill(table, grid, line)
     _clean_rows(table, used, may_be_empty=count > 0 and bool(row_filter.wanted))
     row_filter.apply(table)
     row_filter.require_found(table, grid, line)
-    if not (row_filter.wanted or pivot.columns or has_dated_header):  # in those cases, "total" may be an ordinary label
+    if not (row_filter.wanted or pivot.columns or has_dated_header or over):  # there, "total" may be a label
         table.reject_totals(0)
     summary = [f"{len(table.rows):,} of {count:,} rows, where {row_filter}"] if row_filter.wanted else []
     if has_dated_header:
-        table, done = transpose(table, pivot, wanted, expected)
+        arguments = table, pivot, wanted, expected
+        table, done = transpose_groups(*arguments, over) if over else transpose(*arguments)
         return _sort_by_time(table, layout, [0], wanted, [*summary, done])
     time_columns = [table.column(name) for name in layout.time_columns] or find_time_columns(table, used)
     if pivot.columns:
-        keys = [*time_columns, *map(table.column, until)] if time_columns else []
+        keys = [*time_columns, *map(table.column, until), *over] if time_columns else []
         table, done = pivot_wider(table, pivot, keys, wanted, omits_zeros)
         return _sort_by_time(table, layout, list(range(len(time_columns))), wanted, [*summary, done])
     return _sort_by_time(table, layout, time_columns, wanted, summary)
@@ -119,6 +137,15 @@ def read_steps(layout: Layout, columns: Sequence[str]) -> Table:
         note(f"{reading.table.path}: column {reading.table.title(reading.timeline.column)} is taken as the time.")
     require_even(reading.table, reading.timeline)
     return reading.table
+
+
+def _summed_columns(table: Table, layout: Layout, taken: Sequence[str]) -> list[int]:
+    """Return the indices of the columns of `data.sum_over`, which must be none of those `taken` for another use."""
+    over = [table.column(name) for name in layout.summed_columns]
+    if both := set(over) & {index for name in taken for index in table.matches(name)}:
+        problem = f"the column {table.title(min(both))} is read already. Name a column of labels, such as one of ages."
+        raise SettingError("sum_over", problem)
+    return over
 
 
 def _reject_missing_column(table: Table, grid: Grid, header_index: int, name: str) -> None:
@@ -143,13 +170,18 @@ def _sort_by_time(
         if both := set(time_columns) & set(used):
             raise SettingError("time", f"the column {table.title(min(both))} is also read as values.")
         timeline = read_timeline(table, time_columns, layout.day_first, layout.weeks)
+        if over := [table.column(name) for name in layout.summed_columns]:
+            table, timeline = sum_by_time(table, timeline, over, layout.absent)
+            titles = " and ".join(map(table.title, over))
+            summary = [*summary, f"{so_many(count, 'row')} are added up over {titles}, to {len(table.rows):,}"]
+            count, used = len(table.rows), [*used, *over]
         timeline = order_by_time(table, timeline, time_columns, used, layout.start, layout.end)
         if layout.until is not None:
             timeline = with_period_ends(table, timeline, str(layout.until), layout.day_first)
         elif timeline.is_dated and timeline.period is None:
             note_period_ends(table, timeline, [*time_columns, *used])
     else:
-        for key in ("start", "end", "weeks", "until"):
+        for key in ("start", "end", "weeks", "until", "sum_over", "absent"):
             if getattr(layout, key) is not None:
                 raise SettingError("time", f"data.{key} needs a column of times, and {table.path} shows none. Name it.")
         timeline = Timeline([float(row) for row in range(1, count + 1)], "no column, so the rows are numbered")
@@ -159,41 +191,12 @@ def _sort_by_time(
     return SortedTable(table, timeline, "; ".join(summary) or so_many(count, "row"))
 
 
-def _find_header(layout: Layout, wanted: Sequence[str], values: Sequence[str]) -> tuple[Grid, int, bool]:
-    """Return the grid to read, the index of the header in `grid.head`, and whether that header consists of dates.
-
-    The header is the row that names most of the `wanted` columns. Failing that, it is the first row with most words.
-    """
-    path, grids = source_name(layout.path), read_grids(layout.path, [*wanted, *values])
-    if layout.sheet is not None:
-        titles = [grid.sheet for grid in grids if grid.sheet]
-        grids = [grid for grid in grids if grid.sheet == str(layout.sheet)]
-        if not grids:
-            raise SettingError("sheet", f"{path} has no sheet {layout.sheet!r}. {suggest(layout.sheet, titles)}")
-    names = {normalised_name(name) for name in wanted}
-
-    def score(cells: list[str], grid: Grid) -> tuple[int, bool, int]:
-        found = len({normalised_name(cell) for cell in cells} & names)
-        return found, grid.delimiter != " ", sum(bool(c) and not numerals.is_number(c) for c in cells)
-
-    candidates = [(score(cells, g), g, k) for g in grids for k, (_, cells) in enumerate(g.head)]
-    best, grid, header_index = max(candidates, key=lambda candidate: candidate[0])
-    if len({g.sheet for points, g, _ in candidates if points[0] == best[0] > 0}) > 1:
-        raise PopctrlError(f"{path} has these columns on several sheets. Keep one, or set data.sheet.")
-    dated = dated_header(grid)
-    has_dates = dated is not None and (dated <= header_index or not best[0])
-    header_index = dated if dated is not None and has_dates else header_index
-    if header_index and (best[0] or has_dates):
-        note(f"{path}: the header is row {grid.head[header_index][0]}; the row(s) above it are not data.")
-    return grid, header_index, has_dates
-
-
 def _clean_rows(table: Table, used: set[int], may_be_empty: bool) -> None:
     """Drop the rows that are remarks, with a note, and reject a row with too few or too many cells."""
 
     def is_remark(cells: list[str]) -> bool:
         alone = len(table.header) > 1 and not any(cells[1:])
-        return alone and not numerals.is_number(cells[0]) and not dates.is_date(cells[0])
+        return alone and not (numerals.is_number(cells[0]) or dates.is_date(cells[0]) or is_uncomputed(cells[0]))
 
     end = len(table.rows)
     while end and is_remark(table.rows[end - 1][1]):

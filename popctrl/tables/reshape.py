@@ -3,6 +3,7 @@
 `pivot_wider` does that for a long table, and `transpose` for a table that has dates as its columns.
 """
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -12,11 +13,12 @@ from popctrl.core import validate
 from popctrl.core.errors import PopctrlError, SettingError, suggest
 from popctrl.core.notes import note, warn
 from popctrl.tables import dates, numerals
-from popctrl.tables.grid import Grid
-from popctrl.tables.labels import distinguishing_columns, normalised_label, selection_advice, stripped_label
+from popctrl.tables.grid import Grid, Row
+from popctrl.tables.labels import distinguishing_columns, normalised_label, selection_advice, stripped_label, sum_advice
 from popctrl.tables.table import Table, normalised_name
 from popctrl.tables.timeline import serial_date
 
+ABSENT = ("zero", "missing")  # what it can mean that a table has no row for something
 _FEWEST_DATES = 3  # a header with fewer dates is an ordinary header
 
 
@@ -38,7 +40,7 @@ class Pivot:
         for key in entries:
             validate.choice(f"pivot.{key}", key, ("names", "values", "absent"))
         if entries.get("absent") is not None:
-            validate.choice("pivot.absent", entries["absent"], ("zero", "missing"))
+            validate.choice("pivot.absent", entries["absent"], ABSENT)
         return cls(**{key: None if value is None else str(value) for key, value in entries.items()})
 
     @property
@@ -90,7 +92,8 @@ def pivot_wider(
 
     # The labels that are not wanted stay in the header, where a message can offer them.
     header = [*(table.header[index] for index in kept), *dict.fromkeys([*chosen, *labels.header])]
-    wide = replace(table, header=header, rows=rows, origin=origin)
+    units = {**dict.fromkeys(chosen, table.units.get(table.header[values], "")), **table.units}
+    wide = replace(table, header=header, rows=rows, origin=origin, units=units)
     return wide, f"{table.title(values)} is spread into a column for each {table.title(names)}{remark}"
 
 
@@ -120,7 +123,9 @@ def _reject_duplicates(table: Table, long: Any, names: int, known: Collection[in
         duplicates = long[(long["time"] == again["time"].iloc[0]) & (long["label"] == again["label"].iloc[0])]["row"]
         sharing = table.take(duplicates)
         labels = distinguishing_columns(sharing, known)
-        advice = selection_advice(sharing, labels, pivot=False) if labels else "Keep one of the two"
+        advice = "Keep one of the two"
+        if labels:
+            advice = f"{selection_advice(sharing, labels, pivot=False)}. {sum_advice(sharing, labels)}"
         sharing.fail(1, names, f"row {sharing.rows[0][0]} has this time and label too. {advice}")
 
 
@@ -175,8 +180,7 @@ def transpose(table: Table, pivot: Pivot, wanted: Sequence[str], expected: Seque
         if len(rows) > 1 or not any(found.values()):
             _reject_name(table.take(rows) if rows else table, name, bool(rows), date_columns)
     series = {name: rows[0] for name, rows in found.items() if rows}
-    values = pd.DataFrame([table.rows[row][1] for row in series.values()]).reindex(columns=date_columns).fillna("").T
-    by_date = zip(date_columns, values.to_numpy().tolist(), strict=True)
+    by_date = [(index, table.take(series.values()).texts(index)) for index in date_columns]
     lines = [table.rows[row][0] for row in series.values()]
 
     def origin(date: int, column: int) -> tuple[int, str]:
@@ -190,6 +194,36 @@ def transpose(table: Table, pivot: Pivot, wanted: Sequence[str], expected: Seque
     return result, f"its {len(date_columns):,} columns of dates are the times; {named}"
 
 
+def transpose_groups(
+    table: Table, pivot: Pivot, wanted: Sequence[str], expected: Sequence[str], over: Sequence[int]
+) -> tuple[Table, str]:
+    """Transpose each group of rows that share their labels in the columns `over`, and stack the results.
+
+    The stacked table has a row for each date and group. Its columns are the date, those labels, and the series.
+    """
+    groups = defaultdict(list)
+    for row, labels in enumerate(zip(*map(table.texts, over), strict=True)):
+        groups[labels].append(row)
+    parts = [transpose(table.take(rows), pivot, wanted, expected)[0] for rows in groups.values()]
+    names = list(dict.fromkeys(name for part in parts for name in part.header[1:]))
+    rows: list[Row] = []
+    places = []
+    for labels, part in zip(groups, parts, strict=True):
+        for number, (date, *values) in part.rows:
+            cells = dict(zip(part.header[1:], values, strict=True))
+            rows.append((len(rows), [date, *labels, *(cells.get(name, "") for name in names)]))
+            places.append((part, number))
+    header = ["date", *(table.header[index] for index in over), *names]
+
+    def origin(row: int, column: int) -> tuple[int, str]:
+        part, date = places[row]
+        line = part.line(0, header[column] if header[column] in part.header[1:] else 0)
+        return line, header[column] if 0 < column <= len(over) else table.header[date]
+
+    stacked = replace(table, header=header, rows=rows, origin=origin)
+    return stacked, f"its {len(parts[0].rows):,} columns of dates are the times"
+
+
 def _reject_name(table: Table, name: str, is_shared: bool, date_columns: Collection[int]) -> None:
     """Raise an error because several rows have the label `name`, or none has. `table` holds the candidate rows."""
     labels = distinguishing_columns(table, date_columns)
@@ -199,5 +233,7 @@ def _reject_name(table: Table, name: str, is_shared: bool, date_columns: Collect
     advice = f"{selection_advice(table, labels, pivot=False)}."
     if not is_shared:
         advice += f" Or use a label as the name. {suggest(name, filter(None, dict.fromkeys(table.texts(labels[0]))))}"
+    advice = advice if advice.endswith((".", "?")) else f"{advice.rstrip()}."
+    advice += f" {sum_advice(table, labels)}."
     subject = f"{len(table.rows)} rows are" if is_shared else "no row is"
     raise PopctrlError(f"{table.path} has dates as columns, and {subject} labelled {name!r}. {advice}")

@@ -14,7 +14,7 @@ from popctrl.core.notes import note, warn
 from popctrl.core.shell import pasteable
 from popctrl.tables import dates, numerals
 from popctrl.tables.durations import TimePoint, format_time, month_numbers
-from popctrl.tables.labels import distinguishing_columns, selection_advice
+from popctrl.tables.labels import distinguishing_columns, selection_advice, sum_advice
 from popctrl.tables.table import Table
 from popctrl.tables.timeline import Timeline, positions, read_timeline
 
@@ -114,7 +114,8 @@ def _reject_duplicates(table: Table, times: list[TimePoint], columns: Sequence[i
     labels = distinguishing_columns(sharing, [*columns, *used])
     if not labels:
         table.fail(row, columns[-1], f"a duplicate of the time in row {other_row}. Keep one of the two")
-    table.fail(row, columns[-1], f"row {other_row} has this time too. {selection_advice(sharing, labels)}")
+    advice = f"{selection_advice(sharing, labels)}. {sum_advice(sharing, labels)}"
+    table.fail(row, columns[-1], f"row {other_row} has this time too. {advice}")
 
 
 def note_mixed_series(table: Table, timeline: Timeline, used: Collection[int]) -> None:

@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NoReturn
 
@@ -13,9 +13,10 @@ from jaxtyping import Bool, Float
 from popctrl.core.errors import PopctrlError, suggest
 from popctrl.core.notes import note
 from popctrl.tables import numerals
+from popctrl.tables.cells import UNCOMPUTED, is_uncomputed
 from popctrl.tables.grid import Row
 
-_TOTALS = frozenset({"total", "totals", "sum", "grandtotal"})
+TOTALS = frozenset({"total", "totals", "sum", "grandtotal"})
 
 
 @lru_cache(maxsize=2**16)
@@ -26,13 +27,14 @@ def normalised_name(name: str) -> str:
 
 @dataclass
 class Table:
-    """Rows of text under a header. Every cell can be traced to its row and column in the file.
+    """Rows of cells under a header. Every cell can be traced to its row and column in the file.
 
     Attributes:
         decimal: the decimal mark, if the user gave it.
         missing: the user's own words for a missing value, in lower case.
         origin: for a reshaped table, a function from a cell's row number and column index to its row number and column
             name in the file.
+        units: what a row under the header says of a column, such as "%", by the column's name.
     """
 
     path: str
@@ -42,6 +44,7 @@ class Table:
     decimal: str | None = None
     missing: frozenset[str] = frozenset()
     origin: Callable[[int, int], tuple[int, str]] | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
 
     def matches(self, name: str) -> list[int]:
         """Return the indices of the columns called `name`: the exact matches, or else those of normalised names."""
@@ -83,7 +86,8 @@ class Table:
         """Raise an error that names the file, the row, the column and the text of a cell, and then `problem`."""
         index = self.column(name)
         title = self.title(index) if self.origin is None else repr(self.origin(self.rows[row][0], index)[1])
-        cell = self.texts(index)[row][:40]
+        cell = self.texts(index)[row]
+        cell, problem = cell[:40], UNCOMPUTED if is_uncomputed(cell) else problem
         raise PopctrlError(f"{self.path}, row {self.line(row, index)}, column {title}, {cell!r}: {problem}.")
 
     def reject(self, wrong: Bool[np.ndarray, " rows"] | Sequence[bool], name: str | int, problem: str) -> None:
@@ -94,7 +98,7 @@ class Table:
     def reject_totals(self, column: int) -> None:
         """Raise an error if a cell of the column is a word such as "Total"."""
         words = [normalised_name(text).rstrip(":") for text in self.texts(column)]
-        self.reject([word in _TOTALS for word in words], column, "a row of totals is not data. Remove it")
+        self.reject([word in TOTALS for word in words], column, "a row of totals is not data. Remove it")
 
     def numbers(
         self, names: Sequence[str | int], *, counts: bool = False, gaps: bool = False
@@ -115,6 +119,10 @@ class Table:
             columns.append(np.array(values, dtype=float))
             self.reject(np.isnan(columns[-1]) & (not gaps), name, "a number is needed here")
         return np.stack(columns, 1)
+
+    def shared_numbers(self, names: Sequence[str | int]) -> Float[np.ndarray, "rows columns"]:
+        """Parse columns that hold for a whole time and are never added up, such as controls. A gap gives NaN."""
+        return self.numbers(names, gaps=True)
 
     def _decimal_mark(self, names: Sequence[str | int], counts: bool) -> str:
         """Infer the decimal mark from the cells and the delimiter, or raise an error if it is ambiguous."""

@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from datetime import datetime, time, timedelta
+from dataclasses import dataclass, replace
+from datetime import datetime, time, timedelta, timezone
 from itertools import pairwise
 
 import numpy as np
@@ -11,7 +11,8 @@ from jaxtyping import Float
 
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import warn
-from popctrl.tables import dates, numerals
+from popctrl.tables import dates, numerals, zones
+from popctrl.tables.cells import SERIAL_ZERO, Cell, stored_value
 from popctrl.tables.durations import Duration, TimePoint, format_time, position_of, unit_from_name
 from popctrl.tables.table import Table, normalised_name
 
@@ -22,7 +23,6 @@ NAMES_WEEKS = re.compile(r"week|woche|semaine|semana|settimana|mmwr|wk$|^kw$")
 NAMES_MONTHS = re.compile(r"month|monat|mois|^mese?$")
 NAMES_DATES = re.compile(r"^date|date$|datum|^data$|fecha|^day$|^time$|^(week|period)(end|start|begin)")
 
-_SERIAL_ZERO = datetime(1899, 12, 30)  # a spreadsheet stores a date as the number of days since this one
 _SERIAL_RANGE = (20_000, 70_000)  # 1954 to 2091
 
 
@@ -38,6 +38,7 @@ class Timeline:
         column: the index of the time column, or of the last one if there are several.
         last_days: the last day of each row's period, if `data.until` names a column for it.
         preceding: the time of the row just before `data.start`, and a table that holds only that row.
+        utc_offset: how far the clock of the times is ahead of UTC, if they have hours and a time zone.
     """
 
     times: list[TimePoint]
@@ -48,10 +49,29 @@ class Timeline:
     column: int | None = None
     last_days: list[TimePoint] | None = None
     preceding: tuple[TimePoint, Table] | None = None
+    utc_offset: timedelta | None = None
 
     @property
     def is_dated(self) -> bool:
         return isinstance(self.times[0], datetime)
+
+    def on_clock_of(self, other: "Timeline") -> "Timeline":
+        """Return the timeline in the time zone of `other`, if both have hours and a zone, or else as it is."""
+        if other.utc_offset is None or self.utc_offset is None or other.utc_offset == self.utc_offset:
+            return self
+        shift = other.utc_offset - self.utc_offset
+
+        def moved(when: TimePoint) -> TimePoint:
+            return when + shift if isinstance(when, datetime) else when
+
+        return replace(
+            self,
+            times=list(map(moved, self.times)),
+            last_days=self.last_days and list(map(moved, self.last_days)),
+            preceding=self.preceding and (moved(self.preceding[0]), self.preceding[1]),
+            description=f"{self.description}, moved to {timezone(other.utc_offset)}",
+            utc_offset=other.utc_offset,
+        )
 
 
 def positions(times: Sequence[TimePoint]) -> Positions:
@@ -64,6 +84,12 @@ def read_timeline(table: Table, columns: Sequence[int], day_first: bool | None, 
     name = normalised_name(table.header[columns[-1]])
     parts = [[cell.removesuffix(".0") for cell in table.texts(column)] for column in columns]
     texts = ["-".join(cells) for cells in zip(*parts, strict=True)] if len(columns) > 1 else table.texts(columns[0])
+    if weeks is None and len(set(texts)) > 1 and all(map(dates.season_start, set(texts))):
+        years = _parse_all(table, columns[-1], texts, dates.season_start, "not a season")
+        return Timeline(years, "seasons, each by its first year", _parse_season, unit=Duration(12, "months"))
+    lengths = [value for text in texts if isinstance(value := stored_value(text), timedelta)]
+    if len(lengths) == len(texts):
+        return Timeline([length / timedelta(1) for length in lengths], "numbers of days", unit=Duration(1, "days"))
     kind = _week_or_month(texts, name, weeks)
     if kind is None and len(columns) == 2:
         raise SettingError(
@@ -78,13 +104,39 @@ def read_timeline(table: Table, columns: Sequence[int], day_first: bool | None, 
         return Timeline(months, "months", _parse_month, MONTH)
     times = _dates_or_numbers(table, columns[-1], texts, day_first)
     if isinstance(times[0], datetime):
-        return Timeline(dates.without_hours(times), "dates", _unambiguous_date)
+        return _dated_timeline([when for when in times if isinstance(when, datetime)], texts)
     if NAMES_DATES.search(name) and all(serial_date(text) for text in set(texts)):
+        zero = _serial_zero(texts[0])
         times = dates.without_hours(_parse_all(table, columns[-1], texts, serial_date, "not a date"))
-        description = "a spreadsheet's serial dates, in which 43831 is 2020-01-01"
-        return Timeline(times, description, lambda text: _unambiguous_date(text) or serial_date(text))
+        description = f"a spreadsheet's serial dates, in which {(datetime(2020, 1, 1) - zero).days} is 2020-01-01"
+        return Timeline(times, description, lambda text: _unambiguous_date(text) or serial_date(text, zero))
     unit = unit_from_name(re.sub(r"(number|num|no|nr)\.?$", "", name))
     return Timeline(times, "numbers", unit=unit)
+
+
+def _dated_timeline(times: list[datetime], texts: list[str]) -> Timeline:
+    """Return the timeline of the dates that were parsed from `texts`, in one century and on one clock."""
+    description, first_year = "dates", None
+    if all(map(dates.has_short_year, texts)):
+        first_year = dates.first_short_year(times)
+        times = [dates.in_century(when, first_year) for when in times]
+        description += " (the century is a guess; else write the years in full)"
+    moved, offset = zones.on_one_clock(times, texts)
+    if offset is not None and moved != times:
+        description += f" on the clock of {timezone(offset)} throughout"
+    offset = offset if dates.are_several_a_day(moved) else None
+
+    def parse(text: str) -> datetime | None:
+        when, own = _unambiguous_date(text), zones.utc_offset(text)
+        if when is not None and first_year is not None and dates.has_short_year(text):
+            when = dates.in_century(when, first_year - (100 - (max(times).year - first_year)) // 2)
+        return when if when is None or offset is None or own is None else when - own + offset
+
+    return Timeline(dates.without_hours(moved), description, parse, utc_offset=offset)
+
+
+def _parse_season(text: str) -> float | None:
+    return dates.season_start(text) or numerals.parse_alone(text)
 
 
 def _week_or_month(texts: list[str], name: str, weeks: str | None) -> str | None:
@@ -159,12 +211,19 @@ def _unambiguous_date(text: str) -> datetime | None:
     return date if date == dates.parse_date(text, False) else None
 
 
-def serial_date(text: str) -> datetime | None:
-    """Return the date for a spreadsheet's serial number, such as 43831, or None if it is no plausible one."""
+def _serial_zero(cell: str) -> datetime:
+    return cell.serial_zero if isinstance(cell, Cell) else SERIAL_ZERO
+
+
+def serial_date(text: str, zero: datetime | None = None) -> datetime | None:
+    """Return the date for a spreadsheet's serial number, such as 43831, or None if it is no plausible one.
+
+    The days count from `zero`, which by default is that of the cell's workbook.
+    """
     days = numerals.parse_alone(text)
     if days is None or not _SERIAL_RANGE[0] <= days <= _SERIAL_RANGE[1]:
         return None
-    return _SERIAL_ZERO + timedelta(minutes=round(timedelta(days) / timedelta(minutes=1)))
+    return (zero or _serial_zero(text)) + timedelta(minutes=round(timedelta(days) / timedelta(minutes=1)))
 
 
 def _dates_or_numbers(table: Table, column: int, texts: list[str], day_first: bool | None) -> list[TimePoint]:

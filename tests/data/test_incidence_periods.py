@@ -106,3 +106,28 @@ def test_a_control_is_in_force_during_its_rows_new_cases_but_after_its_rows_leve
     close(alone.controls[:-1, 0], [0.1, 0.2, 0.3], 0)
     same(beside.arrivals.values[1:, 0], [2, 3])
     close(beside.controls[:-1, 0], [0.1, 0.2], 0)
+
+
+@pytest.mark.parametrize(
+    "days",
+    [
+        pd.date_range("2018-12-31", "2025-12-31", freq="YE"),
+        pd.date_range("2024-03-31", "2025-12-31", freq="QE"),
+        pd.date_range("2024-01-01", "2025-10-01", freq="QS"),
+        pd.date_range("2023-02-01", "2024-11-01", freq="3MS") + timedelta(27),
+        pd.date_range("2023-03-01", "2023-10-01", freq="MS") + timedelta(29),
+    ],
+    ids=["year ends", "quarter ends", "quarter starts", "28ths", "30ths"],
+)
+@pytest.mark.parametrize("role", ["new", "cumulative"])
+def test_counts_for_months_keep_the_dates_of_their_rows(days, role):
+    counts = [10, 14, 20, 31, 38, 52, 65, 90]
+    frame = pd.DataFrame({"date": days, "n": counts if role == "new" else list(accumulate(counts)), "ill": 5})
+    records = read(frame, **{role: {"I": "n"}})
+    assert records.times[1:] == tuple(days.astype(str))
+    same(records.arrivals.values[:, 0], [NAN, *counts])
+
+
+def test_quarterly_levels_and_cases_share_their_rows():
+    frame = pd.DataFrame({"date": pd.date_range("2024-03-31", periods=3, freq="QE"), "n": [1, 2, 3], "ill": 5})
+    same(read(frame, {"I": "ill"}, new={"I": "n"}).arrivals.values[:, 0], [NAN, 2, 3])

@@ -3,9 +3,10 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from sample_epidemics import GUESS, dated
-from sample_tables import notes_of
+from sample_tables import FILES, notes_of
 from support import close, write
 
 import popctrl
@@ -54,3 +55,59 @@ def test_a_column_that_seems_another_quantity_is_warned_of(column, values, role,
     reading = {key: {state: column} for key, state in role.items()}
     said = notes_of(popctrl.read_records, GUESS, dated(**{column: values}), population=1000, **reading)[1]
     assert words in said if words else "Warning" not in said
+
+
+def new_cases(table, column, **options):
+    records, said = notes_of(popctrl.read_records, GUESS, table, new={"I": column}, population=2e6, **options)
+    return float(records.arrivals.values[1, 0]), said
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "words", "unit", "cases"),
+    [
+        ("rate.csv", "incidence", "named like a rate.*data.unit=per_100k", "per_100k", 410 * 20),
+        ("avg_and_sewage.csv", "case_7d_avg", "named like a daily mean.*data.unit=daily_mean", "daily_mean", 41 * 7),
+    ],
+)
+def test_a_name_that_is_no_count_raises_a_warning_and_has_a_unit(name, column, words, unit, cases):
+    assert re.search(f"Warning.*{words}", new_cases(FILES / name, column)[1])
+    first, said = new_cases(FILES / name, column, unit=unit)
+    assert first == pytest.approx(cases) and "Warning" not in said
+    assert "Warning" not in new_cases(FILES / name, column, unit="counts")[1]
+
+
+@pytest.mark.parametrize(
+    ("column", "spacing", "cases", "words"),
+    [
+        ("CaseRate", "D", 10, "named like a rate"),
+        ("cases_per_10k", "D", 10, "named like a rate"),
+        ("daily_cases", "W", 10, "named like a daily mean"),
+        ("cases_smoothed_per_million", "W", 20, "multiply it by those days"),
+        ("cases_14_days_per_100k", "W", 200, "named like a sum over 14 days"),
+        ("cases_per_million", "W", 20, None),
+        ("cases per 1,000,000", "W", 20, None),
+        ("cases per 1,000", "W", 20_000, None),
+        ("cases_7d_avg", "D", 10, None),
+        ("cases_7d", "W", 10, None),
+        ("cases_per_week", "W", 10, None),
+        ("incident_cases", "W", 10, None),
+        ("Emirates", "W", 10, None),
+        ("MA", "W", 10, None),
+    ],
+)
+def test_what_a_name_says_of_new_cases(column, spacing, cases, words):
+    table = pd.DataFrame({"date": pd.date_range("2024-01-07", periods=3, freq=spacing), column: [10, 30, 20]})
+    first, said = new_cases(table, column)
+    assert first == pytest.approx(cases) and (words in said if words else "Warning" not in said)
+
+
+def test_a_daily_mean_goes_by_the_days_of_its_own_period():
+    table = pd.DataFrame({"month": ["2024-02", "2024-03"], "n": [0.5, 2]})
+    records = popctrl.read_records(GUESS, table, new={"I": "n"}, population=1000, unit="daily_mean")
+    close(records.arrivals.values[1:, 0], [14.5, 62], 0)
+    with pytest.raises(popctrl.PopctrlError, match="count no days"):
+        new_cases(table[["n"]], "n", unit="daily_mean")
+
+
+def test_a_cell_without_the_percent_sign_of_its_column_raises_a_warning():
+    assert "'0.6' has none, and is read as a share" in levels_in(["0.5%", "0.6"])[1]

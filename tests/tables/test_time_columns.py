@@ -1,7 +1,8 @@
 """Times given as weeks, months or numbers, their ranges, and their gaps."""
 
+import pandas as pd
 import pytest
-from sample_tables import ILL, NAN, SIR, WELL, read, said, same, with_times
+from sample_tables import DAYS, FILES, ILL, NAN, SIR, WELL, lines, read, said, same, with_times
 from support import close, write
 
 import popctrl
@@ -73,3 +74,59 @@ def test_shocks_and_inputs_still_need_every_step():
     path = write("a.csv", "t,beta\n1,0.1\n2,0.1\n3,0.1\n5,0.1\n")
     with pytest.raises(popctrl.PopctrlError, match="row 5, column 't'.*uneven"):
         popctrl.with_inputs(SIR, {"beta": {"path": path}})
+
+
+@pytest.mark.parametrize(
+    ("years", "first"), [(range(65, 73), 1965), (range(36, 46), 1936), (range(97, 103), 1997), (range(25, 46), 2025)]
+)
+@pytest.mark.parametrize("form", ["31/12/{:02}", "31 Dec {:02}"])
+def test_years_of_two_digits_stay_together(years, first, form):
+    table = lines(["date", "ill"], *([form.format(year % 100), 5] for year in years))
+    records = read(table)
+    assert records.times == tuple(f"{first + k}-12-31" for k in range(len(years))) and "century" in records.account
+    assert read(table, start=f"31 Dec {years[1]}").times == records.times[1:]
+
+
+@pytest.mark.parametrize("as_text", [False, True])
+@pytest.mark.parametrize("first", ["2024-03-29", "2024-10-25"], ids=["spring", "autumn"])
+@pytest.mark.parametrize(("spacing", "step"), [("12h", "12h"), ("1h", "1h"), ("24h", "1d"), ("D", "1d")])
+def test_a_change_of_the_clocks_leaves_even_rows_even(spacing, step, first, as_text):
+    times = pd.date_range(first, periods=60, freq=spacing, tz="Europe/Berlin")
+    records = read(pd.DataFrame({"time": times.astype(str) if as_text else times, "ill": range(60)}))
+    assert (records.step, records.times[0]) == (step, first)
+    close(records.values[:, 1], list(range(60)), 0)
+
+
+def test_rows_that_follow_the_local_clock_stay_on_it():
+    times = pd.date_range("2024-03-30", periods=6, freq="12h").tz_localize("Europe/Berlin")
+    records = read(pd.DataFrame({"time": times, "ill": range(6)}))
+    assert (records.step, records.times[-1]) == ("12h", "2024-04-01T12:00:00")
+
+
+def test_tables_and_bounds_in_other_zones_meet_at_the_same_instant():
+    times = pd.date_range("2024-01-01", periods=8, freq="6h", tz="UTC")
+    other = pd.DataFrame({"time": times.tz_convert("America/Chicago"), "well": range(8)})
+    main = pd.DataFrame({"time": times, "ill": range(8)})
+    records = read(main, {"I": "ill", "R": "well"}, join={"path": other}, start="2024-01-01T00:00:00-06:00")
+    close(records.values[:, 1:], [[k, k] for k in range(1, 8)], 0)
+
+
+def test_weeks_go_before_seasons():
+    records = read(FILES / "season.csv", new={"I": "Inzidenz"}, unit="per_100k")
+    assert "'Kalenderwoche', as ISO weeks" in records.account
+    assert (records.times[1], records.step) == ("2011-08-15", "1w")
+
+
+@pytest.mark.parametrize(
+    ("title", "cells", "first", "step"),
+    [
+        ("season", ["2009/10", "2010/11", "2011/12", "2012/13"], "2009", "1y"),
+        ("season,year,week", [f"2010/11,2011,{week}" for week in range(1, 5)], "2011-01-03", "1w"),
+        ("season,week", [f"2010-11,{week}" for week in range(1, 5)], "1", "1w"),
+        ("month,date", [f"{day:%Y-%m},{day}" for day in DAYS], "2020-12-30", "1d"),
+        ("published,date", [f"2021-02-01,{day}" for day in DAYS], "2020-12-30", "1d"),
+    ],
+)
+def test_the_time_is_the_column_that_tells_the_rows_apart(title, cells, first, step):
+    records = read(with_times(title, cells))
+    assert (records.times[0], records.step, len(records.times)) == (first, step, 4)
