@@ -10,6 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from popctrl.agents.decisions import Array, Decisions
 from popctrl.core.errors import PopctrlError
+from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.scenario import Scenario
 
 _SEEDS = 2**32
@@ -21,6 +22,7 @@ class _Episodes:
 
     def __init__(self, scenario: Scenario, replicates: int) -> None:
         self._scenario = scenario.redrawn(scenario.seed, replicates)
+        probe_run(self._scenario)
         self._current: Decisions | None = None
         entries, allowed = Decisions(self._scenario).interface.entries, scenario.limits.control_set
         self.names = [entry.name for entry in entries]

@@ -25,6 +25,8 @@ class ControlSet:
         [0.75, 0.25]
     """
 
+    _is_default = False  # whether a model has this set only because it declares none
+
     def __init__(
         self,
         size: int,

@@ -4,11 +4,13 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
 _NOT_THE_USER = ("popctrl", "torch", "contextlib", "functools")
+_IS_MUTED = ContextVar("notes_are_muted", default=False)
 
 
 class Severity(StrEnum):
@@ -43,6 +45,8 @@ class PopctrlWarning(UserWarning):
 
 def note(text: str, severity: Severity = Severity.INFO) -> None:
     """Raise `text` as a `PopctrlWarning` that points at the line from which the user called popctrl."""
+    if _IS_MUTED.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
         frame, level = frame.f_back, level + 1
@@ -52,6 +56,16 @@ def note(text: str, severity: Severity = Severity.INFO) -> None:
 def warn(text: str) -> None:
     """Raise a note of the severity `WARNING`."""
     note(text, Severity.WARNING)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Drop the notes of a block that only rehearses. Unlike `taking_notes`, this leaves other threads alone."""
+    token = _IS_MUTED.set(True)
+    try:
+        yield
+    finally:
+        _IS_MUTED.reset(token)
 
 
 @contextmanager

@@ -93,7 +93,9 @@ class Dynamics(Component):
     @cached_property
     def control_set(self) -> ControlSet:
         size = len(self.control_names)
-        return ControlSet(size) if self.on_simplex else ControlSet.unbounded(size)
+        default = ControlSet(size) if self.on_simplex else ControlSet.unbounded(size)
+        default._is_default = True  # noqa: SLF001
+        return default
 
     def state_groups(self) -> Mapping[str, tuple[str, ...]]:
         """Return further names, each for the sum of several states. Costs and ceilings accept them."""
@@ -134,6 +136,11 @@ def require_same_names(key: str, model: Dynamics, dynamics: Dynamics) -> None:
 def is_built_in(dynamics: Dynamics) -> bool:
     """Return whether the model's class is popctrl's own, so that a user has no method to write or to mend."""
     return type(dynamics).__module__.startswith("popctrl.")
+
+
+def has_default_controls(dynamics: Dynamics) -> bool:
+    """Return whether the model declares no control set."""
+    return dynamics.control_set._is_default  # noqa: SLF001
 
 
 def metadata(dynamics: Dynamics) -> Metadata:

@@ -25,6 +25,7 @@ from popctrl.hindsight.search import Hindsight
 from popctrl.policies.base import Policy
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.loop import simulate
+from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.scenario import Scenario
 from popctrl.storage import folder as folders
 from popctrl.storage.configs import Document, read_config
@@ -103,6 +104,7 @@ class Experiment:
     def play(self) -> Run:
         """Return the same numbers as `run`, without writing a folder."""
         hindsight, trajectories = self._checked(), {}
+        probe_run(self.scenario, self.policies.values(), in_hindsight=bool(hindsight.names))
         self._note_caveats()
         hints = figure_hints(self.scenario, self._options.moving_average, self._reference_curve())
         with self._threads():
@@ -117,6 +119,7 @@ class Experiment:
     def prepare(self, job: Job) -> Work:
         """Check the experiment, and return the work that fills the folder of `job`."""
         hindsight = self._checked()
+        probe_run(self.scenario, self.policies.values(), in_hindsight=bool(hindsight.names))
         self._note_caveats()
         return Runner(job, self.policies, hindsight, self._options)
 

@@ -24,6 +24,7 @@ from popctrl.fitting.multistart import Point, Progress, Search, with_jacobian
 from popctrl.fitting.observation_vector import ObservationVector
 from popctrl.fitting.parameter_vector import DISPERSION, INITIAL_STATE, ParameterVector, report_settings
 from popctrl.observations.reports import Reports
+from popctrl.probes.components import Use, probe_model
 
 _FIRST_DISPERSION = 0.1  # large enough that the search begins on a logarithmic scale
 _MANY_EARLY = 0.25  # a warning is due if a delay leaves out more than this many counts for each fitted one
@@ -121,6 +122,7 @@ def usual_likelihood(dynamics: Dynamics, records: Records, reports: Reports, par
 def _check_inputs(dynamics: Dynamics, records: Records, reports: Reports, likelihood: str) -> None:
     """Raise an error unless the model, the records, the reports and the likelihood fit together."""
     require_step(dynamics, records.step)
+    probe_model(dynamics, Use.SEARCH)
     require_schedules(dynamics, max(1, len(records.times) - 1))
     Likelihood(likelihood).require_suits(records)
     reports.require_names(records.counted(dynamics))

@@ -28,6 +28,7 @@ from popctrl.policies.base import Policy
 from popctrl.policies.fixed import ConstantPolicy
 from popctrl.policies.mpc.planner import Planner
 from popctrl.policies.replay import ReplayPolicy
+from popctrl.probes.components import Use, probe_cost
 from popctrl.simulation.loop import Observer, simulate
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
@@ -148,6 +149,8 @@ def advise(
     scenario = Scenario(
         world, cost, steps, initial_state=shocks.states[0], disturbance=shocks, seed=seed, limits=limits
     )
+    if retrospect is not None:  # the members of the estimate are charged in one batch
+        probe_cost(cost, world, Use.ENSEMBLE, scenario.initial_state[0])
     adviser = Planner(dynamics, steps, nominal_cost=cost, limits=limits) if policy is None else policy(steps)
     _warn_of_constant_controls(dynamics, records, retrospect is not None and bool(retrospect.today.factors))
 

@@ -18,6 +18,7 @@ from popctrl.estimators.kalman.filter import KalmanFilter
 from popctrl.estimators.priors import LARGE_SHARE
 from popctrl.forecasting.replay_shocks import first_state
 from popctrl.forecasting.report_stream import ReportStream
+from popctrl.probes.components import Use, probe_model
 
 EstimatorFactory = Callable[..., Estimator]  # it may ask for `dynamics`, `observation` and `population`
 _USUALLY_DRIFTS = "beta"
@@ -64,6 +65,7 @@ class FirstGuess:
 
 def started(dynamics: Dynamics, stream: ReportStream, guess: FirstGuess, factory: EstimatorFactory | None) -> Estimator:
     """Build the estimator, by default a Kalman filter, and reset it to the guess with a batch of one replicate."""
+    probe_model(dynamics, Use.ENSEMBLE, guess.state)
     context = {"dynamics": dynamics, "observation": stream.observation_model.reports, "population": stream.population}
     with under("estimator"):
         if factory is None:

@@ -23,6 +23,7 @@ from popctrl.forecasting.filtering import FirstGuess
 from popctrl.forecasting.report_stream import WEEK, ReportStream
 from popctrl.observations import noise
 from popctrl.observations.reports import Reports
+from popctrl.probes.components import Use, probe_model
 from popctrl.rollout.counting import CountingDynamics
 from popctrl.rollout.interface import roll_out
 
@@ -51,6 +52,7 @@ class ObservedDrift(NoDisturbance):
         self, dynamics: Dynamics, records: Records, drift: Sequence[str], observation: Reports | None = None
     ) -> None:
         super().__init__(dynamics)
+        probe_model(dynamics, Use.SEARCH)
         with under("estimator"):
             names = validate.names("drift", Priors.of(dynamics, None, drift).drifting)
             if not set(names) <= set(parameters_of(dynamics)):

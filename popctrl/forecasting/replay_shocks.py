@@ -19,6 +19,7 @@ from popctrl.dynamics.schedules import predict
 from popctrl.fitting.fit import fit, usual_likelihood
 from popctrl.fitting.initial_state import needed_seed
 from popctrl.observations.reports import Reports
+from popctrl.probes.components import Use, probe_model
 
 _LARGE_MEAN, _LARGE_ONCE = 0.05, 0.25  # a warning is due if the mean or the maximum of gamma is above these
 _MOSTLY_KEPT, _NEARLY_ALL_KEPT = 0.5, 0.95  # a product of (1 - gamma) under these brings a warning, or a note
@@ -48,6 +49,7 @@ class ObservedDisturbance(Disturbance):
         super().__init__()
         reports = Reports() if observation is None else observation
         require_step(dynamics, records.step)
+        probe_model(dynamics, Use.AGAIN)
         reports.require_names(records.counted(dynamics))
         if validate.flag("data.growing", growing) and not records.on_simplex:
             raise SettingError("data.growing", "is for a model of shares. This one's states may grow as they are.")

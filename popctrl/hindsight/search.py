@@ -11,6 +11,7 @@ from popctrl.core.randomness import seeded, stream
 from popctrl.hindsight.comparator import Comparator, PolicyClass
 from popctrl.hindsight.feedback import BestDisturbanceAction, BestLinear
 from popctrl.hindsight.open_loop import BestConstant, BestOpenLoop
+from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 
@@ -109,4 +110,5 @@ def best_in_hindsight(
         tau: keeps to the linear policies that mix within so many steps.
     """
     best = Hindsight(scenario, classes, starts, memory, tau)
+    probe_run(scenario, in_hindsight=bool(best.names))
     return {name: best[name] for name in best.names}

@@ -14,6 +14,7 @@ from popctrl.core.shapes import Control, State
 from popctrl.core.step import Step
 from popctrl.policies.base import Policy
 from popctrl.simulation.episode import Episode, SimulationError, shaped, where
+from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 
@@ -33,6 +34,7 @@ def simulate(
     """
     require_initialised(policy)
     _require_state_is_shown(scenario, policy)
+    probe_run(scenario, [policy])
     episode, seconds = Episode(scenario, policy), 0.0
     policy.announce(scenario.endings)
     if resume is None or not resume.steps:

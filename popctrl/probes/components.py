@@ -1,0 +1,195 @@
+"""The trials that a run makes of a user's model or cost. Only a fault that the run would meet is refused."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from enum import Flag, auto
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from popctrl.core.autograd import value_and_gradient
+from popctrl.core.control_set import ControlSet
+from popctrl.core.errors import SettingError
+from popctrl.core.notes import warn
+from popctrl.core.randomness import stream
+from popctrl.core.shapes import Control, Controls, CostFunction, State
+from popctrl.costs.base import Cost, call_in_context, timed_terms
+from popctrl.dynamics.base import Dynamics, checked_state
+from popctrl.dynamics.schedules import predict
+from popctrl.probes.function import Fault, Function, FunctionProbe
+from popctrl.probes.isolation import isolated
+from popctrl.probes.subclasses import has_users_code, warn_of_misspelt_methods
+
+POINTS = 24
+_TRIED_ALONE = 8
+
+# Returns a run's first few states under these controls, by the given model, or else by the run's own.
+FirstSteps = Callable[[Controls, Function | None], State]
+
+
+class Use(Flag):
+    """What a run does with a model or a cost, beyond one call for each step."""
+
+    ONCE = 0
+    AGAIN = auto()  # it is called again for the same step, as in a replay
+    ROWS = auto()  # it is called on several rows at once
+    AXES = auto()  # those rows have several batch axes
+    GRADIENTS = auto()
+    ENSEMBLE = AGAIN | ROWS | AXES
+    SEARCH = ENSEMBLE | GRADIENTS
+
+
+def trial_points(dynamics: Dynamics, start: State | None = None, seed: int = 0) -> tuple[State, Control]:
+    """Return states and controls that differ widely, so that some lie on each side of a threshold. `start` is first."""
+    start = checked_state(dynamics, "initial_state", None) if start is None else start
+    rng, size, first = stream(seed, "probe"), len(dynamics.state_names), start.detach().cpu().double()
+    spread = ControlSet(size).sample([POINTS], rng)
+    spread[1::2] = spread[1::2] ** 4 / (spread[1::2] ** 4).sum(-1, keepdim=True)  # these have tiny shares
+    if not dynamics.on_simplex:
+        scale = first.abs().where(first != 0, first.abs().mean() if first.any() else 1)
+        signs = [-1, 1] if first.min() < 0 or not first.any() else [1]
+        factors = rng.choice(signs, spread.shape) * 10 ** rng.uniform(-1, 1, (POINTS, 1))
+        spread = size * spread * scale * torch.from_numpy(factors)
+    x = torch.cat([first[None], first.lerp(spread[:1], 0.05), spread[2:]])
+    controls = dynamics.control_set
+    return x.to(start), controls.sample([POINTS], rng).lerp(controls.centre(), 0.01).to(start)
+
+
+@contextmanager
+def model_probe(dynamics: Dynamics, x: State, u: Control, count: int) -> Iterator[FunctionProbe]:
+    """Yield the probe of a copy of the model, under the inputs of the first step."""
+    with isolated(dynamics) as (twin, surroundings):
+        yield FunctionProbe(partial(predict, twin, 1), x.clone(), u.clone(), count, True, surroundings)
+
+
+@contextmanager
+def term_probe(term: CostFunction, dynamics: Dynamics, x: State, u: Control, count: int) -> Iterator[FunctionProbe]:
+    """Yield the probe of a copy of a cost's term, as it is at the first step."""
+    with isolated(term) as (twin, surroundings):
+        context = {timed: timed.known(dynamics, 1, 1)[0].detach().to(x) for timed in timed_terms([twin])}
+        yield FunctionProbe(
+            partial(call_in_context, twin, context=context), x.clone(), u.clone(), count, False, surroundings
+        )
+
+
+def users_terms(cost: Cost) -> Iterator[tuple[str, str, CostFunction]]:
+    """Yield the cost's terms that run a user's code, each after its kind (running, terminal or peak) and its name."""
+    terms: list[tuple[str, CostFunction | None]] = [("running", term) for term in cost.terms()]
+    terms += [(kind, getattr(ending, kind)) for ending in cost.endings() for kind in ("terminal", "peak")]
+    for kind, term in terms:
+        owner = getattr(term, "__self__", term)
+        if term is not None and (not isinstance(owner, nn.Module) or has_users_code(owner)):
+            name = type(term).__name__ if term is owner and isinstance(term, nn.Module) else type(cost).__name__
+            yield kind, name if kind == "running" else f"the {kind} cost of {type(cost).__name__}", term
+
+
+def probe_model(
+    dynamics: Dynamics, use: Use, start: State | None = None, key: str = "dynamics", steps: FirstSteps | None = None
+) -> None:
+    """Refuse a user's model that would give wrong numbers under this use, and warn of one that departs a little."""
+    if not has_users_code(dynamics):
+        return
+    warn_of_misspelt_methods(dynamics)
+    with model_probe(dynamics, *trial_points(dynamics, start), _TRIED_ALONE) as probe:
+        faults = _faults(probe, use, steps, is_played=key == "dynamics")
+    _report(key, type(dynamics).__name__, faults)
+
+
+def probe_cost(
+    cost: Cost, dynamics: Dynamics, use: Use, start: State, key: str = "cost", steps: FirstSteps | None = None
+) -> None:
+    """Do as `probe_model` does, for each running, terminal and peak term of a cost."""
+    for part in cost.modules():
+        if isinstance(part, Cost):
+            warn_of_misspelt_methods(part)
+    for kind, name, term in users_terms(cost):
+        least = Use.ROWS | Use.AXES if kind == "peak" else Use.ONCE  # a peak is sought among all steps at once
+        with term_probe(term, dynamics, *trial_points(dynamics, start), _TRIED_ALONE) as probe:
+            faults = _faults(probe, use | least, steps if kind == "running" else None)
+        _report(key, name, faults)
+
+
+def _report(key: str, name: str, faults: Sequence[Fault]) -> None:
+    for fault in faults:
+        if not fault.is_minor:
+            raise SettingError(key, f"{name} cannot be run: {fault}. `popctrl check` tests it in full.")
+    if faults:
+        warn(f"{name} fails a check: {faults[0]}.")
+
+
+def _faults(probe: FunctionProbe, use: Use, steps: FirstSteps | None, is_played: bool = True) -> list[Fault]:
+    """Make the trials that this use calls for. They end at the first fault that is not minor."""
+    if not _keep_usable_points(probe) and (is_played or Use.AGAIN not in use):
+        return []  # the run's first step meets the same error, and reports it with its place
+    trials: list[Callable[[], None]] = [probe.arguments, probe.determinism]
+    trials += [partial(probe.batching, (POINTS,))] * (Use.ROWS in use)
+    trials += [partial(_several_axes, probe)] * (Use.AXES in use)
+    trials += [probe.gradients] * (Use.GRADIENTS in use)
+    if Use.GRADIENTS in use and steps is not None:
+        trials.append(partial(_finite_gradient, probe, steps))
+    faults = []
+    for trial in trials:
+        try:
+            trial()
+        except Fault as fault:
+            if trial == probe.determinism and Use.AGAIN not in use and probe.only_draws():
+                text = "it draws random numbers, so policies do not meet the same ones. Put them into a disturbance"
+                return [Fault(text, is_minor=True)]
+            faults.append(fault)
+        except Exception as error:  # the plugin may raise anything
+            needs = "take a batch of rows, as x[..., 1] and torch.where do, and keep to torch's operations"
+            faults.append(Fault(f"it raises {type(error).__name__}: {str(error).rstrip('.')}. It must {needs}"))
+        if faults and not faults[-1].is_minor:
+            break
+    return faults
+
+
+def _keep_usable_points(probe: FunctionProbe) -> bool:
+    """Put the start in the place of each point that the function rejects. Return False if it rejects the start."""
+
+    def takes(rows: slice) -> bool:
+        with suppress(Exception, SystemExit):
+            probe(probe.x[rows], probe.u[rows])
+            return True
+        return False
+
+    if not takes(slice(1)):
+        return False
+    if not takes(slice(None)):
+        for k in range(1, len(probe.x)):
+            if not takes(slice(k, k + 1)):
+                probe.x[k], probe.u[k] = probe.x[0], probe.u[0]
+    return True
+
+
+def _several_axes(probe: FunctionProbe) -> None:
+    """Try a batch with two axes. A function that rejects one is left to the run, which may never pass it one."""
+    shape = (4, POINTS // 4)
+    try:
+        probe(probe.x.unflatten(0, shape), probe.u.unflatten(0, shape))
+    except Exception:
+        return
+    probe.batching(shape)
+
+
+def _finite_gradient(probe: FunctionProbe, steps: FirstSteps) -> None:
+    """Take the gradient in the controls of the run's first steps, as a search would."""
+
+    def states(controls: Controls) -> State:
+        return steps(controls, probe if probe.gives_state else None)
+
+    def costs(controls: Controls) -> Tensor:
+        return torch.cat([probe(x[None], u[None]) for x, u in zip(states(controls)[:-1], controls, strict=False)])
+
+    def is_broken(function: Callable[[Controls], Tensor]) -> bool:
+        with suppress(Exception):  # the run reports a step that fails, with its place
+            value, gradient = value_and_gradient(function, probe.u)
+            return bool(value.isfinite().all() and not gradient.isfinite().all())
+        return False
+
+    if is_broken(states) if probe.gives_state else is_broken(costs) and not is_broken(states):
+        raise Fault(
+            f"its gradient is not finite within the first steps from x = {probe.x[0].tolist()}. Look for sqrt, log or "
+            "a power at 0, also in a branch of torch.where that is not taken, and clamp its argument to 1e-12 or more"
+        )

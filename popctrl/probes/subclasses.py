@@ -1,0 +1,62 @@
+"""What a user's subclass adds to a component, and a warning about a method of it that is misspelt."""
+
+from collections.abc import Iterator
+from difflib import get_close_matches
+from types import FunctionType
+
+from torch import nn
+
+from popctrl.core.notes import warn
+from popctrl.core.overrides import is_overridden
+
+_LIBRARIES = ("popctrl", "torch", "builtins")
+
+
+def is_users_class(cls: type) -> bool:
+    return cls.__module__.partition(".")[0] not in _LIBRARIES
+
+
+def has_users_code(module: nn.Module) -> bool:
+    """Return whether a call of the module may run code that is neither popctrl's own nor torch's."""
+    return any(
+        is_users_class(type(part)) or is_overridden(part, "forward", type(part), by_global_hooks=False)
+        for part in module.modules()
+    )
+
+
+def methods(component: object, users: bool) -> dict[str, FunctionType]:
+    """Return the methods that the user's classes give the component, or else those that it inherits."""
+    classes = [cls for cls in type(component).__mro__[::-1] if cls not in nn.Module.__mro__]
+    chosen = [vars(cls) for cls in classes if is_users_class(cls) == users]
+    return {name: item for members in chosen for name, item in members.items() if isinstance(item, FunctionType)}
+
+
+def names_used(component: object) -> set[str]:
+    """Return the attributes and globals that the user's methods of the component mention."""
+    codes, names = [method.__code__ for method in methods(component, users=True).values()], set()
+    for code in codes:
+        names.update(code.co_names)
+        codes += [inner for inner in code.co_consts if isinstance(inner, type(code))]
+    return names
+
+
+def uncalled_methods(component: object) -> list[str]:
+    """Return the user's methods that override nothing, and that no other method of the component mentions."""
+    known = {*methods(component, users=False), *names_used(component), *dir(nn.Module)}
+    return [name for name in methods(component, users=True) if name not in known]
+
+
+def misspelt_methods(component: object) -> Iterator[str]:
+    """Yield a message for each uncalled method whose name is close to that of one which it could have overridden."""
+    own = methods(component, users=True)
+    hooks = [name for name in methods(component, users=False) if not name.startswith("_") and name not in own]
+    for name in uncalled_methods(component):
+        shuffled = [hook for hook in hooks if sorted(hook) == sorted(name.lower())]
+        if meant := shuffled or get_close_matches(name.lower(), hooks, 1, 0.8):
+            yield f"popctrl never calls {type(component).__name__}.{name}. Did you mean {meant[0]}?"
+
+
+def warn_of_misspelt_methods(component: object) -> None:
+    if is_users_class(type(component)):
+        for message in misspelt_methods(component):
+            warn(message)

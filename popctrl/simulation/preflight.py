@@ -1,0 +1,110 @@
+"""What is tried before a run: each model and cost that a user wrote, for the use that this run makes of it."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
+
+import torch
+from torch import nn
+
+from popctrl.core.notes import note, warn
+from popctrl.core.overrides import is_overridden
+from popctrl.core.shapes import Controls, State
+from popctrl.costs.base import Cost
+from popctrl.dynamics.base import Dynamics, has_default_controls
+from popctrl.dynamics.models.linear import LDS
+from popctrl.dynamics.non_negative import after_shock
+from popctrl.dynamics.schedules import predict
+from popctrl.estimators.base import Estimator
+from popctrl.policies.base import Policy
+from popctrl.policies.best_response import BestResponse
+from popctrl.policies.gpc.disturbance_action import DisturbanceAction
+from popctrl.policies.guard.guarded import Guarded
+from popctrl.policies.mpc.planner import Planner
+from popctrl.probes.components import Use, probe_cost, probe_model
+from popctrl.probes.function import Function
+from popctrl.probes.isolation import isolated
+from popctrl.simulation.scenario import Scenario
+
+_FIRST_STEPS = 4
+
+
+def probe_run(scenario: Scenario, policies: Iterable[Policy] = (), in_hindsight: bool = False) -> None:
+    """Refuse a model or a cost on which these policies, or a search `in_hindsight`, would give wrong numbers.
+
+    The models that the policies believe in, and the costs that they are told in advance, are tried too.
+    """
+    dynamics, start = scenario.dynamics, scenario.initial_state[0]
+    least = Use.ROWS if scenario.replicates > 1 else Use.ONCE
+    of_plant = least | (Use.SEARCH if in_hindsight else Use.ONCE)
+    uses: dict[nn.Module, Use] = {dynamics: of_plant, scenario.cost: of_plant}
+    for part in (part for policy in policies for part in policy.modules() if isinstance(part, Policy | Estimator)):
+        told = [] if isinstance(part, Estimator) else [scenario.cost]
+        for used in [*told, *_models_and_costs(part)]:
+            uses[used] = uses.get(used, least) | _use_by(part)
+    for used, use in uses.items():
+        if isinstance(used, Dynamics) and used.state_names == dynamics.state_names:
+            key = "dynamics" if used is dynamics else "model"
+            probe_model(used, use, start, key, partial(_first_states, scenario))
+        elif isinstance(used, Cost):
+            key = "cost" if used is scenario.cost else "policy.nominal_cost"
+            probe_cost(used, dynamics, use, start, key, partial(_first_states, scenario))
+    if any(Use.GRADIENTS in use for use in uses.values()):
+        _note_unbounded_controls(scenario)
+
+
+def _use_by(part: Policy | Estimator) -> Use:
+    """Return what a policy or an estimator is known to do with its model and with the costs."""
+    if isinstance(part, Planner | BestResponse):
+        return Use.SEARCH
+    if isinstance(part, DisturbanceAction):
+        return Use.AGAIN if is_overridden(part, "gradient", DisturbanceAction) else Use.AGAIN | Use.GRADIENTS
+    return Use.ENSEMBLE if isinstance(part, Guarded | Estimator) else Use.ONCE
+
+
+def _models_and_costs(module: nn.Module) -> list[nn.Module]:
+    """Return the models and costs that a policy or an estimator holds, but not those of the policies within it."""
+    found = []
+    for child in module.children():
+        if isinstance(child, Dynamics | Cost):
+            found.append(child)
+        elif not isinstance(child, Policy | Estimator | Scenario):
+            found += _models_and_costs(child)
+    return found
+
+
+def _first_states(scenario: Scenario, controls: Controls, model: Function | None) -> State:
+    """Return the first states of the first replicate under these controls, by `model` or else by the true one."""
+    if model is None:
+        with isolated(scenario.dynamics) as (twin, _), torch.enable_grad():
+            return _first_states(scenario, controls, partial(predict, twin, 1))
+    states = [scenario.initial_state[:1].clone()]
+    for t in range(min(scenario.horizon, _FIRST_STEPS)):
+        shock = scenario.gamma[:1, t].clone(), scenario.inflow[:1, t].clone()
+        states.append(after_shock(scenario.dynamics, model(states[-1], controls[t : t + 1]), *shock))
+    return torch.cat(states)
+
+
+def _note_unbounded_controls(scenario: Scenario) -> None:
+    """Say that a model off the simplex, which declares no control set, is searched over all real controls."""
+    dynamics, allowed = scenario.dynamics, scenario.limits.control_set
+    if not (allowed.is_everything and has_default_controls(dynamics)) or isinstance(dynamics, LDS):
+        return
+    text = f"{type(dynamics).__name__} is off the simplex and declares no control_set, so its controls are unbounded"
+    way_out = "Declare control_set = Dials(lower, upper), or ControlSet.unbounded(size) if that is meant."
+    if falling := _control_without_optimum(scenario):
+        warn(f"{text}, and the cost falls without end as {falling}. The results may mean nothing. {way_out}")
+    else:
+        note(f"{text}. {way_out}")
+
+
+def _control_without_optimum(scenario: Scenario) -> str | None:
+    """Return words for a direction of one control along which the first step's cost keeps falling, if there is one."""
+    x, names = scenario.initial_state[:1], scenario.dynamics.control_names
+    with isolated(scenario.cost_at(1)) as (cost, _), suppress(Exception):  # a cost may reject so large a control
+        for name, unit in zip(names[:12], torch.eye(len(names)).to(x), strict=False):
+            for sign, verb in ((1, "grows"), (-1, "falls")):
+                near, middle, far = (cost(x.clone(), sign * size * unit[None])[0] for size in (1e2, 1e4, 1e6))
+                if middle - far > (near - middle) / 2 > 0:
+                    return f"{name} {verb}"
+    return None
