@@ -1,4 +1,4 @@
-"""Checks for a column that seems to hold another quantity than the user says, such as a total read as a level."""
+"""Warnings for a column that seems to hold another quantity than the user says, such as a total read as a level."""
 
 import re
 
@@ -7,10 +7,9 @@ import torch
 
 from popctrl.core.notes import warn
 from popctrl.core.shell import as_override
-from popctrl.data.column_spec import CUMULATIVE, LEVEL, NEW, POPULATION
+from popctrl.data.column_spec import CUMULATIVE, LEVEL, NEW
 from popctrl.data.series import Series
 from popctrl.dynamics.base import Dynamics, checked_state, idle_control
-from popctrl.tables.cells import is_merged
 from popctrl.tables.periods import duration_of
 from popctrl.tables.sums import SummedTable
 
@@ -30,20 +29,6 @@ _FEWEST_ROWS = 8  # in a shorter series it is no surprise if a level never falls
 _NEVER, _SELDOM = 0.02, 0.2  # shares of the rows in which a running total may fall, through corrections
 _STEP_OUTFLOW, _TOTAL_OUTFLOW = 0.01, 0.5  # a state drains if it loses these shares in a step, or over all steps
 _SUDDEN_ZERO = 20, 0.5  # a fall to 0 is suspect if it is from at least 20, and from at least half of the peak
-
-
-def reject_ambiguous_cells(series: Series) -> None:
-    """Raise an error for a number that stands beside several rows, and could be that of each or of all together."""
-    table, role = series.table, series.spec.role
-    if role == NEW:
-        merged = np.array([is_merged(cell) for cell in table.texts(series.column)]) & (series.values != 0)
-        advice = "Unmerge it, and write the count in each row, or only in the last if it covers them all"
-        series.reject(merged & np.isfinite(series.values), f"this count is merged with another cell. {advice}")
-    if role == POPULATION and isinstance(table, SummedTable):
-        advice = "Give data.population as a number"
-        series.reject(table.lacks_groups, f"not every group has a row here, so the population is unknown. {advice}")
-        if table.repeats(series.column):
-            series.fail(0, f"every group has this size, so it could be that of each or of all together. {advice}")
 
 
 def warn_if_implausible(dynamics: Dynamics, series: Series, steps: int) -> None:

@@ -14,10 +14,11 @@ from popctrl.data.absent_rows import with_absent_rows
 from popctrl.data.column_spec import CONTROL, INCIDENCE, LEVEL, POPULATION, column_specs, complete_specs
 from popctrl.data.controls import align_control, applied_controls
 from popctrl.data.incidence import counts_of, first_period_start
-from popctrl.data.plausibility import reject_ambiguous_cells, warn_if_implausible
+from popctrl.data.plausibility import warn_if_implausible
 from popctrl.data.read_summary import read_summary
 from popctrl.data.records import Records
 from popctrl.data.series import Series, Tables, Values
+from popctrl.data.shared_cells import counted_once
 from popctrl.data.sources import Source, joined_sources
 from popctrl.data.time_alignment import align_incidence, align_levels
 from popctrl.data.time_grid import TimeGrid, choose_step
@@ -104,10 +105,8 @@ def _build_records(
     dynamics: Dynamics, tables: Tables, step: object, population: float | str | None, pool_corrections: bool
 ) -> Records:
     """Put every series of the tables on the model's steps, in one unit."""
-    every = [with_absent_rows(series) for series in tables.series()]
+    every = [with_absent_rows(counted_once(series)) for series in tables.series()]
     _require_distinct_columns(_in_role(every, LEVEL))
-    for series in every:
-        reject_ambiguous_cells(series)
     grid = _time_grid(dynamics, tables, every, step)
     sizes = _population_sizes(population, every, grid)
     for series in _in_role(every, LEVEL):

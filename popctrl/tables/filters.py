@@ -11,7 +11,7 @@ from popctrl.core.notes import warn
 from popctrl.tables import numerals
 from popctrl.tables.cells import UNCOMPUTED, is_uncomputed
 from popctrl.tables.grid import Grid
-from popctrl.tables.labels import normalised_label, stripped_label
+from popctrl.tables.labels import nearly_matches, normalised_label
 from popctrl.tables.table import Table
 
 # The cells that a boolean in `where` matches. YAML reads words as booleans, such as Norway's code NO as false.
@@ -90,7 +90,7 @@ class RowFilter:
     def _cell_test(self, table: Table, name: str) -> Callable[[str], bool]:
         """Return a test for the cells of one column. It warns of a cell that nearly matches."""
         matches = _matcher(self.wanted[name])
-        wanted = {stripped_label(_as_text(value)) for value in self.wanted[name]} - {""}
+        wanted = list(map(_as_text, self.wanted[name]))
 
         @cache
         def test(text: str) -> bool:
@@ -100,7 +100,7 @@ class RowFilter:
                 return True
             if not text:
                 self._with_blanks.add(name)
-            elif stripped_label(text) in wanted and not (numerals.is_number(text) and text[0] in "-."):
+            elif nearly_matches(text, wanted) and not numerals.is_number(text):
                 advice = "If they belong, correct those cells, or list that label in data.where too."
                 warn(f"{table.path}: rows where {name} is {text!r} are left out. {advice}")
             return False

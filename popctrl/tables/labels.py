@@ -5,6 +5,7 @@ import re
 import string
 import unicodedata
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 
 from popctrl.core.shell import as_override, pasteable
 from popctrl.tables import numerals
@@ -19,11 +20,13 @@ _MARKUP = re.compile(
 )
 
 
+@lru_cache(maxsize=2**12)
 def normalised_label(text: str) -> str:
     """Return a label in the form in which labels are compared: regardless of case, spacing and Unicode variants."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
+@lru_cache(maxsize=2**12)
 def stripped_label(text: str) -> str:
     """Return a label without markup, invisible characters, accents and outer punctuation, to find near matches.
 
@@ -33,6 +36,12 @@ def stripped_label(text: str) -> str:
     letters = unicodedata.normalize("NFKD", _MARKUP.sub("", html.unescape(text))).casefold()
     visible = "".join(letter for letter in letters if not _is_invisible_or_accent(letter))
     return visible.strip(string.punctuation + "\u2018\u2019\u201c\u201d\u2020\u2021")
+
+
+def nearly_matches(text: str, labels: Collection[str]) -> bool:
+    """Return whether a cell, or a part of it between tabs or line breaks, is one of `labels` once both are stripped."""
+    parts = {stripped_label(part) for part in (text, *re.split(r"[\t\r\n]|<br ?/?>", text))} - {""}
+    return not parts.isdisjoint(map(stripped_label, labels))
 
 
 def _is_invisible_or_accent(letter: str) -> bool:

@@ -14,7 +14,7 @@ from popctrl.core.errors import PopctrlError, SettingError, suggest
 from popctrl.core.notes import note, warn
 from popctrl.tables import dates, numerals
 from popctrl.tables.grid import Grid, Row
-from popctrl.tables.labels import distinguishing_columns, normalised_label, selection_advice, stripped_label, sum_advice
+from popctrl.tables.labels import distinguishing_columns, nearly_matches, normalised_label, selection_advice, sum_advice
 from popctrl.tables.table import Table, normalised_name
 from popctrl.tables.timeline import serial_date
 
@@ -98,10 +98,10 @@ def pivot_wider(
 
 
 def _chosen_labels(labels: Table, wanted: Sequence[str]) -> list[str]:
-    """Return the labels that are wanted, and warn of others that differ from one only in punctuation."""
+    """Return the labels that are wanted, and warn of others that nearly match one."""
     chosen = list(dict.fromkeys(labels.header[k] for name in wanted for k in labels.matches(name)))
     for other in labels.header:
-        if other not in chosen and stripped_label(other) in map(stripped_label, chosen):
+        if other not in chosen and nearly_matches(other, chosen):
             warn(f"{labels.path}: rows labelled {other!r} are left out. If they belong, add that column too.")
     return chosen
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from popctrl.core.errors import so_many
 from popctrl.core.notes import warn
 from popctrl.tables.cells import is_merged
 from popctrl.tables.grid import Row
@@ -47,16 +48,17 @@ class SummedTable(Table):
         for name in names:
             merged = list(map(is_merged, long.texts(name)))
             long.reject(merged, name, "a merged cell would be added up once for each of its rows. Unmerge it")
-        lacking = self.lacks_groups
-        advice = "If a group without a row had none, set data.absent=zero"
-        if not gaps and self.absent != "zero":
-            self.reject(lacking, self.over[0], f"not every group has a row for this time. {advice}")
-        if lacking.any() and self.absent is None:
-            first = self.line(int(lacking.argmax()), names[0])
-            warn(
-                f"{self.path}: at {lacking.sum()} time(s), first that of row {first}, not every {self._titles} has a "
-                f"row, so the sum is missing. {advice}."
+        if self.absent != "zero" and (lacking := np.bincount(times) < terms.shape[1]).any():
+            row = int(lacking.argmax())
+            other = np.flatnonzero(~np.isin(groups, groups[times == row]))[0]
+            problem = (
+                f"{so_many(int(lacking.sum()), 'time')} cannot be added up for lack of a row. The first has none for "
+                f"{self._label(long, other)!r}. If a group without a row had none, set data.absent=zero"
             )
+            if lacking.all() or not gaps:
+                self.fail(row, self.over[0], problem)
+            if self.absent is None:
+                warn(f"{self.path}, row {self.line(row, self.over[0])}: {problem}. Otherwise such a sum is missing.")
         self._warn_of_subtotal(long, groups, terms)
         return terms.sum(1)
 
@@ -84,6 +86,9 @@ class SummedTable(Table):
     @property
     def _titles(self) -> str:
         return " and ".join(map(self.title, self.over))
+
+    def _label(self, long: Table, row: int) -> str:
+        return ", ".join(long.texts(index)[row] for index in self.over)
 
     def _long(self) -> tuple[Table, Int[np.ndarray, " summands"]]:
         """Return a table of all the rows that are added up, and for each the index of its time in `rows`."""
@@ -123,7 +128,7 @@ class SummedTable(Table):
         is_the_rest = np.isclose(2 * known, known.sum(1, keepdims=True)).all((0, 2))
         if len(known) >= _FEWEST_TIMES and is_the_rest.any():
             row = int((groups == is_the_rest.argmax()).argmax())
-            label = ", ".join(long.texts(index)[row] for index in self.over)
+            label = self._label(long, row)
             warn(
                 f"{self.path}: the rows of {label!r} equal the sum of the others, and are added to them. If they are "
                 "the total, keep only them with data.where."

@@ -5,7 +5,7 @@ import re
 import pandas as pd
 import pytest
 from sample_tables import FILES, NAN, read, said, same
-from support import close
+from support import close, summary
 
 import popctrl
 
@@ -47,6 +47,15 @@ def test_zeros_fill_every_kind_of_time_and_no_empty_cell(title, times):
 @pytest.mark.parametrize("counts", [[1, 0, 1, 2], [500, 510, 520, 530]], ids=["a zero", "large counts"])
 def test_other_gaps_raise_no_warning(counts):
     assert "Warning" not in said(pd.DataFrame({"day": [1, 2, 3, 5], "cases": counts}), **CASES)[1]
+
+
+@pytest.mark.slow
+def test_absent_zeros_take_the_bias_out_of_a_fit(cli):
+    model = "dynamics.theta=0.1 dynamics.xi=0 fit.likelihood=poisson fit.parameters=[beta] figures=false"
+    data = "data.new={I:cases} data.population=200000 data.absent=zero"
+    cli(f"fit {model} {data} hydra.run.dir=fit", f"data.path={SPARSE}")
+    low, high = summary("fit")["fit"]["intervals"]["beta"]
+    assert 0.13 < low < 0.14 < high < 0.15  # the table was drawn with a beta of 0.14
 
 
 def test_zeros_contradict_rows_that_cover_the_gaps():

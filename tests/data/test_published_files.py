@@ -93,3 +93,12 @@ def test_counts_of_cases(name, reading, counted, words):
     records = popctrl.read_records(popctrl.SIR(), published(name), population=1e8, **reading)
     assert words in records.account and counted in (None, records.arrivals.values.nansum())
     assert records.arrivals.values.nan_to_num(0).min() >= 0
+
+
+def test_italys_regions_add_up_to_the_country():
+    reading = {"new": {"I": "nuovi_positivi"}, "population": 59641488, "start": "2020-09-01", "end": "2020-10-31"}
+    path = published("dpc-covid19-ita-regioni.csv")
+    regions, said = notes_of(popctrl.read_records, popctrl.SIR(), path, sum_over=["codice_regione"], **reading)
+    country = notes_of(popctrl.read_records, popctrl.SIR(), published(ITALY), **reading)[0]
+    close(regions.arrivals.values[1:], country.arrivals.values[1:], 0)
+    assert "Warning" not in said

@@ -19,7 +19,7 @@ def with_labels(*labels, wanted="Alder"):
     [
         *("Al\tder", "Al\nder", "Al\r\nder", "Alder\u200b", "Al\u00adder", "Alder\x07", "Alder_x000D_", "Alder\\n"),
         *("<b>Alder</b>", "Alder<br/>", "Alder&nbsp;", "\x1b[1mAlder\x1b[0m", "**Alder**", "Alder [1]", "Alder\u00b9"),
-        "\u00c1lder",
+        *("\u00c1lder", "Alder\tmore", "Alder\n(revised)"),
     ],
 )
 def test_a_label_that_nearly_matches_is_left_out_with_a_warning(label):

@@ -62,7 +62,7 @@ def test_a_sum_without_one_of_its_terms_is_missing():
     table = TWO + "3,old,5,300,0\n4,old,,300,0\n4,young,1,100,0\n"
     records, words = said(table, sum_over="age")
     same(records.values[:, 1], [3, 7, NAN, NAN])
-    assert re.search("Warning.*first that of row 6, not every 'age' has a row.*data.absent=zero", words)
+    assert re.search("Warning.*row 6: 1 time cannot be added up.*none for 'young'.*data.absent=zero", words)
     same(read(table, sum_over="age", absent="zero").values[:, 1], [3, 7, 5, NAN])
 
 
@@ -77,6 +77,7 @@ def test_a_sum_without_one_of_its_terms_is_missing():
         (TWO.replace("300", "100"), {"population": "size"}, "could be that of each or of all together"),
         (TWO + "3,old,5,300,0\n", {"population": "size", "absent": "zero"}, "row 6.*the population is unknown"),
         ("age,ill\nyoung,1\nold,2\n", {}, "data.sum_over needs a column of times"),
+        (TWO.replace("1,young", "1,young."), {}, "row 2.*2 times cannot be added up.*none for 'young'"),
         (TWO, {"sum_over": "ill"}, "'ill' is read already"),
     ],
 )

@@ -9,7 +9,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from sample_tables import DAYS, FILES, ILL, SIR, read, said
+from sample_tables import DAYS, FILES, ILL, NAN, SIR, read, said, same
 from support import close
 
 import popctrl
@@ -89,6 +89,9 @@ def test_a_merged_count_is_not_counted_in_each_row():
     path = workbook(["date", "n"], [DAYS[0], 70], [DAYS[1]], [DAYS[2], 30], merged=["B2:B3"])
     with pytest.raises(popctrl.PopctrlError, match="row 3, column 'n', '70': this count is merged"):
         read(path, new={"I": "n"})
+    records, words = said(path, {"I": "n"})
+    same(records.values[:, 1], [70, NAN, 30])
+    assert "'n' has merged cells" in words
 
 
 def test_a_name_over_two_columns_is_not_taken_for_the_first():
