@@ -46,7 +46,7 @@ class Batch(VecEnv):
 
 def trained(scenario: popctrl.Scenario, steps: int, seed: int) -> PPO:
     """PPO's defaults, but with no discount, as a total cost has none, and with one episode as a rollout and a batch."""
-    # Only the rewards are scaled. Scaled observations would have to be scaled for the Agent too.
+    # Only the rewards are scaled, as the observations are shares already.
     envs = VecNormalize(Batch(scenario, ENVIRONMENTS), norm_obs=False, gamma=1.0)
     length = scenario.horizon
     return PPO("MlpPolicy", envs, gamma=1.0, n_steps=length, batch_size=length, seed=1000 + seed).learn(steps)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from torch import nn
 
 from popctrl.agents.interface import Interface
+from popctrl.agents.training import normalizer_of, require_same_interface
 from popctrl.constraints.limits import ON_STATES, Limits
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
@@ -30,7 +31,8 @@ class Agent(Policy):
     Args:
         horizon: that of the training, as the agent is shown how much of the run is done.
         model: has `predict(observations, deterministic=True)`, as those of Stable-Baselines3 do. Or it is a function
-            from a NumPy array with a row for each observation to one with a row for each action.
+            from a NumPy array with a row for each observation to one with a row for each action. A `VecNormalize`
+            that the model holds is applied. A model that shows signs of any other wrapper is refused.
         limits: those of the training. The agent keeps the ones on controls.
         observation: the reports that it was trained on, if it did not see the state.
     """
@@ -51,7 +53,7 @@ class Agent(Policy):
         self.reads_state = observation is None
         # Neither makes the network a submodule, which would be cast to float64 and copied into each checkpoint.
         self.decide, self.trained_weights = _as_function(model), _weights_of(model)
-        self._require_same_observations(model)
+        require_same_interface(model, self._interface(checked_state(dynamics, "initial_state", None)), dynamics)
 
     @classmethod
     def for_scenario(cls, scenario: Scenario, model: Any) -> Self:
@@ -61,17 +63,6 @@ class Agent(Policy):
 
     def _interface(self, x: State) -> Interface:
         return Interface(self.dynamics, self.horizon, self.limits, self.observation_model, x)
-
-    def _require_same_observations(self, model: Any) -> None:
-        trained_on = getattr(getattr(model, "observation_space", None), "shape", None)
-        size = len(self._interface(checked_state(self.dynamics, "initial_state", None)).entries)
-        if trained_on not in (None, (size,)):
-            raise SettingError(
-                "model",
-                f"was trained on observations of the shape {trained_on}, and would be shown {size} numbers. Give the "
-                "limits and the observation of its training. If a wrapper changed what it saw, give a function that "
-                "does the same.",
-            )
 
     def reset(self, x: State) -> None:
         super().reset(x)
@@ -100,6 +91,8 @@ class Agent(Policy):
 
 
 def _predicted(model: Any, observations: Observations) -> Any:
+    if (normalizer := normalizer_of(model)) is not None:
+        observations = normalizer.normalize_obs(observations)
     return model.predict(observations, deterministic=True)[0]
 
 
@@ -117,7 +110,9 @@ def _as_function(model: Any) -> Callable[[Observations], Any]:
     return model
 
 
-def _weights_of(model: Any) -> list[nn.Parameter]:
-    """Return the network's parameters, by which a run folder tells one training from another."""
-    network = getattr(model, "policy", model)
-    return list(network.parameters()) if isinstance(network, nn.Module) else []
+def _weights_of(model: Any) -> list[nn.Parameter | np.ndarray]:
+    """Return the network's parameters and the scale of its inputs, by which a run folder tells trainings apart."""
+    network, normalizer = getattr(model, "policy", model), normalizer_of(model)
+    scale = getattr(normalizer, "obs_rms", None)
+    weights = list(network.parameters()) if isinstance(network, nn.Module) else []
+    return [*weights, *([] if scale is None else [scale.mean, scale.var])]

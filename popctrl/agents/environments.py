@@ -18,7 +18,10 @@ Info = dict[str, Any]
 
 
 class _Episodes:
-    """The episodes of an environment. The first has the scenario's seed, or a given one, which decides the rest."""
+    """The episodes of an environment. A seed decides an episode and all that follow.
+
+    Without one, the first has the scenario's own draws. The rest are random, so that environments side by side differ.
+    """
 
     def __init__(self, scenario: Scenario, replicates: int) -> None:
         self._scenario = scenario.redrawn(scenario.seed, replicates)
@@ -29,11 +32,9 @@ class _Episodes:
         self.observation_space = _box([entry.low for entry in entries], [entry.high for entry in entries])
         self.action_space = _box(allowed.lower.tolist(), allowed.upper.tolist())
 
-    def seed_or_first(self, seed: int | None) -> int | None:
-        return self._scenario.seed if seed is None and self._current is None else seed
-
     def begin(self, seed: int | None, rng: np.random.Generator) -> Array:
-        seed = int(rng.integers(_SEEDS)) if seed is None else seed
+        if seed is None:
+            seed = self._scenario.seed if self._current is None else int(rng.integers(_SEEDS))
         self._current = Decisions(self._scenario.redrawn(seed, self._scenario.replicates))
         return self._current.observation()
 
@@ -57,7 +58,6 @@ class Environment(gymnasium.Env[Array, Array]):
         self.observation_space, self.action_space = episodes.observation_space, episodes.action_space
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
-        seed = self._episodes.seed_or_first(seed)
         super().reset(seed=seed)
         return self._episodes.begin(seed, self.np_random)[0], {}
 
@@ -84,7 +84,6 @@ class VectorEnvironment(VectorEnv[Array, Array, Array]):
             raise PopctrlError("reset_mask: the environments of a batch share one clock, so all are reset or none.")
         if not isinstance(seed, int | None):
             raise PopctrlError(f"seed: got {seed!r}; give one integer. Each environment has streams of its own.")
-        seed = self._episodes.seed_or_first(seed)
         super().reset(seed=seed)
         return self._episodes.begin(seed, self.np_random), {}
 

@@ -17,6 +17,7 @@ from popctrl.observations.model import ObservationModel
 from popctrl.policies.arguments import finite_tensor
 
 Observation = Float[Tensor, "*batch size"]
+SHARE_DONE = "share of the run done"
 _LEAST_REPORTS = 8  # one report says little of a trend
 
 
@@ -58,7 +59,7 @@ class Interface(nn.Module):
                 for title in self.observation_model.titles
             ]
         entries = [Entry(name) if dynamics.on_simplex else Entry(name, -math.inf, math.inf) for name in names]
-        entries.append(Entry("share of the run done"))
+        entries.append(Entry(SHARE_DONE))
         if self.shows_control:
             ranges = zip(dynamics.control_set.lower.tolist(), dynamics.control_set.upper.tolist(), strict=True)
             entries += [Entry(f"last {name}", *ends) for name, ends in zip(dynamics.control_names, ranges, strict=True)]

@@ -195,6 +195,89 @@ def test_a_trained_model_gets_a_run_folder_which_another_training_cannot_take(tm
         run(Trained())
 
 
+def test_unseeded_environments_side_by_side_differ_after_their_first_episode():
+    scenario = scenario_of("disturbance=uniform")
+    envs = gymnasium.vector.SyncVectorEnv([lambda: make_env(scenario)] * 3)
+    first, second = (play(envs, lambda _: np.tile([0.2, 0.8], (3, 1)))[1].sum(0) for _ in range(2))
+    close(-first, [simulate(scenario, popctrl.ConstantPolicy(scenario.dynamics, [0.2, 0.8])).total_cost] * 3, 1e-12)
+    assert len({*second, first[0]}) == 4
+
+
+class TrainedIn:
+    """Has the spaces of an environment, and what Stable-Baselines3 keeps of its last training step."""
+
+    def __init__(self, env, last=None, normalizer=None, was_normalized=False):
+        self.observation_space, self.action_space = env.observation_space, env.action_space
+        self._last_obs = None if last is None else np.array([last])
+        self._last_original_obs = np.zeros((1, 4)) if was_normalized else None
+        self.get_vec_normalize_env = lambda: normalizer
+
+    def predict(self, observations, deterministic):
+        return wavering(4, 2)(observations), None
+
+
+@pytest.mark.filterwarnings("ignore:.*precision lowered")
+@pytest.mark.parametrize(
+    ("wrap", "message"),
+    [
+        (lambda env: gymnasium.wrappers.RescaleAction(env, -1, 1), r"actions from \[-1, -1\] to \[1, 1\]"),
+        (gymnasium.wrappers.ClipAction, "actions from"),
+        (gymnasium.wrappers.NormalizeObservation, "observations from"),
+        (lambda env: gymnasium.wrappers.RescaleObservation(env, -1.0, 1.0), "observations from"),
+        (lambda env: make_env(scenario_of("limits.upper.prevention=0.5")), "limits"),
+    ],
+)
+def test_a_model_that_was_trained_on_another_scale_is_refused(wrap, message):
+    scenario = scenario_of("")
+    with pytest.raises(PopctrlError, match=message):
+        Agent.for_scenario(scenario, TrainedIn(wrap(make_env(scenario))))
+
+
+def test_a_models_own_normalizer_is_applied_and_a_lost_one_is_missed():
+    scenario = scenario_of("")
+    env, normalized = make_env(scenario), [1.2, -0.7, 0.1, -1.6]
+    normalizer = SimpleNamespace(norm_obs=True, normalize_obs=lambda seen: 3 * seen - 1)
+    agent = Agent.for_scenario(scenario, TrainedIn(env, normalized, normalizer, True))
+    rewards = play(env, lambda seen: wavering(4, 2)(3 * seen - 1))[1]
+    close(simulate(scenario, agent).total_cost, -rewards.sum(), 1e-12)
+    with pytest.raises(PopctrlError, match="VecNormalize.load"):
+        Agent.for_scenario(scenario, TrainedIn(env, normalized, None, True))
+    for last in (None, [0.3, 0.2, 0.9, 0.4]):
+        with pytest.warns(popctrl.PopctrlWarning, match="VecNormalize"):
+            Agent.for_scenario(scenario, TrainedIn(env, last, None, True))
+    with warnings.catch_warnings(action="error"):  # only the rewards were scaled
+        Agent.for_scenario(scenario, TrainedIn(env, [0.3, 0.2, 0.5, 5 / 12], None, True))
+
+
+@pytest.mark.slow
+def test_stable_baselines_models_play_as_they_did_in_training(tmp_path):
+    sb3 = pytest.importorskip("stable_baselines3")
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+    def trained(env):
+        return sb3.PPO("MlpPolicy", env, n_steps=32, batch_size=32, n_epochs=1, seed=0).learn(32)
+
+    scenario = scenario_of("")
+    with pytest.raises(PopctrlError, match="RescaleAction"):
+        Agent.for_scenario(scenario, trained(gymnasium.wrappers.RescaleAction(make_env(scenario), -1, 1)))
+    for norm_obs in (True, False):
+        model = trained(envs := VecNormalize(DummyVecEnv([lambda: make_env(scenario)]), norm_obs=norm_obs))
+        envs.training, seen, controls = False, envs.reset(), []
+        for _ in range(12):
+            seen, _, _, (info,) = envs.step(model.predict(seen, deterministic=True)[0])
+            controls.append(info["control"])
+        model.save(tmp_path / "ppo")
+        loaded = sb3.PPO.load(tmp_path / "ppo")
+        if norm_obs:
+            with pytest.raises(PopctrlError, match="VecNormalize.load"):
+                Agent.for_scenario(scenario, loaded)
+            loaded = sb3.PPO.load(tmp_path / "ppo", env=envs)
+        for each in (model, loaded):
+            with warnings.catch_warnings(action="error", category=popctrl.PopctrlWarning):
+                agent = Agent.for_scenario(scenario, each)
+            close(simulate(scenario, agent).controls[0], np.array(controls), 1e-6)
+
+
 def test_mistakes(monkeypatch):
     scenario, reported = scenario_of(""), scenario_of(REPORTED)
     begun, over, batch = make_env(scenario), make_env(scenario), make_env(scenario, 2)
