@@ -4,6 +4,8 @@ import time
 from collections.abc import Mapping
 from contextlib import closing, suppress
 
+import torch
+
 from popctrl.core.errors import PopctrlError
 from popctrl.core.randomness import global_state, seeded, set_global_state
 from popctrl.experiments.chattering import note_chattering
@@ -22,10 +24,11 @@ from popctrl.simulation.consistency import follows
 from popctrl.simulation.episode import SimulationError
 from popctrl.simulation.loop import Observer, simulate
 from popctrl.simulation.trajectory import Trajectory
-from popctrl.storage.checkpoint import BEGIN_AGAIN, Checkpoint
+from popctrl.storage.checkpoint import Checkpoint
 from popctrl.storage.configs import fingerprint
-from popctrl.storage.folder import CHECKPOINT
-from popctrl.storage.run import Run, write_trajectories
+from popctrl.storage.folder import CHECKPOINT, UnusableCheckpoint
+from popctrl.storage.plugin_code import PluginCode
+from popctrl.storage.run import Run, load_run, write_trajectories
 
 _SAVING_SHARE = 0.1  # a large checkpoint is spaced out, so that saving takes at most this share of the time
 
@@ -41,10 +44,12 @@ class Runner:
         self.checkpoint = Checkpoint.load(job.folder, self.fingerprint)
         self.trajectories = dict(self.checkpoint.trajectories)
         if not all(follows(self.scenario, trajectory) for trajectory in self.trajectories.values()):
-            raise PopctrlError(
+            raise UnusableCheckpoint(
                 f"The steps in {job.folder / CHECKPOINT} do not follow from this model, cost and shocks: a plugin's "
-                f"code has changed, or it draws random numbers without a seed. {BEGIN_AGAIN}"
+                "code has changed, or it draws random numbers without a seed."
             )
+        self.comparators = dict(self.checkpoint.comparators)
+        self.stored_with_checkpoint = len(job.summary.notes), job.code.files()
         self.saved_at, self.save_took = time.monotonic(), 0.0
 
     def __call__(self, advance: Advance, signals: StopSignals) -> Pictures:
@@ -56,24 +61,54 @@ class Runner:
                         self._play(name, advance, signals)
                 main = self.policies[self.main], self.trajectories[self.main]
                 note_chattering(self.main, *main, self.scenario.limits, self.scenario.dynamics)
-                found = {}
-                for name in self.hindsight.names:
-                    advance(f"best {name} policy in hindsight", 0, None)
-                    found[name] = self.hindsight[name]
+                self._search(advance, signals)
             except BaseException:
                 with suppress(OSError):  # if the disk is the trouble, the first error says so
                     self._store({})
                 raise
             advance("writing the results", 0, None)
-            run = self._store(found)
+            run = self._store({name: self.comparators[name] for name in self.hindsight.names})
             pictures = {}
             if self.options.figures:
                 from popctrl.reporting.figures.run import run_figures
 
                 pictures = run_figures(run)
             if self.options.tensorboard:
-                self.board.conclude(run, self.job.summary.origin, pictures)
+                self.board.conclude(
+                    run, self.job.summary.origin, self.job.code.modules | self.job.code.files(), pictures
+                )
         return pictures
+
+    def repeats_results(self, thoroughly: bool) -> bool:
+        """Return whether the finished run in the folder follows from today's model, cost and shocks.
+
+        `thoroughly` also plays the policies again if a plugin is among them, and trusts no plugin's comparator.
+        """
+        stored, config = load_run(self.job.folder).trajectories, self.job.config
+        if not all(follows(self.scenario, trajectory) for trajectory in stored.values()):
+            return False
+        if thoroughly and PluginCode({key: config.get(key) for key in ("comparators", "comparator_configs")}):
+            return False
+        of_policies = {key: config.get(key) for key in ("policy", "baseline_configs", "optimizer", "estimator")}
+        for name in self.policies.keys() & stored.keys() if thoroughly and PluginCode(of_policies) else ():
+            with seeded(self.scenario.seed, f"policy {name}"):
+                controls = simulate(self.scenario, self.policies[name]).controls
+            if not torch.allclose(controls, stored[name].controls, rtol=1e-8, atol=1e-10):
+                return False
+        return True
+
+    def _search(self, advance: Advance, signals: StopSignals) -> None:
+        """Find the comparators. A search cannot be saved midway, so a stop keeps those that have ended."""
+        self.hindsight.restore(self.comparators)
+        try:
+            for name in self.hindsight.names:
+                advance(f"best {name} policy in hindsight", 0, None)
+                self.comparators[name] = self.hindsight[name]
+                if self._is_due(signals):
+                    self._save(None, signals)
+        except KeyboardInterrupt:
+            self._save(None, signals)
+            raise
 
     def _play(self, name: str, advance: Advance, signals: StopSignals) -> None:
         policy, horizon, before = self.policies[name], self.scenario.horizon, self.trajectories.get(name)
@@ -93,10 +128,8 @@ class Runner:
         def keep(so_far: Trajectory) -> None:
             self.trajectories[name] = so_far
             advance(name, so_far.steps, horizon)
-            pause = max(self.options.checkpoint_seconds, self.save_took / _SAVING_SHARE)
-            due = time.monotonic() - self.saved_at >= pause
-            if due or signals.received or (so_far.steps == horizon and name == self.main):
-                self._save(policy if so_far.steps < horizon else None)
+            if self._is_due(signals) or (so_far.steps == horizon and name == self.main):
+                self._save(policy if so_far.steps < horizon else None, signals)
             signals.check()
 
         try:
@@ -108,16 +141,24 @@ class Runner:
         try:
             self.policies[name].load_state_dict(self.checkpoint.policy_state or {})
         except RuntimeError as error:
-            raise PopctrlError(
+            raise UnusableCheckpoint(
                 f"{CHECKPOINT} does not fit the policy {name}, whose code must have changed: {error}"
             ) from None
         if self.checkpoint.random_state is not None:
             set_global_state(self.checkpoint.random_state)
 
-    def _save(self, unfinished: Policy | None) -> None:
-        began = time.monotonic()
+    def _is_due(self, signals: StopSignals) -> bool:
+        pause = max(self.options.checkpoint_seconds, self.save_took / _SAVING_SHARE)
+        return signals.wants_checkpoint or time.monotonic() - self.saved_at >= pause
+
+    def _save(self, unfinished: Policy | None, signals: StopSignals) -> None:
+        began, signals.wants_checkpoint = time.monotonic(), False
+        # The steps that are saved now are not played again, so what they noted and read must be stored first.
+        if (gathered := (len(self.job.summary.notes), self.job.code.files())) != self.stored_with_checkpoint:
+            self.job.store_summary()
+            self.stored_with_checkpoint = gathered
         state = None if unfinished is None else unfinished.state_dict()
-        checkpoint = Checkpoint(self.trajectories, state, self.board.lengths(), global_state())
+        checkpoint = Checkpoint(self.trajectories, state, self.board.lengths(), global_state(), self.comparators)
         checkpoint.save(self.job.folder, self.fingerprint)
         self.saved_at = time.monotonic()
         self.save_took = self.saved_at - began

@@ -54,6 +54,10 @@ class Hindsight(Mapping[str, Comparator]):
             raise SettingError("comparators", f"{entry.name} was made for another scenario.")
         return entry
 
+    def restore(self, found: Mapping[str, Comparator]) -> None:
+        """Take the comparators that a stopped run had found, so that they are not searched again."""
+        self._found |= found
+
     def __iter__(self) -> Iterator[str]:
         return (name for name in self._families if name in self.names and name not in self._busy)
 

@@ -12,6 +12,7 @@ from popctrl.reporting.page import write_figures, write_page
 from popctrl.reporting.tables.cells import Table
 from popctrl.storage import folder as folders
 from popctrl.storage.files import write_csv
+from popctrl.storage.lock import locked
 from popctrl.storage.run import Run
 
 
@@ -21,7 +22,7 @@ def reproduce(folder: Path | None, only: Sequence[str]) -> None:
     claims: list[Claim] = []
     pictures: dict[str, bytes] = {}
     commands: list[str] = []
-    with folders.locked(folder), terminal.progress() as advance:
+    with locked(folder), terminal.progress() as advance:
         folders.require_unused(folder)
 
         def played(line: str) -> Run:

@@ -4,6 +4,7 @@ The policies' runs use the same tags, so that their curves overlay. This module 
 step. That is many times faster than one for each scalar, and a full disk is noticed at once, not in another thread.
 """
 
+import hashlib
 import math
 import struct
 import time
@@ -30,6 +31,7 @@ ESTIMATE = "_estimate"  # ends the name of the run that shows what a policy beli
 _MOST_POINTS = 1000  # TensorBoard itself keeps no more of a curve
 _MOST_NAMES = 50
 _LONGEST_SETTING = 100
+_ALWAYS_TEXT = ("experiment", "dynamics", "cost", "disturbance", "policy", "optimizer", "baselines", "comparators")
 _NO_HPARAMS = ("figures", "tensorboard", "checkpoint_seconds", "threads", "moving_average", "baseline_configs", "draws")
 
 
@@ -79,8 +81,11 @@ class Board:
         for step in filter(self.is_logged, range(1, self.horizon + 1) if means else ()):
             self.scalars(run, step, {tag: values[step - 1] for tag, values in means.items()})
 
-    def conclude(self, run: Run, origin: Origin, pictures: Mapping[str, bytes]) -> None:
-        """Write the regrets, the totals and the figures, which are known only when the run has ended."""
+    def conclude(self, run: Run, origin: Origin, versions: Mapping[str, str], pictures: Mapping[str, bytes]) -> None:
+        """Write the regrets, the totals and the figures, which are known only when the run has ended.
+
+        `versions` holds the digests of the plugins' code and files.
+        """
         feasible = {name: run.comparators[name] for name in run.results.feasible_comparators}
         for name, trajectory in run.trajectories.items():
             regrets = {f"regret/{c}": (trajectory.costs - best.costs).cumsum(1) for c, best in feasible.items()}
@@ -88,19 +93,24 @@ class Board:
         main = run.results.policies[run.results.policy]
         # TensorBoard sorts the metrics by name, so the total cost comes first.
         regret = {f"total_regret_{c}": value for c, value in main.regret.items() if value is not None}
-        self._hyperparameters(_settings(run, origin), {"total_cost": main.total, **regret})
+        self._hyperparameters(_settings(run, origin), {"total_cost": main.total, **regret}, versions)
         for name, png in pictures.items():
             width, height = struct.unpack(">II", png[16:24])
             image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
             self._write("totals", 0, summary=Summary(value=[{"tag": f"figures/{name}", "image": image}]))
 
-    def _hyperparameters(self, settings: Mapping[str, str | float], metrics: Mapping[str, float]) -> None:
+    def _hyperparameters(
+        self, settings: Mapping[str, str | float], metrics: Mapping[str, float], versions: Mapping[str, str]
+    ) -> None:
         """Write the run's row of the HParams tab. No experiment is declared, so the tab shows every run's columns."""
         from tensorboard.plugins.hparams import summary_v2
 
         # TensorBoard merges rows of the same name, so the name holds the folder's whole path. It also cuts long names
         # short, so the path is written backwards.
         row = " in ".join(reversed(self.root.parent.resolve().parts))
+        if versions:  # a sweep fills the same folder again after a plugin is edited
+            digest = hashlib.sha256(repr(sorted(versions.items())).encode()).hexdigest()[:8]
+            row, settings = f"{row} ({digest})", {**settings, "plugins": digest}
         self._write("totals", 0, summary=summary_v2.hparams_pb(dict(settings), trial_id=row))
         self.scalars("totals", self.horizon, metrics)
 
@@ -120,14 +130,21 @@ class Board:
 
 
 def _settings(run: Run, origin: Origin) -> dict[str, str | float]:
-    """Return the columns of the HParams tab: every key of the config, typed or not, and each group's option."""
+    """Return the columns of the HParams tab: every key of the config, typed or not, and each group's option.
+
+    TensorBoard cannot sort or filter a column that mixes numbers and text, and a run cannot know what the others hold.
+    So a null is left blank, and any other value that is no finite number goes in a column `<key> (text)`.
+    """
     found = leaves({key: value for key, value in run.config.items() if key not in _NO_HPARAMS})
     found = {key.removesuffix("._target_"): value for key, value in found.items()} | origin.choices
     found["policy"] = found.pop("policy_name")
-    return {
-        key: float(value) if type(value) in (int, float) and math.isfinite(value) else as_text(value)[:_LONGEST_SETTING]
-        for key, value in found.items()
-    }
+    columns: dict[str, str | float] = {}
+    for key, value in found.items():
+        if type(value) in (int, float) and math.isfinite(value):
+            columns[key] = float(value)
+        elif value is not None:
+            columns[key if key in _ALWAYS_TEXT else f"{key} (text)"] = as_text(value)[:_LONGEST_SETTING]
+    return columns
 
 
 class LiveCurves:

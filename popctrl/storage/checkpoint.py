@@ -11,15 +11,14 @@ import numpy as np
 import torch
 from torch.serialization import get_unsafe_globals_in_checkpoint, safe_globals
 
-from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import warn
 from popctrl.core.randomness import GlobalState
+from popctrl.hindsight.comparator import Comparator
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.files import write
-from popctrl.storage.folder import CHECKPOINT
+from popctrl.storage.folder import CHECKPOINT, UnusableCheckpoint
 from popctrl.storage.formats import FORMAT_VERSION, require_format
 
-BEGIN_AGAIN = "Delete it, and the run will begin again from its first step."
 _PLAIN_DATA = "A policy's state may hold tensors, NumPy arrays, numbers and text, in lists and dicts."
 
 
@@ -37,7 +36,11 @@ def _numpy_globals() -> list[Any]:
     def empty_array(*_: Any) -> np.ndarray:
         return np.zeros(0)
 
+    def no_bytes() -> bytes:
+        return b""
+
     return [
+        (no_bytes, "builtins.bytes"),  # the data of an empty array. The real `bytes` could be told to fill the memory.
         (empty_array, f"{rebuild.__module__}._reconstruct"),
         (empty_array, "numpy.ndarray"),
         # The class must be known for an array to be filled. No file can spell this name, so none can call it.
@@ -76,21 +79,25 @@ def _read(path: Path) -> Any:
                 raise zipfile.BadZipFile
         return _load(content)
     except pickle.UnpicklingError as found:
-        raise PopctrlError(
-            f"{path} is whole, but holds {found}, which is not safe to load. {_PLAIN_DATA} {BEGIN_AGAIN}"
+        raise UnusableCheckpoint(
+            f"{path} is whole, but holds {found}, which is not safe to load. {_PLAIN_DATA}"
         ) from None
     except Exception:  # zip and torch fail in many ways on a cut file
-        raise PopctrlError(f"{path} is truncated or damaged. {BEGIN_AGAIN}") from None
+        raise UnusableCheckpoint(f"{path} is truncated or damaged.") from None
 
 
 @dataclass
 class Checkpoint:
-    """The trajectories so far. If `policy_state` is set, the last one is unfinished and belongs to that state."""
+    """The trajectories so far. If `policy_state` is set, the last one is unfinished and belongs to that state.
+
+    `comparators` holds those whose search in hindsight has ended.
+    """
 
     trajectories: dict[str, Trajectory] = field(default_factory=dict)
     policy_state: dict[str, Any] | None = None
     event_files: dict[str, int] = field(default_factory=dict)
     random_state: GlobalState | None = None
+    comparators: dict[str, Comparator] = field(default_factory=dict)
 
     def save(self, folder: Path, fingerprint: str) -> None:
         """Write the checkpoint. If the policy's state could not be loaded again, leave out that state and its steps."""
@@ -111,19 +118,27 @@ class Checkpoint:
         stored = _read(path)
         require_format(path, stored)
         if stored.get("fingerprint") != fingerprint:
-            raise PopctrlError(f"{path} belongs to another config, or an input file has changed since. {BEGIN_AGAIN}")
+            raise UnusableCheckpoint(f"{path} belongs to another config, or an input file has changed since.")
         trajectories = {name: Trajectory(**parts) for name, parts in stored["trajectories"].items()}
-        return cls(trajectories, stored["policy_state"], stored["event_files"], stored.get("random_state"))
+        comparators = {
+            name: Comparator(**parts | {"trajectory": Trajectory(**parts["trajectory"])})
+            for name, parts in stored.get("comparators", {}).items()
+        }
+        return cls(trajectories, stored["policy_state"], stored["event_files"], stored.get("random_state"), comparators)
+
+
+def _fields(part: Any) -> Any:
+    """Return a trajectory or a comparator as a dict. Tensors are cloned, or a view would bring all its storage."""
+    if isinstance(part, Trajectory | Comparator):
+        return {key: _fields(value) for key, value in vars(part).items()}
+    return part.clone() if isinstance(part, torch.Tensor) else part
 
 
 def _serialised(checkpoint: Checkpoint, fingerprint: str) -> bytes | None:
     """Return the checkpoint's bytes, or None if something in it cannot be pickled."""
-    # A view would be saved with all of the storage under it.
-    plain = {
-        name: {key: part.clone() if isinstance(part, torch.Tensor) else part for key, part in vars(run).items()}
-        for name, run in checkpoint.trajectories.items()
-    }
-    whole = {"format_version": FORMAT_VERSION, "fingerprint": fingerprint, **vars(checkpoint), "trajectories": plain}
+    whole = {"format_version": FORMAT_VERSION, "fingerprint": fingerprint, **vars(checkpoint)}
+    for key in ("trajectories", "comparators"):
+        whole[key] = {name: _fields(part) for name, part in getattr(checkpoint, key).items()}
     buffer = io.BytesIO()
     try:
         torch.save(whole, buffer)

@@ -196,6 +196,8 @@ class Summary(Struct, omit_defaults=True):
     notes: list[Note]
     fingerprint: str | None = None
     inputs: dict[str, str] = {}  # a digest of each input file, by the key that names it
+    plugin_code: dict[str, str] = {}  # a digest of each of the plugins' modules, by its name
+    plugin_files: dict[str, str] = {}  # a digest of each file that those modules read, by its path
     error: str | None = None
     results: Results | None = None
     fit: Estimates | None = None
@@ -231,6 +233,11 @@ def results_in(document: dict[str, Any]) -> Results | None:
 
 def write_summary(folder: Path, summary: Summary) -> None:
     write(folder / SUMMARY, json.dumps(as_document(summary), indent=2) + "\n")
+
+
+def amend_summary(folder: Path, **fields: object) -> None:
+    """Add fields to a stored summary, and leave the rest as the version that wrote it had it."""
+    write(folder / SUMMARY, json.dumps(read_document(folder) | fields, indent=2) + "\n")
 
 
 def read_document(folder: Path) -> dict[str, Any]:

@@ -62,10 +62,11 @@ def test_a_failed_job_is_logged_and_the_others_finish_and_are_skipped_next_time(
     assert "3 of 6 jobs finished" in cli(line, fails=True).out
     logs = list(Path("sweep").glob("*/error.log"))
     assert len(logs) == 3 and "Traceback" in logs[0].read_text() and "broken on purpose" in logs[0].read_text()
+    assert cli(line, fails=True).out.count("skipped") == 3
     write("mine/dynamics/drift.py", SOURCE.replace('== "crash"', '== "never"'))
     del sys.modules["drift"]
     again = cli(line).out
-    assert again.count("skipped") == 3 and "6 of 6 jobs finished" in again
+    assert "skipped" not in again and "6 of 6 jobs finished" in again
     assert len(rows("sweep/results.csv")) == 18
 
 

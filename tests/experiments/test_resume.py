@@ -16,6 +16,7 @@ from support import POPCTRL, ROOT, played, separately, summary, write
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 import popctrl
+from popctrl.storage.checkpoint import Checkpoint
 
 COMMON = "disturbance=uniform baselines=[no_prevention] comparators=[] figures=false checkpoint_seconds=0.02"
 # Each lasts for many checkpoints, so that a signal after the first meets it midway.
@@ -217,3 +218,16 @@ def test_the_first_release_left_no_random_state_and_may_hold_numpy(cli, stopped)
     assert popctrl.load_run("run").trajectories["gpc_simplex"].total_cost == pytest.approx(
         expected.total_cost, rel=1e-10
     )
+
+
+@pytest.mark.parametrize(
+    "kept",
+    [np.zeros(0), np.zeros((0, 3), dtype=int), np.array([], dtype=str), np.array([], dtype=bool), np.str_("")],
+    ids=repr,
+)
+def test_an_empty_array_in_a_policys_state_is_saved(kept, tmp_path):
+    run = popctrl.Trajectory(*torch.zeros(2, 1, 3, 2), *torch.zeros(2, 1, 3), 0.0)
+    Checkpoint({"mine": run}, {"_extra_state": {"seen": kept}}).save(tmp_path, "same")
+    loaded = Checkpoint.load(tmp_path, "same")
+    assert loaded.trajectories["mine"].steps == 3
+    np.testing.assert_array_equal(loaded.policy_state["_extra_state"]["seen"], kept, strict=True)

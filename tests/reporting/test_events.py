@@ -1,10 +1,16 @@
 """What a run writes for TensorBoard."""
 
+import sys
+
 import numpy as np
 import pytest
-from support import QUICK, close, played, rows
+from support import QUICK, close, played, rows, write
+from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from tensorboard.plugins.hparams import metadata
+from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
+from tensorboard.context import RequestContext
+from tensorboard.plugins.base_plugin import TBContext
+from tensorboard.plugins.hparams import api_pb2, backend_context, get_experiment, list_session_groups, metadata
 
 import popctrl
 
@@ -55,4 +61,40 @@ def test_hparams_keep_runs_apart_and_show_the_defaults(cli):
     )
     assert first.group_name != second.group_name and set(first.hparams) == set(second.hparams)
     assert [run.hparams["dynamics.beta"].number_value for run in (first, second)] == [0.5, 0.3]
-    assert (first.hparams["cost"].string_value, first.hparams["optimizer.lr"].string_value) == ("infection", "null")
+    assert first.hparams["cost"].string_value == "infection" and "optimizer.lr" not in first.hparams
+
+
+def ask_hparams(logdir):
+    """Return a function that asks TensorBoard's own HParams backend for the rows, and the columns that it offers."""
+    events = EventMultiplexer().AddRunsFromDirectory(logdir).Reload()
+    context = backend_context.Context(TBContext(data_provider=MultiplexerDataProvider(events, logdir)))
+
+    def ask(**column):
+        request = api_pb2.ListSessionGroupsRequest(
+            col_params=[column], slice_size=99, allowed_statuses=[api_pb2.STATUS_UNKNOWN]
+        )
+        return list_session_groups.Handler(RequestContext(), context, "", request).run().session_groups
+
+    return ask, get_experiment.Handler(RequestContext(), context, "", api_pb2.GetExperimentRequest()).run().hparam_infos
+
+
+@pytest.mark.parametrize("swept", ["policy.window=5,10,null", "inputs.beta=0.3,0.4,0.3+0.001*time"])
+def test_hparams_sort_and_filter_by_a_key_that_is_not_always_a_number(swept, cli, blank_figures):
+    cli(f"-m {QUICK} horizon=2 baselines=[] {swept} hydra.sweep.dir=s")
+    ask, columns = ask_hparams("s")
+    key, _, values = swept.partition("=")
+    for column in (column for column in columns if column.name.startswith(key)):
+        kind = "filter_interval" if column.type == api_pb2.DATA_TYPE_FLOAT64 else "filter_discrete"
+        everything = column.domain_interval if kind == "filter_interval" else column.domain_discrete
+        assert len(ask(hparam=column.name, order=api_pb2.ORDER_ASC, **{kind: everything})) == 3
+    first, second, _ = ask(hparam=key, order=api_pb2.ORDER_ASC)
+    assert [row.hparams[key].number_value for row in (first, second)] == list(map(float, values.split(",")[:2]))
+
+
+def test_hparams_do_not_average_a_job_with_the_one_that_it_replaced(cli, blank_figures):
+    write("mine/dynamics/own.yaml", "_target_: own.Own")
+    for beta in (0.5, 0.25):
+        write("mine/own.py", f"import popctrl\nclass Own(popctrl.SIR):\n def __init__(self): super().__init__({beta})")
+        sys.modules.pop("own", None)
+        cli(f"-m --config-dir mine {QUICK} horizon=2 dynamics=own baselines=[] hydra.sweep.dir=s")
+    assert [len(row.sessions) for row in ask_hparams("s")[0](hparam="plugins")] == [1, 1]

@@ -7,7 +7,7 @@ from pathlib import Path
 from support import QUICK, played, summary, write
 
 import popctrl
-from popctrl.storage.folder import locked
+from popctrl.storage.lock import locked
 
 
 def test_the_default_run(cli):
@@ -56,3 +56,24 @@ def test_a_full_disk_is_named_and_the_run_can_be_finished(cli, monkeypatch):
     assert (
         popctrl.load_run("run").trajectories["gpc_simplex"].costs.equal(played(QUICK).trajectories["gpc_simplex"].costs)
     )
+
+
+def test_a_disk_that_fills_between_the_first_two_files_allows_a_new_start(cli, monkeypatch):
+    def fsync(descriptor):
+        if Path("run/config.yaml").exists():
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as full:
+        full.setattr(os, "fsync", fsync)
+        assert "No space left" in cli(f"{QUICK} hydra.run.dir=run", fails=True).err
+    assert "start it again" in cli("resume run", fails=True).err
+    cli(f"{QUICK} seed=1 hydra.run.dir=run")
+
+
+def test_a_config_without_a_summary_gives_way_to_its_own_run_and_to_no_other(cli):
+    """A kill between the two files leaves such a folder, and so does a user who keeps a config there."""
+    cli(f"{QUICK} hydra.run.dir=first")
+    write("run/config.yaml", text := Path("first/config.yaml").read_text())
+    said = cli(f"{QUICK} seed=1 hydra.run.dir=run", fails=True).err
+    assert "never overwrites" in said and "resume" not in said and Path("run/config.yaml").read_text() == text
+    cli(f"{QUICK} hydra.run.dir=run")

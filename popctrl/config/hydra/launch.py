@@ -24,10 +24,12 @@ from popctrl.config.catalog import Catalog
 from popctrl.config.hydra import flags
 from popctrl.config.hydra.invocation import Invocation, unresolved
 from popctrl.config.hydra.loader import Loader, translating_hydra_errors
+from popctrl.config.hydra.lost_workers import is_lost_task, outlast_lost_workers
 from popctrl.config.hydra.overrides import FOLDER_KEYS, is_sweep, quoted, readable, split
 from popctrl.config.hydra.resolve import as_current
 from popctrl.config.hydra.task import Task
 from popctrl.core.errors import SettingError
+from popctrl.core.notes import warn
 from popctrl.core.shell import pasteable
 from popctrl.experiments.failures import resumable
 from popctrl.experiments.signals import Stopped
@@ -158,14 +160,21 @@ def _sweep(hydra: Hydra, invocation: Invocation, composed: DictConfig, folder: P
     callbacks = _SweepCallbacks(composed, invocation.catalog, Path.cwd())
     callbacks.on_multirun_start(config=composed, config_name=invocation.root)
     context = HydraContext(hydra.config_loader, callbacks)
-    sweeper = Plugins.instance().instantiate_sweeper(
-        config=composed, hydra_context=context, task_function=Task(invocation)
-    )
+    task = Task(invocation)
+    sweeper = Plugins.instance().instantiate_sweeper(config=composed, hydra_context=context, task_function=task)
+    outlast_lost_workers(sweeper, context, composed, task)
+    again = f"Run the same command with {pasteable([f'hydra.sweep.dir={folder}'])} to go on."
     try:
         batches = sweeper.sweep(unresolved(composed.hydra.overrides.task))
     except Stopped as stop:
-        stop.advice = f"Run the same command with {pasteable([f'hydra.sweep.dir={folder}'])} to go on."
+        stop.advice = again
         raise
+    except RuntimeError as error:
+        if not is_lost_task(error):
+            raise
+        # It is not submitted again, as the user may have cancelled it.
+        warn(f"a task was killed or cancelled, and the others may still be at work. {again} submitit says: {error}")
+        return Launched([folder], True, 1)
     callbacks.on_multirun_end(config=composed, config_name=invocation.root)
     # Only some sweepers hand back their jobs.
     jobs = [job for batch in batches or () for job in batch if isinstance(job, JobReturn)]

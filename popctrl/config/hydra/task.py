@@ -4,6 +4,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
+from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
@@ -14,6 +15,7 @@ from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import Note, taking_notes
 from popctrl.experiments.failures import FAILURES, explain
 from popctrl.experiments.job import Job, Work
+from popctrl.experiments.signals import requeueing
 from popctrl.reporting import terminal
 from popctrl.reporting.tables.cells import number
 
@@ -41,7 +43,10 @@ def sweep_job(invocation: Invocation, composed: DictConfig, folder: Path) -> tup
 
 @dataclass(frozen=True)
 class Task:
+    """With a `failure`, the task runs nothing, and stores that as the error of a sweep's job."""
+
     invocation: Invocation
+    failure: str | None = None
 
     def __call__(self, composed: DictConfig) -> float:
         """Run one job, and return what a sweeper should minimise. A failure is raised, for callbacks to see."""
@@ -50,12 +55,13 @@ class Task:
         self.invocation.catalog.make_importable(started_in)
         if not hydra.job.chdir and folder.is_relative_to(started_in):
             folder = folder.relative_to(started_in)
-        try:
-            if hydra.mode == RunMode.MULTIRUN:
-                return self._in_sweep(composed, folder, hydra.sweep.subdir)
-            return self._alone(composed, folder)
-        except SystemExit as error:  # Hydra would let it end the whole sweep
-            raise PopctrlError(explain(error)) from error
+        with requeueing():
+            try:
+                if hydra.mode == RunMode.MULTIRUN:
+                    return self._in_sweep(composed, folder, hydra)
+                return self._alone(composed, folder)
+            except SystemExit as error:  # Hydra would let it end the whole sweep
+                raise PopctrlError(explain(error)) from error
 
     def _alone(self, composed: DictConfig, folder: Path) -> float:
         notes: list[Note] = []
@@ -67,8 +73,10 @@ class Task:
         job.start(prepare)
         return job.summary.objective
 
-    def _in_sweep(self, composed: DictConfig, folder: Path, name: str) -> float:
+    def _in_sweep(self, composed: DictConfig, folder: Path, hydra: HydraConf) -> float:
         job, refusal = sweep_job(self.invocation, composed, folder)
+        name, refusal = hydra.sweep.subdir, refusal if self.failure is None else PopctrlError(self.failure)
+        hydras_files = [*Path(hydra.output_subdir or "").parts[:1], f"{hydra.job.name}.log"]  # it has written them anew
 
         def prepare_or_refuse(job: Job) -> Work:
             if refusal is not None:
@@ -76,7 +84,8 @@ class Task:
             return prepare(job)
 
         try:
-            worked = job.run_in_sweep(prepare_or_refuse)
+            with taking_notes([], lambda note: print(f"{name}: {note}", file=sys.stderr, flush=True)):
+                worked = job.run_in_sweep(prepare_or_refuse, hydras_files)
         except FAILURES as error:
             outcome = "failed" if job.summary.status == "failed" else "not run"
             print(f"{name}: {outcome}: {explain(error)}", file=sys.stderr, flush=True)

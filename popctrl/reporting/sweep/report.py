@@ -11,7 +11,7 @@ from pathlib import Path
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import Note
 from popctrl.reporting.page import write_figures, write_page
-from popctrl.reporting.sweep.varied_keys import StoredJob, varied_columns
+from popctrl.reporting.sweep.varied_keys import VERSIONS, StoredJob, varied_columns
 from popctrl.reporting.tables.cells import Table, number
 from popctrl.reporting.tables.fit import entries
 from popctrl.storage.configs import read_config
@@ -148,6 +148,9 @@ def _table(title: str, groups: Groups, keys: Sequence[str], measures: Sequence[s
 
     remarks = {
         "Means over seeds, with 95% Student intervals.": any(len(draws) > 1 for draws in groups.values()),
+        "Some jobs ran before a plugin was edited. Sweep over them again to bring them up to date.": any(
+            key.endswith(".code") for key in keys
+        ),
         "Regret is a lower bound.": any(measure.startswith("regret_") for measure in measures),
     }
     return Table(
@@ -168,7 +171,13 @@ def _charts(rows: Sequence[_Row], keys: Sequence[str], measure: str) -> dict[str
         for group, draws in _by_seed(rows, keys).items()
         if (mean := _means(draws, [measure]).get(measure))
     ]
-    return {key: against(key, _heading(measure), points) for key in keys if points}
+
+    def by_version(point: Point, key: str) -> Point:
+        """Give each version of a plugin or a file a line of its own, as a line is a mean over the other keys."""
+        digests = [value for name, value in point.setting.items() if name != key and name.endswith(VERSIONS)]
+        return replace(point, policy=" ".join([point.policy, *digests]).strip())
+
+    return {key: against(key, _heading(measure), [by_version(p, key) for p in points]) for key in keys if points}
 
 
 def report_sweep(folder: Path) -> tuple[Table, int]:

@@ -1,7 +1,7 @@
 """Finds the keys in which the jobs of a sweep's folder differ. This module does not import torch.
 
-The command line does not show them all: between two sweeps into one folder, a preset or an input file may have been
-edited.
+The command line does not show them all: between two sweeps into one folder, a preset, an input file or a plugin
+may have been edited.
 """
 
 from collections import defaultdict
@@ -10,9 +10,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from popctrl.storage.configs import Document, as_text, keys_overlap, leaves
+from popctrl.storage.plugin_code import target_modules
 from popctrl.storage.summary import Summary
 
 Column = list[str]  # a key's value in each job
+VERSIONS = (".code", ".contents")  # the endings of the columns that hold digests
 # A change in one of these keys explains changes in others: each brings settings, and may choose those after it.
 _STRUCTURE = ("experiment", "dynamics", "disturbance", "cost", "policy", "optimizer", "baselines", "comparators")
 
@@ -29,6 +31,13 @@ class StoredJob:
         found = leaves(self.config) | self.summary.origin.choices
         found |= {f"{key}.contents": digest for key, digest in self.summary.inputs.items()}
         return {key: as_text(value) for key, value in found.items() if value is not None}
+
+    @cached_property
+    def versions(self) -> dict[str, str]:
+        """A digest of each of the plugins' modules, and of each file that they read. Early releases stored none."""
+        modules = self.summary.plugin_code or dict.fromkeys(target_modules(self.config), "unknown")
+        files = {f"{path}.contents": digest for path, digest in self.summary.plugin_files.items()}
+        return {f"{name}.code": digest for name, digest in modules.items()} | files
 
     @cached_property
     def linked(self) -> list[str]:
@@ -50,6 +59,9 @@ def varied_columns(jobs: Sequence[StoredJob]) -> dict[str, Column]:
     swept = dict.fromkeys(key for job in jobs for key in job.summary.origin.swept)
     columns = {key: [job.typed(key) for job in jobs] for key in swept}
     finished = [k for k, job in enumerate(jobs) if job.summary.status == "finished"]
+    for key in dict.fromkeys(key for k in finished for key in jobs[k].versions):
+        if len({jobs[k].versions.get(key) for k in finished} - {None}) > 1:
+            columns[key] = [job.versions.get(key, "") for job in jobs]
 
     def add_unless_explained(key: str, column: Column, by: Iterable[str], among: Sequence[int] = finished) -> None:
         cells, causes = defaultdict(set), [columns[cause] for cause in by]
