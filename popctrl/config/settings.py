@@ -82,7 +82,7 @@ class BacktestSettings:
 OF_VERBS = {"fit": FitSettings, "backtest": BacktestSettings}  # the sections that only the verb of their name has
 SECTIONS = {"hindsight": HindsightSettings, "limits": LimitSettings, "data": DataSettings, **OF_VERBS}
 # What `resolve` or a fitted model adds to the config, so that a stored one needs no config folder.
-LOOKED_UP = ("policy_name", "baseline_configs", "comparator_configs", "fitted_step", "fitted_start")
+LOOKED_UP = ("policy_name", "baseline_configs", "comparator_configs", "fitted_step", "fitted_start", "starts_as_fitted")
 
 
 @dataclass(frozen=True)
@@ -116,6 +116,7 @@ class Settings:
     estimator: Spec | None = None  # None is the default one, as it comes
     fitted_step: str | None = None
     fitted_start: list[float] | None = None
+    starts_as_fitted: bool = False
 
     def __post_init__(self) -> None:
         validate.integer("seed", self.seed, 0)

@@ -1,6 +1,8 @@
 """A cost that is given by formulas, with no Python."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -17,6 +19,21 @@ from popctrl.dynamics.schedules import schedules, times
 from popctrl.dynamics.symbolic.base import for_each_group, spread
 from popctrl.dynamics.symbolic.vocabulary import DT, TIME, Vocabulary
 from popctrl.formulas.formula import Formula, Source, constant
+
+_PRESENT = ContextVar("present", default=1)  # the step from which a discount counts
+
+
+@contextmanager
+def discounting_from(step: int) -> Iterator[None]:
+    """Within the block, every formula's discount counts from this step, and earlier steps are not discounted.
+
+    That holds for the copies of a cost that policies keep, too.
+    """
+    token = _PRESENT.set(step)
+    try:
+        yield
+    finally:
+        _PRESENT.reset(token)
 
 
 class _Term(Timed):
@@ -47,10 +64,10 @@ class _Term(Timed):
         self.register_buffer("_at_first", self.known(dynamics, 1, 1)[0].detach(), persistent=False)
 
     def known(self, dynamics: Dynamics, first: int, count: int) -> Float[Tensor, "n width"]:
-        elapsed = torch.arange(count, dtype=torch.float64).unsqueeze(-1) + (first - 1 + self.after)
+        elapsed = torch.arange(count, dtype=torch.float64).unsqueeze(-1) + (first - _PRESENT.get() + self.after)
         stepwise = {TIME: times(dynamics, first + self.after, count)} if TIME not in self.parameters_read else {}
         stepwise |= schedules(dynamics, first, count) if self.parameters_read else {}
-        columns = [(self.discount**elapsed)[:, : self._sizes[0]]]
+        columns = [(self.discount ** elapsed.clamp(min=0))[:, : self._sizes[0]]]
         for name, size in zip(self._reader.others, self._sizes[1:], strict=True):
             if name in stepwise and name not in self.constants:
                 columns.append(stepwise[name].reshape(count, size))

@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from popctrl.core.errors import PopctrlError, SettingError
-from popctrl.dynamics.base import Dynamics, checked_state
+from popctrl.dynamics.base import Dynamics, metadata
+from popctrl.dynamics.fitted import likely_start
 from popctrl.observations.reports import Reports
 from popctrl.tables.durations import Calendar
 
@@ -85,10 +86,11 @@ class Records:
     def start(self, dynamics: Dynamics, row: int = 0) -> Float[Tensor, " d"]:
         """Return the state in `row`, for use as an initial state.
 
-        On the simplex, the first unobserved state takes the remainder. Off it, an unobserved state has the model's own
-        initial value.
+        The unobserved states follow the start of the model's fit, if it has one. Otherwise the first of them takes the
+        remainder on the simplex, and off it each has the model's own initial value.
         """
-        return self.shares(row, None if self.on_simplex else checked_state(dynamics, "initial_state", None))
+        is_unknown = self.on_simplex and metadata(dynamics).fitted_start is None
+        return self.shares(row, None if is_unknown else likely_start(dynamics))
 
     def as_states(self, dynamics: Dynamics, reports: Reports, at_once: bool = False) -> "Records":
         """Return records whose levels estimate the true states, by undoing partial and late reporting.

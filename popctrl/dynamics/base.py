@@ -35,11 +35,13 @@ class Metadata(Unread):
         schedules: for each parameter that is an input, its formula of time, or its value at each step.
         fitted_step: the length of the steps of the data to which the model was fitted. Its rates hold for those only.
         fitted_start: the state from which that fit began, if the data did not give it.
+        starts_as_fitted: whether the fit was asked to estimate that state, so that runs begin there too.
     """
 
     schedules: Mapping[str, Formula | Float[Tensor, "steps ..."]]
     fitted_step: str | None = None
     fitted_start: Sequence[float] | None = None
+    starts_as_fitted: bool = False
 
 
 class Dynamics(Component):

@@ -3,7 +3,10 @@
 from jaxtyping import Float
 from torch import Tensor
 
+from popctrl.core import tensors
 from popctrl.core.errors import SettingError
+from popctrl.core.notes import note
+from popctrl.core.shapes import VectorLike
 from popctrl.dynamics.base import Dynamics, checked_state, metadata
 from popctrl.tables.durations import Duration
 
@@ -11,6 +14,16 @@ from popctrl.tables.durations import Duration
 def likely_start(dynamics: Dynamics) -> Float[Tensor, " d"]:
     """Return the start to assume for data that give none: where the fit began, or else the model's own."""
     return checked_state(dynamics, "initial_state", metadata(dynamics).fitted_start)
+
+
+def start_of_run(dynamics: Dynamics, given: VectorLike | None) -> Float[Tensor, " d"]:
+    """Return the `given` start, or else the one that a fit was asked to estimate, or else the model's own."""
+    if given is not None or not metadata(dynamics).starts_as_fitted:
+        return checked_state(dynamics, "initial_state", given)
+    start = likely_start(dynamics)
+    shown = tensors.describe(start, dynamics.state_names)
+    note(f"The run begins at the fitted start: {shown}. To choose another, set initial_state.")
+    return start
 
 
 def fitted_step(dynamics: Dynamics) -> Duration | None:

@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from popctrl.core import validate
 from popctrl.core.components import Component
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Controls, State
@@ -88,6 +89,17 @@ class Estimator(Component):
     def floats_needed(self) -> int:
         """Return about how many numbers one replicate needs in memory."""
         return 0
+
+
+def require_memory(estimator: Estimator, replicates: int, besides: float = 0) -> None:
+    """Refuse an estimator that would not fit into memory, `besides` so many other numbers."""
+    validate.memory(
+        "estimator",
+        replicates * estimator.floats_needed() + besides,
+        f"Most of that is for {type(estimator).__name__}, which grows with the states and the reported series, and "
+        f"not with the horizon. Report fewer series, {'use fewer replicates, ' * (replicates > 1)}merge states, or "
+        "lower estimator.members and give estimator.noise and estimator.shocks, so that it need not learn them.",
+    )
 
 
 def quantiles(values: Tensor, levels: Sequence[float], members: int) -> Float[Tensor, "levels ..."]:

@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from popctrl.core.shapes import Control, Scalar, State
-from popctrl.dynamics.base import Dynamics
+from popctrl.core.shapes import Control, Scalar, Square, State
+from popctrl.dynamics.base import Dynamics, idle_control
 from popctrl.dynamics.routes import Routes
 from popctrl.dynamics.symbolic.equations import Equations
 from popctrl.rollout.counting import CountingDynamics
@@ -59,13 +59,36 @@ class ReproductionNumber:
     @torch.no_grad()
     def __call__(self, x: State, u: Control, parameters: Mapping[str, Tensor], step: int) -> Scalar:
         """Return the number, which is not finite if no one recovers. `parameters` are for one step of `roll_out`."""
-        jacobian = _flow_jacobian(self.counting, x, u, parameters, step)[..., self.infected]
-        change = self.routes.change[:, self.infected]
-        is_new = self.infecting.unsqueeze(-1) & (change > 0) & (change.sum(1, keepdim=True) > 0)
-        transmissions, transitions = ((change * kind).T @ jacobian for kind in (is_new, ~is_new))
+        transmissions, transitions = self._linearised(x, u, parameters, step)
         next_generation, failed = torch.linalg.solve_ex(-transitions, transmissions, left=False)
         radius = torch.linalg.eigvals(next_generation.nan_to_num(0, 0, 0)).abs().amax(-1)
         return radius.where(failed == 0, torch.nan)
+
+    @torch.no_grad()
+    def durations(self, x: State, parameters: Mapping[str, Tensor], step: int) -> tuple[Scalar, Scalar]:
+        """Return the mean infectious period and the mean generation time, in steps and with no intervention.
+
+        If new infections are spread as the leading eigenvector r of F V^-1, then V^-1 r is the time spent in each
+        state, and the generation time is the sum of F V^-2 r over that of F V^-1 r.
+        """
+        model = self.counting.model
+        transmissions, transitions = self._linearised(x, idle_control(model), parameters, step)
+        per_step = self.routes.substeps / (_DIFFERENCE_STEP * (_INSTANT if isinstance(model, Equations) else 1))
+        stays = torch.linalg.inv_ex(-per_step * transitions).inverse.nan_to_num(0, 0, 0)
+        values, vectors = torch.linalg.eig((transmissions @ stays).nan_to_num(0, 0, 0))
+        leading = vectors.take_along_dim(values.real.argmax(-1)[..., None, None], -1).abs()
+        spent = stays @ (leading / leading.sum(-2, keepdim=True))
+        infectivity = transmissions.sum(-2).unsqueeze(-1)
+        is_infectious = infectivity > _NEGLIGIBLE * infectivity.amax(-2, keepdim=True)
+        generation = (infectivity * (stays @ spent)).sum((-2, -1)) / (infectivity * spent).sum((-2, -1))
+        return (spent * is_infectious).sum((-2, -1)), generation
+
+    def _linearised(self, x: State, u: Control, parameters: Mapping[str, Tensor], step: int) -> tuple[Square, Square]:
+        """Return F and -V, up to a common factor: the new infections, and all other moves of the infected."""
+        jacobian = _flow_jacobian(self.counting, x, u, parameters, step)[..., self.infected]
+        change = self.routes.change[:, self.infected]
+        is_new = self.infecting.unsqueeze(-1) & (change > 0) & (change.sum(1, keepdim=True) > 0)
+        return (change * is_new).T @ jacobian, (change * ~is_new).T @ jacobian
 
 
 def _flow_jacobian(

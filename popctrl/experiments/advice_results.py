@@ -39,7 +39,9 @@ class AdviceResults:
         if (filtered := advice.retrospect) is not None:
             next_control.now_bands = self._by_state(filtered.states[:, -1].T)
             next_control.parameter_bands = {name: bands[:, -1].tolist() for name, bands in filtered.parameters.items()}
-            next_control.risk = self._limits.risk
+            next_control.risk, next_control.unplanned_ceilings = self._limits.risk, list(advice.unplanned_ceilings)
+            next_control.infectious_steps = filtered.infectious_steps
+            next_control.generation_steps = filtered.generation_steps
         measured, horizon = {name: self._totals(name) for name in advice.courses}, advice.projection.steps
         return Results(self._states, self._controls, horizon, 1, ADVISED, measured, {}, advice=next_control)
 

@@ -6,7 +6,7 @@ from popctrl.core.errors import PopctrlError
 from popctrl.experiments.job import Pictures
 from popctrl.fitting.fit import Fit
 from popctrl.fitting.parameter_vector import report_settings
-from popctrl.reporting.tables.fit import estimated_entries
+from popctrl.reporting.tables.fit import estimated_entries, start_entries
 from popctrl.storage.sheets import Sheet
 from popctrl.storage.summary import Estimates
 
@@ -35,11 +35,19 @@ class FitResults:
             intervals={name: ends.tolist() for name, ends in (fit.intervals or {}).items()},
             misfit=fit.misfit,
             step=self._records.step,
+            initial_state_errors=self._by_state(fit.start_errors),
+            initial_state_intervals=self._by_state(fit.start_intervals),
         )
+
+    def _by_state(self, values: torch.Tensor | None) -> dict:
+        return {} if values is None else dict(zip(self._fit.dynamics.state_names, values.tolist(), strict=True))
 
     def sheets(self) -> dict[str, Sheet]:
         header = ["parameter", "estimate", "standard_error", "low", "high"]
-        return {"parameters": Sheet(header, estimated_entries(self.estimates())), "curves": self._curves()}
+        sheets = {"parameters": Sheet(header, estimated_entries(self.estimates())), "curves": self._curves()}
+        if self._fit.start_errors is not None:
+            sheets["start"] = Sheet(["state", *header[1:]], start_entries(self.estimates()))
+        return sheets
 
     def pictures(self) -> Pictures:
         from popctrl.reporting.figures.records import fit_figure

@@ -7,6 +7,7 @@ from popctrl.core import validate
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import note, warn
 from popctrl.core.shell import pasteable
+from popctrl.estimators.base import Estimator, require_memory
 from popctrl.policies.base import Policy
 from popctrl.policies.gpc.disturbance_action import DisturbanceAction
 from popctrl.policies.guard.guarded import Guarded, deciding
@@ -67,12 +68,12 @@ def require_room(scenario: Scenario, policies: Sequence[Policy]) -> None:
         shorten = f"Shorten the experts' plans and replays, as in {pasteable([_SHORT_EXPERTS])}"
     else:
         playing, shorten = [main], "Set policy.window=200 (or the planner's policy.lookahead)"
-    working = max(policy.floats_needed(horizon) for policy in policies)
-    validate.memory(
-        "horizon",
-        scenario.replicates * working + (1 + len(policies)) / 2 * scenario.floats_needed(),
-        f"{shorten}, or use fewer replicates or a shorter horizon.",
-    )
+    largest = max(policies, key=lambda policy: policy.floats_needed(horizon))
+    needed = scenario.replicates * largest.floats_needed(horizon) + (1 + len(policies)) / 2 * scenario.floats_needed()
+    for estimator in (part for part in largest.modules() if isinstance(part, Estimator)):
+        if 2 * (own := scenario.replicates * estimator.floats_needed()) > needed:
+            require_memory(estimator, scenario.replicates, needed - own)
+    validate.memory("horizon", needed, f"{shorten}, or use fewer replicates or a shorter horizon.")
     replays_all = any(isinstance(policy, DisturbanceAction) and policy.window is None for policy in playing)
     if replays_all and horizon > _LONGEST_EXACT_REPLAY:
         raise SettingError(

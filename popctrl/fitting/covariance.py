@@ -52,7 +52,9 @@ def assess(
     dispersion = float(pearson @ pearson / dof)
     root, unidentified = covariance_root(weighted)
     misfit, inflation = check_residuals(data, likelihood, expected)
-    if likelihood.name == LEAST_SQUARES and data.records.arrivals is not None:
+    if likelihood.name == LEAST_SQUARES and data.reports.error:
+        root, noise_is_fitted = _root_under_stated_error(data, root, jacobian, pearson, dof)
+    elif likelihood.name == LEAST_SQUARES and data.records.arrivals is not None:
         noise_is_fitted, root = True, _sandwich_root(root, weighted, pearson)
     elif likelihood.name == LEAST_SQUARES:
         noise_is_fitted, root = True, root * dispersion**0.5
@@ -64,6 +66,25 @@ def assess(
         )
     critical_value = float(stdtrit(dof, 0.975) if noise_is_fitted else ndtri(0.975))
     return Uncertainty(root * inflation, unidentified, dispersion, critical_value, misfit)
+
+
+def _root_under_stated_error(
+    data: ObservationVector, root: np.ndarray, jacobian: Jacobian, errors: Values, dof: int
+) -> tuple[np.ndarray, bool]:
+    """Return a root of the covariance of least squares under `observation.error`, and whether it had to be widened."""
+    from scipy.special import chdtrc
+
+    records = data.records
+    totals = records.totals.where(records.totals.isfinite(), records.values.nansum(1)).numpy()
+    sd = data.reports.error * totals[data.rows]  # on the simplex the error is one of shares
+    root, ratio = root @ (jacobian @ root * sd[:, None]).T, float(np.square(errors / sd).sum() / dof)
+    if chdtrc(dof, ratio * dof) >= _SIGNIFICANCE:
+        return root, False
+    warn(
+        f"the residuals are {ratio**0.5:.3g} times as large as observation.error allows. "
+        "The standard errors are multiplied by that."
+    )
+    return root * ratio**0.5, True
 
 
 def _sandwich_root(root: np.ndarray, jacobian: Jacobian, errors: Values) -> np.ndarray:

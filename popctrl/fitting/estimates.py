@@ -23,15 +23,15 @@ def estimates(
 ) -> tuple[ByName, ByName, ByName]:
     """Return each parameter's value, standard error and 95% interval, and warn of those that are poorly identified.
 
-    Standard errors come by the delta method, and intervals are cut to the parameter's range. `jacobian` is that of
-    the predicted observations, and `states` is the fitted trajectory, both at `point`.
+    An estimated start is among them, as `INITIAL_STATE`. Standard errors come by the delta method, and intervals are
+    cut to the parameter's range. `jacobian` is that of the predicted observations, and `states` is the fitted
+    trajectory, both at `point`.
     """
 
     def entries(name: str, vector: Vector) -> Tensor:
         return parameters.values(vector)[name].flatten()
 
     values = {name: value.detach() for name, value in parameters.values(torch.from_numpy(point)).items()}
-    values.pop(INITIAL_STATE, None)
     errors, intervals = {}, {}
     lowest, highest = parameters.low.numpy(), parameters.high.numpy()
     at_a_bound = np.isclose(point, lowest, atol=1e-10) | np.isclose(point, highest, atol=1e-10)
@@ -39,10 +39,13 @@ def estimates(
         part, is_own = parameters.parts[name], np.array(parameters.owners) == name
         derivatives = with_jacobian(partial(entries, name), point)[1]
         errors[name] = torch.from_numpy(uncertainty.standard_errors(derivatives)).reshape(value.shape)
-        low, high = (value * 0, value * 0 + 1) if part.stochastic else (part.low, part.high)
+        are_shares = part.stochastic or (name == INITIAL_STATE and parameters.dynamics.on_simplex)
+        low, high = (value * 0, value * 0 + 1) if are_shares else (part.low, part.high)
         ends = [(value + side * uncertainty.critical_value * errors[name]).clamp(low, high) for side in (-1, 1)]
         intervals[name] = torch.stack(ends, -1)
-        if not jacobian[:, is_own].any():
+        if name == INITIAL_STATE:
+            _warn_of_unidentified_start(parameters, errors[name])
+        elif not jacobian[:, is_own].any():
             hint = _why_no_effect(parameters, name, states)
             warn(f"the data cannot identify {name}: nothing that was observed depends on it.{hint}")
         elif errors[name].isinf().any():
@@ -52,6 +55,14 @@ def estimates(
         elif (errors[name] > value.abs()).any():
             warn(f"the data barely identify {name}: its standard error is larger than the estimate.")
     return values, errors, intervals
+
+
+def _warn_of_unidentified_start(parameters: ParameterVector, errors: Float[Tensor, " d"]) -> None:
+    if names := [name for name, error in zip(parameters.dynamics.state_names, errors, strict=True) if error.isinf()]:
+        warn(
+            f"the data cannot identify the start of {', '.join(names[:8])}: other values fit as well, and advice would "
+            "rest on this one. Give initial_state, or observe more states."
+        )
 
 
 def _why_no_effect(parameters: ParameterVector, name: str, states: Float[Tensor, "rows d"]) -> str:

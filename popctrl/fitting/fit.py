@@ -16,6 +16,7 @@ from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, checked_state, set_metadata
 from popctrl.dynamics.fitted import require_step
 from popctrl.dynamics.schedules import require_schedules, unused_parameters
+from popctrl.dynamics.signs import warn_of_negative_counts
 from popctrl.fitting.covariance import assess
 from popctrl.fitting.estimates import estimates, positive_interval
 from popctrl.fitting.initial_state import choose_start
@@ -23,6 +24,7 @@ from popctrl.fitting.likelihoods import LEAST_MEAN, LEAST_SQUARES, MULTINOMIAL, 
 from popctrl.fitting.multistart import Point, Progress, Search, with_jacobian
 from popctrl.fitting.observation_vector import ObservationVector
 from popctrl.fitting.parameter_vector import DISPERSION, INITIAL_STATE, ParameterVector, report_settings
+from popctrl.fitting.right_truncation import warn_of_truncation
 from popctrl.observations.reports import Reports
 from popctrl.probes.components import Use, probe_model
 
@@ -34,7 +36,7 @@ _MANY_EARLY = 0.25  # a warning is due if a delay leaves out more than this many
 class Fit(Displayed):
     """A fitted model. A standard error is infinite where the data cannot identify the parameter.
 
-    The tables of `to_frame` are "parameters" and "curves".
+    The tables of `to_frame` are "parameters", "curves" and, if it was estimated, "start".
 
     Attributes:
         dynamics: a copy of the model with the fitted values.
@@ -49,6 +51,8 @@ class Fit(Displayed):
         misfit: where the curve misses the data, in words, or None if it does not.
         records: the data that were fitted.
         likelihood: the name of the likelihood that was used.
+        start_errors: the standard error of each entry of `states[0]`, or None if the start was not estimated.
+        start_intervals: their 95% intervals. Like `intervals`, it is None if the curve misses the data.
     """
 
     dynamics: Dynamics
@@ -66,6 +70,8 @@ class Fit(Displayed):
     misfit: str | None = None
     records: Records | None = None
     likelihood: str = LEAST_SQUARES
+    start_errors: Float[Tensor, " d"] | None = None
+    start_intervals: Float[Tensor, "d 2"] | None = None
 
 
 def fit(
@@ -99,7 +105,7 @@ def fit(
     settings = report_settings(dynamics, names)
     fits_dispersion = _fits_dispersion(likelihood, reports, DISPERSION in settings)
     given = None if initial_state is None else checked_state(dynamics, "initial_state", initial_state)
-    is_exact = reports.is_plain and not settings and likelihood != NEGATIVE_BINOMIAL
+    is_exact = reports.is_plain and not (settings or reports.error) and likelihood != NEGATIVE_BINOMIAL
     start = choose_start(dynamics, records, reports, given, fits_start, is_exact)
     dispersion = (reports.dispersion or _FIRST_DISPERSION) * (likelihood == NEGATIVE_BINOMIAL)
     search = Search(
@@ -110,7 +116,12 @@ def fit(
         progress or (lambda what, done, total: None),
     )
     point, converged = search(validate.integer("seed", seed, 0), fits_dispersion)
-    return _summarise(dynamics, search, point, converged, fits_dispersion)
+    result = _summarise(dynamics, search, point, converged, fits_dispersion)
+    if not start.is_the_first_row:
+        set_metadata(result.dynamics, fitted_start=result.states[0].tolist(), starts_as_fitted=fits_start)
+    warn_of_negative_counts(dynamics, result.states[0], result.states, "on the fitted curve")
+    warn_of_truncation(dynamics, records, reports, result.states[-1])
+    return result
 
 
 def usual_likelihood(dynamics: Dynamics, records: Records, reports: Reports, parameters: Sequence[str] = ()) -> str:
@@ -130,6 +141,8 @@ def _check_inputs(dynamics: Dynamics, records: Records, reports: Reports, likeli
         note(f"Neither the model nor an input uses the parameter(s) {', '.join(unused)}. Check the spelling.")
     if likelihood == LEAST_SQUARES and records.arrivals is not None and records.are_counts:
         note("The largest counts dominate least squares. For new cases, negative_binomial is the usual likelihood.")
+    if reports.error and likelihood != LEAST_SQUARES:
+        warn(f"observation.error has no effect on the {likelihood} likelihood. Set fit.likelihood=least_squares.")
 
 
 def _fits_dispersion(likelihood: str, reports: Reports, is_named: bool) -> bool:
@@ -161,6 +174,7 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
         states, table = search.states_and_table(vector)
     table = table.masked_fill(data.early, torch.nan)
     values, errors, intervals = estimates(parameters, point, uncertainty, jacobian, states)
+    _, start_errors, start_intervals = (found.pop(INITIAL_STATE, None) for found in (values, errors, intervals))
     reports = parameters.fitted_reports(vector)
     if fits_dispersion:
         reports = replace(reports, dispersion=likelihood.dispersion)
@@ -169,7 +183,7 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
         values[DISPERSION], errors[DISPERSION] = value, error
         intervals[DISPERSION] = positive_interval(value, uncertainty.critical_value * error)
     model = parameters.fitted(dynamics, vector)
-    set_metadata(model, fitted_step=records.step, fitted_start=None if data.seen.any() else states[0].tolist())
+    set_metadata(model, fitted_step=records.step)
     differences = (table - data.table)[:, torch.arange(table.shape[1]) != data.size]
     assumed = likelihood.assumption(records) + "; the initial state is exact" * (INITIAL_STATE not in parameters.parts)
     return Fit(
@@ -189,6 +203,8 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
         misfit=uncertainty.misfit,
         records=records,
         likelihood=likelihood.name,
+        start_errors=start_errors,
+        start_intervals=None if uncertainty.misfit else start_intervals,
     )
 
 

@@ -17,6 +17,8 @@ from popctrl.core.notes import note
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, checked_state, idle_control, metadata
 from popctrl.dynamics.fitted import likely_start
+from popctrl.dynamics.non_negative import declared_non_negative
+from popctrl.dynamics.signs import declared_mask
 from popctrl.fitting.parameter_vector import Points, Unknown, Vector
 from popctrl.observations.reports import Reports
 from popctrl.rollout.interface import roll_out
@@ -69,13 +71,13 @@ def choose_start(
     """
     keeps_zeros = records.arrivals is not None or not is_exact
     if given is not None:
-        return Start(given, _whole_state(given, records, keeps_zeros) if fits_start else None)
+        return Start(given, _whole_state(dynamics, given, records, keeps_zeros) if fits_start else None)
     row = _first_row_of_levels(records)
     if row is None and not dynamics.on_simplex:
         default = likely_start(dynamics)
         shown = tensors.describe(default, dynamics.state_names)
         note(f"No level is counted, so the start is the model's own: {shown}.")
-        return Start(default, _whole_state(default, records, keeps_zeros) if fits_start else None)
+        return Start(default, _whole_state(dynamics, default, records, keeps_zeros) if fits_start else None)
     if row is None:
         state = likely_start(dynamics)
     else:
@@ -87,7 +89,7 @@ def choose_start(
         if not fits_start:
             reason = "a zero share would stay zero" if stuck_at_zero else "the first row does not show it exactly"
             note(f"The start is estimated too, as {reason}. If it is known, give initial_state.")
-        return Start(guess, _whole_state(guess, records, keeps_zeros or not fits_start))
+        return Start(guess, _whole_state(dynamics, guess, records, keeps_zeros or not fits_start))
     if seed is not None:
         names = [name for name, share in zip(dynamics.state_names, seed.direction, strict=True) if share > 0]
         shown = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
@@ -110,14 +112,17 @@ def _first_row_of_levels(records: Records) -> int | None:
     return int(has_levels.int().argmax()) if has_levels.any() else None
 
 
-def _whole_state(guess: State, records: Records, keeps_zeros: bool) -> Unknown:
+def _whole_state(dynamics: Dynamics, guess: State, records: Records, keeps_zeros: bool) -> Unknown:
     """Return the unknown for estimating the whole initial state, starting from `guess`.
 
     With `keeps_zeros`, an empty state that has no column stays empty, as the data could not tell its size from a rate.
     """
     empty = (guess == 0) & ~records.values.isfinite().any(0) & keeps_zeros
     if not records.on_simplex:
-        unknown = Unknown.of(guess, (0 if records.are_counts and guess.min() >= 0 else -torch.inf, torch.inf))
+        is_count = declared_mask(dynamics)
+        if declared_non_negative(dynamics) is None:
+            is_count |= records.are_counts and bool(guess.min() >= 0)
+        unknown = Unknown.of(guess, (torch.where(is_count, 0, -torch.inf), torch.inf))
         return replace(unknown, free=unknown.free & ~empty)
     inside = guess.where(guess > 0, guess[guess > 0].min() / 10)
     unknown = Unknown.of(inside / inside.sum(), "stochastic")

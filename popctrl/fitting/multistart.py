@@ -33,6 +33,10 @@ _MOST_ROUNDS = 10  # of refining again, under a new dispersion or without the ro
 _SAME_DISPERSION = 1e-3  # the relative change below which the dispersion has converged
 
 
+class TooFewObservations(SettingError):
+    """A fit has no more observations than unknowns."""
+
+
 @recording()
 def with_jacobian(function: Callable[[Vector], Tensor], point: Point) -> tuple[Values, Jacobian]:
     """Return the function's values at the point, and their Jacobian."""
@@ -97,7 +101,7 @@ class Search:
     def _require_enough(self, fits_dispersion: bool) -> None:
         count, available = len(self.parameters.start) + fits_dispersion, self.observations.independent
         if available <= count:
-            raise SettingError(
+            raise TooFewObservations(
                 "parameters",
                 f"{count} unknowns need more than the table's {available} observations. Fit fewer, or "
                 "see whether data.start, data.end, data.step or observation.delay leaves rows out.",

@@ -42,13 +42,7 @@ def check_residuals(data: ObservationVector, likelihood: Likelihood, expected: V
 
 
 def _autocorrelated(data: ObservationVector, likelihood: Likelihood, expected: Values) -> list[tuple[float, str]]:
-    """Return the lag-one autocorrelation and a description of the worst run, for each series that fails.
-
-    The statistic is the sum of the products of neighbouring residuals, divided by the root of the sum of the squares of
-    those products. It is standard normal for independent errors, whatever their variances.
-    """
-    from scipy.special import ndtri
-
+    """Return the lag-one autocorrelation and a description of the worst run, for each series that fails."""
     residuals = likelihood.residuals(data.observed, expected)[0]
     observed = data.observed
     informative = (expected >= _SPARSE[0]) | (observed >= _SPARSE[1]) | (not _are_whole(observed))
@@ -60,13 +54,28 @@ def _autocorrelated(data: ObservationVector, likelihood: Likelihood, expected: V
         errors = residuals[mask]
         if _are_small(errors, observed[mask], expected[mask], likelihood):
             continue
-        limit = np.quantile(abs(errors), _CLIPPED)
-        clipped = errors.clip(-limit, limit)
-        products = clipped[1:] * clipped[:-1]
-        if products.sum() > ndtri(1 - _SIGNIFICANCE / len(series)) * np.linalg.norm(products):
-            correlation = max(products.sum() / (clipped @ clipped), errors[1:] @ errors[:-1] / (errors @ errors))
+        if stay_on_one_side(errors, _SIGNIFICANCE / len(series)):
+            correlation = max(each[1:] @ each[:-1] / (each @ each) for each in (_clipped(errors), errors))
             found.append((min(float(correlation), _MOST_CORRELATION), _worst_run(data, mask, errors, expected)))
     return found
+
+
+def stay_on_one_side(errors: Values, significance: float) -> bool:
+    """Return whether the errors have a significant positive autocorrelation at lag one.
+
+    The statistic is the sum of the products of neighbouring errors, divided by the root of the sum of the squares of
+    those products. It is standard normal for independent errors, whatever their variances.
+    """
+    from scipy.special import ndtri
+
+    clipped = _clipped(errors)
+    products = clipped[1:] * clipped[:-1]
+    return bool(products.sum() > ndtri(1 - significance) * np.linalg.norm(products))
+
+
+def _clipped(errors: Values) -> Values:
+    limit = np.quantile(abs(errors), _CLIPPED)
+    return errors.clip(-limit, limit)
 
 
 def _are_whole(values: Values) -> bool:

@@ -11,17 +11,20 @@ from popctrl.constraints.limits import Limits
 from popctrl.core import validate
 from popctrl.core.display import Displayed
 from popctrl.core.errors import SettingError
-from popctrl.core.notes import taking_notes, warn
+from popctrl.core.notes import taking_notes
 from popctrl.core.shapes import State
 from popctrl.costs.base import Cost, Mixture, known_to
+from popctrl.costs.formula import discounting_from
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, idle_control
 from popctrl.dynamics.parameters import parameters_of
 from popctrl.dynamics.schedules import schedules, with_inputs
 from popctrl.estimators.base import Estimate, quantiles
+from popctrl.forecasting import caveats
 from popctrl.forecasting.filtered_estimates import BANDS, FilteredEstimates, filter_records
 from popctrl.forecasting.filtering import EstimatorFactory
+from popctrl.forecasting.prediction_errors import warn_if_missed
 from popctrl.forecasting.replay_shocks import ObservedDisturbance
 from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
@@ -82,6 +85,7 @@ class Advice(Displayed):
         retrospect: with an estimator, the filtered estimates of the past states and parameters.
         prospects: with an estimator, the ensemble projection of each of the `courses`.
         dynamics: the model that the advice is for. `records` and `limits` are likewise those that were given.
+        unplanned_ceilings: the states whose ceilings the policy does not steer for.
     """
 
     history: Trajectory
@@ -96,6 +100,7 @@ class Advice(Displayed):
     dynamics: Dynamics | None = None
     records: Records | None = None
     limits: Limits | None = None
+    unplanned_ceilings: Sequence[str] = ()
 
     @property
     def control(self) -> Float[Tensor, " m"]:
@@ -126,7 +131,7 @@ def advise(
 ) -> Advice:
     """Replay the records to a policy, with the controls that were really applied, then run it for `horizon` steps.
 
-    A budget counts the effort in the records too. Held periods begin now, and a peak cost counts from now.
+    A budget counts the effort in the records too. Held periods, a peak cost and a discount begin now.
 
     Args:
         policy: makes the policy from the length of the whole run, history included. The default is the planner, which
@@ -146,13 +151,32 @@ def advise(
             shocks = ObservedDisturbance(world, retrospect.as_records(records))
     else:
         world, shocks = dynamics, ObservedDisturbance(dynamics, records, growing, observation)
-    scenario = Scenario(
-        world, cost, steps, initial_state=shocks.states[0], disturbance=shocks, seed=seed, limits=limits
-    )
-    if retrospect is not None:  # the members of the estimate are charged in one batch
-        probe_cost(cost, world, Use.ENSEMBLE, scenario.initial_state[0])
+        if not growing:  # growth is no miss of the model's
+            warn_if_missed(dynamics, shocks.levels, shocks.states, shocks.predicted)
     adviser = Planner(dynamics, steps, nominal_cost=cost, limits=limits) if policy is None else policy(steps)
-    _warn_of_constant_controls(dynamics, records, retrospect is not None and bool(retrospect.today.factors))
+    caveats.warn_of_constant_controls(dynamics, records, retrospect is not None and bool(retrospect.today.factors))
+    with discounting_from(past + 1):
+        start = shocks.states[0]
+        scenario = Scenario(world, cost, steps, initial_state=start, disturbance=shocks, seed=seed, limits=limits)
+        if retrospect is not None:  # the members of the estimate are charged in one batch
+            probe_cost(cost, world, Use.ENSEMBLE, scenario.initial_state[0])
+        caveats.warn_of_faded_weights(scenario, past)
+        advice = replace(_projections(scenario, records, adviser, retrospect, observers), dynamics=dynamics)
+    if retrospect is not None:
+        caveats.note_signs_of_bands(dynamics, retrospect, [each.states for each in advice.prospects.values()])
+        caveats.warn_of_missed_risk(advice.prospects[ADVISED].passing, scenario.limits.risk)
+    return advice
+
+
+def _projections(
+    scenario: Scenario,
+    records: Records,
+    adviser: Policy,
+    retrospect: FilteredEstimates | None,
+    observers: Sequence[Observer],
+) -> Advice:
+    """Run the adviser and its alternatives on from the records, which are the first steps of the scenario."""
+    dynamics, limits, past = scenario.dynamics, scenario.limits, len(records.times) - 1
 
     def inform(so_far: Trajectory) -> None:
         if retrospect is not None and so_far.steps == past:
@@ -165,7 +189,9 @@ def advise(
     projection, final = _from_now(scenario, advised, past)
     doing_nothing, idle_final = _from_now(scenario, projected(ConstantPolicy(dynamics, "idle")), past)
     advice = Advice(advised[:past], projection, doing_nothing, final, idle_final)
-    advice = replace(advice, dynamics=dynamics, records=records, limits=scenario.limits)
+    unmet = adviser.unmet_limits(limits, scenario.horizon)
+    unplanned = [name for name in limits.ceiling if f"ceiling.{name}" in unmet]
+    advice = replace(advice, records=records, limits=limits, unplanned_ceilings=unplanned)
     if not last.allclose(idle_control(dynamics)):
         keeping, final = _from_now(scenario, projected(ConstantPolicy(dynamics, last)), past)
         advice = replace(advice, keeping_measures=keeping, final_state_keeping_measures=final)
@@ -184,18 +210,6 @@ def _as_estimated(dynamics: Dynamics, today: Estimate, horizon: int) -> Dynamics
         own = parameters_of(dynamics)[name].detach()
         inputs[name] = torch.cat([schedules(dynamics, 1, past).get(name, own.expand(past, *own.shape)), ahead[0]])
     return with_inputs(dynamics, inputs)
-
-
-def _warn_of_constant_controls(dynamics: Dynamics, records: Records, is_estimated: bool) -> None:
-    """Warn of the controls that never varied in the records, whose effects the data therefore cannot show."""
-    applied = records.controls[: max(len(records.controls) - 1, 1)]
-    constant = [name for name, same in zip(dynamics.control_names, (applied == applied[0]).all(0), strict=True) if same]
-    if constant:
-        hidden = " Measures that the table does not record are absorbed into the estimates, and assumed to continue."
-        warn(
-            f"the record cannot show the effect of {', '.join(constant[:12])}, which never varied. "
-            f"That effect is the model's assumption.{hidden * is_estimated}"
-        )
 
 
 @torch.no_grad()

@@ -16,6 +16,7 @@ from popctrl.dynamics.parameters import parameters_of
 from popctrl.estimators.base import Estimate, quantiles
 from popctrl.estimators.priors import scaled
 from popctrl.estimators.reproduction_number import ReproductionNumber
+from popctrl.fitting.right_truncation import warn_of_truncation
 from popctrl.forecasting.filtering import EstimatorFactory, FirstGuess, follow, started
 from popctrl.forecasting.report_stream import ReportStream
 from popctrl.observations.reports import Reports
@@ -37,6 +38,8 @@ class FilteredEstimates:
         parameters: the quantiles of each estimated parameter, and of an epidemic's reproduction number. For a parameter
             that is an array, they are those of the factor that multiplies it.
         today: the estimate after the last row, with a batch of one replicate.
+        infectious_steps: the mean time for which the model takes someone to be infectious. The reproduction number
+            rests on it, and on `generation_steps`, the mean time from one infection to the next.
     """
 
     rows: Sequence[int]
@@ -44,6 +47,8 @@ class FilteredEstimates:
     states: Float[Tensor, "bands dates d"]
     parameters: Mapping[str, Float[Tensor, "bands dates"]]
     today: Estimate
+    infectious_steps: float | None = None
+    generation_steps: float | None = None
 
     def as_records(self, records: Records) -> Records:
         """Return records whose values are the mean states, interpolated linearly between dates."""
@@ -83,9 +88,15 @@ def filter_records(
         if row == rows[len(means)]:
             today = keep(row)
     _warn_at_bounds(today)
+    warn_of_truncation(dynamics, records, reports, today.state[0])
     over_time = {name: torch.stack([bands[name] for bands in parameters], 1) for name in parameters[0]}
     over_time = {name: bands for name, bands in over_time.items() if bands.abs().max() < torch.finfo().max}
-    return FilteredEstimates(rows, torch.stack(means), torch.stack(states, 1), over_time, replace(today, is_last=True))
+    found = FilteredEstimates(rows, torch.stack(means), torch.stack(states, 1), over_time, replace(today, is_last=True))
+    if reproduction is None or REPRODUCTION not in over_time:
+        return found
+    durations = reproduction.durations(today.states[0], _member_values(today), today.step)
+    infectious, generation = (float(members.nanmedian()) for members in durations)
+    return replace(found, infectious_steps=infectious, generation_steps=generation) if generation > 0 else found
 
 
 def _member_values(estimate: Estimate) -> Mapping[str, Float[Tensor, "members 1 ..."]]:

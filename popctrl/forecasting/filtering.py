@@ -10,19 +10,21 @@ from torch import Tensor
 from popctrl.core.components import accepted
 from popctrl.core.errors import SettingError, under
 from popctrl.core.notes import note, taking_notes
+from popctrl.core.shapes import State
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.parameters import parameters_of
-from popctrl.estimators.base import Estimator
+from popctrl.estimators.base import Estimator, require_memory
 from popctrl.estimators.kalman.filter import KalmanFilter
 from popctrl.estimators.priors import LARGE_SHARE
+from popctrl.fitting.multistart import TooFewObservations
 from popctrl.forecasting.replay_shocks import first_state
 from popctrl.forecasting.report_stream import ReportStream
 from popctrl.probes.components import Use, probe_model
 
 EstimatorFactory = Callable[..., Estimator]  # it may ask for `dynamics`, `observation` and `population`
 _USUALLY_DRIFTS = "beta"
-_FIRST_REPORTS = 3  # the number of rows with a report from which the start is guessed
+_FIRST_REPORTS = 3  # the number of rows with a report from which the start is guessed, if they are enough
 _SD_OF_GUESSED, _SD_OF_COUNTED = 1.0, 0.1
 
 
@@ -47,11 +49,8 @@ class FirstGuess:
     def of(cls, dynamics: Dynamics, records: Records, stream: ReportStream) -> "FirstGuess":
         if not stream.usable.any():
             raise SettingError("data.path", "no count tells of a step after the start. Add rows, or lower the delay.")
-        last_row = int(stream.usable.any(1).nonzero()[:_FIRST_REPORTS].max())
-        early, reports = records.head(last_row + 1), stream.observation_model.reports
-        with taking_notes([]):
-            levels = early.as_states(dynamics, reports)
-            state = first_state(dynamics, early, levels, reports)
+        early, levels, state = _first_rows(dynamics, records, stream)
+        last_row = len(early.times) - 1
         is_counted = levels.values[0].isfinite()
         sd = torch.full_like(state, _SD_OF_GUESSED).masked_fill(is_counted, _SD_OF_COUNTED)
         if not dynamics.on_simplex:
@@ -63,6 +62,24 @@ class FirstGuess:
         return cls(state, sd * (LARGE_SHARE / state).clamp(max=1), last_row)
 
 
+def _first_rows(dynamics: Dynamics, records: Records, stream: ReportStream) -> tuple[Records, Records, State]:
+    """Return the first rows, the same as estimates of the states, and the start that they give.
+
+    They hold a few reports, or twice as many again and again, until those outnumber what is unknown of the start.
+    """
+    reported, reports, count = stream.usable.any(1).nonzero(), stream.observation_model.reports, _FIRST_REPORTS
+    while True:
+        early = records.head(int(reported[:count].max()) + 1)
+        try:
+            with taking_notes([]):
+                levels = early.as_states(dynamics, reports)
+                return early, levels, first_state(dynamics, early, levels, reports)
+        except TooFewObservations:
+            if count >= len(reported):
+                raise
+            count *= 2
+
+
 def started(dynamics: Dynamics, stream: ReportStream, guess: FirstGuess, factory: EstimatorFactory | None) -> Estimator:
     """Build the estimator, by default a Kalman filter, and reset it to the guess with a batch of one replicate."""
     probe_model(dynamics, Use.ENSEMBLE, guess.state)
@@ -72,6 +89,8 @@ def started(dynamics: Dynamics, stream: ReportStream, guess: FirstGuess, factory
             estimator: Estimator = KalmanFilter(**context, drift=usual_drift(dynamics))  # type: ignore[arg-type]
         else:
             estimator = factory(**accepted(factory, **context))
+    require_memory(estimator, 1)
+    with under("estimator"):
         estimator.reset(guess.state.unsqueeze(0), guess.sd)
     return estimator
 

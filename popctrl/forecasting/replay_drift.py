@@ -19,6 +19,7 @@ from popctrl.dynamics.parameters import parameters_of
 from popctrl.dynamics.schedules import Schedules, with_inputs
 from popctrl.estimators.kalman.coordinates import Coordinates
 from popctrl.estimators.priors import Priors, scaled
+from popctrl.fitting.right_truncation import warn_of_truncation
 from popctrl.forecasting.filtering import FirstGuess
 from popctrl.forecasting.report_stream import WEEK, ReportStream
 from popctrl.observations import noise
@@ -62,6 +63,7 @@ class ObservedDrift(NoDisturbance):
         found = smoother.schedules(knots, len(records.times))
         self.dynamics, self.calendar = with_inputs(dynamics, found), records.calendar
         self.states = roll_out(self.dynamics, smoother.start(shift), records.controls[:-1])
+        warn_of_truncation(dynamics, records, observation or Reports(), self.states[-1])
         error = float(smoother.errors(shift, knots, len(records.times))[0].abs().median())
         ranges = ", ".join(f"{name} from {values.min():.3g} to {values.max():.3g}" for name, values in found.items())
         note(
@@ -110,8 +112,12 @@ class _Smoother:
         scale = Coordinates.of(self.dynamics, self.guess.state, population)
         errors = (scale.encode(expected) - scale.encode(seen)) / (scale.unit if scale.offset is None else 1)
         # An observable may be negative, so its error is taken relative to its mean size.
-        errors = errors.where(is_count, (expected - seen) / stream.values.abs().nanmean(0)[series])
-        sampling = (1 / (people * seen + 1)).where(people.isfinite() & is_count, 0)
+        size, added = stream.values.abs().nanmean(0)[series], model.reports.error
+        if added:  # such noise swamps a small level, and may make it negative, so no logarithm is taken
+            size = seen.abs().where(is_count, size).clamp(min=added)
+        errors = errors.where(is_count & (not added), (expected - seen) / size)
+        sampling = (1 / (people * seen.clamp(min=0) + 1)).where(people.isfinite() & is_count, 0)
+        sampling = sampling + (added / size) ** 2 if added else sampling
         variance = noise.variance(torch.ones_like(seen), model.reports.dispersion, sampling + _NOISE**2)
         return errors.nan_to_num(1e3, 1e3, -1e3), variance.sqrt()
 

@@ -8,16 +8,17 @@ from torch.nn.functional import pad
 
 from popctrl.algorithm import shock_between
 from popctrl.core import tensors, validate
-from popctrl.core.errors import SettingError
+from popctrl.core.errors import SettingError, so_many
 from popctrl.core.notes import Severity, note, taking_notes, warn
 from popctrl.core.step import explains
 from popctrl.data.records import Records
 from popctrl.disturbances.base import Disturbance, Shocks
-from popctrl.dynamics.base import Dynamics, is_state
+from popctrl.dynamics.base import Dynamics, is_state, metadata
 from popctrl.dynamics.fitted import likely_start, require_step
 from popctrl.dynamics.schedules import predict
 from popctrl.fitting.fit import fit, usual_likelihood
 from popctrl.fitting.initial_state import needed_seed
+from popctrl.fitting.multistart import TooFewObservations
 from popctrl.observations.reports import Reports
 from popctrl.probes.components import Use, probe_model
 
@@ -38,6 +39,8 @@ class ObservedDisturbance(Disturbance):
 
     Attributes:
         states: the recorded states, with the model's predictions in the place of entries that were not observed.
+        predicted: the model's step from each of those states but the last.
+        levels: the records, with partial and late reporting undone.
     """
 
     states: Float[Tensor, "rows d"]
@@ -66,11 +69,12 @@ class ObservedDisturbance(Disturbance):
             if row + 1 < len(records.times):
                 states.append(records.shares(row + 1, predictions[-1]))
         self.states, predicted = torch.stack(states), torch.stack(predictions)[:-1]
+        self.predicted, self.levels = predicted, records
         if dynamics.on_simplex:
             self._recover(records, predicted, growing)
         else:
             self.gamma, self.w = torch.ones_like(records.totals[1:]), self.states[1:] - predicted
-        _note_unobserved(records)
+        _note_unobserved(dynamics, records, self.states[0])
         self.calendar, self.is_inferred = records.calendar, not growing
 
     def _recover(self, records: Records, predicted: Float[Tensor, "steps d"], growing: bool) -> None:
@@ -94,17 +98,24 @@ class ObservedDisturbance(Disturbance):
         return pad(self.gamma, (0, missing)), pad(self.w, (0, 0, 0, missing))
 
 
-def _note_unobserved(records: Records) -> None:
+def _note_unobserved(dynamics: Dynamics, records: Records, start: Float[Tensor, " d"]) -> None:
     """Tell the user how much of the replay is the model's own prediction, for lack of observed levels."""
     incomplete = records.open_rows()
     count = f"{int(incomplete.sum())} of {len(incomplete)} rows"
+    hidden = records.values[0].isnan().nonzero().flatten()
+    assumed = tensors.describe(start[hidden], [dynamics.state_names[k] for k in hidden]) if len(hidden) else ""
+    is_fitted = metadata(dynamics).fitted_start is not None
+    source = "the fit's start, which holds if the table begins as the fit's did" if is_fitted else "the model's own"
+    at_first = f" It begins with {assumed}: {source}." * bool(assumed)
     if records.arrivals is not None and records.values.isnan().all():
         warn(
             "the table counts new cases, and no level. The cases only set the start: from there the trajectory "
             "is the model's own, with no shocks. To follow them all, set estimator.drift=[beta]."
         )
     elif incomplete.any() and not records.on_simplex:
-        note(f"{count} do not give every state. The model predicts the rest.")
+        note(f"{count} do not give every state. The model predicts the rest.{at_first}")
+    elif incomplete.any() and is_fitted:
+        note(f"{count} do not give every share. The model divides the remainder among the others.{at_first}")
     elif incomplete.any():
         note(
             f"{count} do not give every share. The remainder is divided among the unobserved states as the model "
@@ -129,6 +140,12 @@ def first_state(dynamics: Dynamics, records: Records, levels: Records, reports: 
     try:
         with taking_notes([]):
             found = fit(dynamics, records, [], likelihood=likelihood, observation=reports)
+    except TooFewObservations:
+        raise TooFewObservations(
+            "data.path",
+            f"its first row gives no start, and none can be estimated from {so_many(len(records.times), 'row')}. Add "
+            "rows, or see whether data.start, data.end, data.step or observation.delay leaves some out.",
+        ) from None
     except SettingError as error:
         problem = f"its first row gives no start, and none can be estimated: {error.problem}"
         raise SettingError("data.path", problem) from None

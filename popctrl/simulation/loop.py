@@ -17,6 +17,7 @@ from popctrl.simulation.episode import Episode, SimulationError, shaped, where
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
+from popctrl.simulation.zero_floor import note_signs
 
 Observer = Callable[[Trajectory], None]
 
@@ -61,6 +62,7 @@ def simulate(
             so_far = replace(run[: t + 1], seconds=seconds)
             for observer in observers:
                 observer(so_far)
+    note_signs(scenario, run, policy)
     return replace(run, seconds=seconds)
 
 

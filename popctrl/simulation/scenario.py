@@ -16,7 +16,8 @@ from popctrl.core.shapes import Control, Controls, Series, State, States, Vector
 from popctrl.costs.base import Cost, Mixture, known_to, parameters_read_by, warn_of_frozen_time
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.disturbances.base import Disturbance, NoDisturbance, Shocks
-from popctrl.dynamics.base import Dynamics, checked_state, require_sound
+from popctrl.dynamics.base import Dynamics, require_sound
+from popctrl.dynamics.fitted import start_of_run
 from popctrl.dynamics.non_negative import after_shock, require_non_negative
 from popctrl.dynamics.schedules import predict, require_parameters_used, require_schedules, values_at
 from popctrl.native.models import with_parameters
@@ -70,7 +71,7 @@ class Scenario(nn.Module):
         validate.memory("replicates", self.floats_needed(), "Use fewer replicates or a shorter horizon.")
         require_schedules(dynamics, horizon)
         warn_of_frozen_time(cost, dynamics, horizon)
-        start = checked_state(dynamics, "initial_state", initial_state)
+        start = start_of_run(dynamics, initial_state)
         require_non_negative(dynamics, "initial_state", start)
         self.observation_model = None if observation is None else ObservationModel(dynamics, observation)
         counted = [] if self.observation_model is None else self.observation_model.of_new.nonzero()[:, 0].tolist()

@@ -132,6 +132,9 @@ class NextControl(Struct, omit_defaults=True):
     parameter_bands: dict[str, Bands] = {}
     risk: float | None = None
     steps_recorded: int = 0
+    unplanned_ceilings: list[str] = []  # the states whose ceilings the policy does not steer for
+    infectious_steps: float | None = None  # this and `generation_steps` are what the reproduction number assumes
+    generation_steps: float | None = None
 
 
 class Results(Struct, omit_defaults=True):
@@ -158,7 +161,8 @@ class Estimates(Struct):
     """The results of a fit. A parameter is a number or nested lists of numbers, and so is its standard error.
 
     `intervals` has a list of two ends in the place of each number. It is empty in the first release's files, and where
-    the curve misses the data, as `misfit` then says.
+    the curve misses the data, as `misfit` then says. If the start was estimated, `initial_state_errors` and
+    `initial_state_intervals` have an entry for each state.
     """
 
     parameters: dict[str, Measure | list[Any]]
@@ -174,6 +178,8 @@ class Estimates(Struct):
     use: str | None
     intervals: dict[str, list[Any]] = {}
     misfit: str | None = None
+    initial_state_errors: dict[str, Measure] = {}
+    initial_state_intervals: dict[str, list[Measure]] = {}
     step: str | None = None
 
 

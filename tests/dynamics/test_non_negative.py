@@ -6,7 +6,11 @@ from support import Given, close, tensor
 
 import popctrl
 from popctrl.config.hydra.single_job import compose_config
+from popctrl.core.notes import taking_notes
+from popctrl.dynamics.count_states import looks_like_counts
+from popctrl.dynamics.signs import listed
 
+pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 SHOCKS = [[-0.2, -3], [-5, 0], [0.3, 0], [0, 0], [-0.1, 1], [0, 0], [-9, 0], [0.5, 0]]
 
 
@@ -76,3 +80,43 @@ def test_a_wrong_declaration_is_refused():
 def test_a_config_that_declares_nothing_is_stored_as_before():
     assert "non_negative" not in compose_config(["experiment=vaccination"])[1]["dynamics"]
     assert compose_config(["experiment=vaccination", "dynamics.non_negative=true"])[1]["dynamics"]["non_negative"]
+
+
+def notes_of_a_run(model, shocks):
+    with taking_notes(said := []):
+        popctrl.simulate(shocked(model, shocks), popctrl.ConstantPolicy(model, [0.5]))
+    return "\n".join(map(str, said))
+
+
+def test_a_run_says_where_it_held_a_state_or_should_have():
+    assert "N below zero in 2 steps, first in step 2. It was held at zero" in notes_of_a_run(Stock(), SHOCKS)
+    said = notes_of_a_run(stock(), [[-0.7, -3], [0, 0]])
+    assert said.startswith("Warning: N went below zero") and "dynamics.non_negative=[N]" in said
+    assert notes_of_a_run(stock(non_negative=False), [[-0.7, -3], [0, 0]]) == ""
+    assert notes_of_a_run(stock(), [[0.1, -3], [0, 0]]) == ""
+
+
+def test_a_models_own_fault_is_not_hidden():
+    quota = popctrl.Equations({"N": 0.6}, {"h": [0, 1]}, {"N": "-h"}, on_simplex=False, non_negative=True)
+    assert "the model's own step takes it below zero" in notes_of_a_run(quota, [[0]] * 3)
+
+
+@pytest.mark.parametrize(
+    ("derivatives", "counts"),
+    [
+        ({"N": "0.3 * N * (1 - N / 5) - h * N + 0.1"}, "N"),
+        ({"N": "0.3 * N * log(5 / N) - h * N"}, "N"),
+        ({"N": "0.3 * N * (1 - N / 20) - h"}, "N"),
+        ({"S": "-0.1 * S * I", "I": "0.1 * S * I - h * I", "R": "h * I - 0.1 * D", "D": "0.1 * I"}, "S I D"),
+        ({"N": "0.3 * N * (1 - N) * exp(e) - h * N", "e": "-e / 2"}, "N"),
+        ({"x": "-0.5 * x + h"}, ""),
+        ({"y": "log(2 * exp(y) * (1 - h) / (1 + exp(y) * (1 - h))) - y"}, ""),
+        ({"y": "0.5 * (1 - exp(y) / 100) - 0.1 * h"}, ""),
+        ({"angle": "speed", "speed": "h - sin(angle)"}, ""),
+        ({"x": "0.1 * (x - x^3 - h)"}, ""),
+    ],
+)
+def test_counts_are_told_from_states_that_have_a_sign(derivatives, counts):
+    model = popctrl.Equations(dict.fromkeys(derivatives, 2), {"h": [0, 0.9]}, derivatives, on_simplex=False)
+    start = tensor(model.initial_state)
+    assert listed(model, looks_like_counts(model, start, start)) == counts.split()

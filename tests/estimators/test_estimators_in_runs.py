@@ -99,3 +99,15 @@ def test_a_risk_keeps_the_ceiling():
 def test_steering_by_reports(people, most):
     passing, cost = passing_and_cost(f"population={people} replicates=100 limits.risk=0.05")
     assert passing <= 8 and cost <= most
+
+
+def test_an_estimator_that_is_too_large_is_named():
+    size = 501
+    model = popctrl.LDS(0.5 * torch.eye(size), torch.ones(size, 1))
+    cost, seen = popctrl.FormulaCost(model, "0"), popctrl.Reports()
+    policy = popctrl.Estimated(popctrl.ConstantPolicy(model, [0]), popctrl.KalmanFilter(model, seen))
+    with pytest.raises(popctrl.PopctrlError, match="^estimator: this needs .* KalmanFilter"):
+        popctrl.Experiment(popctrl.Scenario(model, cost, 5, observation=seen), {"main": policy}, [])
+    records = popctrl.Records(("0", "1"), torch.ones(2, size).double(), torch.ones(2), torch.zeros(2, 1), True, False)
+    with pytest.raises(popctrl.PopctrlError, match="^estimator: this needs"):
+        popctrl.advise(model, records, cost, 2, estimator=popctrl.KalmanFilter)

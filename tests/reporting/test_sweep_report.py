@@ -74,7 +74,7 @@ def drawn_lines(monkeypatch):
 
 def test_the_cost_is_plotted_against_each_swept_key(cli, monkeypatch):
     axes = drawn_lines(monkeypatch)
-    line = f"-m {QUICK} cost.c3=100,1 dynamics=sir,sir_slow baselines=[idle] tensorboard=false"
+    line = "-m horizon=12 comparators=[] cost.c3=100,1 dynamics=sir,sir_slow baselines=[idle] tensorboard=false"
     said = cli(line, "hydra.sweep.dir=sweep").out
     idle = [row for row in rows("sweep/results.csv") if row["policy"] == "idle"]
     for key, values in {"cost.c3": ["1", "100"], "dynamics": ["sir", "sir_slow"]}.items():
@@ -87,3 +87,25 @@ def test_the_cost_is_plotted_against_each_swept_key(cli, monkeypatch):
     assert axes["cost.c3"].get_xscale() == "log"
     assert [text.get_text() for text in axes["dynamics"].figure.legends[0].texts] == ["gpc_simplex", "idle"]
     assert "gpc_simplex chose" in cli("", *suggested(said)[1]).out
+
+
+def test_warnings_and_missed_limits_are_marked_and_spelt_out(cli):
+    write("a.csv", "t,I,R\n0,0.1,0\n1,0.142,0.003\n2,0.199,0.007\n")
+    line = "advise -m data.path=a.csv data.columns={I:I,R:R} horizon=2 policy=idle limits.risk=0.1 figures=false"
+    said = cli(f"{line} limits.ceiling.I=0.15,0.16,0.9 hydra.sweep.dir=sweep").out
+    marks = {line.split()[0]: line for line in said.splitlines() if " advised " in line}
+    (footnote,) = (line for line in said.splitlines() if "the advice misses limits.risk=0.1" in line)
+    mark = footnote.split()[1]
+    assert [mark in row and "(breaks limits)" in row for row in marks.values()] == [True, True, False]
+    assert footnote in Path("sweep/report.html").read_text("utf-8")
+    stored = {row["limits.ceiling.I"]: row for row in rows("sweep/results.csv") if row["policy"] == "advised"}
+    assert "misses limits.risk" in stored["0.15"]["warnings"] and "limits.risk" not in stored["0.9"]["warnings"]
+    assert [float(row["chance_over_ceiling_I"]) for row in stored.values()] == [1, 1, 0]
+
+
+def test_figures_are_drawn_only_if_asked_for(cli, blank_figures):
+    said = cli("-m cost.c3=1,2 horizon=3 policy=idle comparators=[] figures=false hydra.sweep.dir=sweep").out
+    assert not Path("sweep/figures").exists() and "<img" not in Path("sweep/report.html").read_text("utf-8")
+    assert "warnings" not in said
+    cli("report sweep")
+    assert len(list(Path("sweep/figures").iterdir())) == 1

@@ -72,6 +72,7 @@ def dynamics_from(settings: Settings, spec: Spec, seed: int, key: str = "dynamic
 def build_dynamics(settings: Settings) -> Dynamics:
     dynamics = dynamics_from(settings, dynamics_spec(settings), settings.seed)
     set_metadata(dynamics, fitted_step=settings.fitted_step, fitted_start=settings.fitted_start)
+    set_metadata(dynamics, starts_as_fitted=settings.starts_as_fitted)
     return dynamics
 
 

@@ -64,5 +64,6 @@ def _context(settings: Settings, result: Fit) -> Document:
         "inputs": dict(settings.inputs or {}),
         "observation": {key: value for key, value in reports.items() if value != getattr(Reports, key)},
         "fitted_start": metadata(result.dynamics).fitted_start,
+        "starts_as_fitted": metadata(result.dynamics).starts_as_fitted,
     }
     return {key: value for key, value in context.items() if value}

@@ -9,6 +9,7 @@ from torch import Tensor
 from popctrl.core.control_set import ControlSet
 from popctrl.core.randomness import stream
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.non_negative import declared_non_negative
 
 _OFFSET = 1e-7  # relative to the unit, where there is no population to make it one individual
 _GREATEST_LOG = 200.0
@@ -30,7 +31,12 @@ class Coordinates:
         if dynamics.on_simplex:
             return cls(_OFFSET if population is None else 1 / population)
         unit = float(start.abs().max()) or 1.0
-        return cls(_OFFSET * unit if start.min() > 0 and _stays_positive(dynamics, unit) else None, unit)
+        declared = declared_non_negative(dynamics)
+        if declared is None:
+            is_positive = bool(start.min() > 0) and _stays_positive(dynamics, unit)
+        else:
+            is_positive = set(declared) == set(dynamics.state_names)
+        return cls(_OFFSET * unit if is_positive else None, unit)
 
     def encode(self, values: Tensor) -> Tensor:
         return values if self.offset is None else (values.clamp(min=0) + self.offset).log()

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import Dynamics, selector
+from popctrl.dynamics.non_negative import held_at_zero
 from popctrl.dynamics.routes import Routes
 from popctrl.estimators.kalman.coordinates import Coordinates
 from popctrl.estimators.kalman.filter_bank import Points
@@ -81,7 +82,7 @@ class TransitionModel:
 
     def state(self, z: Points) -> State:
         x = self.coordinates.decode(z.split(self._parts, -1)[2])
-        return x / x.sum(-1, keepdim=True) if self.dynamics.on_simplex else x
+        return x / x.sum(-1, keepdim=True) if self.dynamics.on_simplex else held_at_zero(self.dynamics, x)
 
     def factors(self, z: Points, remaining: Tensor | float = 1.0) -> Mapping[str, Tensor]:
         """Return the factor on each uncertain parameter, when the share `remaining` of its transient drift is left."""

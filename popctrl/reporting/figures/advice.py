@@ -20,6 +20,7 @@ from popctrl.reporting.figures.plotting import (
     shown_controls,
 )
 from popctrl.reporting.figures.records import time_axis
+from popctrl.reporting.tables.advice import duration
 from popctrl.storage.summary import LimitHints
 
 _COURSES = {
@@ -91,9 +92,11 @@ def parameters_figure(filtered: FilteredEstimates, records: Records) -> bytes:
     def draw(axes: Sequence[Axes]) -> None:
         for ax, (name, bands) in zip(axes, shown, strict=True):
             fan(ax, np.array(filtered.rows[1:]), bands[:, 1:].numpy(), "estimated at the time", _PAST)
+            ax.set_ylabel(name)
             if name == REPRODUCTION:
                 draw_limit(ax, 1, "cases neither rise nor fall")
-            ax.set_ylabel(name)
+                if filtered.infectious_steps is not None:
+                    ax.set_ylabel(f"{name},\nif infectious for {duration(filtered.infectious_steps, records.step)}")
             time_axis(ax, records, 0)
 
     return render(draw, len(shown), 2)

@@ -11,6 +11,7 @@ from pathlib import Path
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import Note
 from popctrl.reporting.page import write_figures, write_page
+from popctrl.reporting.sweep.footnotes import Footnotes, warnings_of
 from popctrl.reporting.sweep.varied_keys import VERSIONS, StoredJob, varied_columns
 from popctrl.reporting.tables.cells import Table, number
 from popctrl.reporting.tables.fit import entries
@@ -22,6 +23,7 @@ from popctrl.storage.summary import Measure, read_summary
 Group = tuple[str, ...]  # the values of the varied keys but the seed, and a policy
 Estimate = tuple[float, float | None, int]  # a mean, half its 95% interval, and the number of values
 _BROKEN = "limits_broken"  # a measure that only the rows which break a limit have
+_CHANCE = "chance_over_ceiling_"  # the first part of the name of a measure of advice
 _BACKTEST_MEASURES = ("relative_wis", "coverage_95")
 _CAPTION = "Where the keys form a grid, small marks are the settings of the other keys, and large ones their mean."
 
@@ -81,6 +83,8 @@ def _measures(job: StoredJob) -> dict[str, dict[str, Measure]]:
     return {
         policy: {
             "total_cost": entry.total_cost,
+            **({} if entry.expected_cost is None else {"expected_cost": entry.expected_cost}),
+            **{f"{_CHANCE}{state}": chance for state, chance in entry.passing.items() if results.advice},
             **{f"regret_{comparator}": value for comparator, value in entry.fair_regret.items()},
             **({_BROKEN: len(entry.violations)} if entry.violations else {}),
             "seconds": entry.seconds,
@@ -100,11 +104,14 @@ def _rows(jobs: Sequence[StoredJob]) -> list[_Row]:
 
 
 def _write_results(folder: Path, rows: Sequence[_Row], measures: Sequence[str]) -> None:
+    has_warnings = any(warnings_of(row.job) for row in rows)
+
     def cells(row: _Row) -> list[object]:
         summary, numbers = row.job.summary, (row.measures.get(measure) for measure in measures)
-        return [row.job.name, *row.varied.values(), row.policy, summary.status, *numbers, summary.error]
+        said = ["\n".join(each.text for each in warnings_of(row.job))] * has_warnings
+        return [row.job.name, *row.varied.values(), row.policy, summary.status, *numbers, summary.error, *said]
 
-    header = ["job", *rows[0].varied, "policy", "status", *measures, "error"]
+    header = ["job", *rows[0].varied, "policy", "status", *measures, "error", *["warnings"] * has_warnings]
     write_csv(folder / "results.csv", header, map(cells, rows))
 
 
@@ -118,7 +125,14 @@ def _by_seed(rows: Sequence[_Row], keys: Sequence[str]) -> Groups:
 
 
 def _breaks_limits(draws: Sequence[_Row]) -> bool:
-    return any(_BROKEN in row.measures for row in draws)
+    return any(_BROKEN in row.measures or _misses_risk(row) for row in draws)
+
+
+def _misses_risk(row: _Row) -> bool:
+    results = row.job.summary.results
+    if results is None or results.advice is None or results.advice.risk is None:
+        return False
+    return any(chance > results.advice.risk for chance in results.policies[row.policy].passing.values())
 
 
 def _means(rows: Sequence[_Row], measures: Sequence[str]) -> dict[str, Estimate]:
@@ -134,17 +148,18 @@ def _cell(estimate: Estimate | None) -> str:
 
 
 def _heading(measure: str) -> str:
-    return measure.replace("regret_", "regret vs ").replace("_cost", " cost")
+    return measure.replace("regret_", "regret vs ").replace("_cost", " cost").replace(_CHANCE, "chance over ceiling, ")
 
 
-def _table(title: str, groups: Groups, keys: Sequence[str], measures: Sequence[str]) -> Table:
+def _table(title: str, groups: Groups, keys: Sequence[str], measures: Sequence[str], footnotes: Footnotes) -> Table:
     """Tabulate the means of each group. Fits and backtests have no policy, and so no column for it."""
     labels = [*keys, "policy"] if any(group[-1] for group in groups) else [*keys]
 
     def cells(group: Group, draws: Sequence[_Row]) -> list[str]:
         means, policy = _means(draws, measures), group[-1] + " (breaks limits)" * _breaks_limits(draws)
         named = [*group[:-1], policy][: len(labels)]
-        return [*named, str(len(draws)), *(_cell(means.get(measure)) for measure in measures)]
+        marks = [footnotes.marks((row.job, row.policy) for row in draws)] * bool(footnotes.notes)
+        return [*named, *marks, str(len(draws)), *(_cell(means.get(measure)) for measure in measures)]
 
     remarks = {
         "Means over seeds, with 95% Student intervals.": any(len(draws) > 1 for draws in groups.values()),
@@ -155,10 +170,10 @@ def _table(title: str, groups: Groups, keys: Sequence[str], measures: Sequence[s
     }
     return Table(
         title,
-        [*labels, "seeds", *map(_heading, measures)],
+        [*labels, *["warnings"] * bool(footnotes.notes), "seeds", *map(_heading, measures)],
         [cells(group, draws) for group, draws in groups.items()],
         [remark for remark, applies in remarks.items() if applies],
-        labels=len(labels),
+        labels=len(labels) + bool(footnotes.notes),
     )
 
 
@@ -180,8 +195,11 @@ def _charts(rows: Sequence[_Row], keys: Sequence[str], measure: str) -> dict[str
     return {key: against(key, _heading(measure), [by_version(p, key) for p in points]) for key in keys if points}
 
 
-def report_sweep(folder: Path) -> tuple[Table, int]:
-    """Write `results.csv`, the figures and the report. Return the table of means and the count of unfinished jobs."""
+def report_sweep(folder: Path, with_figures: bool = False) -> tuple[Table, int]:
+    """Write `results.csv`, the figures and the report. Return the table of means and the count of unfinished jobs.
+
+    If every job has `figures=false`, figures are drawn only `with_figures`, or where older ones would go stale.
+    """
     jobs, unreadable = _jobs(folder)
     rows = _rows(jobs)
     recorded = list(dict.fromkeys(measure for row in rows for measure in row.measures))
@@ -193,9 +211,12 @@ def report_sweep(folder: Path) -> tuple[Table, int]:
         for job in jobs
         if job.summary.status != "finished"
     ]
-    table = _table(f"{len(jobs) - len(unfinished)} of {len(jobs)} jobs finished", _by_seed(rows, keys), keys, measures)
+    footnotes, warned = Footnotes(jobs), sum(bool(warnings_of(job)) for job in jobs)
+    title = f"{len(jobs) - len(unfinished)} of {len(jobs)} jobs finished" + f", {warned} with warnings" * bool(warned)
+    table = _table(title, _by_seed(rows, keys), keys, measures, footnotes)
+    draws = with_figures or any(job.config.get("figures", True) for job in jobs) or any(folder.glob("figures/*.png"))
     # The seed has a figure only where nothing else was swept.
-    charts = _charts(rows, keys or list(rows[0].varied), measures[0]) if measures else {}
+    charts = _charts(rows, keys or list(rows[0].varied), measures[0]) if measures and draws else {}
     write_figures(folder, {slug(key): png for key, png in charts.items()})
     origins = [job.summary.origin for job in jobs]
     commands = dict.fromkeys(command for origin in origins if (command := origin.sweep_command or origin.command))
@@ -204,8 +225,9 @@ def report_sweep(folder: Path) -> tuple[Table, int]:
         f"popctrl sweep: {folder.resolve().name}",
         [table],
         {f"{_heading(measures[0])} against {key}": png for key, png in charts.items()},
-        notes=[Note(text) for text in unfinished + unreadable],
+        notes=[*(Note(text) for text in unfinished + unreadable), *footnotes.notes],
         caption=_CAPTION * (len(keys) > 1),
         listings={"Repeat it": "\n".join(commands)} if commands else {},
     )
-    return replace(table, remarks=[*table.remarks, *unfinished, *unreadable]), len(unfinished)
+    remarks = [*table.remarks, *map(str, footnotes.notes), *unfinished, *unreadable]
+    return replace(table, remarks=remarks), len(unfinished)

@@ -8,6 +8,7 @@ from popctrl.tables.durations import Calendar
 
 _MOST_ROWS = 12
 _CHEAPER = 1e-3  # costs that differ by a smaller share are the same
+_LIKELY = 0.1  # without `limits.risk`, a greater chance of passing a ceiling is remarked on
 _FEW_FORECASTS = 20
 _LEAST_COVERAGE = 0.85
 
@@ -22,10 +23,23 @@ def _band(bands: Sequence[float], inner: int) -> str:
     return f"{_brief(bands[inner])} to {_brief(bands[-1 - inner])}"
 
 
+def duration(steps: float, step: str | None) -> str:
+    """Format a length of time, given in steps of the length `step`."""
+    return f"{steps:.3g} days" if step == "1d" else f"{steps:.3g} steps" + f" of {step}" * bool(step)
+
+
 def _estimate_table(advice: NextControl) -> Table:
     named = [*list(advice.now_bands.items())[:_MOST_ROWS], *advice.parameter_bands.items()]
     rows = [[name, _brief(bands[2]), _band(bands, 1), _band(bands, 0)] for name, bands in named]
-    return Table(f"Estimate for {advice.after}", ["", "median", "50% band", "95% band"], rows)
+    remarks = []
+    if advice.infectious_steps is not None and advice.generation_steps is not None:
+        rows.append([f"  if infectious for {duration(advice.infectious_steps, advice.step)}", "", "", ""])
+        remarks.append(
+            f"The reproduction number assumes the model's {duration(advice.generation_steps, advice.step)} from one "
+            "infection to the next, as counts show only the growth. A shorter time gives a number nearer to 1, so set "
+            "the model's rates to those of your disease."
+        )
+    return Table(f"Estimate for {advice.after}", ["", "median", "50% band", "95% band"], rows, remarks)
 
 
 def _plan_table(plan: Sequence[Decision]) -> Table:
@@ -63,12 +77,18 @@ def _comparisons(results: Results, advice: NextControl) -> Iterator[str]:
     if "keeping_measures" not in results.policies and advice.plan:
         yield "The record ends with no measures, so to keep them is to do nothing."
     for state, chance in advised.passing.items():
-        if advice.risk is not None and chance > advice.risk:
+        if state in advice.unplanned_ceilings:
+            if chance > (_LIKELY if advice.risk is None else advice.risk):
+                yield (
+                    f"The policy does not steer for the ceiling on {state}, so no plan that keeps it was sought. "
+                    "Use policy=mpc to seek one."
+                )
+        elif advice.risk is not None and chance > advice.risk:
             yield (
                 f"No plan was found that keeps the chance for {state} within limits.risk. It may be above its ceiling "
                 "already, or rise before any control can act."
             )
-        elif advice.risk is None and chance > 0.1:
+        elif advice.risk is None and chance > _LIKELY:
             yield f"The plan aims at the ceiling on {state} as if the estimate were sure. Set limits.risk for caution."
 
 

@@ -9,6 +9,7 @@ from popctrl.reporting.tables.cells import Table, number
 from popctrl.storage.summary import Estimates
 
 _Z_95 = 1.96  # standard errors to either side, for the first release's files, which hold no intervals
+_MOST_STATES = 12
 
 
 class Entry(NamedTuple):
@@ -44,6 +45,14 @@ def estimated_entries(result: Estimates) -> Iterator[Entry]:
             yield Entry(label, value, error, low, high)
 
 
+def start_entries(result: Estimates) -> Iterator[Entry]:
+    """Yield each state of the start, if that was estimated."""
+    for (name, stored), value in zip(result.initial_state_errors.items(), result.initial_state, strict=False):
+        error = math.inf if stored is None else stored
+        ends = [None, None] if math.isinf(error) else result.initial_state_intervals.get(name, [None, None])
+        yield Entry(name, value, error, *(math.nan if end is None else end for end in ends))
+
+
 def _uncertainty(entry: Entry, misses: bool) -> tuple[str, str]:
     if math.isnan(entry.value) or math.isinf(entry.error):
         return "not identified", "-"
@@ -55,8 +64,11 @@ def _uncertainty(entry: Entry, misses: bool) -> tuple[str, str]:
 
 
 def fit_table(result: Estimates) -> Table:
-    rows = [[e.label, number(e.value), *_uncertainty(e, bool(result.misfit))] for e in estimated_entries(result)]
+    start = [entry._replace(label=f"start of {entry.label}") for entry in start_entries(result) if entry.error]
+    shown = [*estimated_entries(result), *start[:_MOST_STATES]]
+    rows = [[entry.label, number(entry.value), *_uncertainty(entry, bool(result.misfit))] for entry in shown]
     remarks = [f"Rates are for a step of {result.step}."] if result.step else []
+    remarks += ["The rest of the start is in summary.json."] * (len(start) > _MOST_STATES)
     remarks += [f"Root mean squared error: {math.nan if result.rmse is None else result.rmse:.4g}.", result.assumptions]
     remarks += [f"Use the fitted model with: {result.use}"] if result.use else []
     title = f"Fit by {result.likelihood.replace('_', ' ')} over {result.rows - 1} steps"

@@ -1,0 +1,58 @@
+"""The notes and warnings that go with advice."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core.notes import note, warn
+from popctrl.data.records import Records
+from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.signs import declared_mask, listed, warn_of_negative_counts
+from popctrl.forecasting.filtered_estimates import FilteredEstimates
+from popctrl.simulation.scenario import Scenario
+
+
+def warn_of_constant_controls(dynamics: Dynamics, records: Records, is_estimated: bool) -> None:
+    """Warn of the controls that never varied in the records, whose effects the data therefore cannot show."""
+    applied = records.controls[: max(len(records.controls) - 1, 1)]
+    constant = [name for name, same in zip(dynamics.control_names, (applied == applied[0]).all(0), strict=True) if same]
+    if constant:
+        hidden = " Measures that the table does not record are absorbed into the estimates, and assumed to continue."
+        warn(
+            f"the record cannot show the effect of {', '.join(constant[:12])}, which never varied. "
+            f"That effect is the model's assumption.{hidden * is_estimated}"
+        )
+
+
+def warn_of_faded_weights(scenario: Scenario, past: int) -> None:
+    """Warn of a cost whose own `weights` hold a discount, which `advise` cannot move to the present."""
+    sizes = scenario.cost_weights[0].abs().sum(-1)
+    if past > 1 and (sizes.diff() < 0).all() and sizes[past] < sizes[0] / 2:
+        warn(
+            f"the weights of {type(scenario.cost).__name__} count from the record's first row, and today have fallen "
+            f"to {sizes[past] / sizes[0]:.2g} of that row's. To discount from today, use a FormulaCost's discount."
+        )
+
+
+def note_signs_of_bands(
+    dynamics: Dynamics, filtered: FilteredEstimates, projected: Sequence[Float[Tensor, "bands steps d"]]
+) -> None:
+    """Tell the user of bands that go below zero for a count, or that are held at zero."""
+    if dynamics.on_simplex:
+        return
+    bands = torch.cat([filtered.states, *projected], 1)
+    warn_of_negative_counts(dynamics, filtered.means[0], bands, "within its bands")
+    if held := listed(dynamics, ((bands[0] == 0) & (bands[-1] > 0)).any(0) & declared_mask(dynamics)):
+        note(f"The bands of {', '.join(held[:8])} are held at zero, where they would reach below it.")
+
+
+def warn_of_missed_risk(passing: Mapping[str, float], risk: float | None) -> None:
+    """Warn of each ceiling that the advised plan passes with a greater chance than the accepted `risk`."""
+    for state, chance in passing.items():
+        if risk is not None and chance > risk:
+            warn(
+                f"the advice misses limits.risk={risk:g}: under it, {state} passes its ceiling with a chance "
+                f"of {chance:.1%}."
+            )

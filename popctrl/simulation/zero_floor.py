@@ -1,0 +1,29 @@
+"""Tells the user where the shocks of a run were cut short at zero, or took a count below it."""
+
+import torch
+
+from popctrl.core.errors import so_many
+from popctrl.core.notes import note
+from popctrl.dynamics.schedules import predict
+from popctrl.dynamics.signs import declared_mask, listed, warn_of_negative_counts
+from popctrl.simulation.scenario import Scenario
+from popctrl.simulation.trajectory import Trajectory
+
+
+def note_signs(scenario: Scenario, run: Trajectory, policy: object) -> None:
+    """Raise the notes of a whole run that `policy` has played."""
+    dynamics = scenario.dynamics
+    if dynamics.on_simplex:
+        return
+    states = torch.cat([run.states, scenario.state_after(run).unsqueeze(1)], 1)
+    warn_of_negative_counts(dynamics, states[0, 0], states, "in this run")
+    held = ((states[:, 1:] == 0) & (scenario.inflow < 0)).cpu() & declared_mask(dynamics)
+    for t in held.any(-1).any(0).nonzero().flatten().tolist():  # a replay's shock may lead to exactly zero
+        predicted = predict(dynamics, t + 1, run.states[:, t].contiguous(), run.controls[:, t].contiguous())
+        held[:, t] &= (predicted + scenario.inflow[:, t] < 0).cpu()
+    if held.any():
+        steps = held.any(-1).any(0).nonzero().flatten()
+        note(
+            f"Under {type(policy).__name__}, shocks would have taken {', '.join(listed(dynamics, held.any(1).any(0)))} "
+            f"below zero in {so_many(len(steps), 'step')}, first in step {int(steps[0]) + 1}. It was held at zero."
+        )
