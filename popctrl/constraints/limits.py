@@ -115,13 +115,17 @@ class Limits:
     def require_affordable(self, horizon: int) -> None:
         """Refuse a budget that no run of this length can keep."""
         if self.budget is not None:
-            least = horizon * float(self.spending(self.cheapest(self.control_set.centre())))
+            least = horizon * self.least_spending()
             if least > self.budget + 1e-9 * (1 + least):
                 raise SettingError("limits.budget", f"got {self.budget:g}, but the cheapest run spends {least:g}.")
 
+    def least_spending(self) -> float:
+        """Return what every step takes from the budget at least, because of the floors on its controls."""
+        return float(self.spending(self.cheapest(self.control_set.centre())))
+
     def cheapest(self, near: Control) -> Control:
         """Return a control that takes least from the budget, as close to `near` as can be."""
-        return self.region(near, near.new_zeros(near.shape[:-1])).project(near.unsqueeze(-2)).squeeze(-2)
+        return self.region(near, near.new_zeros(near.shape[:-1])).cheapest(near.unsqueeze(-2)).squeeze(-2)
 
     def spending(self, u: Control) -> Scalar:
         """Return what each control takes from the budget."""

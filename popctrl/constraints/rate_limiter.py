@@ -1,17 +1,19 @@
 """The rate limiter, which keeps the hard limits on controls exactly, one decision at a time.
 
-A plan keeps `limits.change` only as closely as its solver has converged. A mean of controls need not keep it at all.
+Every decision of a planner or a guard passes through it. A plan keeps `limits.change` only as closely as its solver has
+converged, and may end before the run does. A mean of controls need keep neither that limit nor the budget.
 """
 
 import torch
 from torch import nn
 
 from popctrl.constraints.limits import Limits
-from popctrl.core.control_set import project
-from popctrl.core.shapes import Control, Controls, Rows, Scalar
+from popctrl.core.control_set import project, require_projected
+from popctrl.core.shapes import Control, Controls, Scalar
 
 _HALVINGS = 40
 _ROUNDING = 1e-11
+_BUDGET_ROUNDING = 1e-11  # relative; a solver's projection spends the budget this exactly
 
 
 class RateLimiter(nn.Module):
@@ -29,9 +31,12 @@ class RateLimiter(nn.Module):
     def forward(self, wanted: Control, left: int) -> Control:
         """Return the nearest control that keeps the limits. `left` counts the steps of the run from this one."""
         limits = self.limits
-        if not (limits.lower or limits.upper or limits.change or limits.budget is not None):
+        is_limited = limits.lower or limits.upper or limits.change or limits.budget is not None
+        control = _within_limits(limits, wanted, self.before, self.spent, left) if is_limited else wanted
+        if limits.control_set.has_own_projection:
+            require_projected(limits.control_set.project, control)
+        if not is_limited:
             return wanted
-        control = _within_limits(limits, wanted, self.before, self.budget_left(), left)
         return wanted.where(((control - wanted).abs() <= _ROUNDING).all(-1, keepdim=True), control)
 
     def record(self, applied: Control) -> None:
@@ -40,30 +45,24 @@ class RateLimiter(nn.Module):
     def budget_left(self) -> Scalar | None:
         return None if self.limits.budget is None else (self.limits.budget - self.spent).clamp(min=0)
 
-    def first_of_plan(self, plan: Rows, left: int) -> Control:
-        """Return the plan's first control, limited unless the plan keeps `limits.change` to the end of the run."""
-        limits, wanted = self.limits, plan[..., 0, :]
-        moves = plan.diff(dim=-2, prepend=_start(limits, wanted, self.before).unsqueeze(-2)).abs()
-        keeps_change = (moves <= limits.greatest_change.to(plan)).flatten(-2).all(-1, keepdim=True)
-        is_sound = keeps_change & (plan.shape[-2] == limits.decisions(left))
-        if is_sound.all():
-            return wanted
-        return wanted.where(is_sound, _within_limits(limits, wanted, self.before, self.budget_left(), left))
-
 
 def _start(limits: Limits, wanted: Control, before: Control) -> Control:
     """Return the control from which the change counts. The first decision is free."""
     return limits.control_set.project(before.where(~before.isnan(), wanted))
 
 
-def _within_limits(limits: Limits, wanted: Control, before: Control, budget: Scalar | None, left: int) -> Control:
+def _within_limits(limits: Limits, wanted: Control, before: Control, spent: Scalar, left: int) -> Control:
     allowed, reach, start = limits.control_set, limits.greatest_change.to(wanted), _start(limits, wanted, before)
     low, high = (start - reach).maximum(allowed.lower.to(wanted)), (start + reach).minimum(allowed.upper.to(wanted))
     control = project(wanted, low, high, allowed.min_strength, allowed.max_strength)
-    if budget is None:
+    if limits.budget is None:
+        return control
+    budget = limits.budget - spent
+    fits = _least_spending(limits, control, left) <= budget + _BUDGET_ROUNDING * (1 + limits.budget)
+    if fits.all():
         return control
     safe = _ramp_down(limits, start, 2)[..., 1, :].where(~before.isnan(), limits.cheapest(start))
-    return _affordable(limits, control, safe, budget, left)
+    return control.where(fits.unsqueeze(-1), _affordable(limits, control, safe, budget, left))
 
 
 def _ramp_down(limits: Limits, u: Control, decisions: int) -> Controls:
@@ -76,16 +75,15 @@ def _ramp_down(limits: Limits, u: Control, decisions: int) -> Controls:
     return cheapest + way * (1 - (count * pace).nan_to_num(0)).clamp(min=0)
 
 
+def _least_spending(limits: Limits, u: Control, left: int) -> Scalar:
+    """Return what the `left` steps spend if they begin with u and then ramp down, as far as the floors allow."""
+    return limits.spending(limits.held(_ramp_down(limits, u, limits.decisions(left)), left)).sum(-1)
+
+
 def _affordable(limits: Limits, wanted: Control, safe: Control, budget: Scalar, left: int) -> Control:
     """Return the point nearest to `wanted`, on the line from `safe`, that leaves enough to ramp down."""
-
-    def fits(u: Control) -> torch.Tensor:
-        spent = limits.spending(limits.held(_ramp_down(limits, u, limits.decisions(left)), left)).sum(-1)
-        return (spent <= budget).unsqueeze(-1)
-
-    safe = wanted.where(fits(wanted), safe)
-    for _ in range(0 if safe.equal(wanted) else _HALVINGS):
+    for _ in range(_HALVINGS):
         middle = (safe + wanted) / 2
-        does = fits(middle)
-        safe, wanted = middle.where(does, safe), wanted.where(does, middle)
+        fits = (_least_spending(limits, middle, left) <= budget).unsqueeze(-1)
+        safe, wanted = middle.where(fits, safe), wanted.where(fits, middle)
     return safe

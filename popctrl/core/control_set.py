@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError
+from popctrl.core.overrides import is_overridden
 from popctrl.core.shapes import Control
 
 
@@ -93,6 +94,11 @@ class ControlSet:
         finite = bool((self.upper - self.lower).isfinite().all())
         return finite and self.min_strength <= float(self.lower.sum()) and self.max_strength >= float(self.upper.sum())
 
+    @property
+    def has_own_projection(self) -> bool:
+        """Whether a subclass overrides `project`, so that the bounds may not be all there is to the set."""
+        return is_overridden(self, "project", ControlSet)
+
     def contains(self, u: Control) -> Tensor:
         """Return, for each control, whether it is in the set, up to rounding."""
         slack, strength = tensors.tolerance(u), u.sum(-1)
@@ -164,6 +170,17 @@ class Dials(ControlSet):
 
     def sample(self, shape: Sequence[int], rng: np.random.Generator) -> Control:
         return self.lower.lerp(self.upper, torch.from_numpy(rng.uniform(size=(*shape, self.size))))
+
+
+def require_projected(own_projection: Callable[[Control], Control], u: Control) -> None:
+    """Refuse controls that were found within a set's bounds, but that its own `project` would move."""
+    if ((own_projection(u) - u).abs() > tensors.tolerance(u) * (1 + u.abs())).any():
+        raise SettingError(
+            "control_set",
+            "a control was found that its own `project` moves. The solvers follow that method only for a convex set, "
+            "and limits.budget, change, lower and upper know only its bounds. Drop those limits, or give the model "
+            "Dials and map them into the set in its forward.",
+        )
 
 
 def project(v: Control, lower: Tensor, upper: Tensor, min_sum: Tensor | float, max_sum: Tensor | float) -> Control:

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core.errors import PopctrlError
+from popctrl.core.search_status import worst
 from popctrl.experiments.figure_hints import limit_hints
 from popctrl.experiments.job import Job, Pictures
 from popctrl.experiments.results import totals
@@ -104,6 +105,7 @@ class AdviceResults:
             peak=self._by_state(run.states[0].amax(0)),
             final=self._by_state(run.states[0, -1]),
             peak_step=self._by_state(run.states[0].argmax(0)),
+            search=worst([run.search]),
         )
         if (projection := advice.prospects.get(name)) is not None:
             found.expected_cost, found.passing = projection.expected_cost, dict(projection.passing)

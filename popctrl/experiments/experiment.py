@@ -111,6 +111,7 @@ class Experiment:
             for name, policy in self.policies.items():
                 with seeded(self.scenario.seed, f"policy {name}"):
                     trajectories[name] = simulate(self.scenario, policy)
+            hindsight.begin_also_from([*trajectories.values(), *self.policies.values()])
             found = {name: hindsight[name] for name in hindsight.names}
         config, main = {} if self._provenance is None else self._provenance.config, next(iter(self.policies))
         note_chattering(main, self.policies[main], trajectories[main], self.scenario.limits, self.scenario.dynamics)

@@ -7,6 +7,7 @@ from dataclasses import asdict
 import torch
 
 from popctrl.constraints.limits import Limits
+from popctrl.core.search_status import worst
 from popctrl.core.shapes import State
 from popctrl.hindsight.comparator import Comparator
 from popctrl.simulation.scenario import Scenario
@@ -57,12 +58,13 @@ def as_run(
     best, played = {}, {}
     for name, found in comparators.items():
         common, final = _measured(scenario, found.trajectory, by_chance=False)
-        best[name] = ComparatorTotals(*common, found.spread, len(found.start_totals), final_state=final)
+        search = worst([found.trajectory.search])
+        best[name] = ComparatorTotals(*common, found.spread, len(found.start_totals), final, search)
     for name, run in runs.items():
         common, final = _measured(scenario, run, by_chance=True)
         regret = {key: _regret(run, entry) for key, entry in best.items()}
         passing = scenario.limits.passing(run.states) if len(run.states) > 1 and run.steps else {}
-        played[name] = PolicyTotals(*common, regret, final_state=final, passing=passing)
+        played[name] = PolicyTotals(*common, regret, final_state=final, passing=passing, search=worst([run.search]))
     results = Results(
         state_names=list(map(str, scenario.dynamics.state_names)),
         control_names=list(map(str, scenario.dynamics.control_names)),

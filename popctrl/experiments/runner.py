@@ -61,6 +61,8 @@ class Runner:
                         self._play(name, advance, signals)
                 main = self.policies[self.main], self.trajectories[self.main]
                 note_chattering(self.main, *main, self.scenario.limits, self.scenario.dynamics)
+                runs = [self.trajectories[name] for name in self.policies]
+                self.hindsight.begin_also_from([*runs, *self.policies.values()])
                 self._search(advance, signals)
             except BaseException:
                 with suppress(OSError):  # if the disk is the trouble, the first error says so

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, suggest
+from popctrl.formulas.evaluation import differentiable_value_of, has_branches, value_of
 from popctrl.formulas.operations import FUNCTIONS, Value
-from popctrl.formulas.parser import NOTHING_TO_SUM, Call, Name, Program, parsed
+from popctrl.formulas.parser import NOTHING_TO_SUM, Name, Program, parsed
 from popctrl.formulas.tokens import FormulaError
 
 Source = str | float
@@ -76,16 +77,15 @@ class Formula:
 
         `sum` adds over the last axis. Within it, a name is looked up in `by_group` first.
         """
-        stack: list[Value] = []
-        for entry in parsed(self.text):
-            if isinstance(entry, Call):
-                stack[-entry.arguments :] = [entry.apply(*stack[-entry.arguments :])]
-            elif isinstance(entry, Name):
-                name, in_sum = entry.token.text, entry.within is not None
-                stack.append(by_group[name] if by_group and in_sum and name in by_group else values[name])
-            else:
-                stack.append(entry)
-        return stack[0]
+
+        def lookup(name: Name) -> Tensor:
+            text, in_sum = name.token.text, name.within is not None
+            return by_group[text] if by_group and in_sum and text in by_group else values[text]
+
+        program = parsed(self.text)
+        if has_branches(program) and any(lookup(name).requires_grad for name in _names_in(program)):
+            return differentiable_value_of(program, lookup)
+        return value_of(program, lookup)
 
 
 def constant(key: str, source: Any, low: float = -math.inf, *, open_low: bool = False) -> float:

@@ -1,7 +1,7 @@
 """A class of fixed policies that a run is compared with, and the best member that was found in it."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,15 +14,17 @@ from popctrl.core import validate
 from popctrl.core.components import Component
 from popctrl.core.errors import PopctrlError
 from popctrl.core.shapes import Controls, Gain, Rows, State, States
+from popctrl.policies.base import Policy
 from popctrl.rollout.feedback import Actuated
 from popctrl.rollout.interface import closed_loop_controls, roll_out
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
-from popctrl.solvers.augmented_lagrangian import Multipliers, Outcome, minimize_constrained
+from popctrl.solvers.augmented_lagrangian import Multipliers, Outcome, minimize_constrained, violation
 from popctrl.solvers.curvature import PAIRS
 from popctrl.solvers.lbfgs import Solution, minimize
 
 _ROUNDS, _ROUND_EVALUATIONS = 30, 100
+Played = Sequence[Trajectory | Policy]  # whole runs on the scenario, and the policies that made them
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Comparator:
     """The best policy found in a class. The search is local, so regret against it is a lower bound.
 
     Attributes:
-        trajectory: that policy's run on the scenario.
+        trajectory: that policy's run on the scenario. Its `search` says how the search ended, in the worst replicate.
         parameters: the control, K, the rows z, or the control sequence, for each replicate.
         start_totals: the total cost at which the search ended, from each of its starts.
         feasible: in which replicates it keeps all the limits. Where it does not, none was found that does, and
@@ -51,6 +53,12 @@ class Comparator:
     def regret(self, trajectory: Trajectory) -> Float[Tensor, "replicates steps"]:
         """Return the cumulative cost of `trajectory`, less this policy's."""
         return (trajectory.costs - self.trajectory.costs).cumsum(1)
+
+
+def constant_controls(played: Played) -> list[Float[Tensor, "1 replicates m"]]:
+    """Return the first control of each run that keeps it to the end, in some replicate at least."""
+    runs = (run.controls for run in played if isinstance(run, Trajectory))
+    return [controls[None, :, 0] for controls in runs if (controls == controls[:, :1]).flatten(1).all(1).any()]
 
 
 class PolicyClass(Component):
@@ -86,6 +94,10 @@ class PolicyClass(Component):
     def starts(self, best: Mapping[str, Comparator]) -> list[Rows]:
         """Return where the search begins, besides random points. Looking up another class in `best` searches it."""
         return [self.constant(best["constant"].parameters.unsqueeze(0))]
+
+    def played_members(self, played: Played) -> list[Rows]:
+        """Return those of the played policies that lie in the class, as further starts."""
+        return []
 
     def constant(self, u: Float[Tensor, "starts replicates m"]) -> Rows:
         """Return the members whose rows all equal these controls."""
@@ -128,7 +140,16 @@ class PolicyClass(Component):
             _ROUNDS,
             min(evaluations, _ROUND_EVALUATIONS),
         )
-        return found.or_start(starts, at_first, margins).ranked()
+        # A played policy may sit right on a limit, where the search itself aims a little inside.
+        is_feasible = (violation(at_first, margins) == 0) | self.keeps_limits(*self.play(starts))
+        return found.or_start(starts, at_first.cost(), is_feasible).ranked()
+
+    def keeps_limits(self, states: States, controls: Controls, final: State) -> Bool[Tensor, "*batch"]:
+        """Return which of these trajectories keep all limits, by the test that judges a policy's run."""
+        kept = torch.ones_like(final[..., 0], dtype=torch.bool)
+        for check in self.scenario.limits.checks(states, controls, final):
+            kept &= ~check.broken().any(-1)
+        return kept
 
     def _constraints(self) -> Constraints:
         return Constraints(self.scenario.limits, with_budget=self.region.budget is None)

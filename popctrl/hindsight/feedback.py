@@ -17,8 +17,9 @@ from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.mixing import worst_distance
 from popctrl.core.shapes import Controls, Gain, Rows, Scalar
 from popctrl.dynamics.models.linear import LDS, SimplexLDS
-from popctrl.hindsight.comparator import Comparator, PolicyClass
-from popctrl.policies.fixed import LQR
+from popctrl.hindsight.comparator import Comparator, Played, PolicyClass, constant_controls
+from popctrl.policies.base import Policy
+from popctrl.policies.fixed import LQR, LinearPolicy
 from popctrl.policies.gpc.recent_shocks import no_shocks_yet, standard_features, with_shock
 from popctrl.rollout.feedback import Actuated
 from popctrl.simulation.scenario import Scenario
@@ -37,8 +38,9 @@ class _Feedback(PolicyClass):
     def __init__(self, scenario: Scenario, rows: int) -> None:
         super().__init__(scenario, rows)
         controls, on_simplex = scenario.limits.control_set, scenario.dynamics.on_simplex
-        self.has_free_strength = on_simplex and controls.is_simplex and controls.min_strength < controls.max_strength
-        self.saturates = not (on_simplex or controls.is_everything)
+        is_simplex = controls.is_simplex and not controls.has_own_projection
+        self.has_free_strength = on_simplex and is_simplex and controls.min_strength < controls.max_strength
+        self.saturates = not on_simplex and (controls.has_own_projection or not controls.is_everything)
         self._actuated = Actuated(scenario.dynamics, controls if self.saturates else None)
         if not on_simplex:
             self.region = FeasibleSet.of(ControlSet.unbounded(controls.size), self.like)
@@ -101,11 +103,20 @@ class BestLinear(_Feedback):
             return gains
         return [gain / self.scaled(torch.ones_like(gain)) for gain in gains] + super().starts(best)
 
+    def played_members(self, played: Played) -> list[Rows]:
+        parts = (part for policy in played if isinstance(policy, Policy) for part in policy.modules())
+        gains = [part.K.T.to(self.like) for part in parts if isinstance(part, LinearPolicy)]
+        found = [self.encode(gain.expand(1, len(self.like), -1, -1)) for gain in gains]
+        if self.saturates:
+            return [gain / self.scaled(torch.ones_like(gain)) for gain in found]
+        # The best constant control stands for all constant ones, unless it may mix too slowly.
+        return found + [self.constant(u) for u in constant_controls(played) if self.tau is not None]
+
     def search(self, starts: Rows) -> Solution:
         """Under `tau`, first reach the K with `D(tau) <= 1/4`, then stay among them behind a fading log barrier."""
         if self.tau is None:
             return super().search(starts)
-        starts = torch.cat([starts, self.landmarks()[:1]])
+        starts = self.region.project(torch.cat([starts, self.landmarks()[:1]]))
         z = minimize(lambda z: (0.01 - self._mixing_margin(z)).clamp(min=0), starts, self.region, 100).point
         if not (self._mixing_margin(z) > 0).any(0).all():
             raise SettingError(
@@ -120,7 +131,13 @@ class BestLinear(_Feedback):
         for weight in (1e-3, 1e-5, 1e-8):
             found = self._improved(partial(behind_barrier, weight), z, 50)
             z = found.point
-        return replace(found, value=self.outcome(z).cost().where(found.value.isfinite(), torch.inf))
+        value = self.outcome(z).cost().where(found.value.isfinite(), torch.inf)
+        # The barrier may have pushed a start that was in the class to a worse place.
+        kept, at_first = self.keeps_limits(*self.play(z)), self.outcome(starts).cost()
+        is_member = (self._mixing_margin(starts) >= 0) & self.keeps_limits(*self.play(starts))
+        value = value.where(kept | ~is_member.any(0), torch.inf)
+        stays = is_member & (at_first < value)
+        return replace(found, point=starts.where(stays[..., None, None], z), value=at_first.where(stays, value))
 
     def _mixing_margin(self, z: Rows) -> Scalar:
         """Return 1/4 - D(tau), which is positive where the closed loop mixes within tau steps."""

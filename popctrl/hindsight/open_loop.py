@@ -8,8 +8,9 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core.shapes import Controls, Gain, Rows
-from popctrl.hindsight.comparator import Comparator, PolicyClass
+from popctrl.hindsight.comparator import Comparator, Played, PolicyClass, constant_controls
 from popctrl.simulation.scenario import Scenario
+from popctrl.simulation.trajectory import Trajectory
 
 _PHASES = 4  # of a random sequence: noise at every step would only average out
 
@@ -30,6 +31,9 @@ class BestConstant(PolicyClass):
 
     def starts(self, best: Mapping[str, Comparator]) -> list[Rows]:
         return [self.landmarks()]
+
+    def played_members(self, played: Played) -> list[Rows]:
+        return [self.constant(u) for u in constant_controls(played)]
 
     def reported(self, z: Rows) -> Float[Tensor, "starts replicates m"]:
         return z[..., 0, :]
@@ -62,10 +66,14 @@ class BestOpenLoop(PolicyClass):
         """Return the optimum of every other class, as this class contains them all, and the landmarks."""
         dynamics = self.scenario.dynamics
         free = not (dynamics.on_simplex or self.scenario.limits.in_force()) and dynamics.control_set.is_everything
-        gain = self._feedback = best["linear"].parameters if free else None
+        self._feedback = best["linear"].parameters if free else None
         runs = [best[name].trajectory for name in dict.fromkeys(["constant", *best])]
+        return [*self.played_members(runs), self.landmarks()]
+
+    def played_members(self, played: Played) -> list[Rows]:
+        gain, runs = self._feedback, [run for run in played if isinstance(run, Trajectory)]
         sequences = [run.controls if gain is None else run.controls - run.states @ gain.mT for run in runs]
-        return [torch.stack(sequences)[..., :: self.scenario.limits.hold, :], self.landmarks()]
+        return [sequence[None, :, :: self.scenario.limits.hold] for sequence in sequences]
 
     def sample(self, rng: np.random.Generator) -> Rows:
         phases = self.scenario.limits.control_set.sample([_PHASES], rng).to(self.like)

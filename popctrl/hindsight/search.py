@@ -7,12 +7,18 @@ import torch
 
 from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError, under
+from popctrl.core.notes import warn
 from popctrl.core.randomness import seeded, stream
-from popctrl.hindsight.comparator import Comparator, PolicyClass
+from popctrl.core.search_status import SearchStatus
+from popctrl.core.shapes import Rows, States
+from popctrl.hindsight.comparator import Comparator, Played, PolicyClass
 from popctrl.hindsight.feedback import BestDisturbanceAction, BestLinear
 from popctrl.hindsight.open_loop import BestConstant, BestOpenLoop
+from popctrl.policies.base import Policy
+from popctrl.rollout.diagnosis import where_not_finite
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.scenario import Scenario
+from popctrl.simulation.searches import lacks_gradient
 from popctrl.simulation.trajectory import Trajectory
 
 _OWN_STARTS = 5  # about how many starts a class adds to the random ones
@@ -46,6 +52,17 @@ class Hindsight(Mapping[str, Comparator]):
         validate.memory("comparators", scenario.replicates * needed, way_out)
         self._found: dict[str, Comparator] = {}
         self._busy: set[str] = set()
+        self._played: Played = ()
+        self._lacks_gradient: bool | None = None
+
+    def begin_also_from(self, played: Played) -> None:
+        """Have each class begin also at those of these runs and policies that lie in it, so that it is never worse."""
+        scenario = self.scenario
+        shape = scenario.replicates, scenario.horizon, len(scenario.dynamics.control_names)
+        for each in validate.sequence("played", played):
+            if not (isinstance(each, Policy) or (isinstance(each, Trajectory) and each.controls.shape == shape)):
+                raise SettingError("played", "give policies, and trajectories of whole runs on this scenario.")
+        self._played = played
 
     def _family(self, entry: str | PolicyClass) -> PolicyClass:
         if not isinstance(entry, PolicyClass):
@@ -79,21 +96,39 @@ class Hindsight(Mapping[str, Comparator]):
     @torch.no_grad()
     def _search(self, family: PolicyClass) -> Comparator:
         began, scenario = time.perf_counter(), self.scenario
-        rng = stream(scenario.seed, f"hindsight {family.name}")
-        found = family.search(torch.cat([*family.starts(self), *(family.sample(rng) for _ in range(self.starts))]))
+        found = family.search(self._starts(family))
         best = found.of_best(found.point).unsqueeze(0)
         states, controls, final = (part[0] for part in family.play(best))
         outside = ~scenario.dynamics.control_set.contains(controls) & controls.isfinite().all(-1)
         if outside.any():
             shown = tensors.describe(controls[outside][0], scenario.dynamics.control_names)
             raise SettingError("comparators", f"{family.name} gave a control outside the control set ({shown}).")
+        scenario.limits.region(states).require_own(controls)
         costs, seconds = scenario.costs(states, controls), time.perf_counter() - began
         costs[:, -1] += scenario.terminal_and_peak(states, controls, final)
-        feasible = torch.ones_like(costs[:, 0], dtype=torch.bool)
-        for check in scenario.limits.checks(states, controls, final):
-            feasible &= ~check.broken().any(-1)
-        trajectory = Trajectory(states, controls, scenario.gamma, costs, seconds)
+        status = found.best().worst_status()
+        if status is SearchStatus.NOT_FINITE:
+            place = where_not_finite(scenario.dynamics, scenario.costs, states, controls)
+            warn(f"the {family.name} search met a gradient that is not finite, so it may have stopped short. {place}")
+        elif self._cost_lacks_gradient(states):
+            status = SearchStatus.NO_GRADIENT
+        trajectory = Trajectory(states, controls, scenario.gamma, costs, seconds, status.value)
+        feasible = family.keeps_limits(states, controls, final)
         return Comparator(trajectory, family.reported(best)[0], found.value, feasible)
+
+    def _starts(self, family: PolicyClass) -> Rows:
+        """Return the class's own starts, the random ones, and the played members that are not among them."""
+        rng = stream(self.scenario.seed, f"hindsight {family.name}")
+        starts = torch.cat([*family.starts(self), *(family.sample(rng) for _ in range(self.starts))])
+        for member in family.played_members(self._played):
+            if member.shape[1:] == starts.shape[1:] and not (starts == member).flatten(1).all(1).any():
+                starts = torch.cat([starts, member.to(starts)])
+        return starts
+
+    def _cost_lacks_gradient(self, visited: States) -> bool:
+        if self._lacks_gradient is None:
+            self._lacks_gradient = lacks_gradient(self.scenario, visited)
+        return self._lacks_gradient
 
 
 def best_in_hindsight(
@@ -103,6 +138,7 @@ def best_in_hindsight(
     starts: int = 3,
     memory: int = 5,
     tau: float | None = None,
+    played: Sequence[Trajectory | Policy] = (),
 ) -> dict[str, Comparator]:
     """Return the best policy found in each class, for each replicate.
 
@@ -112,7 +148,9 @@ def best_in_hindsight(
             the optimum of the classes that it contains.
         memory: the past shocks that "disturbance_action" answers to.
         tau: keeps to the linear policies that mix within so many steps.
+        played: runs on this scenario, and policies. Each class also begins at those that lie in it.
     """
     best = Hindsight(scenario, classes, starts, memory, tau)
     probe_run(scenario, in_hindsight=bool(best.names))
+    best.begin_also_from(played)
     return {name: best[name] for name in best.names}

@@ -1,6 +1,7 @@
 """What the online optimizers share."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from torch.optim import Optimizer
 
 from popctrl.core.autograd import recording
+from popctrl.core.errors import PopctrlError
 from popctrl.core.shapes import Rows
 from popctrl.core.torch_internals import may_have_step_hooks
 
@@ -41,6 +43,9 @@ class OnlineOptimizer(Optimizer):
         with torch.no_grad():
             for group in self.param_groups:
                 for z in group["params"]:
-                    if z.grad is not None:
-                        self._update(z, z.grad, group)
+                    if z.grad is None:
+                        continue
+                    if not math.isfinite(z.grad.sum()):
+                        raise PopctrlError(f"{type(self).__name__} was given a gradient that is not finite.")
+                    self._update(z, z.grad, group)
         return loss

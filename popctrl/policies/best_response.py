@@ -7,12 +7,15 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.constraints.limits import Limits
-from popctrl.core.shapes import Control, CostFunction, Rows, Scalar, State
+from popctrl.core.notes import warn
+from popctrl.core.search_status import SearchStatus, worst
+from popctrl.core.shapes import Control, Controls, CostFunction, Rows, Scalar, Series, State, States
 from popctrl.core.step import Step
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.schedules import last_known_step, values_at
+from popctrl.dynamics.schedules import last_known_step, predict, values_at
 from popctrl.native.models import with_parameters
 from popctrl.policies.base import Policy
+from popctrl.rollout.diagnosis import where_not_finite
 from popctrl.solvers.lbfgs import minimize
 
 
@@ -24,17 +27,21 @@ class BestResponse(Policy):
 
     control: Control
     steps_seen: Tensor
+    search_status: SearchStatus | None = None  # the worst end of a search since the run began or was loaded
 
     def __init__(self, dynamics: Dynamics, limits: Limits | None = None) -> None:
         super().__init__(dynamics)
         self.dynamics = dynamics
         self.limits = limits or Limits(dynamics)
         self.starts: Float[Tensor, "k m"] = self.limits.control_set.landmarks()
+        if self.limits.control_set.has_own_projection:
+            self.starts = self.limits.control_set.project(self.starts)
 
     def reset(self, x: State) -> None:
         super().reset(x)
         self.register_buffer("control", self.starts[0].to(x).expand(*x.shape[:-1], -1).clone())
         self.register_buffer("steps_seen", torch.tensor(0))
+        self.search_status = None
         self._answered: tuple[State, CostFunction] | None = None
 
     def forward(self, x: State) -> Control:
@@ -52,15 +59,26 @@ class BestResponse(Policy):
     def _respond(self, state: State, cost: CostFunction) -> None:
         x = state.expand(len(self.starts), *state.shape)
         # After the last step, a list of inputs has no value for the next.
-        inputs = values_at(self.dynamics, min(int(self.steps_seen) + 1, last_known_step(self.dynamics)))
+        now = min(int(self.steps_seen) + 1, last_known_step(self.dynamics))
 
         def next_cost(z: Rows) -> Scalar:
             return cost(self.dynamics(x, z.squeeze(-2)), z.squeeze(-2))
 
         starts = self.starts.to(x).reshape(len(x), *[1] * (x.ndim - 1), -1).expand(*x.shape[:-1], 1, -1)
-        with with_parameters(self.dynamics, inputs):
-            found = minimize(next_cost, starts, self.limits.region(x), 40, tolerance=1e-12)
-        self.control, self._answered = found.best().point.squeeze(-2), (state.clone(), cost)
+        with with_parameters(self.dynamics, values_at(self.dynamics, now)):
+            best = minimize(next_cost, starts, self.limits.region(x), 40, tolerance=1e-12).best()
+        self.control, self._answered = best.point.squeeze(-2), (state.clone(), cost)
+        before, self.search_status = self.search_status, worst([self.search_status, best.worst_status()])
+        if self.search_status is SearchStatus.NOT_FINITE and self.search_status is not before:
+            self._warn_of_gradient(state, cost, now)
+
+    def _warn_of_gradient(self, state: State, cost: CostFunction, now: int) -> None:
+        def next_cost(states: States, controls: Controls) -> Series:
+            x, u = states.squeeze(-2), controls.squeeze(-2)
+            return cost(predict(self.dynamics, now, x, u), u).unsqueeze(-1)
+
+        place = where_not_finite(self.dynamics, next_cost, state.unsqueeze(-2), self.control.unsqueeze(-2), now)
+        warn(f"best response met a gradient that is not finite, so its control may be a mere guess. {place}")
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if f"{prefix}first_state" in state_dict:  # the first release had no inputs, and counted no steps

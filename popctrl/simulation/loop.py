@@ -16,6 +16,7 @@ from popctrl.policies.base import Policy
 from popctrl.simulation.episode import Episode, SimulationError, shaped, where
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.scenario import Scenario
+from popctrl.simulation.searches import Searches
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.simulation.zero_floor import note_signs
 
@@ -45,6 +46,7 @@ def simulate(
         episode.catch_up(resume)
         seconds = resume.seconds
     run, clock = episode.record, DecisionClock(scenario.limits.hold, policy.steps_replayed())
+    searches, search = Searches(policy), None if resume is None else resume.search
     for _ in range(episode.steps):
         clock.decide()
         clock.tick()
@@ -58,12 +60,14 @@ def simulate(
         except SimulationError as error:
             raise SimulationError(f"Step {t + 1}: {error}", replace(run[:t], seconds=seconds)) from None
         seconds += time.perf_counter() - began
+        if t + 1 == scenario.horizon:
+            search = searches.final_status(search, scenario, run.states)
         if observers:
-            so_far = replace(run[: t + 1], seconds=seconds)
+            so_far = replace(run[: t + 1], seconds=seconds, search=searches.status(search))
             for observer in observers:
                 observer(so_far)
     note_signs(scenario, run, policy)
-    return replace(run, seconds=seconds)
+    return replace(run, seconds=seconds, search=search)
 
 
 def _require_state_is_shown(scenario: Scenario, policy: Policy) -> None:

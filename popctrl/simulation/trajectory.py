@@ -10,7 +10,8 @@ from torch import Tensor
 class Trajectory:
     """Holds x_t, u_t, gamma_t and c_t(x_t, u_t) for each replicate and step, and the seconds that the steps took.
 
-    A terminal or peak cost is part of the cost of the last step.
+    A terminal or peak cost is part of the cost of the last step. `search` is the worst way in which the search of
+    a planner, a best response or a comparator ended, such as "converged". It is None if there was no search.
     """
 
     states: Float[Tensor, "replicates steps d"]
@@ -18,6 +19,7 @@ class Trajectory:
     gamma: Float[Tensor, "replicates steps"]
     costs: Float[Tensor, "replicates steps"]
     seconds: float = 0.0
+    search: str | None = None
 
     @property
     def steps(self) -> int:
@@ -31,4 +33,4 @@ class Trajectory:
     def __getitem__(self, steps: slice) -> "Trajectory":
         """Return some of the steps, as in `trajectory[:10]`."""
         states, controls = self.states[:, steps], self.controls[:, steps]
-        return Trajectory(states, controls, self.gamma[:, steps], self.costs[:, steps], self.seconds)
+        return Trajectory(states, controls, self.gamma[:, steps], self.costs[:, steps], self.seconds, self.search)

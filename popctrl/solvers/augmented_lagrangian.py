@@ -12,6 +12,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Rows, Scalar
 from popctrl.solvers.curvature import Curvature
 from popctrl.solvers.feasible_set import FeasibleSet
@@ -123,10 +124,10 @@ class ConstrainedSolution:
         dual = Multipliers(*(ranked.of_best(getattr(self.multipliers, part.name)) for part in fields(Multipliers)))
         return ConstrainedSolution(ranked.best(), dual, ranked.of_best(self.violation))
 
-    def or_start(self, start: Rows, outcome: Outcome, margins: Sequence[float]) -> "ConstrainedSolution":
+    def or_start(self, start: Rows, cost: Scalar, is_feasible: Bool[Tensor, "*batch"]) -> "ConstrainedSolution":
         """Return this solution, or the start where that is feasible and the search found nothing better."""
-        stays = (violation(outcome, margins) == 0) & ((outcome.cost() < self.solution.value) | (self.violation > 0))
-        point, value = _kept(stays, start, self.solution.point), _kept(stays, outcome.cost(), self.solution.value)
+        stays = is_feasible & cost.isfinite() & ((cost < self.solution.value) | (self.violation > 0))
+        point, value = _kept(stays, start, self.solution.point), _kept(stays, cost, self.solution.value)
         return ConstrainedSolution(
             replace(self.solution, point=point, value=value), self.multipliers, self.violation.where(~stays, 0)
         )
@@ -158,6 +159,7 @@ def minimize_constrained(
     dual = Multipliers(dual.scaled.expand(*batch, -1, -1), dual.penalty.expand(batch), dual.cost_scale.expand(batch))
     done = converged = torch.zeros(batch, dtype=torch.bool, device=start.device)
     residual = torch.full_like(dual.cost_scale, torch.inf)
+    status = torch.zeros_like(done, dtype=torch.long)
     for _ in range(rounds):
         found = minimize(dual.merit(outcome_of), point, region, evaluations, curvature=curvature)
         point, curvature = _kept(done, point, found.point), found.curvature
@@ -170,12 +172,14 @@ def minimize_constrained(
             *(_kept(done, getattr(dual, part.name), getattr(moved, part.name)) for part in fields(Multipliers))
         )
         converged = _kept(done, converged, found.converged & (residual <= PRECISION / 2))
+        unsettled = torch.where(converged, 0, SearchStatus.OUT_OF_ITERATIONS.rank)  # the multipliers still move
+        status = _kept(done, status, found.status.maximum(unsettled))
         done = done | converged | ~found.value.isfinite() | ((violation(outcome, margins) == 0) & stop_when_feasible)
         if done.all():
             break
     cost = outcome.cost().nan_to_num(torch.inf, torch.inf, torch.inf)
     return ConstrainedSolution(
-        Solution(point, cost, found.curvature, converged),
+        Solution(point, cost, found.curvature, converged, status),
         dual,
         violation(outcome, margins).where(cost.isfinite(), torch.inf),
     )

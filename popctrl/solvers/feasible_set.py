@@ -1,6 +1,7 @@
 """The convex sets that `minimize` searches: rows of controls, perhaps under one budget."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,7 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from popctrl.core.control_set import ControlSet, project
+from popctrl.core.control_set import ControlSet, project, require_projected
 from popctrl.core.shapes import Rows, Scalar
 from popctrl.native.rowwise import rowwise
 
@@ -19,7 +20,10 @@ _ROUNDING = 1e4  # in units of the last place
 
 @dataclass(frozen=True)
 class FeasibleSet:
-    """Each row lies in a box and has a bounded sum. With a budget, sum(effort * |z|) is bounded too."""
+    """Each row lies in a box and has a bounded sum. With a budget, sum(effort * |z|) is bounded too.
+
+    `own_projection` is the `project` of a subclass of `ControlSet`, whose set may be smaller than those bounds say.
+    """
 
     lower: Float[Tensor, " m"]
     upper: Float[Tensor, " m"]
@@ -27,10 +31,17 @@ class FeasibleSet:
     max_sum: Float[Tensor, "rows 1"] | float
     effort: Float[Tensor, "*rows m"] | None = None
     budget: Scalar | None = None
+    own_projection: Callable[[Rows], Rows] | None = None
 
     @classmethod
     def of(cls, controls: ControlSet, like: Tensor) -> "FeasibleSet":
-        return cls(controls.lower.to(like), controls.upper.to(like), controls.min_strength, controls.max_strength)
+        bounds = controls.lower.to(like), controls.upper.to(like), controls.min_strength, controls.max_strength
+        return cls(*bounds, own_projection=controls.project if controls.has_own_projection else None)
+
+    def require_own(self, z: Rows) -> None:
+        """Refuse rows that `own_projection` would move. It is no part of the projection under a budget or a bound."""
+        if self.own_projection is not None:
+            require_projected(self.own_projection, z)
 
     @cached_property
     def width(self) -> float:
@@ -45,7 +56,7 @@ class FeasibleSet:
         """Return a box of very unequal sides in units that suit each side, with those units. Otherwise return None."""
         sides = self.upper - self.lower
         sides = sides.where(sides > 0, self.width)
-        if not (self._is_box and 0 < self.width < math.inf and sides.min() < self.width / 2):
+        if self.own_projection or not (self._is_box and 0 < self.width < math.inf and sides.min() < self.width / 2):
             return None
         sides = sides.log2().round().exp2()  # scaling by powers of two rounds nothing
         effort = None if self.effort is None else self.effort * sides
@@ -64,15 +75,25 @@ class FeasibleSet:
             return z.clamp(self.lower, self.upper)
         return _project_rows(z, *self._bounds)[0]
 
+    def _prohibitive_multiplier(self, z: Rows) -> Float[Tensor, "*batch 1 1"]:
+        """Return a multiplier of the budget under which the projection of z spends as little as the bounds allow."""
+        assert self.effort is not None
+        gap = float(torch.cat([self.effort.flatten(), self.effort.new_zeros(1)]).unique().diff().min())
+        return (2 * z.abs().amax((-2, -1), keepdim=True) + (self.width if self.width < math.inf else 0)) / gap
+
+    def cheapest(self, z: Rows) -> Rows:
+        """Return the rows nearest to z among those that spend least."""
+        return self._project_with_multiplier(z, self._prohibitive_multiplier(z))
+
     def project(self, z: Rows) -> Rows:
+        z = z if self.own_projection is None else self.own_projection(z)
         point = self._project_with_multiplier(z, 0.0)
         if self.effort is None or self.budget is None:
             return point
         # Spending falls with the multiplier, piecewise linearly: Newton's method inside a shrinking bracket.
         budget, effort = self.budget[..., None, None], self.effort
-        gap = float(torch.cat([effort.flatten(), effort.new_zeros(1)]).unique().diff().min())
         multiplier = low = torch.zeros_like(z[..., :1, :1])
-        high = (2 * z.abs().amax((-2, -1), keepdim=True) + (self.width if self.width < math.inf else 0)) / gap
+        high = self._prohibitive_multiplier(z)
         for iteration in range(100):
             excess = _total(point.abs() * effort) - budget
             done = (excess.abs() <= self._slack()) | ((multiplier == 0) & (excess < 0))

@@ -9,10 +9,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
-from jaxtyping import Bool, Shaped
+from jaxtyping import Bool, Int, Shaped
 from torch import Tensor
 
 from popctrl.core.autograd import value_and_gradient
+from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Rows, Scalar
 from popctrl.solvers.curvature import Curvature, Each, Which, inverse_hessian_times, no_curvature, with_pair
 from popctrl.solvers.feasible_set import FeasibleSet
@@ -27,15 +28,23 @@ _STRAIGHT = 0.1  # where the slope flattens by less than this share over a step,
 _GROWTH, _LONGEST_LENGTH = 3, 1e6
 _SHRINK_RANGE = (0.1, 0.5)  # the share of its length that a rejected step keeps
 _MOST_REJECTIONS = 4  # rejections in a row, after which the projected gradient takes over
-_PATIENCE = 4  # negligible steps in a row, after which a problem has converged
+_PATIENCE = 4  # negligible steps in a row, after which a problem stops
+_STALL = 1e-3  # a problem that stops although a whole step promises this share of its value has stalled
+_ROUNDING = 1e-9  # of the gain so far; a promise below it means nothing, even where the value is 0
 
 
 @dataclass(frozen=True)
 class Solution:
+    """Where each search ended. `converged` says that more iterations would not move it, and `status` says why."""
+
     point: Rows
     value: Scalar
     curvature: Curvature
     converged: Bool[Tensor, "*batch"]
+    status: Int[Tensor, "*batch"]  # the rank of a `SearchStatus`
+
+    def worst_status(self) -> SearchStatus:
+        return SearchStatus.of_rank(int(self.status.max()))
 
     def of_best(self, values: Shaped[Tensor, "starts *rest"]) -> Shaped[Tensor, "*rest"]:
         """Return the values of the best start of each problem, or the first if tied. The first axis counts starts."""
@@ -43,7 +52,7 @@ class Solution:
         return values.take_along_dim(best.reshape(*best.shape, *[1] * (values.ndim - best.ndim)), 0)[0]
 
     def best(self) -> "Solution":
-        return Solution(*map(self.of_best, (self.point, self.value, self.curvature, self.converged)))
+        return Solution(*map(self.of_best, (self.point, self.value, self.curvature, self.converged, self.status)))
 
 
 def minimize(
@@ -62,6 +71,9 @@ def minimize(
 
     `compiled` returns the objective and its gradient faster than autograd, or else None. A problem gets up to so
     many `rounds` of the evaluations, for as long as each gains more than the share `worthwhile` of its value.
+
+    An entry whose gradient is not finite stands still, so that the others may lead away from such a point. A search
+    that ends at one has the status `NOT_FINITE`, unless the slope is infinite and only presses the entry on its bound.
     """
     region, units = region.in_own_units() or (region, None)
 
@@ -70,9 +82,8 @@ def minimize(
         point = z if units is None else z * units
         value, gradient = compiled(point) or value_and_gradient(objective, point)
         gradient = gradient if units is None else gradient * units
-        return _Point(
-            z, value.nan_to_num(torch.inf, torch.inf, torch.inf)[..., None, None], gradient.nan_to_num(0, 0, 0)
-        )
+        value = value.nan_to_num(torch.inf, torch.inf, torch.inf)[..., None, None]
+        return _Point(z, value, gradient.nan_to_num(0, 0, 0), gradient)
 
     start = start.detach() if units is None else start.detach() / units
     descent = _Descent(evaluate(region.project(start)), region, curvature)
@@ -84,19 +95,21 @@ def minimize(
         if not goes_on.any():
             break
     point = descent.at.z if units is None else descent.at.z * units
-    return Solution(point, descent.at.value[..., 0, 0], descent.pairs, descent.negligible[..., 0, 0] >= _PATIENCE)
+    region.require_own(point)
+    status = descent.status()[..., 0, 0]
+    converged = (status == SearchStatus.CONVERGED.rank) | (status == SearchStatus.STALLED.rank)
+    return Solution(point, descent.at.value[..., 0, 0], descent.pairs, converged, status)
 
 
 @dataclass(frozen=True)
 class _Point:
     z: Rows
     value: Each
-    gradient: Rows
+    gradient: Rows  # it is 0 where `raw_gradient` is not finite
+    raw_gradient: Rows
 
     def where(self, kept: Which, other: "_Point") -> "_Point":
-        return _Point(
-            self.z.where(kept, other.z), self.value.where(kept, other.value), self.gradient.where(kept, other.gradient)
-        )
+        return _Point(*(own.where(kept, getattr(other, name)) for name, own in vars(self).items()))
 
 
 class _Descent:
@@ -109,6 +122,18 @@ class _Descent:
         self.length = torch.ones_like(at.value)
         self.rejections = torch.zeros_like(at.value)
         self.negligible = torch.zeros_like(at.value)
+        self.first_value = at.value
+        self.promised = torch.zeros_like(at.value)  # the gain that the last step would predict at its whole length
+
+    def status(self) -> Int[Tensor, "*batch 1 1"]:
+        """Return the rank of each problem's `SearchStatus`."""
+        at, region, raw = self.at, self.region, self.at.raw_gradient
+        is_pressed = ((raw == torch.inf) & (at.z <= region.lower)) | ((raw == -torch.inf) & (at.z >= region.upper))
+        is_finite = (raw.isfinite() | is_pressed).all((-2, -1), keepdim=True) & at.value.isfinite()
+        stalls = self.promised > _STALL * at.value.abs() + _ROUNDING * (self.first_value - at.value)
+        stopped = torch.where(stalls, SearchStatus.STALLED.rank, SearchStatus.CONVERGED.rank)
+        status = stopped.where(self.negligible >= _PATIENCE, SearchStatus.OUT_OF_ITERATIONS.rank)
+        return status.where(is_finite, SearchStatus.NOT_FINITE.rank)
 
     def run(self, evaluate: Callable[[Rows], _Point], trials: int, tolerance: float, which: Which) -> None:
         """Take up to so many trial steps in the problems of `which`, and leave the others as they are."""
@@ -125,6 +150,7 @@ class _Descent:
         z, probe = self.at.z, self._probe()
         quasi_newton = self.region.project(z + self.length * self._direction(probe))
         descends = (_dot(self.at.gradient, quasi_newton - z) < 0) & (self.rejections < _MOST_REJECTIONS)
+        descends &= self.region.own_projection is None  # L-BFGS needs the faces of the set
         return torch.where(descends, quasi_newton, z + self.length.clamp(max=1) * (probe - z))
 
     def _probe(self) -> Rows:
@@ -142,8 +168,10 @@ class _Descent:
 
     def still_active(self, predicted: Each, tolerance: float, which: Which) -> Which:
         """Return which problems go on. One stops after several negligible steps, or one that does not lead down."""
+        is_running = self.negligible < _PATIENCE
+        self.promised = (-predicted / self.length).where(is_running, self.promised)
         counted = torch.where(-predicted > tolerance * self.at.value.abs(), 0, self.negligible + 1)
-        active = (self.negligible < _PATIENCE) & (counted < _PATIENCE) & (predicted < 0)
+        active = is_running & (counted < _PATIENCE) & (predicted < 0)
         self.negligible = counted.where(active, _PATIENCE).where(which, self.negligible)
         return active & which
 

@@ -16,7 +16,14 @@ from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.configs import read_config
 from popctrl.storage.files import slug, write_csv
 from popctrl.storage.sheets import Sheet
-from popctrl.storage.summary import PolicyTotals, Results, Totals, read_document, read_summary, results_in
+from popctrl.storage.summary import (
+    ComparatorTotals,
+    PolicyTotals,
+    Results,
+    read_document,
+    read_summary,
+    results_in,
+)
 
 
 @dataclass(frozen=True)
@@ -88,7 +95,7 @@ def write_trajectories(folder: Path, run: Run) -> None:
             write_csv(_path(folder, subfolder, name), _columns(run.results), _rows(trajectory), numeric=True)
 
 
-def _read_trajectory(path: Path, results: Results, totals: Totals) -> Trajectory:
+def _read_trajectory(path: Path, results: Results, totals: PolicyTotals | ComparatorTotals) -> Trajectory:
     shape = (results.replicates, totals.steps, len(_columns(results)))
     try:
         cells = np.loadtxt(path, delimiter=",", skiprows=1, encoding="utf-8").reshape(shape)
@@ -96,7 +103,8 @@ def _read_trajectory(path: Path, results: Results, totals: Totals) -> Trajectory
         raise PopctrlError(f"{path} is missing or damaged: {error}") from None
     d = len(results.state_names)
     table = torch.from_numpy(cells)
-    return Trajectory(table[..., 2 : 2 + d], table[..., 2 + d : -2], table[..., -2], table[..., -1], totals.seconds)
+    parts = table[..., 2 : 2 + d], table[..., 2 + d : -2], table[..., -2], table[..., -1]
+    return Trajectory(*parts, totals.seconds, totals.search and totals.search.value)
 
 
 def load_run(folder: str | Path) -> Run:

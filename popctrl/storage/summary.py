@@ -14,6 +14,7 @@ from msgspec import Struct
 from popctrl import __version__
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import Note, Severity
+from popctrl.core.search_status import SearchStatus
 from popctrl.storage.files import write
 from popctrl.storage.folder import SUMMARY
 from popctrl.storage.formats import FORMAT_VERSION, require_format
@@ -73,6 +74,7 @@ class PolicyTotals(Totals):
     passing: dict[str, float] = {}  # for each ceiling: the chance of passing it, or the share of replicates that did
     expected_cost: Measure = None  # this and `peak_bands` are set for advice from an estimate
     peak_bands: dict[str, Bands] = {}
+    search: SearchStatus | None = None  # the worst end of any of its searches
 
     @property
     def fair_regret(self) -> dict[str, Measure]:
@@ -84,6 +86,7 @@ class ComparatorTotals(Totals):
     spread: Measure
     starts: int
     final_state: dict[str, Measure] = {}
+    search: SearchStatus | None = None  # how the search from the best start ended, in the worst replicate
 
 
 class LimitHints(Struct, omit_defaults=True):

@@ -36,6 +36,14 @@ def value_of(text, **values):
     return Formula.of("key", text, NAMES)({name: tensor(value) for name, value in values.items()})
 
 
+@torch.no_grad()
+def differences(text, values, step=1e-6):
+    """The central difference in each name, for a formula whose entries do not depend on each other."""
+    formula = Formula.of("key", text, NAMES)
+    moved = [[formula(values | {name: value + way}) for way in (step, -step)] for name, value in values.items()]
+    return torch.stack([(up - down) / (2 * step) for up, down in moved])
+
+
 def random_formula(rng, values, depth):
     """Its text with no more brackets than it needs, how tightly that binds, and its value in plain torch."""
 
@@ -77,10 +85,14 @@ def test_random_formulas_equal_plain_torch_in_value_and_gradient(seed):
             continue
         torch.testing.assert_close(actual, expected, rtol=1e-9, atol=1e-12, equal_nan=True, msg=text)
         if expected.requires_grad and expected.isfinite().all():
-            slopes = (
-                torch.autograd.grad(y.sum(), list(values.values()), materialize_grads=True) for y in (actual, expected)
+            ours, plain = (
+                torch.stack(torch.autograd.grad(y.sum(), list(values.values()), materialize_grads=True))
+                for y in (actual, expected)
             )
-            torch.testing.assert_close(*slopes, rtol=1e-7, atol=1e-10, equal_nan=True, msg=text)
+            mended = ours.isfinite() & plain.isnan()  # plain torch lets a branch that is not taken spoil the gradient
+            torch.testing.assert_close(ours[~mended], plain[~mended], rtol=1e-7, atol=1e-10, equal_nan=True, msg=text)
+            if mended.any():
+                close(ours[mended], differences(text, values)[mended], 1e-6, 1e-5)
             compared += 1
     assert compared > 40
 

@@ -31,6 +31,7 @@ class Forecast(nn.Module):
     expected: Float[Tensor, "*batch terms"]  # the mean weights of the last forecast
     gamma: Scalar
     inflow: State
+    variance: Scalar  # of the inflow, summed over the states; NaN if a checkpoint did not hold it
 
     def __init__(self, x: State, forgetting: float, on_simplex: bool) -> None:
         super().__init__()
@@ -41,6 +42,7 @@ class Forecast(nn.Module):
             self.register_buffer(name, x.new_zeros(*x.shape[:-1], 0))
         self.register_buffer("gamma", x.new_zeros(x.shape[:-1]))
         self.register_buffer("inflow", torch.zeros_like(x))
+        self.register_buffer("variance", torch.zeros_like(self.gamma))
         self.residuals = Residuals(x)
         self.of_weights = Autoregression(self.weights, forgetting, changes_last=True)
         self.of_inflow = Autoregression(x, forgetting, changes_last=False)
@@ -51,6 +53,7 @@ class Forecast(nn.Module):
         """Take in one step. `cost` is None where it is known in advance, and so needs no forecast."""
         self.count = (1 - self.forgetting) * self.count + 1
         rate = 1 / float(self.count)
+        self.variance = (1 - rate) * (self.variance + rate * (inflow - self.inflow).square().sum(-1))
         self.gamma, self.inflow = self.gamma.lerp(gamma, rate), self.inflow.lerp(inflow, rate)
         self.residuals.update(residual, predicted, rate)
         self.of_inflow.update(inflow)
@@ -59,12 +62,23 @@ class Forecast(nn.Module):
             self.weights = self.weights.lerp(latest, rate)
             self.of_weights.update(latest.expand_as(self.weights))
 
+    def _expected_shock(self) -> tuple[Scalar, State]:
+        """Return the mean gamma and inflow, times the James-Stein factor 1 - (standard error / mean)^2, at least 0.
+
+        That factor is 0 after a single shock, about 1 - 1/k after k rare ones, and 1 for a shock that every step has.
+        """
+        chance = (self.variance / ((self.count - 1) * self.inflow.square().sum(-1))).nan_to_num(0)
+        is_first = (self.residuals.seen <= 1) & ~self.variance.isnan()
+        factor = (1 - chance).where((chance < 1 - _ROUNDING) & ~is_first, 0)
+        return factor * self.gamma, factor.unsqueeze(-1) * self.inflow
+
     def shocks(self, steps: int, with_residuals: bool) -> tuple[Series, States]:
         """Return the gamma and inflow of the next steps, or one row for all.
 
         Residuals count as the least shock that has their mean at the mean state.
         """
-        gamma, inflow = self.gamma.unsqueeze(-1), self.of_inflow(self.inflow, steps)
+        gamma, inflow = self._expected_shock()
+        gamma, inflow = gamma.unsqueeze(-1), self.of_inflow(inflow, steps)
         if self.on_simplex:
             inflow = inflow / inflow.sum(-1, keepdim=True).clamp(min=1)
             gamma = inflow.sum(-1)
@@ -78,8 +92,9 @@ class Forecast(nn.Module):
     def foresaw(
         self, cost: CostFunction | None, gamma: Scalar, inflow: State, residual: State
     ) -> Bool[Tensor, "*batch"]:
-        """Return whether the step, and the cost if one is given, equal the means but for rounding."""
-        errors = (gamma - self.gamma).unsqueeze(-1), inflow - self.inflow, residual, self.residuals.mean
+        """Return whether the step, and the cost if one is given, equal what was expected but for rounding."""
+        expected_gamma, expected_inflow = self._expected_shock()
+        errors = (gamma - expected_gamma).unsqueeze(-1), inflow - expected_inflow, residual, self.residuals.mean
         error = torch.cat(errors, -1)
         shock_met = (error.abs() <= _ROUNDING).all(-1)
         if cost is None:
@@ -132,6 +147,8 @@ class Forecast(nn.Module):
         return Mixture([self.terms[k] for k in kept], _rescaled(weights, kept)), turned
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if f"{prefix}gamma" in state_dict:  # a run of an earlier release goes on with the plain means
+            state_dict.setdefault(f"{prefix}variance", torch.full_like(state_dict[f"{prefix}gamma"], torch.nan))
         if f"{prefix}expected" not in state_dict and f"{prefix}weights" in state_dict:  # the first release kept means
             self.expected = self.weights.clone()
             self.of_weights.rearrange([], (0, self.weights.shape[-1]))

@@ -15,6 +15,7 @@ from popctrl.constraints.rate_limiter import RateLimiter
 from popctrl.core import validate
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import warn
+from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Control, Rows, State
 from popctrl.core.step import Step
 from popctrl.costs.base import CostLike, Ending, Mixture, as_cost, known_to
@@ -29,6 +30,7 @@ from popctrl.policies.mpc.migrations import STORED_KEYS, migrate_planner
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.policies.mpc.residuals import split_step
 from popctrl.policies.mpc.solver import ShootingSolver, Solver
+from popctrl.rollout.diagnosis import where_not_finite
 from popctrl.solvers.curvature import PAIRS
 
 _ROUNDING = 1e-10  # vectors that differ by less, relatively, count as the same
@@ -92,6 +94,11 @@ class Planner(Policy):
     def plan(self) -> Rows:
         """The planned controls, with a row for each decision. The decision in force, or the next, comes first."""
         return self.solver.plan
+
+    @property
+    def search_status(self) -> SearchStatus | None:
+        """The worst way in which a search has ended since the run began or was loaded. None before the first."""
+        return None if self.first_state is None else self.solver.status
 
     def floats_needed(self, horizon: int) -> int:
         per_step = 8 * PAIRS * len(self.dynamics.control_names) + self.dynamics.floats_per_step()
@@ -182,10 +189,14 @@ class Planner(Policy):
         if problem.cost is None and problem.is_smooth and not problem.terminal_and_peak:  # any plan is as good
             solver.plan = problem.feasible_set.project(solver.plan)
             return
-        self.planned_from = x.clone()
+        self.planned_from, before = x.clone(), solver.status
         solver.replan(self._with_chance_constraints(problem), is_revision, cost_turned)
-        if self.limits.change:
-            first = self.limiter.first_of_plan(solver.plan, problem.steps_left)
+        if solver.status is SearchStatus.NOT_FINITE and solver.status is not before:
+            states, controls, _ = problem.trajectory(solver.plan)
+            place = where_not_finite(self.dynamics, problem.cost, states, controls, problem.first_step)
+            warn(f"the planner's search met a gradient that is not finite, so its plan may be a mere guess. {place}")
+        if self.limits.change or self.limits.budget is not None:
+            first = self.limiter(solver.plan[..., 0, :], problem.steps_left)
             solver.converged = solver.converged & ~_differ(first, solver.plan[..., 0, :])
             solver.plan = torch.cat([first.unsqueeze(-2), solver.plan[..., 1:, :]], -2)
 

@@ -65,6 +65,12 @@ class OptimalControlProblem:
         share = None if self.budget is None else self.budget * self.steps / self.steps_left
         return self.limits.region(self.x, share, self.steps)
 
+    def spendable(self) -> Scalar | None:
+        """Return the most that these steps may spend: all of the budget but what the floors of later steps need."""
+        if self.budget is None:
+            return None
+        return (self.budget - (self.steps_left - self.steps) * self.limits.least_spending()).clamp(min=0)
+
     @property
     def is_smooth(self) -> bool:
         """Whether it has no constraints and no peak cost, so that `objective` is all there is to minimise."""

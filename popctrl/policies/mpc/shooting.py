@@ -8,6 +8,7 @@ from torch import Tensor
 
 from popctrl.constraints.limits import ON_STATES
 from popctrl.core.notes import warn
+from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Rows
 from popctrl.dynamics.base import idle_control
 from popctrl.policies.mpc.problem import OptimalControlProblem
@@ -119,6 +120,13 @@ def _warn_if_infeasible(problem: OptimalControlProblem, plan: Rows) -> None:
         )
 
 
+def as_brief(found: ConstrainedSolution) -> ConstrainedSolution:
+    """Return the result of a search that was meant to take few iterations, so that running out of them is no fault."""
+    status = found.solution.status
+    ran_out = status == SearchStatus.OUT_OF_ITERATIONS.rank
+    return found.with_solution(status=status.masked_fill(ran_out, SearchStatus.WARM_STARTED.rank))
+
+
 def _softened(dual: Multipliers) -> Multipliers:
     return dual.with_penalty(dual.penalty.clamp(max=_MOST_WARM_PENALTY))
 
@@ -137,7 +145,7 @@ class SoftShooting(Shooting):
         near, first = self._first_steps(best.solution.point)
         if (violation(near.outcome_without_cost(first), near.constraints.margins()) > _CLEAR_VIOLATION).any():
             _warn_if_infeasible(near, first)
-        return best
+        return as_brief(best)
 
     def multistart(self, plan: Rows, dual: Multipliers) -> ConstrainedSolution:
         return self._restore_feasibility(self._softly(self._starts(plan), dual, 1, _MULTISTART_EFFORT))
@@ -156,7 +164,8 @@ class SoftShooting(Shooting):
             found = minimize(dual.merit(outcome), starts, region, effort * self.iterations, curvature=curvature).best()
             starts, curvature, reached = found.point[None], found.curvature[None], outcome(found.point)
             dual = dual.updated(reached)
-        found = replace(found, value=reached.cost(), converged=torch.zeros_like(found.converged))
+        status = found.status.clamp(min=SearchStatus.WARM_STARTED.rank)  # the multipliers are not run to the end
+        found = replace(found, value=reached.cost(), converged=torch.zeros_like(found.converged), status=status)
         return ConstrainedSolution(found, dual, torch.zeros_like(found.value))
 
     def _first_steps(self, plan: Rows) -> tuple[OptimalControlProblem, Rows]:
@@ -181,7 +190,7 @@ class SoftShooting(Shooting):
             return soft
         one = torch.ones_like(at_first.total)
         dual = Multipliers(torch.zeros_like(at_first.excess), _RESTORATION_PENALTY * one, one)
-        region = near.limits.region(near.x, near.budget, near.steps)  # these steps may spend all that is left
+        region = near.limits.region(near.x, near.spendable(), near.steps)
         moved = minimize_constrained(
             distance, margins, wanted, region, dual, _WARM_ROUNDS, self.iterations, stop_when_feasible=True
         ).solution.point

@@ -4,9 +4,10 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor, nn
 
+from popctrl.core.search_status import SearchStatus, worst
 from popctrl.core.shapes import Rows, Scalar
 from popctrl.policies.mpc.problem import OptimalControlProblem
-from popctrl.policies.mpc.shooting import Shooting, SoftShooting
+from popctrl.policies.mpc.shooting import Shooting, SoftShooting, as_brief
 from popctrl.solvers.augmented_lagrangian import ConstrainedSolution, Multipliers
 from popctrl.solvers.curvature import Curvature, no_curvature
 
@@ -17,6 +18,7 @@ class Solver(nn.Module):
     plan: Rows  # the decision in force, or the next, comes first
     cost: Scalar  # the predicted cost to go of the plan
     converged: Bool[Tensor, "*batch"]  # the planner clears it after a step that did not go as predicted
+    status: SearchStatus | None = None  # the worst end of a search since the run began or was loaded
 
     def __init__(self, plan: Rows) -> None:
         super().__init__()
@@ -33,7 +35,7 @@ class Solver(nn.Module):
         raise NotImplementedError
 
     def replan(self, problem: OptimalControlProblem, is_revision: bool, cost_turned: Bool[Tensor, "*batch"]) -> None:
-        """Update `plan`, `cost` and `converged` for this problem.
+        """Update `plan`, `cost`, `converged` and `status` for this problem.
 
         Args:
             is_revision: whether the problem starts from another state than the one that was observed.
@@ -100,7 +102,7 @@ class ShootingSolver(Solver):
             return
         solution, dual = better.solution, better.multipliers
         self.plan, self.cost, self.converged = solution.point, solution.value, solution.converged
-        self.curvature = solution.curvature
+        self.curvature, self.status = solution.curvature, worst([self.status, solution.worst_status()])
         self.multipliers, self.penalty, self.cost_scale = dual.scaled, dual.penalty, dual.cost_scale
 
     def _better_plan(
@@ -115,7 +117,7 @@ class ShootingSolver(Solver):
         if needs_optimum and (not self.cost_scale.all() or (count == 1 and not is_revision)):
             return method.solve(self.plan)
         if is_revision or (count.bit_count() <= 1 and not (stands and needs_optimum)):
-            return method.multistart(self.plan, dual)
+            return as_brief(method.multistart(self.plan, dual))
         if cost_turned.any():
-            return method.restart(self.plan, dual, self.curvature, cost_turned)
-        return None if stands else method.iterate(self.plan, dual, self.curvature)
+            return as_brief(method.restart(self.plan, dual, self.curvature, cost_turned))
+        return None if stands else as_brief(method.iterate(self.plan, dual, self.curvature))

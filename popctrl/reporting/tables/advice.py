@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from popctrl.reporting.tables.cells import Table, marked, number, violation_remarks
+from popctrl.reporting.tables.searches import search_remarks
 from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results, Scores
 from popctrl.tables.durations import Calendar
 
@@ -114,11 +115,12 @@ def _projection_table(results: Results, advice: NextControl) -> Table:
         caveat = "This is a model's projection, with no further shocks. It is only as good as the model and the cost."
     length = f" of {advice.step}" if advice.step else ""
     dates = f", from {advice.after} to {calendar.label(results.horizon - 1)}" if calendar else ""
+    remarks = [*violation_remarks(results.policies), *search_remarks(results.policies)]
     return Table(
         f"Projection over {results.horizon} steps{length}{dates}",
         ["", *(marked(_label(name), entry) for name, entry in results.policies.items())],
         rows,
-        [*violation_remarks(results.policies), *_comparisons(results, advice), caveat],
+        [*remarks, *_comparisons(results, advice), caveat],
     )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from popctrl.reporting.tables.advice import advice_tables, backtest_table
 from popctrl.reporting.tables.cells import Table, marked, number, violation_remarks
 from popctrl.reporting.tables.fit import fit_table
+from popctrl.reporting.tables.searches import SEARCH_WORDS, search_remarks
 from popctrl.reporting.tables.verdict import verdict
 from popctrl.storage.summary import Results, Summary
 
@@ -16,6 +17,7 @@ def _hindsight_table(results: Results) -> Table:
             "-" if best.violations else number(best.total_cost),
             "-" if best.spread is None or best.violations else f"{best.spread:.2g}",
             str(best.starts),
+            SEARCH_WORDS.get(best.search, "-"),
         ]
         for name, best in results.comparators.items()
     ]
@@ -31,7 +33,7 @@ def _hindsight_table(results: Results) -> Table:
             doubt = "" if is_possible else " No policy kept the limits either: they may be impossible to meet."
             worst = ", ".join(number(each.worst) for each in best.violations)
             remarks.append(f"No {name} policy was found that keeps {keys}; the nearest reaches {worst}.{doubt}")
-    return Table("Best in hindsight", ["class", "total cost", "spread over starts", "starts"], rows, remarks)
+    return Table("Best in hindsight", ["class", "total cost", "spread over starts", "starts", "search"], rows, remarks)
 
 
 def _final_state_remarks(results: Results) -> list[str]:
@@ -62,7 +64,7 @@ def _policy_table(results: Results, conclusions: Sequence[str]) -> Table:
         f"Total cost over {results.horizon} steps" + f", mean of {results.replicates} replicates" * several,
         ["policy", "total cost", *["standard error"] * several, *(f"regret vs {c}" for c in comparators), "seconds"],
         rows,
-        [*remarks, *conclusions],
+        [*remarks, *search_remarks(results.policies), *conclusions],
     )
 
 

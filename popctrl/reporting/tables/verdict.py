@@ -1,6 +1,8 @@
 """Says in plain words how a run's main policy did against the baselines and the comparators."""
 
 from popctrl.core.errors import so_many
+from popctrl.core.search_status import SearchStatus
+from popctrl.reporting.tables.searches import WHAT_A_SEARCH_DID
 from popctrl.storage.summary import Results
 
 _MOST_NAMES = 5
@@ -51,9 +53,16 @@ def _against_hindsight(results: Results) -> list[str]:
         return []
     hardest = max(regrets, key=regrets.__getitem__)
     regret, best = regrets[hardest], _CLASSES.get(hardest, f"{hardest} policy")
-    if abs(regret) <= _SAME * abs(main.total):
+    is_same = abs(regret) <= _SAME * abs(main.total)
+    paid = "the same" if is_same else f"{_amount(abs(regret))} {'less' if regret > 0 else 'more'}"
+    searches = {name: results.comparators[name].search or SearchStatus.CONVERGED for name in regrets}
+    # A class whose search failed may hold a better policy than any that was found.
+    doubted = next((name for name in (hardest, *regrets) if searches[name].has_failed), hardest)
+    if searches[doubted].has_failed or (is_same and searches[hardest] is not SearchStatus.CONVERGED):
+        doubt = f"The {doubted} search {WHAT_A_SEARCH_DID[searches[doubted]]}, so the regret may be greater."
+        return [f"The best {best} that was found in hindsight would have paid {paid}. {doubt}"]
+    if is_same:
         return [f"Chosen in hindsight, the best {best} would have paid the same, so there is no regret."]
-    paid = f"{_amount(abs(regret))} {'less' if regret > 0 else 'more'}"
     return [f"Chosen in hindsight, the best {best} would have paid {paid}. That gap is the regret."]
 
 

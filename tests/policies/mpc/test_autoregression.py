@@ -107,3 +107,24 @@ def test_the_planner_prepares_for_a_cost_that_comes_round():
         paid.append(float(cost(x, u)))
         x = model(x, u)
     assert sum(paid[-15:]) < 0.15  # the mean cost would leave 4/9 a step
+
+
+def escapements(shocks):
+    """What a planner leaves of a stock in logarithms. Without further shocks, the best is sqrt(1.9) - 1 every year."""
+    growth = {"y": "log(2 * s / (1 + s)) - y"}
+    model = popctrl.Equations(
+        {"y": 0}, {"h": [0, 0.99]}, growth, on_simplex=False, definitions={"s": "exp(y) * (1 - h)"}
+    )
+    cost, w = popctrl.FormulaCost(model, "-h * exp(y)", discount=0.95), np.pad(shocks, (0, 16 - len(shocks)))
+    scenario = popctrl.Scenario(model, cost, 16, disturbance=Given(np.ones(16), w[:, None]))
+    run = popctrl.simulate(scenario, popctrl.Planner(model, 16, nominal_cost=cost))
+    return (run.states.exp() * (1 - run.controls)).flatten()[:12]
+
+
+@pytest.mark.parametrize("shocks", [[-0.3], [0, -0.3], [0, 0, 0, 0.3], [-0.3, 0.002, -0.003, 0.001, 0.002]])
+def test_one_shock_is_not_expected_for_ever(shocks):
+    close(escapements(shocks), [math.sqrt(1.9) - 1] * 12, 2e-3)
+
+
+def test_a_shock_that_comes_every_year_is_expected_from_its_second():
+    close(escapements([-0.1] * 16)[2:], [math.sqrt(1.9 * math.exp(-0.1)) - 1] * 10, 2e-3)

@@ -95,7 +95,8 @@ def test_a_converged_plan_stands_until_a_surprise(monkeypatch):
 
     cost, late = popctrl.WeightedCost(SIR, quadratic={"I": 10, "prevention": 1}), set(range(40, 60))
     assert not steps_that_descend([0] * 60) & late
-    assert steps_that_descend([0] * 45 + [0.1] + [0] * 14) & late == set(range(46, 60))
+    assert steps_that_descend([0] * 45 + [0.1] + [0] * 14) & late == {46}  # no second shock is expected
+    assert steps_that_descend([0] * 40 + [0.1, 0, 0, 0, 0] * 2 + [0] * 10) & late >= set(range(46, 60))
 
 
 def test_it_takes_no_noise_for_shocks():
