@@ -99,8 +99,7 @@ def has_effect(model: Dynamics, name: str) -> bool:
     others = {key: 0.1 + value for key, value in inputs.items() if key != name and not value.any()}
     results = []
     for value in (own, (0.9 * own).where(own != 0, 0.05)):
-        with with_parameters(model, {name: value} | others):
-            results.append(model(x, u))
+        results.append(with_parameters(model, {name: value} | others)(x, u))
     return not results[0].equal(results[1])
 
 
@@ -162,10 +161,14 @@ def values_at(dynamics: Dynamics, step: int) -> dict[str, Tensor]:
     return {name: schedule[0] for name, schedule in schedules(dynamics, step, 1).items()}
 
 
+def at_step(dynamics: Model, step: int) -> Model:
+    """Return the model for plain calls at this step: a private copy with the inputs' values, if it has inputs."""
+    return with_parameters(dynamics, values_at(dynamics, step))
+
+
 def predict(dynamics: Dynamics, step: int, x: State, u: Control) -> State:
     """Return f(x, u), with the inputs' values of this step."""
-    with with_parameters(dynamics, values_at(dynamics, step)):
-        return dynamics(x, u)
+    return at_step(dynamics, step)(x, u)
 
 
 @torch.no_grad()

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from popctrl.core.components import is_users_module
 from popctrl.estimators.base import Estimator
-from popctrl.native.snapshot import in_cells
+from popctrl.native.copies import in_cells
 from popctrl.policies.base import Policy
 
 _MOST_NUMBERS = 64  # a longer array is given by its digest

@@ -25,6 +25,7 @@ from popctrl.fitting.multistart import Point, Progress, Search, with_jacobian
 from popctrl.fitting.observation_vector import ObservationVector
 from popctrl.fitting.parameter_vector import DISPERSION, INITIAL_STATE, ParameterVector, report_settings
 from popctrl.fitting.right_truncation import warn_of_truncation
+from popctrl.native.checking import checked, final_answer
 from popctrl.observations.reports import Reports
 from popctrl.probes.components import Use, probe_model
 
@@ -74,6 +75,7 @@ class Fit(Displayed):
     start_intervals: Float[Tensor, "d 2"] | None = None
 
 
+@checked
 def fit(
     dynamics: Dynamics,
     records: Records,
@@ -170,7 +172,7 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
     if not converged:
         warn("the fit did not converge. Give better starting values, or fit fewer parameters.")
     _note_early_counts(data)
-    with torch.no_grad():
+    with torch.no_grad(), final_answer():
         states, table = search.states_and_table(vector)
     table = table.masked_fill(data.early, torch.nan)
     values, errors, intervals = estimates(parameters, point, uncertainty, jacobian, states)

@@ -16,6 +16,7 @@ from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, Range
 from popctrl.dynamics.parameters import parameters_of, range_of
 from popctrl.dynamics.schedules import described_inputs, read_by_inputs
+from popctrl.native.scalars import standing_for
 from popctrl.observations.reports import PLAIN, Reports
 
 INITIAL_STATE = "initial state"
@@ -111,6 +112,7 @@ class ParameterVector:
         self.dynamics, self.reports = copy.deepcopy(dynamics), reports
         self.of_reports = [name for name in report_settings(dynamics, names) if name != DISPERSION]
         self.parts: dict[str, Unknown] = {}
+        self._own: dict[str, Tensor | float] = {}  # the model's own value of each parameter that is fitted
         limits = validate.mapping("bounds", bounds)
         for name in names:
             if name in self.of_reports:
@@ -119,6 +121,7 @@ class ParameterVector:
                 self.parts[name] = kind.of(reports.numbers(name), _narrowed(name, valid, limits.get(name)))
             elif not report_settings(dynamics, [name]):
                 self.parts[name] = _model_parameter(dynamics, name, limits.get(name))
+                self._own[name] = getattr(self.dynamics, name)
                 delattr(self.dynamics, name)
         for name in limits:
             validate.choice("bounds", name, self.parts)
@@ -147,7 +150,7 @@ class ParameterVector:
         values = self.values(vector)
         others = {name: values.pop(name) for name in (INITIAL_STATE, *self.of_reports) if name in values}
         for name, value in values.items():
-            setattr(self.dynamics, name, value)
+            setattr(self.dynamics, name, standing_for(self._own[name], value))
         return others
 
     def fitted(self, original: Dynamics, vector: Vector) -> Dynamics:

@@ -19,6 +19,7 @@ from popctrl.estimators.kalman.coordinates import Coordinates
 from popctrl.forecasting.filtering import EstimatorFactory, FirstGuess, follow, started
 from popctrl.forecasting.report_stream import WEEK, ReportStream
 from popctrl.forecasting.scores import LEVELS, covers, interval_score, persistence
+from popctrl.native.checking import checked
 from popctrl.observations.reports import Reports
 
 Forecasts = Float[Tensor, "levels periods k"]
@@ -52,6 +53,7 @@ class Backtest(Displayed):
     records: Records
 
 
+@checked
 @torch.no_grad()
 def backtest(
     dynamics: Dynamics,

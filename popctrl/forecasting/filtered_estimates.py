@@ -19,6 +19,7 @@ from popctrl.estimators.reproduction_number import ReproductionNumber
 from popctrl.fitting.right_truncation import warn_of_truncation
 from popctrl.forecasting.filtering import EstimatorFactory, FirstGuess, follow, started
 from popctrl.forecasting.report_stream import ReportStream
+from popctrl.native.checking import checked
 from popctrl.observations.reports import Reports
 
 BANDS = (0.025, 0.25, 0.5, 0.75, 0.975)  # the ends of the 95% and 50% bands, around the median
@@ -58,6 +59,7 @@ class FilteredEstimates:
         return replace(records, values=shares, totals=totals, are_counts=False, arrivals=None, spans=None)
 
 
+@checked
 @torch.no_grad()
 def filter_records(
     dynamics: Dynamics,

@@ -14,6 +14,7 @@ from popctrl.core.shapes import Rows, States
 from popctrl.hindsight.comparator import Comparator, Played, PolicyClass
 from popctrl.hindsight.feedback import BestDisturbanceAction, BestLinear
 from popctrl.hindsight.open_loop import BestConstant, BestOpenLoop
+from popctrl.native.checking import checked, final_answer
 from popctrl.policies.base import Policy
 from popctrl.rollout.diagnosis import where_not_finite
 from popctrl.simulation.preflight import probe_run
@@ -93,12 +94,14 @@ class Hindsight(Mapping[str, Comparator]):
                 self._busy.remove(name)
         return self._found[name]
 
+    @checked
     @torch.no_grad()
     def _search(self, family: PolicyClass) -> Comparator:
         began, scenario = time.perf_counter(), self.scenario
         found = family.search(self._starts(family))
         best = found.of_best(found.point).unsqueeze(0)
-        states, controls, final = (part[0] for part in family.play(best))
+        with final_answer():
+            states, controls, final = (part[0] for part in family.play(best))
         outside = ~scenario.dynamics.control_set.contains(controls) & controls.isfinite().all(-1)
         if outside.any():
             shown = tensors.describe(controls[outside][0], scenario.dynamics.control_names)

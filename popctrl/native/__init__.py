@@ -1,12 +1,15 @@
 """A small compiler, from plain PyTorch code to machine code. Its stages, in order:
 
-- `snapshot` and `models`: what a model reads, split into parameters and constants;
-- `recording`: one example goes through the `tracer`;
+- `snapshot` and `models`: a model's attributes, split into parameters and constants;
+- `copies`: a private copy of the model, which takes other parameters, with `scalars` for its floats;
+- `transcript`: what a plain call of the model does now, under which its code is kept;
+- `recording`: one example goes through the `tracer`, and must leave the `outer_state` as it was;
 - `rules` and `movement`: how that lowers torch's operators to a scalar `graph`;
 - `program`: loops over that graph;
 - `emit`, with `passes` and `writer`: LLVM's text;
 - `machine`: its machine code;
 - `kernel`: calling it on tensors.
 
-`compiler` joins them and keeps the results, and `rowwise` is its simplest use.
+`compiler` joins them and keeps the results, and `rowwise` is its simplest use. `checking` says when a model is
+compared with its code again, and what follows a mismatch.
 """

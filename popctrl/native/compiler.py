@@ -1,7 +1,7 @@
-"""The compiler's entry point and its caches. Code is reused for as long as its models change in parameters alone."""
+"""The compiler's entry point and its caches. Code is reused for as long as its models compute the same functions."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
@@ -10,9 +10,11 @@ from torch import Tensor, nn
 
 from popctrl.core.torch_internals import MISSING, DisableTorchFunction, active_func_transform
 from popctrl.native import machine
+from popctrl.native.checking import is_plain
 from popctrl.native.graph import Unsupported
 from popctrl.native.kernel import Call, Kernel, layouts
-from popctrl.native.models import Model, model_of, modules_and_key
+from popctrl.native.models import KEEPS_STATE, LOCK, Method, Model, calls_and_key, compared, on_copies
+from popctrl.native.outer_state import OuterState
 from popctrl.native.program import Array, Program
 from popctrl.native.recording import Recording
 from popctrl.native.tracer import activity
@@ -21,7 +23,6 @@ Kept = TypeVar("Kept")
 # An operand's name, the number of axes of one item, and its `Array.extra`, which says if it has an axis of steps.
 Operand = tuple[str, int, Literal[0, 1] | None]
 _MOST_KEPT = 512
-_KEEPS_STATE = "changes its own attributes, or a global, when it is called"
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +58,30 @@ def forget() -> None:
 
 def is_available() -> bool:
     """Return False if compiling is switched off, or if compiled code would hide from our tracer or `torch.func`."""
-    return not (activity.is_recording or active_func_transform() is not None or machine.is_switched_off())
+    is_hidden = activity.is_recording or active_func_transform() is not None
+    return not (is_hidden or machine.is_switched_off() or is_plain())
 
 
 def _keep(cache: OrderedDict[Hashable, Kept], key: Hashable, value: Kept) -> Kept:
-    cache[key] = value
-    if len(cache) > _MOST_KEPT:
-        cache.popitem(last=False)
+    with LOCK:
+        cache[key] = value
+        if len(cache) > _MOST_KEPT:
+            cache.popitem(last=False)
     return value
+
+
+def _current(subjects: Sequence[Any], tensors: Sequence[Tensor]) -> tuple[dict[nn.Module, Model], Hashable]:
+    """Return the model of each module among the subjects, and a cache key for all that they compute now."""
+    if MISSING:
+        raise Unsupported(f"cannot be compiled, as torch {torch.__version__} lacks {', '.join(MISSING)}")
+    if tensors[0].dtype is not torch.float64 or not tensors[0].is_cpu:
+        raise Unsupported("does not run in float64 on the CPU")
+    calls: list[tuple[nn.Module, Method]] = []
+    key, models = [calls_and_key(subjects, calls)], {}
+    for module, method in calls:
+        models[module], token = compared(module, method, (tensors[0].shape[-1], tensors[1].shape[-1]))
+        key += models[module].token, token
+    return models, tuple(key)
 
 
 def run(
@@ -72,23 +89,23 @@ def run(
 ) -> list[Tensor]:
     """Return the outputs of the recipe's program, or raise `Unsupported`. Autograd sees nothing of this.
 
-    Subjects are modules, their methods, plain constants, or tuples of those. A policy calls this several times a
-    step, so what follows from the tensors' shapes is worked out once.
+    Subjects are modules, their methods, plain constants, or tuples of those. The modules and methods are functions of
+    a state and a control, whose sizes are those of the last axes of the first two tensors. A policy calls this several
+    times a step, so what follows from the tensors' shapes is worked out once.
     """
-    modules: list[nn.Module] = []
-    key = recipe, modules_and_key(subjects, modules), operands
-    models = [model_of(module) for module in modules]
+    known, key = _current(subjects, tensors)
+    models = list(known.values())
     with DisableTorchFunction():  # a mode could answer with the address of a passing copy
-        prepared_key = key, *[model.token for model in models], *layouts(tensors)
+        prepared_key = recipe, key, operands, *layouts(tensors)
         prepared = _prepared.get(prepared_key)
         if prepared is not None:
             read = [tensors[k] if isinstance(k, int) else models[k[0]].values[k[1]] for k in prepared.sources]
             if layouts([read[k] for k in prepared.parameters]) == prepared.parameter_layouts:
                 return prepared.call(read, steps)
-    compiled = compile_for(recipe, subjects, operands, tensors)
+    compiled = _compiled(recipe, subjects, known, key, _arrays(operands, tensors))
     with DisableTorchFunction():
         prepared, read = compiled.prepare(tensors)
-        if compiled.reads_floats and compiled.models == models:
+        if compiled.reads_floats:
             _keep(_prepared, prepared_key, prepared)
         return prepared.call(read, steps)
 
@@ -126,53 +143,47 @@ def compile_for(
     recipe: Recipe, subjects: Sequence[Any], operands: Sequence[Operand], tensors: Sequence[Tensor]
 ) -> Compiled:
     """Return the recipe's kernel for operands whose items are shaped like these tensors', or raise `Unsupported`."""
-    if MISSING:
-        raise Unsupported(f"cannot be compiled, as torch {torch.__version__} lacks {', '.join(MISSING)}")
-    if tensors[0].dtype is not torch.float64 or not tensors[0].is_cpu:
-        raise Unsupported("does not run in float64 on the CPU")
-    modules: list[nn.Module] = []
-    arrays = tuple(
+    return _compiled(recipe, subjects, *_current(subjects, tensors), _arrays(operands, tensors))
+
+
+def _arrays(operands: Sequence[Operand], tensors: Sequence[Tensor]) -> tuple[Array, ...]:
+    return tuple(
         Array(name, tuple(tensor.shape[tensor.ndim - rank :]), extra)
         for (name, rank, extra), tensor in zip(operands, tensors, strict=True)
     )
-    key = recipe, modules_and_key(subjects, modules), arrays
-    # A call may change a model once, by working out a value on first use. If it does so again, it keeps a state.
-    for _ in range(2):
-        models = [model_of(module) for module in modules]
-        if (compiled := _compiled(key, recipe, subjects, models, arrays)) is not None:
-            return compiled
-    for module, model in zip(modules, models, strict=True):
-        if not model.snapshot.is_current():
-            model_of(module).refusal = _KEEPS_STATE
-    raise Unsupported(_KEEPS_STATE)
 
 
 def _compiled(
-    key: Hashable, recipe: Recipe, subjects: Sequence[Any], models: Sequence[Model], arrays: Sequence[Array]
-) -> Compiled | None:
-    """Return the kernel, from the cache or newly recorded, or None if recording has changed a model."""
-    key = key, *(model.token for model in models)
-    floats = [repr(value) for model in models for value in model.snapshot.floats.values()]
+    recipe: Recipe, subjects: Sequence[Any], models: Mapping[nn.Module, Model], key: Hashable, arrays: Sequence[Array]
+) -> Compiled:
+    """Return the kernel, from the cache or newly recorded."""
+    key = recipe, key, arrays
+    floats = [repr(value) for model in models.values() for value in model.snapshot.floats.values()]
     # Code that needs its floats as Python's own, as for `math.exp(self.rate)`, is recorded again with constants.
     for reads_floats, place in ((True, key), (False, (key, *floats))):
-        if place not in _kernels:
-            machine.host()
-            outcome = _attempt(recipe, subjects, Recording(models, arrays, recipe.most_nodes, reads_floats))
-            if not all(model.snapshot.is_current() for model in models):
-                return None
-            _keep(_kernels, place, None if isinstance(outcome, str) and reads_floats and floats else outcome)
-        kernel = _kernels[place]
+        with LOCK:
+            if place not in _kernels:
+                machine.host()
+                outcome = _attempt(recipe, subjects, models, arrays, reads_floats)
+                _keep(_kernels, place, None if isinstance(outcome, str) and reads_floats and floats else outcome)
+            kernel = _kernels[place]
         if isinstance(kernel, str):
             raise Unsupported(kernel)
         if kernel is not None:
-            return Compiled(kernel, models, arrays, reads_floats)
+            return Compiled(kernel, list(models.values()), arrays, reads_floats)
     raise AssertionError("the second recording gives a kernel or a reason")
 
 
-def _attempt(recipe: Recipe, subjects: Sequence[Any], recording: Recording) -> Kernel | str:
-    """Return the kernel, or the reason why there is none."""
+def _attempt(
+    recipe: Recipe, subjects: Sequence[Any], models: Mapping[nn.Module, Model], arrays: Sequence[Array], floats: bool
+) -> Kernel | str:
+    """Return the kernel, or the reason why there is none. It is recorded from private copies of the modules."""
     try:
-        return Kernel(recipe.build(*subjects, recording))
+        copies = {module: model.copy_of(module) for module, model in models.items()}
+        outer = OuterState([code for model in models.values() for code in model.snapshot.plugin_code])
+        recording = Recording(list(models.values()), list(copies.values()), arrays, recipe.most_nodes, floats)
+        kernel = Kernel(recipe.build(*on_copies(subjects, copies), recording))
+        return kernel if outer.is_unchanged() else KEEPS_STATE
     except Unsupported as refusal:
         return str(refusal)
     except Exception as error:  # whatever the code raises on an example, the plain loop may not meet, or will show

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from popctrl.native import machine
 from popctrl.native.emit import llvm_text
 from popctrl.native.graph import Unsupported
 from popctrl.native.program import Array, Program
+from popctrl.native.scalars import PLAIN_TYPES
 
 _WORTH_A_THREAD = 2_000_000  # scalar operations; about half a millisecond
 _CPU = torch.device("cpu")
@@ -115,7 +116,7 @@ def _batch_axes(tensor: Tensor, array: Array) -> tuple[int, ...]:
 
 
 def _access(tensor: Tensor, array: Array, batch: tuple[int, ...]) -> _Access:
-    is_plain = type(tensor) in (Tensor, nn.Parameter) and tensor.is_cpu and not tensor.is_neg()
+    is_plain = type(tensor) in PLAIN_TYPES and tensor.is_cpu and not tensor.is_neg()
     if not is_plain or tensor.dtype is not torch.float64:
         raise Unsupported("does not run in float64 on the CPU")
     item = tensor.ndim - len(array.shape)

@@ -1,7 +1,7 @@
 """Recording functions of a model on an example, and checking the record against torch."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import nullcontext
 
 import numpy as np
 import torch
@@ -9,9 +9,11 @@ from torch import Tensor
 
 from popctrl.core.autograd import recording
 from popctrl.core.randomness import seeded
+from popctrl.native.copies import Copy
 from popctrl.native.graph import Graph, Unsupported
 from popctrl.native.models import Model, parameter_name
 from popctrl.native.program import Array
+from popctrl.native.scalars import standing_for
 from popctrl.native.tracer import Tracer
 
 Tensors = Mapping[str, Tensor]
@@ -22,10 +24,18 @@ class Recording:
     """Several functions of the same input arrays and models, recorded into one graph.
 
     An input that has the name of a parameter takes its place. The other parameters are added to `inputs`.
+    The functions must call the `copies` of the models, which alone are given the examples.
     """
 
-    def __init__(self, models: Sequence[Model], inputs: Sequence[Array], most_nodes: int, with_floats: bool) -> None:
-        self.graph, self.models, self.with_floats = Graph(most_nodes), models, with_floats
+    def __init__(
+        self,
+        models: Sequence[Model],
+        copies: Sequence[Copy],
+        inputs: Sequence[Array],
+        most_nodes: int,
+        with_floats: bool,
+    ) -> None:
+        self.graph, self.models, self.copies, self.with_floats = Graph(most_nodes), models, copies, with_floats
         self.given = list(inputs)
         self.inputs = list(inputs)
         for owner, model in enumerate(models):
@@ -46,7 +56,7 @@ class Recording:
         with recording(), seeded(0, "recording"), np.errstate(all="ignore"):
             examples = self._examples(arrays, rng, 0.0)
             expected = self._call(function, examples)
-            tracer = Tracer(self.graph, [t for model in self.models for t in model.snapshot.fixed_tensors])
+            tracer = Tracer(self.graph)
             results = self._call(function, self._examples(arrays, rng, 1e-3), tracer)
             nodes = {name: tracer.symbols(result).numbers for name, result in results.items()}
         values = {name: example.flatten().tolist() for name, example in examples.items()}
@@ -74,19 +84,24 @@ class Recording:
                 examples[array.name] = rng.uniform(0.5, 1, array.shape) / max(array.size, 1)
         return {name: torch.tensor(values, dtype=torch.float64, device="cpu") for name, values in examples.items()}
 
-    def _call(self, function: Callable[[Tensors], Tensors], examples: Tensors, tracer: Tracer | None = None) -> Tensors:
-        with ExitStack() as stack:
-            for owner, model in enumerate(self.models):
-                names = {name: parameter_name(owner, name) for name in model.snapshot.parameters}
-                values = {name: examples[key] for name, key in names.items() if key in examples}
-                if tracer is not None and self.with_floats:
-                    for index, name in enumerate(model.snapshot.floats):
-                        if name not in values:
-                            values[name] = examples[parameter_name(owner, "")][index].clone()
-                            tracer.declare(parameter_name(owner, ""), values[name], index)
-                stack.enter_context(model.snapshot.replaced(values))
-            if tracer is not None:
-                for name, example in examples.items():
-                    tracer.declare(name, example)
-                stack.enter_context(tracer.active())
+    def _call(
+        self, function: Callable[[Tensors], Tensors], examples: dict[str, Tensor], tracer: Tracer | None = None
+    ) -> Tensors:
+        for owner, private in enumerate(self.copies):
+            snapshot = private.snapshot
+            private.assign(snapshot.floats)
+            for name, parameter in snapshot.parameters.items():
+                if (key := parameter_name(owner, name)) in examples:
+                    examples[key] = standing_for(parameter.value, examples[key])
+                    private.assign({name: examples[key]})
+            if tracer is not None and self.with_floats:
+                for index, (name, own) in enumerate(snapshot.floats.items()):
+                    if parameter_name(owner, name) not in examples:
+                        value = standing_for(own, examples[parameter_name(owner, "")][index].clone())
+                        tracer.declare(parameter_name(owner, ""), value, index)
+                        private.assign({name: value})
+        if tracer is not None:
+            for name, example in examples.items():
+                tracer.declare(name, example)
+        with nullcontext() if tracer is None else tracer.active():
             return function(examples)

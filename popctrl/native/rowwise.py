@@ -21,8 +21,9 @@ class Rowwise:
     """A function that treats each row of a batch alike, and gives a tuple of float tensors.
 
     Its last arguments are tensors, one for each of `ranks`: the number of axes that follow the batch axes. Those
-    before are modules, their methods, plain constants, or tuples of those. Where it cannot be compiled, or a
-    gradient is wanted, the function runs as it is. `parameters` take the place of those of its first argument.
+    before are modules, their methods, plain constants, or tuples of those. With a module, the first two tensors are a
+    state and a control. Where it cannot be compiled, or a gradient is wanted, the function runs as it is.
+    `parameters` take the place of those of its first argument.
     """
 
     def __init__(self, function: Function, ranks: Sequence[int]) -> None:
@@ -33,17 +34,21 @@ class Rowwise:
     def __call__(self, *arguments: Any, parameters: Tensors | None = None) -> Sequence[Tensor]:
         if found := self.natively(*arguments, parameters=parameters):
             return found
-        with with_parameters(arguments[0], parameters or {}):
-            return self.function(*arguments)
+        return self.function(with_parameters(arguments[0], parameters or {}), *arguments[1:])
 
-    def natively(self, *arguments: Any, parameters: Tensors | None = None) -> Sequence[Tensor]:
-        """Return the results from compiled code, or an empty tuple where that cannot be used."""
+    def natively(self, *arguments: Any, parameters: Tensors | None = None, by_row: bool = False) -> Sequence[Tensor]:
+        """Return the results from compiled code, or an empty tuple where that cannot be used.
+
+        With `by_row`, the parameters have a first axis with a value for each row.
+        """
         operands, subjects, tensors = self.operands, arguments[: -len(self.operands)], arguments[-len(self.operands) :]
         wants_gradient = torch.is_grad_enabled() and (subjects or any(tensor.requires_grad for tensor in tensors))
         if wants_gradient or not is_available():
             return ()
         if parameters:
-            operands += tuple((parameter_name(0, name), value.ndim, None) for name, value in parameters.items())
+            operands += tuple(
+                (parameter_name(0, name), value.ndim - by_row, None) for name, value in parameters.items()
+            )
             tensors += tuple(parameters.values())
         try:
             return run(self.recipe, subjects, operands, tensors)

@@ -24,7 +24,7 @@ _READS_DATA = "branches on its data, or takes a number out of a tensor (if, item
 _READERS = frozenset({"_local_scalar_dense", "equal", "is_nonzero", "allclose", "nonzero", "masked_select"})
 _PYTHON_READERS = frozenset({"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "__repr__", "__format__"})
 _FROM_LISTS = frozenset({"tensor", "as_tensor", "new_tensor", "asarray"})
-_IGNORES_VALUES = frozenset(
+IGNORES_VALUES = frozenset(
     name for fill in ("zeros", "ones", "full", "empty") for name in (f"{fill}_like", f"new_{fill}", "new_empty_strided")
 )
 _LOGICAL = {f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor", "not")}
@@ -37,40 +37,35 @@ class _Activity(threading.local):
 activity = _Activity()  # code that is being recorded must not call compiled code, which the tracer cannot see
 
 
-def _tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
+def tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
     for value in values:
         if isinstance(value, Tensor):
             yield value
         elif isinstance(value, list | tuple):
-            yield from _tensors_in(value)
+            yield from tensors_in(value)
 
 
-def _storage(tensor: Tensor) -> int:
+def storage_of(tensor: Tensor) -> int:
     return storage_id(tensor.untyped_storage())  # the address of the data is not unique when it is empty
 
 
-class Tracer(DispatchMode):
-    """A dispatch mode that adds each operator's scalar arithmetic to the graph.
+class OperatorMode(DispatchMode):
+    """The base of the modes that follow a call operator by operator. It refuses what leaves no trace in operators."""
 
-    `fixed` are the tensors that may be taken as constants, besides those that the code makes itself.
-    """
-
-    def __init__(self, graph: Graph, fixed: Iterable[Tensor]) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.graph = graph
-        self._traced: dict[int, Numbers] = {}
-        self._inputs: set[int] = set()
-        # Holding each tensor keeps its storage's address from being used again.
-        self._known: dict[int, Tensor] = {_storage(tensor): tensor for tensor in fixed}
         self.refusal: Unsupported | None = None  # kept, in case the code catches it
 
-    def declare(self, name: str, tensor: Tensor, first: int = 0) -> None:
-        """Let the tensor stand for an input array from its entry `first`. It is contiguous and alone in its storage."""
-        self.graph.reserve(tensor.numel())
-        key = _storage(tensor)
-        self._traced[key] = np.array([self.graph.input(name, first + k) for k in range(tensor.numel())], np.int64)
-        self._known[key] = tensor
-        self._inputs.add(key)
+    def is_traced(self, tensor: Tensor) -> bool:
+        """Return whether the tensor depends on the inputs."""
+        raise NotImplementedError
+
+    def _record(self, func: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+        """Run the operator, and return its result."""
+        raise NotImplementedError
+
+    def notice(self, name: str) -> None:
+        """Be told the name of each function of torch that the code calls, even if it runs no operator."""
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -83,8 +78,43 @@ class Tracer(DispatchMode):
         if self.refusal is not None:
             raise self.refusal
 
+    def require_recordable(self, func: Any, name: str, is_traced: bool) -> None:
+        """Refuse an operator that draws random numbers, or that reads the values of a traced tensor."""
+        if torch.Tag.nondeterministic_seeded in func.tags:
+            raise Unsupported("draws random numbers")
+        if is_traced and name in _READERS:
+            raise Unsupported(_READS_DATA)
+
+    def __torch_dispatch__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None
+    ) -> Any:
+        try:
+            return self._record(func, args, kwargs or {})
+        except Unsupported as refusal:
+            self.refusal = self.refusal or refusal
+            raise
+
+
+class Tracer(OperatorMode):
+    """A dispatch mode that adds each operator's scalar arithmetic to the graph. Any other tensor is a constant."""
+
+    def __init__(self, graph: Graph) -> None:
+        super().__init__()
+        self.graph = graph
+        self._traced: dict[int, Numbers] = {}
+        self._inputs: set[int] = set()
+        self._held: list[Tensor] = []  # holding each tensor keeps its storage's address from being used again
+
+    def declare(self, name: str, tensor: Tensor, first: int = 0) -> None:
+        """Let the tensor stand for an input array from its entry `first`. It is contiguous and alone in its storage."""
+        self.graph.reserve(tensor.numel())
+        key = storage_of(tensor)
+        self._traced[key] = np.array([self.graph.input(name, first + k) for k in range(tensor.numel())], np.int64)
+        self._held.append(tensor)
+        self._inputs.add(key)
+
     def is_traced(self, tensor: Tensor) -> bool:
-        return _storage(tensor) in self._traced
+        return storage_of(tensor) in self._traced
 
     def symbols(self, tensor: Tensor) -> Symbols:
         if self.is_traced(tensor):
@@ -97,7 +127,7 @@ class Tracer(DispatchMode):
         return np.array([self.graph.constant(value) for value in values], np.int64).reshape(tuple(tensor.shape))
 
     def _view(self, tensor: Tensor) -> Numbers:
-        numbers = self._traced[_storage(tensor)]
+        numbers = self._traced[storage_of(tensor)]
         if not tensor.numel():
             return np.zeros(tuple(tensor.shape), np.int64)
         strides = [numbers.itemsize * stride for stride in tensor.stride()]
@@ -105,38 +135,24 @@ class Tracer(DispatchMode):
             tuple(tensor.shape), np.int64, numbers, numbers.itemsize * int(tensor.storage_offset()), strides
         )
 
-    def __torch_dispatch__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None
-    ) -> Any:
-        try:
-            return self._record(func, args, kwargs or {})
-        except Unsupported as refusal:
-            self.refusal = self.refusal or refusal
-            raise
-
     def _record(self, func: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
         name, schema = func.overloadpacket.__name__, operator_schema(func)
-        given = [_storage(tensor) for tensor in _tensors_in([*args, *kwargs.values()])]
-        if name != "lift_fresh" and not all(key in self._known for key in given):
-            raise Unsupported("reads a tensor that is not among its attributes, so a change in it could not be noticed")
-        if torch.Tag.nondeterministic_seeded in func.tags:
-            raise Unsupported("draws random numbers")
+        given = [storage_of(tensor) for tensor in tensors_in([*args, *kwargs.values()])]
+        is_traced = any(key in self._traced for key in given)
+        self.require_recordable(func, name, is_traced)
         reshapes = func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags
-        if reshapes or name in _IGNORES_VALUES or not any(key in self._traced for key in given):
+        if reshapes or name in IGNORES_VALUES or not is_traced:
             result = func(*args, **kwargs)
-            self._known.update((_storage(tensor), tensor) for tensor in _tensors_in([result]))
             if name == "view" and result.dtype != args[0].dtype:
                 raise Unsupported("reads the bits of a number")
             return result
-        if name in _READERS:
-            raise Unsupported(_READS_DATA)
         if schema.is_mutable and (not name.endswith("_") or given[0] in self._inputs):
             raise Unsupported(f"changes its arguments or its parameters in place ({name})")
         lowered = self._lowered(name.removesuffix("_"), [argument.name for argument in schema.arguments], args, kwargs)
         if schema.is_mutable:
             self._trace_storage(args[0], keep=True)
         result = func(*args, **kwargs)
-        for tensor, symbols in zip(_tensors_in([result]), lowered, strict=True):
+        for tensor, symbols in zip(tensors_in([result]), lowered, strict=True):
             self._trace_storage(tensor, keep=False)
             numbers = _in_type(symbols, tensor.dtype).numbers
             self._view(tensor)[...] = numbers.reshape(tensor.shape) if numbers.size == tensor.numel() else numbers
@@ -166,11 +182,11 @@ class Tracer(DispatchMode):
 
     def _trace_storage(self, tensor: Tensor, keep: bool) -> None:
         """Give the tensor's storage node numbers from now on: those of its present values, if `keep` is set."""
-        key, size = _storage(tensor), tensor.untyped_storage().nbytes() // tensor.element_size()
+        key, size = storage_of(tensor), tensor.untyped_storage().nbytes() // tensor.element_size()
         if key not in self._traced:
             whole = tensor.detach().as_strided([size], [1], 0) if keep else None
             self._traced[key] = np.zeros(size, np.int64) if whole is None else self._constants(whole)
-            self._known[key] = tensor
+            self._held.append(tensor)
 
 
 def _in_type(symbols: Symbols, dtype: torch.dtype) -> Symbols:
@@ -187,7 +203,7 @@ def _in_type(symbols: Symbols, dtype: torch.dtype) -> Symbols:
 class _Escapes(TorchFunctionMode):
     """Refuses the ways out of a tensor that never reach torch's dispatcher."""
 
-    def __init__(self, tracer: Tracer) -> None:
+    def __init__(self, tracer: OperatorMode) -> None:
         super().__init__()
         self.tracer = tracer
 
@@ -195,10 +211,11 @@ class _Escapes(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None
     ) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        self.tracer.notice(name)
         read = args[:1] if name in _PYTHON_READERS else ()
         if name in _FROM_LISTS:
             read = [value for value in (*args, *kwargs.values()) if isinstance(value, list | tuple)]
-        if any(map(self.tracer.is_traced, _tensors_in(read))):
+        if any(map(self.tracer.is_traced, tensors_in(read))):
             self.tracer.refusal = self.tracer.refusal or Unsupported(_READS_DATA)
             raise self.tracer.refusal
         return func(*args, **kwargs)

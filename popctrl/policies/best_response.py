@@ -12,8 +12,7 @@ from popctrl.core.search_status import SearchStatus, worst
 from popctrl.core.shapes import Control, Controls, CostFunction, Rows, Scalar, Series, State, States
 from popctrl.core.step import Step
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.schedules import last_known_step, predict, values_at
-from popctrl.native.models import with_parameters
+from popctrl.dynamics.schedules import at_step, last_known_step, predict
 from popctrl.policies.base import Policy
 from popctrl.rollout.diagnosis import where_not_finite
 from popctrl.solvers.lbfgs import minimize
@@ -60,13 +59,13 @@ class BestResponse(Policy):
         x = state.expand(len(self.starts), *state.shape)
         # After the last step, a list of inputs has no value for the next.
         now = min(int(self.steps_seen) + 1, last_known_step(self.dynamics))
+        model = at_step(self.dynamics, now)
 
         def next_cost(z: Rows) -> Scalar:
-            return cost(self.dynamics(x, z.squeeze(-2)), z.squeeze(-2))
+            return cost(model(x, z.squeeze(-2)), z.squeeze(-2))
 
         starts = self.starts.to(x).reshape(len(x), *[1] * (x.ndim - 1), -1).expand(*x.shape[:-1], 1, -1)
-        with with_parameters(self.dynamics, values_at(self.dynamics, now)):
-            best = minimize(next_cost, starts, self.limits.region(x), 40, tolerance=1e-12).best()
+        best = minimize(next_cost, starts, self.limits.region(x), 40, tolerance=1e-12).best()
         self.control, self._answered = best.point.squeeze(-2), (state.clone(), cost)
         before, self.search_status = self.search_status, worst([self.search_status, best.worst_status()])
         if self.search_status is SearchStatus.NOT_FINITE and self.search_status is not before:

@@ -1,5 +1,6 @@
 """`roll_out`, the entry point of every rollout, which picks the loop, the scan or compiled code."""
 
+import sys
 from collections.abc import Mapping
 
 from jaxtyping import Float
@@ -14,16 +15,18 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.models.linear import is_linear
 from popctrl.dynamics.non_negative import declared_non_negative
 from popctrl.dynamics.schedules import has_inputs, schedules
+from popctrl.native.checking import interrupt, is_final, is_first, is_plain, reject
 from popctrl.native.compiler import is_available
 from popctrl.native.graph import Unsupported
-from popctrl.native.models import is_first_mention
-from popctrl.rollout.counting import CountingDynamics
+from popctrl.native.models import is_first_mention, refuse
 from popctrl.rollout.linear import prefers_scan, scan
 from popctrl.rollout.native import compiled_states
 from popctrl.rollout.problem import Path, Problem
+from popctrl.rollout.verification import DIFFERS, is_plain_rollout
 
 METHODS = ("auto", "native", "loop", "parallel")
 _SHORTEST = 6  # fewer steps are not worth a compilation
+_FIRST_STEPS = 64  # how many steps of the first rollout of a run, a search or a fit are compared with plain torch
 
 
 def roll_out(
@@ -56,18 +59,39 @@ def roll_out(
         first_step: the step of `start` in its run, which matters to a model that has inputs or reads the time.
     """
     validate.choice("method", method, METHODS)
+    if not sys._getframe(1).f_globals.get("__name__", "").startswith("popctrl."):  # noqa: SLF001
+        interrupt()  # a user's policy may try out several values of a global within one step
     if has_inputs(dynamics):
         known = schedules(dynamics, validate.integer("first_step", first_step), controls.shape[-2])
         parameters = known | validate.mapping("parameters", parameters)
     problem = Problem.broadcast(dynamics, start, controls, gamma, inflow, gain, parameters)
-    return solve(problem, method)[0].reshape(*problem.batch, problem.steps + 1, start.shape[-1])
+    return _verified(problem, *solve(problem, method)).reshape(*problem.batch, problem.steps + 1, start.shape[-1])
+
+
+def _verified(problem: Problem, states: Path, method: str) -> Path:
+    """Return the states, after plain torch has taken their steps again if they are a first or a final rollout."""
+    dynamics = problem.dynamics
+    if method == "loop" or not (is_final() or is_first((_verified, dynamics))):
+        return states
+    if is_plain_rollout(problem, states, None if is_final() else _FIRST_STEPS):
+        return states
+    refuse(dynamics, DIFFERS)
+    reject(f"{_name(dynamics)} {DIFFERS}")
+
+
+def _name(dynamics: Dynamics) -> str:
+    """Return the name of the user's model, which may be within one of our wrappers."""
+    while not dynamics.state_names and (inner := next(dynamics.children(), None)) and isinstance(inner, Dynamics):
+        dynamics = inner
+    return type(dynamics).__name__
 
 
 def solve(problem: Problem, method: str) -> tuple[Path, str]:
     """Return the states, and the name of the method that gave them."""
-    if method == "loop" or (method == "auto" and problem.steps < _SHORTEST and not problem.differs_by_row):
+    is_short = method == "auto" and problem.steps < _SHORTEST and not problem.differs_by_row
+    if method == "loop" or is_short or is_plain():
         return problem.loop(), "loop"
-    can_scan = is_linear(problem.dynamics) and problem.gain is None and not problem.schedules and problem.steps > 0
+    can_scan = problem.gain is None and not problem.schedules and problem.steps > 0 and is_linear(problem.dynamics)
     can_scan = can_scan and not MISSING  # a hook could then have gone unseen
     can_scan = can_scan and not declared_non_negative(problem.dynamics)  # to hold a state at zero is not linear
     scans = can_scan and (method == "parallel" or (method == "auto" and prefers_scan(problem.dynamics)))
@@ -82,7 +106,7 @@ def solve(problem: Problem, method: str) -> tuple[Path, str]:
 
 def _explain(dynamics: Dynamics, reason: str, method: str, can_scan: bool) -> None:
     """Say why the model is not compiled: in an error if the caller insisted on it, and else in one note."""
-    name = type(dynamics.model if isinstance(dynamics, CountingDynamics) else dynamics).__name__
+    name = _name(dynamics)
     if method == "native":
         raise SettingError("method", f"{name} has no native rollout: it {reason}.") from None
     if is_first_mention(dynamics, reason):

@@ -21,10 +21,10 @@ def compiled_states(problem: Problem) -> Path:
     states = run(STATES, [problem.dynamics], tuple(given), list(given.values()), problem.steps)[0]
     if not torch.is_grad_enabled():
         return states
-    snapshot = model_of(problem.dynamics).snapshot
-    if any(tensor.requires_grad for tensor in snapshot.fixed_tensors):
+    model = model_of(problem.dynamics)
+    if any(transcript.reads_trained_tensor for transcript in model.transcripts):
         raise Unsupported("needs the gradient of a tensor that is no float64 attribute of it")
-    own = {parameter_name(0, name): tensor for name, tensor in snapshot.tensors.items()}
+    own = {parameter_name(0, name): tensor for name, tensor in model.snapshot.tensors.items()}
     named = own | {name: tensor for (name, _, _), tensor in given.items()}
     wanted = tuple(name for name, tensor in named.items() if tensor.requires_grad and name != "start")
     if not (wanted or problem.start.requires_grad):

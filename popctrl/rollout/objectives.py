@@ -20,9 +20,10 @@ from popctrl.native.models import parameter_name
 from popctrl.rollout.linear import prefers_scan
 from popctrl.rollout.programs import COST_AND_GRADIENTS, Terms
 
-_SHARED: tuple[Operand, ...] = (("start", 1, None), ("gamma", 0, 0), ("inflow", 1, 0))
-_OF_TOTAL: tuple[Operand, ...] = (*_SHARED, ("weights", 1, 1), ("controls", 1, 1))
-_OF_LAST: tuple[Operand, ...] = (*_SHARED, ("weights", 1, None), ("features", 1, 1), ("z", 2, None))
+_START: Operand = ("start", 1, None)
+_SHOCKS: tuple[Operand, ...] = (("gamma", 0, 0), ("inflow", 1, 0))
+_OF_TOTAL: tuple[Operand, ...] = (_START, ("controls", 1, 1), *_SHOCKS, ("weights", 1, 1))
+_OF_LAST: tuple[Operand, ...] = (_START, ("z", 2, None), *_SHOCKS, ("weights", 1, None), ("features", 1, 1))
 _GAIN: Operand = ("gain", 2, None)
 
 
@@ -33,7 +34,7 @@ def total_cost(
 
     The cost's weights have an axis of steps. It, and that of the shocks, may have the length 1.
     """
-    tensors = [start, gamma, inflow, cost.numbers(), controls]
+    tensors = [start, controls, gamma, inflow, cost.numbers()]
     return _evaluate((dynamics, cost.terms, False, ("controls",)), _OF_TOTAL, tensors, known, controls.shape[-2] - 1)
 
 
@@ -53,7 +54,7 @@ def last_cost(
 
     The tensors may have more steps than that, which are not read.
     """
-    tensors = [start, gamma, inflow, cost.numbers(), features, z]
+    tensors = [start, z, gamma, inflow, cost.numbers(), features]
     operands, tensors = (_OF_LAST, tensors) if gain is None else ((*_OF_LAST, _GAIN), [*tensors, gain])
     return _evaluate((dynamics, cost.terms, True, ("z",)), operands, tensors, known, steps)
 

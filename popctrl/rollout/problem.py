@@ -15,7 +15,7 @@ from popctrl.core.shapes import Control, Controls, Gain, Series, State, States
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.non_negative import held_at_zero
 from popctrl.native.compiler import Operand
-from popctrl.native.models import parameter_name, snapshot_of
+from popctrl.native.models import assign, model_of, parameter_name
 
 Path = Float[Tensor, "width n+1 d"]
 
@@ -75,11 +75,11 @@ class Problem:
 
     def operands(self) -> dict[Operand, Tensor]:
         """Return the tensors as compiled code takes them."""
-        once = {"start": self.start} | ({} if self.gain is None else {"gain": self.gain})
         stepwise = {"controls": self.controls, "gamma": self.gamma, "inflow": self.inflow}
         stepwise |= {parameter_name(0, name): schedule for name, schedule in self.schedules.items()}
-        operands: dict[Operand, Tensor] = {(name, tensor.ndim - 1, None): tensor for name, tensor in once.items()}
-        return operands | {(name, tensor.ndim - 2, 0): tensor for name, tensor in stepwise.items()}
+        operands: dict[Operand, Tensor] = {("start", 1, None): self.start}
+        operands |= {(name, tensor.ndim - 2, 0): tensor for name, tensor in stepwise.items()}
+        return operands if self.gain is None else operands | {("gain", 2, None): self.gain}
 
     def with_operands(self, operands: Mapping[str, Tensor]) -> "Problem":
         """Return the problem with these tensors in the place of its own. Their names are those of `operands`."""
@@ -108,11 +108,11 @@ class Problem:
 
     def _with_parameters(self) -> Callable[[int, State, Control], State]:
         """Return f(t, x, u) under the schedules. Rows that differ in a parameter each get a call of their own."""
-        snapshot = snapshot_of(self.dynamics)
+        private = model_of(self.dynamics).copy_of(self.dynamics)
 
         def one_row(row: int, t: int, x: State, u: Control) -> State:
-            with snapshot.replaced(self.fixed | {name: schedule[row, t] for name, schedule in self.schedules.items()}):
-                return self.dynamics(x, u)
+            assign(private, self.fixed | {name: schedule[row, t] for name, schedule in self.schedules.items()})
+            return private.module(x, u)
 
         if all(schedule.stride(0) == 0 and not schedule.requires_grad for schedule in self.schedules.values()):
             return lambda t, x, u: one_row(0, t, x, u)
@@ -123,7 +123,7 @@ def _checked_schedules(
     dynamics: Dynamics, given: Mapping[str, Tensor], steps: int, like: Tensor
 ) -> dict[str, tuple[Tensor, int]]:
     """Return each parameter's values for all steps, and the number of their axes that follow the batch axes."""
-    known, schedules = snapshot_of(dynamics).parameters, {}
+    known, schedules = model_of(dynamics).snapshot.parameters, {}
     for name, values in validate.mapping("parameters", given).items():
         own = torch.as_tensor(known[validate.choice("parameters", name, known)].value).shape
         schedule = torch.as_tensor(values, dtype=like.dtype, device=like.device)

@@ -1,10 +1,23 @@
-"""The check that a stored trajectory belongs to a scenario."""
+"""The checks that a trajectory, stored or just finished by compiled code, is what plain torch gives in a scenario."""
 
+from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 
 import torch
+from torch import Tensor, nn
 
 from popctrl.core import tensors
+from popctrl.core.shapes import State
+from popctrl.costs.base import Mixture
+from popctrl.dynamics.non_negative import after_shock
+from popctrl.dynamics.schedules import schedules
+from popctrl.native.checking import reject
+from popctrl.native.models import model_of, refuse
+from popctrl.native.rowwise import Rowwise
+from popctrl.native.snapshot import package_of
+from popctrl.policies.base import Policy
+from popctrl.rollout.verification import DIFFERS, ROWS_A_CALL, agree, holds_plainly, tolerance_of
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 
@@ -29,3 +42,74 @@ def follows(scenario: Scenario, trajectory: Trajectory) -> bool:
         if not (close(expected, run.states[:, t]) and close(paid, run.costs[:, t])):
             return False
     return True
+
+
+def runs_users_code(policy: object, observers: Iterable[object] = ()) -> bool:
+    """Return whether code that is not ours runs between the steps, and so could change what a plugin reads."""
+    if not isinstance(policy, Policy):  # an environment, whose caller may do anything
+        return True
+    parts = [part for part in policy.modules() if isinstance(part, Policy)]
+    return any(package_of(code) != "popctrl" for code in (*map(type, parts), *observers))
+
+
+class StepCheck:
+    """Takes all the steps of a finished episode again in one plain call, if compiled code took any of them.
+
+    Attributes:
+        may_compile: False if the model or the cost would have to be compared with its code before every step, which
+            takes longer than a plain step.
+        is_needed: is set by the episode, when compiled code has taken a step.
+    """
+
+    def __init__(self, scenario: Scenario, chooser: object) -> None:
+        self._scenario, self.is_needed = scenario, False
+        owners = (getattr(term, "__self__", term) for term in scenario.terms)
+        self._terms = [owner for owner in owners if isinstance(owner, nn.Module)]
+        modules = scenario.dynamics, *self._terms
+        self.may_compile = not (runs_users_code(chooser) and any(model_of(m).snapshot.plugin_code for m in modules))
+
+    @torch.no_grad()
+    def finish(self, run: Trajectory, final: State, compiled_step: Rowwise) -> None:
+        """Reject the run unless its states and running costs are those of plain torch."""
+        if not self.is_needed:
+            return
+        scenario, after = self._scenario, torch.cat([run.states[:, 1:], final.unsqueeze(1)], 1)
+        inputs = schedules(scenario.dynamics, 1, run.steps)
+        for chosen in torch.arange(run.costs.numel()).split(ROWS_A_CALL):
+            at = chosen // run.steps, chosen % run.steps
+            x, u, shock = run.states[at], run.controls[at], (scenario.gamma[at], scenario.inflow[at])
+            cost, parameters = scenario.cost_of_steps(*at), {name: values[at[1]] for name, values in inputs.items()}
+            culprits = partial(self._culprits, x, u, shock, cost, parameters)
+            if not culprits(after[at] if scenario.individuals is None else None, run.costs[at]):
+                continue
+            # A user's code may have changed the model during the run. Compiled code has then followed the change, and
+            # what remains to be seen is whether it agrees with plain torch now.
+            operands = x, u, cost.numbers(), *shock
+            found = compiled_step.natively(scenario.dynamics, cost.terms, *operands, parameters=parameters, by_row=True)
+            if found and (wrong := culprits(*found[:2])):
+                for module in wrong:
+                    refuse(module, DIFFERS)
+                reject(f"{type(scenario.cost if wrong is self._terms else wrong[0]).__name__} {DIFFERS}")
+
+    def _culprits(
+        self,
+        x: State,
+        u: Tensor,
+        shock: tuple[Tensor, Tensor],
+        cost: Mixture,
+        parameters: dict[str, Tensor],
+        after: State | None,
+        paid: Tensor,
+    ) -> list[nn.Module]:
+        """Return the model or the cost's terms, if plain torch does not give these next states or these costs."""
+        dynamics = self._scenario.dynamics
+
+        def leads_there(predicted: State) -> bool:
+            return after is None or agree(after, after_shock(dynamics, predicted, *shock), tolerance_of([dynamics], x))
+
+        if after is not None and not holds_plainly(dynamics, x, u, parameters, leads_there):
+            return [dynamics]
+        with suppress(Exception):  # a cost that takes no batch cannot be shown to agree
+            if agree(paid, cost(x, u), tolerance_of(self._terms, x)):
+                return []
+        return self._terms

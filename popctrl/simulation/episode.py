@@ -16,6 +16,7 @@ from popctrl.dynamics.schedules import values_at
 from popctrl.dynamics.symbolic.base import SymbolicDynamics
 from popctrl.native.models import with_parameters
 from popctrl.native.rowwise import rowwise
+from popctrl.simulation.consistency import StepCheck
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.simulation.view import View
@@ -49,6 +50,7 @@ class Episode:
         self._scenario, self._chooser, self._view = scenario, chooser, View(scenario)
         x, shape, model = scenario.initial_state, scenario.gamma.shape, scenario.dynamics
         self._move_to(0, x.clone())
+        self._check = StepCheck(scenario, chooser)
         states, controls = (x.new_zeros(*shape, len(names)) for names in (model.state_names, model.control_names))
         self.record = Trajectory(states, controls, scenario.gamma, x.new_zeros(shape))
 
@@ -63,20 +65,48 @@ class Episode:
         # The last steps are taken again, for the reporter, and as `Scenario.state_after` may round differently.
         for t in range(max(done - self._view.memory, 0), done):
             x, u = run.states[:, t].contiguous(), run.controls[:, t].contiguous()
-            step, _, entered = _true_step(self._scenario, self._chooser, t, x, u)
+            step, _, entered = self._true_step(t, x, u)
             self._view.step(t + 1, step, entered, False)
             self._move_to(t + 1, step.next_state)
 
     def step(self, u: Control, holds: bool = False) -> Step:
         """Take a step, and return what a policy is shown of it. `holds` says that `u` is held for the next."""
         scenario, run, t = self._scenario, self.record, self.steps
-        step, paid, entered = _true_step(scenario, self._chooser, t, self.state, u)
+        step, paid, entered = self._true_step(t, self.state, u)
         for record, value in ((run.states, self.state), (run.controls, u), (run.costs, paid)):
             record.select(1, t).copy_(value)
+        if t + 1 == scenario.horizon:
+            self._check.finish(run, step.next_state, _compiled_step)
         if t + 1 == scenario.horizon and scenario.terminal_and_peak:
             run.costs[:, -1] += _terminal_and_peak_cost(scenario, run, step.next_state)
         self._move_to(t + 1, step.next_state)
         return self._view.step(t + 1, step, entered, holds)
+
+    def _true_step(self, t: int, x: State, u: Control) -> tuple[Step, Scalar, State | None]:
+        """Return step t + 1, its cost, and the arrivals (incidence) in each state if they are needed.
+
+        Compiled code only says whether all checks passed. If one failed, plain torch takes the step again to say which.
+        """
+        scenario = self._scenario
+        dynamics, cost = scenario.dynamics, scenario.cost_at(t + 1)
+        gamma, inflow = scenario.gamma.select(1, t).clone(), scenario.inflow.select(1, t)
+        inputs = values_at(dynamics, t + 1)
+        found = self._check.may_compile and _compiled_step.natively(
+            dynamics, cost.terms, x, u, cost.numbers(), gamma, inflow, parameters=inputs
+        )
+        if found and not any(found[2].tolist()):
+            after, paid = found[:2]
+            self._check.is_needed = True
+        else:
+            predicted, paid = _checked_step(scenario, with_parameters(dynamics, inputs), self._chooser, cost, x, u)
+            after = after_shock(dynamics, predicted, gamma, inflow)
+        entered = None
+        if scenario.individuals is not None:
+            after, entered = scenario.drawn(t + 1, x, u.to(x))
+        elif scenario.observation_model is not None and scenario.observation_model.new:
+            entered = arrivals(with_parameters(dynamics, inputs), x, u.to(x))
+        # A control of another dtype is left unchecked, so that a policy that learns converts it.
+        return (CheckedStep if u.dtype == x.dtype else Step)(x, u, cost, after, gamma), paid, entered
 
 
 def _terminal_and_peak_cost(scenario: Scenario, run: Trajectory, final: State) -> Scalar:
@@ -87,31 +117,6 @@ def _terminal_and_peak_cost(scenario: Scenario, run: Trajectory, final: State) -
         name = describe_endings(scenario.endings)
         raise SimulationError(f"{name} is not finite in replicate {k}, which ends at {ends_at}.")
     return charged
-
-
-def _true_step(scenario: Scenario, chooser: object, t: int, x: State, u: Control) -> tuple[Step, Scalar, State | None]:
-    """Return step t + 1, its cost, and the arrivals (incidence) in each state if they are needed.
-
-    Compiled code only says whether all checks passed. If one failed, plain torch takes the step again to say which.
-    """
-    dynamics, cost = scenario.dynamics, scenario.cost_at(t + 1)
-    gamma, inflow = scenario.gamma.select(1, t).clone(), scenario.inflow.select(1, t)
-    inputs = values_at(dynamics, t + 1)
-    found = _compiled_step.natively(dynamics, cost.terms, x, u, cost.numbers(), gamma, inflow, parameters=inputs)
-    if found and not any(found[2].tolist()):
-        after, paid = found[:2]
-    else:
-        with with_parameters(dynamics, inputs):
-            predicted, paid = _checked_step(scenario, chooser, cost, x, u)
-        after = after_shock(dynamics, predicted, gamma, inflow)
-    entered = None
-    if scenario.individuals is not None:
-        after, entered = scenario.drawn(t + 1, x, u.to(x))
-    elif scenario.observation_model is not None and scenario.observation_model.new:
-        with with_parameters(dynamics, inputs):
-            entered = arrivals(dynamics, x, u.to(x))
-    # A control of another dtype is left unchecked, so that a policy that learns converts it.
-    return (CheckedStep if u.dtype == x.dtype else Step)(x, u, cost, after, gamma), paid, entered
 
 
 @rowwise(1, 1, 1, 0, 1)
@@ -125,9 +130,10 @@ def _compiled_step(
     return after_shock(dynamics, predicted, gamma, inflow), paid, (~sound).to(x)
 
 
-def _checked_step(scenario: Scenario, chooser: object, cost: Mixture, x: State, u: Control) -> tuple[State, Scalar]:
+def _checked_step(
+    scenario: Scenario, dynamics: Dynamics, chooser: object, cost: Mixture, x: State, u: Control
+) -> tuple[State, Scalar]:
     """Return f(x, u) and the cost, and check all that a component returns before it is used."""
-    dynamics = scenario.dynamics
 
     def require(sound: Tensor, culprit: object, problem: str, values: Tensor | None = None, advice: str = "") -> None:
         if not sound.all():

@@ -12,7 +12,9 @@ from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import note
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import Step
+from popctrl.native.checking import checked, forbid_redoing, interrupt
 from popctrl.policies.base import Policy
+from popctrl.simulation.consistency import runs_users_code
 from popctrl.simulation.episode import Episode, SimulationError, shaped, where
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.scenario import Scenario
@@ -23,6 +25,7 @@ from popctrl.simulation.zero_floor import note_signs
 Observer = Callable[[Trajectory], None]
 
 
+@checked
 @torch.no_grad()
 def simulate(
     scenario: Scenario, policy: Policy, observers: Sequence[Observer] = (), *, resume: Trajectory | None = None
@@ -32,7 +35,8 @@ def simulate(
     Under `limits.hold` the policy is asked only at decisions, and sees every step. Under an `observation` it sees the
     reports in the place of the states and of gamma.
     After each step, every observer is called with the trajectory so far. To go on from such a
-    trajectory, pass it as `resume`, with the policy in the state that it had then.
+    trajectory, pass it as `resume`, with the policy in the state that it had then. If compiled code
+    turns out to differ from plain torch, the run begins again, and so do the observers' calls.
     """
     require_initialised(policy)
     _require_state_is_shown(scenario, policy)
@@ -43,6 +47,7 @@ def simulate(
         _note_absent_shares(scenario)
         policy.reset(episode.shown)
     else:
+        forbid_redoing()
         episode.catch_up(resume)
         seconds = resume.seconds
     run, clock = episode.record, DecisionClock(scenario.limits.hold, policy.steps_replayed())
@@ -50,8 +55,11 @@ def simulate(
     for _ in range(episode.steps):
         clock.decide()
         clock.tick()
+    may_be_edited = runs_users_code(policy, observers)
     for t in range(episode.steps, scenario.horizon):
         began = time.perf_counter()
+        if may_be_edited:
+            interrupt()
         try:
             u = run.controls[:, t - 1].clone() if clock.is_holding else _decision(scenario, policy, episode.shown)
             clock.decide()

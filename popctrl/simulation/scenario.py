@@ -19,8 +19,7 @@ from popctrl.disturbances.base import Disturbance, NoDisturbance, Shocks
 from popctrl.dynamics.base import Dynamics, require_sound
 from popctrl.dynamics.fitted import start_of_run
 from popctrl.dynamics.non_negative import after_shock, require_non_negative
-from popctrl.dynamics.schedules import predict, require_parameters_used, require_schedules, values_at
-from popctrl.native.models import with_parameters
+from popctrl.dynamics.schedules import at_step, predict, require_parameters_used, require_schedules
 from popctrl.observations.model import ObservationModel
 from popctrl.observations.reports import Reports
 from popctrl.simulation.individuals import Individuals
@@ -134,6 +133,11 @@ class Scenario(nn.Module):
         index, known = validate.integer("t", t, 1, self.horizon) - 1, self._known
         return Mixture(self.terms, self.cost_weights.select(1, index).clone(), None if known is None else known[index])
 
+    def cost_of_steps(self, replicates: Tensor, steps: Tensor) -> Mixture:
+        """Return the cost function whose row k is that of one replicate at one step, both counted from 0."""
+        known = self._known
+        return Mixture(self.terms, self.cost_weights[replicates, steps], None if known is None else known[steps])
+
     def costs(self, states: States, controls: Controls) -> Series:
         """Return the running cost of every step of whole trajectories, shaped (..., replicates, horizon, size)."""
         return Mixture(self.terms, self.cost_weights, self._known)(states, controls)
@@ -151,5 +155,4 @@ class Scenario(nn.Module):
     def drawn(self, t: int, x: State, u: Control) -> tuple[State, State | None]:
         """Return a finite population's state after step t, and the arrivals in each state if the model defines them."""
         assert self.individuals is not None
-        with with_parameters(self.dynamics, values_at(self.dynamics, t)):
-            return self.individuals.step(self.dynamics, t, x, u, self.gamma[:, t - 1], self.inflow[:, t - 1])
+        return self.individuals.step(at_step(self.dynamics, t), t, x, u, self.gamma[:, t - 1], self.inflow[:, t - 1])

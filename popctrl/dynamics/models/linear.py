@@ -1,7 +1,9 @@
 """Linear systems: on the simplex, and on R^n."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +19,7 @@ from popctrl.core.overrides import is_overridden
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, Gain, MatrixLike, Scalar, Square, State
 from popctrl.dynamics.base import Dynamics, numbered
+from popctrl.native.checking import once
 from popctrl.tables.matrices import load_matrix
 
 _DIFFERENCE_STEP = 2.0**-17  # a power of two, so that the central differences of a linear map are exact
@@ -122,7 +125,18 @@ class LDS(LinearDynamics):
 
 def is_linear(dynamics: Dynamics) -> bool:
     """Return whether a call of the model is known to compute `LinearDynamics`'s formula from its A and B."""
-    return not any(is_overridden(dynamics, name, LinearDynamics) for name in ("forward", "retained"))
+    if any(is_overridden(dynamics, name, LinearDynamics) for name in ("forward", "retained")):
+        return False
+    return once((is_linear, dynamics), partial(_gives_its_formula, dynamics))
+
+
+@torch.no_grad()
+def _gives_its_formula(system: Any) -> bool:
+    """Return whether a plain call gives the formula. Code that was swapped in place overrides nothing, and may not."""
+    points = torch.arange(1.0, 1 + 4 * sum(system.B.shape), dtype=torch.float64).sin().square().reshape(4, -1)
+    x, u = (part.to(system.A) / part.shape[-1] for part in points.split(list(system.B.shape), -1))
+    retained = 1 - u.sum(-1, keepdim=True) if system.on_simplex else 1
+    return torch.allclose(system(x, u), retained * (x @ system.A.T) + u @ system.B.T, 1e-12, 0, equal_nan=True)
 
 
 def system_matrices(system: LDS) -> tuple[Square, Float[Tensor, "d m"]]:

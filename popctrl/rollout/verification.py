@@ -1,0 +1,79 @@
+"""Whether steps that a shortcut took are those of plain torch. They are all tried in one batched call."""
+
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.non_negative import after_shock
+from popctrl.native.models import model_of, with_parameters
+from popctrl.rollout.problem import Path, Problem
+
+DIFFERS = "gave other results in compiled code than in plain torch"
+_TOLERANCE, _IN_FLOAT32 = 1e-9, 1e-4  # relative to the largest entry of each row
+_SMALLEST_SCALE = 1e-3
+ROWS_A_CALL = 2**16  # more are split among several calls, to bound the memory
+Rows = Float[Tensor, "rows size"]
+
+
+def tolerance_of(modules: Iterable[nn.Module], like: Tensor) -> float:
+    """Return how far two ways to compute these modules may differ by rounding alone."""
+    is_single = any(each.rounds_to_float32 for module in modules for each in model_of(module).transcripts)
+    return _IN_FLOAT32 if is_single or like.dtype is not torch.float64 else _TOLERANCE
+
+
+def agree(found: Tensor, plain: Tensor, tolerance: float) -> bool:
+    """Return whether the two are equal within the tolerance. What is not finite in one must not be in the other."""
+    if found.shape != plain.shape:
+        return False
+    if found.equal(plain):
+        return True
+    scale = plain.abs().nan_to_num(0, 0, 0).amax(-1, keepdim=True).clamp(min=_SMALLEST_SCALE)
+    return bool((((found - plain).abs() <= tolerance * scale) | ~(found.isfinite() | plain.isfinite())).all())
+
+
+def holds_plainly(
+    dynamics: Dynamics, x: Rows, u: Rows, parameters: Mapping[str, Tensor], test: Callable[[Rows], bool]
+) -> bool:
+    """Return whether f(x, u) by plain torch passes the test. Each parameter has a value for each row.
+
+    A model need not take a batch of values for a parameter. So if one call fails the test, the rows that share their
+    parameters get a call of their own, as they do in the plain loop.
+    """
+    with suppress(Exception):
+        if test(with_parameters(dynamics, parameters)(x, u)):
+            return True
+    if not parameters:
+        return False
+    together = torch.cat([values.reshape(len(x), -1) for values in parameters.values()], 1).nan_to_num()
+    groups, predicted = together.unique(dim=0, return_inverse=True)[1], torch.empty_like(x)
+    for rows in groups.argsort().split(groups.bincount().tolist()):
+        model = with_parameters(dynamics, {name: values[rows[0]] for name, values in parameters.items()})
+        predicted[rows] = model(x[rows], u[rows]).to(x)
+    return test(predicted)
+
+
+@torch.no_grad()
+def is_plain_rollout(problem: Problem, states: Path, most_steps: int | None = None) -> bool:
+    """Return whether each state follows from the one before. `most_steps` tries only so many, spread over all rows."""
+    count = len(states) * problem.steps
+    chosen = torch.arange(0, count, 1 if most_steps is None else count // most_steps + 1, device=states.device)
+    return not count or all(_follow(problem, states, part) for part in chosen.split(ROWS_A_CALL))
+
+
+def _follow(problem: Problem, states: Path, chosen: Tensor) -> bool:
+    row, t = chosen // problem.steps, chosen % problem.steps
+    x, u, after = states[row, t], problem.controls[row, t], states[row, t + 1]
+    if problem.gain is not None:
+        u = u + (problem.gain[row] @ x.unsqueeze(-1)).squeeze(-1)
+    shock, tolerance = (problem.gamma[row, t], problem.inflow[row, t]), tolerance_of([problem.dynamics], x)
+    is_lost = ~x.isfinite().all(-1, keepdim=True)  # what follows an overflow may differ in which entries are NaN
+
+    def test(predicted: Rows) -> bool:
+        return agree(after, after.where(is_lost, after_shock(problem.dynamics, predicted, *shock)), tolerance)
+
+    parameters = {name: schedule[row, t] for name, schedule in problem.schedules.items()}
+    return holds_plainly(problem.dynamics, x, u, parameters, test)
