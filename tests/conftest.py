@@ -1,5 +1,6 @@
 import gc
 import sys
+from collections import OrderedDict
 from dataclasses import dataclass
 from functools import cache
 from types import SimpleNamespace
@@ -60,3 +61,10 @@ def cli(tmp_path, monkeypatch, capsys):
     for name, module in list(sys.modules.items()):
         if str(tmp_path) in str(getattr(module, "__dict__", {}).get("__file__")):
             del sys.modules[name]
+
+
+@pytest.fixture
+def nothing_compiled(monkeypatch):
+    """The test finds no code in the compiler's caches, and leaves none."""
+    for name in ("_kernels", "_prepared"):
+        monkeypatch.setattr(f"popctrl.native.compiler.{name}", OrderedDict())

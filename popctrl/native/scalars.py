@@ -24,6 +24,9 @@ class FloatLike(Tensor):
     __imod__: Any = Tensor.__mod__
     __ipow__: Any = Tensor.__pow__
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "FloatLike":
+        return self.detach().clone().as_subclass(FloatLike)
+
 
 PLAIN_TYPES = (Tensor, nn.Parameter, FloatLike)  # the tensors whose memory compiled code may read as it is
 
