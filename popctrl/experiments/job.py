@@ -121,7 +121,7 @@ class Job:
                 self.summary = before
                 return False
             elif before is not None and (self.folder / folders.CHECKPOINT).exists():
-                self.summary.plugin_files = before.plugin_files
+                self.summary.plugin_code, self.summary.plugin_files = before.plugin_code, before.plugin_files
                 self.summary.notes = list(dict.fromkeys(before.notes + self.summary.notes))
             try:
                 self._write_config_and_summary()
@@ -142,7 +142,7 @@ class Job:
         write_summary(self.folder, self.summary)
 
     def _record_code(self) -> None:
-        self.summary.plugin_code = self.code.modules or self.summary.plugin_code
+        self.summary.plugin_code = self.summary.plugin_code | self.code.modules  # some may not be found now
         self.summary.plugin_files = self.code.files(self.summary.plugin_files)
 
     def _changed_since(self, before: Summary) -> str:
@@ -211,7 +211,7 @@ class Job:
             return False
         self.summary = replace(before, status="starting", error=None)
         if not (self.folder / folders.CHECKPOINT).exists():
-            self.summary.plugin_files = {}
+            self.summary.plugin_code, self.summary.plugin_files = {}, {}
         elif changed := self._changed_since(before):
             raise folders.UnusableCheckpoint(
                 f"{changed} changed after the run in {self.folder} began, and its steps so far are those of the old "

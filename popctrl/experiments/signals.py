@@ -77,7 +77,7 @@ class StopSignals:
     @contextmanager
     def installed(self) -> Iterator["StopSignals"]:
         is_main = threading.current_thread() is threading.main_thread()
-        numbers = [number for number in (signal.SIGINT, signal.SIGTERM, self._requeue) if number and is_main]
+        numbers = {number for number in (signal.SIGINT, signal.SIGTERM, self._requeue) if number and is_main}
         before = {number: signal.signal(number, self._handle) for number in numbers}
         try:
             yield self

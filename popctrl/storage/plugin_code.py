@@ -12,6 +12,7 @@ import os
 import pkgutil
 import site
 import sys
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -63,6 +64,7 @@ class PluginCode:
         packages = {name.partition(".")[0] for name in pending}
         self._inputs = {owner[place] for _, owner, place in input_files(config)}  # the fingerprint covers these
         self._modules: dict[str, _Module] = {}
+        self._watched_since = 0.0
         while pending:
             name = pending.pop()
             package = name.partition(".")[0]
@@ -92,7 +94,7 @@ class PluginCode:
         read = dict(earlier or {})
         for module in self._modules.values():
             read |= module.read
-        return {path: read[path] for path in sorted(read.keys() - written)}
+        return {path: read[path] for path in sorted(read) if os.path.abspath(path) not in written}
 
     def changed(self, modules: Mapping[str, str], files: Mapping[str, str]) -> list[str]:
         """Return the modules and files that differ from these stored digests.
@@ -112,6 +114,7 @@ class PluginCode:
         """Record the files that the modules read within the block."""
         if self:
             _install_audit_hook()
+        self._watched_since = time.time()
         _WATCHED.append(self)
         try:
             yield
@@ -132,9 +135,15 @@ class PluginCode:
             return
         module = by_path[frame.f_code.co_filename]
         if is_written:
-            module.written.add(path)
-        elif digest := _file_digest(path):
+            module.written.add(os.path.abspath(path))
+        elif not self._is_made_meanwhile(path) and (digest := _file_digest(path)):
             module.read[path] = digest
+
+    def _is_made_meanwhile(self, path: str) -> bool:
+        """Return whether the file changed during the job, as the output of a program that a plugin calls does."""
+        with suppress(OSError, ValueError):
+            return self._watched_since < os.stat(path).st_ctime <= time.time()
+        return False
 
 
 @cache

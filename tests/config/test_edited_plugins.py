@@ -63,6 +63,10 @@ def plugin(cli, monkeypatch):
     as_in_a_new_process()
 
 
+def slow(*cases):
+    return [pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
 def as_in_a_new_process():
     for name in list(sys.modules):
         if name.partition(".")[0] in ("steady", "parts", "within", "by_name", "leaky"):
@@ -89,7 +93,9 @@ def calls():
     return len(Path("mine/calls.log").read_text())
 
 
-@pytest.mark.parametrize("name", [name for name, text in FILES.items() if "0.01" in text])
+@pytest.mark.parametrize(
+    "name", ["steady.py", "each_step.txt", *slow("parts/deeper/last.py", "within.py", "by_name.py", "at_import.txt")]
+)
 def test_a_sweep_gives_the_new_numbers_and_keeps_the_old_aside(name, cli):
     cli(f"-m {LINE} hydra.sweep.dir=s")
     edit(name)
@@ -106,6 +112,27 @@ def test_a_comment_or_a_file_that_the_plugin_writes_runs_nothing_again(cli):
     assert said.count("skipped") == 2 and ".code" not in said and calls() == 3 * 12
 
 
+@pytest.mark.slow
+def test_the_output_of_a_program_that_the_plugin_calls_is_no_input(cli):
+    call = 'import os; os.system("echo $$ > out.txt"); Path("out.txt").read_text()'
+    edit("steady.py", "self.by_name = ", f"{call}\n        self.by_name = ")
+    cli(line := f"-m {LINE} seed=0,1 hydra.sweep.dir=s")
+    assert cli(line).out.count("skipped") == 2
+
+
+@pytest.mark.slow
+def test_a_job_remembers_its_code_through_a_sweep_that_cannot_find_it(cli):
+    write("stop", "")
+    cli(line := f"-m {LINE} checkpoint_seconds=0 hydra.sweep.dir=s", fails=True)
+    edit("within.py")
+    Path("mine/steady.py").rename("mislaid.py")
+    assert "cannot import" in cli(line, fails=True).err
+    Path("mislaid.py").rename("mine/steady.py")
+    as_in_a_new_process()
+    cli(line)
+    assert totals_in("s") == [total_at(0.36)]
+
+
 def test_old_and_new_jobs_are_never_averaged(cli, monkeypatch):
     lines, draw = [], figures._draw_policy
     cli(f"-m {LINE} cost.c3=1,10 seed=0,1 hydra.sweep.dir=s")
@@ -119,6 +146,7 @@ def test_old_and_new_jobs_are_never_averaged(cli, monkeypatch):
     assert [len(points) for points in means] == [1] * 4
 
 
+@pytest.mark.slow
 def test_an_edit_in_the_middle_of_a_sweep_is_not_taken_for_the_code_that_ran(cli):
     cli(f"-m {LINE} seed=0 hydra.sweep.dir=s")
     write("mine/within.py", "SHARE = 0.31")  # this process goes on with the module that it has
@@ -143,7 +171,7 @@ def test_resume_does_not_join_two_versions_of_a_policy(name, cli):
     assert found == [total_at(0.06), total_at(0.36)]
 
 
-@pytest.mark.parametrize("meanwhile", ["nothing", "an edit", "damage"])
+@pytest.mark.parametrize("meanwhile", ["nothing", *slow("an edit", "damage")])
 def test_a_failed_job_goes_on_from_its_checkpoint_if_it_can(meanwhile, cli):
     write("stop", "")
     line = f"-m {LINE} checkpoint_seconds=0 hydra.sweep.dir=s"
@@ -187,7 +215,7 @@ def stored_without_digests():
     return job
 
 
-@pytest.mark.parametrize("seconds_later", [-100, 100])
+@pytest.mark.parametrize("seconds_later", [100, *slow(-100)])
 def test_a_job_without_digests_is_not_run_again_for_a_files_time(seconds_later, cli, stored_without_digests):
     then, before = (stored_without_digests / "summary.json").stat().st_mtime, summary(stored_without_digests)
     os.utime("mine/leaky.py", (then + seconds_later,) * 2)
@@ -205,6 +233,7 @@ def test_a_job_without_digests_is_run_again_if_the_code_no_longer_gives_it(chang
     assert totals_in("s") == totals_in("fresh") != [old]
 
 
+@pytest.mark.slow
 def test_a_job_without_digests_is_kept_apart_until_it_is_swept_again(cli, stored_without_digests):
     cli(f"{OF_THE_RELEASE} seed=1,2 hydra.sweep.dir=s")
     assert [row["leaky.code"] == "unknown" for row in rows("s/results.csv")] == [True, False, False]
