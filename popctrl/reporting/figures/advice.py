@@ -31,6 +31,8 @@ _COURSES = {
 _PAST = COLOURS[6]
 _MOST_PANELS = 6
 _MOST_CEILINGS = 3  # a panel's greatest height, in ceilings, lest another course dwarf the advised one
+_FIRST_DATES = 10  # the estimates of so many dates are mostly the prior
+_MOST_HEIGHT = 2  # of a parameter's panel, in its later bands' heights, lest the prior's width dwarf them
 _MOST_PAST = 2  # the longest past that is drawn beside a projection with bands, in horizons
 
 
@@ -92,6 +94,9 @@ def parameters_figure(filtered: FilteredEstimates, records: Records) -> bytes:
     def draw(axes: Sequence[Axes]) -> None:
         for ax, (name, bands) in zip(axes, shown, strict=True):
             fan(ax, np.array(filtered.rows[1:]), bands[:, 1:].numpy(), "estimated at the time", _PAST)
+            later = bands[:, min(len(filtered.rows) // 3, _FIRST_DATES) :]
+            if later.min() > 0 and ax.get_ylim()[1] > _MOST_HEIGHT * later.max():
+                ax.set_ylim(0, _MOST_HEIGHT * float(later.max()))
             ax.set_ylabel(name)
             if name == REPRODUCTION:
                 draw_limit(ax, 1, "cases neither rise nor fall")

@@ -40,7 +40,8 @@ def interval(values: Sequence[float]) -> Estimate:
 
 def _natural_sort_key(text: str) -> list[tuple[float, str]]:
     """Return a key that sorts the numbers within a text by value, so that c3=5 comes before c3=10."""
-    return [(float(part), "") if k % 2 else (math.inf, part) for k, part in enumerate(re.split(r"(\d+\.?\d*)", text))]
+    parts = re.split(r"(\d+\.?\d*(?:e-\d+)?)", text)
+    return [(float(part), "") if k % 2 else (math.inf, part) for k, part in enumerate(parts)]
 
 
 @dataclass(frozen=True)
