@@ -28,6 +28,7 @@ from popctrl.fitting.right_truncation import warn_of_truncation
 from popctrl.native.checking import checked, final_answer
 from popctrl.observations.reports import Reports
 from popctrl.probes.components import Use, probe_model
+from popctrl.probes.step_size import find_too_long_step
 
 _FIRST_DISPERSION = 0.1  # large enough that the search begins on a logarithmic scale
 _MANY_EARLY = 0.25  # a warning is due if a delay leaves out more than this many counts for each fitted one
@@ -174,6 +175,9 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
     _note_early_counts(data)
     with torch.no_grad(), final_answer():
         states, table = search.states_and_table(vector)
+    model, path = parameters.fitted(dynamics, vector), states.unsqueeze(0)
+    if fault := find_too_long_step(model, path, records.controls[None, : len(states) - 1], 0 * path[:, 1:]):
+        raise SettingError("dynamics.substeps", f"at step {fault.step + 1} of the fitted model, {fault.message}")
     table = table.masked_fill(data.early, torch.nan)
     values, errors, intervals = estimates(parameters, point, uncertainty, jacobian, states)
     _, start_errors, start_intervals = (found.pop(INITIAL_STATE, None) for found in (values, errors, intervals))
@@ -184,7 +188,6 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
         value, error = torch.tensor([likelihood.dispersion, search.dispersion_error], dtype=torch.float64)
         values[DISPERSION], errors[DISPERSION] = value, error
         intervals[DISPERSION] = positive_interval(value, uncertainty.critical_value * error)
-    model = parameters.fitted(dynamics, vector)
     set_metadata(model, fitted_step=records.step)
     differences = (table - data.table)[:, torch.arange(table.shape[1]) != data.size]
     assumed = likelihood.assumption(records) + "; the initial state is exact" * (INITIAL_STATE not in parameters.parts)

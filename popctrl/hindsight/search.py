@@ -17,6 +17,7 @@ from popctrl.hindsight.open_loop import BestConstant, BestOpenLoop
 from popctrl.native.checking import checked, final_answer
 from popctrl.policies.base import Policy
 from popctrl.rollout.diagnosis import where_not_finite
+from popctrl.simulation.episode import require_possible
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.searches import lacks_gradient
@@ -107,6 +108,7 @@ class Hindsight(Mapping[str, Comparator]):
             shown = tensors.describe(controls[outside][0], scenario.dynamics.control_names)
             raise SettingError("comparators", f"{family.name} gave a control outside the control set ({shown}).")
         scenario.limits.region(states).require_own(controls)
+        require_possible(scenario, f"the best {family.name} policy in hindsight", states, controls, final)
         costs, seconds = scenario.costs(states, controls), time.perf_counter() - began
         costs[:, -1] += scenario.terminal_and_peak(states, controls, final)
         status = found.best().worst_status()

@@ -2,20 +2,21 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from popctrl.core import tensors
 from popctrl.core.errors import PopctrlError
-from popctrl.core.shapes import Control, CostFunction, Scalar, State
+from popctrl.core.shapes import Control, Controls, CostFunction, Scalar, State, States
 from popctrl.core.step import CheckedStep, Step
 from popctrl.costs.base import Mixture
 from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.dynamics.base import Dynamics, arrivals, is_state
 from popctrl.dynamics.non_negative import after_shock
 from popctrl.dynamics.schedules import values_at
-from popctrl.dynamics.symbolic.base import SymbolicDynamics
 from popctrl.native.models import with_parameters
 from popctrl.native.rowwise import rowwise
+from popctrl.probes.step_size import TooLongStep, find_too_long_step, has_substeps
 from popctrl.simulation.consistency import StepCheck
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
@@ -80,6 +81,8 @@ class Episode:
         if t + 1 == scenario.horizon and scenario.terminal_and_peak:
             run.costs[:, -1] += _terminal_and_peak_cost(scenario, run, step.next_state)
         self._move_to(t + 1, step.next_state)
+        if self.steps == scenario.horizon and (fault := self.too_long_step()):
+            raise SimulationError(fault.message)
         return self._view.step(t + 1, step, entered, holds)
 
     def _true_step(self, t: int, x: State, u: Control) -> tuple[Step, Scalar, State | None]:
@@ -107,6 +110,12 @@ class Episode:
             entered = arrivals(with_parameters(dynamics, inputs), x, u.to(x))
         # A control of another dtype is left unchecked, so that a policy that learns converts it.
         return (CheckedStep if u.dtype == x.dtype else Step)(x, u, cost, after, gamma), paid, entered
+
+    def too_long_step(self) -> TooLongStep | None:
+        """Return where the steps so far went wrong only because they are too long for the model, if they did."""
+        run = self.record[: self.steps]
+        states = torch.cat([run.states, self.state.unsqueeze(1)], 1)
+        return find_too_long_step(self._scenario.dynamics, states, run.controls, self._scenario.inflow[:, : self.steps])
 
 
 def _terminal_and_peak_cost(scenario: Scenario, run: Trajectory, final: State) -> Scalar:
@@ -146,9 +155,24 @@ def _checked_step(
     require(paid.isfinite(), scenario.cost, "a cost that is not finite")
     predicted = shaped(dynamics, dynamics(x, u), x.shape)
     problem = "a state outside the simplex" if dynamics.on_simplex else "a state that is not finite"
-    advice = _TOO_LONG if isinstance(dynamics, SymbolicDynamics) else ""
+    advice = _TOO_LONG * has_substeps(dynamics)
     require(is_state(dynamics, predicted), dynamics, problem, predicted, advice)
     return predicted, paid
+
+
+def require_possible(scenario: Scenario, name: str, states: States, controls: Controls, final: State) -> None:
+    """Refuse a trajectory that a search found, if it leaves the simplex or profits from steps that are too long."""
+    dynamics, path = scenario.dynamics, torch.cat([states, final.unsqueeze(1)], 1)
+    if fault := find_too_long_step(dynamics, path, controls, scenario.inflow):
+        raise SimulationError(f"Step {fault.step + 1} of {name}: {fault.message}")
+    is_outside = (~is_state(dynamics, path) & path.isfinite().all(-1))[:, 1:]
+    if is_outside.any():
+        t, k = is_outside.T.nonzero()[0].tolist()
+        shown = tensors.describe(path[k, t + 1], dynamics.state_names)
+        raise SimulationError(
+            f"Step {t + 1} of {name}: {type(dynamics).__name__} gave a state outside the simplex ({shown}) "
+            f"{where(dynamics, states[:, t], controls[:, t], k)}.{_TOO_LONG * has_substeps(dynamics)}"
+        )
 
 
 def where(dynamics: Dynamics, x: State, u: Control, k: int) -> str:

@@ -7,17 +7,19 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
-from popctrl.core.errors import SettingError
+from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import note, warn
 from popctrl.core.randomness import binomial, chances
 from popctrl.core.shapes import Control, Scalar, State
 from popctrl.core.step import disturb
 from popctrl.dynamics.base import Dynamics, arrivals, defines
-from popctrl.dynamics.routes import Routes, amounts
+from popctrl.dynamics.routes import Amounts, Routes, amounts
 from popctrl.dynamics.symbolic.equations import Equations
 
 Counts = Float[Tensor, "replicates d"]
 _ROUNDING = 1e-6  # of an individual
+_SHARE_ROUNDING = 1e-12
+_MOST_TURNS = 100  # how often an individual may move within one substep
 
 
 class Individuals:
@@ -73,28 +75,61 @@ class Individuals:
             expected = arrivals(dynamics, x, u) if self._has_arrivals else None
             entered = None if expected is None else _binomial(everyone.unsqueeze(-1), expected, uniforms)
         else:
-            counts, entered = self._chain_binomial(dynamics, routes, (x * self.population).round(), u, uniforms)
+            counts, entered = self._chain_binomial(dynamics, routes, t, (x * self.population).round(), u, uniforms)
             if gamma.any():
                 replaced = _binomial(counts, gamma.unsqueeze(-1).expand_as(counts), uniforms)
                 counts = counts - replaced + _multinomial(replaced.sum(-1), inflow, uniforms)
         return counts / self.population, None if entered is None else entered / self.population
 
     def _chain_binomial(
-        self, dynamics: Dynamics, routes: Routes, counts: Counts, u: Control, uniforms: Iterator[Scalar]
+        self, dynamics: Dynamics, routes: Routes, t: int, counts: Counts, u: Control, uniforms: Iterator[Scalar]
     ) -> tuple[Counts, Counts]:
-        """Return the counts after all substeps, and how many individuals entered each state."""
-        entered = torch.zeros_like(counts)
-        for _ in range(routes.substeps):
-            expected = amounts(dynamics, counts / self.population, u).clamp(min=0) * self.population
-            # One route after another takes from those who have not moved yet.
-            staying, expected_to_stay, coming = counts.clone(), counts.clone(), torch.zeros_like(counts)
-            for source, target, mean in zip(routes.sources, routes.targets, expected.unbind(-1), strict=True):
-                moved = binomial(staying[:, source], mean / expected_to_stay[:, source], next(uniforms))
-                staying[:, source] -= moved
-                expected_to_stay[:, source] -= mean
-                coming[:, target] += moved
-            counts, entered = staying + coming, entered + coming
+        """Return the counts after all substeps, and how many individuals entered each state.
+
+        Flows may take more from a state than it holds, as those of a map that is written as a difference do. The rest
+        is then taken from those who have just arrived there, so that the mean is still the model's next state.
+        """
+        entered, change = torch.zeros_like(counts), routes.change.to(counts)
+        for substep in range(routes.substeps):
+            wanted = amounts(dynamics, counts / self.population, u) * self.population
+            expected, draws = counts, uniforms
+            for turn in range(_MOST_TURNS):
+                counts, coming, expected, wanted = _move(routes, counts, expected, wanted, draws)
+                entered = entered + coming
+                if not (wanted @ change).abs().gt(_ROUNDING + _SHARE_ROUNDING * self.population).any():
+                    break
+                more = chances(self._seed, f"individuals {substep} {turn}", t, len(counts), len(routes.sources))
+                draws = iter(more.unbind(-1))
+            else:
+                raise PopctrlError(
+                    f"At step {t}, the flows of the finite population take more from a state than it holds and gains. "
+                    "A step is too long for them: raise dynamics.substeps."
+                )
         return counts, entered
+
+
+def _move(
+    routes: Routes, counts: Counts, expected: Counts, wanted: Amounts, uniforms: Iterator[Scalar]
+) -> tuple[Counts, Counts, Counts, Amounts]:
+    """Move each individual once at most, so that on average each route gets what is `wanted`, as far as it can.
+
+    `expected` is the mean of the `counts`. Return the new counts, the arrivals, the new mean, and what is still wanted.
+    """
+    staying, expected_to_stay, left = counts.clone(), expected.clone(), []
+    coming, expected_to_come = torch.zeros_like(counts), torch.zeros_like(counts)
+    # One route after another takes from those who have not moved yet. A negative flow runs from its target.
+    for ends, amount in zip(zip(routes.sources, routes.targets, strict=True), wanted.unbind(-1), strict=True):
+        quantile = next(uniforms)
+        for (source, target), sign in ((ends, 1), (ends[::-1], -1))[: 1 + bool((amount < 0).any())]:
+            mean = (sign * amount).clamp(min=0).minimum(expected_to_stay[:, source])
+            moved = binomial(staying[:, source], mean / expected_to_stay[:, source], quantile)
+            staying[:, source] -= moved
+            expected_to_stay[:, source] -= mean
+            coming[:, target] += moved
+            expected_to_come[:, target] += mean
+            amount = amount - sign * mean
+        left.append(amount)
+    return staying + coming, coming, expected_to_stay + expected_to_come, torch.stack(left, -1)
 
 
 def _binomial(counts: Counts, chance: State, uniforms: Iterator[Scalar]) -> Counts:

@@ -66,7 +66,9 @@ def simulate(
             clock.tick()
             _tell(scenario, policy, episode.step(u, clock.is_holding))
         except SimulationError as error:
-            raise SimulationError(f"Step {t + 1}: {error}", replace(run[:t], seconds=seconds)) from None
+            fault = episode.too_long_step()  # it may be the cause of whatever failed later
+            step, problem = (t, str(error)) if fault is None else (fault.step, fault.message)
+            raise SimulationError(f"Step {step + 1}: {problem}", replace(run[:step], seconds=seconds)) from None
         seconds += time.perf_counter() - began
         if t + 1 == scenario.horizon:
             search = searches.final_status(search, scenario, run.states)

@@ -97,3 +97,38 @@ def test_arrivals_that_differ_from_the_flows_get_a_warning(recwarn):
         recwarn.clear()
         constant(model, population=1000, observation=popctrl.Reports(new=[state]))
         assert any("ignores its arrivals" in str(each.message) for each in recwarn) == warns
+
+
+def _generations():
+    gain = {"g": "(1.1 + u) * A / ((1.1 + u) * A + B) - A"}
+    return popctrl.Equations({"A": 0.9, "B": 0.1}, {"u": [0, 1]}, {"A": "g", "B": "-g"}, definitions=gain)
+
+
+def _passing_through():
+    flows = {"A": "-A", "B": "A - 0.9 * B", "C": "0.9 * B"}
+    return popctrl.Equations({"A": 1, "B": 0, "C": 0}, {"u": [0, 1]}, flows, method="rk4")
+
+
+def _reversed_by_an_input():
+    model = popctrl.Equations({"A": 0.5, "B": 0.5}, {"u": [0, 1]}, {"A": "-m * A * B", "B": "m * A * B"}, {"m": 0.3})
+    return popctrl.with_inputs(model, {"m": "0.3 - 0.2 * time"})
+
+
+@pytest.mark.parametrize("make", [_generations, _passing_through, _reversed_by_an_input])
+def test_a_finite_population_draws_around_the_models_own_next_state(make):
+    model = make()
+    cost, policy = popctrl.FormulaCost(model, "A"), popctrl.ConstantPolicy(model, "idle")
+    exact, drawn = (
+        popctrl.simulate(popctrl.Scenario(model, cost, 5, population=size, replicates=25), policy).states
+        for size in (None, 1_000_000)
+    )
+    close(drawn.mean(0), exact[0], 5e-4)
+    assert (drawn[:, 1:].std(0) > 1e-5).all()
+
+
+def test_a_map_in_a_small_population_has_the_mean_and_the_variance_of_a_new_generation():
+    model = _generations()
+    scenario = popctrl.Scenario(model, popctrl.FormulaCost(model, "A"), 2, population=100, replicates=4000)
+    shares, mean = popctrl.simulate(scenario, popctrl.ConstantPolicy(model, "idle")).states[:, 1, 0], 0.99 / 1.09
+    close(shares.mean(), mean, 0.002)
+    close(shares.var(), mean * (1 - mean) / 100, 0, rtol=0.1)

@@ -190,7 +190,7 @@ class Equations(SymbolicDynamics):
             parts.setdefault((source, target), []).append(term)
         if not parts:
             return {}
-        return dict(zip(parts, self._integrated(list(parts.values()), torch.abs, x, u, 1).unbind(-1), strict=True))
+        return dict(zip(parts, self._integrated(list(parts.values()), torch.positive, x, u, 1).unbind(-1), strict=True))
 
     @cached_property
     def _pairs(self) -> tuple[Pair, ...]:

@@ -22,7 +22,7 @@ class Term:
     values: Float[Tensor, " trials"]
 
 
-Pair = tuple[str, str, Formula]  # a source, a target, and a term whose size is the flow's rate
+Pair = tuple[str, str, Formula]  # a source, a target, and the flow's rate
 
 
 def paired(terms: Sequence[Term]) -> tuple[Pair, ...]:
@@ -38,7 +38,8 @@ def paired(terms: Sequence[Term]) -> tuple[Pair, ...]:
             whole, parts = found
             for part in parts:
                 source, target = (part, whole) if part.values.sum() < 0 else (whole, part)
-                pairs += [(source.state, target.state, part.formula)] * (source.state != target.state)
+                rate = Formula(f"-({part.formula.text})") if source is part else part.formula
+                pairs += [(source.state, target.state, rate)] * (source.state != target.state)
             left = [term for term in left if term is not whole and term not in parts]
     return () if left else tuple(pairs)
 
