@@ -9,6 +9,7 @@ defaults:
   - observation: full
   - estimator: kalman
   - dynamics: sir
+  - verb: null  # what fit, advise or backtest adds. It comes before the preset, so that the preset outranks it
   - experiment: null
   - override hydra/job_logging: none
 

@@ -1,6 +1,3 @@
 defaults:
   - popctrl
-  - _self_
-  - override policy: mpc
-
-horizon: 60
+  - override verb: advise

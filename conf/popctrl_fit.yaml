@@ -1,9 +1,3 @@
 defaults:
   - popctrl
-  - _self_
-
-fit:
-  parameters: null
-  likelihood: null  # null: negative_binomial for counts of new cases, and else least_squares
-  initial_state: false
-  bounds: null
+  - override verb: fit

@@ -58,16 +58,20 @@ class Catalog:
         found = {path.stem: path for root in reversed(self.folders) for path in (root / group).glob("*.yaml")}
         return dict(sorted(found.items()))
 
-    def load(self, group: str, name: str) -> dict[str, Any]:
-        """Return the settings of one option, laid over those of the options in its group that it extends."""
-        paths = [root / group / f"{name}.yaml" for root in self.folders]
+    def read(self, name: str) -> dict[str, Any] | None:
+        """Return the content of the first config file of this name, such as "cost/sum", or None if there is none."""
+        paths = [root / f"{name}.yaml" for root in self.folders]
         path = next((path for path in paths if path.is_file()), None)
-        if path is None:
-            raise PopctrlError(f"{name!r} is unknown. {suggest(name, self.options(group))}")
         try:
-            content = copy.deepcopy(_parsed(path.read_text(encoding="utf-8")))
+            return None if path is None else copy.deepcopy(_parsed(path.read_text(encoding="utf-8")))
         except Exception as error:  # YAML, OmegaConf and dict() each have errors of their own
             raise PopctrlError(f"{path} is not a valid config: {error}") from None
+
+    def load(self, group: str, name: str) -> dict[str, Any]:
+        """Return the settings of one option, laid over those of the options in its group that it extends."""
+        content = self.read(f"{group}/{name}")
+        if content is None:
+            raise PopctrlError(f"{name!r} is unknown. {suggest(name, self.options(group))}")
         parents = [entry for entry in content.pop("defaults", []) if isinstance(entry, str) and entry != "_self_"]
         inherited = [self.load(group, parent.partition("@")[0].removeprefix(f"/{group}/")) for parent in parents]
         return {key: value for layer in (*inherited, content) for key, value in layer.items()}

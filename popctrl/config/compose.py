@@ -18,6 +18,6 @@ def compose(overrides: Sequence[str] = (), config_dirs: Sequence[str | Path] = (
 
     with holding_notes() as notes:
         origin, config = compose_config(overrides, config_dirs)
-        experiment = build_experiment(Settings.of(config))
+        experiment = build_experiment(Settings.of(config), origin)
     experiment.composed_from(origin, config, notes)
     return experiment

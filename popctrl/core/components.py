@@ -36,7 +36,8 @@ def accepted(factory: Callable[..., Any], **offered: Any) -> dict[str, Any]:
     return {name: value for name, value in offered.items() if name in parameters}
 
 
-def _located(spec: object) -> Any:
+def target_of(spec: object) -> Any:
+    """Import and return what `_target_` names."""
     target = spec.get("_target_") if isinstance(spec, Mapping) else None
     if not isinstance(target, str):
         raise SettingError("_target_", "is missing. It names the class, as in `_target_: my_module.MyClass`.")
@@ -50,7 +51,7 @@ def _located(spec: object) -> Any:
 
 def class_of(spec: Any, kind: type[Kind]) -> type[Kind]:
     """Return the class that `_target_` names, which must be of this kind."""
-    found = _located(spec)
+    found = target_of(spec)
     if not (isinstance(found, type) and issubclass(found, kind)):
         raise SettingError("_target_", f"{spec['_target_']} is not a subclass of {kind.__name__}.")
     return found
@@ -98,7 +99,7 @@ def _nested(key: str, value: Any, receiver: Callable[..., Any], context: Mapping
     """Return a setting with every `_target_` within it built. `receiver` is the callable that takes the setting."""
     if isinstance(value, Mapping) and "_target_" in value:
         with under(key):
-            target = _located(value)
+            target = target_of(value)
             _require_trusted(target, value["_target_"], receiver)
             return deferred(target, value, context) if value.get("_partial_") else _call(target, value, context)
     if type(value) is dict:

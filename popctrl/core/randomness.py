@@ -4,6 +4,7 @@ import random
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,55 @@ _LEAST_CHANCE = 2.0**-53
 GlobalState = tuple[Tensor, tuple[Any, ...], tuple[Any, ...]]
 
 
+class DrawDetector:
+    """Finds out whether any random number is drawn under one seed, from a `stream` or within `seeded`."""
+
+    def __init__(self, seed: int) -> None:
+        self.seed, self.has_drawn = seed, False
+        self._streams: list[tuple[np.random.Generator, Any]] = []  # each with its first state
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        token = _DETECTOR.set(self)
+        try:
+            yield
+        finally:
+            _DETECTOR.reset(token)
+
+    def follow(self, generator: np.random.Generator) -> None:
+        if self._streams and self._has_moved(*self._streams[-1]):  # a long run makes a stream at every step
+            self.has_drawn = True
+        self._streams.append((generator, generator.bit_generator.state))
+
+    def found_any(self) -> bool:
+        return self.has_drawn or any(self._has_moved(*entry) for entry in self._streams)
+
+    @staticmethod
+    def _has_moved(generator: np.random.Generator, first: Any) -> bool:
+        """Return whether the generator has drawn, or has spawned others that may have."""
+        bits = generator.bit_generator
+        return bits.state != first or getattr(bits.seed_seq, "n_children_spawned", 0) > 0
+
+
+_DETECTOR: ContextVar[DrawDetector | None] = ContextVar("detector", default=None)
+
+
+def _detector(seed: int) -> DrawDetector | None:
+    """Return the detector that watches this seed, if there is one and it has found no draw yet."""
+    detector = _DETECTOR.get()
+    return detector if detector is not None and detector.seed == seed and not detector.has_drawn else None
+
+
+def _generator(seed: int, purpose: str, replicate: int = 0) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), replicate)))
+
+
 def stream(seed: int, purpose: str, replicate: int = 0) -> np.random.Generator:
     """Return the generator of one purpose and replicate under this seed."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), replicate)))
+    generator = _generator(seed, purpose, replicate)
+    if detector := _detector(seed):
+        detector.follow(generator)
+    return generator
 
 
 def chances(seed: int, purpose: str, step: int, replicates: int, count: int) -> Float[Tensor, "replicates count"]:
@@ -49,11 +96,16 @@ def set_global_state(state: GlobalState) -> None:
 def seeded(seed: int, purpose: str) -> Iterator[None]:
     """Seed the global generators for the length of the block, for plugins that use them as `nn.Linear` does."""
     before = global_state()
-    for_torch, for_numpy, for_python = stream(seed, f"global {purpose}").integers(2**32, size=3).tolist()
+    for_torch, for_numpy, for_python = _generator(seed, f"global {purpose}").integers(2**32, size=3).tolist()
     torch.default_generator.manual_seed(for_torch)
     np.random.seed(for_numpy)
     random.seed(for_python)
+    detector = _detector(seed)
+    first = global_state() if detector else before
     try:
         yield
     finally:
+        if detector:
+            last = global_state()
+            detector.has_drawn |= not (last[0].equal(first[0]) and last[1:] == first[1:])
         set_global_state(before)

@@ -135,6 +135,8 @@ class CostSchedule(Composite):
             self.starts = [validate.integer("starts", start) for start in validate.sequence("starts", starts)]
             if len(starts) != len(costs) or starts[0] != 1 or sorted(set(starts)) != self.starts:
                 raise SettingError("starts", f"got {self.starts}; give {len(costs)} rising steps, the first being 1.")
+            if horizon is not None and self.starts[-1] > horizon:
+                warn(f"the cost that starts at step {self.starts[-1]} is never charged, as the horizon is {horizon}.")
 
     def _part_weights(self, horizon: int, rng: np.random.Generator | None) -> PartWeights:
         count = len(self.parts)

@@ -112,7 +112,13 @@ def _note_unobserved(dynamics: Dynamics, records: Records, start: Float[Tensor, 
             "the table counts new cases, and no level. The cases only set the start: from there the trajectory "
             "is the model's own, with no shocks. To follow them all, set estimator.drift=[beta]."
         )
-    elif incomplete.any() and not records.on_simplex:
+        return
+    if records.arrivals is not None:
+        warn(
+            "the cases of data.new and data.cumulative have no effect after the start, as the trajectory follows "
+            "the table's levels. To follow the cases too, set estimator.drift=[beta]."
+        )
+    if incomplete.any() and not records.on_simplex:
         note(f"{count} do not give every state. The model predicts the rest.{at_first}")
     elif incomplete.any() and is_fitted:
         note(f"{count} do not give every share. The model divides the remainder among the others.{at_first}")

@@ -37,6 +37,7 @@ class Origin(Struct, omit_defaults=True):
     linked: list[str] | None = None  # the keys whose values are interpolated from others
     # A published solution for the figures. It is no part of the config, where it would change the fingerprint.
     reference_curve: str | None = None
+    keys_set: list[str] = []  # by the overrides or the preset; the job warns of those that it does not use
 
 
 class BrokenLimit(Struct):

@@ -3,12 +3,11 @@
 from dataclasses import asdict
 from typing import Any
 
-from popctrl.config.builders import components
+from popctrl.config.builders import components, unused_keys
 from popctrl.config.settings import Settings, Spec
 from popctrl.core import validate
 from popctrl.core.components import class_of
 from popctrl.core.errors import SettingError, under
-from popctrl.core.notes import note
 from popctrl.core.randomness import seeded
 from popctrl.costs.base import parameters_read_by
 from popctrl.data.records import Records
@@ -24,6 +23,7 @@ from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
 from popctrl.policies.estimated import Estimated
 from popctrl.simulation.scenario import Scenario
+from popctrl.storage.summary import Origin
 
 
 def _records_to_replay(settings: Settings, dynamics: Dynamics) -> Records | None:
@@ -34,8 +34,6 @@ def _records_to_replay(settings: Settings, dynamics: Dynamics) -> Records | None
         if settings.data.path is not None:
             problem = "nothing reads it here. Add disturbance=observed, or use `popctrl fit` or `popctrl advise`."
             raise SettingError("data.path", problem)
-        if not components.is_reported(settings) and components.build_reports(settings) != Reports():
-            note("The keys of observation have no effect here: policies see the state. Add observation=reports.")
         return None
     records = components.build_records(settings, dynamics)
     rows = len(records.times)
@@ -119,7 +117,8 @@ def _comparator(settings: Settings, scenario: Scenario, entry: str | Spec) -> st
     return family
 
 
-def build_experiment(settings: Settings) -> Experiment:
+def build_experiment(settings: Settings, origin: Origin) -> Experiment:
+    """Build the experiment, and warn of each key that the user has set and that it does not use."""
     dynamics = components.build_dynamics(settings)
     records = _records_to_replay(settings, dynamics)
     scenario = _scenario(settings, dynamics, records)
@@ -131,10 +130,12 @@ def build_experiment(settings: Settings) -> Experiment:
     names = dict.fromkeys([settings.policy_name, *["recorded"] * (records is not None), *baselines])
     horizon, limits = scenario.horizon, scenario.limits
     policies = {name: components.build_policy(settings, name, model, horizon, limits, records) for name in names}
-    return Experiment(
+    experiment = Experiment(
         scenario,
         {name: _with_estimator(settings, policy, model, scenario) for name, policy in policies.items()},
         [_comparator(settings, scenario, entry) for entry in settings.comparators],
         **asdict(settings.hindsight),
         **asdict(settings.options),
     )
+    unused_keys.warn_of_run(settings, experiment, origin)
+    return experiment

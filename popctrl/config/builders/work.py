@@ -8,13 +8,13 @@ from functools import partial
 
 import torch
 
-from popctrl.config.builders import components
+from popctrl.config.builders import components, unused_keys
 from popctrl.config.builders.experiment import build_experiment
 from popctrl.config.builders.fitted_model import write_fitted
 from popctrl.config.settings import Settings
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
-from popctrl.core.randomness import seeded
+from popctrl.core.randomness import DrawDetector, seeded
 from popctrl.dynamics.base import Dynamics
 from popctrl.experiments.advice_results import AdviceResults
 from popctrl.experiments.backtest_results import BacktestResults
@@ -28,6 +28,12 @@ from popctrl.forecasting.advice import advise
 from popctrl.forecasting.backtest import backtest
 from popctrl.forecasting.filtering import EstimatorFactory, usual_drift
 from popctrl.reporting.terminal import Advance
+from popctrl.storage.folder import CHECKPOINT
+
+
+def _warn_of_unused_keys(settings: Settings, job: Job, dynamics: Dynamics) -> None:
+    origin = job.summary.origin
+    unused_keys.warn_of(unused_keys.by_verb(job.summary.kind, settings, dynamics, origin), origin)
 
 
 def _fit_work(settings: Settings, job: Job) -> Work:
@@ -37,6 +43,7 @@ def _fit_work(settings: Settings, job: Job) -> Work:
     with under("fit"):
         validate.names("parameters", names, 0 if wanted.initial_state else 1)
     likelihood = wanted.likelihood or usual_likelihood(dynamics, records, reports, names)
+    _warn_of_unused_keys(settings, job, dynamics)
 
     def work(advance: Advance, signals: StopSignals) -> Pictures:
         advance("fitting", 0, None)
@@ -91,6 +98,7 @@ def _advice_work(settings: Settings, job: Job) -> Work:
     note_unmet_limits(name, policy, limits, steps)
     reports = components.build_reports(settings)
     estimator = _estimator(settings, dynamics) if settings.estimator or components.is_reported(settings) else None
+    _warn_of_unused_keys(settings, job, dynamics)
 
     def work(advance: Advance, signals: StopSignals) -> Pictures:
         with seeded(settings.seed, "advice"):
@@ -108,6 +116,7 @@ def _advice_work(settings: Settings, job: Job) -> Work:
                 observers=[lambda so_far: advance("projecting", so_far.steps, steps)],
                 progress=lambda row: advance("reading the counts", row, steps - horizon),
             )
+        unused_keys.warn_of(unused_keys.by_advice(settings, policy, advice.retrospect is not None), job.summary.origin)
         note_chattering("The advice", policy, advice.projection, limits, dynamics)
         found = AdviceResults(advice)
         found.store(job)
@@ -121,6 +130,7 @@ def _backtest_work(settings: Settings, job: Job) -> Work:
     records = components.build_records(settings, dynamics, pool_corrections=False)
     _refuse_keys_of_runs(settings, "a backtest")
     reports, estimator = components.build_reports(settings), _estimator(settings, dynamics)
+    _warn_of_unused_keys(settings, job, dynamics)
 
     def work(advance: Advance, signals: StopSignals) -> Pictures:
         periods = asdict(settings.backtest)
@@ -134,7 +144,7 @@ def _backtest_work(settings: Settings, job: Job) -> Work:
 
 
 def _run_work(settings: Settings, job: Job) -> Work:
-    return build_experiment(settings).prepare(job)
+    return build_experiment(settings, job.summary.origin).prepare(job)
 
 
 _BUILDERS = {"run": _run_work, "fit": _fit_work, "advise": _advice_work, "backtest": _backtest_work}
@@ -144,4 +154,16 @@ def work_for(job: Job) -> Work:
     """Build the work that the job's config describes. Every component is checked before any of the work starts."""
     settings = Settings.of(job.config)
     torch.set_num_threads(settings.options.threads)
-    return _BUILDERS[validate.choice("kind", job.summary.kind, _BUILDERS)](settings, job)
+    draws, is_resumed = DrawDetector(settings.seed), (job.folder / CHECKPOINT).exists()
+    with draws.watching():
+        built = _BUILDERS[validate.choice("kind", job.summary.kind, _BUILDERS)](settings, job)
+
+    def work(advance: Advance, signals: StopSignals) -> Pictures:
+        with draws.watching():
+            pictures = built(advance, signals)
+        if not (draws.found_any() or is_resumed):  # a resumed job does not repeat its earlier draws
+            unused = unused_keys.Unused(["seed"], "here, as nothing in this job is drawn at random.")
+            unused_keys.warn_of([unused], job.summary.origin)
+        return pictures
+
+    return work

@@ -109,8 +109,8 @@ class Loader(ConfigLoaderImpl):
 
     @cached_property
     def _groups(self) -> list[str]:
-        """The config groups. `comparator` is none, as comparators are named in a list."""
-        folders = [name for name in self.repository.get_group_options("", None) if name != "comparator"]
+        """The groups that a user may choose from. Comparators are named in a list, and the verb is its own word."""
+        folders = [name for name in self.repository.get_group_options("", None) if name not in ("comparator", "verb")]
         return [name for name in folders if name in GROUPS or self.repository.get_group_options(name)]
 
     def load_sweep_config(self, master_config: DictConfig, sweep_overrides: list[str]) -> DictConfig:

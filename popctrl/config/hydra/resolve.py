@@ -16,6 +16,7 @@ from popctrl.config.catalog import BUILT_IN, Catalog
 from popctrl.config.fitted_values import warn_of_replaced_values
 from popctrl.config.hydra.invocation import Invocation, unresolved
 from popctrl.config.hydra.named_policies import expanded_policies, policy_containers
+from popctrl.config.hydra.set_keys import keys_set, warn_of_sweep_keys
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
 from popctrl.storage.configs import Document, input_files, leaves, map_sections
@@ -44,7 +45,11 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
     hydra: HydraConf = HydraConfig.get()
     own = {key: value for key, value in unresolved(composed).items() if key != "hydra"}
     of_verb = [invocation.verb] * (invocation.verb in settings.OF_VERBS)
+    set_by_user = keys_set(invocation, hydra, own)
     document = _plain(own, composed)
+    # A preset may serve several verbs. The verb's own section comes last, where stored fingerprints have it.
+    of_verbs = {verb: document.pop(verb) for verb in settings.OF_VERBS if verb in document}
+    document |= {verb: section for verb, section in of_verbs.items() if verb == invocation.verb}
     if "experiment" in document and (preset := hydra.runtime.choices.get("experiment")):
         raise missing_header(preset)
     curve = document.pop(reference_curves.KEY, None)
@@ -69,7 +74,9 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
         owner[place] = str(Path(hydra.runtime.cwd, Path(owner[place]).expanduser()).resolve())
     origin = invocation.origin(hydra, linked)
     origin.reference_curve = reference_curves.applicable_curve(curve, document, reference_curves.KEY in origin.settings)
+    origin.keys_set = set_by_user
     warn_of_replaced_values(invocation.catalog, origin, document)
+    warn_of_sweep_keys(hydra)
     return origin, document
 
 

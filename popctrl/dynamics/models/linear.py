@@ -71,9 +71,14 @@ class SimplexLDS(LinearDynamics):
     ) -> None:
         size = validate.integer("size", size, 2, validate.MAX_DIMENSION)
         validate.integer("seed", seed, 0)
+        is_random = [isinstance(source, str) and source == "random" for source in (A, B)]
+        if size != 3 and not is_random[0]:
+            warn("dynamics.size has no effect, as A is given and has a size of its own. Set dynamics.A=random.")
+        if seed != 0 and not any(is_random):
+            warn("dynamics.seed has no effect, as neither A nor B is `random`.")
         matrices = []
-        for key, source in (("A", A), ("B", B)):
-            if isinstance(source, str) and source == "random":
+        for key, source, is_drawn in zip("AB", (A, B), is_random, strict=True):
+            if is_drawn:
                 source = torch.from_numpy(stream(seed, key).dirichlet(np.ones(size), size).T.copy())
             matrices.append(tensors.column_stochastic(key, load_matrix(key, source)))
             size = len(matrices[0])

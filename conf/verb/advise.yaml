@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - override /policy: mpc
+
+horizon: 60

@@ -1,0 +1,211 @@
+"""Warns of each key that a user has set and that the job does not use.
+
+Each kind of job has a function here that yields the keys which it leaves unused, with the reason. A setting that a
+component is given and cannot use is for that component's constructor to report.
+"""
+
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from popctrl.config import reference_curves
+from popctrl.config.builders import components
+from popctrl.config.settings import KEYS, OF_VERBS, Settings
+from popctrl.core.components import accepted, target_of
+from popctrl.core.notes import Severity, note, warn
+from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.schedules import described_inputs, read_by_inputs
+from popctrl.experiments.experiment import Experiment
+from popctrl.observations.reports import Reports
+from popctrl.policies.base import Policy
+from popctrl.policies.estimated import find_estimated
+from popctrl.policies.fixed import ConstantPolicy, LinearPolicy
+from popctrl.policies.gpc.simplex import GPCSimplexTheory
+from popctrl.policies.guard.guarded import Guarded, deciding
+from popctrl.policies.mpc.planner import Planner
+from popctrl.policies.replay import ReplayPolicy
+from popctrl.storage.summary import Origin
+
+_MOST_SHOWN = 12
+_SUBJECTS = {"fit": "a fit", "advise": "advice", "backtest": "a backtest"}
+# The keys at the top of a config that each verb reads. A run reads them all. Whether `seed` is used shows only later.
+_OF_TABLES = ("dynamics", "inputs", "data", "observation", "seed", "figures", "threads")
+_READ = {
+    "fit": (*_OF_TABLES, "fit", "initial_state"),
+    "advise": (*_OF_TABLES, "estimator", "horizon", "cost", "limits", "policy", "optimizer"),
+    "backtest": (*_OF_TABLES, "backtest", "estimator"),
+}
+_ONLY_PLANNERS = "here, as only a planner steers by a ceiling. Use policy=mpc."
+_WITHOUT_A_MODEL = (ConstantPolicy, LinearPolicy, ReplayPolicy)
+
+
+@dataclass(frozen=True)
+class Unused:
+    """Keys without effect, each with all the keys below it. `reason` follows the words "has no effect"."""
+
+    keys: Collection[str]
+    reason: str
+
+
+def warn_of(unused: Iterable[Unused], origin: Origin) -> None:
+    """Warn of those of the unused keys that the user has set. A key is named once, under its first reason."""
+    left = list(origin.keys_set)
+    for entry in unused:
+        found = [key for key in left if any(f"{key}.".startswith(f"{above}.") for above in entry.keys)]
+        if found:
+            left = [key for key in left if key not in found]
+            warn(f"{_listed(found)} no effect {entry.reason}")
+
+
+def _listed(keys: list[str]) -> str:
+    """Return the keys as the subject of a sentence, with "has" or "have". A long list names only their sections."""
+    names = [key.removesuffix("._target_") for key in keys]
+    *others, last = dict.fromkeys(names if len(names) <= _MOST_SHOWN else (key.partition(".")[0] for key in keys))
+    return f"{', '.join(others)} and {last} have" if others else f"{last} has"
+
+
+def by_verb(verb: str, settings: Settings, dynamics: Dynamics, origin: Origin) -> Iterator[Unused]:
+    """Yield the keys that a fit, advice or a backtest leaves unused, however the others are set."""
+    read = [*_READ[verb], *accepted(type(dynamics), horizon=None)]
+    unread = [key for key in (*KEYS, *OF_VERBS, reference_curves.KEY) if key not in read]
+    yield Unused([*unread, *["data.growing"] * (verb != "advise")], f"on {_SUBJECTS[verb]}.")
+    if verb != "advise":
+        yield Unused(["observation._target_"], f"on {_SUBJECTS[verb]}, which always reads its table as reports.")
+    yield from _by_table(settings)
+    yield from _by_inputs(dynamics, origin)
+
+
+def by_advice(settings: Settings, policy: Policy, is_filtered: bool) -> Iterator[Unused]:
+    """Yield the keys that this advice leaves unused. `is_filtered` says whether an estimator has read the table."""
+    yield from _by_policies(settings, [settings.policy], [policy])
+    if not is_filtered:
+        keys = ["estimator", "observation.dispersion", "observation.error"]
+        yield Unused(keys, "here, as the table's levels are taken as exact. Add observation=reports.")
+
+
+def by_run(settings: Settings, experiment: Experiment, origin: Origin) -> Iterator[Unused]:
+    """Yield the keys that this run leaves unused."""
+    scenario, policies = experiment.scenario, list(experiment.policies.values())
+    baselines = [settings.baseline_configs.get(name) for name in list(experiment.policies)[1:]]
+    yield Unused(OF_VERBS, "on a run.")
+    yield from _by_policies(settings, [settings.policy, *baselines], policies)
+    if all(type(policy) in _WITHOUT_A_MODEL for policy in policies):
+        yield Unused(["model"], "here, as every policy is a fixed rule that consults no model.")
+    if not any(map(_may_plan, policies)):
+        yield Unused(["limits.risk"], _ONLY_PLANNERS)
+    yield from _by_observation(settings, policies)
+    yield from _by_comparators(settings)
+    yield from _by_inputs(scenario.dynamics, origin)
+    if not settings.options.figures:
+        yield Unused(["moving_average"], "with figures=false.")
+
+
+def _by_observation(settings: Settings, policies: list[Policy]) -> Iterator[Unused]:
+    is_replay = settings.data.path is not None
+    if is_replay:
+        yield from _by_replay(settings)
+    # A policy that sees the state itself has a use for an estimate only if it plans with the estimated parameters.
+    estimated = [policy for policy in policies if find_estimated(policy)]
+    if not any(_may_plan(policy) or (components.is_reported(settings) and not is_replay) for policy in estimated):
+        keys = [f"estimator.{key}" for key in components.estimator_spec(settings) if key != "drift" or not is_replay]
+        yield Unused(keys, "here, as no policy steers by an estimate of the state.")
+    if is_replay:
+        return
+    yield Unused(["data"], "here, as no table is read. Set data.path and disturbance=observed.")
+    if not components.is_reported(settings):
+        yield Unused(["observation"], "here, as the policies see the state. Add observation=reports.")
+
+
+def _by_replay(settings: Settings) -> Iterator[Unused]:
+    data = settings.data
+    yield Unused(["observation._target_"], "on a replay, in which the policies see the state.")
+    if not (components.estimator_spec(settings).get("drift") or data.new or data.cumulative or data.join):
+        yield Unused(["observation.dispersion", "observation.error"], "on a replay, which takes levels as exact.")
+    yield from _by_table(settings)
+
+
+def _by_table(settings: Settings) -> Iterator[Unused]:
+    yield Unused(["observation.new", "observation.levels"], "on a table. Use data.new and data.columns.")
+    if not (settings.data.new or settings.data.cumulative):
+        yield Unused(["data.period"], "here, as neither data.new nor data.cumulative names a column.")
+
+
+def _by_policies(settings: Settings, specs: list[Any], policies: list[Policy]) -> Iterator[Unused]:
+    if not _takes_optimizer(specs):
+        yield Unused(
+            ["optimizer"],
+            "here, as no policy takes the run's optimizer. A policy takes it if its constructor names the argument "
+            "`optimizer` and its own config gives none.",
+        )
+    elif settings.optimizer.get("lr") is not None and type(deciding(policies[0])) is GPCSimplexTheory:
+        yield Unused(["policy.c"], "here, as it scales a step size that optimizer.lr replaces.")
+    if not settings.limits.ceiling:
+        yield Unused(["limits.margin"], "without limits.ceiling.")
+    elif not any(map(_may_plan, policies)):
+        yield Unused(["limits.margin"], _ONLY_PLANNERS)
+
+
+def _may_plan(policy: Policy) -> bool:
+    """Return whether the policy holds a planner, or a plugin, which may read the limits as it likes."""
+    parts = [type(part) for part in policy.modules() if isinstance(part, Policy)]
+    return any(part is Planner or not part.__module__.startswith("popctrl.") for part in parts)
+
+
+def _takes_optimizer(spec: Any) -> bool:
+    """Return whether a policy within this config is handed the run's optimizer. A guard only passes it on."""
+    if isinstance(spec, list):
+        return any(map(_takes_optimizer, spec))
+    if not isinstance(spec, dict) or "optimizer" in spec:
+        return False
+    if "_target_" in spec and accepted(target := target_of(spec), optimizer=None):
+        return _takes_optimizer(spec["policies"]) if target is Guarded and spec.get("policies") else True
+    return _takes_optimizer(list(spec.values()))
+
+
+def _by_comparators(settings: Settings) -> Iterator[Unused]:
+    names = settings.comparators
+    if not names:
+        yield Unused(["hindsight"], "with comparators=[].")
+    if all(name == "constant" for name in names):  # the other classes begin at the best linear policy
+        yield Unused(["hindsight.tau"], "without the comparator `linear`.")
+    if all(name in ("constant", "linear", "open_loop") for name in names):
+        yield Unused(["hindsight.memory"], "without the comparator `disturbance_action`.")
+
+
+def _by_inputs(dynamics: Dynamics, origin: Origin) -> Iterator[Unused]:
+    """Yield the parameters that an input replaces. A preset may have to declare them, so only typed ones count."""
+    for name in described_inputs(dynamics).keys() - read_by_inputs(dynamics):
+        keys = [f"{owner}.{name}" for owner in ("dynamics", "dynamics.parameters", "model", "model.parameters")]
+        typed = [key for key in keys if key in origin.settings or key.startswith("model")]
+        yield Unused(typed, f"here, as inputs.{name} sets {name} at every step without reading its own value.")
+
+
+def note_merged_baseline(settings: Settings, origin: Origin) -> None:
+    """Say why a baseline that has the main policy's name gets no row of its own."""
+    name = settings.policy_name
+    if name not in (settings.baselines or ()):
+        return
+    is_tuned = any(key.startswith(("policy.", "optimizer.")) and key != "policy._target_" for key in origin.keys_set)
+    if is_tuned:
+        note(
+            f"baselines names {name}, which is the main policy, so it is played once, with the settings under "
+            "`policy` and `optimizer`. To compare two settings, sweep over them with -m.",
+            Severity.WARNING if "baselines" in origin.settings else Severity.INFO,
+        )
+    elif "baselines" in origin.settings:
+        note(f"baselines names {name}, which is the main policy, so it is played once.")
+
+
+def note_unused_observation(settings: Settings, origin: Origin) -> None:
+    """Note the reporting that a fitted model brings along, in a run whose policies see the state."""
+    is_unused = settings.data.path is None and not components.is_reported(settings)
+    is_set = any(key.startswith("observation.") for key in origin.keys_set)
+    if is_unused and not is_set and components.build_reports(settings) != Reports():
+        note("The keys of observation have no effect here: policies see the state. Add observation=reports.")
+
+
+def warn_of_run(settings: Settings, experiment: Experiment, origin: Origin) -> None:
+    """Give every warning and note on the settings of a run."""
+    warn_of(by_run(settings, experiment, origin), origin)
+    note_merged_baseline(settings, origin)
+    note_unused_observation(settings, origin)
