@@ -6,11 +6,13 @@ from popctrl.core.errors import so_many
 from popctrl.core.notes import note
 from popctrl.dynamics.schedules import predict
 from popctrl.dynamics.signs import declared_mask, listed, warn_of_negative_counts
+from popctrl.policies.base import Policy
+from popctrl.policies.wrapper import unwrapped
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 
 
-def note_signs(scenario: Scenario, run: Trajectory, policy: object) -> None:
+def note_signs(scenario: Scenario, run: Trajectory, policy: Policy) -> None:
     """Raise the notes of a whole run that `policy` has played."""
     dynamics = scenario.dynamics
     if dynamics.on_simplex:
@@ -23,7 +25,8 @@ def note_signs(scenario: Scenario, run: Trajectory, policy: object) -> None:
         held[:, t] &= (predicted + scenario.inflow[:, t] < 0).cpu()
     if held.any():
         steps = held.any(-1).any(0).nonzero().flatten()
+        names = ", ".join(listed(dynamics, held.any(1).any(0)))
         note(
-            f"Under {type(policy).__name__}, shocks would have taken {', '.join(listed(dynamics, held.any(1).any(0)))} "
+            f"Under {type(unwrapped(policy)).__name__}, shocks would have taken {names} "
             f"below zero in {so_many(len(steps), 'step')}, first in step {int(steps[0]) + 1}. It was held at zero."
         )
