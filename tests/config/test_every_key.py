@@ -58,7 +58,7 @@ TRIALS = [
     ("policy=uniform limits.ceiling.I=0.15", "limits.margin=0.3 limits.risk=0.1"),
     ("", "data.path=other.csv data.columns={I:ill} data.population=60000 data.controls={contact:masks}"),
     ("", "data.time=well data.start=2025-03-02 data.end=2025-03-12 data.sheet=one"),
-    ("data.population=people", "data.growing=true"),
+    ("data.population=people dynamics.beta=0.01", "data.growing=true"),
     ("", "data.new={I:cases} data.cumulative={R:well} data.where={town:Alder}"),
     ("data.columns={I:Alder} data.pivot={names:town,values:ill}", "data.pivot={names:town,values:cases}"),
     ("data.path=towns.csv data.controls=null", "data.sum_over=[town]"),
@@ -111,9 +111,7 @@ TRIALS = [
     ("policy=gpc_simplex optimizer=gradient_descent", "optimizer.lr=0.001 optimizer.radius=0.01"),
 ]
 COUNTS = f"{EQUATIONS} dynamics.on_simplex=false policy=uniform"
-GROUPED = (
-    "dynamics=compartmental dynamics.parameters.beta=0.1 dynamics.contacts=[[3,1],[1,2]] dynamics.group_sizes=[1,2]"
-)
+GROUPED = "dynamics=compartmental dynamics.contacts=[[0.3,0.1],[0.1,0.2]] dynamics.group_sizes=[1,2]"
 # The other models do not suit the table. Every verb builds a model in the same way.
 TRIALS_OF_RUNS = [
     ("dynamics=lds", "dynamics.A=[[0.5,0],[0,0.5]] dynamics.B=[[2,0],[0,2]] dynamics.names=[a,b]"),

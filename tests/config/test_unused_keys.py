@@ -75,10 +75,11 @@ def test_a_baseline_with_the_name_of_the_main_policy_is_explained():
 def test_a_sweep_of_an_optimizer_that_the_policy_replaces_warns(cli):
     own = "_target_: popctrl.GPCSimplex\noptimizer: {_target_: popctrl.MirrorDescent, _partial_: true, lr: 0.3}\n"
     write("conf/policy/own.yaml", own)
-    cli(f"-m --config-dir conf policy=own optimizer.lr=0.1,1 baselines=[] {QUICK} hydra.sweep.dir=s")
+    said = cli(f"-m --config-dir conf policy=own optimizer.lr=0.1,1 baselines=[] {QUICK} hydra.sweep.dir=s")
     jobs = [summary(path.parent) for path in sorted(Path("s").glob("*/summary.json"))]
     assert len({job["policies"]["own"]["total_cost"] for job in jobs}) == 1
     assert [unused(job)[0].split(" here")[0] for job in jobs] == ["optimizer.lr has no effect"] * 2
+    assert "optimizer.lr has no effect" in said.out
 
 
 def test_a_constructor_that_hides_the_optimizer_in_kwargs_is_told(cli):

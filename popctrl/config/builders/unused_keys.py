@@ -119,8 +119,10 @@ def _by_observation(settings: Settings, policies: list[Policy]) -> Iterator[Unus
 def _by_replay(settings: Settings) -> Iterator[Unused]:
     data = settings.data
     yield Unused(["observation._target_"], "on a replay, in which the policies see the state.")
-    if not (components.estimator_spec(settings).get("drift") or data.new or data.cumulative or data.join):
-        yield Unused(["observation.dispersion", "observation.error"], "on a replay, which takes levels as exact.")
+    if not components.estimator_spec(settings).get("drift"):
+        may_fit_start = data.new or data.cumulative or data.join  # that fit reads the dispersion
+        keys = ["observation.error", *["observation.dispersion"] * (not may_fit_start)]
+        yield Unused(keys, "on the shocks of a replay, which takes the table's levels as exact.")
     yield from _by_table(settings)
 
 
