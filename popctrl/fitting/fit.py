@@ -163,7 +163,8 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
     """Build the `Fit` for the best point of a search."""
     parameters, data, likelihood = search.parameters, search.observations, search.likelihood
     vector, records = torch.from_numpy(point), data.records
-    expected, jacobian = with_jacobian(search.expected, point)
+    with final_answer():
+        expected, jacobian = with_jacobian(search.expected, point)
     if likelihood.name != LEAST_SQUARES and ((expected <= 10 * LEAST_MEAN) & (data.observed > 0)).any():
         raise SettingError(
             "initial_state",
@@ -173,7 +174,7 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
     if not converged:
         warn("the fit did not converge. Give better starting values, or fit fewer parameters.")
     _note_early_counts(data)
-    with torch.no_grad(), final_answer():
+    with torch.no_grad():
         states, table = search.states_and_table(vector)
     model, path = parameters.fitted(dynamics, vector), states.unsqueeze(0)
     if fault := find_too_long_step(model, path, records.controls[None, : len(states) - 1], 0 * path[:, 1:]):

@@ -12,12 +12,15 @@ from dataclasses import dataclass, field
 from functools import wraps
 from typing import NoReturn, ParamSpec, TypeVar
 
+from torch import Tensor
+
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import note
 from popctrl.core.randomness import global_state, set_global_state
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Check = Callable[[Tensor, Tensor], None]  # it is given states and controls, with one in each row
 now = itertools.count().__next__  # a clock that only orders events, in all threads alike
 
 
@@ -35,6 +38,7 @@ class _Work:
     is_final: bool = False
     can_be_redone: bool = True
     findings: dict[Hashable, bool] = field(default_factory=dict)
+    at_the_end: dict[Hashable, Check] = field(default_factory=dict)
 
 
 _work: ContextVar[_Work | None] = ContextVar("checked_work", default=None)
@@ -120,6 +124,17 @@ def is_first(key: Hashable) -> bool:
         return False
     work.findings[key] = True
     return True
+
+
+def check_at_the_end(key: Hashable, check: Check) -> None:
+    """Keep a check for the end of the present run, when the states that it passed are known. A key keeps its last."""
+    if (work := _work.get()) is not None:
+        work.at_the_end[key] = check
+
+
+def final_checks() -> list[Check]:
+    work = _work.get()
+    return [] if work is None else list(work.at_the_end.values())
 
 
 @contextmanager

@@ -163,6 +163,9 @@ class LiveCurves:
         step = so_far.steps
         if not self.board.is_logged(step):
             return
+        if step <= self._summed:  # the run has begun again, without compiled code
+            self._summed, self._total = 0, 0.0
+            self.board.restart(self.name, step)
         self._total += float(so_far.costs[:, self._summed :].sum()) / len(so_far.costs)
         self._summed = step
         values = {

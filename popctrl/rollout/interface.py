@@ -15,14 +15,14 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.models.linear import is_linear
 from popctrl.dynamics.non_negative import declared_non_negative
 from popctrl.dynamics.schedules import has_inputs, schedules
-from popctrl.native.checking import interrupt, is_final, is_first, is_plain, reject
+from popctrl.native.checking import interrupt, is_final, is_first, is_plain
 from popctrl.native.compiler import is_available
 from popctrl.native.graph import Unsupported
-from popctrl.native.models import is_first_mention, refuse
+from popctrl.native.models import is_first_mention
 from popctrl.rollout.linear import prefers_scan, scan
 from popctrl.rollout.native import compiled_states
 from popctrl.rollout.problem import Path, Problem
-from popctrl.rollout.verification import DIFFERS, is_plain_rollout
+from popctrl.rollout.verification import has_plain_gradients, is_plain_rollout, name_of, reject_code_of
 
 METHODS = ("auto", "native", "loop", "parallel")
 _SHORTEST = 6  # fewer steps are not worth a compilation
@@ -69,21 +69,17 @@ def roll_out(
 
 
 def _verified(problem: Problem, states: Path, method: str) -> Path:
-    """Return the states, after plain torch has taken their steps again if they are a first or a final rollout."""
+    """Return the states. If they are a first or a final rollout, plain torch takes their steps again."""
     dynamics = problem.dynamics
-    if method == "loop" or not (is_final() or is_first((_verified, dynamics))):
+    if method == "loop" or not (problem.steps and len(states)):
         return states
-    if is_plain_rollout(problem, states, None if is_final() else _FIRST_STEPS):
-        return states
-    refuse(dynamics, DIFFERS)
-    reject(f"{_name(dynamics)} {DIFFERS}")
-
-
-def _name(dynamics: Dynamics) -> str:
-    """Return the name of the user's model, which may be within one of our wrappers."""
-    while not dynamics.state_names and (inner := next(dynamics.children(), None)) and isinstance(inner, Dynamics):
-        dynamics = inner
-    return type(dynamics).__name__
+    tries_states = is_final() or is_first((is_plain_rollout, dynamics))
+    if tries_states and not is_plain_rollout(problem, states, None if is_final() else _FIRST_STEPS):
+        reject_code_of([dynamics])
+    tries_gradients = method == "native" and states.requires_grad and is_first((has_plain_gradients, dynamics))
+    if tries_gradients and not has_plain_gradients(problem, states):
+        reject_code_of([dynamics])
+    return states
 
 
 def solve(problem: Problem, method: str) -> tuple[Path, str]:
@@ -106,7 +102,7 @@ def solve(problem: Problem, method: str) -> tuple[Path, str]:
 
 def _explain(dynamics: Dynamics, reason: str, method: str, can_scan: bool) -> None:
     """Say why the model is not compiled: in an error if the caller insisted on it, and else in one note."""
-    name = _name(dynamics)
+    name = name_of(dynamics)
     if method == "native":
         raise SettingError("method", f"{name} has no native rollout: it {reason}.") from None
     if is_first_mention(dynamics, reason):

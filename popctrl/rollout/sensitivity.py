@@ -1,20 +1,26 @@
 """Forward sensitivities: a trajectory with a cheap Jacobian in the start and the model's parameters, for fitting."""
 
 import contextlib
+from collections.abc import Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from popctrl.core.autograd import tall_jacobian
 from popctrl.core.shapes import Controls, State, States
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.schedules import Schedules, schedules
+from popctrl.native.checking import is_final
 from popctrl.native.compiler import is_available, run
 from popctrl.native.graph import Unsupported
-from popctrl.native.models import model_of, parameter_name
+from popctrl.native.models import model_of, parameter_name, with_parameters
 from popctrl.rollout.interface import roll_out
 from popctrl.rollout.problem import Problem
 from popctrl.rollout.programs import PULLBACK, PULLBACK_OPERANDS
+from popctrl.rollout.verification import OF_GRADIENTS, agree, reject_code_of, tolerance_of
+
+_STEPS_CHECKED = 5
 
 
 def linearised(dynamics: Dynamics, start: State, controls: Controls, parameters: Schedules | None = None) -> States:
@@ -46,6 +52,8 @@ def _with_sensitivities(model: Dynamics, start: State, controls: Controls, known
     moved = list(dict.fromkeys([*unknown, *(name for name, values in known.items() if values.requires_grad)]))
     subjects = model, [parameter_name(0, name) for name in moved]
     found = run(PULLBACK, subjects, (*given, *PULLBACK_OPERANDS), tensors, 1)
+    if is_final() and steps:
+        _check_jacobians(model, states, controls, known, moved, found)
     in_state, *in_moved = (jacobian.reshape(steps, size, -1).numpy() for jacobian in found)
     in_parameters = np.zeros((steps, size, sum(value.numel() for value in unknown.values())))
     for name, jacobian in zip(moved, in_moved, strict=True):
@@ -59,3 +67,25 @@ def _with_sensitivities(model: Dynamics, start: State, controls: Controls, known
             sensitivities.append(jacobian @ sensitivities[-1] + own)
     values = torch.cat([start, *(value.flatten() for value in unknown.values())])
     return states + torch.from_numpy(np.stack(sensitivities)).nan_to_num(0, 0, 0) @ (values - values.detach())
+
+
+def _check_jacobians(
+    model: Dynamics, states: States, controls: Controls, known: Schedules, moved: Sequence[str], found: Sequence[Tensor]
+) -> None:
+    """Reject the code, unless its Jacobians in the state and the `moved` parameters are autograd's at most steps tried.
+
+    One step may differ, as it may lie on a kink, where rounding alone decides.
+    """
+    own, weights = model_of(model).snapshot.tensors, torch.arange(1.0, 1 + states.shape[-1], dtype=states.dtype).cos()
+    tolerance, differing = OF_GRADIENTS * tolerance_of([model], states), 0
+    for t in torch.linspace(0, len(controls) - 1, _STEPS_CHECKED).long().unique().tolist():
+        values = {name: own[name] for name in moved if name not in known} | {name: known[name][t] for name in known}
+        values = {name: value.detach().requires_grad_(name in moved) for name, value in values.items()}
+        x = states[t].detach().requires_grad_()
+        after = with_parameters(model, values)(x.unsqueeze(0), controls[t : t + 1])[0]
+        leaves = [x, *(values[name] for name in moved)]
+        plain = torch.autograd.grad(after @ weights + 0 * x.sum(), leaves, materialize_grads=True)
+        ours = [weights @ jacobian[t].reshape(len(weights), -1) for jacobian in found]
+        differing += not agree(torch.cat(ours), torch.cat([each.flatten() for each in plain]), tolerance)
+    if differing > 1:
+        reject_code_of([model])

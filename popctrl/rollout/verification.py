@@ -1,7 +1,9 @@
-"""Whether steps that a shortcut took are those of plain torch. They are all tried in one batched call."""
+"""Whether the steps that a shortcut took, and their gradients, are those of plain torch. One batched call tells."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from typing import NoReturn
 
 import torch
 from jaxtyping import Float
@@ -9,14 +11,46 @@ from torch import Tensor, nn
 
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.non_negative import after_shock
-from popctrl.native.models import model_of, with_parameters
+from popctrl.native.checking import reject
+from popctrl.native.models import model_of, refuse, with_parameters
+from popctrl.rollout.native import compiled_states
 from popctrl.rollout.problem import Path, Problem
 
-DIFFERS = "gave other results in compiled code than in plain torch"
+_DIFFERS = "gave other results in compiled code than in plain torch"
 _TOLERANCE, _IN_FLOAT32 = 1e-9, 1e-4  # relative to the largest entry of each row
 _SMALLEST_SCALE = 1e-3
+OF_GRADIENTS = 100  # how much wider the tolerance of a gradient is, whose terms may nearly cancel
+_GRADIENT_STEPS = 8
 ROWS_A_CALL = 2**16  # more are split among several calls, to bound the memory
 Rows = Float[Tensor, "rows size"]
+
+
+def name_of(module: nn.Module) -> str:
+    """Return the name of a user's model or cost. A model may be within one of our wrappers, which name no states."""
+    while isinstance(module, Dynamics) and not module.state_names:
+        inner = next((child for child in module.children() if isinstance(child, Dynamics)), None)
+        if inner is None:
+            break
+        module = inner
+    return type(module).__name__
+
+
+def modules_of(terms: Iterable[object]) -> list[nn.Module]:
+    """Return the modules that these terms of a cost are, or whose methods they are."""
+    return [owner for term in terms if isinstance(owner := getattr(term, "__self__", term), nn.Module)]
+
+
+def reject_code_of(modules: Sequence[nn.Module]) -> NoReturn:
+    """Never compile these modules again, and abandon the work that rested on their code."""
+    for module in modules:
+        refuse(module, _DIFFERS)
+    reject(f"{' with '.join(dict.fromkeys(map(name_of, modules)))} {_DIFFERS}")
+
+
+def off_kinks(points: Rows) -> Rows:
+    """Return points close by. At a kink, such as a share of exactly 0, rounding alone decides a gradient."""
+    noise = torch.arange(1, 1 + points.numel()).to(points).sin().square().reshape(points.shape)
+    return points.detach() * (1 - 1e-3 * noise) + 1e-4 * noise
 
 
 def tolerance_of(modules: Iterable[nn.Module], like: Tensor) -> float:
@@ -77,3 +111,35 @@ def _follow(problem: Problem, states: Path, chosen: Tensor) -> bool:
 
     parameters = {name: schedule[row, t] for name, schedule in problem.schedules.items()}
     return holds_plainly(problem.dynamics, x, u, parameters, test)
+
+
+def has_plain_gradients(problem: Problem, states: Path) -> bool:
+    """Return whether compiled code and the plain loop give a few single steps of the rollout the same gradients."""
+    count = min(len(states), _GRADIENT_STEPS)
+    row = torch.arange(count) * len(states) // count
+    t = (torch.arange(1, count + 1) * problem.steps - 1) // count
+
+    def leaf(whole: Tensor, part: Tensor) -> Tensor:  # the same gradients are wanted, so the same code is used
+        return part.detach().requires_grad_(whole.requires_grad)
+
+    def stepwise(whole: Tensor) -> Tensor:
+        return leaf(whole, whole[row, t].unsqueeze(1))
+
+    single = replace(
+        problem,
+        start=off_kinks(states[row, t]).requires_grad_(),
+        controls=leaf(problem.controls, off_kinks(problem.controls[row, t]).unsqueeze(1)),
+        gamma=stepwise(problem.gamma),
+        inflow=stepwise(problem.inflow),
+        gain=None if problem.gain is None else leaf(problem.gain, problem.gain[row]),
+        schedules={name: stepwise(schedule) for name, schedule in problem.schedules.items()},
+    )
+    leaves = [tensor for tensor in single.operands().values() if tensor.requires_grad]
+    weights = torch.arange(1, 1 + states.shape[-1]).to(states).cos()
+
+    def gradients(path: Path) -> Rows:
+        found = torch.autograd.grad((path[:, 1] @ weights).sum(), leaves, materialize_grads=True)
+        return torch.cat([gradient.reshape(count, -1) for gradient in found], 1)
+
+    tolerance = OF_GRADIENTS * tolerance_of([problem.dynamics], states)
+    return agree(gradients(compiled_states(single)), gradients(single.loop()), tolerance)

@@ -12,12 +12,12 @@ from popctrl.core.shapes import State
 from popctrl.costs.base import Mixture
 from popctrl.dynamics.non_negative import after_shock
 from popctrl.dynamics.schedules import schedules
-from popctrl.native.checking import reject
-from popctrl.native.models import model_of, refuse
+from popctrl.native.checking import final_checks
+from popctrl.native.models import model_of
 from popctrl.native.rowwise import Rowwise
 from popctrl.native.snapshot import package_of
 from popctrl.policies.base import Policy
-from popctrl.rollout.verification import DIFFERS, ROWS_A_CALL, agree, holds_plainly, tolerance_of
+from popctrl.rollout.verification import ROWS_A_CALL, agree, holds_plainly, modules_of, reject_code_of, tolerance_of
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 
@@ -63,16 +63,22 @@ class StepCheck:
 
     def __init__(self, scenario: Scenario, chooser: object) -> None:
         self._scenario, self.is_needed = scenario, False
-        owners = (getattr(term, "__self__", term) for term in scenario.terms)
-        self._terms = [owner for owner in owners if isinstance(owner, nn.Module)]
+        self._terms = modules_of(scenario.terms)
         modules = scenario.dynamics, *self._terms
         self.may_compile = not (runs_users_code(chooser) and any(model_of(m).snapshot.plugin_code for m in modules))
 
     @torch.no_grad()
     def finish(self, run: Trajectory, final: State, compiled_step: Rowwise) -> None:
-        """Reject the run unless its states and running costs are those of plain torch."""
-        if not self.is_needed:
-            return
+        """Reject the run unless its states and running costs are those of plain torch.
+
+        The compiled objectives that the policy descended on are tried at the run's states too.
+        """
+        if self.is_needed:
+            self._check_steps(run, final, compiled_step)
+        for check in final_checks():
+            check(run.states.flatten(0, 1), run.controls.flatten(0, 1))
+
+    def _check_steps(self, run: Trajectory, final: State, compiled_step: Rowwise) -> None:
         scenario, after = self._scenario, torch.cat([run.states[:, 1:], final.unsqueeze(1)], 1)
         inputs = schedules(scenario.dynamics, 1, run.steps)
         for chosen in torch.arange(run.costs.numel()).split(ROWS_A_CALL):
@@ -87,9 +93,7 @@ class StepCheck:
             operands = x, u, cost.numbers(), *shock
             found = compiled_step.natively(scenario.dynamics, cost.terms, *operands, parameters=parameters, by_row=True)
             if found and (wrong := culprits(*found[:2])):
-                for module in wrong:
-                    refuse(module, DIFFERS)
-                reject(f"{type(scenario.cost if wrong is self._terms else wrong[0]).__name__} {DIFFERS}")
+                reject_code_of(wrong)
 
     def _culprits(
         self,

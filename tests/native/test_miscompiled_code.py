@@ -1,7 +1,10 @@
 """Code that differs from plain torch only late in a run is found at its end, and the plain loop does the work again.
 
-The fault is a rule for `sin` that is right below 0.6, where the compiler's examples lie.
+The fault is a rule for `sin` that is right below 0.6, where the compiler's examples lie. A model that uses `cos` meets
+it in its gradient alone.
 """
+
+from unittest import mock
 
 import pytest
 import torch
@@ -9,6 +12,7 @@ from support import close, tensor
 
 import popctrl
 from popctrl.native.rules import RULES
+from popctrl.reporting.events import LiveCurves
 
 HORIZON = 12
 
@@ -115,10 +119,39 @@ def test_a_search_is_done_again(checked, monkeypatch):
     assert costs.equal(search())
 
 
-def test_a_fit_is_done_again():
+def arc(a):
+    return 1.3 - a.cos()
+
+
+@pytest.mark.parametrize("use", ["gpc", "planner", "comparator"])
+def test_a_wrong_gradient_is_found_although_the_states_are_right(use, monkeypatch):
+    def result():
+        scenario = scenario_of(Growth(arc))
+        if use == "comparator":
+            return popctrl.best_in_hindsight(scenario, ["constant"], starts=0)["constant"].trajectory.controls
+        policy = (popctrl.GPCSimplex if use == "gpc" else popctrl.Planner)(Growth(arc), HORIZON)
+        return popctrl.simulate(scenario, policy).controls
+
+    with pytest.warns(popctrl.PopctrlWarning, match="done again"):
+        controls = result()
+    switch_off(monkeypatch)
+    assert controls.equal(result())
+
+
+def test_the_live_curves_of_a_run_that_is_done_again_begin_again():
+    board, scenario = mock.Mock(), scenario_of(Growth())
+    policy = popctrl.ConstantPolicy(scenario.dynamics, [1, 0])
+    with pytest.warns(popctrl.PopctrlWarning, match="done again"):
+        run = popctrl.simulate(scenario, policy, [LiveCurves(board, "run", policy, scenario.dynamics, {})])
+    board.restart.assert_called_once_with("run", 1)
+    close(board.scalars.call_args.args[2]["cost/cumulative"], run.total_cost, 1e-12)
+
+
+@pytest.mark.parametrize("curve", [torch.sin, arc])
+def test_a_fit_is_done_again(curve):
     controls = tensor([[1, 0]] * HORIZON)
-    states = popctrl.roll_out(Growth(), tensor(Growth.initial_state), controls[1:], method="loop")
+    states = popctrl.roll_out(Growth(curve), tensor(Growth.initial_state), controls[1:], method="loop")
     records = popctrl.Records(tuple(map(str, range(HORIZON))), states, tensor([1] * HORIZON), controls, False)
     with pytest.warns(popctrl.PopctrlWarning, match="done again"):
-        found = popctrl.fit(Growth(rate=0.02), records, ["rate"])  # which stays below 0.6
+        found = popctrl.fit(Growth(curve, 0.02), records, ["rate"])  # which stays below 0.6
     close(found.parameters["rate"], 0.5, 1e-8)
