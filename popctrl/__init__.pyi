@@ -2,7 +2,9 @@ from .agents.agent import Agent as Agent
 from .agents.making import make_env as make_env
 from .algorithm import counterfactual_loss as counterfactual_loss
 from .algorithm import recover_shock as recover_shock
+from .checker.costs import check_cost as check_cost
 from .checker.dynamics import check_dynamics as check_dynamics
+from .checker.policies import check_policy as check_policy
 from .config.compose import compose as compose
 from .constraints.limits import Limits as Limits
 from .core.control_set import ControlSet as ControlSet

@@ -91,6 +91,11 @@ def shock_between(
     return gamma, inflow * (gamma > 0).unsqueeze(-1)
 
 
+def is_inflow(gamma: Tensor, inflow: Tensor) -> bool:
+    """Return whether `inflow` may be the product gamma w of shocks on the simplex."""
+    return inflow.sum(-1).allclose(gamma.to(inflow), atol=1e-3)
+
+
 def counterfactual_loss(
     dynamics: Dynamics,
     cost: CostFunction,
@@ -119,7 +124,7 @@ def counterfactual_loss(
         first_step: the step of `start` in its run, which matters to a model that has inputs.
         method: the method of `popctrl.roll_out`.
     """
-    if dynamics.on_simplex and not inflow.sum(-1).allclose(gamma.to(inflow), atol=1e-3):
+    if dynamics.on_simplex and not is_inflow(gamma, inflow):
         raise SettingError("inflow", "must be the product gamma w, so each row must sum to its gamma.")
     controls = control(phi, z)
     past, now = controls[..., :-1, :], controls[..., -1:, :]

@@ -1,11 +1,12 @@
 """The checks of a model that a user has written: mass, positivity, batching, determinism, gradients and rollouts."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor
 
+from popctrl.checker.findings import Check, Finding, findings, require_passed, try_batches
 from popctrl.core import tensors
 from popctrl.core.autograd import recording, value_and_gradient
 from popctrl.core.control_set import ControlSet
@@ -16,20 +17,14 @@ from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import Dynamics, arrivals, checked_state, defines, idle_control, is_built_in, require_sound
 from popctrl.dynamics.routes import Routes
 from popctrl.native.machine import SWITCH
+from popctrl.probes.components import POINTS, model_probe, trial_points
+from popctrl.probes.function import FunctionProbe
+from popctrl.probes.subclasses import misspelt_methods
 from popctrl.rollout.interface import solve
 from popctrl.rollout.problem import Problem
 
 Rebuild = Callable[[int], Dynamics]  # builds the model again from its config, under this seed
 _STEPS = 8  # of the rollouts that are compared
-
-
-@dataclass(frozen=True)
-class Finding:
-    """The outcome of one check, with the text that `popctrl check` prints beside its name."""
-
-    name: str
-    passed: bool
-    text: str
 
 
 class _Checks:
@@ -71,55 +66,41 @@ class _Checks:
         sound = (after >= (-1e-12 if self.f.on_simplex else -torch.inf)).all(-1)
         self._require(sound, self.edge_x, self.edge_u, "it gives {}", after)
 
+    def _probe(self) -> AbstractContextManager[FunctionProbe]:
+        """Return the trials that a run makes too. Here every point is also tried alone."""
+        return model_probe(self.f, *trial_points(self.f, seed=self.seed), POINTS)
+
+    def methods(self) -> None:
+        raise PopctrlError(" ".join(misspelt_methods(self.f)))
+
     def batching(self) -> None:
-        alone = self._one_by_one(self.x, self.u)
-        for shape in ((24,), (4, 6), (2, 3, 4)):
-            x, u = self.x.unflatten(0, shape).clone(), self.u.unflatten(0, shape).clone()
-            together = self.f(x, u)
-            if together.shape != x.shape:
-                problem = f"x of shape {tuple(x.shape)} gives {tuple(together.shape)}"
-                raise PopctrlError(f"{problem}. Work on the last axis: x[..., 0]")
-            same = torch.isclose(together.reshape(alone.shape), alone, rtol=1e-10, atol=1e-12, equal_nan=True)
-            self._require(same.all(-1), self.x, self.u, "the result in a batch differs from the result alone")
+        with self._probe() as probe:
+            try_batches(probe)
 
     def determinism(self) -> None:
+        with self._probe() as probe:
+            probe.arguments()
+            probe.determinism()
+        if self.rebuild is None:
+            return
         first = self._one_by_one(self.x, self.u)
 
         def repeated_by(f: Dynamics) -> Tensor:
             return torch.isclose(self._one_by_one(self.x, self.u, f), first, rtol=0, atol=0, equal_nan=True).all(-1)
 
-        self._require(repeated_by(self.f), self.x, self.u, "two calls differ. Randomness belongs in a disturbance")
-        if self.rebuild is not None:
-            unseeded = "two models built from this config differ. Draw from torch's global generator, or fix the seed"
-            self._require(repeated_by(self.rebuild(self.seed)), self.x, self.u, unseeded)
-            if not repeated_by(self.rebuild(self.seed + 1)).all():
-                note("The model draws random weights. They follow `seed`, so another seed gives another model.")
-        x, u = self.x[0].clone(), self.u[0].clone()
-        self.f(x, u)
-        kept = torch.tensor([x.equal(self.x[0]) and u.equal(self.u[0])])
-        self._require(kept, self.x, self.u, "the call changes its arguments in place")
-
-    def _gradients(self, x: State, u: Control, weights: State) -> Tensor:
-        """Return, for each row, the gradient in x and u of the next state times that row's weights."""
-        size = x.shape[-1]
-
-        def gradient(joint: Tensor, weight: State) -> Tensor:
-            return value_and_gradient(lambda z: self.f(z[:size], z[size:]) @ weight, joint)[1]
-
-        return torch.stack([gradient(*row) for row in zip(torch.cat([x, u], -1), weights, strict=True)])
+        unseeded = "two models built from this config differ. Draw from torch's global generator, or fix the seed"
+        self._require(repeated_by(self.rebuild(self.seed)), self.x, self.u, unseeded)
+        if not repeated_by(self.rebuild(self.seed + 1)).all():
+            note("The model draws random weights. They follow `seed`, so another seed gives another model.")
 
     def gradients(self) -> None:
-        weights = torch.from_numpy(self.rng.normal(size=self.x.shape))
-        dx, du = self.x.roll(1, 0) - self.x, self.u.roll(1, 0) - self.u
-        x, u, step = self.x + dx / 10, self.u + du / 10, 1e-6
-        exact = (self._gradients(x, u, weights) * torch.cat([dx, du], -1)).sum(-1)
-        change = self._one_by_one(x + step * dx, u + step * du) - self._one_by_one(x - step * dx, u - step * du)
-        numeric = (change * weights).sum(-1) / (2 * step)
-        problem = "autograd gives a derivative of {:.6g}, and finite differences {:.6g}. "
-        problem += "Look for detach(), item(), torch.tensor(...) or NumPy"
-        self._require(torch.isclose(exact, numeric, rtol=1e-4, atol=1e-7), x, u, problem, exact, numeric)
-        finite = self._gradients(self.edge_x, self.edge_u, weights[0].expand_as(self.edge_x)).isfinite().all(-1)
-        self._require(finite, self.edge_x, self.edge_u, "the gradient is not finite")
+        with self._probe() as probe:
+            probe.gradients()
+        size, weights = self.x.shape[-1], torch.from_numpy(self.rng.normal(size=self.x.shape[-1]))
+        x, u = torch.cat([self.x, self.edge_x]), torch.cat([self.u, self.edge_u])
+        points = torch.cat([x, u], -1)
+        found = [value_and_gradient(lambda z: self.f(z[:size], z[size:]) @ weights, point)[1] for point in points]
+        self._require(torch.stack(found).isfinite().all(-1), x, u, "the gradient is not finite")
 
     def arrivals(self) -> None:
         x, u = self.x if self.f.on_simplex else self.x.abs(), self.u
@@ -166,20 +147,14 @@ def run_checks(dynamics: Dynamics, seed: int = 0, rebuild: Rebuild | None = None
         checked_state(dynamics, "initial_state", None)
         idle_control(dynamics)
     checks = _Checks(dynamics, seed, rebuild)
-    chosen: list[Callable[[], str | None]] = [checks.mass, checks.positivity, checks.batching]
+    chosen: list[Check] = [checks.mass, checks.positivity, checks.batching]
     chosen += [checks.determinism, checks.gradients]
     if not is_built_in(dynamics):
         chosen += [checks.arrivals] * defines(dynamics, "arrivals") + [checks.flows] * defines(dynamics, "flows")
-    for check in [*chosen, checks.rollout]:
-        try:
-            with recording():
-                passed, text = True, check() or "ok"
-        except PopctrlError as error:
-            passed, text = False, f"{error}."
-        except (Exception, SystemExit) as error:  # whatever the plugin raises is the finding
-            example = checks.x[0].tolist()
-            passed, text = False, f"it raises {type(error).__name__}: {error} (inputs such as x = {example})."
-        yield Finding(check.__name__, passed, text)
+    chosen += [checks.methods] * any(misspelt_methods(dynamics))
+    with recording():
+        found = list(findings([*chosen, checks.rollout], inputs=f" (inputs such as x = {checks.x[0].tolist()})"))
+    yield from found
 
 
 def check_dynamics(dynamics: Dynamics, seed: int = 0) -> None:
@@ -190,6 +165,4 @@ def check_dynamics(dynamics: Dynamics, seed: int = 0) -> None:
     Raises:
         PopctrlError: naming each check that fails, with an input on which it does.
     """
-    failures = [f"{found.name}: {found.text}" for found in run_checks(dynamics, seed) if not found.passed]
-    if failures:
-        raise PopctrlError("\n".join([f"{type(dynamics).__name__} fails {len(failures)} check(s).", *failures]))
+    require_passed(dynamics, run_checks(dynamics, seed))

@@ -1,6 +1,7 @@
-"""`popctrl check` tests a dynamics for mass, positivity, batching, determinism, gradients and its rollout."""
+"""`popctrl check` tests the dynamics, and also the cost and the policy where they hold a user's code or formulas."""
 
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from popctrl.cli.command_line import CommandLine
 from popctrl.config.hydra.single_job import compose_config
@@ -8,19 +9,59 @@ from popctrl.config.settings import Settings
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import taking_notes
 
+if TYPE_CHECKING:
+    from popctrl.checker.findings import Finding
+
+_HORIZON = 30  # for a config that leaves the horizon to a table
+
 
 def main(command: CommandLine) -> int:
     settings = Settings.of(compose_config(command.rest, command.config_dirs)[1])
-
-    # A mistake in the config is answered before torch has loaded.
-    from popctrl.checker.dynamics import run_checks
-    from popctrl.config.builders.components import dynamics_from, dynamics_spec
-
-    rebuild = partial(dynamics_from, settings, dynamics_spec(settings))
     with taking_notes([], print):
-        findings = list(run_checks(rebuild(settings.seed), settings.seed, rebuild))
+        findings = _findings(settings)
+    width = max(12, *(len(found.name) for found in findings))
     for found in findings:
-        print(f"{found.name:<12} {'' if found.passed else 'FAILED: '}{found.text}")
+        print(f"{found.name:<{width}} {'' if found.passed else 'FAILED: '}{found.text}")
     if failed := [found.name for found in findings if not found.passed]:
-        raise PopctrlError(f"dynamics: fails the check of {', '.join(failed)}.")
+        subject = failed[0].partition(" ")[0] if " " in failed[0] else "dynamics"
+        raise PopctrlError(f"{subject}: fails the check of {', '.join(failed)}.")
     return 0
+
+
+def _findings(settings: Settings) -> list["Finding"]:
+    # A mistake in the config is answered before torch has loaded.
+    from popctrl.checker import costs, dynamics, policies
+    from popctrl.config.builders import components
+    from popctrl.core.randomness import seeded
+    from popctrl.simulation.scenario import Scenario
+
+    seed, horizon = settings.seed, settings.horizon or _HORIZON
+    rebuild = partial(components.dynamics_from, settings, components.dynamics_spec(settings))
+    found = list(dynamics.run_checks(model := rebuild(seed), seed, rebuild))
+    has_own_cost = any(_is_users(name) or name.endswith(".FormulaCost") for name in _targets(settings.cost))
+    has_own_policy = any(map(_is_users, _targets([settings.policy, settings.optimizer])))
+    if has_own_cost or has_own_policy:
+        cost = components.build_cost(settings, model, horizon)
+        found += costs.run_checks(cost, model, seed) if has_own_cost else []
+        if has_own_policy and all(each.passed for each in found):
+            limits = components.build_limits(settings, model)
+            policy = components.build_policy(settings, settings.policy_name, model, horizon, limits)
+            reports = None if policy.reads_state else components.build_reports(settings)
+            with seeded(seed, "check"):
+                options: dict[str, Any] = {"initial_state": settings.initial_state, "seed": seed, "limits": limits}
+                options["observation"] = reports if components.is_reported(settings) else None
+                found += policies.run_checks(policy, Scenario(model, cost, horizon, **options))
+    return found
+
+
+def _targets(node: Any) -> list[str]:
+    """Return every `_target_` within a part of the config."""
+    if isinstance(node, list):
+        return [name for item in node for name in _targets(item)]
+    if not isinstance(node, dict):
+        return []
+    return [*([str(node["_target_"])] if "_target_" in node else []), *_targets(list(node.values()))]
+
+
+def _is_users(target: str) -> bool:
+    return target.partition(".")[0] not in ("popctrl", "torch")

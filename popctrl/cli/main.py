@@ -27,7 +27,7 @@ Usage
   popctrl -m key=a,b ...           sweep: a job for each combination, then one results.csv
   popctrl list [GROUP]             every component and preset, with its parameters
   popctrl new NAME                 write a model, its config and its tests into the folder NAME, to start from
-  popctrl check dynamics=NAME      test a dynamics: mass, positivity, batching, determinism, gradients, rollout
+  popctrl check dynamics=NAME      test a dynamics, and your own cost=NAME and policy=NAME, for usual mistakes
   popctrl fit key=value ...        estimate a model's parameters from a table of counts
   popctrl advise key=value ...     from a table of counts and a cost, a plan by date
   popctrl backtest key=value ...   whether to trust it: forecasts from each past date, against persistence

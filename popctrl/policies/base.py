@@ -20,7 +20,8 @@ from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.dynamics.base import Dynamics
 from popctrl.estimators.base import Estimate
 from popctrl.policies.arguments import Spaces, finite_tensor
-from popctrl.policies.subclass_checks import warn_of_misnamed_methods, warn_of_unsaved_memory
+from popctrl.policies.subclass_checks import warn_of_subclass_faults, warn_of_unsaved_memory
+from popctrl.probes.subclasses import methods
 
 _OF_A_RUN = frozenset({"first_state", "_first_attributes", "_checked", "_spaces", "_precision"})  # not settings
 
@@ -59,7 +60,7 @@ class Policy(Component):
     def reset(self, x: State) -> None:
         """Forget everything, and begin a run at `x`. Its batch axes are the replicates."""
         if self.first_state is None:
-            warn_of_misnamed_methods(self)
+            warn_of_subclass_faults(self)
             self._first_attributes = frozenset(vars(self)).union(*(vars(self)[name] for name in MEMBER_DICTS))
         self.first_state = x.detach().clone()
 
@@ -81,6 +82,8 @@ class Policy(Component):
             # What is made in inference mode could not be updated by an `observe` outside it.
             with torch.inference_mode(False):
                 self.reset(x.clone())
+                if self.first_state is None and methods(self, users=False)["reset"] is Policy.reset:
+                    Policy.reset(self, x)  # its own did not call super(), and every step would begin another run
 
     def _checked_state(self, key: str, x: object) -> State:
         if self._spaces is None:

@@ -16,7 +16,7 @@ from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, Controls, CostFunction, State
 from popctrl.costs.base import Cost, call_in_context, timed_terms
 from popctrl.dynamics.base import Dynamics, checked_state
-from popctrl.dynamics.schedules import predict
+from popctrl.dynamics.schedules import has_inputs, predict
 from popctrl.probes.function import Fault, Function, FunctionProbe
 from popctrl.probes.isolation import isolated
 from popctrl.probes.subclasses import has_users_code, warn_of_misspelt_methods
@@ -60,28 +60,36 @@ def trial_points(dynamics: Dynamics, start: State | None = None, seed: int = 0) 
 def model_probe(dynamics: Dynamics, x: State, u: Control, count: int) -> Iterator[FunctionProbe]:
     """Yield the probe of a copy of the model, under the inputs of the first step."""
     with isolated(dynamics) as (twin, surroundings):
-        yield FunctionProbe(partial(predict, twin, 1), x.clone(), u.clone(), count, True, surroundings)
+
+        def step(x: State, u: Control) -> State:
+            if not has_inputs(twin):
+                return twin(x, u)
+            # Inputs are given to a passing copy, which would hide what the model remembers.
+            with suppress(Exception):
+                twin(x.detach().clone(), u.detach().clone())
+            return predict(twin, 1, x, u)
+
+        yield FunctionProbe(step, x.clone(), u.clone(), count, True, surroundings)
 
 
 @contextmanager
 def term_probe(term: CostFunction, dynamics: Dynamics, x: State, u: Control, count: int) -> Iterator[FunctionProbe]:
     """Yield the probe of a copy of a cost's term, as it is at the first step."""
     with isolated(term) as (twin, surroundings):
-        context = {timed: timed.known(dynamics, 1, 1)[0].detach().to(x) for timed in timed_terms([twin])}
+        context: dict[Cost, Tensor] = {timed: timed.known(dynamics, 1, 1)[0].to(x) for timed in timed_terms([twin])}
         yield FunctionProbe(
             partial(call_in_context, twin, context=context), x.clone(), u.clone(), count, False, surroundings
         )
 
 
-def users_terms(cost: Cost) -> Iterator[tuple[str, str, CostFunction]]:
-    """Yield the cost's terms that run a user's code, each after its kind (running, terminal or peak) and its name."""
-    terms: list[tuple[str, CostFunction | None]] = [("running", term) for term in cost.terms()]
-    terms += [(kind, getattr(ending, kind)) for ending in cost.endings() for kind in ("terminal", "peak")]
-    for kind, term in terms:
-        owner = getattr(term, "__self__", term)
-        if term is not None and (not isinstance(owner, nn.Module) or has_users_code(owner)):
-            name = type(term).__name__ if term is owner and isinstance(term, nn.Module) else type(cost).__name__
-            yield kind, name if kind == "running" else f"the {kind} cost of {type(cost).__name__}", term
+def named_terms(cost: Cost) -> Iterator[tuple[str, str, CostFunction]]:
+    """Yield each term of a cost, after its kind (running, terminal or peak) and its name for messages."""
+    for term in cost.terms():
+        yield "running", type(term if isinstance(term, nn.Module) else cost).__name__, term
+    for ending in cost.endings():
+        for kind, function in (("terminal", ending.terminal), ("peak", ending.peak)):
+            if function is not None:
+                yield kind, f"the {kind} cost of {type(cost).__name__}", function
 
 
 def probe_model(
@@ -103,7 +111,10 @@ def probe_cost(
     for part in cost.modules():
         if isinstance(part, Cost):
             warn_of_misspelt_methods(part)
-    for kind, name, term in users_terms(cost):
+    for kind, name, term in named_terms(cost):
+        owner = getattr(term, "__self__", term)
+        if isinstance(owner, nn.Module) and not has_users_code(owner):
+            continue
         least = Use.ROWS | Use.AXES if kind == "peak" else Use.ONCE  # a peak is sought among all steps at once
         with term_probe(term, dynamics, *trial_points(dynamics, start), _TRIED_ALONE) as probe:
             faults = _faults(probe, use | least, steps if kind == "running" else None)

@@ -190,10 +190,13 @@ def _is_same_global_state(first: Any, second: Any) -> bool:
 
 
 @contextmanager
-def isolated(subject: Subject) -> Iterator[tuple[Subject, Surroundings]]:
-    """Yield a copy of the subject with its surroundings, which are put back at the end. The block raises no notes."""
+def isolated(subject: Subject, may_share: bool = True) -> Iterator[tuple[Subject, Surroundings]]:
+    """Yield a copy of the subject with its surroundings, which are put back at the end. The block raises no notes.
+
+    Unless the copy `may_share` what cannot be copied, such as an open file, a subject that holds any raises an error.
+    """
     with torch.inference_mode(False), torch.no_grad(), muted():
-        twin = copy_of(subject)
+        twin = copy_of(subject) if may_share else copy.deepcopy(subject)
         surroundings = Surroundings(twin)
         try:
             yield twin, surroundings

@@ -1,5 +1,6 @@
 """What a user's subclass adds to a component, and a warning about a method of it that is misspelt."""
 
+import inspect
 from collections.abc import Iterator
 from difflib import get_close_matches
 from types import FunctionType
@@ -12,8 +13,8 @@ from popctrl.core.overrides import is_overridden
 _LIBRARIES = ("popctrl", "torch", "builtins")
 
 
-def is_users_class(cls: type) -> bool:
-    return cls.__module__.partition(".")[0] not in _LIBRARIES
+def is_users_class(cls: type | FunctionType) -> bool:
+    return (cls.__module__ or "").partition(".")[0] not in _LIBRARIES
 
 
 def has_users_code(module: nn.Module) -> bool:
@@ -27,13 +28,15 @@ def has_users_code(module: nn.Module) -> bool:
 def methods(component: object, users: bool) -> dict[str, FunctionType]:
     """Return the methods that the user's classes give the component, or else those that it inherits."""
     classes = [cls for cls in type(component).__mro__[::-1] if cls not in nn.Module.__mro__]
-    chosen = [vars(cls) for cls in classes if is_users_class(cls) == users]
-    return {name: item for members in chosen for name, item in members.items() if isinstance(item, FunctionType)}
+    members = [(name, item) for cls in classes if is_users_class(cls) == users for name, item in vars(cls).items()]
+    found = {name: inspect.unwrap(item) for name, item in members if isinstance(item, FunctionType)}
+    # torch puts a wrapper of the inherited `step` into an optimizer's class.
+    return {name: item for name, item in found.items() if not users or is_users_class(item)}
 
 
 def names_used(component: object) -> set[str]:
     """Return the attributes and globals that the user's methods of the component mention."""
-    codes, names = [method.__code__ for method in methods(component, users=True).values()], set()
+    codes, names = [method.__code__ for method in methods(component, users=True).values()], set[str]()
     for code in codes:
         names.update(code.co_names)
         codes += [inner for inner in code.co_consts if isinstance(inner, type(code))]
@@ -48,6 +51,8 @@ def uncalled_methods(component: object) -> list[str]:
 
 def misspelt_methods(component: object) -> Iterator[str]:
     """Yield a message for each uncalled method whose name is close to that of one which it could have overridden."""
+    if not is_users_class(type(component)):
+        return
     own = methods(component, users=True)
     hooks = [name for name in methods(component, users=False) if not name.startswith("_") and name not in own]
     for name in uncalled_methods(component):
@@ -57,6 +62,5 @@ def misspelt_methods(component: object) -> Iterator[str]:
 
 
 def warn_of_misspelt_methods(component: object) -> None:
-    if is_users_class(type(component)):
-        for message in misspelt_methods(component):
-            warn(message)
+    for message in misspelt_methods(component):
+        warn(message)

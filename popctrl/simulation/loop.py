@@ -17,6 +17,7 @@ from popctrl.policies.base import Policy
 from popctrl.simulation.consistency import runs_users_code
 from popctrl.simulation.episode import Episode, SimulationError, shaped, where
 from popctrl.simulation.preflight import probe_run
+from popctrl.simulation.rehearsal import warn_of_mixed_replicates, watching_memory
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.searches import Searches
 from popctrl.simulation.trajectory import Trajectory
@@ -45,6 +46,7 @@ def simulate(
     policy.announce(scenario.endings)
     if resume is None or not resume.steps:
         _note_absent_shares(scenario)
+        warn_of_mixed_replicates(scenario, policy)
         policy.reset(episode.shown)
     else:
         forbid_redoing()
@@ -56,26 +58,27 @@ def simulate(
         clock.decide()
         clock.tick()
     may_be_edited = runs_users_code(policy, observers)
-    for t in range(episode.steps, scenario.horizon):
-        began = time.perf_counter()
-        if may_be_edited:
-            interrupt()
-        try:
-            u = run.controls[:, t - 1].clone() if clock.is_holding else _decision(scenario, policy, episode.shown)
-            clock.decide()
-            clock.tick()
-            _tell(scenario, policy, episode.step(u, clock.is_holding))
-        except SimulationError as error:
-            fault = episode.too_long_step()  # it may be the cause of whatever failed later
-            step, problem = (t, str(error)) if fault is None else (fault.step, fault.message)
-            raise SimulationError(f"Step {step + 1}: {problem}", replace(run[:step], seconds=seconds)) from None
-        seconds += time.perf_counter() - began
-        if t + 1 == scenario.horizon:
-            search = searches.final_status(search, scenario, run.states)
-        if observers:
-            so_far = replace(run[: t + 1], seconds=seconds, search=searches.status(search))
-            for observer in observers:
-                observer(so_far)
+    with watching_memory(scenario, policy, is_resumed=episode.steps > 0):
+        for t in range(episode.steps, scenario.horizon):
+            began = time.perf_counter()
+            if may_be_edited:
+                interrupt()
+            try:
+                u = run.controls[:, t - 1].clone() if clock.is_holding else _decision(scenario, policy, episode.shown)
+                clock.decide()
+                clock.tick()
+                _tell(scenario, policy, episode.step(u, clock.is_holding))
+            except SimulationError as error:
+                fault = episode.too_long_step()  # it may be the cause of whatever failed later
+                step, problem = (t, str(error)) if fault is None else (fault.step, fault.message)
+                raise SimulationError(f"Step {step + 1}: {problem}", replace(run[:step], seconds=seconds)) from None
+            seconds += time.perf_counter() - began
+            if t + 1 == scenario.horizon:
+                search = searches.final_status(search, scenario, run.states)
+            if observers:
+                so_far = replace(run[: t + 1], seconds=seconds, search=searches.status(search))
+                for observer in observers:
+                    observer(so_far)
     note_signs(scenario, run, policy)
     return replace(run, seconds=seconds, search=search)
 

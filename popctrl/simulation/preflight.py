@@ -64,7 +64,7 @@ def _use_by(part: Policy | Estimator) -> Use:
 
 def _models_and_costs(module: nn.Module) -> list[nn.Module]:
     """Return the models and costs that a policy or an estimator holds, but not those of the policies within it."""
-    found = []
+    found: list[nn.Module] = []
     for child in module.children():
         if isinstance(child, Dynamics | Cost):
             found.append(child)

@@ -76,6 +76,10 @@ def recorded(model):
 BROKEN = {
     "remembering": (lambda: Epidemic(remembering, past=[]), "must not remember earlier calls"),
     "long delay": (lambda: Epidemic(delayed, past=[0.1] * 40), "must not remember earlier calls"),
+    "under inputs": (
+        lambda: popctrl.with_inputs(Epidemic(remembering, past=[]), {"beta": "0.4"}),
+        "must not remember earlier calls",
+    ),
     "any row": (lambda: Epidemic(any_row), "alone, but .* in a batch. Index and reduce along the last axis"),
     "rare row": (lambda: Epidemic(lambda self, x: x[..., 1] / (1 + (x[..., 1] < 1e-3).any())), "in a batch"),
     "second axis": (lambda: Epidemic(lambda self, x: (x / x.sum(1, keepdim=True))[..., 1]), "in a batch"),

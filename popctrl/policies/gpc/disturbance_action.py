@@ -28,8 +28,9 @@ from popctrl.policies.gpc.diagnostics import parameter_curves
 from popctrl.policies.gpc.held_feedback import replay_held_feedback
 from popctrl.policies.gpc.history import History
 from popctrl.policies.gpc.optimizer_setup import OptimizerFactory, SchedulerFactory
-from popctrl.policies.gpc.override_checks import check_loss_gradient, require_shape
+from popctrl.policies.gpc.override_checks import check_loss_gradient, require_kept_mass, require_shape
 from popctrl.policies.gpc.recent_shocks import RecentShocks, no_shocks_yet, record_step, standard_features
+from popctrl.probes.subclasses import has_users_code
 from popctrl.rollout.interface import METHODS, closed_loop_controls
 from popctrl.rollout.objectives import last_cost
 
@@ -108,6 +109,7 @@ class DisturbanceAction(Policy):
         earlier: Optimizer | None = vars(self).get("optimizer")
         has_stepped = earlier is not None and self.shocks.end > 0
         self._steps_seen, self._has_loaded_optimizer = 0, False
+        self._checks_mass = self.dynamics.on_simplex and has_users_code(self.dynamics)
         self._held_steps: list[int] = []  # the steps that kept the control of the step before
         self.register_buffer("recent", no_shocks_yet(x, self.memory, self.dynamics.on_simplex))
         self.register_buffer("gradient_norm", x.new_zeros(x.shape[:-1]))
@@ -136,6 +138,8 @@ class DisturbanceAction(Policy):
         self._steps_seen += 1
         seen = step.state, step.control, step.next_state, step.gamma, self.recent
         recent, phi = record_step(self.dynamics, *seen, parameters=values_at(self.dynamics, self._steps_seen))
+        if self._checks_mass:
+            require_kept_mass(self.dynamics, recent[..., 0, 0], recent[..., 0, 1:])
         self.recent.copy_(recent)
         self.shocks.append(recent.select(-2, 0))
         self.states.append(step.next_state)

@@ -9,6 +9,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import warn
+from popctrl.probes.subclasses import warn_of_misspelt_methods
 
 OptimizerFactory = Callable[..., Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
@@ -20,9 +21,13 @@ def make_optimizer(factory: OptimizerFactory, z: nn.Parameter, step_size: float,
     if lr is not None and lr.default in (None, lr.empty):
         settings["lr"] = step_size
     try:
-        return factory([z], **settings)
+        optimizer = factory([z], **settings)
     except TypeError as error:
-        raise PopctrlError(f"{error}. An optimizer is given lr only if its constructor names it.") from error
+        lacks_lr = "missing" in str(error) and "'lr'" in str(error)
+        advice = " An optimizer is given lr only if its constructor names it." * lacks_lr
+        raise PopctrlError(f"{error}.{advice}") from error
+    warn_of_misspelt_methods(optimizer)
+    return optimizer
 
 
 def make_scheduler(factory: SchedulerFactory | None, optimizer: Optimizer) -> LRScheduler | None:

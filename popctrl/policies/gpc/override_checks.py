@@ -1,12 +1,14 @@
-"""Checks of what a subclass's own `features`, `loss` and `gradient` return."""
+"""Checks of what a subclass's own `features`, `loss` and `gradient` return, and of what a user's model gives a GPC."""
 
 import torch
 from torch import Tensor
 
+from popctrl.algorithm import is_inflow
 from popctrl.core.autograd import recording
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import warn
-from popctrl.core.shapes import Scalar
+from popctrl.core.shapes import Scalar, State
+from popctrl.dynamics.base import Dynamics
 
 
 def require_shape(method: str, value: object, shape: tuple[int, ...], meaning: str) -> None:
@@ -14,6 +16,15 @@ def require_shape(method: str, value: object, shape: tuple[int, ...], meaning: s
     if not isinstance(value, Tensor) or value.shape != shape:
         got = f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
         raise PopctrlError(f"{method} returned {got}. It must return a tensor of the shape {tuple(shape)}: {meaning}.")
+
+
+def require_kept_mass(model: Dynamics, gamma: Scalar, inflow: State) -> None:
+    """Refuse a recovered shock that `counterfactual_loss` would refuse, as compiled code replays it unchecked."""
+    if not is_inflow(gamma, inflow):
+        raise PopctrlError(
+            f"its model, {type(model).__name__}, gives shares that do not sum to 1, so no shock explains the step. "
+            "Try `popctrl check`."
+        )
 
 
 def check_loss_gradient(method: str, loss: Scalar, z: Tensor, played_z: Tensor) -> None:
