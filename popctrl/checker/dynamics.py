@@ -115,6 +115,7 @@ class _Checks:
         if (routes := Routes.of(self.f)) is not None:
             routes.require_consistent(self.f)
 
+    @recording()
     def rollout(self) -> str:
         """Check that the fast rollout equals the loop in value and gradient. Return which method the model gets."""
         controls = self.f.control_set.sample([len(self.x), _STEPS], self.rng)
@@ -152,9 +153,7 @@ def run_checks(dynamics: Dynamics, seed: int = 0, rebuild: Rebuild | None = None
     if not is_built_in(dynamics):
         chosen += [checks.arrivals] * defines(dynamics, "arrivals") + [checks.flows] * defines(dynamics, "flows")
     chosen += [checks.methods] * any(misspelt_methods(dynamics))
-    with recording():
-        found = list(findings([*chosen, checks.rollout], inputs=f" (inputs such as x = {checks.x[0].tolist()})"))
-    yield from found
+    yield from findings([*chosen, checks.rollout], inputs=f" (inputs such as x = {checks.x[0].tolist()})")
 
 
 def check_dynamics(dynamics: Dynamics, seed: int = 0) -> None:

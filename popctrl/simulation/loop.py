@@ -46,7 +46,6 @@ def simulate(
     policy.announce(scenario.endings)
     if resume is None or not resume.steps:
         _note_absent_shares(scenario)
-        warn_of_mixed_replicates(scenario, policy)
         policy.reset(episode.shown)
     else:
         forbid_redoing()
@@ -79,6 +78,7 @@ def simulate(
                 so_far = replace(run[: t + 1], seconds=seconds, search=searches.status(search))
                 for observer in observers:
                     observer(so_far)
+    warn_of_mixed_replicates(scenario, policy)
     note_signs(scenario, run, policy)
     return replace(run, seconds=seconds, search=search)
 

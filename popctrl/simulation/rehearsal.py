@@ -114,6 +114,7 @@ def _first_difference(first: Tensor, second: Tensor) -> int | None:
 
 
 def warn_of_mixed_replicates(scenario: Scenario, policy: Policy) -> None:
+    """Try a user's policy after its run, which nothing that the copies do to the outside world can then disturb."""
     if scenario.replicates > 1 and users_parts(policy) and (fault := mixing_fault(scenario, policy)):
         warn(fault)
 
