@@ -8,7 +8,9 @@ import torch
 from torch import nn
 
 from popctrl.constraints.limits import Limits
+from popctrl.core import tensors
 from popctrl.core.control_set import project, require_projected
+from popctrl.core.notes import warn
 from popctrl.core.shapes import Control, Controls, Scalar
 
 _HALVINGS = 40
@@ -62,6 +64,12 @@ def _within_limits(limits: Limits, wanted: Control, before: Control, spent: Scal
     if fits.all():
         return control
     safe = _ramp_down(limits, start, 2)[..., 1, :].where(~before.isnan(), limits.cheapest(start))
+    if (_least_spending(limits, safe, left) > budget + tensors.tolerance(budget) * (1 + limits.budget)).any():
+        warn(
+            "limits.budget cannot be kept: the controls that were applied so far, as in a record, have left less than "
+            "the remaining steps must spend under limits.lower and limits.change. Those steps spend as little as they "
+            "can. A budget counts all steps from the first, so raise it by what has been spent."
+        )
     return control.where(fits.unsqueeze(-1), _affordable(limits, control, safe, budget, left))
 
 
