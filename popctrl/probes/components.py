@@ -117,7 +117,7 @@ def probe_cost(
             continue
         least = Use.ROWS | Use.AXES if kind == "peak" else Use.ONCE  # a peak is sought among all steps at once
         with term_probe(term, dynamics, *trial_points(dynamics, start), _TRIED_ALONE) as probe:
-            faults = _faults(probe, use | least, steps if kind == "running" else None)
+            faults = _faults(probe, use | least, None if kind == "terminal" else steps)
         _report(key, name, faults)
 
 

@@ -90,8 +90,6 @@ class FunctionProbe:
 
     def determinism(self) -> None:
         """Try whether a second call gives the same. Where calls change anything, many others come in between."""
-        self.surroundings.restore()
-        vars(self).pop("_alone", None)
         rows, problem = range(len(self._alone)), "two calls differ: {} and {}"
         way_out = "It must not remember earlier calls, as popctrl calls it out of order. Make what it remembers a state"
         if self.surroundings.has_drawn():
@@ -104,7 +102,6 @@ class FunctionProbe:
     def only_draws(self) -> bool:
         """Return whether the function is random, and would give the same twice if its random numbers were the same."""
         results = []
-        self.surroundings.restore()
         for _ in range(2):
             self.surroundings.restore(only_generators=True)
             results.append(self._one_by_one(range(self.count)))

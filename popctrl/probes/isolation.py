@@ -43,7 +43,7 @@ def copy_of(value: Subject) -> Subject:
 
 def contents(value: Any, depth: int = _DEEPEST) -> Any:
     """Return plain data that is equal for equal numbers, arrays, weights and containers of those."""
-    if isinstance(value, Tensor):
+    if isinstance(value, Tensor) and _is_dense(value):
         return value.shape, value.detach().cpu().double().numpy().tobytes()
     if isinstance(value, np.ndarray):
         return value.shape, value.tobytes()
@@ -136,7 +136,7 @@ class Surroundings:
         if isinstance(value, np.ndarray):
             if value.size <= _MOST_NUMBERS:
                 self._watch(value.copy, lambda before: np.copyto(value, before))
-        elif value.layout == torch.strided and value.is_floating_point() and value.numel() <= _MOST_NUMBERS:
+        elif _is_dense(value) and not value.is_complex() and value.numel() <= _MOST_NUMBERS:
             self._watch(value.detach().clone, value.detach().copy_)
 
     def _generator(self, value: Any) -> bool:
@@ -175,6 +175,10 @@ class Surroundings:
 
     def _name(self, read: Callable[..., Any], write: Callable[..., object]) -> None:
         self._watch(read, write, same=lambda a, b: a is b)
+
+
+def _is_dense(tensor: Tensor) -> bool:
+    return not nn.parameter.is_lazy(tensor) and tensor.layout == torch.strided
 
 
 def _package(code: Any) -> str:

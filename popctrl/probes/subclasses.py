@@ -6,6 +6,7 @@ from difflib import get_close_matches
 from types import FunctionType
 
 from torch import nn
+from torch.jit import ScriptModule
 
 from popctrl.core.notes import warn
 from popctrl.core.overrides import is_overridden
@@ -20,7 +21,9 @@ def is_users_class(cls: type | FunctionType) -> bool:
 def has_users_code(module: nn.Module) -> bool:
     """Return whether a call of the module may run code that is neither popctrl's own nor torch's."""
     return any(
-        is_users_class(type(part)) or is_overridden(part, "forward", type(part), by_global_hooks=False)
+        is_users_class(type(part))
+        or isinstance(part, ScriptModule)
+        or is_overridden(part, "forward", type(part), by_global_hooks=False)
         for part in module.modules()
     )
 

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from scipy.integrate import solve_ivp
 from support import close, summary, write
 
 import popctrl
@@ -216,6 +217,22 @@ def test_a_small_departure_gets_a_warning_and_runs(infected, said):
         assert simulate(scenario(model, replicates=2), GPCSimplex(model, T)).steps == T
 
 
+class Solved(Epidemic):
+    """SciPy's adaptive solver integrates the whole batch as one system."""
+
+    def forward(self, x, u):
+        def field(time, flat):
+            y = torch.from_numpy(flat).reshape(x.shape)
+            return (Epidemic.forward(self, y, u.detach()) - y).flatten().numpy()
+
+        return torch.from_numpy(solve_ivp(field, (0, 7), x.detach().flatten().numpy()).y[:, -1]).reshape(x.shape)
+
+
+def test_a_model_with_an_adaptive_solver_runs_with_a_warning():
+    with pytest.warns(popctrl.PopctrlWarning, match="Solved fails a check: .* The difference is small"):
+        assert simulate(scenario(Solved(), replicates=2), ConstantPolicy(SIR)).steps == T
+
+
 def picky(self, x):
     if (x[..., 1] > 0.5).any():
         raise ValueError("This model holds for small outbreaks only.")
@@ -226,6 +243,7 @@ def picky(self, x):
     "model",
     [
         Epidemic(picky),
+        Epidemic(lambda self, x: self.layer(x).sigmoid()[..., 0], layer=torch.nn.LazyLinear(1, dtype=torch.float64)),
         Epidemic(lambda self, x: x[:, 1]),
         Epidemic(lambda self, x: (0.5 - x[..., 1]).log().exp()),
         Epidemic(lambda self, x: x[..., 1].clamp(max=0.2) + x[..., 2].sqrt().detach() * 0),
