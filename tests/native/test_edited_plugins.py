@@ -188,8 +188,8 @@ def as_rate(read):
 
 
 def as_threshold(read):
-    """Before the edit it is never passed. After it, R passes it in the course of the run, but not in an example."""
-    return lambda x, u: 0.3 * ((x[..., 2] > read() - 0.2) & (x[..., 0] > 0.5) & (read() < 0.29)).double()
+    """R passes the threshold in the course of a run. Neither the start nor an example, whose S is below 1/2, does."""
+    return lambda x, u: 10 * (x[..., 2] - (read() - 0.2)).clamp(min=0) * (x[..., 0] - 0.5).clamp(min=0)
 
 
 def played(make, scenario, model):
@@ -266,6 +266,18 @@ def rolled_out(model, method):
     start = torch.eye(len(model.state_names), dtype=torch.float64)[:2].mean(0)
     states = popctrl.roll_out(model, start, controls, method=method)
     return torch.cat([states.flatten(), torch.autograd.grad(states.square().sum(), controls)[0].flatten()])
+
+
+def test_a_module_that_is_kept_as_an_attribute_is_followed():
+    class Configured(Epidemic):
+        def __init__(self, settings):
+            super().__init__(lambda x, u: self.settings.number)
+            self.settings = settings
+
+    settings = types.ModuleType("settings")
+    for settings.number in (0.1, 0.3):
+        written_out = Epidemic(lambda x, u: float(settings.number))
+        close(rolled_out(Configured(settings), "native"), rolled_out(written_out, "loop"), 1e-13)
 
 
 def test_a_forward_that_is_swapped_in_place_is_followed():

@@ -87,6 +87,18 @@ def test_a_model_that_takes_no_batch_of_inputs_raises_no_alarm():
     assert popctrl.simulate(scenario_of(model, replicates=2), popctrl.ConstantPolicy(model, "idle")).states.max() <= 0.6
 
 
+@pytest.mark.filterwarnings("ignore:.*fails a check", "error:.*done again")
+def test_rounding_to_float32_is_no_mismatch(monkeypatch):
+    def play():
+        model = Growth(lambda a: (0.37 * a.float()).exp().double() / 3)
+        popctrl.roll_out(model, tensor(model.initial_state), tensor([[1, 0]]), method="native")
+        return popctrl.simulate(scenario_of(model), popctrl.GPCSimplex(model, HORIZON)).states
+
+    compiled = play()
+    switch_off(monkeypatch)
+    close(compiled, play(), 1e-6)
+
+
 def test_a_resumed_run_ends_in_an_error():
     scenario, policy = scenario_of(Growth()), popctrl.ConstantPolicy(Growth(), [1, 0])
     stopped = popctrl.simulate(popctrl.Scenario(Growth(), scenario.cost, 2), policy)

@@ -95,6 +95,12 @@ def test_a_model_that_edits_its_input_in_place_leaves_the_schedule_alone(make, e
     close([total(model, make(model)) for _ in range(3)], [total(written_out, make(written_out))] * 3, 1e-12)
 
 
+def test_a_fitted_parameter_may_be_edited_in_place_too(either_way):
+    states = popctrl.roll_out(Epidemic(0.3), START, CONTROLS[1:], method="loop")
+    records = popctrl.Records(tuple(map(str, range(10))), states, tensor([1] * 10), CONTROLS, False)
+    close(popctrl.fit(Halving(), records, ["beta"]).parameters["beta"], 0.6, 1e-8)
+
+
 @pytest.mark.filterwarnings("ignore:.*changes its parameters in place")
 def test_a_tensor_that_is_edited_in_place_is_a_copy(either_way):
     model, betas = Halving(tensor(0.4)), tensor(BETAS)
