@@ -48,6 +48,12 @@ def test_a_preset_may_hold_the_section_of_another_verb(town):
     assert unused(town("advise", lines)) == ["fit.parameters has no effect on advice."]
 
 
+def test_a_start_that_a_preset_gives_the_fit_does_not_stop_advice(town):
+    stored = town("advise", "horizon: 5\ninitial_state: [0.9, 0.1, 0]\nreplicates: 3\n")
+    assert unused(stored) == ["replicates and initial_state have no effect on advice."]
+    assert stored["policies"]["advised"]["peak"] == town("advise", "horizon: 5\n")["policies"]["advised"]["peak"]
+
+
 def test_advice_warns_of_baselines(town):
     assert unused(town("advise", "horizon: 5\n", "baselines=[uniform]")) == ["baselines has no effect on advice."]
     assert unused(town("advise", "horizon: 5\nbaselines: [uniform]\n")) == ["baselines has no effect on advice."]

@@ -28,6 +28,7 @@ from popctrl.forecasting.advice import advise
 from popctrl.forecasting.backtest import backtest
 from popctrl.forecasting.filtering import EstimatorFactory, usual_drift
 from popctrl.reporting.terminal import Advance
+from popctrl.storage.configs import keys_overlap
 from popctrl.storage.folder import CHECKPOINT
 
 
@@ -68,12 +69,12 @@ def _fit_work(settings: Settings, job: Job) -> Work:
     return work
 
 
-def _refuse_keys_of_runs(settings: Settings, subject: str) -> None:
-    """Raise an error if a key is set that only a simulated run can use."""
+def _refuse_keys_of_runs(settings: Settings, job: Job, subject: str) -> None:
+    """Refuse an override that only a simulated run can use. A preset may serve other verbs, and gets a warning."""
     unused = {key: getattr(settings, key) is not None for key in ("initial_state", "model", "population")}
     others = {"initial_state": " A guess of the start is estimator.start.", "population": " Use data.population."}
     for key, is_given in (unused | {"replicates": settings.replicates != 1}).items():
-        if is_given:
+        if is_given and any(keys_overlap(key, typed) for typed in job.summary.origin.settings):
             problem = f"{subject} starts from the table and the model, once. Leave this key out.{others.get(key, '')}"
             raise SettingError(key, problem)
 
@@ -89,7 +90,7 @@ def _estimator(settings: Settings, dynamics: Dynamics) -> EstimatorFactory:
 def _advice_work(settings: Settings, job: Job) -> Work:
     dynamics = components.build_dynamics(settings)
     records = components.build_records(settings, dynamics)
-    _refuse_keys_of_runs(settings, "advice")
+    _refuse_keys_of_runs(settings, job, "advice")
     horizon = validate.integer("horizon", settings.horizon)
     steps, name = len(records.times) - 1 + horizon, settings.policy_name
     cost, limits = components.build_cost(settings, dynamics, steps), components.build_limits(settings, dynamics)
@@ -128,7 +129,7 @@ def _advice_work(settings: Settings, job: Job) -> Work:
 def _backtest_work(settings: Settings, job: Job) -> Work:
     dynamics = components.build_dynamics(settings)
     records = components.build_records(settings, dynamics, pool_corrections=False)
-    _refuse_keys_of_runs(settings, "a backtest")
+    _refuse_keys_of_runs(settings, job, "a backtest")
     reports, estimator = components.build_reports(settings), _estimator(settings, dynamics)
     _warn_of_unused_keys(settings, job, dynamics)
 
