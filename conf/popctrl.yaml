@@ -65,6 +65,7 @@ data:
   join: null
   sum_over: null
   absent: null
+  time_zone: null
 
 figures: true
 moving_average: 1

@@ -62,6 +62,7 @@ class DataSettings:
     join: list[Mapping[str, Any]] | Mapping[str, Any] | None = None
     sum_over: str | list[str] | None = None
     absent: str | None = None
+    time_zone: str | None = None
 
 
 @dataclass(frozen=True)
@@ -144,7 +145,7 @@ _ADDED: dict[str | None, Sequence[str]] = {
     "limits": ["hold", "change", "final", "margin", "risk"],
     "data": [
         *("new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"),
-        *("sum_over", "absent"),
+        *("sum_over", "absent", "time_zone"),
     ],
 }
 NEEDED = tuple(key for key in KEYS if key not in _ADDED[None])

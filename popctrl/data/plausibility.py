@@ -8,15 +8,15 @@ import torch
 from popctrl.core.notes import warn
 from popctrl.core.shell import as_override
 from popctrl.data.column_spec import CUMULATIVE, LEVEL, NEW
+from popctrl.data.column_units import NAMES_A_MULTIPLE
 from popctrl.data.series import Series
 from popctrl.dynamics.base import Dynamics, checked_state, idle_control
 from popctrl.tables.periods import duration_of
 from popctrl.tables.sums import SummedTable
 
 _NAMES_A_TOTAL = re.compile(r"total|cumul|(?<![a-z])cum(?![a-z])|confirmed|to.?date|so.?far", re.IGNORECASE)
-_NAMES_NEW_CASES = re.compile(
-    r"(?<![a-z])(new|nuovi|neue?|nouveaux|nuevos)(?![a-z])|inciden|onset|^cases$", re.IGNORECASE
-)
+_SAYS_NEW = re.compile(r"(?<![a-z])(new|nuovi|neue?|nouveaux|nuevos)(?![a-z])|inciden|onset", re.IGNORECASE)
+_NAMES_NEW_CASES = re.compile(rf"{_SAYS_NEW.pattern}|^cases$", re.IGNORECASE)  # `cases` alone is often a total too
 _NAMES_A_RATE = re.compile(
     r"in[cz]iden(?!t)|(?<![a-z])(rates?|taux|tasa|tasso|(per|pro|pour|por)(?![a-z])(?!.?(day|week|month|year)))(?![a-z])",
     re.IGNORECASE,
@@ -24,7 +24,6 @@ _NAMES_A_RATE = re.compile(
 _NAMES_A_MEAN = re.compile(r"(?<![a-z])(avg|average|mean|smooth(ed)?|rolling|mittel\w*|moyenne)(?![a-z])", re.I)
 _NAMES_A_DAY = re.compile(r"daily|per.?day", re.IGNORECASE)
 _NAMES_DAYS = re.compile(r"(?<!\d)(7|14|28).?(d|days?|tage|jours)(?![a-z])", re.IGNORECASE)
-_NAMES_A_MULTIPLE = re.compile(r"(?<![a-z])(thousands|millions)(?![a-z])|[('x]1?,?000s?\b|(?<!\d)1?,?000s\b", re.I)
 _FEWEST_ROWS = 8  # in a shorter series it is no surprise if a level never falls
 _NEVER, _SELDOM = 0.02, 0.2  # shares of the rows in which a running total may fall, through corrections
 _STEP_OUTFLOW, _TOTAL_OUTFLOW = 0.01, 0.5  # a state drains if it loses these shares in a step, or over all steps
@@ -54,7 +53,7 @@ def warn_if_implausible(dynamics: Dynamics, series: Series, steps: int) -> None:
             f"{title} is named like new cases, yet is read as the number in {name} at each time. "
             f"If it counts those who enter, use {instead(NEW)} in its place."
         )
-    elif role == NEW and signs and (sounds_total or falls == 0):
+    elif role == NEW and signs and (sounds_total or (falls == 0 and not all(map(_SAYS_NEW.search, series.parts)))):
         warn(f"{title} {signs}, yet is read as new cases. If it is a running total, use {instead(CUMULATIVE)} instead.")
     if role != CUMULATIVE or series.is_formula or len(series.parts) > 1:
         _warn_if_discontinued(series)
@@ -68,9 +67,10 @@ def _doubt_about_unit(series: Series, on_simplex: bool) -> str | None:
     if isinstance(series.table, SummedTable) and not are_counts:
         return (
             f"is in {series.unit.name}, and is added up by data.sum_over. That is right only if each row refers to the "
-            "whole population, and not to its own group. If not, add up counts."
+            "whole population, and not to its own group. If not, add up counts, as the formula "
+            "`rate * group_size / 100000` gives them."
         )
-    if series.source.unit is not None or series.is_formula:
+    if series.source.unit is not None or (series.is_formula and not series.formula.only_adds):
         return None
     # A capital inside a name, as in CaseRate, begins a word.
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", " ".join(series.headings))
@@ -81,7 +81,7 @@ def _doubt_about_unit(series: Series, on_simplex: bool) -> str | None:
             "is named like a rate, yet is read as counts of people. Set data.unit=per_100k, per_1000, per_million or "
             "percent if it is a rate, and data.unit=counts if not."
         )
-    if on_simplex and are_counts and _NAMES_A_MULTIPLE.search(name):
+    if on_simplex and are_counts and NAMES_A_MULTIPLE.search(name):
         return "seems to count thousands or millions, yet is read as single people. Multiply it, with a formula."
     return None
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from popctrl.core.errors import so_many
 from popctrl.data.column_spec import CUMULATIVE, LEVEL
-from popctrl.data.series import Tables
+from popctrl.data.series import Tables, Values
 from popctrl.data.time_alignment import AlignedSeries
 from popctrl.data.time_grid import TimeGrid
 from popctrl.dynamics.base import Dynamics
@@ -23,6 +23,7 @@ def read_summary(
     counted: Sequence[AlignedSeries],
     controls: Sequence[AlignedSeries],
     population: float | str | None,
+    sizes: Values | None,
 ) -> str:
     """Return the text of `Records.account`: a paragraph for each table, and a line on the model's steps."""
     lines: list[str] = []
@@ -36,7 +37,7 @@ def read_summary(
         details += [_describe_control(column) for column in controls if column.series.source is source]
         heading = f"{'Joined' if source.key else 'Read'} {reading.table.path}: {reading.summary}."
         lines += map(source.with_own_keys, [heading, *(f"  {line}." for line in details)])
-    return "\n".join([*lines, _describe_steps(dynamics, grid, counted, population)])
+    return "\n".join([*lines, _describe_steps(dynamics, grid, counted, population, sizes)])
 
 
 def _describe_counts(dynamics: Dynamics, column: AlignedSeries) -> str:
@@ -64,7 +65,7 @@ def _describe_control(column: AlignedSeries) -> str:
 
 
 def _describe_steps(
-    dynamics: Dynamics, grid: TimeGrid, counted: Sequence[AlignedSeries], population: float | str | None
+    dynamics: Dynamics, grid: TimeGrid, counted: Sequence[AlignedSeries], population: object, sizes: Values | None
 ) -> str:
     """Say which steps the model takes, how many of them have no count, and what the population is."""
     labels, covered = grid.labels, np.zeros(grid.rows, bool)
@@ -76,8 +77,9 @@ def _describe_steps(
     text = f"The model takes {taken}{length} ({grid.step.reason}), from {labels[0]} to {labels[-1]}."
     if uncovered := int((~covered[1:]).sum()):
         text += f" {uncovered:,} have no count."
-    if population is not None:
-        text += f" The population is {f'{population!r}' if isinstance(population, str) else f'{population:,.10g}'}."
+    if sizes is not None:
+        extent = " to ".join(f"{size:,.10g}" for size in dict.fromkeys([sizes.min(), sizes.max()]))
+        text += f" The population is {extent}" + f", from {population!r}" * isinstance(population, str) + "."
     elif dynamics.on_simplex and all(column.series.unit.whole is None for column in counted):
         text += " Each row is a sample of its own size."
     return text

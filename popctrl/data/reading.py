@@ -1,6 +1,7 @@
 """`read_records`, which turns published tables into `Records`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from popctrl.core.errors import PopctrlError
 from popctrl.data import units
 from popctrl.data.absent_rows import with_absent_rows
 from popctrl.data.column_spec import CONTROL, INCIDENCE, LEVEL, POPULATION, column_specs, complete_specs
+from popctrl.data.column_units import in_persons, warn_if_percent_is_misread
 from popctrl.data.controls import align_control, applied_controls
 from popctrl.data.incidence import counts_of, first_period_start
 from popctrl.data.plausibility import warn_if_implausible
@@ -56,6 +58,7 @@ def read_records(
     pool_corrections: bool = True,
     sum_over: str | Sequence[str] | None = None,
     absent: str | None = None,
+    time_zone: str | None = None,
 ) -> Records:
     """Read a CSV, TSV, xlsx or Parquet file, perhaps gzipped, or a DataFrame.
 
@@ -88,14 +91,14 @@ def read_records(
         pool_corrections: False leaves each negative count out, so that no row depends on a later one.
         sum_over: the columns of labels, such as ages, over which the rows of one time are added up.
         absent: whether a count that has no row is "zero" or "missing".
+        time_zone: the zone, such as "Europe/Berlin", to which times that have a zone are converted.
     """
     specs = column_specs(dynamics, {"columns": columns, "new": new, "cumulative": cumulative, "controls": controls})
     joined = joined_sources(dynamics, join)
     joined_specs = [spec for source in joined for spec in source.specs]
     specs = complete_specs(dynamics, specs, joined_specs, population)
-    layout = Layout(
-        path, time, start, end, day_first, decimal, sheet, where, pivot, weeks, until, missing, sum_over, absent
-    )
+    layout = Layout(path, time, start, end, day_first, decimal, sheet, where, pivot, weeks, until, missing)
+    layout = replace(layout, sum_over=sum_over, absent=absent, time_zone=time_zone)
     is_a_sample = population is None and not any(spec.role in INCIDENCE for spec in [*specs, *joined_specs])
     tables = Tables([Source(layout, specs, unit, period), *joined], omits_zeros=is_a_sample)
     return _build_records(dynamics, tables, step, population, validate.flag("pool_corrections", pool_corrections))
@@ -107,12 +110,14 @@ def _build_records(
     """Put every series of the tables on the model's steps, in one unit."""
     every = [with_absent_rows(counted_once(series)) for series in tables.series()]
     _require_distinct_columns(_in_role(every, LEVEL))
+    for series in every:
+        warn_if_percent_is_misread(series)
     grid = _time_grid(dynamics, tables, every, step)
     sizes = _population_sizes(population, every, grid)
     for series in _in_role(every, LEVEL):
         advice = "If it counts new cases, with corrections, use data.new"
         series.reject((series.values < 0) & dynamics.on_simplex, f"a count cannot be negative. {advice}")
-    counted = units.with_units(dynamics, _in_role(every, LEVEL) + _in_role(every, *INCIDENCE), sizes is not None)
+    counted = units.with_units(dynamics, _in_role(every, LEVEL) + _in_role(every, *INCIDENCE), sizes)
     for series in counted:
         warn_if_implausible(dynamics, series, grid.rows)
     levels = [align_levels(series, grid) for series in _in_role(counted, LEVEL)]
@@ -132,7 +137,7 @@ def _build_records(
         arrivals=arrivals,
         spans=torch.from_numpy(spans) if (spans > 1).any() else None,
         step=None if grid.step.duration is None else str(grid.step.duration),
-        account=read_summary(dynamics, tables, grid, levels + cases, controls, population),
+        account=read_summary(dynamics, tables, grid, levels + cases, controls, population, sizes),
     )
 
 
@@ -162,7 +167,7 @@ def _population_sizes(population: float | str | None, every: Sequence[Series], g
         return None if population is None else np.full(grid.rows, float(population))
     (series,) = _in_role(every, POPULATION)
     series.reject(~(series.values > 0), "the population must be a number above 0")
-    periods = series.periods
+    series, periods = in_persons(series, _in_role(every, LEVEL, *INCIDENCE)), series.periods
     at = grid.steps_at_timestamps(periods.timestamps) if grid.has_levels else grid.steps_at_edges(periods.ends)
     latest = np.searchsorted(at, np.arange(grid.rows) + grid.tolerance) - 1
     return series.values[np.maximum(latest, 0)]

@@ -1,17 +1,17 @@
 """Computing the series that a user asks for from the columns of one table or of several."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
-import torch
 from jaxtyping import Bool, Float
 
 from popctrl.core.errors import PopctrlError, SettingError, suggest
 from popctrl.core.notes import note, taking_notes
+from popctrl.data.column_formulas import Cells, ColumnFormula
 from popctrl.data.column_spec import CONTROL, CUMULATIVE, NEW, ColumnSpec
 from popctrl.data.sources import COUNTS, Source, Unit
 from popctrl.formulas.formula import Formula, Names
@@ -19,13 +19,21 @@ from popctrl.formulas.tokens import FormulaError
 from popctrl.tables.durations import format_time
 from popctrl.tables.periods import Periods, periods_of
 from popctrl.tables.reader import SortedTable, read_table
-from popctrl.tables.table import Table, normalised_name
+from popctrl.tables.table import Table
 from popctrl.tables.timeline import Timeline
 
 Values = Float[np.ndarray, " rows"]
-Numbers = Mapping[tuple[int, str], Values]  # parsed columns, by the index of their table and their name
+Numbers = Mapping[tuple[int, str], Cells]  # parsed columns, by the index of their table and their name
 _SHOWN_ROWS = 8
 _OPERATORS = re.compile(r"[+*/^`]|\s-\s|\w\(")  # text with one of these is probably a formula, not a column's name
+_NOT_A_COUNT = (
+    "is computed for each row, and is a ratio or holds a constant, so data.sum_over cannot add it up. Give a count, "
+    "and the groups' sizes as data.population."
+)
+_NOT_LINEAR = (
+    "uses several tables, so it can only be computed after data.sum_over, and it is not linear in the columns that are "
+    "added up. Put its columns in one table."
+)
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,9 @@ class Series:
 
     Attributes:
         parts: the values of each column that the spec mentions.
+        formula: how the values were computed, with the cells as the table has them.
+        column_notes: what the row of units says under each column, or an empty string.
+        percent_columns: the columns whose cells have percent signs.
         preceding_total: for a cumulative series, its value in the row before `data.start`, or NaN.
         unit: the unit of the values, once `units.with_units` has settled it.
         absent_zeros: how many of the values are a 0 for a time without a row.
@@ -45,10 +56,17 @@ class Series:
     timeline: Timeline
     values: Values
     parts: Mapping[str, Values]
-    is_formula: bool
+    formula: ColumnFormula
+    column_notes: Mapping[str, str]
+    percent_columns: Collection[str]
     preceding_total: float = np.nan
     unit: Unit = COUNTS
     absent_zeros: int = 0
+
+    @property
+    def is_formula(self) -> bool:
+        """Whether the spec is more than a column, or a list of columns."""
+        return any(isinstance(term, Formula) for term in self.formula.terms)
 
     @cached_property
     def periods(self) -> Periods:
@@ -76,8 +94,7 @@ class Series:
     @property
     def headings(self) -> list[str]:
         """The name of each column that the spec mentions, with the unit under it if the table has a row of units."""
-        units = {normalised_name(name): unit for name, unit in self.table.units.items()}
-        return [f"{name} {units.get(normalised_name(name), '')}".rstrip() for name in self.parts]
+        return [f"{name} {self.column_notes[name]}".rstrip() for name in self.parts]
 
     @property
     def title(self) -> str:
@@ -201,12 +218,16 @@ class Tables:
                 continue
             table, are_counts = reading.table, source.unit in (None, "counts")
             with source.using_own_keys():
-                parse = table.shared_numbers if are_controls else partial(table.numbers, counts=are_counts, gaps=True)
-                for name, values in zip(names, parse(names).T, strict=True):
+                if are_controls:
+                    numbers = table.shared_numbers(names)[:, None]
+                else:
+                    numbers = table.numbers_by_group(names, counts=are_counts, gaps=True)
+                for name, cells in zip(names, np.moveaxis(numbers, -1, 0), strict=True):
+                    values = cells.sum(1)
                     table.reject([np.isnan(values).all()], name, "this column has no numbers in the rows that are used")
                     if not are_controls:
                         _note_missing(table, name, values)
-                    found[index, name] = values
+                    found[index, name] = cells
         return found
 
     def _series(self, parsed: _ParsedSpec, numbers: Numbers) -> Series:
@@ -215,14 +236,24 @@ class Tables:
         if not holders:
             raise SettingError(spec.key, f"got {spec.text!r}; name a column, or give a formula of columns.")
         first = next(iter(holders.values()))
-        parts = {name: self._reindexed(numbers[index, name], index, first) for name, index in holders.items()}
-        is_formula = any(isinstance(term, Formula) for term in terms)
+        parts = {name: self._reindexed(numbers[index, name].sum(1), index, first) for name, index in holders.items()}
+        formula = ColumnFormula(terms, {name: numbers[index, name] for name, index in holders.items()})
+        if len(set(holders.values())) > 1:  # the groups of two tables cannot be matched, so each is added up first
+            summed = [name for name, cells in formula.cells.items() if cells.shape[1] > 1]
+            formula = ColumnFormula(terms, {name: values[:, None] for name, values in parts.items()})
+            if summed and not formula.is_linear_in(summed):
+                raise SettingError(spec.key, f"{spec.text!r} {_NOT_LINEAR}")
+        elif not formula.can_be_added_up():
+            raise SettingError(spec.key, f"{spec.text!r} {_NOT_A_COUNT}")
+        tables = {name: self.readings[index].table for name, index in holders.items()}
+        notes = {name: table.units.get(table.header[table.column(name)], "") for name, table in tables.items()}
+        percent = [name for name, table in tables.items() if table.has_percent_signs(name)]
         source, reading = self.sources[first], self.readings[first]
-        series = Series(spec, source, reading.table, reading.timeline, _sum(terms, parts), parts, is_formula)
+        series = Series(spec, source, reading.table, reading.timeline, formula.total(), parts, formula, notes, percent)
         series.reject(np.isinf(series.values), "a number is needed. Is something divided by 0?")
         series.reject(np.isnan(series.values).all(keepdims=True), "no row has all the columns that it needs")
         if spec.role == CUMULATIVE:
-            return replace(series, preceding_total=_preceding_total(series, terms))
+            return replace(series, preceding_total=_preceding_total(series))
         return series.without_regular_blanks() if spec.role == NEW and source.layout.absent != "zero" else series
 
     def _reindexed(self, values: Values, holder: int, onto: int) -> Values:
@@ -247,21 +278,15 @@ def _names(term: Formula | str) -> list[str]:
     return term.names if isinstance(term, Formula) else [term]
 
 
-def _sum(terms: Sequence[Formula | str], parts: Mapping[str, Values]) -> Values:
-    """Add up the terms. The sum is NaN in each row in which one of the columns is."""
-    columns = {name: torch.from_numpy(values) for name, values in parts.items()}
-    total = sum(term(columns) if isinstance(term, Formula) else columns[term] for term in terms)
-    return np.where(np.isnan(list(parts.values())).any(0), np.nan, torch.as_tensor(total).numpy())
-
-
-def _preceding_total(series: Series, terms: Sequence[Formula | str]) -> float:
+def _preceding_total(series: Series) -> float:
     """Return the series' value in the row before `data.start`. A bad cell there gives NaN, as it is out of range."""
     if series.timeline.preceding is None:
         return np.nan
     table = replace(series.table, rows=[*series.timeline.preceding[1].rows, *series.table.rows])
     try:
         with taking_notes([]):
-            cells = table.numbers(list(series.parts), counts=True, gaps=True)
+            cells = table.numbers_by_group(list(series.parts), counts=True, gaps=True)
     except PopctrlError:
         return np.nan
-    return float(_sum(terms, dict(zip(series.parts, cells[:1].T, strict=True)))[0])
+    first_row = dict(zip(series.parts, np.moveaxis(cells[:1], -1, 0), strict=True))
+    return float(replace(series.formula, cells=first_row).total()[0])

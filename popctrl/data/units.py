@@ -1,6 +1,5 @@
 """Units: whether a series holds counts, shares, percentages or a rate, and converting it for the records."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,6 +11,7 @@ from popctrl.core import tensors
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import note, warn
 from popctrl.data.column_spec import CUMULATIVE, LEVEL
+from popctrl.data.column_units import PERCENT_CELLS, column_units, resulting_unit
 from popctrl.data.records import Arrivals
 from popctrl.data.series import Series, Values
 from popctrl.data.sources import COUNTS, DAILY_MEAN, UNITS, Unit
@@ -22,17 +22,10 @@ from popctrl.tables.cells import stored_value
 from popctrl.tables.periods import duration_of
 
 StateTable = Float[np.ndarray, "rows d"]
-_NAME_PATTERNS = {
-    "per_100k": re.compile(r"100[ _,.]?(k|000)(?!\d)|hundred.?thousand|1e5", re.IGNORECASE),
-    "per_million": re.compile(r"per.?(1.?)?(million|m(?![a-z])|1[ _,.]?000[ _,.]?000(?!\d))", re.IGNORECASE),
-    "per_1000": re.compile(r"per.?(thousand|1k|1[ _,.]?000(?![ _,.]?\d))", re.IGNORECASE),
-    "percent": re.compile(r"%|per.?cent|(?<![a-z])(pct|perc)(?![a-z])", re.IGNORECASE),
-    "shares": re.compile(r"share|fraction|proportion|frequenc", re.IGNORECASE),
-}
 _LEAST_MEAN_COUNT = 1 / 31  # the smallest plausible daily mean of a count: one case in a month
 
 
-def with_units(dynamics: Dynamics, counted: Sequence[Series], has_population: bool) -> list[Series]:
+def with_units(dynamics: Dynamics, counted: Sequence[Series], sizes: Values | None) -> list[Series]:
     """Return the series with their units settled. All series whose unit is not stated share one guess."""
     counted = [_over_whole_periods(series) if series.source.unit == DAILY_MEAN else series for series in counted]
     if not dynamics.on_simplex:
@@ -40,11 +33,13 @@ def with_units(dynamics: Dynamics, counted: Sequence[Series], has_population: bo
             raise SettingError("unit", "this model's states are not shares. Convert the column with a formula.")
         return [replace(series, unit=Unit("the model's own unit", None)) for series in counted]
     # In a sample of all the states only ratios count, so "pct" in a name may refer to some larger whole.
-    states = len(dynamics.state_names)
+    states, has_population = len(dynamics.state_names), sizes is not None
     is_a_sample = not has_population and sum(series.spec.role == LEVEL for series in counted) == states
-    stated = [_stated_unit(series, use_name=not is_a_sample) for series in counted]
+    stated = [_stated_unit(series, sizes, use_names=not is_a_sample) for series in counted]
     unstated = [series for series, unit in zip(counted, stated, strict=True) if unit is None]
     guess = _guess_unit(unstated, states, has_population) if unstated else COUNTS
+    for series in unstated:
+        _warn_if_unit_is_lost(series, guess, use_names=not is_a_sample)
     settled = [replace(series, unit=unit or guess) for series, unit in zip(counted, stated, strict=True)]
     in_counts = sum(series.unit.whole is None for series in settled)
     if in_counts and not (has_population or (is_a_sample and in_counts == states == len(counted))):
@@ -67,25 +62,31 @@ def _over_whole_periods(series: Series) -> Series:
     return replace(series, values=series.values * one.amount * (series.periods.ends - series.periods.begins))
 
 
-def _stated_unit(series: Series, use_name: bool) -> Unit | None:
-    """Return the unit that percent signs in the cells, `data.unit` or the column's name state, or None."""
+def _stated_unit(series: Series, sizes: Values | None, use_names: bool) -> Unit | None:
+    """Return the unit that percent signs in the cells, `data.unit` or the columns' names state, or None."""
     given, cells = series.source.unit, series.table.texts(series.column)
-    if not series.is_formula and any(text.endswith("%") and numerals.is_number(text) for text in cells):
+    own = resulting_unit(series, column_units(series, use_names and given is None), sizes)
+    if own == PERCENT_CELLS:
         if given not in (None, "percent", "shares"):
             series.fail(0, f"has percent signs, and data.unit is {given}. Set data.unit=percent")
         bare = [text for text in cells if stored_value(text) is None and "%" not in text and numerals.parse_alone(text)]
         if bare:
             warn(f"{series.title} has percent signs, but {bare[0]!r} has none, and is read as a share. Add the sign.")
-        return Unit("percent", 1.0)  # parsing has already divided such cells by 100
+        return own
+    if given == "percent" and not all(series.formula.multiplies(name, 100) for name in series.percent_columns):
+        advice = series.source.with_own_keys("data.unit=percent divides by 100 again. Set data.unit=shares.")
+        warn(f"{series.title} has cells with percent signs, which are read as shares, and {advice}")
     if given == DAILY_MEAN:
         return Unit("counts", None, "" if series.spec.role == LEVEL else "the daily mean times the days of its period")
-    if given is not None:
-        return Unit(given, UNITS[given])
-    for name, pattern in _NAME_PATTERNS.items():
-        fits = np.nanmax(series.values) <= (UNITS[name] or 0)
-        if use_name and not series.is_formula and fits and all(map(pattern.search, series.headings)):
-            return Unit(name, UNITS[name], "a guess from the name; else set data.unit")
-    return None
+    return own if given is None else Unit(given, UNITS[given])
+
+
+def _warn_if_unit_is_lost(series: Series, guess: Unit, use_names: bool) -> None:
+    """Warn if a series' unit had to be guessed from its values, although one of its columns states a unit."""
+    if units := column_units(series, use_names):
+        name, unit = next(iter(units.items()))
+        advice = series.source.with_own_keys("Say which unit the result has, with data.unit.")
+        warn(f"{series.title} is read as {guess.name}, although {name!r} is in {unit.name}. {advice}")
 
 
 def _guess_unit(series: Sequence[Series], states: int, has_population: bool) -> Unit:

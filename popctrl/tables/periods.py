@@ -88,8 +88,7 @@ def periods_of(timeline: Timeline, given: str | None) -> Periods:
     if dates.are_monthly(timeline.times) or (period is not None and period.scale == "months"):
         return _monthly_periods(timeline, earlier, given)
     resolution = resolution if period is None else period.amount
-    # The description begins with the name of the time column, such as 'week_start'.
-    starts = given == "starting" or (given is None and bool(_NAMES_A_START.search(timeline.description)))
+    starts = given == "starting" or (given is None and bool(_NAMES_A_START.search(timeline.title)))
     unit = duration_of(1, timeline)
     begins, ends, description = _infer(timestamps, positions(earlier), given, starts, resolution, unit)
     return Periods(timestamps, begins, ends, min(resolution, 1.0), period is not None, description)

@@ -8,7 +8,7 @@ from popctrl.core import validate
 from popctrl.core.errors import PopctrlError, SettingError, so_many
 from popctrl.core.notes import note
 from popctrl.core.shell import as_override
-from popctrl.tables import dates, numerals
+from popctrl.tables import dates, numerals, zones
 from popctrl.tables.cells import is_uncomputed
 from popctrl.tables.filters import RowFilter
 from popctrl.tables.grid import Grid, source_name
@@ -39,6 +39,7 @@ class Layout:
     missing: Sequence[str] | None = None
     sum_over: str | Sequence[str] | None = None
     absent: str | None = None
+    time_zone: str | None = None
 
     def __post_init__(self) -> None:
         if self.path is None:
@@ -48,6 +49,8 @@ class Layout:
         for key, choices in (("decimal", (".", ",")), ("weeks", WEEK_SYSTEMS), ("absent", ABSENT)):
             if getattr(self, key) is not None:
                 validate.choice(key, getattr(self, key), choices)
+        if self.time_zone is not None:
+            zones.zone_named(self.time_zone)
         if len(self.time_columns) > 3:
             raise SettingError("time", f"got {self.time}; give one column, [year,week], or [year,month,day].")
 
@@ -169,7 +172,7 @@ def _sort_by_time(
     if time_columns:
         if both := set(time_columns) & set(used):
             raise SettingError("time", f"the column {table.title(min(both))} is also read as values.")
-        timeline = read_timeline(table, time_columns, layout.day_first, layout.weeks)
+        timeline = read_timeline(table, time_columns, layout.day_first, layout.weeks, layout.time_zone)
         if over := [table.column(name) for name in layout.summed_columns]:
             table, timeline = sum_by_time(table, timeline, over, layout.absent)
             titles = " and ".join(map(table.title, over))
@@ -177,11 +180,11 @@ def _sort_by_time(
             count, used = len(table.rows), [*used, *over]
         timeline = order_by_time(table, timeline, time_columns, used, layout.start, layout.end)
         if layout.until is not None:
-            timeline = with_period_ends(table, timeline, str(layout.until), layout.day_first)
+            timeline = with_period_ends(table, timeline, str(layout.until), layout.day_first, layout.time_zone)
         elif timeline.is_dated and timeline.period is None:
             note_period_ends(table, timeline, [*time_columns, *used])
     else:
-        for key in ("start", "end", "weeks", "until", "sum_over", "absent"):
+        for key in ("start", "end", "weeks", "until", "sum_over", "absent", "time_zone"):
             if getattr(layout, key) is not None:
                 raise SettingError("time", f"data.{key} needs a column of times, and {table.path} shows none. Name it.")
         timeline = Timeline([float(row) for row in range(1, count + 1)], "no column, so the rows are numbered")

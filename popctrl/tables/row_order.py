@@ -39,8 +39,9 @@ def order_by_time(
     _reject_duplicates(table, ordered, columns, used)
     if order != kept:
         note(f"{table.path}: the rows were put in order of time, oldest first.")
-    description = f"{' and '.join(map(table.title, columns))}, as {timeline.description}"
-    return replace(timeline, times=ordered, description=description, column=columns[-1], preceding=preceding)
+    title = " and ".join(map(table.title, columns))
+    timeline = replace(timeline, title=title, description=f"{title}, as {timeline.description}")
+    return replace(timeline, times=ordered, column=columns[-1], preceding=preceding)
 
 
 def _reject_new_year(table: Table, column: int, timeline: Timeline) -> None:
@@ -79,9 +80,11 @@ def _rows_in_range(table: Table, timeline: Timeline, start: object, end: object)
     return kept
 
 
-def with_period_ends(table: Table, timeline: Timeline, until: str, day_first: bool | None) -> Timeline:
+def with_period_ends(
+    table: Table, timeline: Timeline, until: str, day_first: bool | None, zone: str | None
+) -> Timeline:
     """Return the timeline with the last day of each row's period, which is read from the column `until`."""
-    ends = read_timeline(table, [table.column(until)], day_first, None)
+    ends = read_timeline(table, [table.column(until)], day_first, None, zone)
     table.reject([ends.is_dated != timeline.is_dated], until, "this and the time column must both be dates, or numbers")
     backwards = positions(ends.times) < positions(timeline.times)
     table.reject(backwards, until, "the period ends before it begins. data.time names its first day")

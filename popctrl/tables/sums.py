@@ -41,6 +41,11 @@ class SummedTable(Table):
         self, names: Sequence[str | int], *, counts: bool = False, gaps: bool = False
     ) -> Float[np.ndarray, "rows columns"]:
         """Return the sums of the columns. A sum is missing if one of its terms is."""
+        return self.numbers_by_group(names, counts=counts, gaps=gaps).sum(1)
+
+    def numbers_by_group(
+        self, names: Sequence[str | int], *, counts: bool = False, gaps: bool = False
+    ) -> Float[np.ndarray, "rows groups columns"]:
         long, times = self._long()
         groups = self._groups(long, times, names)
         terms = np.full((len(self.rows), groups.max() + 1, len(names)), 0.0 if self.absent == "zero" else np.nan)
@@ -60,7 +65,7 @@ class SummedTable(Table):
             if self.absent is None:
                 warn(f"{self.path}, row {self.line(row, self.over[0])}: {problem}. Otherwise such a sum is missing.")
         self._warn_of_subtotal(long, groups, terms)
-        return terms.sum(1)
+        return terms
 
     def shared_numbers(self, names: Sequence[str | int]) -> Float[np.ndarray, "rows columns"]:
         """Return the columns' values, which all the rows of a time must agree on where they have one."""

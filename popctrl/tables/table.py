@@ -120,6 +120,16 @@ class Table:
             self.reject(np.isnan(columns[-1]) & (not gaps), name, "a number is needed here")
         return np.stack(columns, 1)
 
+    def numbers_by_group(
+        self, names: Sequence[str | int], *, counts: bool = False, gaps: bool = False
+    ) -> Float[np.ndarray, "rows groups columns"]:
+        """Return the terms whose sums are the `numbers`. There is one group, unless `data.sum_over` is set."""
+        return self.numbers(names, counts=counts, gaps=gaps)[:, None]
+
+    def has_percent_signs(self, name: str | int) -> bool:
+        """Return whether the column has a cell such as 30%, which is parsed as 0.3."""
+        return any(text.endswith("%") and numerals.is_number(text) for text in self.texts(name))
+
     def shared_numbers(self, names: Sequence[str | int]) -> Float[np.ndarray, "rows columns"]:
         """Parse columns that hold for a whole time and are never added up, such as controls. A gap gives NaN."""
         return self.numbers(names, gaps=True)

@@ -39,6 +39,7 @@ class Timeline:
         last_days: the last day of each row's period, if `data.until` names a column for it.
         preceding: the time of the row just before `data.start`, and a table that holds only that row.
         utc_offset: how far the clock of the times is ahead of UTC, if they have hours and a time zone.
+        title: the names of the time columns.
     """
 
     times: list[TimePoint]
@@ -50,6 +51,7 @@ class Timeline:
     last_days: list[TimePoint] | None = None
     preceding: tuple[TimePoint, Table] | None = None
     utc_offset: timedelta | None = None
+    title: str = ""
 
     @property
     def is_dated(self) -> bool:
@@ -79,11 +81,16 @@ def positions(times: Sequence[TimePoint]) -> Positions:
     return np.array([position_of(each, "days") for each in times])
 
 
-def read_timeline(table: Table, columns: Sequence[int], day_first: bool | None, weeks: str | None) -> Timeline:
+def read_timeline(
+    table: Table, columns: Sequence[int], day_first: bool | None, weeks: str | None, zone: str | None = None
+) -> Timeline:
     """Parse the time of each row. Several columns are the year, then the week, or the month and perhaps the day."""
     name = normalised_name(table.header[columns[-1]])
     parts = [[cell.removesuffix(".0") for cell in table.texts(column)] for column in columns]
     texts = ["-".join(cells) for cells in zip(*parts, strict=True)] if len(columns) > 1 else table.texts(columns[0])
+    if zone is not None:
+        problem = "this time has no zone or offset, so it cannot be converted. Drop data.time_zone"
+        table.reject([zones.utc_offset(text) is None for text in texts], columns[-1], problem)
     if weeks is None and len(set(texts)) > 1 and all(map(dates.season_start, set(texts))):
         years = _parse_all(table, columns[-1], texts, dates.season_start, "not a season")
         return Timeline(years, "seasons, each by its first year", _parse_season, unit=Duration(12, "months"))
@@ -104,7 +111,7 @@ def read_timeline(table: Table, columns: Sequence[int], day_first: bool | None, 
         return Timeline(months, "months", _parse_month, MONTH)
     times = _dates_or_numbers(table, columns[-1], texts, day_first)
     if isinstance(times[0], datetime):
-        return _dated_timeline([when for when in times if isinstance(when, datetime)], texts)
+        return _dated_timeline(table.path, [when for when in times if isinstance(when, datetime)], texts, zone)
     if NAMES_DATES.search(name) and all(serial_date(text) for text in set(texts)):
         zero = _serial_zero(texts[0])
         times = dates.without_hours(_parse_all(table, columns[-1], texts, serial_date, "not a date"))
@@ -114,22 +121,40 @@ def read_timeline(table: Table, columns: Sequence[int], day_first: bool | None, 
     return Timeline(times, "numbers", unit=unit)
 
 
-def _dated_timeline(times: list[datetime], texts: list[str]) -> Timeline:
+def _dated_timeline(path: str, times: list[datetime], texts: list[str], zone: str | None) -> Timeline:
     """Return the timeline of the dates that were parsed from `texts`, in one century and on one clock."""
     description, first_year = "dates", None
     if all(map(dates.has_short_year, texts)):
         first_year = dates.first_short_year(times)
         times = [dates.in_century(when, first_year) for when in times]
         description += " (the century is a guess; else write the years in full)"
-    moved, offset = zones.on_one_clock(times, texts)
+    offsets = list(map(zones.utc_offset, texts))
+    if zone is not None:
+        local = zones.zone_named(zone)
+        pairs = [zones.in_zone(when, own or timedelta(), local) for when, own in zip(times, offsets, strict=True)]
+        times, offsets = [when for when, _ in pairs], [own for _, own in pairs]
+        description += f" in {zone}"
+    moved, offset = zones.on_one_clock(times, offsets)
     if offset is not None and moved != times:
         description += f" on the clock of {timezone(offset)} throughout"
+    if dates.without_hours(moved) != moved:
+        example = next(when for when in moved if when.time() != time())
+        clock = "" if offset is None else f" {timezone(offset)}"
+        description += f", without their time of day, such as {example:%H:%M}{clock}"
+        if zone is None and set(offsets) == {timedelta()} and zones.may_be_local_midnights(moved):
+            warn(
+                f"{path}: {example:%Y-%m-%d %H:%M} UTC is read as {example:%Y-%m-%d}. If the times are local "
+                "midnights, that is a day early. Name their zone, as in data.time_zone=Europe/Berlin, or else set "
+                "data.time_zone=UTC."
+            )
     offset = offset if dates.are_several_a_day(moved) else None
 
     def parse(text: str) -> datetime | None:
         when, own = _unambiguous_date(text), zones.utc_offset(text)
         if when is not None and first_year is not None and dates.has_short_year(text):
             when = dates.in_century(when, first_year - (100 - (max(times).year - first_year)) // 2)
+        if when is not None and own is not None and zone is not None and offset is None:
+            return datetime.combine(zones.in_zone(when, own, zones.zone_named(zone))[0], time())
         return when if when is None or offset is None or own is None else when - own + offset
 
     return Timeline(dates.without_hours(moved), description, parse, utc_offset=offset)

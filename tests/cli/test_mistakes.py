@@ -151,6 +151,7 @@ MISTAKES = {
     f"{FIT} data.unit=people": "data.unit",
     f"{FIT} data.missing={{a:1}}": "data.missing",
     f"{FIT} data.sum_over=[age]": "no column 'age'",
+    f"{FIT} data.time_zone=Berlin": "data.time_zone:",
     f"{FIT} data.absent=none": "data.absent",
     f"{FIT} data.join=other.csv": "data.join",
     f"{FIT} data.join=[{{time:t}}]": "data.join.0.path",

@@ -63,6 +63,7 @@ TRIALS = [
     ("data.columns={I:Alder} data.pivot={names:town,values:ill}", "data.pivot={names:town,values:cases}"),
     ("data.path=towns.csv data.controls=null", "data.sum_over=[town]"),
     (f"data.path=gaps.csv {CASES}", "data.absent=zero"),
+    ("data.path=utc.csv", "data.time_zone=Europe/Berlin"),
     ("", "data.until=masks data.period=starting data.step=2d data.unit=per_100k data.missing=['410']"),
     ("", "data.join=[{path:other.csv,columns:{S:cases}}]"),
     ("data.path=unclear.csv data.day_first=true data.decimal=.", "data.day_first=false data.decimal=','"),
@@ -191,6 +192,7 @@ def jobs(tmp_path_factory):
         "gaps": table(days, rows=[t for t in range(14) if t != 6]),
         "towns": table(days, town="Alder") + table(days, town="Birch"),
         "unclear": table("{:02}/03/2025".format, "{}.000".format),
+        "utc": table("2025-03-{:02}T23:00Z".format),
         "weeks": table(lambda week: f"2025-W{week + 1:02}"),
     }
     for name, rows in tables.items():

@@ -130,3 +130,42 @@ def test_weeks_go_before_seasons():
 def test_the_time_is_the_column_that_tells_the_rows_apart(title, cells, first, step):
     records = read(with_times(title, cells))
     assert (records.times[0], records.step, len(records.times)) == (first, step, 4)
+
+
+@pytest.mark.parametrize("as_text", [False, True])
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "Asia/Kolkata", "Australia/Sydney"])
+def test_local_midnights_in_utc_need_their_zone(zone, as_text):
+    days = pd.date_range("2024-03-29", periods=12)
+    times = days.tz_localize(zone).tz_convert("UTC")
+    table = pd.DataFrame({"time": times.astype(str) if as_text else times, "ill": [5, 4] * 6})
+    words = said(table)[1]
+    assert f"without their time of day, such as {times[0]:%H:%M} UTC" in words and "a day early" in words
+    records, words = said(table, time_zone=zone)
+    assert records.times == tuple(days.strftime("%Y-%m-%d")) and "Warning" not in words
+    assert "Warning" not in said(table, time_zone="UTC")[1]
+
+
+@pytest.mark.parametrize("hour", ["00:00Z", "05:00Z", "12:00Z", "18:00", "23:00+01:00"])
+def test_other_hours_leave_the_date_beyond_doubt(hour):
+    records, words = said(with_times("time", [f"2024-01-0{day}T{hour}" for day in range(1, 5)]))
+    assert records.times[0] == "2024-01-01" and "Warning" not in words
+
+
+@pytest.mark.parametrize(("zone", "message"), [("Berlin", "give a zone's name"), ("UTC", "this time has no zone")])
+def test_a_zone_that_cannot_be_applied_is_refused(zone, message):
+    with pytest.raises(popctrl.PopctrlError, match=message):
+        read("date,ill\n2024-01-01,1\n2024-01-02,2\n", time_zone=zone)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2024-03-30 18:00", periods=4),
+        pd.date_range("2024-03-30", periods=8, freq="12h", tz="Europe/Berlin"),
+        pd.to_timedelta(range(4), "D"),
+    ],
+    ids=["hours", "summer time", "lengths"],
+)
+def test_only_the_name_of_the_time_column_makes_periods_start_at_it(times):
+    for name, words in (("time", "ending at its time"), ("start", "starting at its time")):
+        assert words in read(pd.DataFrame({name: times, "n": 5}), new={"I": "n"}, time=name).account

@@ -9,7 +9,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from sample_tables import DAYS, FILES, ILL, NAN, SIR, read, said, same
+from sample_tables import DAYS, FILES, ILL, NAN, SIR, lines, read, said, same
 from support import close
 
 import popctrl
@@ -96,7 +96,7 @@ def test_a_merged_count_is_not_counted_in_each_row():
 
 def test_a_name_over_two_columns_is_not_taken_for_the_first():
     path = workbook(["date", "ill"], [None, "men", "women"], [DAYS[0], 1, 2], merged=["A1:A2", "B1:C1"])
-    with pytest.raises(popctrl.PopctrlError, match="2 columns named 'ill'"):
+    with pytest.raises(popctrl.PopctrlError, match="Write 'ill men' or 'ill women'"):
         read(path)
     records = read(path, {"I": ["men", "women"]})
     assert records.values[0, 1] == 3 and records.times == (str(DAYS[0]),)
@@ -170,3 +170,19 @@ def test_stored_results_are_read_and_unused_formulas_do_not_matter():
     close(read(rewritten(path, ("B2-5</f><v>", "B2-4</f><v>1"))).values[:, 1], [5, 1], 0)
     saved = rewritten(path, ("B2-5</f><v>", "B2-5</f><v>0"), ('fullCalcOnLoad="1"', ""))
     close(read(saved).values[:, 1], [5, 0], 0)
+
+
+@pytest.mark.parametrize("as_text", [False, True])
+def test_a_header_of_two_rows_names_a_column_by_both(as_text):
+    rows = [["Date", "Rate per 100k", None, "Count", None], [None, "North", "South", "North", "South"]]
+    rows += [[day, 100 * ill, 1, ill, 2 * ill] for day, ill in zip(DAYS, ILL, strict=True)]
+    if as_text:
+        table = lines(*([cell or "" for cell in row] for row in rows))
+    else:
+        table = workbook(*rows, merged=["A1:A2", "B1:C1", "D1:E1"])
+    records = read(table, {"I": "Rate per 100k North", "R": "count_south"})
+    close(records.values[:, 1:], [[ill, 2 * ill] for ill in ILL], 1e-12)
+    assert records.times[0] == str(DAYS[0])
+    for part in ("Count", "North"):
+        with pytest.raises(popctrl.PopctrlError, match="'Count North'"):
+            read(table, {"I": part})
