@@ -8,6 +8,7 @@ from pathlib import Path
 from popctrl.config.catalog import Catalog
 from popctrl.config.fitted_values import restoring_overrides
 from popctrl.core.errors import PopctrlError
+from popctrl.core.notes import Severity
 from popctrl.core.shell import as_called, dir_flags, pasteable
 from popctrl.storage.configs import Document, leaves, read_config
 from popctrl.storage.fitted import FITTED_MODEL, read_fitted_values
@@ -18,6 +19,7 @@ _LONGEST_PLAN = 1000  # steps; a plan to the end takes time of order T^2
 _PLANNERS = ("popctrl.Planner", "popctrl.Guarded")
 _RANDOM = [f"popctrl.{name}Disturbance" for name in ("Bernoulli", "Uniform", "Dirichlet")] + ["popctrl.RandomCost"]
 _PERIODS_TO_BACKTEST, _WEEK = 13, 7
+_FIT_THE_START = "fit.initial_state=true"
 
 
 @dataclass(frozen=True)
@@ -77,12 +79,25 @@ def _after_a_run(job: _Job) -> Iterator[NextStep]:
     yield from after_any(job.folder)
 
 
+def _drift(job: _Job) -> list[str]:
+    """Return the override that lets the fitted parameters drift, unless the job names some, or a beta will anyway."""
+    assert job.summary.fit is not None
+    guesses = {key.rpartition(".")[2]: value for key, value in leaves(job.config["dynamics"]).items()}
+    names = [
+        name for name in job.summary.fit.parameters if isinstance(guesses.get(name), int | float) and guesses[name]
+    ]
+    is_chosen = "beta" in guesses or (job.config.get("estimator") or {}).get("drift") is not None
+    return [f"estimator.drift=[{','.join(names)}]"] if names and not is_chosen else []
+
+
 def _after_a_fit(job: _Job) -> Iterator[NextStep]:
     fit, model, of_a_fit = job.summary.fit, job.folder / FITTED_MODEL, ["fit", "initial_state"]
     assert fit is not None
+    if any(each.severity is Severity.CRITICAL and _FIT_THE_START in each.text for each in job.summary.notes):
+        yield NextStep("as this curve misses the data, fit its start too", job.again([_FIT_THE_START], "fit"))
     if fit.misfit:
         purpose = "as this curve misses the data, let an estimator follow the counts instead, and ask for a plan"
-        yield NextStep(purpose, [*job.again([], "advise", of_a_fit), "observation=reports"])
+        yield NextStep(purpose, [*job.again([], "advise", of_a_fit), "observation=reports", *_drift(job)])
     if fit.use is not None and model.exists():
         restoring = restoring_overrides(read_fitted_values(model), job.preset())
         words = [*dir_flags([job.folder]), "dynamics=fitted", *restoring]

@@ -4,14 +4,17 @@ A preset outranks every config group, so its starting values would silently repl
 """
 
 from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from popctrl.config.catalog import Catalog
+from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import warn
 from popctrl.core.shell import pasteable
 from popctrl.storage.configs import Document, as_text, keys_overlap, leaves
-from popctrl.storage.fitted import read_fitted_values
-from popctrl.storage.summary import Origin
+from popctrl.storage.fitted import FITTED_MODEL, read_fitted_values
+from popctrl.storage.summary import Estimates, Origin, read_summary
 
 
 def restoring_overrides(fitted: Document, other: Document, typed: Collection[str] = ()) -> list[str]:
@@ -28,6 +31,15 @@ def _brief(value: Any) -> str:
     if isinstance(value, list):
         return f"[{','.join(map(_brief, value))}]"
     return f"{value:.8g}" if isinstance(value, float) else as_text(value)
+
+
+def estimates_behind(origin: Origin) -> Estimates | None:
+    """Return the estimates of the fit whose model the job selects, if that model is still in the fit's folder."""
+    for folder in map(Path, origin.config_dirs):
+        if origin.choices.get("dynamics") == FITTED_MODEL.stem and (folder / FITTED_MODEL).exists():
+            with suppress(PopctrlError, OSError):  # they serve only to word a warning
+                return read_summary(folder).fit
+    return None
 
 
 def warn_of_replaced_values(catalog: Catalog, origin: Origin, config: Document) -> None:

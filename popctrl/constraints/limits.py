@@ -1,5 +1,6 @@
 """The limits that a user puts on a run."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -37,6 +38,8 @@ class Limits:
         margin: the share by which a planner aims below a ceiling.
         risk: the accepted chance of passing a ceiling during the run. A planner behind an estimator keeps it.
     """
+
+    recorded_steps = 0  # the first steps of the run that a record has played already
 
     def __init__(
         self,
@@ -112,10 +115,18 @@ class Limits:
         """Return the size against which a miss of this target counts."""
         return (min(bound, 1 - bound) if self.on_simplex else abs(bound)) or 1.0
 
+    def after_record(self, steps: int) -> "Limits":
+        """Return these limits for a run whose first `steps` are recorded, and so owe nothing to the floors."""
+        if self.budget is None:
+            return self
+        limits = copy.copy(self)
+        limits.recorded_steps = steps
+        return limits
+
     def require_affordable(self, horizon: int) -> None:
         """Refuse a budget that no run of this length can keep."""
         if self.budget is not None:
-            least = horizon * self.least_spending()
+            least = (horizon - self.recorded_steps) * self.least_spending()
             if least > self.budget + 1e-9 * (1 + least):
                 raise SettingError("limits.budget", f"got {self.budget:g}, but the cheapest run spends {least:g}.")
 

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from types import FunctionType, MappingProxyType, MethodType
 from typing import Any, Literal
@@ -36,12 +36,14 @@ class Metadata(Unread):
         fitted_step: the length of the steps of the data to which the model was fitted. Its rates hold for those only.
         fitted_start: the state from which that fit began, if the data did not give it.
         starts_as_fitted: whether the fit was asked to estimate that state, so that runs begin there too.
+        fitted_errors: that fit's standard error of each parameter that is one number, relative to its estimate.
     """
 
     schedules: Mapping[str, Formula | Float[Tensor, "steps ..."]]
     fitted_step: str | None = None
     fitted_start: Sequence[float] | None = None
     starts_as_fitted: bool = False
+    fitted_errors: Mapping[str, float] = field(default_factory=dict)
 
 
 class Dynamics(Component):

@@ -1,5 +1,9 @@
 """What follows from a model having been fitted: the length of step for which its rates hold, and its likely start."""
 
+import math
+from collections.abc import Mapping
+from typing import Any
+
 from jaxtyping import Float
 from torch import Tensor
 
@@ -24,6 +28,15 @@ def start_of_run(dynamics: Dynamics, given: VectorLike | None) -> Float[Tensor, 
     shown = tensors.describe(start, dynamics.state_names)
     note(f"The run begins at the fitted start: {shown}. To choose another, set initial_state.")
     return start
+
+
+def relative_errors(values: Mapping[str, Any], errors: Mapping[str, Any]) -> dict[str, float]:
+    """Return each standard error over the size of its estimate, for the parameters that are one identified number."""
+    return {
+        name: errors[name] / abs(value)
+        for name, value in values.items()
+        if isinstance(value, float) and isinstance(errors[name], float) and value and 0 < errors[name] < math.inf
+    }
 
 
 def fitted_step(dynamics: Dynamics) -> Duration | None:

@@ -10,12 +10,14 @@ from popctrl.core.errors import PopctrlError
 from popctrl.core.search_status import worst
 from popctrl.experiments.figure_hints import limit_hints
 from popctrl.experiments.job import Job, Pictures
-from popctrl.experiments.results import totals
+from popctrl.experiments.results import broken_limits, totals
 from popctrl.forecasting.advice import ADVISED, DOING_NOTHING, KEEPING, Advice
 from popctrl.forecasting.filtered_estimates import BANDS
+from popctrl.forecasting.limits_from_now import violations_from_now
 from popctrl.storage.run import Run, write_trajectories
 from popctrl.storage.sheets import Sheet
 from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results, as_document
+from popctrl.tables.durations import format_time
 
 _ENDS = [f"q{level:g}" for level in BANDS]
 
@@ -79,7 +81,13 @@ class AdviceResults:
         times, calendar = self._records.times, self._records.calendar
         if row < len(times):
             return times[row]
-        return f"{times[-1]} + {row + 1 - len(times)}" if calendar is None else calendar.label(row)
+        if calendar is not None:
+            return calendar.label(row)
+        try:  # numbers, such as years, go on at their spacing
+            first, last = float(times[0]), float(times[-1])
+            return format_time(round(first + row * (last - first) / (len(times) - 1), 9))
+        except (ValueError, ZeroDivisionError):
+            return f"{times[-1]} + {row + 1 - len(times)}"
 
     def _by_state(self, values: Float[Tensor, "d ..."]) -> dict:
         return dict(zip(self._states, values.tolist(), strict=True))
@@ -98,15 +106,19 @@ class AdviceResults:
             KEEPING: advice.final_state_keeping_measures,
             DOING_NOTHING: advice.final_state_doing_nothing,
         }
-        run = advice.courses[name]
+        run, final = advice.courses[name], finals[name]
+        assert final is not None
         found = PolicyTotals(
-            *totals(run, self._limits, finals[name]),
+            *totals(run, self._limits, final),
             regret={},
             peak=self._by_state(run.states[0].amax(0)),
-            final=self._by_state(run.states[0, -1]),
+            final=self._by_state(final[0]),
+            final_state=self._by_state(final[0]),
             peak_step=self._by_state(run.states[0].argmax(0)),
             search=worst([run.search]),
         )
+        applied = self._records.controls[:-1]
+        found.violations = broken_limits(violations_from_now(self._limits, self._controls, applied, run, final))
         if (projection := advice.prospects.get(name)) is not None:
             found.expected_cost, found.passing = projection.expected_cost, dict(projection.passing)
             found.peak_bands = self._by_state(projection.peaks.T)

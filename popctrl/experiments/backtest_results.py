@@ -30,7 +30,9 @@ class BacktestResults:
         for ahead, scores in self._backtest.scores.items():
             if count := int(scores["forecasts"]):
                 measures = scores["relative_wis"], scores["coverage_50"], scores["coverage_95"]
-                found[str(ahead)] = Scores(*measures, count, ahead * self._backtest.period)
+                spanning = int(scores["spanning_changes"])
+                unchanged = scores["coverage_95_unchanged"] if spanning < count else None
+                found[str(ahead)] = Scores(*measures, count, ahead * self._backtest.period, spanning, unchanged)
         return found
 
     def sheets(self) -> dict[str, Sheet]:

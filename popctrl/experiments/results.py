@@ -1,12 +1,13 @@
 """Computes the totals, regrets and violations that `summary.json` holds for a run's trajectories."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 
 import torch
 
 from popctrl.constraints.limits import Limits
+from popctrl.constraints.violations import Violation
 from popctrl.core.search_status import worst
 from popctrl.core.shapes import State
 from popctrl.hindsight.comparator import Comparator
@@ -25,8 +26,12 @@ def totals(trajectory: Trajectory, limits: Limits, final: State | None) -> Commo
     each = trajectory.costs.sum(1)
     error = float(each.std() / len(each) ** 0.5) if len(each) > 1 else None
     violations = limits.violations(trajectory.states, trajectory.controls, final)
-    stored = [summary.BrokenLimit(**asdict(violation), message=str(violation)) for violation in violations]
-    return trajectory.total_cost, error, trajectory.steps, trajectory.seconds, stored
+    return trajectory.total_cost, error, trajectory.steps, trajectory.seconds, broken_limits(violations)
+
+
+def broken_limits(violations: Sequence[Violation]) -> list[summary.BrokenLimit]:
+    """Return the stored form of each violation."""
+    return [summary.BrokenLimit(**asdict(violation), message=str(violation)) for violation in violations]
 
 
 def _regret(run: Trajectory, best: ComparatorTotals) -> Measure:

@@ -1,5 +1,6 @@
 """The covariance of a fit's estimates, from the Fisher information, with corrections where the model fits poorly."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,12 +39,18 @@ class Uncertainty:
 
 
 def assess(
-    data: ObservationVector, likelihood: Likelihood, expected: Values, jacobian: Jacobian, noise_is_fitted: bool
+    data: ObservationVector,
+    likelihood: Likelihood,
+    expected: Values,
+    jacobian: Jacobian,
+    noise_is_fitted: bool,
+    assumed_starts: Sequence[str] = (),
 ) -> Uncertainty:
     """Return the uncertainty of a fit, given its predictions `expected` and their Jacobian in the parameters.
 
     The inverse Fisher information is widened if the counts are overdispersed, or the residuals autocorrelated. If the
-    noise's size is estimated, intervals use Student's t in the place of the normal distribution.
+    noise's size is estimated, intervals use Student's t in the place of the normal distribution. `assumed_starts`
+    names the states whose start is neither observed nor fitted.
     """
     from scipy.special import chdtrc, ndtri, stdtrit
 
@@ -51,7 +58,7 @@ def assess(
     pearson, weighted = (data.observed - expected) / sd, jacobian / sd[:, None]
     dispersion = float(pearson @ pearson / dof)
     root, unidentified = covariance_root(weighted)
-    misfit, inflation = check_residuals(data, likelihood, expected)
+    misfit, inflation = check_residuals(data, likelihood, expected, assumed_starts)
     if likelihood.name == LEAST_SQUARES and data.reports.error:
         root, noise_is_fitted = _root_under_stated_error(data, root, jacobian, pearson, dof)
     elif likelihood.name == LEAST_SQUARES and data.records.arrivals is not None:

@@ -14,12 +14,12 @@ from popctrl.core.notes import note, warn
 from popctrl.core.shapes import VectorLike
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, checked_state, set_metadata
-from popctrl.dynamics.fitted import require_step
+from popctrl.dynamics.fitted import relative_errors, require_step
 from popctrl.dynamics.schedules import require_schedules, unused_parameters
 from popctrl.dynamics.signs import warn_of_negative_counts
 from popctrl.fitting.covariance import assess
 from popctrl.fitting.estimates import estimates, positive_interval
-from popctrl.fitting.initial_state import choose_start
+from popctrl.fitting.initial_state import Seed, choose_start
 from popctrl.fitting.likelihoods import LEAST_MEAN, LEAST_SQUARES, MULTINOMIAL, NEGATIVE_BINOMIAL, Likelihood
 from popctrl.fitting.multistart import Point, Progress, Search, with_jacobian
 from popctrl.fitting.observation_vector import ObservationVector
@@ -170,7 +170,8 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
             "initial_state",
             "the model gives 0 where the table has a count: a zero share stays zero. Set fit.initial_state=true.",
         )
-    uncertainty = assess(data, likelihood, expected, jacobian, fits_dispersion)
+    assumed_starts = [] if INITIAL_STATE in parameters.parts else _hidden_states(dynamics, records)
+    uncertainty = assess(data, likelihood, expected, jacobian, fits_dispersion, assumed_starts)
     if not converged:
         warn("the fit did not converge. Give better starting values, or fit fewer parameters.")
     _note_early_counts(data)
@@ -189,9 +190,16 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
         value, error = torch.tensor([likelihood.dispersion, search.dispersion_error], dtype=torch.float64)
         values[DISPERSION], errors[DISPERSION] = value, error
         intervals[DISPERSION] = positive_interval(value, uncertainty.critical_value * error)
-    set_metadata(model, fitted_step=records.step)
+    numbers = ({name: each.tolist() for name, each in found.items()} for found in (values, errors))
+    set_metadata(model, fitted_step=records.step, fitted_errors=relative_errors(*numbers))
     differences = (table - data.table)[:, torch.arange(table.shape[1]) != data.size]
     assumed = likelihood.assumption(records) + "; the initial state is exact" * (INITIAL_STATE not in parameters.parts)
+    if isinstance(seed := search.start.unknown, Seed) and seed.is_shared:
+        assert start_errors is not None and start_intervals is not None
+        assumed += f"; {seed.proportions(dynamics)}"
+        # Their errors would be those of the seed alone, as if its division were known.
+        start_errors = start_errors.masked_fill(seed.direction != 0, torch.inf)
+        start_intervals = start_intervals.where((seed.direction == 0)[:, None], start_intervals.new_tensor([0, 1]))
     return Fit(
         dynamics=model,
         parameters=values,
@@ -212,6 +220,12 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
         start_errors=start_errors,
         start_intervals=None if uncertainty.misfit else start_intervals,
     )
+
+
+def _hidden_states(dynamics: Dynamics, records: Records) -> list[str]:
+    """Return the states that the first row does not give, not even as the remainder of the others."""
+    hidden = [name for name, value in zip(dynamics.state_names, records.values[0], strict=True) if value.isnan()]
+    return hidden if len(hidden) > dynamics.on_simplex else []
 
 
 def _note_early_counts(data: ObservationVector) -> None:

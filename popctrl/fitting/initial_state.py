@@ -43,6 +43,17 @@ class Seed(Unknown):
     def candidates(self, noise: Points) -> Points:
         return self.initial.numpy() + 2 * noise
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether the seed is divided among several states, in proportions that are assumed."""
+        return int((self.direction > 0).sum()) > 1
+
+    def proportions(self, dynamics: Dynamics) -> str:
+        """Return a clause that says how the seed is divided."""
+        pairs = zip(dynamics.state_names, self.direction.tolist(), strict=True)
+        parts = [f"{share:.0%} in {name}" for name, share in pairs if share > 0]
+        return f"the start is divided as the model's own is ({', '.join(parts[:4])}{', ...' * (len(parts) > 4)})"
+
 
 @dataclass(frozen=True)
 class Start:
@@ -99,6 +110,11 @@ def choose_start(
             f"No row says how many start in {shown}, so that is estimated too{f', beside {others}' * bool(others)}. "
             "If it is known, give initial_state."
         )
+        if seed.is_shared:
+            note(
+                f"Only their sum is estimated, and {seed.proportions(dynamics)}, so none has an interval of its own. "
+                "To estimate each, set fit.initial_state=true."
+            )
         return Start(guess, seed)
     if row is None or records.values[0].isnan().sum() > dynamics.on_simplex:
         shown = tensors.describe(state, dynamics.state_names)

@@ -3,6 +3,7 @@
 If a fitted curve misses the data, its residuals stay on one side for long runs, where noise would change sides.
 """
 
+from collections.abc import Sequence
 from itertools import groupby
 
 import numpy as np
@@ -21,8 +22,10 @@ _MOST_CORRELATION = 0.99  # keeps the inflation of the standard errors finite
 _SHOWN_SERIES = 3
 
 
-def check_residuals(data: ObservationVector, likelihood: Likelihood, expected: Values) -> tuple[str | None, float]:
-    """Test each series, and raise a critical note if one fails.
+def check_residuals(
+    data: ObservationVector, likelihood: Likelihood, expected: Values, assumed_starts: Sequence[str] = ()
+) -> tuple[str | None, float]:
+    """Test each series, and raise a critical note if one fails. It suggests fitting any `assumed_starts`.
 
     Returns:
         Where the curve misses the data, in words, or None. Also the factor by which first-order autoregressive errors
@@ -32,10 +35,11 @@ def check_residuals(data: ObservationVector, likelihood: Likelihood, expected: V
     if not failures:
         return None, 1.0
     correlation, text = failures[0][0], " ".join(run for _, run in failures[:_SHOWN_SERIES])
+    start = f" The start of {', '.join(assumed_starts[:8])} was assumed, and may be wrong: set fit.initial_state=true."
     note(
-        f"the curve misses the data, so no interval holds. {text} Constant parameters cannot follow a change "
-        "of conditions, such as a second wave: fit a shorter range with data.start and data.end, give the measures "
-        "in data.controls, or let a parameter vary with inputs.",
+        f"the curve misses the data, so no interval holds. {text}{start * bool(assumed_starts)} If conditions changed, "
+        "constant parameters cannot follow: fit a shorter range with data.start and data.end, give the controls in "
+        "data.controls, or let a parameter vary with inputs.",
         Severity.CRITICAL,
     )
     return text, ((1 + correlation) / (1 - correlation)) ** 0.5

@@ -24,6 +24,7 @@ from popctrl.estimators.base import Estimate, quantiles
 from popctrl.forecasting import caveats
 from popctrl.forecasting.filtered_estimates import BANDS, FilteredEstimates, filter_records
 from popctrl.forecasting.filtering import EstimatorFactory
+from popctrl.forecasting.limits_from_now import note_budget, warn_of_forced_jumps
 from popctrl.forecasting.prediction_errors import warn_if_missed
 from popctrl.forecasting.replay_shocks import ObservedDisturbance
 from popctrl.observations.reports import Reports
@@ -131,7 +132,8 @@ def advise(
 ) -> Advice:
     """Replay the records to a policy, with the controls that were really applied, then run it for `horizon` steps.
 
-    A budget counts the effort in the records too. Held periods, a peak cost and a discount begin now.
+    A budget counts the effort in the records too, and the first change counts from their last step's control. Held
+    periods, a peak cost and a discount begin now.
 
     Args:
         policy: makes the policy from the length of the whole run, history included. The default is the planner, which
@@ -141,7 +143,7 @@ def advise(
         progress: is called with the index of each row that the estimator has read.
     """
     past, reports, retrospect = len(records.times) - 1, observation or Reports(), None
-    steps = past + validate.integer("horizon", horizon)
+    steps, limits = past + validate.integer("horizon", horizon), limits and limits.after_record(past)
     if estimator is not None or records.arriving or not reports.is_plain or (limits and limits.risk):
         if growing:
             raise SettingError("data.growing", "has no use with an estimator, which reads growth as shocks. Drop it.")
@@ -162,7 +164,10 @@ def advise(
             probe_cost(cost, world, Use.ENSEMBLE, scenario.initial_state[0])
         caveats.warn_of_faded_weights(scenario, past)
         advice = replace(_projections(scenario, records, adviser, retrospect, observers), dynamics=dynamics)
+    note_budget(scenario.limits, records.controls[:past], advice.projection.controls[0])
+    warn_of_forced_jumps(scenario.limits, dynamics.control_names, records.controls[:past])
     if retrospect is not None:
+        caveats.warn_of_sure_parameters(dynamics, retrospect.today)
         caveats.note_signs_of_bands(dynamics, retrospect, [each.states for each in advice.prospects.values()])
         caveats.warn_of_missed_risk(advice.prospects[ADVISED].passing, scenario.limits.risk)
     return advice

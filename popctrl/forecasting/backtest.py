@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from popctrl.core import validate
@@ -40,7 +40,8 @@ class Backtest(Displayed):
         observed: for each period, the total of a count of new cases (incidence), or the last level (prevalence).
         forecasts: the quantiles at `LEVELS` for each period, as they were forecast that many periods before its end.
         baselines: the same for the persistence forecast, which repeats the last period.
-        scores: `relative_wis`, `coverage_50`, `coverage_95` and the number of `forecasts`.
+        scores: `relative_wis`, `coverage_50`, `coverage_95` and the number of `forecasts`. Also the number of those
+            `spanning_changes` of a recorded control, and `coverage_95_unchanged`, which is that of the others.
     """
 
     titles: Sequence[str]
@@ -99,7 +100,7 @@ def backtest(
             for n in (n for n in horizons if now + n < len(rows)):
                 forecasts[n][:, now + n] = quantiles(scale.encode(draws[:, n - 1]), LEVELS, 0)
                 baselines[n][:, now + n] = persistence(truth[: now + 1], n)
-    scores = {n: _scores(forecasts[n], baselines[n], truth) for n in horizons}
+    scores = {n: _scores(forecasts[n], baselines[n], truth, _spans_change(records, stream, rows, n)) for n in horizons}
     _require_scores(scores, period)
     unit, titles = stream.population or 1, stream.observation_model.titles
     forecasts, baselines = ({n: unit * scale.decode(made[n]) for n in horizons} for made in (forecasts, baselines))
@@ -153,7 +154,19 @@ def _forecast_draws(
     return torch.cat([draws[..., :levels] / spans[:levels], draws[..., levels:]], -1)
 
 
-def _scores(forecast: Forecasts, baseline: Forecasts, truth: Float[Tensor, "periods k"]) -> dict[str, float]:
+def _spans_change(records: Records, stream: ReportStream, rows: range, ahead: int) -> Bool[Tensor, "periods k"]:
+    """Mark the values that depend on a step whose recorded control is not the one that their forecast kept."""
+    delays = stream.observation_model.delay.tolist()
+    marks = torch.zeros(len(rows), len(delays), dtype=torch.bool)
+    for period, (made, end) in enumerate(zip(rows, rows[ahead:], strict=False), ahead):
+        differs = ~records.controls[made:end].isclose(records.controls[made - 1]).all(-1)
+        marks[period] = torch.stack([differs[: max(end - made - delay, 0)].any() for delay in delays])
+    return marks
+
+
+def _scores(
+    forecast: Forecasts, baseline: Forecasts, truth: Float[Tensor, "periods k"], spans_change: Bool[Tensor, "periods k"]
+) -> dict[str, float]:
     """Return the weighted interval score (WIS) relative to the baseline's, and the coverage of two intervals."""
     scored = (forecast + baseline + truth).isfinite().all(0)
     forecast, baseline, truth = forecast[:, scored], baseline[:, scored], truth[scored]
@@ -162,6 +175,8 @@ def _scores(forecast: Forecasts, baseline: Forecasts, truth: Float[Tensor, "peri
         "coverage_50": float(covers(forecast, truth, 0.5).double().mean()),
         "coverage_95": float(covers(forecast, truth, 0.95).double().mean()),
         "forecasts": len(truth),
+        "spanning_changes": int(spans_change[scored].sum()),
+        "coverage_95_unchanged": float(covers(forecast, truth, 0.95)[~spans_change[scored]].double().mean()),
     }
 
 

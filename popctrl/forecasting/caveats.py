@@ -8,8 +8,10 @@ from torch import Tensor
 
 from popctrl.core.notes import note, warn
 from popctrl.data.records import Records
-from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.base import Dynamics, metadata
+from popctrl.dynamics.parameters import parameters_of
 from popctrl.dynamics.signs import declared_mask, listed, warn_of_negative_counts
+from popctrl.estimators.base import Estimate
 from popctrl.forecasting.filtered_estimates import FilteredEstimates
 from popctrl.simulation.scenario import Scenario
 
@@ -24,6 +26,21 @@ def warn_of_constant_controls(dynamics: Dynamics, records: Records, is_estimated
             f"the record cannot show the effect of {', '.join(constant[:12])}, which never varied. "
             f"That effect is the model's assumption.{hidden * is_estimated}"
         )
+
+
+def warn_of_sure_parameters(dynamics: Dynamics, today: Estimate) -> None:
+    """Warn if the estimate doubts none of the model's parameters, as its bands then shrink to the model's course."""
+    names = [name for name, value in parameters_of(dynamics).items() if name not in ("dt", "substeps") and value.any()]
+    if not names or any(name in today.factors for name in names):
+        return
+    fitted = {name: error for name, error in metadata(dynamics).fitted_errors.items() if name in names}
+    doubts = ",".join(f"{name}:{error:.2g}" for name, error in (fitted or {names[0]: 0.2}).items())
+    source = "the fit's relative standard errors, as" if fitted else "a relative error for each that is not sure, as in"
+    key = f"'estimator.unknown={{{doubts}}}'"
+    warn(
+        "the bands take every parameter as exact, so they may be far too narrow. "
+        f"Add {source} {key}, or name in estimator.drift those that change."
+    )
 
 
 def warn_of_faded_weights(scenario: Scenario, past: int) -> None:

@@ -14,10 +14,13 @@ from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.parameters import parameters_of
 from popctrl.estimators.base import Estimate, quantiles
+from popctrl.estimators.kalman.filter import KalmanFilter
+from popctrl.estimators.kalman.measurement_model import Innovation
 from popctrl.estimators.priors import scaled
 from popctrl.estimators.reproduction_number import ReproductionNumber
 from popctrl.fitting.right_truncation import warn_of_truncation
 from popctrl.forecasting.filtering import EstimatorFactory, FirstGuess, follow, started
+from popctrl.forecasting.prediction_errors import warn_of_innovations
 from popctrl.forecasting.report_stream import ReportStream
 from popctrl.native.checking import checked
 from popctrl.observations.reports import Reports
@@ -84,12 +87,16 @@ def filter_records(
         parameters.append({name: quantiles(members, BANDS, 0) for name, members in values.items()})
         return estimate
 
+    innovations: list[tuple[int, Innovation]] = []
+    if isinstance(estimator, KalmanFilter):
+        estimator.register_innovation_hook(lambda step, innovation: innovations.append((step, innovation)))
     today = keep(0)
     for row in follow(estimator, records, stream):
         progress(row)
         if row == rows[len(means)]:
             today = keep(row)
     _warn_at_bounds(today)
+    warn_of_innovations(records, stream, innovations)
     warn_of_truncation(dynamics, records, reports, today.state[0])
     over_time = {name: torch.stack([bands[name] for bands in parameters], 1) for name in parameters[0]}
     over_time = {name: bands for name, bands in over_time.items() if bands.abs().max() < torch.finfo().max}

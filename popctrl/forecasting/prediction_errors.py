@@ -1,4 +1,6 @@
-"""Tests whether a model follows a record of levels, by its errors in predicting each row from the one before."""
+"""Tests whether a model follows a record, by its errors in predicting each row from those before."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -7,13 +9,17 @@ from torch import Tensor
 from popctrl.core.notes import warn
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
+from popctrl.estimators.kalman.measurement_model import Innovation
 from popctrl.fitting.residual_tests import stay_on_one_side
+from popctrl.forecasting.report_stream import ReportStream
 
 Errors = Float[np.ndarray, " rows"]
 _SIGNIFICANCE = 0.002  # of each of the two tests, over all series
 _LARGE = 0.25  # errors matter if their running total reaches this share of the series' range
 _NEGLIGIBLE = 0.05  # and this share of its size
 _FEWEST = 5  # fewer errors are not tested
+_OUTLIER = 3  # standardised innovations are clipped at this size, so that a few outliers do not decide
+_BEYOND_NOISE = 2  # their running total must reach so many of the standard deviations that the estimator expects
 _WORSE = 5  # errors that are this many times the series' own changes need no test
 
 
@@ -30,9 +36,9 @@ def warn_if_missed(
         if len(rows) < 2:
             continue
         values, errors = states[rows, k].numpy(), (predicted[rows[1:] - 1, k] - states[rows[1:], k]).numpy()
-        total = np.ptp(np.cumsum([0, *errors]))
-        is_large = total > max(_LARGE * np.ptp(values), _NEGLIGIBLE * abs(values).max())
-        if is_large and _are_systematic(errors, np.diff(values), _SIGNIFICANCE / int(observed.any(0).sum())):
+        if _are_large(errors, values) and _are_systematic(
+            errors, np.diff(values), _SIGNIFICANCE / int(observed.any(0).sum())
+        ):
             worst = int(abs(errors).argmax())
             misses.append(
                 f"for {name} on {levels.times[rows[worst + 1]]} it predicts {values[worst + 1] + errors[worst]:.4g} "
@@ -49,18 +55,50 @@ def warn_if_missed(
         )
 
 
-def _are_systematic(errors: Errors, changes: Errors, significance: float) -> bool:
-    """Return whether the errors are far larger than the series' changes, run on one side, or have a bias.
+def warn_of_innovations(records: Records, stream: ReportStream, innovations: Sequence[tuple[int, Innovation]]) -> None:
+    """Warn if an estimator's innovations are large and biased, where those of a right model have a mean of zero.
 
-    The test for a bias is the CUSUM test. Its scale comes from successive differences, which a bias does not inflate.
+    Each comes with the step that its report tells of, and has a batch of one replicate.
     """
-    from scipy.special import stdtrit
+    titles, unit = stream.observation_model.titles, stream.population or 1
+    for series, title in enumerate(titles):
+        own = [(step, each) for step, each in innovations if each.series == series and each.standardised.isfinite()]
+        if len(own) < _FEWEST:
+            continue
+        values, predicted, standardised = np.array([[float(part) for part in each[1:]] for _, each in own]).T
+        standardised = standardised.clip(-_OUTLIER, _OUTLIER)
+        sums = standardised.cumsum()
+        is_large = _are_large(predicted - values, values) and abs(sums).max() > _BEYOND_NOISE * len(sums) ** 0.5
+        if is_large and _are_biased(standardised, _SIGNIFICANCE / len(titles)):
+            last = int(abs(sums).argmax())
+            wrong = int((standardised[: last + 1] * sums[last] > 0).sum())
+            warn(
+                "the model misses the record, so the estimate and its bands are not to be trusted, least of all for "
+                f"what is not counted. Its predictions of {title} from the rows before are too "
+                f"{'low' if sums[last] > 0 else 'high'} for {wrong} of the {last + 1} reports that tell of the time up "
+                f"to {records.times[own[last][0]]}, with a mean of {unit * predicted[: last + 1].mean():.4g} against "
+                f"{unit * values[: last + 1].mean():.4g}. Fit the model first, with fit.initial_state=true if a state "
+                "is hidden, or name the parameters that may be wrong in estimator.unknown or estimator.drift."
+            )
+            return
 
+
+def _are_large(errors: Errors, values: Errors) -> bool:
+    """Return whether the running total of the errors is large beside the series' range and its size."""
+    return bool(np.ptp(np.cumsum([0, *errors])) > max(_LARGE * np.ptp(values), _NEGLIGIBLE * abs(values).max()))
+
+
+def _are_systematic(errors: Errors, changes: Errors, significance: float) -> bool:
+    """Return whether the errors are far larger than the series' changes, run on one side, or have a bias."""
     if len(errors) > 2 and np.linalg.norm(errors) > _WORSE * np.linalg.norm(changes):
         return True
-    if len(errors) < _FEWEST:
-        return False
+    return len(errors) >= _FEWEST and (_are_biased(errors, significance) or stay_on_one_side(errors, significance))
+
+
+def _are_biased(errors: Errors, significance: float) -> bool:
+    """Return whether the errors fail the CUSUM test. Its scale, from successive differences, ignores a bias."""
+    from scipy.special import stdtrit
+
     sd_of_sum = np.sqrt(len(errors) * np.square(np.diff(errors)).mean() / 2)
     # A random walk passes either of two bounds about four times as often as it ends beyond one.
-    is_biased = abs(errors.cumsum()).max() > stdtrit(len(errors) // 2, 1 - significance / 4) * sd_of_sum
-    return bool(is_biased) or stay_on_one_side(errors, significance)
+    return bool(abs(errors.cumsum()).max() > stdtrit(len(errors) // 2, 1 - significance / 4) * sd_of_sum)

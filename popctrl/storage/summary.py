@@ -195,6 +195,8 @@ class Scores(Struct):
     coverage_95: float
     forecasts: int
     steps: int
+    spanning_changes: int = 0  # the forecasts during which a recorded control changed
+    coverage_95_unchanged: Measure = None  # that of the other forecasts, if there are any
 
 
 class Summary(Struct, omit_defaults=True):

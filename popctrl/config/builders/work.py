@@ -11,11 +11,13 @@ import torch
 from popctrl.config.builders import components, unused_keys
 from popctrl.config.builders.experiment import build_experiment
 from popctrl.config.builders.fitted_model import write_fitted
+from popctrl.config.fitted_values import estimates_behind
 from popctrl.config.settings import Settings
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
 from popctrl.core.randomness import DrawDetector, seeded
-from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.base import Dynamics, set_metadata
+from popctrl.dynamics.fitted import relative_errors
 from popctrl.experiments.advice_results import AdviceResults
 from popctrl.experiments.backtest_results import BacktestResults
 from popctrl.experiments.chattering import note_chattering
@@ -91,9 +93,12 @@ def _advice_work(settings: Settings, job: Job) -> Work:
     dynamics = components.build_dynamics(settings)
     records = components.build_records(settings, dynamics)
     _refuse_keys_of_runs(settings, job, "advice")
+    if (fitted := estimates_behind(job.summary.origin)) is not None:
+        set_metadata(dynamics, fitted_errors=relative_errors(fitted.parameters, fitted.standard_errors))
     horizon = validate.integer("horizon", settings.horizon)
     steps, name = len(records.times) - 1 + horizon, settings.policy_name
     cost, limits = components.build_cost(settings, dynamics, steps), components.build_limits(settings, dynamics)
+    limits = limits.after_record(steps - horizon)
     policy = components.build_policy(settings, name, dynamics, steps, limits)
     require_hard_limits(name, policy, limits, steps)
     note_unmet_limits(name, policy, limits, steps)

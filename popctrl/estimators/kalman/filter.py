@@ -1,6 +1,6 @@
 """The default estimator, a bank of Kalman filters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import torch
@@ -17,12 +17,14 @@ from popctrl.estimators.kalman.coordinates import Coordinates
 from popctrl.estimators.kalman.delay_buffer import DelayBuffer
 from popctrl.estimators.kalman.ensemble import Ensemble, normals
 from popctrl.estimators.kalman.filter_bank import FilterBank, mix, predict, update
-from popctrl.estimators.kalman.measurement_model import MeasurementModel
+from popctrl.estimators.kalman.measurement_model import Innovation, MeasurementModel
 from popctrl.estimators.kalman.noise_grid import NoiseGrid
 from popctrl.estimators.kalman.transition_model import TransitionModel
 from popctrl.estimators.priors import Priors
 from popctrl.observations.model import ObservationModel
 from popctrl.observations.reports import Reports
+
+InnovationHook = Callable[[int, Innovation], object]  # its first argument is the step that the report tells of
 
 
 class KalmanFilter(Estimator):
@@ -74,6 +76,7 @@ class KalmanFilter(Estimator):
             raise SettingError("drift_size", "nothing drifts. Name a parameter in estimator.drift.")
         self.outliers = validate.number("outliers", outliers, 0, 0.5)
         self.members = 2 * (validate.integer("members", members, 20, 100_000) // 2)
+        self._hook: InnovationHook | None = None
         self._observation_model = ObservationModel(dynamics, self.observation)
         self._prepare(checked_state(dynamics, "start", start))
 
@@ -83,6 +86,10 @@ class KalmanFilter(Estimator):
         self._transition = TransitionModel(self.dynamics, observation, self.priors, coordinates, self.population)
         given = {"drift_size": self.drift_size, "noise": self.noise, "shocks": self.shocks}
         self._grid = NoiseGrid.of(given, bool(self.priors.drifting), coordinates)
+
+    def register_innovation_hook(self, hook: InnovationHook | None) -> None:
+        """Have `update` call the hook once for each report that it takes in. None removes the hook."""
+        self._hook = hook
 
     def floats_needed(self) -> int:
         size, observation = self._transition.size, self._observation_model
@@ -105,10 +112,10 @@ class KalmanFilter(Estimator):
     def update(self, control: Control, report: Report) -> None:
         self._inbox.add(control, report)
         if (step := self._inbox.steps - self._inbox.longest_delay) > 0:
-            bank = self._filtered(FilterBank(self.weights, self.mean, self.covariance), step)
+            bank = self._filtered(FilterBank(self.weights, self.mean, self.covariance), step, self._hook)
             self.weights, self.mean, self.covariance = bank.weights, bank.mean, bank.covariance
 
-    def _filtered(self, bank: FilterBank, step: int) -> FilterBank:
+    def _filtered(self, bank: FilterBank, step: int, hook: InnovationHook | None = None) -> FilterBank:
         """Return the bank after it has mixed, predicted this step, and updated on each report of it that is in."""
         levels, control, goes_on = self._grid.levels, self._inbox.control(step), self._inbox.goes_on(step - 1)
         transition = partial(self._transition, step=step, control=control, levels=levels, goes_on=goes_on)
@@ -117,7 +124,10 @@ class KalmanFilter(Estimator):
             raise PopctrlError(f"at step {step}, the model gives no finite state from the estimate.")
         for series, value, sample in self._inbox.reports(step):
             measurement_model = MeasurementModel(self._transition, series, sample)
-            bank = update(bank, measurement_model.linearised(bank, value, levels[:, 1], self.outliers))
+            measurement = measurement_model.linearised(bank, value, levels[:, 1], self.outliers)
+            if hook is not None:
+                hook(step, measurement_model.innovation(bank, measurement, value))
+            bank = update(bank, measurement)
         return bank
 
     def _ensemble(self, delay: int) -> Ensemble:

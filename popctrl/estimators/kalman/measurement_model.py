@@ -1,5 +1,7 @@
 """The measurement model: a Gaussian approximation of the observation model's noise, with room for outliers."""
 
+from typing import NamedTuple
+
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -14,6 +16,15 @@ _LEAST_SD = 1e-9  # the least in a report that is read as it is, relative to the
 _MILD_SHARE = 0.8  # of the outliers
 _MILD, _GROSS = 9.0, 100.0  # their variances, as multiples of the usual innovation variance
 _GROSS_LOG = 4.0  # the variance that a gross outlier has besides, in the logarithm
+
+
+class Innovation(NamedTuple):
+    """A report of one series beside its prediction. `standardised` is their gap, in standard deviations."""
+
+    series: int
+    value: Float[Tensor, "*batch"]
+    predicted: Float[Tensor, "*batch"]
+    standardised: Float[Tensor, "*batch"]
 
 
 class MeasurementModel:
@@ -63,6 +74,15 @@ class MeasurementModel:
         probabilities = mean.new_tensor([1 - outliers, outliers * _MILD_SHARE, outliers * (1 - _MILD_SHARE)])
         jacobian = (slope / sd).nan_to_num(0, 0, 0)
         return Measurement(self._index, jacobian, innovation, variances, probabilities, value.isfinite())
+
+    def innovation(self, bank: FilterBank, measurement: Measurement, value: Float[Tensor, "*batch"]) -> Innovation:
+        """Return how far the reported `value` lies from what the bank as a whole predicted."""
+        prior = bank.covariance[..., self._index, self._index]
+        variances = measurement.jacobian.square() * prior + measurement.variances[0]
+        mean = (bank.weights * measurement.innovation).sum(-1)
+        variance = (bank.weights * (variances + (measurement.innovation - mean.unsqueeze(-1)).square())).sum(-1)
+        predicted = self._scale.decode(self._scale.encode(value) - mean)
+        return Innovation(self._series, value.clone(), predicted, mean / variance.sqrt())
 
     def drawn(self, z: Tensor, levels: Tensor, noise: Tensor) -> Tensor:
         """Return a report for each member of an ensemble, under standard Gaussian `noise`."""

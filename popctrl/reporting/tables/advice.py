@@ -8,20 +8,29 @@ from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results
 from popctrl.tables.durations import Calendar
 
 _MOST_ROWS = 12
+_MOST_DIGITS = 6
+_IN_FULL = 1e10  # smaller numbers are written without an exponent
 _CHEAPER = 1e-3  # costs that differ by a smaller share are the same
 _LIKELY = 0.1  # without `limits.risk`, a greater chance of passing a ceiling is remarked on
 _FEW_FORECASTS = 20
 _LEAST_COVERAGE = 0.85
 
 
-def _brief(value: float) -> str:
-    """Format a number with three digits, or with enough of them to tell a share from 1."""
-    return f"{value:.6g}" if 0.99 < value < 1 else f"{value:.3g}"
+def _brief(value: float, digits: int = 3) -> str:
+    """Format a number with so many digits, or with enough to tell a share from 1, or to write a count in full."""
+    if 1 <= abs(value) < _IN_FULL:
+        digits = max(digits, len(f"{abs(value):.0f}"))
+    return f"{value:.{max(digits, _MOST_DIGITS) if 0.99 < value < 1 else digits}g}"
+
+
+def _digits(bands: Sequence[float]) -> int:
+    """Return the fewest digits, from three on, that tell the ends of the 50% band of five quantiles apart."""
+    return next((n for n in range(3, _MOST_DIGITS + 1) if _brief(bands[1], n) != _brief(bands[3], n)), 3)
 
 
 def _band(bands: Sequence[float], inner: int) -> str:
     """Format the 95% band of five quantiles if `inner` is 0, and the 50% band if it is 1."""
-    return f"{_brief(bands[inner])} to {_brief(bands[-1 - inner])}"
+    return f"{_brief(bands[inner], _digits(bands))} to {_brief(bands[-1 - inner], _digits(bands))}"
 
 
 def duration(steps: float, step: str | None) -> str:
@@ -31,7 +40,7 @@ def duration(steps: float, step: str | None) -> str:
 
 def _estimate_table(advice: NextControl) -> Table:
     named = [*list(advice.now_bands.items())[:_MOST_ROWS], *advice.parameter_bands.items()]
-    rows = [[name, _brief(bands[2]), _band(bands, 1), _band(bands, 0)] for name, bands in named]
+    rows = [[name, _brief(bands[2], _digits(bands)), _band(bands, 1), _band(bands, 0)] for name, bands in named]
     remarks = []
     if advice.infectious_steps is not None and advice.generation_steps is not None:
         rows.append([f"  if infectious for {duration(advice.infectious_steps, advice.step)}", "", "", ""])
@@ -47,7 +56,7 @@ def _plan_table(plan: Sequence[Decision]) -> Table:
     """Tabulate the plan, without the decisions that would print the same as the one before."""
     rows: list[list[str]] = []
     for decision in plan:
-        values = [f"{value:z.2f}" if abs(value) < 100 else f"{value:.4g}" for value in decision.control.values()]
+        values = [f"{value:z.2f}" if abs(value) < 100 else _brief(value, 4) for value in decision.control.values()]
         if not rows or rows[-1][1:] != values[:_MOST_ROWS]:
             rows.append([decision.after, *values[:_MOST_ROWS]])
     more = ["The later decisions are in plan.csv."] * (len(rows) > _MOST_ROWS)
@@ -72,7 +81,8 @@ def _comparisons(results: Results, advice: NextControl) -> Iterator[str]:
                 for state, chance in course.passing.items()
                 if round(chance, 2) > round(advised.passing[state], 2)
             ]
-            drawback = " and ".join(riskier) or "it breaks the limits" * bool(course.violations)
+            is_ruled_out = any(not (riskier and each.limit.startswith("ceiling.")) for each in course.violations)
+            drawback = " and ".join(["it breaks the limits"] * is_ruled_out + riskier)
             but = f", but {drawback}" if drawback else ""
             yield f"{_label(name).capitalize()} is expected to cost less than the advice{but}."
     if "keeping_measures" not in results.policies and advice.plan:
@@ -97,7 +107,7 @@ def _projection_table(results: Results, advice: NextControl) -> Table:
     courses, calendar = list(results.policies.values()), Calendar.dated(advice.after, advice.step)
 
     def peak(course: PolicyTotals, name: str) -> str:
-        return f"{course.peak[name]:.4g}" + (f" on {calendar.label(course.peak_step[name])}" if calendar else "")
+        return _brief(course.peak[name], 4) + (f" on {calendar.label(course.peak_step[name])}" if calendar else "")
 
     if advice.now_bands:
         rows = [["expected cost", *(number(course.expected_cost) for course in courses)]]
@@ -111,11 +121,13 @@ def _projection_table(results: Results, advice: NextControl) -> Table:
         rows = [["total cost", *(number(course.total_cost) for course in courses)]]
         for name in list(advice.now)[:_MOST_ROWS]:
             rows.append([f"peak of {name}", *(peak(course, name) for course in courses)])
-            rows.append([f"final value of {name}", *(f"{course.final[name]:.4g}" for course in courses)])
+            rows.append([f"final value of {name}", *(_brief(course.final[name], 4) for course in courses)])
         caveat = "This is a model's projection, with no further shocks. It is only as good as the model and the cost."
     length = f" of {advice.step}" if advice.step else ""
     dates = f", from {advice.after} to {calendar.label(results.horizon - 1)}" if calendar else ""
     remarks = [*violation_remarks(results.policies), *search_remarks(results.policies)]
+    if not advice.now_bands and courses[0].final_state:
+        caveat = f"A final value follows the last step, and a peak is of the states before it. {caveat}"
     return Table(
         f"Projection over {results.horizon} steps{length}{dates}",
         ["", *(marked(_label(name), entry) for name, entry in results.policies.items())],
@@ -134,6 +146,23 @@ def advice_tables(results: Results, advice: NextControl) -> Iterator[Table]:
     yield _projection_table(results, advice)
 
 
+def _coverage_remark(ahead: str, scores: Scores) -> str:
+    """Explain a low coverage. Only forecasts under which the controls stayed as they were can convict the bands."""
+    narrow = f"The bands are too narrow {ahead} period(s) ahead: advice will be too sure."
+    if not scores.spanning_changes:
+        return narrow
+    changes = (
+        f"{scores.spanning_changes} of the {scores.forecasts} forecasts {ahead} period(s) ahead span a recorded change "
+        "of control, which a forecast is not told of."
+    )
+    if (coverage := scores.coverage_95_unchanged) is None:
+        return f"{changes} So their misses cannot show whether the bands are too narrow."
+    others = f"{changes} Of the others, {coverage:.0%} are in the 95% band"
+    return (
+        f"{others}. {narrow}" if coverage < _LEAST_COVERAGE else f"{others}, so they do not show it to be too narrow."
+    )
+
+
 def backtest_table(scores: Mapping[str, Scores]) -> Table:
     rows = [
         [ahead, str(s.steps), str(s.forecasts), number(s.relative_wis), f"{s.coverage_50:.0%}", f"{s.coverage_95:.0%}"]
@@ -142,8 +171,7 @@ def backtest_table(scores: Mapping[str, Scores]) -> Table:
     remarks = ["A relative WIS under 1 beats persistence, which repeats the last period. Lower is better."]
     if lost := [ahead for ahead, s in scores.items() if s.relative_wis is None or not s.relative_wis < 1]:
         remarks.append(f"The model does not beat it {', '.join(lost)} period(s) ahead: do not trust advice that far.")
-    if narrow := [ahead for ahead, s in scores.items() if s.coverage_95 < _LEAST_COVERAGE]:
-        remarks.append(f"The bands are too narrow {', '.join(narrow)} period(s) ahead: advice will be too sure.")
+    remarks += [_coverage_remark(ahead, s) for ahead, s in scores.items() if s.coverage_95 < _LEAST_COVERAGE]
     if min(s.forecasts for s in scores.values()) < _FEW_FORECASTS:
         remarks.append("So few forecasts say little.")
     header = ["periods ahead", "steps", "forecasts", "relative WIS", "in the 50% band", "in the 95% band"]
