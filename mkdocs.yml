@@ -13,6 +13,7 @@ nav:
   - Home: index.md
   - getting-started.md
   - configuration.md
+  - checks.md
   - Policies: [choosing-a-policy.md, variants.md, guard.md, limits.md, reports.md]
   - Models: [equations.md, gallery.md, plugins.md]
   - Data: [data.md, advice.md, tables.md]

@@ -5,11 +5,12 @@ import importlib
 import re
 import shlex
 import shutil
+from pathlib import Path
 
 import pytest
-from support import ROOT, write
+from support import ROOT, summary, write
 
-from popctrl.config.catalog import GROUPS
+from popctrl.config.catalog import GROUPS, Catalog
 from popctrl.config.hydra.overrides import expanded, readable
 from popctrl.config.settings import KEYS
 
@@ -17,13 +18,18 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW = ("advice", "data", "guard", "limits", "reports", "sweeps")
 # These need a cluster or minutes. Their keys are checked, and other tests run them on a smaller scale.
 NOT_RUN = ("hydra/launcher=slurm", "optimizer.floor=0,", "popctrl reproduce")
+# How each warning begins that a page's examples deserve. Any other one is a false alarm.
+WARRANTED = {
+    "README": ("the record cannot show the effect of",),
+    "advice": ("the record cannot show the effect of",),
+    "data": ("gamma is large",),
+}
 
 
-@pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 @pytest.mark.parametrize(
     "page", [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW)) for page in PAGES]
 )
-def test_page(page, cli, blank_figures):
+def test_page(page, cli, blank_figures, recwarn):
     shutil.copytree(ROOT / "examples", "examples")
     text, names, said = page.read_text(encoding="utf-8"), {}, ""
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
@@ -42,12 +48,26 @@ def test_page(page, cli, blank_figures):
                     expanded([readable(word) for word in words if "=" in word], [*KEYS, "hydra"], GROUPS)
                 elif program == "popctrl":
                     said += cli("", *words).out
+    stored = [text for path in Path().rglob("summary.json") for text in summary(path.parent)["notes"]]
+    raised = [f"Warning: {each.message}" for each in recwarn if getattr(each.message, "severity", "info") != "info"]
+    alarms = {text for text in [*stored, *raised] if text.startswith("Warning: ")}
+    assert not [text for text in alarms if not text.removeprefix("Warning: ").startswith(WARRANTED.get(page.stem, ()))]
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         linked = page.parent / target if target else page
         assert linked.exists(), target
         assert not anchor or re.search(rf"^#+ {anchor.replace('-', '.')}$", linked.read_text("utf-8"), re.I | re.M), (
             anchor
         )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("preset", Catalog().options("experiment"))
+def test_a_preset_raises_no_alarm(preset, cli):
+    cli(f"experiment={preset} figures=false hydra.run.dir=run")
+    stored = summary("run")
+    assert not [text for text in stored["notes"] if text.startswith("Warning: ")]
+    searches = {entry.get("search") for kind in ("policies", "comparators") for entry in stored[kind].values()}
+    assert not searches & {"no_gradient", "not_finite"}
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,8 @@ from popctrl.config.hydra.single_job import compose_config
 from popctrl.config.settings import Settings
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import taking_notes
+from popctrl.storage.configs import leaves
+from popctrl.storage.plugin_code import target_modules
 
 if TYPE_CHECKING:
     from popctrl.checker.findings import Finding
@@ -16,8 +18,14 @@ _HORIZON = 30  # for a config that leaves the horizon to a table
 
 
 def main(command: CommandLine) -> int:
-    settings = Settings.of(compose_config(command.rest, command.config_dirs)[1])
+    origin, config = compose_config(command.rest, command.config_dirs)
+    settings = Settings.of(config)
+
+    # A mistake in the config is answered before torch has loaded.
+    from popctrl.config.builders import unused_keys
+
     with taking_notes([], print):
+        unused_keys.warn_of(unused_keys.by_check(origin), origin)
         findings = _findings(settings)
     width = max(12, *(len(found.name) for found in findings))
     for found in findings:
@@ -29,7 +37,6 @@ def main(command: CommandLine) -> int:
 
 
 def _findings(settings: Settings) -> list["Finding"]:
-    # A mistake in the config is answered before torch has loaded.
     from popctrl.checker import costs, dynamics, policies
     from popctrl.config.builders import components
     from popctrl.core.randomness import seeded
@@ -38,8 +45,8 @@ def _findings(settings: Settings) -> list["Finding"]:
     seed, horizon = settings.seed, settings.horizon or _HORIZON
     rebuild = partial(components.dynamics_from, settings, components.dynamics_spec(settings))
     found = list(dynamics.run_checks(model := rebuild(seed), seed, rebuild))
-    has_own_cost = any(_is_users(name) or name.endswith(".FormulaCost") for name in _targets(settings.cost))
-    has_own_policy = any(map(_is_users, _targets([settings.policy, settings.optimizer])))
+    has_own_cost = bool(target_modules(settings.cost)) or "popctrl.FormulaCost" in leaves(settings.cost).values()
+    has_own_policy = bool(target_modules({"policy": settings.policy, "optimizer": settings.optimizer}))
     if has_own_cost or has_own_policy:
         cost = components.build_cost(settings, model, horizon)
         found += costs.run_checks(cost, model, seed) if has_own_cost else []
@@ -52,16 +59,3 @@ def _findings(settings: Settings) -> list["Finding"]:
                 options["observation"] = reports if components.is_reported(settings) else None
                 found += policies.run_checks(policy, Scenario(model, cost, horizon, **options))
     return found
-
-
-def _targets(node: Any) -> list[str]:
-    """Return every `_target_` within a part of the config."""
-    if isinstance(node, list):
-        return [name for item in node for name in _targets(item)]
-    if not isinstance(node, dict):
-        return []
-    return [*([str(node["_target_"])] if "_target_" in node else []), *_targets(list(node.values()))]
-
-
-def _is_users(target: str) -> bool:
-    return target.partition(".")[0] not in ("popctrl", "torch")

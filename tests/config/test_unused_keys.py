@@ -65,9 +65,9 @@ def test_the_keys_of_an_extended_preset_and_of_a_primary_config_count(cli):
     write("conf/experiment/mine.yaml", "# @package _global_\ndefaults: [base]\nlimits: {margin: 0.1}\n")
     cli(f"--config-dir conf experiment=mine policy=uniform {QUICK} hydra.run.dir=a")
     assert [text.split()[0] for text in unused(summary("a"))] == ["optimizer", "limits.margin"]
-    write("app/study.yaml", "defaults: [popctrl, _self_]\nmoving_average: 5\n")
+    write("app/study.yaml", "defaults: [popctrl, _self_]\nhindsight: {starts: 5}\n")
     cli(f"--config-path app --config-name study {QUICK} hydra.run.dir=b")
-    assert unused(summary("b")) == ["moving_average has no effect with figures=false."]
+    assert unused(summary("b")) == ["hindsight.starts has no effect with comparators=[]."]
     cli("--config-path b --config-name config hydra.run.dir=c")  # a stored config spells out every default
     assert unused(summary("c")) == []
 
@@ -127,6 +127,11 @@ def test_a_seed_has_no_effect_where_nothing_is_drawn(cli, line, is_random):
 def test_a_launcher_has_no_effect_without_a_sweep(cli):
     said = cli(f"{QUICK} hydra/launcher=joblib hydra.launcher.n_jobs=2").out
     assert "hydra/launcher, hydra.launcher.n_jobs have no effect without -m" in said
+
+
+def test_a_check_names_the_overrides_of_runs(cli):
+    said = cli("check experiment=rps dynamics.rate=0.1 replicates=3 disturbance=uniform").out
+    assert re.findall("Warning: (.*) no effect", said) == ["replicates and disturbance have"]
 
 
 def test_a_cost_that_starts_after_the_horizon_is_reported():

@@ -1,5 +1,6 @@
 """The table, the figures and `results.csv` of a sweep."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -31,10 +32,9 @@ def test_a_report_is_rebuilt_from_a_partial_sweep(cli):
 
 
 def table(said):
-    """The rows of the table of means, without their numbers."""
-    return [
-        line.split()[: line.split().index("gpc_simplex") + 2] for line in said.splitlines() if " gpc_simplex " in line
-    ]
+    """The rows of the table of means, without their numbers and the marks of footnotes."""
+    lines = [re.sub(r"\[\d+]", "", line).split() for line in said.splitlines() if " gpc_simplex " in line]
+    return [words[: words.index("gpc_simplex") + 2] for words in lines]
 
 
 @pytest.mark.parametrize("second_seeds", ["0", "2,3"])
@@ -101,6 +101,15 @@ def test_warnings_and_missed_limits_are_marked_and_spelt_out(cli):
     stored = {row["limits.ceiling.I"]: row for row in rows("sweep/results.csv") if row["policy"] == "advised"}
     assert "misses limits.risk" in stored["0.15"]["warnings"] and "limits.risk" not in stored["0.9"]["warnings"]
     assert [float(row["chance_over_ceiling_I"]) for row in stored.values()] == [1, 1, 0]
+
+
+def test_a_search_that_did_not_converge_is_marked(cli):
+    cli("-m cost.c3=1,2 horizon=3 baselines=[] comparators=[constant] figures=false hydra.sweep.dir=sweep")
+    first = min(Path("sweep").glob("*/summary.json"))
+    write(first, first.read_text().replace('"converged"', '"stalled"'))
+    said = cli("report sweep").out
+    assert "[1] The best constant policy: the search stalled" in said
+    assert ["[1]" in line for line in said.splitlines() if " gpc_simplex " in line] == [True, False]
 
 
 def test_figures_are_drawn_only_if_asked_for(cli, blank_figures):

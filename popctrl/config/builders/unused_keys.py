@@ -35,6 +35,8 @@ _READ = {
     "advise": (*_OF_TABLES, "estimator", "horizon", "cost", "limits", "policy", "optimizer"),
     "backtest": (*_OF_TABLES, "backtest", "estimator"),
 }
+_READ_BY_CHECK = {"dynamics", "inputs", "cost", "policy", "optimizer", "observation", "limits", "initial_state"}
+_READ_BY_CHECK |= {"horizon", "seed"}
 _ONLY_PLANNERS = "here, as only a planner steers by a ceiling. Use policy=mpc."
 _WITHOUT_A_MODEL = (ConstantPolicy, LinearPolicy, ReplayPolicy)
 
@@ -96,8 +98,14 @@ def by_run(settings: Settings, experiment: Experiment, origin: Origin) -> Iterat
     yield from _by_observation(settings, policies)
     yield from _by_comparators(settings)
     yield from _by_inputs(scenario.dynamics, origin)
-    if not settings.options.figures:
+    if not settings.options.figures and "moving_average" in origin.settings:  # a preset may well be run without figures
         yield Unused(["moving_average"], "with figures=false.")
+
+
+def by_check(origin: Origin) -> Iterator[Unused]:
+    """Yield the overrides that `popctrl check` leaves unused. It is often given a whole preset for its model alone."""
+    typed = [key for key in origin.settings if key.partition(".")[0] not in _READ_BY_CHECK]
+    yield Unused(typed, "on a check, which tests the model, the cost and the policy.")
 
 
 def _by_observation(settings: Settings, policies: list[Policy]) -> Iterator[Unused]:

@@ -1,10 +1,13 @@
-"""The warnings and broken limits of a sweep's jobs, as numbered footnotes to its table. It does not import torch."""
+"""Numbered footnotes to a sweep's table: warnings, broken limits and unfinished searches. It does not import torch."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from popctrl.core.notes import Note, Severity
+from popctrl.core.search_status import SearchStatus
 from popctrl.reporting.sweep.varied_keys import StoredJob
+from popctrl.reporting.tables.searches import WHAT_A_SEARCH_DID
+from popctrl.storage.summary import ComparatorTotals, PolicyTotals
 
 _MOST_JOBS = 8  # that a footnote names
 
@@ -19,13 +22,24 @@ def _is_finished(job: StoredJob) -> bool:
 
 
 def _findings(job: StoredJob, policy: str | None = None) -> Iterator[Note]:
-    """Yield the job's warnings, and the limits that `policy` broke. None stands for every policy."""
+    """Yield the job's warnings, the limits that `policy` broke, and the searches behind its row that did not converge.
+
+    None stands for every policy.
+    """
     yield from warnings_of(job)
     results = job.summary.results
     for name, entry in results.policies.items() if results and _is_finished(job) else ():
         if policy in (None, name):
             severity = Severity.WARNING if results and name == results.policy else Severity.INFO
             yield from (Note(f"{name}: {broken.message}.", severity) for broken in entry.violations)
+            yield from _unconverged(name, entry)
+    for name, best in results.comparators.items() if results and _is_finished(job) else ():
+        yield from _unconverged(f"The best {name} policy", best)
+
+
+def _unconverged(subject: str, entry: PolicyTotals | ComparatorTotals) -> Iterator[Note]:
+    if entry.search is not None and entry.search not in (SearchStatus.CONVERGED, SearchStatus.WARM_STARTED):
+        yield Note(f"{subject}: the search {WHAT_A_SEARCH_DID[entry.search]}.")
 
 
 def _wording(note: Note) -> str:
