@@ -63,7 +63,7 @@ TRIALS = [
     ("data.columns={I:Alder} data.pivot={names:town,values:ill}", "data.pivot={names:town,values:cases}"),
     ("data.path=towns.csv data.controls=null", "data.sum_over=[town]"),
     (f"data.path=gaps.csv {CASES}", "data.absent=zero"),
-    ("data.path=utc.csv", "data.time_zone=Europe/Berlin"),
+    ("data.path=utc.csv data.start=2025-03-03", "data.time_zone=Europe/Berlin"),
     ("", "data.until=masks data.period=starting data.step=2d data.unit=per_100k data.missing=['410']"),
     ("", "data.join=[{path:other.csv,columns:{S:cases}}]"),
     ("data.path=unclear.csv data.day_first=true data.decimal=.", "data.day_first=false data.decimal=','"),
