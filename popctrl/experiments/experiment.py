@@ -24,7 +24,7 @@ from popctrl.hindsight.comparator import PolicyClass
 from popctrl.hindsight.search import Hindsight
 from popctrl.policies.base import Policy
 from popctrl.simulation.consistency import follows
-from popctrl.simulation.loop import simulate
+from popctrl.simulation.loop import online_loop
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.scenario import Scenario
 from popctrl.storage import folder as folders
@@ -110,7 +110,7 @@ class Experiment:
         with self._threads():
             for name, policy in self.policies.items():
                 with seeded(self.scenario.seed, f"policy {name}"):
-                    trajectories[name] = simulate(self.scenario, policy)
+                    trajectories[name] = online_loop(self.scenario, policy)
             hindsight.begin_also_from([*trajectories.values(), *self.policies.values()])
             found = {name: hindsight[name] for name in hindsight.names}
         config, main = {} if self._provenance is None else self._provenance.config, next(iter(self.policies))

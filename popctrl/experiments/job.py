@@ -3,6 +3,7 @@
 This module does not import torch, so that a job's folder can be resumed even if it is killed during that import.
 """
 
+import inspect
 import traceback
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
@@ -161,7 +162,7 @@ class Job:
             return ", ".join(newer)
         holds = not newer
         with self.code.watching(), taking_notes([]), suppress(*FAILURES):
-            if isinstance(work := prepare(self), Repeatable):
+            if isinstance(work := inspect.unwrap(prepare(self)), Repeatable):
                 holds = work.repeats_results(thoroughly=bool(newer))
         if holds:
             amend_summary(self.folder, plugin_code=self.code.modules, plugin_files=self.code.files())

@@ -22,7 +22,7 @@ from popctrl.reporting.events import ESTIMATE, Board, LiveCurves
 from popctrl.reporting.terminal import Advance
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.episode import SimulationError
-from popctrl.simulation.loop import Observer, simulate
+from popctrl.simulation.loop import Observer, online_loop
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.checkpoint import Checkpoint
 from popctrl.storage.configs import fingerprint
@@ -94,7 +94,7 @@ class Runner:
         of_policies = {key: config.get(key) for key in ("policy", "baseline_configs", "optimizer", "estimator")}
         for name in self.policies.keys() & stored.keys() if thoroughly and PluginCode(of_policies) else ():
             with seeded(self.scenario.seed, f"policy {name}"):
-                controls = simulate(self.scenario, self.policies[name]).controls
+                controls = online_loop(self.scenario, self.policies[name]).controls
             if not torch.allclose(controls, stored[name].controls, rtol=1e-8, atol=1e-10):
                 return False
         return True
@@ -135,7 +135,7 @@ class Runner:
             signals.check()
 
         try:
-            simulate(self.scenario, policy, [*observers, keep], resume=before)
+            online_loop(self.scenario, policy, [*observers, keep], resume=before)
         except SimulationError as error:
             raise PopctrlError(f"{name} stopped. {error} The steps before it are in {self.job.folder}.") from None
 

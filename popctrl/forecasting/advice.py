@@ -33,7 +33,7 @@ from popctrl.policies.fixed import ConstantPolicy
 from popctrl.policies.mpc.planner import Planner
 from popctrl.policies.replay import ReplayPolicy
 from popctrl.probes.components import Use, probe_cost
-from popctrl.simulation.loop import Observer, simulate
+from popctrl.simulation.loop import Observer, online_loop
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 
@@ -188,7 +188,7 @@ def _projections(
             adviser.inform(retrospect.today)
 
     def projected(successor: Policy, watching: Sequence[Observer] = ()) -> Trajectory:
-        return simulate(scenario, ReplayPolicy(records.controls[:past], successor), watching)
+        return online_loop(scenario, ReplayPolicy(records.controls[:past], successor), watching)
 
     advised, last = projected(adviser, [inform, *observers]), records.controls[-1]
     projection, final = _from_now(scenario, advised, past)

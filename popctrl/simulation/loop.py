@@ -9,7 +9,7 @@ import torch
 from popctrl.constraints.clock import DecisionClock
 from popctrl.core.components import require_initialised
 from popctrl.core.errors import PopctrlError, SettingError
-from popctrl.core.notes import note
+from popctrl.core.notes import note, warn
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import Step
 from popctrl.native.checking import checked, forbid_redoing, interrupt
@@ -21,13 +21,11 @@ from popctrl.simulation.rehearsal import warn_of_mixed_replicates, watching_memo
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.searches import Searches
 from popctrl.simulation.trajectory import Trajectory
-from popctrl.simulation.zero_floor import note_signs
+from popctrl.simulation.zero_floor import note
 
 Observer = Callable[[Trajectory], None]
 
 
-@checked
-@torch.no_grad()
 def simulate(
     scenario: Scenario, policy: Policy, observers: Sequence[Observer] = (), *, resume: Trajectory | None = None
 ) -> Trajectory:
@@ -38,7 +36,19 @@ def simulate(
     After each step, every observer is called with the trajectory so far. To go on from such a
     trajectory, pass it as `resume`, with the policy in the state that it had then. If compiled code
     turns out to differ from plain torch, the run begins again, and so do the observers' calls.
+    A warning names each limit of the scenario that the policy was not given, or cannot keep, and breaks.
     """
+    run = online_loop(scenario, policy, observers, resume=resume)
+    _warn_of_unmet_limits(scenario, policy, run)
+    return run
+
+
+@checked
+@torch.no_grad()
+def online_loop(
+    scenario: Scenario, policy: Policy, observers: Sequence[Observer] = (), *, resume: Trajectory | None = None
+) -> Trajectory:
+    """Do as `simulate` does, for a caller that reports broken limits itself."""
     require_initialised(policy)
     _require_state_is_shown(scenario, policy)
     probe_run(scenario, [policy])
@@ -81,6 +91,17 @@ def simulate(
     warn_of_mixed_replicates(scenario, policy)
     note_signs(scenario, run, policy)
     return replace(run, seconds=seconds, search=search)
+
+
+def _warn_of_unmet_limits(scenario: Scenario, policy: Policy, run: Trajectory) -> None:
+    limits = scenario.limits
+    unmet = policy.unmet_limits(limits, scenario.horizon)
+    for broken in limits.violations(run.states, run.controls, scenario.state_after(run)) if unmet else ():
+        if broken.limit in unmet:
+            warn(
+                f"{type(policy).__name__} does not keep the scenario's limits: {broken}. "
+                "A planner or a guard keeps them all, if it is given limits=scenario.limits."
+            )
 
 
 def _require_state_is_shown(scenario: Scenario, policy: Policy) -> None:

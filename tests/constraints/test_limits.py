@@ -198,3 +198,13 @@ def test_advice_knows_its_cost_and_holds_from_today(tmp_path):
     assert is_held(advice.projection.controls, 7)
     assert advice.projection.total_cost == pytest.approx(best.total_cost, rel=1e-5)
     close(advice.control, tensor(best.controls[0, 0]), 1e-3)
+
+
+def test_simulate_warns_of_a_limit_that_the_policy_was_not_given(recwarn):
+    model = SIR()
+    limits = Limits(model, upper={"prevention": 0.2}, budget=100)
+    scenario = Scenario(model, popctrl.InfectionCost(model), 6, limits=limits)
+    assert simulate(scenario, Planner(model, 6, limits=limits)).controls[..., 0].max() <= 0.2 and not recwarn
+    simulate(scenario, Planner(model, 6))
+    (said,) = (str(each.message) for each in recwarn)
+    assert "limits.upper.prevention = 0.2 is broken" in said and "limits=scenario.limits" in said

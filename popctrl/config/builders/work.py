@@ -4,7 +4,7 @@ Each builder builds and checks the components at once, and returns a function th
 """
 
 from dataclasses import asdict, replace
-from functools import partial
+from functools import partial, wraps
 
 import torch
 
@@ -164,6 +164,7 @@ def work_for(job: Job) -> Work:
     with draws.watching():
         built = _BUILDERS[validate.choice("kind", job.summary.kind, _BUILDERS)](settings, job)
 
+    @wraps(built, assigned=(), updated=())  # so that the job can still ask a run whether it repeats its results
     def work(advance: Advance, signals: StopSignals) -> Pictures:
         with draws.watching():
             pictures = built(advance, signals)
