@@ -21,7 +21,7 @@ from popctrl.simulation.rehearsal import warn_of_mixed_replicates, watching_memo
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.searches import Searches
 from popctrl.simulation.trajectory import Trajectory
-from popctrl.simulation.zero_floor import note
+from popctrl.simulation.zero_floor import note_signs
 
 Observer = Callable[[Trajectory], None]
 
