@@ -18,11 +18,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW = ("advice", "data", "guard", "limits", "reports", "sweeps")
 # These need a cluster or minutes. Their keys are checked, and other tests run them on a smaller scale.
 NOT_RUN = ("hydra/launcher=slurm", "optimizer.floor=0,", "popctrl reproduce")
-# How each warning begins that a page's examples deserve. Any other one is a false alarm.
+# A part of each warning that a page's examples deserve. Any other one is a false alarm.
 WARRANTED = {
     "README": ("the record cannot show the effect of",),
     "advice": ("the record cannot show the effect of",),
-    "data": ("gamma is large",),
+    "data": ("gamma is large", "'ill' never falls"),  # the table ends before the peak, so it looks like a total
 }
 
 
@@ -51,7 +51,7 @@ def test_page(page, cli, blank_figures, recwarn):
     stored = [text for path in Path().rglob("summary.json") for text in summary(path.parent)["notes"]]
     raised = [f"Warning: {each.message}" for each in recwarn if getattr(each.message, "severity", "info") != "info"]
     alarms = {text for text in [*stored, *raised] if text.startswith("Warning: ")}
-    assert not [text for text in alarms if not text.removeprefix("Warning: ").startswith(WARRANTED.get(page.stem, ()))]
+    assert not [text for text in alarms if not any(part in text for part in WARRANTED.get(page.stem, ()))]
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         linked = page.parent / target if target else page
         assert linked.exists(), target
