@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from popctrl.constraints.violations import Check, Violation
 from popctrl.core import tensors, validate
+from popctrl.core.assignments import Configured
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Controls, Scalar, State, States
 from popctrl.dynamics.base import Dynamics, idle_control, selector
@@ -22,7 +23,7 @@ from popctrl.solvers.feasible_set import FeasibleSet
 ON_STATES = ("ceiling.", "final.")  # the keys of the limits that a shock can break
 
 
-class Limits:
+class Limits(Configured):
     """Limits on controls, which are hard, and on states, which are soft. Each mapping goes from names to values.
 
     Args:
@@ -40,6 +41,7 @@ class Limits:
     """
 
     recorded_steps = 0  # the first steps of the run that a record has played already
+    _live_settings = ("budget", "hold", "margin", "risk")
 
     def __init__(
         self,

@@ -19,6 +19,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from popctrl.core import validate
+from popctrl.core.assignments import Configured
 from popctrl.core.errors import PopctrlError, SettingError, suggest, under
 from popctrl.core.torch_internals import MEMBER_DICTS
 
@@ -26,7 +27,7 @@ Kind = TypeVar("Kind")
 _DIRECTIVES = ("_target_", "_args_", "_partial_", "_recursive_", "_convert_")
 
 
-class Component(nn.Module):
+class Component(Configured, nn.Module):
     """What a config can name: a dynamics, a cost, a disturbance, a policy or a class of comparators."""
 
 

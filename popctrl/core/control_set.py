@@ -11,12 +11,13 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
+from popctrl.core.assignments import Configured
 from popctrl.core.errors import SettingError
 from popctrl.core.overrides import is_overridden
 from popctrl.core.shapes import Control
 
 
-class ControlSet:
+class ControlSet(Configured):
     """Vectors u of `size` controls, with `lower <= u <= upper` and `sum(u)` in `[min_strength, max_strength]`.
 
     That sum is the strength. The default is the simplex. `popctrl.Dials` is a box.

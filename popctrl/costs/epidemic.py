@@ -18,6 +18,7 @@ class _EpidemicCost(Cost):
     """The base of costs with two weights, which read the susceptible, the infected and the prevention by name."""
 
     compartments: Float[Tensor, "d 2"]
+    _live_settings = ("c2", "c3")
 
     def __init__(self, dynamics: Dynamics, c2: float, c3: float, susceptible: str, infected: str, control: str) -> None:
         super().__init__()
@@ -62,6 +63,8 @@ class HospitalCost(_EpidemicCost):
     `y_max` is the hospitals' capacity, and `sigma_0` the basic reproduction number.
     `susceptible`, `infected` and `control` give the model's names for S, I and the prevention.
     """
+
+    _live_settings = ("y_max", "sigma_0")
 
     def __init__(
         self,

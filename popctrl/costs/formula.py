@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -19,8 +20,14 @@ from popctrl.dynamics.schedules import schedules, times
 from popctrl.dynamics.symbolic.base import for_each_group, spread
 from popctrl.dynamics.symbolic.vocabulary import DT, TIME, Vocabulary
 from popctrl.formulas.formula import Formula, Source, constant
+from popctrl.native.snapshot import Unread
 
 _PRESENT = ContextVar("present", default=1)  # the step from which a discount counts
+
+
+def present_step() -> int:
+    """Return the step from which a discount counts."""
+    return _PRESENT.get()
 
 
 @contextmanager
@@ -34,6 +41,13 @@ def discounting_from(step: int) -> Iterator[None]:
         yield
     finally:
         _PRESENT.reset(token)
+
+
+@dataclass(frozen=True)
+class _Source(Unread):
+    """Holds the model that a formula was written for, so that the model is no submodule of the cost."""
+
+    dynamics: Dynamics
 
 
 class _Term(Timed):
@@ -62,6 +76,15 @@ class _Term(Timed):
         self._sizes = (int(discount != 1), *(vocabulary.sizes[name] for name in self._reader.others))
         self.width = sum(self._sizes)
         self.register_buffer("_at_first", self.known(dynamics, 1, 1)[0].detach(), persistent=False)
+        reads_model = self.parameters_read or DT in self._reader.others or (after and TIME in self._reader.others)
+        self._source = _Source(dynamics) if reads_model else None
+
+    def _known_at_first(self) -> Float[Tensor, " width"]:
+        """Return the numbers of the first step, by the model's parameters as they are now."""
+        if self._source is None:
+            return self._at_first
+        with discounting_from(1):
+            return self.known(self._source.dynamics, 1, 1)[0].detach().to(self._at_first)
 
     def known(self, dynamics: Dynamics, first: int, count: int) -> Float[Tensor, "n width"]:
         elapsed = torch.arange(count, dtype=torch.float64).unsqueeze(-1) + (first - _PRESENT.get() + self.after)
@@ -78,7 +101,8 @@ class _Term(Timed):
 
     def forward(self, x: State, u: Control) -> Scalar:
         """Return the cost at the run's current step. Outside a run it is that of the first; see `Scenario.cost_at`."""
-        factor, *others = STEP_CONTEXT.get().get(self, self._at_first).split_with_sizes(self._sizes, -1)
+        known = STEP_CONTEXT.get().get(self)
+        factor, *others = (self._known_at_first() if known is None else known).split_with_sizes(self._sizes, -1)
         each = self._reader(x, u) | dict(zip(self._reader.others, others, strict=True))
         totals = {name: value.sum(-1, keepdim=True) if value.shape[-1] > 1 else value for name, value in each.items()}
         value = spread(self.formula(totals, each), x[..., :1])
@@ -128,6 +152,10 @@ class FormulaCost(_Term):
             if name not in used:
                 hint = suggest(name, dict.fromkeys(used))
                 raise SettingError(f"parameters.{name}", f"no formula of the cost uses it. {hint}")
+        self._parameter_names = tuple(own)
+
+    def _is_fixed(self, name: str, value: object) -> bool:
+        return name in vars(self).get("_parameter_names", ()) or super()._is_fixed(name, value)
 
     def endings(self) -> Sequence[Ending]:
         return () if self.terminal is None and self.peak is None else [Ending(self.terminal, self.peak)]

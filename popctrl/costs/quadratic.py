@@ -17,6 +17,7 @@ class TrackingCost(Cost):
     """`|x - target|^2 + control_weight |u|^2`. The default target is equal shares, or the origin of R^n."""
 
     target: Float[Tensor, " d"]
+    _live_settings = ("target", "control_weight")
 
     def __init__(self, dynamics: Dynamics, target: VectorLike | None = None, control_weight: float = 0.1) -> None:
         super().__init__()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -16,6 +17,8 @@ from popctrl.dynamics.base import Dynamics, checked_state
 class _Generated(Disturbance):
     """The base of the shocks that have one strength, `gamma`, whenever they occur."""
 
+    _live_settings: ClassVar[tuple[str, ...]] = ("gamma",)
+
     def __init__(self, dynamics: Dynamics, gamma: float = 0.01) -> None:
         super().__init__()
         self.size = len(dynamics.state_names)
@@ -28,6 +31,8 @@ class _Generated(Disturbance):
 
 class BernoulliDisturbance(_Generated):
     """With this `probability` at each step, a share `gamma` is replaced by `w`: by default, the second state."""
+
+    _live_settings = ("probability", "w")
 
     def __init__(
         self, dynamics: Dynamics, gamma: float = 0.01, probability: float = 0.2, w: VectorLike | None = None
@@ -51,6 +56,8 @@ class UniformDisturbance(_Generated):
 class DirichletDisturbance(_Generated):
     """At each step a share `gamma` is replaced by a Dirichlet w. A small `concentration` puts it near a corner."""
 
+    _live_settings = ("concentration",)
+
     def __init__(self, dynamics: Dynamics, gamma: float = 0.2, concentration: float = 0.3) -> None:
         super().__init__(dynamics, gamma)
         self.concentration = validate.positive("concentration", concentration)
@@ -64,6 +71,8 @@ class SinusoidDisturbance(_Generated):
 
     `noise` is its standard deviation.
     """
+
+    _live_settings = ("amplitude", "period", "noise")
 
     def __init__(self, dynamics: Dynamics, amplitude: float = 1.0, period: float = 50.0, noise: float = 0.0) -> None:
         super().__init__(dynamics, 1.0)
@@ -80,6 +89,8 @@ class SinusoidDisturbance(_Generated):
 
 class ImpulseDisturbance(_Generated):
     """One shock of the strength `gamma`, drawn from `choices` (by default the corners), at `step` (or half-way)."""
+
+    _live_settings = ("choices", "step")
 
     def __init__(
         self,

@@ -101,6 +101,10 @@ class Dynamics(Component):
         default._is_default = True  # noqa: SLF001
         return default
 
+    def _is_fixed(self, name: str, value: object) -> bool:
+        is_method = name == "flows" and callable(value)
+        return super()._is_fixed(name, value) and name not in self.parameter_ranges and not is_method
+
     def state_groups(self) -> Mapping[str, tuple[str, ...]]:
         """Return further names, each for the sum of several states. Costs and ceilings accept them."""
         return {}

@@ -1,6 +1,5 @@
 """Inputs: parameters that follow a schedule known in advance. Steps count from 1, and time is (step - 1) dt."""
 
-import copy
 import reprlib
 import sys
 from collections.abc import Collection, Mapping
@@ -11,6 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
+from popctrl.core.copying import copy_of
 from popctrl.core.errors import SettingError, suggest, under
 from popctrl.core.notes import warn
 from popctrl.core.shapes import Control, State
@@ -47,7 +47,7 @@ def with_inputs(dynamics: Model, inputs: Mapping[str, Any] | None) -> Model:
         >>> from popctrl import SIR
         >>> seasonal = with_inputs(SIR(beta=0.5), {"beta": "beta * (1 + 0.2 * cos(pi * time))"})
     """
-    model = copy.deepcopy(dynamics)
+    model = copy_of(dynamics)
     known = {name: value for name, value in parameters_of(model).items() if name != "dt"}
     for name, source in validate.mapping("inputs", inputs).items():
         own = known[validate.choice("inputs", name, known)]
@@ -117,6 +117,16 @@ def read_by_inputs(dynamics: Dynamics) -> set[str]:
     """Return the names that the formulas of the model's inputs mention."""
     formulas = [schedule for schedule in metadata(dynamics).schedules.values() if isinstance(schedule, Formula)]
     return {name for formula in formulas for name in formula.names}
+
+
+def values_behind(dynamics: Dynamics, names: Collection[str]) -> list[object]:
+    """Return all that decides the time, and these parameters, at every step. It compares equal until one is edited."""
+    values: list[Any] = [step_length(dynamics), *(getattr(dynamics, name, None) for name in names)]
+    for name, schedule in metadata(dynamics).schedules.items():
+        if name in names:
+            read = schedule.names if isinstance(schedule, Formula) else ()
+            values += [(id(schedule), schedule), *(getattr(dynamics, key, None) for key in read)]
+    return [value.tolist() if hasattr(value, "tolist") else value for value in values]
 
 
 def times(dynamics: Dynamics, first: int, count: int) -> Float[Tensor, " n"]:

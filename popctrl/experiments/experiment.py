@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 
 from popctrl.core import validate
+from popctrl.core.assignments import Configured
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import Note, note
 from popctrl.core.randomness import seeded
@@ -43,12 +44,14 @@ class _Provenance:
     description: Document
 
 
-class Experiment:
+class Experiment(Configured):
     """Policies that meet the same costs and shocks. The first is the main one, and the rest are its baselines.
 
     `comparators`, `starts`, `memory` and `tau` are those of `best_in_hindsight`. The other arguments
     are the config keys of the same names.
     """
+
+    _live_settings = ("scenario", "policies", "comparators")
 
     def __init__(
         self,

@@ -1,6 +1,5 @@
 """The parameter vector: all quantities that a fit estimates, packed into one vector with bounds."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +10,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
+from popctrl.core.copying import copy_of
 from popctrl.core.errors import SettingError
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, Range
@@ -109,7 +109,7 @@ class ParameterVector:
         bounds: Mapping[str, Sequence[float]] | None,
         start: Unknown | None,
     ) -> None:
-        self.dynamics, self.reports = copy.deepcopy(dynamics), reports
+        self.dynamics, self.reports = copy_of(dynamics), reports
         self.of_reports = [name for name in report_settings(dynamics, names) if name != DISPERSION]
         self.parts: dict[str, Unknown] = {}
         self._own: dict[str, Tensor | float] = {}  # the model's own value of each parameter that is fitted
@@ -155,7 +155,7 @@ class ParameterVector:
 
     def fitted(self, original: Dynamics, vector: Vector) -> Dynamics:
         """Return a copy of `original` with these values, each as a tensor or a number as it was before."""
-        model = copy.deepcopy(original)
+        model = copy_of(original)
         for name, value in self.values(vector).items():
             if name in (INITIAL_STATE, *self.of_reports):
                 continue

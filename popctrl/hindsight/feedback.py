@@ -75,6 +75,7 @@ class BestLinear(_Feedback):
     """
 
     evaluations = 60
+    _live_settings = ("tau",)
 
     def __init__(self, scenario: Scenario, tau: float | None = None) -> None:
         super().__init__(scenario, len(scenario.dynamics.state_names))

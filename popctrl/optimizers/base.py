@@ -8,13 +8,14 @@ from typing import Any
 import torch
 from torch.optim import Optimizer
 
+from popctrl.core.assignments import Configured
 from popctrl.core.autograd import recording
 from popctrl.core.errors import PopctrlError
 from popctrl.core.shapes import Rows
 from popctrl.core.torch_internals import may_have_step_hooks
 
 
-class OnlineOptimizer(Optimizer):
+class OnlineOptimizer(Configured, Optimizer):
     """An optimizer whose parameters have the shape (..., rows, m). Leading axes are separate problems."""
 
     # torch wraps these in a guard for its compiler, whose import takes longer than a whole run.

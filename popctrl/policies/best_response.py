@@ -27,6 +27,7 @@ class BestResponse(Policy):
     control: Control
     steps_seen: Tensor
     search_status: SearchStatus | None = None  # the worst end of a search since the run began or was loaded
+    _live_settings = ("dynamics",)
 
     def __init__(self, dynamics: Dynamics, limits: Limits | None = None) -> None:
         super().__init__(dynamics)

@@ -23,6 +23,7 @@ class Estimated(PolicyWrapper):
 
     reads_state = False
     sees_state: Tensor
+    _live_settings = ("estimator",)
 
     def __init__(self, policy: Policy, estimator: Estimator) -> None:
         super().__init__(policy)

@@ -20,6 +20,7 @@ class ConstantPolicy(Policy):
 
     control: Float[Tensor, " m"]
     reads_state = False
+    _live_settings = ("control",)
 
     def __init__(self, dynamics: Dynamics, control: VectorLike | str = "uniform") -> None:
         super().__init__(dynamics)
@@ -42,6 +43,7 @@ class LinearPolicy(Policy):
     """
 
     K: Float[Tensor, "m d"]
+    _live_settings = ("K",)
 
     def __init__(self, dynamics: Dynamics, K: MatrixLike | str | None = None) -> None:
         super().__init__(dynamics)

@@ -19,6 +19,8 @@ class ReplayPolicy(PolicyWrapper):
     controls: Float[Tensor, "n m"]
     steps_seen: Tensor
 
+    _live_settings = ("controls",)
+
     def __init__(self, controls: Float[Tensor, "n m"], successor: Policy | None = None) -> None:
         Policy.__init__(self)  # checkpoints hold the inner policy under the name `successor`
         self.register_buffer("controls", controls)

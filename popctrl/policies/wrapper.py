@@ -19,6 +19,8 @@ class PolicyWrapper(Policy):
     `observe` is taken to read the state, unless it sets `reads_state = False`.
     """
 
+    _live_settings = ("policy",)
+
     def __init__(self, policy: Policy) -> None:
         super().__init__()
         if not isinstance(policy, Policy):

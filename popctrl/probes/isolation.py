@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from popctrl.core.copying import copy_of
 from popctrl.core.notes import muted
 from popctrl.core.randomness import global_state, set_global_state
 from popctrl.core.torch_internals import MEMBER_DICTS
@@ -23,22 +24,6 @@ Subject = TypeVar("Subject")
 _MOST_ITEMS = 100  # of a container, whose items are then searched too
 _MOST_NUMBERS = 100_000  # a larger array is taken for data, which no call changes
 _DEEPEST = 12
-
-
-def copy_of(value: Subject) -> Subject:
-    """Return a deep copy. It shares whatever cannot be copied, such as a lock or a tensor within autograd's graph."""
-    with suppress(Exception):  # an object may refuse in any way
-        return copy.deepcopy(value)
-    twin: Any = value
-    if isinstance(value, nn.Module):
-        twin = object.__new__(type(value))
-        vars(twin).update(copy_of(vars(value)))
-    elif isinstance(value, dict):
-        twin = copy.copy(value)
-        twin.update({key: copy_of(item) for key, item in value.items()})
-    elif type(value) in (list, tuple):
-        twin = type(twin)(map(copy_of, twin))
-    return twin
 
 
 def contents(value: Any, depth: int = _DEEPEST) -> Any:

@@ -16,6 +16,7 @@ from popctrl.native.checking import checked, forbid_redoing, interrupt
 from popctrl.policies.base import Policy
 from popctrl.simulation.consistency import runs_users_code
 from popctrl.simulation.episode import Episode, SimulationError, shaped, where
+from popctrl.simulation.exclusive import playing
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.rehearsal import warn_of_mixed_replicates, watching_memory
 from popctrl.simulation.scenario import Scenario
@@ -50,6 +51,11 @@ def online_loop(
 ) -> Trajectory:
     """Do as `simulate` does, for a caller that reports broken limits itself."""
     require_initialised(policy)
+    with playing(policy):
+        return _play(scenario, policy, observers, resume)
+
+
+def _play(scenario: Scenario, policy: Policy, observers: Sequence[Observer], resume: Trajectory | None) -> Trajectory:
     _require_state_is_shown(scenario, policy)
     probe_run(scenario, [policy])
     episode, seconds = Episode(scenario, policy), 0.0

@@ -34,6 +34,7 @@ def probe_run(scenario: Scenario, policies: Iterable[Policy] = (), in_hindsight:
 
     The models that the policies believe in, and the costs that they are told in advance, are tried too.
     """
+    scenario.warn_of_edits()
     dynamics, start = scenario.dynamics, scenario.initial_state[0]
     least = Use.ROWS if scenario.replicates > 1 else Use.ONCE
     of_plant = least | (Use.SEARCH if in_hindsight else Use.ONCE)

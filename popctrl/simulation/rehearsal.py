@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from popctrl.core.components import Component
+from popctrl.core.copying import copy_of
 from popctrl.core.notes import warn
 from popctrl.core.shapes import Controls
 from popctrl.estimators.base import Estimator
 from popctrl.native.checking import checked
 from popctrl.policies.base import Policy
 from popctrl.probes.components import trial_points
-from popctrl.probes.isolation import contents, copy_of, isolated
+from popctrl.probes.isolation import contents, isolated
 from popctrl.probes.subclasses import is_users_class, names_used
 from popctrl.simulation.episode import Episode, shaped
 from popctrl.simulation.scenario import Scenario

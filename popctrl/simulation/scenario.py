@@ -9,11 +9,13 @@ from torch import Tensor, nn
 
 from popctrl.constraints.limits import Limits
 from popctrl.core import tensors, validate
+from popctrl.core.assignments import Configured
 from popctrl.core.errors import PopctrlError, under
-from popctrl.core.notes import taking_notes
+from popctrl.core.notes import taking_notes, warn
 from popctrl.core.randomness import seeded, stream
 from popctrl.core.shapes import Control, Controls, Series, State, States, VectorLike
-from popctrl.costs.base import Cost, Mixture, known_to, parameters_read_by, warn_of_frozen_time
+from popctrl.costs.base import Cost, Mixture, parameters_read_by, warn_of_frozen_time
+from popctrl.costs.known import KnownCache
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.disturbances.base import Disturbance, NoDisturbance, Shocks
 from popctrl.dynamics.base import Dynamics, require_sound
@@ -23,11 +25,12 @@ from popctrl.dynamics.schedules import at_step, predict, require_parameters_used
 from popctrl.observations.model import ObservationModel
 from popctrl.observations.reports import Reports
 from popctrl.simulation.individuals import Individuals
+from popctrl.simulation.origins import origins
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.tables.durations import Calendar
 
 
-class Scenario(nn.Module):
+class Scenario(Configured, nn.Module):
     """A model, with its costs and shocks drawn once, so that every policy meets the same ones.
 
     Replicate k draws from streams of its own: it is the same however many replicates there are.
@@ -40,7 +43,7 @@ class Scenario(nn.Module):
     gamma: Float[Tensor, "replicates horizon"]
     inflow: Float[Tensor, "replicates horizon d"]
     cost_weights: Float[Tensor, "replicates horizon terms"]
-    _known: Float[Tensor, "horizon any"] | None  # what the cost reads at each step, such as the time and the inputs
+    _live_settings = ("dynamics",)
 
     def __init__(
         self,
@@ -92,13 +95,34 @@ class Scenario(nn.Module):
         self.register_buffer("gamma", gamma if dynamics.on_simplex else torch.zeros_like(gamma))
         self.register_buffer("inflow", gamma.unsqueeze(-1) * w)
         self.register_buffer("cost_weights", torch.stack(weights).double())
-        self.register_buffer("_known", known_to(self.terms, dynamics, 1, horizon), persistent=False)
-        self.terminal_and_peak = TerminalAndPeakCosts(self.endings, dynamics, 1, horizon)
+        self._known_cache = KnownCache(self.terms, self.endings, horizon)
+        self._known_cache.current(dynamics)
+        self._origins = origins(dynamics, source, initial_state is not None)
+
+    @property
+    def _known(self) -> Float[Tensor, "horizon any"] | None:
+        """What the cost reads at each step, such as the time, the inputs and the model's present parameters."""
+        known = self._known_cache.current(self.dynamics).running
+        return None if known is None else known.to(self.cost_weights)
+
+    @property
+    def terminal_and_peak(self) -> TerminalAndPeakCosts:
+        return self._known_cache.current(self.dynamics).terminal_and_peak
 
     @property
     def watch(self) -> ObservationModel | None:
         """The released name of `observation_model`, by which programs reach a composed scenario's reports."""
         return self.observation_model
+
+    def warn_of_edits(self) -> None:
+        """Warn if a part has been edited in something that the scenario has drawn or copied from it."""
+        given: dict[str, Any] = self._given
+        now = origins(self.dynamics, given["disturbance"], given["initial_state"] is not None)
+        if edited := [name for name, value in now.items() if value != self._origins[name]]:
+            warn(
+                f"{', '.join(edited)} changed after the Scenario was built, and the Scenario keeps to what it read "
+                "then. Build the Scenario anew for the change to take effect."
+            )
 
     def redrawn(self, seed: int, replicates: int) -> "Scenario":
         """Return the same problem with the random draws of this seed. Its notes are not raised again."""

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from omegaconf import OmegaConf
 from torch.optim import Optimizer
 
+from popctrl.config.builders.followed_inputs import warn_of_half_followed_inputs
 from popctrl.config.settings import Settings, Spec
 from popctrl.constraints.limits import Limits
 from popctrl.core import validate
@@ -66,7 +67,15 @@ def dynamics_from(settings: Settings, spec: Spec, seed: int, key: str = "dynamic
     dynamics = component(key, spec, Dynamics, seed, "dynamics", horizon=settings.horizon)
     with under(key):
         require_sound(dynamics)
-    return dynamics if settings.inputs is None else with_inputs(dynamics, settings.inputs)
+    if settings.inputs is None:
+        return dynamics
+    scheduled = with_inputs(dynamics, settings.inputs)
+    warn_of_half_followed_inputs(
+        dynamics,
+        settings.inputs,
+        lambda changes: component(key, spec | changes, Dynamics, seed, "dynamics", horizon=settings.horizon),
+    )
+    return scheduled
 
 
 def build_dynamics(settings: Settings) -> Dynamics:

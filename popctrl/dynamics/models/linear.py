@@ -30,6 +30,7 @@ class LinearDynamics(Dynamics):
 
     A: Float[Tensor, "d d"]
     B: Float[Tensor, "d m"]
+    _live_settings = ("A", "B")
 
     def __init__(self, A: Tensor, B: Tensor, names: Sequence[str] | None) -> None:
         super().__init__()

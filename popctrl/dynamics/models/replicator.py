@@ -26,6 +26,7 @@ class Replicator(Dynamics):
     zeros_stay = True
     payoff: Float[Tensor, "d d"]
     control_payoffs: Float[Tensor, "m d d"]
+    _live_settings = ("control_payoffs", "payoff", "rate")
 
     def __init__(
         self,
@@ -95,3 +96,6 @@ class RockPaperScissors(Replicator):
         # Pairing k moves u_k x_k x_{k+1} from strategy k + 1 to strategy k.
         won = u * x * x.roll(-1, -1)
         return x + self.rate * (won - won.roll(1, -1))
+
+    def _is_fixed(self, name: str, value: object) -> bool:
+        return name in ("payoff", "control_payoffs") or super()._is_fixed(name, value)  # `forward` does not read them

@@ -24,6 +24,7 @@ class Selection(Dynamics):
     zeros_stay = True
     fitness: Float[Tensor, " d"]
     shifts: Float[Tensor, "m-1 d"]
+    _live_settings = ("fitness", "shifts")
 
     def __init__(
         self,

@@ -24,6 +24,7 @@ class SIR(Dynamics):
     state_names = ("S", "I", "R")
     control_names = ("prevention", "contact")
     initial_state = (0.9, 0.1, 0.0)
+    _live_settings = ("beta", "theta", "xi", "substeps")
 
     def __init__(self, beta: float = 0.5, theta: float = 0.03, xi: float = 0.005, substeps: int = 1) -> None:
         super().__init__()

@@ -45,6 +45,7 @@ class Compartmental(SymbolicDynamics):
     _met: Float[Tensor, "compartments flows"]
     _spontaneous: Float[Tensor, " flows"]
     contacts: Float[Tensor, "groups groups"] | None
+    _live_settings = ("contacts",)
 
     def __init__(
         self,

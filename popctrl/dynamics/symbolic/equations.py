@@ -66,6 +66,7 @@ class Equations(SymbolicDynamics):
     """
 
     dt: float
+    _live_settings = ("dt", "substeps", "non_negative")
 
     def __init__(
         self,

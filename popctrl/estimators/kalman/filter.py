@@ -51,6 +51,7 @@ class KalmanFilter(Estimator):
     weights: Float[Tensor, "*batch filters"]
     mean: Float[Tensor, "*batch filters n"]
     covariance: Float[Tensor, "*batch filters n n"]
+    _live_settings = ("drift_size", "noise", "shocks", "outliers", "members")
 
     def __init__(
         self,

@@ -50,6 +50,7 @@ class DisturbanceAction(Policy):
     shocks: History
     gradient_norm: Scalar
     _ignores_shocks = False  # the policy then has the one feature 1, and learns a constant control
+    _live_settings = ("dynamics", "K", "window", "rollout")
 
     def __init__(
         self,
@@ -70,6 +71,10 @@ class DisturbanceAction(Policy):
         self.step_size = 0.1 / math.sqrt(validate.integer("horizon", horizon))
         shape = len(dynamics.control_names), len(dynamics.state_names)
         self.register_buffer("K", None if K is None else tensors.array("K", K, shape))
+
+    def _is_fixed(self, name: str, value: object) -> bool:
+        replaces_optimizer = name == "optimizer" and isinstance(value, Optimizer)  # for the run that has begun
+        return super()._is_fixed(name, value) and not replaces_optimizer
 
     # The methods that a variant overrides.
 

@@ -61,6 +61,7 @@ class Planner(Policy):
     planned_from: State  # it is NaN while the plan depends on no state
     peaks_so_far: Float[Tensor, "*batch peaks"]  # the greatest value of each peak cost since the first decision
     nominal_weights: Float[Tensor, "horizon terms"] | None
+    _live_settings = ("dynamics", "lookahead", "iterations", "forgetting", "limits")
 
     def __init__(
         self,
