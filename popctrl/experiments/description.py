@@ -16,6 +16,7 @@ from popctrl.core.components import is_users_module
 from popctrl.estimators.base import Estimator
 from popctrl.native.copies import in_cells
 from popctrl.policies.base import Policy
+from popctrl.simulation.scenario import Scenario
 
 _MOST_NUMBERS = 64  # a longer array is given by its digest
 _OF_ANY_MODULE = frozenset(vars(nn.Module()))
@@ -101,6 +102,8 @@ def _attributes(value: Any, private: bool) -> dict[str, Any]:
     if isinstance(value, nn.Module):
         found |= dict(value.named_parameters(recurse=False)) | dict(value.named_buffers(recurse=False))
         found |= dict(value.named_children())
+    if isinstance(value, Scenario):  # this is a property, as it follows the model's parameters
+        found["terminal_and_peak"] = value.terminal_and_peak
     if isinstance(value, Policy):
         found = {name: item for name, item in found.items() if value.is_setting(name)}
     if isinstance(value, Estimator):  # its buffers are what a run has made
