@@ -9,5 +9,6 @@ substeps: 1
 method: euler  # or rk4
 on_simplex: true  # false for counts and other quantities
 non_negative: null  # off the simplex: true, or the states that no shock or estimate may take below zero
+check_step: true
 definitions: null
 inflows: null  # for counts of new cases; null: the positive terms of each derivative

@@ -148,6 +148,7 @@ _ADDED: dict[str | None, Sequence[str]] = {
         *("sum_over", "absent", "time_zone"),
     ],
 }
+_ADDED_TO_EQUATIONS = (("non_negative", None), ("check_step", True))
 NEEDED = tuple(key for key in KEYS if key not in _ADDED[None])
 
 
@@ -162,7 +163,7 @@ def without_added_defaults(document: Document) -> Document:
         return {key: v for key, v in values.items() if key not in _ADDED[section] or v != getattr(owner, key)}
 
     if isinstance(model := document["dynamics"], dict) and model.get("_target_") == "popctrl.Equations":
-        document = document | {"dynamics": {k: v for k, v in model.items() if (k, v) != ("non_negative", None)}}
+        document = document | {"dynamics": {k: v for k, v in model.items() if (k, v) not in _ADDED_TO_EQUATIONS}}
     return kept(document, None) | {key: kept(document[key], key) for key in _ADDED if key is not None}
 
 

@@ -67,6 +67,7 @@ class Dynamics(Component):
         unread_parameters: parameters that `forward` is known not to read. An input or a cost must read each.
         dt: the time that a step lasts, which formulas read. It is 1 if the model has none.
         substeps: how many times `flows` is applied in one step. It is 1 if the model has none.
+        check_step: False lets a trajectory off the simplex stand, even if more `substeps` would give quite another.
         arrivals: a method `arrivals(x, u)` that gives the incidence: how much enters each state during the step,
             whatever leaves it. Counts of new cases need it.
         flows: a method `flows(x, u)` that gives a dict from (source, target) to the share of the population that
@@ -80,6 +81,7 @@ class Dynamics(Component):
     parameter_ranges: Mapping[str, Range] = MappingProxyType({})
     on_simplex: bool = True
     zeros_stay: bool = False
+    check_step: bool = True
     unread_parameters: tuple[str, ...] = ()
     _popctrl_metadata = Metadata({})
     # These have no value here, because torch would then refuse a buffer or a parameter of the same name, and
@@ -201,7 +203,12 @@ def checked_state(dynamics: Dynamics, key: str, value: VectorLike | None) -> Flo
     value = dynamics.initial_state if value is None else value
     if value is None:
         return torch.full((len(names),), dynamics.on_simplex / len(names), dtype=torch.float64)
-    return (tensors.distribution if dynamics.on_simplex else tensors.vector)(key, value, names)
+    state = tensors.vector(key, value, names)
+    try:
+        return tensors.distribution(key, state, names) if dynamics.on_simplex else state
+    except SettingError as error:
+        hint = " For counts or other quantities, give the model on_simplex = False." * (not is_built_in(dynamics))
+        raise SettingError(key, error.problem + hint) from None
 
 
 def is_state(dynamics: Dynamics, x: State) -> Bool[Tensor, "*batch"]:

@@ -14,18 +14,20 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from popctrl.core.notes import warn
 from popctrl.core.shapes import Control, Controls, State, States
-from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.base import Dynamics, is_built_in
 from popctrl.dynamics.non_negative import after_shock, declared_non_negative
 from popctrl.dynamics.parameters import substep_count
 from popctrl.dynamics.schedules import predict
+from popctrl.dynamics.symbolic.equations import Equations
 from popctrl.probes.isolation import isolated
 
 _FACTORS = (8, 64, 512)  # by which the substeps are multiplied in turn
 _ROUNDING = 1e-9  # relative to a state's greatest size so far
 _SUSPECT, _BLOWN_UP = 10, 1000  # how many times a state exceeds all that it reaches with shorter steps
 _STEPS_BEYOND = 64  # a trajectory is continued by so many steps, to tell an overshoot from a blow-up
-_MOST_CROSSINGS, _MOST_STEPS = 8, 512
+_MOST_CROSSINGS, _MOST_STEPS, _MOST_SUBSTEPS = 8, 512, 10_000
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class TooLongStep:
 
     step: int
     message: str
+    changes_sign: bool  # whether the state that went wrong lies on both sides of zero
 
 
 @dataclass(frozen=True)
@@ -48,11 +51,7 @@ class _Replicate:
 
     def step(self, factor: int, t: int, x: State, u: Control) -> State:
         """Return f(x, u) of step t, with `factor` times the substeps."""
-        own = self.model.substeps
-        if isinstance(own, Tensor):
-            own.fill_(self.substeps * factor)
-        else:
-            self.model.substeps = self.substeps * factor
+        _set_substeps(self.model, self.substeps * factor)
         return predict(self.model, t + 1, x.clone(), u.clone())
 
     def replay(self, factor: int) -> Iterator[State]:
@@ -65,7 +64,7 @@ class _Replicate:
             yield x[0]
 
     def factors(self) -> list[int]:
-        return [factor for factor in _FACTORS if factor * self.substeps <= 10_000]
+        return [factor for factor in _FACTORS if factor * self.substeps <= _MOST_SUBSTEPS]
 
 
 def has_substeps(dynamics: Dynamics) -> bool:
@@ -76,10 +75,45 @@ def find_too_long_step(dynamics: Dynamics, states: States, controls: Controls, i
     """Return the fault of a trajectory that shorter steps would not have, or None. `states` include the last one.
 
     All three tensors have an axis of replicates and then one of steps. A model without `substeps` is a map, whose
-    step has no length. On the simplex, each step is checked as it is taken.
+    step has no length. On the simplex, each step is checked as it is taken. What a sound map may show is a warning.
     """
-    if dynamics.on_simplex or not has_substeps(dynamics) or not controls.shape[1]:
+    if dynamics.on_simplex or not (has_substeps(dynamics) and dynamics.check_step and controls.shape[1]):
         return None
+    fault = _first_fault(dynamics, states, controls, inflow)
+    if fault is None or not _may_be_meant(dynamics, fault):
+        return fault
+    warn(
+        "the model's trajectory differs widely from the one that shorter steps give. If its formulas are rates, raise "
+        "dynamics.substeps. If they are a map's differences, it is right: set dynamics.check_step=false."
+    )
+    return None
+
+
+def _may_be_meant(dynamics: Dynamics, fault: TooLongStep) -> bool:
+    """Return whether the model may be a map that grows, as Nicholson and Bailey's does, or is written as one."""
+    if not (isinstance(dynamics, Equations) and dynamics._may_be_map()):  # noqa: SLF001
+        return False
+    return not fault.changes_sign or dynamics._subtracts_each_state()  # noqa: SLF001
+
+
+def is_finite_with_shorter_steps(dynamics: Dynamics, x: State, u: Control) -> bool:
+    """Return whether more substeps give a finite next state. The model has the inputs of this step already."""
+    if has_substeps(dynamics):
+        with isolated(dynamics) as (twin, _), suppress(Exception):
+            _set_substeps(twin, min(_FACTORS[1] * substep_count(dynamics), _MOST_SUBSTEPS))
+            return bool(twin(x.clone(), u.clone()).isfinite().all())
+    return False
+
+
+def _set_substeps(model: Dynamics, count: int) -> None:
+    own = model.substeps
+    if isinstance(own, Tensor):
+        own.fill_(count)
+    else:
+        model.substeps = count
+
+
+def _first_fault(dynamics: Dynamics, states: States, controls: Controls, inflow: States) -> TooLongStep | None:
     crossings, grown = _crossings(dynamics, states, inflow), _most_grown(states, inflow)
     if not crossings and grown is None:
         return None
@@ -100,11 +134,13 @@ def find_too_long_step(dynamics: Dynamics, states: States, controls: Controls, i
 
 def _fault(run: _Replicate, k: int, t: int, index: int, factor: int, what: str, more: str = "") -> TooLongStep:
     before, after = run.states[t : t + 2, index].tolist()
+    anyway = "set dynamics.check_step=false" if is_built_in(run.model) else "give the model check_step = False"
     return TooLongStep(
         t,
         f"{run.model.state_names[index]} {what} in replicate {k}, from {before:.6g} to {after:.6g}, and does not with "
         f"shorter steps. A step is too long for the equations: raise dynamics.substeps to {factor * run.substeps} "
-        f"or more.{more}",
+        f"or more.{more} To run it as it is, {anyway}.",
+        changes_sign=bool((run.states[:, index] < 0).any() and (run.states[:, index] > 0).any()),
     )
 
 

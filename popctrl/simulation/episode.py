@@ -16,7 +16,7 @@ from popctrl.dynamics.non_negative import after_shock
 from popctrl.dynamics.schedules import values_at
 from popctrl.native.models import with_parameters
 from popctrl.native.rowwise import rowwise
-from popctrl.probes.step_size import TooLongStep, find_too_long_step, has_substeps
+from popctrl.probes.step_size import TooLongStep, find_too_long_step, has_substeps, is_finite_with_shorter_steps
 from popctrl.simulation.consistency import StepCheck
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
@@ -24,6 +24,11 @@ from popctrl.simulation.view import View
 
 Terms = Sequence[CostFunction]
 _TOO_LONG = " If the equations are right, a step is too long for them: raise dynamics.substeps."
+_NOT_FINITE = (
+    " Look for an overflow, and for log, sqrt or a division at 0 or below: keep its argument at 1e-12 or more."
+)
+_ROUNDED = " That is as little as float32 rounds by. End forward with y = y.double(), and return y / y.sum(-1, True)."
+_FLOAT32_GAP = 1e-5
 
 
 class SimulationError(PopctrlError):
@@ -155,9 +160,20 @@ def _checked_step(
     require(paid.isfinite(), scenario.cost, "a cost that is not finite")
     predicted = shaped(dynamics, dynamics(x, u), x.shape)
     problem = "a state outside the simplex" if dynamics.on_simplex else "a state that is not finite"
-    advice = _TOO_LONG * has_substeps(dynamics)
-    require(is_state(dynamics, predicted), dynamics, problem, predicted, advice)
+    if not (sound := is_state(dynamics, predicted)).all():
+        advice = _way_out(dynamics, x, u, predicted[sound.int().argmin()])
+        require(sound, dynamics, problem, predicted, advice)
     return predicted, paid
+
+
+def _way_out(dynamics: Dynamics, x: State, u: Control, wrong: State) -> str:
+    """Return the likely cause of `wrong`, which is one of the states that the model gave for x and u."""
+    if not wrong.isfinite().all():
+        return _TOO_LONG if is_finite_with_shorter_steps(dynamics, x, u) else _NOT_FINITE
+    gap = float(wrong.double().sum() - 1)
+    total = f" The shares sum to 1 {'-' if gap < 0 else '+'} {abs(gap):.2g}." * (abs(gap) > tensors.tolerance(wrong))
+    is_rounding = total and wrong.min() >= 0 and abs(gap) < _FLOAT32_GAP
+    return total + (_ROUNDED if is_rounding else _TOO_LONG * has_substeps(dynamics))
 
 
 def require_possible(scenario: Scenario, name: str, states: States, controls: Controls, final: State) -> None:
@@ -171,7 +187,8 @@ def require_possible(scenario: Scenario, name: str, states: States, controls: Co
         shown = tensors.describe(path[k, t + 1], dynamics.state_names)
         raise SimulationError(
             f"Step {t + 1} of {name}: {type(dynamics).__name__} gave a state outside the simplex ({shown}) "
-            f"{where(dynamics, states[:, t], controls[:, t], k)}.{_TOO_LONG * has_substeps(dynamics)}"
+            f"{where(dynamics, states[:, t], controls[:, t], k)}."
+            f"{_way_out(dynamics, states[:, t], controls[:, t], path[k, t + 1])}"
         )
 
 

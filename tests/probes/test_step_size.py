@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import pytest
 import torch
@@ -6,6 +7,7 @@ from support import close, played, write
 
 import popctrl
 from popctrl import ConstantPolicy, Scenario, simulate
+from popctrl.core.notes import taking_notes
 
 
 def equations(states, derivatives, controls=(0, 1), **settings):
@@ -100,6 +102,46 @@ def test_a_coarse_step_a_map_and_a_signed_state_are_no_error(name):
     model = SOUND[name]()
     run = idle_run(model)
     close(run.states[:, 1:], model(run.states[:, :-1], run.controls[:, :-1]), 1e-12, 1e-9)
+
+
+def nicholson_bailey(hosts, **settings):
+    return equations({"n": 25, "p": 10}, {"n": hosts, "p": "n * (1 - exp(-0.068 * p)) - p"}, **settings)
+
+
+@pytest.mark.parametrize("hosts", ["2 * n * exp(-0.068 * p) * (1 - u) - n", "n * (2 * exp(-0.068 * p) - 1 - u)"])
+def test_a_map_that_grows_runs_with_a_warning_that_can_be_turned_off(hosts):
+    expected = [(25, 10)]
+    for _ in range(39):
+        n, p = expected[-1]
+        expected.append((2 * n * math.exp(-0.068 * p), n * (1 - math.exp(-0.068 * p))))
+    with pytest.warns(popctrl.PopctrlWarning, match="a map's differences, it is right: set dynamics.check_step=false"):
+        run = idle_run(nicholson_bailey(hosts), 40)
+    assert run.states[0, :, 0].tolist() == pytest.approx([n for n, _ in expected], rel=1e-5)
+    with warnings.catch_warnings(action="error"):
+        assert idle_run(nicholson_bailey(hosts, check_step=False), 40).states.equal(run.states)
+
+
+def test_a_map_that_is_written_as_a_difference_may_swing_ever_wider():
+    with pytest.warns(popctrl.PopctrlWarning, match="shorter steps"):
+        run = idle_run(equations({"A": -1}, {"A": "u - 3 * A - A"}), 10)
+    assert run.states.flatten().tolist() == [-((-3) ** t) for t in range(10)]
+
+
+@pytest.mark.parametrize(("name", "factor"), [("rk4", 5), ("euler", -3)])
+def test_the_refusal_names_the_way_to_run_anyway(name, factor):
+    with pytest.raises(popctrl.SimulationError, match=r"To run it as it is, set dynamics\.check_step=false"):
+        idle_run(TOO_LONG[name][0](), 6)
+    with taking_notes([]):
+        run = idle_run(TOO_LONG[name][0](check_step=False), 6)
+    assert run.states.flatten().tolist() == pytest.approx([factor**t for t in range(6)])
+
+
+def test_more_substeps_are_advised_for_a_nan_only_if_they_mend_it():
+    with pytest.raises(popctrl.SimulationError, match="log, sqrt or a division at 0") as stop:
+        idle_run(equations({"n": 0}, {"n": "0.1 * n * log(10 / n) + u"}))
+    assert "substeps" not in str(stop.value)
+    with pytest.raises(popctrl.SimulationError, match=r"raise dynamics\.substeps"):
+        idle_run(equations({"n": 1}, {"n": "u - 3 * n * sqrt(n)"}, method="rk4"))
 
 
 @pytest.mark.parametrize(("on_simplex", "fault"), [(False, "A turns negative"), (True, "outside the simplex")])

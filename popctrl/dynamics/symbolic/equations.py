@@ -22,6 +22,7 @@ from popctrl.formulas.terms import terms
 VectorField = Callable[[State], State]
 _TRIALS = 64  # points at which the derivatives must sum to 0
 _LATEST_TRIAL = 6  # the times that are tried reach 10 to this power steps
+_PLAIN = str.maketrans("", "", " ()`")
 _ROUNDING = 1e-10  # of a sum of shares, or of derivatives relative to their sizes
 
 
@@ -58,6 +59,7 @@ class Equations(SymbolicDynamics):
             the positive terms of the state's derivative.
         non_negative: off the simplex, the states that no shock or estimate may take below zero. True means all of
             them, and False none.
+        check_step: False lets a trajectory off the simplex stand, even if more `substeps` would give quite another.
 
     Examples:
         >>> decay = Equations({"x": 8}, {"u": [0, 1]}, {"x": "-u * x"}, dt=0.5, on_simplex=False)
@@ -81,8 +83,10 @@ class Equations(SymbolicDynamics):
         definitions: Mapping[str, Source] | None = None,
         inflows: Mapping[str, Source] | None = None,
         non_negative: bool | Sequence[str] | None = None,
+        check_step: bool = True,
     ) -> None:
         super().__init__()
+        self.check_step = validate.flag("check_step", check_step)
         self.on_simplex = validate.flag("on_simplex", on_simplex)
         self.dt = constant("dt", dt, 0, open_low=True)
         self.substeps = validate.integer("substeps", substeps, 1, 10_000)
@@ -158,6 +162,15 @@ class Equations(SymbolicDynamics):
                 "enters another, and add a state for those who leave. For counts or other quantities, set "
                 "on_simplex: false.",
             )
+
+    def _may_be_map(self) -> bool:
+        """Return whether a step just adds the formulas to the state, so that they may be a map's differences."""
+        return (self._method, self.substeps) == ("euler", 1) and bool(self.dt == 1)
+
+    def _subtracts_each_state(self) -> bool:
+        """Return whether every formula has the form `next - x`."""
+        named = zip(self.state_names, self._derivatives, strict=True)
+        return all(any(t.text.translate(_PLAIN) in (f"-{n}", f"-x_{n}") for t in terms(f)) for n, f in named)
 
     def floats_per_step(self) -> int:
         return self.substeps * _METHODS[self._method][1] * super().floats_per_step()
