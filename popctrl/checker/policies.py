@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from popctrl.checker.findings import Finding, findings, require_passed
 from popctrl.core.errors import PopctrlError
 from popctrl.policies.base import Policy
+from popctrl.policies.gpc.disturbance_action import DisturbanceAction
 from popctrl.policies.subclass_checks import subclass_faults
 from popctrl.probes.isolation import isolated
 from popctrl.probes.subclasses import misspelt_methods
-from popctrl.simulation.rehearsal import mixing_fault, rehearse, reset_fault, users_parts
+from popctrl.simulation.rehearsal import loss_fault, mixing_fault, rehearse, reset_fault, users_parts
 from popctrl.simulation.scenario import Scenario
 
 
@@ -41,6 +42,9 @@ class _Checks:
     def replicates(self) -> None:
         _require_no(mixing_fault(self.scenario, self.policy))
 
+    def loss(self) -> None:
+        _require_no(loss_fault(self.scenario, self.policy))
+
     def reset(self) -> None:
         _require_no(reset_fault(self.scenario, self.policy))
 
@@ -51,14 +55,15 @@ def run_checks(policy: Policy, scenario: Scenario) -> Iterator[Finding]:
     methods, controls = findings([checks.methods, checks.controls], "policy ")
     yield from (methods, controls)
     if controls.passed:
-        yield from findings([checks.replicates, checks.reset], "policy ")
+        has_loss = any(isinstance(part, DisturbanceAction) for part in users_parts(policy).values())
+        yield from findings([checks.replicates, checks.reset, *[checks.loss] * has_loss], "policy ")
 
 
 def check_policy(policy: Policy, scenario: Scenario) -> None:
     """Check a policy on the first steps of a scenario. Copies of it play, so it is left as it is.
 
     No method may be misspelt or lack its call of `super()`, the controls must be allowed, a replicate must play the
-    same beside others as alone, and a second run must repeat the first.
+    same beside others as alone, and a second run must repeat the first. Autograd must see all of a GPC's `loss`.
 
     Raises:
         PopctrlError: naming each check that fails.

@@ -12,15 +12,18 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from popctrl.core import validate
 from popctrl.core.assignments import Configured
 from popctrl.core.errors import PopctrlError, SettingError, suggest, under
+from popctrl.core.notes import warn
+from popctrl.core.precision import needs_float32
 from popctrl.core.torch_internals import MEMBER_DICTS
 
 Kind = TypeVar("Kind")
@@ -29,6 +32,14 @@ _DIRECTIVES = ("_target_", "_args_", "_partial_", "_recursive_", "_convert_")
 
 class Component(Configured, nn.Module):
     """What a config can name: a dynamics, a cost, a disturbance, a policy or a class of comparators."""
+
+    _keeps_float32 = False  # its float32 layers then outlast a cast, also that of a policy or scenario that holds it
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def keeping_float32(tensor: Tensor) -> Tensor:
+            return fn(tensor).float() if tensor.dtype == torch.float32 else fn(tensor)
+
+        return super()._apply(keeping_float32 if self._keeps_float32 else fn, recurse)
 
 
 def accepted(factory: Callable[..., Any], **offered: Any) -> dict[str, Any]:
@@ -124,6 +135,10 @@ def _call(target: Callable[..., Kind], spec: Mapping[str, Any], context: Mapping
         raise PopctrlError(f"{target.__name__} refuses its settings: {error}") from None
     if isinstance(built, nn.Module):
         require_initialised(built)
+        model = built if hasattr(built, "state_names") else context.get("dynamics")
+        if isinstance(built, Component) and needs_float32(built, model):
+            built._keeps_float32 = True  # noqa: SLF001
+            warn(f"{type(built).__name__} computes in float32, so results may be off from the seventh digit on.")
         built.double()
     return built
 

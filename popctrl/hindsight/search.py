@@ -19,6 +19,7 @@ from popctrl.policies.base import Policy
 from popctrl.rollout.diagnosis import where_not_finite
 from popctrl.simulation.episode import require_possible
 from popctrl.simulation.preflight import probe_run
+from popctrl.simulation.recheck import Recheck
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.searches import lacks_gradient
 from popctrl.simulation.trajectory import Trajectory
@@ -99,6 +100,7 @@ class Hindsight(Mapping[str, Comparator]):
     @torch.no_grad()
     def _search(self, family: PolicyClass) -> Comparator:
         began, scenario = time.perf_counter(), self.scenario
+        recheck = Recheck(scenario, in_hindsight=True)
         found = family.search(self._starts(family))
         best = found.of_best(found.point).unsqueeze(0)
         with final_answer():
@@ -108,6 +110,7 @@ class Hindsight(Mapping[str, Comparator]):
             shown = tensors.describe(controls[outside][0], scenario.dynamics.control_names)
             raise SettingError("comparators", f"{family.name} gave a control outside the control set ({shown}).")
         scenario.limits.region(states).require_own(controls)
+        recheck.finish(states, controls)
         require_possible(scenario, f"the best {family.name} policy in hindsight", states, controls, final)
         costs, seconds = scenario.costs(states, controls), time.perf_counter() - began
         costs[:, -1] += scenario.terminal_and_peak(states, controls, final)

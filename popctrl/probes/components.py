@@ -12,6 +12,7 @@ from popctrl.core.autograd import value_and_gradient
 from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import warn
+from popctrl.core.precision import is_dtype_error
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, Controls, CostFunction, State
 from popctrl.costs.base import Cost, call_in_context, timed_terms
@@ -36,6 +37,7 @@ class Use(Flag):
     ROWS = auto()  # it is called on several rows at once
     AXES = auto()  # those rows have several batch axes
     GRADIENTS = auto()
+    PATHS = auto()  # a running cost is sure to be called with several batch axes, as on whole trajectories
     ENSEMBLE = AGAIN | ROWS | AXES
     SEARCH = ENSEMBLE | GRADIENTS
 
@@ -92,6 +94,14 @@ def named_terms(cost: Cost) -> Iterator[tuple[str, str, CostFunction]]:
                 yield kind, f"the {kind} cost of {type(cost).__name__}", function
 
 
+def users_terms(cost: Cost) -> Iterator[tuple[str, str, CostFunction]]:
+    """Yield those of the `named_terms` that may run a user's code."""
+    for kind, name, term in named_terms(cost):
+        owner = getattr(term, "__self__", term)
+        if not isinstance(owner, nn.Module) or has_users_code(owner):
+            yield kind, name, term
+
+
 def probe_model(
     dynamics: Dynamics, use: Use, start: State | None = None, key: str = "dynamics", steps: FirstSteps | None = None
 ) -> None:
@@ -100,8 +110,8 @@ def probe_model(
         return
     warn_of_misspelt_methods(dynamics)
     with model_probe(dynamics, *trial_points(dynamics, start), _TRIED_ALONE) as probe:
-        faults = _faults(probe, use, steps, is_played=key == "dynamics")
-    _report(key, type(dynamics).__name__, faults)
+        faults = _faults(probe, use & ~Use.PATHS, steps, is_played=key == "dynamics")
+    report(key, type(dynamics).__name__, faults)
 
 
 def probe_cost(
@@ -111,17 +121,15 @@ def probe_cost(
     for part in cost.modules():
         if isinstance(part, Cost):
             warn_of_misspelt_methods(part)
-    for kind, name, term in named_terms(cost):
-        owner = getattr(term, "__self__", term)
-        if isinstance(owner, nn.Module) and not has_users_code(owner):
-            continue
+    for kind, name, term in users_terms(cost):
         least = Use.ROWS | Use.AXES if kind == "peak" else Use.ONCE  # a peak is sought among all steps at once
         with term_probe(term, dynamics, *trial_points(dynamics, start), _TRIED_ALONE) as probe:
-            faults = _faults(probe, use | least, None if kind == "terminal" else steps)
-        _report(key, name, faults)
+            own = use | least if kind == "running" else (use | least) & ~Use.PATHS
+            faults = _faults(probe, own, None if kind == "terminal" else steps)
+        report(key, name, faults)
 
 
-def _report(key: str, name: str, faults: Sequence[Fault]) -> None:
+def report(key: str, name: str, faults: Sequence[Fault]) -> None:
     for fault in faults:
         if not fault.is_minor:
             raise SettingError(key, f"{name} cannot be run: {fault}. `popctrl check` tests it in full.")
@@ -131,11 +139,14 @@ def _report(key: str, name: str, faults: Sequence[Fault]) -> None:
 
 def _faults(probe: FunctionProbe, use: Use, steps: FirstSteps | None, is_played: bool = True) -> list[Fault]:
     """Make the trials that this use calls for. They end at the first fault that is not minor."""
-    if not _keep_usable_points(probe) and (is_played or Use.AGAIN not in use):
+    if is_dtype_error(error := keep_usable_points(probe)):
+        way_out = "Call .double() on it, or pass x.float() to a float32 layer and call .double() on the result"
+        return [Fault(f"it mixes float32 with float64 ({str(error).rstrip('.')}). {way_out}")]
+    if error and (is_played or Use.AGAIN not in use):
         return []  # the run's first step meets the same error, and reports it with its place
     trials: list[Callable[[], None]] = [probe.arguments, probe.determinism]
     trials += [partial(probe.batching, (POINTS,))] * (Use.ROWS in use)
-    trials += [partial(_several_axes, probe)] * (Use.AXES in use)
+    trials += [partial(_several_axes, probe, Use.PATHS in use)] * (Use.AXES in use)
     trials += [probe.gradients] * (Use.GRADIENTS in use)
     if Use.GRADIENTS in use and steps is not None:
         trials.append(partial(_finite_gradient, probe, steps))
@@ -149,37 +160,55 @@ def _faults(probe: FunctionProbe, use: Use, steps: FirstSteps | None, is_played:
                 return [Fault(text, is_minor=True)]
             faults.append(fault)
         except Exception as error:  # the plugin may raise anything
-            needs = "take a batch of rows, as x[..., 1] and torch.where do, and keep to torch's operations"
+            needs = "take any batch axes, as torch.where and x[..., 1] do (not x[:, 1]), and keep to torch's operations"
             faults.append(Fault(f"it raises {type(error).__name__}: {str(error).rstrip('.')}. It must {needs}"))
         if faults and not faults[-1].is_minor:
             break
     return faults
 
 
-def _keep_usable_points(probe: FunctionProbe) -> bool:
-    """Put the start in the place of each point that the function rejects. Return False if it rejects the start."""
+def keep_usable_points(probe: FunctionProbe) -> BaseException | None:
+    """Put the start in the place of each point that the function rejects. Return its error if it rejects the start.
 
-    def takes(rows: slice) -> bool:
-        with suppress(Exception, SystemExit):
+    A function that takes no single row, such as a batch normalisation, is from then on given such a row twice.
+    """
+
+    def error_at(rows: slice | list[int]) -> BaseException | None:
+        try:
             probe(probe.x[rows], probe.u[rows])
-            return True
-        return False
+        except (Exception, SystemExit) as error:
+            return error
+        return None
 
-    if not takes(slice(1)):
-        return False
-    if not takes(slice(None)):
+    if error := error_at([0]):
+        if error_at([0, 0]):
+            return error
+        probe.function = partial(_with_single_row_twice, probe.function)
+    if error_at(slice(None)):
         for k in range(1, len(probe.x)):
-            if not takes(slice(k, k + 1)):
+            if error_at([k]):
                 probe.x[k], probe.u[k] = probe.x[0], probe.u[0]
-    return True
+    return None
 
 
-def _several_axes(probe: FunctionProbe) -> None:
-    """Try a batch with two axes. A function that rejects one is left to the run, which may never pass it one."""
+def _with_single_row_twice(function: Function, x: State, u: Control) -> Tensor:
+    if len(x) > 1:
+        return function(x, u)
+    both = torch.cat([x, x]), torch.cat([u, u])
+    value = function(*both)[:1]
+    if not torch.is_grad_enabled():  # a change in place must stay in sight
+        x[:], u[:] = both[0][:1], both[1][:1]
+    return value
+
+
+def _several_axes(probe: FunctionProbe, is_needed: bool) -> None:
+    """Try a batch with two axes. Unless that `is_needed`, a function that rejects one is left to the run."""
     shape = (4, POINTS // 4)
     try:
         probe(probe.x.unflatten(0, shape), probe.u.unflatten(0, shape))
     except Exception:
+        if is_needed:
+            raise
         return
     probe.batching(shape)
 

@@ -15,11 +15,13 @@ from popctrl.core.shapes import Control, State
 from popctrl.probes.isolation import Surroundings
 
 Function = Callable[[State, Control], Tensor]
-_SOLVER_ERROR = 2e-3  # relative to a step's change: twice the usual tolerance of an adaptive ODE solver
+SOLVER_ERROR = 2e-3  # relative to a step's change: twice the usual tolerance of an adaptive ODE solver
 _FLOAT32_ERROR = 1e-5  # relative to the value
 _LONGEST_MEMORY = 200  # calls after which a function that changes its own state must still give the same
 _SMALL = "The difference is small, as from an adaptive solver or a float32 layer, and results may be off by as much"
 _INDEX = "Index and reduce along the last axis only, as in x[..., 1] and sum(-1), and branch with torch.where"
+_BATCH_NORM = ". Call eval() on a batch normalisation"
+_FORGET = "It must not remember earlier calls, as popctrl calls it out of order. Make what it remembers a state"
 
 
 class Fault(PopctrlError):
@@ -38,6 +40,7 @@ class FunctionProbe:
         x: the states to try, with the controls `u`. The first `count` rows are tried alone, and all in a batch.
         gives_state: whether the function is a model. A cost gives one number for each row.
         surroundings: what the function may change.
+        small: the greatest departure that is minor wherever it occurs, relative to the value.
     """
 
     function: Function
@@ -46,6 +49,7 @@ class FunctionProbe:
     count: int
     gives_state: bool
     surroundings: Surroundings
+    small: float = _FLOAT32_ERROR
 
     def __call__(self, x: State, u: Control) -> Tensor:
         """Return the function's value with an axis for its entries. The arguments are left as they are."""
@@ -58,7 +62,8 @@ class FunctionProbe:
         return torch.cat([self(self.x[k : k + 1], self.u[k : k + 1]) for k in rows])
 
     @cached_property
-    def _alone(self) -> Tensor:
+    def alone(self) -> Tensor:
+        """The values of the first `count` rows, each from a call of its own."""
         return self._one_by_one(range(self.count))
 
     def _at(self, k: int) -> str:
@@ -66,16 +71,16 @@ class FunctionProbe:
 
     def _require_same(self, other: Tensor, problem: str, way_out: str) -> None:
         """Compare the first rows of `other` with the values of those rows alone. `problem` has a `{}` for each."""
-        alone, other = self._alone[: len(other)], other[: self.count]
+        alone, other = self.alone[: len(other)], other[: self.count]
         gap = (other - alone).abs().nan_to_num(torch.inf).where(~(other.eq(alone) | other.isnan() & alone.isnan()), 0)
         gap, size = gap.amax(-1), alone.nan_to_num(0, 0, 0).abs().amax(-1)
         if self.gives_state:
-            small = _SOLVER_ERROR * (alone - self.x[: len(alone)]).nan_to_num(0, 0, 0).abs().amax(-1)
+            small = SOLVER_ERROR * (alone - self.x[: len(alone)]).nan_to_num(0, 0, 0).abs().amax(-1)
         else:
             size = size.maximum(size.median())
-            small = _SOLVER_ERROR / 20 * size
+            small = SOLVER_ERROR / 20 * size
         rounding = torch.finfo(alone.dtype).eps ** (2 / 3) * size
-        for allowed, is_minor in ((small + _FLOAT32_ERROR * size + rounding, False), (rounding, True)):
+        for allowed, is_minor in ((small + self.small * size + rounding, False), (rounding, True)):
             if (gap > allowed).any():
                 k = int((gap - allowed).argmax())
                 shown = problem.format(*(_rounded(values[k].squeeze(), 12) for values in (alone, other)))
@@ -90,14 +95,17 @@ class FunctionProbe:
 
     def determinism(self) -> None:
         """Try whether a second call gives the same. Where calls change anything, many others come in between."""
-        rows, problem = range(len(self._alone)), "two calls differ: {} and {}"
-        way_out = "It must not remember earlier calls, as popctrl calls it out of order. Make what it remembers a state"
+        rows, problem, way_out = range(len(self.alone)), "two calls differ: {} and {}", _FORGET
         if self.surroundings.has_drawn():
             way_out = "It must draw no random numbers. Put them into a disturbance, and call eval() on a dropout layer"
         self._require_same(self._one_by_one(rows[::-1]).flip(0), problem, way_out)
         if self.surroundings.has_changed():
             self._one_by_one([rows[-1]] * _LONGEST_MEMORY)
             self._require_same(self._one_by_one(rows), problem, way_out)
+
+    def gives_again(self, earlier: Tensor) -> None:
+        """Try whether the rows alone give what they gave before a run."""
+        self._require_same(earlier, "it gives {} after the run, but gave {} before", _FORGET)
 
     def only_draws(self) -> bool:
         """Return whether the function is random, and would give the same twice if its random numbers were the same."""
@@ -110,7 +118,7 @@ class FunctionProbe:
     def batching(self, shape: tuple[int, ...]) -> None:
         """Try whether each row of a batch of this shape gets the value that it gets alone."""
         together = self(self.x.unflatten(0, shape), self.u.unflatten(0, shape)).flatten(0, -2)
-        self._require_same(together, "the result is {} alone, but {} in a batch", _INDEX)
+        self._require_same(together, "the result is {} alone, but {} in a batch", _INDEX + _BATCH_NORM)
 
     def gradients(self) -> None:
         """Compare autograd's derivative with finite differences, along the line from each point to another."""
@@ -139,6 +147,29 @@ class FunctionProbe:
                 minor = found.format(slopes[0])
         if minor:
             raise Fault(f"{minor}. It rounds more coarsely than float64, as a float32 layer does", is_minor=True)
+
+
+def missed_slope(function: Callable[[Tensor], Tensor], near: Tensor, surroundings: Surroundings) -> str | None:
+    """Return words on a derivative near this point, if finite differences agree with each other but not with autograd.
+
+    Each call meets the same surroundings, and so the same random numbers.
+    """
+
+    def value_at(point: Tensor) -> Tensor:
+        surroundings.restore()
+        return function(point).sum()
+
+    offset, direction = torch.from_numpy(stream(0, "probe").uniform(-1, 1, (2, *near.shape))).to(near)
+    point = near + 1e-3 * (2 + offset)  # the point itself may lie on a kink
+    value, gradient = value_and_gradient(value_at, point)
+    exact = float((gradient * direction).sum())
+    fine, coarse = (
+        float(value_at(point + h * direction) - value_at(point - h * direction)) / 2 / h for h in (1e-5, 1e-4)
+    )
+    noise = 10 * abs(fine - coarse) + 1e-4 * abs(coarse) + 1e5 * torch.finfo(near.dtype).eps * abs(float(value))
+    if abs(exact - coarse) > noise:
+        return f"autograd gives a derivative of {exact:.6g}, and finite differences {coarse:.6g}"
+    return None
 
 
 def _rounded(values: Tensor, digits: int = 6) -> str:

@@ -52,11 +52,16 @@ class Surroundings:
     """All that a subject's code can change, as it is now: attributes, closures, globals, and random generators."""
 
     def __init__(self, subject: object) -> None:
+        self._subject = subject
         self._places: list[_Place] = []
         self._seen: dict[int, object] = {}
         self._packages: set[str] = set()  # those in which the user's code lies; no library's objects are touched
         self._watch(global_state, set_global_state, is_generator=True, same=_is_same_global_state)
         self._visit(subject, _DEEPEST, is_held=True)
+
+    def renewed(self) -> "Surroundings":
+        """Return the same subject's surroundings as they are by now."""
+        return Surroundings(self._subject)
 
     def has_changed(self) -> bool:
         return any(place.has_changed() for place in self._places)

@@ -24,9 +24,7 @@ from popctrl.simulation.view import View
 
 Terms = Sequence[CostFunction]
 _TOO_LONG = " If the equations are right, a step is too long for them: raise dynamics.substeps."
-_NOT_FINITE = (
-    " Look for an overflow, and for log, sqrt or a division at 0 or below: keep its argument at 1e-12 or more."
-)
+_NOT_FINITE = " Look for an overflow, and for log, sqrt or a division at 0: keep its argument at 1e-12 or more."
 _ROUNDED = " That is as little as float32 rounds by. End forward with y = y.double(), and return y / y.sum(-1, True)."
 _FLOAT32_GAP = 1e-5
 

@@ -18,7 +18,8 @@ from popctrl.simulation.consistency import runs_users_code
 from popctrl.simulation.episode import Episode, SimulationError, shaped, where
 from popctrl.simulation.exclusive import playing
 from popctrl.simulation.preflight import probe_run
-from popctrl.simulation.rehearsal import warn_of_mixed_replicates, watching_memory
+from popctrl.simulation.recheck import Recheck
+from popctrl.simulation.rehearsal import warn_of_policy_faults, watching_memory
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.searches import Searches
 from popctrl.simulation.trajectory import Trajectory
@@ -58,6 +59,7 @@ def online_loop(
 def _play(scenario: Scenario, policy: Policy, observers: Sequence[Observer], resume: Trajectory | None) -> Trajectory:
     _require_state_is_shown(scenario, policy)
     probe_run(scenario, [policy])
+    recheck = Recheck(scenario, [policy])
     episode, seconds = Episode(scenario, policy), 0.0
     policy.announce(scenario.endings)
     if resume is None or not resume.steps:
@@ -89,12 +91,13 @@ def _play(scenario: Scenario, policy: Policy, observers: Sequence[Observer], res
                 raise SimulationError(f"Step {step + 1}: {problem}", replace(run[:step], seconds=seconds)) from None
             seconds += time.perf_counter() - began
             if t + 1 == scenario.horizon:
+                recheck.finish(run.states, run.controls, may_be_edited)
                 search = searches.final_status(search, scenario, run.states)
             if observers:
                 so_far = replace(run[: t + 1], seconds=seconds, search=searches.status(search))
                 for observer in observers:
                     observer(so_far)
-    warn_of_mixed_replicates(scenario, policy)
+    warn_of_policy_faults(scenario, policy)
     note_signs(scenario, run, policy)
     return replace(run, seconds=seconds, search=search)
 

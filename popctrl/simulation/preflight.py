@@ -35,23 +35,38 @@ def probe_run(scenario: Scenario, policies: Iterable[Policy] = (), in_hindsight:
     The models that the policies believe in, and the costs that they are told in advance, are tried too.
     """
     scenario.warn_of_edits()
-    dynamics, start = scenario.dynamics, scenario.initial_state[0]
+    start, steps = scenario.initial_state[0], partial(_first_states, scenario)
+    uses = uses_in(scenario, policies, in_hindsight)
+    for key, used, use in uses:
+        if isinstance(used, Dynamics):
+            probe_model(used, use, start, key, steps)
+        else:
+            probe_cost(used, scenario.dynamics, use, start, key, steps)
+    if any(Use.GRADIENTS in use for _, _, use in uses):
+        _note_unbounded_controls(scenario)
+
+
+def uses_in(
+    scenario: Scenario, policies: Iterable[Policy], in_hindsight: bool
+) -> list[tuple[str, Dynamics | Cost, Use]]:
+    """Return each model and cost of a run, between its key in the config and the use that the run makes of it."""
+    dynamics = scenario.dynamics
     least = Use.ROWS if scenario.replicates > 1 else Use.ONCE
-    of_plant = least | (Use.SEARCH if in_hindsight else Use.ONCE)
+    of_plant = least | (Use.SEARCH | Use.PATHS if in_hindsight else Use.ONCE)
     uses: dict[nn.Module, Use] = {dynamics: of_plant, scenario.cost: of_plant}
     for part in (part for policy in policies for part in policy.modules() if isinstance(part, Policy | Estimator)):
         told = [] if isinstance(part, Estimator) else [scenario.cost]
         for used in [*told, *_models_and_costs(part)]:
             uses[used] = uses.get(used, least) | _use_by(part)
+            if isinstance(part, BestResponse | Guarded) or used is getattr(part, "nominal_cost", None):
+                uses[used] |= Use.PATHS
+    found: list[tuple[str, Dynamics | Cost, Use]] = []
     for used, use in uses.items():
         if isinstance(used, Dynamics) and used.state_names == dynamics.state_names:
-            key = "dynamics" if used is dynamics else "model"
-            probe_model(used, use, start, key, partial(_first_states, scenario))
+            found.append(("dynamics" if used is dynamics else "model", used, use))
         elif isinstance(used, Cost):
-            key = "cost" if used is scenario.cost else "policy.nominal_cost"
-            probe_cost(used, dynamics, use, start, key, partial(_first_states, scenario))
-    if any(Use.GRADIENTS in use for use in uses.values()):
-        _note_unbounded_controls(scenario)
+            found.append(("cost" if used is scenario.cost else "policy.nominal_cost", used, use))
+    return found
 
 
 def _use_by(part: Policy | Estimator) -> Use:

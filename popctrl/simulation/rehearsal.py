@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -17,9 +18,11 @@ from popctrl.core.shapes import Controls
 from popctrl.estimators.base import Estimator
 from popctrl.native.checking import checked
 from popctrl.policies.base import Policy
+from popctrl.policies.gpc.disturbance_action import DisturbanceAction
 from popctrl.probes.components import trial_points
-from popctrl.probes.isolation import contents, isolated
-from popctrl.probes.subclasses import is_users_class, names_used
+from popctrl.probes.function import missed_slope
+from popctrl.probes.isolation import Surroundings, contents, isolated
+from popctrl.probes.subclasses import is_users_class, methods, names_used
 from popctrl.simulation.episode import Episode, shaped
 from popctrl.simulation.scenario import Scenario
 
@@ -99,6 +102,28 @@ def mixing_fault(scenario: Scenario, policy: Policy) -> str | None:
     return None
 
 
+def loss_fault(scenario: Scenario, policy: Policy) -> str | None:
+    """Return a message if autograd misses a part of the `loss` of a GPC's variant."""
+    steps = min(_STEPS, scenario.horizon - 1)
+    for path, part in users_parts(policy).items():
+        own = [name for name in ("loss", "gradient") if name in methods(part, users=True)]
+        if not isinstance(part, DisturbanceAction) or own != ["loss"]:
+            continue
+        # The policy may reject these states, or be one that cannot be copied.
+        with suppress(Exception), isolated((_with_rows(scenario, [0]), policy), may_share=False) as ((trial, twin), _):
+            play(trial, twin, steps)
+            variant, cost = twin.get_submodule(path), trial.cost_at(steps + 1)
+            assert isinstance(variant, DisturbanceAction)
+            now, z = Surroundings(variant), variant.z.detach().clone()
+            missed = missed_slope(partial(variant.loss, cost=cost), z, now)
+            if missed and not missed_slope(partial(DisturbanceAction.loss, variant, cost=cost), z, now):
+                return (
+                    f"a part of {type(part).__name__}.loss has no gradient, so learning ignores it: {missed}. Look "
+                    "for detach(), item(), torch.tensor(...) or NumPy, or else override gradient too."
+                )
+    return None
+
+
 def reset_fault(scenario: Scenario, policy: Policy) -> str | None:
     """Return a message if a second run of the policy differs from the first, under the same random numbers."""
     with isolated((_with_rows(scenario, [0]), policy), may_share=False) as (twins, surroundings):
@@ -114,9 +139,11 @@ def _first_difference(first: Tensor, second: Tensor) -> int | None:
     return int(differs.int().argmax()) + 1 if differs.any() else None
 
 
-def warn_of_mixed_replicates(scenario: Scenario, policy: Policy) -> None:
+def warn_of_policy_faults(scenario: Scenario, policy: Policy) -> None:
     """Try a user's policy after its run, which nothing that the copies do to the outside world can then disturb."""
     if scenario.replicates > 1 and users_parts(policy) and (fault := mixing_fault(scenario, policy)):
+        warn(fault)
+    if fault := loss_fault(scenario, policy):
         warn(fault)
 
 

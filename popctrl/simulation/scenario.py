@@ -86,6 +86,11 @@ class Scenario(Configured, nn.Module):
         self.shocks_are_inferred = getattr(source, "is_inferred", False) is True
         with under("disturbance"):
             gamma, w = self._checked(source(horizon, stream(seed, "disturbance", k)) for k in range(replicates))
+        if not (dynamics.on_simplex or gamma.any() or type(source).__module__.startswith("popctrl.")) and w.any():
+            warn(
+                f"{type(source).__name__} gives gamma = 0 at every step, so its w has no effect. Off the simplex "
+                "x' = f(x, u) + gamma w: give gamma = 1 to add w."
+            )
         with under("cost"):
             weights = [cost.weights(horizon, stream(seed, "cost", k)) for k in range(replicates)]
             tensors.array("weights", weights[0], [horizon, len(self.terms)])

@@ -141,6 +141,7 @@ TRIALS_OF_RUNS = [
     (EQUATIONS, "dynamics.on_simplex=false"),
     (f"{EQUATIONS} dynamics.definitions={{c:k*a}} dynamics.derivatives={{a:-c*u,b:c*u}}", "dynamics.definitions.c=k*b"),
     (f"{COUNTS} disturbance=sinusoid disturbance.amplitude=-1", "dynamics.non_negative=true"),
+    (f"{COUNTS} dynamics.parameters.k=9 dynamics.check_step=false", "dynamics.check_step=true"),
     (f"{EQUATIONS} observation=reports observation.new=[b]", "dynamics.inflows={b:a*u/9}"),
     ("dynamics=compartmental", "dynamics.compartments=[I,S,R] dynamics.controls=[contact,prevention]"),
     ("dynamics=compartmental", "dynamics.parameters.beta=0.1 dynamics.flows.1.rate=theta*2 dynamics.substeps=2"),
