@@ -64,13 +64,20 @@ def _lines(dynamics: Dynamics, allowed: ControlSet, visited: States) -> tuple[Po
     return begin.to(visited), torch.cat([inner, allowed.sample([_LINES], rng)], -1).to(visited)
 
 
+def _on_each_piece(cost: CostFunction, x: States, u: Tensor) -> Tensor:
+    """Return the cost, also if it takes only one batch axis, which is all that a GPC needs."""
+    with suppress(Exception):
+        return cost(x, u)
+    return torch.stack([cost(*piece) for piece in zip(x, u, strict=True)])
+
+
 def _gap_along(cost: CostFunction, dynamics: Dynamics, begin: Points, end: Points) -> str | None:
     sizes, lines = [len(dynamics.state_names), len(dynamics.control_names)], torch.arange(_LINES)
     shares = torch.linspace(0, 1, _PIECES + 1).to(begin)[:, None, None]
     size = before = jump = torch.zeros_like(begin[:, 0])
     for zoom in range(_ZOOMS):
         points = begin.lerp(end, shares)
-        values, gradients = value_and_gradient(lambda at: cost(*at.split(sizes, -1)), points)
+        values, gradients = value_and_gradient(lambda at: _on_each_piece(cost, *at.split(sizes, -1)), points)
         changes, slopes = values.diff(dim=0), (gradients * (end - begin)).sum(-1) / _PIECES
         if zoom == 0:
             size = values.abs().nan_to_num(0, 0, 0).amax(0)  # the solvers report what is not finite
