@@ -88,7 +88,9 @@ def test_what_cannot_be_compiled_is_right_and_gets_one_note(name):
         close(learned(model), learned(model, rollout="loop"), 1e-12)
     misleading = [note for note in notes if "gradients mislead" in str(note.message)]
     assert bool(misleading) == (name in ("numpy", "tolist"))  # these two hide a part of the step from autograd
-    notes = [note for note in notes if note not in misleading]
+    remembering = [note for note in notes if "at each call" in str(note.message)]
+    assert bool(remembering) == (name == "stateful")
+    notes = [note for note in notes if note not in misleading + remembering]
     assert len(notes) == 1 and cause in str(notes[0].message) and "Logistic" in str(notes[0].message)
     with pytest.raises(popctrl.PopctrlError, match=cause):
         with_gradient(model, "native")
