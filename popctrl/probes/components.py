@@ -139,9 +139,13 @@ def report(key: str, name: str, faults: Sequence[Fault]) -> None:
 
 def _faults(probe: FunctionProbe, use: Use, steps: FirstSteps | None, is_played: bool = True) -> list[Fault]:
     """Make the trials that this use calls for. They end at the first fault that is not minor."""
+    given = probe.function
     if is_dtype_error(error := keep_usable_points(probe)):
         way_out = "Call .double() on it, or pass x.float() to a float32 layer and call .double() on the result"
         return [Fault(f"it mixes float32 with float64 ({str(error).rstrip('.')}). {way_out}")]
+    if probe.function is not given and Use.ROWS not in use:
+        way_out = "Look for squeeze() without an axis, and call eval() on a batch normalisation"
+        return [Fault(f"it fails on a batch of one row, which a run of one replicate gives it. {way_out}")]
     if error and (is_played or Use.AGAIN not in use):
         return []  # the run's first step meets the same error, and reports it with its place
     trials: list[Callable[[], None]] = [probe.arguments, probe.determinism]

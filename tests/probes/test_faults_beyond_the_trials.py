@@ -39,6 +39,8 @@ def test_a_batch_normalisation_is_refused_until_it_is_in_eval_mode():
     model = Strains(lambda self, x: self.norm(x), norm=nn.BatchNorm1d(3).double())
     with pytest.raises(popctrl.PopctrlError, match=r"alone, but .* in a batch.* Call eval\(\)"):
         fixed(scenario(model, replicates=3))
+    with pytest.raises(popctrl.PopctrlError, match=r"a batch of one row.* call eval\(\)"):
+        fixed(scenario(model))
     close(fixed(scenario(model.eval(), replicates=3)).states[:1], fixed(scenario(model)).states, 1e-12)
 
 
