@@ -248,6 +248,7 @@ MORE_MISTAKES = {
     f"{SEASON} dynamics.definitions={{force:beta*J}}": "dynamics.definitions.force: at character 6, 'J' is unknown",
     f"{SEASON} dynamics.definitions={{beta:2*theta}}": "dynamics.definitions.beta: this name has a meaning already",
     f"{SEASON} dynamics.on_simplex=false dynamics.non_negative=[X]": "non_negative: 'X' is unknown",
+    f"{SEASON} dynamics.check_step=no": "dynamics.check_step: got 'no'; give true or false",
     f"{SEASON} dynamics.inflows={{X:beta*S*I}}": "dynamics.inflows: 'X' is unknown",
     f"{SEASON} dynamics.inflows={{I:beta*S*i}}": "dynamics.inflows.I: at character 8, 'i' is unknown",
     f"{SEASON} observation=reports observation.new=[I] dynamics.inflows.I=-beta*S*I": "dynamics.inflows.I: -beta",
