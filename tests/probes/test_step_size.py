@@ -104,6 +104,18 @@ def test_a_coarse_step_a_map_and_a_signed_state_are_no_error(name):
     close(run.states[:, 1:], model(run.states[:, :-1], run.controls[:, :-1]), 1e-12, 1e-9)
 
 
+@pytest.mark.parametrize("formula", ["A * exp(5 * (1 - A)) - A + u", "-(A - u) + A * exp(5 * (1 - A))"])
+def test_a_map_that_is_written_as_a_difference_keeps_a_tiny_next_value(formula):
+    model = equations({"A": 0.2, "seen": 0}, {"A": formula, "seen": "A"})
+    expected = [0.2]
+    for _ in range(5):
+        expected.append(expected[-1] * math.exp(5 * (1 - expected[-1])))
+    states = idle_run(model, 6).states[0]
+    assert min(expected) < 1e-20
+    assert states[:, 0].tolist() == pytest.approx(expected, rel=1e-9, abs=0)
+    assert states[-1, 1].item() == pytest.approx(sum(expected[:-1]))
+
+
 def nicholson_bailey(hosts, **settings):
     return equations({"n": 25, "p": 10}, {"n": hosts, "p": "n * (1 - exp(-0.068 * p)) - p"}, **settings)
 

@@ -38,6 +38,16 @@ def _rk4(field: VectorField, x: State, h: float) -> State:
     return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
 
 
+def _next_value(name: str, difference: Formula) -> Formula | None:
+    """Return `next` if a state's formula has the form `next - x`, and otherwise None."""
+    texts = [term.text for term in terms(difference)]
+    own = next((text for text in texts if text.translate(_PLAIN) in (f"-{name}", f"-x_{name}")), None)
+    if own is None:
+        return None
+    texts.remove(own)
+    return Formula(" + ".join(f"({text})" for text in texts) or "0")
+
+
 _METHODS = {"euler": (_euler, 1), "rk4": (_rk4, 4)}  # each with its number of stages
 
 
@@ -100,6 +110,7 @@ class Equations(SymbolicDynamics):
         vocabulary = self._set_definitions(definitions)
         given, names = self._one_for_each_state(derivatives), vocabulary.names()
         self._derivatives = tuple(Formula.of(f"derivatives.{name}", given[name], names) for name in self.state_names)
+        self._next_values = tuple(map(_next_value, self.state_names, self._derivatives))
         self._inflows = {
             validate.choice("inflows", name, self.state_names): Formula.of(f"inflows.{name}", source, names)
             for name, source in validate.mapping("inflows", inflows).items()
@@ -169,8 +180,7 @@ class Equations(SymbolicDynamics):
 
     def _subtracts_each_state(self) -> bool:
         """Return whether every formula has the form `next - x`."""
-        named = zip(self.state_names, self._derivatives, strict=True)
-        return all(any(t.text.translate(_PLAIN) in (f"-{n}", f"-x_{n}") for t in terms(f)) for n, f in named)
+        return all(self._next_values)
 
     def floats_per_step(self) -> int:
         return self.substeps * _METHODS[self._method][1] * super().floats_per_step()
@@ -179,10 +189,20 @@ class Equations(SymbolicDynamics):
         """Return dx/dt, given the value of each name. `x` gives only the shape."""
         return torch.cat([spread(derivative(values), x[..., :1]) for derivative in self._derivatives], -1)
 
+    def _mapped(self, x: State, u: Control) -> State:
+        """Return Euler's step of length 1. It skips the sum x + (next - x), which rounds a tiny `next` to 0."""
+        values, columns = self._values(x, u), []
+        for own, difference, next_value in zip(x.split(1, -1), self._derivatives, self._next_values, strict=True):
+            columns.append(spread(next_value(values), own) if next_value else own + spread(difference(values), own))
+        return torch.cat(columns, -1)
+
     def forward(self, x: State, u: Control) -> State:
-        advance, _ = _METHODS[self._method]
-        for _ in range(self.substeps):
-            x = advance(lambda y: self._evaluate(self._values(y, u), y), x, self.dt / self.substeps)
+        if any(self._next_values) and self._may_be_map():
+            x = self._mapped(x, u)
+        else:
+            advance, _ = _METHODS[self._method]
+            for _ in range(self.substeps):
+                x = advance(lambda y: self._evaluate(self._values(y, u), y), x, self.dt / self.substeps)
         if not self.on_simplex:
             return x
         # Under some equations, such as a replicator's with negative payoffs, a rounding error in the mass would grow.
