@@ -207,7 +207,11 @@ def jobs(tmp_path_factory):
         with pytest.MonkeyPatch.context() as patch:
             patch.chdir(home)
             if main([*last.values(), f"hydra.run.dir={folder}"]):
-                assert not (folder / "error.log").exists()  # which a crash leaves, and a refusal does not
+                log = folder / "error.log"  # which a crash leaves, and a refusal does not
+                if "dynamics.check_step=true" in words:  # its effect is to stop the run
+                    assert "A step is too long" in log.read_text()
+                else:
+                    assert not log.exists()
                 return Outcome(None, [])
         stored = summary(folder)
         results = {key: value for key, value in leaves(stored).items() if not NOT_RESULTS & set(key.split("."))}
