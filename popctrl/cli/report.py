@@ -22,9 +22,9 @@ def show_job(folder: Path) -> None:
     suggest_first(after_job(folder, summary))
 
 
-def show_sweep(folder: Path, with_figures: bool = False) -> int:
+def show_sweep(folder: Path) -> int:
     """Write the sweep's report, print its table, and return the number of unfinished jobs."""
-    table, unfinished = report_sweep(folder, with_figures)
+    table, unfinished = report_sweep(folder)
     terminal.show([table])
     print(f"\nResults: {folder / 'results.csv'}\nReport: {folder / 'report.html'}")
     suggest_first(after_any(folder))
@@ -37,5 +37,5 @@ def main(command: CommandLine) -> int:
         rebuild_report(folder)
         show_job(folder)
     else:
-        show_sweep(folder, with_figures=True)
+        show_sweep(folder)
     return 0

@@ -139,7 +139,6 @@ def test_old_and_new_jobs_are_never_averaged(cli, monkeypatch):
     edit("within.py")
     monkeypatch.setattr(figures, "_draw_policy", lambda *given: (lines.append(given[1:3]), draw(*given)))
     assert "before a plugin was edited" in cli(f"-m {LINE} cost.c3=1,10 seed=1 hydra.sweep.dir=s").out
-    cli("report s")  # which draws the figures
     table = rows("s/results.csv")
     assert [float(row["total_cost"]) for row in table[2:]] == [total_at(0.06), total_at(0.36, seed=1)]
     assert len({(row["cost.c3"], row["within.code"]) for row in table}) == 4

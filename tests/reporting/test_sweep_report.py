@@ -112,9 +112,7 @@ def test_a_search_that_did_not_converge_is_marked(cli):
     assert ["[1]" in line for line in said.splitlines() if " gpc_simplex " in line] == [True, False]
 
 
-def test_figures_are_drawn_only_if_asked_for(cli, blank_figures):
+def test_a_sweep_has_its_figure_even_if_its_jobs_have_none(cli, blank_figures):
     said = cli("-m cost.c3=1,2 horizon=3 policy=idle comparators=[] figures=false hydra.sweep.dir=sweep").out
-    assert not Path("sweep/figures").exists() and "<img" not in Path("sweep/report.html").read_text("utf-8")
-    assert "warnings" not in said
-    cli("report sweep")
-    assert len(list(Path("sweep/figures").iterdir())) == 1
+    assert list(Path("sweep").rglob("*.png")) == [Path("sweep/figures/cost.c3.png")]
+    assert "<img" in Path("sweep/report.html").read_text("utf-8") and "warnings" not in said

@@ -196,11 +196,8 @@ def _charts(rows: Sequence[_Row], keys: Sequence[str], measure: str) -> dict[str
     return {key: against(key, _heading(measure), [by_version(p, key) for p in points]) for key in keys if points}
 
 
-def report_sweep(folder: Path, with_figures: bool = False) -> tuple[Table, int]:
-    """Write `results.csv`, the figures and the report. Return the table of means and the count of unfinished jobs.
-
-    If every job has `figures=false`, figures are drawn only `with_figures`, or where older ones would go stale.
-    """
+def report_sweep(folder: Path) -> tuple[Table, int]:
+    """Write `results.csv`, the figures and the report. Return the table of means and the count of unfinished jobs."""
     jobs, unreadable = _jobs(folder)
     rows = _rows(jobs)
     recorded = list(dict.fromkeys(measure for row in rows for measure in row.measures))
@@ -215,9 +212,8 @@ def report_sweep(folder: Path, with_figures: bool = False) -> tuple[Table, int]:
     footnotes, warned = Footnotes(jobs), sum(bool(warnings_of(job)) for job in jobs)
     title = f"{len(jobs) - len(unfinished)} of {len(jobs)} jobs finished" + f", {warned} with warnings" * bool(warned)
     table = _table(title, _by_seed(rows, keys), keys, measures, footnotes)
-    draws = with_figures or any(job.config.get("figures", True) for job in jobs) or any(folder.glob("figures/*.png"))
     # The seed has a figure only where nothing else was swept.
-    charts = _charts(rows, keys or list(rows[0].varied), measures[0]) if measures and draws else {}
+    charts = _charts(rows, keys or list(rows[0].varied), measures[0]) if measures else {}
     write_figures(folder, {slug(key): png for key, png in charts.items()})
     origins = [job.summary.origin for job in jobs]
     commands = dict.fromkeys(command for origin in origins if (command := origin.sweep_command or origin.command))
