@@ -1,5 +1,6 @@
 """The test that guards every shortcut: is a method still the one that the shortcut was written for?"""
 
+from types import CodeType
 from typing import Any
 
 from torch import nn
@@ -29,3 +30,9 @@ def package_of_code(member: Any) -> str | None:
     """Return the package in which a function or a property was written, which `functools.wraps` cannot disguise."""
     namespace = getattr(getattr(member, "fget", member), "__globals__", None)
     return None if namespace is None else namespace.get("__name__", "").partition(".")[0]
+
+
+def names_in(code: CodeType) -> list[str]:
+    """Return the attributes and globals that a function's code mentions, also in the functions that it defines."""
+    inner = (name for constant in code.co_consts if isinstance(constant, CodeType) for name in names_in(constant))
+    return [*code.co_names, *inner]

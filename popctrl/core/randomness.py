@@ -86,6 +86,10 @@ def global_state() -> GlobalState:
     return torch.get_rng_state(), (kind, np.asarray(key).tolist(), *rest), random.getstate()
 
 
+def is_same_global_state(first: GlobalState, second: GlobalState) -> bool:
+    return first[0].equal(second[0]) and first[1:] == second[1:]
+
+
 def set_global_state(state: GlobalState) -> None:
     torch.set_rng_state(state[0])
     np.random.set_state(state[1])
@@ -106,6 +110,5 @@ def seeded(seed: int, purpose: str) -> Iterator[None]:
         yield
     finally:
         if detector:
-            last = global_state()
-            detector.has_drawn |= not (last[0].equal(first[0]) and last[1:] == first[1:])
+            detector.has_drawn |= not is_same_global_state(global_state(), first)
         set_global_state(before)

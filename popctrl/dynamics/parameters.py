@@ -29,6 +29,11 @@ def _is_quantity(value: object, whole_too: bool) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and (whole_too or not isinstance(value, int))
 
 
+def perturbed(value: Tensor) -> Tensor:
+    """Return a value nearby that differs in every entry, for trying whether a parameter has an effect."""
+    return (0.9 * value).where(value != 0, 0.05)
+
+
 def range_of(dynamics: Dynamics, name: str) -> Range:
     """Return the range of a parameter. One without a declared range may take any value."""
     return dynamics.parameter_ranges.get(name, (-torch.inf, torch.inf))

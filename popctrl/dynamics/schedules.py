@@ -15,7 +15,7 @@ from popctrl.core.errors import SettingError, suggest, under
 from popctrl.core.notes import warn
 from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import Dynamics, metadata, sample_points, set_metadata
-from popctrl.dynamics.parameters import parameters_of, range_of, step_length
+from popctrl.dynamics.parameters import parameters_of, perturbed, range_of, step_length
 from popctrl.formulas.formula import Formula, Names
 from popctrl.native.models import with_parameters
 from popctrl.tables.reader import LAYOUT_KEYS, Layout, read_steps
@@ -97,10 +97,8 @@ def has_effect(model: Dynamics, name: str) -> bool:
     # Another input whose own value is 0 could mask this parameter, as a factor of it.
     inputs = {key: value for key, value in parameters_of(model).items() if key in metadata(model).schedules}
     others = {key: 0.1 + value for key, value in inputs.items() if key != name and not value.any()}
-    results = []
-    for value in (own, (0.9 * own).where(own != 0, 0.05)):
-        results.append(with_parameters(model, {name: value} | others)(x, u))
-    return not results[0].equal(results[1])
+    first, second = (with_parameters(model, {name: value} | others)(x, u) for value in (own, perturbed(own)))
+    return not first.equal(second)
 
 
 def has_inputs(dynamics: Dynamics) -> bool:

@@ -8,11 +8,12 @@ import copy
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
-from types import CellType, CodeType, FunctionType, MethodType
+from types import CellType, FunctionType, MethodType
 from typing import Any
 
 from torch import Tensor, nn
 
+from popctrl.core.overrides import names_in
 from popctrl.native.snapshot import LIBRARIES, Snapshot, package_of
 
 _IMMUTABLE = (tuple, MethodType, partial, FunctionType)
@@ -27,16 +28,11 @@ def in_cells(cells: Iterable[CellType]) -> Iterator[Any]:
             yield None
 
 
-def _names_in(code: CodeType) -> list[str]:
-    inner = (name for constant in code.co_consts if isinstance(constant, CodeType) for name in _names_in(constant))
-    return [*code.co_names, *inner]
-
-
 def _named_globals(function: FunctionType) -> dict[str, Any]:
     """Return the globals that a plugin's function names. Those of a library hold no model."""
     if package_of(function) in LIBRARIES or package_of(function) == "popctrl":
         return {}
-    return {name: function.__globals__[name] for name in _names_in(function.__code__) if name in function.__globals__}
+    return {name: function.__globals__[name] for name in names_in(function.__code__) if name in function.__globals__}
 
 
 def captured(function: FunctionType) -> list[Any]:

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from popctrl.core.copying import copy_of
 from popctrl.core.notes import muted
-from popctrl.core.randomness import global_state, set_global_state
+from popctrl.core.randomness import global_state, is_same_global_state, set_global_state
 from popctrl.core.torch_internals import MEMBER_DICTS
 from popctrl.probes.subclasses import is_users_class
 
@@ -56,7 +56,7 @@ class Surroundings:
         self._places: list[_Place] = []
         self._seen: dict[int, object] = {}
         self._packages: set[str] = set()  # those in which the user's code lies; no library's objects are touched
-        self._watch(global_state, set_global_state, is_generator=True, same=_is_same_global_state)
+        self._watch(global_state, set_global_state, is_generator=True, same=is_same_global_state)
         self._visit(subject, _DEEPEST, is_held=True)
 
     def renewed(self) -> "Surroundings":
@@ -177,10 +177,6 @@ def _package(code: Any) -> str:
 
 def _are_identical(first: list[Any], second: list[Any]) -> bool:
     return len(first) == len(second) and all(a is b for a, b in zip(first, second, strict=True))
-
-
-def _is_same_global_state(first: Any, second: Any) -> bool:
-    return first[0].equal(second[0]) and first[1:] == second[1:]
 
 
 @contextmanager

@@ -20,6 +20,7 @@ from popctrl.dynamics.base import Dynamics, is_built_in
 from popctrl.dynamics.non_negative import after_shock, declared_non_negative
 from popctrl.dynamics.parameters import substep_count
 from popctrl.dynamics.schedules import predict
+from popctrl.dynamics.signs import declared_mask
 from popctrl.dynamics.symbolic.equations import Equations
 from popctrl.probes.isolation import isolated
 
@@ -154,9 +155,8 @@ def _crossings(dynamics: Dynamics, states: States, inflow: States) -> list[tuple
     floor = -_ROUNDING * states.abs().cummax(1).values[:, :-1]
     is_negative = states[:, 1:] < floor
     is_first = is_negative & (is_negative.cumsum(1) == 1) & (states[:, :1] >= 0) & (states[:, 1:] - inflow < floor)
-    declared = declared_non_negative(dynamics)
-    if declared is not None:
-        is_first &= torch.tensor([name in declared for name in dynamics.state_names], device=states.device)
+    if declared_non_negative(dynamics) is not None:
+        is_first &= declared_mask(dynamics).to(states.device)
     by_step = is_first.transpose(0, 1).flatten(0, 1)
     places = [(int(by_step[:, index].int().argmax()), index) for index in by_step.any(0).nonzero()[:, 0].tolist()]
     return [(*divmod(row, len(states)), index) for row, index in sorted(places)[:_MOST_CROSSINGS]]

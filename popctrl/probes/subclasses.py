@@ -9,7 +9,7 @@ from torch import nn
 from torch.jit import ScriptModule
 
 from popctrl.core.notes import warn
-from popctrl.core.overrides import is_overridden
+from popctrl.core.overrides import is_overridden, names_in
 
 _LIBRARIES = ("popctrl", "torch", "builtins")
 
@@ -39,11 +39,7 @@ def methods(component: object, users: bool) -> dict[str, FunctionType]:
 
 def names_used(component: object) -> set[str]:
     """Return the attributes and globals that the user's methods of the component mention."""
-    codes, names = [method.__code__ for method in methods(component, users=True).values()], set[str]()
-    for code in codes:
-        names.update(code.co_names)
-        codes += [inner for inner in code.co_consts if isinstance(inner, type(code))]
-    return names
+    return {name for method in methods(component, users=True).values() for name in names_in(method.__code__)}
 
 
 def uncalled_methods(component: object) -> list[str]:

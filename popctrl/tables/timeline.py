@@ -137,7 +137,8 @@ def _dated_timeline(path: str, times: list[datetime], texts: list[str], zone: st
     moved, offset = zones.on_one_clock(times, offsets)
     if offset is not None and moved != times:
         description += f" on the clock of {timezone(offset)} throughout"
-    if dates.without_hours(moved) != moved:
+    kept = dates.without_hours(moved)
+    if kept != moved:
         example = next(when for when in moved if when.time() != time())
         clock = "" if offset is None else f" {timezone(offset)}"
         description += f", without their time of day, such as {example:%H:%M}{clock}"
@@ -157,7 +158,7 @@ def _dated_timeline(path: str, times: list[datetime], texts: list[str], zone: st
             return datetime.combine(zones.in_zone(when, own, zones.zone_named(zone))[0], time())
         return when if when is None or offset is None or own is None else when - own + offset
 
-    return Timeline(dates.without_hours(moved), description, parse, utc_offset=offset)
+    return Timeline(kept, description, parse, utc_offset=offset)
 
 
 def _parse_season(text: str) -> float | None:

@@ -5,6 +5,7 @@ from functools import partial
 
 import pytest
 import torch
+from support import tensor
 
 import popctrl
 from popctrl import (
@@ -24,10 +25,6 @@ from popctrl import (
 from popctrl.core.assignments import Configured, _fixed_settings
 
 STEPS = 4
-
-
-def tensor(values):
-    return torch.tensor(values, dtype=torch.float64)
 
 
 def fishery(q=0.2, dt=1.0):

@@ -9,7 +9,7 @@ import torch
 from popctrl.core.components import accepted
 from popctrl.core.notes import warn
 from popctrl.dynamics.base import Dynamics, is_built_in, sample_points
-from popctrl.dynamics.parameters import parameters_of
+from popctrl.dynamics.parameters import parameters_of, perturbed
 from popctrl.dynamics.schedules import has_effect
 from popctrl.native.models import with_parameters
 from popctrl.probes.isolation import isolated
@@ -39,7 +39,7 @@ def _is_half_followed(dynamics: Dynamics, name: str, rebuild: Rebuild) -> bool:
             given = with_parameters(twin, {name: parameters_of(built)[name]})
             return torch.allclose(given(x, u), built(x, u), rtol=1e-5, atol=1e-12, equal_nan=True)
 
-        if not agrees_with(rebuild({name: (0.9 * own).where(own != 0, 0.05).tolist()})):
+        if not agrees_with(rebuild({name: perturbed(own).tolist()})):
             # A model that differs from build to build shows nothing, and one without any effect has its own warning.
             return agrees_with(rebuild({})) and has_effect(twin, name)
     return False

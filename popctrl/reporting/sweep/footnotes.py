@@ -28,12 +28,14 @@ def _findings(job: StoredJob, policy: str | None = None) -> Iterator[Note]:
     """
     yield from warnings_of(job)
     results = job.summary.results
-    for name, entry in results.policies.items() if results and _is_finished(job) else ():
+    if results is None or not _is_finished(job):
+        return
+    for name, entry in results.policies.items():
         if policy in (None, name):
-            severity = Severity.WARNING if results and name == results.policy else Severity.INFO
+            severity = Severity.WARNING if name == results.policy else Severity.INFO
             yield from (Note(f"{name}: {broken.message}.", severity) for broken in entry.violations)
             yield from _unconverged(name, entry)
-    for name, best in results.comparators.items() if results and _is_finished(job) else ():
+    for name, best in results.comparators.items():
         yield from _unconverged(f"The best {name} policy", best)
 
 
