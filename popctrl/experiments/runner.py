@@ -18,7 +18,8 @@ from popctrl.hindsight.comparator import Comparator
 from popctrl.hindsight.search import Hindsight
 from popctrl.policies.base import Policy
 from popctrl.policies.estimated import find_estimated
-from popctrl.reporting.events import ESTIMATE, Board, LiveCurves
+from popctrl.reporting.events import Board
+from popctrl.reporting.live_curves import ESTIMATE, LiveCurves
 from popctrl.reporting.terminal import Advance
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.episode import SimulationError

@@ -1,0 +1,59 @@
+"""The curves that TensorBoard shows of a policy while it plays."""
+
+from collections.abc import Mapping
+
+from popctrl.dynamics.base import Dynamics
+from popctrl.estimators.base import Estimate, quantiles
+from popctrl.policies.base import Policy
+from popctrl.policies.estimated import find_estimated
+from popctrl.reporting.events import Board
+from popctrl.simulation.trajectory import Trajectory
+
+ESTIMATE = "_estimate"  # ends the name of the run that shows what a policy believed
+_MOST_NAMES = 50
+
+
+class LiveCurves:
+    """This observer of a simulation logs one policy's steps as they happen, as means over replicates."""
+
+    def __init__(
+        self, board: Board, name: str, policy: Policy, dynamics: Dynamics, baselines: Mapping[str, Trajectory]
+    ) -> None:
+        self.board, self.name, self.policy = board, name, policy
+        self.states = [f"state/{name}" for name in dynamics.state_names[:_MOST_NAMES]]
+        self.controls = [f"control/{name}" for name in dynamics.control_names[:_MOST_NAMES]]
+        self.baselines = {f"gap_to/{other}": run.costs.mean(0).cumsum(0).tolist() for other, run in baselines.items()}
+        self._summed, self._total = 0, 0.0
+
+    def __call__(self, so_far: Trajectory) -> None:
+        step = so_far.steps
+        if not self.board.is_logged(step):
+            return
+        if step <= self._summed:  # the run has begun again, without compiled code
+            self._summed, self._total = 0, 0.0
+            self.board.restart(self.name, step)
+        self._total += float(so_far.costs[:, self._summed :].sum()) / len(so_far.costs)
+        self._summed = step
+        values = {
+            "cost/step": float(so_far.costs[:, -1].mean()),
+            "cost/cumulative": self._total,
+            "shock/gamma": float(so_far.gamma[:, -1].mean()),
+            **dict(zip(self.states, so_far.states[:, -1].mean(0).tolist(), strict=False)),
+            **dict(zip(self.controls, so_far.controls[:, -1].mean(0).tolist(), strict=False)),
+            **{tag: self._total - cumulative[step - 1] for tag, cumulative in self.baselines.items()},
+            **self.policy.diagnostics(),
+        }
+        self.board.scalars(self.name, step, values)
+        if estimated := find_estimated(self.policy):
+            self._log_estimate(estimated.estimate)
+
+    def _log_estimate(self, estimate: Estimate) -> None:
+        """Log the policy's estimate for the next step. It has a TensorBoard run of its own, to overlay the truth."""
+        states = estimate.states[..., :_MOST_NAMES]
+        low, high = quantiles(states, [0.025, 0.975], -2).mean(1).tolist()
+        values = dict(zip(self.states, estimate.state.mean(0).tolist(), strict=False))
+        values |= {f"{tag}/low": value for tag, value in zip(self.states, low, strict=True)}
+        values |= {f"{tag}/high": value for tag, value in zip(self.states, high, strict=True)}
+        if estimate.step <= self.board.horizon:
+            values |= {f"parameter/{name}": float(v.mean()) for name, v in estimate.courses(estimate.step, 1).items()}
+            self.board.scalars(f"{self.name}{ESTIMATE}", estimate.step, values)
