@@ -4,7 +4,7 @@
 - `copies`: a private copy of the model, which takes other parameters, with `scalars` for its floats;
 - `transcript`: what a plain call of the model does now, under which its code is kept;
 - `recording`: one example goes through the `tracer`, and must leave the `outer_state` as it was;
-- `rules` and `movement`: how that lowers torch's operators to a scalar `graph`;
+- `rules`, `linear_algebra` and `movement`: how that lowers torch's operators to a scalar `graph`;
 - `program`: loops over that graph;
 - `emit`, with `passes` and `writer`: LLVM's text;
 - `machine`: its machine code;

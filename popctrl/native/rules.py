@@ -6,7 +6,7 @@ Gradients come from autograd: the rules named `..._backward` are the operators t
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -85,8 +85,8 @@ RULES |= {
     "all": lambda a, dim=None, keepdim=False: a.reduce(lambda x, y: x & y, dim, ONE),
     "cumsum": lambda a, dim, dtype=None: a.joined(list(itertools.accumulate(a.along(dim))), dim),
     "cumprod": lambda a, dim, dtype=None: a.joined(list(itertools.accumulate(a.along(dim), lambda x, y: x * y)), dim),
-    "argmax": lambda a, dim=None, keepdim=False: _extreme(a, dim, lambda x, y: x > y)[1],
-    "argmin": lambda a, dim=None, keepdim=False: _extreme(a, dim, lambda x, y: x < y)[1],
+    "argmax": lambda a, dim=None, keepdim=False: extreme(a, dim, lambda x, y: x > y)[1],
+    "argmin": lambda a, dim=None, keepdim=False: extreme(a, dim, lambda x, y: x < y)[1],
     # Products
     **dict.fromkeys(("mv", "dot"), lambda a, b: (a * b).sum(-1)),
     "addmv": lambda bias, a, b, beta=1, alpha=1: beta * bias + alpha * (a * b).sum(-1)[..., 0],
@@ -108,10 +108,7 @@ def _remainder(a: Symbols, b: Value) -> Symbols:
 
 @rule("floor_divide")
 def _floor_divide(a: Symbols, b: Value) -> Symbols:
-    """Divide as Python does, for which 1
-
-    0.1 is 9, though 1 / 0.1 rounds to 10.
-    """
+    """Divide as Python does, for which `1 // 0.1` is 9, though `1 / 0.1` rounds to 10."""
     rest = a.apply("fmod", b)
     whole = ((a - rest) / b).apply("rint") - (rest.differs(0) & (rest < 0).differs(a.lift(b) < 0))
     return a.lift(b).equals(0).choose(a / b, whole)
@@ -231,6 +228,27 @@ def _var(a: Symbols, dim: Axes = None, correction: float | None = None, keepdim:
 RULES["std"] = lambda *arguments, **options: _var(*arguments, **options).sqrt()
 
 
+@rule("native_layer_norm")
+def _layer_norm(
+    a: Symbols, shape: Sequence[int], weight: Symbols | None, bias: Symbols | None, eps: float
+) -> tuple[Symbols, Symbols, Symbols]:
+    """Return the result, and for the backward pass the mean and the reciprocal of the standard deviation."""
+    axes = range(-len(shape), 0)
+    mean, scale = _mean(a, axes), 1 / (_var(a, axes, 0) + eps).sqrt()
+    return (a - mean) * scale * (1 if weight is None else weight) + (0 if bias is None else bias), mean, scale
+
+
+@rule("native_layer_norm_backward")
+def _layer_norm_backward(
+    grad: Symbols, a: Symbols, shape: Sequence[int], mean: Symbols, scale: Symbols, weight: Symbols | None, *rest: Any
+) -> tuple[Symbols, ...]:
+    """Return the gradients in `a`, the weight and the bias, as far as the last argument marks them as wanted."""
+    axes, normal, inner = range(-len(shape), 0), (a - mean) * scale, grad * (1 if weight is None else weight)
+    of_input = scale * (inner - _mean(inner, axes) - normal * _mean(inner * normal, axes))
+    of_weight, of_bias = (a.like(part.numbers.reshape(-1, *shape)).sum(0) for part in (grad * normal, grad))
+    return tuple(itertools.compress((of_input, of_weight, of_bias), rest[-1]))
+
+
 @rule("linalg_vector_norm")
 def _norm(a: Symbols, ord: float = 2, dim: Axes = None, keepdim: bool = False, dtype: object = None) -> Value:
     if ord == math.inf:
@@ -240,7 +258,7 @@ def _norm(a: Symbols, ord: float = 2, dim: Axes = None, keepdim: bool = False, d
     return _pow(a.lift(_pow(abs(a), ord)).sum(dim), 1 / ord)
 
 
-def _extreme(a: Symbols, dim: int | None, beats: Callable[[Symbols, Symbols], Symbols]) -> tuple[Symbols, Symbols]:
+def extreme(a: Symbols, dim: int | None, beats: Callable[[Symbols, Symbols], Symbols]) -> tuple[Symbols, Symbols]:
     """Return the best value and its index. The first among equals wins, and NaN beats every number."""
     best, *others = a.like(a.numbers.ravel()).along(0) if dim is None else a.along(dim)
     place = best.like(np.zeros(best.shape))
@@ -251,7 +269,7 @@ def _extreme(a: Symbols, dim: int | None, beats: Callable[[Symbols, Symbols], Sy
 
 
 def _max_or_min(combine: Callable[[Symbols, Symbols], Symbols], beats: Callable[[Symbols, Symbols], Symbols]) -> Rule:
-    return lambda a, dim=None, keepdim=False: a.reduce(combine) if dim is None else _extreme(a, dim, beats)
+    return lambda a, dim=None, keepdim=False: a.reduce(combine) if dim is None else extreme(a, dim, beats)
 
 
 RULES["max"] = _max_or_min(Symbols.maximum, lambda x, y: x > y)
@@ -270,16 +288,3 @@ def _sort(a: Symbols, dim: int = -1, descending: bool = False, stable: bool | No
             for row in (values, places):
                 row[k], row[k + 1] = swap.choose(row[k + 1], row[k]), swap.choose(row[k], row[k + 1])
     return a.joined(values, dim), a.joined(places, dim)
-
-
-@rule("linalg_solve_triangular")
-def _solve_triangular(a: Symbols, b: Symbols, upper: bool, left: bool = True, unitriangular: bool = False) -> Symbols:
-    if not left or unitriangular:
-        raise Unsupported("uses a triangular solve from the right, or with a unit diagonal")
-    size, solved = a.shape[-1], dict[int, Symbols]()
-    for row in reversed(range(size)) if upper else range(size):
-        rest = b[..., row : row + 1, :]
-        for column, known in solved.items():
-            rest = rest - a[..., row : row + 1, column : column + 1] * known
-        solved[row] = rest / a[..., row : row + 1, row : row + 1]
-    return a.joined([solved[row] for row in range(size)], -2)

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from popctrl.core.torch_internals import DispatchMode, operator_schema, storage_id
+from popctrl.native import linear_algebra  # noqa: F401  (it adds its rules)
 from popctrl.native.graph import Graph, Unsupported
 from popctrl.native.movement import PLACES
 from popctrl.native.rules import RULES

@@ -106,6 +106,17 @@ OPERATORS = {
     "zero and fill": cleared,
     "triangular solve": lambda a, b: torch.linalg.solve_triangular(MATRIX.tril(), a[..., None], upper=False)[..., 0],
 }
+# Torch raises an error for a singular matrix, and gives what LAPACK happens to for one that is not finite. So these
+# stay out of the random models, and `test_linear_algebra.py` has their extremes.
+OF_FINITE_VALUES = {
+    "solve": lambda a, b: torch.linalg.solve(MATRIX + outer(a, b), a) + torch.linalg.solve(MATRIX, b.T).T,
+    "solve for a matrix": lambda a, b: torch.linalg.solve(MATRIX + outer(a, b), outer(b, a)[..., :2]).prod(-1),
+    "solve from the right": lambda a, b: torch.linalg.solve(MATRIX + outer(a, b), b[:, None], left=False)[:, 0],
+    "inv": lambda a, b: torch.linalg.inv(MATRIX + outer(a, b))[..., 0],
+    "matrix_exp": lambda a, b: torch.linalg.matrix_exp(MATRIX - outer(a, b))[..., 0],
+    "layer_norm": lambda a, b: F.layer_norm(a, [3]) + F.layer_norm(outer(a, b), [3, 3], MATRIX, MATRIX.T)[..., 0],
+    "layer_norm's weights": rows(lambda a, b: F.layer_norm(outer(a, b) + MATRIX, [3], b, a, 0.1)[0]),
+}
 SPECIAL = [0.0, 1.0, -1.0, 0.5, math.inf, -math.inf, math.nan]
 
 
@@ -140,13 +151,20 @@ def test_an_operator_equals_torchs(name, special):
     assert_native_equals_loop(Applied(OPERATORS[name]), tensor(values[0]), tensor(values[1, :, None]), rng)
 
 
+@pytest.mark.parametrize("name", OF_FINITE_VALUES)
+def test_an_operator_of_finite_values_equals_torchs(name):
+    rng = np.random.default_rng(0)
+    start, controls = tensor(rng.normal(size=(203, 3))), tensor(rng.normal(size=(203, 1, 3)))
+    assert_native_equals_loop(Applied(OF_FINITE_VALUES[name]), start, controls, rng)
+
+
 def test_no_rule_goes_untested(monkeypatch):
     used = set()
     for name, rule in RULES.items():
         monkeypatch.setitem(RULES, name, lambda *a, name=name, rule=rule, **k: used.add(name) or rule(*a, **k))
     start = torch.ones(1, 3, dtype=torch.float64)
     given = Problem.broadcast(Applied(None), start, start[None], None, None, None).operands()
-    for operator in OPERATORS.values():
+    for operator in (OPERATORS | OF_FINITE_VALUES).values():
         model = Applied(operator)
         model.unlike_any_compiled_before = object()
         # This records the step and its backward pass, and makes no machine code.
