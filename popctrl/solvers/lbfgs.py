@@ -2,21 +2,23 @@
 
 The comparators, the planner and the best response all use it. SciPy's solvers take one problem
 at a time, and only its slow ones take a simplex. Every rule here is unchanged by a rescaling of
-the objective, and no problem of a batch affects another.
+the objective, and no problem of a batch affects another. The objective works on tensors, and the
+search between its evaluations on the NumPy vectors of `polytope`.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import torch
+import numpy as np
 from jaxtyping import Bool, Int, Shaped
 from torch import Tensor
 
 from popctrl.core.autograd import value_and_gradient
 from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Rows, Scalar
-from popctrl.solvers.curvature import Curvature, Each, Which, inverse_hessian_times, no_curvature, with_pair
+from popctrl.solvers.curvature import Curvature, Memory
 from popctrl.solvers.feasible_set import FeasibleSet
+from popctrl.solvers.polytope import Each, Polytope, Vectors, Which, dot
 
 # How far a move may take any one entry, in widths of the region.
 _FIRST_MOVE = 0.1
@@ -55,6 +57,7 @@ class Solution:
         return Solution(*map(self.of_best, (self.point, self.value, self.curvature, self.converged, self.status)))
 
 
+@np.errstate(all="ignore")
 def minimize(
     objective: Callable[[Rows], Scalar],
     start: Rows,
@@ -76,131 +79,145 @@ def minimize(
     that ends at one has the status `NOT_FINITE`, unless the slope is infinite and only presses the entry on its bound.
     """
     region, units = region.in_own_units() or (region, None)
+    polytope = region.polytope(start)
+    layout = polytope.layout
+    unit = None if units is None else layout.of_entries(units)
 
-    def evaluate(z: Rows) -> _Point:
+    def evaluate(z: Vectors) -> _Point:
         """Evaluate z. A value that is not finite counts as the worst, so that its step is rejected."""
-        point = z if units is None else z * units
-        value, gradient = compiled(point) or value_and_gradient(objective, point)
-        gradient = gradient if units is None else gradient * units
-        value = value.nan_to_num(torch.inf, torch.inf, torch.inf)[..., None, None]
-        return _Point(z, value, gradient.nan_to_num(0, 0, 0), gradient)
+        point = layout.rows(z if unit is None else z * unit)
+        found = compiled(point) or value_and_gradient(objective, point)
+        value, raw = found[0].numpy(force=True).reshape(-1, 1), layout.vectors(found[1])
+        raw = raw if unit is None else raw * unit
+        is_finite = np.isfinite(raw)
+        gradient = raw if is_finite.all() else np.where(is_finite, raw, 0)
+        return _Point(z, np.where(np.isfinite(value), value, np.inf).astype(z.dtype, copy=False), gradient, raw)
 
-    start = start.detach() if units is None else start.detach() / units
-    descent = _Descent(evaluate(region.project(start)), region, curvature)
-    goes_on = torch.ones_like(descent.at.value, dtype=torch.bool)
+    first = layout.vectors(start if units is None else start / units)
+    descent = _Descent(evaluate(polytope.project(first)), polytope, Memory(layout, curvature))
+    goes_on = np.ones_like(descent.at.value, dtype=bool)
     for _ in range(rounds):
         before = descent.at.value
         descent.run(evaluate, evaluations - 1, tolerance, goes_on)
-        goes_on = before - descent.at.value > worthwhile * descent.at.value.abs()
+        goes_on = before - descent.at.value > worthwhile * np.abs(descent.at.value)
         if not goes_on.any():
             break
-    point = descent.at.z if units is None else descent.at.z * units
+    point = layout.rows(descent.at.z if unit is None else descent.at.z * unit)
     region.require_own(point)
-    status = descent.status()[..., 0, 0]
+    status = descent.status()
     converged = (status == SearchStatus.CONVERGED.rank) | (status == SearchStatus.STALLED.rank)
-    return Solution(point, descent.at.value[..., 0, 0], descent.pairs, converged, status)
+    value, curvature = layout.scalars(descent.at.value), descent.memory.curvature()
+    return Solution(point, value, curvature, layout.scalars(converged), layout.scalars(status))
 
 
 @dataclass(frozen=True)
 class _Point:
-    z: Rows
+    z: Vectors
     value: Each
-    gradient: Rows  # it is 0 where `raw_gradient` is not finite
-    raw_gradient: Rows
+    gradient: Vectors  # it is 0 where `raw_gradient` is not finite
+    raw_gradient: Vectors
 
     def where(self, kept: Which, other: "_Point") -> "_Point":
-        return _Point(*(own.where(kept, getattr(other, name)) for name, own in vars(self).items()))
+        if kept.all():
+            return self
+        return _Point(*(np.where(kept, own, getattr(other, name)) for name, own in vars(self).items()))
 
 
 class _Descent:
-    """The state of the line search of each problem. `predicted` is always the gradient times a step."""
+    """The state of the line search of each problem. `predicted` is always the gradient times a step.
 
-    def __init__(self, at: _Point, region: FeasibleSet, pairs: Curvature | None) -> None:
-        self.at, self.region = at, region
-        self.pairs = no_curvature(at.z) if pairs is None else pairs
-        self.scale = (_FIRST_MOVE * min(region.width, 1.0) / _largest(at.gradient)).nan_to_num(0, 0)
-        self.length = torch.ones_like(at.value)
-        self.rejections = torch.zeros_like(at.value)
-        self.negligible = torch.zeros_like(at.value)
+    `np.fmin` and `np.fmax` give their second argument where the first is NaN.
+    """
+
+    def __init__(self, at: _Point, region: Polytope, memory: Memory) -> None:
+        self.at, self.region, self.memory = at, region, memory
+        scale = _FIRST_MOVE * min(region.width, 1.0) / _largest(at.gradient)
+        self.scale = np.where(np.isfinite(scale), scale, 0)
+        self.length = np.ones_like(at.value)
+        self.rejections = np.zeros_like(at.value)
+        self.negligible = np.zeros_like(at.value)
         self.first_value = at.value
-        self.promised = torch.zeros_like(at.value)  # the gain that the last step would predict at its whole length
+        self.promised = np.zeros_like(at.value)  # the gain that the last step would predict at its whole length
 
-    def status(self) -> Int[Tensor, "*batch 1 1"]:
+    def status(self) -> Int[np.ndarray, "problems 1"]:
         """Return the rank of each problem's `SearchStatus`."""
         at, region, raw = self.at, self.region, self.at.raw_gradient
-        is_pressed = ((raw == torch.inf) & (at.z <= region.lower)) | ((raw == -torch.inf) & (at.z >= region.upper))
-        is_finite = (raw.isfinite() | is_pressed).all((-2, -1), keepdim=True) & at.value.isfinite()
-        stalls = self.promised > _STALL * at.value.abs() + _ROUNDING * (self.first_value - at.value)
-        stopped = torch.where(stalls, SearchStatus.STALLED.rank, SearchStatus.CONVERGED.rank)
-        status = stopped.where(self.negligible >= _PATIENCE, SearchStatus.OUT_OF_ITERATIONS.rank)
-        return status.where(is_finite, SearchStatus.NOT_FINITE.rank)
+        is_pressed = ((raw == np.inf) & (at.z <= region.lower)) | ((raw == -np.inf) & (at.z >= region.upper))
+        is_finite = (np.isfinite(raw) | is_pressed).all(1, keepdims=True) & np.isfinite(at.value)
+        stalls = self.promised > _STALL * np.abs(at.value) + _ROUNDING * (self.first_value - at.value)
+        stopped = np.where(stalls, SearchStatus.STALLED.rank, SearchStatus.CONVERGED.rank)
+        status = np.where(self.negligible >= _PATIENCE, stopped, SearchStatus.OUT_OF_ITERATIONS.rank)
+        return np.where(is_finite, status, SearchStatus.NOT_FINITE.rank)
 
-    def run(self, evaluate: Callable[[Rows], _Point], trials: int, tolerance: float, which: Which) -> None:
+    def run(self, evaluate: Callable[[Vectors], _Point], trials: int, tolerance: float, which: Which) -> None:
         """Take up to so many trial steps in the problems of `which`, and leave the others as they are."""
         for _ in range(trials):
-            trial = self.propose()
-            predicted = _dot(self.at.gradient, trial - self.at.z)
+            trial, predicted = self.propose(which & (self.negligible < _PATIENCE))
             active = self.still_active(predicted, tolerance, which)
             if not active.any():
                 break
-            self.update(evaluate(trial.where(active, self.at.z)), predicted, active)
+            self.update(evaluate(np.where(active, trial, self.at.z)), predicted, active)
 
-    def propose(self) -> Rows:
-        """Return the quasi-Newton step, or the projected gradient step where that one does not descend."""
-        z, probe = self.at.z, self._probe()
-        quasi_newton = self.region.project(z + self.length * self._direction(probe))
-        descends = (_dot(self.at.gradient, quasi_newton - z) < 0) & (self.rejections < _MOST_REJECTIONS)
+    def propose(self, running: Which) -> tuple[Vectors, Each]:
+        """Return the quasi-Newton step, or the projected gradient step where that one does not descend.
+
+        The second result is the change of value that the gradient predicts. Only the `running` problems move.
+        """
+        z, probe = self.at.z, self._probe(running)
+        trial = self.region.project(np.where(running, z + self.length * self._direction(probe, running), z))
+        predicted = dot(self.at.gradient, trial - z)
+        descends = (predicted < 0) & (self.rejections < _MOST_REJECTIONS)
         descends &= self.region.own_projection is None  # L-BFGS needs the faces of the set
-        return torch.where(descends, quasi_newton, z + self.length.clamp(max=1) * (probe - z))
+        if (descends | ~running).all():
+            return trial, predicted
+        trial = np.where(descends, trial, z + np.minimum(self.length, 1) * (probe - z))
+        return trial, dot(self.at.gradient, trial - z)
 
-    def _probe(self) -> Rows:
+    def _probe(self, running: Which) -> Vectors:
         """Return a projected gradient step. The face on which it lands says which bounds are active."""
-        longest = (_LONGEST_PROBE * self.region.width / _largest(self.at.gradient)).nan_to_num(0, 1e300)
-        return self.region.project(self.at.z - self.scale.minimum(longest) * self.at.gradient)
+        at = self.at
+        longest = np.fmin(_LONGEST_PROBE * self.region.width / _largest(at.gradient), np.finfo(at.z.dtype).max)
+        return self.region.project(at.z - running * np.minimum(self.scale, longest) * at.gradient)
 
-    def _direction(self, probe: Rows) -> Rows:
+    def _direction(self, probe: Vectors, running: Which) -> Vectors:
         """Return the direction onto the probe's face, and along it as L-BFGS says."""
-        to_probe = probe - self.at.z
-        vectors, within_face = self.region.along_face(probe, self.pairs, self.at.gradient, to_probe)
-        newton_step, self.scale = inverse_hessian_times(vectors, self.scale)
-        direction = to_probe - within_face - newton_step
-        return direction * (_LONGEST_MOVE * self.region.width / _largest(direction)).nan_to_num(1).clamp(max=1)
+        to_probe, face = probe - self.at.z, self.region.face(probe)
+        newton_step, self.scale = self.memory.inverse_hessian_times(self.at.gradient, face, self.scale, running)
+        direction = to_probe - face.along(to_probe) - newton_step
+        return direction * np.fmin(_LONGEST_MOVE * self.region.width / _largest(direction), 1)
 
     def still_active(self, predicted: Each, tolerance: float, which: Which) -> Which:
         """Return which problems go on. One stops after several negligible steps, or one that does not lead down."""
-        is_running = self.negligible < _PATIENCE
-        self.promised = (-predicted / self.length).where(is_running, self.promised)
-        counted = torch.where(-predicted > tolerance * self.at.value.abs(), 0, self.negligible + 1)
-        active = is_running & (counted < _PATIENCE) & (predicted < 0)
-        self.negligible = counted.where(active, _PATIENCE).where(which, self.negligible)
+        is_running, gain = self.negligible < _PATIENCE, -predicted
+        self.promised = np.where(is_running, gain / self.length, self.promised)
+        counted = np.where(gain > tolerance * np.abs(self.at.value), 0, self.negligible + 1)
+        active = is_running & (counted < _PATIENCE) & (gain > 0)
+        self.negligible = np.where(which, np.where(active, counted, _PATIENCE), self.negligible)
         return active & which
 
     def update(self, trial: _Point, predicted: Each, active: Which) -> None:
         """Move to the trial where it gains enough, and learn the curvature and the next length from it."""
         accepted = active & (trial.value <= self.at.value + _SUFFICIENT_GAIN * predicted)
         step, change = trial.z - self.at.z, trial.gradient - self.at.gradient
-        curvature = _dot(step, change)
-        self.pairs = with_pair(self.pairs, step, change, accepted & (curvature > 0))
-        self.length = torch.where(
+        curvature = dot(step, change)
+        self.memory.add(step, change, accepted & (curvature > 0))
+        self.length = np.where(
             accepted,
             self._length_after_acceptance(curvature, predicted),
             self._length_after_rejection(trial, predicted),
         )
-        self.rejections = torch.where(accepted, 0, self.rejections + 1)
+        self.rejections = np.where(accepted, 0, self.rejections + 1)
         self.at = trial.where(accepted, self.at)
 
     def _length_after_acceptance(self, curvature: Each, predicted: Each) -> Each:
-        return torch.where(curvature < -_STRAIGHT * predicted, (_GROWTH * self.length).clamp(1, _LONGEST_LENGTH), 1)
+        longer = np.minimum(np.maximum(_GROWTH * self.length, 1), _LONGEST_LENGTH)
+        return np.where(curvature < -_STRAIGHT * predicted, longer, 1)
 
     def _length_after_rejection(self, trial: _Point, predicted: Each) -> Each:
         """Return the step length to the lowest point of the parabola through the old value, its slope and the new."""
         lowest = predicted / (2 * (predicted - (trial.value - self.at.value)))
-        return lowest.nan_to_num(_SHRINK_RANGE[0]).clamp(*_SHRINK_RANGE) * self.length
+        return np.minimum(np.fmax(lowest, _SHRINK_RANGE[0]), _SHRINK_RANGE[1]) * self.length
 
 
-def _dot(a: Rows, b: Rows) -> Each:
-    return (a * b).sum((-2, -1), keepdim=True)
-
-
-def _largest(a: Rows) -> Each:
-    return a.abs().amax((-2, -1), keepdim=True)
+def _largest(a: Vectors) -> Each:
+    return np.abs(a).max(1, keepdims=True)
