@@ -8,8 +8,9 @@ import os
 from collections.abc import Sequence
 from contextlib import nullcontext, redirect_stderr
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from hydra import version
 from hydra._internal.callbacks import Callbacks
@@ -162,6 +163,8 @@ def _sweep(hydra: Hydra, invocation: Invocation, composed: DictConfig, folder: P
     context = HydraContext(hydra.config_loader, callbacks)
     task = Task(invocation)
     sweeper = Plugins.instance().instantiate_sweeper(config=composed, hydra_context=context, task_function=task)
+    check_jobs = partial(cast(Loader, hydra.config_loader).check_jobs, composed)
+    sweeper.validate_batch_is_legal = check_jobs  # type: ignore[method-assign]
     outlast_lost_workers(sweeper, context, composed, task)
     again = f"Run the same command with {pasteable([f'hydra.sweep.dir={folder}'])} to go on."
     try:

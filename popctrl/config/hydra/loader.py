@@ -2,7 +2,7 @@
 
 import pickle
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from importlib.resources import files
@@ -15,18 +15,17 @@ from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_d
 from hydra._internal.config_repository import ConfigRepository
 from hydra._internal.utils import create_config_search_path
 from hydra.core.object_type import ObjectType
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException, MissingConfigException
 from hydra.plugins.config_source import ConfigResult
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from popctrl.config import reference_curves
 from popctrl.config.catalog import GROUPS
 from popctrl.config.hydra.invocation import Invocation, unresolved
-from popctrl.config.hydra.overrides import expanded
+from popctrl.config.hydra.overrides import expanded, parse, parse_all
 from popctrl.config.hydra.resolve import as_current, missing_header
 from popctrl.config.hydra.task import sweep_job
 from popctrl.config.settings import KEYS, OF_VERBS, SECTIONS
@@ -89,6 +88,7 @@ class Loader(ConfigLoaderImpl):
         super().__init__(search_path)
         self.repository = _Repository(search_path)
         self.invocation = invocation
+        self._merged: dict[tuple[str, ...], bytes] = {}  # pickled, which is the fastest way to a copy
 
     def load_configuration(
         self,
@@ -98,14 +98,15 @@ class Loader(ConfigLoaderImpl):
         from_shell: bool = True,
         validate_sweep_overrides: bool = True,
     ) -> DictConfig:
-        keys = [*KEYS, reference_curves.KEY, "hydra", *{self.invocation.verb} & set(OF_VERBS)]
-        words = expanded(overrides, keys, self._groups)
-        try:
+        words = self._expanded(overrides)
+        with _quoting(overrides):
             composed = super().load_configuration(config_name, words, run_mode, from_shell, validate_sweep_overrides)
-        except ValueError as error:  # as for a number in the place of an option's name
-            raise PopctrlError(f"{error} (in {' '.join(overrides)[:200]})") from None
         _restore_typed_overrides(composed.hydra, overrides)
         return composed
+
+    def _expanded(self, overrides: list[str]) -> list[str]:
+        keys = [*KEYS, reference_curves.KEY, "hydra", *{self.invocation.verb} & set(OF_VERBS)]
+        return expanded(overrides, keys, self._groups)
 
     @cached_property
     def _groups(self) -> list[str]:
@@ -115,14 +116,7 @@ class Loader(ConfigLoaderImpl):
 
     def load_sweep_config(self, master_config: DictConfig, sweep_overrides: list[str]) -> DictConfig:
         """Compose the config of one job in a sweep, and name its folder."""
-        composed = super().load_sweep_config(master_config, sweep_overrides)
-        if _sweeper_params(composed) != _sweeper_params(master_config):
-            raise SettingError(
-                "hydra.sweeper.params",
-                f"the job `{' '.join(sweep_overrides)}` has a sweep of its own, which Hydra cannot run inside another. "
-                "Run each such preset by itself; they may share one hydra.sweep.dir.",
-            )
-        composed.hydra.mode = RunMode.MULTIRUN
+        composed = self._checked_job(master_config, sweep_overrides)
         with as_current(composed):
             folder, name = composed.hydra.sweep.dir, unresolved(composed.hydra.sweep)["subdir"]
             if name == _NAMED_BY_VALUES:
@@ -130,6 +124,51 @@ class Loader(ConfigLoaderImpl):
         # The job's Hydra config outlives its own, which `dir` may refer to.
         composed.hydra.sweep.dir, composed.hydra.sweep.subdir = folder, name
         return composed
+
+    def check_jobs(self, master_config: DictConfig, batch: Sequence[Sequence[str]]) -> None:
+        """Refuse a batch with a job that cannot be composed. Naming the folders would only take time."""
+        for overrides in batch:
+            self._checked_job(master_config, list(overrides))
+
+    def _checked_job(self, master_config: DictConfig, overrides: list[str]) -> DictConfig:
+        composed = self._compose_job(master_config, overrides)
+        if _sweeper_params(composed) != _sweeper_params(master_config):
+            raise SettingError(
+                "hydra.sweeper.params",
+                f"the job `{' '.join(overrides)}` has a sweep of its own, which Hydra cannot run inside another. "
+                "Run each such preset by itself; they may share one hydra.sweep.dir.",
+            )
+        composed.hydra.mode = RunMode.MULTIRUN
+        return composed
+
+    def _compose_job(self, master_config: DictConfig, overrides: list[str]) -> DictConfig:
+        """Return what Hydra would compose for a job, but merge the files only once for each choice of options.
+
+        Hydra sets values only after it has merged the files, so jobs that differ in values alone share that work.
+        """
+        if master_config.hydra.searchpath:  # it may hold groups that `self.repository` does not know
+            return super().load_sweep_config(master_config, overrides)
+        words = self._expanded(overrides)
+        values = [word for word in words if self._sets_a_value(word)]
+        choices = tuple(word for word in words if word not in values)
+        if choices not in self._merged:
+            everywhere, name = unresolved(master_config.hydra.overrides.hydra), master_config.hydra.job.config_name
+            with _quoting(overrides):
+                merged = super().load_configuration(name, [*everywhere, *choices], RunMode.RUN)
+            self._merged[choices] = pickle.dumps(merged)
+        composed = pickle.loads(self._merged[choices])
+        with _quoting(overrides):
+            self._apply_overrides_to_config(parse_all(values), composed)
+        _restore_typed_overrides(composed.hydra, overrides)
+        OmegaConf.copy_cache(master_config, composed)  # so that all jobs have the same ${now:...}
+        return composed
+
+    def _sets_a_value(self, word: str) -> bool:
+        """Return whether an override sets or deletes one of the job's values, and does not choose an option."""
+        override = parse(word)
+        if override is None or override.is_sweep_override() or override.is_hydra_override():
+            return False
+        return isinstance(override.value(), dict) or not self.repository.group_exists(override.key_or_group)
 
     def _job_name(self, composed: DictConfig, sweep: Path) -> str:
         """Return a folder name of the swept values and the config's fingerprint, by which a later sweep finds it."""
@@ -139,14 +178,22 @@ class Loader(ConfigLoaderImpl):
         return next((path.name for path in sweep.glob(f"*{ending}")), slug("_".join(words) or "job") + ending)
 
 
+@contextmanager
+def _quoting(overrides: list[str]) -> Iterator[None]:
+    """Add the overrides to a `ValueError` of the block, as for a number in the place of an option's name."""
+    try:
+        yield
+    except ValueError as error:
+        raise PopctrlError(f"{error} (in {' '.join(overrides)[:200]})") from None
+
+
 def _sweeper_params(composed: DictConfig) -> Any:
     return unresolved(composed.hydra.sweeper).get("params") or None
 
 
 def _restore_typed_overrides(hydra: DictConfig, overrides: list[str]) -> None:
     """Put the overrides back as they were typed, so that reports and folder names lack what `expanded` added."""
-    parsed = OverridesParser.create().parse_overrides(overrides)
-    task = [override for override in parsed if not override.is_hydra_override()]
+    task = [override for override in parse_all(overrides) if not override.is_hydra_override()]
     style = hydra.job.config.override_dirname
     hydra.overrides.task = [override.input_line for override in task]
     hydra.job.override_dirname = get_overrides_dirname(task, style.exclude_keys, style.item_sep, style.kv_sep)

@@ -24,16 +24,22 @@ def quoted(text: str) -> str:
     return f"'{escaped}'"
 
 
-@lru_cache
-def _parsed(override: str) -> Override | None:
+@lru_cache(maxsize=4096)
+def parse(override: str) -> Override | None:
+    """Return the override as Hydra reads it, or None if Hydra cannot read it."""
     try:
         return OverridesParser.create().parse_override(override)
     except Exception:  # the parser lets ANTLR's and OmegaConf's errors through
         return None
 
 
+def parse_all(overrides: Sequence[str]) -> list[Override]:
+    """Return the overrides as Hydra reads them. One that it cannot read raises Hydra's own error."""
+    return [parse(word) or OverridesParser.create().parse_overrides([word])[0] for word in overrides]
+
+
 def is_sweep(override: str) -> bool:
-    parsed = _parsed(override)
+    parsed = parse(override)
     return parsed is not None and parsed.is_sweep_override()
 
 
@@ -41,11 +47,11 @@ def readable(override: str) -> str:
     """Return the override in a form that Hydra can parse. Paths and the names of folders are quoted."""
     head, equals, value = override.partition("=")
     as_text = f"{head}={quoted(value)}" if equals and value[:1] not in ("'", '"') else override
-    if head.lstrip("+") in FOLDER_KEYS and _parsed(as_text):
+    if head.lstrip("+") in FOLDER_KEYS and parse(as_text):
         return as_text
-    if _parsed(override):
+    if parse(override):
         return override
-    if value[:1] in ("[", "{") or not _parsed(as_text):
+    if value[:1] in ("[", "{") or not parse(as_text):
         hint = "Write lists as [1,2] and mappings as {a:1}; quote other text."
         raise SettingError(head.lstrip("+~"), f"cannot read {value!r}. {hint}")
     return as_text

@@ -1,10 +1,10 @@
 """Turns a composed config into plain data that a job can be built from without any config folder."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
@@ -32,7 +32,8 @@ def as_current(composed: DictConfig) -> Iterator[None]:
     """Make `HydraConfig` and `${hydra:...}` refer to this config within the block, as they do within its job."""
     holder = HydraConfig.instance()
     before = holder.cfg
-    holder.set_config(composed)
+    OmegaConf.set_readonly(composed.hydra, True)
+    holder.cfg = cast(HydraConf, composed)  # `set_config` would copy the node `hydra`, which takes milliseconds
     try:
         yield
     finally:
@@ -46,7 +47,7 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
     own = {key: value for key, value in unresolved(composed).items() if key != "hydra"}
     of_verb = [invocation.verb] * (invocation.verb in settings.OF_VERBS)
     set_by_user = keys_set(invocation, hydra, own)
-    document = _plain(own, composed)
+    document = _resolved(composed, own)
     # A preset may serve several verbs. The verb's own section comes last, where stored fingerprints have it.
     of_verbs = {verb: document.pop(verb) for verb in settings.OF_VERBS if verb in document}
     document |= {verb: section for verb, section in of_verbs.items() if verb == invocation.verb}
@@ -100,9 +101,24 @@ def _may_have_incidence(document: Document) -> bool:
 
 def _plain(node: Document, composed: DictConfig) -> Document:
     """Return `node` with its interpolations resolved against the whole config, `composed`."""
+    with _naming_the_key():
+        return _resolved(OmegaConf.create(node, parent=composed), node)
+
+
+def _resolved(node: DictConfig, keys: Iterable[str]) -> Document:
+    """Return these keys of a config as plain data, with their interpolations resolved."""
+    with _naming_the_key():
+        values = {key: node[key] for key in keys}
+        for key in filter(lambda key: OmegaConf.is_config(values[key]), values):
+            values[key] = OmegaConf.to_container(values[key], resolve=True, throw_on_missing=True)
+    return map_sections(values, _without_recursive)
+
+
+@contextmanager
+def _naming_the_key() -> Iterator[None]:
+    """Turn OmegaConf's errors within the block into errors of the key that caused them."""
     try:
-        within = OmegaConf.create(node, parent=composed)
-        return map_sections(OmegaConf.to_container(within, resolve=True, throw_on_missing=True), _without_recursive)
+        yield
     except MissingMandatoryValue as error:
         raise SettingError(str(error.full_key), f"has no value. Give one, as in {error.full_key}=...") from None
     except OmegaConfBaseException as error:
