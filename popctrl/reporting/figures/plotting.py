@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from popctrl.reporting.figures.measuring import measure_once
 from popctrl.storage.summary import LimitHints
 from popctrl.tables.durations import Calendar
 
@@ -56,6 +57,7 @@ def render(
             column = max(2.0, _KEY_INCHES + _LETTER_INCHES * max(map(len, entries)))
             across = max(1, int(width / column))
             figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=across)
+        measure_once(figure)
         buffer = io.BytesIO()
         canvas.print_png(buffer, pil_kwargs={"compress_level": 3})  # `savefig` would draw it twice
     return buffer.getvalue()
