@@ -12,10 +12,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import IO, Any
 
+import google_crc32c
 import torch
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.summary.writer.record_writer import RecordWriter
 
 from popctrl.storage.configs import as_text, leaves
 from popctrl.storage.files import slug
@@ -39,6 +39,7 @@ class Board:
         self.root, self.horizon = folder / "tb", horizon
         self.stride = -(-horizon // _MOST_POINTS)
         self._files: dict[str, IO[bytes]] = {}
+        self._last_scalars: tuple[list[str], Event, list[Summary.Value]] = [], Event(summary=Summary()), []
         self._flushed = time.monotonic()
         for path in self.root.glob("*/events.out.tfevents.*"):
             length = kept.get(path.relative_to(self.root).as_posix())
@@ -49,12 +50,16 @@ class Board:
                     file.truncate(length)
 
     def _write(self, run: str, step: int, **content: Any) -> None:
+        self._append(run, step, Event(**content))
+
+    def _append(self, run: str, step: int, event: Event) -> None:
         if run not in self._files:
             path = self.root / slug(run) / f"events.out.tfevents.{time.time_ns()}.popctrl"
             path.parent.mkdir(parents=True, exist_ok=True)
             self._files[run] = path.open("wb")
             self._write(run, 0, file_version="brain.Event:2")
-        RecordWriter(self._files[run]).write(Event(wall_time=time.time(), step=step, **content).SerializeToString())
+        event.wall_time, event.step = time.time(), step
+        self._files[run].write(_record(event.SerializeToString()))
         if time.monotonic() - self._flushed > 1:
             self.flush()
 
@@ -63,7 +68,14 @@ class Board:
         self._write(run, step, session_log=SessionLog(status=SessionLog.START))
 
     def scalars(self, run: str, step: int, values: Mapping[str, float]) -> None:
-        self._write(run, step, summary=Summary(value=[{"tag": tag, "simple_value": v} for tag, v in values.items()]))
+        """Write one step of these curves. The last event is filled anew if it has the same tags, which is faster."""
+        tags, event, entries = self._last_scalars
+        if tags != list(values):
+            event = Event(summary=Summary(value=[{"tag": tag} for tag in values]))
+            self._last_scalars = _, _, entries = list(values), event, list(event.summary.value)
+        for entry, value in zip(entries, values.values(), strict=True):
+            entry.simple_value = value
+        self._append(run, step, event)
 
     def is_logged(self, step: int) -> bool:
         return step % self.stride == 0 or step in (1, self.horizon)
@@ -120,6 +132,18 @@ class Board:
     def close(self) -> None:
         while self._files:
             self._files.popitem()[1].close()
+
+
+def _record(data: bytes) -> bytes:
+    """Frame `data` as a TFRecord. TensorBoard's own writer sums in pure Python, which takes longer than the run."""
+    length = struct.pack("<Q", len(data))
+    return length + _checksum(length) + data + _checksum(data)
+
+
+def _checksum(data: bytes) -> bytes:
+    """Return the masked CRC-32C that follows each part of a TFRecord."""
+    crc = google_crc32c.value(data)
+    return struct.pack("<I", ((crc >> 15 | crc << 17) + 0xA282EAD8) & 0xFFFFFFFF)
 
 
 def _settings(run: Run, origin: Origin) -> dict[str, str | float]:

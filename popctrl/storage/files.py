@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+import msgspec
+
 
 @contextmanager
 def atomic(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
@@ -38,12 +40,22 @@ def escape_formula(cell: object) -> object:
     return f"'{cell}" if risky and not re.fullmatch(r"[+-][\d.]+(e[+-]?\d+)?", str(cell)) else cell
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]], *, numeric: bool = False) -> None:
-    """Write a table, with every digit of its floats. `numeric` promises that the rows hold no text to escape."""
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write a table, with every digit of its floats."""
     with atomic(path) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(escape_formula, header))
-        writer.writerows(rows if numeric else (map(escape_formula, row) for row in rows))
+        writer.writerows(map(escape_formula, row) for row in rows)
+
+
+def write_numbers(path: Path, header: Sequence[str], blocks: Iterable[list[list[float]]]) -> None:
+    """Write what `write_csv` would for these blocks of rows, which hold only numbers, but several times faster."""
+    with atomic(path) as file:
+        csv.writer(file, lineterminator="\n").writerow(map(escape_formula, header))
+        for rows in filter(None, blocks):
+            # JSON spells a number as Python does, unless Python gives it an exponent or it is not finite.
+            cells = [[x if 1e-4 <= abs(x) < 1e16 or x == 0 else msgspec.Raw(repr(x)) for x in row] for row in rows]
+            file.write(msgspec.json.encode(cells)[2:-2].decode().replace("],[", "\n") + "\n")
 
 
 def slug(text: str, length: int = 60) -> str:

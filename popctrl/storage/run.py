@@ -14,7 +14,7 @@ from popctrl.core.display import Displayed
 from popctrl.core.errors import PopctrlError
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.configs import read_config
-from popctrl.storage.files import slug, write_csv
+from popctrl.storage.files import slug, write_numbers
 from popctrl.storage.sheets import Sheet
 from popctrl.storage.summary import (
     ComparatorTotals,
@@ -52,15 +52,15 @@ def _columns(results: Results) -> list[str]:
     return ["replicate", "t", *(f"x_{n}" for n in states), *(f"u_{n}" for n in controls), "gamma", "cost"]
 
 
-def _rows(trajectory: Trajectory) -> Iterator[list[float]]:
+def _rows_by_replicate(trajectory: Trajectory) -> Iterator[list[list[float]]]:
     parts = [trajectory.states, trajectory.controls, trajectory.gamma[..., None], trajectory.costs[..., None]]
     for replicate in range(len(trajectory.costs)):
-        for t, row in enumerate(torch.cat([part[replicate] for part in parts], -1).tolist(), 1):
-            yield [replicate, t, *row]
+        steps = torch.cat([part[replicate] for part in parts], -1).tolist()
+        yield [[replicate, t, *row] for t, row in enumerate(steps, 1)]
 
 
 def _stacked(results: Results, label: str, trajectories: Mapping[str, Trajectory]) -> Sheet:
-    rows = ([name, *row] for name, trajectory in trajectories.items() for row in _rows(trajectory))
+    rows = ([name, *row] for name, each in trajectories.items() for block in _rows_by_replicate(each) for row in block)
     return Sheet([label, *_columns(results)], rows)
 
 
@@ -92,7 +92,7 @@ def _path(folder: Path, subfolder: str, name: str) -> Path:
 def write_trajectories(folder: Path, run: Run) -> None:
     for subfolder, trajectories in (("trajectories", run.trajectories), ("comparators", run.comparators)):
         for name, trajectory in trajectories.items():
-            write_csv(_path(folder, subfolder, name), _columns(run.results), _rows(trajectory), numeric=True)
+            write_numbers(_path(folder, subfolder, name), _columns(run.results), _rows_by_replicate(trajectory))
 
 
 def _read_trajectory(path: Path, results: Results, totals: PolicyTotals | ComparatorTotals) -> Trajectory:

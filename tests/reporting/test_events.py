@@ -1,18 +1,25 @@
 """What a run writes for TensorBoard."""
 
+import io
 import sys
+from contextlib import closing
 
 import numpy as np
 import pytest
 from support import QUICK, close, played, rows, write
 from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.context import RequestContext
 from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams import api_pb2, backend_context, get_experiment, list_session_groups, metadata
+from tensorboard.summary.writer.record_writer import RecordWriter
 
 import popctrl
+from popctrl.reporting.events import Board
 
 
 def test_events_and_files_hold_the_same_run(cli):
@@ -98,3 +105,17 @@ def test_hparams_do_not_average_a_job_with_the_one_that_it_replaced(cli, blank_f
         sys.modules.pop("own", None)
         cli(f"-m --config-dir mine {QUICK} horizon=2 dynamics=own baselines=[] hydra.sweep.dir=s")
     assert [len(row.sessions) for row in ask_hparams("s")[0](hparam="plugins")] == [1, 1]
+
+
+def test_a_file_is_framed_as_tensorboards_own_writer_frames_it(tmp_path):
+    steps = [{"a": 1.5, "b": 2.0}, {"a": 0.0, "b": -3.0}, {"b": 1.0, "a": 4.0}, {"c": 1e300}, {}, {"a": 0.0, "b": 5}]
+    with closing(Board(tmp_path, len(steps), {})) as board:
+        for step, values in enumerate(steps):
+            board.scalars("run", step, values)
+    (path,) = tmp_path.glob("tb/run/*")
+    version, *events = LegacyEventFileLoader(str(path)).Load()
+    RecordWriter(expected := io.BytesIO()).write(version.SerializeToString())
+    for step, (values, event) in enumerate(zip(steps, events, strict=True)):
+        summary = Summary(value=[{"tag": tag, "simple_value": value} for tag, value in values.items()])
+        RecordWriter(expected).write(Event(wall_time=event.wall_time, step=step, summary=summary).SerializeToString())
+    assert path.read_bytes() == expected.getvalue()
