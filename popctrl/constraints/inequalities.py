@@ -1,11 +1,12 @@
 """The limits that no projection keeps, as smooth quantities that a solver holds below 0."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -50,14 +51,19 @@ class Constraints:
         others = len(list(self._ends())) + 2 * len(limits.change) + budgets
         return [max(self.margin, PRECISION)] * len(limits.ceiling) + [PRECISION] * others
 
+    def _ceiling_aims(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the ceilings to aim at, and the sizes against which an excess over them counts."""
+        ceilings = self.limits.heights(like)
+        aims = ceilings if self.ceilings is None else self.ceilings
+        unit = aims if self.limits.on_simplex else ceilings.abs()
+        return aims, unit.where(unit != 0, 1)
+
     def __call__(self, states: States, controls: Controls, final: State) -> Excess:
         limits, steps = self.limits, controls.shape[-2]
         columns = [controls[..., :0]]
         if limits.ceiling:
-            ceilings = limits.heights(states)
-            aims = ceilings if self.ceilings is None else self.ceilings
-            unit = aims if limits.on_simplex else ceilings.abs()
-            over = (limits.watched(states[..., 1:, :]) - aims) / unit.where(unit != 0, 1)
+            aims, unit = self._ceiling_aims(states)
+            over = (limits.watched(states[..., 1:, :]) - aims) / unit
             columns.append(pad(over + max(self.margin, PRECISION), (0, 0, 1, 0), value=_SLACK))  # x_1 is given
         for place, bound, sign, aim in self._ends():
             over = sign * (limits.targeted(final)[..., place] - bound) / limits.unit(bound) + aim
@@ -69,15 +75,52 @@ class Constraints:
             columns.append(_at_last(over, steps))
         return torch.cat(columns, -1)
 
+    @cached_property
+    def _limited_moves(self) -> tuple[Bool[Tensor, " m"], Float[Tensor, " limited"], Float[Tensor, " limited"]]:
+        """Which controls may change by so much only, how much that is, and the size against which an excess counts.
+
+        That size is a control's range, so that a ramp can shift.
+        """
+        allowed, limited = self.limits.control_set, self.limits.greatest_change.isfinite()
+        greatest = self.limits.greatest_change[limited]
+        return limited, greatest, (allowed.upper - allowed.lower)[limited].clamp(greatest, _LONGEST_RAMP * greatest)
+
     def _changes(self, controls: Controls) -> list[Excess]:
-        """Return the excess of the moves up and down. It is relative to a control's range, so that a ramp can shift."""
-        allowed, first = self.limits.control_set, controls[..., :1, :]
+        """Return the excess of the moves up and down."""
+        (limited, greatest, unit), first = self._limited_moves, controls[..., :1, :]
         before = first if self.before is None else self.before.unsqueeze(-2)
-        limited = self.limits.greatest_change.isfinite()
         moves = controls.diff(dim=-2, prepend=before.where(before.isfinite(), first))[..., limited]
-        greatest = self.limits.greatest_change[limited].to(controls)
-        unit = (allowed.upper - allowed.lower)[limited].to(controls).clamp(greatest, _LONGEST_RAMP * greatest)
-        return [(sign * moves - greatest) / unit + PRECISION for sign in (1, -1)]
+        return [(sign * moves - greatest.to(moves)) / unit.to(moves) + PRECISION for sign in (1, -1)]
+
+    def pullback(self, like: State) -> Callable[[Excess], tuple[States, Controls | None]]:
+        """Return the map from weights to the gradients of sum(weights * excess), in all n + 1 states and the controls.
+
+        The excess is affine in them, so the map is the same everywhere. That does not hold `with_budget`.
+        """
+        assert not self.with_budget
+        limits, ends, identity = self.limits, list(self._ends()), torch.eye(like.shape[-1]).to(like)
+        watched, unit = limits.watched(identity).mT, self._ceiling_aims(like)[1]
+        of_ends = [sign * limits.targeted(identity)[:, place] / limits.unit(bound) for place, bound, sign, _ in ends]
+        targeted = torch.stack(of_ends) if ends and self.reaches_end else None
+        sizes = [len(limits.ceiling), len(ends), 2 * len(limits.change)]
+
+        def gradients(weights: Excess) -> tuple[States, Controls | None]:
+            of_ceilings, of_targets, of_changes = weights.split_with_sizes(sizes, -1)
+            of_path = weights.new_zeros(*weights.shape[:-2], weights.shape[-2] + 1, len(identity))
+            if limits.ceiling:
+                of_path[..., 1:-1, :] = (of_ceilings[..., 1:, :] / unit) @ watched
+            if targeted is not None:
+                of_path[..., -1, :] = of_targets[..., -1, :] @ targeted
+            return of_path, self._gradient_of_changes(of_changes) if limits.change else None
+
+        return gradients
+
+    def _gradient_of_changes(self, weights: Excess) -> Controls:
+        (limited, _, unit), (up, down) = self._limited_moves, weights.chunk(2, -1)
+        of_moves = weights.new_zeros(*weights.shape[:-1], len(limited))
+        of_moves[..., limited] = (up - down) / unit.to(weights)
+        of_moves[..., 0, :] = 0 if self.before is None else of_moves[..., 0, :].where(self.before.isfinite(), 0)
+        return -pad(of_moves, (0, 0, 0, 1)).diff(dim=-2)
 
 
 def _at_last(values: Float[Tensor, "*batch"], steps: int) -> Float[Tensor, "*batch n 1"]:

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -134,6 +135,10 @@ class Limits(Configured):
 
     def least_spending(self) -> float:
         """Return what every step takes from the budget at least, because of the floors on its controls."""
+        return self._least_spending
+
+    @cached_property
+    def _least_spending(self) -> float:
         return float(self.spending(self.cheapest(self.control_set.centre())))
 
     def cheapest(self, near: Control) -> Control:

@@ -37,7 +37,7 @@ class RateLimiter(nn.Module):
         control = _within_limits(limits, wanted, self.before, self.spent, left) if is_limited else wanted
         if limits.control_set.has_own_projection:
             require_projected(limits.control_set.project, control)
-        if not is_limited:
+        if not is_limited or control.equal(wanted):
             return wanted
         return wanted.where(((control - wanted).abs() <= _ROUNDING).all(-1, keepdim=True), control)
 
@@ -54,8 +54,11 @@ def _start(limits: Limits, wanted: Control, before: Control) -> Control:
 
 
 def _within_limits(limits: Limits, wanted: Control, before: Control, spent: Scalar, left: int) -> Control:
-    allowed, reach, start = limits.control_set, limits.greatest_change.to(wanted), _start(limits, wanted, before)
-    low, high = (start - reach).maximum(allowed.lower.to(wanted)), (start + reach).minimum(allowed.upper.to(wanted))
+    allowed = limits.control_set
+    low, high = allowed.lower.to(wanted), allowed.upper.to(wanted)
+    if limits.change:
+        reach, start = limits.greatest_change.to(wanted), _start(limits, wanted, before)
+        low, high = (start - reach).maximum(low), (start + reach).minimum(high)
     control = project(wanted, low, high, allowed.min_strength, allowed.max_strength)
     if limits.budget is None:
         return control
@@ -63,6 +66,7 @@ def _within_limits(limits: Limits, wanted: Control, before: Control, spent: Scal
     fits = _least_spending(limits, control, left) <= budget + _BUDGET_ROUNDING * (1 + limits.budget)
     if fits.all():
         return control
+    start = _start(limits, wanted, before)
     safe = _ramp_down(limits, start, 2)[..., 1, :].where(~before.isnan(), limits.cheapest(start))
     if (_least_spending(limits, safe, left) > budget + tensors.tolerance(budget) * (1 + limits.budget)).any():
         warn(
@@ -85,6 +89,9 @@ def _ramp_down(limits: Limits, u: Control, decisions: int) -> Controls:
 
 def _least_spending(limits: Limits, u: Control, left: int) -> Scalar:
     """Return what the `left` steps spend if they begin with u and then ramp down, as far as the floors allow."""
+    if not limits.change:  # the next decision can be the cheapest already
+        held = min(limits.hold, left)
+        return held * limits.spending(u) + (left - held) * limits.least_spending()
     return limits.spending(limits.held(_ramp_down(limits, u, limits.decisions(left)), left)).sum(-1)
 
 

@@ -74,12 +74,15 @@ def holds_plainly(
 ) -> bool:
     """Return whether f(x, u) by plain torch passes the test. Each parameter has a value for each row.
 
-    A model need not take a batch of values for a parameter. So if one call fails the test, the rows that share their
-    parameters get a call of their own, as they do in the plain loop.
+    A model need not take a batch of values for a parameter, and one that is made of formulas takes a number's values
+    as a column. If neither call passes the test, the rows that share their parameters get a call of their own, as they
+    do in the plain loop.
     """
-    with suppress(Exception):
-        if test(with_parameters(dynamics, parameters)(x, u)):
-            return True
+    columns = {name: values.unsqueeze(-1) for name, values in parameters.items() if values.ndim == 1}
+    for batched in [parameters, {**parameters, **columns}][: 1 + bool(columns)]:
+        with suppress(Exception):
+            if test(with_parameters(dynamics, batched)(x, u)):
+                return True
     if not parameters:
         return False
     together = torch.cat([values.reshape(len(x), -1) for values in parameters.values()], 1).nan_to_num()

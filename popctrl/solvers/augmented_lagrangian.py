@@ -43,6 +43,12 @@ class Outcome:
         return self.total + self.peaks.amax(-2).clamp(min=-torch.inf if self.floor is None else self.floor).sum(-1)
 
 
+# A pullback returns the gradient of `total` plus these weights times the `excess`, and times the `peaks`.
+Pullback = Callable[[Float[Tensor, "*batch n limits"], Float[Tensor, "*batch n peaks"]], Rows | None]
+# This returns the outcome of a point and its pullback, faster than autograd. Each may be None where it cannot.
+Linearised = Callable[[Rows], tuple[Outcome, Pullback] | None]
+
+
 @dataclass(frozen=True)
 class Multipliers:
     """The dual variables. `scaled` is the Lagrange multipliers over the penalty, for each limit and then each peak."""
@@ -73,13 +79,27 @@ class Multipliers:
             levels = levels.maximum(outcome.floor / self.cost_scale[..., None])
         return torch.cat([shifted, heights - levels.unsqueeze(-2)], -1).clamp(min=0), levels.sum(-1)
 
-    def merit(self, outcome_of: Callable[[Rows], Outcome]) -> Callable[[Rows], Scalar]:
-        """Return the augmented Lagrangian, which a round minimises, in the units of the cost."""
+    def _merit(self, outcome: Outcome) -> tuple[Scalar, Float[Tensor, "*batch n columns"]]:
+        """Return the augmented Lagrangian, in the units of the cost, and the shifted excess that it charges."""
+        shifted, levels = self._shifted_excess(outcome)
+        return outcome.total + self.cost_scale * (levels + self.penalty / 2 * shifted.square().sum((-2, -1))), shifted
 
-        def of_point(z: Rows) -> Scalar:
-            outcome = outcome_of(z)
-            shifted, levels = self._shifted_excess(outcome)
-            return outcome.total + self.cost_scale * (levels + self.penalty / 2 * shifted.square().sum((-2, -1)))
+    def merit(self, outcome_of: Callable[[Rows], Outcome]) -> Callable[[Rows], Scalar]:
+        """Return the augmented Lagrangian, which a round minimises."""
+        return lambda z: self._merit(outcome_of(z))[0]
+
+    def compiled_merit(self, linearised: Linearised) -> Callable[[Rows], tuple[Scalar, Rows] | None]:
+        """Return a function that gives `merit` with its gradient, as `minimize` takes it."""
+        of_peaks, of_excess = (factor[..., None, None] for factor in (self.penalty, self.penalty * self.cost_scale))
+
+        def of_point(z: Rows) -> tuple[Scalar, Rows] | None:
+            if (found := linearised(z)) is None:
+                return None
+            outcome, pullback = found
+            value, shifted = self._merit(outcome)
+            excess, peaks = shifted.split_with_sizes([outcome.excess.shape[-1], outcome.peaks.shape[-1]], -1)
+            gradient = pullback(of_excess * excess, of_peaks * peaks)
+            return None if gradient is None else (value, gradient)
 
         return of_point
 
@@ -150,6 +170,7 @@ def minimize_constrained(
     curvature: Curvature | None = None,
     *,
     stop_when_feasible: bool = False,
+    linearised: Linearised = lambda z: None,
 ) -> ConstrainedSolution:
     """Run up to so many rounds. A problem has converged once a round does, and leaves its multipliers as they were.
 
@@ -161,7 +182,8 @@ def minimize_constrained(
     residual = torch.full_like(dual.cost_scale, torch.inf)
     status = torch.zeros_like(done, dtype=torch.long)
     for _ in range(rounds):
-        found = minimize(dual.merit(outcome_of), point, region, evaluations, curvature=curvature)
+        merit, compiled = dual.merit(outcome_of), dual.compiled_merit(linearised)
+        found = minimize(merit, point, region, evaluations, curvature=curvature, compiled=compiled)
         point, curvature = _kept(done, point, found.point), found.curvature
         outcome = outcome_of(point)
         moved = dual.updated(outcome)

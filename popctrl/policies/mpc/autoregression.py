@@ -64,14 +64,19 @@ class Autoregression(nn.Module):
         self.extremes = torch.cat(
             [self.extremes[..., :1, :].minimum(value), self.extremes[..., 1:, :].maximum(value)], -2
         )
-        if self.count < 0:
-            self.signs, self.count = value.expand_as(self.signs).clone(), self.count + 1
+        self.count_value()
+        if not self.count:
+            self.signs = value.expand_as(self.signs).clone()
             return
-        self.count = (1 - self.forgetting) * self.count + 1
         rate, seen = 1 / float(self.count), torch.cat([self.signs, value], -2)
         deviations = seen - self.means
         self.products = (1 - self.forgetting) * self.products + (1 - rate) * deviations @ deviations.mT
         self.means, self.signs = self.means.lerp(seen, rate), _ADVANCE.to(seen) @ seen
+
+    def count_value(self) -> None:
+        """Count one more value. That is all of `update` while every value is 0."""
+        count = self.count
+        self.count = (1 - self.forgetting) * count + 1 if self.forgetting and count >= 0 else count + 1
 
     def rearrange(self, kept: list[int], added: tuple[int, int]) -> None:
         """Keep these entries, and pad them with some that have always been 0."""

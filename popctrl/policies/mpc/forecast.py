@@ -51,8 +51,7 @@ class Forecast(nn.Module):
         self, cost: CostFunction | None, gamma: Scalar, inflow: State, residual: State, predicted: State
     ) -> None:
         """Take in one step. `cost` is None where it is known in advance, and so needs no forecast."""
-        self.count = (1 - self.forgetting) * self.count + 1
-        rate = 1 / float(self.count)
+        rate = self._count_step()
         self.variance = (1 - rate) * (self.variance + rate * (inflow - self.inflow).square().sum(-1))
         self.gamma, self.inflow = self.gamma.lerp(gamma, rate), self.inflow.lerp(inflow, rate)
         self.residuals.update(residual, predicted, rate)
@@ -61,6 +60,23 @@ class Forecast(nn.Module):
             latest = self._align(Mixture.of(cost, gamma))
             self.weights = self.weights.lerp(latest, rate)
             self.of_weights.update(latest.expand_as(self.weights))
+
+    def is_calm(self) -> bool:
+        """Return whether nothing is left of any shock or residual, so that none is expected."""
+        residuals, patterns = self.residuals, self.of_inflow
+        of_shocks = self.gamma, self.inflow, self.variance, patterns.extremes
+        return not any(part.any() for part in (*of_shocks, residuals.mean, residuals.last, residuals.noise))
+
+    def update_calmly(self, predicted: State) -> None:
+        """Do as `update` does while all `is_calm`, for a step with a known cost that ended as `predicted`."""
+        self.residuals.count(predicted, self._count_step())
+        self.of_inflow.count_value()
+
+    def _count_step(self) -> float:
+        """Count one more step, and return its weight in the means."""
+        count = (1 - self.forgetting) * self.count + 1 if self.forgetting else self.count + 1
+        self.count = count
+        return 1 / float(count)
 
     def _expected_shock(self) -> tuple[Scalar, State]:
         """Return the mean gamma and inflow, times the James-Stein factor 1 - (standard error / mean)^2, at least 0.

@@ -27,6 +27,7 @@ from popctrl.policies.base import Policy
 from popctrl.policies.mpc.chance_constraints import Ceilings, closed_loop_ceilings, open_loop_ceilings, under_ceilings
 from popctrl.policies.mpc.forecast import Forecast
 from popctrl.policies.mpc.migrations import STORED_KEYS, migrate_planner
+from popctrl.policies.mpc.nominal import NominalTrajectory
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.policies.mpc.residuals import split_step
 from popctrl.policies.mpc.solver import ShootingSolver, Solver
@@ -61,6 +62,7 @@ class Planner(Policy):
     planned_from: State  # it is NaN while the plan depends on no state
     peaks_so_far: Float[Tensor, "*batch peaks"]  # the greatest value of each peak cost since the first decision
     nominal_weights: Float[Tensor, "horizon terms"] | None
+    _nominal: NominalTrajectory | None = None  # it is kept for as long as the run follows it
     _live_settings = ("dynamics", "lookahead", "iterations", "forgetting", "limits")
 
     def __init__(
@@ -122,6 +124,7 @@ class Planner(Policy):
         self.register_buffer("planned_from", torch.full_like(x, torch.nan))
         self.register_buffer("peaks_so_far", x.new_full((*batch, peaks), -torch.inf))
         self._unplanned_state, self._upcoming_state, self._estimate, self._ceilings = x, None, None, None
+        self._nominal = None
         self._cost_to_go = 0.0  # of the decision that was played last
 
     def _make_solver(self, plan: Rows, peaks: int) -> Solver:
@@ -133,7 +136,7 @@ class Planner(Policy):
         if self.limits.risk is not None and self._estimate is None:
             warn("limits.risk has no effect without an estimator. Use Estimated(planner, KalmanFilter(...)).")
         x, unplanned = self._in_this_run("x", x), self._unplanned_state
-        if not self.clock.is_holding:
+        if not (self.clock.is_holding or (unplanned is None and x.equal(self.planned_from))):
             is_revision = bool(_differ(x, self.planned_from if unplanned is None else unplanned).any())
             if is_revision or unplanned is not None or self.planned_from.isnan().any():
                 self._replan(x, is_revision)
@@ -144,12 +147,15 @@ class Planner(Policy):
     @torch.no_grad()
     def observe(self, step: Step) -> None:
         step, clock = self._checked_step(step), self.clock
-        self._update_forecast(step)
+        number, nominal = clock.steps_seen + 1, self._nominal
+        if nominal is not None and clock.steps_to_hold and nominal.foresaw(self.dynamics, number, step):
+            self.forecast.update_calmly(step.next_state)
+        else:
+            self._nominal = None
+            self._update_forecast(step)
         self.limiter.record(step.control)
         if self.peaks_so_far.shape[-1] and clock.steps_to_hold:
-            costs = TerminalAndPeakCosts(self._endings, self.dynamics, clock.steps_seen + 1, 1)
-            peaks = costs.peaks(step.state.unsqueeze(-2), step.control.unsqueeze(-2))
-            self.peaks_so_far = self.peaks_so_far.maximum(peaks.squeeze(-2))
+            self.peaks_so_far = self.peaks_so_far.maximum(self._peaks(number, step))
         self._cost_to_go = float(self.solver.cost.mean())
         clock.tick()
         self.solver.shift(ends_decision=not clock.is_holding)
@@ -163,9 +169,16 @@ class Planner(Policy):
             self._replan(self._upcoming_state, is_revision=False)
 
     def inform(self, estimate: Estimate) -> None:
-        self._estimate, self._ceilings = estimate, None
+        self._estimate, self._ceilings, self._nominal = estimate, None, None
         if self._upcoming_state is not None:
             self._replan(self._upcoming_state, is_revision=self._unplanned_state is None)
+
+    def _peaks(self, number: int, step: Step) -> Float[Tensor, "*batch peaks"]:
+        """Return the value of each peak cost at the step of this number."""
+        if self._nominal is not None:
+            return self._nominal.peaks(number)
+        costs = TerminalAndPeakCosts(self._endings, self.dynamics, number, 1)
+        return costs.peaks(step.state.unsqueeze(-2), step.control.unsqueeze(-2)).squeeze(-2)
 
     def _update_forecast(self, step: Step) -> None:
         """Take the step's cost and shock into the forecast. If they were not foreseen, the plan cannot stand."""
@@ -184,7 +197,14 @@ class Planner(Policy):
     @torch.no_grad()
     def _replan(self, x: State, is_revision: bool) -> None:
         """Have the solver plan from `x`. It is a revision if the plan, or the last step, expected another state."""
-        solver, self._unplanned_state = self.solver, None
+        solver, nominal, self._unplanned_state = self.solver, self._nominal, None
+        number, (steps, left) = self.clock.steps_seen + 1, self._steps_ahead()
+        if nominal is not None and not is_revision and steps == left and x.equal(nominal.state(number)):
+            self.planned_from = x.clone()
+            solver.stand(nominal.cost_to_go(number))
+            self._limit_first_control(left)
+            return
+        self._nominal = None
         problem, cost_turned = self._problem(x)
         solver.resize(problem)
         if problem.cost is None and problem.is_smooth and not problem.terminal_and_peak:  # any plan is as good
@@ -196,16 +216,30 @@ class Planner(Policy):
             states, controls, _ = problem.trajectory(solver.plan)
             place = where_not_finite(self.dynamics, problem.cost, states, controls, problem.first_step)
             warn(f"the planner's search met a gradient that is not finite, so its plan may be a mere guess. {place}")
-        if self.limits.change or self.limits.budget is not None:
-            first = self.limiter(solver.plan[..., 0, :], problem.steps_left)
-            solver.converged = solver.converged & ~_differ(first, solver.plan[..., 0, :])
+        self._limit_first_control(left)
+        is_foreseeable = problem.cost_is_known and problem.estimate is None and steps == left
+        if is_foreseeable and solver.may_stand() and self.forecast.is_calm():
+            self._nominal = NominalTrajectory.of(problem, solver.plan)
+            solver.cost = solver.cost if self._nominal is None else self._nominal.cost_to_go(number)
+
+    def _limit_first_control(self, steps_left: int) -> None:
+        """Have the next decision keep the limits on controls exactly. A plan that this changes cannot stand."""
+        if not self.limits.change and self.limits.budget is None:
+            return
+        solver, wanted = self.solver, self.solver.plan[..., 0, :]
+        if not (first := self.limiter(wanted, steps_left)).equal(wanted):
+            solver.converged, self._nominal = solver.converged & ~_differ(first, wanted), None
             solver.plan = torch.cat([first.unsqueeze(-2), solver.plan[..., 1:, :]], -2)
+
+    def _steps_ahead(self) -> tuple[int, int]:
+        """Return the steps that the next plan covers, and those that are left of the run."""
+        left = self.horizon - self.clock.steps_seen
+        return min(left, self.limits.hold * self.limits.decisions(self.lookahead)), left
 
     def _problem(self, x: State) -> tuple[OptimalControlProblem, Bool[Tensor, "*batch"]]:
         """Return the problem that starts from `x`, and the replicates whose forecast cost has changed direction."""
         limits, estimate, seen = self.limits, self._estimate, self.clock.steps_seen
-        left = self.horizon - seen
-        steps = min(left, limits.hold * limits.decisions(self.lookahead))
+        steps, left = self._steps_ahead()
         if self.nominal_cost is None or self.nominal_weights is None:
             cost, cost_turned = self.forecast(steps)
         else:
@@ -254,6 +288,10 @@ class Planner(Policy):
             migrate_planner(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
         self._unplanned_state = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the nominal trajectory out of a pickle or a copy, as it watches this very model."""
+        return super().__getstate__() | {"_nominal": None}
 
 
 def _differ(a: Float[Tensor, "*batch size"], b: Float[Tensor, "*batch size"]) -> Bool[Tensor, "*batch"]:

@@ -1,6 +1,6 @@
 """The finite-horizon optimal control problem that the planner states at each decision."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,8 +16,8 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.schedules import Schedules, schedules
 from popctrl.estimators.base import Estimate
 from popctrl.rollout.interface import roll_out
-from popctrl.rollout.objectives import total_cost
-from popctrl.solvers.augmented_lagrangian import Outcome
+from popctrl.rollout.prediction import Cotangents, Prediction, Predictor
+from popctrl.solvers.augmented_lagrangian import Outcome, Pullback
 from popctrl.solvers.feasible_set import FeasibleSet
 
 
@@ -71,7 +71,7 @@ class OptimalControlProblem:
             return None
         return (self.budget - (self.steps_left - self.steps) * self.limits.least_spending()).clamp(min=0)
 
-    @property
+    @cached_property
     def is_smooth(self) -> bool:
         """Whether it has no constraints and no peak cost, so that `objective` is all there is to minimise."""
         return not (self.constraints.margins() or self.terminal_and_peak.peak_count)
@@ -84,23 +84,37 @@ class OptimalControlProblem:
     def _estimated_parameters(self) -> Schedules:
         return {} if self.estimate is None else self.estimate.courses(self.first_step, self.steps)
 
-    def truncated(self, steps: int) -> "OptimalControlProblem":
-        """Return the problem of the first `steps` steps, for its trajectory and its constraints alone."""
-        if steps >= self.steps:
-            return self
-        ceilings = self.constraints.ceilings
-        ceilings = None if ceilings is None else ceilings[..., : steps - 1, :]
-        constraints = replace(self.constraints, reaches_end=False, ceilings=ceilings)
-        return replace(self, steps=steps, cost=None, constraints=constraints)
+    def without_costs(self, steps: int) -> "OptimalControlProblem":
+        """Return the problem of keeping the constraints in up to so many first steps, at no cost."""
+        constraints, steps = self.constraints, min(steps, self.steps)
+        if steps < self.steps:
+            ceilings = None if constraints.ceilings is None else constraints.ceilings[..., : steps - 1, :]
+            constraints = replace(constraints, reaches_end=False, ceilings=ceilings)
+        endings, peaks = TerminalAndPeakCosts((), self.dynamics, self.first_step, steps), self.peaks_so_far[..., :0]
+        return replace(
+            self, steps=steps, cost=None, terminal_and_peak=endings, peaks_so_far=peaks, constraints=constraints
+        )
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        ends = self.terminal_and_peak
+        costs = [] if self.cost is None else [self.cost], ends._terminals, ends._peaks  # noqa: SLF001
+        return Predictor(self.dynamics, self.x, self.shocks, self._parameters, costs, not self.is_smooth)
+
+    def prediction(self, plan: Rows) -> Prediction | None:
+        """Return all that the plan leads to, from compiled code. Return None if there is none, or autograd needs it."""
+        return None if plan.requires_grad else self._predictor(self.limits.held(plan, self.steps))
 
     def trajectory(self, plan: Rows) -> tuple[States, Controls, State]:
         """Return the predicted states and controls under the plan, and the terminal state."""
         controls, batch = self.limits.held(plan, self.steps), self.x.shape[:-1]
+        if predicted := self.prediction(plan):
+            return _split(predicted.path, controls)
         gamma = self.shocks[0][..., : self.steps].expand(*batch, self.steps)
         inflow = self.shocks[1][..., : self.steps, :].expand(*batch, self.steps, -1)
         parameters, first_step = self._estimated_parameters, self.first_step
         path = roll_out(self.dynamics, self.x, controls, gamma, inflow, parameters=parameters, first_step=first_step)
-        return path[..., :-1, :], controls, path[..., -1, :]
+        return _split(path, controls)
 
     def _total(self, states: States, controls: Controls, final: State) -> Scalar:
         terminal = self.terminal_and_peak.terminal(final, controls)
@@ -110,20 +124,38 @@ class OptimalControlProblem:
         """Return the sum of the plan's stage costs and its terminal cost."""
         return self._total(*self.trajectory(plan))
 
-    def compiled_objective(self, plan: Rows) -> Sequence[Tensor] | None:
+    def compiled_objective(self, plan: Rows) -> tuple[Scalar, Rows] | None:
         """Return `objective` and its gradient from one compiled call, or None if they cannot be compiled."""
-        if self.cost is None or self.terminal_and_peak:
-            return None
-        controls = self.limits.held(plan, self.steps)
-        found = total_cost(self.dynamics, self.cost, self.x, controls, *self.shocks, self._parameters)
-        return found and (found[0], self.limits.by_decision(found[1]))
+        predicted = self.prediction(plan)
+        return None if predicted is None else (predicted.total, self.limits.by_decision(predicted.gradient))
 
     def outcome(self, plan: Rows) -> Outcome:
         """Return the plan's objective, with the values of its constraints and peak costs at each step."""
+        if found := self.linearised(plan):
+            return found[0]
         trajectory = self.trajectory(plan)
         peaks = self.terminal_and_peak.peaks(*trajectory[:2])
         return Outcome(self._total(*trajectory), self.constraints(*trajectory), peaks, self.peaks_so_far)
 
-    def outcome_without_cost(self, plan: Rows) -> Outcome:
-        excess = self.constraints(*self.trajectory(plan))
-        return Outcome(excess.new_zeros(excess.shape[:-2]), excess, excess[..., :0])
+    @cached_property
+    def _constraints_pullback(self) -> Callable[[Tensor], tuple[States, Controls | None]]:
+        return self.constraints.pullback(self.x)
+
+    def linearised(self, plan: Rows) -> tuple[Outcome, Pullback] | None:
+        """Return the `outcome` and its pullback by compiled code, or None if they cannot be compiled."""
+        if (predicted := self.prediction(plan)) is None:
+            return None
+        controls = self.limits.held(plan, self.steps)
+
+        def pullback(of_excess: Tensor, of_peaks: Tensor) -> Rows | None:
+            of_path, of_controls = self._constraints_pullback(of_excess)
+            if (found := self._predictor(controls, Cotangents(of_path, of_peaks))) is None:
+                return None
+            return self.limits.by_decision(found.gradient if of_controls is None else found.gradient + of_controls)
+
+        excess = self.constraints(*_split(predicted.path, controls))
+        return Outcome(predicted.total, excess, predicted.peaks, self.peaks_so_far), pullback
+
+
+def _split(path: States, controls: Controls) -> tuple[States, Controls, State]:
+    return path[..., :-1, :], controls, path[..., -1, :]

@@ -50,8 +50,13 @@ class Residuals(nn.Module):
         if changes := int(self.seen):
             self.noise = self.noise.lerp((residual - self.last).square().sum(-1) / 2, 1 / changes)
         self.mean, self.last = self.mean.lerp(residual, rate), residual
-        self.predicted = self.predicted.lerp(predicted, rate if changes else 1.0)
-        self.seen += 1
+        self.count(predicted, rate)
+
+    def count(self, predicted: State, rate: float) -> None:
+        """Take in a step's prediction. That is all of `update` while every residual is 0."""
+        seen = self.seen
+        self.predicted = self.predicted.lerp(predicted, rate if seen else 1.0)
+        seen.add_(1)
 
     def forward(self, count: Tensor) -> State:
         """Return the mean of `count` residuals, shrunk toward 0 as far as noise could explain it."""

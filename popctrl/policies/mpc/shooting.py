@@ -16,11 +16,12 @@ from popctrl.solvers.augmented_lagrangian import (
     ConstrainedSolution,
     Multipliers,
     Outcome,
+    Pullback,
     minimize_constrained,
     violation,
 )
 from popctrl.solvers.curvature import Curvature
-from popctrl.solvers.lbfgs import minimize
+from popctrl.solvers.lbfgs import Solution, minimize
 
 # An effort is a number of evaluations, in multiples of the planner's `iterations`.
 _MULTISTART_EFFORT, _SOLVING_EFFORT, _ROUND_EFFORT = 8, 64, 12
@@ -48,10 +49,7 @@ class Shooting:
         dual = Multipliers.initial(problem.outcome(starts))
         if problem.is_smooth:
             return self._descend(starts, dual, _SOLVING_EFFORT * self.iterations, _TOLERANCE, None)
-        evaluations, margins = _ROUND_EFFORT * self.iterations, problem.constraints.margins()
-        best = minimize_constrained(
-            problem.outcome, margins, starts, problem.feasible_set, dual, _SOLVING_ROUNDS, evaluations
-        ).best()
+        best = self._constrained(starts, dual, _SOLVING_ROUNDS, _ROUND_EFFORT * self.iterations).best()
         _warn_if_infeasible(problem, best.solution.point)
         # A few more evaluations at each step would only disturb a plan that keeps the limits.
         return best.with_solution(converged=best.solution.converged | (best.violation == 0))
@@ -63,8 +61,7 @@ class Shooting:
             best = self._descend(starts, dual, evaluations, _MULTISTART_TOLERANCE, None)
         else:
             dual = _softened(dual.with_cost_scale(Multipliers.initial(problem.outcome(starts)).cost_scale))
-            merit = dual.merit(problem.outcome)
-            found = minimize(merit, starts, problem.feasible_set, evaluations, tolerance=_MULTISTART_TOLERANCE).best()
+            found = self._round(starts, dual, evaluations, _MULTISTART_TOLERANCE, None)
             best = self.iterate(found.point, dual, found.curvature)
         return best.with_solution(converged=torch.zeros_like(best.solution.converged))
 
@@ -81,8 +78,33 @@ class Shooting:
         evaluations = self.iterations * min(problem.limits.hold, _MOST_HELD_EFFORT)
         if problem.is_smooth:
             return self._descend(plan, dual, evaluations, _TOLERANCE, curvature)
-        arguments = problem.outcome, problem.constraints.margins(), plan, problem.feasible_set, _softened(dual)
-        return minimize_constrained(*arguments, _WARM_ROUNDS, evaluations, curvature, stop_when_feasible=True)
+        return self._constrained(plan, _softened(dual), _WARM_ROUNDS, evaluations, curvature)
+
+    def _constrained(
+        self, plans: Rows, dual: Multipliers, rounds: int, evaluations: int, curvature: Curvature | None = None
+    ) -> ConstrainedSolution:
+        """Take up to so many rounds. From a warm start, which has a `curvature`, stop once the limits are kept."""
+        problem = self.problem
+        arguments = problem.outcome, problem.constraints.margins(), plans, problem.feasible_set, dual, rounds
+        return minimize_constrained(
+            *arguments, evaluations, curvature, stop_when_feasible=curvature is not None, linearised=problem.linearised
+        )
+
+    def _round(
+        self, starts: Rows, dual: Multipliers, evaluations: int, tolerance: float, curvature: Curvature | None
+    ) -> Solution:
+        """Minimise the augmented Lagrangian of these multipliers from each start, and return the best solution."""
+        problem = self.problem
+        merit, compiled = dual.merit(problem.outcome), dual.compiled_merit(problem.linearised)
+        return minimize(
+            merit,
+            starts,
+            problem.feasible_set,
+            evaluations,
+            tolerance=tolerance,
+            curvature=curvature,
+            compiled=compiled,
+        ).best()
 
     def _starts(self, plan: Rows) -> Rows:
         """Return the plan and several constant plans, along a new first axis."""
@@ -143,7 +165,7 @@ class SoftShooting(Shooting):
         dual = Multipliers.initial(self.problem.outcome(starts))
         best = self._restore_feasibility(self._softly(starts, dual, _FIRST_SOFT_ROUNDS, _MULTISTART_EFFORT))
         near, first = self._first_steps(best.solution.point)
-        if (violation(near.outcome_without_cost(first), near.constraints.margins()) > _CLEAR_VIOLATION).any():
+        if (violation(near.outcome(first), near.constraints.margins()) > _CLEAR_VIOLATION).any():
             _warn_if_infeasible(near, first)
         return as_brief(best)
 
@@ -158,11 +180,10 @@ class SoftShooting(Shooting):
         self, starts: Rows, dual: Multipliers, rounds: int, effort: int, curvature: Curvature | None = None
     ) -> ConstrainedSolution:
         """Take so many rounds at a low penalty. The first axis counts starts, of which only the best goes on."""
-        outcome, region = self.problem.outcome, self.problem.feasible_set
         dual = dual.with_penalty(torch.full_like(dual.penalty, _SOFT_PENALTY))
         for _ in range(rounds):
-            found = minimize(dual.merit(outcome), starts, region, effort * self.iterations, curvature=curvature).best()
-            starts, curvature, reached = found.point[None], found.curvature[None], outcome(found.point)
+            found = self._round(starts, dual, effort * self.iterations, _TOLERANCE, curvature)
+            starts, curvature, reached = found.point[None], found.curvature[None], self.problem.outcome(found.point)
             dual = dual.updated(reached)
         status = found.status.clamp(min=SearchStatus.WARM_STARTED.rank)  # the multipliers are not run to the end
         found = replace(found, value=reached.cost(), converged=torch.zeros_like(found.converged), status=status)
@@ -171,7 +192,7 @@ class SoftShooting(Shooting):
     def _first_steps(self, plan: Rows) -> tuple[OptimalControlProblem, Rows]:
         """Return the problem and the plan of the steps in which the ceilings are kept exactly."""
         limits = self.problem.limits
-        near = self.problem.truncated(limits.hold * limits.decisions(limits.hold + _NEAR_STEPS))
+        near = self.problem.without_costs(limits.hold * limits.decisions(limits.hold + _NEAR_STEPS))
         return near, plan[..., : limits.decisions(near.steps), :]
 
     def _restore_feasibility(self, soft: ConstrainedSolution) -> ConstrainedSolution:
@@ -181,8 +202,21 @@ class SoftShooting(Shooting):
         spans = (allowed.upper - allowed.lower).to(plan)
         spans = spans.where(spans.isfinite() & (spans > 0), 1)
 
+        def with_distance(outcome: Outcome, z: Rows) -> Outcome:
+            return replace(outcome, total=((z - wanted) / spans).square().sum((-2, -1)))
+
         def distance(z: Rows) -> Outcome:
-            return replace(near.outcome_without_cost(z), total=((z - wanted) / spans).square().sum((-2, -1)))
+            return with_distance(near.outcome(z), z)
+
+        def linearised(z: Rows) -> tuple[Outcome, Pullback] | None:
+            if (found := near.linearised(z)) is None:
+                return None
+
+            def pullback(of_excess: Tensor, of_peaks: Tensor) -> Rows | None:
+                gradient = found[1](of_excess, of_peaks)
+                return None if gradient is None else gradient + 2 * (z - wanted) / spans.square()
+
+            return with_distance(found[0], z), pullback
 
         at_first = distance(wanted)
         is_feasible = violation(at_first, margins) == 0
@@ -191,8 +225,7 @@ class SoftShooting(Shooting):
         one = torch.ones_like(at_first.total)
         dual = Multipliers(torch.zeros_like(at_first.excess), _RESTORATION_PENALTY * one, one)
         region = near.limits.region(near.x, near.spendable(), near.steps)
-        moved = minimize_constrained(
-            distance, margins, wanted, region, dual, _WARM_ROUNDS, self.iterations, stop_when_feasible=True
-        ).solution.point
+        arguments = distance, margins, wanted, region, dual, _WARM_ROUNDS, self.iterations
+        moved = minimize_constrained(*arguments, stop_when_feasible=True, linearised=linearised).solution.point
         first = wanted.where(is_feasible[..., None, None], moved)
         return soft.with_solution(point=torch.cat([first, plan[..., first.shape[-2] :, :]], -2))

@@ -43,6 +43,14 @@ class Solver(nn.Module):
         """
         raise NotImplementedError
 
+    def may_stand(self) -> bool:
+        """Return whether `replan` would keep the plan under a known cost, for as long as all goes as predicted."""
+        raise NotImplementedError
+
+    def stand(self, cost: Scalar) -> None:
+        """Keep the plan, in the place of a `replan` that would keep it. `cost` is its cost to go."""
+        raise NotImplementedError
+
     def shift(self, ends_decision: bool) -> None:
         """Move the receding horizon on by one step. If a decision ends with it, drop that from the plan."""
         raise NotImplementedError
@@ -86,8 +94,8 @@ class ShootingSolver(Solver):
             self.converged = torch.zeros_like(self.converged)
 
     def shift(self, ends_decision: bool) -> None:
-        if self.multipliers.shape[-2] > 1:
-            self.multipliers = self.multipliers[..., 1:, :]
+        if (multipliers := self.multipliers).shape[-2] > 1:
+            self.multipliers = multipliers[..., 1:, :]
         if ends_decision and self.plan.shape[-2] > 1:
             self._keep_decisions(slice(1, None))
 
@@ -98,12 +106,19 @@ class ShootingSolver(Solver):
         self.plans_made += problem.cost is not None and not is_revision
         better = self._better_plan(problem, is_revision, cost_turned)
         if better is None:
-            self.cost = (problem.compiled_objective(self.plan) or [problem.outcome(self.plan).cost()])[0]
+            self.cost = problem.outcome(self.plan).cost()
             return
         solution, dual = better.solution, better.multipliers
         self.plan, self.cost, self.converged = solution.point, solution.value, solution.converged
         self.curvature, self.status = solution.curvature, worst([self.status, solution.worst_status()])
         self.multipliers, self.penalty, self.cost_scale = dual.scaled, dual.penalty, dual.cost_scale
+
+    def may_stand(self) -> bool:
+        return bool(self.converged.all() and self.plans_made and self.cost_scale.all())
+
+    def stand(self, cost: Scalar) -> None:
+        self.plans_made.add_(1)
+        self.cost = cost
 
     def _better_plan(
         self, problem: OptimalControlProblem, is_revision: bool, cost_turned: Bool[Tensor, "*batch"]
