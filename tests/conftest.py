@@ -12,6 +12,8 @@ from omegaconf import _utils, base, grammar_parser
 from PIL import Image
 
 from popctrl.cli.main import main
+from popctrl.core.progress import STAGES, Stage
+from popctrl.reporting.progress import in_words
 
 torch.set_num_threads(1)
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
@@ -46,10 +48,24 @@ def blank_figures(monkeypatch):
 
 
 @pytest.fixture
+def stages_reached(monkeypatch):
+    """The words of every line of progress that could be printed, at whichever moment its time came."""
+    reached, advance = [], Stage.advance
+
+    def record(stage, *status):
+        advance(stage, *status)
+        reached.append(in_words(STAGES.get() or []))
+
+    monkeypatch.setattr(Stage, "advance", record)
+    return reached
+
+
+@pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
     """Runs `popctrl` in this process, in an empty folder. Words are split at spaces."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr("popctrl.reporting.progress._FIRST_PAUSE", 1e4)  # a busy machine must not change the output
 
     def run(line, *more, fails=False):
         capsys.readouterr()

@@ -1,5 +1,6 @@
 """`popctrl check` tests the dynamics, and also the cost and the policy where they hold a user's code or formulas."""
 
+from collections.abc import Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ from popctrl.config.hydra.single_job import compose_config
 from popctrl.config.settings import Settings
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import taking_notes
+from popctrl.core.progress import Stage, during
 from popctrl.storage.configs import leaves
 from popctrl.storage.plugin_code import target_modules
 
@@ -36,6 +38,16 @@ def main(command: CommandLine) -> int:
     return 0
 
 
+def _made(subject: str, checks: Iterable["Finding"]) -> list["Finding"]:
+    """Make the checks, each of which runs when its finding is asked for, and count them as progress."""
+    found = []
+    with during(Stage(f"the {subject}", wording="after {done} checks")) as stage:
+        for finding in checks:
+            found.append(finding)
+            stage.count()
+    return found
+
+
 def _findings(settings: Settings) -> list["Finding"]:
     from popctrl.checker import costs, dynamics, policies
     from popctrl.config.builders import components
@@ -44,12 +56,12 @@ def _findings(settings: Settings) -> list["Finding"]:
 
     seed, horizon = settings.seed, settings.horizon or _HORIZON
     rebuild = partial(components.dynamics_from, settings, components.dynamics_spec(settings))
-    found = list(dynamics.run_checks(model := rebuild(seed), seed, rebuild))
+    found = _made("dynamics", dynamics.run_checks(model := rebuild(seed), seed, rebuild))
     has_own_cost = bool(target_modules(settings.cost)) or "popctrl.FormulaCost" in leaves(settings.cost).values()
     has_own_policy = bool(target_modules({"policy": settings.policy, "optimizer": settings.optimizer}))
     if has_own_cost or has_own_policy:
         cost = components.build_cost(settings, model, horizon)
-        found += costs.run_checks(cost, model, seed) if has_own_cost else []
+        found += _made("cost", costs.run_checks(cost, model, seed)) if has_own_cost else []
         if has_own_policy and all(each.passed for each in found):
             limits = components.build_limits(settings, model)
             policy = components.build_policy(settings, settings.policy_name, model, horizon, limits)
@@ -57,5 +69,5 @@ def _findings(settings: Settings) -> list["Finding"]:
             with seeded(seed, "check"):
                 options: dict[str, Any] = {"initial_state": settings.initial_state, "seed": seed, "limits": limits}
                 options["observation"] = reports if components.is_reported(settings) else None
-                found += policies.run_checks(policy, Scenario(model, cost, horizon, **options))
+                found += _made("policy", policies.run_checks(policy, Scenario(model, cost, horizon, **options)))
     return found

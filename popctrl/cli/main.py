@@ -11,8 +11,10 @@ from popctrl import __version__
 from popctrl.cli.command_line import VERBS, CommandLine
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import taking_notes
+from popctrl.core.progress import Stage
 from popctrl.experiments.failures import explain
 from popctrl.experiments.signals import Stopped
+from popctrl.reporting.progress import progress
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 HELP = """\
@@ -64,7 +66,8 @@ def _dispatch(command: CommandLine) -> int:
     if "--version" in command.rest:
         print(f"popctrl {__version__}")
         return 0
-    return int(importlib.import_module(f"popctrl.cli.{VERBS.get(command.verb, 'run')}").main(command))
+    with progress(Stage(f"popctrl {command.verb}".removesuffix(" run"))):
+        return int(importlib.import_module(f"popctrl.cli.{VERBS.get(command.verb, 'run')}").main(command))
 
 
 def _collect_garbage_seldom() -> None:

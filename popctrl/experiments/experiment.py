@@ -11,6 +11,7 @@ from popctrl.core import validate
 from popctrl.core.assignments import Configured
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import Note, note
+from popctrl.core.progress import Stage
 from popctrl.core.randomness import seeded
 from popctrl.dynamics.schedules import described_inputs
 from popctrl.experiments import requirements
@@ -24,10 +25,12 @@ from popctrl.experiments.runner import Runner
 from popctrl.hindsight.comparator import PolicyClass
 from popctrl.hindsight.search import Hindsight
 from popctrl.policies.base import Policy
+from popctrl.reporting.progress import progress
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.loop import online_loop
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.scenario import Scenario
+from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage import folder as folders
 from popctrl.storage.configs import Document, read_config
 from popctrl.storage.run import Run, load_run
@@ -88,7 +91,7 @@ class Experiment(Configured):
         said: list[Note] = []
         job.tell = said.append
         try:
-            with self._threads():
+            with self._threads(), progress(Stage(path.as_posix())):
                 worked = job.start_or_resume(self.prepare)
         except KeyboardInterrupt as stop:
             stop.add_note(f"Call run({path.as_posix()!r}) again to go on.")
@@ -106,19 +109,26 @@ class Experiment(Configured):
 
     def play(self) -> Run:
         """Return the same numbers as `run`, without writing a folder."""
-        hindsight, trajectories = self._checked(), {}
+        hindsight, trajectories, found = self._checked(), {}, {}
         probe_run(self.scenario, self.policies.values(), in_hindsight=bool(hindsight.names))
         self._note_caveats()
         hints = figure_hints(self.scenario, self._options.moving_average, self._reference_curve())
-        with self._threads():
-            for name, policy in self.policies.items():
-                with seeded(self.scenario.seed, f"policy {name}"):
-                    trajectories[name] = online_loop(self.scenario, policy)
+        with self._threads(), progress(Stage("starting")) as stage:
+            for name in self.policies:
+                trajectories[name] = self._play(name, stage)
             hindsight.begin_also_from([*trajectories.values(), *self.policies.values()])
-            found = {name: hindsight[name] for name in hindsight.names}
+            for name in hindsight.names:
+                stage.advance(f"best {name} policy in hindsight", 0, None)
+                found[name] = hindsight[name]
         config, main = {} if self._provenance is None else self._provenance.config, next(iter(self.policies))
         note_chattering(main, self.policies[main], trajectories[main], self.scenario.limits, self.scenario.dynamics)
         return as_run(config, self.scenario, main, trajectories, found, hints)
+
+    def _play(self, name: str, stage: Stage) -> Trajectory:
+        policy, horizon = self.policies[name], self.scenario.horizon
+        stage.advance(name, 0, horizon)
+        with seeded(self.scenario.seed, f"policy {name}"):
+            return online_loop(self.scenario, policy, [lambda run: stage.advance(name, run.steps, horizon)])
 
     def prepare(self, job: Job) -> Work:
         """Check the experiment, and return the work that fills the folder of `job`."""

@@ -16,11 +16,13 @@ from msgspec.structs import replace
 
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import Note, note, taking_notes, warn
+from popctrl.core.progress import Stage
 from popctrl.core.shell import pasteable
 from popctrl.experiments.failures import FAILURES, explain
 from popctrl.experiments.signals import Stopped, StopSignals
 from popctrl.reporting import terminal
 from popctrl.reporting.page import write_report
+from popctrl.reporting.progress import progress
 from popctrl.storage import folder as folders
 from popctrl.storage.configs import (
     Document,
@@ -60,14 +62,14 @@ class Job:
     """A config with the folder that it fills.
 
     `start`, `start_or_resume`, `resume` and `run_in_sweep` all run the job, and differ in what the folder may hold
-    already. `tell` is called with each new note.
+    already. `tell` is called with each new note, and `shows_bar` allows a progress bar in a terminal.
     """
 
     folder: Path
     config: Document
     summary: Summary
     tell: Callable[[Note], object] = terminal.say
-    shows_progress: bool = True
+    shows_bar: bool = True
 
     @classmethod
     def new(cls, folder: Path, kind: str, origin: Origin, config: Document, notes: list[Note]) -> "Job":
@@ -243,13 +245,13 @@ class Job:
         with StopSignals().installed() as signals, taking_notes(self.summary.notes, self.tell), self.code.watching():
             try:
                 # An exception raised in the middle of torch's import can abort the process.
-                with signals.deferred():
+                with signals.deferred(), progress(Stage("preparing")):
                     work = prepare(self)
                 self.summary.status = "running"
                 self.store_summary()
-                with terminal.progress(self.shows_progress, in_a_log=self.summary.kind == "fit") as advance:
-                    pictures = work(advance, signals)
-                with signals.deferred():
+                with progress(Stage("starting"), self.shows_bar) as stage:
+                    pictures = work(stage.advance, signals)
+                with signals.deferred(), progress(Stage("writing the report")):
                     self._finish(pictures)
             except KeyboardInterrupt as stop:
                 if isinstance(stop, Stopped) and stop.is_by_cluster:

@@ -11,6 +11,7 @@ from popctrl.core import validate
 from popctrl.core.display import Displayed
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import note, warn
+from popctrl.core.progress import Stage, during
 from popctrl.core.shapes import VectorLike
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, checked_state, set_metadata
@@ -119,7 +120,8 @@ def fit(
         progress or (lambda what, done, total: None),
     )
     point, converged = search(validate.integer("seed", seed, 0), fits_dispersion)
-    result = _summarise(dynamics, search, point, converged, fits_dispersion)
+    with during(Stage("estimating the standard errors")):
+        result = _summarise(dynamics, search, point, converged, fits_dispersion)
     if not start.is_the_first_row:
         set_metadata(result.dynamics, fitted_start=result.states[0].tolist(), starts_as_fitted=fits_start)
     warn_of_negative_counts(dynamics, result.states[0], result.states, "on the fitted curve")

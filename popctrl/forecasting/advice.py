@@ -12,6 +12,7 @@ from popctrl.core import validate
 from popctrl.core.display import Displayed
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import taking_notes
+from popctrl.core.progress import Stage, during
 from popctrl.core.shapes import State
 from popctrl.costs.base import Cost, Mixture, known_to
 from popctrl.costs.formula import discounting_from
@@ -202,9 +203,11 @@ def _projections(
         advice = replace(advice, keeping_measures=keeping, final_state_keeping_measures=final)
     if retrospect is None:
         return advice
-    prospects = {
-        name: EnsembleProjection.of(scenario, retrospect.today, run.controls[0]) for name, run in advice.courses.items()
-    }
+    prospects = {}
+    with during(Stage("projecting the bands of each course", len(advice.courses))) as stage:
+        for name, run in advice.courses.items():
+            prospects[name] = EnsembleProjection.of(scenario, retrospect.today, run.controls[0])
+            stage.count()
     return replace(advice, retrospect=retrospect, prospects=prospects)
 
 

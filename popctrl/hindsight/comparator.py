@@ -13,6 +13,7 @@ from popctrl.constraints.inequalities import Constraints
 from popctrl.core import validate
 from popctrl.core.components import Component
 from popctrl.core.errors import PopctrlError
+from popctrl.core.progress import Stage, during
 from popctrl.core.shapes import Controls, Gain, Rows, State, States
 from popctrl.policies.base import Policy
 from popctrl.rollout.feedback import Actuated
@@ -127,8 +128,20 @@ class PolicyClass(Component):
 
     def _improved(self, outcome_of: Callable[[Rows], Outcome], starts: Rows, evaluations: int) -> Solution:
         margins = self._constraints().margins()
-        if not (margins or self.scenario.terminal_and_peak.peak_count):
-            return minimize(lambda z: outcome_of(z).total, starts, self.region, evaluations, tolerance=1e-8)
+        is_free = not (margins or self.scenario.terminal_and_peak.peak_count)
+        wording = "evaluation {done}" + " of at most {total}" * is_free
+        with during(Stage("searching", evaluations if is_free else None, wording)) as stage:
+
+            def counted(z: Rows) -> Outcome:
+                stage.count()
+                return outcome_of(z)
+
+            if is_free:
+                return minimize(lambda z: counted(z).total, starts, self.region, evaluations, tolerance=1e-8)
+            return self._within_limits(counted, starts, evaluations)
+
+    def _within_limits(self, outcome_of: Callable[[Rows], Outcome], starts: Rows, evaluations: int) -> Solution:
+        margins = self._constraints().margins()
         starts = self.region.project(starts)
         at_first = outcome_of(starts)
         found = minimize_constrained(

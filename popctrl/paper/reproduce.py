@@ -5,10 +5,12 @@ from pathlib import Path
 
 from popctrl.config.compose import compose
 from popctrl.core import validate
+from popctrl.core.progress import Stage, during
 from popctrl.core.shell import pasteable
 from popctrl.paper.claims import PARTS, Claim
 from popctrl.reporting import terminal
 from popctrl.reporting.page import write_figures, write_page
+from popctrl.reporting.progress import progress
 from popctrl.reporting.tables.cells import Table
 from popctrl.storage import folder as folders
 from popctrl.storage.files import write_csv
@@ -22,15 +24,16 @@ def reproduce(folder: Path | None, only: Sequence[str]) -> None:
     claims: list[Claim] = []
     pictures: dict[str, bytes] = {}
     commands: list[str] = []
-    with locked(folder), terminal.progress() as advance:
+    with locked(folder), progress(Stage("", wording="{done} of {total} parts done"), bar=True) as stage:
         folders.require_unused(folder)
 
         def played(line: str) -> Run:
             commands.append(pasteable(["popctrl", *line.split()]))
-            return compose(line.split()).play()
+            with during(Stage(line)):
+                return compose(line.split()).play()
 
         for done, part in enumerate(parts):
-            advance(f"reproducing {part}", done, len(parts))
+            stage.advance(part, done, len(parts))
             found, drawn = PARTS[part](played)
             write_figures(folder, drawn)
             claims, pictures = claims + found, pictures | drawn

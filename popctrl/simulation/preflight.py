@@ -9,6 +9,7 @@ from torch import nn
 
 from popctrl.core.notes import note, warn
 from popctrl.core.overrides import is_overridden
+from popctrl.core.progress import Stage, during
 from popctrl.core.shapes import Controls, State
 from popctrl.costs.base import Cost
 from popctrl.dynamics.base import Dynamics, has_default_controls
@@ -38,10 +39,11 @@ def probe_run(scenario: Scenario, policies: Iterable[Policy] = (), in_hindsight:
     start, steps = scenario.initial_state[0], partial(_first_states, scenario)
     uses = uses_in(scenario, policies, in_hindsight)
     for key, used, use in uses:
-        if isinstance(used, Dynamics):
-            probe_model(used, use, start, key, steps)
-        else:
-            probe_cost(used, scenario.dynamics, use, start, key, steps)
+        with during(Stage(f"trying the {key}")):
+            if isinstance(used, Dynamics):
+                probe_model(used, use, start, key, steps)
+            else:
+                probe_cost(used, scenario.dynamics, use, start, key, steps)
     if any(Use.GRADIENTS in use for _, _, use in uses):
         _note_unbounded_controls(scenario)
 

@@ -12,6 +12,7 @@ import torch
 
 from popctrl.core.display import Displayed
 from popctrl.core.errors import PopctrlError
+from popctrl.core.progress import Stage, during
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.configs import read_config
 from popctrl.storage.files import slug, write_numbers
@@ -90,15 +91,18 @@ def _path(folder: Path, subfolder: str, name: str) -> Path:
 
 
 def write_trajectories(folder: Path, run: Run) -> None:
-    for subfolder, trajectories in (("trajectories", run.trajectories), ("comparators", run.comparators)):
-        for name, trajectory in trajectories.items():
-            write_numbers(_path(folder, subfolder, name), _columns(run.results), _rows_by_replicate(trajectory))
+    with during(Stage("the trajectories", len(run.trajectories) + len(run.comparators))) as stage:
+        for subfolder, trajectories in (("trajectories", run.trajectories), ("comparators", run.comparators)):
+            for name, trajectory in trajectories.items():
+                write_numbers(_path(folder, subfolder, name), _columns(run.results), _rows_by_replicate(trajectory))
+                stage.count()
 
 
 def _read_trajectory(path: Path, results: Results, totals: PolicyTotals | ComparatorTotals) -> Trajectory:
     shape = (results.replicates, totals.steps, len(_columns(results)))
     try:
-        cells = np.loadtxt(path, delimiter=",", skiprows=1, encoding="utf-8").reshape(shape)
+        with during(Stage(f"reading {path}")):
+            cells = np.loadtxt(path, delimiter=",", skiprows=1, encoding="utf-8").reshape(shape)
     except (OSError, ValueError) as error:
         raise PopctrlError(f"{path} is missing or damaged: {error}") from None
     d = len(results.state_names)

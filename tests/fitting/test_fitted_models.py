@@ -7,7 +7,6 @@ from sample_epidemics import GUESS, PEOPLE, READ, dated, epidemic, fitted, weekl
 from support import close, rows, summary, tensor, write
 
 import popctrl
-from popctrl.reporting import terminal
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 
@@ -19,12 +18,11 @@ def assert_estimated(stored, truth):
     close(list(stored["advice"]["now"].values()), truth, 0, 0.02)
 
 
-def test_a_fitted_model_keeps_its_step_and_its_reports(cli, monkeypatch):
-    monkeypatch.setattr(terminal, "_SECONDS_BETWEEN_LINES", 0)
+def test_a_fitted_model_keeps_its_step_and_its_reports(cli, stages_reached):
     dated(7, cases=0.3 * weekly(epidemic(70)[1])).to_csv("a.csv")
     model = "dynamics.xi=0 dynamics.theta=0.1 fit.parameters=[beta,reporting]"
     outcome = cli(f"fit {READ} data.step=1d {model} figures=false hydra.run.dir=fit")
-    assert "fitting, start 1 of" in outcome.err and "Fit by negative binomial" in outcome.out
+    assert "fitting, start 1 of" in "".join(stages_reached) and "Fit by negative binomial" in outcome.out
     last = rows("fit/fit.csv")[-1]
     assert (last["time"], float(last["steps_new_I"])) == ("2024-03-10", 7)
     assert float(last["fitted_new_I"]) == pytest.approx(float(last["observed_new_I"]), rel=1e-6)

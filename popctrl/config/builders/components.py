@@ -15,6 +15,7 @@ from popctrl.core import validate
 from popctrl.core.components import build, class_of, deferred
 from popctrl.core.errors import PopctrlError, under
 from popctrl.core.notes import Note, holding_notes
+from popctrl.core.progress import Stage, during
 from popctrl.core.randomness import seeded
 from popctrl.costs.base import Cost
 from popctrl.data.reading import read_records
@@ -101,7 +102,7 @@ def build_records(settings: Settings, dynamics: Dynamics, pool_corrections: bool
     """Read the table of `data`. A summary of what was read goes before the reader's own notes."""
     options = {key: value for key, value in asdict(settings.data).items() if key != "growing"}
     with holding_notes() as said:
-        with under("data"):
+        with under("data"), during(Stage(f"reading {settings.data.path}")):
             records = read_records(dynamics, **options, pool_corrections=pool_corrections)
         said.insert(0, Note(f"{records.account} {build_reports(settings).in_words()}".rstrip()))
     return records

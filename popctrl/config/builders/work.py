@@ -15,6 +15,7 @@ from popctrl.config.fitted_values import estimates_behind
 from popctrl.config.settings import Settings
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
+from popctrl.core.progress import Stage, during
 from popctrl.core.randomness import DrawDetector, seeded
 from popctrl.dynamics.base import Dynamics, set_metadata
 from popctrl.dynamics.fitted import relative_errors
@@ -49,8 +50,8 @@ def _fit_work(settings: Settings, job: Job) -> Work:
     _warn_of_unused_keys(settings, job, dynamics)
 
     def work(advance: Advance, signals: StopSignals) -> Pictures:
-        advance("fitting", 0, None)
-        with under("fit"):
+        advance("the fit", 0, None)
+        with under("fit"), during(Stage("fitting", wording="{done} of at most {total}")) as stage:
             result = fit(
                 dynamics,
                 records,
@@ -61,7 +62,7 @@ def _fit_work(settings: Settings, job: Job) -> Work:
                 fit_initial_state=wanted.initial_state,
                 bounds=wanted.bounds,
                 seed=settings.seed,
-                progress=advance,
+                progress=stage.advance,
             )
         found = FitResults(result)
         found.sheets()["curves"].write(job.folder / "fit.csv")

@@ -28,6 +28,7 @@ from popctrl.config.hydra.loader import Loader, translating_hydra_errors
 from popctrl.config.hydra.lost_workers import is_lost_task, outlast_lost_workers
 from popctrl.config.hydra.overrides import FOLDER_KEYS, is_sweep, quoted, readable, split
 from popctrl.config.hydra.resolve import as_current
+from popctrl.config.hydra.sweep_progress import counting_jobs, tally_in
 from popctrl.config.hydra.task import Task
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import warn
@@ -161,14 +162,16 @@ def _sweep(hydra: Hydra, invocation: Invocation, composed: DictConfig, folder: P
     callbacks = _SweepCallbacks(composed, invocation.catalog, Path.cwd())
     callbacks.on_multirun_start(config=composed, config_name=invocation.root)
     context = HydraContext(hydra.config_loader, callbacks)
-    task = Task(invocation)
+    tally = tally_in(folder)
+    task = Task(invocation, tally=tally)
     sweeper = Plugins.instance().instantiate_sweeper(config=composed, hydra_context=context, task_function=task)
     check_jobs = partial(cast(Loader, hydra.config_loader).check_jobs, composed)
     sweeper.validate_batch_is_legal = check_jobs  # type: ignore[method-assign]
     outlast_lost_workers(sweeper, context, composed, task)
     again = f"Run the same command with {pasteable([f'hydra.sweep.dir={folder}'])} to go on."
     try:
-        batches = sweeper.sweep(unresolved(composed.hydra.overrides.task))
+        with counting_jobs(sweeper, tally):
+            batches = sweeper.sweep(unresolved(composed.hydra.overrides.task))
     except Stopped as stop:
         stop.advice = again
         raise

@@ -30,6 +30,7 @@ from popctrl.config.hydra.resolve import as_current, missing_header
 from popctrl.config.hydra.task import sweep_job
 from popctrl.config.settings import KEYS, OF_VERBS, SECTIONS
 from popctrl.core.errors import PopctrlError, SettingError, suggest
+from popctrl.core.progress import Stage, during
 from popctrl.storage.files import slug
 
 _NO_HELP = re.compile("HYDRA_FULL_ERROR|reference_type=|object_type=")
@@ -127,8 +128,10 @@ class Loader(ConfigLoaderImpl):
 
     def check_jobs(self, master_config: DictConfig, batch: Sequence[Sequence[str]]) -> None:
         """Refuse a batch with a job that cannot be composed. Naming the folders would only take time."""
-        for overrides in batch:
-            self._checked_job(master_config, list(overrides))
+        with during(Stage("composing the configs", len(batch))) as stage:
+            for overrides in batch:
+                self._checked_job(master_config, list(overrides))
+                stage.count()
 
     def _checked_job(self, master_config: DictConfig, overrides: list[str]) -> DictConfig:
         composed = self._compose_job(master_config, overrides)

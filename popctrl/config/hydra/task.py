@@ -9,14 +9,17 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from popctrl.config.hydra.invocation import Invocation
+from popctrl.config.hydra.invocation import Invocation, unresolved
 from popctrl.config.hydra.resolve import resolve
+from popctrl.config.hydra.sweep_progress import mark_ended
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import Note, taking_notes
+from popctrl.core.progress import Stage
 from popctrl.experiments.failures import FAILURES, explain
 from popctrl.experiments.job import Job, Work
 from popctrl.experiments.signals import requeueing
 from popctrl.reporting import terminal
+from popctrl.reporting.progress import progress
 from popctrl.reporting.tables.cells import number
 
 
@@ -37,16 +40,20 @@ def sweep_job(invocation: Invocation, composed: DictConfig, folder: Path) -> tup
         origin, refusal = invocation.origin(HydraConfig.get(), None), error
         config = {"settings": origin.settings}
     job = Job.new(folder, invocation.verb, origin, config, notes)
-    job.tell, job.shows_progress = str, False
+    job.tell, job.shows_bar = str, False
     return job, refusal
 
 
 @dataclass(frozen=True)
 class Task:
-    """With a `failure`, the task runs nothing, and stores that as the error of a sweep's job."""
+    """With a `failure`, the task runs nothing, and stores that as the error of a sweep's job.
+
+    `tally` is the folder in which a sweep counts the jobs that have ended.
+    """
 
     invocation: Invocation
     failure: str | None = None
+    tally: Path | None = None
 
     def __call__(self, composed: DictConfig) -> float:
         """Run one job, and return what a sweeper should minimise. A failure is raised, for callbacks to see."""
@@ -84,12 +91,22 @@ class Task:
             return prepare(job)
 
         try:
-            with taking_notes([], lambda note: print(f"{name}: {note}", file=sys.stderr, flush=True)):
+            with progress(Stage(str(name))), taking_notes([], lambda note: _complain(f"{name}: {note}")):
                 worked = job.run_in_sweep(prepare_or_refuse, hydras_files)
         except FAILURES as error:
             outcome = "failed" if job.summary.status == "failed" else "not run"
-            print(f"{name}: {outcome}: {explain(error)}", file=sys.stderr, flush=True)
+            _complain(f"{name}: {outcome}: {explain(error)}")
+            self._mark_ended(hydra)
             raise
+        self._mark_ended(hydra)
         objective = job.summary.objective
         terminal.say(f"{name}: finished, {number(objective)}" if worked else f"{name}: skipped, as it has finished")
         return objective
+
+    def _mark_ended(self, hydra: HydraConf) -> None:
+        if self.tally is not None:
+            mark_ended(self.tally, unresolved(hydra.job)["num"])
+
+
+def _complain(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)

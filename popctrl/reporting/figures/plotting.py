@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from popctrl.core.progress import Stage, during
 from popctrl.reporting.figures.measuring import measure_once
 from popctrl.storage.summary import LimitHints
 from popctrl.tables.durations import Calendar
@@ -45,7 +46,7 @@ def render(
     columns = min(columns, panels)
     rows = -(-panels // columns)
     width = 6.4 if columns == 1 else 4.2 * columns
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings(), during(Stage("drawing a figure")):
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure((width, height or (3.6 if columns == 1 else 3.0) * rows + 0.6), dpi=110, layout="constrained")
         canvas = FigureCanvasAgg(figure)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import Note
+from popctrl.core.progress import Stage, during
 from popctrl.reporting.page import write_figures, write_page
 from popctrl.reporting.sweep.footnotes import Footnotes, warnings_of
 from popctrl.reporting.sweep.varied_keys import VERSIONS, StoredJob, varied_columns
@@ -60,11 +61,14 @@ Groups = dict[Group, list[_Row]]
 def _jobs(folder: Path) -> tuple[list[StoredJob], list[str]]:
     """Return the jobs in the folder, and a message for each that cannot be read."""
     jobs, unreadable = [], []
-    for job in sorted(jobs_in(folder), key=lambda path: _natural_sort_key(str(path))):
-        try:
-            jobs.append(StoredJob(job.relative_to(folder).as_posix(), read_summary(job), read_config(job)))
-        except (PopctrlError, OSError) as error:
-            unreadable.append(f"Left out: {error}")
+    found = sorted(jobs_in(folder), key=lambda path: _natural_sort_key(str(path)))
+    with during(Stage("reading the jobs", len(found))) as stage:
+        for job in found:
+            try:
+                jobs.append(StoredJob(job.relative_to(folder).as_posix(), read_summary(job), read_config(job)))
+            except (PopctrlError, OSError) as error:
+                unreadable.append(f"Left out: {error}")
+            stage.count()
     if not jobs:
         problem = f"{folder} holds no run and no sweep: no summary.json can be read there."
         raise PopctrlError(" ".join([problem, *unreadable]))
