@@ -45,7 +45,7 @@ class ReproductionNumber:
             return None
         identity = torch.eye(routes.size, dtype=torch.float64)
         counting, leaving = CountingDynamics(dynamics, identity[:, :0], routes), identity[routes.sources]
-        jacobian = _flow_jacobian(counting, identity.mean(0), dynamics.control_set.centre(), {}, 1)
+        jacobian = _flow_jacobian(counting, identity.mean(0), dynamics.control_set.centre(), {}, 1, slice(None))
         drives = (jacobian > _NEGLIGIBLE * jacobian.abs().amax(1, keepdim=True)) & (leaving == 0)
         infecting = drives.any(1)
         reachable = identity + leaving[~infecting].T @ routes.entering[~infecting]
@@ -85,18 +85,24 @@ class ReproductionNumber:
 
     def _linearised(self, x: State, u: Control, parameters: Mapping[str, Tensor], step: int) -> tuple[Square, Square]:
         """Return F and -V, up to a common factor: the new infections, and all other moves of the infected."""
-        jacobian = _flow_jacobian(self.counting, x, u, parameters, step)[..., self.infected]
+        jacobian = _flow_jacobian(self.counting, x, u, parameters, step, self.infected)
         change = self.routes.change[:, self.infected]
         is_new = self.infecting.unsqueeze(-1) & (change > 0) & (change.sum(1, keepdim=True) > 0)
         return (change * is_new).T @ jacobian, (change * ~is_new).T @ jacobian
 
 
 def _flow_jacobian(
-    counting: CountingDynamics, x: State, u: Control, parameters: Mapping[str, Tensor], step: int
-) -> Float[Tensor, "*batch flows d"]:
-    """Return the derivative of each flow in each state by forward differences, up to a common factor."""
+    counting: CountingDynamics,
+    x: State,
+    u: Control,
+    parameters: Mapping[str, Tensor],
+    step: int,
+    varied: Tensor | slice,
+) -> Float[Tensor, "*batch flows varied"]:
+    """Return the derivative of each flow in each `varied` state by forward differences, up to a common factor."""
     model, size = counting.model, x.shape[-1]
-    moves = pad(_DIFFERENCE_STEP * torch.eye(size, dtype=x.dtype), (0, 0, 1, 0)).reshape(-1, *[1] * (x.ndim - 1), size)
+    moves = pad(_DIFFERENCE_STEP * torch.eye(size, dtype=x.dtype)[varied], (0, 0, 1, 0))
+    moves = moves.reshape(-1, *[1] * (x.ndim - 1), size)
     instant = {"dt": torch.as_tensor(model.dt * _INSTANT)} if isinstance(model, Equations) else {}
     flows = counting.run(roll_out, x + moves, u.unsqueeze(-2), {**parameters, **instant}, step)[2][..., 0, :]
     return (flows[1:] - flows[0]).movedim(0, -1)

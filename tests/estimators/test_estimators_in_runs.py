@@ -102,7 +102,7 @@ def test_steering_by_reports(people, most):
 
 
 def test_an_estimator_that_is_too_large_is_named():
-    size = 501
+    size = 1001
     model = popctrl.LDS(0.5 * torch.eye(size), torch.ones(size, 1))
     cost, seen = popctrl.FormulaCost(model, "0"), popctrl.Reports()
     policy = popctrl.Estimated(popctrl.ConstantPolicy(model, [0]), popctrl.KalmanFilter(model, seen))

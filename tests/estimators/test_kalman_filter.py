@@ -7,10 +7,18 @@ from support import close, tensor
 
 import popctrl
 from popctrl.estimators.base import quantiles
+from popctrl.estimators.kalman import transition_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 IDLE, PEOPLE, START = tensor([0, 1]), 20_000, tensor([0.995, 0.005, 0])
 SEEN = popctrl.Reports(new=["I"], reporting=0.5)
+
+
+@pytest.fixture(params=["few states", pytest.param("many states", marks=pytest.mark.slow)])
+def either_method(request, monkeypatch):
+    """Runs a test again under the method for many states."""
+    if request.param == "many states":
+        monkeypatch.setattr(transition_model, "LARGE_MODEL", 0)
 
 
 def test_on_a_linear_system_it_is_the_kalman_filter():
@@ -52,6 +60,7 @@ def filtered(counts, seen=SEEN, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("either_method")
 def test_it_agrees_with_a_large_particle_filter():
     from scipy.stats import binom
 
@@ -107,6 +116,7 @@ def spoilt(kind, counts):
 
 
 @pytest.mark.parametrize("kind", ["a missing week", "weekdays", "a dump"])
+@pytest.mark.usefixtures("either_method")
 def test_it_survives(kind):
     ill, counts = zip(*epidemics(np.random.default_rng(3), [0.2] * 50, 100), strict=True)
     for t, found in enumerate(filtered(spoilt(kind, counts), unknown={"beta": 0.3}, drift=["beta"])):
@@ -116,6 +126,7 @@ def test_it_survives(kind):
             assert float(estimate.courses(t + 2, 1)["beta"]) == pytest.approx(0.2, rel=0.25)
 
 
+@pytest.mark.usefixtures("either_method")
 def test_it_learns_the_size_of_the_drift_and_of_the_noise():
     rng, steps = np.random.default_rng(4), 80
     calm = [count for _, count in epidemics(rng, [0.16] * steps, 100)]
@@ -129,6 +140,7 @@ def test_it_learns_the_size_of_the_drift_and_of_the_noise():
     assert 0.15 < noisy[noise] < 0.3 and max(calm[noise], swinging[noise]) < 0.04
 
 
+@pytest.mark.usefixtures("either_method")
 def test_series_of_different_delays_and_an_unknown_reporting():
     line = "observation=reports observation.new=[I] observation.levels=[R] observation.delay={I:4.5,R:1} horizon=25"
     line += " baselines=[]"
@@ -153,6 +165,7 @@ def test_series_of_different_delays_and_an_unknown_reporting():
         "experiment=season observation.delay=2 estimator.unknown={beta:0.2}",
     ],
 )
+@pytest.mark.usefixtures("either_method")
 def test_it_follows_any_dynamics(line):
     experiment = popctrl.compose(f"{line} observation=reports horizon=14 baselines=[]".split())
     run = popctrl.simulate(experiment.scenario, policy := next(iter(experiment.policies.values())))
@@ -162,6 +175,7 @@ def test_it_follows_any_dynamics(line):
     close(policy.estimate.state, truth, 0.2 if "lds" in line else 0.05)
 
 
+@pytest.mark.usefixtures("either_method")
 def test_a_model_that_cannot_be_compiled():
     class Branching(popctrl.SIR):
         def forward(self, x, u):

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+import numpy as np
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from popctrl.core.randomness import stream
@@ -26,6 +27,18 @@ def normals(purpose: str, number: int, members: int, size: int) -> Float[Tensor,
     if len(drawn) > size:
         drawn = torch.linalg.qr(drawn).Q * len(drawn) ** 0.5
     return torch.stack([drawn, -drawn], 1).flatten(0, 1)
+
+
+def _offsets(
+    bank: FilterBank, filters: Int[Tensor, "*batch members"], drawn: Float[Tensor, "members n"]
+) -> Float[Tensor, "*batch members n"]:
+    """Return each member's offset from its filter's mean, without a copy of that filter's root for each member."""
+    offsets = drawn.new_empty(*filters.shape, drawn.shape[-1])
+    for replicate in np.ndindex(*filters.shape[:-1]):
+        for k in filters[replicate].unique().tolist():
+            is_own = filters[replicate] == k
+            offsets[replicate][is_own] = drawn[is_own] @ bank[replicate][k, None].covariance_root()[0].T
+    return offsets
 
 
 @dataclass(frozen=True)
@@ -49,8 +62,12 @@ class Ensemble:
         positions = ((torch.arange(size) // 2 + 0.5) / (size // 2)).to(bank.weights)
         filters = torch.searchsorted(bank.weights.cumsum(-1), positions.expand(*bank.mean.shape[:-2], -1).contiguous())
         filters = filters.clamp(max=len(levels) - 1)
-        root = bank.covariance_root().take_along_dim(filters[..., None, None], -3)
-        offset = (root * normals("members", 0, size, transition.size).unsqueeze(-2)).sum(-1)
+        drawn = normals("members", 0, size, transition.size)
+        if transition.is_large:
+            offset = _offsets(bank, filters, drawn)
+        else:
+            root = bank.covariance_root().take_along_dim(filters[..., None, None], -3)
+            offset = (root * drawn.unsqueeze(-2)).sum(-1)
         return cls(transition, bank.mean.take_along_dim(filters.unsqueeze(-1), -2) + offset, levels[filters], step)
 
     def moved(self, control: Control, goes_on: Bool[Tensor, " k"] | None = None) -> "Ensemble":

@@ -14,11 +14,13 @@ from popctrl.core.step import Report
 from popctrl.dynamics.base import Dynamics, checked_state
 from popctrl.estimators.base import Estimate, Estimator
 from popctrl.estimators.kalman.coordinates import Coordinates
+from popctrl.estimators.kalman.deferred_bank import DeferredBank
 from popctrl.estimators.kalman.delay_buffer import DelayBuffer
 from popctrl.estimators.kalman.ensemble import Ensemble, normals
 from popctrl.estimators.kalman.filter_bank import FilterBank, mix, predict, update
 from popctrl.estimators.kalman.measurement_model import Innovation, MeasurementModel
 from popctrl.estimators.kalman.noise_grid import NoiseGrid
+from popctrl.estimators.kalman.shared_predict import mix_and_predict
 from popctrl.estimators.kalman.transition_model import TransitionModel
 from popctrl.estimators.priors import Priors
 from popctrl.observations.model import ObservationModel
@@ -32,7 +34,7 @@ class KalmanFilter(Estimator):
 
     Each filter assumes other levels of drift, of measurement noise and of process noise, and is weighted by the
     likelihood of the reports. The bank waits at the last step whose reports are all in, and forecasts the present
-    from there.
+    from there. In a model of 32 states or more, filters of like noise levels share one linearisation of each step.
 
     Args:
         observation: what is reported. By default every state's level is, without delay.
@@ -94,8 +96,10 @@ class KalmanFilter(Estimator):
 
     def floats_needed(self) -> int:
         size, observation = self._transition.size, self._observation_model
-        points = 2 * (size + self._transition.noise_size) + 1
         waiting = observation.memory * (len(observation.names) + len(self.dynamics.control_names))
+        if self._transition.is_large:
+            return (5 * len(self._grid.weights) + 40) * size**2 + 12 * self.members * size + waiting
+        points = 2 * (size + self._transition.noise_size) + 1
         return 12 * size * len(self._grid.weights) * points + 2 * self.members * size * (size + 6) + waiting
 
     def reset(self, start: State, doubt: Float[Tensor, " d"] | None = None) -> None:
@@ -118,10 +122,8 @@ class KalmanFilter(Estimator):
 
     def _filtered(self, bank: FilterBank, step: int, hook: InnovationHook | None = None) -> FilterBank:
         """Return the bank after it has mixed, predicted this step, and updated on each report of it that is in."""
-        levels, control, goes_on = self._grid.levels, self._inbox.control(step), self._inbox.goes_on(step - 1)
-        transition = partial(self._transition, step=step, control=control, levels=levels, goes_on=goes_on)
-        bank = predict(mix(bank, self._grid.switching), transition, self._transition.noise_size)
-        if not bank.covariance.isfinite().all():
+        bank, levels = self._predicted(bank, step), self._grid.levels
+        if not bank.covariance.diagonal(0, -2, -1).isfinite().all():
             raise PopctrlError(f"at step {step}, the model gives no finite state from the estimate.")
         for series, value, sample in self._inbox.reports(step):
             measurement_model = MeasurementModel(self._transition, series, sample)
@@ -129,7 +131,16 @@ class KalmanFilter(Estimator):
             if hook is not None:
                 hook(step, measurement_model.innovation(bank, measurement, value))
             bank = update(bank, measurement)
-        return bank
+        return bank.settled()
+
+    def _predicted(self, bank: FilterBank, step: int) -> FilterBank:
+        """Return the bank after it has mixed and predicted this step, by the method that suits the model's size."""
+        model, grid = self._transition, self._grid
+        control, goes_on = self._inbox.control(step), self._inbox.goes_on(step - 1)
+        if model.is_large:
+            return DeferredBank.of(mix_and_predict(bank, model, grid, step, control, goes_on))
+        transition = partial(model, step=step, control=control, levels=grid.levels, goes_on=goes_on)
+        return predict(mix(bank, grid.switching), transition, model.noise_size)
 
     def _ensemble(self, delay: int) -> Ensemble:
         """Draw from the posterior after the latest step on which a series with this delay has reported."""

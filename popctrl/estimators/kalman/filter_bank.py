@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import torch
 from jaxtyping import Bool, Float
@@ -22,14 +24,39 @@ class FilterBank:
     mean: Float[Tensor, "*batch filters n"]
     covariance: Float[Tensor, "*batch filters n n"]
 
+    def __getitem__(self, index: Any) -> "FilterBank":
+        """Return a view of some replicates or filters. The index is that of the leading axes."""
+        return FilterBank(self.weights[index], self.mean[index], self.covariance[index])
+
     def covariance_root(self) -> Float[Tensor, "*batch filters n n"]:
         """Return L with L L' = covariance: the Cholesky factor, or a root by eigenvectors where that fails."""
-        padded = self.covariance + (_JITTER * self.covariance.diagonal(0, -2, -1) + _TINY).diag_embed()
+        padded = with_jitter(self.covariance)
         root, failed = torch.linalg.cholesky_ex(padded)
         if failed.any():
             values, vectors = torch.linalg.eigh(padded[failed > 0])
             root[failed > 0] = vectors * values.clamp(min=0).sqrt().unsqueeze(-2)
         return root
+
+    def variance(self, index: int) -> ByFilter:
+        """Return each filter's variance of one entry of z."""
+        return self.covariance[..., index, index]
+
+    def covariance_with(self, index: int) -> Points:
+        """Return each filter's covariance of z with one of its entries."""
+        return self.covariance[..., index]
+
+    def updated(self, weights: ByFilter, mean: Points, cross_covariance: Points, information: ByFilter) -> "FilterBank":
+        """Return the bank after a report, whose covariance is less by c c' times the `information`."""
+        return FilterBank(weights, mean, self.covariance - _outer(cross_covariance) * information[..., None, None])
+
+    def settled(self) -> "FilterBank":
+        """Return the bank with all its updates in its `covariance`. Only a `DeferredBank` holds any back."""
+        return self
+
+
+def with_jitter(covariance: Float[Tensor, "... n n"]) -> Float[Tensor, "... n n"]:
+    """Return the covariance with a little more on its diagonal, so that a singular one has a Cholesky factor."""
+    return covariance + (_JITTER * covariance.diagonal(0, -2, -1) + _TINY).diag_embed()
 
 
 def mix(bank: FilterBank, switching: Float[Tensor, "filters filters"]) -> FilterBank:
@@ -43,11 +70,12 @@ def mix(bank: FilterBank, switching: Float[Tensor, "filters filters"]) -> Filter
     mixing = joint / weights.unsqueeze(-1)
     centre = bank.weights.unsqueeze(-2) @ bank.mean
     offset = bank.mean - centre
-    second = (mixing @ (bank.covariance + _outer(offset)).flatten(-2)).unflatten(-1, bank.covariance.shape[-2:])
+    second = (mixing @ _outer(offset).add_(bank.covariance).flatten(-2)).unflatten(-1, bank.covariance.shape[-2:])
     offset = mixing @ offset
-    return FilterBank(weights, centre + offset, second - _outer(offset))
+    return FilterBank(weights, centre + offset, second.sub_(_outer(offset)))
 
 
+@lru_cache(maxsize=8)
 def sigma_points(size: int) -> Float[Tensor, "points size"]:
     """Return the sigma points of a standard Gaussian: its centre, one ahead on each axis, then one behind on each."""
     axes = _SPREAD * torch.eye(size, dtype=torch.float64)
@@ -105,7 +133,7 @@ def update(bank: FilterBank, measurement: Measurement) -> FilterBank:
     Each component of the noise has its own s. Their updates are merged by their posterior probabilities.
     """
     jacobian, innovation, seen = measurement.jacobian, measurement.innovation, measurement.is_seen.unsqueeze(-1)
-    cross_covariance = bank.covariance[..., measurement.index] * jacobian.unsqueeze(-1)
+    cross_covariance = bank.covariance_with(measurement.index) * jacobian.unsqueeze(-1)
     innovation_variance = jacobian * cross_covariance[..., measurement.index] + measurement.variances
     score = innovation / innovation_variance  # the Kalman gain times the innovation is c times this
     log_likelihood = -(innovation_variance.log() + innovation * score) / 2
@@ -113,10 +141,11 @@ def update(bank: FilterBank, measurement: Measurement) -> FilterBank:
     posterior = log_joint.softmax(0)
     mean_score = (posterior * score).sum(0)
     information = (posterior * (1 / innovation_variance - (score - mean_score).square())).sum(0)
-    return FilterBank(
+    return bank.updated(
         (bank.weights.log() + log_joint.logsumexp(0)).softmax(-1).where(seen, bank.weights),
         bank.mean + cross_covariance * mean_score.where(seen, 0).unsqueeze(-1),
-        bank.covariance - _outer(cross_covariance) * information.where(seen, 0)[..., None, None],
+        cross_covariance,
+        information.where(seen, 0),
     )
 
 

@@ -60,7 +60,7 @@ class MeasurementModel:
         self, bank: FilterBank, value: Float[Tensor, "*batch"], levels: Float[Tensor, " filters"], outliers: float
     ) -> Measurement:
         """Return the reported `value` as each filter's innovation. A share `outliers` of reports is far off."""
-        mean, sd = bank.mean[..., self._index], bank.covariance[..., self._index, self._index].clamp(min=0).sqrt()
+        mean, sd = bank.mean[..., self._index], bank.variance(self._index).clamp(min=0).sqrt()
         points = mean + sigma_points(1).reshape(-1, *[1] * mean.ndim) * sd
         if self._scale != self._hidden:
             points = self._scale.encode(self._hidden.decode(points))
@@ -77,7 +77,7 @@ class MeasurementModel:
 
     def innovation(self, bank: FilterBank, measurement: Measurement, value: Float[Tensor, "*batch"]) -> Innovation:
         """Return how far the reported `value` lies from what the bank as a whole predicted."""
-        prior = bank.covariance[..., self._index, self._index]
+        prior = bank.variance(self._index)
         variances = measurement.jacobian.square() * prior + measurement.variances[0]
         mean = (bank.weights * measurement.innovation).sum(-1)
         variance = (bank.weights * (variances + (measurement.innovation - mean.unsqueeze(-1)).square())).sum(-1)

@@ -1,10 +1,10 @@
 """The transition model: how the filter's hidden vector z moves in one step, under process noise."""
 
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -23,6 +23,7 @@ from popctrl.rollout.interface import roll_out
 
 PERSISTENCE = 0.95  # the share of a parameter's transient drift that is left a step later
 _LASTING = 0.15  # the standard deviation of the drift that stays, relative to that of the transient drift
+LARGE_MODEL = 32  # from so many states on, the filter bank takes `shared_predict` and `deferred_bank`
 _roll_out_compiled = partial(roll_out, method="parallel")  # the method that compiles even a single step
 
 
@@ -39,6 +40,7 @@ class TransitionModel:
 
     Attributes:
         size, noise_size: the number of entries of z, and of the process noise.
+        noise_parts: how many entries of the noise are drift, how many are shocks, and how many are demographic.
         first_due: the index in z of the first series' signal that is due.
     """
 
@@ -59,6 +61,7 @@ class TransitionModel:
         self._parts = [len(priors.parameters), drifting, states, series, late]
         self._noise_parts = [drifting, drifting, states, 0 if population is None else flows or states]
         self.size, self.noise_size, self.first_due = sum(self._parts), sum(self._noise_parts), sum(self._parts[:3])
+        self.noise_parts, self.is_large = (2 * drifting, *self._noise_parts[2:]), states >= LARGE_MODEL
         self._is_encoded = pad(torch.cat([observation.is_count, observation.is_count[:late]]), (states, 0), value=True)
 
     def prior(self, start: State, start_sd: Float[Tensor, " d"] | None) -> tuple[Points, Float[Tensor, "*batch n n"]]:
@@ -97,24 +100,31 @@ class TransitionModel:
         reporting = self.factors(z)[REPORTING].unsqueeze(-1) * self.observation.reporting
         return self.observation.with_estimates(reporting.clamp(max=1))
 
+    def entries_read(self, goes_on: Bool[Tensor, " k"]) -> Int[Tensor, " read"]:
+        """Return the entries of z on which the next z depends: all but the signals that were due and do not go on."""
+        return pad(goes_on, (self.first_due, self._parts[4]), value=True).nonzero().flatten()
+
     def __call__(
         self, z: Points, noise: Tensor, step: int, control: Control, levels: NoiseLevels, goes_on: Bool[Tensor, " k"]
     ) -> Points:
         """Return z after the step, under standard Gaussian process `noise` that is scaled by the `levels`.
 
         Where a series `goes_on`, its report pools several steps, so what was due is added to this step's signal.
+        The model is called once for each z, against which the noise and the levels broadcast.
         """
         lasting, transient, _, due, late = z.split(self._parts, -1)
         to_lasting, to_transient, to_state, demographic = noise.split(self._noise_parts, -1)
         drift, _, shocks = levels.split(1, -1)
         x, incidence = self._stepped(z, step, control, demographic)
         x = self._shocked(x, shocks * to_state)
+        incidence = incidence.expand(*x.shape[:-1], -1)
         on_time, held_back = self.observation_at(z).split(self.observation.signals(x, incidence))
         due = goes_on * self._decoded(due) + on_time
         if late.shape[-1]:
             due, late = due + self._decoded(late), held_back
         lasting = lasting + pad(_LASTING * drift * to_lasting, (0, self._parts[0] - self._parts[1]))
         transient = PERSISTENCE * transient + drift * to_transient
+        lasting, transient, late = (part.expand(*x.shape[:-1], -1) for part in (lasting, transient, late))
         return torch.cat([lasting, transient, self._encoded(torch.cat([x, due, late], -1))], -1)
 
     def _encoded(self, state_and_signals: Tensor) -> Tensor:
@@ -136,8 +146,14 @@ class TransitionModel:
             return after + drawn - after * drawn.sum(-1, keepdim=True), incidence
         staying = (1 - flows / x[..., self._routes.sources]).nan_to_num(0, 0, 0)  # each flow is binomial
         moved = (self._routes.substeps * flows * staying / self.population).clamp(min=0).sqrt() * noise
-        counted = self._routes.entering @ self.observation.of_new
-        return after + moved @ self._routes.change, incidence + moved @ counted
+        change, counted = self._effects_of_flows
+        return after + moved @ change, incidence + moved @ counted
+
+    @cached_property
+    def _effects_of_flows(self) -> tuple[Float[Tensor, "flows d"], Float[Tensor, "flows new"]]:
+        """What each flow adds to the state, and to the incidence."""
+        assert self._routes is not None
+        return self._routes.change, self._routes.entering @ self.observation.of_new
 
     def _shocked(self, x: State, shock: Tensor) -> State:
         """Return the state under process noise, which is relative where states stay positive, and else additive."""
