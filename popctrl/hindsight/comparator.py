@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,8 +14,10 @@ from popctrl.constraints.inequalities import Constraints
 from popctrl.core import validate
 from popctrl.core.components import Component
 from popctrl.core.errors import PopctrlError
+from popctrl.core.overrides import is_overridden
 from popctrl.core.progress import Stage, during
-from popctrl.core.shapes import Controls, Gain, Rows, State, States
+from popctrl.core.shapes import Controls, Gain, Rows, Scalar, State, States
+from popctrl.hindsight.compiled_total import CompiledTotal, Law
 from popctrl.policies.base import Policy
 from popctrl.rollout.feedback import Actuated
 from popctrl.rollout.interface import closed_loop_controls, roll_out
@@ -75,6 +78,7 @@ class PolicyClass(Component):
     """
 
     evaluations = 150
+    _compiles_total = False  # a search over many rows seldom converges, so other rounding would change its result
 
     def __init__(self, scenario: Scenario, rows: int) -> None:
         super().__init__()
@@ -136,9 +140,34 @@ class PolicyClass(Component):
                 stage.count()
                 return outcome_of(z)
 
-            if is_free:
-                return minimize(lambda z: counted(z).total, starts, self.region, evaluations, tolerance=1e-8)
-            return self._within_limits(counted, starts, evaluations)
+            if not is_free:
+                return self._within_limits(counted, starts, evaluations)
+            descend = partial(minimize, lambda z: counted(z).total, starts, self.region, evaluations, tolerance=1e-8)
+            is_compiled = self._compiles_total and outcome_of == self.outcome
+            if is_compiled and (found := self._by_compiled_code(descend, stage)):
+                return found
+            stage.advance("searching", 0, evaluations)
+            return descend()
+
+    def _by_compiled_code(self, descend: Callable[..., Solution], stage: Stage) -> Solution | None:
+        """Descend on `CompiledTotal`. Return None if that is not this class's `outcome`, or turns out to differ."""
+        scenario = self.scenario
+        is_own = any(is_overridden(self, name, PolicyClass) for name in ("outcome", "play"))
+        if is_own or scenario.terminal_and_peak or scenario.limits.hold > 1 or self._actuated.allowed is not None:
+            return None
+        total = CompiledTotal(scenario, self._law)
+
+        def compiled(z: Rows) -> tuple[Scalar, Rows] | None:
+            if (evaluated := total(z)) is not None:
+                stage.count()
+            return evaluated
+
+        found = descend(compiled=compiled)
+        if not total.was_used:
+            return found
+        states, controls, _ = self.play(found.point)
+        is_right = total.confirms(found.point, found.value, scenario.costs(states, controls).sum(-1), states)
+        return found if is_right else None
 
     def _within_limits(self, outcome_of: Callable[[Rows], Outcome], starts: Rows, evaluations: int) -> Solution:
         margins = self._constraints().margins()
@@ -175,16 +204,19 @@ class PolicyClass(Component):
             total, self._constraints()(states, controls, final), scenario.terminal_and_peak.peaks(states, controls)
         )
 
-    def play(self, z: Rows) -> tuple[States, Controls, State]:
-        """Return the states, the controls that `limits.hold` lets through, and the state after the last."""
-        scenario, limits = self.scenario, self.scenario.limits
-        controls, gain = self(z), self.gain(z)
-        expected = (*z.shape[:-2], scenario.horizon, z.shape[-1])
+    def _law(self, z: Rows) -> Law:
+        controls, expected = self(z), (*z.shape[:-2], self.scenario.horizon, z.shape[-1])
         if not isinstance(controls, Tensor) or controls.shape != expected:
             got = tuple(controls.shape) if isinstance(controls, Tensor) else type(controls).__name__
             raise PopctrlError(
                 f"{type(self).__name__} gave {got} for z of shape {tuple(z.shape)}; expected {expected}."
             )
+        return controls, self.gain(z)
+
+    def play(self, z: Rows) -> tuple[States, Controls, State]:
+        """Return the states, the controls that `limits.hold` lets through, and the state after the last."""
+        scenario, limits = self.scenario, self.scenario.limits
+        controls, gain = self._law(z)
         start, shocks = scenario.initial_state, (scenario.gamma, scenario.inflow)
         if gain is not None and (limits.hold > 1 or self._actuated.allowed is not None):
             decides = torch.arange(scenario.horizon, device=z.device) % limits.hold == 0

@@ -75,6 +75,7 @@ class BestLinear(_Feedback):
     """
 
     evaluations = 60
+    _compiles_total = True
     _live_settings = ("tau",)
 
     def __init__(self, scenario: Scenario, tau: float | None = None) -> None:

@@ -19,6 +19,7 @@ class BestConstant(PolicyClass):
     """The same control at every step."""
 
     evaluations = 40
+    _compiles_total = True
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario, 1)
