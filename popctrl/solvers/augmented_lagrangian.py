@@ -8,6 +8,7 @@ No problem of a batch affects another.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
@@ -74,7 +75,7 @@ class Multipliers:
         if not outcome.peaks.shape[-1]:
             return shifted.clamp(min=0), torch.zeros_like(outcome.total)
         heights = outcome.peaks / self.cost_scale[..., None, None] + self.scaled[..., limits:]
-        levels = _best_levels(heights.detach(), self.penalty)
+        levels = _best_levels(heights, self.penalty)
         if outcome.floor is not None:
             levels = levels.maximum(outcome.floor / self.cost_scale[..., None])
         return torch.cat([shifted, heights - levels.unsqueeze(-2)], -1).clamp(min=0), levels.sum(-1)
@@ -116,11 +117,14 @@ class Multipliers:
         return Multipliers(self.scaled * (self.cost_scale / scale)[..., None, None], self.penalty, scale)
 
 
+@np.errstate(all="ignore")
 def _best_levels(heights: Float[Tensor, "*batch n peaks"], penalty: Scalar) -> Float[Tensor, "*batch peaks"]:
     """Return the s that minimises s + penalty / 2 * sum(max(0, heights - s)^2). It needs no gradient."""
-    tops = heights.sort(-2, descending=True).values.cumsum(-2)
-    counts = torch.arange(1, heights.shape[-2] + 1, dtype=tops.dtype, device=tops.device).unsqueeze(-1)
-    return ((tops - 1 / penalty[..., None, None]) / counts).amax(-2)
+    # NumPy sorts a short array many times faster than torch.
+    tops = -np.sort(-heights.numpy(force=True), -2).cumsum(-2)
+    counts = np.arange(1, heights.shape[-2] + 1, dtype=tops.dtype)[:, None]
+    levels = ((tops - 1 / penalty.numpy(force=True)[..., None, None]) / counts).max(-2)
+    return torch.from_numpy(levels).to(heights.device)
 
 
 @dataclass(frozen=True)

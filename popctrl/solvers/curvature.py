@@ -1,6 +1,7 @@
 """What L-BFGS remembers of an objective, and the direction that follows from it."""
 
 import numpy as np
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
@@ -12,7 +13,7 @@ PAIRS = 10
 Curvature = Float[Tensor, "*batch rows m 2*pairs"]
 _S, _Y, _GRADIENT = slice(PAIRS), slice(PAIRS, 2 * PAIRS), slice(2 * PAIRS, None)
 _AGES = np.arange(1, PAIRS + 1)
-_IDENTITY, _UPPER = np.eye(PAIRS, dtype=bool), np.tri(PAIRS, dtype=bool).T
+_IDENTITY = np.eye(PAIRS, dtype=bool)
 _CACHED_FLOATS = 2**16  # a large batch is taken in parts of this size, which stay in the processor's cache
 
 # A pair that a face all but annihilates holds only rounding error. These two tell it from a real one.
@@ -78,8 +79,13 @@ def _combination(
     scale = np.where(valid[newest], (sy / yy)[newest], scale[:, 0])[:, None, None]
     # Each loop of the two-loop recursion solves one triangular system.
     valid = valid[..., None]
-    inverse = np.linalg.inv(np.where(valid & valid.mT & _UPPER, products[:, _S, _Y], _IDENTITY))
-    alpha = inverse @ np.where(valid, products[:, _S, _GRADIENT], 0)
+    triangle = np.where(valid & valid.mT, products[:, _S, _Y], _IDENTITY)
+    alpha = _solve_triangular(triangle, np.where(valid, products[:, _S, _GRADIENT], 0), upper=True)
     rest = sy[..., None] * alpha - scale * (products[:, _Y, _GRADIENT] - products[:, _Y, _Y] @ alpha)
-    beta = inverse.mT @ np.where(valid, rest, 0)
+    beta = _solve_triangular(triangle.mT, np.where(valid, rest, 0), upper=False)
     return np.concatenate([beta, -scale * alpha, scale], 1), scale[:, 0]
+
+
+def _solve_triangular(matrices: np.ndarray, columns: np.ndarray, upper: bool) -> np.ndarray:
+    """Solve by torch, as NumPy has no triangular solver, and SciPy's takes one system at a time."""
+    return torch.linalg.solve_triangular(torch.from_numpy(matrices), torch.from_numpy(columns), upper=upper).numpy()

@@ -46,7 +46,7 @@ class Shooting:
     def solve(self, plan: Rows) -> ConstrainedSolution:
         """Search from the plan and from several constant plans, until convergence."""
         problem, starts = self.problem, self._starts(plan)
-        dual = Multipliers.initial(problem.outcome(starts))
+        dual, starts = Multipliers.initial(problem.outcome(starts)), _distinct(starts)
         if problem.is_smooth:
             return self._descend(starts, dual, _SOLVING_EFFORT * self.iterations, _TOLERANCE, None)
         best = self._constrained(starts, dual, _SOLVING_ROUNDS, _ROUND_EFFORT * self.iterations).best()
@@ -130,6 +130,11 @@ class Shooting:
         )
         found = found.best() if curvature is None else found
         return ConstrainedSolution(found, dual, torch.zeros_like(found.value))
+
+
+def _distinct(starts: Rows) -> Rows:
+    """Return the starts without those that repeat an earlier one, as constant plans do once a budget has cut them."""
+    return starts[[k for k, start in enumerate(starts) if not any(map(start.equal, starts[:k]))]]
 
 
 def _warn_if_infeasible(problem: OptimalControlProblem, plan: Rows) -> None:
