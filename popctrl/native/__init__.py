@@ -6,7 +6,7 @@
 - `recording`: one example goes through the `tracer`, and must leave the `outer_state` as it was;
 - `rules`, `linear_algebra` and `movement`: how that lowers torch's operators to a scalar `graph`;
 - `program`: loops over that graph;
-- `emit`, with `passes` and `writer`: LLVM's text;
+- `emit`, with `passes`, `superwords` and `writer`: LLVM's text;
 - `machine`: its machine code;
 - `kernel`: calling it on tensors.
 

@@ -85,13 +85,19 @@ def _current(subjects: Sequence[Any], tensors: Sequence[Tensor]) -> tuple[dict[n
 
 
 def run(
-    recipe: Recipe, subjects: Sequence[Any], operands: Sequence[Operand], tensors: Sequence[Tensor], steps: int = 0
+    recipe: Recipe,
+    subjects: Sequence[Any],
+    operands: Sequence[Operand],
+    tensors: Sequence[Tensor],
+    steps: int = 0,
+    past: int = 0,
 ) -> list[Tensor]:
     """Return the outputs of the recipe's program, or raise `Unsupported`. Autograd sees nothing of this.
 
-    Subjects are modules, their methods, plain constants, or tuples of those. The modules and methods are functions of
-    a state and a control, whose sizes are those of the last axes of the first two tensors. A policy calls this several
-    times a step, so what follows from the tensors' shapes is worked out once.
+    Subjects are modules, their methods, classes, plain constants, or tuples of those. A kernel among them becomes the
+    program's subroutine. The modules and methods are functions of a state and a control, whose sizes are those of the
+    last axes of the first two tensors. A policy calls this several times a step, so what follows from the tensors'
+    shapes is worked out once.
     """
     known, key = _current(subjects, tensors)
     models = list(known.values())
@@ -101,13 +107,13 @@ def run(
         if prepared is not None:
             read = [tensors[k] if isinstance(k, int) else models[k[0]].values[k[1]] for k in prepared.sources]
             if layouts([read[k] for k in prepared.parameters]) == prepared.parameter_layouts:
-                return prepared.call(read, steps)
+                return prepared.call(read, steps, past)
     compiled = _compiled(recipe, subjects, known, key, _arrays(operands, tensors))
     with DisableTorchFunction():
         prepared, read = compiled.prepare(tensors)
         if compiled.reads_floats:
             _keep(_prepared, prepared_key, prepared)
-        return prepared.call(read, steps)
+        return prepared.call(read, steps, past)
 
 
 @dataclass(frozen=True)
@@ -182,7 +188,8 @@ def _attempt(
         copies = {module: model.copy_of(module) for module, model in models.items()}
         outer = OuterState([code for model in models.values() for code in model.snapshot.plugin_code])
         recording = Recording(list(models.values()), list(copies.values()), arrays, recipe.most_nodes, floats)
-        kernel = Kernel(recipe.build(*on_copies(subjects, copies), recording))
+        subroutine = next((subject for subject in subjects if isinstance(subject, Kernel)), None)
+        kernel = Kernel(recipe.build(*on_copies(subjects, copies), recording), subroutine)
         return kernel if outer.is_unchanged() else KEEPS_STATE
     except Unsupported as refusal:
         return str(refusal)

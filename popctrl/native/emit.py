@@ -1,16 +1,15 @@
 """Code generation: a program as LLVM IR, which defines the function
 
-    void kernel(i64 *table, i64 first, i64 last, i64 n, double *scratch)
+    void kernel(i64 *table, i64 first, i64 last, i64 n, i64 past, void *subroutine, double *scratch)
 
 It computes the rows from `first` up to `last`. `table` has the address of each array that is read and of each output,
 and then the strides of each that is read, for a row and for a step. Outputs are contiguous. With several lanes, that
 many rows are copied side by side into `scratch`, and each operation is on vectors. No operation is fused or reordered,
-so a row's result is the same in any lane, and alone.
+so a row's result is the same in any lane, and alone. The arithmetic is in a second function, `passes`, which another
+kernel may be given as its `subroutine`.
 """
 
-from collections.abc import Sequence
-
-from popctrl.native.passes import PassWriter
+from popctrl.native.passes import passes_text, steps_of
 from popctrl.native.program import Array, Program
 from popctrl.native.writer import Writer
 
@@ -51,43 +50,50 @@ def _mover(name: str, lanes: int) -> str:
 def llvm_text(program: Program, lanes: int) -> str:
     """Return the program's IR, for one row at a time or for vectors of so many `lanes`."""
     out, passed = Writer(lanes), program.passed
-    out.lines.append("%final = sub i64 %n, 1")
-
-    def steps_of(array: Array) -> str:
-        return "1" if array.extra is None else out.value(f"add i64 %n, {array.extra}")
 
     def in_memory(array: Array) -> tuple[str, str, str]:
         """Return the array's address, and its strides for a row and for a step."""
         k = passed.index(array)
         start = out.load(out.at("%table", k, "i64"), "ptr")
         if k >= len(program.read):
-            return start, out.value(f"mul i64 {steps_of(array)}, {array.size}"), str(array.size)
+            return start, out.value(f"mul i64 {steps_of(out, array)}, {array.size}"), str(array.size)
         row_stride, step_stride = (out.load(out.at("%table", len(passed) + 2 * k + j, "i64"), "i64") for j in (0, 1))
         return start, row_stride, step_stride
 
-    places: dict[str, tuple[str, str | None]] = {}  # where each array starts, and its stride for a step if it has steps
-    free = "%scratch"
-    for array in [*program.scratch, *(passed if lanes > 1 else [])]:
-        places[array.name] = free, None if array.extra is None else str(array.size)
-        free = out.at(free, out.value(f"mul i64 {steps_of(array)}, {array.size}"))
+    packed, free = {}, "%scratch"  # where each array's rows lie side by side
+    for array in passed if lanes > 1 else ():
+        packed[array] = free
+        free = out.at(free, out.value(f"mul i64 {steps_of(out, array)}, {array.size}"))
 
-    def move(name: str, arrays: Sequence[Array], row: str) -> None:
-        for array in arrays if lanes > 1 else ():
-            start, *strides = in_memory(array)
-            numbers = ", ".join(f"i64 {number}" for number in (*strides, steps_of(array), array.size, row, "%last"))
-            out.lines.append(f"call void @{name}(ptr {start}, ptr {places[array.name][0]}, {numbers})")
+    def given_steps(array: Array) -> str:
+        """Return how many of a continued array's steps come from the caller."""
+        return out.value(f"sub i64 {steps_of(out, array)}, %n")
+
+    def move(name: str, array: Array, row: str, first: str, steps: str) -> None:
+        start, row_stride, step_stride = in_memory(array)
+        start = out.at(start, out.value(f"mul i64 {first}, {step_stride}"), "double")
+        place = out.at(packed[array], out.value(f"mul i64 {first}, {array.size}"))
+        numbers = ", ".join(f"i64 {number}" for number in (row_stride, step_stride, steps, array.size, row, "%last"))
+        out.lines.append(f"call void @{name}(ptr {start}, ptr {place}, {numbers})")
+
+    def place_of(array: Array, row: str) -> tuple[str, str]:
+        if lanes > 1:
+            return packed[array], str(array.size)
+        start, row_stride, step_stride = in_memory(array)
+        return out.at(start, out.value(f"mul i64 {row}, {row_stride}")), step_stride
 
     def each_row(row: str, _: list[str]) -> list[str]:
-        for array in passed if lanes == 1 else ():
-            start, row_stride, step_stride = in_memory(array)
-            start = out.at(start, out.value(f"mul i64 {row}, {row_stride}"))
-            places[array.name] = start, None if array.extra is None else step_stride
-        move("pack", program.read, row)
-        for each in program.passes:
-            PassWriter(out, program, places).write(each)
-        move("unpack", program.outputs, row)
+        for array in program.read if lanes > 1 else ():
+            move("pack", array, row, "0", given_steps(array) if array in program.continued else steps_of(out, array))
+        table = out.table([place_of(array, row) for array in passed])
+        out.lines.append(f"call void @passes(ptr {table}, i64 %n, i64 %past, ptr %subroutine, ptr {free})")
+        for array in program.continued if lanes > 1 else ():
+            move("unpack", array, row, given_steps(array), "%n")
+        for array in program.outputs if lanes > 1 else ():
+            move("unpack", array, row, "0", steps_of(out, array))
         return []
 
     out.loop("%first", "%last", lanes, each_row)
-    kernel = out.function("void @kernel(ptr %table, i64 %first, i64 %last, i64 %n, ptr noalias %scratch)")
-    return "\n".join([kernel, *(_mover(name, lanes) for name in ("pack", "unpack") if lanes > 1)])
+    arguments = "ptr %table, i64 %first, i64 %last, i64 %n, i64 %past, ptr %subroutine, ptr %scratch"
+    movers = (_mover(name, lanes) for name in ("pack", "unpack") if lanes > 1)
+    return "\n".join([out.function(f"void @kernel({arguments})"), passes_text(program, lanes), *movers])

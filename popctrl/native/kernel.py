@@ -3,9 +3,10 @@
 import itertools
 import math
 import struct
+from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -18,6 +19,8 @@ from popctrl.native.program import Array, Program
 from popctrl.native.scalars import PLAIN_TYPES
 
 _WORTH_A_THREAD = 2_000_000  # scalar operations; about half a millisecond
+_WORTH_OPTIMISING = 50_000  # steps
+_OPTIMISED_LINES = 4_000  # the time to optimise grows faster than the length of a text
 _CPU = torch.device("cpu")
 
 
@@ -29,14 +32,30 @@ def layouts(tensors: Sequence[Tensor]) -> list[Hashable]:
 class Kernel:
     """A program, whose machine code is made on first use: for one row at a time, or for vector lanes of rows."""
 
-    def __init__(self, program: Program) -> None:
-        self.program, self.lanes = program, machine.host().lanes
-        self._code: dict[int, machine.Code] = {}
+    def __init__(self, program: Program, subroutine: "Kernel | None" = None) -> None:
+        self.program, self.subroutine, self.lanes = program, subroutine, machine.host().lanes
+        self._texts: dict[int, tuple[str, bool]] = {}
+        self._steps: dict[int, float] = defaultdict(float)
+        self._code: dict[tuple[int, bool], machine.Code] = {}
 
-    def code(self, lanes: int) -> machine.Code:
-        if lanes not in self._code:
-            self._code[lanes] = machine.compiled(llvm_text(self.program, lanes))
-        return self._code[lanes]
+    def operations(self, steps: int, reach: float = 0.0) -> float:
+        """Return about how many operations a row takes, if the subroutine goes `reach` steps back on average."""
+        inner = 0 if self.subroutine is None else self.subroutine.program.operations * reach
+        return (steps + 1) * (self.program.operations + inner)
+
+    def code(self, lanes: int, steps: float) -> machine.Code:
+        """Return the machine code for a call that takes so many steps in all its rows.
+
+        It is optimised only once so many have been taken that this would have paid.
+        """
+        if lanes not in self._texts:
+            text = llvm_text(self.program, lanes)
+            self._texts[lanes] = text, text.count("\n") <= _OPTIMISED_LINES
+        text, may_optimise = self._texts[lanes]
+        self._steps[lanes] += steps
+        key = lanes, may_optimise and self._steps[lanes] >= _WORTH_OPTIMISING
+        # Code is never replaced, as that would free the memory of a function that another thread is running.
+        return self._code.get(key) or self._code.setdefault(key, machine.compiled(text, key[1]))
 
 
 @dataclass(frozen=True)
@@ -56,24 +75,36 @@ class Call:
     """
 
     def __init__(self, kernel: Kernel, given: Sequence[Array], operands: Mapping[str, Tensor]) -> None:
-        program = self.program = kernel.program
+        self.kernel, program = kernel, kernel.program
         self.batch = np.broadcast_shapes(*(_batch_axes(operands[array.name], array) for array in given))
         self.rows = math.prod(self.batch)
         self.accesses = [_access(operands[array.name], array, self.batch) for array in program.read]
-        self.most_steps = min((access.most_steps for access in self.accesses), default=math.inf)
+        limits = [
+            (array.has_past, access.most_steps) for array, access in zip(program.read, self.accesses, strict=True)
+        ]
+        self.most_steps = min((most for _, most in limits), default=math.inf)
+        self.most_with_past = min((most for has_past, most in limits if has_past), default=math.inf)
+        for array in program.continued:
+            _require_writable(operands[array.name], array, self.batch)
         self.copies = any(access.copied_as is not None for access in self.accesses)
         self.lanes = kernel.lanes if self.rows >= kernel.lanes and program.loops else 1
-        self.code = kernel.code(self.lanes)
         self._table = [0] * (len(program.read) + len(program.outputs))
         self._table += [stride for access in self.accesses for stride in (access.row_stride, access.step_stride)]
         self._pack = struct.Struct(f"{len(self._table)}q").pack
         self._blanks = [(_blank(array, self.batch), array.extra) for array in program.outputs]
         held = [*program.scratch, *(program.passed if self.lanes > 1 else ())]
-        self._scratch = sum(a.size for a in held if a.extra != 0), sum(a.size for a in held if a.extra is not None)
+        inner = () if kernel.subroutine is None else kernel.subroutine.program.scratch
+        held += [replace(array, has_past=array.extra is not None) for array in inner]
+        # The scratch space of a lane has a fixed part, one for each step, and one for each step of the past.
+        self._scratch = (
+            sum(array.size for array in held if array.extra != 0),
+            sum(array.size for array in held if array.extra is not None),
+            sum(array.size for array in held if array.has_past),
+        )
 
-    def __call__(self, tensors: Sequence[Tensor], steps: int) -> list[Tensor]:
-        """Return the outputs, given the tensors of `program.read`."""
-        if steps > self.most_steps:
+    def __call__(self, tensors: Sequence[Tensor], steps: int, past: int = 0) -> list[Tensor]:
+        """Return the outputs, given the tensors of `program.read`. Those that have a past begin `past` steps early."""
+        if steps > self.most_steps or past + steps > self.most_with_past:
             raise Unsupported(f"is given only {self.most_steps} of {steps} steps")
         if self.copies:
             tensors = [
@@ -89,20 +120,25 @@ class Call:
         ]
         addresses = [tensor.data_ptr() for tensor in (*tensors, *outputs)]
         table = self._pack(*addresses, *self._table[len(addresses) :])
-        work = self.rows * (steps + 1) * len(self.program.nodes)
+        kernel, reach = self.kernel, past + steps / 2
+        function = kernel.code(self.lanes, self.rows * (steps + 1)).function
+        subroutine = kernel.subroutine.code(self.lanes, self.rows * steps * reach).passes if kernel.subroutine else 0
+
+        def run_rows(first: int, last: int) -> None:
+            doubles = self.lanes * (self._scratch[0] + steps * self._scratch[1] + past * self._scratch[2])
+            scratch = torch.empty(doubles, dtype=torch.float64, device=_CPU) if doubles else None
+            address = 0 if scratch is None else scratch.data_ptr()
+            function(table, first, min(last, self.rows), steps, past, subroutine, address)
+
+        work = int(self.rows * kernel.operations(steps, reach))
         threads = 1 if work < 2 * _WORTH_A_THREAD else min(torch.get_num_threads(), work // _WORTH_A_THREAD)
         if threads == 1 or self.rows <= self.lanes:
-            self._run_rows(table, steps, 0, self.rows)
+            run_rows(0, self.rows)
         else:
             share = self.lanes * -(-self.rows // (self.lanes * threads))
             with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(lambda row: self._run_rows(table, steps, row, row + share), range(0, self.rows, share)))
+                list(pool.map(lambda row: run_rows(row, row + share), range(0, self.rows, share)))
         return outputs
-
-    def _run_rows(self, table: bytes, steps: int, first: int, last: int) -> None:
-        doubles = self.lanes * (self._scratch[0] + steps * self._scratch[1])
-        scratch = torch.empty(doubles, dtype=torch.float64, device=_CPU) if doubles else None
-        self.code.function(table, first, min(last, self.rows), steps, 0 if scratch is None else scratch.data_ptr())
 
 
 def _blank(array: Array, batch: tuple[int, ...]) -> Tensor:
@@ -130,6 +166,14 @@ def _access(tensor: Tensor, array: Array, batch: tuple[int, ...]) -> _Access:
     if row_stride is not None and (array.size <= 1 or _one_stride(array.shape, tensor.stride()[item:]) == 1):
         return _Access(row_stride, 0 if length == 1 else tensor.stride(lead), most_steps)
     return _Access(length * array.size, 0 if length == 1 else array.size, most_steps, tuple(whole.shape))
+
+
+def _require_writable(tensor: Tensor, array: Array, batch: tuple[int, ...]) -> None:
+    """Refuse a tensor that a kernel could not continue in place: it needs memory of its own for each row and step."""
+    access = _access(tensor, array, batch)
+    is_shared = _batch_axes(tensor, array) != batch or (math.prod(batch) > 1 and not access.row_stride)
+    if is_shared or access.copied_as is not None or not access.step_stride:
+        raise Unsupported("is given a tensor to write to whose rows or steps share their memory")
 
 
 def _one_stride(shape: Sequence[int], strides: Sequence[int]) -> int | None:

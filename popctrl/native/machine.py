@@ -12,8 +12,7 @@ from typing import Any
 from popctrl.native.graph import LIBRARY, Unsupported
 
 SWITCH = "POPCTRL_NATIVE"  # the environment variable that turns compiling off, if it is 0
-_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
-_OPTIMISED_LINES = 4_000  # longer texts are translated without optimising, which is several times quicker
+_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_char_p, *[ctypes.c_int64] * 4, ctypes.c_void_p, ctypes.c_void_p)
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,8 @@ class Host:
 
 @dataclass(frozen=True)
 class Code:
-    function: Callable[[bytes, int, int, int, int], None]
+    function: Callable[[bytes, int, int, int, int, int, int], None]
+    passes: int  # the address by which another kernel calls this one as its subroutine
     engine: object  # owns the function's memory
 
 
@@ -65,17 +65,16 @@ def host() -> Host:
 
 
 @lru_cache(maxsize=128)
-def compiled(text: str) -> Code:
-    """Return the machine code of the function `kernel` in this LLVM IR."""
+def compiled(text: str, is_optimised: bool) -> Code:
+    """Return the machine code of this LLVM IR. Optimising takes several times as long, and changes no result."""
     here = host()
     try:
-        level = 1 if text.count("\n") <= _OPTIMISED_LINES else 0
         target = here.llvm.Target.from_triple(here.llvm.get_process_triple())
-        machine = target.create_target_machine(cpu=here.cpu, features=here.features, opt=level, jit=True)
+        machine = target.create_target_machine(cpu=here.cpu, features=here.features, opt=int(is_optimised), jit=True)
         module = here.llvm.parse_assembly(text)
         module.verify()
         engine = here.llvm.create_mcjit_compiler(module, machine)
         engine.finalize_object()
-        return Code(_SIGNATURE(engine.get_function_address("kernel")), engine)
+        return Code(_SIGNATURE(engine.get_function_address("kernel")), engine.get_function_address("passes"), engine)
     except RuntimeError as error:
         raise Unsupported(f"cannot be compiled, as llvmlite fails on it ({error})") from None

@@ -17,6 +17,7 @@ from popctrl.core.randomness import seeded
 from popctrl.native.checking import is_due, now
 from popctrl.native.copies import Copy, holders
 from popctrl.native.graph import Unsupported
+from popctrl.native.kernel import Kernel
 from popctrl.native.scalars import standing_for
 from popctrl.native.snapshot import Snapshot
 from popctrl.native.transcript import Sizes, Transcript, transcribe
@@ -173,6 +174,8 @@ def calls_and_key(subject: Any, calls: list[tuple[nn.Module, Method]]) -> Hashab
         return tuple([calls_and_key(item, calls) for item in subject])
     if isinstance(subject, bool | int | float | str | None):
         return type(subject).__name__, subject
+    if isinstance(subject, type | Kernel):
+        return subject
     module, method = (subject.__self__, subject.__func__) if isinstance(subject, MethodType) else (subject, None)
     if not isinstance(module, nn.Module):
         # A plain function may be made anew for each step, and would be compiled as often.

@@ -8,9 +8,10 @@ class Writer:
     """The lines of one function, whose floating-point values all have `lanes` lanes."""
 
     def __init__(self, lanes: int) -> None:
-        self.lanes, self.lines, self.block = lanes, ["entry:"], "entry"
+        self.lanes, self.lines, self.block = lanes, list[str](), "entry"
         self.real, self.truth = self.of("double"), self.of("i1")
         self.declarations: dict[str, str] = {}
+        self.allocations: list[str] = []  # they go to the function's start, or a loop would exhaust the stack
 
     def of(self, scalar: str) -> str:
         return scalar if self.lanes == 1 else f"<{self.lanes} x {scalar}>"
@@ -41,6 +42,15 @@ class Writer:
     def call(self, name: str, kind: str, arguments: Sequence[str]) -> str:
         self.declarations[name] = f"declare {kind} @{name}({', '.join([kind] * len(arguments))}) nounwind"
         return self.value(f"call {kind} @{name}({', '.join(f'{kind} {argument}' for argument in arguments)})")
+
+    def table(self, rows: Sequence[tuple[str, str]]) -> str:
+        """Return the address of a table on the stack that holds these pairs of an address and a stride."""
+        name = f"%table{len(self.allocations)}"
+        self.allocations.append(f"{name} = alloca i64, i64 {2 * len(rows)}")
+        for k, (address, stride) in enumerate(rows):
+            self.store(address, self.at(name, 2 * k, "i64"), "ptr")
+            self.store(stride, self.at(name, 2 * k + 1, "i64"), "i64")
+        return name
 
     def lane(self, vector: str, lane: int) -> str:
         return self.value(f"extractelement {self.real} {vector}, i32 {lane}")
@@ -82,4 +92,5 @@ class Writer:
         return current
 
     def function(self, header: str) -> str:
-        return "\n".join([f"define {header} nounwind {{", *self.lines, "ret void", "}", *self.declarations.values()])
+        body = ["entry:", *self.allocations, *self.lines, "ret void"]
+        return "\n".join([f"define {header} nounwind {{", *body, "}", *self.declarations.values()])
