@@ -1,7 +1,7 @@
 """Speed, as ratios within one run, on one thread: python benchmarks/speed.py [PART ...]
 
 A machine's speed drifts, so the two sides of a ratio are timed in turns, and each gets its mean.
-Each of popctrl's times includes recording and compiling.
+popctrl's times include recording and compiling, except against a rival that is warm too.
 Every other implementation of GPC-Simplex must reach popctrl's total cost, or the benchmark stops.
 """
 
@@ -25,6 +25,7 @@ from popctrl.native.compiler import forget
 
 Work = Callable[[], float]
 Row = tuple[str, str, float, float]  # the case, what it is compared with, that one's seconds, and ours
+WARM_JAX = "JAX, both warm"
 NOISE = {"calm": "disturbance=none", "noisy": "disturbance=uniform"}
 
 
@@ -48,15 +49,16 @@ def in_turns(theirs: Work, ours: Work) -> tuple[float, float, float, float]:
     return fmean(their_times), fmean(our_times), their_result, our_result
 
 
-def policy(line: str) -> Work:
+def policy(line: str, is_warm: bool = False) -> Work:
     experiment = compose(f"{line} baselines=[] comparators=[]".split())
     (main,) = experiment.policies.values()
 
-    def from_cold() -> float:
-        forget()
+    def play() -> float:
+        if not is_warm:
+            forget()
         return simulate(experiment.scenario, main).total_cost
 
-    return from_cold
+    return play
 
 
 def plain(line: str) -> Work:
@@ -65,7 +67,7 @@ def plain(line: str) -> Work:
 
 def against(case: str, line: str, rivals: dict[str, Work]) -> Iterator[Row]:
     for name, rival in rivals.items():
-        theirs, ours, their_total, our_total = in_turns(rival, policy(line))
+        theirs, ours, their_total, our_total = in_turns(rival, policy(line, is_warm=name == WARM_JAX))
         if not math.isclose(our_total, their_total, rel_tol=1e-8):
             sys.exit(f"{case}: {name} gives {their_total}, and popctrl {our_total}.")
         yield case, name, theirs, ours
@@ -80,7 +82,7 @@ def in_jax(name: str, line: str, kinds: Sequence[str]) -> Iterator[tuple[str, Wo
     if "warm" in kinds:
         warm = jitted_jax.program(name, scenario)
         warm()
-        yield "JAX, warm", warm
+        yield WARM_JAX, warm
     if "first call" in kinds:  # it clears the compiled programs, so it comes last
         yield "JAX, first call", partial(jitted_jax.first_call, name, scenario)
 
@@ -93,7 +95,7 @@ def systems() -> Iterator[tuple[str, str, str]]:
 
 def rollout() -> Iterator[Row]:
     yield from against("SIR, calm, T = 200", "", {"plain loop": plain("")})
-    for horizon, kinds in ((200, ["first call"]), (2000, ["warm", "first call"]), (10_000, ["warm"])):
+    for horizon, kinds in ((200, ["warm", "first call"]), (2000, ["warm", "first call"]), (10_000, ["warm"])):
         for name, label, line in systems():
             line += f" horizon={horizon}"
             yield from against(f"{label}, T = {horizon:,}", line, dict(in_jax(name, line, kinds)))
@@ -127,6 +129,13 @@ def window() -> Iterator[Row]:
     yield "SIR, window 50, T = 2,000", "T = 20,000", *in_turns(long, short)[:2]
 
 
+def single_steps() -> Iterator[Row]:
+    experiment = compose(["baselines=[]", "comparators=[]"])
+    played = partial(simulate, experiment.scenario, *experiment.policies.values())
+    times = in_turns(lambda: played([lambda so_far: None]).total_cost, lambda: played().total_cost)
+    yield "SIR, calm, T = 200, warm", "single steps, under an observer", *times[:2]
+
+
 def startup() -> Iterator[Row]:
     for words in ([], ["figures=false"], ["list"], ["--help"]):
         times = in_turns(partial(command, "-c", "import torch"), partial(command, "-m", "popctrl", *words))
@@ -147,7 +156,7 @@ def planner() -> Iterator[Row]:
             yield case, f"do-mpc, horizon {steps} (cost {their_total:.1f})", theirs, ours
 
 
-PARTS = {part.__name__: part for part in (startup, rollout, linear, replicates, window, planner)}
+PARTS = {part.__name__: part for part in (startup, rollout, linear, replicates, window, single_steps, planner)}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

@@ -91,9 +91,9 @@ def shock_between(
     return gamma, inflow * (gamma > 0).unsqueeze(-1)
 
 
-def is_inflow(gamma: Tensor, inflow: Tensor) -> bool:
-    """Return whether `inflow` may be the product gamma w of shocks on the simplex."""
-    return inflow.sum(-1).allclose(gamma.to(inflow), atol=1e-3)
+def is_inflow(gamma: Tensor, inflow: Tensor) -> Tensor:
+    """Return, for each shock on the simplex, whether `inflow` may be the product gamma w."""
+    return (inflow.sum(-1) - gamma).abs() <= 1e-3 + 1e-5 * gamma
 
 
 def counterfactual_loss(
@@ -124,7 +124,7 @@ def counterfactual_loss(
         first_step: the step of `start` in its run, which matters to a model that has inputs.
         method: the method of `popctrl.roll_out`.
     """
-    if dynamics.on_simplex and not is_inflow(gamma, inflow):
+    if dynamics.on_simplex and not is_inflow(gamma, inflow).all():
         raise SettingError("inflow", "must be the product gamma w, so each row must sum to its gamma.")
     controls = control(phi, z)
     past, now = controls[..., :-1, :], controls[..., -1:, :]
@@ -133,12 +133,12 @@ def counterfactual_loss(
     return cost(x.squeeze(-2), u.squeeze(-2))
 
 
-def update(scores: Rows, gradient: Rows, step_size: float) -> Rows:
+def update(scores: Rows, gradient: Rows, step_size: Tensor | float) -> Rows:
     """Step 5: return the scores G after one more gradient. Lazy mirror descent keeps G, and not z.
 
     G_{t+1} = G_t - eta grad l_t(z_t),  and then  z_{t+1} = mirror_map(G_{t+1})
     """
-    return scores.sub(gradient, alpha=step_size)
+    return scores - step_size * gradient
 
 
 def mirror_map(scores: Rows, min_strength: float, max_strength: float, row_weights: Tensor | float = 1.0) -> Rows:

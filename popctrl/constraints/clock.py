@@ -34,6 +34,15 @@ class DecisionClock(nn.Module):
         """Move on to the next step."""
         vars(self).update(steps_seen=self.steps_seen + 1, steps_to_hold=max(self.steps_to_hold - 1, 0))
 
+    def holding(self, steps: int) -> list[bool]:
+        """Go through so many steps, with a control at each, and return what `is_holding` says before each."""
+        found = [False] * steps
+        for step in range(steps) if self.hold > 1 else ():
+            found[step] = self.is_holding
+            self.decide()
+            self.tick()
+        return found
+
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         destination.update({prefix + name: torch.tensor(getattr(self, name)) for name in _STORED})
 

@@ -28,6 +28,7 @@ from popctrl.policies.base import Policy
 from popctrl.reporting.progress import progress
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.loop import online_loop
+from popctrl.simulation.observers import BetweenBlocks
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
@@ -128,7 +129,8 @@ class Experiment(Configured):
         policy, horizon = self.policies[name], self.scenario.horizon
         stage.advance(name, 0, horizon)
         with seeded(self.scenario.seed, f"policy {name}"):
-            return online_loop(self.scenario, policy, [lambda run: stage.advance(name, run.steps, horizon)])
+            shown = BetweenBlocks(lambda so_far: stage.advance(name, so_far.steps, horizon))
+            return online_loop(self.scenario, policy, [shown])
 
     def prepare(self, job: Job) -> Work:
         """Check the experiment, and return the work that fills the folder of `job`."""

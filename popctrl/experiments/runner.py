@@ -21,9 +21,11 @@ from popctrl.policies.estimated import find_estimated
 from popctrl.reporting.events import Board
 from popctrl.reporting.live_curves import ESTIMATE, LiveCurves
 from popctrl.reporting.terminal import Advance
+from popctrl.simulation.blocks import BLOCK_SECONDS
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.episode import SimulationError
-from popctrl.simulation.loop import Observer, online_loop
+from popctrl.simulation.loop import online_loop
+from popctrl.simulation.observers import BetweenBlocks, BlockObserver, Observer
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.checkpoint import Checkpoint
 from popctrl.storage.configs import fingerprint
@@ -119,7 +121,7 @@ class Runner:
             return
         if before is not None:
             self._restore(name)
-        observers: list[Observer] = []
+        observers: list[Observer | BlockObserver] = []
         if self.options.tensorboard:
             rivals = {other: self.trajectories[other] for other in self.baselines if name == self.main}
             observers.append(LiveCurves(self.board, name, policy, self.scenario.dynamics, rivals))
@@ -135,8 +137,9 @@ class Runner:
                 self._save(policy if so_far.steps < horizon else None, signals)
             signals.check()
 
+        observers.append(keep if self.options.checkpoint_seconds < BLOCK_SECONDS else BetweenBlocks(keep))
         try:
-            online_loop(self.scenario, policy, [*observers, keep], resume=before)
+            online_loop(self.scenario, policy, observers, resume=before)
         except SimulationError as error:
             raise PopctrlError(f"{name} stopped. {error} The steps before it are in {self.job.folder}.") from None
 

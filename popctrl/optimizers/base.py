@@ -2,10 +2,12 @@
 
 import inspect
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Any, ClassVar
 
 import torch
+from torch import Tensor
 from torch.optim import Optimizer
 
 from popctrl.core.assignments import Configured
@@ -13,6 +15,12 @@ from popctrl.core.autograd import recording
 from popctrl.core.errors import PopctrlError
 from popctrl.core.shapes import Rows
 from popctrl.core.torch_internals import may_have_step_hooks
+from popctrl.native.graph import Unsupported
+from popctrl.native.rowwise import Rowwise
+
+_MOST_ENTRIES = 256  # of a parameter whose single steps are compiled
+OptimizerState = Mapping[str, Tensor]  # what an optimizer remembers of one parameter
+Settings = Mapping[str, Any]  # those of a parameter group, in which `lr` may be a tensor
 
 
 class OnlineOptimizer(Configured, Optimizer):
@@ -24,8 +32,11 @@ class OnlineOptimizer(Configured, Optimizer):
     state_dict = inspect.unwrap(Optimizer.state_dict)
     load_state_dict = inspect.unwrap(Optimizer.load_state_dict)
 
-    def _update(self, z: Rows, gradient: Rows, group: dict[str, Any]) -> None:
-        """Move `z`, in place, by one step."""
+    _settings: ClassVar[tuple[str, ...]] = ()  # those that `_stepped` reads, apart from `lr`
+
+    @staticmethod
+    def _stepped(z: Rows, gradient: Rows, state: OptimizerState, group: Settings) -> tuple[Rows, OptimizerState]:
+        """Return z and its state after one step. This is a pure function, from which compiled blocks are recorded."""
         raise NotImplementedError
 
     def step(self, closure: Callable[[], float] | None = None) -> float | None:  # type: ignore[override]
@@ -48,5 +59,43 @@ class OnlineOptimizer(Configured, Optimizer):
                         continue
                     if not math.isfinite(z.grad.sum()):
                         raise PopctrlError(f"{type(self).__name__} was given a gradient that is not finite.")
-                    self._update(z, z.grad, group)
+                    moved, state = self._compiled_step(z, z.grad, self.state.get(z, {}), group)
+                    z.copy_(moved)
+                    if state:
+                        self.state[z].update(state)
         return loss
+
+    def _constant_settings(self, group: Settings) -> tuple[tuple[str, Any], ...]:
+        """Return the settings of a parameter group that are constants of its compiled step, which `lr` is not."""
+        return tuple([(key, group[key]) for key in self._settings])
+
+    def _compiled_step(
+        self, z: Rows, gradient: Rows, state: OptimizerState, group: Settings
+    ) -> tuple[Rows, OptimizerState]:
+        """Return `_stepped` by compiled code where that can be used, so that a single step rounds as a block does."""
+        settings = self._constant_settings(group)
+        # A setting that has been edited may be edited at every step, and would be compiled as often.
+        is_fixed = all(self.defaults.get(key) == value for key, value in settings)
+        if is_fixed and z.ndim > 1 and math.prod(z.shape[-2:]) <= _MOST_ENTRIES:
+            operands = z, gradient, torch.as_tensor(group["lr"], dtype=z.dtype), *state.values()
+            found = _rowwise_step(len(state)).natively(type(self), settings, tuple(state), *operands)
+            if found:
+                return found[0], dict(zip(state, found[1:], strict=True))
+        return self._stepped(z, gradient, state, group)
+
+
+@cache
+def _rowwise_step(parts: int) -> Rowwise:
+    """Return the step of an optimizer whose state has so many parts, as a function of tensors that is compiled."""
+
+    def step(
+        kind: type[OnlineOptimizer], settings: Sequence[tuple[str, Any]], names: Sequence[str], *tensors: Tensor
+    ) -> Sequence[Tensor]:
+        z, gradient, lr, *state = tensors
+        group = {**dict(settings), "lr": lr}
+        z, after = kind._stepped(z, gradient, dict(zip(names, state, strict=True)), group)  # noqa: SLF001
+        if after.keys() != set(names):
+            raise Unsupported("adds to its state")
+        return z, *(after[name] for name in names)
+
+    return Rowwise(step, (2, 2, 0, *[2] * parts))

@@ -13,7 +13,7 @@ from popctrl.algorithm import mirror_map, update
 from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Rows
-from popctrl.optimizers.base import OnlineOptimizer
+from popctrl.optimizers.base import OnlineOptimizer, OptimizerState, Settings
 
 
 class MirrorDescent(OnlineOptimizer):
@@ -34,6 +34,8 @@ class MirrorDescent(OnlineOptimizer):
         >>> [round(share, 4) for share in z[0].tolist()]
         [0.25, 0.75]
     """
+
+    _settings = ("min_strength", "max_strength", "start", "floor")
 
     def __init__(
         self,
@@ -59,14 +61,15 @@ class MirrorDescent(OnlineOptimizer):
         super().add_param_group(param_group)
         for z in param_group["params"]:
             validate.number("floor", param_group["floor"], 0, 1 / z.shape[-1])
-            self.state[z]["scores"] = torch.zeros_like(z) + _start_scores(z.shape[-1], param_group).to(z)
+            scores = torch.zeros_like(z) + _start_scores(z.shape[-1], param_group).to(z)
+            start, self.state[z]["scores"] = _mirror_image(scores, param_group)
             with torch.no_grad():
-                _move_to_scores(z, self.state[z]["scores"], param_group)
+                z.copy_(start)
 
-    def _update(self, z: Rows, gradient: Rows, group: dict[str, Any]) -> None:
-        state = self.state[z]
-        state["scores"] = update(state["scores"], gradient, group["lr"])
-        _move_to_scores(z, state["scores"], group)
+    @staticmethod
+    def _stepped(z: Rows, gradient: Rows, state: OptimizerState, group: Settings) -> tuple[Rows, OptimizerState]:
+        z, scores = _mirror_image(update(state["scores"], gradient, group["lr"]), group)
+        return z, {"scores": scores}
 
 
 class AdaptiveMirrorDescent(MirrorDescent):
@@ -88,8 +91,13 @@ class AdaptiveMirrorDescent(MirrorDescent):
     ) -> None:
         super().__init__(params, lr, min_strength, max_strength, start, floor)
 
-    def _update(self, z: Rows, gradient: Rows, group: dict[str, Any]) -> None:
-        state = self.state[z]
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        for z in param_group["params"]:
+            self.state[z]["spread"] = torch.zeros_like(z[..., :1])
+
+    @staticmethod
+    def _stepped(z: Rows, gradient: Rows, state: OptimizerState, group: Settings) -> tuple[Rows, OptimizerState]:
         low, high = gradient.amin(-1, keepdim=True), gradient.amax(-1, keepdim=True)
         if group["min_strength"] < group["max_strength"]:
             low, high = low.clamp(max=0), high.clamp(min=0)
@@ -98,17 +106,17 @@ class AdaptiveMirrorDescent(MirrorDescent):
         # A range that is only rounding error must not be blown up into a full step.
         size = torch.maximum(high, -low).amax(-2, keepdim=True)
         real = high - low > 1e4 * torch.finfo(z.dtype).eps * size
-        before = state.get("spread", torch.zeros_like(low))
-        spread = state["spread"] = torch.hypot(before, (high - low) * real)
+        before = state["spread"] if "spread" in state else torch.zeros_like(low)  # a stored state may lack it
+        spread = torch.hypot(before, (high - low) * real)
         seen = spread > 0
         origin = _start_scores(z.shape[-1], group).to(z)
         progress = (state["scores"] - origin) * before - group["lr"] * gradient * real
-        state["scores"] = origin + torch.where(seen, progress / spread, 0)
         row_weights = torch.where(seen.any(-2, keepdim=True), spread / spread.mean(-2, keepdim=True), 1)
-        _move_to_scores(z, state["scores"], group, row_weights)
+        z, scores = _mirror_image(origin + torch.where(seen, progress / spread, 0), group, row_weights)
+        return z, {"scores": scores, "spread": spread}
 
 
-def _start_scores(size: int, group: dict[str, Any]) -> Float[Tensor, " m"]:
+def _start_scores(size: int, group: Settings) -> Float[Tensor, " m"]:
     """Return the scores whose mirror image is the start point."""
     if group["start"] is None:
         return torch.zeros(size)
@@ -123,9 +131,9 @@ def _start_scores(size: int, group: dict[str, Any]) -> Float[Tensor, " m"]:
     return start.log() - (math.log1p(-mass) if low < high else 0)
 
 
-def _move_to_scores(z: Rows, scores: Rows, group: dict[str, Any], row_weights: Tensor | float = 1.0) -> None:
-    """Set z to the mirror image of the scores. A floor first lifts the scores, in place."""
+def _mirror_image(scores: Rows, group: Settings, row_weights: Tensor | float = 1.0) -> tuple[Rows, Rows]:
+    """Return the z of these scores, and the scores themselves, which a floor first lifts."""
     if floor := group["floor"]:
-        shares = (1 - floor * z.shape[-1]) * scores.softmax(-1) + floor
-        scores.copy_(scores.logsumexp(-1, keepdim=True) + shares.log())
-    z.copy_(mirror_map(scores, group["min_strength"], group["max_strength"], row_weights))
+        shares = (1 - floor * scores.shape[-1]) * scores.softmax(-1) + floor
+        scores = scores.logsumexp(-1, keepdim=True) + shares.log()
+    return mirror_map(scores, group["min_strength"], group["max_strength"], row_weights), scores

@@ -37,10 +37,14 @@ class Policy(Component):
 
     Attributes:
         reads_state: False for a policy that can do with reports alone. Any other then needs an estimator.
+        runs_in_blocks: True if `forward` and `observe` are pure functions of their arguments and of the buffers that
+            `reset` makes. They are then compiled with the model, for many steps at a time. A subclass that overrides
+            one of them must say so again.
     """
 
     first_state: State | None
     reads_state: bool = True
+    runs_in_blocks: bool = False
     _stored_keys: ClassVar[Mapping[str, str]] = {}  # the name in a state_dict of a buffer or module that has moved
 
     def __init__(self, dynamics: Dynamics | None = None) -> None:

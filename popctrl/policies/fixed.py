@@ -19,7 +19,7 @@ class ConstantPolicy(Policy):
     """The same control at every step: a vector, "uniform", or "idle" for no intervention."""
 
     control: Float[Tensor, " m"]
-    reads_state = False
+    reads_state, runs_in_blocks = False, True
     _live_settings = ("control",)
 
     def __init__(self, dynamics: Dynamics, control: VectorLike | str = "uniform") -> None:
@@ -43,6 +43,7 @@ class LinearPolicy(Policy):
     """
 
     K: Float[Tensor, "m d"]
+    runs_in_blocks = True
     _live_settings = ("K",)
 
     def __init__(self, dynamics: Dynamics, K: MatrixLike | str | None = None) -> None:

@@ -2,18 +2,21 @@
 
 from collections.abc import Mapping
 
+import torch
+
 from popctrl.dynamics.base import Dynamics
 from popctrl.estimators.base import Estimate, quantiles
 from popctrl.policies.base import Policy
 from popctrl.policies.estimated import find_estimated
 from popctrl.reporting.events import Board
+from popctrl.simulation.observers import BlockObserver, NewSteps
 from popctrl.simulation.trajectory import Trajectory
 
 ESTIMATE = "_estimate"  # ends the name of the run that shows what a policy believed
 _MOST_NAMES = 50
 
 
-class LiveCurves:
+class LiveCurves(BlockObserver):
     """This observer of a simulation logs one policy's steps as they happen, as means over replicates."""
 
     def __init__(
@@ -25,26 +28,31 @@ class LiveCurves:
         self.baselines = {f"gap_to/{other}": run.costs.mean(0).cumsum(0).tolist() for other, run in baselines.items()}
         self._summed, self._total = 0, 0.0
 
-    def __call__(self, so_far: Trajectory) -> None:
-        step = so_far.steps
-        if not self.board.is_logged(step):
+    def after_steps(self, so_far: Trajectory, new: NewSteps) -> None:
+        steps = list(filter(self.board.is_logged, new.steps))
+        if not steps:
             return
-        if step <= self._summed:  # the run has begun again, without compiled code
+        if steps[0] <= self._summed:  # the run has begun again, without compiled code
             self._summed, self._total = 0, 0.0
-            self.board.restart(self.name, step)
-        self._total += float(so_far.costs[:, self._summed :].sum()) / len(so_far.costs)
-        self._summed = step
-        values = {
-            "cost/step": float(so_far.costs[:, -1].mean()),
-            "cost/cumulative": self._total,
-            "shock/gamma": float(so_far.gamma[:, -1].mean()),
-            **dict(zip(self.states, so_far.states[:, -1].mean(0).tolist(), strict=False)),
-            **dict(zip(self.controls, so_far.controls[:, -1].mean(0).tolist(), strict=False)),
-            **{tag: self._total - cumulative[step - 1] for tag, cumulative in self.baselines.items()},
-            **self.policy.diagnostics(),
-        }
-        self.board.scalars(self.name, step, values)
-        if estimated := find_estimated(self.policy):
+            self.board.restart(self.name, steps[0])
+        totals = (self._total + so_far.costs[:, self._summed : steps[-1]].mean(0).double().cumsum(0)).tolist()
+        totals = [totals[step - 1 - self._summed] for step in steps]
+        self._summed, self._total = steps[-1], totals[-1]
+        rows = torch.tensor(steps) - 1
+        parts = so_far.costs, so_far.gamma, so_far.states, so_far.controls
+        means = (part.index_select(1, rows.to(part.device)).mean(0).tolist() for part in parts)
+        for step, total, own, cost, gamma, x, u in zip(steps, totals, new.diagnostics(steps), *means, strict=True):
+            values = {
+                "cost/step": cost,
+                "cost/cumulative": total,
+                "shock/gamma": gamma,
+                **dict(zip(self.states, x, strict=False)),
+                **dict(zip(self.controls, u, strict=False)),
+                **{tag: total - cumulative[step - 1] for tag, cumulative in self.baselines.items()},
+                **own,
+            }
+            self.board.scalars(self.name, step, values)
+        if estimated := find_estimated(self.policy):  # such a policy takes single steps
             self._log_estimate(estimated.estimate)
 
     def _log_estimate(self, estimate: Estimate) -> None:

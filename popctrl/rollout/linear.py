@@ -1,16 +1,19 @@
 """The trajectory of a linear system, by a scan of logarithmic depth that forms no Jacobian."""
 
+import math
+
 import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from popctrl.core.shapes import Scalar, Series
+from popctrl.core.shapes import Rows, Scalar, Series
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.models.linear import LinearDynamics, is_linear
 from popctrl.rollout.problem import Path, Problem
 
 _FORGOTTEN = 1e-20
+_MARGIN = 3  # steps
 _SCANNED_SIZE = 32
 _UNMERGED_STEPS = 12  # so few are quicker one by one than by squaring the matrix again
 
@@ -20,14 +23,24 @@ def prefers_scan(dynamics: Dynamics) -> bool:
     return len(dynamics.state_names) >= _SCANNED_SIZE and is_linear(dynamics)
 
 
-def forgotten_steps(gamma: Series, strength: Scalar) -> int:
+def forgotten_steps(gamma: Series, controls: Rows) -> int:
     """Return how many first steps of a simplex LDS affect neither its last state nor the gradient, even in rounding.
 
-    Under controls of this strength, each step shrinks any earlier difference by (1 - gamma)(1 - strength).
+    Under mixtures of these controls, each step shrinks any earlier difference by (1 - gamma)(1 - strength).
     """
-    shrink = (1 - gamma) * (1 - strength.unsqueeze(-1))
+    shrink = (1 - gamma) * _retained(controls).unsqueeze(-1)
     remembered = (shrink.flip(-1).cumprod(-1) > _FORGOTTEN).sum(-1)
-    return max(0, gamma.shape[-1] - int(remembered.max()) - 3)
+    return max(0, gamma.shape[-1] - int(remembered.max()) - _MARGIN)
+
+
+def remembered_steps(controls: Rows) -> Scalar:
+    """Return a bound on the steps that `forgotten_steps` leaves, which holds under any shocks. It may be infinite."""
+    return math.log(1 / _FORGOTTEN) / _retained(controls).clamp(max=1).log().abs() + _MARGIN
+
+
+def _retained(controls: Rows) -> Scalar:
+    """Return the greatest |1 - strength|. A variant may try controls that are stronger than 1."""
+    return (1 - controls.sum(-1)).abs().amax(-1)
 
 
 def scan(problem: Problem) -> Path | None:

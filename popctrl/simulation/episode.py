@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors
 from popctrl.core.errors import PopctrlError
-from popctrl.core.shapes import Control, Controls, CostFunction, Scalar, State, States
+from popctrl.core.shapes import Control, Controls, CostFunction, Scalar, Series, State, States
 from popctrl.core.step import CheckedStep, Step
 from popctrl.costs.base import Mixture
 from popctrl.costs.terminal_and_peak import describe_endings
@@ -75,18 +76,36 @@ class Episode:
 
     def step(self, u: Control, holds: bool = False) -> Step:
         """Take a step, and return what a policy is shown of it. `holds` says that `u` is held for the next."""
-        scenario, run, t = self._scenario, self.record, self.steps
+        run, t = self.record, self.steps
         step, paid, entered = self._true_step(t, self.state, u)
         for record, value in ((run.states, self.state), (run.controls, u), (run.costs, paid)):
             record.select(1, t).copy_(value)
-        if t + 1 == scenario.horizon:
-            self._check.finish(run, step.next_state, _compiled_step)
-        if t + 1 == scenario.horizon and scenario.terminal_and_peak:
-            run.costs[:, -1] += _terminal_and_peak_cost(scenario, run, step.next_state)
-        self._move_to(t + 1, step.next_state)
-        if self.steps == scenario.horizon and (fault := self.too_long_step()):
-            raise SimulationError(fault.message)
+        self._arrive(t + 1, step.next_state)
         return self._view.step(t + 1, step, entered, holds)
+
+    def last_control(self) -> Control:
+        """Return the control of the last step, or zeros before the first."""
+        return self.record.controls[:, self.steps - 1].clone()
+
+    def take_block(self, states: Float[Tensor, "replicates n+1 d"], controls: Controls, costs: Series) -> None:
+        """Take over the next steps, which compiled code has taken and found sound."""
+        run, t, steps = self.record, self.steps, costs.shape[1]
+        for record, values in ((run.states, states[:, :-1]), (run.controls, controls), (run.costs, costs)):
+            record.narrow(1, t, steps).copy_(values)
+        self._check.is_needed = True
+        self._move_to(t + steps - 1, states[:, -2])  # an error at the end of the run belongs to its last step
+        self._arrive(t + steps, states[:, -1].contiguous())
+
+    def _arrive(self, steps: int, x: State) -> None:
+        """Stand at `x` after so many steps. At the horizon, check the run, and charge its terminal and peak costs."""
+        scenario, run = self._scenario, self.record
+        if steps == scenario.horizon:
+            self._check.finish(run, x, world_step)
+        if steps == scenario.horizon and scenario.terminal_and_peak:
+            run.costs[:, -1] += _terminal_and_peak_cost(scenario, run, x)
+        self._move_to(steps, x)
+        if steps == scenario.horizon and (fault := self.too_long_step()):
+            raise SimulationError(fault.message)
 
     def _true_step(self, t: int, x: State, u: Control) -> tuple[Step, Scalar, State | None]:
         """Return step t + 1, its cost, and the arrivals (incidence) in each state if they are needed.
@@ -97,7 +116,7 @@ class Episode:
         dynamics, cost = scenario.dynamics, scenario.cost_at(t + 1)
         gamma, inflow = scenario.gamma.select(1, t).clone(), scenario.inflow.select(1, t)
         inputs = values_at(dynamics, t + 1)
-        found = self._check.may_compile and _compiled_step.natively(
+        found = self._check.may_compile and world_step.natively(
             dynamics, cost.terms, x, u, cost.numbers(), gamma, inflow, parameters=inputs
         )
         if found and not any(found[2].tolist()):
@@ -132,7 +151,7 @@ def _terminal_and_peak_cost(scenario: Scenario, run: Trajectory, final: State) -
 
 
 @rowwise(1, 1, 1, 0, 1)
-def _compiled_step(
+def world_step(
     dynamics: Dynamics, terms: Terms, x: State, u: Control, numbers: Tensor, gamma: Scalar, inflow: State
 ) -> tuple[State, Scalar, Scalar]:
     """Return the next state, the cost, and 1 in each replicate where a check of `_checked_step` would fail."""

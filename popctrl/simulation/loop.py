@@ -1,7 +1,7 @@
 """The online loop, once, for every policy."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -10,13 +10,13 @@ from popctrl.constraints.clock import DecisionClock
 from popctrl.core.components import require_initialised
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import note, warn
-from popctrl.core.shapes import Control, State
-from popctrl.core.step import Step
 from popctrl.native.checking import checked, forbid_redoing, interrupt
 from popctrl.policies.base import Policy
+from popctrl.simulation.blocks import Blocks
 from popctrl.simulation.consistency import runs_users_code
 from popctrl.simulation.episode import Episode, SimulationError, shaped, where
 from popctrl.simulation.exclusive import playing
+from popctrl.simulation.observers import BlockObserver, NewSteps, Observer, notify
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.recheck import Recheck
 from popctrl.simulation.rehearsal import warn_of_policy_faults, watching_memory
@@ -25,7 +25,7 @@ from popctrl.simulation.searches import Searches
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.simulation.zero_floor import note_signs
 
-Observer = Callable[[Trajectory], None]
+Observers = Sequence[Observer | BlockObserver]
 
 
 def simulate(
@@ -35,6 +35,7 @@ def simulate(
 
     Under `limits.hold` the policy is asked only at decisions, and sees every step. Under an `observation` it sees the
     reports in the place of the states and of gamma.
+    Steps are taken in compiled blocks where the policy allows it and there is no observer, with the same result.
     After each step, every observer is called with the trajectory so far. To go on from such a
     trajectory, pass it as `resume`, with the policy in the state that it had then. If compiled code
     turns out to differ from plain torch, the run begins again, and so do the observers' calls.
@@ -48,7 +49,7 @@ def simulate(
 @checked
 @torch.no_grad()
 def online_loop(
-    scenario: Scenario, policy: Policy, observers: Sequence[Observer] = (), *, resume: Trajectory | None = None
+    scenario: Scenario, policy: Policy, observers: Observers = (), *, resume: Trajectory | None = None
 ) -> Trajectory:
     """Do as `simulate` does, for a caller that reports broken limits itself."""
     require_initialised(policy)
@@ -56,11 +57,11 @@ def online_loop(
         return _play(scenario, policy, observers, resume)
 
 
-def _play(scenario: Scenario, policy: Policy, observers: Sequence[Observer], resume: Trajectory | None) -> Trajectory:
+def _play(scenario: Scenario, policy: Policy, observers: Observers, resume: Trajectory | None) -> Trajectory:
     _require_state_is_shown(scenario, policy)
     probe_run(scenario, [policy])
     recheck = Recheck(scenario, [policy])
-    episode, seconds = Episode(scenario, policy), 0.0
+    episode, horizon, seconds = Episode(scenario, policy), scenario.horizon, 0.0
     policy.announce(scenario.endings)
     if resume is None or not resume.steps:
         _note_absent_shares(scenario)
@@ -69,34 +70,35 @@ def _play(scenario: Scenario, policy: Policy, observers: Sequence[Observer], res
         forbid_redoing()
         episode.catch_up(resume)
         seconds = resume.seconds
-    run, clock = episode.record, DecisionClock(scenario.limits.hold, policy.steps_replayed())
+    run, holding = episode.record, DecisionClock(scenario.limits.hold, policy.steps_replayed()).holding(horizon + 1)
     searches, search = Searches(policy), None if resume is None else resume.search
-    for _ in range(episode.steps):
-        clock.decide()
-        clock.tick()
-    may_be_edited = runs_users_code(policy, observers)
+    stepwise = [observer for observer in observers if not isinstance(observer, BlockObserver)]
+    blocks, may_be_edited = (
+        Blocks(scenario, policy, episode, holding, bool(stepwise)),
+        runs_users_code(policy, stepwise),
+    )
     with watching_memory(scenario, policy, is_resumed=episode.steps > 0):
-        for t in range(episode.steps, scenario.horizon):
+        while (t := episode.steps) < horizon:
             began = time.perf_counter()
             if may_be_edited:
                 interrupt()
             try:
-                u = run.controls[:, t - 1].clone() if clock.is_holding else _decision(scenario, policy, episode.shown)
-                clock.decide()
-                clock.tick()
-                _tell(scenario, policy, episode.step(u, clock.is_holding))
+                # The last step may end the run in an error, so observers are first shown those before it.
+                if block := blocks.next(max(horizon - t - bool(observers), 1)):
+                    t += block.steps - 1
+                    new = block.adopted(episode)
+                else:
+                    new = _single_step(scenario, policy, episode, holding)
             except SimulationError as error:
                 fault = episode.too_long_step()  # it may be the cause of whatever failed later
                 step, problem = (t, str(error)) if fault is None else (fault.step, fault.message)
                 raise SimulationError(f"Step {step + 1}: {problem}", replace(run[:step], seconds=seconds)) from None
             seconds += time.perf_counter() - began
-            if t + 1 == scenario.horizon:
+            if t + 1 == horizon:
                 recheck.finish(run.states, run.controls, may_be_edited)
                 search = searches.final_status(search, scenario, run.states)
             if observers:
-                so_far = replace(run[: t + 1], seconds=seconds, search=searches.status(search))
-                for observer in observers:
-                    observer(so_far)
+                notify(observers, replace(run[: t + 1], seconds=seconds, search=searches.status(search)), new)
     warn_of_policy_faults(scenario, policy)
     note_signs(scenario, run, policy)
     return replace(run, seconds=seconds, search=search)
@@ -131,13 +133,14 @@ def _note_absent_shares(scenario: Scenario) -> None:
         )
 
 
-def _decision(scenario: Scenario, policy: Policy, x: State) -> Control:
-    return shaped(policy, policy.act(x), (len(x), len(scenario.dynamics.control_names))).contiguous()
-
-
-def _tell(scenario: Scenario, policy: Policy, step: Step) -> None:
+def _single_step(scenario: Scenario, policy: Policy, episode: Episode, holding: Sequence[bool]) -> NewSteps:
+    """Take the next step by the policy's own methods. This is the definition of what a block does."""
+    t, shape = episode.steps, (scenario.replicates, len(scenario.dynamics.control_names))
+    u = episode.last_control() if holding[t] else shaped(policy, policy.act(episode.shown), shape).contiguous()
+    step = episode.step(u, holding[t + 1])
     try:
         policy.observe(step)
     except PopctrlError as error:
         place = where(scenario.dynamics, step.state, step.control, 0)
         raise SimulationError(f"{type(policy).__name__} stopped {place}: {error}") from None
+    return NewSteps(range(t + 1, t + 2), lambda steps: [policy.diagnostics() for _ in steps])

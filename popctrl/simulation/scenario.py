@@ -162,8 +162,8 @@ class Scenario(Configured, nn.Module):
         index, known = validate.integer("t", t, 1, self.horizon) - 1, self._known
         return Mixture(self.terms, self.cost_weights.select(1, index).clone(), None if known is None else known[index])
 
-    def cost_of_steps(self, replicates: Tensor, steps: Tensor) -> Mixture:
-        """Return the cost function whose row k is that of one replicate at one step, both counted from 0."""
+    def cost_of_steps(self, replicates: Tensor | slice, steps: Tensor | slice) -> Mixture:
+        """Return the cost function at these replicates and steps, which count from 0 and index like a tensor's."""
         known = self._known
         return Mixture(self.terms, self.cost_weights[replicates, steps], None if known is None else known[steps])
 

@@ -24,14 +24,16 @@ from popctrl.dynamics.schedules import schedules, values_at
 from popctrl.optimizers.gradient_descent import ProjectedGradientDescent
 from popctrl.policies.base import Policy
 from popctrl.policies.gpc import optimizer_setup
-from popctrl.policies.gpc.diagnostics import parameter_curves
-from popctrl.policies.gpc.held_feedback import replay_held_feedback
+from popctrl.policies.gpc.controls import Dials, compiled_control, controls_of, gradient_in_z
+from popctrl.policies.gpc.diagnostics import learning_curves
+from popctrl.policies.gpc.held_feedback import is_held, replay_held_feedback
 from popctrl.policies.gpc.history import History
 from popctrl.policies.gpc.optimizer_setup import OptimizerFactory, SchedulerFactory
 from popctrl.policies.gpc.override_checks import check_loss_gradient, require_kept_mass, require_shape
 from popctrl.policies.gpc.recent_shocks import RecentShocks, no_shocks_yet, record_step, standard_features
 from popctrl.probes.subclasses import has_users_code
-from popctrl.rollout.interface import METHODS, closed_loop_controls
+from popctrl.rollout.interface import METHODS
+from popctrl.rollout.linear import forgotten_steps
 from popctrl.rollout.objectives import last_cost
 
 
@@ -50,6 +52,7 @@ class DisturbanceAction(Policy):
     shocks: History
     gradient_norm: Scalar
     _ignores_shocks = False  # the policy then has the one feature 1, and learns a constant control
+    _dials: Dials = None
     _live_settings = ("dynamics", "K", "window", "rollout")
 
     def __init__(
@@ -90,7 +93,7 @@ class DisturbanceAction(Policy):
 
     def loss(self, z: Tensor, cost: CostFunction) -> Scalar:
         """Return l_t(z) for each replicate: what this step would cost had z been played all along."""
-        rows = self._controls_of(z)
+        rows = controls_of(z, self._dials)
         skipped = self._forgotten_steps(rows)
         start, phi = self.states()[..., skipped, :], self.phis()[..., skipped:, :]
         shocks = self.shocks()[..., skipped:, :]
@@ -133,8 +136,8 @@ class DisturbanceAction(Policy):
         self._project()
 
     def forward(self, x: State) -> Control:
-        x = self._in_this_run("x", x).unsqueeze(-2)
-        return closed_loop_controls(control(self.phis.last(), self._controls_of(self.z)), self.K, x).squeeze(-2)
+        x = self._in_this_run("x", x)
+        return compiled_control(self.phis.last().squeeze(-2), controls_of(self.z, self._dials), x, self.K)
 
     @torch.no_grad()
     def observe(self, step: Step) -> None:
@@ -215,41 +218,42 @@ class DisturbanceAction(Policy):
 
     def _compiled_loss(self, z: Tensor, cost: CostFunction) -> Sequence[Tensor] | None:
         """Return `loss` and its gradient from one compiled call, or None if the replay cannot be compiled."""
-        if self._held_steps or self.rollout == "loop":
+        if self.rollout == "loop":
             return None
-        rows = self._controls_of(z)
+        rows = controls_of(z, self._dials)
         skipped = self._forgotten_steps(rows)
         start, phi, shocks = self.states.padded().select(-2, skipped), self.phis.padded(), self.shocks.padded()
         if skipped:
             phi, shocks = self.phis()[..., skipped:, :], self.shocks()[..., skipped:, :]
         gamma, inflow, steps = shocks.select(-1, 0), shocks.narrow(-1, 1, start.shape[-1]), len(self.shocks) - skipped
-        inputs = schedules(self.dynamics, self._steps_seen + 1 - steps, steps + 1)
-        found = last_cost(self.dynamics, Mixture.of(cost, z), start, phi, rows, gamma, inflow, inputs, self.K, steps)
-        return found and (found[0], self._gradient_in_z(found[1]))
+        first_step, cost = self._steps_seen + 1 - steps, Mixture.of(cost, z)
+        inputs = schedules(self.dynamics, first_step, steps + 1)
+        held = is_held(self._held_steps, first_step, steps + 1).to(start) if self._held_steps else None
+        found = last_cost(self.dynamics, cost, start, phi, rows, gamma, inflow, inputs, self.K, held, steps)
+        return found and (found[0], gradient_in_z(found[1], self._dials))
 
     # The domain of z. Here it is all of R^(rows x m); GPC-Simplex narrows it.
 
     def _zero_z(self, phi: Features) -> Tensor:
         return phi.new_zeros(*phi.shape, len(self.dynamics.control_names))
 
-    def _controls_of(self, z: Tensor) -> Rows:
-        """Return the controls that z stands for, one for each feature."""
-        return z
-
-    def _gradient_in_z(self, gradient_in_controls: Rows) -> Tensor:
-        """Apply the chain rule through `_controls_of`."""
-        return gradient_in_controls
-
     def _project(self) -> None:
         """Bring z back into its domain, if the optimizer does not keep it there."""
+
+    def _leaves_z_to_optimizer(self) -> bool:
+        """Return whether the optimizer's step is all that learning does to z, and all that looks at it."""
+        return True
 
     def _require_valid_features(self, phi: Features) -> None:
         if not phi.isfinite().all():
             raise PopctrlError(f"{type(self).__name__}.features returned NaN or infinity.")
 
+    def _forgets(self) -> bool:
+        """Return whether the replay can leave out its first steps without changing its result."""
+        return False
+
     def _forgotten_steps(self, rows: Rows) -> int:
-        """Return how many first steps the replay can leave out without changing its result."""
-        return 0
+        return forgotten_steps(self.shocks()[..., 0], rows.detach()) if self._forgets() else 0
 
     def _make_optimizer(self, z: nn.Parameter) -> Optimizer:
         return optimizer_setup.make_optimizer(self.optimizer_factory, z, self.step_size)
@@ -268,10 +272,10 @@ class DisturbanceAction(Policy):
 
     def diagnostics(self) -> Mapping[str, float]:
         """Return the gradient's norm, p, and the mean column of the first few M, as means over the replicates."""
-        has_p = self.dynamics.on_simplex or self._ignores_shocks
+        rows = controls_of(self.z.detach(), self._dials)
+        means = rows.reshape(-1, *rows.shape[-2:]).mean(0, keepdim=True), self.gradient_norm.mean().unsqueeze(0)
         has_own_features = is_overridden(self, "features", DisturbanceAction)
-        values = parameter_curves(self._controls_of(self.z.detach()), self.dynamics, has_p, has_own_features)
-        return {"learning/gradient_norm": float(self.gradient_norm.mean()), **values}
+        return learning_curves(*means, self.dynamics, self._ignores_shocks, has_own_features)[0]
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         for name in ("replayed", "guess"):  # the first release's rollout began from these

@@ -6,6 +6,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+_SPARE_ROWS = 8
+
 
 class History(nn.Module):
     """A growing list of vectors, or the last `limit` of them. Appending takes constant time on average."""
@@ -32,12 +34,30 @@ class History(nn.Module):
         return self.storage.narrow(-2, self.end - 1, 1)
 
     def append(self, vector: Float[Tensor, "*batch size"]) -> None:
-        storage, end = self.storage, self.end
-        if end == storage.shape[-2]:
-            end = len(self)
-            storage = self.storage = nn.functional.pad(self.forward(), (0, 0, 0, 8 + end // 4))
-        storage.select(-2, end).copy_(vector)
-        vars(self)["end"] = end + 1  # a module's own __setattr__ takes longer than all the rest
+        self._reserve(1)
+        self.storage.select(-2, self.end).copy_(vector)
+        vars(self)["end"] += 1  # a module's own __setattr__ takes longer than all the rest
+
+    def with_room(self, count: int) -> Float[Tensor, "*batch any size"]:
+        """Return the vectors and more than `count` unused rows. Once some of those are written, call `extend`."""
+        self._reserve(count + 1)
+        kept = len(self)
+        return self.storage if kept == self.end else self.storage.narrow(-2, self.end - kept, kept + count + 1)
+
+    def extend(self, count: int) -> None:
+        """Take in the first `count` unused rows. Under a limit, a long block leaves no more storage than a step."""
+        vars(self)["end"] += count
+        if self.limit is not None and self.storage.shape[-2] > 2 * self.limit + _SPARE_ROWS:
+            self._move(_SPARE_ROWS)
+
+    def _reserve(self, count: int) -> None:
+        if self.end + count > self.storage.shape[-2]:
+            self._move(max(count, _SPARE_ROWS + len(self) // 4))
+
+    def _move(self, unused: int) -> None:
+        """Put the vectors into new storage, with so many unused rows."""
+        self.storage = nn.functional.pad(self.forward(), (0, 0, 0, unused))
+        vars(self)["end"] = len(self)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)

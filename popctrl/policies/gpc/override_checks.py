@@ -20,7 +20,7 @@ def require_shape(method: str, value: object, shape: tuple[int, ...], meaning: s
 
 def require_kept_mass(model: Dynamics, gamma: Scalar, inflow: State) -> None:
     """Refuse a recovered shock that `counterfactual_loss` would refuse, as compiled code replays it unchecked."""
-    if not is_inflow(gamma, inflow):
+    if not is_inflow(gamma, inflow).all():
         raise PopctrlError(
             f"its model, {type(model).__name__}, gives shares that do not sum to 1, so no shock explains the step. "
             "Try `popctrl check`."

@@ -14,13 +14,12 @@ from popctrl.core.errors import PopctrlError
 from popctrl.core.mixing import mixing_time
 from popctrl.core.notes import note, warn
 from popctrl.core.overrides import is_overridden
-from popctrl.core.shapes import CostFunction, Rows
+from popctrl.core.shapes import CostFunction
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.models.linear import SimplexLDS, is_linear
 from popctrl.optimizers.mirror_descent import MirrorDescent
 from popctrl.policies.gpc.disturbance_action import DisturbanceAction
 from popctrl.policies.gpc.optimizer_setup import OptimizerFactory, SchedulerFactory, make_optimizer
-from popctrl.rollout.linear import forgotten_steps
 
 
 class GPCSimplex(DisturbanceAction):
@@ -75,16 +74,6 @@ class GPCSimplex(DisturbanceAction):
             return super()._zero_z(phi)
         return phi.new_zeros(*phi.shape[:-1], len(self._dials[0]), phi.shape[-1], 2)
 
-    def _controls_of(self, z: Tensor) -> Rows:
-        return z if self._dials is None else torch.addcmul(self._dials[0].to(z), self._dials[1].to(z), z[..., 0].mT)
-
-    def _gradient_in_z(self, gradient_in_controls: Rows) -> Tensor:
-        if self._dials is None:
-            return gradient_in_controls
-        return nn.functional.pad(
-            (gradient_in_controls * self._dials[1].to(gradient_in_controls)).mT.unsqueeze(-1), (0, 1)
-        )
-
     def _require_valid_features(self, phi: Features) -> None:
         if (is_wrong := tensors.off_simplex(phi)).any():
             wrong = phi[is_wrong][0]
@@ -93,11 +82,8 @@ class GPCSimplex(DisturbanceAction):
                 f"the rows of z. They sum to {wrong.sum():.10g}, and the least is {wrong.min():.10g}. Use float64."
             )
 
-    def _forgotten_steps(self, rows: Rows) -> int:
-        if self.rollout == "loop" or not (is_linear(self.dynamics) and self.dynamics.on_simplex):
-            return 0
-        # A subclass may try a z outside the domain, so the strength that is furthest from 1 counts, on either side.
-        return forgotten_steps(self.shocks()[..., 0], 1 - (1 - rows.detach().sum(-1)).abs().amax(-1))
+    def _forgets(self) -> bool:
+        return self.rollout != "loop" and self.dynamics.on_simplex and is_linear(self.dynamics)
 
     def _make_optimizer(self, z: nn.Parameter) -> Optimizer:
         strengths = {"min_strength": self.min_strength, "max_strength": self._weights.max_strength}
@@ -115,10 +101,16 @@ class GPCSimplex(DisturbanceAction):
         return optimizer
 
     def _learn(self, cost: CostFunction) -> None:
-        keeps_scores = self._optimizer_keeps_domain and isinstance(self.optimizer, MirrorDescent)
-        if keeps_scores and not self.shocks.end and not self.z.allclose(self._first_z):
+        if self._would_lose_z():
             warn("mirror descent rebuilds z from its scores, so a z that was set by hand is lost. Give it `start`.")
         super()._learn(cost)
+
+    def _would_lose_z(self) -> bool:
+        keeps_scores = self._optimizer_keeps_domain and isinstance(self.optimizer, MirrorDescent)
+        return keeps_scores and not self.shocks.end and not self.z.allclose(self._first_z)
+
+    def _leaves_z_to_optimizer(self) -> bool:
+        return self._optimizer_keeps_domain and not self._would_lose_z()
 
     def _project(self) -> None:
         if not self._optimizer_keeps_domain:
