@@ -31,7 +31,6 @@ _GROWTH, _LONGEST_LENGTH = 3, 1e6
 _SHRINK_RANGE = (0.1, 0.5)  # the share of its length that a rejected step keeps
 _MOST_REJECTIONS = 4  # rejections in a row, after which the projected gradient takes over
 _PATIENCE = 4  # negligible steps in a row, after which a problem stops
-_VANISHING = 1e-3  # a step counts as two of those if even its whole length promises under this share of the tolerance
 _STALL = 1e-3  # a problem that stops although a whole step promises this share of its value has stalled
 _ROUNDING = 1e-9  # of the gain so far; a promise below it means nothing, even where the value is 0
 
@@ -156,8 +155,11 @@ class _Descent:
             trial, predicted = self.propose(which & (self.negligible < _PATIENCE))
             active = self.still_active(predicted, tolerance, which)
             if not active.any():
-                break
+                return
             self.update(evaluate(np.where(active, trial, self.at.z)), predicted, active)
+        # The last negligible step is never evaluated, so a problem that lacks only that one may still stop.
+        if (nearly := which & (self.negligible == _PATIENCE - 1)).any():
+            self.still_active(self.propose(nearly)[1], tolerance, nearly)
 
     def propose(self, running: Which) -> tuple[Vectors, Each]:
         """Return the quasi-Newton step, or the projected gradient step where that one does not descend.
@@ -191,8 +193,7 @@ class _Descent:
         """Return which problems go on. One stops after several negligible steps, or one that does not lead down."""
         is_running, gain = self.negligible < _PATIENCE, -predicted
         self.promised = np.where(is_running, gain / self.length, self.promised)
-        least = tolerance * np.abs(self.at.value)
-        counted = np.where(gain > least, 0, self.negligible + 1 + (self.promised < _VANISHING * least))
+        counted = np.where(gain > tolerance * np.abs(self.at.value), 0, self.negligible + 1)
         active = is_running & (counted < _PATIENCE) & (gain > 0)
         self.negligible = np.where(which, np.where(active, counted, _PATIENCE), self.negligible)
         return active & which

@@ -59,3 +59,11 @@ def test_a_search_keeps_to_the_type_of_its_start():
     single, double = (minimize(valley, z, FeasibleSet.of(box, z), 40) for z in (start.float(), start.double()))
     assert single.point.dtype == single.value.dtype == single.curvature.dtype == torch.float32
     close(single.point.double(), double.point, 2e-3)
+
+
+def test_a_search_that_converges_with_its_last_evaluation_says_so():
+    start, calls = torch.zeros(5, 1, dtype=torch.float64), []
+    region = FeasibleSet.of(popctrl.Dials([0], [1]), start)
+    whole = minimize(lambda z: calls.append(z) or valley(z), start, region, 100)
+    just, short = (minimize(valley, start, region, len(calls) - fewer) for fewer in (0, 1))
+    assert just.point.equal(whole.point) and just.converged and not short.converged
