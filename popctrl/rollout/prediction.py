@@ -26,6 +26,7 @@ from popctrl.native.models import parameter_name, with_parameters
 from popctrl.native.program import Array, Nodes, Pass, Program
 from popctrl.native.recording import Recording, Tensors
 from popctrl.rollout.linear import prefers_scan
+from popctrl.rollout.objectives import input_operands
 from popctrl.rollout.programs import Terms
 from popctrl.rollout.verification import OF_GRADIENTS, agree, modules_of, off_kinks, reject_code_of, tolerance_of
 
@@ -77,8 +78,7 @@ class Predictor:
         self._every_term = [term for kind in costs for cost in kind for term in cost.terms]
         self._has_sums = len(self._every_term) > sum(map(len, costs))
         given: dict[Operand, Tensor] = {("gamma", 0, 0): shocks[0], ("inflow", 1, 0): shocks[1]}
-        for name, values in inputs.items():
-            given[parameter_name(0, name), getattr(getattr(dynamics, name), "ndim", 0), 0] = values
+        given |= input_operands(dynamics, 0, inputs)
         for kind, mixtures in zip(_KINDS, costs, strict=True):
             for k, numbers in enumerate(cost.numbers() for cost in mixtures):
                 if kind == "terminal":
