@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import lru_cache
-from types import MethodType
+from types import MethodType, NoneType
 from typing import Any, TypeVar
 
 import torch
@@ -26,6 +26,7 @@ Module = TypeVar("Module", bound=nn.Module)
 Method = Callable[..., Tensor] | None  # a function that takes the module first, or None for a call of the module
 KEEPS_STATE = "changes its own attributes, or a global, when it is called"
 _MOST_CHANGES = 32  # of a model's constants; each may cost a compilation
+_CONSTANTS, _SEQUENCES = (str, int, float, NoneType, type, Kernel), (tuple, list)
 LOCK = threading.RLock()  # one thread at a time records, or seeds the global generators for that
 
 
@@ -170,12 +171,10 @@ def parameter_name(owner: int, name: str) -> str:
 
 def calls_and_key(subject: Any, calls: list[tuple[nn.Module, Method]]) -> Hashable:
     """Add the modules and their methods within `subject` to the list, and return a cache key for all of it."""
-    if isinstance(subject, list | tuple):
+    if isinstance(subject, _CONSTANTS):
+        return type(subject), subject
+    if isinstance(subject, _SEQUENCES):
         return tuple([calls_and_key(item, calls) for item in subject])
-    if isinstance(subject, bool | int | float | str | None):
-        return type(subject).__name__, subject
-    if isinstance(subject, type | Kernel):
-        return subject
     module, method = (subject.__self__, subject.__func__) if isinstance(subject, MethodType) else (subject, None)
     if not isinstance(module, nn.Module):
         # A plain function may be made anew for each step, and would be compiled as often.

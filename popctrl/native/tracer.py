@@ -7,6 +7,7 @@ own strides, so views and changes in place need no rules.
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -42,8 +43,13 @@ def tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
     for value in values:
         if isinstance(value, Tensor):
             yield value
-        elif isinstance(value, list | tuple):
+        elif isinstance(value, (list, tuple)):
             yield from tensors_in(value)
+
+
+@cache
+def _draws_numbers(operator: Any) -> bool:
+    return torch.Tag.nondeterministic_seeded in operator.tags
 
 
 def storage_of(tensor: Tensor) -> int:
@@ -81,7 +87,7 @@ class OperatorMode(DispatchMode):
 
     def require_recordable(self, func: Any, name: str, is_traced: bool) -> None:
         """Refuse an operator that draws random numbers, or that reads the values of a traced tensor."""
-        if torch.Tag.nondeterministic_seeded in func.tags:
+        if _draws_numbers(func):
             raise Unsupported("draws random numbers")
         if is_traced and name in _READERS:
             raise Unsupported(_READS_DATA)

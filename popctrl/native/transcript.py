@@ -137,7 +137,7 @@ class _Transcriber(OperatorMode):
                 self.entries.append(hashlib.blake2b(whole.numpy().data).digest())
             self._reads_varying |= key in self._varying
             return self._numbers[key], value.shape, value.stride(), value.storage_offset(), value.dtype
-        if isinstance(value, list | tuple):
+        if isinstance(value, (list, tuple)):
             return tuple([self.describe(item) for item in value])
         return repr(value)  # it tells 1 from 1.0 and 0.0 from -0.0, and makes NaN equal to itself
 

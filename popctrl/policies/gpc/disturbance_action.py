@@ -143,7 +143,7 @@ class DisturbanceAction(Policy):
     def observe(self, step: Step) -> None:
         step = self._checked_step(step)
         self._learn(step.cost)
-        self._steps_seen += 1
+        vars(self)["_steps_seen"] += 1  # a module's own __setattr__ is slow
         seen = step.state, step.control, step.next_state, step.gamma, self.recent
         recent, phi = record_step(self.dynamics, *seen, parameters=values_at(self.dynamics, self._steps_seen))
         if self._checks_mass:
