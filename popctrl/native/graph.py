@@ -41,12 +41,16 @@ class Unsupported(Exception):
 
 
 class Graph:
-    """A list of nodes, each known by its index. It refuses to grow beyond `most_nodes`."""
+    """A list of nodes, each known by its index. It refuses to grow beyond `most_nodes`.
+
+    A rule that gives NaN for some inputs, where torch gives a number or an error, describes them in `uncovered`.
+    """
 
     def __init__(self, most_nodes: int) -> None:
         self.nodes: list[Node] = []
         self.constants: dict[int, float] = {}
         self.most_nodes = most_nodes
+        self.uncovered: set[str] = set()
         self._numbers: dict[Node, int] = {}
         self.constant(0.0)
         self.constant(1.0)
@@ -61,6 +65,11 @@ class Graph:
         """Raise `Unsupported` unless there is room for `count` more nodes."""
         if len(self.nodes) + count > self.most_nodes:
             raise Unsupported(f"takes over {self.most_nodes:,} scalar operations a step, too many to gain by compiling")
+
+    def require_covered(self, results: Iterable[Any]) -> None:
+        """Raise `Unsupported` if these arrays hold a NaN that may be a rule's own, so that plain torch takes over."""
+        if self.uncovered and any((result != result).any() for result in results):
+            raise Unsupported(f"gave NaN in compiled code, as it does for {' or '.join(sorted(self.uncovered))}")
 
     def constant(self, value: float) -> int:
         number = self._node(("constant", float(value).hex()))

@@ -138,6 +138,7 @@ class Call:
             share = self.lanes * -(-self.rows // (self.lanes * threads))
             with ThreadPoolExecutor(threads) as pool:
                 list(pool.map(lambda row: run_rows(row, row + share), range(0, self.rows, share)))
+        self.kernel.program.graph.require_covered(outputs)
         return outputs
 
 

@@ -2,6 +2,7 @@
 
 Compiled code has no branch and raises no error. So rows are swapped and matrices are squared under `where`, and the
 result is NaN where it could not be torch's: for a matrix that is singular to rounding, or too large to exponentiate.
+A call that meets such a NaN is left to plain torch.
 """
 
 import functools
@@ -57,6 +58,7 @@ def _factored(a: Symbols) -> tuple[Symbols, Symbols, Symbols]:
 
     A pivot that is lost in rounding becomes NaN, and with it every entry of a solution.
     """
+    a.graph.uncovered.add("a matrix that is singular to rounding")
     least = _LEAST_PIVOT * abs(a).reduce(Symbols.maximum, -2)
     rows, pivots, info = a.along(-2), [], a.like(np.zeros((*a.shape[:-2], 1, 1)))
     for k in range(len(rows)):
@@ -151,6 +153,7 @@ def _matrix_exp(a: Symbols) -> Symbols:
         return a.exp()
     if len(a.shape) > 2:
         return a.like([_matrix_exp(a[k]).numbers for k in range(a.shape[0])])
+    a.graph.uncovered.add(f"matrix_exp of a norm above {2**_MOST_SQUARINGS:,}")
     block = _deciding_block(a)
     norm = (block * block).sum().sqrt()  # Frobenius's, which is the same for the transpose in the backward pass
     squarings, scale = [norm > 2.0**k for k in range(_MOST_SQUARINGS)], a.lift(1)

@@ -65,6 +65,7 @@ class Recording:
             ours, theirs = np.fromiter(found, float, numbers.size), expected[name].detach().double().numpy().ravel()
             scale = np.abs(theirs[np.isfinite(theirs)]).max(initial=1e-3)
             if ours.shape != theirs.shape or not np.allclose(ours, theirs, 0, _TOLERANCE * scale, equal_nan=True):
+                self.graph.require_covered([ours])
                 raise Unsupported("gives other results than its recording, so some of its work is done outside torch")
         return nodes
 

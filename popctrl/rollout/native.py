@@ -78,7 +78,8 @@ class _Rollout(torch.autograd.Function):
         # Under `vmap`, as in `jacobian(vectorize=True)`, `cotangent` has no memory that compiled code could read.
         plain = not torch.is_grad_enabled() and has_storage(cotangent)
         with torch.enable_grad():
-            gradients = (
-                record.gradients(named, cotangent) if plain else record.differentiable_gradients(named, cotangent)
-            )
+            try:
+                gradients = (record.gradients if plain else record.differentiable_gradients)(named, cotangent)
+            except Unsupported:  # compiled code gave a NaN that may be its own
+                gradients = record.differentiable_gradients(named, cotangent)
         return None, *(gradients.get(name) for name in record.names)

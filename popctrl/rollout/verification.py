@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.non_negative import after_shock
 from popctrl.native.checking import reject
+from popctrl.native.graph import Unsupported
 from popctrl.native.models import model_of, refuse, with_parameters
 from popctrl.rollout.native import compiled_states
 from popctrl.rollout.problem import Path, Problem
@@ -145,4 +146,7 @@ def has_plain_gradients(problem: Problem, states: Path) -> bool:
         return torch.cat([gradient.reshape(count, -1) for gradient in found], 1)
 
     tolerance = OF_GRADIENTS * tolerance_of([problem.dynamics], states)
-    return agree(gradients(compiled_states(single)), gradients(single.loop()), tolerance)
+    try:
+        return agree(gradients(compiled_states(single)), gradients(single.loop()), tolerance)
+    except Unsupported:  # compiled code does not cover these points, so it gives nothing that could be wrong
+        return True

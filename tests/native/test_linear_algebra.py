@@ -66,13 +66,14 @@ def test_a_solve_equals_torchs_whatever_the_order_of_its_pivots(name, size):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-def test_a_singular_matrix_gives_nan(name):
+def test_a_singular_matrix_is_refused(name):
     """The rounding of a product of low rank leaves a last pivot that is small, and is 0 only by chance."""
     rng = np.random.default_rng(1)
-    low_rank = rng.normal(size=(ROWS, 3, 2)) @ rng.normal(size=(ROWS, 2, 3))
-    a = np.array([np.eye(3), np.zeros((3, 3)), np.ones((3, 3)), np.arange(1, 10).reshape(3, 3), *low_rank])
-    value, gradient, _ = value_and_gradients(SOLVERS[name], a, np.ones_like(a), np.ones_like(a))
-    assert value[0].isfinite().all() and value[1:].isnan().all() and gradient[1:].isnan().all()
+    low_rank = rng.normal(size=(16, 3, 2)) @ rng.normal(size=(16, 2, 3))
+    for singular in (np.zeros((3, 3)), np.ones((3, 3)), np.arange(1, 10).reshape(3, 3), *low_rank):
+        a = np.array([np.eye(3), singular])
+        with pytest.raises(popctrl.PopctrlError, match="as it does for a matrix that is singular"):
+            value_and_gradients(SOLVERS[name], a, np.ones_like(a), np.ones_like(a))
 
 
 def test_solve_ex_names_the_pivot_that_is_zero():
@@ -107,11 +108,18 @@ def test_matrix_exp_and_its_gradient_equal_scipys_for_a_gradient_of_any_size():
     close(gradient / tensor(sizes), np.array(exact), 1e-12, 1e-12)
 
 
-def test_matrix_exp_gives_nan_beyond_its_squarings():
-    a = np.array([[[-rate, 0], [rate, 0]] for rate in (46_340, 46_341, 1e300, math.inf, math.nan)])
-    value = value_and_gradients(exponential, a, np.zeros_like(a), a)[0]
-    close(value[0], [[0, 0], [1, 1]], 1e-10)
-    assert value[1:].isnan().all()
+@pytest.mark.parametrize("rate", [46_341, 1e300, math.inf, math.nan])
+def test_matrix_exp_is_refused_beyond_its_squarings(rate):
+    within, beyond = (np.array([[[-each, 0], [each, 0.0]]]) for each in (46_340, rate))
+    close(value_and_gradients(exponential, within, within, within)[0], [[[0, 0], [1, 1]]], 1e-10)
+    with pytest.raises(popctrl.PopctrlError, match="matrix_exp of a norm above 65,536"):
+        value_and_gradients(exponential, beyond, within, within)
+
+
+def test_a_gradient_that_is_nan_in_torch_too_is_given_as_it_is():
+    a = np.array([np.eye(2)])
+    gradient = value_and_gradients(lambda a, b: torch.linalg.inv(a) + (b * b).sqrt(), a, a, a)[2]
+    assert gradient.isnan().tolist() == [[[False, True], [True, False]]]
 
 
 def test_a_layer_norm_equals_torchs_at_any_scale():
@@ -163,6 +171,21 @@ def test_a_compiled_run_of_gpc_equals_the_loops(step):
     assert (loop.controls[0, -1] - loop.controls[0, 0]).abs().max() > 0.01
     close(native.controls, loop.controls, 1e-10)
     close(native.states, loop.states, 1e-10)
+
+
+def stiff_at_the_peak(rates, x):
+    """It is within the range of compiled code at the start, and at the example on which it is recorded."""
+    return exact_step(rates * (1 + 1e7 * (x[..., 1, None, None] - 0.4).clamp(0, 0.02)), x)
+
+
+@pytest.mark.filterwarnings("ignore:Chain fails a check")
+def test_plain_torch_takes_over_where_compiled_code_gives_nan():
+    model, controls = Chain(stiff_at_the_peak), tensor([[0, 1]] * 12)
+    with pytest.warns(popctrl.PopctrlWarning, match="plain loop: it gave NaN .* matrix_exp of a norm above"):
+        states = popctrl.roll_out(model, tensor(model.initial_state), controls)
+        run = gpc_run(Chain(stiff_at_the_peak), "auto")
+    close(states, popctrl.roll_out(model, states[0], controls, method="loop"), 0)
+    close(run.controls, gpc_run(model, "loop").controls, 1e-10)
 
 
 def test_a_matrix_that_is_too_large_gets_the_loop_and_a_note():
