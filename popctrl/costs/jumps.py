@@ -13,9 +13,12 @@ from torch import Tensor
 from popctrl.core import tensors
 from popctrl.core.autograd import value_and_gradient
 from popctrl.core.control_set import ControlSet
+from popctrl.core.overrides import is_overridden
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import CostFunction, States
 from popctrl.costs.base import Cost, Mixture, known_to
+from popctrl.costs.epidemic import InfectionCost
+from popctrl.costs.quadratic import TrackingCost, WeightedCost
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.dynamics.base import Dynamics
 
@@ -24,6 +27,7 @@ _LEAST_JUMP = 1e-4  # relative to the cost's size on the line; it is far above t
 _FADING = 0.05  # a change of the cost that a zoom shrinks by less than this share is a jump
 _SLOPE_ZOOM = 2  # after so many zooms, the slope of a smooth cost is monotonic on most pieces
 _LEAST_MISSING_SLOPE = 0.02  # relative to the cost's size, for the whole line
+_CONTINUOUS = (InfectionCost, TrackingCost, WeightedCost)
 Points = Float[Tensor, "lines d+m"]
 
 
@@ -35,6 +39,8 @@ def gradient_gap(
     Off the simplex, the `visited` states set the scale of those that are tried.
     """
     horizon, terms = len(weights), list(cost.terms())
+    if all(map(_is_continuous, terms)) and not cost.endings():
+        return None
     steps = torch.linspace(0, horizon - 1, _LINES).round().long()
     known = known_to(terms, dynamics, 1, horizon)
     running = Mixture(terms, weights[steps].to(visited), None if known is None else known[steps])
@@ -47,6 +53,11 @@ def gradient_gap(
             if found := _gap_along(part, dynamics, begin, end):
                 return f"{name} {found}"
     return None
+
+
+def _is_continuous(term: CostFunction) -> bool:
+    """Return whether the term is a built-in cost that has no jump under any settings, and that no user has changed."""
+    return type(term) in _CONTINUOUS and not is_overridden(term, "forward", type(term))
 
 
 def _lines(dynamics: Dynamics, allowed: ControlSet, visited: States) -> tuple[Points, Points]:

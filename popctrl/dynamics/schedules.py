@@ -169,6 +169,22 @@ def values_at(dynamics: Dynamics, step: int) -> dict[str, Tensor]:
     return {name: schedule[0] for name, schedule in schedules(dynamics, step, 1).items()}
 
 
+class ScheduleCache:
+    """Computes a model's inputs for a whole run, and does so again after an edit of a parameter that they read."""
+
+    def __init__(self, horizon: int) -> None:
+        self._horizon = horizon
+        self._source: list[object] = []
+        self._schedules: Schedules = {}
+
+    def current(self, dynamics: Dynamics) -> Schedules:
+        if not (names := metadata(dynamics).schedules):
+            return {}
+        if (source := values_behind(dynamics, names)) != self._source:
+            self._source, self._schedules = source, schedules(dynamics, 1, self._horizon)
+        return self._schedules
+
+
 def at_step(dynamics: Model, step: int) -> Model:
     """Return the model for plain calls at this step: a private copy with the inputs' values, if it has inputs."""
     return with_parameters(dynamics, values_at(dynamics, step))

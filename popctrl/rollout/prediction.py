@@ -26,8 +26,7 @@ from popctrl.native.models import parameter_name, with_parameters
 from popctrl.native.program import Array, Nodes, Pass, Program
 from popctrl.native.recording import Recording, Tensors
 from popctrl.rollout.linear import prefers_scan
-from popctrl.rollout.objectives import input_operands
-from popctrl.rollout.programs import Terms
+from popctrl.rollout.programs import Terms, input_operands
 from popctrl.rollout.verification import OF_GRADIENTS, agree, modules_of, off_kinks, reject_code_of, tolerance_of
 
 _MOST_NODES = 60_000

@@ -10,8 +10,10 @@ from popctrl.core.shapes import Control, State
 from popctrl.costs.base import Mixture
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.non_negative import after_shock
+from popctrl.dynamics.schedules import Schedules
 from popctrl.native.compiler import Operand, Recipe
 from popctrl.native.graph import ZERO
+from popctrl.native.models import parameter_name
 from popctrl.native.program import Array, Nodes, Pass, Program
 from popctrl.native.recording import Recording, Tensors
 
@@ -20,6 +22,14 @@ _LONGEST_VECTOR = 512  # a longer one takes more time to compile than it saves
 PULLBACK_OPERANDS: tuple[Operand, ...] = (("states", 1, 1), ("cotangent", 1, 1))  # they follow the rollout's own
 GRADIENT = "gradient of "  # the prefix of the name of an input's gradient
 Terms = Sequence[Callable[[State, Control], Tensor]]
+
+
+def input_operands(dynamics: Dynamics, owner: int, inputs: Schedules) -> dict[Operand, Tensor]:
+    """Return a model's inputs as operands, if it is the `owner`-th module among the subjects."""
+    return {
+        (parameter_name(owner, name), getattr(getattr(dynamics, name), "ndim", 0), 0): values
+        for name, values in inputs.items()
+    }
 
 
 def _state(at: Tensors) -> State:

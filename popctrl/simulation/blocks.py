@@ -11,7 +11,6 @@ from torch import Tensor
 from popctrl.core.notes import note
 from popctrl.core.overrides import is_overridden
 from popctrl.costs.base import Mixture
-from popctrl.dynamics.schedules import schedules
 from popctrl.native.compiler import Operand, compile_for, is_available, run
 from popctrl.native.graph import Unsupported
 from popctrl.native.kernel import Kernel
@@ -20,7 +19,7 @@ from popctrl.policies.gpc.disturbance_action import DisturbanceAction
 from popctrl.policies.gpc.pure_step import PureGPC
 from popctrl.policies.pure_methods import PureMethods, declares_blocks
 from popctrl.policies.pure_step import FAILED, PureStep, Replay
-from popctrl.rollout.objectives import input_operands
+from popctrl.rollout.programs import input_operands
 from popctrl.rollout.verification import modules_of
 from popctrl.simulation.block import Block
 from popctrl.simulation.block_program import BLOCK, CONTROL, COST, GAMMA, HOLDING, INFLOW, STATE, WEIGHTS
@@ -118,7 +117,7 @@ class Blocks:
         if scenario.limits.hold > 1:
             holding = episode.state.new_tensor(self._holding[first : first + steps + 1])
             found[HOLDING, 1, 0] = torch.stack([holding[:-1], holding[1:]], -1)
-        if inputs := schedules(scenario.dynamics, first + 1, steps):
+        if inputs := {name: values[first : first + steps] for name, values in episode.inputs().items()}:
             modules = dict.fromkeys([*pure.modules(), *modules_of(cost.terms), scenario.dynamics])
             found |= input_operands(scenario.dynamics, list(modules).index(scenario.dynamics), inputs)
         return found

@@ -14,7 +14,7 @@ from popctrl.costs.base import Mixture
 from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.dynamics.base import Dynamics, arrivals, is_state
 from popctrl.dynamics.non_negative import after_shock
-from popctrl.dynamics.schedules import values_at
+from popctrl.dynamics.schedules import ScheduleCache, Schedules
 from popctrl.native.models import with_parameters
 from popctrl.native.rowwise import rowwise
 from popctrl.probes.step_size import TooLongStep, find_too_long_step, has_substeps, is_finite_with_shorter_steps
@@ -55,7 +55,7 @@ class Episode:
         self._scenario, self._chooser, self._view = scenario, chooser, View(scenario)
         x, shape, model = scenario.initial_state, scenario.gamma.shape, scenario.dynamics
         self._move_to(0, x.clone())
-        self._check = StepCheck(scenario, chooser)
+        self._check, self._inputs = StepCheck(scenario, chooser), ScheduleCache(scenario.horizon)
         states, controls = (x.new_zeros(*shape, len(names)) for names in (model.state_names, model.control_names))
         self.record = Trajectory(states, controls, scenario.gamma, x.new_zeros(shape))
 
@@ -82,6 +82,10 @@ class Episode:
             record.select(1, t).copy_(value)
         self._arrive(t + 1, step.next_state)
         return self._view.step(t + 1, step, entered, holds)
+
+    def inputs(self) -> Schedules:
+        """Return the model's inputs at every step of the run."""
+        return self._inputs.current(self._scenario.dynamics)
 
     def last_control(self) -> Control:
         """Return the control of the last step, or zeros before the first."""
@@ -115,7 +119,7 @@ class Episode:
         scenario = self._scenario
         dynamics, cost = scenario.dynamics, scenario.cost_at(t + 1)
         gamma, inflow = scenario.gamma.select(1, t).clone(), scenario.inflow.select(1, t)
-        inputs = values_at(dynamics, t + 1)
+        inputs = {name: values[t] for name, values in self.inputs().items()}
         found = self._check.may_compile and world_step.natively(
             dynamics, cost.terms, x, u, cost.numbers(), gamma, inflow, parameters=inputs
         )

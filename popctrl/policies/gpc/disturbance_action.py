@@ -34,7 +34,7 @@ from popctrl.policies.gpc.recent_shocks import RecentShocks, no_shocks_yet, reco
 from popctrl.probes.subclasses import has_users_code
 from popctrl.rollout.interface import METHODS
 from popctrl.rollout.linear import forgotten_steps
-from popctrl.rollout.objectives import last_cost
+from popctrl.rollout.objectives import LastCost
 
 
 class DisturbanceAction(Policy):
@@ -229,7 +229,8 @@ class DisturbanceAction(Policy):
         first_step, cost = self._steps_seen + 1 - steps, Mixture.of(cost, z)
         inputs = schedules(self.dynamics, first_step, steps + 1)
         held = is_held(self._held_steps, first_step, steps + 1).to(start) if self._held_steps else None
-        found = last_cost(self.dynamics, cost, start, phi, rows, gamma, inflow, inputs, self.K, held, steps)
+        replay = LastCost(self.dynamics, cost, start, phi, rows, gamma, inflow, inputs, self.K, held)
+        found = replay.with_gradient(steps)
         return found and (found[0], gradient_in_z(found[1], self._dials))
 
     # The domain of z. Here it is all of R^(rows x m); GPC-Simplex narrows it.

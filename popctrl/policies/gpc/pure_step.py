@@ -36,8 +36,8 @@ from popctrl.policies.gpc.recent_shocks import record_step
 from popctrl.policies.pure_step import FAILED, MOST_STEPS, Learnt, PureStep, Replay, StepFunctions
 from popctrl.probes.subclasses import is_users_class
 from popctrl.rollout.linear import remembered_steps
-from popctrl.rollout.objectives import input_operands, last_cost_kernel
-from popctrl.rollout.programs import GRADIENT
+from popctrl.rollout.objectives import LastCost
+from popctrl.rollout.programs import GRADIENT, input_operands
 
 _OPTIMIZERS = (MirrorDescent, AdaptiveMirrorDescent, ProjectedGradientDescent)
 _HOOKS = ("act", "forward", "observe", "features", "loss", "gradient", "diagnostics")
@@ -174,7 +174,7 @@ class PureGPC(PureStep):
             histories["held", 0, 1] = held
         inputs = schedules(policy.dynamics, first_step, past + steps)
         controls, shock = controls_of(policy.z.detach(), policy._dials), (shocks[..., 0], shocks[..., 1:])
-        kernel = last_cost_kernel(policy.dynamics, cost, states[:, 0], phi, controls, *shock, inputs, policy.K, held)
+        kernel = LastCost(policy.dynamics, cost, states[:, 0], phi, controls, *shock, inputs, policy.K, held).kernel()
         reach = policy.shocks.limit or math.inf
         if policy._forgets():
             weakest = controls.new_full((1, 1), policy.optimizer.param_groups[0]["min_strength"])
