@@ -19,6 +19,8 @@ from statistics import fmean
 
 import plain_loop
 import torch
+from estimator import estimator
+from sweeps import sweeps
 
 from popctrl import compose, simulate
 from popctrl.native.compiler import forget
@@ -156,7 +158,22 @@ def planner() -> Iterator[Row]:
             yield case, f"do-mpc, horizon {steps} (cost {their_total:.1f})", theirs, ours
 
 
-PARTS = {part.__name__: part for part in (startup, rollout, linear, replicates, window, single_steps, planner)}
+def gallery() -> Iterator[Row]:
+    if not find_spec("casadi"):
+        return
+    import with_casadi
+
+    for style in with_casadi.STYLES:
+        rows, peer = [], f"CasADi ({style}) and IPOPT"
+        for name in with_casadi.PROBLEMS:
+            times = in_turns(partial(with_casadi.optimum, name, style), policy(f"experiment={name}"))[:2]
+            rows.append((f"`mpc`, `{name}`", peer, *times))
+        yield from rows
+        yield "`mpc`, the gallery's median", *sorted(rows, key=lambda row: row[2] / row[3])[len(rows) // 2][1:]
+
+
+_PARTS = startup, rollout, linear, replicates, window, single_steps, sweeps, planner, gallery, estimator
+PARTS = {part.__name__: part for part in _PARTS}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

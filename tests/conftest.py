@@ -13,7 +13,7 @@ from PIL import Image
 
 from popctrl.cli.main import main
 from popctrl.core.progress import STAGES, Stage
-from popctrl.reporting.progress import in_words
+from popctrl.core.progress_display import in_words
 
 torch.set_num_threads(1)
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
@@ -65,7 +65,7 @@ def cli(tmp_path, monkeypatch, capsys):
     """Runs `popctrl` in this process, in an empty folder. Words are split at spaces."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr("popctrl.reporting.progress._FIRST_PAUSE", 1e4)  # a busy machine must not change the output
+    monkeypatch.setattr("popctrl.core.progress_display._FIRST_PAUSE", 1e4)  # a busy machine must not change the output
 
     def run(line, *more, fails=False):
         capsys.readouterr()

@@ -12,9 +12,9 @@ from popctrl.cli.command_line import VERBS, CommandLine
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import taking_notes
 from popctrl.core.progress import Stage
+from popctrl.core.progress_display import progress
 from popctrl.experiments.failures import explain
 from popctrl.experiments.signals import Stopped
-from popctrl.reporting.progress import progress
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 HELP = """\

@@ -1,4 +1,4 @@
-"""Records what a thread is doing and how far it has come. `reporting/progress.py` shows that to the user.
+"""Records what a thread is doing and how far it has come. `core/progress_display.py` shows that to the user.
 
 Work only writes to its stage, which costs next to nothing. Another thread reads the stages, so a stage that never
 advances is shown too.
@@ -39,6 +39,12 @@ class Stage:
 
 
 STAGES: ContextVar[list[Stage] | None] = ContextVar("stages", default=None)  # the outermost first. None: none is shown
+
+
+def advance(what: str, done: int, total: int | None) -> None:
+    """Advance the innermost stage, if there is one."""
+    if stages := STAGES.get():
+        stages[-1].advance(what, done, total)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from popctrl.core.assignments import Configured
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import Note, note
 from popctrl.core.progress import Stage
+from popctrl.core.progress_display import progress
 from popctrl.core.randomness import seeded
 from popctrl.dynamics.schedules import described_inputs
 from popctrl.experiments import requirements
@@ -25,13 +26,10 @@ from popctrl.experiments.runner import Runner
 from popctrl.hindsight.comparator import PolicyClass
 from popctrl.hindsight.search import Hindsight
 from popctrl.policies.base import Policy
-from popctrl.reporting.progress import progress
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.loop import online_loop
-from popctrl.simulation.observers import BetweenBlocks
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.scenario import Scenario
-from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage import folder as folders
 from popctrl.storage.configs import Document, read_config
 from popctrl.storage.run import Run, load_run
@@ -115,8 +113,10 @@ class Experiment(Configured):
         self._note_caveats()
         hints = figure_hints(self.scenario, self._options.moving_average, self._reference_curve())
         with self._threads(), progress(Stage("starting")) as stage:
-            for name in self.policies:
-                trajectories[name] = self._play(name, stage)
+            for name, policy in self.policies.items():
+                stage.advance(name, 0, None)
+                with seeded(self.scenario.seed, f"policy {name}"):
+                    trajectories[name] = online_loop(self.scenario, policy)
             hindsight.begin_also_from([*trajectories.values(), *self.policies.values()])
             for name in hindsight.names:
                 stage.advance(f"best {name} policy in hindsight", 0, None)
@@ -124,13 +124,6 @@ class Experiment(Configured):
         config, main = {} if self._provenance is None else self._provenance.config, next(iter(self.policies))
         note_chattering(main, self.policies[main], trajectories[main], self.scenario.limits, self.scenario.dynamics)
         return as_run(config, self.scenario, main, trajectories, found, hints)
-
-    def _play(self, name: str, stage: Stage) -> Trajectory:
-        policy, horizon = self.policies[name], self.scenario.horizon
-        stage.advance(name, 0, horizon)
-        with seeded(self.scenario.seed, f"policy {name}"):
-            shown = BetweenBlocks(lambda so_far: stage.advance(name, so_far.steps, horizon))
-            return online_loop(self.scenario, policy, [shown])
 
     def prepare(self, job: Job) -> Work:
         """Check the experiment, and return the work that fills the folder of `job`."""

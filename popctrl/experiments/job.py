@@ -17,12 +17,12 @@ from msgspec.structs import replace
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import Note, note, taking_notes, warn
 from popctrl.core.progress import Stage
+from popctrl.core.progress_display import progress
 from popctrl.core.shell import pasteable
 from popctrl.experiments.failures import FAILURES, explain
 from popctrl.experiments.signals import Stopped, StopSignals
 from popctrl.reporting import terminal
 from popctrl.reporting.page import write_report
-from popctrl.reporting.progress import progress
 from popctrl.storage import folder as folders
 from popctrl.storage.configs import (
     Document,

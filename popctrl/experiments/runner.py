@@ -121,6 +121,7 @@ class Runner:
             return
         if before is not None:
             self._restore(name)
+        advance(name, 0, None)
         observers: list[Observer | BlockObserver] = []
         if self.options.tensorboard:
             rivals = {other: self.trajectories[other] for other in self.baselines if name == self.main}
@@ -132,7 +133,6 @@ class Runner:
 
         def keep(so_far: Trajectory) -> None:
             self.trajectories[name] = so_far
-            advance(name, so_far.steps, horizon)
             if self._is_due(signals) or (so_far.steps == horizon and name == self.main):
                 self._save(policy if so_far.steps < horizon else None, signals)
             signals.check()

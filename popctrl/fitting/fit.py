@@ -11,7 +11,8 @@ from popctrl.core import validate
 from popctrl.core.display import Displayed
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import note, warn
-from popctrl.core.progress import Stage, during
+from popctrl.core.progress import Stage, advance, during
+from popctrl.core.progress_display import shown_as
 from popctrl.core.shapes import VectorLike
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, checked_state, set_metadata
@@ -77,6 +78,7 @@ class Fit(Displayed):
     start_intervals: Float[Tensor, "d 2"] | None = None
 
 
+@shown_as("fit", "{done} of at most {total}")
 @checked
 def fit(
     dynamics: Dynamics,
@@ -117,7 +119,7 @@ def fit(
         start,
         ObservationVector(dynamics, records, reports, likelihood == MULTINOMIAL, start.is_the_first_row),
         Likelihood(likelihood, dispersion),
-        progress or (lambda what, done, total: None),
+        progress or advance,
     )
     point, converged = search(validate.integer("seed", seed, 0), fits_dispersion)
     with during(Stage("estimating the standard errors")):

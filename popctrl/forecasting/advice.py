@@ -12,7 +12,8 @@ from popctrl.core import validate
 from popctrl.core.display import Displayed
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import taking_notes
-from popctrl.core.progress import Stage, during
+from popctrl.core.progress import Stage, advance, during
+from popctrl.core.progress_display import shown_as
 from popctrl.core.shapes import State
 from popctrl.costs.base import Cost, Mixture, known_to
 from popctrl.costs.formula import discounting_from
@@ -116,6 +117,7 @@ class Advice(Displayed):
         return {name: course for name, course in named.items() if course is not None}
 
 
+@shown_as("advise")
 def advise(
     dynamics: Dynamics,
     records: Records,
@@ -191,6 +193,7 @@ def _projections(
     def projected(successor: Policy, watching: Sequence[Observer] = ()) -> Trajectory:
         return online_loop(scenario, ReplayPolicy(records.controls[:past], successor), watching)
 
+    advance("projecting", 0, None)
     advised, last = projected(adviser, [inform, *observers]), records.controls[-1]
     projection, final = _from_now(scenario, advised, past)
     doing_nothing, idle_final = _from_now(scenario, projected(ConstantPolicy(dynamics, "idle")), past)

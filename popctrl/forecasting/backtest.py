@@ -11,6 +11,8 @@ from popctrl.core import validate
 from popctrl.core.display import Displayed
 from popctrl.core.errors import SettingError, so_many
 from popctrl.core.notes import note
+from popctrl.core.progress import advance
+from popctrl.core.progress_display import shown_as
 from popctrl.core.step import Report
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
@@ -54,6 +56,7 @@ class Backtest(Displayed):
     records: Records
 
 
+@shown_as("backtest")
 @checked
 @torch.no_grad()
 def backtest(
@@ -65,7 +68,7 @@ def backtest(
     period: int | None = None,
     first: int = 10,
     ahead: int | Sequence[int] = 2,
-    progress: Callable[[str, int, int], object] = lambda *_: None,
+    progress: Callable[[str, int, int], object] = advance,
 ) -> Backtest:
     """At the end of each period, forecast the next ones from the rows so far, with the last control kept.
 

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core.notes import warn
+from popctrl.core.progress import advance
 from popctrl.core.shapes import Control
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
@@ -93,6 +94,7 @@ def filter_records(
     today = keep(0)
     for row in follow(estimator, records, stream):
         progress(row)
+        advance("reading the counts", row, len(records.times) - 1)
         if row == rows[len(means)]:
             today = keep(row)
     _warn_at_bounds(today)

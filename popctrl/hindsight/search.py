@@ -8,6 +8,7 @@ import torch
 from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError, under
 from popctrl.core.notes import warn
+from popctrl.core.progress_display import shown_as
 from popctrl.core.randomness import seeded, stream
 from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Rows, States
@@ -139,6 +140,7 @@ class Hindsight(Mapping[str, Comparator]):
         return self._lacks_gradient
 
 
+@shown_as("best_in_hindsight")
 def best_in_hindsight(
     scenario: Scenario,
     classes: Sequence[str | PolicyClass] = ("constant", "linear"),

@@ -6,11 +6,11 @@ from pathlib import Path
 from popctrl.config.compose import compose
 from popctrl.core import validate
 from popctrl.core.progress import Stage, during
+from popctrl.core.progress_display import progress
 from popctrl.core.shell import pasteable
 from popctrl.paper.claims import PARTS, Claim
 from popctrl.reporting import terminal
 from popctrl.reporting.page import write_figures, write_page
-from popctrl.reporting.progress import progress
 from popctrl.reporting.tables.cells import Table
 from popctrl.storage import folder as folders
 from popctrl.storage.files import write_csv

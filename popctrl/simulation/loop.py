@@ -10,6 +10,8 @@ from popctrl.constraints.clock import DecisionClock
 from popctrl.core.components import require_initialised
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import note, warn
+from popctrl.core.progress import Stage, during
+from popctrl.core.progress_display import shown_as
 from popctrl.native.checking import checked, forbid_redoing, interrupt
 from popctrl.policies.base import Policy
 from popctrl.simulation.blocks import Blocks
@@ -28,6 +30,7 @@ from popctrl.simulation.zero_floor import note_signs
 Observers = Sequence[Observer | BlockObserver]
 
 
+@shown_as("simulate")
 def simulate(
     scenario: Scenario, policy: Policy, observers: Sequence[Observer] = (), *, resume: Trajectory | None = None
 ) -> Trajectory:
@@ -77,8 +80,9 @@ def _play(scenario: Scenario, policy: Policy, observers: Observers, resume: Traj
         Blocks(scenario, policy, episode, holding, bool(stepwise)),
         runs_users_code(policy, stepwise),
     )
-    with watching_memory(scenario, policy, is_resumed=episode.steps > 0):
+    with watching_memory(scenario, policy, is_resumed=episode.steps > 0), during(Stage("")) as stage:
         while (t := episode.steps) < horizon:
+            stage.advance("steps taken", t, horizon)
             began = time.perf_counter()
             if may_be_edited:
                 interrupt()

@@ -51,7 +51,7 @@ def _fit_work(settings: Settings, job: Job) -> Work:
 
     def work(advance: Advance, signals: StopSignals) -> Pictures:
         advance("the fit", 0, None)
-        with under("fit"), during(Stage("fitting", wording="{done} of at most {total}")) as stage:
+        with under("fit"), during(Stage("fitting", wording="{done} of at most {total}")):
             result = fit(
                 dynamics,
                 records,
@@ -62,7 +62,6 @@ def _fit_work(settings: Settings, job: Job) -> Work:
                 fit_initial_state=wanted.initial_state,
                 bounds=wanted.bounds,
                 seed=settings.seed,
-                progress=stage.advance,
             )
         found = FitResults(result)
         found.sheets()["curves"].write(job.folder / "fit.csv")
@@ -120,8 +119,6 @@ def _advice_work(settings: Settings, job: Job) -> Work:
                 seed=settings.seed,
                 observation=reports,
                 estimator=estimator,
-                observers=[lambda so_far: advance("projecting", so_far.steps, steps)],
-                progress=lambda row: advance("reading the counts", row, steps - horizon),
             )
         unused_keys.warn_of(unused_keys.by_advice(settings, policy, advice.retrospect is not None), job.summary.origin)
         note_chattering("The advice", policy, advice.projection, limits, dynamics)
@@ -141,7 +138,7 @@ def _backtest_work(settings: Settings, job: Job) -> Work:
 
     def work(advance: Advance, signals: StopSignals) -> Pictures:
         periods = asdict(settings.backtest)
-        result = backtest(dynamics, records, observation=reports, estimator=estimator, progress=advance, **periods)
+        result = backtest(dynamics, records, observation=reports, estimator=estimator, **periods)
         found = BacktestResults(result)
         found.sheets()["forecasts"].write(job.folder / "forecasts.csv")
         job.summary.backtest = found.scores()

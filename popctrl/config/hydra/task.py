@@ -15,11 +15,11 @@ from popctrl.config.hydra.sweep_progress import mark_ended
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import Note, taking_notes
 from popctrl.core.progress import Stage
+from popctrl.core.progress_display import progress
 from popctrl.experiments.failures import FAILURES, explain
 from popctrl.experiments.job import Job, Work
 from popctrl.experiments.signals import requeueing
 from popctrl.reporting import terminal
-from popctrl.reporting.progress import progress
 from popctrl.reporting.tables.cells import number
 
 

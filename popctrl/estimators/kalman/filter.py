@@ -9,6 +9,7 @@ from torch import Tensor
 
 from popctrl.core import validate
 from popctrl.core.errors import PopctrlError, SettingError
+from popctrl.core.notes import note
 from popctrl.core.shapes import Control, State, VectorLike
 from popctrl.core.step import Report
 from popctrl.dynamics.base import Dynamics, checked_state
@@ -82,6 +83,11 @@ class KalmanFilter(Estimator):
         self._hook: InnovationHook | None = None
         self._observation_model = ObservationModel(dynamics, self.observation)
         self._prepare(checked_state(dynamics, "start", start))
+        if self._transition.is_large:
+            note(
+                f"With {len(dynamics.state_names)} states, the estimator's filters share their linearisations. Where "
+                "the reports say little, that can make a single band some tens of percent wider or narrower."
+            )
 
     def _prepare(self, start: State) -> None:
         """Make the transition model and the noise grid, whose coordinates depend on the start."""

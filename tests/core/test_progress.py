@@ -11,10 +11,10 @@ import pytest
 from support import QUICK
 
 import popctrl
+from popctrl.core import progress_display as display
 from popctrl.core.progress import STAGES, Stage, during
+from popctrl.core.progress_display import in_words, progress
 from popctrl.experiments.runner import Runner
-from popctrl.reporting import progress as display
-from popctrl.reporting.progress import in_words, progress
 
 
 class Log(io.StringIO):
@@ -90,7 +90,7 @@ def test_a_terminal_gets_a_bar_and_no_lines_and_a_piped_stdout_keeps_its_text(of
 def test_a_job_that_hangs_prints_lines(how, often, cli, monkeypatch):
     log, search = Log(), Runner._search
     monkeypatch.setattr(sys, "stderr", log)
-    line = f": {'popctrl' if how == 'command' else 'mine'} > gpc_simplex, 12 of 12"
+    line = f": {'popctrl' if how == 'command' else 'mine'} > gpc_simplex"
     monkeypatch.setattr(Runner, "_search", lambda *a: log.wait_for(line) or search(*a))
     cli(QUICK) if how == "command" else popctrl.compose(QUICK.split()).run("mine")
     assert "After 0:" in log.getvalue()
@@ -111,7 +111,18 @@ def test_long_phases_count_their_work(line, expected, cli, stages_reached):
 
 def test_play_names_a_policy_before_its_first_decision(stages_reached):
     popctrl.compose(QUICK.split()).play()
-    assert stages_reached[0] == "gpc_simplex, 0 of 12" and "gpc_simplex, 12 of 12" in stages_reached
+    assert stages_reached[:2] == ["gpc_simplex", "gpc_simplex > steps taken, 0 of 12"]
+
+
+def test_a_function_that_a_user_calls_shows_its_progress(often):
+    scenario, log = popctrl.compose(QUICK.split()).scenario, Log()
+
+    def wait(so_far):
+        log.wait_for(f"simulate > steps taken, {so_far.steps - 1} of 12\n")
+
+    with redirect_stderr(log):
+        popctrl.simulate(scenario, popctrl.ConstantPolicy(scenario.dynamics), [wait])
+    assert "steps taken, 11 of 12" in log.getvalue()
 
 
 @pytest.mark.parametrize(
@@ -144,5 +155,5 @@ def test_a_sweep_counts_its_jobs_under_any_launcher(how, cli, monkeypatch, blank
 def test_failed_and_skipped_jobs_have_ended_too(cli, stages_reached, blank_figures):
     cli(f"-m {QUICK} baselines=[] dynamics.beta=0.4 hydra.sweep.dir=s")
     cli(f"-m {QUICK} baselines=[] dynamics.beta=0.4,7,0.3 hydra.sweep.dir=s", fails=True)
-    assert any(re.search(r"2 of 3 jobs ended > beta=0.3-\w+ > gpc_simplex, ", words) for words in stages_reached)
+    assert any(re.search(r"2 of 3 jobs ended > beta=0.3-\w+ > gpc_simplex > ", words) for words in stages_reached)
     assert stages_reached[-1] == "popctrl > reading the jobs, 3 of 3"

@@ -1,4 +1,4 @@
-"""Shows the stages of `core/progress.py` on stderr: as a line now and then, or in a terminal as a bar."""
+"""Shows the stages of `progress.py` on stderr: as a line now and then, or in a terminal as a bar."""
 
 import sys
 import threading
@@ -23,6 +23,13 @@ def progress(stage: Stage, bar: bool = False) -> Iterator[Stage]:
     """
     with _lines() if STAGES.get() is None else nullcontext(), during(stage), _bar(stage) if bar else nullcontext():
         yield stage
+
+
+@contextmanager
+def shown_as(what: str, wording: str = "{done} of {total}") -> Iterator[None]:
+    """Decorate a public function that may take long. Called by a user, it shows its progress under this name."""
+    with progress(Stage(what, wording=wording)) if STAGES.get() is None else nullcontext():
+        yield
 
 
 def in_words(stages: Sequence[Stage]) -> str:
