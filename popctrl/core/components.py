@@ -10,7 +10,7 @@ import pkgutil
 import site
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -44,8 +44,24 @@ class Component(Configured, nn.Module):
 
 def accepted(factory: Callable[..., Any], **offered: Any) -> dict[str, Any]:
     """Return those of the offered keyword arguments that `factory` names in its signature."""
-    parameters = inspect.signature(factory).parameters
+    parameters = parameters_of(factory)
     return {name: value for name, value in offered.items() if name in parameters}
+
+
+def parameters_of(factory: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    """Return the parameters of the factory's signature. Those of a class are looked up once, as that is slow."""
+    if type(factory) is partial and not factory.args and isinstance(factory.func, type):
+        own, given = parameters_of(factory.func), factory.keywords
+        return {name: each.replace(default=given[name]) if name in given else each for name, each in own.items()}
+    if isinstance(factory, type):
+        return _of_class(factory, inspect.getattr_static(factory, "__init__"))
+    return inspect.signature(factory).parameters
+
+
+@lru_cache(1024)
+def _of_class(cls: type, constructor: object) -> Mapping[str, inspect.Parameter]:
+    """Return the parameters of a class. A `constructor` that has been replaced gets an entry of its own."""
+    return inspect.signature(cls).parameters
 
 
 def target_of(spec: object) -> Any:

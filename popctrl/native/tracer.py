@@ -222,7 +222,7 @@ class _Escapes(TorchFunctionMode):
         read = args[:1] if name in _PYTHON_READERS else ()
         if name in _FROM_LISTS:
             read = [value for value in (*args, *kwargs.values()) if isinstance(value, list | tuple)]
-        if any(map(self.tracer.is_traced, tensors_in(read))):
+        if read and any(map(self.tracer.is_traced, tensors_in(read))):
             self.tracer.refusal = self.tracer.refusal or Unsupported(_READS_DATA)
             raise self.tracer.refusal
         return func(*args, **kwargs)

@@ -129,8 +129,8 @@ def _require_state_is_shown(scenario: Scenario, policy: Policy) -> None:
 
 
 def _note_absent_shares(scenario: Scenario) -> None:
-    names, absent = scenario.dynamics.state_names, (scenario.initial_state == 0).any(0).nonzero().flatten()
-    if scenario.dynamics.zeros_stay and len(absent):
+    names = scenario.dynamics.state_names
+    if scenario.dynamics.zeros_stay and len(absent := (scenario.initial_state == 0).any(0).nonzero().flatten()):
         note(
             f"The start has a zero share of {', '.join(names[k] for k in absent[:12])}. Under this model it stays "
             "zero, whatever the control, unless a shock brings it back."

@@ -24,6 +24,7 @@ LINES = {
     "gpc_simplex": f"{COMMON} horizon=500 replicates=24 dynamics.substeps=50",
     "planner": f"{COMMON} horizon=100 replicates=2 policy=planner",
     "guarded": f"{COMMON} horizon=200 policy=guarded policy.policies=[idle,planner,gpc_simplex] cost.c3=100",
+    "gpc": "dynamics=lds baselines=[] comparators=[] figures=false checkpoint_seconds=0.2 horizon=1000 replicates=2000",
 }
 
 
@@ -55,6 +56,8 @@ def steps_on_the_board(folder, policy, attempts=slice(None)):
     [
         pytest.param("gpc_simplex", "SIGINT", marks=pytest.mark.slow),
         ("gpc_simplex", "SIGKILL"),
+        pytest.param("gpc", "SIGINT", marks=pytest.mark.slow),  # its checkpoints are far enough apart for blocks
+        pytest.param("gpc", "SIGKILL", marks=pytest.mark.slow),
         pytest.param("planner", "SIGTERM", marks=pytest.mark.slow),
         pytest.param("planner", "SIGKILL", marks=pytest.mark.slow),
         pytest.param("guarded", "SIGKILL", marks=pytest.mark.slow),

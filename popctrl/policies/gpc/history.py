@@ -60,8 +60,8 @@ class History(nn.Module):
         vars(self)["end"] = len(self)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination[f"{prefix}end"] = torch.tensor(self.end)
+        # The unused rows are left out, as they may be those of the whole horizon. A view would store them too.
+        destination.update({f"{prefix}storage": self.forward().clone(), f"{prefix}end": torch.tensor(len(self))})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         self.end = int(state_dict.pop(f"{prefix}end", self.end))
