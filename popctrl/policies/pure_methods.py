@@ -17,6 +17,7 @@ from popctrl.core.torch_internals import MEMBER_DICTS
 from popctrl.costs.base import Mixture
 from popctrl.native.graph import Unsupported
 from popctrl.native.recording import Tensors
+from popctrl.native.tracer import storage_of
 from popctrl.policies.base import Policy
 from popctrl.policies.pure_step import Learnt, PureStep, StepFunctions
 from popctrl.probes.isolation import isolated
@@ -69,6 +70,7 @@ def _buffers_of(policy: Policy) -> tuple[_Buffer, ...]:
     """Return the buffers that are the policy's memory. A run of one replicate shows which have an axis for them."""
     buffers, start = _made_by_run(policy), policy.first_state
     assert start is not None
+    _require_apart(buffers)
     alone = {path: buffer[:1] for path, buffer in buffers.items() if path.endswith("first_state")}
     if len(start) > 1 and len(alone) < len(buffers):
         with isolated(policy) as (twin, _), suppress(Exception):  # it may refuse a single replicate
@@ -82,6 +84,14 @@ def _buffers_of(policy: Policy) -> tuple[_Buffer, ...]:
             raise Unsupported(f"changes the shape of its buffer {path}, or does not have the replicates first there")
         found.append(_Buffer(path, buffer.dtype, not has_rows))
     return tuple(found)
+
+
+def _require_apart(buffers: Tensors) -> None:
+    """Refuse buffers that are one tensor. A change in place would reach both in a single step, and one in a block."""
+    owners: dict[int, str] = {}
+    for path, buffer in buffers.items():
+        if (other := owners.setdefault(storage_of(buffer), path)) != path:
+            raise Unsupported(f"keeps the same tensor in its buffers {other} and {path}. Give one a clone")
 
 
 def _assign(policy: Policy, values: Tensors) -> None:
@@ -176,6 +186,7 @@ class MethodFunctions(StepFunctions):
             if not isinstance(value, Tensor) or (value.shape, value.dtype) != (old.shape, old.dtype):
                 raise Unsupported(f"changes the shape or the dtype of its buffer {each.path}")
             after[_PREFIX + each.path] = each.as_rows(value, 1)
+        _require_apart({path: now[path] for path in given})
 
 
 def _learns(policy: Policy) -> bool:

@@ -1,6 +1,6 @@
 """Plays a policy for a block of steps in one call of compiled code, wherever its step can be recorded.
 
-No result depends on where the blocks are cut. A step that fails a check ends its block, and is left to a single step.
+A step that fails a check ends its block, and is left to a single step.
 """
 
 from collections.abc import Sequence
@@ -75,9 +75,10 @@ class Blocks:
             if self._refusals == _ATTEMPTS and self._pure.is_requested:
                 note(f"{type(self._policy).__name__} takes single steps, in spite of runs_in_blocks: it {refusal}.")
             return None
-        self._trusted_steps = (
-            min(2 * self._trusted_steps, self._scenario.horizon) if block.is_whole else int(not block.steps)
-        )
+        if block.is_whole:
+            self._trusted_steps = min(2 * self._trusted_steps, self._scenario.horizon)
+        else:  # the step that failed is this one, or else the one after the block
+            self._trusted_steps = 0 if block.steps else 1
         return block if block.steps else None
 
     def _compute(self, pure: PureStep, most_steps: int) -> Block:

@@ -24,17 +24,17 @@ LINES = {
     "gpc_simplex": f"{COMMON} horizon=500 replicates=24 dynamics.substeps=50",
     "planner": f"{COMMON} horizon=100 replicates=2 policy=planner",
     "guarded": f"{COMMON} horizon=200 policy=guarded policy.policies=[idle,planner,gpc_simplex] cost.c3=100",
-    "gpc": "dynamics=lds baselines=[] comparators=[] figures=false checkpoint_seconds=0.2 horizon=1000 replicates=2000",
+    "gpc_simplex in blocks": f"{COMMON.replace('0.02', '0.2')} horizon=1000 replicates=24 dynamics.substeps=50",
 }
 
 
 @cache
-def unbroken(policy):
-    return played(LINES[policy]).trajectories[policy]
+def unbroken(case):
+    return played(LINES[case]).trajectories[case.split()[0]]
 
 
-def stop_once_it_has_begun(policy, number):
-    command = [*POPCTRL, *LINES[policy].split(), "hydra.run.dir=run"]
+def stop_once_it_has_begun(case, number):
+    command, policy = [*POPCTRL, *LINES[case].split(), "hydra.run.dir=run"], case.split()[0]
     with subprocess.Popen(
         command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     ) as process:
@@ -52,23 +52,23 @@ def steps_on_the_board(folder, policy, attempts=slice(None)):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize(
-    ("policy", "name"),
+    ("case", "name"),
     [
         pytest.param("gpc_simplex", "SIGINT", marks=pytest.mark.slow),
         ("gpc_simplex", "SIGKILL"),
-        pytest.param("gpc", "SIGINT", marks=pytest.mark.slow),  # its checkpoints are far enough apart for blocks
-        pytest.param("gpc", "SIGKILL", marks=pytest.mark.slow),
+        pytest.param("gpc_simplex in blocks", "SIGINT", marks=pytest.mark.slow),
+        pytest.param("gpc_simplex in blocks", "SIGKILL", marks=pytest.mark.slow),
         pytest.param("planner", "SIGTERM", marks=pytest.mark.slow),
         pytest.param("planner", "SIGKILL", marks=pytest.mark.slow),
         pytest.param("guarded", "SIGKILL", marks=pytest.mark.slow),
     ],
 )
-def test_a_resumed_run_equals_an_unbroken_one(policy, name, cli):
-    said, code = stop_once_it_has_begun(policy, signal.Signals[name])
+def test_a_resumed_run_equals_an_unbroken_one(case, name, cli):
+    (said, code), policy = stop_once_it_has_begun(case, signal.Signals[name]), case.split()[0]
     assert summary("run")["status"] == ("running" if name == "SIGKILL" else "interrupted")
     if name != "SIGKILL":
         assert code == 128 + signal.Signals[name] and "popctrl resume run" in said and "Traceback" not in said
-    whole = unbroken(policy)
+    whole = unbroken(case)
     assert 5 <= steps_saved(Path("run"))[policy] < whole.steps
     cli("resume run")
     assert popctrl.load_run("run").trajectories[policy].controls.equal(whole.controls)

@@ -200,6 +200,14 @@ class Growing(Rule):
         return control(self.infected.mean(-1))
 
 
+class Aliased(Integral):
+    runs_in_blocks = True
+
+    def observe(self, step):
+        self.first_state[..., 0] += 0.1
+        self.paid = self.first_state[..., 0]
+
+
 class Pooling(Rule):
     runs_in_blocks = True
 
@@ -227,6 +235,7 @@ IMPURE = {
     SeldomRandom: "single steps.* draws random numbers",
     GloballyRandom: "single steps.* draws random numbers",
     Growing: "single steps.* changes the shape of its buffer infected",
+    Aliased: "single steps.* the same tensor in its buffers first_state and paid",
     Pooling: "Pooling gave other results in compiled code",
     Closure: "Closure gave other results in compiled code",
 }
