@@ -88,6 +88,8 @@ class Graph:
             return first
         if operation == "where" and (first in self.constants or arguments[1] == last):
             return arguments[1] if self.constants.get(first, 1) != 0 else last
+        if operation == "single" and self.nodes[first][0] == "single":
+            return first
         if operation == "ne" and last == ZERO and self.nodes[first][0] in TESTS:
             return first
         if first in self.constants and all(argument in self.constants for argument in arguments):

@@ -20,7 +20,7 @@ from popctrl.native.scalars import PLAIN_TYPES
 
 _WORTH_A_THREAD = 2_000_000  # scalar operations; about half a millisecond
 _WORTH_OPTIMISING = 50_000  # steps
-_OPTIMISED_LINES = 4_000  # the time to optimise grows faster than the length of a text
+_SHORT_TEXT = 4_000  # lines. A longer text needs more steps, as the time to optimise may grow faster than its length
 _CPU = torch.device("cpu")
 
 
@@ -34,7 +34,7 @@ class Kernel:
 
     def __init__(self, program: Program, subroutine: "Kernel | None" = None) -> None:
         self.program, self.subroutine, self.lanes = program, subroutine, machine.host().lanes
-        self._texts: dict[int, tuple[str, bool]] = {}
+        self._texts: dict[int, tuple[str, float]] = {}
         self._steps: dict[int, float] = defaultdict(float)
         self._code: dict[tuple[int, bool], machine.Code] = {}
 
@@ -50,10 +50,10 @@ class Kernel:
         """
         if lanes not in self._texts:
             text = llvm_text(self.program, lanes)
-            self._texts[lanes] = text, text.count("\n") <= _OPTIMISED_LINES
-        text, may_optimise = self._texts[lanes]
+            self._texts[lanes] = text, max(text.count("\n") / _SHORT_TEXT, 1)
+        text, length = self._texts[lanes]
         self._steps[lanes] += steps
-        key = lanes, may_optimise and self._steps[lanes] >= _WORTH_OPTIMISING
+        key = lanes, self._steps[lanes] >= length * _WORTH_OPTIMISING
         # Code is never replaced, as that would free the memory of a function that another thread is running.
         return self._code.get(key) or self._code.setdefault(key, machine.compiled(text, key[1]))
 

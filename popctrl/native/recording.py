@@ -96,6 +96,7 @@ class Recording:
                     examples[key] = standing_for(parameter.value, examples[key])
                     private.assign({name: examples[key]})
             if tracer is not None and self.with_floats:
+                tracer.floats.add(parameter_name(owner, ""))
                 for index, (name, own) in enumerate(snapshot.floats.items()):
                     if parameter_name(owner, name) not in examples:
                         value = standing_for(own, examples[parameter_name(owner, "")][index].clone())

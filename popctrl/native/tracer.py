@@ -22,12 +22,17 @@ from popctrl.native.movement import PLACES
 from popctrl.native.rules import RULES
 from popctrl.native.symbols import Numbers, Symbols
 
-_READS_DATA = "branches on its data, or takes a number out of a tensor (if, item, float, tolist, numpy)"
+_READS_DATA = "branches on its data, or takes a number out of a tensor (if, item, float, tolist, numpy, an index)"
 _READERS = frozenset({"_local_scalar_dense", "equal", "is_nonzero", "allclose", "nonzero", "masked_select"})
 _PYTHON_READERS = frozenset({"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "__repr__", "__format__"})
 _FROM_LISTS = frozenset({"tensor", "as_tensor", "new_tensor", "asarray"})
 IGNORES_VALUES = frozenset(
     name for fill in ("zeros", "ones", "full", "empty") for name in (f"{fill}_like", f"new_{fill}", "new_empty_strided")
+)
+_UNTAGGED_VIEWS = frozenset({"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes"})
+# These first cast both operands to their common type. In float32 that may decide a comparison.
+_CASTING = frozenset({"add", "sub", "rsub", "mul", "div", "remainder", "fmod", "floor_divide"}) | frozenset(
+    {"lt", "le", "gt", "ge", "eq", "ne"}
 )
 _LOGICAL = {f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor", "not")}
 
@@ -110,6 +115,7 @@ class Tracer(OperatorMode):
         self.graph = graph
         self._traced: dict[int, Numbers] = {}
         self._inputs: set[int] = set()
+        self.floats: set[str] = set()  # the input arrays whose entries stand for Python's floats
         self._held: list[Tensor] = []  # holding each tensor keeps its storage's address from being used again
 
     def declare(self, name: str, tensor: Tensor, first: int = 0) -> None:
@@ -147,7 +153,7 @@ class Tracer(OperatorMode):
         given = [storage_of(tensor) for tensor in tensors_in([*args, *kwargs.values()])]
         is_traced = any(key in self._traced for key in given)
         self.require_recordable(func, name, is_traced)
-        reshapes = func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags
+        reshapes = func.is_view or name in _UNTAGGED_VIEWS or torch.Tag.inplace_view in func.tags
         if reshapes or name in IGNORES_VALUES or not is_traced:
             result = func(*args, **kwargs)
             if name == "view" and result.dtype != args[0].dtype:
@@ -177,8 +183,25 @@ class Tracer(OperatorMode):
         if rule is None:
             raise Unsupported(f"uses the operator {name}, which has no native form")
         arguments = [self._argument(key, value) for key, value in zip(names, args, strict=False)]
+        if name in _CASTING:
+            arguments[:2] = self._cast(args[:2], arguments[:2])
         result = rule(*arguments, **{key: self._argument(key, value) for key, value in kwargs.items()})
         return result if isinstance(result, tuple) else [result]
+
+    def _cast(self, operands: Sequence[Any], values: Sequence[Any]) -> Sequence[Any]:
+        """Return the two values in the type in which torch combines their operands."""
+        if torch.result_type(*operands) is torch.float32:
+            return [_as_single(value) for value in values]
+        for whole, other in zip(operands, reversed(values), strict=True):
+            is_whole = isinstance(whole, Tensor) and not whole.is_floating_point() and whole.dtype is not torch.bool
+            if is_whole and isinstance(other, Symbols) and self._stands_for_float(other):
+                raise Unsupported("combines integers with a float, which only as Python's own gives float32")
+        return values
+
+    def _stands_for_float(self, value: Symbols) -> bool:
+        nodes = [self.graph.nodes[number] for number in self.graph.needed(value.numbers.ravel().tolist())]
+        read = {node[1] for node in nodes if node[0] == "input"}
+        return bool(read) and read <= self.floats
 
     def _argument(self, name: str, value: Any) -> Any:
         if isinstance(value, list | tuple):
@@ -194,6 +217,10 @@ class Tracer(OperatorMode):
             whole = tensor.detach().as_strided([size], [1], 0) if keep else None
             self._traced[key] = np.zeros(size, np.int64) if whole is None else self._constants(whole)
             self._held.append(tensor)
+
+
+def _as_single(value: Symbols | float) -> Symbols | float:
+    return value.apply("single") if isinstance(value, Symbols) else float(np.float32(value))
 
 
 def _in_type(symbols: Symbols, dtype: torch.dtype) -> Symbols:

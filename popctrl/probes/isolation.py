@@ -70,6 +70,10 @@ class Surroundings:
         """Return whether random numbers have been drawn."""
         return any(place.has_changed() for place in self._places if place.is_generator)
 
+    def holds(self, kinds: tuple[type, ...]) -> object | None:
+        """Return an object of one of these kinds that the subject's code can reach, if there is one."""
+        return next((value for value in self._seen.values() if isinstance(value, kinds)), None)
+
     def restore(self, only_generators: bool = False) -> None:
         for place in self._places:
             if (place.is_generator or not only_generators) and place.has_changed():

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from popctrl.core.step import CheckedStep
 from popctrl.native.recording import Tensors
-from popctrl.policies.pure_step import FAILED, Learnt, PureStep
+from popctrl.policies.pure.base import FAILED, Learnt, PureStep
 from popctrl.rollout.verification import agree, reject_code_of, tolerance_of
 from popctrl.simulation.block_program import CONTROL, COST, STATE
 from popctrl.simulation.episode import Episode

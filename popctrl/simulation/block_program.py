@@ -19,7 +19,7 @@ from popctrl.native.graph import Unsupported
 from popctrl.native.kernel import Kernel
 from popctrl.native.program import Array, Loop, Pass, Program, Subroutine
 from popctrl.native.recording import Recording, Tensors
-from popctrl.policies.pure_step import FAILED, MOST_STEPS, StepFunctions
+from popctrl.policies.pure.base import FAILED, MOST_STEPS, StepFunctions
 from popctrl.simulation.episode import Terms, world_step
 
 # The world's arrays. `STATE` and `CONTROL` have an entry from before the block, and so has `HOLDING`, which says of a

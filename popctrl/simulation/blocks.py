@@ -17,8 +17,8 @@ from popctrl.native.kernel import Kernel
 from popctrl.policies.base import Policy
 from popctrl.policies.gpc.disturbance_action import DisturbanceAction
 from popctrl.policies.gpc.pure_step import PureGPC
-from popctrl.policies.pure_methods import PureMethods, declares_blocks
-from popctrl.policies.pure_step import FAILED, PureStep, Replay
+from popctrl.policies.pure.base import FAILED, PureStep, Replay
+from popctrl.policies.pure.declared import PureMethods, declares_blocks
 from popctrl.rollout.programs import input_operands
 from popctrl.rollout.verification import modules_of
 from popctrl.simulation.block import Block

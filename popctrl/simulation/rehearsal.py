@@ -195,10 +195,13 @@ def watching_memory(scenario: Scenario, policy: Policy, is_resumed: bool) -> Ite
 
 def _has_a_say(scenario: Scenario, policy: Policy, path: str, before: Mapping[str, Any]) -> bool:
     """Return whether the policy plays other controls if its part at `path` gets these attributes back."""
-    played = []
+    played, rows = (
+        [],
+        [row % len(_COST_FACTORS) for row in range(scenario.replicates)],
+    )  # its memory may have their axis
     with suppress(Exception):  # the policy may be one that cannot be copied
         for values in ({}, before):
-            with isolated((_with_rows(scenario, [0]), policy), may_share=False) as ((trial, twin), _):
+            with isolated((_with_rows(scenario, rows), policy), may_share=False) as ((trial, twin), _):
                 for name, value in values.items():
                     part = twin.get_submodule(path)
                     delattr(part, name) if value is _ABSENT else setattr(part, name, copy_of(value))

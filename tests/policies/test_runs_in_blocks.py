@@ -98,6 +98,62 @@ class Network(Rule):
         return self.layers(x).softmax(-1)
 
 
+class Timed(Rule):
+    """torch compares its integer count with a float in float32, where 9 * 0.1 is at least 0.9."""
+
+    runs_in_blocks = True
+
+    def reset(self, x):
+        super().reset(x)
+        self.register_buffer("count", torch.tensor(0))
+
+    def forward(self, x):
+        self.count += 1
+        passed = (self.count * 0.1 >= 0.9).double() + (self.count / 10 > 2.2) + (self.count * 0.1 > 1.3)
+        return control(passed / 4 + x[..., 1] / 4)
+
+
+class TimedByAttributes(Timed):
+    runs_in_blocks = True
+
+    def __init__(self):
+        super().__init__()
+        self.dt, self.start = 0.1, 1.4
+
+    def forward(self, x):
+        self.count += 1
+        return control((self.count * (self.dt * 1) > self.start).double() / 2 + x[..., 1] / 2)
+
+
+class Recurrent(Rule):
+    runs_in_blocks = True
+
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.cell = torch.nn.GRUCell(3, 2).double()
+
+    def reset(self, x):
+        super().reset(x)
+        self.register_buffer("hidden", x.new_zeros(len(x), 2))
+
+    def forward(self, x):
+        self.hidden = self.cell(x, self.hidden)
+        return self.hidden.softmax(-1)
+
+
+class OwnAct(Rule):
+    runs_in_blocks = True
+
+    def act(self, x):
+        return super().act(x).where(x[..., 1:2] < 0.3, 0.5)
+
+
+Assembled = type(
+    "Assembled", (popctrl.Policy,), {"__module__": "other", "runs_in_blocks": True, "forward": Rule.forward}
+)
+
+
 class Smoothed(popctrl.PolicyWrapper):
     runs_in_blocks = True
 
@@ -110,7 +166,10 @@ class Smoothed(popctrl.PolicyWrapper):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("replicates", "hold"), [(1, 1), (3, 2), (9, 1)])
-@pytest.mark.parametrize("kind", [Rule, Hysteresis, Integral, Settling, Network, Smoothed])
+@pytest.mark.parametrize(
+    "kind",
+    [Rule, Hysteresis, Integral, Settling, Network, Timed, TimedByAttributes, Recurrent, OwnAct, Assembled, Smoothed],
+)
 def test_a_pure_policy_runs_in_blocks(kind, replicates, hold, monkeypatch):
     scenario, stepwise, in_blocks = scenario_of(replicates, hold), kind(), kind()
     single, of_single = single_steps(scenario, stepwise)
@@ -215,6 +274,31 @@ class Pooling(Rule):
         return control(x[..., 1].mean().expand(len(x)))
 
 
+class LateAlarm(Rule):
+    """It mixes the replicates at a single step."""
+
+    runs_in_blocks = True
+
+    def reset(self, x):
+        super().reset(x)
+        self.register_buffer("count", torch.tensor(0))
+
+    def forward(self, x):
+        self.count += 1
+        return control(torch.where(self.count == 10, x[..., 1].max(), x[..., 1]))
+
+
+class Scripted(Rule):
+    runs_in_blocks = True
+
+    def reset(self, x):
+        super().reset(x)
+        self.plan = iter([0.1] * 20 + [0.9] * 4)
+
+    def forward(self, x):
+        return control(0 * x[..., 1] + next(self.plan))
+
+
 class Closure(Integral):
     """Its lambda refers to the policy itself, whichever copy calls it."""
 
@@ -231,12 +315,14 @@ class Closure(Integral):
 IMPURE = {
     Branching: "single steps.* branches on its data",
     Counting: "single steps.* assigns steps, which is no buffer",
-    Listing: "single steps.* changes something else than the buffers",
+    Listing: "single steps.* changes a list",
     SeldomRandom: "single steps.* draws random numbers",
     GloballyRandom: "single steps.* draws random numbers",
     Growing: "single steps.* changes the shape of its buffer infected",
     Aliased: "single steps.* the same tensor in its buffers first_state and paid",
-    Pooling: "Pooling gave other results in compiled code",
+    Pooling: "single steps.* mixes the replicates",
+    LateAlarm: "single steps.* mixes the replicates",
+    Scripted: "single steps.* uses a list_iterator",
     Closure: "Closure gave other results in compiled code",
 }
 
@@ -257,6 +343,32 @@ def test_a_subclass_that_overrides_a_method_does_not_inherit_the_declaration():
             return control(x[..., 0])
 
     assert watched(scenario_of(), Other())[1].lengths == [1] * T
+
+
+def test_a_variant_of_a_gpc_is_told_that_its_declaration_has_no_effect():
+    class Halved(popctrl.GPCSimplex):
+        runs_in_blocks = True
+
+        def gradient(self, z, cost):
+            return super().gradient(z, cost) / 2
+
+    with pytest.warns(popctrl.PopctrlWarning, match="single steps.* is a variant of a GPC"):
+        popctrl.simulate(scenario_of(), Halved(SIR, T))
+
+
+def test_memory_from_the_constructor_gets_its_warning_with_several_replicates():
+    class Accumulating(popctrl.Policy):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("total", torch.tensor(0.0).double())
+
+        def forward(self, x):
+            self.total = self.total + 0.01 * x[..., 1]
+            return control(self.total)
+
+    popctrl.simulate(scenario_of(), policy := Accumulating())
+    with pytest.warns(popctrl.PopctrlWarning, match="begins with the total that its last run left"):
+        popctrl.simulate(scenario_of(), policy)
 
 
 def test_a_control_outside_the_set_is_the_usual_error():

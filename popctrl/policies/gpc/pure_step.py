@@ -33,7 +33,7 @@ from popctrl.policies.gpc.diagnostics import learning_curves
 from popctrl.policies.gpc.disturbance_action import DisturbanceAction
 from popctrl.policies.gpc.held_feedback import is_held
 from popctrl.policies.gpc.recent_shocks import record_step
-from popctrl.policies.pure_step import FAILED, MOST_STEPS, Learnt, PureStep, Replay, StepFunctions
+from popctrl.policies.pure.base import FAILED, MOST_STEPS, Learnt, PureStep, Replay, StepFunctions
 from popctrl.probes.subclasses import is_users_class
 from popctrl.rollout.linear import remembered_steps
 from popctrl.rollout.objectives import LastCost
@@ -116,12 +116,13 @@ class PureGPC(PureStep):
 
     def __init__(self, policy: DisturbanceAction, horizon: int) -> None:
         self._policy, self._horizon = policy, horizon
+        self.is_requested = policy.runs_in_blocks is True
         self._subjects: tuple[Any, ...] = ()
 
     def subjects(self) -> tuple[Any, ...]:
         policy = self._policy
         if not (self._has_own_methods() and self._has_own_optimizer()) or policy.rollout == "loop":
-            raise Unsupported("is a variant, or has an optimizer, a scheduler or a rollout that cannot be recorded")
+            raise Unsupported("is a variant of a GPC, or has another optimizer, a scheduler or rollout=loop")
         if policy.z[0].numel() > max(_FEWEST_ENTRIES, self._horizon):
             raise Unsupported("has too many parameters to gain by compiling")
         assert isinstance(policy.optimizer, OnlineOptimizer)

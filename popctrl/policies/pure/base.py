@@ -1,7 +1,7 @@
 """A policy's step as pure functions of its memory, which is the form in which blocks of steps are compiled.
 
 `StepFunctions` are what is recorded. A `PureStep` stands between them and one policy: it takes the policy's memory out
-before a block, and puts it back afterwards. `pure_methods.py` and `gpc/pure_step.py` each have a pair of the two.
+before a block, and puts it back afterwards.
 """
 
 from collections.abc import Mapping, Sequence
