@@ -16,7 +16,7 @@ from popctrl.core.progress_display import progress
 from popctrl.experiments.failures import explain
 from popctrl.experiments.signals import Stopped
 
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+_OBJECTS_BETWEEN_COLLECTIONS, _MODULES_WORTH_KEEPING = 100_000, 50
 HELP = """\
 popctrl: online control of population dynamics.
 
@@ -77,6 +77,16 @@ def _collect_garbage_seldom() -> None:
     """
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
+    modules = len(sys.modules)
+
+    def keep_imports(phase: str, details: object) -> None:
+        """Exempt all objects from collection if many are new modules', which would be walked through in vain."""
+        nonlocal modules
+        if phase == "start" and len(sys.modules) > modules + _MODULES_WORTH_KEEPING:
+            modules = len(sys.modules)
+            gc.freeze()
+
+    gc.callbacks.append(keep_imports)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
