@@ -40,13 +40,16 @@ def timed(work: Work, least: float = 0.0) -> tuple[float, float]:
 
 
 def in_turns(theirs: Work, ours: Work) -> tuple[float, float, float, float]:
-    """Their seconds and ours, then their result and ours. Up to five rounds, begun within 30 seconds."""
+    """Their seconds and ours, then their result and ours. Up to five rounds, begun within 30 seconds.
+
+    Each side fills at least half a second of a round, as a single short call would meet the other's caches.
+    """
     ours()
     began, their_times, our_times = time.perf_counter(), [], []
     while len(their_times) < 5 and time.perf_counter() - began < 30:
         seconds, their_result = timed(theirs, 0.5)
         their_times.append(seconds)
-        seconds, our_result = timed(ours, min(seconds / 2, 10))
+        seconds, our_result = timed(ours, min(max(seconds / 2, 0.5), 10))
         our_times.append(seconds)
     return fmean(their_times), fmean(our_times), their_result, our_result
 
@@ -95,12 +98,20 @@ def systems() -> Iterator[tuple[str, str, str]]:
         yield name, f"{name.upper()}, {noise}", f"dynamics={name} {NOISE[noise]}"
 
 
-def rollout() -> Iterator[Row]:
+def at_horizon(horizon: int, kinds: Sequence[str]) -> Iterator[Row]:
+    for name, label, line in systems():
+        line += f" horizon={horizon}"
+        yield from against(f"{label}, T = {horizon:,}", line, dict(in_jax(name, line, kinds)))
+
+
+def short() -> Iterator[Row]:
     yield from against("SIR, calm, T = 200", "", {"plain loop": plain("")})
-    for horizon, kinds in ((200, ["warm", "first call"]), (2000, ["warm", "first call"]), (10_000, ["warm"])):
-        for name, label, line in systems():
-            line += f" horizon={horizon}"
-            yield from against(f"{label}, T = {horizon:,}", line, dict(in_jax(name, line, kinds)))
+    yield from at_horizon(200, ["warm", "first call"])
+
+
+def rollout() -> Iterator[Row]:
+    yield from at_horizon(2000, ["warm", "first call"])
+    yield from at_horizon(10_000, ["warm"])
 
 
 def linear() -> Iterator[Row]:
@@ -127,8 +138,8 @@ def replicates() -> Iterator[Row]:
 
 
 def window() -> Iterator[Row]:
-    long, short = (policy(f"experiment=sir_imports policy.window=50 horizon={steps}") for steps in (20_000, 2000))
-    yield "SIR, window 50, T = 2,000", "T = 20,000", *in_turns(long, short)[:2]
+    long, short = (policy(f"experiment=sir_imports policy.window=50 horizon={steps}", True) for steps in (20_000, 2000))
+    yield "SIR, window 50, T = 2,000, warm", "T = 20,000", *in_turns(long, short)[:2]
 
 
 def single_steps() -> Iterator[Row]:
@@ -172,7 +183,7 @@ def gallery() -> Iterator[Row]:
         yield "`mpc`, the gallery's median", *sorted(rows, key=lambda row: row[2] / row[3])[len(rows) // 2][1:]
 
 
-_PARTS = startup, rollout, linear, replicates, window, single_steps, sweeps, planner, gallery, estimator
+_PARTS = startup, short, rollout, linear, replicates, window, single_steps, sweeps, planner, gallery, estimator
 PARTS = {part.__name__: part for part in _PARTS}
 
 if __name__ == "__main__":
