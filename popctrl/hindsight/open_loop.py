@@ -1,6 +1,7 @@
 """The comparators that do not look at the state: one control throughout, or any sequence of them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,7 +12,9 @@ from popctrl.core.shapes import Controls, Gain, Rows
 from popctrl.hindsight.comparator import Comparator, Played, PolicyClass, constant_controls
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
+from popctrl.solvers.lbfgs import Solution
 
+_ROUNDING = 1e-14
 _PHASES = 4  # of a random sequence: noise at every step would only average out
 
 
@@ -75,6 +78,20 @@ class BestOpenLoop(PolicyClass):
         gain, runs = self._feedback, [run for run in played if isinstance(run, Trajectory)]
         sequences = [run.controls if gain is None else run.controls - run.states @ gain.mT for run in runs]
         return [sequence[None, :, :: self.scenario.limits.hold] for sequence in sequences]
+
+    def search(self, starts: Rows) -> Solution:
+        """Search as any class does, but keep a start that is better as it was given.
+
+        A search first projects its start, which can cost another class's optimum its last digit.
+        """
+        found = super().search(starts)
+        if self._constraints().margins() or self.scenario.terminal_and_peak.peak_count:
+            return found  # its values then hold more than the totals
+        is_member = ((self.region.project(starts) - starts).abs() <= _ROUNDING).flatten(-2).all(-1)
+        totals = self.outcome(starts).total
+        is_kept = is_member & (totals < found.value)
+        point, value = starts.where(is_kept[..., None, None], found.point), totals.where(is_kept, found.value)
+        return replace(found, point=point, value=value)
 
     def sample(self, rng: np.random.Generator) -> Rows:
         phases = self.scenario.limits.control_set.sample([_PHASES], rng).to(self.like)

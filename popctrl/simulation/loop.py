@@ -76,10 +76,8 @@ def _play(scenario: Scenario, policy: Policy, observers: Observers, resume: Traj
     run, holding = episode.record, DecisionClock(scenario.limits.hold, policy.steps_replayed()).holding(horizon + 1)
     searches, search = Searches(policy), None if resume is None else resume.search
     stepwise = [observer for observer in observers if not isinstance(observer, BlockObserver)]
-    blocks, may_be_edited = (
-        Blocks(scenario, policy, episode, holding, bool(stepwise)),
-        runs_users_code(policy, stepwise),
-    )
+    blocks = Blocks(scenario, policy, episode, holding, is_watched=bool(stepwise))
+    may_be_edited = runs_users_code(policy, stepwise)
     with watching_memory(scenario, policy, is_resumed=episode.steps > 0), during(Stage("")) as stage:
         while (t := episode.steps) < horizon:
             stage.advance("steps taken", t, horizon)
