@@ -158,7 +158,10 @@ class Loader(ConfigLoaderImpl):
             everywhere, name = unresolved(master_config.hydra.overrides.hydra), master_config.hydra.job.config_name
             with _quoting(overrides):
                 merged = super().load_configuration(name, [*everywhere, *choices], RunMode.RUN)
-            self._merged[choices] = pickle.dumps(merged)
+            try:
+                self._merged[choices] = pickle.dumps(merged)
+            except (pickle.PicklingError, AttributeError):  # a schema's class is local, or a launcher's worker's copy
+                return super().load_sweep_config(master_config, overrides)
         composed = pickle.loads(self._merged[choices])
         with _quoting(overrides):
             self._apply_overrides_to_config(parse_all(values), composed)
