@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
 
 from popctrl.core.progress import Stage, during
+from popctrl.reporting.figures.blanks import blank_figure
 from popctrl.reporting.figures.measuring import measure_once
 from popctrl.storage.summary import LimitHints
 from popctrl.tables.durations import Calendar
@@ -48,9 +48,8 @@ def render(
     width = 6.4 if columns == 1 else 4.2 * columns
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(), during(Stage("drawing a figure")):
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure((width, height or (3.6 if columns == 1 else 3.0) * rows + 0.6), dpi=110, layout="constrained")
-        canvas = FigureCanvasAgg(figure)
-        axes = [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
+        figure = blank_figure((width, height or (3.6 if columns == 1 else 3.0) * rows + 0.6), rows, columns, panels)
+        canvas, axes = FigureCanvasAgg(figure), figure.axes
         draw(axes)
         entries = {str(line.get_label()): line for ax in axes for line in ax.lines}
         entries = {label: line for label, line in entries.items() if not label.startswith(_UNLABELLED)}
