@@ -22,6 +22,7 @@ baselines: null  # null: simple policies that suit the model
 comparators: [constant, linear]
 model: null  # arguments of the dynamics that the policies get wrong, such as {beta: 0.65}
 inputs: null  # parameters that follow a known course, such as {beta: 0.3 * (1 + cos(time / 58))}
+observables: null  # named formulas of the state, such as {ever_ill: I + R}
 
 hindsight:
   starts: 3

@@ -45,6 +45,7 @@ from .dynamics.models.replicator import Replicator as Replicator
 from .dynamics.models.replicator import RockPaperScissors as RockPaperScissors
 from .dynamics.models.selection import Selection as Selection
 from .dynamics.models.sir import SIR as SIR
+from .dynamics.observables import with_observables as with_observables
 from .dynamics.schedules import with_inputs as with_inputs
 from .dynamics.symbolic.compartmental import Compartmental as Compartmental
 from .dynamics.symbolic.equations import Equations as Equations

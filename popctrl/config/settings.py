@@ -112,6 +112,7 @@ class Settings:
     fit: FitSettings = FitSettings()
     backtest: BacktestSettings = BacktestSettings()
     inputs: Mapping[str, Any] | None = None
+    observables: Mapping[str, str] | None = None
     observation: Spec | None = None
     population: int | None = None
     estimator: Spec | None = None  # None is the default one, as it comes
@@ -141,7 +142,7 @@ def _names(cls: type) -> list[str]:
 KEYS = (*(key for key in _names(Settings) if key not in ("options", *OF_VERBS, *LOOKED_UP)), *_names(Options))
 # The keys that the first release did not have, by section. A stored config has them only where they are set.
 _ADDED: dict[str | None, Sequence[str]] = {
-    None: ["inputs", "observation", "population", "estimator"],
+    None: ["inputs", "observables", "observation", "population", "estimator"],
     "limits": ["hold", "change", "final", "margin", "risk"],
     "data": [
         *("new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"),

@@ -17,7 +17,8 @@ from popctrl.core import tensors, validate
 from popctrl.core.assignments import Configured
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Controls, Scalar, State, States
-from popctrl.dynamics.base import Dynamics, idle_control, selector
+from popctrl.dynamics.base import Dynamics, idle_control
+from popctrl.dynamics.observables import selector
 from popctrl.solvers.augmented_lagrangian import PRECISION
 from popctrl.solvers.feasible_set import FeasibleSet
 

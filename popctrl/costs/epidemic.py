@@ -11,7 +11,8 @@ from popctrl.core import validate
 from popctrl.core.shapes import Control, CostFunction, Scalar, State
 from popctrl.costs.base import STEP_CONTEXT, Cost, call_in_context
 from popctrl.costs.lambert import lambert_w
-from popctrl.dynamics.base import Dynamics, selector
+from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.observables import selector
 
 
 class _EpidemicCost(Cost):

@@ -14,11 +14,12 @@ from popctrl.core import validate
 from popctrl.core.errors import SettingError, suggest
 from popctrl.core.shapes import Control, Scalar, State
 from popctrl.costs.base import STEP_CONTEXT, Ending, Timed
-from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.base import Dynamics, metadata
+from popctrl.dynamics.observables import vocabulary_of
 from popctrl.dynamics.parameters import step_length
 from popctrl.dynamics.schedules import schedules, times
 from popctrl.dynamics.symbolic.base import for_each_group, spread
-from popctrl.dynamics.symbolic.vocabulary import DT, TIME, Vocabulary
+from popctrl.dynamics.symbolic.vocabulary import DT, TIME, Vocabulary, whole_population
 from popctrl.formulas.formula import Formula, Source, constant
 from popctrl.native.snapshot import Unread
 
@@ -104,15 +105,14 @@ class _Term(Timed):
         known = STEP_CONTEXT.get().get(self)
         factor, *others = (self._known_at_first() if known is None else known).split_with_sizes(self._sizes, -1)
         each = self._reader(x, u) | dict(zip(self._reader.others, others, strict=True))
-        totals = {name: value.sum(-1, keepdim=True) if value.shape[-1] > 1 else value for name, value in each.items()}
-        value = spread(self.formula(totals, each), x[..., :1])
+        value = spread(whole_population(self.formula, each), x[..., :1])
         return (value * factor if self._sizes[0] else value).squeeze(-1)
 
 
 class FormulaCost(_Term):
     """`sum_t discount^(t-1) running(x_t, u_t) + discount^T terminal(x_{T+1}) + max_t peak(x_t, u_t)`.
 
-    Each formula may use the model's states, controls, parameters and definitions, `dt`, `time`, and
+    Each formula may use the model's states, observables, controls, parameters and definitions, `dt`, `time`, and
     these `parameters`. `running` is not multiplied by dt. A name for several states or controls is
     their sum, but each group's own within `sum(...)`.
 
@@ -137,7 +137,7 @@ class FormulaCost(_Term):
             raise SettingError("running", f"is missing. Give it, `terminal` or `peak` a formula, such as {example!r}.")
         rate = validate.number("discount", constant("discount", discount), 0, 1, open_low=True)
         own = _own_parameters(dynamics, parameters)
-        vocabulary = Vocabulary(dynamics, own)
+        vocabulary = vocabulary_of(dynamics, own)
         names = vocabulary.names()
         at_the_end = vocabulary.names(without_controls="is a control, and none is played after the last step.")
         formula = Formula.of("running", 0 if running is None else running, names)
@@ -164,7 +164,7 @@ class FormulaCost(_Term):
 def _own_parameters(dynamics: Dynamics, parameters: Mapping[str, Any] | None) -> dict[str, Tensor]:
     """Return the cost's own parameters as tensors. Refuse a name that the model has already."""
     models, own = Vocabulary(dynamics), {}
-    taken = models.names(in_a_group=True).plain
+    taken = [*models.names(in_a_group=True).plain, *metadata(dynamics).observables]
     for name, value in validate.mapping("parameters", parameters).items():
         key = f"parameters.{name}"
         if name in taken:

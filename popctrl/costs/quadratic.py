@@ -10,7 +10,8 @@ from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Scalar, State, VectorLike
 from popctrl.costs.base import Cost
-from popctrl.dynamics.base import Dynamics, selector
+from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.observables import selector
 
 
 class TrackingCost(Cost):

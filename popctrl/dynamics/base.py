@@ -37,6 +37,7 @@ class Metadata(Unread):
         fitted_start: the state from which that fit began, if the data did not give it.
         starts_as_fitted: whether the fit was asked to estimate that state, so that runs begin there too.
         fitted_errors: that fit's standard error of each parameter that is one number, relative to its estimate.
+        observables: the formula of each observable that `with_observables` has added.
     """
 
     schedules: Mapping[str, Formula | Float[Tensor, "steps ..."]]
@@ -44,6 +45,7 @@ class Metadata(Unread):
     fitted_start: Sequence[float] | None = None
     starts_as_fitted: bool = False
     fitted_errors: Mapping[str, float] = field(default_factory=dict)
+    observables: Mapping[str, str] = field(default_factory=dict)
 
 
 class Dynamics(Component):
@@ -112,7 +114,7 @@ class Dynamics(Component):
         return {}
 
     def observable_functions(self) -> Mapping[str, Callable[[State], Scalar]]:
-        """Return further names that reports accept as levels, each for a parameter-free function of the state."""
+        """Return observables that are written in Python: further names, each for a function of the state alone."""
         return {}
 
     def control_groups(self) -> Mapping[str, tuple[str, ...]]:
@@ -231,13 +233,6 @@ def idle_control(dynamics: Dynamics) -> Float[Tensor, " m"]:
         return checked_control(dynamics, "idle_control", dynamics.idle_control)
     # The last corner is the weakest control where the strength is free.
     return dynamics.control_set.corners()[-1]
-
-
-def selector(dynamics: Dynamics, key: str, name: str) -> Float[Tensor, " d"]:
-    """Return the 0/1 vector whose product with a state gives the named state, or the named sum of states."""
-    groups = {state: (state,) for state in dynamics.state_names} | dict(dynamics.state_groups())
-    members = groups[validate.choice(key, name, groups)]
-    return torch.tensor([state in members for state in dynamics.state_names], dtype=torch.float64)
 
 
 def require_substeps(key: str, what: str, rate: float, substeps: int) -> None:

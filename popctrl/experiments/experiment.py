@@ -14,6 +14,7 @@ from popctrl.core.notes import Note, note
 from popctrl.core.progress import Stage
 from popctrl.core.progress_display import progress
 from popctrl.core.randomness import seeded
+from popctrl.dynamics.base import metadata
 from popctrl.dynamics.schedules import described_inputs
 from popctrl.experiments import requirements
 from popctrl.experiments.chattering import note_chattering
@@ -211,6 +212,7 @@ class Experiment(Configured):
             "draws": {"gamma": scenario.gamma, "inflow": scenario.inflow, "cost_weights": scenario.cost_weights},
             "dynamics": scenario.dynamics,
             **({"inputs": inputs} if (inputs := described_inputs(scenario.dynamics)) else {}),
+            **({"observables": observables} if (observables := metadata(scenario.dynamics).observables) else {}),
             **({"population": scenario.population} if scenario.population else {}),
             **({"observation": scenario.observation_model.reports} if scenario.observation_model else {}),
             "policy_name": main,

@@ -17,7 +17,8 @@ from torch import Tensor
 
 from popctrl.core.errors import SettingError, under
 from popctrl.core.shapes import Scalar, State, States
-from popctrl.dynamics.base import Dynamics, defines, is_built_in, selector
+from popctrl.dynamics.base import Dynamics, defines, is_built_in
+from popctrl.dynamics.observables import OutputMap, selector
 from popctrl.dynamics.symbolic.equations import Equations
 from popctrl.observations import noise
 from popctrl.observations.reports import Reports
@@ -31,14 +32,14 @@ _DELAY_ROUNDING = 1e-6  # a delay that is this near a whole number is that numbe
 class ObservationModel:
     """The series that `reports` asks for of one model: first the levels (prevalence), then the arrivals (incidence).
 
-    A level is a state, a group of states, or one of the model's `observable_functions`. If the reports name no
-    series, every state's level is reported.
+    A level is a state, a group of states, or an observable. If the reports name no series, every
+    state's level is reported.
 
     Attributes:
         levels, new: the names of the series of each kind. `names` has both.
-        of_levels, of_new: for each series, a column that marks the states that it adds up. An observable marks none.
-        is_count: whether a series counts individuals. An observable does not: it may be negative, and it has no
-            sampling noise in a finite population.
+        of_levels, of_new: for each series, a column that marks the states that it adds up, if it is a plain sum.
+        is_count: whether a series counts individuals, as a plain sum of states does. Any other observable may be
+            negative, and has no sampling noise in a finite population.
         reporting: the share of each signal that is reported.
         delay: the whole steps by which each series is late. The share `fraction` of it is one step later still.
     """
@@ -49,14 +50,12 @@ class ObservationModel:
     fraction: Float[Tensor, " k"]
 
     def __init__(self, dynamics: Dynamics, reports: Reports) -> None:
-        self._dynamics, self.reports, self.new = dynamics, reports, tuple(reports.new or ())
+        self.reports, self.new = reports, tuple(reports.new or ())
         self.levels = tuple(reports.levels or (() if self.new else dynamics.state_names))
         self.names = (*self.levels, *self.new)
-        summed = torch.zeros(len(dynamics.state_names), len(self.names), dtype=torch.float64)
         with under("observation"):
-            for k, name in enumerate(self.names):
-                if k >= len(self.levels) or name not in dynamics.observable_functions():
-                    summed[:, k] = selector(dynamics, "levels" if k < len(self.levels) else "new", name)
+            self._outputs = OutputMap(dynamics, "levels", self.levels)
+            summed = torch.column_stack([self._outputs.sums, *(selector(dynamics, "new", name) for name in self.new)])
         self.of_levels, self.of_new = summed.split([len(self.levels), len(self.new)], 1)
         self.is_count = summed.any(0)
         for name in self.new:
@@ -85,11 +84,7 @@ class ObservationModel:
 
     def signals(self, x: State, incidence: Incidence) -> Signals:
         """Return h, the true value of each series. `incidence` is `arrivals @ of_new` of the step that led to `x`."""
-        levels, functions = x @ self.of_levels.to(x), self._dynamics.observable_functions()
-        for k, name in enumerate(self.levels):
-            if name in functions:
-                levels[..., k] = functions[name](x)
-        return torch.cat([levels, incidence], -1)
+        return torch.cat([self._outputs(x), incidence], -1)
 
     def split(self, signals: Signals, thin: Callable[[Signals, Tensor], Signals] = torch.mul) -> tuple[Signals, ...]:
         """Return the part of the signals that is reported after `delay` steps, and the part that comes a step later.

@@ -48,6 +48,7 @@ TRIALS = [
     (SHOCKS, "seed=3"),
     ("figures=true", "moving_average=3"),
     ("inputs.beta=0.3", "dynamics.beta=0.4"),
+    ("cost=formula cost.running=y observables.y=I", "observables.y=I+R"),
     ("policy=uniform", "model.beta=0.3 optimizer.lr=0.9 estimator.members=60"),
     ("comparators=[constant]", "hindsight.starts=1 hindsight.memory=2 hindsight.tau=2"),
     (f"{SHOCKS} comparators=[disturbance_action]", "hindsight.memory=1 hindsight.tau=2"),

@@ -22,6 +22,7 @@ from popctrl.data.reading import read_records
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, require_sound, set_metadata
 from popctrl.dynamics.models.selection import Selection
+from popctrl.dynamics.observables import with_observables
 from popctrl.dynamics.schedules import with_inputs
 from popctrl.estimators.base import Estimator
 from popctrl.observations.reports import Reports
@@ -64,10 +65,12 @@ def dynamics_spec(settings: Settings) -> Spec:
 
 
 def dynamics_from(settings: Settings, spec: Spec, seed: int, key: str = "dynamics") -> Dynamics:
-    """Build and check the dynamics of `spec`, with the horizon and the inputs of `settings`."""
+    """Build and check the dynamics of `spec`, with the horizon, the observables and the inputs of `settings`."""
     dynamics = component(key, spec, Dynamics, seed, "dynamics", horizon=settings.horizon)
     with under(key):
         require_sound(dynamics)
+    if settings.observables is not None:
+        dynamics = with_observables(dynamics, settings.observables)
     if settings.inputs is None:
         return dynamics
     scheduled = with_inputs(dynamics, settings.inputs)

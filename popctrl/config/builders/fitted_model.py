@@ -62,6 +62,7 @@ def _context(settings: Settings, result: Fit) -> Document:
     reports = asdict(result.observation or Reports())
     context = {
         "inputs": dict(settings.inputs or {}),
+        "observables": dict(settings.observables or {}),
         "observation": {key: value for key, value in reports.items() if value != getattr(Reports, key)},
         "fitted_start": metadata(result.dynamics).fitted_start,
         "starts_as_fitted": metadata(result.dynamics).starts_as_fitted,

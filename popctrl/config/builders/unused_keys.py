@@ -29,14 +29,14 @@ from popctrl.storage.summary import Origin
 _MOST_SHOWN = 12
 _SUBJECTS = {"fit": "a fit", "advise": "advice", "backtest": "a backtest"}
 # The keys at the top of a config that each verb reads. A run reads them all. Whether `seed` is used shows only later.
-_OF_TABLES = ("dynamics", "inputs", "data", "observation", "seed", "figures", "threads")
+_OF_TABLES = ("dynamics", "inputs", "observables", "data", "observation", "seed", "figures", "threads")
 _READ = {
     "fit": (*_OF_TABLES, "fit", "initial_state"),
     "advise": (*_OF_TABLES, "estimator", "horizon", "cost", "limits", "policy", "optimizer"),
     "backtest": (*_OF_TABLES, "backtest", "estimator"),
 }
 _READ_BY_CHECK = {"dynamics", "inputs", "cost", "policy", "optimizer", "observation", "limits", "initial_state"}
-_READ_BY_CHECK |= {"horizon", "seed"}
+_READ_BY_CHECK |= {"observables", "horizon", "seed"}
 _ONLY_PLANNERS = "here, as only a planner steers by a ceiling. Use policy=mpc."
 _WITHOUT_A_MODEL = (ConstantPolicy, LinearPolicy, ReplayPolicy)
 

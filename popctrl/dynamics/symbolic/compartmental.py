@@ -19,7 +19,7 @@ from popctrl.formulas.formula import Formula, Source, quoted
 from popctrl.tables.groups import load_group_sizes
 from popctrl.tables.matrices import load_matrix
 
-_GROUP_SIZE = "N"
+GROUP_SIZE = "N"
 _LEAST_SIZE = 1e-15  # so that an empty group divides nothing by zero
 _OLD_BUFFERS = {"source", "change", "met", "spontaneous", "scaling", "unscaled"}
 
@@ -71,7 +71,7 @@ class Compartmental(SymbolicDynamics):
             raise SettingError("by_group", "this model has no groups. Give it contacts and group_sizes.")
         self._set_controls(controls, validate.names("by_group", by_group or [], 0), groups)
         self._set_parameters(parameters, 0.0, len(sizes))
-        self._definitions[_GROUP_SIZE] = f"max({' + '.join(map(quoted, self.compartments))}, {_LEAST_SIZE})"
+        self._definitions[GROUP_SIZE] = f"max({' + '.join(map(quoted, self.compartments))}, {_LEAST_SIZE})"
         self._set_flows(validate.sequence("flows", flows, 1), self._set_definitions(definitions))
         self._require_sound_rates()
         self.register_load_state_dict_pre_hook(_drop_old_buffers)

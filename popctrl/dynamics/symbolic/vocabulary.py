@@ -3,15 +3,16 @@
 Every value has a last axis: of the groups if it has one entry for each, and else of length 1.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from popctrl.core.shapes import Control, State
+from popctrl.core.shapes import Control, Scalar, State
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.parameters import parameters_of
 from popctrl.formulas.formula import Formula, Names
+from popctrl.formulas.operations import Value
 
 Places = tuple[int, ...]
 TIME, DT = "time", "dt"
@@ -22,15 +23,24 @@ class Reader:
     """Picks the states and controls that some formulas mention out of x and u.
 
     `others` lists the remaining names, whose values the caller supplies: parameters, `dt` and `time`.
+    `functions` holds the observables that are written in Python, and so cannot be written out in a formula.
     """
 
     states: Mapping[str, Places]
     controls: Mapping[str, Places]
     others: tuple[str, ...]
+    functions: Mapping[str, Callable[[State], Scalar]] = field(default_factory=dict)
 
     def __call__(self, x: State, u: Control) -> dict[str, Tensor]:
         parts = ((x, self.states), (u, self.controls))
-        return {name: picked(vector, places) for vector, named in parts for name, places in named.items()}
+        values = {name: picked(vector, places) for vector, named in parts for name, places in named.items()}
+        return values | {name: function(x).unsqueeze(-1) for name, function in self.functions.items()}
+
+
+def whole_population(formula: Formula, values: Mapping[str, Tensor]) -> Value:
+    """Evaluate a formula in which a name for several values is their sum, but each group's own within `sum(...)`."""
+    totals = {name: value.sum(-1, keepdim=True) if value.shape[-1] > 1 else value for name, value in values.items()}
+    return formula(totals, values)
 
 
 def picked(vector: Tensor, places: Places) -> Tensor:
@@ -60,6 +70,7 @@ class Vocabulary:
         self.sizes = {TIME: 1, DT: 1} | {name: value.numel() for name, value in numbers.items()}
         self.parameters = list(numbers)
         self.definitions = dict(dynamics.formula_definitions())
+        self.functions: dict[str, Callable[[State], Scalar]] = {}
         self.refused = self._tell_apart(numbers)
         sizes = {name: len(places) for name, places in (self.states | self.controls).items()}
         self.sizes = {name: size for name, size in self.sizes.items() if name not in sizes}
@@ -87,7 +98,8 @@ class Vocabulary:
         """
         others = [name for name, size in self.sizes.items() if size == 1 or in_a_group]
         refused = self.refused | ({} if without_controls is None else dict.fromkeys(self.controls, without_controls))
-        return Names(dict.fromkeys([*self.states, *self.controls, *others]), self.grouped, self.definitions, refused)
+        plain = dict.fromkeys([*self.states, *self.functions, *self.controls, *others])
+        return Names(plain, self.grouped, self.definitions, refused)
 
     def reader(self, formulas: Iterable[Formula]) -> Reader:
         used = dict.fromkeys(name for formula in formulas for name in formula.names)
@@ -95,4 +107,5 @@ class Vocabulary:
             {name: self.states[name] for name in used if name in self.states},
             {name: self.controls[name] for name in used if name in self.controls},
             tuple(name for name in used if name in self.sizes),
+            {name: self.functions[name] for name in used if name in self.functions},
         )

@@ -10,8 +10,9 @@ from torch.nn.functional import pad
 
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, State
-from popctrl.dynamics.base import Dynamics, selector
+from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.non_negative import held_at_zero
+from popctrl.dynamics.observables import selector
 from popctrl.dynamics.routes import Routes
 from popctrl.estimators.kalman.coordinates import Coordinates
 from popctrl.estimators.kalman.filter_bank import Points

@@ -1,0 +1,101 @@
+"""Named formulas of the state: which are accepted, what they are worth, and which copies of a model keep them."""
+
+import pickle
+import re
+
+import pytest
+import torch
+from support import close, reports_of, shipped, tensor
+
+import popctrl
+from popctrl.dynamics.observables import OutputMap, observables_of
+
+X, IDLE = tensor([[0.5, 0.3, 0.2], [0.1, 0.6, 0.3]]), tensor([[0, 1], [0, 1]])
+S, I, R = X.T  # noqa: E741
+
+
+class Sampled(popctrl.SIR):
+    def observable_functions(self):
+        return {"load": lambda x: x[..., 1].square()}
+
+
+def growth(**definitions):
+    rates = {"a": "k * a - u * a", "b": "a - b"}
+    return popctrl.Equations(
+        {"a": 1, "b": 2}, {"u": [0, 1]}, rates, {"k": 0.1}, on_simplex=False, definitions=definitions
+    )
+
+
+def test_a_formula_may_read_states_earlier_observables_and_those_of_a_plugin():
+    model = popctrl.with_observables(Sampled(), {"ever": "I + R", "odds": "log(ever / S)", "mixed": "load - odds"})
+    odds = ((I + R) / S).log()
+    expected = torch.stack([S, I + R, odds, I**2, I**2 - odds], -1)
+    names = ["S", "ever", "odds", "load", "mixed"]
+    close(pickle.loads(pickle.dumps(OutputMap(model, "key", names)))(X), expected, 1e-15)
+    for name, values in zip(names, expected.T, strict=True):
+        close(pickle.loads(pickle.dumps(popctrl.FormulaCost(model, f"2 * {name}")))(X, IDLE), 2 * values, 1e-15)
+
+
+def test_the_given_model_is_left_as_it_was():
+    model = popctrl.SIR()
+    first = popctrl.with_observables(model, {"y": "I"})
+    second = popctrl.with_inputs(popctrl.with_observables(first, {"z": "2 * y"}), {"beta": 0.3})
+    assert [list(observables_of(each)) for each in (model, first, second)] == [[], ["y"], ["y", "z"]]
+
+
+def test_a_definition_is_one_if_it_reads_only_states():
+    model = growth(total="a + b", rate="k * total", share="a / total", two="2", late="a * time")
+    assert list(observables_of(model)) == ["total", "share"]
+    close(OutputMap(model, "key", ["share"])(tensor([1, 3])), [0.25], 0)
+
+
+def test_a_group_is_its_sum_and_each_member_within_a_sum():
+    model = popctrl.with_observables(shipped("age_sir"), {"ever": "I + R", "spread": "sum(I^2) / I"})
+    x = model.initial_state.flip(0)
+    _, i, r = x.reshape(3, -1)
+    outputs = OutputMap(model, "key", observables_of(model))
+    close(outputs(x), [(i + r).sum(), i.square().sum() / i.sum()], 1e-15)
+    assert outputs.is_sum.tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("text", "is_sum"),
+    [("I", True), ("(R) + (I + S)", True), ("I + I", False), ("S - I", False), ("2 * I", False), ("I + 1", False)],
+)
+def test_only_a_plain_sum_counts_individuals(text, is_sum):
+    assert OutputMap(popctrl.with_observables(popctrl.SIR(), {"y": text}), "key", ["y"]).is_sum.item() == is_sum
+
+
+def test_a_plain_sum_is_reported_as_a_group_is():
+    class Grouped(popctrl.SIR):
+        def state_groups(self):
+            return {"y": ("I", "R")}
+
+    models = Grouped(), popctrl.with_observables(popctrl.SIR(), {"y": "I + R"})
+    first, second = (reports_of(model, 6, 200, 3, levels=["y"], reporting=0.5)[1] for model in models)
+    assert first.equal(second)
+    close(200 * second, (200 * second).round(), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("given", "said"),
+    [
+        ({"a": "b"}, "observables.a: this name stands for a state"),
+        ({"u": "b"}, "stands for a control"),
+        ({"k": "b"}, "stands for a parameter"),
+        ({"exp": "b"}, "stands for a function"),
+        ({"time": "b"}, "stands for the time"),
+        ({"rate": "b"}, "stands for a definition"),
+        ({"y": "k * a"}, "'k' is a parameter, and an observable reads only the state. Write its value."),
+        ({"y": "a * time"}, "'time' is no state"),
+        ({"y": "a * u"}, "'u' is a control"),
+        ({"y": "2 * rate"}, "'rate' is a definition that reads 'k'"),
+        ({"y": 3}, "give a formula of the states"),
+        ({"y": "z", "z": "a"}, "'z' is unknown"),
+        ({"y": "y + a"}, "'y' is unknown"),
+        ({"y": ["a", "b"]}, "give a formula"),
+    ],
+)
+def test_a_mistake_is_refused_with_its_cause(given, said):
+    with pytest.raises(popctrl.PopctrlError, match=re.escape(said)):
+        popctrl.with_observables(growth(rate="k * a"), given)
