@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-from popctrl.config.catalog import Catalog
+from popctrl.config.hydra.named_options import Entries, name_and_settings
 from popctrl.core import validate
-from popctrl.core.errors import SettingError, under
+from popctrl.core.errors import SettingError
 from popctrl.storage.configs import Document
 
 _LIST, _ONE = "policies", "against"
@@ -27,22 +27,16 @@ def policy_containers(node: Any, key: str = "") -> Iterator[tuple[str, Document]
         yield from policy_containers(child, f"{key}.{name}".lstrip("."))
 
 
-def expanded_policies(key: str, holder: Document, catalog: Catalog) -> Document:
+def expanded_policies(key: str, holder: Document, known: Entries) -> Document:
     """Return the entry of `holder` that lists its policies, with a whole config in the place of each name."""
     if _SLOTS[holder["_target_"]] == _ONE:
-        return {_ONE: _config(f"{key}.{_ONE}", holder[_ONE], catalog)}
+        return {_ONE: _config(f"{key}.{_ONE}", holder[_ONE], known)}
     entries = enumerate(validate.sequence(f"{key}.{_LIST}", holder[_LIST], 1))
-    return {_LIST: [_config(f"{key}.{_LIST}.{index}", entry, catalog) for index, entry in entries]}
+    return {_LIST: [_config(f"{key}.{_LIST}.{index}", entry, known) for index, entry in entries]}
 
 
-def _config(key: str, entry: Any, catalog: Catalog) -> Document:
+def _config(key: str, entry: Any, known: Entries) -> Document:
     """Return a policy's whole config. `entry` is a name, a name with settings, or a whole config."""
-    named = {entry: None} if isinstance(entry, str) else entry
-    if isinstance(named, dict) and "_target_" in named:
-        return named
-    if not isinstance(named, dict) or len(named) != 1:
-        raise SettingError(key, f"got {entry!r}; give a policy's name, or {{name: {{key: value}}}}.")
-    ((name, given),) = named.items()
-    settings = validate.mapping(f"{key}.{name}", given)
-    with under(key):
-        return catalog.load("policy", str(name)) | settings
+    if isinstance(entry, dict) and "_target_" in entry:
+        return entry
+    return known.config(key, "policy", *name_and_settings(key, entry, "policy"))

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
@@ -15,6 +15,7 @@ from popctrl.config import reference_curves, settings
 from popctrl.config.catalog import BUILT_IN, Catalog
 from popctrl.config.fitted_values import warn_of_replaced_values
 from popctrl.config.hydra.invocation import Invocation, unresolved
+from popctrl.config.hydra.named_options import Entries
 from popctrl.config.hydra.named_policies import expanded_policies, policy_containers
 from popctrl.config.hydra.set_keys import keys_set, warn_of_sweep_keys
 from popctrl.core import validate
@@ -64,18 +65,20 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
         document["fitted_step"] = str(step)
     policy = hydra.runtime.choices.get("policy") or document.get("policy_name", "policy")
     document["policy_name"] = str(policy).rpartition("/")[2]
-    others = _named_options(document, invocation.catalog)
-    document |= _plain(others, composed)
+    entries = Entries(invocation.catalog, document["optimizer"])
+    lists, others = _named_options(document, entries)
+    document |= lists | _plain(others, composed)
     linked = [*_linked(own), *_linked(others)]
     for key, holder in policy_containers(document):
-        policies = expanded_policies(key, holder, invocation.catalog)
+        policies = expanded_policies(key, holder, entries)
         holder |= _plain(policies, composed)
         linked += [f"{key}.{within}" for within in _linked(policies)]
     for _, owner, place in input_files(document, Path(hydra.runtime.cwd)):
         owner[place] = str(Path(hydra.runtime.cwd, Path(owner[place]).expanduser()).resolve())
     origin = invocation.origin(hydra, linked)
     origin.reference_curve = reference_curves.applicable_curve(curve, document, reference_curves.KEY in origin.settings)
-    origin.keys_set = set_by_user
+    # Like a key that another is interpolated from, the run's optimizer may act only through a changed copy.
+    origin.keys_set = [key for key in set_by_user if not (entries.has_read_optimizer and key.startswith("optimizer."))]
     warn_of_replaced_values(invocation.catalog, origin, document)
     warn_of_sweep_keys(hydra)
     return origin, document
@@ -131,21 +134,29 @@ def _without_recursive(section: Document) -> Document:
     return {key: value for key, value in section.items() if not (ours and key == "_recursive_")}
 
 
-def _named_options(document: Document, catalog: Catalog) -> Document:
-    """Return the configs that `baselines` and `comparators` name. Those that `document` holds already are kept."""
-    baselines = _USUAL_BASELINES if document["baselines"] is None else document["baselines"]
-    comparators = [name for name in validate.sequence("comparators", document["comparators"]) if isinstance(name, str)]
+def _named_options(document: Document, entries: Entries) -> tuple[Document, Document]:
+    """Return `baselines` and `comparators` as lists of names and labels, and the configs that those stand for.
+
+    The configs that `document` holds already are kept. A built-in comparator without settings needs none.
+    """
+    catalog, is_usual = entries.catalog, document["baselines"] is None
+    given = _USUAL_BASELINES if is_usual else document["baselines"]
+    baselines, of_baselines = entries.labelled("baselines", "policy", given, [document["policy_name"]])
+    comparators, of_comparators = entries.labelled("comparators", "comparator", document["comparators"])
     built_in = [name for name, path in catalog.options("comparator").items() if path.is_relative_to(BUILT_IN)]
 
-    def specs(key: str, group: str, names: Any) -> Document:
-        known = validate.mapping(key, document.get(key))
+    def specs(key: str, group: str, names: Iterable[str], labelled: Document) -> Document:
+        known = validate.mapping(key, document.get(key)) | labelled
         return {name: known[name] if name in known else catalog.load(group, name) for name in names}
 
     with under("baselines"):
-        found = {"baseline_configs": specs("baseline_configs", "policy", validate.names("baselines", baselines, 0))}
+        names = validate.names("baselines", baselines, 0)
+        found = {"baseline_configs": specs("baseline_configs", "policy", names, of_baselines)}
     with under("comparators"):
-        plugins = specs("comparator_configs", "comparator", [name for name in comparators if name not in built_in])
-    return found | ({"comparator_configs": plugins} if plugins else {})
+        others = [name for name in comparators if isinstance(name, str) and name not in built_in]
+        plugins = specs("comparator_configs", "comparator", others, of_comparators)
+    lists = {"baselines": None if is_usual else baselines, "comparators": comparators}
+    return lists, found | ({"comparator_configs": plugins} if plugins else {})
 
 
 def _linked(node: Document) -> list[str]:
