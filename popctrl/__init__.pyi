@@ -68,6 +68,7 @@ from .hindsight.feedback import BestLinear as BestLinear
 from .hindsight.open_loop import BestConstant as BestConstant
 from .hindsight.open_loop import BestOpenLoop as BestOpenLoop
 from .hindsight.search import best_in_hindsight as best_in_hindsight
+from .observations.expected import expected_report as expected_report
 from .observations.reports import Reports as Reports
 from .optimizers.gradient_descent import ProjectedGradientDescent as ProjectedGradientDescent
 from .optimizers.mirror_descent import AdaptiveMirrorDescent as AdaptiveMirrorDescent
@@ -78,10 +79,14 @@ from .policies.estimated import Estimated as Estimated
 from .policies.fixed import LQR as LQR
 from .policies.fixed import ConstantPolicy as ConstantPolicy
 from .policies.fixed import LinearPolicy as LinearPolicy
+from .policies.gpc.bandit import GPCBandit as GPCBandit
 from .policies.gpc.classic import GPC as GPC
 from .policies.gpc.disturbance_action import DisturbanceAction as DisturbanceAction
+from .policies.gpc.partial import GPCPartial as GPCPartial
+from .policies.gpc.response import DisturbanceResponse as DisturbanceResponse
 from .policies.gpc.simplex import GPCSimplex as GPCSimplex
 from .policies.gpc.simplex import GPCSimplexTheory as GPCSimplexTheory
+from .policies.gpc.sysid import GPCSysId as GPCSysId
 from .policies.guard.guarded import Guarded as Guarded
 from .policies.mpc.planner import Planner as Planner
 from .policies.replay import ReplayPolicy as ReplayPolicy

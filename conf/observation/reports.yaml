@@ -6,3 +6,4 @@ dispersion: 0  # a count of the mean m has the variance m + dispersion m^2
 new: null  # the states whose arrivals are counted
 levels: null  # those whose levels are; with neither, every level
 error: 0  # the standard deviation of an error that is added
+gamma: false  # true shows each shock's strength beside the reports

@@ -59,7 +59,7 @@ class Agent(Policy):
     def for_scenario(cls, scenario: Scenario, model: Any) -> Self:
         """Return the agent of a model that was trained in `make_env(scenario)`."""
         reports = None if scenario.observation_model is None else scenario.observation_model.reports
-        return cls(scenario.dynamics, scenario.horizon, model, scenario.limits, reports)
+        return cls(scenario.nominal_dynamics, scenario.horizon, model, scenario.limits, reports)
 
     def _interface(self, x: State) -> Interface:
         return Interface(self.dynamics, self.horizon, self.limits, self.observation_model, x)

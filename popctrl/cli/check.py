@@ -68,6 +68,7 @@ def _findings(settings: Settings) -> list["Finding"]:
             reports = None if policy.reads_state else components.build_reports(settings)
             with seeded(seed, "check"):
                 options: dict[str, Any] = {"initial_state": settings.initial_state, "seed": seed, "limits": limits}
+                options["feedback"] = settings.feedback
                 options["observation"] = reports if components.is_reported(settings) else None
                 found += _made("policy", policies.run_checks(policy, Scenario(model, cost, horizon, **options)))
     return found

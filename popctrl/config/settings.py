@@ -112,6 +112,8 @@ class Settings:
     fit: FitSettings = FitSettings()
     backtest: BacktestSettings = BacktestSettings()
     inputs: Mapping[str, Any] | None = None
+    hidden_inputs: Mapping[str, Any] | None = None
+    feedback: str = "full"
     observables: Mapping[str, str] | None = None
     observation: Spec | None = None
     population: int | None = None
@@ -142,14 +144,18 @@ def _names(cls: type) -> list[str]:
 KEYS = (*(key for key in _names(Settings) if key not in ("options", *OF_VERBS, *LOOKED_UP)), *_names(Options))
 # The keys that the first release did not have, by section. A stored config has them only where they are set.
 _ADDED: dict[str | None, Sequence[str]] = {
-    None: ["inputs", "observables", "observation", "population", "estimator"],
+    None: ["inputs", "hidden_inputs", "feedback", "observables", "observation", "population", "estimator"],
     "limits": ["hold", "change", "final", "margin", "risk"],
     "data": [
         *("new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"),
         *("sum_over", "absent", "time_zone"),
     ],
 }
-_ADDED_TO_EQUATIONS = (("non_negative", None), ("check_step", True))
+# The same for the settings of components, with their defaults, by group and class.
+_ADDED_TO_COMPONENTS = {
+    ("dynamics", "popctrl.Equations"): (("non_negative", None), ("check_step", True)),
+    ("observation", "popctrl.Reports"): (("gamma", False),),
+}
 NEEDED = tuple(key for key in KEYS if key not in _ADDED[None])
 
 
@@ -163,8 +169,9 @@ def without_added_defaults(document: Document) -> Document:
         owner = Settings if section is None else SECTIONS[section]
         return {key: v for key, v in values.items() if key not in _ADDED[section] or v != getattr(owner, key)}
 
-    if isinstance(model := document["dynamics"], dict) and model.get("_target_") == "popctrl.Equations":
-        document = document | {"dynamics": {k: v for k, v in model.items() if (k, v) not in _ADDED_TO_EQUATIONS}}
+    for (group, target), added in _ADDED_TO_COMPONENTS.items():
+        if isinstance(spec := document.get(group), dict) and spec.get("_target_") == target:
+            document = document | {group: {key: v for key, v in spec.items() if (key, v) not in added}}
     return kept(document, None) | {key: kept(document[key], key) for key in _ADDED if key is not None}
 
 

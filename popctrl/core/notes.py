@@ -35,12 +35,13 @@ class Note:
 class PopctrlWarning(UserWarning):
     """Something was assumed, left out or found doubtful. The command line prints these warnings as notes.
 
-    The attribute `severity` is "info", "warning" or "critical".
+    The attribute `severity` is "info", "warning" or "critical". A plugin adds a note of its own with
+    `warnings.warn(PopctrlWarning(text, "warning"))`.
     """
 
-    def __init__(self, text: str = "", severity: Severity = Severity.INFO) -> None:
+    def __init__(self, text: str = "", severity: str = Severity.INFO) -> None:
         super().__init__(text)
-        self.severity = severity
+        self.severity = Severity(severity)
 
 
 def note(text: str, severity: Severity = Severity.INFO) -> None:

@@ -35,7 +35,7 @@ class Step:
     Attributes:
         state: where the step began.
         control: what was applied, which need not be what the policy chose.
-        cost: the step's cost, as a function of any state and control.
+        cost: the step's cost, as a function of any state and control. Under bandit feedback a call is an error.
         next_state: where the step ended.
         gamma: the shock's strength. Leave it out where it was not observed: GPC then takes the smallest one that
             explains the step, and the planner counts what it missed as an error of its model.
@@ -43,6 +43,7 @@ class Step:
         inferred: whether the shock was worked out from a table or from estimates, and so may be mere noise.
         report: what came in. With one, the two states tell nothing, and an estimator reads that instead.
         replayed: whether the control came from a record, so that a planner need not plan yet.
+        paid: under bandit feedback, the cost that was charged for this step. Otherwise it is None.
     """
 
     state: State
@@ -54,6 +55,7 @@ class Step:
     inferred: bool = False
     report: Report | None = None
     replayed: bool = False
+    paid: Scalar | None = None
 
 
 class CheckedStep(Step):

@@ -47,18 +47,23 @@ def with_inputs(dynamics: Model, inputs: Mapping[str, Any] | None) -> Model:
         >>> from popctrl import SIR
         >>> seasonal = with_inputs(SIR(beta=0.5), {"beta": "beta * (1 + 0.2 * cos(pi * time))"})
     """
+    return scheduled(dynamics, inputs, "inputs")
+
+
+def scheduled(dynamics: Model, inputs: Mapping[str, Any] | None, key: str) -> Model:
+    """Do as `with_inputs` does, with messages that name the config's `key`."""
     model = copy_of(dynamics)
     known = {name: value for name, value in parameters_of(model).items() if name != "dt"}
-    for name, source in validate.mapping("inputs", inputs).items():
-        own = known[validate.choice("inputs", name, known)]
-        with under("inputs"):
+    for name, source in validate.mapping(key, inputs).items():
+        own = known[validate.choice(key, name, known)]
+        with under(key):
             _add_schedule(model, name, _parse_schedule(name, source, own, known))
         if not isinstance(getattr(model, name), Tensor):
             setattr(model, name, float(own))
-        schedules(model, 1, 1)
+        schedules(model, 1, 1, key)
         if name not in model.unread_parameters and not has_effect(model, name):
             warn(
-                f"inputs.{name} may have no effect, as the model gave the same under two values of it. "
+                f"{key}.{name} may have no effect, as the model gave the same under two values of it. "
                 f"Have forward() read self.{name} itself, not a value worked out from it earlier."
             )
     return model
@@ -132,7 +137,7 @@ def times(dynamics: Dynamics, first: int, count: int) -> Float[Tensor, " n"]:
     return torch.arange(first - 1, first - 1 + count, dtype=torch.float64) * step_length(dynamics)
 
 
-def schedules(dynamics: Dynamics, first: int, count: int) -> Schedules:
+def schedules(dynamics: Dynamics, first: int, count: int, key: str = "inputs") -> Schedules:
     """Return each input's values at `count` steps from `first`. They are differentiable in what a formula reads.
 
     >>> from popctrl import SIR
@@ -147,12 +152,12 @@ def schedules(dynamics: Dynamics, first: int, count: int) -> Schedules:
         if isinstance(schedule, Formula):
             shape = torch.as_tensor(getattr(dynamics, name)).shape
             special = {"time": time.reshape(-1, *[1] * len(shape)), "dt": step_length(dynamics)}
-            values = {key: special[key] if key in special else getattr(dynamics, key) for key in schedule.names}
-            result = schedule({key: torch.as_tensor(value, dtype=time.dtype) for key, value in values.items()})
+            values = {read: special[read] if read in special else getattr(dynamics, read) for read in schedule.names}
+            result = schedule({read: torch.as_tensor(value, dtype=time.dtype) for read, value in values.items()})
             found[name] = torch.as_tensor(result, dtype=time.dtype).expand(count, *shape)
         elif first - 1 + count > len(schedule):
             problem = f"has {len(schedule)} values, and step {first - 1 + count} needs one."
-            raise SettingError(f"inputs.{name}", f"{problem} Add more, or shorten the run.")
+            raise SettingError(f"{key}.{name}", f"{problem} Add more, or shorten the run.")
         else:
             found[name] = schedule[first - 1 : first - 1 + count]
     return found
@@ -196,9 +201,9 @@ def predict(dynamics: Dynamics, step: int, x: State, u: Control) -> State:
 
 
 @torch.no_grad()
-def require_schedules(dynamics: Dynamics, steps: int) -> None:
+def require_schedules(dynamics: Dynamics, steps: int, key: str = "inputs") -> None:
     """Refuse a schedule that ends early, or leaves its parameter's range."""
-    for name, schedule in schedules(dynamics, 1, steps).items():
+    for name, schedule in schedules(dynamics, 1, steps, key).items():
         valid = range_of(dynamics, name)
         if valid == "stochastic":
             fits = (schedule >= 0) & ((schedule.sum(-2, keepdim=True) - 1).abs() <= tensors.MASS_TOLERANCE)
@@ -211,7 +216,7 @@ def require_schedules(dynamics: Dynamics, steps: int) -> None:
         if not fits.all():
             step = int(fits.reshape(steps, -1).all(1).int().argmin())
             shown = reprlib.repr(schedule[step].tolist())
-            raise SettingError(f"inputs.{name}", f"is {shown} at step {step + 1}; the model takes {wanted}.")
+            raise SettingError(f"{key}.{name}", f"is {shown} at step {step + 1}; the model takes {wanted}.")
 
 
 def unused_parameters(dynamics: Dynamics, read_elsewhere: Collection[str] = ()) -> list[str]:

@@ -31,6 +31,7 @@ from popctrl.simulation.consistency import follows
 from popctrl.simulation.loop import online_loop
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.scenario import Scenario
+from popctrl.simulation.secrecy import require_secrecy
 from popctrl.storage import folder as folders
 from popctrl.storage.configs import Document, read_config
 from popctrl.storage.run import Run, load_run
@@ -145,6 +146,7 @@ class Experiment(Configured):
         for name, policy in self.policies.items():
             if not isinstance(policy, Policy):
                 raise SettingError(f"policies.{name}", f"got {policy!r}; give an instance of popctrl.Policy.")
+            require_secrecy(self.scenario, policy)
         main = next(iter(self.policies))
         requirements.require_hard_limits(main, self.policies[main], self.scenario.limits, self.scenario.horizon)
         requirements.require_room(self.scenario, list(self.policies.values()))
@@ -198,6 +200,7 @@ class Experiment(Configured):
     def _description(self) -> Document:
         """Describe the objects as plain data, under the keys that a composed config has."""
         scenario, (main, *baselines) = self.scenario, self.policies
+        reports = scenario.observation_model and scenario.observation_model.reports
         parts = {
             "horizon": scenario.horizon,
             "seed": scenario.seed,
@@ -212,9 +215,12 @@ class Experiment(Configured):
             "draws": {"gamma": scenario.gamma, "inflow": scenario.inflow, "cost_weights": scenario.cost_weights},
             "dynamics": scenario.dynamics,
             **({"inputs": inputs} if (inputs := described_inputs(scenario.dynamics)) else {}),
+            **({"hidden_inputs": list(scenario.hidden_inputs)} if scenario.hidden_inputs else {}),
+            **({"feedback": scenario.feedback} if scenario.feedback != "full" else {}),
             **({"observables": observables} if (observables := metadata(scenario.dynamics).observables) else {}),
             **({"population": scenario.population} if scenario.population else {}),
-            **({"observation": scenario.observation_model.reports} if scenario.observation_model else {}),
+            **({"observation": reports} if reports else {}),
+            **({"shows_gamma": True} if reports and reports.gamma else {}),  # an older description lacks the attribute
             "policy_name": main,
             "baseline_configs": {name: self.policies[name] for name in baselines},
         }

@@ -26,6 +26,7 @@ class Reports:
         new: in a run, the states whose arrivals (incidence) are counted. A table names its own.
         levels: in a run, the states whose levels (prevalence) are counted. With neither list, all levels are.
         error: the standard deviation of added Gaussian measurement noise, as from a sensor of a system on R^n.
+        gamma: in a run, whether each shock's strength is shown beside the reports.
     """
 
     reporting: ByState = 1.0
@@ -34,6 +35,7 @@ class Reports:
     new: Sequence[str] | None = None
     levels: Sequence[str] | None = None
     error: float = 0.0
+    gamma: bool = False
 
     def __post_init__(self) -> None:
         for key, value in self._entries("reporting").items():
@@ -42,6 +44,7 @@ class Reports:
             validate.number(key, value, 0, validate.MAX_HORIZON)
         validate.number("dispersion", self.dispersion, 0)
         validate.number("error", self.error, 0)
+        validate.flag("gamma", self.gamma)
         for key in ("new", "levels"):
             if (names := getattr(self, key)) is not None:
                 object.__setattr__(self, key, validate.names(key, [names] if isinstance(names, str) else names, 0))

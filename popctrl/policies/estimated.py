@@ -61,8 +61,8 @@ class Estimated(PolicyWrapper):
         self.sees_state.fill_(step.report is None)
         self._estimate = self.estimator()
         if step.report is not None:
-            flags: dict[str, Any] = {"holds": step.holds, "inferred": True, "replayed": step.replayed}
-            step = Step(before, step.control, step.cost, self._shown(state), report=step.report, **flags)
+            # An estimate has not passed the online loop's checks, so the result is a plain Step.
+            step = Step(**vars(step) | {"state": before, "next_state": self._shown(state), "inferred": True})
         self.policy.observe(step)
         self.policy.inform(self._estimate)
 

@@ -38,6 +38,8 @@ def _pure_step(scenario: Scenario, policy: Policy) -> PureStep | None:
     is_drawn = scenario.individuals is not None or scenario.observation_model is not None
     if is_drawn or is_overridden(scenario, "cost_at", Scenario):
         return None
+    if scenario.feedback == "bandit" and is_overridden(policy, "observe", Policy):  # a block shows the cost function
+        return None
     if isinstance(policy, DisturbanceAction):
         return PureGPC(policy, scenario.horizon)
     if declares_blocks(policy):

@@ -48,6 +48,7 @@ class Episode:
         steps: the number of steps that have been taken.
         state: the true state, from which the next step begins.
         shown: what a policy is shown in its place. A policy that edits it changes no population.
+        endings: the terminal and peak costs that a policy is told beforehand.
         record: the trajectory over the whole horizon. The steps that are yet to come hold zeros.
     """
 
@@ -55,6 +56,7 @@ class Episode:
         self._scenario, self._chooser, self._view = scenario, chooser, View(scenario)
         x, shape, model = scenario.initial_state, scenario.gamma.shape, scenario.dynamics
         self._move_to(0, x.clone())
+        self.endings = self._view.endings()
         self._check, self._inputs = StepCheck(scenario, chooser), ScheduleCache(scenario.horizon)
         states, controls = (x.new_zeros(*shape, len(names)) for names in (model.state_names, model.control_names))
         self.record = Trajectory(states, controls, scenario.gamma, x.new_zeros(shape))
@@ -70,8 +72,8 @@ class Episode:
         # The last steps are taken again, for the reporter, and as `Scenario.state_after` may round differently.
         for t in range(max(done - self._view.memory, 0), done):
             x, u = run.states[:, t].contiguous(), run.controls[:, t].contiguous()
-            step, _, entered = self._true_step(t, x, u)
-            self._view.step(t + 1, step, entered, False)
+            step, paid, entered = self._true_step(t, x, u)
+            self._view.step(t + 1, step, paid, entered, False)
             self._move_to(t + 1, step.next_state)
 
     def step(self, u: Control, holds: bool = False) -> Step:
@@ -81,7 +83,7 @@ class Episode:
         for record, value in ((run.states, self.state), (run.controls, u), (run.costs, paid)):
             record.select(1, t).copy_(value)
         self._arrive(t + 1, step.next_state)
-        return self._view.step(t + 1, step, entered, holds)
+        return self._view.step(t + 1, step, run.costs.select(1, t), entered, holds)
 
     def inputs(self) -> Schedules:
         """Return the model's inputs at every step of the run."""

@@ -8,10 +8,11 @@ import torch
 
 from popctrl.constraints.clock import DecisionClock
 from popctrl.core.components import require_initialised
-from popctrl.core.errors import PopctrlError, SettingError
+from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import note, warn
 from popctrl.core.progress import Stage, during
 from popctrl.core.progress_display import shown_as
+from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.native.checking import checked, forbid_redoing, interrupt
 from popctrl.policies.base import Policy
 from popctrl.simulation.blocks import Blocks
@@ -24,6 +25,7 @@ from popctrl.simulation.recheck import Recheck
 from popctrl.simulation.rehearsal import warn_of_policy_faults, watching_memory
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.searches import Searches
+from popctrl.simulation.secrecy import require_secrecy
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.simulation.zero_floor import note_signs
 
@@ -37,7 +39,7 @@ def simulate(
     """Play the policy through the scenario. At each step it sees x_t, plays u_t, then sees c_t, x_{t+1} and gamma_t.
 
     Under `limits.hold` the policy is asked only at decisions, and sees every step. Under an `observation` it sees the
-    reports in the place of the states and of gamma.
+    reports in the place of the states and of gamma. Under bandit feedback it sees c_t(x_t, u_t) in the place of c_t.
     Steps are taken in compiled blocks where the policy allows it and there is no observer, with the same result.
     After each step, every observer is called with the trajectory so far. To go on from such a
     trajectory, pass it as `resume`, with the policy in the state that it had then. If compiled code
@@ -61,13 +63,14 @@ def online_loop(
 
 
 def _play(scenario: Scenario, policy: Policy, observers: Observers, resume: Trajectory | None) -> Trajectory:
-    _require_state_is_shown(scenario, policy)
+    require_secrecy(scenario, policy)
     probe_run(scenario, [policy])
     recheck = Recheck(scenario, [policy])
     episode, horizon, seconds = Episode(scenario, policy), scenario.horizon, 0.0
-    policy.announce(scenario.endings)
+    policy.announce(episode.endings)
     if resume is None or not resume.steps:
         _note_absent_shares(scenario)
+        _note_hidden_endings(scenario)
         policy.reset(episode.shown)
     else:
         forbid_redoing()
@@ -117,13 +120,10 @@ def _warn_of_unmet_limits(scenario: Scenario, policy: Policy, run: Trajectory) -
             )
 
 
-def _require_state_is_shown(scenario: Scenario, policy: Policy) -> None:
-    if scenario.observation_model is not None and policy.reads_state:
-        raise SettingError(
-            "observation",
-            f"{type(policy).__name__} reads the state, which reports do not show. Put an estimator in front of "
-            "it, as in Estimated(policy, KalmanFilter(dynamics, observation)).",
-        )
+def _note_hidden_endings(scenario: Scenario) -> None:
+    if scenario.feedback == "bandit" and scenario.endings:
+        name = describe_endings(scenario.endings)
+        warn(f"bandit feedback hides {name} too, so no policy can plan for it. It is charged with the last step.")
 
 
 def _note_absent_shares(scenario: Scenario) -> None:

@@ -72,7 +72,7 @@ def _with_rows(scenario: Scenario, rows: Sequence[int]) -> Scenario:
 def play(scenario: Scenario, policy: Policy, steps: int = _STEPS) -> Controls:
     """Return the controls of the policy's first steps. The policy itself plays, and it decides at every step."""
     episode, size = Episode(scenario, policy), (scenario.replicates, len(scenario.dynamics.control_names))
-    policy.announce(scenario.endings)
+    policy.announce(episode.endings)
     policy.reset(episode.shown)
     for _ in range(min(steps, scenario.horizon)):
         policy.observe(episode.step(shaped(policy, policy.act(episode.shown), size).contiguous()))

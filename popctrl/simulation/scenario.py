@@ -1,6 +1,6 @@
 """The scenario: everything about a run except its policy."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -21,7 +21,7 @@ from popctrl.disturbances.base import Disturbance, NoDisturbance, Shocks
 from popctrl.dynamics.base import Dynamics, require_sound
 from popctrl.dynamics.fitted import start_of_run
 from popctrl.dynamics.non_negative import after_shock, require_non_negative
-from popctrl.dynamics.schedules import at_step, predict, require_parameters_used, require_schedules
+from popctrl.dynamics.schedules import at_step, predict, require_parameters_used, require_schedules, scheduled
 from popctrl.observations.model import ObservationModel
 from popctrl.observations.reports import Reports
 from popctrl.simulation.individuals import Individuals
@@ -35,7 +35,12 @@ class Scenario(Configured, nn.Module):
 
     Replicate k draws from streams of its own: it is the same however many replicates there are.
     `population` is a number of whole individuals, and None is the deterministic limit of many. With an `observation`,
-    policies are told the start as it was given, and from then on only the reports.
+    policies are told the start as it was given, and from then on only the reports. With
+    `feedback="bandit"` they are told the cost that they paid, and never the function.
+
+    `hidden_inputs` are schedules as those of `with_inputs`, of which the policies are not told. The scenario's
+    `dynamics` is then a copy that follows them. Build the policies, the cost and the limits with the original, which
+    is kept as `nominal_dynamics`.
     """
 
     initial_state: Float[Tensor, "replicates d"]
@@ -58,20 +63,28 @@ class Scenario(Configured, nn.Module):
         limits: Limits | None = None,
         population: int | None = None,
         observation: Reports | None = None,
+        feedback: str = "full",
+        hidden_inputs: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
         with under("dynamics"):
             require_sound(dynamics)
-        self.dynamics, self.cost = dynamics, cost
         self.horizon = validate.integer("horizon", horizon, 1, validate.MAX_HORIZON)
         self.replicates = validate.integer("replicates", replicates, 1, validate.MAX_REPLICATES)
         self.seed = validate.integer("seed", seed, 0)
         self.limits = limits or Limits(dynamics)
         self.limits.require_affordable(horizon)
+        self.feedback = validate.choice("feedback", feedback, ("full", "bandit"))
+        self.hidden_inputs = validate.mapping("hidden_inputs", hidden_inputs)
+        self._nominal = (dynamics,)  # within a tuple it is no submodule, so the state_dict holds one model
+        require_schedules(dynamics, horizon)
+        if self.hidden_inputs:
+            dynamics = scheduled(dynamics, self.hidden_inputs, "hidden_inputs")
+            require_schedules(dynamics, horizon, "hidden_inputs")
+        self.dynamics, self.cost = dynamics, cost
         self.terms, self.endings = list(cost.terms()), tuple(cost.endings())
         require_parameters_used("dynamics", dynamics, parameters_read_by(cost))
         validate.memory("replicates", self.floats_needed(), "Use fewer replicates or a shorter horizon.")
-        require_schedules(dynamics, horizon)
         warn_of_frozen_time(cost, dynamics, horizon)
         start = start_of_run(dynamics, initial_state)
         require_non_negative(dynamics, "initial_state", start)
@@ -104,6 +117,15 @@ class Scenario(Configured, nn.Module):
         self._known_cache.current(dynamics)
         self._origins = origins(dynamics, source, initial_state is not None)
 
+    def _is_fixed(self, name: str, value: object) -> bool:
+        drops_hidden_inputs = name == "dynamics" and bool(vars(self).get("hidden_inputs"))
+        return drops_hidden_inputs or super()._is_fixed(name, value)
+
+    @property
+    def nominal_dynamics(self) -> Dynamics:
+        """The model without the hidden inputs, which is all that a policy may know of it."""
+        return self._nominal[0] if self.hidden_inputs else self.dynamics
+
     @property
     def _known(self) -> Float[Tensor, "horizon any"] | None:
         """What the cost reads at each step, such as the time, the inputs and the model's present parameters."""
@@ -134,8 +156,9 @@ class Scenario(Configured, nn.Module):
         if (seed, replicates) == (self.seed, self.replicates):
             return self
         kept: dict[str, Any] = self._given | {"limits": self.limits, "population": self.population}
+        kept |= {"feedback": self.feedback, "hidden_inputs": self.hidden_inputs}
         with taking_notes([]), seeded(seed, "scenario"):
-            other = Scenario(self.dynamics, self.cost, self.horizon, replicates=replicates, seed=seed, **kept)
+            other = Scenario(self.nominal_dynamics, self.cost, self.horizon, replicates=replicates, seed=seed, **kept)
         return other.to(self.initial_state)
 
     def floats_needed(self) -> int:
@@ -160,7 +183,9 @@ class Scenario(Configured, nn.Module):
     def cost_at(self, t: int) -> Mixture:
         """Return the cost function c_t of all replicates. t counts from 1."""
         index, known = validate.integer("t", t, 1, self.horizon) - 1, self._known
-        return Mixture(self.terms, self.cost_weights.select(1, index).clone(), None if known is None else known[index])
+        # These are copies, as a view of the whole run's numbers would lead a policy to those of later steps.
+        weights = self.cost_weights.select(1, index).clone()
+        return Mixture(self.terms, weights, None if known is None else known[index].clone())
 
     def cost_of_steps(self, replicates: Tensor | slice, steps: Tensor | slice) -> Mixture:
         """Return the cost function at these replicates and steps, which count from 0 and index like a tensor's."""

@@ -12,7 +12,7 @@ from popctrl.config.builders.followed_inputs import warn_of_half_followed_inputs
 from popctrl.config.settings import Settings, Spec
 from popctrl.constraints.limits import Limits
 from popctrl.core import validate
-from popctrl.core.components import build, class_of, deferred
+from popctrl.core.components import build, class_of, deferred, parameters_of
 from popctrl.core.errors import PopctrlError, under
 from popctrl.core.notes import Note, holding_notes
 from popctrl.core.progress import Stage, during
@@ -71,14 +71,14 @@ def dynamics_from(settings: Settings, spec: Spec, seed: int, key: str = "dynamic
         require_sound(dynamics)
     if settings.observables is not None:
         dynamics = with_observables(dynamics, settings.observables)
-    if settings.inputs is None:
-        return dynamics
-    scheduled = with_inputs(dynamics, settings.inputs)
-    warn_of_half_followed_inputs(
-        dynamics,
-        settings.inputs,
-        lambda changes: component(key, spec | changes, Dynamics, seed, "dynamics", horizon=settings.horizon),
-    )
+    scheduled = dynamics if settings.inputs is None else with_inputs(dynamics, settings.inputs)
+    for kind, inputs in (("inputs", settings.inputs), ("hidden_inputs", settings.hidden_inputs)):
+        warn_of_half_followed_inputs(
+            dynamics,
+            kind,
+            validate.mapping(kind, inputs),
+            lambda changes: component(key, spec | changes, Dynamics, seed, "dynamics", horizon=settings.horizon),
+        )
     return scheduled
 
 
@@ -149,6 +149,12 @@ def _optimizer(spec: Spec) -> partial[Optimizer]:
     return partial(call.func, *call.args, **{key: value for key, value in call.keywords.items() if value is not None})
 
 
+def _needs_observation(kind: type[Policy]) -> bool:
+    """Return whether the constructor has an argument `observation` without a default. One with a default keeps it."""
+    argument = parameters_of(kind).get("observation")
+    return argument is not None and argument.default is argument.empty
+
+
 def build_policy(
     settings: Settings, name: str, model: Dynamics, horizon: int, limits: Limits, records: Records | None = None
 ) -> Policy:
@@ -159,7 +165,9 @@ def build_policy(
         key, spec = f"baselines.{name}", settings.baseline_configs.get(name, {"_target_": "popctrl.ReplayPolicy"})
     context = {"dynamics": model, "horizon": horizon, "limits": limits, "optimizer": _optimizer(settings.optimizer)}
     with under(key):
-        if class_of(spec, Policy) is ReplayPolicy:
+        if _needs_observation(kind := class_of(spec, Policy)):
+            context["observation"] = build_reports(settings) if is_reported(settings) else Reports()
+        if kind is ReplayPolicy:
             if records is None:
                 raise PopctrlError("recorded controls come from a table. Set disturbance=observed and data.path.")
             context["controls"] = records.controls

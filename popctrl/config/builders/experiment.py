@@ -8,13 +8,14 @@ from popctrl.config.settings import Settings, Spec
 from popctrl.core import validate
 from popctrl.core.components import class_of
 from popctrl.core.errors import SettingError, under
+from popctrl.core.notes import note
 from popctrl.core.randomness import seeded
 from popctrl.costs.base import parameters_read_by
 from popctrl.data.records import Records
 from popctrl.disturbances.base import Disturbance
 from popctrl.dynamics.base import Dynamics, idle_control, require_same_names
 from popctrl.dynamics.models.linear import LDS
-from popctrl.dynamics.schedules import require_parameters_used
+from popctrl.dynamics.schedules import read_by_inputs, require_parameters_used
 from popctrl.experiments.experiment import Experiment
 from popctrl.forecasting.replay_drift import ObservedDrift
 from popctrl.forecasting.replay_shocks import ObservedDisturbance
@@ -23,6 +24,7 @@ from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
 from popctrl.policies.estimated import Estimated
 from popctrl.simulation.scenario import Scenario
+from popctrl.simulation.secrecy import cost_is_hidden, needs_cost_function
 from popctrl.storage.summary import Origin
 
 
@@ -39,6 +41,8 @@ def _records_to_replay(settings: Settings, dynamics: Dynamics) -> Records | None
     rows = len(records.times)
     if settings.population is not None:
         raise SettingError("population", "a replay takes its randomness from the table, so use data.population.")
+    if settings.hidden_inputs:
+        raise SettingError("hidden_inputs", "a replay takes what the model lacks from the table. Use inputs instead.")
     if settings.initial_state is not None:
         raise SettingError("initial_state", "a replay starts from the table's first row. Set initial_state=null.")
     if (settings.horizon or rows) > rows:
@@ -77,6 +81,8 @@ def _scenario(settings: Settings, dynamics: Dynamics, records: Records | None) -
             limits=limits,
             population=settings.population,
             observation=reports,
+            feedback=settings.feedback,
+            hidden_inputs=settings.hidden_inputs,
         )
 
 
@@ -103,6 +109,25 @@ def _usual_baselines(dynamics: Dynamics) -> list[str]:
     return ["uniform"] if idle_control(dynamics).allclose(dynamics.control_set.centre()) else ["uniform", "idle"]
 
 
+def _under_bandit_feedback(settings: Settings, policies: dict[str, Policy], is_typed: bool) -> dict[str, Policy]:
+    """Refuse a policy that needs the cost function, or is built with it. A preset's baseline is only left out."""
+    specs, kept = settings.baseline_configs | {settings.policy_name: settings.policy}, {}
+    for name, policy in policies.items():
+        if not (needs_cost_function(policy) or _holds(specs.get(name), settings.cost)):
+            kept[name] = policy
+        elif is_typed or name == settings.policy_name:
+            raise cost_is_hidden(name)
+        else:
+            note(f"The baseline {name} is left out, as it needs the cost function, which bandit feedback hides.")
+    return kept
+
+
+def _holds(node: object, section: Spec) -> bool:
+    """Return whether the section occurs within a config, as `${cost}` does in that of `policy=mpc`."""
+    children = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
+    return node == section or any(_holds(child, section) for child in children)
+
+
 def _comparator(settings: Settings, scenario: Scenario, entry: str | Spec) -> str | PolicyClass:
     """Build the policy class of an entry in `comparators`. A built-in class is returned as its name."""
     spec = settings.comparator_configs.get(entry, entry) if isinstance(entry, str) else entry
@@ -124,12 +149,14 @@ def build_experiment(settings: Settings, origin: Origin) -> Experiment:
     scenario = _scenario(settings, dynamics, records)
     model = dynamics if settings.model is None else components.build_model(settings)
     require_same_names("model", model, dynamics)
-    require_parameters_used("model", model, parameters_read_by(scenario.cost))
+    require_parameters_used("model", model, parameters_read_by(scenario.cost) | read_by_inputs(scenario.dynamics))
     with under("dynamics"):
         baselines = _usual_baselines(dynamics) if settings.baselines is None else settings.baselines
     names = dict.fromkeys([settings.policy_name, *["recorded"] * (records is not None), *baselines])
     horizon, limits = scenario.horizon, scenario.limits
     policies = {name: components.build_policy(settings, name, model, horizon, limits, records) for name in names}
+    if scenario.feedback == "bandit":
+        policies = _under_bandit_feedback(settings, policies, is_typed="baselines" in origin.settings)
     experiment = Experiment(
         scenario,
         {name: _with_estimator(settings, policy, model, scenario) for name, policy in policies.items()},

@@ -18,14 +18,14 @@ Rebuild = Callable[[dict[str, Any]], Dynamics]  # builds the model with these ar
 _TRIALS = 8
 
 
-def warn_of_half_followed_inputs(dynamics: Dynamics, names: Iterable[str], rebuild: Rebuild) -> None:
+def warn_of_half_followed_inputs(dynamics: Dynamics, key: str, names: Iterable[str], rebuild: Rebuild) -> None:
     """Warn of each input that `forward` reads both itself and through a value that the constructor worked out."""
     if is_built_in(dynamics):
         return
     for name in accepted(type(dynamics), **dict.fromkeys(names)):
         if _is_half_followed(dynamics, name, rebuild):
             warn(
-                f"inputs.{name} is followed only in part: {type(dynamics).__name__} gives other states when it is "
+                f"{key}.{name} is followed only in part: {type(dynamics).__name__} gives other states when it is "
                 f"built with another {name} than when self.{name} is set to that. Whatever the constructor works out "
                 f"from {name}, have forward() work it out from self.{name}."
             )

@@ -20,10 +20,12 @@ from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
 from popctrl.policies.estimated import find_estimated
 from popctrl.policies.fixed import ConstantPolicy, LinearPolicy
+from popctrl.policies.gpc.disturbance_action import DisturbanceAction
 from popctrl.policies.gpc.simplex import GPCSimplexTheory
 from popctrl.policies.guard.guarded import Guarded, deciding
 from popctrl.policies.mpc.planner import Planner
 from popctrl.policies.replay import ReplayPolicy
+from popctrl.probes.subclasses import is_users_class
 from popctrl.storage.summary import Origin
 
 _MOST_SHOWN = 12
@@ -36,7 +38,7 @@ _READ = {
     "backtest": (*_OF_TABLES, "backtest", "estimator"),
 }
 _READ_BY_CHECK = {"dynamics", "inputs", "cost", "policy", "optimizer", "observation", "limits", "initial_state"}
-_READ_BY_CHECK |= {"observables", "horizon", "seed"}
+_READ_BY_CHECK |= {"observables", "horizon", "seed", "feedback"}
 _ONLY_PLANNERS = "here, as only a planner steers by a ceiling. Use policy=mpc."
 _WITHOUT_A_MODEL = (ConstantPolicy, LinearPolicy, ReplayPolicy)
 
@@ -97,7 +99,7 @@ def by_run(settings: Settings, experiment: Experiment, origin: Origin) -> Iterat
         yield Unused(["limits.risk"], _ONLY_PLANNERS)
     yield from _by_observation(settings, policies)
     yield from _by_comparators(settings)
-    yield from _by_inputs(scenario.dynamics, origin)
+    yield from _by_inputs(scenario.nominal_dynamics, origin)
     if not settings.options.figures and "moving_average" in origin.settings:  # a preset may well be run without figures
         yield Unused(["moving_average"], "with figures=false.")
 
@@ -122,6 +124,8 @@ def _by_observation(settings: Settings, policies: list[Policy]) -> Iterator[Unus
     yield Unused(["data"], "here, as no table is read. Set data.path and disturbance=observed.")
     if not components.is_reported(settings):
         yield Unused(["observation"], "here, as the policies see the state. Add observation=reports.")
+    if not any(map(_may_read_gamma, policies)):
+        yield Unused(["observation.gamma"], "here, as only the GPCs, the guard and plugins read it.")
 
 
 def _by_replay(settings: Settings) -> Iterator[Unused]:
@@ -136,6 +140,7 @@ def _by_replay(settings: Settings) -> Iterator[Unused]:
 
 def _by_table(settings: Settings) -> Iterator[Unused]:
     yield Unused(["observation.new", "observation.levels"], "on a table. Use data.new and data.columns.")
+    yield Unused(["observation.gamma"], "on a table, which records no shocks.")
     if not (settings.data.new or settings.data.cumulative):
         yield Unused(["data.period"], "here, as neither data.new nor data.cumulative names a column.")
 
@@ -159,6 +164,12 @@ def _may_plan(policy: Policy) -> bool:
     """Return whether the policy holds a planner, or a plugin, which may read the limits as it likes."""
     parts = [type(part) for part in policy.modules() if isinstance(part, Policy)]
     return any(part is Planner or not part.__module__.startswith("popctrl.") for part in parts)
+
+
+def _may_read_gamma(policy: Policy) -> bool:
+    """Return whether the policy holds a part that uses gamma beside reports. The estimator and the planner do not."""
+    parts = [type(part) for part in policy.modules() if isinstance(part, Policy)]
+    return any(issubclass(part, DisturbanceAction | Guarded) or is_users_class(part) for part in parts)
 
 
 def _takes_optimizer(spec: Any) -> bool:

@@ -45,6 +45,7 @@ class DisturbanceAction(Policy):
 
     Attributes:
         z: the learnt parameter, with a row for each feature. It exists once a run has begun.
+        step_size: the `lr` of an optimizer that has none of its own. A variant's constructor may set another.
     """
 
     K: Gain | None
@@ -109,6 +110,10 @@ class DisturbanceAction(Policy):
         """Return what the optimizer descends along, shaped like z. By default it is the gradient of `loss`."""
         with torch.no_grad():
             return self._loss_and_gradient(z, cost)[1]
+
+    def control_of(self, z: Tensor) -> Control:
+        """Return `phi_t z`, the control that z plays at this step apart from `K x_t`. It is differentiable in z."""
+        return control(self.phis.last(), controls_of(z, self._dials)).squeeze(-2)
 
     # The online loop.
 

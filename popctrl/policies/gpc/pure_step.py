@@ -133,7 +133,7 @@ class PureGPC(PureStep):
 
     def _has_own_methods(self) -> bool:
         base = _built_in_base(type(self._policy))  # type: ignore[arg-type]
-        return base is not None and not any(is_overridden(self._policy, name, base) for name in _HOOKS)
+        return base is not None and not any(is_overridden(self._policy, name, DisturbanceAction) for name in _HOOKS)
 
     def _has_own_optimizer(self) -> bool:
         """Return whether a step of the optimizer is its pure function of z, and nothing before or after that."""

@@ -1,0 +1,4 @@
+# GPC-Simplex on a simplex LDS whose A and B it estimates as it plays.
+_target_: popctrl.GPCSysId
+memory: 5
+exploration: 1.5  # a random corner has this weight, times t^(-1/4)
