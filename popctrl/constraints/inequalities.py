@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Bool, Float
@@ -15,8 +16,19 @@ from popctrl.core.shapes import Control, Controls, State, States
 from popctrl.solvers.augmented_lagrangian import PRECISION
 
 Excess = Float[Tensor, "*batch n columns"]
+Path = Float[Tensor, "*batch n+1 d"]
 _SLACK = -1.0  # the excess at a step where a limit does not apply
 _LONGEST_RAMP = 30  # in decisions; it stands in for a range that is far wider than a change, or infinite
+
+
+class _End(NamedTuple):
+    """One end of the final target at `place`. A solver aims inside it by `aim` times the `unit`."""
+
+    place: int
+    bound: float
+    sign: float
+    unit: float
+    aim: float
 
 
 @dataclass(frozen=True)
@@ -38,12 +50,13 @@ class Constraints:
     before: Control | None = None
     ceilings: Float[Tensor, "*batch n-1 ceilings"] | None = None
 
-    def _ends(self) -> Iterator[tuple[int, float, float, float]]:
-        """Yield, for each finite end of a final target, its place, the end, its sign, and the aim's distance."""
-        for place, (low, high) in enumerate(self.limits.final.values()):
+    def _ends(self) -> Iterator[_End]:
+        """Yield each finite end of a final target."""
+        for place, (name, (low, high)) in enumerate(self.limits.final.items()):
             for bound, sign in ((low, -1.0), (high, 1.0)):
                 if math.isfinite(bound):
-                    yield place, bound, sign, min(PRECISION, (high - low) / 2 / self.limits.unit(bound))
+                    unit = self.limits.unit(name, bound)
+                    yield _End(place, bound, sign, unit, min(PRECISION, (high - low) / 2 / unit))
 
     def margins(self) -> list[float]:
         """Return, for each column, the excess at which the limit itself is reached."""
@@ -55,7 +68,7 @@ class Constraints:
         """Return the ceilings to aim at, and the sizes against which an excess over them counts."""
         ceilings = self.limits.heights(like)
         aims = ceilings if self.ceilings is None else self.ceilings
-        unit = aims if self.limits.on_simplex else ceilings.abs()
+        unit = aims.where(self.limits.are_shares(like), ceilings.abs())
         return aims, unit.where(unit != 0, 1)
 
     def __call__(self, states: States, controls: Controls, final: State) -> Excess:
@@ -65,8 +78,8 @@ class Constraints:
             aims, unit = self._ceiling_aims(states)
             over = (limits.watched(states[..., 1:, :]) - aims) / unit
             columns.append(pad(over + max(self.margin, PRECISION), (0, 0, 1, 0), value=_SLACK))  # x_1 is given
-        for place, bound, sign, aim in self._ends():
-            over = sign * (limits.targeted(final)[..., place] - bound) / limits.unit(bound) + aim
+        for place, bound, sign, size, aim in self._ends():
+            over = sign * (limits.targeted(final)[..., place] - bound) / size + aim
             columns.append(_at_last(over if self.reaches_end else torch.full_like(over, _SLACK), steps))
         if limits.change:
             columns += self._changes(controls)
@@ -92,25 +105,25 @@ class Constraints:
         moves = controls.diff(dim=-2, prepend=before.where(before.isfinite(), first))[..., limited]
         return [(sign * moves - greatest.to(moves)) / unit.to(moves) + PRECISION for sign in (1, -1)]
 
-    def pullback(self, like: State) -> Callable[[Excess], tuple[States, Controls | None]]:
-        """Return the map from weights to the gradients of sum(weights * excess), in all n + 1 states and the controls.
+    def pullback(self, like: State) -> Callable[[Path, Excess], tuple[Path, Controls | None]]:
+        """Return the map from a path and weights to the gradients of sum(weights * excess), in it and the controls.
 
-        The excess is affine in them, so the map is the same everywhere. That does not hold `with_budget`.
+        The excess is affine in the controls, so the map does not need them. That does not hold `with_budget`.
         """
         assert not self.with_budget
-        limits, ends, identity = self.limits, list(self._ends()), torch.eye(like.shape[-1]).to(like)
-        watched, unit = limits.watched(identity).mT, self._ceiling_aims(like)[1]
-        of_ends = [sign * limits.targeted(identity)[:, place] / limits.unit(bound) for place, bound, sign, _ in ends]
-        targeted = torch.stack(of_ends) if ends and self.reaches_end else None
+        limits, ends, unit = self.limits, list(self._ends()), self._ceiling_aims(like)[1]
+        slopes = like.new_zeros(len(ends), len(limits.final))  # of each end's excess, in the targeted quantities
+        for row, end in enumerate(ends):
+            slopes[row, end.place] = end.sign / end.unit
         sizes = [len(limits.ceiling), len(ends), 2 * len(limits.change)]
 
-        def gradients(weights: Excess) -> tuple[States, Controls | None]:
+        def gradients(path: Path, weights: Excess) -> tuple[Path, Controls | None]:
             of_ceilings, of_targets, of_changes = weights.split_with_sizes(sizes, -1)
-            of_path = weights.new_zeros(*weights.shape[:-2], weights.shape[-2] + 1, len(identity))
+            of_path = weights.new_zeros(*weights.shape[:-2], *path.shape[-2:])
             if limits.ceiling:
-                of_path[..., 1:-1, :] = (of_ceilings[..., 1:, :] / unit) @ watched
-            if targeted is not None:
-                of_path[..., -1, :] = of_targets[..., -1, :] @ targeted
+                of_path[..., 1:-1, :] = limits.watched_pullback(path[..., 1:-1, :], of_ceilings[..., 1:, :] / unit)
+            if ends and self.reaches_end:
+                of_path[..., -1, :] = limits.targeted_pullback(path[..., -1, :], of_targets[..., -1, :] @ slopes)
             return of_path, self._gradient_of_changes(of_changes) if limits.change else None
 
         return gradients

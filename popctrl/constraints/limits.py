@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -18,7 +18,7 @@ from popctrl.core.assignments import Configured
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Controls, Scalar, State, States
 from popctrl.dynamics.base import Dynamics, idle_control
-from popctrl.dynamics.observables import selector
+from popctrl.dynamics.observables import OutputMap
 from popctrl.solvers.augmented_lagrangian import PRECISION
 from popctrl.solvers.feasible_set import FeasibleSet
 
@@ -27,6 +27,8 @@ ON_STATES = ("ceiling.", "final.")  # the keys of the limits that a shock can br
 
 class Limits(Configured):
     """Limits on controls, which are hard, and on states, which are soft. Each mapping goes from names to values.
+
+    A limit on states may name a state, a group of states or an observable.
 
     Args:
         lower: the least value of each named control.
@@ -74,22 +76,19 @@ class Limits(Configured):
         }
         self.greatest_change = tensors.vector("change", self.change, names, torch.inf)
         self.margin = validate.number("margin", margin, 0, 0.99)
+        ceiling, final = validate.mapping("ceiling", ceiling), validate.mapping("final", final)
+        self._watched, self._targeted = OutputMap(dynamics, "ceiling", ceiling), OutputMap(dynamics, "final", final)
+        self._shares = {*self._watched.shares, *self._targeted.shares}
         self.ceiling = {
             name: validate.number(f"ceiling.{name}", value, 0, 1, open_low=True)
-            if dynamics.on_simplex
+            if name in self._shares
             else validate.number(f"ceiling.{name}", value)
-            for name, value in validate.mapping("ceiling", ceiling).items()
+            for name, value in ceiling.items()
         }
         self.risk = None if risk is None else validate.number("risk", risk, 0, 0.5, open_low=True)
         if self.risk is not None and not self.ceiling:
             raise SettingError("risk", "is the chance of passing a ceiling. Set one, as in limits.ceiling.I=0.1.")
-        self.final = {
-            name: self._target(f"final.{name}", ends) for name, ends in validate.mapping("final", final).items()
-        }
-        self._watched, self._targeted = (
-            _selectors(dynamics, "ceiling", self.ceiling),
-            _selectors(dynamics, "final", self.final),
-        )
+        self.final = {name: self._target(name, ends) for name, ends in final.items()}
 
     def _checked_effort(self, dynamics: Dynamics, effort: Mapping[str, float] | None) -> Float[Tensor, " m"]:
         if effort is not None:
@@ -106,18 +105,19 @@ class Limits(Configured):
             raise SettingError("effort", f"say what the budget counts, with weights of at least 0, as in {example}.")
         return weights
 
-    def _target(self, key: str, ends: Any) -> tuple[float, float]:
+    def _target(self, name: str, ends: Any) -> tuple[float, float]:
         """Return the checked ends of a final target. An end that limits nothing is infinite."""
+        key = f"final.{name}"
         if isinstance(ends, str) or not isinstance(ends, Sequence) or len(ends) != 2:
             raise SettingError(key, f"got {ends!r}; give [low,high], with null for an open end.")
-        least, most = (0, 1) if self.on_simplex else (-math.inf, math.inf)
+        least, most = (0, 1) if name in self._shares else (-math.inf, math.inf)
         low = least if ends[0] in (None, -math.inf) else validate.number(key, ends[0], least, most)
         high = most if ends[1] in (None, math.inf) else validate.number(key, ends[1], low, most)
         return -math.inf if low == least else low, math.inf if high == most else high
 
-    def unit(self, bound: float) -> float:
-        """Return the size against which a miss of this target counts."""
-        return (min(bound, 1 - bound) if self.on_simplex else abs(bound)) or 1.0
+    def unit(self, name: str, bound: float) -> float:
+        """Return the size against which a miss of this end of a final target counts."""
+        return (min(bound, 1 - bound) if name in self._shares else abs(bound)) or 1.0
 
     def after_record(self, steps: int) -> "Limits":
         """Return these limits for a run whose first `steps` are recorded, and so owe nothing to the floors."""
@@ -180,7 +180,15 @@ class Limits(Configured):
 
     def watched(self, states: States) -> Float[Tensor, "*batch n ceilings"]:
         """Return the quantity that each ceiling bounds."""
-        return states @ self._watched.to(states)
+        return self._watched(states)
+
+    def watched_pullback(self, states: States, weights: Float[Tensor, "*batch n ceilings"]) -> States:
+        """Return the gradient of `sum(weights * watched(states))`."""
+        return self._watched.pullback(states, weights)
+
+    def are_shares(self, like: Tensor) -> Bool[Tensor, " ceilings"]:
+        """Return whether each ceiling bounds a share of the population. Any other quantity may have either sign."""
+        return like.new_tensor([name in self._shares for name in self.ceiling], dtype=torch.bool)
 
     def heights(self, like: Tensor) -> Float[Tensor, " ceilings"]:
         """Return the ceilings, in the order of `watched`."""
@@ -196,7 +204,11 @@ class Limits(Configured):
 
     def targeted(self, final: State) -> Float[Tensor, "*batch targets"]:
         """Return the quantity that each final target is for."""
-        return final @ self._targeted.to(final)
+        return self._targeted(final)
+
+    def targeted_pullback(self, final: State, weights: Float[Tensor, "*batch targets"]) -> State:
+        """Return the gradient of `sum(weights * targeted(final))`."""
+        return self._targeted.pullback(final, weights)
 
     def in_force(self) -> list[str]:
         """Return the limits in force, as keys such as `upper.prevention`."""
@@ -215,7 +227,8 @@ class Limits(Configured):
         yield from (check for _, check in self._on_ceilings(states))
         if final is not None:
             for (name, (low, high)), value in zip(self.final.items(), self.targeted(final).split(1, -1), strict=False):
-                slack = PRECISION * self.unit(low) if high - low < 2 * PRECISION * self.unit(low) < math.inf else 0
+                precision = PRECISION * self.unit(name, low)
+                slack = precision if high - low < 2 * precision < math.inf else 0
                 after = states.shape[-2] + 1
                 if low > -math.inf:
                     yield Check(f"final.{name}", low, value, -1, after, slack)
@@ -244,8 +257,3 @@ def _by_control(dynamics: Dynamics, key: str, given: Mapping[str, float] | None)
     values, groups = validate.mapping(key, given), dynamics.control_groups()
     shared = {member: value for name, value in values.items() for member in groups.get(name, ())}
     return shared | {name: value for name, value in values.items() if name not in groups}
-
-
-def _selectors(dynamics: Dynamics, key: str, names: Mapping[str, Any]) -> Float[Tensor, "d names"]:
-    none = torch.zeros(len(dynamics.state_names), 0, dtype=torch.float64)
-    return torch.cat([none, *(selector(dynamics, key, name).unsqueeze(-1) for name in names)], -1)

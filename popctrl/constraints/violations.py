@@ -42,8 +42,9 @@ class Check:
     slack: float = 0.0  # beyond rounding
 
     def broken(self) -> Tensor:
+        """Return where the limit is not kept. A value that is NaN, as an observable's may be, keeps none."""
         slack = self.slack + tensors.tolerance(self.values) * (1 + abs(self.bound))
-        return self.sign * (self.values - self.bound) > slack
+        return ~(self.sign * (self.values - self.bound) <= slack)
 
     def violation(self) -> Violation | None:
         broken = self.broken()

@@ -12,7 +12,7 @@ from popctrl.core.shapes import Control, CostFunction, Scalar, State
 from popctrl.costs.base import STEP_CONTEXT, Cost, call_in_context
 from popctrl.costs.lambert import lambert_w
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.observables import selector
+from popctrl.dynamics.observables import OutputMap, with_functions
 
 
 class _EpidemicCost(Cost):
@@ -24,13 +24,14 @@ class _EpidemicCost(Cost):
     def __init__(self, dynamics: Dynamics, c2: float, c3: float, susceptible: str, infected: str, control: str) -> None:
         super().__init__()
         self.c2, self.c3 = validate.number("c2", c2, 0), validate.number("c3", c3, 0)
-        columns = [selector(dynamics, "susceptible", susceptible), selector(dynamics, "infected", infected)]
-        self.register_buffer("compartments", torch.stack(columns, -1))
+        outputs = OutputMap(dynamics, "susceptible", [susceptible]), OutputMap(dynamics, "infected", [infected])
+        self.register_buffer("compartments", torch.cat([each.sums for each in outputs], -1))
+        self.observables = {k: each.functions[0] for k, each in enumerate(outputs) if each.functions}
         self.infected = infected
         self.control = dynamics.control_names.index(validate.choice("control", control, dynamics.control_names))
 
     def _read(self, x: State, u: Control) -> tuple[Scalar, Scalar, Scalar]:
-        s, i = (x @ self.compartments).unbind(-1)
+        s, i = with_functions(x @ self.compartments, self.observables, x).unbind(-1)
         return s, i, u[..., self.control]
 
 

@@ -1,6 +1,7 @@
 """Costs that fit any model."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import torch
 from jaxtyping import Float
@@ -11,7 +12,7 @@ from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Scalar, State, VectorLike
 from popctrl.costs.base import Cost
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.observables import selector
+from popctrl.dynamics.observables import Observable, OutputMap, output_names, with_functions
 
 
 class TrackingCost(Cost):
@@ -34,7 +35,7 @@ class TrackingCost(Cost):
 class WeightedCost(Cost):
     """The sum of `linear[v] e + quadratic[v] e^2 + absolute[v] |e|` over named v, with `e = v - target[v]`.
 
-    Each mapping goes from the name of a state or control to a number. Where a state and a
+    Each mapping goes from the name of a state, an observable or a control to a number. Where a state and a
     control share a name, write `x_name` or `u_name`. With no weights at all the cost is zero.
     """
 
@@ -51,26 +52,36 @@ class WeightedCost(Cost):
     ) -> None:
         super().__init__()
         given = {"linear": linear, "quadratic": quadratic, "absolute": absolute, "target": target}
-        columns: dict[tuple[float, ...], list[float]] = {}
+        columns: dict[_Variable, list[float]] = {}
         for row, (key, weights) in enumerate(given.items()):
             for name, value in validate.mapping(key, weights).items():
-                variable = tuple(_reading(dynamics, key, name).tolist())
+                variable = _variable(dynamics, key, name)
                 if key == "target" and variable not in columns:
                     raise SettingError(f"target.{name}", "has no weight. Give it one, or drop the target.")
                 columns.setdefault(variable, [0.0] * 4)[row] = validate.number(f"{key}.{name}", value)
         size = len(dynamics.state_names) + len(dynamics.control_names)
-        self.register_buffer("reading", torch.tensor(list(columns), dtype=torch.float64).reshape(-1, size).T)
+        marks = [variable.marks for variable in columns]
+        self.register_buffer("reading", torch.tensor(marks, dtype=torch.float64).reshape(-1, size).T)
+        self.observables = {k: variable.function for k, variable in enumerate(columns) if variable.function}
         self.register_buffer("table", torch.tensor(list(columns.values()), dtype=torch.float64).reshape(-1, 4).T)
 
     def forward(self, x: State, u: Control) -> Scalar:
         linear, quadratic, absolute, target = self.table
-        error = torch.cat([x, u], -1) @ self.reading - target
+        error = with_functions(torch.cat([x, u], -1) @ self.reading, self.observables, x) - target
         return (error * (linear + quadratic * error) + absolute * error.abs()).sum(-1)
 
 
-def _reading(dynamics: Dynamics, key: str, name: str) -> Float[Tensor, " d+m"]:
-    """Return the 0/1 vector whose product with the state and the control, side by side, gives the named variable."""
-    states, controls = [*dynamics.state_names, *dynamics.state_groups()], dynamics.control_names
+@dataclass(frozen=True)
+class _Variable:
+    """What a weight is on: the sum of the marked entries of the state and the control, or else an observable."""
+
+    marks: tuple[float, ...]
+    observable: str | None = None
+    function: Observable | None = field(default=None, compare=False)
+
+
+def _variable(dynamics: Dynamics, key: str, name: str) -> _Variable:
+    states, controls = output_names(dynamics), dynamics.control_names
     if name in states and name in controls:
         raise SettingError(key, f"{name!r} is both a state and a control. Write x_{name} or u_{name}.")
     if name not in states and name not in controls:
@@ -80,5 +91,7 @@ def _reading(dynamics: Dynamics, key: str, name: str) -> Float[Tensor, " d+m"]:
             name, states = name[2:], []
         else:
             validate.choice(key, name, dict.fromkeys([*states, *controls]))
-    x = selector(dynamics, key, name) if name in states else tensors.vector(key, {}, dynamics.state_names)
-    return torch.cat([x, tensors.vector(key, {name: 1} if name in controls else {}, dynamics.control_names)])
+    outputs = OutputMap(dynamics, key, [name] if name in states else [])
+    u = tensors.vector(key, {name: 1} if name in controls else {}, dynamics.control_names)
+    marks = tuple(torch.cat([outputs.sums.sum(1), u]).tolist())
+    return _Variable(marks, name, outputs.functions[0]) if outputs.functions else _Variable(marks)

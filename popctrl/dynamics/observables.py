@@ -7,12 +7,14 @@ model of them, in a fit, and in a table.
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
 from popctrl.core import validate
+from popctrl.core.autograd import value_and_gradient
 from popctrl.core.copying import copy_of
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Scalar, State
@@ -29,6 +31,7 @@ from popctrl.formulas.tokens import FormulaError
 
 Observable = Callable[[State], Scalar]
 Outputs = Float[Tensor, "*batch k"]
+GUARD_ADVICE = "Guard its formula, as in log(max(I, 1e-12))."
 _ONLY_THE_STATE = "and an observable reads only the state."
 
 
@@ -189,6 +192,7 @@ class OutputMap:
     Attributes:
         sums: for each name, a column that marks the states that it adds up. It is zero if the name is no plain sum.
         functions: the function of each name that is no plain sum, by the name's place.
+        shares: the names whose values are shares of the population, from 0 to 1.
     """
 
     def __init__(self, dynamics: Dynamics, key: str, names: Iterable[str]) -> None:
@@ -201,14 +205,31 @@ class OutputMap:
                 self.sums[[dynamics.state_names.index(member) for member in sums[name]], k] = 1
             else:
                 self.functions[k] = observables[name]
+        self.shares = [name for name in self.names if name in sums and dynamics.on_simplex]
 
     @property
     def is_sum(self) -> Bool[Tensor, " k"]:
-        """Whether each name is a plain sum of states, and so a share on the simplex and a count of individuals."""
+        """Whether each name is a plain sum of states, and so counts individuals."""
         return self.sums.any(0)
 
     def __call__(self, x: State) -> Outputs:
-        return with_functions(x @ self.sums.to(x), self.functions, x)
+        """Return the value of each name. A value that is not finite passes no gradient back."""
+        functions = {k: partial(_without_undefined_slopes, function) for k, function in self.functions.items()}
+        return with_functions(x @ self.sums.to(x), functions, x)
+
+    def pullback(self, x: State, weights: Outputs) -> State:
+        """Return the gradient of `sum(weights * self(x))` in x."""
+        if not self.functions:
+            return weights @ self.sums.to(weights).mT
+        return value_and_gradient(lambda leaf: weights * self(leaf), x)[1]
+
+
+def _without_undefined_slopes(function: Observable, x: State) -> Scalar:
+    """Return the function's value. The slope of log(0) would make NaN of a gradient, even under a weight of 0."""
+    value = function(x)
+    if not value.requires_grad or value.isfinite().all():
+        return value
+    return function(x.where(value.isfinite().unsqueeze(-1), x.detach()))
 
 
 def with_functions(sums: Outputs, functions: Mapping[int, Observable], x: State) -> Outputs:

@@ -10,6 +10,7 @@ from torch import Tensor
 from popctrl.core import validate
 from popctrl.core.errors import SettingError
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.observables import state_sums
 from popctrl.dynamics.parameters import parameters_of, range_of
 from popctrl.dynamics.schedules import Schedules, described_inputs, has_effect, schedules
 
@@ -32,7 +33,7 @@ class Priors:
 
     @classmethod
     def of(cls, dynamics: Dynamics, unknown: Mapping[str, float] | None, drift: Sequence[str] | None) -> "Priors":
-        states = [*dynamics.state_names, *dynamics.state_groups()]
+        states = list(state_sums(dynamics))
         parameters = [*(name for name in parameters_of(dynamics) if name not in ("dt", "substeps")), REPORTING]
         drifting = validate.names("drift", [drift] if isinstance(drift, str) else drift or [], 0)
         sds = {validate.choice("drift", name, parameters): _SD_OF_DRIFTING for name in drifting}

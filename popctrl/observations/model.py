@@ -8,7 +8,7 @@ where the signal h is a function of the state or an incidence, r is the share re
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import torch
@@ -18,7 +18,8 @@ from torch import Tensor
 from popctrl.core.errors import SettingError, under
 from popctrl.core.shapes import Scalar, State, States
 from popctrl.dynamics.base import Dynamics, defines, is_built_in
-from popctrl.dynamics.observables import OutputMap, selector
+from popctrl.dynamics.observables import OutputMap, observables_of, selector, state_sums
+from popctrl.dynamics.routes import Routes
 from popctrl.dynamics.symbolic.equations import Equations
 from popctrl.observations import noise
 from popctrl.observations.reports import Reports
@@ -140,11 +141,30 @@ def _pooled(values: Float[Tensor, "*batch rows k"], spans: Spans) -> Float[Tenso
 def require_arrivals(dynamics: Dynamics, key: str, state: str) -> None:
     """Refuse to count the arrivals (incidence) in a state if the model does not define them."""
     if defines(dynamics, "arrivals"):
-        if isinstance(dynamics, Equations) and state in dynamics.state_names:
-            dynamics.inflow_formula(state)  # which refuses a derivative whose inflow cannot be told from its outflow
+        members = state_sums(dynamics).get(state, ())
+        if state in observables_of(dynamics):
+            _require_no_inner_flows(dynamics, key, state, members)
+        for member in members if isinstance(dynamics, Equations) else ():
+            dynamics.inflow_formula(member)  # which refuses a derivative whose inflow cannot be told from its outflow
         return
     if is_built_in(dynamics):
         advice = "Counts of its states, or of a sample of them, go in data.columns."
     else:
         advice = "Give it a method arrivals(self, x, u), which returns what enters each state in one step."
     raise SettingError(key, f"{type(dynamics).__name__} does not say what flows into its states. {advice}")
+
+
+def _require_no_inner_flows(dynamics: Dynamics, key: str, name: str, members: Sequence[str]) -> None:
+    """Refuse an observable whose arrivals are not the sum of those of its `members`."""
+    if not members:
+        raise SettingError(key, f"{name!r} is no plain sum of states, so no one arrives in it. Name a state.")
+    if len(members) == 1:
+        return
+    if (routes := Routes.of(dynamics)) is None:
+        problem = f"the model does not say whether anyone moves within {name}, who would then count as new again."
+        raise SettingError(key, f"{problem} Name the states through which {name} is entered.")
+    for source, target in zip(routes.sources, routes.targets, strict=True):
+        left, entered = dynamics.state_names[source], dynamics.state_names[target]
+        if left in members and entered in members:
+            problem = f"those who move from {left} to {entered} stay within {name}, yet would count as new."
+            raise SettingError(key, f"{problem} Name the state through which {name} is entered.")

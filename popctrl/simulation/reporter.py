@@ -7,9 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from popctrl.core.errors import SettingError
 from popctrl.core.randomness import binomial, chances
 from popctrl.core.shapes import State
 from popctrl.core.step import Report
+from popctrl.dynamics.observables import GUARD_ADVICE
 from popctrl.observations import noise
 from popctrl.observations.model import ObservationModel, Signals
 
@@ -27,7 +29,10 @@ class Reporter:
         model, uniforms = self._model, chances(self._seed, "reports", t, len(after), 4 * len(self._model.names))
         *for_thinning, for_dispersion, for_error = uniforms.chunk(4, -1)
         incidence = after[:, :0] if arrivals is None else arrivals @ model.of_new.to(after)
-        on_time, late = model.split(model.signals(after, incidence), partial(self._thinned, iter(for_thinning)))
+        signals = model.signals(after, incidence)
+        if not model.is_count.all():
+            self._require_finite(t, signals)
+        on_time, late = model.split(signals, partial(self._thinned, iter(for_thinning)))
         self._due.appendleft(on_time + self._late)
         self._late = late
         values = torch.full_like(self._due[0], torch.nan)
@@ -39,6 +44,15 @@ class Reporter:
             if self._population is not None:
                 values = ((values * self._population).round() / self._population).where(model.is_count, values)
         return Report(values + model.reports.error * torch.special.ndtri(for_error))
+
+    def _require_finite(self, t: int, signals: Signals) -> None:
+        """Refuse an observable that has no value, as a policy would take NaN for a report that is yet to come."""
+        for replicate, series in (~signals.isfinite() & ~self._model.is_count).nonzero().tolist():
+            name, value = self._model.names[series], float(signals[replicate, series])
+            problem = (
+                f"the observable {name} is {value} after step {t} (replicate {replicate}), and cannot be reported."
+            )
+            raise SettingError("observation.levels", f"{problem} {GUARD_ADVICE}")
 
     def _thinned(self, uniforms: Iterator[Signals], values: Signals, share: Tensor) -> Signals:
         """Return this share of the values. In a finite population, each individual is taken with that probability."""

@@ -5,6 +5,7 @@ import re
 
 import pytest
 import torch
+from sample_blocks import watched
 from support import close, reports_of, shipped, tensor
 
 import popctrl
@@ -99,3 +100,50 @@ def test_a_plain_sum_is_reported_as_a_group_is():
 def test_a_mistake_is_refused_with_its_cause(given, said):
     with pytest.raises(popctrl.PopctrlError, match=re.escape(said)):
         popctrl.with_observables(growth(rate="k * a"), given)
+
+
+def test_the_weighted_and_the_epidemic_costs_accept_them():
+    model = popctrl.with_observables(Sampled(), {"ever": "I + R", "odds": "I / S"})
+    weights = {"linear": {"odds": 2, "load": 3, "contact": 5}, "quadratic": {"ever": 7, "odds": 1}}
+    cost = popctrl.WeightedCost(model, **weights, target={"odds": 1})
+    close(cost(X, IDLE), 2 * (I / S - 1) + 3 * I**2 + 5 + 7 * (I + R) ** 2 + (I / S - 1) ** 2, 1e-14)
+    close(popctrl.InfectionCost(model, 2, 3, "ever", "odds")(X, 1 - IDLE), 3 * (I / S) ** 2 + 2 * (I + R), 1e-13)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ["formula", "weighted"])
+def test_compiled_code_gives_what_plain_torch_does(kind, monkeypatch):
+    model = popctrl.with_observables(Sampled(), {"odds": "log(I / S)"})
+    costs = {
+        "formula": popctrl.FormulaCost(model, "odds^2 + 9 * load + prevention"),
+        "weighted": popctrl.WeightedCost(model, {"load": 9, "prevention": 1}, {"odds": 1}),
+    }
+    scenario = popctrl.Scenario(model, costs[kind], 40)
+    compiled, watcher = watched(scenario, popctrl.GPCSimplex(model, 40))
+    assert max(watcher.lengths) > 1
+    monkeypatch.setattr("popctrl.native.machine.is_switched_off", lambda: True)
+    close(compiled.costs, popctrl.simulate(scenario, popctrl.GPCSimplex(model, 40)).costs, 1e-10)
+
+
+def test_a_report_without_a_value_stops_the_run():
+    model = popctrl.with_observables(popctrl.SIR(), {"y": "sqrt(S - 0.8)"})
+    with pytest.raises(popctrl.PopctrlError, match="the observable y is nan after step"):
+        reports_of(model, 30, levels=["y"])
+
+
+def test_arrivals_are_counted_only_in_a_sum_within_which_no_one_moves():
+    model = popctrl.with_observables(shipped("seir"), {"apart": "E + R", "linked": "E + I", "ratio": "E / I"})
+    reports = reports_of(model, 5, new=["apart", "E", "R"])[1]
+    close(reports[..., 0], reports[..., 1:].sum(-1), 1e-16)
+    for name, said in (("linked", "move from E to I stay within linked"), ("ratio", "no plain sum")):
+        with pytest.raises(popctrl.PopctrlError, match=said):
+            reports_of(model, 5, new=[name])
+
+
+def test_a_function_of_a_plugin_with_the_wrong_shape_is_named():
+    class Wrong(popctrl.SIR):
+        def observable_functions(self):
+            return {"load": lambda x: x[1]}
+
+    with pytest.raises(popctrl.PopctrlError, match=r"observable_functions.load: gives the shape \[3\]"):
+        OutputMap(Wrong(), "key", ["load"])(X)

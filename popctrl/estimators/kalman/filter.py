@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import compress
 
 import torch
 from jaxtyping import Bool, Float
@@ -13,6 +14,7 @@ from popctrl.core.notes import note
 from popctrl.core.shapes import Control, State, VectorLike
 from popctrl.core.step import Report
 from popctrl.dynamics.base import Dynamics, checked_state
+from popctrl.dynamics.observables import GUARD_ADVICE
 from popctrl.estimators.base import Estimate, Estimator
 from popctrl.estimators.kalman.coordinates import Coordinates
 from popctrl.estimators.kalman.deferred_bank import DeferredBank
@@ -130,7 +132,9 @@ class KalmanFilter(Estimator):
         """Return the bank after it has mixed, predicted this step, and updated on each report of it that is in."""
         bank, levels = self._predicted(bank, step), self._grid.levels
         if not bank.covariance.diagonal(0, -2, -1).isfinite().all():
-            raise PopctrlError(f"at step {step}, the model gives no finite state from the estimate.")
+            others = list(compress(self._observation_model.names, ~self._observation_model.is_count))
+            hint = f" Or else the observable {' or '.join(others)} is not finite there. {GUARD_ADVICE}" * bool(others)
+            raise PopctrlError(f"at step {step}, the model gives no finite state from the estimate.{hint}")
         for series, value, sample in self._inbox.reports(step):
             measurement_model = MeasurementModel(self._transition, series, sample)
             measurement = measurement_model.linearised(bank, value, levels[:, 1], self.outliers)

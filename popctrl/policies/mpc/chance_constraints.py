@@ -1,15 +1,18 @@
 """Chance constraints (`limits.risk`), by constraint tightening: a plan aims under each ceiling by a back-off."""
 
 from dataclasses import replace
+from itertools import compress
 from statistics import NormalDist
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from popctrl.constraints.limits import Limits
+from popctrl.core.errors import SettingError
 from popctrl.core.notes import taking_notes
-from popctrl.core.shapes import Controls, Rows, Scalar
+from popctrl.core.shapes import Controls, Rows, Scalar, States
+from popctrl.dynamics.observables import GUARD_ADVICE
 from popctrl.estimators.base import Estimate, Futures, quantiles
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.policies.mpc.solver import Solver
@@ -29,20 +32,34 @@ def _tightened(limits: Limits, estimate: Estimate, controls: Controls, tail: flo
     """Return ceilings for the central trajectory, at which the share `tail` of the ensemble reaches the real ones."""
     parameters = estimate.courses(estimate.step, controls.shape[-2])
     path = roll_out(estimate.dynamics, estimate.state, controls, parameters=parameters, first_step=estimate.step)
-    central, futures = (limits.watched(states[..., 1:, :]) for states in (path, estimate.futures(controls)))
-    real = limits.heights(central)
-    high = _upper_quantile(futures, tail, estimate.dynamics.on_simplex).maximum(central)
-    return real * (central / high).nan_to_num(1) if estimate.dynamics.on_simplex else real - (high - central)
+    central, futures = (_watched(limits, states[..., 1:, :]) for states in (path, estimate.futures(controls)))
+    real, are_shares = limits.heights(central), limits.are_shares(central)
+    high = _upper_quantile(futures, tail, are_shares).maximum(central)
+    return torch.where(are_shares, real * (central / high).nan_to_num(1), real - (high - central))
 
 
-def _upper_quantile(futures: Float[Tensor, "*batch members n ceilings"], tail: float, is_lognormal: bool) -> Ceilings:
-    """Return the quantile that leaves this tail. Beyond the ensemble it is extrapolated as normal, or log-normal."""
+def _watched(limits: Limits, states: States) -> Ceilings:
+    """Return the quantity that each ceiling bounds. Refuse an observable whose spread cannot be told."""
+    values = limits.watched(states)
+    undefined = (~values.isfinite() & states.isfinite().all(-1, keepdim=True)).flatten(0, -2).any(0)
+    for name in compress(limits.ceiling, undefined):
+        raise SettingError(
+            "limits.risk",
+            f"the observable {name} is not finite at some states that the estimate holds possible, so the chance of "
+            f"passing its ceiling is unknown. {GUARD_ADVICE}",
+        )
+    return values
+
+
+def _upper_quantile(
+    futures: Float[Tensor, "*batch members n ceilings"], tail: float, are_shares: Bool[Tensor, " ceilings"]
+) -> Ceilings:
+    """Return the quantile with this tail. Beyond the ensemble it is extrapolated as normal, a share's as log-normal."""
     sampled = max(tail, _LEAST_SAMPLED_TAIL)
     middle, high = quantiles(futures, [0.5, 1 - sampled], -3)
     further = NormalDist().inv_cdf(tail) / NormalDist().inv_cdf(sampled) if tail < sampled else 1.0
-    if is_lognormal:
-        return (high * (high / middle).nan_to_num(1, 1) ** (further - 1)).clamp(max=1)
-    return middle + further * (high - middle)
+    lognormal = (high * (high / middle).nan_to_num(1, 1) ** (further - 1)).clamp(max=1)
+    return lognormal.where(are_shares, middle + further * (high - middle))
 
 
 def under_ceilings(problem: OptimalControlProblem, ceilings: Ceilings, skipped: int = 0) -> OptimalControlProblem:
@@ -59,8 +76,7 @@ def closed_loop_ceilings(problem: OptimalControlProblem, estimate: Estimate, pla
     standing = limits.held(plan[..., :1, :], min(limits.hold, problem.steps))
     ceilings = _tightened(limits, estimate, standing, limits.risk * _SHARE_OF_A_DECISION)
     later = ceilings[..., -1:, :]
-    if limits.on_simplex:
-        later = later.maximum(_LOWEST_LATER * limits.heights(later))
+    later = later.maximum(_LOWEST_LATER * limits.heights(later)).where(limits.are_shares(later), later)
     return torch.cat([ceilings, later], -2)
 
 
@@ -95,5 +111,5 @@ def open_loop_ceilings(problem: OptimalControlProblem, estimate: Estimate, solve
 
 def _chance(limits: Limits, futures: Futures) -> Scalar:
     """Return the chance of passing any ceiling at any step."""
-    passes = limits.watched(futures) > limits.heights(futures)
+    passes = ~(limits.watched(futures) <= limits.heights(futures))  # NaN keeps no ceiling
     return passes.flatten(-2).any(-1).to(futures).mean(-1)

@@ -138,7 +138,7 @@ class OptimalControlProblem:
         return Outcome(self._total(*trajectory), self.constraints(*trajectory), peaks, self.peaks_so_far)
 
     @cached_property
-    def _constraints_pullback(self) -> Callable[[Tensor], tuple[States, Controls | None]]:
+    def _constraints_pullback(self) -> Callable[[Tensor, Tensor], tuple[States, Controls | None]]:
         return self.constraints.pullback(self.x)
 
     def linearised(self, plan: Rows) -> tuple[Outcome, Pullback] | None:
@@ -148,7 +148,7 @@ class OptimalControlProblem:
         controls = self.limits.held(plan, self.steps)
 
         def pullback(of_excess: Tensor, of_peaks: Tensor) -> Rows | None:
-            of_path, of_controls = self._constraints_pullback(of_excess)
+            of_path, of_controls = self._constraints_pullback(predicted.path, of_excess)
             if (found := self._predictor(controls, Cotangents(of_path, of_peaks))) is None:
                 return None
             return self.limits.by_decision(found.gradient if of_controls is None else found.gradient + of_controls)
