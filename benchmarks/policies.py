@@ -15,8 +15,8 @@ from matplotlib.axes import Axes
 
 from popctrl import PopctrlWarning, compose
 from popctrl.config.hydra.single_job import compose_config
+from popctrl.core.intervals import estimate
 from popctrl.reporting.figures.plotting import COLOURS, render
-from popctrl.reporting.sweep.report import interval
 
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "policies.png"
 DRAWS = 20
@@ -85,7 +85,8 @@ def measure(policies: dict[str, str], preset: str, variant: str) -> Row:
     for name, choice in policies.items():
         (alone,) = run(choice, 1).trajectories.values()
         (batch,) = [alone] if draws == 1 else run(choice, draws).trajectories.values()
-        gaps[name], seconds[name] = interval((batch.costs.sum(1) - offline).tolist())[:2], alone.seconds
+        gap = estimate({(0, k): each for k, each in enumerate((batch.costs.sum(1) - offline).tolist())})
+        gaps[name], seconds[name] = (gap.mean, gap.half or 0.0), alone.seconds
     return Row(f"{preset} {variant}".replace(REPORTS, "by reports").strip(), float(offline.mean()), gaps, seconds)
 
 

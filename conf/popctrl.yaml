@@ -71,6 +71,7 @@ data:
   time_zone: null
 
 figures: true
+figure_format: png  # or pdf or svg, which is written beside the PNG
 moving_average: 1
 reference_curve: null  # a published solution to draw beside the run: ketcheson
 tensorboard: true

@@ -34,7 +34,7 @@ Usage
   popctrl advise key=value ...     from a table of counts and a cost, a plan by date
   popctrl backtest key=value ...   whether to trust it: forecasts from each past date, against persistence
   popctrl resume DIR               finish a run that was stopped
-  popctrl report DIR               rebuild the report of a run or a sweep
+  popctrl report DIR               rebuild the report of a run or a sweep; figure_format=pdf adds vector figures
   popctrl reproduce [DIR]          the paper's figures, and whether each of its claims holds
 
 Options

@@ -3,39 +3,49 @@
 Every verb that runs jobs ends with the same output: the tables, where the files are, and what to try next.
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 from popctrl.cli.command_line import CommandLine
 from popctrl.cli.next_step import after_any, after_job, suggest_first
 from popctrl.reporting import terminal
+from popctrl.reporting.figures import formats
 from popctrl.reporting.page import rebuild_report
 from popctrl.reporting.sweep.report import report_sweep
 from popctrl.reporting.tables.summary import summary_tables
+from popctrl.storage.draws import read_summary_with_draws
 from popctrl.storage.folder import holds_job
-from popctrl.storage.summary import read_summary
 
 
 def show_job(folder: Path) -> None:
-    summary = read_summary(folder)
+    summary = read_summary_with_draws(folder)
     terminal.show(summary_tables(summary))
     print(f"\nReport: {folder / 'report.html'}")
     suggest_first(after_job(folder, summary))
 
 
-def show_sweep(folder: Path) -> int:
-    """Write the sweep's report, print its table, and return the number of unfinished jobs."""
-    table, unfinished = report_sweep(folder)
-    terminal.show([table])
+def show_sweep(folder: Path, figure_format: str | None = None) -> int:
+    """Write the sweep's report, print its tables, and return the number of unfinished jobs."""
+    tables, unfinished = report_sweep(folder, figure_format)
+    terminal.show(tables)
     print(f"\nResults: {folder / 'results.csv'}\nReport: {folder / 'report.html'}")
     suggest_first(after_any(folder))
     return unfinished
 
 
+def without_figure_format(command: CommandLine) -> tuple[CommandLine, str | None]:
+    """Take `figure_format=NAME` out of a command that has no other settings. Return the rest, and the name."""
+    typed = [word for word in command.rest if word.startswith(f"{formats.KEY}=")]
+    rest = tuple(word for word in command.rest if word not in typed[:1])
+    return replace(command, rest=rest), formats.checked_format(typed[0].partition("=")[2]) if typed else None
+
+
 def main(command: CommandLine) -> int:
+    command, figure_format = without_figure_format(command)
     folder = command.one_folder()
     if holds_job(folder):
-        rebuild_report(folder)
+        rebuild_report(folder, figure_format)
         show_job(folder)
     else:
-        show_sweep(folder)
+        show_sweep(folder, figure_format)
     return 0

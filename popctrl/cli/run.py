@@ -25,7 +25,8 @@ def main(command: CommandLine) -> int:
     if not launched.is_sweep:
         show_job(launched.folders[0])
         return 0
-    return int(sum(map(show_sweep, launched.folders)) + launched.failures > 0)
+    unfinished = sum(show_sweep(folder, launched.figure_format) for folder in launched.folders)
+    return int(unfinished + launched.failures > 0)
 
 
 def _complete(query: Sequence[str], line: str) -> int:

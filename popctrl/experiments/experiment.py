@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
+from msgspec.structs import replace
 
 from popctrl.core import validate
 from popctrl.core.assignments import Configured
@@ -27,6 +28,7 @@ from popctrl.experiments.runner import Runner
 from popctrl.hindsight.comparator import PolicyClass
 from popctrl.hindsight.search import Hindsight
 from popctrl.policies.base import Policy
+from popctrl.reporting.figures.formats import checked_format
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.loop import online_loop
 from popctrl.simulation.preflight import probe_run
@@ -71,11 +73,13 @@ class Experiment(Configured):
         tensorboard: bool = True,
         checkpoint_seconds: float = 10,
         threads: int = 1,
+        figure_format: str = "png",
     ) -> None:
         self.scenario, self.policies = scenario, validate.mapping("policies", policies)
         self.comparators = validate.sequence("comparators", comparators)
         self._search = starts, memory, tau
         self._options = Options(figures, moving_average, tensorboard, checkpoint_seconds, threads)
+        self._figure_format = checked_format(figure_format)
         self._provenance: _Provenance | None = None
         self._checked()
 
@@ -88,7 +92,8 @@ class Experiment(Configured):
         provenance = self._current_provenance()
         subject = provenance.origin.title.partition(".")[0]
         path = folders.claim_new(subject) if folder is None else Path(folder).expanduser()
-        job = Job.new(path, "run", provenance.origin, self._config_for(path, provenance), list(provenance.notes))
+        origin = replace(provenance.origin, figure_format=self._figure_format)
+        job = Job.new(path, "run", origin, self._config_for(path, provenance), list(provenance.notes))
         said: list[Note] = []
         job.tell = said.append
         try:
@@ -137,6 +142,7 @@ class Experiment(Configured):
     def composed_from(self, origin: Origin, config: Document, notes: list[Note]) -> None:
         """Record the command and config that built the experiment. Its folders store them unless it is changed."""
         self._provenance = _Provenance(origin, config, notes, self._description())
+        self._figure_format = origin.figure_format
 
     def _checked(self) -> Hindsight:
         """Check the parts, which a user may have swapped since the last call, and return the search in hindsight."""

@@ -22,6 +22,7 @@ from popctrl.core.shell import pasteable
 from popctrl.experiments.failures import FAILURES, explain
 from popctrl.experiments.signals import Stopped, StopSignals
 from popctrl.reporting import terminal
+from popctrl.reporting.figures.formats import drawing_as
 from popctrl.reporting.page import write_report
 from popctrl.storage import folder as folders
 from popctrl.storage.configs import (
@@ -249,7 +250,8 @@ class Job:
                     work = prepare(self)
                 self.summary.status = "running"
                 self.store_summary()
-                with progress(Stage("starting"), self.shows_bar) as stage:
+                figure_format = self.summary.origin.figure_format
+                with progress(Stage("starting"), self.shows_bar) as stage, drawing_as([figure_format]):
                     pictures = work(stage.advance, signals)
                 with signals.deferred(), progress(Stage("writing the report")):
                     self._finish(pictures)

@@ -41,8 +41,12 @@ def _view(result: object) -> _View:
         backtest = BacktestResults(result)
         return _View([backtest_table(backtest.scores())], backtest.pictures, backtest.sheets)
     assert isinstance(result, Run)
-    has_job = "kind" in result.summary  # a run from `Experiment.play` has only results
-    tables = summary_tables(summary_in(result.summary)) if has_job else results_tables(result.results)
+    if "kind" in result.summary:
+        summary = summary_in(result.summary)
+        summary.results = summary.results and result.results  # which have the replicates' totals in any case
+        tables = summary_tables(summary)
+    else:  # a run from `Experiment.play` has only results
+        tables = results_tables(result.results)
     return _View(tables, lambda: _run_pictures(result), lambda: run_sheets(result))
 
 

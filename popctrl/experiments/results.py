@@ -29,6 +29,10 @@ def totals(trajectory: Trajectory, limits: Limits, final: State | None) -> Commo
     return trajectory.total_cost, error, trajectory.steps, trajectory.seconds, broken_limits(violations)
 
 
+def _replicate_totals(trajectory: Trajectory) -> list[Measure]:
+    return trajectory.costs.sum(1).tolist() if len(trajectory.costs) > 1 else []
+
+
 def broken_limits(violations: Sequence[Violation]) -> list[summary.BrokenLimit]:
     """Return the stored form of each violation."""
     return [summary.BrokenLimit(**asdict(violation), message=str(violation)) for violation in violations]
@@ -65,11 +69,13 @@ def as_run(
         common, final = _measured(scenario, found.trajectory, by_chance=False)
         search = worst([found.trajectory.search])
         best[name] = ComparatorTotals(*common, found.spread, len(found.start_totals), final, search)
+        best[name].replicate_totals = _replicate_totals(found.trajectory)
     for name, run in runs.items():
         common, final = _measured(scenario, run, by_chance=True)
         regret = {key: _regret(run, entry) for key, entry in best.items()}
         passing = scenario.limits.passing(run.states) if len(run.states) > 1 and run.steps else {}
         played[name] = PolicyTotals(*common, regret, final_state=final, passing=passing, search=worst([run.search]))
+        played[name].replicate_totals = _replicate_totals(run)
     results = Results(
         state_names=list(map(str, scenario.dynamics.state_names)),
         control_names=list(map(str, scenario.dynamics.control_names)),

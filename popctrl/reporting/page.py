@@ -7,12 +7,16 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader
 
+from popctrl.core.errors import SettingError
 from popctrl.core.notes import Note, Severity
+from popctrl.reporting.figures import formats
 from popctrl.reporting.tables.cells import Table
+from popctrl.reporting.tables.latex import write_latex
 from popctrl.reporting.tables.summary import summary_tables
+from popctrl.storage.draws import read_summary_with_draws
 from popctrl.storage.files import write
 from popctrl.storage.folder import CONFIG
-from popctrl.storage.summary import Summary, read_summary
+from popctrl.storage.summary import Summary
 
 _FIGURES = ("cost", "control", "population", "regret", "ternary", "fit", "projection", "parameters", "backtest")
 _TEMPLATES = Environment(loader=PackageLoader("popctrl.reporting", "."), autoescape=True, trim_blocks=True)
@@ -49,10 +53,14 @@ def write_page(
 def write_figures(folder: Path, pictures: Mapping[str, bytes]) -> None:
     for name, png in pictures.items():
         write(folder / "figures" / f"{name}.png", png)
+        for suffix, content in png.vectors.items() if isinstance(png, formats.Picture) else ():
+            write(folder / "figures" / f"{name}.{suffix}", content)
 
 
 def write_report(folder: Path, summary: Summary, pictures: Mapping[str, bytes]) -> None:
-    """Write a job's figures and its `report.html`, where the gravest notes come first."""
+    """Write a job's figures, its tables in LaTeX, and its `report.html`, where the gravest notes come first."""
+    tables = summary_tables(summary)
+    write_latex(folder, tables if summary.status == "finished" else [])
     write_figures(folder, pictures)
     status = Note(f"the job is not finished. Status: {summary.status}. {summary.error or ''}", Severity.CRITICAL)
     unfinished = [status] * (summary.status != "finished")
@@ -61,7 +69,7 @@ def write_report(folder: Path, summary: Summary, pictures: Mapping[str, bytes]) 
     write_page(
         folder,
         f"popctrl {summary.kind}: {summary.origin.title}",
-        summary_tables(summary)[:: -1 if summary.kind == "run" else 1],
+        tables[:: -1 if summary.kind == "run" else 1],
         pictures,
         notes=unfinished + sorted(summary.notes, key=lambda note: list(Severity).index(note.severity)),
         caption="Lines are means over replicates; bands run from their 10th to their 90th percentile." * several,
@@ -73,12 +81,18 @@ def stored_figures(folder: Path) -> dict[str, bytes]:
     return {name: path.read_bytes() for name in _FIGURES if (path := folder / "figures" / f"{name}.png").exists()}
 
 
-def rebuild_report(folder: Path) -> None:
-    """Write the report again from the files in the folder. A run's figures are drawn if it has none."""
-    summary, pictures = read_summary(folder), stored_figures(folder)
-    if not pictures and summary.kind == "run" and summary.results is not None and summary.results.policies:
+def rebuild_report(folder: Path, figure_format: str | None = None) -> None:
+    """Write the report again from the files in the folder. A run's figures are drawn if it has none in this format."""
+    summary, pictures = read_summary_with_draws(folder), stored_figures(folder)
+    wanted = figure_format or formats.checked_format(summary.origin.figure_format)
+    is_missing = not pictures or not all((folder / "figures" / f"{name}.{wanted}").exists() for name in pictures)
+    if is_missing and summary.kind == "run" and summary.results is not None and summary.results.policies:
         from popctrl.reporting.figures.run import run_figures
         from popctrl.storage.run import load_run
 
-        pictures = run_figures(load_run(folder))
+        with formats.drawing_as([wanted]):
+            pictures = run_figures(load_run(folder))
+    elif is_missing and figure_format is not None:
+        problem = f"{folder} does not hold all that its figures show, so they cannot be drawn again from it."
+        raise SettingError(formats.KEY, f"{problem} Repeat its command with {formats.KEY}={wanted}.")
     write_report(folder, summary, pictures)

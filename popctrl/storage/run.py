@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,9 @@ from popctrl.core.errors import PopctrlError
 from popctrl.core.progress import Stage, during
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.configs import read_config
+from popctrl.storage.draws import difference_estimate, regret_estimate, total_estimate
 from popctrl.storage.files import slug, write_numbers
-from popctrl.storage.sheets import Sheet
+from popctrl.storage.sheets import Sheet, interval_cells, interval_columns
 from popctrl.storage.summary import (
     ComparatorTotals,
     PolicyTotals,
@@ -31,7 +33,7 @@ from popctrl.storage.summary import (
 class Run(Displayed):
     """What a run folder holds: `summary.json`, `config.yaml`, and the trajectories of policies and comparators.
 
-    The tables of `to_frame` are "trajectories", "totals" and "comparators".
+    The tables of `to_frame` are "trajectories", "totals", "comparators" and "differences".
     """
 
     summary: dict[str, Any]
@@ -45,6 +47,10 @@ class Run(Displayed):
         results = results_in(self.summary)
         if results is None:
             raise PopctrlError("This folder holds no trajectories: it is a fit or a backtest, or its run never began.")
+        for entries, runs in ((results.policies, self.trajectories), (results.comparators, self.comparators)):
+            for name, run in runs.items():
+                if results.replicates > 1 and not entries[name].replicate_totals:  # early releases did not store them
+                    entries[name].replicate_totals = run.costs.sum(1).tolist()
         return results
 
 
@@ -71,10 +77,18 @@ def _totals(results: Results) -> Sheet:
     def row(name: str, entry: PolicyTotals) -> list[object]:
         figures = [entry.total_cost, entry.standard_error, *map(entry.fair_regret.get, results.comparators)]
         numbers = (math.nan if value is None else value for value in figures)
-        return [name, *numbers, len(entry.violations), entry.steps, entry.seconds]
+        found = [total_estimate(results, entry), *(regret_estimate(results, name, c) for c in results.comparators)]
+        ends = (end for each in found for end in interval_cells(each)[1:])
+        return [name, *numbers, len(entry.violations), entry.steps, entry.seconds, *ends]
 
     header = ["policy", "total_cost", "standard_error", *regrets, "limits_broken", "steps", "seconds"]
+    header += [end for measure in ("total_cost", *regrets) for end in interval_columns(measure)[1:]]
     return Sheet(header, (row(name, entry) for name, entry in results.policies.items()))
+
+
+def _differences(results: Results) -> Sheet:
+    rows = ([*pair, *interval_cells(difference_estimate(results, *pair))] for pair in combinations(results.policies, 2))
+    return Sheet(["policy", "against", *interval_columns("difference")], rows)
 
 
 def run_sheets(run: Run) -> dict[str, Sheet]:
@@ -83,6 +97,7 @@ def run_sheets(run: Run) -> dict[str, Sheet]:
         "trajectories": _stacked(run.results, "policy", run.trajectories),
         "totals": _totals(run.results),
         "comparators": _stacked(run.results, "comparator", run.comparators),
+        "differences": _differences(run.results),
     }
 
 

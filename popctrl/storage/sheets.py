@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from popctrl.core.intervals import Estimate
 from popctrl.storage.files import write_csv
 
 if TYPE_CHECKING:
@@ -26,6 +27,16 @@ class Sheet:
         from pandas import DataFrame
 
         return DataFrame(list(self.rows), columns=list(self.header))
+
+
+def interval_columns(name: str) -> list[str]:
+    """Return the headings of a mean and of the two ends of its 95% interval."""
+    return [name, f"{name}_low", f"{name}_high"]
+
+
+def interval_cells(found: Estimate | None) -> list[float]:
+    """Return the cells under `interval_columns`."""
+    return [math.nan] * 3 if found is None else [found.mean, found.low, found.high]
 
 
 def _blank_if_missing(cell: object) -> object:

@@ -38,6 +38,7 @@ class Origin(Struct, omit_defaults=True):
     # A published solution for the figures. It is no part of the config, where it would change the fingerprint.
     reference_curve: str | None = None
     keys_set: list[str] = []  # by the overrides or the preset; the job warns of those that it does not use
+    figure_format: str = "png"  # no part of the config either, so that a sweep in another format keeps its jobs
 
 
 class BrokenLimit(Struct):
@@ -76,6 +77,7 @@ class PolicyTotals(Totals):
     expected_cost: Measure = None  # this and `peak_bands` are set for advice from an estimate
     peak_bands: dict[str, Bands] = {}
     search: SearchStatus | None = None  # the worst end of any of its searches
+    replicate_totals: list[Measure] = []  # the total cost in each replicate, if there are several
 
     @property
     def fair_regret(self) -> dict[str, Measure]:
@@ -88,6 +90,7 @@ class ComparatorTotals(Totals):
     starts: int
     final_state: dict[str, Measure] = {}
     search: SearchStatus | None = None  # how the search from the best start ended, in the worst replicate
+    replicate_totals: list[Measure] = []
 
 
 class LimitHints(Struct, omit_defaults=True):

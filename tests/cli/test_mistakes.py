@@ -27,6 +27,7 @@ MISTAKES = {
     "horizon=5,6": "horizon: got several values. Add -m",
     "seed=-1": "seed",
     "seed=true": "seed",
+    "figure_format=jpg": "figure_format: 'jpg' is unknown",
     "reference_curve=ketchesen": "reference_curve: 'ketchesen' is unknown. Did you mean 'ketcheson'",
     "replicates=0": "replicates",
     "replicates=1000000": "replicates",

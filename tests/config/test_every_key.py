@@ -44,6 +44,8 @@ TRIALS = [
     ("", "checkpoint_seconds=5 threads=2 hindsight.starts=1 hindsight.memory=2 hindsight.tau=2"),
     ("", "reference_curve=ketcheson policy=uniform cost=tracking optimizer=adaptive disturbance=uniform"),
     ("", "estimator=kalman dynamics=sir_slow"),
+    ("", "figure_format=pdf"),
+    ("figures=true", "figure_format=pdf"),
     ("observation.reporting=0.9 policy=mpc population=900", "observation=reports"),
     (SHOCKS, "seed=3"),
     ("figures=true", "moving_average=3"),
@@ -217,7 +219,7 @@ def jobs(tmp_path_factory):
         stored = summary(folder)
         results = {key: value for key, value in leaves(stored).items() if not NOT_RESULTS & set(key.split("."))}
         for path in folder.rglob("*"):
-            if path.suffix in (".csv", ".png"):
+            if path.suffix in (".csv", ".png", ".pdf"):
                 results[path.relative_to(folder)] = hashlib.sha256(path.read_bytes()).hexdigest()
         return Outcome(results | {"tb": (folder / "tb").exists()}, stored["notes"])
 

@@ -47,6 +47,13 @@ def test_an_optimizer_that_acts_only_through_a_changed_copy_is_not_called_unused
     assert "no effect" not in said
 
 
+def test_a_guards_optimizer_reaches_its_experts():
+    guard = "{guarded:{policies:[gpc_simplex],optimizer:adaptive,label:a}}"
+    member = "{guarded:{policies:[{gpc_simplex:{optimizer:adaptive}}],label:b}}"
+    found = totals(f"{NOISY} baselines=[{guard},{member},{{gpc_simplex:{{optimizer:adaptive,label:c}}}}]")
+    assert found["a"] == found["b"] == pytest.approx(found["c"]) != found["gpc_simplex"]
+
+
 def test_a_comparator_takes_settings():
     line = f"{NOISY} baselines=[] hindsight.starts=0"
     found = played(f"{line} comparators=[{{disturbance_action:{{memory:1}}}},disturbance_action]").comparators
@@ -66,6 +73,8 @@ def test_a_comparator_takes_settings():
         ("baselines=[{mpc:{label:a}},{idle:{label:A}}]", "would share the file"),
         ("baselines=[{gpc_simplex:{memry:2}}]", "Did you mean 'memory'"),
         ("baselines=[{gpc_simplex:{optimizer:adaptiv}}]", "baselines.0.gpc_simplex.optimizer: 'adaptiv' is unknown"),
+        ("baselines=[{gpc_simplex:{optimizer.lr:-1,label:a}}]", "baselines.a.optimizer.lr: got -1"),
+        ("baselines=[{mpc:{optimizer:adaptive,label:a}}]", "baselines.a.optimizer: Planner has no such setting"),
         ("baselines=[{gpc_simplex:2}]", "baselines.0.gpc_simplex: got 2; give a mapping"),
         ("baselines=[{mpc:{},idle:{}}]", "give a policy's name, or {name: {key: value}}"),
         ("comparators=[{linear:{label:constant}}]", "already the name of a comparator"),

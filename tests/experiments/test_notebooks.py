@@ -51,7 +51,8 @@ def test_a_run_with_and_without_a_folder(cli):
         close(frame.groupby("policy").cost.sum()[totals.index].to_list(), (2 * totals.total_cost).to_list(), 1e-12)
         best = run.to_frame("comparators").cost.sum() / 2
         close(totals.regret_constant.to_list(), (totals.total_cost - best).to_list(), 1e-12)
-    shown(run, f"{totals.total_cost.gpc_simplex:.4f}")
+    mean, high = totals.total_cost.gpc_simplex, totals.total_cost_high.gpc_simplex
+    shown(run, f"{mean:.4f} ± {high - mean:.3g}")
     with pytest.raises(popctrl.PopctrlError, match="Did you mean 'totals'"):
         run.to_frame("total")
 

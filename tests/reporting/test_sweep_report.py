@@ -8,14 +8,14 @@ from scipy import stats
 from support import QUICK, rows, suggested, summary, write
 
 import popctrl
+from popctrl.core.intervals import estimate
 from popctrl.reporting.sweep import figures as sweep_figures
-from popctrl.reporting.sweep.report import interval
 
 
 def test_intervals_are_students():
     values = [1.0, 2.5, 2.0, 4.0]
-    mean, half, _ = interval(values)
-    assert (mean - half, mean + half) == pytest.approx(tuple(stats.ttest_1samp(values, 0).confidence_interval()))
+    found = estimate({(seed, 0): value for seed, value in enumerate(values)})
+    assert (found.low, found.high) == pytest.approx(tuple(stats.ttest_1samp(values, 0).confidence_interval()))
 
 
 def test_a_report_is_rebuilt_from_a_partial_sweep(cli):

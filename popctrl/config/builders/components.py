@@ -13,7 +13,7 @@ from popctrl.config.settings import Settings, Spec
 from popctrl.constraints.limits import Limits
 from popctrl.core import validate
 from popctrl.core.components import build, class_of, deferred, parameters_of
-from popctrl.core.errors import PopctrlError, under
+from popctrl.core.errors import PopctrlError, SettingError, under
 from popctrl.core.notes import Note, holding_notes
 from popctrl.core.progress import Stage, during
 from popctrl.core.randomness import seeded
@@ -142,6 +142,13 @@ def build_limits(settings: Settings, dynamics: Dynamics) -> Limits:
         return Limits(dynamics, **asdict(settings.limits))
 
 
+def _is_optimizer(spec: Any) -> bool:
+    try:
+        return bool(class_of(spec, Optimizer))
+    except SettingError:  # whoever builds it reports that
+        return False
+
+
 def _optimizer(spec: Spec) -> partial[Optimizer]:
     """Return a factory of the optimizer. Settings that are null are left out, so that the policy chooses them."""
     with under("optimizer"):
@@ -177,4 +184,12 @@ def build_policy(
         is_run_cost = section.get("nominal_cost") == settings.cost
         return section | {"nominal_cost": build_cost(settings, model, horizon)} if is_run_cost else section
 
-    return component(key, map_sections(spec, with_run_cost), Policy, settings.seed, f"make {name}", **context)
+    has_own = key != "policy" and _is_optimizer(spec.get("optimizer"))
+    try:
+        if has_own:  # the policies within this one, such as a guard's experts, take it too
+            context["optimizer"] = _optimizer(spec["optimizer"])
+        return component(key, map_sections(spec, with_run_cost), Policy, settings.seed, f"make {name}", **context)
+    except SettingError as error:
+        if has_own and error.key.partition(".")[0] == "optimizer":  # which would name the run's optimizer
+            raise SettingError(f"{key}.{error.key}", error.problem) from None
+        raise

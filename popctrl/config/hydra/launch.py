@@ -7,7 +7,7 @@ import math
 import os
 from collections.abc import Sequence
 from contextlib import nullcontext, redirect_stderr
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, cast
@@ -35,6 +35,7 @@ from popctrl.core.notes import warn
 from popctrl.core.shell import pasteable
 from popctrl.experiments.failures import resumable
 from popctrl.experiments.signals import Stopped
+from popctrl.reporting.figures import formats
 from popctrl.storage import folder as folders
 
 _DEFAULT_FOLDER = "outputs/${now:%y%m%d-%H%M%S}"  # hydra.run.dir and hydra.sweep.dir in conf/popctrl.yaml
@@ -47,6 +48,7 @@ class Launched:
     folders: list[Path]
     is_sweep: bool
     failures: int = 0
+    figure_format: str = "png"
 
 
 def launch(verb: str, options: argparse.Namespace, config_dirs: Sequence[str]) -> Launched | None:
@@ -86,9 +88,11 @@ def _run(hydra: Hydra, invocation: Invocation, multirun: bool) -> Launched:
     sweeps = multirun or composed.hydra.mode == RunMode.MULTIRUN
     composed.hydra.mode = RunMode.MULTIRUN if sweeps else RunMode.RUN
     _check_launch_options(overrides, composed, sweeps)
+    figure_format = formats.checked_format(composed.get(formats.KEY, "png"))
     folder, is_new = _choose_folder(composed, invocation.verb, sweeps)
     try:
-        return (_sweep if sweeps else _run_once)(hydra, invocation, composed, folder)
+        launched = (_sweep if sweeps else _run_once)(hydra, invocation, composed, folder)
+        return replace(launched, figure_format=figure_format)
     finally:
         if is_new:
             folders.remove_if_empty(folder)
@@ -102,6 +106,8 @@ def _check_launch_options(overrides: Sequence[str], composed: DictConfig, sweeps
         raise SettingError(unused, f"has no effect {'in a sweep' if sweeps else 'without -m'}. Use {key}.")
     if not sweeps and (word := next(filter(is_sweep, overrides), None)):
         raise SettingError(split(word)[0], "got several values. Add -m to sweep over them, or write a list as [a,b].")
+    if any(is_sweep(word) and split(word)[0] == formats.KEY for word in overrides):
+        raise SettingError(formats.KEY, "takes one value. `popctrl report` adds another format afterwards.")
     if os.path.normpath(unresolved(composed.hydra)["output_subdir"] or "none") == ".":
         raise SettingError("hydra.output_subdir", "Hydra's config.yaml would replace the run's. Name a subfolder.")
 

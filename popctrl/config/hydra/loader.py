@@ -31,6 +31,7 @@ from popctrl.config.hydra.task import sweep_job
 from popctrl.config.settings import KEYS, OF_VERBS, SECTIONS
 from popctrl.core.errors import PopctrlError, SettingError, suggest
 from popctrl.core.progress import Stage, during
+from popctrl.reporting.figures import formats
 from popctrl.storage.files import slug
 
 _NO_HELP = re.compile("HYDRA_FULL_ERROR|reference_type=|object_type=")
@@ -106,7 +107,7 @@ class Loader(ConfigLoaderImpl):
         return composed
 
     def _expanded(self, overrides: list[str]) -> list[str]:
-        keys = [*KEYS, reference_curves.KEY, "hydra", *{self.invocation.verb} & set(OF_VERBS)]
+        keys = [*KEYS, reference_curves.KEY, formats.KEY, "hydra", *{self.invocation.verb} & set(OF_VERBS)]
         return expanded(overrides, keys, self._groups)
 
     @cached_property

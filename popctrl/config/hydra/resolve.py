@@ -20,6 +20,8 @@ from popctrl.config.hydra.named_policies import expanded_policies, policy_contai
 from popctrl.config.hydra.set_keys import keys_set, warn_of_sweep_keys
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
+from popctrl.core.notes import warn
+from popctrl.reporting.figures import formats
 from popctrl.storage.configs import Document, input_files, leaves, map_sections
 from popctrl.storage.fitted import STEP_GROUP
 from popctrl.storage.summary import Origin
@@ -55,6 +57,7 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
     if "experiment" in document and (preset := hydra.runtime.choices.get("experiment")):
         raise missing_header(preset)
     curve = document.pop(reference_curves.KEY, None)
+    figure_format = formats.checked_format(document.pop(formats.KEY, "png"))
     settings.require_keys(document, [*settings.KEYS, *of_verb, *settings.LOOKED_UP], [*settings.NEEDED, *of_verb])
     document |= {key: asdict(settings.section(key, document[key])) for key in settings.SECTIONS if key in document}
     document |= {"observation": document.get("observation") or None, "estimator": _custom_estimator(document)}
@@ -79,6 +82,9 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
     origin.reference_curve = reference_curves.applicable_curve(curve, document, reference_curves.KEY in origin.settings)
     # Like a key that another is interpolated from, the run's optimizer may act only through a changed copy.
     origin.keys_set = [key for key in set_by_user if not (entries.has_read_optimizer and key.startswith("optimizer."))]
+    origin.figure_format = figure_format
+    if formats.KEY in origin.settings and document["figures"] is False and origin.sweep_command is None:
+        warn(f"{formats.KEY} has no effect with figures=false.")
     warn_of_replaced_values(invocation.catalog, origin, document)
     warn_of_sweep_keys(hydra)
     return origin, document

@@ -11,15 +11,18 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 
 from popctrl.core.progress import Stage, during
 from popctrl.reporting.figures.blanks import blank_figure
+from popctrl.reporting.figures.formats import VECTOR_FORMATS, Picture
 from popctrl.reporting.figures.measuring import measure_once
 from popctrl.storage.summary import LimitHints
 from popctrl.tables.durations import Calendar
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
+MARKERS = "os^Dv"
 DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _KEY_INCHES, _LETTER_INCHES = 0.6, 0.07  # about what an entry of the legend takes
 _UNLABELLED = ("_child", "_nolegend_")  # what matplotlib calls lines that were given no name
@@ -36,30 +39,50 @@ _STYLE: Any = {
     "grid.alpha": 0.25,
     "legend.frameon": False,
     "text.parse_math": False,  # a user's names are text, dollar signs and all
+    "pdf.fonttype": 42,  # TrueType, as publishers refuse matplotlib's usual Type 3 fonts
+    "svg.hashsalt": "popctrl",
 }
+_UNDATED: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}  # equal figures give equal files
 
 
 def render(
     draw: Callable[[Sequence[Axes]], None], panels: int = 1, columns: int = 3, height: float | None = None
-) -> bytes:
-    """Return a PNG of a grid of panels, which `draw` fills, above one legend for them all."""
+) -> Picture:
+    """Return a picture of a grid of panels, which `draw` fills, above one legend for them all.
+
+    `draw` is called again for each of the formats that `formats.drawing_as` has asked for.
+    """
     columns = min(columns, panels)
     rows = -(-panels // columns)
     width = 6.4 if columns == 1 else 4.2 * columns
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings(), during(Stage("drawing a figure")):
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+
+    def drawn() -> Figure:
         figure = blank_figure((width, height or (3.6 if columns == 1 else 3.0) * rows + 0.6), rows, columns, panels)
-        canvas, axes = FigureCanvasAgg(figure), figure.axes
-        draw(axes)
-        entries = {str(line.get_label()): line for ax in axes for line in ax.lines}
+        draw(figure.axes)
+        entries = {str(line.get_label()): line for ax in figure.axes for line in ax.lines}
         entries = {label: line for label, line in entries.items() if not label.startswith(_UNLABELLED)}
         if entries:
             column = max(2.0, _KEY_INCHES + _LETTER_INCHES * max(map(len, entries)))
             across = max(1, int(width / column))
             figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=across)
-        measure_once(figure)
-        buffer = io.BytesIO()
-        canvas.print_png(buffer, pil_kwargs={"compress_level": 3})  # `savefig` would draw it twice
+        return figure
+
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings(), during(Stage("drawing a figure")):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        picture = Picture(_as_png(drawn()))
+        picture.vectors = {name: _as_vector(drawn(), name) for name in VECTOR_FORMATS.get()}
+    return picture
+
+
+def _as_png(figure: Figure) -> bytes:
+    canvas, buffer = FigureCanvasAgg(figure), io.BytesIO()
+    measure_once(figure)
+    canvas.print_png(buffer, pil_kwargs={"compress_level": 3})  # `savefig` would draw it twice
+    return buffer.getvalue()
+
+
+def _as_vector(figure: Figure, name: str) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format=name, metadata=_UNDATED[name])
     return buffer.getvalue()
 
 

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
-from popctrl.reporting.figures.plotting import COLOURS, render
+from popctrl.reporting.figures.plotting import COLOURS, MARKERS, render
 
-_MARKERS = "os^Dv"
 _LOGARITHMIC = 30  # an axis is logarithmic if its greatest value is this many times its least
 _MOST_TICKS = 8
 _SPREAD = 0.5  # the width over which the policies at one label are spread, where labels are 1 apart
@@ -20,7 +19,7 @@ _MOST_LABELS, _LONGEST_LABEL, _LETTERS_ACROSS = 25, 30, 60
 
 @dataclass(frozen=True)
 class Point:
-    """The mean over seeds of one policy under one setting of the keys. `half` is half its 95% interval."""
+    """The mean over the draws of one policy under one setting of the keys. `half` is half its 95% interval."""
 
     setting: Mapping[str, str]
     policy: str
@@ -92,7 +91,7 @@ def against(key: str, measure: str, points: Sequence[Point]) -> bytes:
             for point in points:
                 if point.policy == policy:
                     at_place[position(point)].append(point)
-            style = {"color": COLOURS[k % len(COLOURS)], "marker": _MARKERS[k % len(_MARKERS)], "label": policy or None}
+            style = {"color": COLOURS[k % len(COLOURS)], "marker": MARKERS[k % len(MARKERS)], "label": policy or None}
             _draw_policy(ax, key, at_place, numbers is not None, style)
         _mark_axis(ax, labels)
         ax.set(xlabel=key, ylabel=measure)

@@ -25,6 +25,14 @@ class StoredJob:
     summary: Summary
     config: Document
 
+    @property
+    def seed(self) -> int:
+        return self.config.get("seed", 0)
+
+    @property
+    def replicates(self) -> int:
+        return 1 if self.summary.results is None else self.summary.results.replicates
+
     @cached_property
     def values(self) -> dict[str, str]:
         """Each group's option, each value of the config that is not null, and a digest of each input file."""

@@ -1,21 +1,28 @@
 """The `Table` type, and the formatting of the numbers and names in its cells."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from popctrl.core.intervals import Estimate
 from popctrl.storage.summary import ComparatorTotals, Totals
+
+PLUS_MINUS = "\u00b1"
 
 
 @dataclass(frozen=True)
 class Table:
-    """A table of text, with remarks below it. The first `labels` columns hold words, and the rest hold numbers."""
+    """A table of text, with remarks below it. The first `labels` columns hold words, and the rest hold numbers.
+
+    A table with a `name` is also written as LaTeX, in a file of that name.
+    """
 
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     remarks: Sequence[str] = field(default_factory=list)
     labels: int = 1
+    name: str = ""
 
 
 def number(value: float | None) -> str:
@@ -23,6 +30,31 @@ def number(value: float | None) -> str:
     if value is None or not math.isfinite(value):
         return "-"
     return f"{value:.4f}" if value == 0 or 1e-2 <= abs(value) < 1e9 else f"{value:.5g}"
+
+
+def with_interval(found: Estimate | None) -> str:
+    """Format a mean, followed by half the width of its interval if it has one."""
+    if found is None or found.half is None:
+        return number(found and found.mean)
+    mean = number(found.mean)
+    if found.mean and (found.half < 1e-3 or abs(found.mean) >= 1e9):  # `number` may stop short of the interval's digits
+        mean = f"{found.mean:.{max(5, math.ceil(math.log10(abs(found.mean) / found.half)) + 2)}g}"
+    return f"{mean} {PLUS_MINUS} {found.half:.3g}"
+
+
+def interval_remarks(estimates: Iterable[Estimate | None]) -> list[str]:
+    """Return the sentences that say what the intervals of these estimates are, and why some have none."""
+    found = [each for each in estimates if each is not None]
+    remarks = {
+        f"{PLUS_MINUS} gives the 95% Student interval of the mean over the draws.": any(each.half for each in found),
+        "Where a seed sets something that all its replicates share, the interval is over the seeds' means.": any(
+            each.by_seed for each in found
+        ),
+        "A number that was the same in every draw has no interval, as such draws are no evidence of its error.": any(
+            each.is_constant for each in found
+        ),
+    }
+    return [remark for remark, applies in remarks.items() if applies]
 
 
 def violation_remarks(section: Mapping[str, Totals]) -> list[str]:

@@ -1,12 +1,14 @@
 """Turns a job's summary into the tables that the terminal and the HTML report both show."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from popctrl.reporting.tables.advice import advice_tables, backtest_table
-from popctrl.reporting.tables.cells import Table, marked, number, violation_remarks
+from popctrl.reporting.tables.cells import Table, interval_remarks, marked, number, violation_remarks, with_interval
 from popctrl.reporting.tables.fit import fit_table
 from popctrl.reporting.tables.searches import SEARCH_WORDS, search_remarks
 from popctrl.reporting.tables.verdict import verdict
+from popctrl.storage.draws import difference_estimate, lacks_draws, regret_estimate, total_estimate
 from popctrl.storage.summary import Results, Summary
 
 
@@ -14,7 +16,7 @@ def _hindsight_table(results: Results) -> Table:
     rows = [
         [
             marked(name, best),
-            "-" if best.violations else number(best.total_cost),
+            "-" if best.violations else with_interval(total_estimate(results, best)),
             "-" if best.spread is None or best.violations else f"{best.spread:.2g}",
             str(best.starts),
             SEARCH_WORDS.get(best.search, "-"),
@@ -33,7 +35,8 @@ def _hindsight_table(results: Results) -> Table:
             doubt = "" if is_possible else " No policy kept the limits either: they may be impossible to meet."
             worst = ", ".join(number(each.worst) for each in best.violations)
             remarks.append(f"No {name} policy was found that keeps {keys}; the nearest reaches {worst}.{doubt}")
-    return Table("Best in hindsight", ["class", "total cost", "spread over starts", "starts", "search"], rows, remarks)
+    header = ["class", "total cost", "spread over starts", "starts", "search"]
+    return Table("Best in hindsight", header, rows, remarks, name="comparators")
 
 
 def _final_state_remarks(results: Results) -> list[str]:
@@ -53,19 +56,36 @@ def _ceiling_remarks(results: Results) -> list[str]:
 
 
 def _policy_table(results: Results, conclusions: Sequence[str]) -> Table:
-    comparators, several, rows = results.comparators, results.replicates > 1, []
+    comparators, several, rows, estimates = results.comparators, results.replicates > 1, [], []
     for name, entry in results.policies.items():
-        error = [number(entry.standard_error)] * several
-        regrets = [number(entry.fair_regret[comparator]) for comparator in comparators]
+        found = [total_estimate(results, entry), *(regret_estimate(results, name, c) for c in comparators)]
         cut = f" ({entry.steps} steps)" if entry.steps < results.horizon else ""
-        rows.append([marked(name, entry) + cut, number(entry.total_cost), *error, *regrets, f"{entry.seconds:.2f}"])
-    remarks = [*_final_state_remarks(results), *violation_remarks(results.policies), *_ceiling_remarks(results)]
+        rows.append([marked(name, entry) + cut, *map(with_interval, found), f"{entry.seconds:.2f}"])
+        estimates += found
+    remarks = interval_remarks(estimates)
+    if lacks_draws(results):
+        remarks.append("Regrets and differences have no intervals, as the trajectories' files cannot be read.")
+    remarks += [*_final_state_remarks(results), *violation_remarks(results.policies), *_ceiling_remarks(results)]
     return Table(
         f"Total cost over {results.horizon} steps" + f", mean of {results.replicates} replicates" * several,
-        ["policy", "total cost", *["standard error"] * several, *(f"regret vs {c}" for c in comparators), "seconds"],
+        ["policy", "total cost", *(f"regret vs {c}" for c in comparators), "seconds"],
         rows,
         [*remarks, *search_remarks(results.policies), *conclusions],
+        name="totals",
     )
+
+
+def _difference_tables(results: Results) -> list[Table]:
+    """Return the table of the main policy's paired differences from its baselines, if there are draws to pair."""
+    main = results.policy
+    others = [name for name in results.policies if name != main and main in results.policies]
+    found = {name: gap for name in others if (gap := difference_estimate(results, main, name)) is not None}
+    if not any(gap.half for gap in found.values()):
+        return []
+    rows = [[marked(name, results.policies[name]), with_interval(gap)] for name, gap in found.items()]
+    remark = f"Each difference is taken draw by draw. Below 0, {main} paid less."
+    title = f"Paired differences: the total cost of {main} minus a baseline's"
+    return [Table(title, ["baseline", "difference"], rows, [remark], name="differences")]
 
 
 def results_tables(results: Results, is_finished: bool = True) -> list[Table]:
@@ -73,14 +93,14 @@ def results_tables(results: Results, is_finished: bool = True) -> list[Table]:
     if results.advice is not None:
         return list(advice_tables(results, results.advice))
     policies = _policy_table(results, verdict(results) if is_finished else [])
-    return [_hindsight_table(results)] * bool(results.comparators) + [policies]
+    return [_hindsight_table(results)] * bool(results.comparators) + _difference_tables(results) + [policies]
 
 
 def summary_tables(summary: Summary) -> list[Table]:
     if summary.fit is not None:
-        return [fit_table(summary.fit)]
+        return [replace(fit_table(summary.fit), name="parameters")]
     if summary.backtest:
-        return [backtest_table(summary.backtest)]
+        return [replace(backtest_table(summary.backtest), name="scores")]
     if summary.results is None or not summary.results.policies:
         return []
     return results_tables(summary.results, summary.status == "finished")

@@ -3,6 +3,7 @@
 from popctrl.core.errors import so_many
 from popctrl.core.search_status import SearchStatus
 from popctrl.reporting.tables.searches import WHAT_A_SEARCH_DID
+from popctrl.storage.draws import difference_estimate
 from popctrl.storage.summary import Results
 
 _MOST_NAMES = 5
@@ -38,11 +39,17 @@ def _against_baselines(results: Results) -> list[str]:
     if main.violations:
         return [f"{name} breaks the limits, which are kept by {', '.join(others)}."]
     best, slack = min(others, key=others.__getitem__), _SAME * abs(main.total)
-    gap = _amount(abs(others[best] - main.total))
-    if better := [other for other, total in others.items() if total < main.total - slack]:
+    differences = {other: difference_estimate(results, name, other) for other in others}
+    tied = [other for other, found in differences.items() if found and found.low <= 0 <= found.high]
+    if better := [other for other, total in others.items() if total < main.total - slack and other not in tied]:
+        best = min(better, key=others.__getitem__)
+        gap = _amount(main.total - others[best])
         return [f"{name} loses to {', '.join(better)} here. Under the same costs and shocks, {best} paid {gap} less."]
+    if tied:
+        return [f"These draws do not tell {name} from {_listed(tied)}: the paired 95% interval includes 0."]
     if others[best] <= main.total + slack:
         return [f"Under the same costs and shocks, {best} paid the same."]
+    gap = _amount(others[best] - main.total)
     return [f"Under the same costs and shocks, the next best policy, {best}, paid {gap} more."]
 
 

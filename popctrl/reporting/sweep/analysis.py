@@ -1,0 +1,62 @@
+"""Reads a sweep's folder, and holds all that its report and `load_sweep` show. This module does not import torch."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from popctrl.reporting.sweep.differences import Differences
+from popctrl.reporting.sweep.footnotes import Footnotes, warnings_of
+from popctrl.reporting.sweep.groups import grouped
+from popctrl.reporting.sweep.means import means_sheet, means_table
+from popctrl.reporting.sweep.rows import BROKEN, SECONDS, read_jobs, recorded_measures, results_sheet, rows_of
+from popctrl.reporting.sweep.slopes import Slopes
+from popctrl.reporting.tables.cells import Table
+from popctrl.storage.sheets import Sheet
+
+
+class Analysis:
+    """The jobs of a sweep, with their means, paired differences and slopes.
+
+    Attributes:
+        keys: the varied keys but the seed.
+        measures: the names of the numbers that are averaged.
+        unfinished, unreadable: a message for each job that is left out of the means.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.jobs, self.unreadable = read_jobs(folder)
+        self.rows = rows_of(self.jobs)
+        self.keys = [key for key in self.rows[0].varied if key != "seed"]
+        self.measures = [measure for measure in recorded_measures(self.rows) if measure not in (SECONDS, BROKEN)]
+        self.groups = grouped(self.rows, self.keys)
+        self.differences = Differences(self.groups, self.keys)
+        self.slopes = Slopes(self.groups, self.keys, self.measures)
+        self.footnotes = Footnotes(self.jobs)
+        self.unfinished = [
+            f"{job.name}: {job.summary.status}. {job.summary.error or ''}"
+            for job in self.jobs
+            if job.summary.status != "finished"
+        ]
+
+    def tables(self) -> list[Table]:
+        """Return the table of means, and those of differences and slopes if the sweep has any."""
+        warned = sum(bool(warnings_of(job)) for job in self.jobs)
+        title = f"{len(self.jobs) - len(self.unfinished)} of {len(self.jobs)} jobs finished"
+        title += f", {warned} with warnings" * bool(warned)
+        means = means_table(title, self.groups, self.keys, self.measures, self.footnotes)
+        means = replace(means, remarks=[*means.remarks, *self.differences.notices, *self.slopes.notices])
+        return [means, *self.differences.tables(), *self.slopes.tables()]
+
+    def tables_with_notes(self) -> list[Table]:
+        """Return the tables, with the footnotes and the jobs that are left out as remarks on the first."""
+        means, *others = self.tables()
+        remarks = [*means.remarks, *map(str, self.footnotes.notes), *self.unfinished, *self.unreadable]
+        return [replace(means, remarks=remarks), *others]
+
+    def sheets(self) -> dict[str, Sheet]:
+        """Return the contents of the sweep's CSV files, by name."""
+        return {
+            "results": results_sheet(self.rows),
+            "means": means_sheet(self.groups, self.keys, self.measures),
+            "differences": self.differences.sheet(),
+            "slopes": self.slopes.sheet(),
+        }
