@@ -18,6 +18,7 @@ from popctrl.storage.summary import Summary
 _LONGEST_PLAN = 1000  # steps; a plan to the end takes time of order T^2
 _PLANNERS = ("popctrl.Planner", "popctrl.Guarded")
 _RANDOM = [f"popctrl.{name}Disturbance" for name in ("Bernoulli", "Uniform", "Dirichlet")] + ["popctrl.RandomCost"]
+_RANDOM += ["popctrl.GPCBandit", "popctrl.GPCSysId"]
 _PERIODS_TO_BACKTEST, _WEEK = 13, 7
 _FIT_THE_START = "fit.initial_state=true"
 
@@ -64,7 +65,7 @@ def _after_a_run(job: _Job) -> Iterator[NextStep]:
     assert results is not None
     specs = config.get("baseline_configs", {}) | {results.policy: config["policy"]}
     has_planner = any(specs.get(name, {}).get("_target_") in _PLANNERS for name in results.policies)
-    if not has_planner and results.horizon <= _LONGEST_PLAN:
+    if not has_planner and config.get("feedback") != "bandit" and results.horizon <= _LONGEST_PLAN:
         # Settings of the main policy would be lost on a baseline, and the planner would refuse them.
         has_settings = "policy" in job.preset() or any(key.startswith("policy.") for key in job.summary.origin.settings)
         words = ["baselines=[planner]"] if has_settings else ["policy=planner", f"baselines=[{results.policy}]"]

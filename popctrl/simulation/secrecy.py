@@ -5,6 +5,7 @@ from popctrl.core.overrides import is_overridden
 from popctrl.policies.base import Policy
 from popctrl.policies.best_response import BestResponse
 from popctrl.policies.gpc.disturbance_action import DisturbanceAction
+from popctrl.policies.gpc.response import DisturbanceResponse
 from popctrl.policies.guard.guarded import Guarded
 from popctrl.policies.mpc.planner import Planner
 from popctrl.policies.wrapper import unwrapped
@@ -17,6 +18,8 @@ def needs_cost_function(policy: Policy) -> bool:
         return True
     if isinstance(policy, Planner):
         return policy.nominal_cost is None
+    if isinstance(policy, DisturbanceResponse):
+        return not any(is_overridden(policy, name, DisturbanceResponse) for name in ("loss", "gradient"))
     if isinstance(policy, DisturbanceAction):
         hooks = ("observe", "loss", "gradient")
         return not any(is_overridden(policy, name, DisturbanceAction) for name in hooks)

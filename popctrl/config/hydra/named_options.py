@@ -68,6 +68,13 @@ class Entries:
             plain["optimizer"] = self._optimizer(where, plain.get("optimizer"), changes, config.get("optimizer"))
         return config | plain
 
+    def with_named_optimizer(self, policy: Any) -> Any:
+        """Return the main policy's config, with a whole config in the place of `policy.optimizer=NAME`."""
+        is_ours = isinstance(policy, dict) and str(policy.get("_target_")).startswith("popctrl.")
+        if not (is_ours and isinstance(name := policy.get("optimizer"), str)):
+            return policy
+        return policy | {"optimizer": self._optimizer("policy.optimizer", name, {}, None)}
+
     def _optimizer(self, key: str, given: Any, changes: Document, usual: Document | None) -> Document:
         """Return the config of a policy's own optimizer, which `given` names, spells out, or takes from `usual`."""
         if isinstance(given, dict) and given.get("_partial_"):

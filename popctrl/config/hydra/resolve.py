@@ -69,6 +69,7 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
     policy = hydra.runtime.choices.get("policy") or document.get("policy_name", "policy")
     document["policy_name"] = str(policy).rpartition("/")[2]
     entries = Entries(invocation.catalog, document["optimizer"])
+    document["policy"] = entries.with_named_optimizer(document["policy"])
     lists, others = _named_options(document, entries)
     document |= lists | _plain(others, composed)
     linked = [*_linked(own), *_linked(others)]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 import popctrl
-from popctrl import DisturbanceResponse, Dynamics, MirrorDescent, PopctrlError, Reports, SimplexLDS, Step
+from popctrl import AdaptiveMirrorDescent, DisturbanceResponse, Dynamics, PopctrlError, Reports, SimplexLDS, Step
 
 
 class GPCPartial(DisturbanceResponse):
@@ -32,7 +32,7 @@ class GPCPartial(DisturbanceResponse):
         horizon: int,
         observation: Reports,
         memory: int = 5,
-        optimizer: Callable[..., Optimizer] = MirrorDescent,
+        optimizer: Callable[..., Optimizer] = AdaptiveMirrorDescent,
     ) -> None:
         allowed, corners = dynamics.control_set, torch.eye(len(dynamics.state_names), dtype=torch.float64)
         if not isinstance(dynamics, SimplexLDS) or allowed.min_strength != allowed.max_strength:
@@ -46,6 +46,8 @@ class GPCPartial(DisturbanceResponse):
         x = torch.cat([x, corners.mean(0, keepdim=True)])
         if not torch.allclose(popctrl.expected_report(dynamics, observation, x), x @ C.T):
             raise PopctrlError("gpc_partial needs reports that are linear in the state, such as s2 + s3.")
+        if observation.error or observation.dispersion:
+            _warn("gpc_partial takes noisy reports at face value, so its loss is not exact.")
         self.register_buffer("C", torch.cat([C, torch.ones_like(C[:1])]), persistent=False)
         self.register_buffer("inverse", torch.linalg.pinv(self.C, rtol=1e-9), persistent=False)
 
@@ -61,7 +63,7 @@ class GPCPartial(DisturbanceResponse):
         return torch.nn.functional.pad(step.report.values, (0, 1), value=1) @ self.inverse.T
 
     def signal(self, x: Float[Tensor, "*batch d"]) -> Float[Tensor, "*batch 2*k"]:
-        """Return, for each series, how near it is to each end of its range. Noise that leaves the range is cut off."""
+        """Return, for each series, how near it is to each end of its range. Noise beyond the range is cut off."""
         C = self.C[:-1]
         low, high = C.aminmax(dim=-1)
         share = ((x @ C.T - low) / (high - low).clamp(min=1e-12)).clamp(0, 1)

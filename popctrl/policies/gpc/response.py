@@ -12,7 +12,7 @@ from popctrl.core.errors import PopctrlError
 from popctrl.core.shapes import CostFunction, Scalar, State
 from popctrl.core.step import Step
 from popctrl.dynamics.base import Dynamics
-from popctrl.optimizers.mirror_descent import MirrorDescent
+from popctrl.optimizers.mirror_descent import AdaptiveMirrorDescent
 from popctrl.policies.gpc.optimizer_setup import OptimizerFactory
 from popctrl.policies.gpc.simplex import GPCSimplex
 
@@ -36,7 +36,7 @@ class DisturbanceResponse(GPCSimplex):
     signals: Float[Tensor, "*batch H k"]  # the newest first
 
     def __init__(
-        self, dynamics: Dynamics, horizon: int, memory: int = 5, optimizer: OptimizerFactory = MirrorDescent
+        self, dynamics: Dynamics, horizon: int, memory: int = 5, optimizer: OptimizerFactory = AdaptiveMirrorDescent
     ) -> None:
         super().__init__(dynamics, horizon, memory, optimizer, window=1)
         if not (dynamics.on_simplex and dynamics.control_set.is_simplex):

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.optim import Optimizer
 
-from popctrl import DisturbanceResponse, Dynamics, MirrorDescent, PopctrlError, SimplexLDS, Step
+from popctrl import AdaptiveMirrorDescent, DisturbanceResponse, Dynamics, PopctrlError, SimplexLDS, Step
 
 RIDGE = 1e-3  # decides the estimate in the directions that the steps so far leave open
 
@@ -29,7 +29,7 @@ class GPCSysId(DisturbanceResponse):
         horizon: int,
         memory: int = 5,
         exploration: float = 1.5,
-        optimizer: Callable[..., Optimizer] = MirrorDescent,
+        optimizer: Callable[..., Optimizer] = AdaptiveMirrorDescent,
     ) -> None:
         if not isinstance(dynamics, SimplexLDS):
             raise PopctrlError("gpc_sysid identifies a simplex LDS. Use dynamics=simplex_lds, or policy=gpc_simplex.")
@@ -58,6 +58,8 @@ class GPCSysId(DisturbanceResponse):
 
     def jacobians(self, step: Step) -> tuple[Float[Tensor, "*batch d d"], Float[Tensor, "*batch d m"]]:
         """Add the step to the regression `x' = (1 - gamma)((1 - |u|) A x + B u) + gamma mean(w)`, and solve that."""
+        if step.report is not None:
+            raise PopctrlError("gpc_sysid needs to see the state, as an estimator of it would know A and B.")
         x, u = step.state, step.control
         gamma, retained = (step.gamma + 0 * x[..., 0]).unsqueeze(-1), 1 - u.sum(-1, keepdim=True)
         row = torch.cat([(1 - gamma) * retained * x, (1 - gamma) * u, gamma], -1).unsqueeze(-1)
