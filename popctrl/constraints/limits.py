@@ -77,8 +77,9 @@ class Limits(Configured):
         self.greatest_change = tensors.vector("change", self.change, names, torch.inf)
         self.margin = validate.number("margin", margin, 0, 0.99)
         ceiling, final = validate.mapping("ceiling", ceiling), validate.mapping("final", final)
-        self._watched, self._targeted = OutputMap(dynamics, "ceiling", ceiling), OutputMap(dynamics, "final", final)
-        self._shares = {*self._watched.shares, *self._targeted.shares}
+        self._of_ceilings = OutputMap(dynamics, "ceiling", ceiling)
+        self._of_targets = OutputMap(dynamics, "final", final)
+        self._shares = {*self._of_ceilings.shares, *self._of_targets.shares}
         self.ceiling = {
             name: validate.number(f"ceiling.{name}", value, 0, 1, open_low=True)
             if name in self._shares
@@ -180,11 +181,11 @@ class Limits(Configured):
 
     def watched(self, states: States) -> Float[Tensor, "*batch n ceilings"]:
         """Return the quantity that each ceiling bounds."""
-        return self._watched(states)
+        return self._of_ceilings(states)
 
     def watched_pullback(self, states: States, weights: Float[Tensor, "*batch n ceilings"]) -> States:
         """Return the gradient of `sum(weights * watched(states))`."""
-        return self._watched.pullback(states, weights)
+        return self._of_ceilings.pullback(states, weights)
 
     def are_shares(self, like: Tensor) -> Bool[Tensor, " ceilings"]:
         """Return whether each ceiling bounds a share of the population. Any other quantity may have either sign."""
@@ -204,11 +205,11 @@ class Limits(Configured):
 
     def targeted(self, final: State) -> Float[Tensor, "*batch targets"]:
         """Return the quantity that each final target is for."""
-        return self._targeted(final)
+        return self._of_targets(final)
 
     def targeted_pullback(self, final: State, weights: Float[Tensor, "*batch targets"]) -> State:
         """Return the gradient of `sum(weights * targeted(final))`."""
-        return self._targeted.pullback(final, weights)
+        return self._of_targets.pullback(final, weights)
 
     def in_force(self) -> list[str]:
         """Return the limits in force, as keys such as `upper.prevention`."""

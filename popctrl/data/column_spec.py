@@ -1,12 +1,13 @@
 """Column specs: which columns the user says hold a state's prevalence or incidence, a control, or the population."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from popctrl.core import validate
 from popctrl.core.errors import SettingError
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.observables import output_names, state_sums
 from popctrl.observations.model import require_arrivals
 
 # The roles that a column can have. Each is named by its config key under `data`. A level is a prevalence.
@@ -20,13 +21,21 @@ class ColumnSpec:
     """One series that the user asks for, such as `data.new={I:cases}`.
 
     Attributes:
-        name: the state or control that the series measures.
+        name: the state, group, observable or control that the series measures.
         terms: the columns, or formulas of columns, that are added up.
+        is_observable: whether it is the level of a group or an observable, and not of a single state.
+        is_count: False for the level of an observable that is no plain sum of states.
     """
 
     role: str
     name: str
     terms: tuple[str, ...]
+    is_observable: bool = False
+    is_count: bool = True
+
+    @property
+    def is_state_level(self) -> bool:
+        return self.role == LEVEL and not self.is_observable
 
     @property
     def key(self) -> str:
@@ -40,15 +49,18 @@ class ColumnSpec:
 
 def column_specs(dynamics: Dynamics, given: Mapping[str, Any]) -> list[ColumnSpec]:
     """Check and return the specs in `given`, which maps each role to a mapping from names to columns."""
-    countable = list(dict.fromkeys([*dynamics.state_groups(), *dynamics.state_names]))
-    choices = {LEVEL: dynamics.state_names, CONTROL: dynamics.control_names} | dict.fromkeys(INCIDENCE, countable)
+    sums = state_sums(dynamics)
+    countable = list(dict.fromkeys([*dynamics.state_groups(), *sums]))
+    choices = {LEVEL: output_names(dynamics), CONTROL: dynamics.control_names} | dict.fromkeys(INCIDENCE, countable)
     specs = []
     for role, mapping in given.items():
         for name, entry in validate.mapping(role, mapping).items():
             if role in INCIDENCE:
                 require_arrivals(dynamics, role, name)
             listed = [entry] if isinstance(entry, str | int) else validate.sequence(f"{role}.{name}", entry, 1)
-            specs.append(ColumnSpec(role, validate.choice(role, name, choices[role]), tuple(map(str, listed))))
+            spec = ColumnSpec(role, validate.choice(role, name, choices[role]), tuple(map(str, listed)))
+            is_observable = role == LEVEL and name not in dynamics.state_names
+            specs.append(replace(spec, is_observable=True, is_count=name in sums) if is_observable else spec)
     return specs
 
 

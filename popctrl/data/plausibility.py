@@ -43,7 +43,7 @@ def warn_if_implausible(dynamics: Dynamics, series: Series, steps: int) -> None:
     def instead(key: str) -> str:
         return as_override(f"data.{series.source.key}.{key}".replace("..", "."), {name: series.spec.text})
 
-    if role == LEVEL and signs and _drains(dynamics, name, steps):
+    if series.spec.is_state_level and signs and _drains(dynamics, name, steps):
         warn(
             f"{title} {signs}, yet is read as the number in {name} at each time. "
             f"If it counts all who have entered so far, use {instead(CUMULATIVE)} in its place."

@@ -46,11 +46,12 @@ def _describe_counts(dynamics: Dynamics, column: AlignedSeries) -> str:
     longest, shortest = column.spans[seen].max(), column.spans[seen].min()
     span = f"{shortest}{f' to {longest}' * bool(longest > shortest)} steps"
     if spec.role == LEVEL:
-        meaning = f"the level (prevalence) of {spec.name}" + f", as a mean over {span}" * bool(longest > 1)
+        kind = "level (prevalence)" if spec.is_count else "value"
+        meaning = f"the {kind} of {spec.name}" + f", as a mean over {span}" * bool(longest > 1)
     else:
         kind = "the total of all arrivals" if spec.role == CUMULATIVE else "new arrivals (incidence)"
         meaning = f"{kind} in {spec.name}"
-        if isinstance(dynamics, Equations):
+        if isinstance(dynamics, Equations) and spec.name in dynamics.state_names:
             meaning += f" (at the rate {dynamics.inflow_formula(spec.name)})"
         meaning += f", pooled over {span}" * bool(longest > 1)
     in_unit = f"in {unit.name}" + f" ({unit.reason})" * bool(unit.reason)
@@ -77,9 +78,10 @@ def _describe_steps(
     text = f"The model takes {taken}{length} ({grid.step.reason}), from {labels[0]} to {labels[-1]}."
     if uncovered := int((~covered[1:]).sum()):
         text += f" {uncovered:,} have no count."
+    units = [column.series.unit for column in counted if column.series.spec.is_count]
     if sizes is not None:
         extent = " to ".join(f"{size:,.10g}" for size in dict.fromkeys([sizes.min(), sizes.max()]))
         text += f" The population is {extent}" + f", from {population!r}" * isinstance(population, str) + "."
-    elif dynamics.on_simplex and all(column.series.unit.whole is None for column in counted):
+    elif dynamics.on_simplex and units and all(unit.whole is None for unit in units):
         text += " Each row is a sample of its own size."
     return text

@@ -16,6 +16,7 @@ from popctrl.data.column_spec import CONTROL, INCIDENCE, LEVEL, POPULATION, colu
 from popctrl.data.column_units import in_persons, warn_if_percent_is_misread
 from popctrl.data.controls import align_control, applied_controls
 from popctrl.data.incidence import counts_of, first_period_start
+from popctrl.data.observable_columns import read_as_it_is, with_observable_columns
 from popctrl.data.plausibility import warn_if_implausible
 from popctrl.data.read_summary import read_summary
 from popctrl.data.records import Records
@@ -67,8 +68,8 @@ def read_records(
 
     Args:
         path: the file, or the DataFrame itself.
-        columns: the column of each state whose level (prevalence) is observed. If no counts of any kind are
-            named, every state has a column of its own name.
+        columns: the column of each state, group of states or observable whose level (prevalence) is observed. If no
+            counts of any kind are named, every state has a column of its own name.
         population: the population's size, as a number or a column. States without a column hold the remainder.
         controls: the column of each control. If their sum is fixed, the last one left out takes the remainder.
         time: the column of times, or those of the year and the week; by default the first that looks like one.
@@ -99,7 +100,9 @@ def read_records(
     specs = complete_specs(dynamics, specs, joined_specs, population)
     layout = Layout(path, time, start, end, day_first, decimal, sheet, where, pivot, weeks, until, missing)
     layout = replace(layout, sum_over=sum_over, absent=absent, time_zone=time_zone)
-    is_a_sample = population is None and not any(spec.role in INCIDENCE for spec in [*specs, *joined_specs])
+    is_a_sample = population is None and not any(
+        s.role in INCIDENCE or s.is_observable for s in [*specs, *joined_specs]
+    )
     tables = Tables([Source(layout, specs, unit, period), *joined], omits_zeros=is_a_sample)
     return _build_records(dynamics, tables, step, population, validate.flag("pool_corrections", pool_corrections))
 
@@ -110,35 +113,42 @@ def _build_records(
     """Put every series of the tables on the model's steps, in one unit."""
     every = [with_absent_rows(counted_once(series)) for series in tables.series()]
     _require_distinct_columns(_in_role(every, LEVEL))
-    for series in every:
+    uncounted = [series for series in every if not series.spec.is_count]
+    counts = [series for series in every if series.spec.is_count]
+    for series in counts:
         warn_if_percent_is_misread(series)
     grid = _time_grid(dynamics, tables, every, step)
-    sizes = _population_sizes(population, every, grid)
-    for series in _in_role(every, LEVEL):
+    sizes = _population_sizes(population, counts, grid)
+    for series in _in_role(counts, LEVEL):
         advice = "If it counts new cases, with corrections, use data.new"
         series.reject((series.values < 0) & dynamics.on_simplex, f"a count cannot be negative. {advice}")
-    counted = units.with_units(dynamics, _in_role(every, LEVEL) + _in_role(every, *INCIDENCE), sizes)
+    counted = units.with_units(dynamics, _in_role(counts, LEVEL) + _in_role(counts, *INCIDENCE), sizes)
     for series in counted:
         warn_if_implausible(dynamics, series, grid.rows)
-    levels = [align_levels(series, grid) for series in _in_role(counted, LEVEL)]
+    uncounted = [read_as_it_is(series, counted) for series in uncounted]
+    levels = [align_levels(series, grid) for series in _in_role(counted, LEVEL) + uncounted]
+    of_states = [level for level in levels if level.series.spec.is_state_level]
+    of_observables = [level for level in levels if level.series.spec.is_observable]
     incidence = _in_role(counted, *INCIDENCE)
     cases = [align_incidence(series, counts_of(series, pool_corrections), grid) for series in incidence]
     arrivals = units.arrivals_of(dynamics, cases, sizes) if cases else None
-    values, totals, spans = units.levels_of(dynamics, levels, sizes, grid.rows)
+    values, totals, spans = units.levels_of(dynamics, of_states, sizes, grid.rows)
     with_cases = [] if grid.has_levels else [series.source.key for series in incidence]
     controls = [align_control(series, grid, series.source.key in with_cases) for series in _in_role(every, CONTROL)]
-    return Records(
+    is_negative = any((level.values < 0).any() for level in levels if level.series.spec.is_count)
+    records = Records(
         times=grid.labels,
         values=torch.from_numpy(values),
         totals=torch.from_numpy(totals),
         controls=applied_controls(dynamics, controls, grid.rows),
-        are_counts=(sizes is not None or counted[0].unit.whole is None) and not (values < 0).any(),
+        are_counts=(sizes is not None or (bool(counted) and counted[0].unit.whole is None)) and not is_negative,
         on_simplex=dynamics.on_simplex,
         arrivals=arrivals,
         spans=torch.from_numpy(spans) if (spans > 1).any() else None,
         step=None if grid.step.duration is None else str(grid.step.duration),
         account=read_summary(dynamics, tables, grid, levels + cases, controls, population, sizes),
     )
+    return with_observable_columns(records, of_observables, sizes)
 
 
 def _in_role(every: Sequence[Series], *roles: str) -> list[Series]:

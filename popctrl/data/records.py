@@ -10,6 +10,7 @@ from torch import Tensor
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.dynamics.base import Dynamics, metadata
 from popctrl.dynamics.fitted import likely_start
+from popctrl.dynamics.observables import state_sums
 from popctrl.observations.reports import Reports
 from popctrl.tables.durations import Calendar
 
@@ -45,7 +46,8 @@ class Records:
         spans: for each value, the number of rows, ending with its own, of which it is the mean. None means 1 for all.
         step: the time from one row to the next, such as "1d", if the table tells.
         account: a summary of what was read, in words.
-        observables: the observed values of some of the model's `observable_functions`, times the row's total.
+        observables: the observed values of groups of states and of observables, times the row's total.
+        observable_spans: as `spans`, for those of the `observables` that are means over several rows.
     """
 
     times: tuple[str, ...]
@@ -59,6 +61,7 @@ class Records:
     step: str | None = None
     account: str = ""
     observables: Mapping[str, Float[Tensor, " rows"]] = field(default_factory=dict, kw_only=True)
+    observable_spans: Mapping[str, Int[Tensor, " rows"]] = field(default_factory=dict, kw_only=True)
 
     @property
     def calendar(self) -> Calendar | None:
@@ -75,13 +78,23 @@ class Records:
         cut = {name: getattr(self, name) for name in ("times", "values", "totals", "controls", "spans")}
         cut = {name: None if whole is None else whole[:rows] for name, whole in cut.items()}
         new = self.arrivals and Arrivals(self.arrivals.names, self.arrivals.values[:rows], self.arrivals.spans[:rows])
-        return replace(self, **cut, arrivals=new, observables={k: v[:rows] for k, v in self.observables.items()})
+        for name in ("observables", "observable_spans"):
+            cut[name] = {key: whole[:rows] for key, whole in getattr(self, name).items()}
+        return replace(self, **cut, arrivals=new)
 
     def counted(self, dynamics: Dynamics) -> list[str]:
         """Return the names of the states whose level or arrivals are observed."""
         seen = self.values.isfinite().any(0).tolist()
         levels = [name for name, is_seen in zip(dynamics.state_names, seen, strict=True) if is_seen]
         return list(dict.fromkeys([*levels, *self.observables, *self.arriving]))
+
+    def uncounted(self, dynamics: Dynamics) -> list[str]:
+        """Return those of the `observables` that are no plain sums of states, and so count no individuals."""
+        return [name for name in self.observables if name not in state_sums(dynamics)]
+
+    def as_in_table(self, dynamics: Dynamics, name: str, values: Float[Tensor, " rows"]) -> Float[Tensor, " rows"]:
+        """Return values of one of the `observables` without the factor of the totals, unless they are counts."""
+        return values / self.totals if name in self.uncounted(dynamics) else values
 
     def start(self, dynamics: Dynamics, row: int = 0) -> Float[Tensor, " d"]:
         """Return the state in `row`, for use as an initial state.
@@ -150,5 +163,7 @@ def all_series(records: Records) -> tuple[Float[Tensor, "rows k"], Int[Tensor, "
     levels = torch.column_stack([records.values, *records.observables.values()])
     spans = torch.ones_like(levels).long()
     spans[:, : records.values.shape[1]] = 1 if records.spans is None else records.spans
+    for column, name in enumerate(records.observables, records.values.shape[1]):
+        spans[:, column] = records.observable_spans.get(name, 1)
     arrivals = records.arrivals or Arrivals((), levels[:, :0], spans[:, :0])
     return torch.cat([levels, arrivals.values], 1), torch.cat([spans, arrivals.spans], 1).clamp(min=1)

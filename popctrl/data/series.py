@@ -189,9 +189,14 @@ class Tables:
                 terms = self._parse_terms(spec, home)
                 holders = {name: self._holders(name, home)[0] for term in terms for name in _names(term)}
                 parsed.append(_ParsedSpec(spec, terms, holders))
-        counts = self._numbers([each for each in parsed if each.spec.role != CONTROL], are_controls=False)
+        measured = [each for each in parsed if each.spec.role != CONTROL]
+        counts = self._numbers([each for each in measured if each.spec.is_count], are_controls=False)
+        others = self._numbers([each for each in measured if not each.spec.is_count], False, may_be_counts=False)
         controls = self._numbers([each for each in parsed if each.spec.role == CONTROL], are_controls=True)
-        return [self._series(each, controls if each.spec.role == CONTROL else counts) for each in parsed]
+        by_role = [
+            controls if each.spec.role == CONTROL else counts if each.spec.is_count else others for each in parsed
+        ]
+        return list(map(self._series, parsed, by_role))
 
     def _parse_terms(self, spec: ColumnSpec, home: int) -> list[Formula | str]:
         """Return each term of a spec as the name of a column if there is such a column, or else as a formula."""
@@ -209,14 +214,14 @@ class Tables:
                 raise PopctrlError(f"{paths} has no column {text!r}. {suggest(text, dict.fromkeys(headers))}")
         return terms
 
-    def _numbers(self, parsed: Sequence[_ParsedSpec], are_controls: bool) -> Numbers:
+    def _numbers(self, parsed: Sequence[_ParsedSpec], are_controls: bool, may_be_counts: bool = True) -> Numbers:
         """Parse the columns that the specs use. Those of one table are parsed together, with one decimal mark."""
         found = {}
         for index, (source, reading) in enumerate(zip(self.sources, self.readings, strict=True)):
             names = list(dict.fromkeys(name for each in parsed for name, k in each.holders.items() if k == index))
             if not names:
                 continue
-            table, are_counts = reading.table, source.unit in (None, "counts")
+            table, are_counts = reading.table, may_be_counts and source.unit in (None, "counts")
             with source.using_own_keys():
                 if are_controls:
                     numbers = table.shared_numbers(names)[:, None]

@@ -34,7 +34,7 @@ def with_units(dynamics: Dynamics, counted: Sequence[Series], sizes: Values | No
         return [replace(series, unit=Unit("the model's own unit", None)) for series in counted]
     # In a sample of all the states only ratios count, so "pct" in a name may refer to some larger whole.
     states, has_population = len(dynamics.state_names), sizes is not None
-    is_a_sample = not has_population and sum(series.spec.role == LEVEL for series in counted) == states
+    is_a_sample = not has_population and sum(series.spec.is_state_level for series in counted) == states
     stated = [_stated_unit(series, sizes, use_names=not is_a_sample) for series in counted]
     unstated = [series for series, unit in zip(counted, stated, strict=True) if unit is None]
     guess = _guess_unit(unstated, states, has_population) if unstated else COUNTS
@@ -45,7 +45,9 @@ def with_units(dynamics: Dynamics, counted: Sequence[Series], sizes: Values | No
     if in_counts and not (has_population or (is_a_sample and in_counts == states == len(counted))):
         names = ", ".join(dict.fromkeys(series.spec.name for series in counted))
         advice = "Give its size, as in data.population=50000, or set data.unit if the cells are not counts."
-        raise SettingError("population", f"is needed, because only {names} have columns. {advice}")
+        is_beside_sample = is_a_sample and any(series.spec.is_observable for series in counted)
+        reason = "a sample holds only single states" if is_beside_sample else f"only {names} have columns"
+        raise SettingError("population", f"is needed, because {reason}. {advice}")
     return settled
 
 
@@ -95,7 +97,7 @@ def _guess_unit(series: Sequence[Series], states: int, has_population: bool) -> 
     if not (cells % 1).any():
         return COUNTS
     first, example = series[0], cells[cells % 1 != 0][0]
-    is_complete = sum(each.spec.role == LEVEL for each in series) == states
+    is_complete = sum(each.spec.is_state_level for each in series) == states
     is_small = max(np.nanmedian(each.values) for each in series) <= 1 and (cells.max() <= 1.5 or is_complete)
     if is_small and is_complete:
         return Unit("shares", 1.0, "every state has a column of numbers up to 1")
@@ -128,6 +130,14 @@ def levels_of(
     elif levels and dynamics.on_simplex:  # each row is a sample of its own size
         totals = np.where(values.sum(1) > 0, values.sum(1), np.nan)
     return values, totals, spans
+
+
+def level_of_sum(column: AlignedSeries, sizes: Values | None, on_simplex: bool) -> Values:
+    """Return the level of a sum of states in the records' unit. Raise an error if it exceeds the whole population."""
+    values = _converted(column, sizes)
+    too_many = (values > (1 if sizes is None else sizes) * (1 + 1e-9)) & on_simplex
+    _reject([column], too_many, "this is more than the whole population. Check data.population and data.unit")
+    return values
 
 
 def arrivals_of(dynamics: Dynamics, columns: Sequence[AlignedSeries], sizes: Values | None) -> Arrivals:

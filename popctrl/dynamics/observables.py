@@ -176,6 +176,11 @@ def output_names(dynamics: Dynamics) -> list[str]:
     return list(dict.fromkeys([*dynamics.state_names, *dynamics.state_groups(), *observables_of(dynamics)]))
 
 
+def further_outputs(dynamics: Dynamics) -> "OutputMap":
+    """Return the map to every named quantity that is no single state: the groups of states and the observables."""
+    return OutputMap(dynamics, "observables", output_names(dynamics)[len(dynamics.state_names) :])
+
+
 def selector(dynamics: Dynamics, key: str, name: str) -> Float[Tensor, " d"]:
     """Return the 0/1 vector whose product with a state gives the name's value. Refuse a name that is no such sum."""
     outputs = OutputMap(dynamics, key, [name])

@@ -1,6 +1,6 @@
 """Converts an `Advice` into the results of `summary.json`, into tables and into figures."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import torch
 from jaxtyping import Float
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from popctrl.core.errors import PopctrlError
 from popctrl.core.search_status import worst
+from popctrl.dynamics.observables import OutputMap, further_outputs, observables_of
 from popctrl.experiments.figure_hints import limit_hints
 from popctrl.experiments.job import Job, Pictures
 from popctrl.experiments.results import broken_limits, totals
@@ -31,22 +32,28 @@ class AdviceResults:
         self._advice = advice
         self._dynamics, self._records, self._limits = advice.dynamics, advice.records, advice.limits
         self._states, self._controls = list(advice.dynamics.state_names), list(advice.dynamics.control_names)
+        self._observables = list(observables_of(advice.dynamics))
+        wanted = {*self._observables, *advice.limits.ceiling, *advice.limits.final}  # a group, only if it has a limit
+        further = [name for name in further_outputs(advice.dynamics).names if name in wanted]
+        self._outputs = OutputMap(advice.dynamics, "observables", [*self._states, *further])
         past = len(advice.records.times) - 1
         self._rows_ahead = range(past, past + advice.projection.steps)
 
     def results(self) -> Results:
         advice, plan = self._advice, self._plan()
-        now = self._by_state(advice.projection.states[0, 0])
+        now = self._by_name(self._outputs(advice.projection.states[0, 0]))
         next_control = NextControl(self._records.times[-1], plan[0].control, now, self._records.step, plan)
         next_control.steps_recorded = advice.history.steps
         if (filtered := advice.retrospect) is not None:
-            next_control.now_bands = self._by_state(filtered.states[:, -1].T)
+            next_control.now_bands = self._by_name(self._beside(filtered.states, filtered.observables)[:, -1].T)
             next_control.parameter_bands = {name: bands[:, -1].tolist() for name, bands in filtered.parameters.items()}
             next_control.risk, next_control.unplanned_ceilings = self._limits.risk, list(advice.unplanned_ceilings)
             next_control.infectious_steps = filtered.infectious_steps
             next_control.generation_steps = filtered.generation_steps
         measured, horizon = {name: self._totals(name) for name in advice.courses}, advice.projection.steps
-        return Results(self._states, self._controls, horizon, 1, ADVISED, measured, {}, advice=next_control)
+        results = Results(self._states, self._controls, horizon, 1, ADVISED, measured, {}, advice=next_control)
+        results.observable_names = self._observables
+        return results
 
     def store(self, job: Job) -> None:
         """Write the trajectories, the plan and the bands into the job's folder, and the totals into its summary."""
@@ -58,10 +65,11 @@ class AdviceResults:
         job.summary.results = results
 
     def sheets(self) -> dict[str, Sheet]:
-        columns = [*(f"x_{name}" for name in self._states), *(f"u_{name}" for name in self._controls)]
+        columns = [*(f"x_{name}" for name in self._states), *(f"u_{name}" for name in self._controls), "cost"]
+        columns += [f"y_{name}" for name in self._observables]
         sheets = {
             "plan": Sheet(["after", *self._controls], ([each.after, *each.control.values()] for each in self._plan())),
-            "courses": Sheet(["course", "time", *columns, "cost"], self._course_rows()),
+            "courses": Sheet(["course", "time", *columns], self._course_rows()),
         }
         if self._advice.retrospect is not None:
             sheets["bands"] = Sheet(["course", "time", "quantity", *_ENDS], self._band_rows())
@@ -71,7 +79,9 @@ class AdviceResults:
         from popctrl.reporting.figures.advice import parameters_figure, projection_figure
 
         advice, records, hints = self._advice, self._records, limit_hints(self._dynamics, self._limits)
-        pictures = {"projection": projection_figure(advice, self._dynamics, records, self._limits.ceiling, hints)}
+        pictures = {
+            "projection": projection_figure(advice, self._outputs, self._dynamics, records, self._limits.ceiling, hints)
+        }
         if advice.retrospect is not None and advice.retrospect.parameters:
             pictures["parameters"] = parameters_figure(advice.retrospect, records)
         return pictures
@@ -89,8 +99,17 @@ class AdviceResults:
         except (ValueError, ZeroDivisionError):
             return f"{times[-1]} + {row + 1 - len(times)}"
 
-    def _by_state(self, values: Float[Tensor, "d ..."]) -> dict:
-        return dict(zip(self._states, values.tolist(), strict=True))
+    def _beside(
+        self, of_states: Float[Tensor, "*batch d"], others: Mapping[str, Tensor]
+    ) -> Float[Tensor, "*batch outputs"]:
+        """Return the quantiles of the states, and after them those of the further outputs."""
+        further = [others[name].unsqueeze(-1) for name in self._outputs.names[len(self._states) :]]
+        return torch.cat([of_states, *further], -1)
+
+    def _by_name(self, values: Float[Tensor, "outputs ..."]) -> dict:
+        """Return the values for the summary. It leaves out an observable that is not finite, of which advice warns."""
+        named = zip(self._outputs.names, values, strict=True)
+        return {name: value.tolist() for name, value in named if name in self._states or value.isfinite().all()}
 
     def _plan(self) -> list[Decision]:
         played = list(zip(self._rows_ahead, self._advice.projection.controls[0].tolist(), strict=True))
@@ -108,25 +127,27 @@ class AdviceResults:
         }
         run, final = advice.courses[name], finals[name]
         assert final is not None
+        values, at_the_end = self._outputs(run.states[0]), self._by_name(self._outputs(final[0]))
         found = PolicyTotals(
             *totals(run, self._limits, final),
             regret={},
-            peak=self._by_state(run.states[0].amax(0)),
-            final=self._by_state(final[0]),
-            final_state=self._by_state(final[0]),
-            peak_step=self._by_state(run.states[0].argmax(0)),
+            peak=self._by_name(values.amax(0)),
+            final=at_the_end,
+            final_state=dict(at_the_end),
+            peak_step=self._by_name(values.argmax(0)),
             search=worst([run.search]),
         )
         applied = self._records.controls[:-1]
         found.violations = broken_limits(violations_from_now(self._limits, self._controls, applied, run, final))
         if (projection := advice.prospects.get(name)) is not None:
             found.expected_cost, found.passing = projection.expected_cost, dict(projection.passing)
-            found.peak_bands = self._by_state(projection.peaks.T)
+            found.peak_bands = self._by_name(self._beside(projection.peaks, projection.observable_peaks).T)
         return found
 
     def _course_rows(self) -> Iterator[list[object]]:
         for name, run in self._advice.courses.items():
-            numbers = torch.cat([run.states[0], run.controls[0], run.costs[0].unsqueeze(-1)], -1).tolist()
+            observed = (values[0] for values in run.observables.values())
+            numbers = torch.column_stack([run.states[0], run.controls[0], run.costs[0], *observed]).tolist()
             yield from ([name, self._time(row), *each] for row, each in zip(self._rows_ahead, numbers, strict=True))
 
     def _band_rows(self) -> Iterator[list[object]]:
@@ -134,10 +155,11 @@ class AdviceResults:
         filtered = self._advice.retrospect
         assert filtered is not None
         parameters = [bands.unsqueeze(-1) for bands in filtered.parameters.values()]
-        so_far = torch.cat([filtered.states, *parameters], -1)
-        yield from self._of_course("so_far", filtered.rows, [*self._states, *filtered.parameters], so_far)
+        so_far = torch.cat([self._beside(filtered.states, filtered.observables), *parameters], -1)
+        yield from self._of_course("so_far", filtered.rows, [*self._outputs.names, *filtered.parameters], so_far)
         for course, projection in self._advice.prospects.items():
-            yield from self._of_course(course, self._rows_ahead, self._states, projection.states)
+            bands = self._beside(projection.states, projection.observables)
+            yield from self._of_course(course, self._rows_ahead, self._outputs.names, bands)
 
     def _of_course(
         self, course: str, rows: Sequence[int], names: Sequence[str], bands: Float[Tensor, "bands rows names"]

@@ -63,11 +63,17 @@ class FitResults:
             blocks["observed_new_{}"] = names, records.arrivals.values
             blocks["fitted_new_{}"] = names, fit.expected_arrivals.masked_fill(missing, torch.nan)
             blocks["steps_new_{}"] = names, records.arrivals.spans.double().masked_fill(missing, torch.nan)
-        table = torch.cat([values for _, values in blocks.values()], 1).tolist()
-        return Sheet(
-            ["time", *(title.format(name) for title, (names, _) in blocks.items() for name in names)],
-            ([time, *row] for time, row in zip(records.times, table, strict=True)),
-        )
+        columns = [
+            (title.format(name), column)
+            for title, (names, values) in blocks.items()
+            for name, column in zip(names, values.T, strict=True)
+        ]
+        for name, expected in fit.expected_observables.items():
+            for kind, values in (("observed", records.observables[name]), ("fitted", expected)):
+                columns.append((f"{kind}_{name}", records.as_in_table(fit.dynamics, name, values)))
+        table = torch.stack([column for _, column in columns], 1).tolist()
+        rows = ([time, *row] for time, row in zip(records.times, table, strict=True))
+        return Sheet(["time", *(title for title, _ in columns)], rows)
 
     def _entry_names(self) -> dict[str, list[str]]:
         """Return the names of the entries of each parameter whose axes all run over states or series."""

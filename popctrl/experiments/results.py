@@ -10,7 +10,9 @@ from popctrl.constraints.limits import Limits
 from popctrl.constraints.violations import Violation
 from popctrl.core.search_status import worst
 from popctrl.core.shapes import State
+from popctrl.dynamics.observables import observables_of
 from popctrl.hindsight.comparator import Comparator
+from popctrl.simulation.observed import with_observed
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage import summary
@@ -47,10 +49,13 @@ def _regret(run: Trajectory, best: ComparatorTotals) -> Measure:
 
 @torch.no_grad()
 def _measured(scenario: Scenario, run: Trajectory, by_chance: bool) -> tuple[Common, dict[str, Measure]]:
-    """Return the fields of `Totals`, and the mean of x_{T+1} if a cost or a limit depends on that state."""
+    """Return the fields of `Totals`, and the mean of x_{T+1} and its observables if a cost or a limit reads it."""
     matters = scenario.limits.final or any(ending.terminal is not None for ending in scenario.endings)
     final = scenario.state_after(run, by_chance) if matters and run.steps == scenario.horizon else None
-    named = {} if final is None else dict(zip(scenario.dynamics.state_names, final.mean(0).tolist(), strict=True))
+    named: dict[str, Measure] = {}
+    if final is not None:
+        named |= zip(scenario.dynamics.state_names, final.mean(0).tolist(), strict=True)
+        named |= {name: float(value(final).mean()) for name, value in observables_of(scenario.dynamics).items()}
     return totals(run, scenario.limits, final), named
 
 
@@ -63,7 +68,11 @@ def as_run(
     figures: FigureHints,
 ) -> Run:
     """Return the trajectories as a `Run`, with the policy `main` first."""
-    runs = {name: trajectories[name] for name in sorted(trajectories, key=lambda name: name != main)}
+    dynamics, names = scenario.dynamics, sorted(trajectories, key=lambda name: name != main)
+    runs = {name: with_observed(dynamics, trajectories[name], name) for name in names}
+    best_runs = {
+        name: with_observed(dynamics, c.trajectory, f"the best {name} policy") for name, c in comparators.items()
+    }
     best, played = {}, {}
     for name, found in comparators.items():
         common, final = _measured(scenario, found.trajectory, by_chance=False)
@@ -86,7 +95,6 @@ def as_run(
         comparators=best,
         figures=figures,
         population=scenario.population,
+        observable_names=list(observables_of(dynamics)),
     )
-    return Run(
-        summary.as_document(results), config, runs, {name: found.trajectory for name, found in comparators.items()}
-    )
+    return Run(summary.as_document(results), config, runs, best_runs)

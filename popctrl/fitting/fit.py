@@ -1,7 +1,7 @@
 """`fit`, which estimates a model's parameters from records, and its result `Fit`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from jaxtyping import Float
@@ -22,7 +22,14 @@ from popctrl.dynamics.signs import warn_of_negative_counts
 from popctrl.fitting.covariance import assess
 from popctrl.fitting.estimates import estimates, positive_interval
 from popctrl.fitting.initial_state import Seed, choose_start
-from popctrl.fitting.likelihoods import LEAST_MEAN, LEAST_SQUARES, MULTINOMIAL, NEGATIVE_BINOMIAL, Likelihood
+from popctrl.fitting.likelihoods import (
+    ASSUMPTIONS,
+    LEAST_MEAN,
+    LEAST_SQUARES,
+    MULTINOMIAL,
+    NEGATIVE_BINOMIAL,
+    Likelihood,
+)
 from popctrl.fitting.multistart import Point, Progress, Search, with_jacobian
 from popctrl.fitting.observation_vector import ObservationVector
 from popctrl.fitting.parameter_vector import DISPERSION, INITIAL_STATE, ParameterVector, report_settings
@@ -57,6 +64,7 @@ class Fit(Displayed):
         likelihood: the name of the likelihood that was used.
         start_errors: the standard error of each entry of `states[0]`, or None if the start was not estimated.
         start_intervals: their 95% intervals. Like `intervals`, it is None if the curve misses the data.
+        expected_observables: the predicted values of the records' `observables`, which are times the row's total too.
     """
 
     dynamics: Dynamics
@@ -76,6 +84,7 @@ class Fit(Displayed):
     likelihood: str = LEAST_SQUARES
     start_errors: Float[Tensor, " d"] | None = None
     start_intervals: Float[Tensor, "d 2"] | None = None
+    expected_observables: Mapping[str, Float[Tensor, " rows"]] = field(default_factory=dict, kw_only=True)
 
 
 @shown_as("fit", "{done} of at most {total}")
@@ -134,7 +143,8 @@ def fit(
 def usual_likelihood(dynamics: Dynamics, records: Records, reports: Reports, parameters: Sequence[str] = ()) -> str:
     """Return the default likelihood: negative binomial for counts of new cases or with a dispersion."""
     has_dispersion = reports.dispersion > 0 or DISPERSION in report_settings(dynamics, parameters)
-    return NEGATIVE_BINOMIAL if records.are_counts and (records.arriving or has_dispersion) else LEAST_SQUARES
+    are_counts = records.are_counts and not records.uncounted(dynamics)
+    return NEGATIVE_BINOMIAL if are_counts and (records.arriving or has_dispersion) else LEAST_SQUARES
 
 
 def _check_inputs(dynamics: Dynamics, records: Records, reports: Reports, likelihood: str) -> None:
@@ -142,6 +152,7 @@ def _check_inputs(dynamics: Dynamics, records: Records, reports: Reports, likeli
     require_step(dynamics, records.step)
     probe_model(dynamics, Use.SEARCH)
     require_schedules(dynamics, max(1, len(records.times) - 1))
+    _check_observables(dynamics, records, likelihood)
     Likelihood(likelihood).require_suits(records)
     reports.require_names(records.counted(dynamics))
     if unused := unused_parameters(dynamics):
@@ -150,6 +161,23 @@ def _check_inputs(dynamics: Dynamics, records: Records, reports: Reports, likeli
         note("The largest counts dominate least squares. For new cases, negative_binomial is the usual likelihood.")
     if reports.error and likelihood != LEAST_SQUARES:
         warn(f"observation.error has no effect on the {likelihood} likelihood. Set fit.likelihood=least_squares.")
+
+
+def _check_observables(dynamics: Dynamics, records: Records, likelihood: str) -> None:
+    """Refuse a likelihood that does not suit the observables' columns, and say how least squares weighs them."""
+    uncounted = records.uncounted(dynamics)
+    if uncounted and likelihood in ASSUMPTIONS and likelihood != LEAST_SQUARES:
+        problem = f"{likelihood} needs counts, and {uncounted[0]} is no plain sum of states. Use least_squares."
+        raise SettingError("likelihood", problem)
+    if records.observables and likelihood == MULTINOMIAL:
+        problem = f"multinomial divides a sample among states, and {next(iter(records.observables))} is none of them."
+        raise SettingError("likelihood", f"{problem} Use poisson or least_squares.")
+    if uncounted and len(records.counted(dynamics)) > 1:
+        note(
+            f"Least squares takes an error of 0.01 in {uncounted[0]} to be as likely as one of 0.01 in any other "
+            f"series{', with counts taken as shares' * records.on_simplex}. If it is not, scale that observable and "
+            "its column by one factor."
+        )
 
 
 def _fits_dispersion(likelihood: str, reports: Reports, is_named: bool) -> bool:
@@ -223,6 +251,7 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
         likelihood=likelihood.name,
         start_errors=start_errors,
         start_intervals=None if uncertainty.misfit else start_intervals,
+        expected_observables=dict(zip(records.observables, table[:, data.size + 1 :].T, strict=False)),
     )
 
 

@@ -20,11 +20,12 @@ from popctrl.costs.formula import discounting_from
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, idle_control
+from popctrl.dynamics.observables import further_outputs
 from popctrl.dynamics.parameters import parameters_of
 from popctrl.dynamics.schedules import schedules, with_inputs
 from popctrl.estimators.base import Estimate, quantiles
 from popctrl.forecasting import caveats
-from popctrl.forecasting.filtered_estimates import BANDS, FilteredEstimates, filter_records
+from popctrl.forecasting.filtered_estimates import BANDS, FilteredEstimates, filter_records, finite_bands
 from popctrl.forecasting.filtering import EstimatorFactory
 from popctrl.forecasting.limits_from_now import note_budget, warn_of_forced_jumps
 from popctrl.forecasting.prediction_errors import warn_if_missed
@@ -36,6 +37,7 @@ from popctrl.policies.mpc.planner import Planner
 from popctrl.policies.replay import ReplayPolicy
 from popctrl.probes.components import Use, probe_cost
 from popctrl.simulation.loop import Observer, online_loop
+from popctrl.simulation.observed import with_observed
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 
@@ -52,12 +54,15 @@ class EnsembleProjection:
         states: the quantiles of the state at each step.
         peaks: the quantiles of each state's maximum over the steps.
         passing: for each ceiling, the probability that it is exceeded at some step.
+        observables, observable_peaks: as `states` and `peaks`, for each observable and group of states.
     """
 
     states: Float[Tensor, "bands steps d"]
     peaks: Float[Tensor, "bands d"]
     expected_cost: float
     passing: Mapping[str, float]
+    observables: Mapping[str, Float[Tensor, "bands steps"]] = field(default_factory=dict)
+    observable_peaks: Mapping[str, Float[Tensor, " bands"]] = field(default_factory=dict)
 
     @classmethod
     @torch.no_grad()
@@ -70,7 +75,16 @@ class EnsembleProjection:
         running = Mixture(scenario.terms, scenario.cost_weights[0, first - 1 :], known)(states, each).sum(-1)
         costs = running + TerminalAndPeakCosts(scenario.endings, dynamics, first, steps)(states, each, futures[:, -1])
         passing = scenario.limits.passing(states)
-        return cls(quantiles(states, BANDS, 0), quantiles(states.amax(1), BANDS, 0), float(costs.mean()), passing)
+        outputs = further_outputs(dynamics)
+        values = dict(zip(outputs.names, outputs(states).unbind(-1), strict=True))
+        return cls(
+            quantiles(states, BANDS, 0),
+            quantiles(states.amax(1), BANDS, 0),
+            float(costs.mean()),
+            passing,
+            {name: finite_bands(members) for name, members in values.items()},
+            {name: finite_bands(members.amax(1)) for name, members in values.items()},
+        )
 
 
 @dataclass(frozen=True)
@@ -142,12 +156,13 @@ def advise(
         policy: makes the policy from the length of the whole run, history included. The default is the planner, which
             is told the cost and the `limits`.
         estimator: makes an estimator, as `functools.partial(KalmanFilter, drift=["beta"])` does. A default one is used
-            if the records have new cases, if counts are late or partial, or if `limits.risk` is set.
+            if the records have new cases or observables, if counts are late or partial, or if `limits.risk` is set.
         progress: is called with the index of each row that the estimator has read.
     """
     past, reports, retrospect = len(records.times) - 1, observation or Reports(), None
     steps, limits = past + validate.integer("horizon", horizon), limits and limits.after_record(past)
-    if estimator is not None or records.arriving or not reports.is_plain or (limits and limits.risk):
+    needs_estimator = records.arriving or records.observables or not reports.is_plain or (limits and limits.risk)
+    if estimator is not None or needs_estimator:
         if growing:
             raise SettingError("data.growing", "has no use with an estimator, which reads growth as shocks. Drop it.")
         retrospect = filter_records(dynamics, records, reports, estimator, progress)
@@ -172,6 +187,7 @@ def advise(
     if retrospect is not None:
         caveats.warn_of_sure_parameters(dynamics, retrospect.today)
         caveats.note_signs_of_bands(dynamics, retrospect, [each.states for each in advice.prospects.values()])
+        caveats.warn_of_undefined_bands([retrospect.observables, *(p.observables for p in advice.prospects.values())])
         caveats.warn_of_missed_risk(advice.prospects[ADVISED].passing, scenario.limits.risk)
     return advice
 
@@ -195,14 +211,14 @@ def _projections(
 
     advance("projecting", 0, None)
     advised, last = projected(adviser, [inform, *observers]), records.controls[-1]
-    projection, final = _from_now(scenario, advised, past)
-    doing_nothing, idle_final = _from_now(scenario, projected(ConstantPolicy(dynamics, "idle")), past)
+    projection, final = _from_now(scenario, advised, past, ADVISED)
+    doing_nothing, idle_final = _from_now(scenario, projected(ConstantPolicy(dynamics, "idle")), past, DOING_NOTHING)
     advice = Advice(advised[:past], projection, doing_nothing, final, idle_final)
     unmet = adviser.unmet_limits(limits, scenario.horizon)
     unplanned = [name for name in limits.ceiling if f"ceiling.{name}" in unmet]
     advice = replace(advice, records=records, limits=limits, unplanned_ceilings=unplanned)
     if not last.allclose(idle_control(dynamics)):
-        keeping, final = _from_now(scenario, projected(ConstantPolicy(dynamics, last)), past)
+        keeping, final = _from_now(scenario, projected(ConstantPolicy(dynamics, last)), past, KEEPING)
         advice = replace(advice, keeping_measures=keeping, final_state_keeping_measures=final)
     if retrospect is None:
         return advice
@@ -224,7 +240,7 @@ def _as_estimated(dynamics: Dynamics, today: Estimate, horizon: int) -> Dynamics
 
 
 @torch.no_grad()
-def _from_now(scenario: Scenario, run: Trajectory, past: int) -> tuple[Trajectory, State]:
+def _from_now(scenario: Scenario, run: Trajectory, past: int, course: str) -> tuple[Trajectory, State]:
     """Return the part of a run that follows the records, and the state after its last step.
 
     Its last cost is corrected so that a peak cost ignores any peak within the records.
@@ -233,4 +249,4 @@ def _from_now(scenario: Scenario, run: Trajectory, past: int) -> tuple[Trajector
     from_now = TerminalAndPeakCosts(scenario.endings, scenario.dynamics, past + 1, ahead.steps)
     costs, of_whole_run = ahead.costs.clone(), scenario.terminal_and_peak(run.states, run.controls, final)
     costs[:, -1] += from_now(ahead.states, ahead.controls, final) - of_whole_run
-    return replace(ahead, costs=costs), final
+    return with_observed(scenario.dynamics, replace(ahead, costs=costs), f"the course {course}"), final

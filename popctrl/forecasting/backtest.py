@@ -105,7 +105,7 @@ def backtest(
                 baselines[n][:, now + n] = persistence(truth[: now + 1], n)
     scores = {n: _scores(forecasts[n], baselines[n], truth, _spans_change(records, stream, rows, n)) for n in horizons}
     _require_scores(scores, period)
-    unit, titles = stream.population or 1, stream.observation_model.titles
+    unit, titles = stream.units, stream.observation_model.titles
     forecasts, baselines = ({n: unit * scale.decode(made[n]) for n in horizons} for made in (forecasts, baselines))
     return Backtest(titles, period, rows, unit * observed, forecasts, baselines, scores, records)
 
@@ -131,13 +131,28 @@ def _observed(stream: ReportStream, rows: range, period: int) -> Float[Tensor, "
     return (values / spans).where(is_level, values.where(spans == period, torch.nan))
 
 
-def _scoring_scale(stream: ReportStream, first_origin: int) -> Coordinates:
-    """Return the scale on which forecasts are scored: log(count + 1), or a linear one if a value is negative."""
-    early = stream.values[: first_origin + 1].nan_to_num(0)
+@dataclass(frozen=True)
+class _Scale:
+    """The scale on which forecasts are scored. A series that is no count is taken in units of its usual size."""
+
+    of_counts: Coordinates
+    is_count: Bool[Tensor, " k"]
+    sizes: Float[Tensor, " k"]
+
+    def encode(self, values: Float[Tensor, "... k"]) -> Float[Tensor, "... k"]:
+        return self.of_counts.encode(values).where(self.is_count, values / self.sizes)
+
+    def decode(self, codes: Float[Tensor, "... k"]) -> Float[Tensor, "... k"]:
+        return self.of_counts.decode(codes).where(self.is_count, codes * self.sizes)
+
+
+def _scoring_scale(stream: ReportStream, first_origin: int) -> _Scale:
+    """Return the scale of the scores. For counts it is log(count + 1), or a linear one if one of them is negative."""
+    early, is_count = stream.values[: first_origin + 1], stream.observation_model.is_count
+    counts, sizes = early.nan_to_num(0) * is_count, early.abs().nanmean(0)
     people = stream.population or float(stream.samples[: first_origin + 1].nanmedian())
-    if early.min() < 0:
-        return Coordinates(None)
-    return Coordinates(1 / people if people > 0 else _LEAST_VALUE * (float(early.max()) or 1))
+    offset = 1 / people if people > 0 else _LEAST_VALUE * (float(counts.max()) or 1)
+    return _Scale(Coordinates(None if counts.min() < 0 else offset), is_count, sizes.where(sizes > 0, 1))
 
 
 def _forecast_draws(

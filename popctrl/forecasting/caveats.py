@@ -9,6 +9,7 @@ from torch import Tensor
 from popctrl.core.notes import note, warn
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, metadata
+from popctrl.dynamics.observables import GUARD_ADVICE
 from popctrl.dynamics.parameters import parameters_of
 from popctrl.dynamics.signs import declared_mask, listed, warn_of_negative_counts
 from popctrl.estimators.base import Estimate
@@ -63,6 +64,15 @@ def note_signs_of_bands(
     warn_of_negative_counts(dynamics, filtered.means[0], bands, "within its bands")
     if held := listed(dynamics, ((bands[0] == 0) & (bands[-1] > 0)).any(0) & declared_mask(dynamics)):
         note(f"The bands of {', '.join(held[:8])} are held at zero, where they would reach below it.")
+
+
+def warn_of_undefined_bands(bands: Sequence[Mapping[str, Float[Tensor, "bands steps"]]]) -> None:
+    """Warn of each observable whose bands have gaps."""
+    for name in dict.fromkeys(name for each in bands for name, values in each.items() if values.isnan().any()):
+        warn(
+            f"the observable {name} is not finite at some states that the estimate holds possible, so its bands have "
+            f"gaps there. {GUARD_ADVICE}"
+        )
 
 
 def warn_of_missed_risk(passing: Mapping[str, float], risk: float | None) -> None:

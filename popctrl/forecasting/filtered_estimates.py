@@ -1,7 +1,7 @@
 """Filtered estimates: the states and parameters on each date of the records, from the rows up to that date."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from popctrl.core.progress import advance
 from popctrl.core.shapes import Control
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.observables import further_outputs
 from popctrl.dynamics.parameters import parameters_of
 from popctrl.estimators.base import Estimate, quantiles
 from popctrl.estimators.kalman.filter import KalmanFilter
@@ -45,6 +46,7 @@ class FilteredEstimates:
         today: the estimate after the last row, with a batch of one replicate.
         infectious_steps: the mean time for which the model takes someone to be infectious. The reproduction number
             rests on it, and on `generation_steps`, the mean time from one infection to the next.
+        observables: the quantiles of each observable and group of states.
     """
 
     rows: Sequence[int]
@@ -54,12 +56,14 @@ class FilteredEstimates:
     today: Estimate
     infectious_steps: float | None = None
     generation_steps: float | None = None
+    observables: Mapping[str, Float[Tensor, "bands dates"]] = field(default_factory=dict)
 
     def as_records(self, records: Records) -> Records:
         """Return records whose values are the mean states, interpolated linearly between dates."""
         every = np.arange(len(records.times))
         values = np.stack([np.interp(every, self.rows, column) for column in self.means.T], 1)
         shares, totals = torch.from_numpy(values), torch.ones_like(records.totals)
+        records = replace(records, observables={}, observable_spans={})
         return replace(records, values=shares, totals=totals, are_counts=False, arrivals=None, spans=None)
 
 
@@ -78,12 +82,13 @@ def filter_records(
     estimator, reproduction = started(dynamics, stream, guess, factory), ReproductionNumber.of(dynamics)
     reported = stream.usable.any(1).nonzero().flatten().tolist()
     rows = sorted({0, *reported[:: -(-len(reported) // _MOST_DATES)], len(records.times) - 1})
-    means, states, parameters = [], [], []
+    outputs, means, states, observed, parameters = further_outputs(dynamics), [], [], [], []
 
     def keep(row: int) -> Estimate:
         estimate = estimator()
         means.append(estimate.state[0])
         states.append(quantiles(estimate.states[0], BANDS, 0))
+        observed.append(finite_bands(outputs(estimate.states[0])))
         values = _parameters(estimate, reproduction, records.controls[row])
         parameters.append({name: quantiles(members, BANDS, 0) for name, members in values.items()})
         return estimate
@@ -103,11 +108,17 @@ def filter_records(
     over_time = {name: torch.stack([bands[name] for bands in parameters], 1) for name in parameters[0]}
     over_time = {name: bands for name, bands in over_time.items() if bands.abs().max() < torch.finfo().max}
     found = FilteredEstimates(rows, torch.stack(means), torch.stack(states, 1), over_time, replace(today, is_last=True))
+    found = replace(found, observables=dict(zip(outputs.names, torch.stack(observed, 1).unbind(-1), strict=True)))
     if reproduction is None or REPRODUCTION not in over_time:
         return found
     durations = reproduction.durations(today.states[0], _member_values(today), today.step)
     infectious, generation = (float(members.nanmedian()) for members in durations)
     return replace(found, infectious_steps=infectious, generation_steps=generation) if generation > 0 else found
+
+
+def finite_bands(members: Float[Tensor, "members ..."]) -> Float[Tensor, "bands ..."]:
+    """Return the quantiles at `BANDS` of an ensemble of an observable. They are NaN unless every member is finite."""
+    return quantiles(members, BANDS, 0).where(members.isfinite().all(0), torch.nan)
 
 
 def _member_values(estimate: Estimate) -> Mapping[str, Float[Tensor, "members 1 ..."]]:

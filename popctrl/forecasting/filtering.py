@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import torch
 from jaxtyping import Float
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from popctrl.core.components import accepted
 from popctrl.core.errors import SettingError, under
-from popctrl.core.notes import note, taking_notes
+from popctrl.core.notes import note, taking_notes, warn
 from popctrl.core.shapes import State
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
@@ -20,6 +21,7 @@ from popctrl.estimators.priors import LARGE_SHARE
 from popctrl.fitting.multistart import TooFewObservations
 from popctrl.forecasting.replay_shocks import first_state
 from popctrl.forecasting.report_stream import ReportStream
+from popctrl.observations.model import ObservationModel
 from popctrl.probes.components import Use, probe_model
 
 EstimatorFactory = Callable[..., Estimator]  # it may ask for `dynamics`, `observation` and `population`
@@ -90,9 +92,20 @@ def started(dynamics: Dynamics, stream: ReportStream, guess: FirstGuess, factory
         else:
             estimator = factory(**accepted(factory, **context))
     require_memory(estimator, 1)
+    _warn_of_unknown_error(stream.observation_model)
     with under("estimator"):
         estimator.reset(guess.state.unsqueeze(0), guess.sd)
     return estimator
+
+
+def _warn_of_unknown_error(model: ObservationModel) -> None:
+    """Warn of observables whose measurement noise is not given. An estimator learns noise as a count would have it."""
+    names = list(compress(model.names, ~model.is_count))
+    if names and not (model.reports.error or model.reports.dispersion):
+        warn(
+            f"the measurement noise of {', '.join(names)} is not given, and is hard to learn for an observable that is "
+            "no count, so the bands may be too narrow. Set observation.error to its standard deviation."
+        )
 
 
 def follow(estimator: Estimator, records: Records, stream: ReportStream) -> Iterator[int]:

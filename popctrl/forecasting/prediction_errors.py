@@ -60,8 +60,8 @@ def warn_of_innovations(records: Records, stream: ReportStream, innovations: Seq
 
     Each comes with the step that its report tells of, and has a batch of one replicate.
     """
-    titles, unit = stream.observation_model.titles, stream.population or 1
-    for series, title in enumerate(titles):
+    titles = stream.observation_model.titles
+    for series, (title, unit) in enumerate(zip(titles, stream.units.tolist(), strict=True)):
         own = [(step, each) for step, each in innovations if each.series == series and each.standardised.isfinite()]
         if len(own) < _FEWEST:
             continue

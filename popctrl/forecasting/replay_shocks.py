@@ -107,6 +107,11 @@ def _note_unobserved(dynamics: Dynamics, records: Records, start: Float[Tensor, 
     is_fitted = metadata(dynamics).fitted_start is not None
     source = "the fit's start, which holds if the table begins as the fit's did" if is_fitted else "the model's own"
     at_first = f" It begins with {assumed}: {source}." * bool(assumed)
+    if records.observables:
+        warn(
+            f"the column(s) of {', '.join(records.observables)} have no effect after the start, as a replay by shocks "
+            "follows only the levels of single states. To follow them too, name a parameter in estimator.drift."
+        )
     if records.arrivals is not None and records.values.isnan().all():
         warn(
             "the table counts new cases, and no level. The cases only set the start: from there the trajectory "

@@ -58,6 +58,11 @@ class ReportStream:
             float(records.totals[0]) if is_counted and not is_sampled else None,
         )
 
+    @property
+    def units(self) -> Float[Tensor, " k"]:
+        """The factor that turns each series into the table's unit: the population, if the series counts individuals."""
+        return self.values.new_tensor(self.population or 1).where(self.observation_model.is_count, 1)
+
     @cached_property
     def usable(self) -> Bool[Tensor, "rows k"]:
         """Marks the values that are present and depend on no time before the first step."""

@@ -19,6 +19,7 @@ from popctrl.simulation.blocks import Blocks
 from popctrl.simulation.consistency import runs_users_code
 from popctrl.simulation.episode import Episode, SimulationError, shaped, where
 from popctrl.simulation.exclusive import playing
+from popctrl.simulation.observed import with_observed
 from popctrl.simulation.observers import BlockObserver, NewSteps, Observer, notify
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.recheck import Recheck
@@ -48,7 +49,7 @@ def simulate(
     """
     run = online_loop(scenario, policy, observers, resume=resume)
     _warn_of_unmet_limits(scenario, policy, run)
-    return run
+    return with_observed(scenario.dynamics, run, type(policy).__name__)
 
 
 @checked

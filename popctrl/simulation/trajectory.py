@@ -1,6 +1,7 @@
 """The trajectory: the record of a run's steps."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from jaxtyping import Float
 from torch import Tensor
@@ -12,6 +13,7 @@ class Trajectory:
 
     A terminal or peak cost is part of the cost of the last step. `search` is the worst way in which the search of
     a planner, a best response or a comparator ended, such as "converged". It is None if there was no search.
+    `observables` has the values of the model's observables by name, once the run is over.
     """
 
     states: Float[Tensor, "replicates steps d"]
@@ -20,6 +22,7 @@ class Trajectory:
     costs: Float[Tensor, "replicates steps"]
     seconds: float = 0.0
     search: str | None = None
+    observables: Mapping[str, Float[Tensor, "replicates steps"]] = field(default_factory=dict, kw_only=True)
 
     @property
     def steps(self) -> int:
@@ -32,5 +35,6 @@ class Trajectory:
 
     def __getitem__(self, steps: slice) -> "Trajectory":
         """Return some of the steps, as in `trajectory[:10]`."""
-        states, controls = self.states[:, steps], self.controls[:, steps]
-        return Trajectory(states, controls, self.gamma[:, steps], self.costs[:, steps], self.seconds, self.search)
+        parts = self.states[:, steps], self.controls[:, steps], self.gamma[:, steps], self.costs[:, steps]
+        observables = {name: values[:, steps] for name, values in self.observables.items()}
+        return Trajectory(*parts, self.seconds, self.search, observables=observables)

@@ -130,7 +130,8 @@ class Checkpoint:
 def _fields(part: Any) -> Any:
     """Return a trajectory or a comparator as a dict. Tensors are cloned, or a view would bring all its storage."""
     if isinstance(part, Trajectory | Comparator):
-        return {key: _fields(value) for key, value in vars(part).items()}
+        # The observables follow from the states.
+        return {key: _fields(value) for key, value in vars(part).items() if key != "observables"}
     return part.clone() if isinstance(part, torch.Tensor) else part
 
 

@@ -56,11 +56,13 @@ class Run(Displayed):
 
 def _columns(results: Results) -> list[str]:
     states, controls = results.state_names, results.control_names
-    return ["replicate", "t", *(f"x_{n}" for n in states), *(f"u_{n}" for n in controls), "gamma", "cost"]
+    columns = ["replicate", "t", *(f"x_{n}" for n in states), *(f"u_{n}" for n in controls), "gamma", "cost"]
+    return columns + [f"y_{n}" for n in results.observable_names]
 
 
 def _rows_by_replicate(trajectory: Trajectory) -> Iterator[list[list[float]]]:
     parts = [trajectory.states, trajectory.controls, trajectory.gamma[..., None], trajectory.costs[..., None]]
+    parts += [values[..., None] for values in trajectory.observables.values()]
     for replicate in range(len(trajectory.costs)):
         steps = torch.cat([part[replicate] for part in parts], -1).tolist()
         yield [[replicate, t, *row] for t, row in enumerate(steps, 1)]
@@ -120,10 +122,11 @@ def _read_trajectory(path: Path, results: Results, totals: PolicyTotals | Compar
             cells = np.loadtxt(path, delimiter=",", skiprows=1, encoding="utf-8").reshape(shape)
     except (OSError, ValueError) as error:
         raise PopctrlError(f"{path} is missing or damaged: {error}") from None
-    d = len(results.state_names)
-    table = torch.from_numpy(cells)
-    parts = table[..., 2 : 2 + d], table[..., 2 + d : -2], table[..., -2], table[..., -1]
-    return Trajectory(*parts, totals.seconds, totals.search and totals.search.value)
+    sizes = [2, len(results.state_names), len(results.control_names), 2, len(results.observable_names)]
+    _, states, controls, gamma_and_costs, observed = torch.from_numpy(cells).split(sizes, -1)
+    parts = states, controls, gamma_and_costs[..., 0], gamma_and_costs[..., 1]
+    observables = dict(zip(results.observable_names, observed.unbind(-1), strict=True))
+    return Trajectory(*parts, totals.seconds, totals.search and totals.search.value, observables=observables)
 
 
 def load_run(folder: str | Path) -> Run:

@@ -72,7 +72,7 @@ class PolicyTotals(Totals):
     peak: dict[str, float] = {}
     final: dict[str, float] = {}
     peak_step: dict[str, int] = {}  # counted from 0
-    final_state: dict[str, Measure] = {}  # the mean x_{T+1}, where a cost or a limit depends on it
+    final_state: dict[str, Measure] = {}  # the mean x_{T+1} and its observables, where a cost or a limit reads it
     passing: dict[str, float] = {}  # for each ceiling: the chance of passing it, or the share of replicates that did
     expected_cost: Measure = None  # this and `peak_bands` are set for advice from an estimate
     peak_bands: dict[str, Bands] = {}
@@ -157,6 +157,7 @@ class Results(Struct, omit_defaults=True):
     figures: FigureHints | None = None
     advice: NextControl | None = None
     population: int | None = None
+    observable_names: list[str] = []
 
     @property
     def feasible_comparators(self) -> list[str]:

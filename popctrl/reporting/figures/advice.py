@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
-from popctrl.forecasting.advice import ADVISED, DOING_NOTHING, KEEPING, Advice
+from popctrl.dynamics.observables import OutputMap
+from popctrl.forecasting.advice import ADVISED, DOING_NOTHING, KEEPING, Advice, EnsembleProjection
 from popctrl.forecasting.filtered_estimates import REPRODUCTION, FilteredEstimates
 from popctrl.reporting.figures.plotting import (
     COLOURS,
@@ -21,6 +23,7 @@ from popctrl.reporting.figures.plotting import (
 )
 from popctrl.reporting.figures.records import time_axis
 from popctrl.reporting.tables.advice import duration
+from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.summary import LimitHints
 
 _COURSES = {
@@ -37,42 +40,58 @@ _MOST_PAST = 2  # the longest past that is drawn beside a projection with bands,
 
 
 def projection_figure(
-    advice: Advice, dynamics: Dynamics, records: Records, ceilings: Mapping[str, float], limits: LimitHints
+    advice: Advice,
+    outputs: OutputMap,
+    dynamics: Dynamics,
+    records: Records,
+    ceilings: Mapping[str, float],
+    limits: LimitHints,
 ) -> bytes:
-    """Draw the states and controls, past and projected, with today at step 0. States with a ceiling come first."""
-    names, past, horizon = list(dynamics.state_names), advice.history.steps, advice.projection.steps
-    states = sorted(sorted(names, key=lambda name: name not in ceilings)[:_MOST_PANELS], key=names.index)
+    """Draw the `outputs` and the controls, past and projected, with today at step 0.
+
+    The outputs are the states and then further quantities. If there are too many, those with a limit are kept first,
+    and single states last.
+    """
+    names, past, horizon = list(outputs.names), advice.history.steps, advice.projection.steps
+    ranked = sorted(names, key=lambda n: (n not in ceilings, n not in limits.targets, n in dynamics.state_names))
+    states = sorted(ranked[:_MOST_PANELS], key=names.index)
     controls = shown_controls(dynamics.control_names, limits)[:3]
     shown = past if advice.retrospect is None else min(past, _MOST_PAST * horizon)
     so_far = "recorded" if advice.retrospect is None else "estimated at the time"
 
-    def draw_state(ax: Axes, index: int) -> None:
+    def values(run: Trajectory, name: str) -> Float[np.ndarray, "1 steps"]:
+        return outputs(run.states)[..., names.index(name)].numpy()
+
+    def bands(found: FilteredEstimates | EnsembleProjection, name: str) -> Float[np.ndarray, "bands steps"]:
+        return (found.observables[name] if name in found.observables else found.states[..., names.index(name)]).numpy()
+
+    def draw_state(ax: Axes, name: str) -> None:
         if advice.retrospect is None:
             # The record's last row is the projection's first state.
-            recorded = np.concatenate([advice.history.states[..., index], advice.projection.states[:, :1, index]], 1)
+            recorded = np.concatenate([values(advice.history, name), values(advice.projection, name)[:, :1]], 1)
             band(ax, recorded, -past, label=so_far, color=_PAST)
         else:
             steps = np.array(advice.retrospect.rows) - past
-            bands = advice.retrospect.states[..., index].numpy()
-            fan(ax, steps[steps >= -shown], bands[:, steps >= -shown], so_far, _PAST)
-        for name, course in advice.courses.items():
-            label, colour = _COURSES[name]
-            if name in advice.prospects:
-                fan(ax, np.arange(horizon), advice.prospects[name].states[..., index].numpy(), label, colour)
+            fan(ax, steps[steps >= -shown], bands(advice.retrospect, name)[:, steps >= -shown], so_far, _PAST)
+        for course, run in advice.courses.items():
+            label, colour = _COURSES[course]
+            if course in advice.prospects:
+                fan(ax, np.arange(horizon), bands(advice.prospects[course], name), label, colour)
             else:
-                band(ax, course.states[..., index].numpy(), 0, label=label, color=colour)
+                band(ax, values(run, name), 0, label=label, color=colour)
 
     def draw(axes: Sequence[Axes]) -> None:
         for ax, name in zip(axes, states, strict=False):
-            draw_state(ax, names.index(name))
+            draw_state(ax, name)
             draw_target(ax, limits, name, horizon)
             if name in ceilings:
                 draw_limit(ax, ceilings[name], "ceiling")
-                if advice.prospects and dynamics.on_simplex:
-                    advised = float(advice.prospects[ADVISED].states[..., names.index(name)].max())
-                    so_far_peak = float(advice.history.states[0, past - shown :, names.index(name)].max())
+                if advice.prospects and name in outputs.shares:
+                    advised = float(bands(advice.prospects[ADVISED], name).max())
+                    so_far_peak = float(values(advice.history, name)[0, past - shown :].max())
                     ax.set_ylim(0, min(ax.get_ylim()[1], max(_MOST_CEILINGS * ceilings[name], advised, so_far_peak)))
-            ax.set_ylabel(f"{'share' if dynamics.on_simplex else 'state'}: {name}")
+            kind = "share" if name in outputs.shares else "state" if name in dynamics.state_names else "observable"
+            ax.set_ylabel(f"{kind}: {name}")
         for ax, name in zip(axes[len(states) :], controls, strict=True):
             index = dynamics.control_names.index(name)
             band(ax, advice.history.controls[:, past - shown :, index].numpy(), -shown, True, color=_PAST)

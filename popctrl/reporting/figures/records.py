@@ -56,6 +56,22 @@ def _prevalence_curves(result: Fit, records: Records) -> Iterator[_Curve]:
         )
 
 
+def _observable_curves(result: Fit, records: Records) -> Iterator[_Curve]:
+    """Yield the series of groups of states and of observables."""
+    for name, expected in result.expected_observables.items():
+        observed, fitted = (
+            records.as_in_table(result.dynamics, name, y) for y in (records.observables[name], expected)
+        )
+        spans = records.observable_spans.get(name)
+        is_count = name not in records.uncounted(result.dynamics) and records.on_simplex
+        yield _Curve(
+            f"{('count' if records.are_counts else 'share') if is_count else 'value'}: {name}",
+            np.arange(len(observed)) - (0.0 if spans is None else (spans.numpy() - 1) / 2),
+            observed.numpy(),
+            (fitted if spans is None else fitted.where(observed.isfinite(), torch.nan)).numpy(),
+        )
+
+
 def _incidence_curves(result: Fit, records: Records) -> Iterator[_Curve]:
     """Yield the series that count new cases. Periods of unequal lengths are scaled to the commonest length."""
     if records.arrivals is None or result.expected_arrivals is None:
@@ -76,7 +92,8 @@ def _incidence_curves(result: Fit, records: Records) -> Iterator[_Curve]:
 
 def fit_figure(result: Fit, records: Records) -> bytes:
     """Draw each observed series with its fitted curve, and its residuals below it, or beside it if it is alone."""
-    curves = [*_incidence_curves(result, records), *_prevalence_curves(result, records)][:_MOST_SERIES]
+    kinds = _incidence_curves, _observable_curves, _prevalence_curves
+    curves = [curve for kind in kinds for curve in kind(result, records)][:_MOST_SERIES]
 
     def draw(axes: Sequence[Axes]) -> None:
         for curve, top, bottom in zip(curves, axes, axes[len(curves) :], strict=False):

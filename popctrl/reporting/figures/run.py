@@ -94,15 +94,18 @@ def effort_panel(run: Run, ax: Axes) -> None:
 
 
 def state_panel(run: Run, ax: Axes, name: str) -> None:
-    hints = _hints(run)
-    members = [run.results.state_names.index(state) for state in hints.groups.get(name, [name])]
+    """Draw a state, a group of states or an observable."""
+    hints, is_observable = _hints(run), name in run.results.observable_names
+    members = [] if is_observable else list(map(run.results.state_names.index, hints.groups.get(name, [name])))
     for trajectory, style in _lines(run):
-        band(ax, trajectory.states[..., members].sum(-1).numpy(), **style)
+        values = trajectory.observables[name] if is_observable else trajectory.states[..., members].sum(-1)
+        band(ax, values.where(values.isfinite(), np.nan).numpy(), **style)
     _ketcheson(run, ax, name)
     if name in hints.capacities:
         draw_limit(ax, hints.capacities[name], "capacity")
     draw_target(ax, hints.limits, name, run.results.horizon + 1)
-    ax.set(xlabel="step", ylabel=f"{'share' if hints.on_simplex else 'state'}: {name}")
+    kind = "observable" if is_observable else "share" if hints.on_simplex else "state"
+    ax.set(xlabel="step", ylabel=f"{kind}: {name}")
 
 
 def regret_panel(run: Run, ax: Axes, comparator: str) -> None:
@@ -124,14 +127,15 @@ def ternary_panel(run: Run, ax: Axes) -> None:
 
 
 def shown_states(run: Run) -> list[str]:
-    """Return the states to draw: the compartments if states come in groups, and every state with a limit.
+    """Return what to draw: the states, or the compartments if states come in groups, and then the observables.
 
-    If there are too many, those with a limit are kept.
+    Every state with a limit is among them. If there are too many, they and the first observables are kept.
     """
-    hints = _hints(run)
+    hints, observables = _hints(run), run.results.observable_names
     limited = [*hints.capacities, *hints.limits.targets]
-    names = list(dict.fromkeys([*(hints.groups or run.results.state_names), *limited]))
-    return names if len(names) <= _MOST_PANELS else list(dict.fromkeys([*limited, *names]))[:_MOST_PANELS]
+    names = list(dict.fromkeys([*(hints.groups or run.results.state_names), *observables, *limited]))
+    preferred = dict.fromkeys([*limited, *observables[: _MOST_PANELS // 2], *names])
+    return names if len(names) <= _MOST_PANELS else list(preferred)[:_MOST_PANELS]
 
 
 def control_panels(run: Run) -> list[Panel]:

@@ -1,6 +1,6 @@
 """The tables and remarks of advice and of backtests."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from popctrl.reporting.tables.cells import Table, marked, number, violation_remarks
 from popctrl.reporting.tables.searches import search_remarks
@@ -11,6 +11,7 @@ _MOST_ROWS = 12
 _MOST_DIGITS = 6
 _IN_FULL = 1e10  # smaller numbers are written without an exponent
 _CHEAPER = 1e-3  # costs that differ by a smaller share are the same
+_NOT_FINITE = "not finite"  # in the place of a value of an observable
 _LIKELY = 0.1  # without `limits.risk`, a greater chance of passing a ceiling is remarked on
 _FEW_FORECASTS = 20
 _LEAST_COVERAGE = 0.85
@@ -38,8 +39,15 @@ def duration(steps: float, step: str | None) -> str:
     return f"{steps:.3g} days" if step == "1d" else f"{steps:.3g} steps" + f" of {step}" * bool(step)
 
 
-def _estimate_table(advice: NextControl) -> Table:
-    named = [*list(advice.now_bands.items())[:_MOST_ROWS], *advice.parameter_bands.items()]
+def _shown(results: Results, names: Collection[str]) -> list[str]:
+    """Return the first states among the names, and then the first of the observables and groups."""
+    states = [name for name in names if name in results.state_names]
+    return states[:_MOST_ROWS] + [name for name in names if name not in states][:_MOST_ROWS]
+
+
+def _estimate_table(results: Results, advice: NextControl) -> Table:
+    named = [(name, advice.now_bands[name]) for name in _shown(results, advice.now_bands)]
+    named += advice.parameter_bands.items()
     rows = [[name, _brief(bands[2], _digits(bands)), _band(bands, 1), _band(bands, 0)] for name, bands in named]
     remarks = []
     if advice.infectious_steps is not None and advice.generation_steps is not None:
@@ -107,21 +115,26 @@ def _projection_table(results: Results, advice: NextControl) -> Table:
     courses, calendar = list(results.policies.values()), Calendar.dated(advice.after, advice.step)
 
     def peak(course: PolicyTotals, name: str) -> str:
+        if name not in course.peak:
+            return _NOT_FINITE
         return _brief(course.peak[name], 4) + (f" on {calendar.label(course.peak_step[name])}" if calendar else "")
 
+    names = _shown(results, courses[0].peak_step or advice.now)
     if advice.now_bands:
         rows = [["expected cost", *(number(course.expected_cost) for course in courses)]]
         for name in courses[0].passing:
             rows.append([f"chance that {name} passes its ceiling", *(f"{c.passing[name]:.0%}" for c in courses)])
-        for name in list(advice.now)[:_MOST_ROWS]:
+        for name in names:
             rows.append([f"peak of {name}", *(peak(course, name) for course in courses)])
-            rows.append(["  its 95% band", *(_band(c.peak_bands[name], 0) for c in courses)])
+            bands = (_band(c.peak_bands[name], 0) if name in c.peak_bands else _NOT_FINITE for c in courses)
+            rows.append(["  its 95% band", *bands])
         caveat = "The bands are for a plan that is never revised, and take the model as right. See `popctrl backtest`."
     else:
         rows = [["total cost", *(number(course.total_cost) for course in courses)]]
-        for name in list(advice.now)[:_MOST_ROWS]:
+        for name in names:
             rows.append([f"peak of {name}", *(peak(course, name) for course in courses)])
-            rows.append([f"final value of {name}", *(_brief(course.final[name], 4) for course in courses)])
+            finals = (_brief(c.final[name], 4) if name in c.final else _NOT_FINITE for c in courses)
+            rows.append([f"final value of {name}", *finals])
         caveat = "This is a model's projection, with no further shocks. It is only as good as the model and the cost."
     length = f" of {advice.step}" if advice.step else ""
     dates = f", from {advice.after} to {calendar.label(results.horizon - 1)}" if calendar else ""
@@ -138,7 +151,7 @@ def _projection_table(results: Results, advice: NextControl) -> Table:
 
 def advice_tables(results: Results, advice: NextControl) -> Iterator[Table]:
     if advice.now_bands:
-        yield _estimate_table(advice)
+        yield _estimate_table(results, advice)
     rows = [[name, f"{value:.4f}"] for name, value in advice.control.items()]
     yield Table(f"Next control, after {advice.after}", ["control", "value"], rows)
     if len(advice.plan) > 1:
