@@ -22,6 +22,7 @@ SECTIONS = {
     "Reinforcement learning": ("agents",),
     "Sets, steps, mixing and errors": ("core",),
 }
+ADVERSARIES = {"Adversary": "costs", "AdversarialDisturbance": "disturbances"}  # they live in higher packages
 
 
 def reference():
@@ -29,8 +30,7 @@ def reference():
     blocks = {title: [f"## {title}"] for title in SECTIONS}
     for name in popctrl.__all__:
         item = getattr(popctrl, name)
-        is_cost = isinstance(item, type) and issubclass(item, popctrl.Cost)  # the adversary lives in another package
-        package = "costs" if is_cost else item.__module__.split(".")[1]
+        package = ADVERSARIES.get(name, item.__module__.split(".")[1])
         blocks[section_of[package]].append(f"::: {item.__module__}.{name}")
     return "\n\n".join(block for section in blocks.values() for block in section)
 

@@ -61,6 +61,7 @@ from .forecasting.backtest import Backtest as Backtest
 from .forecasting.backtest import backtest as backtest
 from .forecasting.replay_drift import ObservedDrift as ObservedDrift
 from .forecasting.replay_shocks import ObservedDisturbance as ObservedDisturbance
+from .hindsight.adversary import AdversarialDisturbance as AdversarialDisturbance
 from .hindsight.comparator import Comparator as Comparator
 from .hindsight.comparator import PolicyClass as PolicyClass
 from .hindsight.feedback import BestDisturbanceAction as BestDisturbanceAction
@@ -68,6 +69,7 @@ from .hindsight.feedback import BestLinear as BestLinear
 from .hindsight.open_loop import BestConstant as BestConstant
 from .hindsight.open_loop import BestOpenLoop as BestOpenLoop
 from .hindsight.search import best_in_hindsight as best_in_hindsight
+from .hindsight.switching import BestSwitching as BestSwitching
 from .observations.expected import expected_report as expected_report
 from .observations.reports import Reports as Reports
 from .optimizers.gradient_descent import ProjectedGradientDescent as ProjectedGradientDescent

@@ -1,7 +1,8 @@
 """The scenario: everything about a run except its policy."""
 
+import copy
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from jaxtyping import Float
@@ -28,6 +29,13 @@ from popctrl.simulation.individuals import Individuals
 from popctrl.simulation.origins import origins
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.tables.durations import Calendar
+
+
+@runtime_checkable
+class _Rehearsing(Protocol):
+    """A disturbance that chooses its shocks by playing the scenario, which it is given whole but without shocks."""
+
+    def rehearse(self, scenario: "Scenario") -> Iterable[Shocks]: ...
 
 
 class Scenario(Configured, nn.Module):
@@ -97,8 +105,9 @@ class Scenario(Configured, nn.Module):
         calendar = getattr(source, "calendar", None)  # the shocks of a record have dates
         self.calendar = calendar if isinstance(calendar, Calendar) else None
         self.shocks_are_inferred = getattr(source, "is_inferred", False) is True
+        drawn = NoDisturbance(dynamics) if isinstance(source, _Rehearsing) else source
         with under("disturbance"):
-            gamma, w = self._checked(source(horizon, stream(seed, "disturbance", k)) for k in range(replicates))
+            gamma, w = self._checked(drawn(horizon, stream(seed, "disturbance", k)) for k in range(replicates))
         if not (dynamics.on_simplex or gamma.any() or type(source).__module__.startswith("popctrl.")) and w.any():
             warn(
                 f"{type(source).__name__} gives gamma = 0 at every step, so its w has no effect. Off the simplex "
@@ -110,12 +119,18 @@ class Scenario(Configured, nn.Module):
         self.register_buffer("stated_start", start.repeat(replicates, 1), persistent=False)
         start = start if self.individuals is None else self.individuals.rounded(dynamics, start)
         self.register_buffer("initial_state", start.repeat(replicates, 1))
-        self.register_buffer("gamma", gamma if dynamics.on_simplex else torch.zeros_like(gamma))
-        self.register_buffer("inflow", gamma.unsqueeze(-1) * w)
+        self._set_shocks(gamma, w)
         self.register_buffer("cost_weights", torch.stack(weights).double())
         self._known_cache = KnownCache(self.terms, self.endings, horizon)
         self._known_cache.current(dynamics)
         self._origins = origins(dynamics, source, initial_state is not None)
+        if isinstance(source, _Rehearsing):
+            with under("disturbance"):
+                self._set_shocks(*self._checked(source.rehearse(self)))
+
+    def _set_shocks(self, gamma: Series, w: States) -> None:
+        self.register_buffer("gamma", gamma if self.dynamics.on_simplex else torch.zeros_like(gamma))
+        self.register_buffer("inflow", gamma.unsqueeze(-1) * w)
 
     def _is_fixed(self, name: str, value: object) -> bool:
         drops_hidden_inputs = name == "dynamics" and bool(vars(self).get("hidden_inputs"))
@@ -155,11 +170,26 @@ class Scenario(Configured, nn.Module):
         """Return the same problem with the random draws of this seed. Its notes are not raised again."""
         if (seed, replicates) == (self.seed, self.replicates):
             return self
+        with taking_notes([]):
+            return self.rebuilt(seed=seed, replicates=replicates)
+
+    def rebuilt(self, **changes: Any) -> "Scenario":
+        """Return a new scenario, with these keyword arguments of the constructor in the place of its own."""
         kept: dict[str, Any] = self._given | {"limits": self.limits, "population": self.population}
         kept |= {"feedback": self.feedback, "hidden_inputs": self.hidden_inputs}
-        with taking_notes([]), seeded(seed, "scenario"):
-            other = Scenario(self.nominal_dynamics, self.cost, self.horizon, replicates=replicates, seed=seed, **kept)
-        return other.to(self.initial_state)
+        kept |= {"seed": self.seed, "replicates": self.replicates} | changes
+        with seeded(kept["seed"], "scenario"):
+            return Scenario(self.nominal_dynamics, self.cost, self.horizon, **kept).to(self.initial_state)
+
+    def repeated(self, replicate: int, gamma: float, w: States) -> "Scenario":
+        """Return a scenario that repeats one replicate's start and costs under each of several sequences `w` of shocks.
+
+        It shares everything else with this one, so that a rehearsal in it leaves nothing out.
+        """
+        trial, rows = copy.copy(self), [replicate] * len(w)
+        vars(trial).update(replicates=len(w), _buffers={name: own[rows] for name, own in self.named_buffers("", False)})
+        Scenario._set_shocks(trial, torch.full_like(trial.gamma, gamma), w.to(self.inflow))
+        return trial
 
     def floats_needed(self) -> int:
         """Return about how many numbers the scenario and one trajectory hold."""

@@ -86,6 +86,11 @@ MISTAKES = {
     "policy=guarded policy.policies=[{planner:{lookahed:3}}]": "policy.policies.0.lookahed",
     "policy=guarded policy.policies=[planner,gpc]": "policy.policies.1: classic GPC needs",
     "cost=adversary cost.against=planer": "cost.against: 'planer' is unknown",
+    "disturbance=adversary disturbance.against=planer": "disturbance.against: 'planer' is unknown",
+    "disturbance=adversary disturbance.against={mpc:{lookahed:3}}": "disturbance.against.lookahed",
+    "disturbance=adversary disturbance.gamma=0": "disturbance.gamma: got 0",
+    "disturbance=adversary disturbance.rehearsals=0": "disturbance.rehearsals: got 0",
+    "comparators=[{switching:{switches:-1}}]": "switches: got -1",
     "cost=adversary cost.against=mpc": "cost.against: holds itself",
     "optimizer.lr=-1": "optimizer.lr",
     "optimizer.start=[0,1]": "optimizer.start",
@@ -400,6 +405,8 @@ def public_keys():
 
 def key_at_fault(line, message):
     """The key that the message begins with, if the line sets it, and else the last that it sets."""
+    if within := re.search(r"comparators=\[\{(\w+):\{(\w+):", line):
+        return owner("comparator", within[1]), f"comparator.{within[2]}"
     given = dict(word.lstrip("+").split("=", 1) for word in line.split() if "=" in word)
     named = [key for key in given if re.match(rf"{re.escape(key)}(:|\.\w|$)", message)]
     group, _, rest = max(named, key=len, default=next(reversed(given), "")).partition(".")

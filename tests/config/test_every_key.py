@@ -99,6 +99,8 @@ TRIALS = [
     ("cost=adversary cost.against=uniform", TWO_COSTS),
     ("disturbance=bernoulli disturbance.probability=1", "disturbance.gamma=0.2 disturbance.w=[1,0,0]"),
     ("disturbance=bernoulli", "disturbance.probability=1"),
+    ("disturbance=adversary", "disturbance.gamma=0.1 disturbance.against=no_prevention"),
+    ("disturbance=adversary cost=random " + RIVALS, "disturbance.rehearsals=1"),
     ("disturbance=dirichlet", "disturbance.gamma=0.1 disturbance.concentration=3"),
     ("disturbance=impulse", "disturbance.gamma=0.1 disturbance.choices=[[0.5,0.5,0]] disturbance.step=2"),
     ("disturbance=file disturbance.path=shocks.csv", "disturbance.path=more_shocks.csv"),

@@ -170,6 +170,20 @@ def build_policy(
         key, spec = "policy", settings.policy
     else:
         key, spec = f"baselines.{name}", settings.baseline_configs.get(name, {"_target_": "popctrl.ReplayPolicy"})
+    return policy_from(settings, key, spec, name, model, horizon, limits, records)
+
+
+def policy_from(
+    settings: Settings,
+    key: str,
+    spec: Spec,
+    name: str,
+    model: Dynamics,
+    horizon: int,
+    limits: Limits,
+    records: Records | None = None,
+) -> Policy:
+    """Build the policy of `spec`, which stands under `key`. Its `name` chooses the stream of its random weights."""
     context = {"dynamics": model, "horizon": horizon, "limits": limits, "optimizer": _optimizer(settings.optimizer)}
     with under(key):
         if _needs_observation(kind := class_of(spec, Policy)):

@@ -12,13 +12,14 @@ from popctrl.core.notes import note
 from popctrl.core.randomness import seeded
 from popctrl.costs.base import parameters_read_by
 from popctrl.data.records import Records
-from popctrl.disturbances.base import Disturbance
+from popctrl.disturbances.base import Disturbance, NoDisturbance
 from popctrl.dynamics.base import Dynamics, idle_control, require_same_names
 from popctrl.dynamics.models.linear import LDS
 from popctrl.dynamics.schedules import read_by_inputs, require_parameters_used
 from popctrl.experiments.experiment import Experiment
 from popctrl.forecasting.replay_drift import ObservedDrift
 from popctrl.forecasting.replay_shocks import ObservedDisturbance
+from popctrl.hindsight.adversary import AdversarialDisturbance
 from popctrl.hindsight.comparator import PolicyClass
 from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
@@ -50,7 +51,14 @@ def _records_to_replay(settings: Settings, dynamics: Dynamics) -> Records | None
     return records
 
 
+def _has_adversary(settings: Settings) -> bool:
+    return issubclass(class_of(settings.disturbance, Disturbance), AdversarialDisturbance)
+
+
 def _disturbance(settings: Settings, dynamics: Dynamics, horizon: int, records: Records | None) -> Disturbance:
+    """Build the run's disturbance. An adversary needs a policy, so it joins the scenario once they are built."""
+    if _has_adversary(settings):
+        return NoDisturbance(dynamics)
     context: dict[str, Any] = {"dynamics": dynamics, "horizon": horizon}
     if records is not None:
         reports, growing = components.build_reports(settings), settings.data.growing
@@ -100,6 +108,22 @@ def _with_estimator(settings: Settings, policy: Policy, model: Dynamics, scenari
     return Estimated(policy, estimator)
 
 
+def _adversarys_target(settings: Settings, main: Policy, model: Dynamics, scenario: Scenario) -> Policy:
+    """Return the policy that `disturbance.against` names, built as the run's own are, or else the main one."""
+    if (spec := settings.disturbance.get("against")) is None:
+        return main
+    horizon, limits = scenario.horizon, scenario.limits
+    policy = components.policy_from(settings, "disturbance.against", spec, "against", model, horizon, limits)
+    return _with_estimator(settings, policy, model, scenario)
+
+
+def _under_adversary(settings: Settings, target: Policy, scenario: Scenario) -> Scenario:
+    spec = settings.disturbance | {"against": target}
+    context = {"dynamics": scenario.nominal_dynamics, "horizon": scenario.horizon}
+    adversary = components.component("disturbance", spec, Disturbance, settings.seed, "shocks", **context)
+    return scenario.rebuilt(disturbance=adversary)
+
+
 def _usual_baselines(dynamics: Dynamics) -> list[str]:
     """Return the names of simple policies that suit the dynamics, for `baselines=null`."""
     if dynamics.control_names == ("prevention", "contact") and not dynamics.control_set.is_box:
@@ -142,6 +166,11 @@ def _comparator(settings: Settings, scenario: Scenario, entry: str | Spec) -> st
     return family
 
 
+def _experiment(settings: Settings, scenario: Scenario, policies: dict[str, Policy]) -> Experiment:
+    comparators = [_comparator(settings, scenario, entry) for entry in settings.comparators]
+    return Experiment(scenario, policies, comparators, **asdict(settings.hindsight), **asdict(settings.options))
+
+
 def build_experiment(settings: Settings, origin: Origin) -> Experiment:
     """Build the experiment, and warn of each key that the user has set and that it does not use."""
     dynamics = components.build_dynamics(settings)
@@ -157,12 +186,10 @@ def build_experiment(settings: Settings, origin: Origin) -> Experiment:
     policies = {name: components.build_policy(settings, name, model, horizon, limits, records) for name in names}
     if scenario.feedback == "bandit":
         policies = _under_bandit_feedback(settings, policies, is_typed="baselines" in origin.settings)
-    experiment = Experiment(
-        scenario,
-        {name: _with_estimator(settings, policy, model, scenario) for name, policy in policies.items()},
-        [_comparator(settings, scenario, entry) for entry in settings.comparators],
-        **asdict(settings.hindsight),
-        **asdict(settings.options),
-    )
-    unused_keys.warn_of_run(settings, experiment, origin)
+    policies = {name: _with_estimator(settings, policy, model, scenario) for name, policy in policies.items()}
+    experiment, rehearsed = _experiment(settings, scenario, policies), []
+    if _has_adversary(settings):  # its search takes time, so it comes once all else has been checked
+        rehearsed.append(_adversarys_target(settings, policies[settings.policy_name], model, scenario))
+        experiment = _experiment(settings, _under_adversary(settings, rehearsed[0], scenario), policies)
+    unused_keys.warn_of_run(settings, experiment, origin, rehearsed)
     return experiment

@@ -87,12 +87,12 @@ def by_advice(settings: Settings, policy: Policy, is_filtered: bool) -> Iterator
         yield Unused(keys, "here, as the table's levels are taken as exact. Add observation=reports.")
 
 
-def by_run(settings: Settings, experiment: Experiment, origin: Origin) -> Iterator[Unused]:
-    """Yield the keys that this run leaves unused."""
-    scenario, policies = experiment.scenario, list(experiment.policies.values())
+def by_run(settings: Settings, experiment: Experiment, origin: Origin, rehearsed: list[Policy]) -> Iterator[Unused]:
+    """Yield the keys that this run leaves unused. `rehearsed` holds the policy that an adversary has played."""
+    scenario, policies = experiment.scenario, [*experiment.policies.values(), *rehearsed]
     baselines = [settings.baseline_configs.get(name) for name in list(experiment.policies)[1:]]
     yield Unused(OF_VERBS, "on a run.")
-    yield from _by_policies(settings, [settings.policy, *baselines], policies)
+    yield from _by_policies(settings, [settings.policy, *baselines, settings.disturbance.get("against")], policies)
     if all(type(policy) in _WITHOUT_A_MODEL for policy in policies):
         yield Unused(["model"], "here, as every policy is a fixed rule that consults no model.")
     if not any(map(_may_plan, policies)):
@@ -184,13 +184,19 @@ def _takes_optimizer(spec: Any) -> bool:
 
 
 def _by_comparators(settings: Settings) -> Iterator[Unused]:
-    names = settings.comparators
-    if not names:
+    names = [name for name in settings.comparators if not _is_switching(settings, name)]
+    if not settings.comparators:
         yield Unused(["hindsight"], "with comparators=[].")
     if all(name == "constant" for name in names):  # the other classes begin at the best linear policy
         yield Unused(["hindsight.tau"], "without the comparator `linear`.")
     if all(name in ("constant", "linear", "open_loop") for name in names):
         yield Unused(["hindsight.memory"], "without the comparator `disturbance_action`.")
+
+
+def _is_switching(settings: Settings, entry: Any) -> bool:
+    """Return whether an entry of `comparators` is the switching class, which reads what `constant` does."""
+    spec = settings.comparator_configs.get(entry, entry) if isinstance(entry, str) else entry
+    return spec == "switching" or (isinstance(spec, dict) and spec.get("_target_") == "popctrl.BestSwitching")
 
 
 def _by_inputs(dynamics: Dynamics, origin: Origin) -> Iterator[Unused]:
@@ -225,8 +231,8 @@ def note_unused_observation(settings: Settings, origin: Origin) -> None:
         note("The keys of observation have no effect here: policies see the state. Add observation=reports.")
 
 
-def warn_of_run(settings: Settings, experiment: Experiment, origin: Origin) -> None:
+def warn_of_run(settings: Settings, experiment: Experiment, origin: Origin, rehearsed: list[Policy]) -> None:
     """Give every warning and note on the settings of a run."""
-    warn_of(by_run(settings, experiment, origin), origin)
+    warn_of(by_run(settings, experiment, origin, rehearsed), origin)
     note_merged_baseline(settings, origin)
     note_unused_observation(settings, origin)

@@ -9,7 +9,7 @@ from popctrl.core.errors import SettingError
 from popctrl.storage.configs import Document
 
 _LIST, _ONE = "policies", "against"
-_SLOTS = {"popctrl.Guarded": _LIST, "popctrl.Adversary": _ONE}
+_SLOTS = {"popctrl.Guarded": _LIST, "popctrl.Adversary": _ONE, "popctrl.AdversarialDisturbance": _ONE}
 _DEEPEST = 20  # a key with more parts than this belongs to a policy that contains itself
 
 

@@ -1,0 +1,3 @@
+# A control that is constant between a few switches.
+_target_: popctrl.BestSwitching
+switches: 3
