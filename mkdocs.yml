@@ -14,7 +14,7 @@ nav:
   - getting-started.md
   - configuration.md
   - checks.md
-  - Policies: [choosing-a-policy.md, variants.md, guard.md, limits.md, reports.md]
+  - Policies: [choosing-a-policy.md, variants.md, hidden.md, guard.md, limits.md, reports.md]
   - Models: [equations.md, gallery.md, plugins.md]
   - Data: [data.md, advice.md, tables.md]
   - Tools: [sweeps.md, hydra.md, notebooks.md, gymnasium.md]
@@ -60,7 +60,7 @@ plugins:
               - ^(run|play|to_frame|total_cost|redrawn|for_scenario|control|spread|regret|shares|violations)$
               - ^(forward|arrivals|flows|closed_loop|tau_mixes|terms|weights|endings|gain|starts)$
               - ^(reset|act|observe|inform|announce|plans_for_endings|diagnostics|unmet_limits)$
-              - ^(features|loss|gradient)$
+              - ^(features|loss|gradient|control_of|jacobians|seen_state|signal|nominal_dynamics)$
               - ^(estimate|state|update|forecast|contains|project|centre|corners|sample)$
             docstring_section_style: list
             docstring_options: {warn_missing_types: false}

@@ -16,6 +16,20 @@ DATA = "data.path=counts.csv data.population=100 data.columns={I:ill}"
 FIT = f"fit {DATA} fit.parameters=[beta]"
 SEASON = "experiment=season"
 MISTAKES = {
+    "feedback=bandits": "feedback: 'bandits' is unknown. Did you mean 'bandit'",
+    "feedback=bandit": "feedback: gpc_simplex needs the cost function",
+    "hidden_inputs=0.3": "hidden_inputs",
+    "hidden_inputs.bta=0.3": "hidden_inputs: 'bta' is unknown. Did you mean 'beta'",
+    "hidden_inputs.beta=[0.3,0.4]": "hidden_inputs.beta: has 2 values",
+    "hidden_inputs.beta=-time": "hidden_inputs.beta: is -1.0 at step 2",
+    f"{DATA} disturbance=observed hidden_inputs.beta=0.3": "hidden_inputs: a replay",
+    "observation=reports observation.gamma=0.2": "observation.gamma",
+    "policy=gpc_bandit policy.block=0": "policy: block is 0",
+    "policy=gpc_bandit policy.exploration=2": "policy: exploration is 2",
+    "policy=gpc_bandit policy.optimizer=adaptiv": "policy.optimizer: 'adaptiv' is unknown. Did you mean 'adaptive'",
+    "policy=gpc_sysid": "policy: gpc_sysid identifies a simplex LDS",
+    "dynamics=simplex_lds policy=gpc_sysid policy.exploration=0": "policy: exploration is 0",
+    "experiment=partial_observation observation.delay=1": "observation.delay",
     "horizon=0": "horizon",
     "horizon=2.5": "horizon",
     "horizon=soon": "horizon",

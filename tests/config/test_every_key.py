@@ -48,6 +48,10 @@ TRIALS = [
     ("figures=true", "figure_format=pdf"),
     ("observation.reporting=0.9 policy=mpc population=900", "observation=reports"),
     (SHOCKS, "seed=3"),
+    ("", "hidden_inputs.beta=0.3 observation.gamma=true"),
+    (f"{SHOCKS} observation=reports policy=gpc_simplex", "observation.gamma=true"),
+    (f"{SHOCKS} observation=reports policy=planner", "observation.gamma=true"),
+    ("policy=gpc_simplex", "feedback=bandit"),
     ("figures=true", "moving_average=3"),
     ("inputs.beta=0.3", "dynamics.beta=0.4"),
     ("cost=formula cost.running=y observables.y=I", "observables.y=I+R"),
@@ -120,6 +124,8 @@ COUNTS = f"{EQUATIONS} dynamics.on_simplex=false policy=uniform"
 GROUPED = "dynamics=compartmental dynamics.contacts=[[0.3,0.1],[0.1,0.2]] dynamics.group_sizes=[1,2]"
 # The other models do not suit the table. Every verb builds a model in the same way.
 TRIALS_OF_RUNS = [
+    ("policy=gpc_bandit", "policy.block=2 policy.exploration=0.1 optimizer.lr=0.9"),
+    ("dynamics=simplex_lds policy=gpc_sysid", "policy.memory=1 policy.exploration=0.1 policy.optimizer=mirror_descent"),
     ("dynamics=lds", "dynamics.A=[[0.5,0],[0,0.5]] dynamics.B=[[2,0],[0,2]] dynamics.names=[a,b]"),
     ("dynamics=lds", f"{GPC} policy.K=[[0,0],[0,0]] disturbance.amplitude=2 disturbance.period=9 disturbance.noise=1"),
     ("dynamics=lds policy=lqr", "policy.Q=[[9,0],[0,9]] policy.R=[[9,0],[0,9]]"),

@@ -150,8 +150,10 @@ def _by_policies(settings: Settings, specs: list[Any], policies: list[Policy]) -
         yield Unused(
             ["optimizer"],
             "here, as no policy takes the run's optimizer. A policy takes it if its constructor names the argument "
-            "`optimizer` and its own config gives none.",
+            "`optimizer` and its own config gives none. Otherwise set policy.optimizer.",
         )
+    elif "optimizer" in settings.policy:
+        yield Unused(["optimizer"], "on the main policy, whose own is policy.optimizer. It reaches only the baselines.")
     elif settings.optimizer.get("lr") is not None and type(deciding(policies[0])) is GPCSimplexTheory:
         yield Unused(["policy.c"], "here, as it scales a step size that optimizer.lr replaces.")
     if not settings.limits.ceiling:
