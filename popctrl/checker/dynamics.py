@@ -17,7 +17,7 @@ from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import Dynamics, arrivals, checked_state, defines, idle_control, is_built_in, require_sound
 from popctrl.dynamics.routes import Routes
 from popctrl.native.machine import SWITCH
-from popctrl.probes.components import POINTS, model_probe, trial_points
+from popctrl.probes.components import POINTS, model_probe, probe_observables, trial_points
 from popctrl.probes.function import FunctionProbe
 from popctrl.probes.subclasses import misspelt_methods
 from popctrl.rollout.interface import solve
@@ -72,6 +72,9 @@ class _Checks:
 
     def methods(self) -> None:
         raise PopctrlError(" ".join(misspelt_methods(self.f)))
+
+    def observables(self) -> None:
+        probe_observables(self.f)
 
     def batching(self) -> None:
         with self._probe() as probe:
@@ -152,6 +155,7 @@ def run_checks(dynamics: Dynamics, seed: int = 0, rebuild: Rebuild | None = None
     chosen += [checks.determinism, checks.gradients]
     if not is_built_in(dynamics):
         chosen += [checks.arrivals] * defines(dynamics, "arrivals") + [checks.flows] * defines(dynamics, "flows")
+    chosen += [checks.observables] * bool(dynamics.observable_functions())
     chosen += [checks.methods] * any(misspelt_methods(dynamics))
     yield from findings([*chosen, checks.rollout], inputs=f" (inputs such as x = {checks.x[0].tolist()})")
 

@@ -74,7 +74,7 @@ class _FromPlugin:
                 f"gives {got} for states of the shape {list(x.shape)}. Return a tensor with one number for each "
                 "state, as x[..., 0] is.",
             )
-        return value
+        return value.to(x.dtype)
 
 
 def with_observables(dynamics: Model, observables: Mapping[str, Source] | None) -> Model:

@@ -144,8 +144,9 @@ def require_arrivals(dynamics: Dynamics, key: str, state: str) -> None:
         members = state_sums(dynamics).get(state, ())
         if state in observables_of(dynamics):
             _require_no_inner_flows(dynamics, key, state, members)
-        for member in members if isinstance(dynamics, Equations) else ():
-            dynamics.inflow_formula(member)  # which refuses a derivative whose inflow cannot be told from its outflow
+        if isinstance(dynamics, Equations):
+            for member in members:
+                dynamics.inflow_formula(member)  # which refuses an inflow that cannot be told from the outflow
         return
     if is_built_in(dynamics):
         advice = "Counts of its states, or of a sample of them, go in data.columns."

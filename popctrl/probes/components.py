@@ -17,6 +17,7 @@ from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, Controls, CostFunction, State
 from popctrl.costs.base import Cost, call_in_context, timed_terms
 from popctrl.dynamics.base import Dynamics, checked_state
+from popctrl.dynamics.observables import Observable, observables_of
 from popctrl.dynamics.schedules import has_inputs, predict
 from popctrl.probes.function import Fault, Function, FunctionProbe
 from popctrl.probes.isolation import isolated
@@ -112,6 +113,23 @@ def probe_model(
     with model_probe(dynamics, *trial_points(dynamics, start), _TRIED_ALONE) as probe:
         faults = _faults(probe, use & ~Use.PATHS, steps, is_played=key == "dynamics")
     report(key, type(dynamics).__name__, faults)
+    probe_observables(dynamics, start, key)
+
+
+def probe_observables(dynamics: Dynamics, start: State | None = None, key: str = "dynamics") -> None:
+    """Refuse one of the model's `observable_functions` that would give wrong numbers on whole trajectories."""
+    for name in dynamics.observable_functions():
+        x, u = trial_points(dynamics, start)
+        with isolated(dynamics) as (twin, surroundings):
+            function = observables_of(twin)[name]
+            function(x.clone().reshape(2, -1, x.shape[-1]))  # which refuses a result of the wrong shape
+            probe = FunctionProbe(partial(_of_state, function), x, u, _TRIED_ALONE, False, surroundings)
+            faults = _faults(probe, Use.ENSEMBLE, None)
+        report(key, f"the observable {name}", faults)
+
+
+def _of_state(function: Observable, x: State, u: Control) -> Tensor:
+    return function(x)
 
 
 def probe_cost(

@@ -9,6 +9,9 @@ from sample_blocks import watched
 from support import close, reports_of, shipped, tensor
 
 import popctrl
+from popctrl.config.builders.components import dynamics_spec
+from popctrl.config.hydra.single_job import compose_config
+from popctrl.config.settings import Settings
 from popctrl.dynamics.observables import OutputMap, observables_of
 
 X, IDLE = tensor([[0.5, 0.3, 0.2], [0.1, 0.6, 0.3]]), tensor([[0, 1], [0, 1]])
@@ -140,10 +143,25 @@ def test_arrivals_are_counted_only_in_a_sum_within_which_no_one_moves():
             reports_of(model, 5, new=[name])
 
 
-def test_a_function_of_a_plugin_with_the_wrong_shape_is_named():
+@pytest.mark.parametrize(
+    ("function", "said"),
+    [
+        (lambda x: x[1], "observable_functions.load: gives the shape"),
+        (lambda x: x[..., 1] / x.sum(), "the observable load cannot be run"),
+    ],
+)
+def test_a_faulty_function_of_a_plugin_is_refused_before_the_run(function, said):
     class Wrong(popctrl.SIR):
         def observable_functions(self):
-            return {"load": lambda x: x[1]}
+            return {"load": function}
 
-    with pytest.raises(popctrl.PopctrlError, match=r"observable_functions.load: gives the shape \[3\]"):
-        OutputMap(Wrong(), "key", ["load"])(X)
+    model, steps = Wrong(), []
+    scenario = popctrl.Scenario(model, popctrl.FormulaCost(model, "load"), 5)
+    with pytest.raises(popctrl.PopctrlError, match=said):
+        popctrl.simulate(scenario, popctrl.GPCSimplex(model, 5), [steps.append])
+    assert not steps
+
+
+def test_a_selection_model_takes_no_observable_for_a_variant():
+    words = ["dynamics=selection", "observables.new=b+c", "data.columns={a:a,b:b,c:c,new:new}"]
+    assert dynamics_spec(Settings.of(compose_config(words)[1]))["names"] == ["a", "b", "c"]

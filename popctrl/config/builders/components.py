@@ -61,7 +61,10 @@ def dynamics_spec(settings: Settings) -> Spec:
     spec, columns = settings.dynamics, settings.data.columns
     with under("dynamics"):
         unnamed = class_of(spec, Dynamics) is Selection and spec.get("names") is None
-    return spec | {"names": list(columns)} if unnamed and isinstance(columns, Mapping) else spec
+    if not (unnamed and isinstance(columns, Mapping)):
+        return spec
+    observables = validate.mapping("observables", settings.observables)
+    return spec | {"names": [name for name in columns if name not in observables]}
 
 
 def dynamics_from(settings: Settings, spec: Spec, seed: int, key: str = "dynamics") -> Dynamics:
