@@ -10,7 +10,7 @@ import popctrl
 ROOT = Path(__file__).parents[1]
 # Each section of the reference, with the packages whose public names it holds.
 SECTIONS = {
-    "Running": ("config", "experiments", "simulation", "storage"),
+    "Running": ("config", "experiments", "simulation", "storage", "reporting"),
     "Dynamics": ("dynamics", "rollout"),
     "Costs": ("costs",),
     "Shocks": ("disturbances",),

@@ -93,6 +93,7 @@ from .policies.guard.guarded import Guarded as Guarded
 from .policies.mpc.planner import Planner as Planner
 from .policies.replay import ReplayPolicy as ReplayPolicy
 from .policies.wrapper import PolicyWrapper as PolicyWrapper
+from .reporting.sweep.frames import load_sweep as load_sweep
 from .rollout.interface import roll_out as roll_out
 from .simulation.adversary import Adversary as Adversary
 from .simulation.episode import SimulationError as SimulationError

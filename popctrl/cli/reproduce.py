@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from popctrl.cli.command_line import CommandLine
+from popctrl.cli.report import without_figure_format
 from popctrl.core.errors import PopctrlError
 
 
@@ -11,11 +12,13 @@ def main(command: CommandLine) -> int:
     parser = argparse.ArgumentParser("popctrl reproduce", add_help=False)
     parser.add_argument("folder", nargs="?", type=lambda word: Path(word.removeprefix("hydra.run.dir=")))
     parser.add_argument("--only", action="append", default=[])
+    command, figure_format = without_figure_format(command)
     options = parser.parse_args(command.rest)
     if "=" in str(options.folder):
-        raise PopctrlError(f"{options.folder}: `popctrl reproduce` takes no settings, as it runs the paper's own.")
+        problem = "`popctrl reproduce` takes no settings but figure_format, as it runs the paper's own."
+        raise PopctrlError(f"{options.folder}: {problem}")
 
     from popctrl.paper.reproduce import reproduce
 
-    reproduce(options.folder, options.only)
+    reproduce(options.folder, options.only, figure_format or "png")
     return 0

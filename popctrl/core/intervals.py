@@ -10,7 +10,7 @@ draws to numbers, so no draw can count twice, and two samples are paired by thei
 """
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
@@ -18,6 +18,7 @@ Draw = tuple[int, int]  # a seed and a replicate
 Sample = Mapping[Draw, float]
 _ROUNDING = 1e-12  # numbers that differ by a smaller share are the same
 _SEARCH_NOISE = 1e-6  # the share by which searches from different random starts may end apart
+_ENOUGH_EVENTS = 30  # with so many draws that differ from the commonest number, a sample is not called sparse
 
 
 @dataclass(frozen=True)
@@ -26,12 +27,14 @@ class Estimate:
 
     `half` is None if the draws are no evidence of the error: there is only one, they are all the same, or one is not
     finite. `by_seed` says that each seed's mean counted as one observation, and not each of its replicates.
+    `is_sparse` says that most draws gave one number, as under rare shocks. Such an interval often misses.
     """
 
     mean: float
     half: float | None
     draws: int
     by_seed: bool = False
+    is_sparse: bool = False
 
     @property
     def low(self) -> float:
@@ -98,7 +101,10 @@ def estimate(sample: Sample, by_seed: bool = False) -> Estimate:
     by_seed = 1 < len(seeds) < len(values) and (by_seed or _seeds_differ(seeds.values()))
     units = [_mean(each) for each in seeds.values()] if by_seed else values
     found = from_standard_error(_mean(units), _deviation(units) / math.sqrt(len(units)), len(units))
-    return replace(found, draws=len(values), by_seed=by_seed)
+    size = max(map(abs, values))
+    commonest = max(Counter(round(value / size, 10) for value in values).values())
+    is_sparse = 2 * commonest > len(values) > 2 and len(values) - commonest < _ENOUGH_EVENTS
+    return replace(found, draws=len(values), by_seed=by_seed, is_sparse=is_sparse)
 
 
 def paired(first: Sample, second: Sample) -> Sample:

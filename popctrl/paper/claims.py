@@ -1,15 +1,15 @@
 """The paper's experiments. Each function runs one group of them, and returns its claims and its figures."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
-import numpy as np
-import torch
-from jaxtyping import Float
-from torch import Tensor
-
+from popctrl.core.intervals import Estimate, Sample, paired
 from popctrl.paper import figures
+from popctrl.reporting.figures.growth import regret_against_horizon
+from popctrl.reporting.growth import RegretCurve
+from popctrl.reporting.tables.cells import PLUS_MINUS
+from popctrl.storage.draws import difference_estimate, total_sample
 from popctrl.storage.run import Run
 
 Play = Callable[[str], Run]  # runs the overrides of a command line
@@ -32,12 +32,21 @@ def _totals(run: Run) -> dict[str, float]:
     return {name: trajectory.total_cost for name, trajectory in run.trajectories.items()}
 
 
+def _in_short(found: Estimate, decimals: int) -> str:
+    return f"{found.mean:.{decimals}f}" + ("" if found.half is None else f" {PLUS_MINUS} {found.half:.{decimals}f}")
+
+
 def _beats(text: str, run: Run, winner: str, losers: Sequence[str]) -> Claim:
-    """Return the claim that the policy `winner` costs less than each of `losers`."""
+    """Return the claim that the policy `winner` costs less than each of `losers`.
+
+    Over several draws, the whole interval of each paired difference must say so.
+    """
     totals, replicates = _totals(run), run.results.replicates
+    leads = [lead for name in losers if (lead := difference_estimate(run.results, name, winner))]
     measured = ", ".join(f"{name} {totals[name]:.2f}" for name in (winner, *losers))
-    measured += f" (means of {replicates} draws)" * (replicates > 1)
-    return Claim(text, measured, all(totals[winner] < totals[name] for name in losers))
+    if replicates > 1:
+        measured += f"; it leads by {' and '.join(_in_short(lead, 2) for lead in leads)} ({replicates} draws)"
+    return Claim(text, measured, all(lead.mean > (lead.half or 0) for lead in leads))
 
 
 def sir(play: Play) -> Findings:
@@ -121,54 +130,55 @@ def rps(play: Play) -> Findings:
     return claims, {"rps": figures.game(fixed), "rps_random_cost": figures.game(random)}
 
 
-def slope(horizons: Sequence[int], regrets: Float[Tensor, "draws horizons"]) -> float:
-    """Return the least-squares slope of the logarithm of the mean regret against the logarithm of the horizon."""
-    return float(np.polyfit(np.log(horizons), regrets.mean(0).log().numpy(), 1)[0])
-
-
-def _growth(
-    title: str, horizons: Sequence[int], regret: Callable[[int], Float[Tensor, " draws"]], sublinear: bool
-) -> tuple[Claim, figures.Growth]:
-    """Measure the regret at each horizon. Return the claim that it grows sublinearly, or linearly, and its curve."""
-    regrets = torch.stack([regret(horizon) for horizon in horizons], 1)
-    found, means = slope(horizons, regrets), regrets.mean(0)
-    measured = (
-        f"log-log slope {found:.2f}; mean regret {means[0]:.1f} at T = {horizons[0]:,} "
-        f"and {means[-1]:.1f} at {horizons[-1]:,}"
-    )
-    holds = found <= 0.6 if sublinear else found >= 0.9
+def _growth(title: str, curve: RegretCurve, sublinear: bool) -> Claim:
+    """Return the claim that the curve grows sublinearly, or linearly."""
     rate = "sqrt T (slope at most 0.6)" if sublinear else "T (slope at least 0.9)"
-    claim = Claim(f"On a {title}: regret grows like {rate}", measured, holds)
-    return claim, figures.Growth(f"{title}: slope {found:.2f}", horizons, regrets)
+    text = f"On a {title}: regret grows like {rate}"
+    if (slope := curve.slope) is None:
+        return Claim(text, "; ".join(curve.caveats()), False)
+    (shortest, first), *_, (longest, last) = curve.points.items()
+    measured = (
+        f"log-log slope {_in_short(slope, 2)}; mean regret {_in_short(first, 1)} at T = {shortest:,} "
+        f"and {_in_short(last, 1)} at {longest:,}"
+    )
+    return Claim(text, "; ".join([measured, *curve.caveats()]), slope.mean <= 0.6 if sublinear else slope.mean >= 0.9)
+
+
+def _growths(name: str, studies: Mapping[str, Mapping[int, Sample]], sublinear: bool) -> Findings:
+    """Return a claim for each study's regrets by horizon, and the figure `name`, with a panel for each."""
+    curves = {title: RegretCurve(title, samples) for title, samples in studies.items()}
+    picture = regret_against_horizon({title: [curve] for title, curve in curves.items()})
+    return [_growth(title, curve, sublinear) for title, curve in curves.items()], {name: picture}
 
 
 def regret(play: Play) -> Findings:
     @cache
-    def against_linear(horizon: int) -> Float[Tensor, " draws"]:
+    def against_linear(horizon: int) -> Sample:
         common = "experiment=simplex_lds replicates=8 baselines=[] comparators=[linear] hindsight.starts=1"
-        run = play(f"{common} horizon={horizon}")
-        return (run.trajectories[GPC].costs - run.comparators["linear"].costs).sum(1)
+        found = play(f"{common} horizon={horizon}").results
+        return paired(total_sample(found, found.policies[GPC]), total_sample(found, found.comparators["linear"]))
 
-    studies = {"mixing LDS, short runs": HORIZONS, "mixing LDS, long runs": (HORIZONS[-1], 4 * HORIZONS[-1])}
-    found = [_growth(title, horizons, against_linear, sublinear=True) for title, horizons in studies.items()]
-    return [claim for claim, _ in found], {"regret": figures.growth([growth for _, growth in found])}
+    spans = {"mixing LDS, short runs": HORIZONS, "mixing LDS, long runs": (HORIZONS[-1], 4 * HORIZONS[-1])}
+    studies = {title: {horizon: against_linear(horizon) for horizon in span} for title, span in spans.items()}
+    return _growths("regret", studies, sublinear=True)
 
 
 def lower_bounds(play: Play) -> Findings:
-    def over_the_pair(name: str, shocks: Sequence[str], rival: str, horizon: int) -> Float[Tensor, " 2"]:
-        """Return the regret on each of the two systems, against the better of the paper's two policies."""
+    def over_the_pair(name: str, shocks: Sequence[str], rival: str, horizon: int) -> Sample:
+        """Return the mean regret on the two systems, against the better of the paper's two policies.
+
+        The two are all that the bound draws from, so their mean is exact, and stands as one draw without an interval.
+        """
         common = f"experiment={name} horizon={horizon} replicates=1 baselines=[{rival},idle] comparators=[]"
         totals = [list(_totals(play(f"{common} disturbance.choices=[{w}]")).values()) for w in shocks]
-        return torch.tensor([ours - min(theirs) for ours, *theirs in totals])
+        return {(0, 0): sum(ours - min(theirs) for ours, *theirs in totals) / len(totals)}
 
     pairs = {
-        "marginally stable LDS": partial(over_the_pair, "lower_bound_lds", ["[0]", "[-1]"], "unit_gain"),
-        "simplex LDS that does not mix": partial(
-            over_the_pair, "lower_bound_simplex", ["[0.5,0.5]", "[1,0]"], "uniform"
-        ),
+        "marginally stable LDS": ("lower_bound_lds", ["[0]", "[-1]"], "unit_gain"),
+        "simplex LDS that does not mix": ("lower_bound_simplex", ["[0.5,0.5]", "[1,0]"], "uniform"),
     }
-    found = [_growth(title, HORIZONS, pair, sublinear=False) for title, pair in pairs.items()]
-    return [claim for claim, _ in found], {"lower_bounds": figures.growth([growth for _, growth in found])}
+    studies = {title: {horizon: over_the_pair(*pair, horizon) for horizon in HORIZONS} for title, pair in pairs.items()}
+    return _growths("lower_bounds", studies, sublinear=False)
 
 
 PARTS = {part.__name__: part for part in (sir, hospital, rps, regret, lower_bounds)}

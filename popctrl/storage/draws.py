@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from popctrl.core.intervals import Estimate, Sample, estimate, from_standard_error, paired
@@ -47,6 +48,8 @@ def total_estimate(results: Results, entry: PolicyTotals | ComparatorTotals) -> 
     """Return the mean total cost of a policy or a comparator over one run's replicates."""
     if entry.total_cost is None or entry.standard_error is None:
         return Estimate(math.nan if entry.total_cost is None else entry.total_cost, None, results.replicates)
+    if entry.replicate_totals and not lacks_draws(results):
+        return replace(estimate(total_sample(results, entry)), mean=entry.total_cost)
     return from_standard_error(entry.total_cost, entry.standard_error, results.replicates)
 
 
@@ -55,8 +58,7 @@ def regret_estimate(results: Results, policy: str, comparator: str) -> Estimate 
     entry, best = results.policies[policy], results.comparators[comparator]
     if (regret := entry.fair_regret.get(comparator)) is None:
         return None
-    found = estimate(paired(total_sample(results, entry), total_sample(results, best)))
-    return Estimate(regret, found.half, found.draws)
+    return replace(estimate(paired(total_sample(results, entry), total_sample(results, best))), mean=regret)
 
 
 def difference_estimate(results: Results, policy: str, other: str) -> Estimate | None:

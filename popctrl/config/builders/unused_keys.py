@@ -218,7 +218,8 @@ def note_merged_baseline(settings: Settings, origin: Origin) -> None:
     if is_tuned:
         note(
             f"baselines names {name}, which is the main policy, so it is played once, with the settings under "
-            "`policy` and `optimizer`. To compare two settings, sweep over them with -m.",
+            "`policy` and `optimizer`. To compare two settings, sweep over them with -m, or give the baseline a "
+            f"label of its own, as in baselines=[{{{name}:{{label:untuned}}}}].",
             Severity.WARNING if "baselines" in origin.settings else Severity.INFO,
         )
     elif "baselines" in origin.settings:

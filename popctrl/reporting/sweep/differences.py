@@ -35,9 +35,14 @@ def _root(key: str) -> str:
 def _problem(job: StoredJob, with_linked: bool) -> str:
     """Return a text that is the same for jobs with the same model, costs and shocks, whatever their seeds.
 
-    Without `with_linked` it leaves out the values that are interpolated, which may come from the seed.
+    Without `with_linked` it leaves out the values that are interpolated, which may come from the seed or the policy.
     """
-    ignored = (*_OF_POLICY, *_ASIDE, "seed", "experiment")
+    ignored = {*_OF_POLICY, *_ASIDE, "seed", "experiment"}
+    if "data.path" in job.values:  # these keys say how a replay's shocks are read from its table
+        ignored -= {"observation", "estimator"}
+    if with_linked and job.values.get("disturbance._target_") == "popctrl.AdversarialDisturbance":
+        # These shocks are chosen against a policy, which is the main one unless the disturbance names another.
+        ignored -= set(_OF_POLICY) - ({"policy", "policy_name"} if job.config["disturbance"].get("against") else set())
     values = {key: value for key, value in job.values.items() if _root(key) not in ignored}
     if not with_linked:
         values = {key: value for key, value in values.items() if not any(keys_overlap(key, k) for k in job.linked)}

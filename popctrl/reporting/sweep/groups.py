@@ -8,6 +8,7 @@ from functools import cached_property
 from popctrl.core.intervals import Estimate, Sample, estimate
 from popctrl.reporting.sweep.rows import Row
 from popctrl.storage.draws import lacks_draws
+from popctrl.storage.plugin_code import target_modules
 from popctrl.storage.summary import Results
 
 
@@ -34,11 +35,15 @@ class Group:
 
     @cached_property
     def by_seed(self) -> bool:
-        """Whether the replicates of a seed count as one observation, as where `dynamics.seed=${seed}`."""
+        """Whether the replicates of a seed count as one observation, as the seed may set something they share.
+
+        It does if a key follows it, as with `dynamics.seed=${seed}`. A plugin may draw its weights from it.
+        """
         if self.draws == len(self.rows):
             return False
         first, *others = ({k: v for k, v in row.job.values.items() if k != "seed"} for row in self.rows)
-        return any(other != first for other in others) or self.lacks_draws
+        has_plugin = bool(target_modules(self.rows[0].job.config))
+        return any(other != first for other in others) or has_plugin or self.lacks_draws
 
     @property
     def lacks_draws(self) -> bool:

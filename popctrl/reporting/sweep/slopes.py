@@ -13,7 +13,7 @@ from popctrl.storage.sheets import Sheet, interval_cells, interval_columns
 _HORIZON = "horizon"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Line:
     """One policy's regret against one comparator, under one setting of the keys other than the horizon."""
 
@@ -70,19 +70,25 @@ class Slopes:
         if not self.lines:
             return []
         last = max(horizon for line in self.lines for horizon in line.curve.samples)
+        spans = {line: f"{min(line.curve.samples):,} to {max(line.curve.samples):,}" for line in self.lines}
+        # What all rows share goes into the title, so that the table fits a paper's page.
+        comparators, ranges = {line.comparator for line in self.lines}, set(spans.values())
+        has_comparator, has_span = len(comparators) > 1, len(ranges) > 1
+        title = "Growth of regret" + f" against {min(comparators)}" * (not has_comparator) + " with the horizon T"
+        title += f", from {min(ranges)}" * (not has_span)
 
         def cells(line: _Line) -> list[str]:
-            curve, named = line.curve, [*line.values, line.policy, line.comparator]
-            span, draws = f"{min(curve.samples):,} to {max(curve.samples):,}", curve.slope and curve.slope.draws
-            return [*named, span, str(draws or "-"), with_interval(curve.points.get(last)), with_interval(curve.slope)]
+            named = [*line.values, line.policy, *[line.comparator] * has_comparator, *[spans[line]] * has_span]
+            slope, point = line.curve.slope, line.curve.points.get(last)
+            return [*named, str(slope.draws) if slope else "-", with_interval(point), with_interval(slope)]
 
         remarks = ["A slope is that of log(mean regret) against log(T), by least squares."]
         remarks += interval_remarks(line.curve.slope for line in self.lines)
         for comparator, curves in self.curves().items():
             remarks += [f"{curve.label}, against {comparator}: {why}." for curve in curves for why in curve.caveats()]
-        header = [*self.keys, "policy", "comparator", "T", "draws", f"regret at T = {last:,}", "slope"]
-        rows = [cells(line) for line in self.lines]
-        return [Table("Growth of regret with the horizon T", header, rows, remarks, len(self.keys) + 2, "slopes")]
+        labels = [*self.keys, "policy", *["comparator"] * has_comparator, *["T"] * has_span]
+        header = [*labels, "draws", f"regret at T = {last:,}", "slope"]
+        return [Table(title, header, [cells(line) for line in self.lines], remarks, len(labels), "slopes")]
 
     def sheet(self) -> Sheet:
         def cells(line: _Line) -> list[object]:

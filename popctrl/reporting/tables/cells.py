@@ -47,11 +47,14 @@ def interval_remarks(estimates: Iterable[Estimate | None]) -> list[str]:
     found = [each for each in estimates if each is not None]
     remarks = {
         f"{PLUS_MINUS} gives the 95% Student interval of the mean over the draws.": any(each.half for each in found),
-        "Where a seed sets something that all its replicates share, the interval is over the seeds' means.": any(
+        "Where a seed may set something that all its replicates share, the interval is over the seeds' means.": any(
             each.by_seed for each in found
         ),
         "A number that was the same in every draw has no interval, as such draws are no evidence of its error.": any(
             each.is_constant for each in found
+        ),
+        "Warning: where most draws gave the same number, the interval may be far too narrow. Take more draws.": any(
+            each.is_sparse for each in found
         ),
     }
     return [remark for remark, applies in remarks.items() if applies]
