@@ -21,6 +21,7 @@ NOISY = f"{QUICK} experiment=simplex_lds replicates=2"
         ("{optimizer:adaptive}", "gpc_simplex(optimizer=adaptive)", "optimizer=adaptive"),
         ("{optimizer:{adaptive:{lr:3}}}", "gpc_simplex(optimizer=adaptive(lr=3))", "optimizer=adaptive optimizer.lr=3"),
         ("{optimizer:adaptive,optimizer.lr:3,label:a}", "a", "optimizer=adaptive optimizer.lr=3"),
+        ("{optimizer:{adaptive:null},label:a}", "a", "optimizer=adaptive"),
         ("{optimizer.lr:3}", "gpc_simplex(optimizer.lr=3)", "optimizer.lr=3"),
         ("{optimizer:{lr:3}}", "gpc_simplex(optimizer=(lr=3))", "optimizer.lr=3"),
     ],

@@ -79,7 +79,10 @@ class Entries:
         """Return the config of a policy's own optimizer, which `given` names, spells out, or takes from `usual`."""
         if isinstance(given, dict) and given.get("_partial_"):
             return given | changes
-        is_named = isinstance(given, dict) and len(given) == 1 and isinstance(next(iter(given.values())), dict)
+        is_named = False
+        if isinstance(given, dict) and len(given) == 1:  # {adaptive: {lr: 2}} names an option, and {lr: 2} does not
+            ((word, value),) = given.items()
+            is_named = word not in (usual or self.optimizer) and isinstance(value, dict | None)
         if is_named or not isinstance(given, dict | None):
             name, settings = name_and_settings(key, given, "optimizer")
             config = self.config(key, "optimizer", name, settings)

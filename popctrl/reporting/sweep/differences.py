@@ -150,7 +150,7 @@ class Differences:
         rows = [
             [
                 *each.group.setting.values(),
-                each.against + " (one breaks limits)" * each.breaks_limits,
+                each.against + " (a limit is broken)" * each.breaks_limits,
                 str(each.estimate.draws),
                 with_interval(each.estimate),
             ]
