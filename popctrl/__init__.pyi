@@ -10,6 +10,7 @@ from .constraints.limits import Limits as Limits
 from .core.control_set import ControlSet as ControlSet
 from .core.control_set import Dials as Dials
 from .core.errors import PopctrlError as PopctrlError
+from .core.errors import SettingError as SettingError
 from .core.mixing import distance_to_stationarity as distance_to_stationarity
 from .core.mixing import mixing_time as mixing_time
 from .core.mixing import stationary_distribution as stationary_distribution

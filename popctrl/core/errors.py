@@ -13,7 +13,7 @@ class PopctrlError(ValueError):
 
 
 class SettingError(PopctrlError):
-    """A bad value for one argument or config key."""
+    """A bad value for the argument `key`. The command line reports it under its config key, such as `policy.key`."""
 
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(key, problem)

@@ -24,11 +24,11 @@ MISTAKES = {
     "hidden_inputs.beta=-time": "hidden_inputs.beta: is -1.0 at step 2",
     f"{DATA} disturbance=observed hidden_inputs.beta=0.3": "hidden_inputs: a replay",
     "observation=reports observation.gamma=0.2": "observation.gamma",
-    "policy=gpc_bandit policy.block=0": "policy: block is 0",
-    "policy=gpc_bandit policy.exploration=2": "policy: exploration is 2",
+    "policy=gpc_bandit policy.block=0": "policy.block: got 0",
+    "policy=gpc_bandit policy.exploration=2": "policy.exploration: got 2",
     "policy=gpc_bandit policy.optimizer=adaptiv": "policy.optimizer: 'adaptiv' is unknown. Did you mean 'adaptive'",
     "policy=gpc_sysid": "policy: gpc_sysid identifies a simplex LDS",
-    "dynamics=simplex_lds policy=gpc_sysid policy.exploration=0": "policy: exploration is 0",
+    "dynamics=simplex_lds policy=gpc_sysid policy.exploration=0": "policy.exploration: got 0",
     "experiment=partial_observation observation.delay=1": "observation.delay",
     "horizon=0": "horizon",
     "horizon=2.5": "horizon",
@@ -261,6 +261,10 @@ MISTAKES = {
 
 # These run with the slow tests, only because each row takes a quarter of a second.
 MORE_MISTAKES = {
+    "dynamics=simplex_lds policy=gpc_sysid policy.memory=0": "policy.memory: got 0",
+    "dynamics=simplex_lds policy=gpc_sysid policy.optimizer=fast": "policy.optimizer: 'fast' is unknown",
+    "dynamics=simplex_lds policy=gpc_partial policy.memory=1.5": "policy.memory: got 1.5",
+    "dynamics=simplex_lds policy=gpc_partial policy.optimizer=3": "policy.optimizer",
     f"{SEASON} dynamics.states=[S,I,R]": "dynamics.states: got ['S', 'I', 'R']; give each state's name and start",
     f"{SEASON} dynamics.parameters.beta=high": "dynamics.parameters.beta: at character 1, 'high' is unknown",
     f"{SEASON} dynamics.substeps=0.5": "dynamics.substeps: got 0.5; give a whole number",

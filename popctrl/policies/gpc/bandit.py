@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.optim import Optimizer
 
-from popctrl import AdaptiveMirrorDescent, Dynamics, GPCSimplex, PopctrlError, PopctrlWarning, Step
+from popctrl import AdaptiveMirrorDescent, Dynamics, GPCSimplex, PopctrlWarning, SettingError, Step
 
 BASELINE_RATE = 0.1  # the weight of the newest block in the running mean of the costs
 OPTIMIZER = partial(AdaptiveMirrorDescent, lr=2.0)  # noise widens the gradients' ranges, by which lr is divided
@@ -41,9 +41,9 @@ class GPCBandit(GPCSimplex):
     ) -> None:
         super().__init__(dynamics, horizon, memory=1, optimizer=optimizer, window=1)
         if type(block) is not int or block < 1:
-            raise PopctrlError(f"block is {block!r}; give a whole number of steps, at least 1.")
+            raise SettingError("block", f"got {block!r}; give a whole number of steps, at least 1.")
         if exploration is not None and not (type(exploration) in (int, float) and 0 < exploration <= 1):
-            raise PopctrlError(f"exploration is {exploration!r}; give a weight above 0, and at most 1.")
+            raise SettingError("exploration", f"got {exploration!r}; give a weight above 0, and at most 1.")
         self.horizon, self.block = horizon, block
         self.exploration = exploration or min(1.0, 1.5 * horizon**-0.25)
         self.step_size = self.exploration * (block / horizon) ** 0.5

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.optim import Optimizer
 
-from popctrl import AdaptiveMirrorDescent, DisturbanceResponse, Dynamics, PopctrlError, SimplexLDS, Step
+from popctrl import AdaptiveMirrorDescent, DisturbanceResponse, Dynamics, PopctrlError, SettingError, SimplexLDS, Step
 
 RIDGE = 1e-3  # decides the estimate in the directions that the steps so far leave open
 
@@ -34,7 +34,7 @@ class GPCSysId(DisturbanceResponse):
         if not isinstance(dynamics, SimplexLDS):
             raise PopctrlError("gpc_sysid identifies a simplex LDS. Use dynamics=simplex_lds, or policy=gpc_simplex.")
         if type(exploration) not in (int, float) or not 0 < exploration < math.inf:
-            raise PopctrlError(f"exploration is {exploration!r}; give a number above 0.")
+            raise SettingError("exploration", f"got {exploration!r}; give a number above 0.")
         d, m, allowed = len(dynamics.state_names), len(dynamics.control_names), dynamics.control_set
         strengths = allowed.min_strength, allowed.max_strength
         blank = SimplexLDS([[1 / d] * d] * d, [[1 / d] * m] * d, *strengths, names=dynamics.state_names)
