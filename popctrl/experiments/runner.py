@@ -20,6 +20,7 @@ from popctrl.policies.base import Policy
 from popctrl.policies.estimated import find_estimated
 from popctrl.reporting.events import Board
 from popctrl.reporting.live_curves import ESTIMATE, LiveCurves
+from popctrl.reporting.live_regret import LiveRegret
 from popctrl.reporting.terminal import Advance
 from popctrl.simulation.blocks import BLOCK_SECONDS
 from popctrl.simulation.consistency import follows
@@ -57,7 +58,12 @@ class Runner:
 
     def __call__(self, advance: Advance, signals: StopSignals) -> Pictures:
         with closing(Board(self.job.folder, self.scenario.horizon, self.checkpoint.event_files)) as self.board:
+            self.regret = LiveRegret(self.board, self.scenario)
+            has_live_regret = self.options.tensorboard and self.hindsight.has_constant
             try:
+                if has_live_regret and not self._has_played(self.main):
+                    advance("best constant control of the steps so far", 0, None)
+                    self.regret.prepare()
                 # The main policy comes last, so that its curves can show its gap to each baseline.
                 for name in (*self.baselines, self.main):
                     with signals.deferred(), seeded(self.scenario.seed, f"policy {name}"):
@@ -78,6 +84,8 @@ class Runner:
                 from popctrl.reporting.figures.run import run_figures
 
                 pictures = run_figures(run)
+            if has_live_regret:
+                self.regret.conclude(run.results)
             if self.options.tensorboard:
                 self.board.conclude(
                     run, self.job.summary.origin, self.job.code.modules | self.job.code.files(), pictures
@@ -115,9 +123,12 @@ class Runner:
             self._save(None, signals)
             raise
 
+    def _has_played(self, name: str) -> bool:
+        return name in self.trajectories and self.trajectories[name].steps == self.scenario.horizon
+
     def _play(self, name: str, advance: Advance, signals: StopSignals) -> None:
         policy, horizon, before = self.policies[name], self.scenario.horizon, self.trajectories.get(name)
-        if before is not None and before.steps == horizon:
+        if self._has_played(name):
             return
         if before is not None:
             self._restore(name)
@@ -126,6 +137,7 @@ class Runner:
         if self.options.tensorboard:
             rivals = {other: self.trajectories[other] for other in self.baselines if name == self.main}
             observers.append(LiveCurves(self.board, name, policy, self.scenario.dynamics, rivals))
+            observers.append(self.regret.observer(name))
             first = 1 if before is None else before.steps + 1
             self.board.restart(name, first)
             if find_estimated(policy):

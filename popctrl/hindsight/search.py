@@ -75,6 +75,11 @@ class Hindsight(Mapping[str, Comparator]):
             raise SettingError("comparators", f"{entry.name} was made for another scenario.")
         return entry
 
+    @property
+    def has_constant(self) -> bool:
+        """Whether the built-in class of constant controls is among those that were asked for."""
+        return "constant" in self.names and type(self._families["constant"]) is BestConstant
+
     def restore(self, found: Mapping[str, Comparator]) -> None:
         """Take the comparators that a stopped run had found, so that they are not searched again."""
         self._found |= found

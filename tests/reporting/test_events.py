@@ -119,3 +119,22 @@ def test_a_file_is_framed_as_tensorboards_own_writer_frames_it(tmp_path):
         summary = Summary(value=[{"tag": tag, "simple_value": value} for tag, value in values.items()])
         RecordWriter(expected).write(Event(wall_time=event.wall_time, step=step, summary=summary).SerializeToString())
     assert path.read_bytes() == expected.getvalue()
+
+
+def test_each_policy_has_a_row_of_hparams_with_its_own_settings(cli):
+    short = "{gpc_simplex:{memory:2,label:short,optimizer:{gradient_descent:{lr:0.25}}}}"
+    cli(f"horizon=12 figures=false comparators=[constant] baselines=[idle,{short}] hydra.run.dir=run")
+    found = {row.hparams["policy"].string_value: row for row in ask_hparams("run")[0](hparam="policy")}
+    assert {name: row.hparams["role"].string_value for name, row in found.items()} == {
+        "gpc_simplex": "main",
+        "idle": "baseline",
+        "short": "baseline",
+    }
+    for name, totals in popctrl.load_run("run").results.policies.items():
+        metrics = {each.name.tag: each.value for each in found[name].metric_values}
+        assert metrics == pytest.approx(
+            {"total_cost": totals.total, "total_regret_constant": totals.regret["constant"]}
+        )
+    assert [found[name].hparams["policy.memory"].number_value for name in ("gpc_simplex", "short")] == [5, 2]
+    assert found["short"].hparams["optimizer.lr"].number_value == 0.25
+    assert "policy.memory" not in found["idle"].hparams and "optimizer.lr" not in found["gpc_simplex"].hparams

@@ -1,0 +1,101 @@
+"""The cost of the best constant control on the first t steps of a run, for some tens of values of t.
+
+One rollout of a control gives its cost on every prefix of the run. So the prefixes share their candidates, and each
+begins its search at the candidates that suit it best.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core.randomness import seeded, stream
+from popctrl.core.shapes import Controls, Rows, Series, State, States
+from popctrl.hindsight.open_loop import BestConstant
+from popctrl.native.checking import checked
+from popctrl.rollout.interface import roll_out
+from popctrl.simulation.scenario import Scenario
+from popctrl.solvers.augmented_lagrangian import Outcome
+from popctrl.solvers.lbfgs import minimize
+
+_PARTS = 20  # into which the run is cut
+_RANDOM_CANDIDATES = 40
+_STARTS = 3  # of the search on each prefix
+_TOLERANCE = 1e-7  # TensorBoard keeps seven digits
+_FLOATS_AT_ONCE = 2**20  # beyond so many, a larger batch is no quicker
+ByPrefix = Float[Tensor, "starts prefixes replicates 1 m"]
+
+
+def prefix_lengths(horizon: int) -> list[int]:
+    """Return evenly spaced steps before the last. The whole run is left to the comparator."""
+    return sorted({-(-horizon * part // _PARTS) for part in range(1, _PARTS)} - {horizon})
+
+
+class _ConstantOnPrefixes(BestConstant):
+    """The constant controls that keep the limits through the whole run, each charged for a prefix of it alone."""
+
+    def forward(self, z: Rows) -> Controls:
+        return z.expand(*z.shape[:-2], self.scenario.horizon, -1)
+
+    def _paths(self, z: Rows, steps: int) -> tuple[States, Controls, State]:
+        """Return what `play` would for the first steps. It goes to the end where a limit needs that."""
+        scenario = self.scenario
+        steps = scenario.horizon if self._constraints().margins() else steps
+        controls, shocks = self(z)[..., :steps, :], (scenario.gamma[:, :steps], scenario.inflow[:, :steps])
+        path = roll_out(scenario.dynamics, scenario.initial_state, controls, *shocks)
+        return path[..., :-1, :], controls, path[..., -1, :]
+
+    def _cumulative(self, states: States, controls: Controls) -> Series:
+        return self.scenario.cost_of_steps(slice(None), slice(states.shape[-2]))(states, controls).cumsum(-1)
+
+    def totals(self, z: Rows, lengths: Sequence[int]) -> Float[Tensor, "members prefixes replicates"]:
+        """Return each member's cost on each prefix. It is infinite if it is no number, or the member breaks a limit."""
+        states, controls, final = self._paths(z, self.scenario.horizon)
+        totals = self._cumulative(states, controls)[..., [length - 1 for length in lengths]]
+        counts = totals.isfinite() & self.keeps_limits(states, controls, final).unsqueeze(-1)
+        return totals.where(counts, torch.inf).mT
+
+    def _outcome_on(self, lengths: Sequence[int], z: ByPrefix) -> Outcome:
+        states, controls, final = self._paths(z, max(lengths))
+        last = torch.tensor(lengths, device=z.device).reshape(1, -1, 1, 1) - 1
+        total = self._cumulative(states, controls).take_along_dim(last, -1).squeeze(-1)
+        return Outcome(total, self._constraints()(states, controls, final), states[..., :0])
+
+    def improved(self, starts: ByPrefix, lengths: Sequence[int]) -> Rows:
+        """Search from the starts of each prefix, and return the best member that was found for each."""
+        outcome_of = partial(self._outcome_on, lengths)
+        if self._constraints().margins():
+            found = self._within_limits(outcome_of, starts, self.evaluations)
+        else:
+            found = minimize(lambda z: outcome_of(z).total, starts, self.region, self.evaluations, tolerance=_TOLERANCE)
+        return found.of_best(found.point)
+
+
+@checked
+@torch.no_grad()
+def best_constant_costs(scenario: Scenario) -> dict[int, float]:
+    """Return the least running cost of a constant control on each prefix, by its length, as a mean over replicates.
+
+    Each replicate has its own best control. A prefix is left out if one of them has none that keeps the limits at a
+    finite cost. Terminal and peak costs belong to the last step, and so to no prefix.
+    """
+    family, lengths = _ConstantOnPrefixes(scenario), prefix_lengths(scenario.horizon)
+    if not lengths:
+        return {}
+    at_once = max(_FLOATS_AT_ONCE // (scenario.replicates * family.floats_needed(_STARTS)), 1)
+    rng = stream(scenario.seed, "prefixes")
+    samples = (family.sample(rng) for _ in range(_RANDOM_CANDIDATES))
+    candidates = family.region.project(torch.cat([family.landmarks(), *samples]))
+    with seeded(scenario.seed, "prefixes"):
+        totals = torch.cat([family.totals(some, lengths) for some in candidates.split(at_once)])
+        # The optima of earlier prefixes would lie in one valley, and crowd out the other starts.
+        best = totals.argsort(dim=0, stable=True)[:_STARTS]
+        starts, least = candidates.unsqueeze(1).take_along_dim(best[..., None, None], 0), totals.amin(0)
+        for first in range(0, len(lengths), at_once):
+            found = family.improved(starts[:, first : first + at_once], lengths[first : first + at_once])
+            least = least.minimum(family.totals(found, lengths).amin(0))
+    return {
+        length: float(cost) for length, cost in zip(lengths, least.double().mean(-1), strict=True) if cost.isfinite()
+    }
