@@ -4,7 +4,7 @@ Each kind of job has a function here that yields the keys which it leaves unused
 component is given and cannot use is for that component's constructor to report.
 """
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from popctrl.config.builders import components
 from popctrl.config.settings import KEYS, OF_VERBS, Settings
 from popctrl.core.components import accepted, target_of
 from popctrl.core.notes import Severity, note, warn
+from popctrl.data.column_spec import INCIDENCE, LEVEL
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.schedules import described_inputs, read_by_inputs
 from popctrl.experiments.experiment import Experiment
@@ -75,8 +76,17 @@ def by_verb(verb: str, settings: Settings, dynamics: Dynamics, origin: Origin) -
     yield Unused([*unread, *["data.growing"] * (verb != "advise")], f"on {_SUBJECTS[verb]}.")
     if verb != "advise":
         yield Unused(["observation._target_"], f"on {_SUBJECTS[verb]}, which always reads its table as reports.")
+        if not _measured_names(settings) & set(settings.observables or ()):
+            yield Unused(["observables"], f"on {_SUBJECTS[verb]} whose table has no column for one. See data.columns.")
     yield from _by_table(settings)
     yield from _by_inputs(dynamics, origin)
+
+
+def _measured_names(settings: Settings) -> set[str]:
+    """Return the names that the main table, or one that is joined to it, has a column of counts or values for."""
+    joined = settings.data.join or []
+    tables = [vars(settings.data), *([joined] if isinstance(joined, Mapping) else joined)]
+    return {name for table in tables for role in (LEVEL, *INCIDENCE) for name in table.get(role) or ()}
 
 
 def by_advice(settings: Settings, policy: Policy, is_filtered: bool) -> Iterator[Unused]:
