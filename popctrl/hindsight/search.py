@@ -15,6 +15,7 @@ from popctrl.core.shapes import Rows, States
 from popctrl.hindsight.comparator import Comparator, Played, PolicyClass
 from popctrl.hindsight.feedback import BestDisturbanceAction, BestLinear
 from popctrl.hindsight.open_loop import BestConstant, BestOpenLoop
+from popctrl.hindsight.switching import BestSwitching
 from popctrl.native.checking import checked, final_answer
 from popctrl.policies.base import Policy
 from popctrl.rollout.diagnosis import where_not_finite
@@ -45,6 +46,7 @@ class Hindsight(Mapping[str, Comparator]):
                 BestConstant(scenario),
                 BestLinear(scenario, tau),
                 BestDisturbanceAction(scenario, memory),
+                BestSwitching(scenario),
                 BestOpenLoop(scenario),
             ]
         self._families = {family.name: family for family in built_in}
@@ -158,7 +160,8 @@ def best_in_hindsight(
     """Return the best policy found in each class, for each replicate.
 
     Args:
-        classes: each is a `PolicyClass`, or one of "constant", "linear", "disturbance_action" and "open_loop".
+        classes: each is a `PolicyClass`, or one of "constant", "linear", "disturbance_action", "switching" and
+            "open_loop".
         starts: the random points at which each search begins, drawn from the scenario's seed. It also begins at
             the optimum of the classes that it contains.
         memory: the past shocks that "disturbance_action" answers to.
