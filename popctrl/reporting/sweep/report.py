@@ -62,6 +62,12 @@ def _write_sheets(folder: Path, sweep: Analysis, tables: Sequence[Table]) -> Non
     write_latex(folder, tables)
 
 
+def _write_bands(folder: Path, sweep: Analysis) -> None:
+    from popctrl.reporting.sweep.bands import write_bands  # TensorBoard's modules would slow every verb's start
+
+    write_bands(folder, [group for group in sweep.groups if len(group.rows) > 1 and group.run_results is not None])
+
+
 def report_sweep(folder: Path, figure_format: str | None = None) -> tuple[list[Table], int]:
     """Write the sweep's files. Return its tables and the count of unfinished jobs.
 
@@ -70,6 +76,7 @@ def report_sweep(folder: Path, figure_format: str | None = None) -> tuple[list[T
     sweep = Analysis(folder)
     tables, origins = sweep.tables_with_notes(), [job.summary.origin for job in sweep.jobs]
     _write_sheets(folder, sweep, tables)
+    _write_bands(folder, sweep)
     wanted = [figure_format or "png", *(origin.figure_format for origin in origins), *formats.formats_in(folder)]
     with formats.drawing_as(map(formats.checked_format, wanted)):
         charts = [*_key_charts(sweep), *_regret_charts(sweep)] if sweep.measures else []
