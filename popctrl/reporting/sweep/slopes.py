@@ -61,7 +61,7 @@ class Slopes:
             alike = distinct[line.comparator, line.policy]
             if all(each.curve.samples != line.curve.samples for each in alike):
                 alike.append(line)
-        found = defaultdict(list)
+        found: dict[str, list[RegretCurve]] = defaultdict(list)
         for (comparator, _), alike in distinct.items():
             found[comparator] += [replace(line.curve, label=self._label(line, alike)) for line in alike]
         return found

@@ -35,7 +35,7 @@ def number(value: float | None) -> str:
 def with_interval(found: Estimate | None) -> str:
     """Format a mean, followed by half the width of its interval if it has one."""
     if found is None or found.half is None:
-        return number(found and found.mean)
+        return number(None if found is None else found.mean)
     mean = number(found.mean)
     if found.mean and (found.half < 1e-3 or abs(found.mean) >= 1e9):  # `number` may stop short of the interval's digits
         mean = f"{found.mean:.{max(5, math.ceil(math.log10(abs(found.mean) / found.half)) + 2)}g}"
@@ -53,7 +53,7 @@ def interval_remarks(estimates: Iterable[Estimate | None]) -> list[str]:
         "A number that was the same in every draw has no interval, as such draws are no evidence of its error.": any(
             each.is_constant for each in found
         ),
-        "Warning: where most draws gave the same number, the interval may be far too narrow. Take more draws.": any(
+        "Where most draws gave the same number, the interval may be far too narrow. Take more draws.": any(
             each.is_sparse for each in found
         ),
     }
