@@ -1,4 +1,4 @@
-# Your own differential equations. Give it states, controls and derivatives, as the gallery's presets do.
+# Your own equations. Give it states, controls, and derivatives or next, as the gallery's presets do.
 _target_: popctrl.Equations
 states: null
 controls: null
@@ -12,3 +12,4 @@ non_negative: null  # off the simplex: true, or the states that no shock or esti
 check_step: true
 definitions: null
 inflows: null  # for counts of new cases; null: the positive terms of each derivative
+next: null  # in the place of derivatives: each state's value after the step

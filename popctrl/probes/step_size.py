@@ -85,7 +85,8 @@ def find_too_long_step(dynamics: Dynamics, states: States, controls: Controls, i
         return fault
     warn(
         "the model's trajectory differs widely from the one that shorter steps give. If its formulas are rates, raise "
-        "dynamics.substeps. If they are a map's differences, it is right: set dynamics.check_step=false."
+        "dynamics.substeps. If they are a map's differences, it is right: set dynamics.check_step=false, or give the "
+        "map itself as dynamics.next."
     )
     return None
 

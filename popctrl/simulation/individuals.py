@@ -35,11 +35,15 @@ class Individuals:
         """`counted` has the indices of the states whose arrivals are reported."""
         self.population, self._seed = validate.population(population), seed
         if not dynamics.on_simplex:
-            raise SettingError("population", "is for a model of shares. This one's states are on R^n; leave it null.")
+            raise SettingError(
+                "population",
+                "is for a model of shares. This one's states are on R^n; leave it null. If they are shares, add a "
+                "state for the rest of the population, and put the model on the simplex.",
+            )
         self._routes, self._has_arrivals = Routes.of(dynamics), defines(dynamics, "arrivals")
         if self._routes is not None:
             self._routes.require_consistent(dynamics, counted)
-        elif isinstance(dynamics, Equations):
+        elif isinstance(dynamics, Equations) and not dynamics._is_map:  # noqa: SLF001
             note(
                 "The equations show no flows, so the population is drawn anew at each step, which is far noisier. "
                 "For random flows, write each as a term of its own that one state loses and another gains."

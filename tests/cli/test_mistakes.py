@@ -131,6 +131,7 @@ MISTAKES = {
     f"{SEASON} dynamics.derivatives.S=-beta*S*i": "dynamics.derivatives.S: at character 9, 'i' is unknown",
     f"{SEASON} dynamics.derivatives.R=0": "set on_simplex: false",
     f"{SEASON} dynamics.derivatives.X=0": "dynamics.derivatives: 'X' is unknown",
+    f"{SEASON} dynamics.next.S=S": "dynamics.next: stands in the place of derivatives",
     f"{SEASON} dynamics.method=rk45": "Did you mean 'rk4'",
     f"{SEASON} dynamics.dt=0": "dynamics.dt",
     f"{SEASON} dynamics.controls.lockdown=[1,0]": "dynamics.controls.lockdown: got [1, 0]; give the low end first",

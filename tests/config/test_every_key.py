@@ -150,6 +150,7 @@ TRIALS_OF_RUNS = [
     (EQUATIONS, "dynamics.states={a:0.5,b:0.5} dynamics.controls={u:[0,2]} dynamics.derivatives={a:-k*u*b,b:k*u*b}"),
     (EQUATIONS, "dynamics.parameters.k=0.1 dynamics.dt=0.5 dynamics.substeps=2 dynamics.method=rk4"),
     (EQUATIONS, "dynamics.on_simplex=false"),
+    (f"{EQUATIONS} dynamics.derivatives=null dynamics.next={{a:k*a*u,b:1-k*a*u}}", "dynamics.next={a:k*b,b:1-k*b}"),
     (f"{EQUATIONS} dynamics.definitions={{c:k*a}} dynamics.derivatives={{a:-c*u,b:c*u}}", "dynamics.definitions.c=k*b"),
     (f"{COUNTS} disturbance=sinusoid disturbance.amplitude=-1", "dynamics.non_negative=true"),
     (f"{COUNTS} dynamics.parameters.k=9 dynamics.check_step=false", "dynamics.check_step=true"),
