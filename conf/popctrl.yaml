@@ -42,6 +42,9 @@ limits:
   final: null
   margin: 0.01
   risk: null
+  levels: null
+  one_of: false
+  dwell: 1
 
 data:
   path: null

@@ -34,6 +34,9 @@ class LimitSettings:
     final: Mapping[str, list[float | None]] | None = None
     margin: float = 0.01
     risk: float | None = None
+    levels: Mapping[str, list[float]] | None = None
+    one_of: bool = False
+    dwell: int = 1
 
 
 @dataclass(frozen=True)
@@ -145,7 +148,7 @@ KEYS = (*(key for key in _names(Settings) if key not in ("options", *OF_VERBS, *
 # The keys that the first release did not have, by section. A stored config has them only where they are set.
 _ADDED: dict[str | None, Sequence[str]] = {
     None: ["inputs", "hidden_inputs", "feedback", "observables", "observation", "population", "estimator"],
-    "limits": ["hold", "change", "final", "margin", "risk"],
+    "limits": ["hold", "change", "final", "margin", "risk", "levels", "one_of", "dwell"],
     "data": [
         *("new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"),
         *("sum_over", "absent", "time_zone"),

@@ -12,6 +12,8 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import pad
 
+from popctrl.constraints.dwell import has_moved, run_lengths, shifted
+from popctrl.constraints.levels import Choice, checked_levels, choices_of, hull
 from popctrl.constraints.violations import Check, Violation
 from popctrl.core import tensors, validate
 from popctrl.core.assignments import Configured
@@ -42,6 +44,10 @@ class Limits(Configured):
         final: `[low, high]` for `x_{T+1}`. Either may be None.
         margin: the share by which a planner aims below a ceiling.
         risk: the accepted chance of passing a ceiling during the run. A planner behind an estimator keeps it.
+        levels: the only values of each named control.
+        one_of: whether only one of a simplex's controls acts at a time.
+        dwell: the fewest decisions for which a value stands, but for the last. Each dial counts by itself, and the
+            controls of a simplex count together.
     """
 
     recorded_steps = 0  # the first steps of the run that a record has played already
@@ -60,6 +66,9 @@ class Limits(Configured):
         final: Mapping[str, Sequence[float | None]] | None = None,
         margin: float = 0.01,
         risk: float | None = None,
+        levels: Mapping[str, Sequence[float]] | None = None,
+        one_of: bool = False,
+        dwell: int | None = 1,
     ) -> None:
         names = self._control_names = dynamics.control_names
         self.on_simplex = dynamics.on_simplex
@@ -68,6 +77,15 @@ class Limits(Configured):
             tensors.vector("lower", self.lower, names, -torch.inf),
             tensors.vector("upper", self.upper, names, torch.inf),
         )
+        self.levels = checked_levels(dynamics, _by_control(dynamics, "levels", levels))
+        self.one_of = validate.flag("one_of", one_of)
+        self.dwell = validate.integer("dwell", 1 if dwell is None else dwell, 1, validate.MAX_HORIZON)
+        self._stated_choices = choices_of(dynamics, self.levels, self.one_of)
+        self._choices = tuple(choice.within(self.control_set) for choice in self._stated_choices)
+        self._has_levels = torch.tensor([self.one_of or name in self.levels for name in names])
+        if self._choices:
+            self.control_set = hull(self._choices, self.control_set)
+            self._has_levels |= self.control_set.is_bounded
         self.budget = None if budget is None else validate.number("budget", budget, 0)
         self.effort = self._checked_effort(dynamics, effort)
         self.hold = validate.integer("hold", 1 if hold is None else hold, 1, validate.MAX_HORIZON)
@@ -116,6 +134,32 @@ class Limits(Configured):
         high = most if ends[1] in (None, math.inf) else validate.number(key, ends[1], low, most)
         return -math.inf if low == least else low, math.inf if high == most else high
 
+    @property
+    def is_discrete(self) -> bool:
+        """Whether `levels`, `one_of` or `dwell` is in force, so that a mean of two allowed plans need not be one."""
+        return bool(self._choices) or self.dwell > 1
+
+    @property
+    def choices(self) -> tuple[Choice, ...]:
+        """The allowed values, within the bounds: of each dial that has levels, or of a simplex's controls together."""
+        return self._choices
+
+    @property
+    def has_levels(self) -> Bool[Tensor, " m"]:
+        """Whether each control takes its values from one of the `choices`."""
+        return self._has_levels
+
+    def snapped(self, u: Control) -> Control:
+        """Return the nearest control that keeps the bounds, `levels` and `one_of`."""
+        nearest = self.control_set.project(u)
+        for choice in self._choices:
+            nearest = choice.nearest(nearest, u)
+        return nearest
+
+    def allows(self, u: Control) -> Bool[Tensor, "*batch m"]:
+        """Return which controls keep the bounds, `levels` and `one_of`. Those of a simplex do so together."""
+        return ~has_moved(self.control_set, self.snapped(u), u)
+
     def unit(self, name: str, bound: float) -> float:
         """Return the size against which a miss of this end of a final target counts."""
         return (min(bound, 1 - bound) if name in self._shares else abs(bound)) or 1.0
@@ -145,7 +189,11 @@ class Limits(Configured):
 
     def cheapest(self, near: Control) -> Control:
         """Return a control that takes least from the budget, as close to `near` as can be."""
-        return self.region(near, near.new_zeros(near.shape[:-1])).cheapest(near.unsqueeze(-2)).squeeze(-2)
+        found = self.region(near, near.new_zeros(near.shape[:-1])).cheapest(near.unsqueeze(-2)).squeeze(-2)
+        for choice in self._choices:
+            spending = choice.values.abs() @ self.effort[choice.columns]
+            found = choice.nearest(found, near, (spending == spending.min()).to(near.device))
+        return found
 
     def spending(self, u: Control) -> Scalar:
         """Return what each control takes from the budget."""
@@ -215,6 +263,7 @@ class Limits(Configured):
         """Return the limits in force, as keys such as `upper.prevention`."""
         named = {kind: getattr(self, kind) for kind in ("lower", "upper", "change", "ceiling", "final")}
         keys = [f"{kind}.{name}" for kind in named for name in named[kind]]
+        keys += [choice.key for choice in self._choices] + ["dwell"] * (self.dwell > 1)
         return keys + ["budget"] * (self.budget is not None) + ["hold"] * (self.hold > 1)
 
     def broken_by(self, controls: Float[Tensor, "runs n m"]) -> list[str]:
@@ -247,13 +296,19 @@ class Limits(Configured):
             yield Check("hold", 0.0, (controls - standing).abs().amax(-1))
         for name, bound in self.change.items():
             yield Check(f"change.{name}", bound, by_name[name].diff().abs(), first_step=2)
+        yield from (Check(choice.key, 0.0, choice.distances(controls).amin(-1)) for choice in self._stated_choices)
+        if self.dwell > 1:
+            moved = has_moved(self.control_set, shifted(controls), controls)
+            is_left = moved[..., 1:, :] & self.allows(controls[..., :-1, :])  # a value that is not allowed has to go
+            stood = (run_lengths(moved)[..., :-1, :] // self.hold).where(is_left, self.dwell)
+            yield Check("dwell", self.dwell, stood.amin(-1).to(controls), -1, first_step=2)
 
     def violations(self, states: States, controls: Controls, final: State | None = None) -> list[Violation]:
         """Return every limit that these trajectories break."""
         return [found for check in self.checks(states, controls, final) if (found := check.violation())]
 
 
-def _by_control(dynamics: Dynamics, key: str, given: Mapping[str, float] | None) -> dict[str, float]:
+def _by_control(dynamics: Dynamics, key: str, given: Mapping[str, Any] | None) -> dict[str, Any]:
     """Return a value for each control. One given for a group holds for each control in it that has none of its own."""
     values, groups = validate.mapping(key, given), dynamics.control_groups()
     shared = {member: value for name, value in values.items() for member in groups.get(name, ())}

@@ -25,8 +25,10 @@ class Violation:
             end = f"the run ends at {self.worst:.6g}, beyond {self.bound:g}"
             return f"limits.{self.limit} is missed (first in replicate {self.replicate}): {end}"
         where = f"first at step {self.first_step} (replicate {self.replicate}), at {self.steps} step(s) in all"
-        if self.limit == "hold":
-            return f"limits.hold is broken {where}"
+        if self.limit in ("hold", "one_of") or self.limit.startswith("levels."):
+            return f"limits.{self.limit} is broken {where}"
+        if self.limit == "dwell":
+            return f"limits.dwell = {self.bound:g} is broken {where}; a value stood for {self.worst:g} decision(s)"
         return f"limits.{self.limit} = {self.bound:g} is broken {where}; the worst value is {self.worst:.6g}"
 
 

@@ -209,6 +209,8 @@ class Planner(Policy):
         solver.resize(problem)
         if problem.cost is None and problem.is_smooth and not problem.terminal_and_peak:  # any plan is as good
             solver.plan = problem.feasible_set.project(solver.plan)
+            if self.limits.is_discrete:
+                solver.plan = problem.rounded(solver.plan)
             return
         self.planned_from, before = x.clone(), solver.status
         solver.replan(self._with_chance_constraints(problem), is_revision, cost_turned)
@@ -224,7 +226,7 @@ class Planner(Policy):
 
     def _limit_first_control(self, steps_left: int) -> None:
         """Have the next decision keep the limits on controls exactly. A plan that this changes cannot stand."""
-        if not self.limits.change and self.limits.budget is None:
+        if not (self.limits.change or self.limits.is_discrete) and self.limits.budget is None:
             return
         solver, wanted = self.solver, self.solver.plan[..., 0, :]
         if not (first := self.limiter(wanted, steps_left)).equal(wanted):
@@ -263,6 +265,7 @@ class Planner(Policy):
             budget=self.limiter.budget_left(),
             constraints=Constraints(limits, limits.margin, reaches_end=steps == left, before=self.limiter.before),
             is_uncertain=bool(self.forecast.residuals.last.any()) if estimate is None else not estimate.is_last,
+            past=self.limiter.past,
         )
         return problem, cost_turned
 

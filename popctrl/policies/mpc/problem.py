@@ -4,11 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from popctrl.constraints.inequalities import Constraints
 from popctrl.constraints.limits import Limits
+from popctrl.constraints.rounding import rounded_plan
+from popctrl.constraints.transitions import Past, keeps_hard_limits
 from popctrl.core.shapes import Controls, Rows, Scalar, Series, State, States
 from popctrl.costs.base import Mixture
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
@@ -38,6 +40,7 @@ class OptimalControlProblem:
         budget: what remains of `limits.budget` for the `steps_left`.
         constraints: the limits that `feasible_set` does not hold.
         is_uncertain: whether the next decision will start from something else than this problem predicts.
+        past: what the hard limits need to know of the controls before `first_step`.
     """
 
     dynamics: Dynamics
@@ -54,6 +57,7 @@ class OptimalControlProblem:
     budget: Scalar | None
     constraints: Constraints
     is_uncertain: bool
+    past: Past
 
     @property
     def limits(self) -> Limits:
@@ -64,6 +68,14 @@ class OptimalControlProblem:
         """The plans that keep the bounds and the budget. One that ends early may spend its steps' share of that."""
         share = None if self.budget is None else self.budget * self.steps / self.steps_left
         return self.limits.region(self.x, share, self.steps)
+
+    def keeps_hard_limits(self, plan: Rows) -> Bool[Tensor, "*batch"]:
+        """Return whether the plan keeps all limits on controls, and leaves the rest of the run a way to keep them."""
+        return keeps_hard_limits(self.limits, self.past, plan, self.steps_left)
+
+    def rounded(self, plan: Rows) -> Rows:
+        """Return the plan after sum-up rounding, which keeps all limits on controls."""
+        return rounded_plan(self.limits, self.past, plan, self.steps_left)
 
     def spendable(self) -> Scalar | None:
         """Return the most that these steps may spend: all of the budget but what the floors of later steps need."""

@@ -1,0 +1,50 @@
+"""Sum-up rounding: each decision takes an allowed value, and what the rounding left over is added to the next.
+
+Over time the rounded controls then have the mean of the relaxed ones, which the nearest value alone would not give.
+"""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.constraints.limits import Limits
+from popctrl.constraints.rate_limiter import nearest_allowed
+from popctrl.constraints.transitions import Past, after
+from popctrl.core.shapes import Control, Rows
+
+
+def rounded(limits: Limits, past: Past, wanted: Control, remainder: Control, left: int) -> tuple[Control, Control]:
+    """Return a control that may follow the past, and the remainder to carry to the next decision.
+
+    The remainder is the sum of the wanted controls less the rounded ones. A new value stands for `limits.dwell`
+    decisions, so the remainder is spread over as many. A control without levels carries none.
+    """
+    has_levels = limits.has_levels.to(wanted.device)
+    wanted = limits.control_set.project(wanted).where(~limits.control_set.contains(wanted).unsqueeze(-1), wanted)
+    control = nearest_allowed(limits, past, wanted + remainder / limits.dwell, left)
+    remainder = (remainder + (wanted - control)).where(has_levels, 0)
+    if limits.change or limits.budget is not None:  # what these limits deny must not pile up (anti-windup)
+        most = limits.dwell * _widest_gaps(limits).to(remainder)
+        remainder = remainder.clamp(-most, most)
+    return control, remainder
+
+
+def rounded_plan(limits: Limits, past: Past, plan: Rows, left: int) -> Rows:
+    """Return the plan after sum-up rounding. It keeps all hard limits, and one that did so already is unchanged."""
+    shape = (*torch.broadcast_shapes(plan.shape[:-2], past.before.shape[:-1]), plan.shape[-1])
+    past = Past(past.before.expand(shape), past.stood.expand(shape), past.spent.expand(shape[:-1]))
+    remainder, decisions = plan.new_zeros(shape), []
+    for wanted in plan.unbind(-2):
+        control, remainder = rounded(limits, past, wanted.expand(shape), remainder, left)
+        past, left = after(limits, past, control, left), left - limits.hold
+        decisions.append(control)
+    return torch.stack(decisions, -2)
+
+
+def _widest_gaps(limits: Limits) -> Float[Tensor, " m"]:
+    """Return the widest gap between two neighbouring values of each control. It is 0 for one without levels."""
+    gaps = torch.zeros_like(limits.effort)
+    for choice in limits.choices:
+        ordered = choice.values.sort(0).values
+        gaps[choice.columns] = ordered.diff(dim=0, prepend=ordered[:1]).amax(0)
+    return gaps
