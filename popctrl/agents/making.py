@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, overload
 
 from popctrl.constraints.limits import ON_STATES
 from popctrl.core import validate
+from popctrl.core.control_set import require_ranges
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import note
 from popctrl.simulation.scenario import Scenario
@@ -32,6 +33,8 @@ def make_env(scenario: Scenario, num_envs: int | None = None) -> "Environment | 
         raise PopctrlError("make_env needs Gymnasium. Install popctrl's extra `gym`, or run `pip install gymnasium`.")
     from popctrl.agents.environments import Environment, VectorEnvironment
 
+    way_out = "Give it both, in the model's controls or with limits.lower and limits.upper."
+    require_ranges(scenario.limits.control_set, scenario.dynamics.control_names, "An agent", way_out)
     if soft := [f"limits.{key}" for key in scenario.limits.in_force() if key.startswith(ON_STATES)]:
         note(f"The reward is minus the cost, and knows nothing of {', '.join(soft)}. Penalise info['excess'] for that.")
     if num_envs is None:

@@ -156,7 +156,7 @@ _ADDED: dict[str | None, Sequence[str]] = {
 }
 # The same for the settings of components, with their defaults, by group and class.
 _ADDED_TO_COMPONENTS = {
-    ("dynamics", "popctrl.Equations"): (("non_negative", None), ("check_step", True)),
+    ("dynamics", "popctrl.Equations"): (("non_negative", None), ("check_step", True), ("next", None)),
     ("observation", "popctrl.Reports"): (("gamma", False),),
 }
 NEEDED = tuple(key for key in KEYS if key not in _ADDED[None])

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,9 +12,11 @@ from torch import Tensor
 
 from popctrl.core import tensors, validate
 from popctrl.core.assignments import Configured
-from popctrl.core.errors import SettingError
+from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.overrides import is_overridden
 from popctrl.core.shapes import Control
+
+_FAR = 1e6  # in a dial's own sizes
 
 
 class ControlSet(Configured):
@@ -142,35 +144,74 @@ class ControlSet(Configured):
 
 
 class Dials(ControlSet):
-    """Independent controls, each from its `lower` to its `upper`. They idle at the low end.
+    """Independent controls, each from its `lower` to its `upper`. A bound may be None, which leaves that side open.
+
+    A dial idles at its low end. Without one it idles at 0, or as near to 0 as it can.
 
     Examples:
         >>> Dials([0, -1], [0.7, 1]).project(torch.tensor([1.0, -0.5], dtype=torch.float64)).tolist()
         [0.7, -0.5]
+        >>> Dials([0, None], [None, None]).project(torch.tensor([-3.0, -1e6])).tolist()
+        [0.0, -1000000.0]
     """
 
-    def __init__(self, lower: Sequence[float], upper: Sequence[float]) -> None:
-        low = tensors.array("lower", lower, [None])
+    def __init__(self, lower: Sequence[float | None], upper: Sequence[float | None]) -> None:
+        low = _bounds("lower", lower, None, -math.inf)
         super().__init__(len(low))
         self.min_strength, self.max_strength = -math.inf, math.inf
-        self.lower, self.upper = low, tensors.array("upper", upper, [self.size])
+        self.lower, self.upper = low, _bounds("upper", upper, self.size, math.inf)
         self._require_a_point()
 
     def centre(self) -> Float[Tensor, " m"]:
-        return (self.lower + self.upper) / 2
+        """Return the middle of each range. A dial with an open side has none, and is as near to 0 as it can be."""
+        middle = (self.lower + self.upper) / 2
+        return middle.where(middle.isfinite(), torch.zeros_like(middle).clamp(self.lower, self.upper))
+
+    def _finite_ends(self, reach: float = 1.0) -> tuple[Float[Tensor, " m"], Float[Tensor, " m"]]:
+        """Return the ends at which to try each dial. An open one lies `reach` times the dial's size from the centre."""
+        centre, bounds = self.centre(), torch.stack([self.lower, self.upper])
+        way = reach * bounds.nan_to_num(0, 0, 0).abs().amax(0).clamp(min=1)
+        low, high = bounds.where(bounds.isfinite(), torch.stack([centre - way, centre + way]))
+        return low, high
 
     def corners(self) -> Float[Tensor, "k m"]:
-        """Return the points at which each dial is high by itself, then all of them are, then none."""
-        high = torch.eye(self.size, dtype=torch.bool)
-        return torch.cat(
-            [self.upper.where(high, self.lower)[: self.size * (self.size > 1)], self.upper[None], self.lower[None]]
-        )
+        """Return the points at which each dial is high by itself, then all of them are, then none.
+
+        The last point is the idle control. If some dials have no low end, a point with those below it comes before.
+        """
+        (low, high), alone = self._finite_ends(), torch.eye(self.size, dtype=torch.bool)
+        idle = self.lower.where(self.lower.isfinite(), self.centre())
+        below = [] if low.equal(idle) else [low[None]]
+        return torch.cat([high.where(alone, idle)[: self.size * (self.size > 1)], high[None], *below, idle[None]])
 
     def extremes(self) -> Float[Tensor, "k m"]:
-        return torch.cat([super().extremes(), self.lower.where(torch.eye(self.size, dtype=torch.bool), self.upper)])
+        low, high = self._finite_ends()
+        return torch.cat([super().extremes(), low.where(torch.eye(self.size, dtype=torch.bool), high)])
+
+    def far_extremes(self) -> Float[Tensor, "k m"]:
+        """Return the `extremes`, with each open side far out."""
+        return Dials(*(ends.tolist() for ends in self._finite_ends(_FAR))).extremes()
 
     def sample(self, shape: Sequence[int], rng: np.random.Generator) -> Control:
-        return self.lower.lerp(self.upper, torch.from_numpy(rng.uniform(size=(*shape, self.size))))
+        low, high = self._finite_ends()
+        return low.lerp(high, torch.from_numpy(rng.uniform(size=(*shape, self.size))))
+
+
+def _bounds(key: str, given: Any, size: int | None, open_end: float) -> Float[Tensor, " m"]:
+    """Return one side's bounds, in which None stands for the infinite `open_end`."""
+    entries = given.tolist() if isinstance(given, Tensor | np.ndarray) else given
+    if isinstance(entries, str) or not isinstance(entries, Sequence):
+        return tensors.array(key, given, [size])
+    is_open = [entry is None or (isinstance(entry, float) and entry == open_end) for entry in entries]
+    finite = tensors.array(key, [0 if each else entry for entry, each in zip(entries, is_open, strict=True)], [size])
+    return finite.masked_fill(torch.tensor(is_open), open_end)
+
+
+def require_ranges(allowed: ControlSet, names: Sequence[str], user: str, way_out: str) -> None:
+    """Refuse a dial with an open side, for a `user` that needs the range of each."""
+    if isinstance(allowed, Dials) and not allowed.is_box:
+        name = names[int((allowed.upper - allowed.lower).isinf().int().argmax())]
+        raise PopctrlError(f"{user} needs the range of each dial, and {name} lacks a bound. {way_out}")
 
 
 def require_projected(own_projection: Callable[[Control], Control], u: Control) -> None:

@@ -13,6 +13,7 @@ class SearchStatus(StrEnum):
     STALLED = "stalled"  # no step gained what the gradient promised, as at a kink of the cost
     NO_GRADIENT = "no_gradient"  # the cost changes in a way that its gradient does not show
     NOT_FINITE = "not_finite"  # the gradient or the cost was NaN or infinite where the search ended
+    UNBOUNDED = "unbounded"  # the cost falls without end along a dial that has no bound
 
     @property
     def rank(self) -> int:
@@ -21,7 +22,7 @@ class SearchStatus(StrEnum):
 
     @property
     def has_failed(self) -> bool:
-        """Whether the search had no gradient to follow, so that its result may be no more than its start."""
+        """Whether the search had no gradient to follow or no minimum to find, so that its result means little."""
         return self.rank >= SearchStatus.NO_GRADIENT.rank
 
     @classmethod

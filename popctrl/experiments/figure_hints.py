@@ -2,12 +2,13 @@
 
 import math
 
+import torch
+
 from popctrl.constraints.limits import Limits
 from popctrl.core.control_set import Dials
 from popctrl.costs.epidemic import HospitalCost
 from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.models.replicator import Replicator
 from popctrl.simulation.scenario import Scenario
 from popctrl.storage.summary import Dates, FigureHints, LimitHints
 
@@ -19,7 +20,8 @@ def _bounds(dynamics: Dynamics, limits: Limits, is_pair: bool) -> dict[str, list
     """
     names, allowed = dynamics.control_names, limits.control_set
     if isinstance(allowed, Dials):
-        return {name: [float(allowed.lower[k]), float(allowed.upper[k])] for k, name in enumerate(names)}
+        ranges = torch.stack([allowed.lower, allowed.upper], -1).tolist()
+        return {name: list(filter(math.isfinite, ends)) for name, ends in zip(names, ranges, strict=True)}
     bounds = {name: [side[name] for side in (limits.lower, limits.upper) if name in side] for name in names}
     if is_pair:
         bounds[names[0]] += [1 - bound for bound in bounds[names[1]]]
@@ -45,7 +47,7 @@ def figure_hints(scenario: Scenario, moving_average: int, reference_curve: str |
         groups={name: list(members) for name, members in dynamics.state_groups().items()},
         capacities=({cost.infected: cost.y_max} if isinstance(cost, HospitalCost) else {}) | scenario.limits.ceiling,
         moving_average=int(moving_average),
-        ternary=isinstance(dynamics, Replicator) and len(dynamics.state_names) == 3,
+        ternary=bool(dynamics.on_simplex) and len(dynamics.state_names) == 3,
         ketcheson=reference_curve == "ketcheson",
         limits=limit_hints(dynamics, scenario.limits),
         closing=describe_endings(scenario.endings) if scenario.terminal_and_peak else None,

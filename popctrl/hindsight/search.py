@@ -22,6 +22,7 @@ from popctrl.rollout.diagnosis import where_not_finite
 from popctrl.simulation.episode import require_possible
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.recheck import Recheck
+from popctrl.simulation.runaway import runs_away
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.searches import lacks_gradient
 from popctrl.simulation.trajectory import Trajectory
@@ -123,7 +124,9 @@ class Hindsight(Mapping[str, Comparator]):
         costs, seconds = scenario.costs(states, controls), time.perf_counter() - began
         costs[:, -1] += scenario.terminal_and_peak(states, controls, final)
         status = found.best().worst_status()
-        if status is SearchStatus.NOT_FINITE:
+        if runs_away(scenario, controls):
+            status = SearchStatus.UNBOUNDED
+        elif status is SearchStatus.NOT_FINITE:
             place = where_not_finite(scenario.dynamics, scenario.costs, states, controls)
             warn(f"the {family.name} search met a gradient that is not finite, so it may have stopped short. {place}")
         elif self._cost_lacks_gradient(states):

@@ -102,7 +102,7 @@ def _play(scenario: Scenario, policy: Policy, observers: Observers, resume: Traj
             seconds += time.perf_counter() - began
             if t + 1 == horizon:
                 recheck.finish(run.states, run.controls, may_be_edited)
-                search = searches.final_status(search, scenario, run.states)
+                search = searches.final_status(search, scenario, run)
             if observers:
                 notify(observers, replace(run[: t + 1], seconds=seconds, search=searches.status(search)), new)
     warn_of_policy_faults(scenario, policy)

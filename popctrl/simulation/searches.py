@@ -10,7 +10,9 @@ from popctrl.policies.base import Policy
 from popctrl.policies.best_response import BestResponse
 from popctrl.policies.gpc.disturbance_action import DisturbanceAction
 from popctrl.policies.mpc.planner import Planner
+from popctrl.simulation.runaway import runs_away
 from popctrl.simulation.scenario import Scenario
+from popctrl.simulation.trajectory import Trajectory
 
 
 class Searches:
@@ -26,10 +28,12 @@ class Searches:
         found = worst([before, *(part.search_status for part in self._solving)])
         return found and found.value  # a checkpoint holds only plain data
 
-    def final_status(self, before: str | None, scenario: Scenario, visited: States) -> str | None:
-        """Return `status`, after a test of whether the costs that were searched have a gradient."""
+    def final_status(self, before: str | None, scenario: Scenario, run: Trajectory) -> str | None:
+        """Return `status`, after tests of whether the costs that were searched have a minimum and a gradient."""
+        if (self._solving or self._is_learning) and runs_away(scenario, run.controls):
+            return SearchStatus.UNBOUNDED.value
         told = [getattr(part, "nominal_cost", None) for part in self._solving] + [None] * self._is_learning
-        lacking = [lacks_gradient(scenario, visited, cost) for cost in dict.fromkeys(told)]
+        lacking = [lacks_gradient(scenario, run.states, cost) for cost in dict.fromkeys(told)]
         return self.status(worst([before, SearchStatus.NO_GRADIENT]) if any(lacking) else before)
 
 

@@ -16,7 +16,7 @@ from popctrl.dynamics.schedules import CLOCK, keep_time
 from popctrl.dynamics.symbolic.vocabulary import DT, TIME, Vocabulary
 from popctrl.formulas.formula import Formula, constant
 
-ControlsLike = Sequence[str] | Mapping[str, Sequence[float | str]]
+ControlsLike = Sequence[str] | Mapping[str, Sequence[float | str | None]]
 
 
 class SymbolicDynamics(Dynamics):
@@ -92,8 +92,9 @@ class SymbolicDynamics(Dynamics):
 
 def _dial(key: str, bounds: Any) -> tuple[float, float]:
     if isinstance(bounds, str) or not isinstance(bounds, Sequence) or len(bounds) != 2:
-        raise SettingError(key, f"got {bounds!r}; give a dial's range, as in [0, 0.7].")
-    low, high = (constant(key, bound) for bound in bounds)
+        raise SettingError(key, f"got {bounds!r}; give a dial's range, as in [0, 0.7], with null for an open end.")
+    low = -torch.inf if bounds[0] in (None, -torch.inf) else constant(key, bounds[0])
+    high = torch.inf if bounds[1] in (None, torch.inf) else constant(key, bounds[1])
     if low >= high:
         raise SettingError(key, f"got {list(bounds)}; give the low end first, and a higher one after it.")
     return low, high

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
+from popctrl.core.control_set import Dials
 from popctrl.core.errors import SettingError, under
 from popctrl.core.shapes import Control, MatrixLike, State, VectorLike
 from popctrl.dynamics.base import Flows, checked_state, numbered, require_substeps
@@ -119,7 +120,19 @@ class Compartmental(SymbolicDynamics):
 
         Rates at later states are checked in a run, through the states that they lead to.
         """
-        u = self.control_set.extremes()
+        allowed = self.control_set
+        self._require_sound_rates_under(allowed.extremes())
+        if isinstance(allowed, Dials) and not allowed.is_box:
+            try:
+                self._require_sound_rates_under(allowed.far_extremes())
+            except SettingError:
+                raise SettingError(
+                    "controls",
+                    "far along a dial without a bound, a rate is negative or drains more than a compartment holds. "
+                    "Give the dial both bounds, or let the rate level off, as 0.1 * u / (1 + u) does.",
+                ) from None
+
+    def _require_sound_rates_under(self, u: Control) -> None:
         rates = self._rates(checked_state(self, "initial", None).expand(len(u), -1), u).flatten(0, 1)
         for index, (least, most) in enumerate(zip(rates.amin(0), rates.amax(0), strict=True)):
             if not (least >= -tensors.MASS_TOLERANCE and most.isfinite()):

@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 from popctrl.algorithm import Features
 from popctrl.core import tensors, validate
 from popctrl.core.components import accepted
-from popctrl.core.control_set import ControlSet, project
+from popctrl.core.control_set import ControlSet, project, require_ranges
 from popctrl.core.errors import PopctrlError
 from popctrl.core.mixing import mixing_time
 from popctrl.core.notes import note, warn
@@ -52,6 +52,8 @@ class GPCSimplex(DisturbanceAction):
     ) -> None:
         super().__init__(dynamics, horizon, memory, None, optimizer, window, rollout, scheduler)
         controls = dynamics.control_set
+        way_out = "Give it both in the model's controls, or use policy=mpc."
+        require_ranges(controls, dynamics.control_names, "GPC-Simplex", way_out)
         if not (controls.is_simplex or controls.is_box):
             raise PopctrlError(
                 "GPC-Simplex needs controls on the simplex, or dials. Use policy=planner, or gpc on R^n."

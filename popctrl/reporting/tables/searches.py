@@ -11,6 +11,7 @@ SEARCH_WORDS: Mapping[SearchStatus | None, str] = {
     SearchStatus.STALLED: "stalled",
     SearchStatus.NO_GRADIENT: "no gradient",
     SearchStatus.NOT_FINITE: "not finite",
+    SearchStatus.UNBOUNDED: "unbounded",
 }
 WHAT_A_SEARCH_DID = {
     SearchStatus.CONVERGED: "converged",
@@ -19,6 +20,7 @@ WHAT_A_SEARCH_DID = {
     SearchStatus.STALLED: "stalled, as searches do at a kink",
     SearchStatus.NO_GRADIENT: "had no gradient to follow for some of the cost",
     SearchStatus.NOT_FINITE: "met a gradient that is not finite",
+    SearchStatus.UNBOUNDED: "found that the cost falls without end",
 }
 
 
