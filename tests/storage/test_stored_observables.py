@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support import close, rows, summary
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import popctrl
 from popctrl.reporting.figures.run import shown_states
@@ -30,6 +31,20 @@ def test_the_tables_have_a_column_for_each(cli):
     assert list(rows("run/trajectories/gpc_simplex.csv")[0])[-2:] == ["cost", "y_odds"]
     assert list(summary("run")["policies"]["gpc_simplex"]["final_state"]) == ["S", "I", "R", "odds"]
     assert shown_states(run) == ["S", "I", "R", "odds"]
+
+
+def test_tensorboard_has_the_mean_of_each_and_its_estimate(cli):
+    seen = "observables.odds=I/S observation=reports observation.levels=[odds] observation.error=0.01"
+    cli(f"{seen} population=200 replicates=3 horizon=6 baselines=[] comparators=[] figures=false hydra.run.dir=run")
+    states = popctrl.load_run("run").trajectories["gpc_simplex"].states
+    truth = (states[..., 1] / states[..., 0]).mean(0)
+
+    def logged(name, tag):
+        return [event.value for event in EventAccumulator(f"run/tb/{name}").Reload().Scalars(tag)]
+
+    close(logged("gpc_simplex", "observable/odds"), truth, 1e-7)
+    close(logged("gpc_simplex_estimate", "observable/odds"), truth[1:], 0.02)
+    assert np.all(np.less(*(logged("gpc_simplex_estimate", f"observable/odds/{end}") for end in ("low", "high"))))
 
 
 def test_a_stored_folder_keeps_opening():
