@@ -20,6 +20,7 @@ from popctrl.core.assignments import Configured
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Controls, Scalar, State, States
 from popctrl.dynamics.base import Dynamics, idle_control
+from popctrl.dynamics.dial_sizes import with_dial_sizes
 from popctrl.dynamics.observables import OutputMap
 from popctrl.solvers.augmented_lagrangian import PRECISION
 from popctrl.solvers.feasible_set import FeasibleSet
@@ -86,6 +87,7 @@ class Limits(Configured):
         if self._choices:
             self.control_set = hull(self._choices, self.control_set)
             self._has_levels |= self.control_set.is_bounded
+        self.control_set = with_dial_sizes(dynamics, self.control_set)
         self.budget = None if budget is None else validate.number("budget", budget, 0)
         self.effort = self._checked_effort(dynamics, effort)
         self.hold = validate.integer("hold", 1 if hold is None else hold, 1, validate.MAX_HORIZON)

@@ -30,6 +30,7 @@ class ControlSet(Configured):
     """
 
     _is_default = False  # whether a model has this set only because it declares none
+    sizes: Float[Tensor, " m"] | None = None  # where measured, what stands in for the range of a dial with an open side
 
     def __init__(
         self,
@@ -167,10 +168,15 @@ class Dials(ControlSet):
         middle = (self.lower + self.upper) / 2
         return middle.where(middle.isfinite(), torch.zeros_like(middle).clamp(self.lower, self.upper))
 
+    def with_sizes(self, sizes: Float[Tensor, " m"]) -> Self:
+        result = copy.copy(self)
+        result.sizes = sizes
+        return result
+
     def _finite_ends(self, reach: float = 1.0) -> tuple[Float[Tensor, " m"], Float[Tensor, " m"]]:
         """Return the ends at which to try each dial. An open one lies `reach` times the dial's size from the centre."""
         centre, bounds = self.centre(), torch.stack([self.lower, self.upper])
-        way = reach * bounds.nan_to_num(0, 0, 0).abs().amax(0).clamp(min=1)
+        way = reach * (bounds.nan_to_num(0, 0, 0).abs().amax(0).clamp(min=1) if self.sizes is None else self.sizes)
         low, high = bounds.where(bounds.isfinite(), torch.stack([centre - way, centre + way]))
         return low, high
 

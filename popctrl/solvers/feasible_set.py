@@ -18,6 +18,7 @@ class FeasibleSet:
     """Each row lies in a box and has a bounded sum. With a budget, sum(effort * |z|) is bounded too.
 
     `own_projection` is the `project` of a subclass of `ControlSet`, whose set may be smaller than those bounds say.
+    `sizes` stand in for the sides of a box that are infinite.
     """
 
     lower: Float[Tensor, " m"]
@@ -27,11 +28,13 @@ class FeasibleSet:
     effort: Float[Tensor, "*rows m"] | None = None
     budget: Scalar | None = None
     own_projection: Callable[[Rows], Rows] | None = None
+    sizes: Float[Tensor, " m"] | None = None
 
     @classmethod
     def of(cls, controls: ControlSet, like: Tensor) -> "FeasibleSet":
         bounds = controls.lower.to(like), controls.upper.to(like), controls.min_strength, controls.max_strength
-        return cls(*bounds, own_projection=controls.project if controls.has_own_projection else None)
+        sizes = None if controls.sizes is None else controls.sizes.to(like)
+        return cls(*bounds, own_projection=controls.project if controls.has_own_projection else None, sizes=sizes)
 
     def require_own(self, z: Rows) -> None:
         """Refuse rows that `own_projection` would move. It is no part of the projection under a budget or a bound."""
@@ -39,13 +42,14 @@ class FeasibleSet:
             require_projected(self.own_projection, z)
 
     def in_own_units(self) -> tuple["FeasibleSet", Float[Tensor, " m"]] | None:
-        """Return a box of very unequal sides in units that suit each side, with those units. Otherwise return None."""
-        if self.own_projection or not self._is_box or len(self.lower) == 1:
+        """Return a box of open or very unequal sides in units that suit each side, with those units. Else return None."""
+        if self.own_projection or not self._is_box or (len(self.lower) == 1 and self.sizes is None):
             return None
         sides = self.upper - self.lower
+        sides = sides if self.sizes is None else sides.where(sides.isfinite(), self.sizes)
         width = float(sides.max())
         sides = sides.where(sides > 0, width)
-        if not (0 < width < math.inf and sides.min() < width / 2):
+        if not (0 < width < math.inf and (sides.min() < width / 2 or self.sizes is not None)):
             return None
         sides = sides.log2().round().exp2()  # scaling by powers of two rounds nothing
         effort = None if self.effort is None else self.effort * sides
