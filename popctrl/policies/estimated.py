@@ -1,6 +1,7 @@
 """An estimator in front of a policy: output feedback by certainty equivalence."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -62,7 +63,7 @@ class Estimated(PolicyWrapper):
         self._estimate = self.estimator()
         if step.report is not None:
             # An estimate has not passed the online loop's checks, so the result is a plain Step.
-            step = Step(**vars(step) | {"state": before, "next_state": self._shown(state), "inferred": True})
+            step = replace(Step(**vars(step)), state=before, next_state=self._shown(state), inferred=True)
         self.policy.observe(step)
         self.policy.inform(self._estimate)
 

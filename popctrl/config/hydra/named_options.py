@@ -71,7 +71,7 @@ class Entries:
     def with_named_optimizer(self, policy: Any) -> Any:
         """Return the main policy's config, with a whole config in the place of `policy.optimizer=NAME`."""
         is_ours = isinstance(policy, dict) and str(policy.get("_target_")).startswith("popctrl.")
-        if not (is_ours and isinstance(name := policy.get("optimizer"), str)):
+        if not is_ours or isinstance(name := policy.get("optimizer"), dict | None):
             return policy
         return policy | {"optimizer": self._optimizer("policy.optimizer", name, {}, None)}
 

@@ -30,6 +30,12 @@ class GPCBandit(GPCSimplex):
 
     corners: Float[Tensor, "corners m"]
     directions: Float[Tensor, "corners m"]
+    draws: Int[Tensor, "*batch blocks"]  # the corner of each block
+    blocks: Int[Tensor, ""]
+    steps_in_block: Int[Tensor, ""]
+    block_cost: Float[Tensor, "*batch"]
+    baseline: Float[Tensor, "*batch"]
+    slope: Float[Tensor, "*batch m"]
 
     def __init__(
         self,

@@ -25,6 +25,8 @@ class GPCPartial(DisturbanceResponse):
 
     reads_state = False
     C: Float[Tensor, "k+1 d"]  # its last row is of ones, as the shares are known to sum to 1
+    inverse: Float[Tensor, "d k+1"]
+    dynamics: SimplexLDS
 
     def __init__(
         self,

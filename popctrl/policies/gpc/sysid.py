@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -22,6 +22,10 @@ class GPCSysId(DisturbanceResponse):
     """
 
     corners: Float[Tensor, "corners m"]
+    draws: Int[Tensor, "*batch horizon"]  # the corner of each step
+    steps_seen: Int[Tensor, ""]
+    gram: Float[Tensor, "*batch d+m+1 d+m+1"]
+    moments: Float[Tensor, "*batch d+m+1 d"]
 
     def __init__(
         self,
