@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from popctrl.constraints.limits import Limits
-from popctrl.constraints.rate_limiter import RateLimiter
+from popctrl.constraints.rounding import Rounder
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import Step
@@ -42,11 +42,11 @@ class Interface(nn.Module):
         super().__init__()
         self.horizon, self.limits, self.observation_model = horizon, limits, observation_model
         self.idle = idle_control(dynamics).to(x).expand(*x.shape[:-1], -1)
-        self.limiter = RateLimiter(limits, self.idle.clone())
+        self.limiter = Rounder(limits, self.idle.clone(), "the agent")
         kept = (0, 0) if observation_model is None else (max(_LEAST_REPORTS, limits.hold), len(observation_model.names))
         self.register_buffer("steps_seen", torch.tensor(0))
         self.register_buffer("reports", x.new_zeros(*x.shape[:-1], *kept))
-        self.shows_control = observation_model is not None or bool(limits.change)
+        self.shows_control = observation_model is not None or bool(limits.change) or limits.is_discrete
         self.entries = self._entries(dynamics)
         self.low, self.high = x.new_tensor([(entry.low, entry.high) for entry in self.entries]).unbind(-1)
 
@@ -63,6 +63,8 @@ class Interface(nn.Module):
         if self.shows_control:
             ranges = zip(dynamics.control_set.lower.tolist(), dynamics.control_set.upper.tolist(), strict=True)
             entries += [Entry(f"last {name}", *ends) for name, ends in zip(dynamics.control_names, ranges, strict=True)]
+        if self.limits.dwell > 1:
+            entries += [Entry(f"share of the dwell for which {name} has stood") for name in dynamics.control_names]
         return entries + [Entry("share of the budget spent")] * bool(self.limits.budget)
 
     def observation(self, x: State) -> Observation:
@@ -71,6 +73,8 @@ class Interface(nn.Module):
         parts.append(torch.full_like(x[..., :1], int(self.steps_seen) / self.horizon))
         if self.shows_control:
             parts.append(self.limiter.before if self.steps_seen else self.idle)
+        if self.limits.dwell > 1:
+            parts.append(self.limiter.past.stood.to(x) / self.limits.dwell)
         if self.limits.budget:
             parts.append(self.limiter.spent.unsqueeze(-1) / self.limits.budget)
         return torch.cat(parts, -1).clamp(self.low, self.high)

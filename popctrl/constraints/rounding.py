@@ -7,10 +7,49 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from popctrl.constraints.limits import Limits
-from popctrl.constraints.rate_limiter import nearest_allowed
+from popctrl.constraints.dwell import has_moved
+from popctrl.constraints.limits import ON_STATES, Limits
+from popctrl.constraints.rate_limiter import RateLimiter, nearest_allowed
 from popctrl.constraints.transitions import Past, after
+from popctrl.core.notes import note
 from popctrl.core.shapes import Control, Rows
+
+
+class Rounder(RateLimiter):
+    """A rate limiter that carries the remainder of its rounding. Without discrete limits it is a plain one.
+
+    Args:
+        chooser: whose controls these are, for the note that is raised when the first of them is changed.
+    """
+
+    remainder: Control | None  # after the last decision that was recorded
+    next_remainder: Control | None  # a decision may be made again before it is recorded
+
+    def __init__(self, limits: Limits, like: Control, chooser: str) -> None:
+        super().__init__(limits, like)
+        self._unnoted: str | None = chooser
+        for name in ("remainder", "next_remainder"):
+            self.register_buffer(name, torch.zeros_like(like) if limits.is_discrete else None)
+
+    def forward(self, wanted: Control, left: int) -> Control:
+        limits = self.limits
+        if self.remainder is None:
+            return super().forward(wanted, left)
+        control, self.next_remainder = rounded(limits, self.past, wanted, self.remainder, left)
+        if self._unnoted and has_moved(limits.control_set, wanted, control).any():
+            keys = (f"limits.{key}" for key in limits.in_force() if key != "hold" and not key.startswith(ON_STATES))
+            how = "rounded with the remainder carried to later decisions (sum-up rounding),"
+            note(
+                f"The controls of {self._unnoted} are {how if limits.choices else 'held back'} so that they keep "
+                f"{', '.join(keys)}. Results show the controls that were applied."
+            )
+            self._unnoted = None
+        return control
+
+    def record(self, applied: Control) -> None:
+        super().record(applied)
+        if self.next_remainder is not None:
+            self.remainder = self.next_remainder.clone()
 
 
 def rounded(limits: Limits, past: Past, wanted: Control, remainder: Control, left: int) -> tuple[Control, Control]:

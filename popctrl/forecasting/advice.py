@@ -14,7 +14,7 @@ from popctrl.core.errors import SettingError
 from popctrl.core.notes import taking_notes
 from popctrl.core.progress import Stage, advance, during
 from popctrl.core.progress_display import shown_as
-from popctrl.core.shapes import State
+from popctrl.core.shapes import Control, State
 from popctrl.costs.base import Cost, Mixture, known_to
 from popctrl.costs.formula import discounting_from
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
@@ -27,12 +27,11 @@ from popctrl.estimators.base import Estimate, quantiles
 from popctrl.forecasting import caveats
 from popctrl.forecasting.filtered_estimates import BANDS, FilteredEstimates, filter_records, finite_bands
 from popctrl.forecasting.filtering import EstimatorFactory
-from popctrl.forecasting.limits_from_now import note_budget, warn_of_forced_jumps
+from popctrl.forecasting.limits_from_now import note_budget, note_dwell, warn_of_forced_jumps
 from popctrl.forecasting.prediction_errors import warn_if_missed
 from popctrl.forecasting.replay_shocks import ObservedDisturbance
 from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
-from popctrl.policies.fixed import ConstantPolicy
 from popctrl.policies.mpc.planner import Planner
 from popctrl.policies.replay import ReplayPolicy
 from popctrl.probes.components import Use, probe_cost
@@ -149,8 +148,8 @@ def advise(
 ) -> Advice:
     """Replay the records to a policy, with the controls that were really applied, then run it for `horizon` steps.
 
-    A budget counts the effort in the records too, and the first change counts from their last step's control. Held
-    periods, a peak cost and a discount begin now.
+    A budget counts the effort in the records too, and the first change counts from their last step's control, as does
+    a dwell from when that was first applied. Held periods, a peak cost and a discount begin now.
 
     Args:
         policy: makes the policy from the length of the whole run, history included. The default is the planner, which
@@ -183,6 +182,7 @@ def advise(
         caveats.warn_of_faded_weights(scenario, past)
         advice = replace(_projections(scenario, records, adviser, retrospect, observers), dynamics=dynamics)
     note_budget(scenario.limits, records.controls[:past], advice.projection.controls[0])
+    note_dwell(scenario.limits, dynamics.control_names, records.controls[:past])
     warn_of_forced_jumps(scenario.limits, dynamics.control_names, records.controls[:past])
     if retrospect is not None:
         caveats.warn_of_sure_parameters(dynamics, retrospect.today)
@@ -206,19 +206,22 @@ def _projections(
         if retrospect is not None and so_far.steps == past:
             adviser.inform(retrospect.today)
 
-    def projected(successor: Policy, watching: Sequence[Observer] = ()) -> Trajectory:
-        return online_loop(scenario, ReplayPolicy(records.controls[:past], successor), watching)
+    def keeping_to(control: Control) -> Trajectory:
+        """Return the run in which this very control follows the records, whether or not it keeps the limits."""
+        ahead = control.to(records.controls).expand(scenario.horizon - past, -1)
+        return online_loop(scenario, ReplayPolicy(torch.cat([records.controls[:past], ahead])))
 
     advance("projecting", 0, None)
-    advised, last = projected(adviser, [inform, *observers]), records.controls[-1]
+    advised = online_loop(scenario, ReplayPolicy(records.controls[:past], adviser), [inform, *observers])
+    last = records.controls[-1]
     projection, final = _from_now(scenario, advised, past, ADVISED)
-    doing_nothing, idle_final = _from_now(scenario, projected(ConstantPolicy(dynamics, "idle")), past, DOING_NOTHING)
+    doing_nothing, idle_final = _from_now(scenario, keeping_to(idle_control(dynamics)), past, DOING_NOTHING)
     advice = Advice(advised[:past], projection, doing_nothing, final, idle_final)
     unmet = adviser.unmet_limits(limits, scenario.horizon)
     unplanned = [name for name in limits.ceiling if f"ceiling.{name}" in unmet]
     advice = replace(advice, records=records, limits=limits, unplanned_ceilings=unplanned)
     if not last.allclose(idle_control(dynamics)):
-        keeping, final = _from_now(scenario, projected(ConstantPolicy(dynamics, last)), past, KEEPING)
+        keeping, final = _from_now(scenario, keeping_to(last), past, KEEPING)
         advice = replace(advice, keeping_measures=keeping, final_state_keeping_measures=final)
     if retrospect is None:
         return advice

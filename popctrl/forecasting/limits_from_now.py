@@ -1,4 +1,4 @@
-"""The limits that reach back into the records: a budget counts their effort, and a change their last control."""
+"""The limits that reach into the records: a budget counts their effort, a change and a dwell their last control."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,8 +7,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from popctrl.constraints.dwell import has_moved, run_lengths, shifted
 from popctrl.constraints.limits import Limits
 from popctrl.constraints.violations import Violation
+from popctrl.core.errors import so_many
 from popctrl.core.notes import note, warn
 from popctrl.core.shapes import State
 from popctrl.simulation.trajectory import Trajectory
@@ -32,6 +34,10 @@ def violations_from_now(
             check = replace(check, values=spent + check.values, slack=max(spent - check.bound, 0))
         elif kind == "change" and len(applied):
             check = replace(check, values=changes[..., list(names).index(name)], first_step=1)
+        elif kind == "dwell" and len(applied):
+            whole = limits.checks(course.states, torch.cat([applied[None], course.controls], 1))
+            values = next(each.values for each in whole if each.limit == "dwell")
+            check = replace(check, values=values[..., len(applied) - 1 :], first_step=1)
         found.append(check.violation())
     return [violation for violation in found if violation is not None]
 
@@ -51,15 +57,30 @@ def note_budget(limits: Limits, applied: Applied, plan: Float[Tensor, "steps m"]
         note(f"The {account}, which leaves {limits.budget - spent:.6g}. The advice spends {planned:.4g}.")
 
 
+def note_dwell(limits: Limits, names: Sequence[str], applied: Applied) -> None:
+    """Say which of the records' last values `limits.dwell` holds in force, and for how long."""
+    if limits.dwell == 1 or not len(applied):
+        return
+    steps = run_lengths(has_moved(limits.control_set, shifted(applied), applied))[-1]
+    waits = (limits.dwell - steps // limits.hold).where(limits.allows(applied[-1]), 0)
+    subjects = ["control"] if limits.control_set.is_bounded else [f"value of {name}" for name in names]
+    for subject, stood, wait in zip(subjects, steps.tolist(), waits.tolist(), strict=False):
+        if wait > 0:
+            note(
+                f"The record's last {subject} has stood for {so_many(stood, 'step')}, so limits.dwell={limits.dwell} "
+                f"keeps it for the first {so_many(wait, 'decision')} of the advice."
+            )
+
+
 def warn_of_forced_jumps(limits: Limits, names: Sequence[str], applied: Applied) -> None:
-    """Warn of each control that the records leave so far outside its bounds that no allowed change reaches them."""
+    """Warn of each control that the records leave so far from its allowed values that no change reaches one."""
     if not len(applied):
         return
-    last = applied[-1]
-    for name, value, nearest in zip(names, last.tolist(), limits.control_set.project(last).tolist(), strict=True):
+    last, what = applied[-1], "levels" if limits.choices else "bounds"
+    for name, value, nearest in zip(names, last.tolist(), limits.snapped(last).tolist(), strict=True):
         if name in limits.change and abs(nearest - value) > limits.change[name] * (1 + _ROUNDING):
             warn(
-                f"the record ends with {name} = {value:.4g}, and the nearest value within the bounds is {nearest:.4g}, "
-                f"so the first decision cannot keep limits.change.{name}={limits.change[name]:g}. The bounds come "
+                f"the record ends with {name} = {value:.4g}, and the nearest value within the {what} is {nearest:.4g}, "
+                f"so the first decision cannot keep limits.change.{name}={limits.change[name]:g}. The {what} come "
                 f"first, and the change is counted from {nearest:.4g}."
             )

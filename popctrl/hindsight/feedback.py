@@ -141,6 +141,9 @@ class BestLinear(_Feedback):
         stays = is_member & (at_first < value)
         return replace(found, point=starts.where(stays[..., None, None], z), value=at_first.where(stays, value))
 
+    def _contains(self, z: Rows) -> Tensor:
+        return torch.ones_like(z[..., 0, 0], dtype=torch.bool) if self.tau is None else self._mixing_margin(z) >= 0
+
     def _mixing_margin(self, z: Rows) -> Scalar:
         """Return 1/4 - D(tau), which is positive where the closed loop mixes within tau steps."""
         system, K = self.scenario.dynamics, self.gain(z)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from popctrl.core.shapes import Controls, Gain, Rows
 from popctrl.hindsight.comparator import Comparator, Played, PolicyClass, constant_controls
+from popctrl.hindsight.constant_levels import search_levels
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.solvers.lbfgs import Solution
@@ -22,7 +23,7 @@ class BestConstant(PolicyClass):
     """The same control at every step."""
 
     evaluations = 40
-    _compiles_total = True
+    _compiles_total = _searches_levels = True
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario, 1)
@@ -38,6 +39,9 @@ class BestConstant(PolicyClass):
 
     def played_members(self, played: Played) -> list[Rows]:
         return [self.constant(u) for u in constant_controls(played)]
+
+    def search(self, starts: Rows) -> Solution:
+        return search_levels(self, starts) if self.scenario.limits.choices else super().search(starts)
 
     def reported(self, z: Rows) -> Float[Tensor, "starts replicates m"]:
         return z[..., 0, :]
@@ -98,4 +102,4 @@ class BestOpenLoop(PolicyClass):
         return phases[torch.arange(self.rows) * _PHASES // self.rows].expand(1, len(self.like), -1, -1)
 
     def reported(self, z: Rows) -> Controls:
-        return self(z) if self._feedback is None else self.play(z)[1]
+        return self(z) if self._feedback is None and not self.scenario.limits.is_discrete else self.play(z)[1]

@@ -4,6 +4,7 @@ One rollout of a control gives its cost on every prefix of the run. So the prefi
 begins its search at the candidates that suit it best.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -13,6 +14,8 @@ from torch import Tensor
 
 from popctrl.core.randomness import seeded, stream
 from popctrl.core.shapes import Controls, Rows, Series, State, States
+from popctrl.hindsight.constant_levels import MOST_COMBINATIONS, combinations
+from popctrl.hindsight.fixed_times import with_fixed_levels
 from popctrl.hindsight.open_loop import BestConstant
 from popctrl.native.checking import checked
 from popctrl.rollout.interface import roll_out
@@ -36,8 +39,13 @@ def prefix_lengths(horizon: int) -> list[int]:
 class _ConstantOnPrefixes(BestConstant):
     """The constant controls that keep the limits through the whole run, each charged for a prefix of it alone."""
 
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        if scenario.limits.choices:  # a projection onto the budget would leave the levels
+            self.region = scenario.limits.region(self.like)
+
     def forward(self, z: Rows) -> Controls:
-        return z.expand(*z.shape[:-2], self.scenario.horizon, -1)
+        return with_fixed_levels(self.scenario.limits, z).expand(*z.shape[:-2], self.scenario.horizon, -1)
 
     def _paths(self, z: Rows, steps: int) -> tuple[States, Controls, State]:
         """Return what `play` would for the first steps. It goes to the end where a limit needs that."""
@@ -88,12 +96,16 @@ def best_constant_costs(scenario: Scenario) -> dict[int, float]:
     rng = stream(scenario.seed, "prefixes")
     samples = (family.sample(rng) for _ in range(_RANDOM_CANDIDATES))
     candidates = family.region.project(torch.cat([family.landmarks(), *samples]))
+    if choices := scenario.limits.choices:
+        count, are_all = math.prod(len(each.values) for each in choices), bool(scenario.limits.has_levels.all())
+        bases = candidates[: 1 if are_all else max(MOST_COMBINATIONS // count, 1)]
+        candidates = combinations(choices, bases) if count <= MOST_COMBINATIONS else scenario.limits.snapped(candidates)
     with seeded(scenario.seed, "prefixes"):
         totals = torch.cat([family.totals(some, lengths) for some in candidates.split(at_once)])
         # The optima of earlier prefixes would lie in one valley, and crowd out the other starts.
         best = totals.argsort(dim=0, stable=True)[:_STARTS]
         starts, least = candidates.unsqueeze(1).take_along_dim(best[..., None, None], 0), totals.amin(0)
-        for first in range(0, len(lengths), at_once):
+        for first in () if scenario.limits.has_levels.all() else range(0, len(lengths), at_once):
             found = family.improved(starts[:, first : first + at_once], lengths[first : first + at_once])
             least = least.minimum(family.totals(found, lengths).amin(0))
     return {

@@ -1,7 +1,6 @@
 """The comparator that is constant between a few switches."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -16,10 +15,11 @@ from popctrl.core.progress import Stage, during
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Controls, Rows
 from popctrl.hindsight.comparator import Played, PolicyClass
+from popctrl.hindsight.fixed_times import FixedTimes, of_phases
+from popctrl.hindsight.ranking import best_member, breach_and_cost, ended_as
 from popctrl.hindsight.switching_times import Plan, cheapest_plan, neighbour, shifts
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
-from popctrl.solvers.augmented_lagrangian import violation
 from popctrl.solvers.lbfgs import Solution
 
 Plans = Sequence[Sequence[Plan]]  # for each replicate, as many plans with as many switches
@@ -37,6 +37,7 @@ class BestSwitching(PolicyClass):
     """
 
     _live_settings = ("switches",)
+    _searches_levels = True
 
     def __init__(self, scenario: Scenario, switches: int = 3) -> None:
         super().__init__(scenario, scenario.limits.decisions(scenario.horizon))
@@ -55,10 +56,11 @@ class BestSwitching(PolicyClass):
 
     def played_members(self, played: Played) -> list[Rows]:
         runs = [run.controls[None, :, :: self.scenario.limits.hold] for run in played if isinstance(run, Trajectory)]
-        return [z for z in runs if self._is_member(z).any()]
+        return [z for z in runs if self._contains(z).any()]
 
-    def _is_member(self, z: Rows) -> Tensor:
-        return z.diff(dim=-2).ne(0).any(-1).sum(-1) <= self.switches
+    def _contains(self, z: Rows) -> Tensor:
+        is_allowed = self.scenario.limits.control_set.contains(z).all(-1)
+        return is_allowed & (z.diff(dim=-2).ne(0).any(-1).sum(-1) <= self.switches)
 
     def floats_needed(self, starts: int) -> int:
         return self._width * self.scenario.horizon * self.scenario.dynamics.floats_per_step()
@@ -72,22 +74,25 @@ class BestSwitching(PolicyClass):
                 plans, found = self._with_another_switch(plans)
                 stage.count()
         z = torch.cat([self._sequences([[plan] for plan in plans]), starts])
-        breach, cost = self._scores(z)
-        is_allowed = self._is_member(z) & self.scenario.limits.control_set.contains(z).all(-1)
-        best = np.lexsort([cost, breach, ~is_allowed.numpy(force=True)], 0)[0], np.arange(z.shape[1])
-        return replace(found, point=z[best][None], value=z.new_tensor(cost[best])[None])
+        return ended_as(found, *best_member(self, z, self._contains(z)))
 
     def _with_another_switch(self, plans: Sequence[Plan]) -> tuple[list[Plan], Solution]:
         """Return a plan for each replicate that has one more switch and is no worse, and how its last descent ended."""
         switches, scenario = len(plans[0].times) + 1, self.scenario
         rngs = [stream(scenario.seed, f"switch {switches}", k) for k in range(len(plans))]
         times = np.linspace(1, self.rows - 1, min(self._width, self.rows - 1)).round().astype(int)
-        ranked = self._polished([[plan.split(time) for time in times] for plan in plans], _ROUND_EVALUATIONS)[0]
+        splits = [[plan.split(time) for time in times] for plan in plans]
+        if scenario.limits.choices:  # no descent leads from one level to another
+            for own, rng in zip(splits, rngs, strict=True):
+                options = self._controls_to_try(own[:1], rng)
+                sides = [(plan, time - side) for plan, time in zip(own, times, strict=True) for side in (0, 1)]
+                own += [plan.with_control(decision, rng.choice(options)) for plan, decision in sides]
+        ranked = self._polished(splits, _ROUND_EVALUATIONS)[0]
         for _ in range(_ROUNDS):
             controls = [self._controls_to_try(own, rng) for own, rng in zip(ranked, rngs, strict=True)]
             leaders = [own[0] for own in ranked]
-            guesses = self._slid(leaders), self._without_memory(controls, switches)
-            guesses += (self._by_gradient(leaders, controls, rngs),)
+            guesses = [self._slid(leaders), self._without_memory(controls, switches)]
+            guesses.append(self._by_gradient(leaders, controls, rngs))
             tried = [[*own[:_PARENTS], *chain(*more)] for own, *more in zip(ranked, *guesses, strict=True)]
             for own, choices, rng in zip(tried, controls, rngs, strict=True):
                 parents = rng.integers(_PARENTS, size=(max(self._width - len(own), 0), 2)).min(1)
@@ -100,11 +105,10 @@ class BestSwitching(PolicyClass):
 
     def _controls_to_try(self, ranked: Sequence[Plan], rng: Generator) -> Float[np.ndarray, "n m"]:
         """Return the best plan's controls, some of the other plans', the landmarks, and random ones."""
-        allowed = self.scenario.limits.control_set
+        limits = self.scenario.limits
         others = rng.choice(np.concatenate([plan.controls for plan in ranked]), _RANDOM_CONTROLS)
-        return np.concatenate(
-            [ranked[0].controls, others, allowed.landmarks(), allowed.sample([_RANDOM_CONTROLS], rng)]
-        )
+        fresh = torch.cat([limits.control_set.landmarks(), limits.control_set.sample([_RANDOM_CONTROLS], rng)])
+        return np.concatenate([ranked[0].controls, others, limits.snapped(fresh) if limits.choices else fresh])
 
     def _without_memory(self, controls: Sequence[np.ndarray], switches: int) -> Plans:
         """Return the plan that would be best if each control cost what it does when it is played throughout."""
@@ -147,7 +151,7 @@ class BestSwitching(PolicyClass):
     def _polished(self, plans: Plans, evaluations: int) -> tuple[list[list[Plan]], Solution]:
         """Return the plans with better controls at the same times, the best first, and the descents that found them."""
         phases, controls = self._as_tensors(plans)
-        found = _FixedTimes(self.scenario, phases, controls.shape[-2], evaluations).search(controls)
+        found = FixedTimes(self.scenario, phases, controls.shape[-2], evaluations).search(controls)
         points = found.point.transpose(0, 1).numpy(force=True)
         moved = [list(map(Plan, (plan.times for plan in own), z)) for own, z in zip(plans, points, strict=True)]
         return self._ranked(moved), found
@@ -164,11 +168,8 @@ class BestSwitching(PolicyClass):
 
     def _scores(self, z: Rows) -> tuple[Float[np.ndarray, "n replicates"], Float[np.ndarray, "n replicates"]]:
         """Return by how much each member breaks the limits, or 0, and its cost."""
-        outcome, margins = self.outcome(z), self._constraints().margins()
-        breach = violation(outcome, margins)
-        if margins:
-            breach = breach.where(~self.keeps_limits(*self.play(z)), 0)
-        return breach.numpy(force=True), outcome.cost().nan_to_num(torch.inf, torch.inf, torch.inf).numpy(force=True)
+        breach, cost = breach_and_cost(self, z)
+        return breach.numpy(force=True), cost.numpy(force=True)
 
     def _as_tensors(self, plans: Plans) -> tuple[Int[Tensor, "n replicates decisions"], Rows]:
         """Return the phase of each decision, and the control of each phase."""
@@ -180,21 +181,4 @@ class BestSwitching(PolicyClass):
 
     def _sequences(self, plans: Plans) -> Rows:
         """Return the plans as members, which have a row for each decision."""
-        return _of_phases(*self._as_tensors(plans))
-
-
-class _FixedTimes(PolicyClass):
-    """A control for each phase, where each start and replicate has switching times of its own."""
-
-    _compiles_total = True
-
-    def __init__(self, scenario: Scenario, phases: Tensor, rows: int, evaluations: int) -> None:
-        super().__init__(scenario, rows)
-        self.phases, self.evaluations = phases, evaluations
-
-    def forward(self, z: Rows) -> Controls:
-        return self.scenario.limits.held(_of_phases(self.phases, z), self.scenario.horizon)
-
-
-def _of_phases(phases: Int[Tensor, "n replicates decisions"], controls: Rows) -> Rows:
-    return controls.gather(-2, phases.unsqueeze(-1).expand(-1, -1, -1, controls.shape[-1]))
+        return of_phases(*self._as_tensors(plans))

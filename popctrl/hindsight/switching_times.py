@@ -23,6 +23,12 @@ class Plan(NamedTuple):
         phase = self.phase_at(time)
         return Plan(np.insert(self.times, phase, time), np.insert(self.controls, phase, self.controls[phase], 0))
 
+    def with_control(self, decision: int, control: Float[np.ndarray, " m"]) -> "Plan":
+        """Return the plan with this control throughout the phase of this decision."""
+        controls = self.controls.copy()
+        controls[self.phase_at(decision)] = control
+        return Plan(self.times, controls)
+
     def merged(self, switch: int, side: int) -> "Plan":
         """Return the plan without this switch. The control before it stays if `side` is 0, and else the one after."""
         return Plan(np.delete(self.times, switch), np.delete(self.controls, switch + 1 - side, 0))

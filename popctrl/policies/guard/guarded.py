@@ -9,7 +9,7 @@ from torch import nn
 
 from popctrl.constraints.clock import DecisionClock
 from popctrl.constraints.limits import ON_STATES, Limits
-from popctrl.constraints.rate_limiter import RateLimiter
+from popctrl.constraints.rounding import Rounder
 from popctrl.core import tensors, validate
 from popctrl.core.errors import PopctrlError
 from popctrl.core.shapes import Control, State
@@ -99,8 +99,8 @@ class Guarded(Policy):
         self.register_buffer("weights", self.expert_weights())
         self.register_buffer("control", x.new_full((*batch, len(self.dynamics.control_names)), torch.nan))
         self.register_buffer("proposals", self.control.expand(count, *self.control.shape).clone())
-        self.clock, self.limiter = DecisionClock(self.limits.hold), RateLimiter(self.limits, self.control)
-        self.experts_limiter = RateLimiter(self.limits, self.proposals)
+        self.clock, self.limiter = DecisionClock(self.limits.hold), Rounder(self.limits, self.control, "the guard")
+        self.experts_limiter = Rounder(self.limits, self.proposals, "the guard's experts")
         for expert in self._experts:
             expert.reset(x.clone())
 
@@ -175,7 +175,8 @@ class Guarded(Policy):
         if limits is self.limits:
             return [key for key in limits.in_force() if key in unmet and key.startswith(ON_STATES)]
         # A mean keeps its experts' bounds. As its weights move, it can spend more or change faster than any of them.
-        return [key for key in limits.in_force() if key in unmet or key.startswith(("budget", "change."))]
+        broken_by_a_mean = "budget", "change.", "levels.", "one_of", "dwell"
+        return [key for key in limits.in_force() if key in unmet or key.startswith(broken_by_a_mean)]
 
 
 def deciding(policy: Policy) -> Policy:

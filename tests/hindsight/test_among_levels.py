@@ -1,0 +1,68 @@
+"""The comparators under limits.levels, one_of and dwell, against enumeration and against policies that are played."""
+
+import itertools
+
+import pytest
+import torch
+from support import close
+
+import popctrl
+from popctrl import FormulaCost, Limits, Scenario, best_in_hindsight, simulate
+from popctrl.hindsight import constant_levels
+from popctrl.hindsight.prefixes import best_constant_costs
+from popctrl.policies.replay import ReplayPolicy
+
+pytestmark = pytest.mark.filterwarnings("ignore:The controls of")
+LEVELS = [0, 0.25, 0.5, 0.75]
+
+
+def epidemic(horizon=24, running="100 * I^2 + u^2 + (v - u / 3 - 0.1)^2", **limits):
+    rates = {"S": "-0.6 * (1 - u) * S * I", "I": "0.6 * (1 - u) * S * I - 0.2 * I", "R": "0.2 * I"}
+    model = popctrl.Equations({"S": 0.95, "I": 0.05, "R": 0}, {"u": [0, 1], "v": [0, 1]}, rates)
+    return Scenario(model, FormulaCost(model, running), horizon, limits=Limits(model, **limits))
+
+
+def played(scenario, controls):
+    """Return the run of these very controls, a row for each decision, or None if it breaks a limit."""
+    controls = scenario.limits.held(torch.tensor(controls, dtype=torch.float64), scenario.horizon)
+    with popctrl.core.notes.muted():
+        run = simulate(scenario, ReplayPolicy(controls))
+    return None if scenario.limits.violations(run.states, run.controls) else run
+
+
+@pytest.mark.parametrize("more", [{}, {"budget": 13.0}, {"ceiling": {"I": 0.06}}])
+def test_the_best_constant_is_the_best_of_all_allowed_ones(more):
+    scenario = epidemic(levels={"u": LEVELS, "v": [0, 0.2, 1]}, **more)
+    runs = [run for pair in itertools.product(LEVELS, [0, 0.2, 1]) if (run := played(scenario, [pair] * 24))]
+    found, best = best_in_hindsight(scenario, ["constant"])["constant"], min(runs, key=lambda run: run.total_cost)
+    assert found.feasible.all() and found.trajectory.controls.equal(best.controls)
+    for steps, cost in best_constant_costs(scenario).items():
+        close(cost, min(run[:steps].total_cost for run in runs), 1e-10)
+
+
+def test_the_best_constant_descends_on_a_continuous_dial():
+    scenario = epidemic(levels={"u": LEVELS})
+    found = best_in_hindsight(scenario, ["constant"])["constant"]
+    runs = [played(scenario, [[u, u / 3 + 0.1]] * 24) for u in LEVELS]
+    close(found.trajectory.controls, min(runs, key=lambda run: run.total_cost).controls, 1e-6)
+    assert float(found.parameters[0, 0]) in LEVELS
+    close(best_constant_costs(scenario)[12], min(run[:12].total_cost for run in runs), 1e-6)
+
+
+def test_too_many_combinations_are_searched_dial_by_dial_with_a_note(monkeypatch):
+    scenario = epidemic(levels={"u": LEVELS, "v": [0, 0.2, 0.3, 1]})
+    exact = best_in_hindsight(scenario, ["constant"])["constant"]
+    monkeypatch.setattr(constant_levels, "MOST_COMBINATIONS", 4)
+    with pytest.warns(popctrl.PopctrlWarning, match="a few dials at a time"):
+        assert best_in_hindsight(scenario, ["constant"])["constant"].parameters.equal(exact.parameters)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("more", [{}, {"dwell": 3}, {"budget": 8.0, "change": {"u": 0.25}}])
+def test_the_best_switching_control_is_that_of_enumeration(more):
+    scenario = epidemic(running="100 * I^2 + u^2", levels={"u": LEVELS, "v": [0]}, hold=3, **more)
+    plans = ([[a, 0]] * k + [[b, 0]] * (8 - k) for a, b in itertools.product(LEVELS, repeat=2) for k in range(1, 8))
+    best = min(run.total_cost for plan in plans if (run := played(scenario, plan)))
+    found = best_in_hindsight(scenario, [popctrl.BestSwitching(scenario, 1)])["switching"]
+    assert found.feasible.all()
+    close(found.trajectory.total_cost, best, 1e-10)
