@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from popctrl.constraints.limits import Limits
 from popctrl.core.shapes import Control, Controls, State, States
+from popctrl.core.stop import Stop
 from popctrl.solvers.augmented_lagrangian import PRECISION
 
 Excess = Float[Tensor, "*batch n columns"]
@@ -71,20 +72,30 @@ class Constraints:
         unit = aims.where(self.limits.are_shares(like), ceilings.abs())
         return aims, unit.where(unit != 0, 1)
 
-    def __call__(self, states: States, controls: Controls, final: State) -> Excess:
+    def __call__(self, states: States, controls: Controls, final: State, stop: Stop | None = None) -> Excess:
+        """Return the excess at each step. No limit applies after the `stop`, and `final` is the state there."""
         limits, steps = self.limits, controls.shape[-2]
+        counted = None if stop is None else stop.counted(steps).unsqueeze(-1)
+        states = states if stop is None else stop.harmless(states)
+
+        def until_stop(values: Tensor, later: float = _SLACK) -> Tensor:
+            return values if counted is None else values.where(counted, later)
+
         columns = [controls[..., :0]]
         if limits.ceiling:
             aims, unit = self._ceiling_aims(states)
             over = (limits.watched(states[..., 1:, :]) - aims) / unit
-            columns.append(pad(over + max(self.margin, PRECISION), (0, 0, 1, 0), value=_SLACK))  # x_1 is given
+            over = pad(over + max(self.margin, PRECISION), (0, 0, 1, 0), value=_SLACK)  # x_1 is given
+            columns.append(until_stop(over))
         for place, bound, sign, size, aim in self._ends():
             over = sign * (limits.targeted(final)[..., place] - bound) / size + aim
-            columns.append(_at_last(over if self.reaches_end else torch.full_like(over, _SLACK), steps))
+            if not self.reaches_end:
+                over = torch.full_like(over, _SLACK) if stop is None else over.where(stop.stopped, _SLACK)
+            columns.append(_at_last(over, steps))
         if limits.change:
-            columns += self._changes(controls)
+            columns += map(until_stop, self._changes(controls))
         if self.with_budget and limits.budget is not None:
-            over = (limits.spending(controls).sum(-1) - limits.budget) / (limits.budget or 1) + PRECISION
+            over = (limits.spending(until_stop(controls, 0)).sum(-1) - limits.budget) / (limits.budget or 1) + PRECISION
             columns.append(_at_last(over, steps))
         return torch.cat(columns, -1)
 

@@ -44,6 +44,8 @@ class Step:
         report: what came in. With one, the two states tell nothing, and an estimator reads that instead.
         replayed: whether the control came from a record, so that a planner need not plan yet.
         paid: under bandit feedback, the cost that was charged for this step. Otherwise it is None.
+        stopped: under a stopping condition, the replicates that have stopped, with this step or before. From then on
+            they stand still, and their controls are not played.
     """
 
     state: State
@@ -56,6 +58,7 @@ class Step:
     report: Report | None = None
     replayed: bool = False
     paid: Scalar | None = None
+    stopped: Bool[Tensor, "*batch"] | None = None
 
 
 class CheckedStep(Step):

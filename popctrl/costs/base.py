@@ -1,6 +1,6 @@
 """Costs, and the one form that they all take over time: c_t = sum_k weight[t, k] term_k."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from popctrl.core.components import Component, within
@@ -21,18 +21,22 @@ from popctrl.dynamics.base import Dynamics
 # What the `forward` of each of these costs needs to know of the step, and that `forward(x, u)` has no argument for.
 # It travels beside the call, so that it reaches our `forward` through a subclass's own, and through any hook.
 STEP_CONTEXT: ContextVar[Mapping["Cost", Any]] = ContextVar("step_context", default=MappingProxyType({}))
+Condition = Callable[[State], Bool[Tensor, "*batch"]]
 
 
 @dataclass(frozen=True)
 class Ending:
-    """A terminal and a peak cost, of which either may be absent. `factor` times their sum is charged once in a run.
+    """A terminal cost, a peak cost and a stopping condition, of which any may be absent.
 
-    They are `terminal(x_{T+1}, u_T)`, and the greatest `peak(x_t, u_t)` of the steps 1 to T.
+    The costs are `terminal(x_{T+1}, u_T)`, and the greatest `peak(x_t, u_t)` of the steps 1 to T. `factor` times their
+    sum is charged once in a run. `until(x)` gives True or False for each state. A run stops at the first state x_s for
+    which it is true, and then counts as a run with T = s - 1.
     """
 
     terminal: CostFunction | None = None
     peak: CostFunction | None = None
     factor: float = 1.0
+    until: Condition | None = None
 
 
 class Cost(Component):
@@ -55,7 +59,7 @@ class Cost(Component):
         return torch.ones(horizon, 1, dtype=torch.float64)
 
     def endings(self) -> Sequence[Ending]:
-        """Return the terminal and peak costs."""
+        """Return the terminal and peak costs, and the stopping conditions. A run stops when any of those holds."""
         return ()
 
     def _timed_terms(self) -> list["Timed"]:
@@ -91,9 +95,14 @@ def as_cost(key: str, given: CostLike, dynamics: Dynamics | None, horizon: int |
     return given
 
 
-def timed_terms(terms: Sequence[CostFunction | None]) -> list[Timed]:
+def timed_terms(terms: Sequence[CostFunction | Condition | None]) -> list[Timed]:
     """Return the `Timed` costs that these terms are, or that they call."""
     return [timed for term in terms if isinstance(term, Cost) for timed in term._timed_terms()]  # noqa: SLF001
+
+
+def parts_of(endings: Sequence[Ending]) -> list[CostFunction | Condition | None]:
+    """Return the terminal costs, the peak costs and the stopping conditions of these endings."""
+    return [part for ending in endings for part in (ending.terminal, ending.peak, ending.until)]
 
 
 def call_in_context(term: CostFunction, x: State, u: Control, context: Mapping[Cost, Any]) -> Scalar:
@@ -115,7 +124,7 @@ def known_to(
 
 def warn_of_frozen_time(cost: Cost, dynamics: Dynamics, horizon: int) -> None:
     """Warn of a formula that changes with time, but that a user's own code calls, and so cannot be told the step."""
-    told = timed_terms([*cost.terms(), *(term for end in cost.endings() for term in (end.terminal, end.peak))])
+    told = timed_terms([*cost.terms(), *parts_of(cost.endings())])
     for part in cost.modules():
         if isinstance(part, Timed) and part not in told and part.known(dynamics, 1, horizon).diff(dim=0).any():
             warn(

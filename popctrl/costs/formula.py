@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from popctrl.core import validate
@@ -21,6 +21,8 @@ from popctrl.dynamics.schedules import schedules, times
 from popctrl.dynamics.symbolic.base import for_each_group, spread
 from popctrl.dynamics.symbolic.vocabulary import DT, TIME, Vocabulary, whole_population
 from popctrl.formulas.formula import Formula, Source, constant
+from popctrl.formulas.operations import COMPARISONS
+from popctrl.formulas.tokens import tokens
 from popctrl.native.snapshot import Unread
 
 _PRESENT = ContextVar("present", default=1)  # the step from which a discount counts
@@ -90,7 +92,8 @@ class _Term(Timed):
     def known(self, dynamics: Dynamics, first: int, count: int) -> Float[Tensor, "n width"]:
         elapsed = torch.arange(count, dtype=torch.float64).unsqueeze(-1) + (first - _PRESENT.get() + self.after)
         stepwise = {TIME: times(dynamics, first + self.after, count)} if TIME not in self.parameters_read else {}
-        stepwise |= schedules(dynamics, first, count) if self.parameters_read else {}
+        # The step 0 stands for the start, which a stopping condition judges by the first step's inputs.
+        stepwise |= schedules(dynamics, max(first, 1), count) if self.parameters_read else {}
         columns = [(self.discount ** elapsed.clamp(min=0))[:, : self._sizes[0]]]
         for name, size in zip(self._reader.others, self._sizes[1:], strict=True):
             if name in stepwise and name not in self.constants:
@@ -109,12 +112,30 @@ class _Term(Timed):
         return (value * factor if self._sizes[0] else value).squeeze(-1)
 
 
+class _Condition(_Term):
+    """A stopping condition, which holds where its formula is not 0. It reads a state as a terminal cost does."""
+
+    def __init__(self, dynamics: Dynamics, vocabulary: Vocabulary, source: Source, own: Mapping[str, Tensor]) -> None:
+        names = vocabulary.names(without_controls="is a control, and a run stops at a state, before one is played.")
+        formula = Formula.of("until", source, names)
+        if not (formula.names and any(token.is_symbol(*COMPARISONS) for token in tokens(formula.text))):
+            example = f"{dynamics.state_names[0]} > 0.6"
+            raise SettingError("until", f"got {source!r}; give a comparison of the state, such as {example!r}.")
+        super().__init__(dynamics, vocabulary, formula, own, after=True)
+
+    def forward(self, x: State, u: Control | None = None) -> Bool[Tensor, "*batch"]:
+        return super().forward(x, x[..., :0]).abs() > 0
+
+
 class FormulaCost(_Term):
     """`sum_t discount^(t-1) running(x_t, u_t) + discount^T terminal(x_{T+1}) + max_t peak(x_t, u_t)`.
 
     Each formula may use the model's states, observables, controls, parameters and definitions, `dt`, `time`, and
     these `parameters`. `running` is not multiplied by dt. A name for several states or controls is
     their sum, but each group's own within `sum(...)`.
+
+    `until` is a comparison without controls, such as "N > 0.6". A run stops at the first state x_s that meets it, and
+    then counts as a run with T = s - 1.
 
     Examples:
         >>> from popctrl import SIR
@@ -131,6 +152,7 @@ class FormulaCost(_Term):
         peak: Source | None = None,
         discount: Source = 1.0,
         parameters: Mapping[str, Source | Sequence[Source]] | None = None,
+        until: str | None = None,
     ) -> None:
         if running is None and terminal is None and peak is None:
             example = f"{dynamics.state_names[0]}^2 + {dynamics.control_names[0]}"
@@ -147,7 +169,9 @@ class FormulaCost(_Term):
             self.terminal = _Term(dynamics, vocabulary, Formula.of("terminal", terminal, at_the_end), own, rate, True)
         if peak is not None:
             self.peak = _Term(dynamics, vocabulary, Formula.of("peak", peak, names), own)
-        used = [name for term in (self, self.terminal, self.peak) if term is not None for name in term.constants]
+        self.until = None if until is None else _Condition(dynamics, vocabulary, until, own)
+        terms = self, self.terminal, self.peak, self.until
+        used = [name for term in terms if term is not None for name in term.constants]
         for name in own:
             if name not in used:
                 hint = suggest(name, dict.fromkeys(used))
@@ -158,7 +182,8 @@ class FormulaCost(_Term):
         return name in vars(self).get("_parameter_names", ()) or super()._is_fixed(name, value)
 
     def endings(self) -> Sequence[Ending]:
-        return () if self.terminal is None and self.peak is None else [Ending(self.terminal, self.peak)]
+        ending = Ending(self.terminal, self.peak, until=self.until)
+        return () if ending == Ending() else [ending]
 
 
 def _own_parameters(dynamics: Dynamics, parameters: Mapping[str, Any] | None) -> dict[str, Tensor]:

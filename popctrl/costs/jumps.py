@@ -5,6 +5,7 @@ zooms in where the two differ most. At a kink or a steep slope the difference th
 """
 
 from contextlib import suppress
+from dataclasses import replace
 
 import torch
 from jaxtyping import Float
@@ -39,13 +40,15 @@ def gradient_gap(
     Off the simplex, the `visited` states set the scale of those that are tried.
     """
     horizon, terms = len(weights), list(cost.terms())
-    if all(map(_is_continuous, terms)) and not cost.endings():
+    # The jump of a total at a stop is no fault of the cost, and the searches allow for it.
+    charged = [replace(end, until=None) for end in cost.endings() if (end.terminal, end.peak) != (None, None)]
+    if all(map(_is_continuous, terms)) and not charged:
         return None
     steps = torch.linspace(0, horizon - 1, _LINES).round().long()
     known = known_to(terms, dynamics, 1, horizon)
     running = Mixture(terms, weights[steps].to(visited), None if known is None else known[steps])
     parts: dict[str, CostFunction] = {"the cost": running}
-    if endings := TerminalAndPeakCosts(cost.endings(), dynamics, horizon, 1):
+    if endings := TerminalAndPeakCosts(charged, dynamics, horizon, 1):
         parts["the terminal or peak cost"] = lambda x, u: endings(x.unsqueeze(-2), u.unsqueeze(-2), x)
     begin, end = _lines(dynamics, allowed, visited)
     for name, part in parts.items():

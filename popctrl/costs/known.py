@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core.shapes import CostFunction
-from popctrl.costs.base import Ending, known_to, timed_terms
+from popctrl.costs.base import Ending, known_to, parts_of, timed_terms
 from popctrl.costs.formula import discounting_from, present_step
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.dynamics.base import Dynamics
@@ -28,7 +28,7 @@ class KnownCache:
 
     def __init__(self, terms: Sequence[CostFunction], endings: Sequence[Ending], horizon: int) -> None:
         self._terms, self._endings, self._horizon, self._present = terms, endings, horizon, present_step()
-        timed = timed_terms([*terms, *(term for end in endings for term in (end.terminal, end.peak))])
+        timed = timed_terms([*terms, *parts_of(endings)])
         self._is_timed = any(term.width for term in timed)
         self._names = sorted({name for term in timed for name in term.parameters_read})
         self._known: Known | None = None

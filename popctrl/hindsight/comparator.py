@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from popctrl.constraints.inequalities import Constraints
+from popctrl.constraints.stopping import checks_until
 from popctrl.core import validate
 from popctrl.core.components import Component
 from popctrl.core.errors import PopctrlError
@@ -20,7 +21,8 @@ from popctrl.core.shapes import Controls, Gain, Rows, Scalar, State, States
 from popctrl.hindsight.compiled_total import CompiledTotal, Law
 from popctrl.policies.base import Policy
 from popctrl.rollout.feedback import Actuated
-from popctrl.rollout.interface import closed_loop_controls, roll_out
+from popctrl.rollout.interface import closed_loop_controls
+from popctrl.rollout.stopping import roll_out_until
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.solvers.augmented_lagrangian import Multipliers, Outcome, minimize_constrained, violation
@@ -189,7 +191,8 @@ class PolicyClass(Component):
     def keeps_limits(self, states: States, controls: Controls, final: State) -> Bool[Tensor, "*batch"]:
         """Return which of these trajectories keep all limits, by the test that judges a policy's run."""
         kept = torch.ones_like(final[..., 0], dtype=torch.bool)
-        for check in self.scenario.limits.checks(states, controls, final):
+        stop = self.scenario.terminal_and_peak.stop(states)
+        for check in checks_until(stop, self.scenario.limits, states, controls, final):
             kept &= ~check.broken().any(-1)
         return kept
 
@@ -199,10 +202,10 @@ class PolicyClass(Component):
     def outcome(self, z: Rows) -> Outcome:
         """Return each member's cost, and how far it lies beyond the limits."""
         scenario, (states, controls, final) = self.scenario, self.play(z)
-        total = scenario.costs(states, controls).sum(-1) + scenario.terminal_and_peak.terminal(final, controls)
-        return Outcome(
-            total, self._constraints()(states, controls, final), scenario.terminal_and_peak.peaks(states, controls)
-        )
+        ends = scenario.terminal_and_peak
+        total = scenario.costs(states, controls).sum(-1) + ends.terminal(states, controls, final)
+        excess = self._constraints()(states, controls, final, ends.stop(states))
+        return Outcome(total, excess, ends.peaks(states, controls))
 
     def _law(self, z: Rows) -> Law:
         controls, expected = self(z), (*z.shape[:-2], self.scenario.horizon, z.shape[-1])
@@ -214,16 +217,20 @@ class PolicyClass(Component):
         return controls, self.gain(z)
 
     def play(self, z: Rows) -> tuple[States, Controls, State]:
-        """Return the states, the controls that `limits.hold` lets through, and the state after the last."""
+        """Return the states, the controls that `limits.hold` lets through, and the state after the last.
+
+        From a stop on, the state stays as it is.
+        """
         scenario, limits = self.scenario, self.scenario.limits
         controls, gain = self._law(z)
         start, shocks = scenario.initial_state, (scenario.gamma, scenario.inflow)
+        find_stop = scenario.terminal_and_peak.find_stop
         if gain is not None and (limits.hold > 1 or self._actuated.allowed is not None):
             decides = torch.arange(scenario.horizon, device=z.device) % limits.hold == 0
-            path, controls = self._actuated.roll_out(start, controls, *shocks, gain, decides)
+            path, controls = self._actuated.roll_out(start, controls, *shocks, gain, decides, find_stop=find_stop)
         else:
             controls = limits.held(controls[..., :: limits.hold, :], scenario.horizon)
-            path = roll_out(scenario.dynamics, start, controls, *shocks, gain=gain)
+            path = roll_out_until(find_stop, scenario.dynamics, start, controls, *shocks, gain=gain)
             controls = closed_loop_controls(controls, gain, path[..., :-1, :])
         return path[..., :-1, :], controls, path[..., -1, :]
 

@@ -114,24 +114,28 @@ class Hindsight(Mapping[str, Comparator]):
         best = found.of_best(found.point).unsqueeze(0)
         with final_answer():
             states, controls, final = (part[0] for part in family.play(best))
+        stop = scenario.terminal_and_peak.stop(states, final)
+        visited, controls = (states, controls) if stop is None else (stop.held(states), stop.held(controls))
         outside = ~scenario.dynamics.control_set.contains(controls) & controls.isfinite().all(-1)
         if outside.any():
             shown = tensors.describe(controls[outside][0], scenario.dynamics.control_names)
             raise SettingError("comparators", f"{family.name} gave a control outside the control set ({shown}).")
         scenario.limits.region(states).require_own(controls)
-        recheck.finish(states, controls)
+        recheck.finish(visited, controls)
         require_possible(scenario, f"the best {family.name} policy in hindsight", states, controls, final)
         costs, seconds = scenario.costs(states, controls), time.perf_counter() - began
-        costs[:, -1] += scenario.terminal_and_peak(states, controls, final)
+        costs = scenario.terminal_and_peak.added_to(costs, states, controls, final)
         status = found.best().worst_status()
         if runs_away(scenario, controls):
             status = SearchStatus.UNBOUNDED
         elif status is SearchStatus.NOT_FINITE:
-            place = where_not_finite(scenario.dynamics, scenario.costs, states, controls)
+            place = where_not_finite(scenario.dynamics, scenario.costs, visited, controls)
             warn(f"the {family.name} search met a gradient that is not finite, so it may have stopped short. {place}")
-        elif self._cost_lacks_gradient(states):
+        elif self._cost_lacks_gradient(visited):
             status = SearchStatus.NO_GRADIENT
-        trajectory = Trajectory(states, controls, scenario.gamma, costs, seconds, status.value)
+        trajectory = Trajectory(
+            states, controls, scenario.gamma, costs, seconds, status.value, stopping_step=stop and stop.step
+        )
         feasible = family.keeps_limits(states, controls, final)
         return Comparator(trajectory, family.reported(best)[0], found.value, feasible)
 

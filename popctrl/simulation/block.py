@@ -55,7 +55,7 @@ class Block:
     def adopted(self, episode: Episode) -> NewSteps:
         """Have the episode and the policy take over the steps, and return them as the observers are told of them."""
         steps, last = self.steps, self.first + self.steps
-        if self.pure.has_users_code or last == self.scenario.horizon:
+        if self.pure.has_users_code or last == self.scenario.horizon or episode.stops is not None:
             self._check()
         memory = {name: values[:, : steps + 1] for name, values in self.before.items()}
         episode.take_block(memory[STATE], memory[CONTROL][:, 1:], self.results[COST][:, :steps])

@@ -1,6 +1,7 @@
 """Plays a policy for a block of steps in one call of compiled code, wherever its step can be recorded.
 
-A step that fails a check ends its block, and is left to a single step.
+A step that fails a check ends its block, and is left to a single step. A stop ends a block too. The replicates that
+go on after it take single steps.
 """
 
 from collections.abc import Sequence
@@ -67,11 +68,16 @@ class Blocks:
         """Return the next block, of at most so many steps, or None if the next step must be a single one."""
         if self._pure is None or self._refusals == _ATTEMPTS or not is_available():
             return None
+        if (stops := self._episode.stops) is not None and stops.by(self._episode.steps).any():
+            return None
         if not self._trusted_steps:
             self._trusted_steps = 1
             return None
         try:
             block = self._compute(self._pure, min(most_steps, self._trusted_steps))
+            to_stop = stops and stops.first_among(block.first, block.before[STATE][:, 1 : block.steps + 1])
+            if to_stop and to_stop < len(block.holding) - 1:
+                block = self._compute(self._pure, to_stop)
         except Unsupported as refusal:
             self._refusals += 1
             if self._refusals == _ATTEMPTS and self._pure.is_requested:

@@ -6,9 +6,10 @@ from functools import partial
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from popctrl.core import tensors
-from popctrl.core.shapes import State
+from popctrl.core.shapes import Series, State
 from popctrl.costs.base import Mixture
 from popctrl.dynamics.non_negative import after_shock
 from popctrl.dynamics.schedules import schedules
@@ -34,14 +35,27 @@ def follows(scenario: Scenario, trajectory: Trajectory) -> bool:
     run = Trajectory(trajectory.states.to(x), trajectory.controls.to(x), trajectory.gamma, trajectory.costs.to(x))
     slack = 10 * tensors.tolerance(run.states)
     close = partial(torch.allclose, rtol=slack, atol=slack**2)
-    for t in torch.linspace(0, run.steps - 1, _STEPS_CHECKED).long().unique().tolist():
+    stop, of_endings = scenario.terminal_and_peak.stop(run.states), _costs_of_endings(scenario, run)
+    states = run.states if stop is None else stop.held(run.states)
+    last = run.steps - 1 if stop is None else int(stop.steps.max()) - 1
+    for t in [*torch.linspace(0, last, _STEPS_CHECKED).long().unique().tolist(), *range(last + 1, run.steps)[:1]]:
         expected = scenario.state_after(run[:t]) if t else x
-        paid = scenario.cost_at(t + 1)(run.states[:, t].contiguous(), run.controls[:, t].contiguous())
-        if t + 1 == scenario.horizon and scenario.terminal_and_peak:
-            paid = paid + scenario.terminal_and_peak(run.states, run.controls, scenario.state_after(run))
-        if not (close(expected, run.states[:, t]) and close(paid, run.costs[:, t])):
+        paid = scenario.cost_at(t + 1)(states[:, t].contiguous(), run.controls[:, t].contiguous())
+        paid = paid if stop is None else paid.where(t < stop.steps, 0)
+        if not (close(expected, run.states[:, t]) and close(paid + of_endings[:, t], run.costs[:, t])):
             return False
     return True
+
+
+def _costs_of_endings(scenario: Scenario, run: Trajectory) -> Series:
+    """Return the terminal and peak costs that the steps so far have been charged."""
+    ends, none, missing = scenario.terminal_and_peak, torch.zeros_like(run.costs), scenario.horizon - run.steps
+    if not ends or (missing and not ends.can_stop):
+        return none
+    final = scenario.state_after(run)
+    states = torch.cat([run.states, final.unsqueeze(1).expand(-1, missing, -1)], 1)
+    controls = torch.cat([run.controls, run.controls[:, -1:].expand(-1, missing, -1)], 1)
+    return ends.added_to(pad(none, (0, missing)), states, controls, final)[:, : run.steps]
 
 
 def runs_users_code(policy: object, observers: Iterable[object] = ()) -> bool:
@@ -76,12 +90,15 @@ class StepCheck:
         if self.is_needed:
             self._check_steps(run, final, compiled_step)
         for check in final_checks():
-            check(run.states.flatten(0, 1), run.controls.flatten(0, 1))
+            check(run.counted_states.flatten(0, 1), run.controls.flatten(0, 1))
 
     def _check_steps(self, run: Trajectory, final: State, compiled_step: Rowwise) -> None:
         scenario, after = self._scenario, torch.cat([run.states[:, 1:], final.unsqueeze(1)], 1)
         inputs = schedules(scenario.dynamics, 1, run.steps)
-        for chosen in torch.arange(run.costs.numel()).split(ROWS_A_CALL):
+        places = torch.arange(run.costs.numel())
+        if run.stopping_step is not None:  # the last step before a stop may hold its terminal and peak costs already
+            places = places[places % run.steps + 2 < run.stopping_step.cpu()[places // run.steps]]
+        for chosen in places.split(ROWS_A_CALL) if len(places) else ():
             at = chosen // run.steps, chosen % run.steps
             x, u, shock = run.states[at], run.controls[at], (scenario.gamma[at], scenario.inflow[at])
             cost, parameters = scenario.cost_of_steps(*at), {name: values[at[1]] for name, values in inputs.items()}

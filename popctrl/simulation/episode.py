@@ -1,6 +1,7 @@
 """The plant's side of a run: an episode takes a control, checks it, and steps the true state."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from jaxtyping import Float
@@ -10,6 +11,7 @@ from popctrl.core import tensors
 from popctrl.core.errors import PopctrlError
 from popctrl.core.shapes import Control, Controls, CostFunction, Scalar, Series, State, States
 from popctrl.core.step import CheckedStep, Step
+from popctrl.core.stop import Stop
 from popctrl.costs.base import Mixture
 from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.dynamics.base import Dynamics, arrivals, is_state
@@ -20,6 +22,7 @@ from popctrl.native.rowwise import rowwise
 from popctrl.probes.step_size import TooLongStep, find_too_long_step, has_substeps, is_finite_with_shorter_steps
 from popctrl.simulation.consistency import StepCheck
 from popctrl.simulation.scenario import Scenario
+from popctrl.simulation.stops import Mask, Stops
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.simulation.view import View
 
@@ -45,45 +48,68 @@ class Episode:
         chooser: the policy or agent that picks the controls. An error names it if a control is not allowed.
 
     Attributes:
-        steps: the number of steps that have been taken.
+        steps: the number of steps that have been taken. It is the horizon as soon as every replicate has stopped.
         state: the true state, from which the next step begins.
         shown: what a policy is shown in its place. A policy that edits it changes no population.
         endings: the terminal and peak costs that a policy is told beforehand.
         record: the trajectory over the whole horizon. The steps that are yet to come hold zeros.
+        stops: the replicates that have stopped, if the cost has a stopping condition.
     """
 
     def __init__(self, scenario: Scenario, chooser: object) -> None:
         self._scenario, self._chooser, self._view = scenario, chooser, View(scenario)
         x, shape, model = scenario.initial_state, scenario.gamma.shape, scenario.dynamics
-        self._move_to(0, x.clone())
         self.endings = self._view.endings()
         self._check, self._inputs = StepCheck(scenario, chooser), ScheduleCache(scenario.horizon)
         states, controls = (x.new_zeros(*shape, len(names)) for names in (model.state_names, model.control_names))
-        self.record = Trajectory(states, controls, scenario.gamma, x.new_zeros(shape))
+        never = (
+            torch.full_like(x[:, 0], torch.inf, dtype=torch.float64) if scenario.terminal_and_peak.can_stop else None
+        )
+        self.record = Trajectory(states, controls, scenario.gamma, x.new_zeros(shape), stopping_step=never)
+        self.stops = None if never is None else Stops(scenario, self.record)
+        self._move_to(0, x.clone())
 
     def _move_to(self, steps: int, x: State) -> None:
         """Stand at `x` after so many steps. The episode keeps a copy, as a policy may be handed `x` itself."""
-        self.steps, self.state, self.shown = steps, x.clone(), self._view.state(x)
+        self.steps, self.state = steps, x.clone()
+        self.shown = self._view.state(x if self.stops is None else self.stops.parked_state(steps, x))
 
     def catch_up(self, before: Trajectory) -> None:
         """Take over the first steps of a stopped run, and stand where they ended."""
         run, done = self.record, before.steps
         run.states[:, :done], run.controls[:, :done], run.costs[:, :done] = before.states, before.controls, before.costs
+        if self.stops is not None:
+            self.stops.catch_up(done)
         # The last steps are taken again, for the reporter, and as `Scenario.state_after` may round differently.
         for t in range(max(done - self._view.memory, 0), done):
             x, u = run.states[:, t].contiguous(), run.controls[:, t].contiguous()
-            step, paid, entered = self._true_step(t, x, u)
-            self._view.step(t + 1, step, paid, entered, False)
+            step, paid, entered = self._step_unless_stopped(t, x, u)
+            if self.stops is not None:
+                self.stops.update(t + 1, step.next_state)
             self._move_to(t + 1, step.next_state)
+            self._show(t, step, u, paid, entered, False)
 
     def step(self, u: Control, holds: bool = False) -> Step:
         """Take a step, and return what a policy is shown of it. `holds` says that `u` is held for the next."""
         run, t = self.record, self.steps
-        step, paid, entered = self._true_step(t, self.state, u)
-        for record, value in ((run.states, self.state), (run.controls, u), (run.costs, paid)):
+        step, paid, entered = self._step_unless_stopped(t, self.state, u)
+        for record, value in ((run.states, self.state), (run.controls, step.control), (run.costs, paid)):
             record.select(1, t).copy_(value)
         self._arrive(t + 1, step.next_state)
-        return self._view.step(t + 1, step, run.costs.select(1, t), entered, holds)
+        return self._show(t, step, u, run.costs.select(1, t), entered, holds)
+
+    def _show(self, t: int, step: Step, asked: Control, paid: Scalar, entered: State | None, holds: bool) -> Step:
+        step = step if self.stops is None else self.stops.shown(t, step, asked)
+        return self._view.step(t + 1, step, paid, entered, holds)
+
+    def _step_unless_stopped(self, t: int, x: State, u: Control) -> tuple[Step, Scalar, State | None]:
+        """Do as `_true_step` does. A replicate that has stopped keeps its state `x`, and pays nothing."""
+        if self.stops is None or not (stopped := self.stops.by(t)).any():
+            return self._true_step(t, x, u)
+        parked = self.stops.parked_state(t, x), self.stops.parked_control(t, u)
+        (step, paid, entered), rows = self._true_step(t, *parked, stopped), stopped.unsqueeze(-1)
+        step = replace(step, next_state=x.where(rows, step.next_state))
+        return step, paid.masked_fill(stopped, 0), None if entered is None else entered.masked_fill(rows, 0)
 
     def inputs(self) -> Schedules:
         """Return the model's inputs at every step of the run."""
@@ -103,17 +129,23 @@ class Episode:
         self._arrive(t + steps, states[:, -1].contiguous())
 
     def _arrive(self, steps: int, x: State) -> None:
-        """Stand at `x` after so many steps. At the horizon, check the run, and charge its terminal and peak costs."""
+        """Stand at `x` after so many steps. Charge the replicates that end here, and check the run if all have."""
         scenario, run = self._scenario, self.record
+        ending = None if self.stops is None else self.stops.update(steps, x)
+        if self.stops is not None and ending is not None:
+            ending = ~self.stops.by(steps - 1) if steps == scenario.horizon else ending
+            steps = scenario.horizon if self.stops.by(steps).all() else steps
         if steps == scenario.horizon:
             self._check.finish(run, x, world_step)
-        if steps == scenario.horizon and scenario.terminal_and_peak:
-            run.costs[:, -1] += _terminal_and_peak_cost(scenario, run, x)
+        if scenario.terminal_and_peak and (steps == scenario.horizon if ending is None else ending.any()):
+            _charge_endings(scenario, run, x, ending)
         self._move_to(steps, x)
         if steps == scenario.horizon and (fault := self.too_long_step()):
             raise SimulationError(fault.message)
 
-    def _true_step(self, t: int, x: State, u: Control) -> tuple[Step, Scalar, State | None]:
+    def _true_step(
+        self, t: int, x: State, u: Control, unchecked: Mask | None = None
+    ) -> tuple[Step, Scalar, State | None]:
         """Return step t + 1, its cost, and the arrivals (incidence) in each state if they are needed.
 
         Compiled code only says whether all checks passed. If one failed, plain torch takes the step again to say which.
@@ -125,11 +157,12 @@ class Episode:
         found = self._check.may_compile and world_step.natively(
             dynamics, cost.terms, x, u, cost.numbers(), gamma, inflow, parameters=inputs
         )
-        if found and not any(found[2].tolist()):
+        if found and not any((found[2] if unchecked is None else found[2][~unchecked]).tolist()):
             after, paid = found[:2]
             self._check.is_needed = True
         else:
-            predicted, paid = _checked_step(scenario, with_parameters(dynamics, inputs), self._chooser, cost, x, u)
+            model = with_parameters(dynamics, inputs)
+            predicted, paid = _checked_step(scenario, model, self._chooser, cost, x, u, unchecked)
             after = after_shock(dynamics, predicted, gamma, inflow)
         entered = None
         if scenario.individuals is not None:
@@ -143,17 +176,27 @@ class Episode:
         """Return where the steps so far went wrong only because they are too long for the model, if they did."""
         run = self.record[: self.steps]
         states = torch.cat([run.states, self.state.unsqueeze(1)], 1)
-        return find_too_long_step(self._scenario.dynamics, states, run.controls, self._scenario.inflow[:, : self.steps])
+        return _too_long_step(self._scenario, states, run.controls, run.stop)
 
 
-def _terminal_and_peak_cost(scenario: Scenario, run: Trajectory, final: State) -> Scalar:
-    charged = scenario.terminal_and_peak(run.states, run.controls, final)
-    if not charged.isfinite().all():
-        k = int(charged.isfinite().int().argmin())
+def _too_long_step(scenario: Scenario, path: States, controls: Controls, stop: Stop | None) -> TooLongStep | None:
+    """Return the fault of these first steps of a run that shorter steps would not have. None follows a stop."""
+    dynamics, inflow = scenario.dynamics, scenario.inflow[:, : controls.shape[1]]
+    if stop is not None:
+        inflow = inflow.where(stop.counted(inflow.shape[1]).unsqueeze(-1), 0)
+    return find_too_long_step(dynamics, path, controls, inflow)
+
+
+def _charge_endings(scenario: Scenario, run: Trajectory, final: State, ending: Mask | None) -> None:
+    """Add the terminal and peak costs to the record of the replicates that are `ending`, which are all by default."""
+    rows = torch.arange(len(final), device=final.device) if ending is None else ending.nonzero()[:, 0]
+    costs = scenario.terminal_and_peak.added_to(run.costs[rows], run.states[rows], run.controls[rows], final[rows])
+    if not costs.isfinite().all():
+        k = int(rows[costs.isfinite().all(-1).int().argmin()])
         ends_at = tensors.describe(final[k], scenario.dynamics.state_names)
-        name = describe_endings(scenario.endings)
+        name = describe_endings([replace(each, until=None) for each in scenario.endings])
         raise SimulationError(f"{name} is not finite in replicate {k}, which ends at {ends_at}.")
-    return charged
+    run.costs[rows] = costs
 
 
 @rowwise(1, 1, 1, 0, 1)
@@ -168,12 +211,15 @@ def world_step(
 
 
 def _checked_step(
-    scenario: Scenario, dynamics: Dynamics, chooser: object, cost: Mixture, x: State, u: Control
+    scenario: Scenario, dynamics: Dynamics, chooser: object, cost: Mixture, x: State, u: Control, unchecked: Mask | None
 ) -> tuple[State, Scalar]:
     """Return f(x, u) and the cost, and check all that a component returns before it is used."""
 
+    def excused(sound: Tensor) -> Tensor:
+        return sound if unchecked is None else sound | unchecked
+
     def require(sound: Tensor, culprit: object, problem: str, values: Tensor | None = None, advice: str = "") -> None:
-        if not sound.all():
+        if not (sound := excused(sound)).all():
             k = int(sound.int().argmin())
             shown = "" if values is None else f" ({tensors.describe(values[k], dynamics.state_names)})"
             raise SimulationError(f"{type(culprit).__name__} gave {problem}{shown} {where(dynamics, x, u, k)}.{advice}")
@@ -183,7 +229,7 @@ def _checked_step(
     require(paid.isfinite(), scenario.cost, "a cost that is not finite")
     predicted = shaped(dynamics, dynamics(x, u), x.shape)
     problem = "a state outside the simplex" if dynamics.on_simplex else "a state that is not finite"
-    if not (sound := is_state(dynamics, predicted)).all():
+    if not (sound := excused(is_state(dynamics, predicted))).all():
         advice = _way_out(dynamics, x, u, predicted[sound.int().argmin()])
         require(sound, dynamics, problem, predicted, advice)
     return predicted, paid
@@ -202,7 +248,7 @@ def _way_out(dynamics: Dynamics, x: State, u: Control, wrong: State) -> str:
 def require_possible(scenario: Scenario, name: str, states: States, controls: Controls, final: State) -> None:
     """Refuse a trajectory that a search found, if it leaves the simplex or profits from steps that are too long."""
     dynamics, path = scenario.dynamics, torch.cat([states, final.unsqueeze(1)], 1)
-    if fault := find_too_long_step(dynamics, path, controls, scenario.inflow):
+    if fault := _too_long_step(scenario, path, controls, scenario.terminal_and_peak.stop(states)):
         raise SimulationError(f"Step {fault.step + 1} of {name}: {fault.message}")
     is_outside = (~is_state(dynamics, path) & path.isfinite().all(-1))[:, 1:]
     if is_outside.any():

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 
 from popctrl.constraints.clock import DecisionClock
+from popctrl.constraints.stopping import violations_until
 from popctrl.core.components import require_initialised
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import note, warn
@@ -42,6 +43,7 @@ def simulate(
     Under `limits.hold` the policy is asked only at decisions, and sees every step. Under an `observation` it sees the
     reports in the place of the states and of gamma. Under bandit feedback it sees c_t(x_t, u_t) in the place of c_t.
     Steps are taken in compiled blocks where the policy allows it and there is no observer, with the same result.
+    A run is over as soon as every replicate has met the cost's stopping condition.
     After each step, every observer is called with the trajectory so far. To go on from such a
     trajectory, pass it as `resume`, with the policy in the state that it had then. If compiled code
     turns out to differ from plain torch, the run begins again, and so do the observers' calls.
@@ -100,11 +102,11 @@ def _play(scenario: Scenario, policy: Policy, observers: Observers, resume: Traj
                 step, problem = (t, str(error)) if fault is None else (fault.step, fault.message)
                 raise SimulationError(f"Step {step + 1}: {problem}", replace(run[:step], seconds=seconds)) from None
             seconds += time.perf_counter() - began
-            if t + 1 == horizon:
-                recheck.finish(run.states, run.controls, may_be_edited)
+            if episode.steps == horizon:
+                recheck.finish(run.counted_states, run.controls, may_be_edited)
                 search = searches.final_status(search, scenario, run)
             if observers:
-                notify(observers, replace(run[: t + 1], seconds=seconds, search=searches.status(search)), new)
+                notify(observers, replace(run[: episode.steps], seconds=seconds, search=searches.status(search)), new)
     warn_of_policy_faults(scenario, policy)
     note_signs(scenario, run, policy)
     return replace(run, seconds=seconds, search=search)
@@ -113,7 +115,9 @@ def _play(scenario: Scenario, policy: Policy, observers: Observers, resume: Traj
 def _warn_of_unmet_limits(scenario: Scenario, policy: Policy, run: Trajectory) -> None:
     limits = scenario.limits
     unmet = policy.unmet_limits(limits, scenario.horizon)
-    for broken in limits.violations(run.states, run.controls, scenario.state_after(run)) if unmet else ():
+    for broken in (
+        violations_until(run.stop, limits, run.states, run.controls, scenario.state_after(run)) if unmet else ()
+    ):
         if broken.limit in unmet:
             warn(
                 f"{type(policy).__name__} does not keep the scenario's limits: {broken}. "
@@ -124,7 +128,8 @@ def _warn_of_unmet_limits(scenario: Scenario, policy: Policy, run: Trajectory) -
 def _note_hidden_endings(scenario: Scenario) -> None:
     if scenario.feedback == "bandit" and scenario.endings:
         name = describe_endings(scenario.endings)
-        warn(f"bandit feedback hides {name} too, so no policy can plan for it. It is charged with the last step.")
+        effect = "It counts all the same" if scenario.terminal_and_peak.can_stop else "It is charged with the last step"
+        warn(f"bandit feedback hides {name} too, so no policy can plan for it. {effect}.")
 
 
 def _note_absent_shares(scenario: Scenario) -> None:

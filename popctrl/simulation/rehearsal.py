@@ -74,7 +74,7 @@ def play(scenario: Scenario, policy: Policy, steps: int = _STEPS) -> Controls:
     episode, size = Episode(scenario, policy), (scenario.replicates, len(scenario.dynamics.control_names))
     policy.announce(episode.endings)
     policy.reset(episode.shown)
-    for _ in range(min(steps, scenario.horizon)):
+    while episode.steps < min(steps, scenario.horizon):
         policy.observe(episode.step(shaped(policy, policy.act(episode.shown), size).contiguous()))
     return episode.record.controls[:, :steps]
 

@@ -4,10 +4,11 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from popctrl.constraints.stopping import checks_until
 from popctrl.core.control_set import Dials
 from popctrl.core.notes import warn
 from popctrl.dynamics.base import is_state
-from popctrl.rollout.interface import roll_out
+from popctrl.rollout.stopping import roll_out_until
 from popctrl.simulation.scenario import Scenario
 
 Run = Float[Tensor, "replicates steps m"]
@@ -44,12 +45,13 @@ def runs_away(scenario: Scenario, controls: Run) -> bool:
 def _falls(scenario: Scenario, controls: Run, direction: Run) -> Bool[Tensor, " replicates"]:
     """Return where each stretch in this direction keeps the limits, and gains about as much as the last, or more."""
     stretched = torch.stack([controls + (stretch - 1) * direction for stretch in _STRETCHES])
-    path = roll_out(scenario.dynamics, scenario.initial_state, stretched, scenario.gamma, scenario.inflow)
+    ends, shocks = scenario.terminal_and_peak, (scenario.gamma, scenario.inflow)
+    path = roll_out_until(ends.find_stop, scenario.dynamics, scenario.initial_state, stretched, *shocks)
     states, final = path[..., :-1, :], path[..., -1, :]
-    totals = scenario.costs(states, stretched).sum(-1) + scenario.terminal_and_peak(states, stretched, final)
+    totals = scenario.costs(states, stretched).sum(-1) + ends(states, stretched, final)
     gains = -totals.diff(dim=0)
     falls = (gains[0] > 0) & ((gains[1:] >= _DWINDLING * gains[:-1]) | (totals[2:] == -torch.inf)).all(0)
     falls &= is_state(scenario.dynamics, path).all(-1).all(0)
-    for check in scenario.limits.checks(states, stretched, final):
+    for check in checks_until(ends.stop(states), scenario.limits, states, stretched, final):
         falls &= ~check.broken()[1:].any(-1).any(0)
     return falls | (totals[0] < -_RUN_OFF)

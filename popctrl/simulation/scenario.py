@@ -11,13 +11,14 @@ from torch import Tensor, nn
 from popctrl.constraints.limits import Limits
 from popctrl.core import tensors, validate
 from popctrl.core.assignments import Configured
-from popctrl.core.errors import PopctrlError, under
+from popctrl.core.errors import PopctrlError, SettingError, under
 from popctrl.core.notes import taking_notes, warn
 from popctrl.core.randomness import seeded, stream
 from popctrl.core.shapes import Control, Controls, Series, State, States, VectorLike
 from popctrl.costs.base import Cost, Mixture, parameters_read_by, warn_of_frozen_time
+from popctrl.costs.formula import present_step
 from popctrl.costs.known import KnownCache
-from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
+from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts, holds_at
 from popctrl.disturbances.base import Disturbance, NoDisturbance, Shocks
 from popctrl.dynamics.base import Dynamics, require_sound
 from popctrl.dynamics.fitted import start_of_run
@@ -119,6 +120,8 @@ class Scenario(Configured, nn.Module):
         self.register_buffer("stated_start", start.repeat(replicates, 1), persistent=False)
         start = start if self.individuals is None else self.individuals.rounded(dynamics, start)
         self.register_buffer("initial_state", start.repeat(replicates, 1))
+        if present_step() == 1:  # advice asks the same of the state at which its record ends
+            self.require_going(1, start)
         self._set_shocks(gamma, w)
         self.register_buffer("cost_weights", torch.stack(weights).double())
         self._known_cache = KnownCache(self.terms, self.endings, horizon)
@@ -127,6 +130,15 @@ class Scenario(Configured, nn.Module):
         if isinstance(source, _Rehearsing):
             with under("disturbance"):
                 self._set_shocks(*self._checked(source.rehearse(self)))
+
+    def require_going(self, step: int, x: State) -> None:
+        """Refuse a stopping condition that holds at the state `x` of the first step that is to be decided."""
+        if holds_at(self.endings, self.dynamics, step, x).any():
+            raise SettingError(
+                "cost.until",
+                f"holds already where the decisions begin, at {tensors.describe(x, self.dynamics.state_names)}, so no "
+                "step would count. It says when a run stops, and not for how long it goes on.",
+            )
 
     def _set_shocks(self, gamma: Series, w: States) -> None:
         self.register_buffer("gamma", gamma if self.dynamics.on_simplex else torch.zeros_like(gamma))
@@ -223,15 +235,25 @@ class Scenario(Configured, nn.Module):
         return Mixture(self.terms, self.cost_weights[replicates, steps], None if known is None else known[steps])
 
     def costs(self, states: States, controls: Controls) -> Series:
-        """Return the running cost of every step of whole trajectories, shaped (..., replicates, horizon, size)."""
-        return Mixture(self.terms, self.cost_weights, self._known)(states, controls)
+        """Return the running cost of every step of whole trajectories, shaped (..., replicates, horizon, size).
+
+        It is 0 from a trajectory's stop on.
+        """
+        return self.terminal_and_peak.running(Mixture(self.terms, self.cost_weights, self._known), states, controls)
 
     def state_after(self, run: Trajectory, by_chance: bool = True) -> State:
         """Return the state after the last step of a trajectory that begins with step 1.
 
-        Without `by_chance`, a finite population takes its deterministic step, as the comparators do.
+        Without `by_chance`, a finite population takes its deterministic step, as the comparators do. A replicate that
+        has stopped stays where it is.
         """
-        t, x, u = run.steps, run.states[:, -1].contiguous(), run.controls[:, -1].contiguous()
+        if (stop := self.terminal_and_peak.stop(run.states)) is None:
+            return self._next_state(run.steps, run.states[:, -1], run.controls[:, -1], by_chance)
+        moved = self._next_state(run.steps, stop.last(run.states), stop.last(run.controls), by_chance)
+        return run.states[:, -1].where(stop.stopped.unsqueeze(-1), moved)
+
+    def _next_state(self, t: int, x: State, u: Control, by_chance: bool) -> State:
+        x, u = x.contiguous(), u.contiguous()
         if self.individuals is not None and by_chance:
             return self.drawn(t, x, u)[0]
         return after_shock(self.dynamics, predict(self.dynamics, t, x, u), self.gamma[:, t - 1], self.inflow[:, t - 1])

@@ -33,7 +33,7 @@ class Searches:
         if (self._solving or self._is_learning) and runs_away(scenario, run.controls):
             return SearchStatus.UNBOUNDED.value
         told = [getattr(part, "nominal_cost", None) for part in self._solving] + [None] * self._is_learning
-        lacking = [lacks_gradient(scenario, run.states, cost) for cost in dict.fromkeys(told)]
+        lacking = [lacks_gradient(scenario, run.counted_states, cost) for cost in dict.fromkeys(told)]
         return self.status(worst([before, SearchStatus.NO_GRADIENT]) if any(lacking) else before)
 
 

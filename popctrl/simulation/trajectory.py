@@ -3,8 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
+
+from popctrl.core.stop import Stop
 
 
 @dataclass(frozen=True)
@@ -14,6 +17,10 @@ class Trajectory:
     A terminal or peak cost is part of the cost of the last step. `search` is the worst way in which the search of
     a planner, a best response or a comparator ended, such as "converged". It is None if there was no search.
     `observables` has the values of the model's observables by name, once the run is over.
+
+    Under a stopping condition, `stopping_step` is the first step whose state meets it, or infinity. From that step
+    on, the state and the last control are repeated, and the cost is 0. The step before it is the last that counts, so
+    it has the terminal and peak costs.
     """
 
     states: Float[Tensor, "replicates steps d"]
@@ -23,6 +30,12 @@ class Trajectory:
     seconds: float = 0.0
     search: str | None = None
     observables: Mapping[str, Float[Tensor, "replicates steps"]] = field(default_factory=dict, kw_only=True)
+    stopping_step: Float[Tensor, " replicates"] | None = field(default=None, kw_only=True)
+
+    @property
+    def stop(self) -> Stop | None:
+        """The steps that count in each replicate, or None without a stopping condition."""
+        return None if self.stopping_step is None else Stop.at(self.stopping_step, self.steps)
 
     @property
     def steps(self) -> int:
@@ -33,8 +46,17 @@ class Trajectory:
         """The mean over replicates of the summed cost."""
         return float(self.costs.sum(1).mean())
 
+    @property
+    def counted_states(self) -> Float[Tensor, "replicates steps d"]:
+        """The states, with that of the last step that counts in the place of those from a stop on."""
+        return self.states if self.stop is None else self.stop.held(self.states)
+
     def __getitem__(self, steps: slice) -> "Trajectory":
         """Return some of the steps, as in `trajectory[:10]`."""
         parts = self.states[:, steps], self.controls[:, steps], self.gamma[:, steps], self.costs[:, steps]
         observables = {name: values[:, steps] for name, values in self.observables.items()}
-        return Trajectory(*parts, self.seconds, self.search, observables=observables)
+        at = self.stopping_step
+        if at is not None:
+            first, last, stride = steps.indices(self.steps)
+            at = (((at - 1 - first) / stride).ceil().clamp(min=0) + 1).where(at <= last + 1, torch.inf)
+        return Trajectory(*parts, self.seconds, self.search, observables=observables, stopping_step=at)

@@ -20,6 +20,8 @@ def note_signs(scenario: Scenario, run: Trajectory, policy: Policy) -> None:
     states = torch.cat([run.states, scenario.state_after(run).unsqueeze(1)], 1)
     warn_of_negative_counts(dynamics, states[0, 0], states, "in this run")
     held = ((states[:, 1:] == 0) & (scenario.inflow < 0)).cpu() & declared_mask(dynamics)
+    if run.stop is not None:
+        held &= run.stop.counted(run.steps).cpu().unsqueeze(-1)
     for t in held.any(-1).any(0).nonzero().flatten().tolist():  # a replay's shock may lead to exactly zero
         predicted = predict(dynamics, t + 1, run.states[:, t].contiguous(), run.controls[:, t].contiguous())
         held[:, t] &= (predicted + scenario.inflow[:, t] < 0).cpu()

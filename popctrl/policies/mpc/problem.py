@@ -17,8 +17,8 @@ from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.schedules import Schedules, schedules
 from popctrl.estimators.base import Estimate
-from popctrl.rollout.interface import roll_out
 from popctrl.rollout.prediction import Cotangents, Prediction, Predictor
+from popctrl.rollout.stopping import roll_out_until
 from popctrl.solvers.augmented_lagrangian import Outcome, Pullback
 from popctrl.solvers.feasible_set import FeasibleSet
 
@@ -102,7 +102,7 @@ class OptimalControlProblem:
         if steps < self.steps:
             ceilings = None if constraints.ceilings is None else constraints.ceilings[..., : steps - 1, :]
             constraints = replace(constraints, reaches_end=False, ceilings=ceilings)
-        endings, peaks = TerminalAndPeakCosts((), self.dynamics, self.first_step, steps), self.peaks_so_far[..., :0]
+        endings, peaks = self.terminal_and_peak.without_costs(), self.peaks_so_far[..., :0]
         return replace(
             self, steps=steps, cost=None, terminal_and_peak=endings, peaks_so_far=peaks, constraints=constraints
         )
@@ -114,23 +114,30 @@ class OptimalControlProblem:
         return Predictor(self.dynamics, self.x, self.shocks, self._parameters, costs, not self.is_smooth)
 
     def prediction(self, plan: Rows) -> Prediction | None:
-        """Return all that the plan leads to, from compiled code. Return None if there is none, or autograd needs it."""
-        return None if plan.requires_grad else self._predictor(self.limits.held(plan, self.steps))
+        """Return all that the plan leads to, from compiled code. Return None if there is none, or autograd needs it.
+
+        There is none under a stopping condition, as the compiled program charges every step.
+        """
+        if plan.requires_grad or self.terminal_and_peak.can_stop:
+            return None
+        return self._predictor(self.limits.held(plan, self.steps))
 
     def trajectory(self, plan: Rows) -> tuple[States, Controls, State]:
-        """Return the predicted states and controls under the plan, and the terminal state."""
+        """Return the predicted states and controls under the plan, and the state at the end or at the stop."""
         controls, batch = self.limits.held(plan, self.steps), self.x.shape[:-1]
         if predicted := self.prediction(plan):
             return _split(predicted.path, controls)
         gamma = self.shocks[0][..., : self.steps].expand(*batch, self.steps)
         inflow = self.shocks[1][..., : self.steps, :].expand(*batch, self.steps, -1)
         parameters, first_step = self._estimated_parameters, self.first_step
-        path = roll_out(self.dynamics, self.x, controls, gamma, inflow, parameters=parameters, first_step=first_step)
+        given = self.dynamics, self.x, controls, gamma, inflow
+        path = roll_out_until(self.terminal_and_peak.find_stop, *given, parameters=parameters, first_step=first_step)
         return _split(path, controls)
 
     def _total(self, states: States, controls: Controls, final: State) -> Scalar:
-        terminal = self.terminal_and_peak.terminal(final, controls)
-        return terminal if self.cost is None else terminal + self.cost(states, controls).sum(-1)
+        ends = self.terminal_and_peak
+        terminal = ends.terminal(states, controls, final)
+        return terminal if self.cost is None else terminal + ends.running(self.cost, states, controls).sum(-1)
 
     def objective(self, plan: Rows) -> Scalar:
         """Return the sum of the plan's stage costs and its terminal cost."""
@@ -145,9 +152,9 @@ class OptimalControlProblem:
         """Return the plan's objective, with the values of its constraints and peak costs at each step."""
         if found := self.linearised(plan):
             return found[0]
-        trajectory = self.trajectory(plan)
-        peaks = self.terminal_and_peak.peaks(*trajectory[:2])
-        return Outcome(self._total(*trajectory), self.constraints(*trajectory), peaks, self.peaks_so_far)
+        ends, (states, controls, final) = self.terminal_and_peak, self.trajectory(plan)
+        excess = self.constraints(states, controls, final, ends.stop(states, final))
+        return Outcome(self._total(states, controls, final), excess, ends.peaks(states, controls), self.peaks_so_far)
 
     @cached_property
     def _constraints_pullback(self) -> Callable[[Tensor, Tensor], tuple[States, Controls | None]]:
