@@ -42,7 +42,7 @@ class FeasibleSet:
             require_projected(self.own_projection, z)
 
     def in_own_units(self) -> tuple["FeasibleSet", Float[Tensor, " m"]] | None:
-        """Return a box of open or very unequal sides in units that suit each side, with those units. Else return None."""
+        """Return a box of open or very unequal sides in units that suit each side, with those units, or else None."""
         if self.own_projection or not self._is_box or (len(self.lower) == 1 and self.sizes is None):
             return None
         sides = self.upper - self.lower

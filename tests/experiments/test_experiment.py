@@ -72,7 +72,7 @@ def test_tensorboard_load_run_and_report_read_its_folder(cli):
     assert curve[-1].value == pytest.approx(expected.total_cost)
     (run.folder / "report.html").unlink()
     assert f"{expected.total_cost:.4f}" in cli("report", run.folder).out
-    assert (run.folder / "report.html").read_text().count("data:image/png") == 4
+    assert (run.folder / "report.html").read_text().count("data:image/png") == 5
 
 
 def test_compose_fills_the_same_folder_as_the_command(cli):

@@ -3,6 +3,7 @@
 import shlex
 from pathlib import Path
 
+import pytest
 from support import QUICK, rows, summary
 
 
@@ -29,3 +30,16 @@ def test_report_draws_the_figures_that_were_turned_off(cli):
     assert not Path("run/figures").exists()
     cli("report run")
     assert Path("run/figures/ternary.png").exists()
+
+
+@pytest.mark.parametrize(("dynamics", "is_drawn"), [("sir", True), ("simplex_lds", True), ("seir", False)])
+def test_any_model_of_three_shares_gets_the_ternary_plot(cli, dynamics, is_drawn):
+    run = "cost=formula cost.running=0 policy=uniform horizon=2 baselines=[] comparators=[] figures=false"
+    cli(f"dynamics={dynamics} {run} hydra.run.dir=run")
+    assert summary("run")["figures"]["ternary"] is is_drawn
+
+
+def test_three_states_that_are_no_shares_get_none(cli):
+    model = "dynamics.states={a:1,b:2,c:3} dynamics.controls={u:[0,1]} dynamics.next={a:b,b:c,c:a}"
+    cli(f"{QUICK} dynamics=equations {model} dynamics.on_simplex=false cost=formula cost.running=u hydra.run.dir=run")
+    assert summary("run")["figures"]["ternary"] is False

@@ -20,7 +20,7 @@ def test_the_default_run(cli):
     ours = found["policies"]["gpc_simplex"]
     assert ours["regret"]["linear"] == ours["total_cost"] - found["comparators"]["linear"]["total_cost"]
     page = (folder / "report.html").read_text()
-    assert page.count('src="data:image/png') == 4 and "http:" not in page and "https:" not in page
+    assert page.count('src="data:image/png') == 5 and "http:" not in page and "https:" not in page
 
 
 def test_a_run_never_overwrites_another(cli):
