@@ -24,9 +24,15 @@ def _keys(limits: Sequence[str]) -> str:
     return ", ".join(f"limits.{limit}" for limit in limits)
 
 
+def _unmet_in_a_run(policy: Policy, limits: Limits, horizon: int) -> list[str]:
+    """Return the policy's unmet limits. Under discrete ones the online loop keeps all on controls, but for a record."""
+    unmet, is_rounded = policy.unmet_limits(limits, horizon), limits.is_discrete and policy.steps_replayed() < horizon
+    return [limit for limit in unmet if limit.startswith(ON_STATES) or not is_rounded]
+
+
 def require_hard_limits(name: str, main: Policy, limits: Limits, horizon: int) -> None:
     """Refuse a main policy that cannot honour a limit on the controls. Limits on states and `hold` are exempt."""
-    unmet = main.unmet_limits(limits, horizon)
+    unmet = _unmet_in_a_run(main, limits, horizon)
     if not all(limit.startswith(ON_STATES) or limit == "hold" for limit in unmet):
         raise SettingError(
             "policy",
@@ -37,7 +43,7 @@ def require_hard_limits(name: str, main: Policy, limits: Limits, horizon: int) -
 
 def note_unmet_limits(name: str, policy: Policy, limits: Limits, horizon: int) -> None:
     """Tell the user which limits a policy cannot honour."""
-    if unmet := policy.unmet_limits(limits, horizon):
+    if unmet := _unmet_in_a_run(policy, limits, horizon):
         note(f"{name} cannot honour {_keys(unmet)}; any violation is reported.")
 
 

@@ -37,7 +37,7 @@ _ATTEMPTS = 2  # a policy's first step may settle what compiling needs, such as 
 def _pure_step(scenario: Scenario, policy: Policy) -> PureStep | None:
     """Return what lets the policy play blocks, or None if it takes single steps in this scenario."""
     is_drawn = scenario.individuals is not None or scenario.observation_model is not None
-    if is_drawn or is_overridden(scenario, "cost_at", Scenario):
+    if is_drawn or scenario.limits.is_discrete or is_overridden(scenario, "cost_at", Scenario):
         return None
     if scenario.feedback == "bandit" and is_overridden(policy, "observe", Policy):  # a block shows the cost function
         return None

@@ -25,6 +25,7 @@ from popctrl.simulation.observers import BlockObserver, NewSteps, Observer, noti
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.recheck import Recheck
 from popctrl.simulation.rehearsal import warn_of_policy_faults, watching_memory
+from popctrl.simulation.rounded_decisions import RoundedDecisions
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.searches import Searches
 from popctrl.simulation.secrecy import require_secrecy
@@ -47,6 +48,7 @@ def simulate(
     After each step, every observer is called with the trajectory so far. To go on from such a
     trajectory, pass it as `resume`, with the policy in the state that it had then. If compiled code
     turns out to differ from plain torch, the run begins again, and so do the observers' calls.
+    Under `limits.levels`, `one_of` or `dwell`, a control that breaks a hard limit is rounded, with a note.
     A warning names each limit of the scenario that the policy was not given, or cannot keep, and breaks.
     """
     run = online_loop(scenario, policy, observers, resume=resume)
@@ -80,6 +82,11 @@ def _play(scenario: Scenario, policy: Policy, observers: Observers, resume: Traj
         episode.catch_up(resume)
         seconds = resume.seconds
     run, holding = episode.record, DecisionClock(scenario.limits.hold, policy.steps_replayed()).holding(horizon + 1)
+    rounding = RoundedDecisions(scenario, policy, run, holding) if scenario.limits.is_discrete else None
+    if rounding is not None:
+        run = replace(run, requested=rounding.requested)
+        if resume is not None and resume.steps:
+            rounding.catch_up(resume)
     searches, search = Searches(policy), None if resume is None else resume.search
     stepwise = [observer for observer in observers if not isinstance(observer, BlockObserver)]
     blocks = Blocks(scenario, policy, episode, holding, is_watched=bool(stepwise))
@@ -96,7 +103,7 @@ def _play(scenario: Scenario, policy: Policy, observers: Observers, resume: Traj
                     t += block.steps - 1
                     new = block.adopted(episode)
                 else:
-                    new = _single_step(scenario, policy, episode, holding)
+                    new = _single_step(scenario, policy, episode, holding, rounding)
             except SimulationError as error:
                 fault = episode.too_long_step()  # it may be the cause of whatever failed later
                 step, problem = (t, str(error)) if fault is None else (fault.step, fault.message)
@@ -141,11 +148,13 @@ def _note_absent_shares(scenario: Scenario) -> None:
         )
 
 
-def _single_step(scenario: Scenario, policy: Policy, episode: Episode, holding: Sequence[bool]) -> NewSteps:
+def _single_step(
+    scenario: Scenario, policy: Policy, episode: Episode, holding: Sequence[bool], rounding: RoundedDecisions | None
+) -> NewSteps:
     """Take the next step by the policy's own methods. This is the definition of what a block does."""
     t, shape = episode.steps, (scenario.replicates, len(scenario.dynamics.control_names))
     u = episode.last_control() if holding[t] else shaped(policy, policy.act(episode.shown), shape).contiguous()
-    step = episode.step(u, holding[t + 1])
+    step = episode.step(u if rounding is None else rounding(t, u), holding[t + 1])
     try:
         policy.observe(step)
     except PopctrlError as error:

@@ -16,7 +16,8 @@ class Trajectory:
 
     A terminal or peak cost is part of the cost of the last step. `search` is the worst way in which the search of
     a planner, a best response or a comparator ended, such as "converged". It is None if there was no search.
-    `observables` has the values of the model's observables by name, once the run is over.
+    `observables` has the values of the model's observables by name, once the run is over. Under discrete limits,
+    `requested` has the controls that the policy asked for, before they were rounded. A run folder does not keep them.
 
     Under a stopping condition, `stopping_step` is the first step whose state meets it, or infinity. From that step
     on, the state and the last control are repeated, and the cost is 0. The step before it is the last that counts, so
@@ -31,6 +32,7 @@ class Trajectory:
     search: str | None = None
     observables: Mapping[str, Float[Tensor, "replicates steps"]] = field(default_factory=dict, kw_only=True)
     stopping_step: Float[Tensor, " replicates"] | None = field(default=None, kw_only=True)
+    requested: Float[Tensor, "replicates steps m"] | None = field(default=None, kw_only=True)
 
     @property
     def stop(self) -> Stop | None:
@@ -59,4 +61,5 @@ class Trajectory:
         if at is not None:
             first, last, stride = steps.indices(self.steps)
             at = (((at - 1 - first) / stride).ceil().clamp(min=0) + 1).where(at <= last + 1, torch.inf)
-        return Trajectory(*parts, self.seconds, self.search, observables=observables, stopping_step=at)
+        asked = None if self.requested is None else self.requested[:, steps]
+        return Trajectory(*parts, self.seconds, self.search, observables=observables, stopping_step=at, requested=asked)

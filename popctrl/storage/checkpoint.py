@@ -131,7 +131,8 @@ def _fields(part: Any) -> Any:
     """Return a trajectory or a comparator as a dict. Tensors are cloned, or a view would bring all its storage."""
     if isinstance(part, Trajectory | Comparator):
         # The observables follow from the states.
-        return {key: _fields(value) for key, value in vars(part).items() if key != "observables"}
+        left_out = ["observables"] + ["requested"] * (getattr(part, "requested", None) is None)
+        return {key: _fields(value) for key, value in vars(part).items() if key not in left_out}
     return part.clone() if isinstance(part, torch.Tensor) else part
 
 
