@@ -72,6 +72,7 @@ data:
   sum_over: null
   absent: null
   time_zone: null
+  gamma: null
 
 figures: true
 figure_format: png  # or pdf or svg, which is written beside the PNG

@@ -54,8 +54,8 @@ from .estimators.base import Estimate as Estimate
 from .estimators.base import Estimator as Estimator
 from .estimators.kalman.filter import KalmanFilter as KalmanFilter
 from .experiments.experiment import Experiment as Experiment
-from .fitting.fit import Fit as Fit
 from .fitting.fit import fit as fit
+from .fitting.result import Fit as Fit
 from .forecasting.advice import Advice as Advice
 from .forecasting.advice import advise as advise
 from .forecasting.backtest import Backtest as Backtest

@@ -23,7 +23,7 @@ ADDED += "".join(
     f" data.{key}=1"
     for key in ["new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"]
 )
-ADDED += " data.sum_over=1 data.absent=1 data.time_zone=1 observables={} hidden_inputs={} feedback=bandit"
+ADDED += " data.sum_over=1 data.absent=1 data.time_zone=1 data.gamma=1 observables={} hidden_inputs={} feedback=bandit"
 
 
 def signature(function):

@@ -66,6 +66,7 @@ class DataSettings:
     sum_over: str | list[str] | None = None
     absent: str | None = None
     time_zone: str | None = None
+    gamma: float | str | None = None
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,8 @@ class FitSettings:
     likelihood: str | None = None
     initial_state: bool = False
     bounds: Mapping[str, list[float]] | None = None
+    method: str = "trajectory"
+    shock_mean: list[float] | dict[str, float] | str | None = None
 
 
 @dataclass(frozen=True)
@@ -151,8 +154,9 @@ _ADDED: dict[str | None, Sequence[str]] = {
     "limits": ["hold", "change", "final", "margin", "risk", "levels", "one_of", "dwell"],
     "data": [
         *("new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"),
-        *("sum_over", "absent", "time_zone"),
+        *("sum_over", "absent", "time_zone", "gamma"),
     ],
+    "fit": ["method", "shock_mean"],
 }
 # The same for the settings of components, with their defaults, by group and class.
 _ADDED_TO_COMPONENTS = {
@@ -175,7 +179,7 @@ def without_added_defaults(document: Document) -> Document:
     for (group, target), added in _ADDED_TO_COMPONENTS.items():
         if isinstance(spec := document.get(group), dict) and spec.get("_target_") == target:
             document = document | {group: {key: v for key, v in spec.items() if (key, v) not in added}}
-    return kept(document, None) | {key: kept(document[key], key) for key in _ADDED if key is not None}
+    return kept(document, None) | {key: kept(document[key], key) for key in _ADDED if key and key in document}
 
 
 def require_keys(document: Mapping[str, Any], allowed: Collection[str], needed: Collection[str]) -> None:

@@ -13,6 +13,8 @@ from popctrl.observations.model import require_arrivals
 # The roles that a column can have. Each is named by its config key under `data`. A level is a prevalence.
 LEVEL, NEW, CUMULATIVE, CONTROL, POPULATION = "columns", "new", "cumulative", "controls", "population"
 ROLES = (LEVEL, NEW, CUMULATIVE, CONTROL)
+GAMMA = "gamma"
+APPLIED = (CONTROL, GAMMA)  # these act on the population from a row to the next, and count nobody
 INCIDENCE = (NEW, CUMULATIVE)
 
 
@@ -40,7 +42,7 @@ class ColumnSpec:
     @property
     def key(self) -> str:
         """The config key of the spec under `data`, for messages."""
-        return POPULATION if self.role == POPULATION else f"{self.role}.{self.name}"
+        return self.role if self.role in (POPULATION, GAMMA) else f"{self.role}.{self.name}"
 
     @property
     def text(self) -> str:

@@ -12,7 +12,7 @@ from popctrl.core import validate
 from popctrl.core.errors import PopctrlError
 from popctrl.data import units
 from popctrl.data.absent_rows import with_absent_rows
-from popctrl.data.column_spec import CONTROL, INCIDENCE, LEVEL, POPULATION, column_specs, complete_specs
+from popctrl.data.column_spec import CONTROL, GAMMA, INCIDENCE, LEVEL, POPULATION, column_specs, complete_specs
 from popctrl.data.column_units import in_persons, warn_if_percent_is_misread
 from popctrl.data.controls import align_control, applied_controls
 from popctrl.data.incidence import counts_of, first_period_start
@@ -22,6 +22,7 @@ from popctrl.data.read_summary import read_summary
 from popctrl.data.records import Records
 from popctrl.data.series import Series, Tables, Values
 from popctrl.data.shared_cells import counted_once
+from popctrl.data.shock_strengths import gamma_specs, shock_strengths
 from popctrl.data.sources import Source, joined_sources
 from popctrl.data.time_alignment import align_incidence, align_levels
 from popctrl.data.time_grid import TimeGrid, choose_step
@@ -60,6 +61,7 @@ def read_records(
     sum_over: str | Sequence[str] | None = None,
     absent: str | None = None,
     time_zone: str | None = None,
+    gamma: float | str | None = None,
 ) -> Records:
     """Read a CSV, TSV, xlsx or Parquet file, perhaps gzipped, or a DataFrame.
 
@@ -93,22 +95,29 @@ def read_records(
         sum_over: the columns of labels, such as ages, over which the rows of one time are added up.
         absent: whether a count that has no row is "zero" or "missing".
         time_zone: the zone, such as "Europe/Berlin", to which times that have a zone are converted.
+        gamma: the strength of the shock from a row to the next, as a number or a column. A one-step fit reads it.
     """
     specs = column_specs(dynamics, {"columns": columns, "new": new, "cumulative": cumulative, "controls": controls})
     joined = joined_sources(dynamics, join)
     joined_specs = [spec for source in joined for spec in source.specs]
-    specs = complete_specs(dynamics, specs, joined_specs, population)
+    specs = complete_specs(dynamics, specs, joined_specs, population) + gamma_specs(dynamics, gamma)
     layout = Layout(path, time, start, end, day_first, decimal, sheet, where, pivot, weeks, until, missing)
     layout = replace(layout, sum_over=sum_over, absent=absent, time_zone=time_zone)
     is_a_sample = population is None and not any(
         s.role in INCIDENCE or s.is_observable for s in [*specs, *joined_specs]
     )
     tables = Tables([Source(layout, specs, unit, period), *joined], omits_zeros=is_a_sample)
-    return _build_records(dynamics, tables, step, population, validate.flag("pool_corrections", pool_corrections))
+    pools = validate.flag("pool_corrections", pool_corrections)
+    return _build_records(dynamics, tables, step, population, gamma, pools)
 
 
 def _build_records(
-    dynamics: Dynamics, tables: Tables, step: object, population: float | str | None, pool_corrections: bool
+    dynamics: Dynamics,
+    tables: Tables,
+    step: object,
+    population: float | str | None,
+    gamma: float | str | None,
+    pool_corrections: bool,
 ) -> Records:
     """Put every series of the tables on the model's steps, in one unit."""
     every = [with_absent_rows(counted_once(series)) for series in tables.series()]
@@ -147,6 +156,7 @@ def _build_records(
         spans=torch.from_numpy(spans) if (spans > 1).any() else None,
         step=None if grid.step.duration is None else str(grid.step.duration),
         account=read_summary(dynamics, tables, grid, levels + cases, controls, population, sizes),
+        gamma=shock_strengths(gamma, _in_role(every, GAMMA), grid),
     )
     return with_observable_columns(records, of_observables, sizes)
 

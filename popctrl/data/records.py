@@ -48,6 +48,7 @@ class Records:
         account: a summary of what was read, in words.
         observables: the observed values of groups of states and of observables, times the row's total.
         observable_spans: as `spans`, for those of the `observables` that are means over several rows.
+        gamma: the strength of the shock from each row to the next, if it was given. NaN is unknown.
     """
 
     times: tuple[str, ...]
@@ -62,6 +63,7 @@ class Records:
     account: str = ""
     observables: Mapping[str, Float[Tensor, " rows"]] = field(default_factory=dict, kw_only=True)
     observable_spans: Mapping[str, Int[Tensor, " rows"]] = field(default_factory=dict, kw_only=True)
+    gamma: Float[Tensor, " rows"] | None = field(default=None, kw_only=True)
 
     @property
     def calendar(self) -> Calendar | None:
@@ -75,7 +77,7 @@ class Records:
 
     def head(self, rows: int) -> "Records":
         """Return the records of the first `rows` rows."""
-        cut = {name: getattr(self, name) for name in ("times", "values", "totals", "controls", "spans")}
+        cut = {name: getattr(self, name) for name in ("times", "values", "totals", "controls", "spans", "gamma")}
         cut = {name: None if whole is None else whole[:rows] for name, whole in cut.items()}
         new = self.arrivals and Arrivals(self.arrivals.names, self.arrivals.values[:rows], self.arrivals.spans[:rows])
         for name in ("observables", "observable_spans"):

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from popctrl.core.errors import PopctrlError, SettingError, suggest
 from popctrl.core.notes import note, taking_notes
 from popctrl.data.column_formulas import Cells, ColumnFormula
-from popctrl.data.column_spec import CONTROL, CUMULATIVE, NEW, ColumnSpec
+from popctrl.data.column_spec import APPLIED, CUMULATIVE, NEW, ColumnSpec
 from popctrl.data.sources import COUNTS, Source, Unit
 from popctrl.formulas.formula import Formula, Names
 from popctrl.formulas.tokens import FormulaError
@@ -152,7 +152,7 @@ class Tables:
         self.sources, self.readings = sources, list[SortedTable]()
         shared = _column_names(sources[0].specs)
         for source in sources:
-            counted = [spec for spec in source.specs if spec.role != CONTROL]
+            counted = [spec for spec in source.specs if spec.role not in APPLIED]
             expected = _column_names(counted or source.specs)[0]
             unfound = [name for name in shared[0] if not self._holders(name)]
             if not (expected or unfound):
@@ -189,12 +189,12 @@ class Tables:
                 terms = self._parse_terms(spec, home)
                 holders = {name: self._holders(name, home)[0] for term in terms for name in _names(term)}
                 parsed.append(_ParsedSpec(spec, terms, holders))
-        measured = [each for each in parsed if each.spec.role != CONTROL]
+        measured = [each for each in parsed if each.spec.role not in APPLIED]
         counts = self._numbers([each for each in measured if each.spec.is_count], are_controls=False)
         others = self._numbers([each for each in measured if not each.spec.is_count], False, may_be_counts=False)
-        controls = self._numbers([each for each in parsed if each.spec.role == CONTROL], are_controls=True)
+        controls = self._numbers([each for each in parsed if each.spec.role in APPLIED], are_controls=True)
         by_role = [
-            controls if each.spec.role == CONTROL else counts if each.spec.is_count else others for each in parsed
+            controls if each.spec.role in APPLIED else counts if each.spec.is_count else others for each in parsed
         ]
         return list(map(self._series, parsed, by_role))
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from popctrl.core.notes import note
-from popctrl.data.column_spec import CONTROL, NEW, POPULATION
+from popctrl.data.column_spec import APPLIED, NEW, POPULATION
 from popctrl.data.series import Series
 from popctrl.tables.cells import is_merged
 from popctrl.tables.sums import SummedTable
@@ -22,7 +22,7 @@ def counted_once(series: Series) -> Series:
         series.reject(table.lacks_groups, f"not every group has a row here, so the population is unknown. {advice}")
         if table.repeats(series.column):
             series.fail(0, f"every group has this size, so it could be that of each or of all together. {advice}")
-    if role in (CONTROL, POPULATION):
+    if role in (*APPLIED, POPULATION):
         return series
     for name in filter(table.matches, series.parts):
         merged = np.array([is_merged(cell) for cell in table.texts(name)]) & (abs(series.parts[name]) > 0)

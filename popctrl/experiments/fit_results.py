@@ -4,9 +4,9 @@ import torch
 
 from popctrl.core.errors import PopctrlError
 from popctrl.experiments.job import Pictures
-from popctrl.fitting.fit import Fit
 from popctrl.fitting.parameter_vector import report_settings
-from popctrl.reporting.tables.fit import estimated_entries, start_entries
+from popctrl.fitting.result import Fit
+from popctrl.reporting.tables.fit import derived_entries, estimated_entries, start_entries
 from popctrl.storage.sheets import Sheet
 from popctrl.storage.summary import Estimates
 
@@ -24,7 +24,7 @@ class FitResults:
             parameters={name: value.tolist() for name, value in fit.parameters.items()},
             standard_errors={name: value.tolist() for name, value in fit.standard_errors.items()},
             entry_names=self._entry_names(),
-            initial_state=fit.states[0].tolist(),
+            initial_state=fit.states[int(fit.states.isfinite().all(1).int().argmax())].tolist(),
             likelihood=fit.likelihood,
             rows=len(self._records.times),
             rmse=fit.rmse,
@@ -37,6 +37,8 @@ class FitResults:
             step=self._records.step,
             initial_state_errors=self._by_state(fit.start_errors),
             initial_state_intervals=self._by_state(fit.start_intervals),
+            method=fit.method,
+            derived={label: list(numbers) for label, numbers in fit.derived.items()},
         )
 
     def _by_state(self, values: torch.Tensor | None) -> dict:
@@ -47,6 +49,8 @@ class FitResults:
         sheets = {"parameters": Sheet(header, estimated_entries(self.estimates())), "curves": self._curves()}
         if self._fit.start_errors is not None:
             sheets["start"] = Sheet(["state", *header[1:]], start_entries(self.estimates()))
+        if self._fit.derived:
+            sheets["derived"] = Sheet(["quantity", *header[1:]], derived_entries(self.estimates()))
         return sheets
 
     def pictures(self) -> Pictures:

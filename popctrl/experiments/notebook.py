@@ -8,7 +8,7 @@ from popctrl.experiments.advice_results import AdviceResults
 from popctrl.experiments.backtest_results import BacktestResults
 from popctrl.experiments.fit_results import FitResults
 from popctrl.experiments.job import Pictures
-from popctrl.fitting.fit import Fit
+from popctrl.fitting.result import Fit
 from popctrl.forecasting.advice import Advice
 from popctrl.forecasting.backtest import Backtest
 from popctrl.reporting import page, terminal

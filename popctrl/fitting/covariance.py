@@ -12,6 +12,8 @@ from popctrl.fitting.observation_vector import ObservationVector
 from popctrl.fitting.residual_tests import check_residuals
 
 _SIGNIFICANCE = 0.001  # the significance level of the chi-squared test for overdispersion
+_IDENTIFIED = 1e-5  # a function is identified if less than this share of its gradient lies in flat directions
+_LEAST_FREEDOM = 1e-6  # a residual is divided by 1 less its leverage, but by no less than this
 
 
 @dataclass(frozen=True)
@@ -38,19 +40,61 @@ class Uncertainty:
         return np.where(abs(derivatives) @ self.unidentified > 0, np.inf, errors)
 
 
+@dataclass(frozen=True)
+class _UncertaintyOfFunctions(Uncertainty):
+    """An uncertainty under which a function of unidentified entries is identified, if no flat direction moves it.
+
+    Attributes:
+        flat: the projection onto the directions in which no prediction changes.
+        units: the size of each entry's effect on the predictions.
+    """
+
+    flat: Float[np.ndarray, "unknowns unknowns"]
+    units: Float[np.ndarray, " unknowns"]
+
+    def standard_errors(self, derivatives: Float[np.ndarray, "entries unknowns"]) -> Float[np.ndarray, " entries"]:
+        moved, whole = (np.linalg.norm(each / self.units, axis=1) for each in (derivatives @ self.flat, derivatives))
+        return np.where(moved > _IDENTIFIED * whole, np.inf, np.linalg.norm(derivatives @ self.root, axis=1))
+
+
+def assess_steps(data: ObservationVector, expected: Values, jacobian: Jacobian, hints: Sequence[str]) -> Uncertainty:
+    """Return the uncertainty of a one-step fit, by a sandwich that takes the rows as independent clusters (CR3).
+
+    One shock moves all the states of a row, and shocks may differ in size from row to row.
+    """
+    from scipy.special import stdtrit
+
+    root, unidentified = covariance_root(jacobian)
+    basis, errors, scores = jacobian @ root, data.observed - expected, []
+    for row in np.split(np.arange(len(errors)), np.flatnonzero(np.diff(data.rows)) + 1):
+        leverages, axes = np.linalg.eigh(basis[row] @ basis[row].T)
+        scores.append(basis[row].T @ axes @ (axes.T @ errors[row] / np.maximum(1 - leverages, _LEAST_FREEDOM)))
+    misfit, inflation = check_residuals(data, Likelihood(LEAST_SQUARES), expected, hints)
+    dof, units = data.independent - root.shape[1], np.linalg.norm(jacobian, axis=0)
+    return _UncertaintyOfFunctions(
+        root=root @ np.array(scores).T * inflation,
+        unidentified=unidentified,
+        dispersion=float(errors @ errors / dof),
+        critical_value=float(stdtrit(dof * len(scores) / data.independent, 0.975)),
+        misfit=misfit,
+        flat=np.eye(len(root)) - root @ (basis.T @ jacobian),
+        units=np.where(units > 0, units, 1),
+    )
+
+
 def assess(
     data: ObservationVector,
     likelihood: Likelihood,
     expected: Values,
     jacobian: Jacobian,
     noise_is_fitted: bool,
-    assumed_starts: Sequence[str] = (),
+    hints: Sequence[str] = (),
 ) -> Uncertainty:
     """Return the uncertainty of a fit, given its predictions `expected` and their Jacobian in the parameters.
 
     The inverse Fisher information is widened if the counts are overdispersed, or the residuals autocorrelated. If the
-    noise's size is estimated, intervals use Student's t in the place of the normal distribution. `assumed_starts`
-    names the states whose start is neither observed nor fitted.
+    noise's size is estimated, intervals use Student's t in the place of the normal distribution. `hints` are
+    sentences on why the curve may miss the data.
     """
     from scipy.special import chdtrc, ndtri, stdtrit
 
@@ -58,7 +102,7 @@ def assess(
     pearson, weighted = (data.observed - expected) / sd, jacobian / sd[:, None]
     dispersion = float(pearson @ pearson / dof)
     root, unidentified = covariance_root(weighted)
-    misfit, inflation = check_residuals(data, likelihood, expected, assumed_starts)
+    misfit, inflation = check_residuals(data, likelihood, expected, hints)
     if likelihood.name == LEAST_SQUARES and data.reports.error:
         root, noise_is_fitted = _root_under_stated_error(data, root, jacobian, pearson, dof)
     elif likelihood.name == LEAST_SQUARES and data.records.arrivals is not None:
@@ -101,4 +145,4 @@ def _sandwich_root(root: np.ndarray, jacobian: Jacobian, errors: Values) -> np.n
     """
     basis = jacobian @ root
     leverage = np.square(basis).sum(1)
-    return np.asarray(root @ (basis * (errors / np.maximum(1 - leverage, 1e-6))[:, None]).T)
+    return np.asarray(root @ (basis * (errors / np.maximum(1 - leverage, _LEAST_FREEDOM))[:, None]).T)

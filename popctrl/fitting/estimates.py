@@ -16,16 +16,23 @@ from popctrl.fitting.multistart import Point, with_jacobian
 from popctrl.fitting.parameter_vector import INITIAL_STATE, ParameterVector, Vector
 
 ByName = dict[str, Tensor]
+Derived = tuple[float, float, float, float]  # an estimate, its standard error, and the ends of its 95% interval
+_FAR_BETTER = 10  # differences are reported if one has a standard error that is so many times smaller than its entry's
 
 
 def estimates(
-    parameters: ParameterVector, point: Point, uncertainty: Uncertainty, jacobian: Jacobian, states: Tensor
+    parameters: ParameterVector,
+    point: Point,
+    uncertainty: Uncertainty,
+    jacobian: Jacobian,
+    states: Tensor,
+    way_out: str = " Fix one, or observe more states.",
 ) -> tuple[ByName, ByName, ByName]:
     """Return each parameter's value, standard error and 95% interval, and warn of those that are poorly identified.
 
     An estimated start is among them, as `INITIAL_STATE`. Standard errors come by the delta method, and intervals are
     cut to the parameter's range. `jacobian` is that of the predicted observations, and `states` is the fitted
-    trajectory, both at `point`.
+    trajectory, both at `point`. `way_out` ends the warning of a parameter that is not identified.
     """
 
     def entries(name: str, vector: Vector) -> Tensor:
@@ -43,18 +50,43 @@ def estimates(
         low, high = (value * 0, value * 0 + 1) if are_shares else (part.low, part.high)
         ends = [(value + side * uncertainty.critical_value * errors[name]).clamp(low, high) for side in (-1, 1)]
         intervals[name] = torch.stack(ends, -1)
+        if name in parameters.of_shocks:
+            continue
         if name == INITIAL_STATE:
             _warn_of_unidentified_start(parameters, errors[name])
         elif not jacobian[:, is_own].any():
             hint = _why_no_effect(parameters, name, states)
             warn(f"the data cannot identify {name}: nothing that was observed depends on it.{hint}")
         elif errors[name].isinf().any():
-            warn(f"the data cannot identify {name}: other values fit as well. Fix one, or observe more states.")
+            warn(f"the data cannot identify {name}: other values fit as well.{way_out}")
         elif at_a_bound[is_own].any():
             warn(f"{name} ended on a bound of its range, so its standard error does not hold.")
         elif (errors[name] > value.abs()).any():
             warn(f"the data barely identify {name}: its standard error is larger than the estimate.")
     return values, errors, intervals
+
+
+def column_differences(
+    parameters: ParameterVector, name: str, point: Point, uncertainty: Uncertainty, errors: Tensor
+) -> dict[str, Derived]:
+    """Return the later columns of a matrix less its first, if the data tell those far better than its entries.
+
+    They do where one vector can be added to every column. `errors` are the standard errors of the entries.
+    """
+
+    def differences(vector: Vector) -> Tensor:
+        matrix = parameters.values(vector)[name]
+        return (matrix[:, 1:] - matrix[:, :1]).flatten()
+
+    if errors.ndim != 2 or errors.shape[1] < 2:
+        return {}
+    values, derivatives = with_jacobian(differences, point)
+    own = uncertainty.standard_errors(derivatives)
+    if not (errors[:, 1:].flatten().numpy() > _FAR_BETTER * own).any():
+        return {}
+    labels = [f"{name}[{i}][{j}] - {name}[{i}][0]" for i in range(len(errors)) for j in range(1, errors.shape[1])]
+    ends = (values + side * uncertainty.critical_value * own for side in (-1, 1))
+    return dict(zip(labels, map(tuple, np.column_stack([values, own, *ends]).tolist()), strict=True))
 
 
 def _warn_of_unidentified_start(parameters: ParameterVector, errors: Float[Tensor, " d"]) -> None:

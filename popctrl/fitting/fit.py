@@ -1,14 +1,11 @@
-"""`fit`, which estimates a model's parameters from records, and its result `Fit`."""
+"""`fit`, which estimates a model's parameters from records."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import torch
-from jaxtyping import Float
-from torch import Tensor
 
 from popctrl.core import validate
-from popctrl.core.display import Displayed
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import note, warn
 from popctrl.core.progress import Stage, advance, during
@@ -16,7 +13,7 @@ from popctrl.core.progress_display import shown_as
 from popctrl.core.shapes import VectorLike
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, checked_state, set_metadata
-from popctrl.dynamics.fitted import relative_errors, require_step
+from popctrl.dynamics.fitted import require_step
 from popctrl.dynamics.schedules import require_schedules, unused_parameters
 from popctrl.dynamics.signs import warn_of_negative_counts
 from popctrl.fitting.covariance import assess
@@ -30,10 +27,13 @@ from popctrl.fitting.likelihoods import (
     NEGATIVE_BINOMIAL,
     Likelihood,
 )
-from popctrl.fitting.multistart import Point, Progress, Search, with_jacobian
+from popctrl.fitting.multistart import Point, Progress, TrajectorySearch, with_jacobian
 from popctrl.fitting.observation_vector import ObservationVector
+from popctrl.fitting.one_step import OneStepSearch, check_one_step, fit_steps, stated_mean, unknowns_of_shocks
 from popctrl.fitting.parameter_vector import DISPERSION, INITIAL_STATE, ParameterVector, report_settings
+from popctrl.fitting.result import ONE_STEP, TRAJECTORY, Fit, mark_as_fitted, warn_unless
 from popctrl.fitting.right_truncation import warn_of_truncation
+from popctrl.fitting.transitions import Transitions, obstacle
 from popctrl.native.checking import checked, final_answer
 from popctrl.observations.reports import Reports
 from popctrl.probes.components import Use, probe_model
@@ -41,50 +41,6 @@ from popctrl.probes.step_size import find_too_long_step
 
 _FIRST_DISPERSION = 0.1  # large enough that the search begins on a logarithmic scale
 _MANY_EARLY = 0.25  # a warning is due if a delay leaves out more than this many counts for each fitted one
-
-
-@dataclass(frozen=True)
-class Fit(Displayed):
-    """A fitted model. A standard error is infinite where the data cannot identify the parameter.
-
-    The tables of `to_frame` are "parameters", "curves" and, if it was estimated, "start".
-
-    Attributes:
-        dynamics: a copy of the model with the fitted values.
-        states: the fitted trajectory, with a state for each row of the records.
-        expected: the levels (prevalence) that the model predicts, in the unit of the records.
-        expected_arrivals: likewise, the predicted counts of new cases (incidence).
-        dispersion: the residual variance for least squares. For the other likelihoods it is Pearson's statistic per
-            degree of freedom, which is near 1 if the likelihood holds.
-        assumptions: what the standard errors assume, in words.
-        observation: the reporting share, delay and dispersion, with the fitted values where they were fitted.
-        intervals: each parameter's 95% interval, along a last axis. It is None if the curve misses the data.
-        misfit: where the curve misses the data, in words, or None if it does not.
-        records: the data that were fitted.
-        likelihood: the name of the likelihood that was used.
-        start_errors: the standard error of each entry of `states[0]`, or None if the start was not estimated.
-        start_intervals: their 95% intervals. Like `intervals`, it is None if the curve misses the data.
-        expected_observables: the predicted values of the records' `observables`, which are times the row's total too.
-    """
-
-    dynamics: Dynamics
-    parameters: dict[str, Tensor]
-    standard_errors: dict[str, Tensor]
-    states: Float[Tensor, "rows d"]
-    expected: Float[Tensor, "rows d"]
-    rmse: float
-    dispersion: float
-    converged: bool
-    assumptions: str
-    expected_arrivals: Float[Tensor, "rows k"] | None = None
-    observation: Reports | None = None
-    intervals: dict[str, Tensor] | None = None
-    misfit: str | None = None
-    records: Records | None = None
-    likelihood: str = LEAST_SQUARES
-    start_errors: Float[Tensor, " d"] | None = None
-    start_intervals: Float[Tensor, "d 2"] | None = None
-    expected_observables: Mapping[str, Float[Tensor, " rows"]] = field(default_factory=dict, kw_only=True)
 
 
 @shown_as("fit", "{done} of at most {total}")
@@ -101,11 +57,13 @@ def fit(
     seed: int = 0,
     observation: Reports | None = None,
     progress: Progress | None = None,
+    method: str = TRAJECTORY,
+    shock_mean: VectorLike | str | None = None,
 ) -> Fit:
     """Estimate the named attributes of `dynamics`, which is left unchanged. Problems are raised as `PopctrlWarning`s.
 
-    The model runs without shocks, under the recorded controls, from `initial_state`. That is by default the first
-    row, and what the first row cannot tell is estimated. Each parameter stays within the model's
+    By default the model runs without shocks, under the recorded controls, from `initial_state`. That is by default
+    the first row, and what the first row cannot tell is estimated. Each parameter stays within the model's
     `parameter_ranges`, and within `bounds`.
 
     Args:
@@ -113,24 +71,38 @@ def fit(
         likelihood: "least_squares", "poisson", "multinomial", or "negative_binomial", which suits new cases.
             Its dispersion is estimated, unless the `observation` gives one.
         progress: is called with the name of the current stage, the work done in it, and the most that it may take.
+        method: "one_step" predicts each row from the row before, by least squares. That is right where there are
+            shocks and the states are recorded exactly. It takes gamma from the records, or else estimates it.
+        shock_mean: for "one_step", the mean of w if it is known, or "uniform". By default it is estimated.
     """
     reports = Reports() if observation is None else observation
-    _check_inputs(dynamics, records, reports, likelihood)
     names, fits_start = validate.names("parameters", parameters, 0), validate.flag("initial_state", fit_initial_state)
-    settings = report_settings(dynamics, names)
+    settings, seed = report_settings(dynamics, names), validate.integer("seed", seed, 0)
+    if validate.choice("method", method, (TRAJECTORY, ONE_STEP)) == ONE_STEP:
+        check_one_step(likelihood, settings, fits_start, initial_state is not None)
+        mean, transitions = stated_mean(dynamics, shock_mean), Transitions.of(dynamics, records, reports)
+        _check_inputs(dynamics, records, reports, likelihood)
+        unknowns = ParameterVector(dynamics, records, reports, names, bounds, None, unknowns_of_shocks(records, mean))
+        data = ObservationVector(dynamics, transitions.outcomes(), reports, False, True)
+        steps = OneStepSearch(unknowns, data, Likelihood(likelihood), progress or advance, transitions, mean)
+        return fit_steps(dynamics, steps, seed)
+    _check_inputs(dynamics, records, reports, likelihood)
+    for key, value in (("data.gamma", records.gamma), ("fit.shock_mean", shock_mean)):
+        if value is not None:
+            warn(f"{key} has no effect, as a trajectory has no shocks. Set fit.method=one_step.")
     fits_dispersion = _fits_dispersion(likelihood, reports, DISPERSION in settings)
     given = None if initial_state is None else checked_state(dynamics, "initial_state", initial_state)
     is_exact = reports.is_plain and not (settings or reports.error) and likelihood != NEGATIVE_BINOMIAL
     start = choose_start(dynamics, records, reports, given, fits_start, is_exact)
     dispersion = (reports.dispersion or _FIRST_DISPERSION) * (likelihood == NEGATIVE_BINOMIAL)
-    search = Search(
+    search = TrajectorySearch(
         ParameterVector(dynamics, records, reports, names, bounds, start.unknown),
-        start,
         ObservationVector(dynamics, records, reports, likelihood == MULTINOMIAL, start.is_the_first_row),
         Likelihood(likelihood, dispersion),
         progress or advance,
+        start,
     )
-    point, converged = search(validate.integer("seed", seed, 0), fits_dispersion)
+    point, converged = search(seed, fits_dispersion)
     with during(Stage("estimating the standard errors")):
         result = _summarise(dynamics, search, point, converged, fits_dispersion)
     if not start.is_the_first_row:
@@ -191,7 +163,9 @@ def _fits_dispersion(likelihood: str, reports: Reports, is_named: bool) -> bool:
     return False
 
 
-def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool, fits_dispersion: bool) -> Fit:
+def _summarise(
+    dynamics: Dynamics, search: TrajectorySearch, point: Point, converged: bool, fits_dispersion: bool
+) -> Fit:
     """Build the `Fit` for the best point of a search."""
     parameters, data, likelihood = search.parameters, search.observations, search.likelihood
     vector, records = torch.from_numpy(point), data.records
@@ -202,10 +176,8 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
             "initial_state",
             "the model gives 0 where the table has a count: a zero share stays zero. Set fit.initial_state=true.",
         )
-    assumed_starts = [] if INITIAL_STATE in parameters.parts else _hidden_states(dynamics, records)
-    uncertainty = assess(data, likelihood, expected, jacobian, fits_dispersion, assumed_starts)
-    if not converged:
-        warn("the fit did not converge. Give better starting values, or fit fewer parameters.")
+    uncertainty = assess(data, likelihood, expected, jacobian, fits_dispersion, _causes_of_misfit(dynamics, search))
+    warn_unless(converged)
     _note_early_counts(data)
     with torch.no_grad():
         states, table = search.states_and_table(vector)
@@ -222,8 +194,7 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
         value, error = torch.tensor([likelihood.dispersion, search.dispersion_error], dtype=torch.float64)
         values[DISPERSION], errors[DISPERSION] = value, error
         intervals[DISPERSION] = positive_interval(value, uncertainty.critical_value * error)
-    numbers = ({name: each.tolist() for name, each in found.items()} for found in (values, errors))
-    set_metadata(model, fitted_step=records.step, fitted_errors=relative_errors(*numbers))
+    mark_as_fitted(model, records, values, errors)
     differences = (table - data.table)[:, torch.arange(table.shape[1]) != data.size]
     assumed = likelihood.assumption(records) + "; the initial state is exact" * (INITIAL_STATE not in parameters.parts)
     if isinstance(seed := search.start.unknown, Seed) and seed.is_shared:
@@ -253,6 +224,18 @@ def _summarise(dynamics: Dynamics, search: Search, point: Point, converged: bool
         start_intervals=None if uncertainty.misfit else start_intervals,
         expected_observables=dict(zip(records.observables, table[:, data.size + 1 :].T, strict=False)),
     )
+
+
+def _causes_of_misfit(dynamics: Dynamics, search: TrajectorySearch) -> list[str]:
+    """Return sentences on why a trajectory may miss these data, each with its way out."""
+    data, causes = search.observations, []
+    if INITIAL_STATE not in search.parameters.parts and (hidden := _hidden_states(dynamics, data.records)):
+        causes.append(
+            f"The start of {', '.join(hidden[:8])} was assumed, and may be wrong: set fit.initial_state=true."
+        )
+    if not (search.parameters.of_reports or obstacle(dynamics, data.records, data.reports)):
+        causes.append("If shocks moved the state, predict each row from the one before: set fit.method=one_step.")
+    return causes
 
 
 def _hidden_states(dynamics: Dynamics, records: Records) -> list[str]:

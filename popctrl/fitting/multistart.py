@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -54,20 +54,14 @@ class Search:
     """
 
     parameters: ParameterVector
-    start: Start
     observations: ObservationVector
     likelihood: Likelihood
     progress: Progress
+    dispersion_error: float = field(default=0.0, init=False)
 
-    def __post_init__(self) -> None:
-        self._counting = CountingDynamics(self.parameters.dynamics, self.observations.model.of_new)
-        self.dispersion_error = 0.0
-
-    def states_and_table(self, vector: Vector) -> tuple[Float[Tensor, "rows d"], Table]:
-        """Return the model's trajectory under these parameters, and the table that it predicts."""
-        others, controls = self.parameters.install(vector), self.observations.records.controls[:-1]
-        states, incidence, _ = self._counting.run(linearised, others.get(INITIAL_STATE, self.start.state), controls)
-        return states, self.observations.predicted(states, incidence, others)
+    def states_and_table(self, vector: Vector) -> tuple[Float[Tensor, "n d"], Table]:
+        """Return the states that the model predicts under these parameters, and the table that follows from them."""
+        raise NotImplementedError
 
     def expected(self, vector: Vector) -> Float[Tensor, " entries"]:
         """Return the predicted observation vector. It is NaN if the trajectory leaves the model's states."""
@@ -159,3 +153,18 @@ class Search:
         dispersion, self.dispersion_error = estimate_dispersion(self.observations.observed, expected, jacobian)
         before, self.likelihood = self.likelihood.dispersion, replace(self.likelihood, dispersion=dispersion)
         return not math.isclose(dispersion, before, rel_tol=_SAME_DISPERSION)
+
+
+@dataclass
+class TrajectorySearch(Search):
+    """A search in which the model runs without shocks, from `start` through all rows."""
+
+    start: Start
+
+    def __post_init__(self) -> None:
+        self._counting = CountingDynamics(self.parameters.dynamics, self.observations.model.of_new)
+
+    def states_and_table(self, vector: Vector) -> tuple[Float[Tensor, "rows d"], Table]:
+        others, controls = self.parameters.install(vector), self.observations.records.controls[:-1]
+        states, incidence, _ = self._counting.run(linearised, others.get(INITIAL_STATE, self.start.state), controls)
+        return states, self.observations.predicted(states, incidence, others)

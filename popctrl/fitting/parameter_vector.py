@@ -66,6 +66,14 @@ class Unknown:
         return np.where(given == 0, noise / 10, given * np.exp(1.5 * noise))
 
 
+class _Shares(Unknown):
+    """A stochastic matrix whose coordinates are its entries. The one in each column that is not free takes the rest."""
+
+    def value(self, entries: Vector) -> Tensor:
+        whole = torch.zeros_like(self.initial).masked_scatter(self.free, entries)
+        return whole + ~self.free * (1 - whole.sum(0))
+
+
 class _ReportingShare(Unknown):
     """A reporting share. Its starting values spread over several orders of magnitude, as it may be tiny."""
 
@@ -90,11 +98,12 @@ def report_settings(dynamics: Dynamics, names: Sequence[str]) -> list[str]:
 
 
 class ParameterVector:
-    """The free entries of the named parameters, and perhaps of the initial state, as one vector.
+    """The free entries of the named parameters, and perhaps of the initial state or the shocks, as one vector.
 
     Attributes:
         dynamics: a working copy of the model, into which `install` writes the values.
         of_reports: the names that belong to the reports and not to the model.
+        of_shocks: the names of the unknowns that describe the shocks.
         parts: the unknown for each name.
         start: the vector's starting value. `low` and `high` are its bounds.
         owners: for each entry of the vector, the name of its parameter.
@@ -108,6 +117,7 @@ class ParameterVector:
         names: Sequence[str],
         bounds: Mapping[str, Sequence[float]] | None,
         start: Unknown | None,
+        shocks: Mapping[str, Unknown] | None = None,
     ) -> None:
         self.dynamics, self.reports = copy_of(dynamics), reports
         self.of_reports = [name for name in report_settings(dynamics, names) if name != DISPERSION]
@@ -129,11 +139,29 @@ class ParameterVector:
             self.parts[INITIAL_STATE] = start
         if not any(part.free.any() for part in self.parts.values()):
             raise SettingError("parameters", f"got {list(names)}; name at least one parameter, as in [beta].")
+        self.of_shocks = list(shocks or {})
+        self.parts |= shocks or {}
+        self._pack()
+
+    def _pack(self) -> None:
         self.start, self.low, self.high = (
             torch.cat([getattr(part, field)[part.free] for part in self.parts.values()])
             for field in ("initial", "low", "high")
         )
         self.owners = [name for name, part in self.parts.items() for _ in range(int(part.free.sum()))]
+
+    def without_logits(self, vector: Vector) -> Vector:
+        """Make the entries of each stochastic matrix its coordinates from now on, and return the vector in those.
+
+        Near an entry of 0 the derivatives in logits vanish, and then no longer tell what the data identify.
+        """
+        for name, value in self.values(vector).items():
+            part = self.parts[name]
+            if part.stochastic:
+                part = _Shares(value, Unknown.of(value, "stochastic").free, 0 * value, 0 * value + 1, True)
+            self.parts[name] = replace(part, initial=value)
+        self._pack()
+        return self.start
 
     def candidates(self, noise: Points) -> Points:
         """Turn standard normal noise into random starting vectors, one for each row of the noise."""
@@ -148,7 +176,7 @@ class ParameterVector:
     def install(self, vector: Vector) -> dict[str, Tensor]:
         """Write the model's parameters into the working copy, and return the values that are not its."""
         values = self.values(vector)
-        others = {name: values.pop(name) for name in (INITIAL_STATE, *self.of_reports) if name in values}
+        others = {name: values.pop(name) for name in self.parts if name not in self._own}
         for name, value in values.items():
             setattr(self.dynamics, name, standing_for(self._own[name], value))
         return others
@@ -157,7 +185,7 @@ class ParameterVector:
         """Return a copy of `original` with these values, each as a tensor or a number as it was before."""
         model = copy_of(original)
         for name, value in self.values(vector).items():
-            if name in (INITIAL_STATE, *self.of_reports):
+            if name not in self._own:
                 continue
             if isinstance(getattr(model, name), Tensor):
                 getattr(model, name).detach().copy_(value)

@@ -23,9 +23,9 @@ _SHOWN_SERIES = 3
 
 
 def check_residuals(
-    data: ObservationVector, likelihood: Likelihood, expected: Values, assumed_starts: Sequence[str] = ()
+    data: ObservationVector, likelihood: Likelihood, expected: Values, hints: Sequence[str] = ()
 ) -> tuple[str | None, float]:
-    """Test each series, and raise a critical note if one fails. It suggests fitting any `assumed_starts`.
+    """Test each series, and raise a critical note if one fails. `hints` are sentences on likely causes.
 
     Returns:
         Where the curve misses the data, in words, or None. Also the factor by which first-order autoregressive errors
@@ -35,9 +35,8 @@ def check_residuals(
     if not failures:
         return None, 1.0
     correlation, text = failures[0][0], " ".join(run for _, run in failures[:_SHOWN_SERIES])
-    start = f" The start of {', '.join(assumed_starts[:8])} was assumed, and may be wrong: set fit.initial_state=true."
     note(
-        f"the curve misses the data, so no interval holds. {text}{start * bool(assumed_starts)} If conditions changed, "
+        f"the curve misses the data, so no interval holds. {' '.join([text, *hints])} If conditions changed, "
         "constant parameters cannot follow: fit a shorter range with data.start and data.end, give the controls in "
         "data.controls, or let a parameter vary with inputs.",
         Severity.CRITICAL,
@@ -62,6 +61,17 @@ def _autocorrelated(data: ObservationVector, likelihood: Likelihood, expected: V
             correlation = max(each[1:] @ each[:-1] / (each @ each) for each in (_clipped(errors), errors))
             found.append((min(float(correlation), _MOST_CORRELATION), _worst_run(data, mask, errors, expected)))
     return found
+
+
+def alternate(data: ObservationVector, expected: Values) -> bool:
+    """Return whether the errors of some series have a significant negative autocorrelation at lag one."""
+    series = [data.columns == column for column in np.unique(data.columns)]
+    for observed, predicted in ((data.observed[mask], expected[mask]) for mask in series):
+        errors = predicted - observed
+        is_tested = len(errors) >= _FEWEST and not _are_small(errors, observed, predicted, Likelihood(LEAST_SQUARES))
+        if is_tested and stay_on_one_side(errors * (-1) ** np.arange(len(errors)), _SIGNIFICANCE / len(series)):
+            return True
+    return False
 
 
 def stay_on_one_side(errors: Values, significance: float) -> bool:

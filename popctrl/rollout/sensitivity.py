@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from jaxtyping import Int
 from torch import Tensor
 
 from popctrl.core.autograd import tall_jacobian
@@ -40,15 +41,35 @@ def linearised(dynamics: Dynamics, start: State, controls: Controls, parameters:
     return roll_out(dynamics, start, controls, method="loop", parameters=known)
 
 
-def _with_sensitivities(model: Dynamics, start: State, controls: Controls, known: Schedules, states: States) -> States:
-    """Return the states, joined to autograd by S_{t+1} = (df/dx) S_t + df/dp, with Jacobians from compiled code."""
-    steps, size = len(controls), len(start)
+def one_step_ahead(dynamics: Dynamics, states: States, controls: Controls, steps: Int[Tensor, " n"]) -> States:
+    """Return f(x, u) at these steps of a run, which count from 0. Its derivatives are as those of `linearised`."""
+    known = {name: values[steps] for name, values in schedules(dynamics, 1, int(steps.max()) + 1).items()}
+    x, u, by_row = states[steps], controls[steps], {name: values.unsqueeze(1) for name, values in known.items()}
+    if not known:
+        return dynamics(x, u)
+    with torch.no_grad():
+        after = roll_out(dynamics, x, u.unsqueeze(1), parameters=by_row)[:, 1]
+    if not torch.is_grad_enabled():
+        return after
+    with contextlib.suppress(Unsupported):
+        if is_available():  # the plain loop would take each row by itself, as its inputs are its own
+            _, in_parameters, unknown = _step_jacobians(dynamics, x, u, known)
+            values = torch.cat([x[0, :0], *unknown])
+            return after + torch.from_numpy(in_parameters).nan_to_num(0, 0, 0) @ (values - values.detach())
+    return roll_out(dynamics, x, u.unsqueeze(1), method="loop", parameters=by_row)[:, 1]
+
+
+def _step_jacobians(
+    model: Dynamics, states: States, controls: Controls, known: Schedules
+) -> tuple[np.ndarray, np.ndarray, list[Tensor]]:
+    """Return df/dx and df/dp at each state and control from compiled code, and the parameters p, each as a vector."""
+    steps, size = states.shape
     unknown = {name: value for name, value in model_of(model).snapshot.tensors.items() if value.requires_grad}
     # Row (t, i) of the batch is step t alone, pulled back from entry i of its result.
     by_row = {name: values.detach().unsqueeze(1) for name, values in known.items()}
-    given = Problem.broadcast(model, states[:-1], controls[:, None], None, None, None, by_row).operands()
+    given = Problem.broadcast(model, states, controls[:, None], None, None, None, by_row).operands()
     pull = torch.nn.functional.pad(torch.eye(size, dtype=states.dtype).unsqueeze(1), (0, 0, 1, 0))
-    tensors = [*(tensor.unsqueeze(1) for tensor in given.values()), states[:-1, None, None], pull]
+    tensors = [*(tensor.unsqueeze(1) for tensor in given.values()), states[:, None, None], pull]
     moved = list(dict.fromkeys([*unknown, *(name for name, values in known.items() if values.requires_grad)]))
     subjects = model, [parameter_name(0, name) for name in moved]
     found = run(PULLBACK, subjects, (*given, *PULLBACK_OPERANDS), tensors, 1)
@@ -60,12 +81,18 @@ def _with_sensitivities(model: Dynamics, start: State, controls: Controls, known
         value = known[name] if name in known else unknown[name].unsqueeze(0)
         chain = tall_jacobian(value.flatten(), list(unknown.values())).unflatten(0, (len(value), -1))
         in_parameters += jacobian @ chain.numpy()
+    return in_state, in_parameters, [value.flatten() for value in unknown.values()]
+
+
+def _with_sensitivities(model: Dynamics, start: State, controls: Controls, known: Schedules, states: States) -> States:
+    """Return the states, joined to autograd by S_{t+1} = (df/dx) S_t + df/dp."""
+    in_state, in_parameters, unknown = _step_jacobians(model, states[:-1], controls, known)
     direct = np.concatenate([np.zeros_like(in_state), in_parameters], -1)
-    sensitivities = [np.eye(size, direct.shape[-1])]
+    sensitivities = [np.eye(len(start), direct.shape[-1])]
     with np.errstate(all="ignore"):
         for jacobian, own in zip(in_state, direct, strict=True):
             sensitivities.append(jacobian @ sensitivities[-1] + own)
-    values = torch.cat([start, *(value.flatten() for value in unknown.values())])
+    values = torch.cat([start, *unknown])
     return states + torch.from_numpy(np.stack(sensitivities)).nan_to_num(0, 0, 0) @ (values - values.detach())
 
 

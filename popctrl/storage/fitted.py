@@ -17,9 +17,9 @@ _HEADER = "# A model fitted by popctrl"
 
 
 def write_fitted_model(
-    folder: Path, spec: Document, context: Document, cost: str | None, step: str | None, rows: int
+    folder: Path, spec: Document, context: Document, cost: str | None, step: str | None, rows: int, method: str
 ) -> None:
-    """Write the model `spec`, which suggests the option `cost`.
+    """Write the model `spec`, which was fitted by `method` and suggests the option `cost`.
 
     `context` holds the keys outside `dynamics`, such as `inputs`, that a config gets when it selects the model.
     """
@@ -30,7 +30,7 @@ def write_fitted_model(
         defaults.append({"presets@_global_": "fitted_context"})
         _write(folder / FITTED_MODEL.parent / _CONTEXT, version, context)
     content = ({"defaults": ["_self_", *defaults]} if defaults else {}) | spec
-    _write(folder / FITTED_MODEL, f"{_HEADER} to {rows} rows.\n{version}", content)
+    _write(folder / FITTED_MODEL, f"{_HEADER} to {rows} rows.\n{version}# method: {method}\n", content)
 
 
 def read_fitted_values(path: Path) -> Document:

@@ -170,7 +170,7 @@ class Estimates(Struct):
 
     `intervals` has a list of two ends in the place of each number. It is empty in the first release's files, and where
     the curve misses the data, as `misfit` then says. If the start was estimated, `initial_state_errors` and
-    `initial_state_intervals` have an entry for each state.
+    `initial_state_intervals` have an entry for each state. `derived` is that of a `Fit`.
     """
 
     parameters: dict[str, Measure | list[Any]]
@@ -189,6 +189,8 @@ class Estimates(Struct):
     initial_state_errors: dict[str, Measure] = {}
     initial_state_intervals: dict[str, list[Measure]] = {}
     step: str | None = None
+    method: str = "trajectory"
+    derived: dict[str, list[Measure]] = {}
 
 
 class Scores(Struct):

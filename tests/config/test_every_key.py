@@ -78,6 +78,8 @@ TRIALS = [
     (CASES, "observation.dispersion=0.3 observation.error=0.01"),
     (f"data.path=gaps.csv {CASES}", "data.period=since_last"),
     ("", "fit.parameters=[theta] fit.likelihood=poisson fit.initial_state=true fit.bounds={beta:[0.6,0.9]}"),
+    ("", "fit.method=one_step fit.shock_mean=uniform data.gamma=0.01"),
+    ("fit.method=one_step", "fit.shock_mean=uniform data.gamma=0.01 initial_state=[0.8,0.1,0.1] observation.error=0.1"),
     ("", "backtest.period=3 backtest.first=5 backtest.ahead=1"),
     ("", "observation.reporting=0.9 observation.delay=1 observation.dispersion=0.3 observation.error=0.01"),
     ("", "observation.new=[I] observation.levels=[I]"),

@@ -15,10 +15,11 @@ from popctrl.data.records import Records
 from popctrl.dynamics.base import metadata
 from popctrl.dynamics.models.selection import Selection
 from popctrl.experiments.job import Job
-from popctrl.fitting.fit import Fit
 from popctrl.fitting.parameter_vector import report_settings
+from popctrl.fitting.result import ONE_STEP, Fit
 from popctrl.observations.reports import Reports
 from popctrl.rollout.interface import roll_out
+from popctrl.rollout.sensitivity import one_step_ahead
 from popctrl.storage.configs import Document
 from popctrl.storage.fitted import write_fitted_model
 
@@ -37,11 +38,16 @@ def write_fitted(settings: Settings, job: Job, result: Fit, records: Records) ->
         owner[name] = value.tolist() if keys is None else dict(zip(keys, value.tolist(), strict=False))
     cost = str(job.summary.origin.choices.get("cost"))
     built_in_cost = cost if (BUILT_IN / "cost" / f"{cost}.yaml").exists() else None
-    write_fitted_model(job.folder, spec, _context(settings, result), built_in_cost, records.step, len(records.times))
+    context, rows = _context(settings, result), len(records.times)
+    write_fitted_model(job.folder, spec, context, built_in_cost, records.step, rows, result.method)
 
     @torch.no_grad()
     def repeats_the_fit(seed: int) -> bool:
         rebuilt = components.dynamics_from(settings, spec, seed)
+        if result.method == ONE_STEP:
+            steps = result.states.isfinite().all(1)[:-1].nonzero().flatten()
+            ours, fitted = (one_step_ahead(each, result.states, records.controls, steps) for each in (rebuilt, model))
+            return ours.allclose(fitted, atol=1e-6)
         return roll_out(rebuilt, result.states[0], records.controls[:-1]).allclose(result.states, atol=1e-6)
 
     try:

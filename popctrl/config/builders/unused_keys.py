@@ -52,6 +52,9 @@ class Unused:
     reason: str
 
 
+_GAMMA_OF_TABLE = Unused(["data.gamma"], "here, as only a fit with fit.method=one_step reads it.")
+
+
 def warn_of(unused: Iterable[Unused], origin: Origin) -> None:
     """Warn of those of the unused keys that the user has set. A key is named once, under its first reason."""
     left = list(origin.keys_set)
@@ -74,6 +77,8 @@ def by_verb(verb: str, settings: Settings, dynamics: Dynamics, origin: Origin) -
     read = [*_READ[verb], *accepted(type(dynamics), horizon=None)]
     unread = [key for key in (*KEYS, *OF_VERBS, reference_curves.KEY) if key not in read]
     yield Unused([*unread, *["data.growing"] * (verb != "advise")], f"on {_SUBJECTS[verb]}.")
+    if verb != "fit":
+        yield _GAMMA_OF_TABLE
     if verb != "advise":
         yield Unused(["observation._target_"], f"on {_SUBJECTS[verb]}, which always reads its table as reports.")
         if not _measured_names(settings) & set(settings.observables or ()):
@@ -140,6 +145,7 @@ def _by_observation(settings: Settings, policies: list[Policy]) -> Iterator[Unus
 
 def _by_replay(settings: Settings) -> Iterator[Unused]:
     data = settings.data
+    yield _GAMMA_OF_TABLE
     yield Unused(["observation._target_"], "on a replay, in which the policies see the state.")
     if not components.estimator_spec(settings).get("drift"):
         may_fit_start = data.new or data.cumulative or data.join  # that fit reads the dispersion

@@ -27,6 +27,8 @@ from popctrl.experiments.job import Job, Pictures, Work
 from popctrl.experiments.requirements import note_unmet_limits, require_hard_limits
 from popctrl.experiments.signals import StopSignals
 from popctrl.fitting.fit import fit, usual_likelihood
+from popctrl.fitting.likelihoods import LEAST_SQUARES
+from popctrl.fitting.result import ONE_STEP
 from popctrl.forecasting.advice import advise
 from popctrl.forecasting.backtest import backtest
 from popctrl.forecasting.filtering import EstimatorFactory, usual_drift
@@ -46,7 +48,7 @@ def _fit_work(settings: Settings, job: Job) -> Work:
     reports, names = components.build_reports(settings), [] if wanted.parameters is None else wanted.parameters
     with under("fit"):
         validate.names("parameters", names, 0 if wanted.initial_state else 1)
-    likelihood = wanted.likelihood or usual_likelihood(dynamics, records, reports, names)
+    usual = LEAST_SQUARES if wanted.method == ONE_STEP else usual_likelihood(dynamics, records, reports, names)
     _warn_of_unused_keys(settings, job, dynamics)
 
     def work(advance: Advance, signals: StopSignals) -> Pictures:
@@ -56,12 +58,14 @@ def _fit_work(settings: Settings, job: Job) -> Work:
                 dynamics,
                 records,
                 names,
-                likelihood=likelihood,
+                likelihood=wanted.likelihood or usual,
                 observation=reports,
                 initial_state=settings.initial_state,
                 fit_initial_state=wanted.initial_state,
                 bounds=wanted.bounds,
                 seed=settings.seed,
+                method=wanted.method,
+                shock_mean=wanted.shock_mean,
             )
         found = FitResults(result)
         found.sheets()["curves"].write(job.folder / "fit.csv")

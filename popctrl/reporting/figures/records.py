@@ -11,7 +11,7 @@ from matplotlib.ticker import NullFormatter
 
 from popctrl.core.errors import so_many
 from popctrl.data.records import Records
-from popctrl.fitting.fit import Fit
+from popctrl.fitting.result import ONE_STEP, Fit
 from popctrl.forecasting.backtest import Backtest
 from popctrl.forecasting.filtered_estimates import BANDS
 from popctrl.forecasting.scores import LEVELS
@@ -19,6 +19,7 @@ from popctrl.reporting.figures.plotting import COLOURS, date_axis, fan, render
 from popctrl.tables.durations import Duration
 
 _MOST_SERIES = 6
+_AHEAD = "predicted from the row before"
 Values = Float[np.ndarray, " rows"]
 
 
@@ -99,7 +100,10 @@ def fit_figure(result: Fit, records: Records) -> bytes:
         for curve, top, bottom in zip(curves, axes, axes[len(curves) :], strict=False):
             drawn = np.isfinite(curve.fitted)
             top.plot(curve.steps, curve.observed, "o", color=COLOURS[6], markersize=3, label="observed")
-            top.plot(curve.steps[drawn], curve.fitted[drawn], color=COLOURS[0], linewidth=2, label="fitted")
+            if result.method == ONE_STEP:  # a line across a gap would show predictions that were not made
+                top.plot(curve.steps, curve.fitted, ".-", color=COLOURS[0], linewidth=0.8, markersize=2, label=_AHEAD)
+            else:
+                top.plot(curve.steps[drawn], curve.fitted[drawn], color=COLOURS[0], linewidth=2, label="fitted")
             bottom.plot(curve.steps, curve.observed - curve.fitted, "o", color=COLOURS[3], markersize=3)
             bottom.axhline(0, color="0.4", linewidth=1)
             top.set(ylabel=curve.label)

@@ -53,6 +53,13 @@ def start_entries(result: Estimates) -> Iterator[Entry]:
         yield Entry(name, value, error, *(math.nan if end is None else end for end in ends))
 
 
+def derived_entries(result: Estimates) -> Iterator[Entry]:
+    """Yield what a one-step fit found beside the parameters."""
+    for label, numbers in result.derived.items():
+        value, error, low, high = (math.nan if stored is None else stored for stored in numbers)
+        yield Entry(label, value, *((error, low, high) if math.isfinite(error) else (math.inf, math.nan, math.nan)))
+
+
 def _uncertainty(entry: Entry, misses: bool) -> tuple[str, str]:
     if math.isnan(entry.value) or math.isinf(entry.error):
         return "not identified", "-"
@@ -65,12 +72,13 @@ def _uncertainty(entry: Entry, misses: bool) -> tuple[str, str]:
 
 def fit_table(result: Estimates) -> Table:
     start = [entry._replace(label=f"start of {entry.label}") for entry in start_entries(result) if entry.error]
-    shown = [*estimated_entries(result), *start[:_MOST_STATES]]
+    shown = [*estimated_entries(result), *derived_entries(result), *start[:_MOST_STATES]]
     rows = [[entry.label, number(entry.value), *_uncertainty(entry, bool(result.misfit))] for entry in shown]
     remarks = [f"Rates are for a step of {result.step}."] if result.step else []
     remarks += ["The rest of the start is in summary.json."] * (len(start) > _MOST_STATES)
     remarks += [f"Root mean squared error: {math.nan if result.rmse is None else result.rmse:.4g}.", result.assumptions]
     remarks += [f"Use the fitted model with: {result.use}"] if result.use else []
     title = f"Fit by {result.likelihood.replace('_', ' ')} over {result.rows - 1} steps"
+    title += ", each from the row before" * (result.method == "one_step")
     title = f"The curve misses the data. {title}" if result.misfit else title
     return Table(title, ["parameter", "estimate", "standard error", "95% interval"], rows, remarks)
