@@ -93,6 +93,11 @@ class AdversarialDisturbance(Disturbance):
             f"constant control was {regret:.4g} in the last of {so_many(self.rehearsals, 'rehearsal')}. "
             "Worse shocks may exist, and the other policies were not aimed at."
         )
+        if regret <= 0:
+            warn(
+                "the adversary found no shocks under which the policy loses to the best constant control, so it may "
+                "have chosen mild ones. That happens where every constant control is poor, as on an unstable system."
+            )
         if scenario.population is not None or scenario.observation_model is not None:
             note("A rehearsal draws individuals and reports anew, so the run's regret may differ from its own.")
         if not all(each.feasible[0] for each in found):
@@ -109,6 +114,8 @@ def _rehearse(trial: Scenario, policy: Policy, w: Sequences) -> _Rehearsal:
         best = Hindsight(trial, ["constant"], 0, 1, None)["constant"]
     except SimulationError as error:
         raise PopctrlError(f"a rehearsal stopped. Its replicates are sequences of shocks. {error}") from None
+    except SettingError as error:
+        raise SettingError("against", f"cannot be rehearsed. {error}") from None
     regret = best.regret(run)[:, -1]
     if not regret.isfinite().all():
         raise SettingError("against", "has no finite regret, as the cost of every constant control is not finite.")

@@ -31,7 +31,7 @@ def composed(line):
     ("setting", "gamma", "rival"),
     [
         ("experiment=simplex_lds", 0.2, "dirichlet"),
-        ("experiment=simplex_lds", 0.2, "uniform"),
+        pytest.param("experiment=simplex_lds", 0.2, "uniform", marks=pytest.mark.slow),
         pytest.param("experiment=simplex_lds policy=uniform", 0.2, "dirichlet", marks=pytest.mark.slow),
         pytest.param("experiment=sir", 0.01, "dirichlet", marks=pytest.mark.slow),
         pytest.param("experiment=rps", 0.05, "dirichlet", marks=pytest.mark.slow),
@@ -116,6 +116,7 @@ def test_a_rehearsal_hides_what_the_run_hides():
     assert len(seen) >= 5 and all(seen)
 
 
+@pytest.mark.slow
 def test_the_shocks_depend_on_the_seed_and_the_target_alone():
     line = f"{BRIEF} experiment=rps_random_cost"
     own, other = composed(f"{line} replicates=2")[0].inflow, "policy=best_response"
@@ -194,6 +195,13 @@ def test_it_warns_if_no_constant_control_keeps_the_limits():
     with pytest.warns(PopctrlWarning, match="does a constant control keep the limits"):
         limits = popctrl.Limits(sir, ceiling={"S": 0.1})
         Scenario(sir, popctrl.InfectionCost(sir), 3, disturbance=shocks, limits=limits)
+
+
+def test_it_warns_if_no_shock_makes_the_policy_lose():
+    unstable = popctrl.LDS([[2.0]], [[1.0]])
+    shocks = AdversarialDisturbance(popctrl.LQR(unstable), rehearsals=1)
+    with pytest.warns(PopctrlWarning, match="may have chosen mild ones"):
+        Scenario(unstable, popctrl.TrackingCost(unstable, [0.0]), 15, disturbance=shocks)
 
 
 def test_it_needs_a_policy_and_a_scenario():

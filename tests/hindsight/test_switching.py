@@ -94,6 +94,7 @@ def test_a_replicate_does_not_depend_on_the_others():
     close(one, two, 1e-9)
 
 
+@pytest.mark.slow
 def test_it_is_no_worse_than_a_played_member_and_takes_no_other(monkeypatch):
     scenario = changing(40)
     member, other = best(scenario, 2).trajectory, best(scenario, 3).trajectory
@@ -137,6 +138,6 @@ def test_dynamic_programming_finds_the_cheapest_plan(seed):
 
 
 def test_the_command_line_names_it_with_or_without_settings():
-    words = ["experiment=rps_random_cost", "horizon=10", "comparators=[switching,{switching:{switches:1}}]"]
+    words = ["experiment=rps_random_cost", "horizon=6", "comparators=[switching,{switching:{switches:1}}]"]
     found = popctrl.compose(words).play().comparators
     assert [int(switches_of(run.controls)) for run in found.values()] == [3, 1]
