@@ -115,7 +115,7 @@ def _settings(run: Run, origin: Origin, baseline: str | None) -> dict[str, str |
     config = {key: value for key, value in run.config.items() if key not in _NO_HPARAMS}
     choices = dict(origin.choices)
     if baseline is not None:
-        config["policy"] = own = dict(run.config["baseline_configs"][baseline])
+        config["policy"] = own = dict(run.config["baseline_configs"].get(baseline, {}))  # `recorded` has none
         if "optimizer" in config and isinstance(own.get("optimizer"), Mapping):
             config["optimizer"] = {key: value for key, value in own.pop("optimizer").items() if key != "_partial_"}
             choices.pop("optimizer", None)

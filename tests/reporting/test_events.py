@@ -138,3 +138,11 @@ def test_each_policy_has_a_row_of_hparams_with_its_own_settings(cli):
     assert [found[name].hparams["policy.memory"].number_value for name in ("gpc_simplex", "short")] == [5, 2]
     assert found["short"].hparams["optimizer.lr"].number_value == 0.25
     assert "policy.memory" not in found["idle"].hparams and "optimizer.lr" not in found["gpc_simplex"].hparams
+
+
+def test_the_recorded_controls_of_a_replay_have_a_row_too(cli):
+    write("flu.csv", "day,S,I,R\n" + "".join(f"{t},{900 - 20 * t},{100 + 15 * t},{5 * t}\n" for t in range(6)))
+    table = "data.path=flu.csv data.population=1000 data.columns={S:S,I:I,R:R}"
+    cli(f"{table} disturbance=observed horizon=null baselines=[] comparators=[] figures=false hydra.run.dir=run")
+    found = ask_hparams("run")[0](hparam="policy")
+    assert {row.hparams["policy"].string_value for row in found} == {"gpc_simplex", "recorded"}
