@@ -14,6 +14,7 @@ VERBS = {
     "fit": "run",
     "advise": "run",
     "backtest": "run",
+    "benchmark": "benchmark",
     "resume": "resume",
     "report": "report",
     "reproduce": "reproduce",

@@ -33,13 +33,15 @@ Usage
   popctrl fit key=value ...        estimate a model's parameters from a table of counts
   popctrl advise key=value ...     from a table of counts and a cost, a plan by date
   popctrl backtest key=value ...   whether to trust it: forecasts from each past date, against persistence
+  popctrl benchmark policy=NAME    rank a policy beside popctrl's own, on a suite of problems
   popctrl resume DIR               finish a run that was stopped
-  popctrl report DIR               rebuild the report of a run or a sweep; figure_format=pdf adds vector figures
+  popctrl report DIR               rebuild the report of any folder; figure_format=pdf adds vector figures
   popctrl reproduce [DIR]          the paper's figures, and whether each of its claims holds
 
 Options
   --config-dir DIR                 a folder of your own components; may be given several times
   --only PART                      with reproduce: just sir, hospital, rps, regret or lower_bounds
+  --only PROBLEM, --quick          with benchmark: just a problem such as rps; a few problems, with fewer draws
   --cfg job                        print the config, and run nothing
   --hydra-help                     Hydra's other flags: --info, --config-name, shell completion
   --version, --help

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from popctrl.benchmark.scores import Scores
 from popctrl.config.catalog import Catalog
 from popctrl.config.fitted_values import restoring_overrides
 from popctrl.core.errors import PopctrlError
@@ -12,7 +13,7 @@ from popctrl.core.notes import Severity
 from popctrl.core.shell import as_called, dir_flags, pasteable
 from popctrl.storage.configs import Document, leaves, read_config
 from popctrl.storage.fitted import FITTED_MODEL, read_fitted_values
-from popctrl.storage.folder import jobs_in
+from popctrl.storage.folder import ERROR_LOG, jobs_in
 from popctrl.storage.summary import Summary
 
 _LONGEST_PLAN = 1000  # steps; a plan to the end takes time of order T^2
@@ -60,9 +61,24 @@ class _Job:
             return {}
 
 
+def _benchmark_of_plugin(job: _Job) -> Iterator[NextStep]:
+    """Suggest the benchmark for a user's policy or optimizer, unless it may be made for a model of the user's own."""
+    is_own = {
+        key: not str(job.config[key].get("_target_")).startswith("popctrl.")
+        for key in ("policy", "optimizer", "dynamics")
+    }
+    origin, groups = job.summary.origin, [key for key in ("policy", "optimizer") if is_own[key]]
+    if groups and not is_own["dynamics"] and all(origin.choices.get(key) for key in groups):
+        typed = {key: text for key, text in origin.settings.items() if key.partition(".")[0] in ("policy", "optimizer")}
+        words = [f"{key}={text}" for key, text in ({key: origin.choices[key] for key in groups} | typed).items()]
+        command = ["popctrl", "benchmark", "--quick", *dir_flags(origin.config_dirs), *words]
+        yield NextStep("rank it beside popctrl's policies on other problems", command)
+
+
 def _after_a_run(job: _Job) -> Iterator[NextStep]:
     results, config = job.summary.results, job.config
     assert results is not None
+    yield from _benchmark_of_plugin(job)
     specs = config.get("baseline_configs", {}) | {results.policy: config["policy"]}
     has_planner = any(specs.get(name, {}).get("_target_") in _PLANNERS for name in results.policies)
     if not has_planner and config.get("feedback") != "bandit" and results.horizon <= _LONGEST_PLAN:
@@ -132,6 +148,27 @@ def after_any(folder: Path) -> Iterator[NextStep]:
         yield NextStep("look at every curve", ["tensorboard", "--logdir", folder])
     if job := min(jobs_in(folder), default=None):
         yield NextStep("see one of its jobs in full", ["popctrl", "report", job])
+
+
+def after_a_benchmark(folder: Path, scores: Scores) -> Iterator[NextStep]:
+    """Yield the suggestions for a benchmark. A command that repeats it names its folder, to keep the finished jobs."""
+    words = [word for word in shlex.split(scores.plan.command) if not word.startswith("hydra.sweep.dir=")]
+    again = [*words, f"hydra.sweep.dir={folder.as_posix()}"]
+    for _, _, job in scores.failures():
+        purpose = f"read {folder / job.name / ERROR_LOG}, and try that job alone"
+        yield NextStep(purpose, shlex.split(job.summary.origin.command or ""))
+    if scores.pending:
+        yield NextStep("finish it", again)
+    if "--quick" in again:
+        yield NextStep("run it in full", [word for word in again if word != "--quick"])
+    for label in scores.plan.candidates:
+        if played := [problem for problem in scores.problems if label in problem.scores]:
+            worst = max(played, key=lambda problem: problem.place(label))
+            job_folder = folder / worst.scores[label].job.name
+            yield NextStep(
+                f"see what {label} does on {worst.name}, where it places lowest", ["popctrl", "report", job_folder]
+            )
+    yield from after_any(folder)
 
 
 def after_job(folder: Path, summary: Summary) -> Iterator[NextStep]:

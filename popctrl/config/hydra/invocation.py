@@ -31,6 +31,7 @@ class Invocation:
     config_dirs: tuple[str, ...]
     catalog: Catalog
     config_name: str | None = None
+    sweep_command: str | None = None  # of a sweep whose overrides do not spell out its jobs
 
     @property
     def root(self) -> str:
@@ -53,10 +54,11 @@ class Invocation:
         preset = self.catalog.options("experiment").get(str(choices["experiment"]))
         subject = choices["experiment"] or choices["dynamics"] or self.root
         searched = [word for word in self.overrides if split(word)[0] == "hydra.searchpath"]
+        sweep_command = self.sweep_command or self.command(["-m", *self.overrides])
         return Origin(
             title=f"{subject}. {'' if preset is None else describe(preset)}".rstrip(". "),
             command=self.command([*searched, *words]),
-            sweep_command=self.command(["-m", *self.overrides]) if hydra.mode == RunMode.MULTIRUN else None,
+            sweep_command=sweep_command if hydra.mode == RunMode.MULTIRUN else None,
             config_dirs=list(self.config_dirs),
             choices=choices,
             settings=settings,

@@ -5,7 +5,7 @@ import copy
 import io
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, redirect_stderr
 from dataclasses import dataclass, replace
 from functools import partial
@@ -51,18 +51,40 @@ class Launched:
     figure_format: str = "png"
 
 
-def launch(verb: str, options: argparse.Namespace, config_dirs: Sequence[str]) -> Launched | None:
+@dataclass(frozen=True)
+class JobList:
+    """The jobs of a sweep that is no grid, each as its overrides, by the name of its folder.
+
+    `name` ends the name of a new folder for the sweep, and `command` repeats the sweep. `begin` is called with the
+    sweep's folder before any job.
+    """
+
+    name: str
+    command: str
+    overrides: Mapping[str, Sequence[str]]
+    begin: Callable[[Path], None]
+
+    def batches(self, *_: object) -> list[list[list[str]]]:
+        """Return the jobs as one batch, in the place of the grid that Hydra's basic sweeper would make."""
+        return [[[*map(readable, job), f"hydra.sweep.subdir={quoted(name)}"] for name, job in self.overrides.items()]]
+
+
+def launch(
+    verb: str, options: argparse.Namespace, config_dirs: Sequence[str], jobs: JobList | None = None
+) -> Launched | None:
     """Run the job or the sweep of Hydra's parsed flags, `options`. Return None if they only ask for information."""
     version.setbase("1.3")
     config_dirs = [*flags.primary_folder(options.config_path), *config_dirs]
     catalog = Catalog.discover(config_dirs)
     catalog.make_importable(Path.cwd())
     invocation = Invocation(verb, tuple(options.overrides), tuple(config_dirs), catalog, options.config_name)
+    invocation = replace(invocation, sweep_command=None if jobs is None else jobs.command)
     hydra = Hydra("popctrl", Loader(invocation))
     GlobalHydra.instance().initialize(hydra)
     try:
         with translating_hydra_errors():
-            return None if _answer_query(hydra, invocation, options) else _run(hydra, invocation, options.multirun)
+            is_query = _answer_query(hydra, invocation, options)
+            return None if is_query else _run(hydra, invocation, options.multirun, jobs)
     finally:
         GlobalHydra.instance().clear()
 
@@ -82,16 +104,16 @@ def _answer_query(hydra: Hydra, invocation: Invocation, options: argparse.Namesp
     return bool(options.hydra_help or options.cfg or options.info)
 
 
-def _run(hydra: Hydra, invocation: Invocation, multirun: bool) -> Launched:
+def _run(hydra: Hydra, invocation: Invocation, multirun: bool, jobs: JobList | None) -> Launched:
     overrides = [readable(word) for word in invocation.overrides]
     composed = hydra.compose_config(invocation.root, overrides, RunMode.MULTIRUN, with_log_configuration=True)
     sweeps = multirun or composed.hydra.mode == RunMode.MULTIRUN
     composed.hydra.mode = RunMode.MULTIRUN if sweeps else RunMode.RUN
     _check_launch_options(overrides, composed, sweeps)
     figure_format = formats.checked_format(composed.get(formats.KEY, "png"))
-    folder, is_new = _choose_folder(composed, invocation.verb, sweeps)
+    folder, is_new = _choose_folder(composed, invocation.verb, sweeps, jobs)
     try:
-        launched = (_sweep if sweeps else _run_once)(hydra, invocation, composed, folder)
+        launched = (partial(_sweep, listed=jobs) if sweeps else _run_once)(hydra, invocation, composed, folder)
         return replace(launched, figure_format=figure_format)
     finally:
         if is_new:
@@ -112,13 +134,14 @@ def _check_launch_options(overrides: Sequence[str], composed: DictConfig, sweeps
         raise SettingError("hydra.output_subdir", "Hydra's config.yaml would replace the run's. Name a subfolder.")
 
 
-def _choose_folder(composed: DictConfig, verb: str, sweeps: bool) -> tuple[Path, bool]:
+def _choose_folder(composed: DictConfig, verb: str, sweeps: bool, jobs: JobList | None) -> tuple[Path, bool]:
     """Return the folder that the config names, or else claim a new one. Also return whether it is new."""
     mode, choices = "sweep" if sweeps else "run", composed.hydra.runtime.choices
     named = unresolved(composed.hydra[mode])["dir"]
     is_default = named == _DEFAULT_FOLDER
     if is_default:
         subject = "sweep" if sweeps else choices.get("experiment") or choices.get("dynamics") or "run"
+        subject = subject if jobs is None else jobs.name
         named = folders.claim_new(subject if verb == "run" else f"{verb}_{subject}").as_posix()
     if is_default or named.startswith("~"):
         composed.hydra[mode].dir = named = os.path.expanduser(named)
@@ -160,7 +183,9 @@ class _SweepCallbacks(Callbacks):
         return _SweepCallbacks, (None, self.catalog, self.started_in), vars(self)
 
 
-def _sweep(hydra: Hydra, invocation: Invocation, composed: DictConfig, folder: Path) -> Launched:
+def _sweep(
+    hydra: Hydra, invocation: Invocation, composed: DictConfig, folder: Path, listed: JobList | None
+) -> Launched:
     if folders.holds_job(folder):
         raise SettingError(
             "hydra.sweep.dir", f"{folder} holds a single run, which a sweep never overwrites. Choose another folder."
@@ -173,6 +198,9 @@ def _sweep(hydra: Hydra, invocation: Invocation, composed: DictConfig, folder: P
     sweeper = Plugins.instance().instantiate_sweeper(config=composed, hydra_context=context, task_function=task)
     check_jobs = partial(cast(Loader, hydra.config_loader).check_jobs, composed)
     sweeper.validate_batch_is_legal = check_jobs  # type: ignore[method-assign]
+    if listed is not None:
+        cast(Any, sweeper).split_arguments = listed.batches
+        listed.begin(folder)
     outlast_lost_workers(sweeper, context, composed, task)
     again = f"Run the same command with {pasteable([f'hydra.sweep.dir={folder}'])} to go on."
     try:

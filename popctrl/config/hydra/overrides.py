@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 from functools import lru_cache
 
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 
@@ -41,6 +42,14 @@ def parse_all(overrides: Sequence[str]) -> list[Override]:
 def is_sweep(override: str) -> bool:
     parsed = parse(override)
     return parsed is not None and parsed.is_sweep_override()
+
+
+def combinations(overrides: Sequence[str]) -> list[list[str]]:
+    """Return the overrides of each job that a sweep over these would have."""
+    for override in parse_all(overrides):
+        if override.is_sweep_override() and not override.is_discrete_sweep():
+            raise SettingError(override.key_or_group, "got an interval. List its values, as in a,b or range(1,4).")
+    return BasicSweeper.split_arguments(parse_all(overrides), None)[0]
 
 
 def readable(override: str) -> str:

@@ -17,11 +17,13 @@ from popctrl.storage.configs import Document
 from popctrl.storage.summary import Origin
 
 
-def compose_config(overrides: Sequence[str], config_dirs: Sequence[str | Path] = ()) -> tuple[Origin, Document]:
+def compose_config(
+    overrides: Sequence[str], config_dirs: Sequence[str | Path] = (), catalog: Catalog | None = None
+) -> tuple[Origin, Document]:
     """Return the origin and the config of `popctrl <overrides>`. A calling Hydra application is not disturbed."""
     typed = tuple(map(str, validate.sequence("overrides", overrides)))
     folders = tuple(map(str, validate.sequence("config_dirs", config_dirs)))
-    invocation = Invocation("run", typed, folders, Catalog.discover(folders))
+    invocation = Invocation("run", typed, folders, catalog or Catalog.discover(folders))
     invocation.catalog.make_importable(Path.cwd())
     words = [readable(word) for word in typed]
     for word in filter(is_sweep, words):
