@@ -37,7 +37,8 @@ class Decisions:
         return self._episode.steps == self.scenario.horizon
 
     def observation(self) -> Array:
-        return _copied(self.interface.observation(self._episode.shown))
+        episode, is_seen = self._episode, self.scenario.observation_model is None
+        return _copied(self.interface.observation(episode.state if is_seen else episode.shown))
 
     @torch.no_grad()
     def take(self, action: object, shape: tuple[int, ...]) -> Outcome:
@@ -52,15 +53,29 @@ class Decisions:
                 self.interface.record(episode.step(u))
             except SimulationError as error:
                 raise SimulationError(f"Step {t + 1}: {error}", episode.record[:t]) from None
-            excess += self._excess()
+            excess += self._excess(t + 1)
+            if self.are_over:
+                break
         paid: Scalar = episode.record.costs[:, first:last].sum(1)
-        return Outcome(_copied(-paid), {"control": _copied(u), "excess": _copied(excess)})
+        info = {"control": _copied(u), "excess": _copied(excess)}
+        if episode.stops is not None:
+            info["stopped"] = episode.stops.by(episode.steps).cpu().numpy()
+        return Outcome(_copied(-paid), info)
 
-    def _excess(self) -> Scalar:
-        """Return how far the state is over its ceilings, or after the last step, from its final targets."""
+    def _excess(self, steps: int) -> Scalar:
+        """Return how far the state is over its ceilings, or at the end or the stop, from its final targets."""
+        stops = self._episode.stops
+        excess = self._off_target() if steps == self.scenario.horizon else self._over_ceilings()
+        if stops is None:
+            return excess
+        return self._off_target().where(stops.by(steps), excess).masked_fill(stops.by(steps - 1), 0)
+
+    def _over_ceilings(self) -> Scalar:
         limits, x = self.scenario.limits, self._episode.state
-        if not self.are_over:
-            return (limits.watched(x) - limits.heights(x)).clamp(min=0).sum(-1)
+        return (limits.watched(x) - limits.heights(x)).clamp(min=0).sum(-1)
+
+    def _off_target(self) -> Scalar:
+        limits, x = self.scenario.limits, self._episode.state
         low, high = x.new_tensor(list(limits.final.values())).reshape(-1, 2).unbind(-1)
         reached = limits.targeted(x)
         return (reached - reached.clamp(low, high)).abs().sum(-1)

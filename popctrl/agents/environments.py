@@ -69,7 +69,10 @@ class Environment(gymnasium.Env[Array, Array]):
 
 
 class VectorEnvironment(VectorEnv[Array, Array, Array]):
-    """Replicates of a scenario, stepped as one batch. They all end together, and the next step begins them anew."""
+    """Replicates of a scenario, stepped as one batch. They all end together, and the next step begins them anew.
+
+    One that meets the stopping condition sooner stays at that state with no reward, and `info["stopped"]` marks it.
+    """
 
     def __init__(self, scenario: Scenario, num_envs: int) -> None:
         self._episodes = episodes = _Episodes(scenario, num_envs)

@@ -4,8 +4,10 @@ Along a line between two points, the change of a cost is the integral of its gra
 zooms in where the two differ most. At a kink or a steep slope the difference then fades, and at a jump it stays.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import torch
 from jaxtyping import Float
@@ -40,22 +42,32 @@ def gradient_gap(
     Off the simplex, the `visited` states set the scale of those that are tried.
     """
     horizon, terms = len(weights), list(cost.terms())
-    # The jump of a total at a stop is no fault of the cost, and the searches allow for it.
     charged = [replace(end, until=None) for end in cost.endings() if (end.terminal, end.peak) != (None, None)]
     if all(map(_is_continuous, terms)) and not charged:
         return None
     steps = torch.linspace(0, horizon - 1, _LINES).round().long()
     known = known_to(terms, dynamics, 1, horizon)
     running = Mixture(terms, weights[steps].to(visited), None if known is None else known[steps])
-    parts: dict[str, CostFunction] = {"the cost": running}
+    parts: list[tuple[str, CostFunction]] = [("the cost", running)]
     if endings := TerminalAndPeakCosts(charged, dynamics, horizon, 1):
-        parts["the terminal or peak cost"] = lambda x, u: endings(x.unsqueeze(-2), u.unsqueeze(-2), x)
+        parts.append(("the terminal or peak cost", lambda x, u: endings(x.unsqueeze(-2), u.unsqueeze(-2), x)))
+    if (stops := TerminalAndPeakCosts(cost.endings(), dynamics, 1, horizon)).can_stop:
+        # A jump where the stopping condition begins to hold is no fault, as the searches allow for a stop. So each side
+        # is tried by itself. No running cost is charged beyond.
+        on_lines, at_the_end = partial(stops.meets, at=steps), partial(stops.meets, at=slice(-1, None))
+        sides = [(name, partial(_on_one_side, end, at_the_end, side)) for name, end in parts[1:] for side in (0, 1)]
+        parts = [("the cost", partial(_on_one_side, running, on_lines, False)), *sides]
     begin, end = _lines(dynamics, allowed, visited)
-    for name, part in parts.items():
+    for name, part in parts:
         with suppress(ArithmeticError, AssertionError, ValueError):  # a cost may refuse a state that no run reaches
             if found := _gap_along(part, dynamics, begin, end):
                 return f"{name} {found}"
     return None
+
+
+def _on_one_side(cost: CostFunction, meets: Callable[[States], Tensor], side: int, x: States, u: Tensor) -> Tensor:
+    """Return the cost where `meets(x)` is `side`, and elsewhere NaN, which the probe passes over."""
+    return cost(x, u).where(meets(x) == side, torch.nan)
 
 
 def _is_continuous(term: CostFunction) -> bool:

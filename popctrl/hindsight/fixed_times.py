@@ -48,4 +48,4 @@ def with_fixed_levels(limits: Limits, z: Rows) -> Rows:
 
 def of_phases(phases: Int[Tensor, "n replicates decisions"], controls: Rows) -> Rows:
     """Return the control of each decision, from that of each phase."""
-    return controls.gather(-2, phases.unsqueeze(-1).expand(-1, -1, -1, controls.shape[-1]))
+    return controls.gather(-2, phases.unsqueeze(-1).expand(len(controls), -1, -1, controls.shape[-1]))

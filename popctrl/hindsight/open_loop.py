@@ -27,7 +27,7 @@ class BestConstant(PolicyClass):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario, 1)
-        if scenario.limits.budget is not None:
+        if scenario.limits.budget is not None and not scenario.terminal_and_peak.can_stop:  # a stop ends the spending
             allowance = self.like.new_tensor(scenario.limits.budget / scenario.horizon)
             self.region = scenario.limits.region(self.like, allowance)
 

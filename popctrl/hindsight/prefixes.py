@@ -17,8 +17,9 @@ from popctrl.core.shapes import Controls, Rows, Series, State, States
 from popctrl.hindsight.constant_levels import MOST_COMBINATIONS, combinations
 from popctrl.hindsight.fixed_times import with_fixed_levels
 from popctrl.hindsight.open_loop import BestConstant
+from popctrl.hindsight.sampling import sampled_starts
 from popctrl.native.checking import checked
-from popctrl.rollout.interface import roll_out
+from popctrl.rollout.stopping import roll_out_until
 from popctrl.simulation.scenario import Scenario
 from popctrl.solvers.augmented_lagrangian import Outcome
 from popctrl.solvers.lbfgs import minimize
@@ -48,28 +49,31 @@ class _ConstantOnPrefixes(BestConstant):
         return with_fixed_levels(self.scenario.limits, z).expand(*z.shape[:-2], self.scenario.horizon, -1)
 
     def _paths(self, z: Rows, steps: int) -> tuple[States, Controls, State]:
-        """Return what `play` would for the first steps. It goes to the end where a limit needs that."""
-        scenario = self.scenario
-        steps = scenario.horizon if self._constraints().margins() else steps
+        """Return what `play` would for the first steps. It goes to the end where a limit or a stop needs that."""
+        scenario, ends = self.scenario, self.scenario.terminal_and_peak
+        steps = scenario.horizon if self._constraints().margins() or ends.can_stop else steps
         controls, shocks = self(z)[..., :steps, :], (scenario.gamma[:, :steps], scenario.inflow[:, :steps])
-        path = roll_out(scenario.dynamics, scenario.initial_state, controls, *shocks)
+        path = roll_out_until(ends.find_stop, scenario.dynamics, scenario.initial_state, controls, *shocks)
         return path[..., :-1, :], controls, path[..., -1, :]
 
-    def _cumulative(self, states: States, controls: Controls) -> Series:
+    def _cumulative(self, states: States, controls: Controls, final: State) -> Series:
+        if (ends := self.scenario.terminal_and_peak).can_stop:
+            return ends.added_to(self.scenario.costs(states, controls), states, controls, final).cumsum(-1)
         return self.scenario.cost_of_steps(slice(None), slice(states.shape[-2]))(states, controls).cumsum(-1)
 
     def totals(self, z: Rows, lengths: Sequence[int]) -> Float[Tensor, "members prefixes replicates"]:
         """Return each member's cost on each prefix. It is infinite if it is no number, or the member breaks a limit."""
         states, controls, final = self._paths(z, self.scenario.horizon)
-        totals = self._cumulative(states, controls)[..., [length - 1 for length in lengths]]
+        totals = self._cumulative(states, controls, final)[..., [length - 1 for length in lengths]]
         counts = totals.isfinite() & self.keeps_limits(states, controls, final).unsqueeze(-1)
         return totals.where(counts, torch.inf).mT
 
     def _outcome_on(self, lengths: Sequence[int], z: ByPrefix) -> Outcome:
         states, controls, final = self._paths(z, max(lengths))
         last = torch.tensor(lengths, device=z.device).reshape(1, -1, 1, 1) - 1
-        total = self._cumulative(states, controls).take_along_dim(last, -1).squeeze(-1)
-        return Outcome(total, self._constraints()(states, controls, final), states[..., :0])
+        total = self._cumulative(states, controls, final).take_along_dim(last, -1).squeeze(-1)
+        stop = self.scenario.terminal_and_peak.stop(states)
+        return Outcome(total, self._constraints()(states, controls, final, stop), states[..., :0])
 
     def improved(self, starts: ByPrefix, lengths: Sequence[int]) -> Rows:
         """Search from the starts of each prefix, and return the best member that was found for each."""
@@ -87,7 +91,7 @@ def best_constant_costs(scenario: Scenario) -> dict[int, float]:
     """Return the least running cost of a constant control on each prefix, by its length, as a mean over replicates.
 
     Each replicate has its own best control. A prefix is left out if one of them has none that keeps the limits at a
-    finite cost. Terminal and peak costs belong to the last step, and so to no prefix.
+    finite cost. Terminal and peak costs belong to the last step that counts, and so to no prefix without a stop.
     """
     family, lengths = _ConstantOnPrefixes(scenario), prefix_lengths(scenario.horizon)
     if not lengths:
@@ -101,6 +105,8 @@ def best_constant_costs(scenario: Scenario) -> dict[int, float]:
         bases = candidates[: 1 if are_all else max(MOST_COMBINATIONS // count, 1)]
         candidates = combinations(choices, bases) if count <= MOST_COMBINATIONS else scenario.limits.snapped(candidates)
     with seeded(scenario.seed, "prefixes"):
+        if scenario.terminal_and_peak.can_stop:
+            candidates = torch.cat([candidates, sampled_starts(family, candidates)])
         totals = torch.cat([family.totals(some, lengths) for some in candidates.split(at_once)])
         # The optima of earlier prefixes would lie in one valley, and crowd out the other starts.
         best = totals.argsort(dim=0, stable=True)[:_STARTS]

@@ -15,6 +15,7 @@ from popctrl.core.shapes import Rows, States
 from popctrl.hindsight.comparator import Comparator, Played, PolicyClass
 from popctrl.hindsight.feedback import BestDisturbanceAction, BestLinear
 from popctrl.hindsight.open_loop import BestConstant, BestOpenLoop
+from popctrl.hindsight.sampling import sampled_starts
 from popctrl.hindsight.switching import BestSwitching
 from popctrl.native.checking import checked, final_answer
 from popctrl.policies.base import Policy
@@ -133,6 +134,8 @@ class Hindsight(Mapping[str, Comparator]):
             warn(f"the {family.name} search met a gradient that is not finite, so it may have stopped short. {place}")
         elif self._cost_lacks_gradient(visited):
             status = SearchStatus.NO_GRADIENT
+        elif stop is not None and not (isinstance(family, BestConstant) and scenario.limits.has_levels.all()):
+            status = SearchStatus.SAMPLED  # a descent converges on any plateau
         trajectory = Trajectory(
             states, controls, scenario.gamma, costs, seconds, status.value, stopping_step=stop and stop.step
         )
@@ -140,12 +143,17 @@ class Hindsight(Mapping[str, Comparator]):
         return Comparator(trajectory, family.reported(best)[0], found.value, feasible)
 
     def _starts(self, family: PolicyClass) -> Rows:
-        """Return the class's own starts, the random ones, and the played members that are not among them."""
+        """Return the class's own starts, the random ones, and the played members that are not among them.
+
+        Under a stopping condition the best of a sampling come last. The class of all plans has a search of its own.
+        """
         rng = stream(self.scenario.seed, f"hindsight {family.name}")
         starts = torch.cat([*family.starts(self), *(family.sample(rng) for _ in range(self.starts))])
         for member in family.played_members(self._played):
             if member.shape[1:] == starts.shape[1:] and not (starts == member).flatten(1).all(1).any():
                 starts = torch.cat([starts, member.to(starts)])
+        if self.scenario.terminal_and_peak.can_stop and not isinstance(family, BestOpenLoop):
+            starts = torch.cat([starts, sampled_starts(family, starts)])
         return starts
 
     def _cost_lacks_gradient(self, visited: States) -> bool:

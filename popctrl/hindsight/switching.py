@@ -17,6 +17,7 @@ from popctrl.core.shapes import Controls, Rows
 from popctrl.hindsight.comparator import Played, PolicyClass
 from popctrl.hindsight.fixed_times import FixedTimes, of_phases
 from popctrl.hindsight.ranking import best_member, breach_and_cost, ended_as
+from popctrl.hindsight.sampling import sampled_starts
 from popctrl.hindsight.switching_times import Plan, cheapest_plan, neighbour, shifts
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
@@ -27,6 +28,7 @@ _ROUNDS, _ROUND_EVALUATIONS = 8, 12  # of the search for one more switch
 _PARENTS = 3  # how many of its best plans a round passes on
 _ROUND_STEPS, _FEWEST_PLANS, _MOST_PLANS = 12_000, 16, 96  # a round tries more plans where they are short
 _RANDOM_CONTROLS = 4
+_ROUNDS_A_SAMPLING = 4  # under a stopping condition, whose step has no gradient in the controls
 
 
 class BestSwitching(PolicyClass):
@@ -88,7 +90,7 @@ class BestSwitching(PolicyClass):
                 sides = [(plan, time - side) for plan, time in zip(own, times, strict=True) for side in (0, 1)]
                 own += [plan.with_control(decision, rng.choice(options)) for plan, decision in sides]
         ranked = self._polished(splits, _ROUND_EVALUATIONS)[0]
-        for _ in range(_ROUNDS):
+        for turn in range(_ROUNDS):
             controls = [self._controls_to_try(own, rng) for own, rng in zip(ranked, rngs, strict=True)]
             leaders = [own[0] for own in ranked]
             guesses = [self._slid(leaders), self._without_memory(controls, switches)]
@@ -98,10 +100,19 @@ class BestSwitching(PolicyClass):
                 parents = rng.integers(_PARENTS, size=(max(self._width - len(own), 0), 2)).min(1)
                 own += [neighbour(own[k], self.rows, choices, rng) for k in parents]
             ranked = self._polished(tried, _ROUND_EVALUATIONS)[0]
+            if scenario.terminal_and_peak.can_stop and (turn + 1) % _ROUNDS_A_SAMPLING == 0:
+                ranked = self._with_sampled_controls(ranked)
         ranked, found = self._polished([own[:1] for own in ranked], self.evaluations)
         # A search under limits aims a little inside them, and a projection rounds. Either may lose to the old plan.
         rivals = [[own[0], plan.split(self.rows)] for own, plan in zip(ranked, plans, strict=True)]
         return [own[0] for own in self._ranked(rivals)], found
+
+    def _with_sampled_controls(self, ranked: Plans) -> list[list[Plan]]:
+        """Return the plans, of which the best has the controls that sampling finds for its times."""
+        phases, controls = self._as_tensors([own[:1] for own in ranked])
+        family = FixedTimes(self.scenario, phases, controls.shape[-2], self.evaluations)
+        found = sampled_starts(family, controls)[0].numpy(force=True)
+        return [[Plan(own[0].times, z), *own[1:]] for own, z in zip(ranked, found, strict=True)]
 
     def _controls_to_try(self, ranked: Sequence[Plan], rng: Generator) -> Float[np.ndarray, "n m"]:
         """Return the best plan's controls, some of the other plans', the landmarks, and random ones."""

@@ -39,7 +39,8 @@ class LiveCurves(BlockObserver):
         return torch.cat([x[..., :_MOST_NAMES], *(each(x).unsqueeze(-1) for each in self._observables.values())], -1)
 
     def after_steps(self, so_far: Trajectory, new: NewSteps) -> None:
-        steps = list(filter(self.board.is_logged, new.steps))
+        last_before_stop = new.steps[-1] if new.steps[-1] < so_far.steps else None  # of all replicates
+        steps = [step for step in new.steps if self.board.is_logged(step) or step == last_before_stop]
         if not steps:
             return
         if steps[0] <= self._summed:  # the run has begun again, without compiled code

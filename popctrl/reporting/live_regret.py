@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from popctrl.constraints.limits import Limits
+from popctrl.constraints.stopping import violations_until
 from popctrl.core.notes import note
 from popctrl.hindsight.prefixes import best_constant_costs, prefix_lengths
 from popctrl.reporting.event_files import EventWriter
@@ -58,7 +59,8 @@ class _Curve(BlockObserver):
     limits: Limits
 
     def after_steps(self, so_far: Trajectory, new: NewSteps) -> None:
-        for step in filter(new.steps.__contains__, self.best):
+        # Once every replicate has stopped, the trajectory is whole, though its later steps were not taken.
+        for step in filter(range(new.steps[0], so_far.steps + 1).__contains__, self.best):
             prefix = so_far[:step]
-            if not self.limits.violations(prefix.states, prefix.controls):
+            if not violations_until(prefix.stop, self.limits, prefix.states, prefix.controls):
                 self.board.scalars(self.name, step, {TAG: prefix.total_cost - self.best[step]})

@@ -15,6 +15,7 @@ from popctrl.core.errors import PopctrlError
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import Step
 from popctrl.costs.base import Ending, Mixture
+from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.dynamics.base import Dynamics
 from popctrl.estimators.base import Estimate
 from popctrl.policies.base import Policy
@@ -70,6 +71,7 @@ class Guarded(Policy):
         self.limits = limits or limits_of(self._experts) or Limits(dynamics)
         self.limits.require_affordable(horizon)
         self._barred = barred_experts(self._experts, self.limits, horizon, ())
+        self._endings: Sequence[Ending] = ()
 
     @property
     def trusted(self) -> Policy:
@@ -78,6 +80,7 @@ class Guarded(Policy):
 
     def announce(self, endings: Sequence[Ending]) -> None:
         self._barred = barred_experts(self._experts, self.limits, self.horizon, endings)
+        self._endings = tuple(endings)
         for expert in self._contenders():
             expert.announce(endings)
 
@@ -131,6 +134,7 @@ class Guarded(Policy):
             self.counterfactuals.revise(self.dynamics, step.state)
             before, controls = self.counterfactuals.states, self._as_applied(step.control)
             self.counterfactuals.advance(self.dynamics, self.clock.steps_seen + 1, step, controls, self.weights)
+            self._restart_stopped(step)
             self._score(Mixture.of(step.cost, before)(before, controls).movedim(0, -1))
             self.limiter.record(step.control)
             self.experts_limiter.record(controls)
@@ -140,6 +144,16 @@ class Guarded(Policy):
             self.weights, self.control = self.expert_weights(), torch.full_like(self.control, torch.nan)
         for expert, x, u, after in zip(self._experts, before, controls, self.counterfactuals.states, strict=True):
             expert.observe(replace(step, state=x, control=u, next_state=after, holds=holds))
+
+    def _restart_stopped(self, step: Step) -> None:
+        """Have an expert whose own state meets the stopping condition go on from the real one, as the run does."""
+        if step.stopped is None:
+            return
+        worlds = self.counterfactuals
+        ends = TerminalAndPeakCosts(self._endings, self.dynamics, self.clock.steps_seen + 1, 1)
+        restarts = ends.meets(worlds.states.unsqueeze(-2)) | step.stopped.unsqueeze(-1)
+        worlds.real = step.state.where(step.stopped.unsqueeze(-1), step.next_state)
+        worlds.states = worlds.real.where(restarts, worlds.states)
 
     def _as_applied(self, applied: Control) -> OfExperts:
         """Return the experts' controls. If something else was applied than the guard chose, all move as much."""

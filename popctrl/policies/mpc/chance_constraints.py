@@ -96,7 +96,8 @@ def open_loop_ceilings(problem: OptimalControlProblem, estimate: Estimate, solve
             ceilings = _tightened(limits, estimate, limits.held(plan, steps), tail)
             best = solver.optimum(under_ceilings(problem, ceilings), plan)
             plan = best.solution.point
-            spent = float(_chance(limits, estimate.futures(limits.held(plan, steps))[..., :-1, :]).max()) / limits.risk
+            futures = estimate.futures(limits.held(plan, steps))[..., :-1, :]
+            spent = float(_chance(limits, _until_stop(problem, futures)).max()) / limits.risk
             if spent <= 1:
                 too_narrow, kept = tail, (ceilings, plan)
                 if spent >= _ENOUGH_SPENT or tail == too_wide:
@@ -107,6 +108,13 @@ def open_loop_ceilings(problem: OptimalControlProblem, estimate: Estimate, solve
                 too_wide = tail
             tail = (too_narrow * too_wide) ** 0.5 or tail * max((_AIM / spent) ** 2, _MOST_NARROWING)
     return kept or (ceilings, plan)
+
+
+def _until_stop(problem: OptimalControlProblem, futures: Futures) -> Futures:
+    """Return the futures, in each of which the last state that counts stands from its stop on."""
+    by_member = futures.movedim(-3, 0)
+    stop = problem.terminal_and_peak.stop(by_member)
+    return futures if stop is None else stop.held(by_member).movedim(0, -3)
 
 
 def _chance(limits: Limits, futures: Futures) -> Scalar:

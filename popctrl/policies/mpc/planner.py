@@ -63,6 +63,7 @@ class Planner(Policy):
     peaks_so_far: Float[Tensor, "*batch peaks"]  # the greatest value of each peak cost since the first decision
     nominal_weights: Float[Tensor, "horizon terms"] | None
     _nominal: NominalTrajectory | None = None  # it is kept for as long as the run follows it
+    _has_stopped: Bool[Tensor, "*batch"] | None = None  # as the last step told it; an estimate could not say
     _live_settings = ("dynamics", "lookahead", "iterations", "forgetting", "limits")
 
     def __init__(
@@ -124,7 +125,7 @@ class Planner(Policy):
         self.register_buffer("planned_from", torch.full_like(x, torch.nan))
         self.register_buffer("peaks_so_far", x.new_full((*batch, peaks), -torch.inf))
         self._unplanned_state, self._upcoming_state, self._estimate, self._ceilings = x, None, None, None
-        self._nominal = None
+        self._nominal = self._has_stopped = None
         self._cost_to_go = 0.0  # of the decision that was played last
 
     def _make_solver(self, plan: Rows, peaks: int) -> Solver:
@@ -147,7 +148,9 @@ class Planner(Policy):
     @torch.no_grad()
     def observe(self, step: Step) -> None:
         step, clock = self._checked_step(step), self.clock
-        number, nominal = clock.steps_seen + 1, self._nominal
+        number, nominal, self._has_stopped = clock.steps_seen + 1, self._nominal, step.stopped
+        if step.stopped is not None:  # the model need not take the state at a stop, so plans start from the one before
+            step = replace(step, next_state=step.state.where(step.stopped.unsqueeze(-1), step.next_state))
         if nominal is not None and clock.steps_to_hold and nominal.foresaw(self.dynamics, number, step):
             self.forecast.update_calmly(step.next_state)
         else:
@@ -161,7 +164,8 @@ class Planner(Policy):
         self.solver.shift(ends_decision=not clock.is_holding)
         if clock.is_holding:
             self.planned_from = step.next_state.clone()
-        self._unplanned_state = None if clock.is_holding or clock.steps_seen >= self.horizon else step.next_state
+        is_over = clock.steps_seen >= self.horizon or (step.stopped is not None and bool(step.stopped.all()))
+        self._unplanned_state = None if clock.is_holding or is_over else step.next_state
         # The next plan is made now, as a state_dict can hold a plan but not the cost function that it needs. It waits
         # only for a new estimate, or where no decision is known to follow.
         self._upcoming_state = None if step.holds or step.replayed else self._unplanned_state
@@ -185,6 +189,9 @@ class Planner(Policy):
         seen = step.state, step.control, step.next_state, step.gamma * 0 if step.inferred else step.gamma
         inputs = values_at(self.dynamics, self.clock.steps_seen + 1)
         gamma, inflow, residual, predicted = split_step(self.dynamics, *seen, parameters=inputs)
+        if step.stopped is not None:  # to stand still after a stop is neither a shock nor an error of the model
+            gamma = gamma.masked_fill(step.stopped, 0)
+            inflow, residual = (part.masked_fill(step.stopped.unsqueeze(-1), 0) for part in (inflow, residual))
         unknown_cost = step.cost if self.nominal_cost is None else None
         if self.solver.converged.any():
             strayed = _differ(step.state, self.planned_from) | _differ(step.control, self.plan[..., 0, :])
@@ -216,6 +223,8 @@ class Planner(Policy):
         solver.replan(self._with_chance_constraints(problem), is_revision, cost_turned)
         if solver.status is SearchStatus.NOT_FINITE and solver.status is not before:
             states, controls, _ = problem.trajectory(solver.plan)
+            stop = problem.terminal_and_peak.stop(states)
+            states = states if stop is None else stop.held(states)
             place = where_not_finite(self.dynamics, problem.cost, states, controls, problem.first_step)
             warn(f"the planner's search met a gradient that is not finite, so its plan may be a mere guess. {place}")
         self._limit_first_control(left)
@@ -260,7 +269,7 @@ class Planner(Policy):
             estimate=estimate,
             cost=cost and replace(cost, known=known_to(cost.terms, self.dynamics, seen + 1, steps)),
             cost_is_known=self.nominal_cost is not None,
-            terminal_and_peak=TerminalAndPeakCosts(self._endings, self.dynamics, seen + 1, steps),
+            terminal_and_peak=TerminalAndPeakCosts(self._endings, self.dynamics, seen + 1, steps, self._has_stopped),
             peaks_so_far=self.peaks_so_far,
             budget=self.limiter.budget_left(),
             constraints=Constraints(limits, limits.margin, reaches_end=steps == left, before=self.limiter.before),
