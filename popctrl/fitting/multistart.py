@@ -15,6 +15,7 @@ from popctrl.core.autograd import recording, tall_jacobian
 from popctrl.core.errors import SettingError
 from popctrl.core.randomness import stream
 from popctrl.dynamics.base import is_state
+from popctrl.dynamics.observables import GUARD_ADVICE
 from popctrl.fitting.initial_state import Start
 from popctrl.fitting.likelihoods import Jacobian, Likelihood, Values, estimate_dispersion
 from popctrl.fitting.observation_vector import ObservationVector, Table
@@ -117,7 +118,10 @@ class Search:
         usable = [points[k] for k in order if np.isfinite(scores[k])]
         if not usable:
             failure = "leaves the simplex" if parameters.dynamics.on_simplex else "is not finite"
-            raise SettingError("parameters", f"the model {failure} at every starting value. Try `popctrl check`.")
+            problem = f"the model {failure} at every starting value. Try `popctrl check`."
+            if names := self.observations.records.uncounted(parameters.dynamics):
+                problem += f" Or else the observable {' or '.join(names)} is not finite there. {GUARD_ADVICE}"
+            raise SettingError("parameters", problem)
         return usable
 
     def _refine(self, start: Point, title: str) -> Any:

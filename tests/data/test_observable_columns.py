@@ -108,6 +108,12 @@ def test_a_likelihood_that_does_not_suit_it_is_refused(table, name, likelihood):
         popctrl.fit(model(), records, ["beta"], likelihood=likelihood)
 
 
+def test_a_fit_names_an_observable_that_has_no_value(table):
+    dynamics = popctrl.with_observables(popctrl.SIR(), {"y": "log(R)"})
+    with pytest.raises(popctrl.PopctrlError, match="the observable y is not finite"):
+        popctrl.fit(dynamics, popctrl.read_records(dynamics, table, {"y": "odds"}), ["beta"], initial_state=START)
+
+
 def test_a_replay_by_shocks_says_that_it_does_not_follow_it(table):
     records = popctrl.read_records(model(), table, {"I": "ill", "log_odds": "odds"}, population=PEOPLE)
     with pytest.warns(popctrl.PopctrlWarning, match="log_odds have no effect after the start"):
