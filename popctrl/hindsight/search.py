@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import torch
 
@@ -21,6 +22,7 @@ from popctrl.native.checking import checked, final_answer
 from popctrl.policies.base import Policy
 from popctrl.rollout.diagnosis import where_not_finite
 from popctrl.simulation.episode import require_possible
+from popctrl.simulation.observed import with_observed
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.recheck import Recheck
 from popctrl.simulation.runaway import runs_away
@@ -186,4 +188,7 @@ def best_in_hindsight(
     best = Hindsight(scenario, classes, starts, memory, tau)
     probe_run(scenario, in_hindsight=bool(best.names))
     best.begin_also_from(played)
-    return {name: best[name] for name in best.names}
+    runs = {
+        name: with_observed(scenario.dynamics, best[name].trajectory, f"the best {name} policy") for name in best.names
+    }
+    return {name: replace(best[name], trajectory=run) for name, run in runs.items()}

@@ -63,6 +63,7 @@ def test_the_planner_and_the_offline_optimum_find_what_slsqp_does(limits):
         popctrl.best_in_hindsight(scenario, ["open_loop"])["open_loop"].trajectory,
     ):
         assert not scenario.limits.violations(run.states, run.controls, scenario.state_after(run))
+        close(run.observables["gap"], run.states[..., 2] - run.states[..., 0], 0)
         close(run.total_cost, least_cost(**limits), 0, 2e-4)  # the solver aims 1e-5 inside each limit
 
 
