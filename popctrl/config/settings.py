@@ -10,7 +10,7 @@ from typing import Any
 from popctrl.core import validate
 from popctrl.core.errors import SettingError
 from popctrl.experiments.options import Options
-from popctrl.storage.configs import Document
+from popctrl.storage.configs import Document, map_sections
 
 Spec = dict[str, Any]  # a `_target_` and its settings, whose keys only that class knows
 
@@ -158,10 +158,11 @@ _ADDED: dict[str | None, Sequence[str]] = {
     ],
     "fit": ["method", "shock_mean"],
 }
-# The same for the settings of components, with their defaults, by group and class.
+# The same for the settings of components, with their defaults, by class.
 _ADDED_TO_COMPONENTS = {
-    ("dynamics", "popctrl.Equations"): (("non_negative", None), ("check_step", True), ("next", None)),
-    ("observation", "popctrl.Reports"): (("gamma", False),),
+    "popctrl.Equations": (("non_negative", None), ("check_step", True), ("next", None)),
+    "popctrl.FormulaCost": (("until", None),),
+    "popctrl.Reports": (("gamma", False),),
 }
 NEEDED = tuple(key for key in KEYS if key not in _ADDED[None])
 
@@ -176,10 +177,18 @@ def without_added_defaults(document: Document) -> Document:
         owner = Settings if section is None else SECTIONS[section]
         return {key: v for key, v in values.items() if key not in _ADDED[section] or v != getattr(owner, key)}
 
-    for (group, target), added in _ADDED_TO_COMPONENTS.items():
-        if isinstance(spec := document.get(group), dict) and spec.get("_target_") == target:
-            document = document | {group: {key: v for key, v in spec.items() if (key, v) not in added}}
+    document = without_added_settings(document)
     return kept(document, None) | {key: kept(document[key], key) for key in _ADDED if key and key in document}
+
+
+def without_added_settings(document: Document) -> Document:
+    """Do the same for the settings of components, wherever one stands, as a cost does within `policy=mpc`."""
+
+    def kept(spec: Document) -> Document:
+        added = _ADDED_TO_COMPONENTS.get(str(spec.get("_target_")), ())
+        return {key: value for key, value in spec.items() if (key, value) not in added}
+
+    return map_sections(document, kept)
 
 
 def require_keys(document: Mapping[str, Any], allowed: Collection[str], needed: Collection[str]) -> None:

@@ -13,13 +13,16 @@ def checks_until(
     stop: Stop | None, limits: Limits, states: States, controls: Controls, final: State | None = None
 ) -> Iterator[Check]:
     """Do as `Limits.checks` does, for the steps that count. `final` is the state at the stop."""
-    for check in limits.checks(states, controls, final):
-        if stop is None or check.limit.startswith("final."):
-            yield check
-        else:
-            skipped = check.first_step - 1
-            counted = stop.counted(skipped + check.values.shape[-1])[..., skipped:]
-            yield replace(check, values=check.values.where(counted, check.bound))
+    return (until_stop(stop, check) for check in limits.checks(states, controls, final))
+
+
+def until_stop(stop: Stop | None, check: Check) -> Check:
+    """Return the check with its bound in the place of its values from the stop on."""
+    if stop is None or check.limit.startswith("final."):
+        return check
+    skipped = check.first_step - 1
+    counted = stop.counted(skipped + check.values.shape[-1])[..., skipped:]
+    return replace(check, values=check.values.where(counted, check.bound))
 
 
 def violations_until(

@@ -1,6 +1,7 @@
 """Collects what figures need to know of a scenario, so that they can be drawn from a run folder alone."""
 
 import math
+from dataclasses import replace
 
 import torch
 
@@ -50,6 +51,6 @@ def figure_hints(scenario: Scenario, moving_average: int, reference_curve: str |
         ternary=bool(dynamics.on_simplex) and len(dynamics.state_names) == 3,
         ketcheson=reference_curve == "ketcheson",
         limits=limit_hints(dynamics, scenario.limits),
-        closing=describe_endings(scenario.endings) if scenario.terminal_and_peak else None,
+        closing=describe_endings([replace(ending, until=None) for ending in scenario.endings]) or None,
         dates=None if scenario.calendar is None else Dates(scenario.calendar.label(0), str(scenario.calendar.step)),
     )

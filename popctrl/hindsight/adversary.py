@@ -21,7 +21,7 @@ from popctrl.hindsight.shock_proposals import Sequences, ShockProposals
 from popctrl.policies.base import Policy
 from popctrl.policies.guard.experts import PolicyLike, as_policy
 from popctrl.policies.wrapper import unwrapped
-from popctrl.rollout.interface import roll_out
+from popctrl.rollout.stopping import roll_out_until
 from popctrl.simulation.episode import SimulationError
 from popctrl.simulation.loop import online_loop
 from popctrl.simulation.preflight import probe_run
@@ -132,7 +132,9 @@ def _regret_gradient(trial: Scenario, controls: Float[Tensor, "2 sequences horiz
     """
 
     def regret(inflow: States) -> Scalar:
-        path = roll_out(trial.dynamics, trial.initial_state, controls, trial.gamma, inflow)
+        path = roll_out_until(
+            trial.terminal_and_peak.find_stop, trial.dynamics, trial.initial_state, controls, trial.gamma, inflow
+        )
         states, final = path[..., :-1, :], path[..., -1, :]
         totals = trial.costs(states, controls).sum(-1) + trial.terminal_and_peak(states, controls, final)
         return totals[0] - totals[1]

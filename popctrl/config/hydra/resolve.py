@@ -77,6 +77,7 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
         policies = expanded_policies(key, holder, entries)
         holder |= _plain(policies, composed)
         linked += [f"{key}.{within}" for within in _linked(policies)]
+    document = settings.without_added_settings(document)  # a baseline may have read the cost since
     for _, owner, place in input_files(document, Path(hydra.runtime.cwd)):
         owner[place] = str(Path(hydra.runtime.cwd, Path(owner[place]).expanduser()).resolve())
     origin = invocation.origin(hydra, linked)
