@@ -63,7 +63,7 @@ class Decisions:
         return Outcome(_copied(-paid), info)
 
     def _excess(self, steps: int) -> Scalar:
-        """Return how far the state is over its ceilings, or at the end or the stop, from its final targets."""
+        """Return how far the state is beyond its ceilings and floors, or at the end or the stop, from its final targets."""
         stops = self._episode.stops
         excess = self._off_target() if steps == self.scenario.horizon else self._over_ceilings()
         if stops is None:
@@ -72,7 +72,7 @@ class Decisions:
 
     def _over_ceilings(self) -> Scalar:
         limits, x = self.scenario.limits, self._episode.state
-        return (limits.watched(x) - limits.heights(x)).clamp(min=0).sum(-1)
+        return (limits.state_bounds.mirrored(x) - limits.state_bounds.heights(x)).clamp(min=0).sum(-1)
 
     def _off_target(self) -> Scalar:
         limits, x = self.scenario.limits, self._episode.state

@@ -36,6 +36,8 @@ class _End(NamedTuple):
 class Constraints:
     """The inequality constraints g <= 0 of a trajectory. For each step and limit, g is the relative excess.
 
+    The first columns are those of `limits.state_bounds`, in which a floor counts as a ceiling on its mirror image.
+
     Args:
         margin: the share by which to aim below a ceiling. Every limit is aimed `PRECISION` inside at least.
         with_budget: whether the budget is among them, as the search's region does not keep it.
@@ -63,13 +65,13 @@ class Constraints:
         """Return, for each column, the excess at which the limit itself is reached."""
         limits, budgets = self.limits, int(self.with_budget and self.limits.budget is not None)
         others = len(list(self._ends())) + 2 * len(limits.change) + budgets
-        return [max(self.margin, PRECISION)] * len(limits.ceiling) + [PRECISION] * others
+        return [max(self.margin, PRECISION)] * len(limits.state_bounds) + [PRECISION] * others
 
     def _ceiling_aims(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Return the ceilings to aim at, and the sizes against which an excess over them counts."""
-        ceilings = self.limits.heights(like)
+        ceilings = self.limits.state_bounds.heights(like)
         aims = ceilings if self.ceilings is None else self.ceilings
-        unit = aims.where(self.limits.are_shares(like), ceilings.abs())
+        unit = aims.where(self.limits.state_bounds.are_shares(like), ceilings).abs()
         return aims, unit.where(unit != 0, 1)
 
     def __call__(self, states: States, controls: Controls, final: State, stop: Stop | None = None) -> Excess:
@@ -82,9 +84,9 @@ class Constraints:
             return values if counted is None else values.where(counted, later)
 
         columns = [controls[..., :0]]
-        if limits.ceiling:
+        if limits.state_bounds:
             aims, unit = self._ceiling_aims(states)
-            over = (limits.watched(states[..., 1:, :]) - aims) / unit
+            over = (limits.state_bounds.mirrored(states[..., 1:, :]) - aims) / unit
             over = pad(over + max(self.margin, PRECISION), (0, 0, 1, 0), value=_SLACK)  # x_1 is given
             columns.append(until_stop(over))
         for place, bound, sign, size, aim in self._ends():
@@ -126,13 +128,13 @@ class Constraints:
         slopes = like.new_zeros(len(ends), len(limits.final))  # of each end's excess, in the targeted quantities
         for row, end in enumerate(ends):
             slopes[row, end.place] = end.sign / end.unit
-        sizes = [len(limits.ceiling), len(ends), 2 * len(limits.change)]
+        sizes = [len(limits.state_bounds), len(ends), 2 * len(limits.change)]
 
         def gradients(path: Path, weights: Excess) -> tuple[Path, Controls | None]:
             of_ceilings, of_targets, of_changes = weights.split_with_sizes(sizes, -1)
             of_path = weights.new_zeros(*weights.shape[:-2], *path.shape[-2:])
-            if limits.ceiling:
-                of_path[..., 1:-1, :] = limits.watched_pullback(path[..., 1:-1, :], of_ceilings[..., 1:, :] / unit)
+            if limits.state_bounds:
+                of_path[..., 1:-1, :] = limits.state_bounds.pullback(path[..., 1:-1, :], of_ceilings[..., 1:, :] / unit)
             if ends and self.reaches_end:
                 of_path[..., -1, :] = limits.targeted_pullback(path[..., -1, :], of_targets[..., -1, :] @ slopes)
             return of_path, self._gradient_of_changes(of_changes) if limits.change else None

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from popctrl.constraints.dwell import has_moved, run_lengths, shifted
 from popctrl.constraints.levels import Choice, checked_levels, choices_of, hull
+from popctrl.constraints.state_bounds import StateBounds
 from popctrl.constraints.violations import Check, Violation
 from popctrl.core import tensors, validate
 from popctrl.core.assignments import Configured
@@ -25,7 +26,7 @@ from popctrl.dynamics.observables import OutputMap
 from popctrl.solvers.augmented_lagrangian import PRECISION
 from popctrl.solvers.feasible_set import FeasibleSet
 
-ON_STATES = ("ceiling.", "final.")  # the keys of the limits that a shock can break
+ON_STATES = ("ceiling.", "floor.", "final.")  # the keys of the limits that a shock can break
 
 
 class Limits(Configured):
@@ -39,16 +40,17 @@ class Limits(Configured):
         budget: bounds the sum over the run of `effort[name] * |u_name|`.
         effort: by default 1 for each control that is 0 without intervention. For all, with dials or a
             free strength.
-        ceiling: bounds on the states `x_1` to `x_T`.
+        ceiling: upper bounds on the states `x_1` to `x_T`.
         hold: a decision is made at the first step and then every so many, and stands in between.
         change: the most that a control moves from one decision to the next.
         final: `[low, high]` for `x_{T+1}`. Either may be None.
-        margin: the share by which a planner aims below a ceiling.
-        risk: the accepted chance of passing a ceiling during the run. A planner behind an estimator keeps it.
+        margin: the share by which a planner aims below a ceiling, and above a floor.
+        risk: the accepted chance of passing a ceiling or a floor in the run. A planner behind an estimator keeps it.
         levels: the only values of each named control.
         one_of: whether only one of a simplex's controls acts at a time.
         dwell: the fewest decisions for which a value stands, but for the last. Each dial counts by itself, and the
             controls of a simplex count together.
+        floor: lower bounds on the states `x_1` to `x_T`.
     """
 
     recorded_steps = 0  # the first steps of the run that a record has played already
@@ -70,6 +72,7 @@ class Limits(Configured):
         levels: Mapping[str, Sequence[float]] | None = None,
         one_of: bool = False,
         dwell: int | None = 1,
+        floor: Mapping[str, float] | None = None,
     ) -> None:
         names = self._control_names = dynamics.control_names
         self.on_simplex = dynamics.on_simplex
@@ -96,19 +99,19 @@ class Limits(Configured):
         }
         self.greatest_change = tensors.vector("change", self.change, names, torch.inf)
         self.margin = validate.number("margin", margin, 0, 0.99)
-        ceiling, final = validate.mapping("ceiling", ceiling), validate.mapping("final", final)
-        self._of_ceilings = OutputMap(dynamics, "ceiling", ceiling)
+        self.state_bounds = StateBounds(
+            dynamics, validate.mapping("ceiling", ceiling), validate.mapping("floor", floor)
+        )
+        self.state_bounds.require_room(self.margin)
+        self.ceiling, self.floor = map(self.state_bounds.of_kind, ("ceiling", "floor"))
+        final = validate.mapping("final", final)
         self._of_targets = OutputMap(dynamics, "final", final)
-        self._shares = {*self._of_ceilings.shares, *self._of_targets.shares}
-        self.ceiling = {
-            name: validate.number(f"ceiling.{name}", value, 0, 1, open_low=True)
-            if name in self._shares
-            else validate.number(f"ceiling.{name}", value)
-            for name, value in ceiling.items()
-        }
+        self._shares = set(self._of_targets.shares)
         self.risk = None if risk is None else validate.number("risk", risk, 0, 0.5, open_low=True)
-        if self.risk is not None and not self.ceiling:
-            raise SettingError("risk", "is the chance of passing a ceiling. Set one, as in limits.ceiling.I=0.1.")
+        if self.risk is not None and not self.state_bounds:
+            raise SettingError(
+                "risk", "is the chance of passing a ceiling or a floor. Set one, as in limits.ceiling.I=0.1."
+            )
         self.final = {name: self._target(name, ends) for name, ends in final.items()}
 
     def _checked_effort(self, dynamics: Dynamics, effort: Mapping[str, float] | None) -> Float[Tensor, " m"]:
@@ -167,7 +170,7 @@ class Limits(Configured):
         return (min(bound, 1 - bound) if name in self._shares else abs(bound)) or 1.0
 
     def after_record(self, steps: int) -> "Limits":
-        """Return these limits for a run whose first `steps` are recorded, and so owe nothing to the floors."""
+        """Return these limits for a run whose first `steps` are recorded, and so owe nothing to `lower`."""
         if self.budget is None:
             return self
         limits = copy.copy(self)
@@ -182,7 +185,7 @@ class Limits(Configured):
                 raise SettingError("limits.budget", f"got {self.budget:g}, but the cheapest run spends {least:g}.")
 
     def least_spending(self) -> float:
-        """Return what every step takes from the budget at least, because of the floors on its controls."""
+        """Return what every step takes from the budget at least, because of the lower bounds on its controls."""
         return self._least_spending
 
     @cached_property
@@ -229,29 +232,10 @@ class Limits(Configured):
             return values
         return pad(values, (0, 0, 0, -values.shape[-2] % self.hold)).unflatten(-2, (-1, self.hold)).sum(-2)
 
-    def watched(self, states: States) -> Float[Tensor, "*batch n ceilings"]:
-        """Return the quantity that each ceiling bounds."""
-        return self._of_ceilings(states)
-
-    def watched_pullback(self, states: States, weights: Float[Tensor, "*batch n ceilings"]) -> States:
-        """Return the gradient of `sum(weights * watched(states))`."""
-        return self._of_ceilings.pullback(states, weights)
-
-    def are_shares(self, like: Tensor) -> Bool[Tensor, " ceilings"]:
-        """Return whether each ceiling bounds a share of the population. Any other quantity may have either sign."""
-        return like.new_tensor([name in self._shares for name in self.ceiling], dtype=torch.bool)
-
-    def heights(self, like: Tensor) -> Float[Tensor, " ceilings"]:
-        """Return the ceilings, in the order of `watched`."""
-        return like.new_tensor(list(self.ceiling.values()))
-
     def passing(self, states: Float[Tensor, "runs n d"]) -> dict[str, float]:
-        """Return, for each ceiling, the share of the runs that pass it."""
-        return {name: float(check.broken().any(-1).double().mean()) for name, check in self._on_ceilings(states)}
-
-    def _on_ceilings(self, states: States) -> Iterator[tuple[str, Check]]:
-        for (name, bound), values in zip(self.ceiling.items(), self.watched(states).unbind(-1), strict=True):
-            yield name, Check(f"ceiling.{name}", bound, values)
+        """Return the share of the runs that pass each ceiling, by name, and each floor, as `floor.<name>`."""
+        checks = zip(self.state_bounds.levels, self.state_bounds.checks(states), strict=True)
+        return {bound.label: float(check.broken().any(-1).double().mean()) for bound, check in checks}
 
     def targeted(self, final: State) -> Float[Tensor, "*batch targets"]:
         """Return the quantity that each final target is for."""
@@ -263,7 +247,7 @@ class Limits(Configured):
 
     def in_force(self) -> list[str]:
         """Return the limits in force, as keys such as `upper.prevention`."""
-        named = {kind: getattr(self, kind) for kind in ("lower", "upper", "change", "ceiling", "final")}
+        named = {kind: getattr(self, kind) for kind in ("lower", "upper", "change", "ceiling", "floor", "final")}
         keys = [f"{kind}.{name}" for kind in named for name in named[kind]]
         keys += [choice.key for choice in self._choices] + ["dwell"] * (self.dwell > 1)
         return keys + ["budget"] * (self.budget is not None) + ["hold"] * (self.hold > 1)
@@ -276,7 +260,7 @@ class Limits(Configured):
     def checks(self, states: States, controls: Controls, final: State | None = None) -> Iterator[Check]:
         """Yield a check of each limit. Final targets are checked only if `final`, the terminal state, is given."""
         yield from self._on_controls(controls)
-        yield from (check for _, check in self._on_ceilings(states))
+        yield from self.state_bounds.checks(states)
         if final is not None:
             for (name, (low, high)), value in zip(self.final.items(), self.targeted(final).split(1, -1), strict=False):
                 precision = PRECISION * self.unit(name, low)

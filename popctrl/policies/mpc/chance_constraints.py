@@ -1,4 +1,7 @@
-"""Chance constraints (`limits.risk`), by constraint tightening: a plan aims under each ceiling by a back-off."""
+"""Chance constraints (`limits.risk`), by constraint tightening: a plan aims under each ceiling by a back-off.
+
+Here a floor is a ceiling too, on the mirror image that `StateBounds` gives it.
+"""
 
 from dataclasses import replace
 from itertools import compress
@@ -21,7 +24,7 @@ from popctrl.rollout.interface import roll_out
 Ceilings = Float[Tensor, "*batch n ceilings"]  # for the state after each step
 # The risk is for the whole run. It is spent at several decisions, whose errors are partly the same.
 _SHARE_OF_A_DECISION = 0.1
-_LOWEST_LATER = 0.75  # of a ceiling; the first steps' wide spread would distort the whole plan
+_MOST_LATER_BACK_OFF = 0.25  # of a ceiling's size; the first steps' wide spread would distort the whole plan
 _LEAST_SAMPLED_TAIL = 0.05
 _MOST_TURNS = 6
 _AIM, _ENOUGH_SPENT = 0.8, 0.6  # shares of the risk: what a turn aims at, and what ends the search
@@ -32,21 +35,22 @@ def _tightened(limits: Limits, estimate: Estimate, controls: Controls, tail: flo
     """Return ceilings for the central trajectory, at which the share `tail` of the ensemble reaches the real ones."""
     parameters = estimate.courses(estimate.step, controls.shape[-2])
     path = roll_out(estimate.dynamics, estimate.state, controls, parameters=parameters, first_step=estimate.step)
-    central, futures = (_watched(limits, states[..., 1:, :]) for states in (path, estimate.futures(controls)))
-    real, are_shares = limits.heights(central), limits.are_shares(central)
+    central, futures = (_mirrored(limits, states[..., 1:, :]) for states in (path, estimate.futures(controls)))
+    real, are_shares = limits.state_bounds.heights(central), limits.state_bounds.are_shares(central)
     high = _upper_quantile(futures, tail, are_shares).maximum(central)
-    return torch.where(are_shares, real * (central / high).nan_to_num(1), real - (high - central))
+    scaled = (real * (central / high).abs().nan_to_num(1)).clamp(min=-1)  # a floor's share is raised to 1 at most
+    return scaled.where(are_shares, real - (high - central))
 
 
-def _watched(limits: Limits, states: States) -> Ceilings:
+def _mirrored(limits: Limits, states: States) -> Ceilings:
     """Return the quantity that each ceiling bounds. Refuse an observable whose spread cannot be told."""
-    values = limits.watched(states)
+    values = limits.state_bounds.mirrored(states)
     undefined = (~values.isfinite() & states.isfinite().all(-1, keepdim=True)).flatten(0, -2).any(0)
-    for name in compress(limits.ceiling, undefined):
+    for bound in compress(limits.state_bounds.levels, undefined):
         raise SettingError(
             "limits.risk",
-            f"the observable {name} is not finite at some states that the estimate holds possible, so the chance of "
-            f"passing its ceiling is unknown. {GUARD_ADVICE}",
+            f"the observable {bound.name} is not finite at some states that the estimate holds possible, so the chance "
+            f"of passing its {bound.kind} is unknown. {GUARD_ADVICE}",
         )
     return values
 
@@ -75,8 +79,8 @@ def closed_loop_ceilings(problem: OptimalControlProblem, estimate: Estimate, pla
     assert limits.risk is not None
     standing = limits.held(plan[..., :1, :], min(limits.hold, problem.steps))
     ceilings = _tightened(limits, estimate, standing, limits.risk * _SHARE_OF_A_DECISION)
-    later = ceilings[..., -1:, :]
-    later = later.maximum(_LOWEST_LATER * limits.heights(later)).where(limits.are_shares(later), later)
+    later, real = ceilings[..., -1:, :], limits.state_bounds.heights(ceilings)
+    later = later.maximum(real - _MOST_LATER_BACK_OFF * real.abs()).where(limits.state_bounds.are_shares(later), later)
     return torch.cat([ceilings, later], -2)
 
 
@@ -119,5 +123,5 @@ def _until_stop(problem: OptimalControlProblem, futures: Futures) -> Futures:
 
 def _chance(limits: Limits, futures: Futures) -> Scalar:
     """Return the chance of passing any ceiling at any step."""
-    passes = ~(limits.watched(futures) <= limits.heights(futures))  # NaN keeps no ceiling
+    passes = ~(limits.state_bounds.mirrored(futures) <= limits.state_bounds.heights(futures))  # NaN keeps no ceiling
     return passes.flatten(-2).any(-1).to(futures).mean(-1)
