@@ -27,6 +27,7 @@ class ColumnSpec:
         terms: the columns, or formulas of columns, that are added up.
         is_observable: whether it is the level of a group or an observable, and not of a single state.
         is_count: False for the level of an observable that is no plain sum of states.
+        labels: for a column that names the control in force, all the names. The series is 1 where it has this one.
     """
 
     role: str
@@ -34,6 +35,7 @@ class ColumnSpec:
     terms: tuple[str, ...]
     is_observable: bool = False
     is_count: bool = True
+    labels: tuple[str, ...] = ()
 
     @property
     def is_state_level(self) -> bool:
@@ -56,6 +58,9 @@ def column_specs(dynamics: Dynamics, given: Mapping[str, Any]) -> list[ColumnSpe
     choices = {LEVEL: output_names(dynamics), CONTROL: dynamics.control_names} | dict.fromkeys(INCIDENCE, countable)
     specs = []
     for role, mapping in given.items():
+        if role == CONTROL and isinstance(mapping, str):
+            specs += _named_controls(dynamics, mapping)
+            continue
         for name, entry in validate.mapping(role, mapping).items():
             if role in INCIDENCE:
                 require_arrivals(dynamics, role, name)
@@ -64,6 +69,18 @@ def column_specs(dynamics: Dynamics, given: Mapping[str, Any]) -> list[ColumnSpe
             is_observable = role == LEVEL and name not in dynamics.state_names
             specs.append(replace(spec, is_observable=True, is_count=name in sums) if is_observable else spec)
     return specs
+
+
+def _named_controls(dynamics: Dynamics, column: str) -> list[ColumnSpec]:
+    """Return a spec for each control, for a column whose cells name the one that is in force."""
+    names = tuple(dynamics.control_names)
+    if not dynamics.control_set.is_bounded:
+        raise SettingError(
+            CONTROL,
+            f"got {column!r}. A column by itself names one of a simplex's controls, but this model has dials. Give a "
+            f"mapping from each dial to its column, as in {{{names[0]}: {column}}}.",
+        )
+    return [ColumnSpec(CONTROL, name, (column,), labels=names) for name in names]
 
 
 def complete_specs(

@@ -1,6 +1,7 @@
 """The controls that were applied, as a value for each step of the model."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from popctrl.data.series import Series
 from popctrl.data.time_alignment import AlignedSeries
 from popctrl.data.time_grid import TimeGrid
 from popctrl.dynamics.base import Dynamics, idle_control
+from popctrl.tables.table import normalised_name
 from popctrl.tables.timeline import Positions
 
 # A series with at least this share of equal gaps is regular, and its last value lasts for one gap. Any other series
@@ -60,6 +62,9 @@ def _require_cover(series: Series, at: Positions, given: np.ndarray, grid: TimeG
         when = series.time_label(given[0])
         raise SettingError("data.start", f"{unknown} before {when}. Set data.start={when}.")
     is_regular = len(gaps) > 1 and np.isclose(gaps, np.median(gaps)).mean() >= _REGULAR
+    if series.spec.labels:  # names that never repeat are a list of changes, however evenly those came
+        names = map(normalised_name, series.table.texts(series.column))
+        is_regular = is_regular and any(a == b for a, b in pairwise(names))
     if is_regular and at[given[-1]] + np.median(gaps) < grid.rows - 1 - grid.tolerance:
         when = series.time_label(given[-1])
         raise SettingError("data.end", f"{unknown} after {when}. Set data.end={when}.")
@@ -81,7 +86,9 @@ def applied_controls(dynamics: Dynamics, columns: Sequence[AlignedSeries], rows:
         controls.zero_()
     given = {names.index(column.series.spec.name): column for column in columns}
     for index, column in given.items():
-        controls[:, index] = torch.from_numpy(column.values)
+        controls[:, index] = torch.from_numpy(column.values) * (
+            allowed.max_strength if column.series.spec.labels else 1
+        )
     rest = [index for index in range(len(names)) if index not in given]
     if rest and allowed.min_strength == allowed.max_strength:
         controls[:, rest[-1]] = allowed.max_strength - controls.sum(1)

@@ -61,6 +61,8 @@ def _describe_counts(dynamics: Dynamics, column: AlignedSeries) -> str:
 
 def _describe_control(column: AlignedSeries) -> str:
     spec, low, high = column.series.spec, np.nanmin(column.values), np.nanmax(column.values)
+    if spec.labels:
+        return f"{spec.text!r}: names the control {spec.name} for {np.nansum(column.values[:-1]):,.10g} of the steps"
     extent = f"always {low:.4g}" if low == high else f"from {low:.4g} to {high:.4g}"
     return f"{spec.text!r}: the control {spec.name}, {extent}"
 

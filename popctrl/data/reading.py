@@ -39,7 +39,7 @@ def read_records(
     columns: Columns | None = None,
     *,
     population: float | str | None = None,
-    controls: Mapping[str, str] | None = None,
+    controls: Mapping[str, str] | str | None = None,
     time: str | Sequence[str] | None = None,
     start: str | float | None = None,
     end: str | float | None = None,
@@ -74,6 +74,7 @@ def read_records(
             counts of any kind are named, every state has a column of its own name.
         population: the population's size, as a number or a column. States without a column hold the remainder.
         controls: the column of each control. If their sum is fixed, the last one left out takes the remainder.
+            Or the one column whose cells name the control that is in force, such as a tier.
         time: the column of times, or those of the year and the week; by default the first that looks like one.
         start: the first time to keep.
         end: the last time to keep.

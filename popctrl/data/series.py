@@ -192,11 +192,24 @@ class Tables:
         measured = [each for each in parsed if each.spec.role not in APPLIED]
         counts = self._numbers([each for each in measured if each.spec.is_count], are_controls=False)
         others = self._numbers([each for each in measured if not each.spec.is_count], False, may_be_counts=False)
-        controls = self._numbers([each for each in parsed if each.spec.role in APPLIED], are_controls=True)
+        applied = [each for each in parsed if each.spec.role in APPLIED and not each.spec.labels]
+        controls = self._numbers(applied, are_controls=True)
         by_role = [
             controls if each.spec.role in APPLIED else counts if each.spec.is_count else others for each in parsed
         ]
+        by_role = [self._named(each) if each.spec.labels else own for each, own in zip(parsed, by_role, strict=True)]
         return list(map(self._series, parsed, by_role))
+
+    def _named(self, parsed: _ParsedSpec) -> Numbers:
+        """Parse a column of controls' names. A cell gives 1 if it has the spec's own, and 0 if it has another."""
+        spec = parsed.spec
+        if isinstance(parsed.terms[0], Formula):
+            raise SettingError(CONTROL, f"got {spec.text!r}; give a column of names, or {{control: formula}}.")
+        ((name, index),) = parsed.holders.items()
+        with self.sources[index].using_own_keys():
+            places = (table := self.readings[index].table).shared_numbers([name], spec.labels)
+            table.reject([np.isnan(places).all()], name, "this column names no control in the rows that are used")
+        return {(index, name): np.where(np.isnan(places), np.nan, places == spec.labels.index(spec.name))}
 
     def _parse_terms(self, spec: ColumnSpec, home: int) -> list[Formula | str]:
         """Return each term of a spec as the name of a column if there is such a column, or else as a formula."""

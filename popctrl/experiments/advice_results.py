@@ -1,6 +1,7 @@
 """Converts an `Advice` into the results of `summary.json`, into tables and into figures."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress
 
 import torch
 from jaxtyping import Float
@@ -44,6 +45,7 @@ class AdviceResults:
         now = self._by_name(self._outputs(advice.projection.states[0, 0]))
         next_control = NextControl(self._records.times[-1], plan[0].control, now, self._records.step, plan)
         next_control.steps_recorded = advice.history.steps
+        next_control.levelled = list(compress(self._controls, self._limits.has_levels))
         if (filtered := advice.retrospect) is not None:
             next_control.now_bands = self._by_name(self._beside(filtered.states, filtered.observables)[:, -1].T)
             next_control.parameter_bands = {name: bands[:, -1].tolist() for name, bands in filtered.parameters.items()}
@@ -67,8 +69,10 @@ class AdviceResults:
     def sheets(self) -> dict[str, Sheet]:
         columns = [*(f"x_{name}" for name in self._states), *(f"u_{name}" for name in self._controls), "cost"]
         columns += [f"y_{name}" for name in self._observables]
+        has_tiers = self._limits.one_of
+        decisions = ([each.after, *each.control.values(), *[each.tier] * has_tiers] for each in self._plan())
         sheets = {
-            "plan": Sheet(["after", *self._controls], ([each.after, *each.control.values()] for each in self._plan())),
+            "plan": Sheet(["after", *self._controls, *["tier"] * has_tiers], decisions),
             "courses": Sheet(["course", "time", *columns], self._course_rows()),
         }
         if self._advice.retrospect is not None:
@@ -114,9 +118,16 @@ class AdviceResults:
     def _plan(self) -> list[Decision]:
         played = list(zip(self._rows_ahead, self._advice.projection.controls[0].tolist(), strict=True))
         return [
-            Decision(self._time(row), dict(zip(self._controls, control, strict=True)))
+            Decision(self._time(row), dict(zip(self._controls, control, strict=True)), self._tier(control))
             for row, control in played[:: self._limits.hold]
         ]
+
+    def _tier(self, control: Sequence[float]) -> str | None:
+        """Return, under `limits.one_of`, the name of the control that acts, with its level unless that is 1."""
+        if not self._limits.one_of:
+            return None
+        value, name = max(zip(control, self._controls, strict=True))
+        return name if value == 1 else f"{name} at {value:.10g}" if value else "no control"
 
     def _totals(self, name: str) -> PolicyTotals:
         advice = self._advice

@@ -122,9 +122,10 @@ class FigureHints(Struct, omit_defaults=True):
     dates: Dates | None = None
 
 
-class Decision(Struct):
+class Decision(Struct, omit_defaults=True):
     after: str
     control: dict[str, float]
+    tier: str | None = None  # under `limits.one_of`, the name of the control that acts
 
 
 class NextControl(Struct, omit_defaults=True):
@@ -142,6 +143,7 @@ class NextControl(Struct, omit_defaults=True):
     unplanned_ceilings: list[str] = []  # the states whose ceilings the policy does not steer for
     infectious_steps: float | None = None  # this and `generation_steps` are what the reproduction number assumes
     generation_steps: float | None = None
+    levelled: list[str] = []  # the controls that have only some values
 
 
 class Results(Struct, omit_defaults=True):

@@ -67,10 +67,12 @@ class SummedTable(Table):
         self._warn_of_subtotal(long, groups, terms)
         return terms
 
-    def shared_numbers(self, names: Sequence[str | int]) -> Float[np.ndarray, "rows columns"]:
+    def shared_numbers(
+        self, names: Sequence[str | int], labels: Sequence[str] = ()
+    ) -> Float[np.ndarray, "rows columns"]:
         """Return the columns' values, which all the rows of a time must agree on where they have one."""
         long, times = self._long()
-        values = long.numbers(names, gaps=True)
+        values = long.shared_numbers(names, labels)
         shared = np.full((len(self.rows), len(names)), np.nan)
         np.fmax.at(shared, times, values)
         for name, differs in zip(names, (values < shared[times]).T, strict=True):

@@ -130,9 +130,29 @@ class Table:
         """Return whether the column has a cell such as 30%, which is parsed as 0.3."""
         return any(text.endswith("%") and numerals.is_number(text) for text in self.texts(name))
 
-    def shared_numbers(self, names: Sequence[str | int]) -> Float[np.ndarray, "rows columns"]:
-        """Parse columns that hold for a whole time and are never added up, such as controls. A gap gives NaN."""
-        return self.numbers(names, gaps=True)
+    def shared_numbers(
+        self, names: Sequence[str | int], labels: Sequence[str] = ()
+    ) -> Float[np.ndarray, "rows columns"]:
+        """Parse columns that hold for a whole time and are never added up, such as controls. A gap gives NaN.
+
+        With `labels`, each cell must be one of them, and gives its place among them.
+        """
+        if not labels:
+            return self.numbers(names, gaps=True)
+        return np.array(
+            [[self._place(*cell, name, labels) for cell in enumerate(self.texts(name))] for name in names]
+        ).T
+
+    def _place(self, row: int, text: str, name: str | int, labels: Sequence[str]) -> float:
+        """Return the place of a cell's text among the labels, which are compared as the names of columns are."""
+        alike = [label for label in labels if normalised_name(label) == normalised_name(text)]
+        if text in labels or len(alike) == 1:
+            return float(labels.index(text if text in labels else alike[0]))
+        number = numerals.parse("" if text.casefold() in self.missing else text, ".")
+        if number is None or not np.isnan(number):
+            hint = suggest(text, labels) if number is None else "Numbers need a mapping, as in {control: column}"
+            self.fail(row, name, f"not the name of a control. {hint.rstrip('.')}")
+        return np.nan
 
     def _decimal_mark(self, names: Sequence[str | int], counts: bool) -> str:
         """Infer the decimal mark from the cells and the delimiter, or raise an error if it is ambiguous."""

@@ -8,6 +8,7 @@ from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results
 from popctrl.tables.durations import Calendar
 
 _MOST_ROWS = 12
+_MOST_DECISIONS = 27  # half a year of weeks
 _MOST_DIGITS = 6
 _IN_FULL = 1e10  # smaller numbers are written without an exponent
 _CHEAPER = 1e-3  # costs that differ by a smaller share are the same
@@ -60,15 +61,38 @@ def _estimate_table(results: Results, advice: NextControl) -> Table:
     return Table(f"Estimate for {advice.after}", ["", "median", "50% band", "95% band"], rows, remarks)
 
 
-def _plan_table(plan: Sequence[Decision]) -> Table:
-    """Tabulate the plan, without the decisions that would print the same as the one before."""
+def _level(value: float) -> str:
+    return f"{value:z.10g}"
+
+
+def _decision_cells(decision: Decision, levelled: Collection[str]) -> dict[str, str]:
+    """Return a decision by the plan's columns: its tier, or else each control's value. A level is written in full."""
+    if decision.tier is not None:
+        return {"tier": decision.tier}
+    return {
+        name: _level(value) if name in levelled else f"{value:z.2f}" if abs(value) < 100 else _brief(value, 4)
+        for name, value in list(decision.control.items())[:_MOST_ROWS]
+    }
+
+
+def _plan_table(advice: NextControl) -> Table:
+    """Tabulate the plan. Unless it is a short one among levels, a decision that repeats the one before is left out."""
     rows: list[list[str]] = []
-    for decision in plan:
-        values = [f"{value:z.2f}" if abs(value) < 100 else _brief(value, 4) for value in decision.control.values()]
-        if not rows or rows[-1][1:] != values[:_MOST_ROWS]:
-            rows.append([decision.after, *values[:_MOST_ROWS]])
-    more = ["The later decisions are in plan.csv."] * (len(rows) > _MOST_ROWS)
-    return Table("Plan", ["after", *list(plan[0].control)[:_MOST_ROWS]], rows[:_MOST_ROWS], more)
+    is_whole = bool(advice.levelled) and len(advice.plan) <= _MOST_DECISIONS
+    for decision in advice.plan:
+        cells = _decision_cells(decision, advice.levelled)
+        if is_whole or not rows or rows[-1][1:] != list(cells.values()):
+            rows.append([decision.after, *cells.values()])
+    most = _MOST_DECISIONS if advice.levelled else _MOST_ROWS
+    return Table("Plan", ["after", *cells], rows[:most], ["The later decisions are in plan.csv."] * (len(rows) > most))
+
+
+def _next_control_table(advice: NextControl) -> Table:
+    title = f"Next control, after {advice.after}"
+    if advice.plan and (tier := advice.plan[0].tier) is not None:
+        return Table(title, ["tier"], [[tier]])
+    rows = [[name, _level(u) if name in advice.levelled else f"{u:.4f}"] for name, u in advice.control.items()]
+    return Table(title, ["control", "value"], rows)
 
 
 def _label(course: str) -> str:
@@ -152,10 +176,9 @@ def _projection_table(results: Results, advice: NextControl) -> Table:
 def advice_tables(results: Results, advice: NextControl) -> Iterator[Table]:
     if advice.now_bands:
         yield _estimate_table(results, advice)
-    rows = [[name, f"{value:.4f}"] for name, value in advice.control.items()]
-    yield Table(f"Next control, after {advice.after}", ["control", "value"], rows)
+    yield _next_control_table(advice)
     if len(advice.plan) > 1:
-        yield _plan_table(advice.plan)
+        yield _plan_table(advice)
     yield _projection_table(results, advice)
 
 
