@@ -63,7 +63,7 @@ class Decisions:
         return Outcome(_copied(-paid), info)
 
     def _excess(self, steps: int) -> Scalar:
-        """Return how far the state is beyond its ceilings and floors, or at the end or the stop, from its final targets."""
+        """Return how far the state is beyond its bounds, or at the end or the stop, from its final targets."""
         stops = self._episode.stops
         excess = self._off_target() if steps == self.scenario.horizon else self._over_ceilings()
         if stops is None:

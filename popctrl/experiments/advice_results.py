@@ -34,7 +34,8 @@ class AdviceResults:
         self._dynamics, self._records, self._limits = advice.dynamics, advice.records, advice.limits
         self._states, self._controls = list(advice.dynamics.state_names), list(advice.dynamics.control_names)
         self._observables = list(observables_of(advice.dynamics))
-        wanted = {*self._observables, *advice.limits.ceiling, *advice.limits.final}  # a group, only if it has a limit
+        limited = [*advice.limits.ceiling, *advice.limits.floor, *advice.limits.final]
+        wanted = {*self._observables, *limited}  # a group, only if it has a limit
         further = [name for name in further_outputs(advice.dynamics).names if name in wanted]
         self._outputs = OutputMap(advice.dynamics, "observables", [*self._states, *further])
         past = len(advice.records.times) - 1

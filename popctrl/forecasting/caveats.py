@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from popctrl.core.bound_labels import Bounded
 from popctrl.core.notes import note, warn
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, metadata
@@ -76,10 +77,10 @@ def warn_of_undefined_bands(bands: Sequence[Mapping[str, Float[Tensor, "bands st
 
 
 def warn_of_missed_risk(passing: Mapping[str, float], risk: float | None) -> None:
-    """Warn of each ceiling that the advised plan passes with a greater chance than the accepted `risk`."""
-    for state, chance in passing.items():
+    """Warn of each ceiling or floor that the advised plan passes with a greater chance than the accepted `risk`."""
+    for (kind, state), chance in zip(map(Bounded.of, passing), passing.values(), strict=True):
         if risk is not None and chance > risk:
             warn(
-                f"the advice misses limits.risk={risk:g}: under it, {state} passes its ceiling with a chance "
+                f"the advice misses limits.risk={risk:g}: under it, {state} passes its {kind} with a chance "
                 f"of {chance:.1%}."
             )

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
+from popctrl.core.bound_labels import Bounded
 from popctrl.reporting.tables.cells import Table, marked, number, violation_remarks
 from popctrl.reporting.tables.searches import search_remarks
 from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results, Scores
@@ -13,7 +14,7 @@ _MOST_DIGITS = 6
 _IN_FULL = 1e10  # smaller numbers are written without an exponent
 _CHEAPER = 1e-3  # costs that differ by a smaller share are the same
 _NOT_FINITE = "not finite"  # in the place of a value of an observable
-_LIKELY = 0.1  # without `limits.risk`, a greater chance of passing a ceiling is remarked on
+_LIKELY = 0.1  # without `limits.risk`, a greater chance of passing a ceiling or floor is remarked on
 _FEW_FORECASTS = 20
 _LEAST_COVERAGE = 0.85
 
@@ -104,35 +105,38 @@ def _cost(course: PolicyTotals) -> float:
 
 
 def _comparisons(results: Results, advice: NextControl) -> Iterator[str]:
-    """Yield remarks on alternatives that cost less than the advice, and on ceilings that it may pass."""
+    """Yield remarks on alternatives that cost less than the advice, and on ceilings and floors that it may pass."""
     advised = results.policies[results.policy]
+    bounds = [Bounded.of(label).key for label in advised.passing]
     for name, course in results.policies.items():
         if _cost(course) < _cost(advised) - _CHEAPER * abs(_cost(advised)):
             riskier = [
-                f"its chance of passing the ceiling on {state} is {chance:.0%}"
-                for state, chance in course.passing.items()
-                if round(chance, 2) > round(advised.passing[state], 2)
+                f"its chance of passing {Bounded.of(label)} is {chance:.0%}"
+                for label, chance in course.passing.items()
+                if round(chance, 2) > round(advised.passing[label], 2)
             ]
-            is_ruled_out = any(not (riskier and each.limit.startswith("ceiling.")) for each in course.violations)
+            is_ruled_out = any(not (riskier and each.limit in bounds) for each in course.violations)
             drawback = " and ".join(["it breaks the limits"] * is_ruled_out + riskier)
             but = f", but {drawback}" if drawback else ""
             yield f"{_label(name).capitalize()} is expected to cost less than the advice{but}."
     if "keeping_measures" not in results.policies and advice.plan:
         yield "The record ends with no measures, so to keep them is to do nothing."
-    for state, chance in advised.passing.items():
-        if state in advice.unplanned_ceilings:
+    for label, chance in advised.passing.items():
+        bound = Bounded.of(label)
+        if label in advice.unplanned_ceilings:
             if chance > (_LIKELY if advice.risk is None else advice.risk):
                 yield (
-                    f"The policy does not steer for the ceiling on {state}, so no plan that keeps it was sought. "
+                    f"The policy does not steer for {bound}, so no plan that keeps it was sought. "
                     "Use policy=mpc to seek one."
                 )
         elif advice.risk is not None and chance > advice.risk:
+            beyond, move = ("below its floor", "fall") if bound.kind == "floor" else ("above its ceiling", "rise")
             yield (
-                f"No plan was found that keeps the chance for {state} within limits.risk. It may be above its ceiling "
-                "already, or rise before any control can act."
+                f"No plan was found that keeps the chance for {bound.name} within limits.risk. It may be {beyond} "
+                f"already, or {move} before any control can act."
             )
         elif advice.risk is None and chance > _LIKELY:
-            yield f"The plan aims at the ceiling on {state} as if the estimate were sure. Set limits.risk for caution."
+            yield f"The plan aims at {bound} as if the estimate were sure. Set limits.risk for caution."
 
 
 def _projection_table(results: Results, advice: NextControl) -> Table:
@@ -146,8 +150,9 @@ def _projection_table(results: Results, advice: NextControl) -> Table:
     names = _shown(results, courses[0].peak_step or advice.now)
     if advice.now_bands:
         rows = [["expected cost", *(number(course.expected_cost) for course in courses)]]
-        for name in courses[0].passing:
-            rows.append([f"chance that {name} passes its ceiling", *(f"{c.passing[name]:.0%}" for c in courses)])
+        for label in courses[0].passing:
+            kind, name = Bounded.of(label)
+            rows.append([f"chance that {name} passes its {kind}", *(f"{c.passing[label]:.0%}" for c in courses)])
         for name in names:
             rows.append([f"peak of {name}", *(peak(course, name) for course in courses)])
             bands = (_band(c.peak_bands[name], 0) if name in c.peak_bands else _NOT_FINITE for c in courses)
