@@ -45,7 +45,6 @@ limits:
   levels: null
   one_of: false
   dwell: 1
-  floor: null
 
 data:
   path: null
