@@ -37,6 +37,7 @@ class LimitSettings:
     levels: Mapping[str, list[float]] | None = None
     one_of: bool = False
     dwell: int = 1
+    floor: Mapping[str, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class DataSettings:
     path: str | None = None
     columns: Mapping[str, str | list[str]] | None = None
     population: float | str | None = None
-    controls: Mapping[str, str] | None = None
+    controls: Mapping[str, str] | str | None = None
     time: str | list[str] | None = None
     start: str | float | None = None
     end: str | float | None = None
@@ -151,7 +152,7 @@ KEYS = (*(key for key in _names(Settings) if key not in ("options", *OF_VERBS, *
 # The keys that the first release did not have, by section. A stored config has them only where they are set.
 _ADDED: dict[str | None, Sequence[str]] = {
     None: ["inputs", "hidden_inputs", "feedback", "observables", "observation", "population", "estimator"],
-    "limits": ["hold", "change", "final", "margin", "risk", "levels", "one_of", "dwell"],
+    "limits": ["hold", "change", "final", "margin", "risk", "levels", "one_of", "dwell", "floor"],
     "data": [
         *("new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"),
         *("sum_over", "absent", "time_zone", "gamma"),

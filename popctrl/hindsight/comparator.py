@@ -19,6 +19,7 @@ from popctrl.core.overrides import is_overridden
 from popctrl.core.progress import Stage, during
 from popctrl.core.shapes import Controls, Gain, Rows, Scalar, State, States
 from popctrl.hindsight.compiled_total import CompiledTotal, Law
+from popctrl.hindsight.rounded_play import rounded_controls
 from popctrl.policies.base import Policy
 from popctrl.rollout.feedback import Actuated
 from popctrl.rollout.interface import closed_loop_controls
@@ -72,7 +73,8 @@ class PolicyClass(Component):
 
     The members z have the shape (starts, replicates, rows, m). Each row keeps the bounds of the
     scenario's limits, and the search keeps the others. If the constructor has an argument named
-    `scenario`, `dynamics` or `horizon`, the command line fills it in.
+    `scenario`, `dynamics` or `horizon`, the command line fills it in. Under discrete limits the search descends on the
+    controls as they are, and its results are then judged as the online loop would round them.
 
     Attributes:
         name: what results call it. By default, the class's name in lower case.
@@ -81,6 +83,8 @@ class PolicyClass(Component):
 
     evaluations = 150
     _compiles_total = False  # a search over many rows seldom converges, so other rounding would change its result
+    _searches_levels = False  # whether its own search keeps the discrete limits, so that no member is rounded
+    _is_relaxed = False  # whether members are played without rounding for now, so that they have a gradient
 
     def __init__(self, scenario: Scenario, rows: int) -> None:
         super().__init__()
@@ -196,6 +200,14 @@ class PolicyClass(Component):
             kept &= ~check.broken().any(-1)
         return kept
 
+    def _contains(self, z: Rows) -> Bool[Tensor, "starts replicates"]:
+        """Return which of these rows, all within the search's region, are members of the class."""
+        return torch.ones_like(z[..., 0, 0], dtype=torch.bool)
+
+    @property
+    def _is_rounded(self) -> bool:
+        return self.scenario.limits.is_discrete and not (self._searches_levels or self._is_relaxed)
+
     def _constraints(self) -> Constraints:
         return Constraints(self.scenario.limits, with_budget=self.region.budget is None)
 
@@ -223,6 +235,8 @@ class PolicyClass(Component):
         """
         scenario, limits = self.scenario, self.scenario.limits
         controls, gain = self._law(z)
+        if self._is_rounded:
+            controls, gain = rounded_controls(scenario, controls, gain), None
         start, shocks = scenario.initial_state, (scenario.gamma, scenario.inflow)
         find_stop = scenario.terminal_and_peak.find_stop
         if gain is not None and (limits.hold > 1 or self._actuated.allowed is not None):

@@ -21,9 +21,10 @@ def breach_and_cost(family: PolicyClass, z: Rows) -> tuple[Scalar, Scalar]:
     """
     limits, outcome = family.scenario.limits, family.outcome(z)
     breach = violation(outcome, margins := family._constraints().margins())  # noqa: SLF001
-    if margins or limits.is_discrete:
+    may_break_them = limits.is_discrete and not family._is_rounded  # noqa: SLF001
+    if margins or may_break_them:
         states, controls, final = family.play(z)
-        if limits.is_discrete:
+        if may_break_them:
             plan = controls[..., :: limits.hold, :]
             can_be_played = keeps_hard_limits(limits, Past.empty(plan[..., 0, :]), plan, family.scenario.horizon)
             breach = breach.where(can_be_played, torch.inf)

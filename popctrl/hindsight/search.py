@@ -16,6 +16,7 @@ from popctrl.core.shapes import Rows, States
 from popctrl.hindsight.comparator import Comparator, Played, PolicyClass
 from popctrl.hindsight.feedback import BestDisturbanceAction, BestLinear
 from popctrl.hindsight.open_loop import BestConstant, BestOpenLoop
+from popctrl.hindsight.rounded_search import search_rounded
 from popctrl.hindsight.sampling import sampled_starts
 from popctrl.hindsight.switching import BestSwitching
 from popctrl.native.checking import checked, final_answer
@@ -113,7 +114,8 @@ class Hindsight(Mapping[str, Comparator]):
     def _search(self, family: PolicyClass) -> Comparator:
         began, scenario = time.perf_counter(), self.scenario
         recheck = Recheck(scenario, in_hindsight=True)
-        found = family.search(self._starts(family))
+        starts = self._starts(family)
+        found = search_rounded(family, starts) if family._is_rounded else family.search(starts)  # noqa: SLF001
         best = found.of_best(found.point).unsqueeze(0)
         with final_answer():
             states, controls, final = (part[0] for part in family.play(best))

@@ -66,3 +66,56 @@ def test_the_best_switching_control_is_that_of_enumeration(more):
     found = best_in_hindsight(scenario, [popctrl.BestSwitching(scenario, 1)])["switching"]
     assert found.feasible.all()
     close(found.trajectory.total_cost, best, 1e-10)
+
+
+class Ramp(popctrl.PolicyClass):
+    """A user's class: a straight line from one control to another."""
+
+    def __init__(self, scenario):
+        super().__init__(scenario, 2)
+
+    def forward(self, z):
+        share = torch.linspace(0, 1, self.scenario.horizon, dtype=z.dtype).unsqueeze(-1)
+        return z[..., :1, :].lerp(z[..., 1:, :], share)
+
+
+class Asking(popctrl.Policy):
+    """Asks for given controls, which the online loop then rounds."""
+
+    def __init__(self, controls):
+        super().__init__()
+        self.controls, self.steps = controls, 0
+
+    def forward(self, x):
+        return self.controls[:, self.steps]
+
+    def observe(self, step):
+        self.steps += 1
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {"one_of": True, "hold": 2},
+        pytest.param({"levels": {"prevention": LEVELS}, "dwell": 3, "budget": 9.0}, marks=pytest.mark.slow),
+        pytest.param({"levels": {"prevention": LEVELS}, "ceiling": {"I": 0.38}}, marks=pytest.mark.slow),
+        pytest.param({"dwell": 4}, marks=pytest.mark.slow),
+    ],
+)
+def test_every_class_reports_a_member_as_it_would_be_played_and_beats_the_constant(limits):
+    model = popctrl.SIR()
+    cost, shocks = FormulaCost(model, "10 * I^2 + 4 * prevention^2"), popctrl.UniformDisturbance(model, 0.02)
+    scenario = Scenario(model, cost, 20, disturbance=shocks, replicates=2, limits=Limits(model, **limits))
+    ramp = Ramp(scenario)
+    found = best_in_hindsight(scenario, ["constant", "linear", "disturbance_action", ramp, "open_loop"], memory=1)
+    constant = found["constant"].trajectory.costs.sum(1)
+    for name, best in found.items():
+        assert best.feasible.all(), name
+        assert scenario.limits.violations(best.trajectory.states, best.trajectory.controls) == [], name
+        assert (best.trajectory.costs.sum(1) <= constant + 1e-9).all(), name
+    assert found["linear"].trajectory.total_cost < constant.mean() - 1e-3
+    again = simulate(scenario, Asking(ramp(found["ramp"].parameters)))
+    close(again.controls, found["ramp"].trajectory.controls, 1e-12)
+    for k, gain in enumerate(found["linear"].parameters):
+        again = simulate(scenario, popctrl.LinearPolicy(model, gain))
+        close(again.controls[k], found["linear"].trajectory.controls[k], 1e-12)
