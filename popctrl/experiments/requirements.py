@@ -48,7 +48,7 @@ def note_unmet_limits(name: str, policy: Policy, limits: Limits, horizon: int) -
 
 
 def note_unset_risk(main: Policy, scenario: Scenario) -> None:
-    """Suggest `limits.risk` if a planner aims at ceilings or floors although the state is random or seen through reports."""
+    """Suggest `limits.risk` if a planner aims at bounds although the state is random or seen through reports."""
     is_unsure, limits = scenario.population or scenario.observation_model, scenario.limits
     if is_unsure and limits.state_bounds and limits.risk is None and isinstance(deciding(main), Planner):
         kinds = " and ".join(["ceilings"] * bool(limits.ceiling) + ["floors"] * bool(limits.floor))

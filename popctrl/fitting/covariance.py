@@ -23,7 +23,8 @@ class Uncertainty:
     Attributes:
         root: a matrix R such that R R^T is the covariance.
         unidentified: a mask of the entries that the data do not determine.
-        dispersion: the residual variance for least squares, and otherwise Pearson's statistic per degree of freedom.
+        dispersion: the residual variance, of the logarithms if lognormal. For counts, Pearson's statistic over `dof`.
+        dof: the degrees of freedom of the residuals.
         critical_value: the half-width of a 95% interval, in standard errors.
         misfit: where the curve misses the data, in words, or None if it does not.
     """
@@ -31,6 +32,7 @@ class Uncertainty:
     root: Float[np.ndarray, "unknowns k"]
     unidentified: Bool[np.ndarray, " unknowns"]
     dispersion: float
+    dof: int
     critical_value: float
     misfit: str | None
 
@@ -57,24 +59,28 @@ class _UncertaintyOfFunctions(Uncertainty):
         return np.where(moved > _IDENTIFIED * whole, np.inf, np.linalg.norm(derivatives @ self.root, axis=1))
 
 
-def assess_steps(data: ObservationVector, expected: Values, jacobian: Jacobian, hints: Sequence[str]) -> Uncertainty:
+def assess_steps(
+    data: ObservationVector, likelihood: Likelihood, expected: Values, jacobian: Jacobian, hints: Sequence[str]
+) -> Uncertainty:
     """Return the uncertainty of a one-step fit, by a sandwich that takes the rows as independent clusters (CR3).
 
     One shock moves all the states of a row, and shocks may differ in size from row to row.
     """
     from scipy.special import stdtrit
 
+    errors, jacobian = likelihood.standardised(data.observed, expected, jacobian)
     root, unidentified = covariance_root(jacobian)
-    basis, errors, scores = jacobian @ root, data.observed - expected, []
+    basis, scores = jacobian @ root, []
     for row in np.split(np.arange(len(errors)), np.flatnonzero(np.diff(data.rows)) + 1):
         leverages, axes = np.linalg.eigh(basis[row] @ basis[row].T)
         scores.append(basis[row].T @ axes @ (axes.T @ errors[row] / np.maximum(1 - leverages, _LEAST_FREEDOM)))
-    misfit, inflation = check_residuals(data, Likelihood(LEAST_SQUARES), expected, hints)
+    misfit, inflation = check_residuals(data, likelihood, expected, hints)
     dof, units = data.independent - root.shape[1], np.linalg.norm(jacobian, axis=0)
     return _UncertaintyOfFunctions(
         root=root @ np.array(scores).T * inflation,
         unidentified=unidentified,
         dispersion=float(errors @ errors / dof),
+        dof=dof,
         critical_value=float(stdtrit(dof * len(scores) / data.independent, 0.975)),
         misfit=misfit,
         flat=np.eye(len(root)) - root @ (basis.T @ jacobian),
@@ -98,8 +104,8 @@ def assess(
     """
     from scipy.special import chdtrc, ndtri, stdtrit
 
-    sd, dof = np.sqrt(likelihood.variance(expected)), data.independent - jacobian.shape[1]
-    pearson, weighted = (data.observed - expected) / sd, jacobian / sd[:, None]
+    dof = data.independent - jacobian.shape[1]
+    pearson, weighted = likelihood.standardised(data.observed, expected, jacobian)
     dispersion = float(pearson @ pearson / dof)
     root, unidentified = covariance_root(weighted)
     misfit, inflation = check_residuals(data, likelihood, expected, hints)
@@ -107,7 +113,7 @@ def assess(
         root, noise_is_fitted = _root_under_stated_error(data, root, jacobian, pearson, dof)
     elif likelihood.name == LEAST_SQUARES and data.records.arrivals is not None:
         noise_is_fitted, root = True, _sandwich_root(root, weighted, pearson)
-    elif likelihood.name == LEAST_SQUARES:
+    elif not likelihood.is_of_counts:
         noise_is_fitted, root = True, root * dispersion**0.5
     elif not noise_is_fitted and chdtrc(dof, dispersion * dof) < _SIGNIFICANCE:
         noise_is_fitted, root = True, root * dispersion**0.5
@@ -116,7 +122,7 @@ def assess(
             f"allows. The standard errors are multiplied by {dispersion**0.5:.2g} to allow for that."
         )
     critical_value = float(stdtrit(dof, 0.975) if noise_is_fitted else ndtri(0.975))
-    return Uncertainty(root * inflation, unidentified, dispersion, critical_value, misfit)
+    return Uncertainty(root * inflation, unidentified, dispersion, dof, critical_value, misfit)
 
 
 def _root_under_stated_error(

@@ -16,6 +16,7 @@ from popctrl.fitting.multistart import Point, with_jacobian
 from popctrl.fitting.parameter_vector import INITIAL_STATE, ParameterVector, Vector
 
 ByName = dict[str, Tensor]
+SCALE = "scale of the log errors"
 Derived = tuple[float, float, float, float]  # an estimate, its standard error, and the ends of its 95% interval
 _FAR_BETTER = 10  # differences are reported if one has a standard error that is so many times smaller than its entry's
 
@@ -114,3 +115,14 @@ def positive_interval(value: Tensor, half_width: Tensor) -> Tensor:
     if half_width < value:
         return torch.stack([value * (-half_width / value).exp(), value * (half_width / value).exp()])
     return torch.stack([0 * value, value + half_width])
+
+
+def scale_estimate(uncertainty: Uncertainty) -> dict[str, Derived]:
+    """Return the standard deviation of the log errors, with its standard error and its chi-squared interval."""
+    from scipy.special import chdtri
+
+    scale, dof = uncertainty.dispersion**0.5, uncertainty.dof
+    low, high = (
+        torch.nan if uncertainty.misfit else scale * (dof / chdtri(dof, tail)) ** 0.5 for tail in (0.025, 0.975)
+    )
+    return {SCALE: (scale, scale / (2 * dof) ** 0.5, float(low), float(high))}

@@ -17,12 +17,13 @@ from popctrl.dynamics.fitted import require_step
 from popctrl.dynamics.schedules import require_schedules, unused_parameters
 from popctrl.dynamics.signs import warn_of_negative_counts
 from popctrl.fitting.covariance import assess
-from popctrl.fitting.estimates import estimates, positive_interval
+from popctrl.fitting.estimates import estimates, positive_interval, scale_estimate
 from popctrl.fitting.initial_state import Seed, choose_start
 from popctrl.fitting.likelihoods import (
     ASSUMPTIONS,
     LEAST_MEAN,
     LEAST_SQUARES,
+    LOGNORMAL,
     MULTINOMIAL,
     NEGATIVE_BINOMIAL,
     Likelihood,
@@ -69,10 +70,11 @@ def fit(
     Args:
         parameters: may also name "reporting", "delay" and "dispersion", which belong to the `observation`.
         likelihood: "least_squares", "poisson", "multinomial", or "negative_binomial", which suits new cases.
-            Its dispersion is estimated, unless the `observation` gives one.
+            Its dispersion is estimated, unless the `observation` gives one. "lognormal" suits positive values whose
+            errors are in proportion to them, and estimates that proportion.
         progress: is called with the name of the current stage, the work done in it, and the most that it may take.
-        method: "one_step" predicts each row from the row before, by least squares. That is right where there are
-            shocks and the states are recorded exactly. It takes gamma from the records, or else estimates it.
+        method: "one_step" predicts each row from the row before, by least squares or lognormal. That suits
+            shocks, if the states are recorded exactly. It takes gamma from the records, or else estimates it.
         shock_mean: for "one_step", the mean of w if it is known, or "uniform". By default it is estimated.
     """
     reports = Reports() if observation is None else observation
@@ -82,7 +84,8 @@ def fit(
         check_one_step(likelihood, settings, fits_start, initial_state is not None)
         mean, transitions = stated_mean(dynamics, shock_mean), Transitions.of(dynamics, records, reports)
         _check_inputs(dynamics, records, reports, likelihood)
-        unknowns = ParameterVector(dynamics, records, reports, names, bounds, None, unknowns_of_shocks(records, mean))
+        of_shocks = unknowns_of_shocks(records, mean, likelihood)
+        unknowns = ParameterVector(dynamics, records, reports, names, bounds, None, of_shocks)
         data = ObservationVector(dynamics, transitions.outcomes(), reports, False, True)
         steps = OneStepSearch(unknowns, data, Likelihood(likelihood), progress or advance, transitions, mean)
         return fit_steps(dynamics, steps, seed)
@@ -92,7 +95,7 @@ def fit(
             warn(f"{key} has no effect, as a trajectory has no shocks. Set fit.method=one_step.")
     fits_dispersion = _fits_dispersion(likelihood, reports, DISPERSION in settings)
     given = None if initial_state is None else checked_state(dynamics, "initial_state", initial_state)
-    is_exact = reports.is_plain and not (settings or reports.error) and likelihood != NEGATIVE_BINOMIAL
+    is_exact = reports.is_plain and not (settings or reports.error) and likelihood not in (NEGATIVE_BINOMIAL, LOGNORMAL)
     start = choose_start(dynamics, records, reports, given, fits_start, is_exact)
     dispersion = (reports.dispersion or _FIRST_DISPERSION) * (likelihood == NEGATIVE_BINOMIAL)
     search = TrajectorySearch(
@@ -138,13 +141,13 @@ def _check_inputs(dynamics: Dynamics, records: Records, reports: Reports, likeli
 def _check_observables(dynamics: Dynamics, records: Records, likelihood: str) -> None:
     """Refuse a likelihood that does not suit the observables' columns, and say how least squares weighs them."""
     uncounted = records.uncounted(dynamics)
-    if uncounted and likelihood in ASSUMPTIONS and likelihood != LEAST_SQUARES:
+    if uncounted and likelihood in ASSUMPTIONS and Likelihood(likelihood).is_of_counts:
         problem = f"{likelihood} needs counts, and {uncounted[0]} is no plain sum of states. Use least_squares."
         raise SettingError("likelihood", problem)
     if records.observables and likelihood == MULTINOMIAL:
         problem = f"multinomial divides a sample among states, and {next(iter(records.observables))} is none of them."
         raise SettingError("likelihood", f"{problem} Use poisson or least_squares.")
-    if uncounted and len(records.counted(dynamics)) > 1:
+    if uncounted and likelihood == LEAST_SQUARES and len(records.counted(dynamics)) > 1:
         note(
             f"Least squares takes an error of 0.01 in {uncounted[0]} to be as likely as one of 0.01 in any other "
             f"series{', with counts taken as shares' * records.on_simplex}. If it is not, scale that observable and "
@@ -171,7 +174,7 @@ def _summarise(
     vector, records = torch.from_numpy(point), data.records
     with final_answer():
         expected, jacobian = with_jacobian(search.expected, point)
-    if likelihood.name != LEAST_SQUARES and ((expected <= 10 * LEAST_MEAN) & (data.observed > 0)).any():
+    if likelihood.is_of_counts and ((expected <= 10 * LEAST_MEAN) & (data.observed > 0)).any():
         raise SettingError(
             "initial_state",
             "the model gives 0 where the table has a count: a zero share stays zero. Set fit.initial_state=true.",
@@ -223,6 +226,7 @@ def _summarise(
         start_errors=start_errors,
         start_intervals=None if uncertainty.misfit else start_intervals,
         expected_observables=dict(zip(records.observables, table[:, data.size + 1 :].T, strict=False)),
+        derived=scale_estimate(uncertainty) if likelihood.name == LOGNORMAL else {},
     )
 
 

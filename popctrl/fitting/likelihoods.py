@@ -15,11 +15,13 @@ Values = Float[np.ndarray, " entries"]  # one number for each observation
 Jacobian = Float[np.ndarray, "entries unknowns"]
 
 LEAST_SQUARES, MULTINOMIAL, NEGATIVE_BINOMIAL = "least_squares", "multinomial", "negative_binomial"
+LOGNORMAL = "lognormal"
 ASSUMPTIONS = {
     LEAST_SQUARES: "errors are independent, with one variance for all cells",
     "poisson": "cells are independent Poisson counts",
     MULTINOMIAL: "rows are independent multinomial samples",
     NEGATIVE_BINOMIAL: "cells are independent negative binomial counts",
+    LOGNORMAL: "the errors of the logarithms are independent, with one variance for all cells",
 }
 LEAST_MEAN = 1e-100  # predicted counts are raised to this, to keep their logarithms finite
 _LOG_DISPERSIONS = (-18.0, 6.0)  # the range in which the logarithm of the dispersion is searched
@@ -32,10 +34,16 @@ class Likelihood:
     """A likelihood by its name, with the dispersion of the negative binomial.
 
     A dispersion of 0 gives the Poisson deviance. That is the multinomial deviance too, as predicted totals match.
+    The lognormal is least squares on logarithms, so a prediction is the median of its observation.
     """
 
     name: str
     dispersion: float = 0.0
+
+    @property
+    def is_of_counts(self) -> bool:
+        """Whether the data must be counts, whose variance follows from their mean. Otherwise its scale is estimated."""
+        return self.name not in (LEAST_SQUARES, LOGNORMAL)
 
     def require_suits(self, records: Records) -> None:
         """Raise an error if the likelihood is unknown, or does not apply to these records."""
@@ -44,17 +52,24 @@ class Likelihood:
             raise SettingError("likelihood", "multinomial needs a model of shares. Use poisson or least_squares.")
         if name == MULTINOMIAL and records.arrivals is not None:
             raise SettingError("likelihood", "multinomial does not suit new cases. Use negative_binomial or poisson.")
-        if name != LEAST_SQUARES and not records.are_counts and records.on_simplex:
+        if self.is_of_counts and not records.are_counts and records.on_simplex:
             raise SettingError("likelihood", f"{name} needs counts, and the table holds shares. Set data.population.")
-        if name != LEAST_SQUARES and not records.are_counts:
+        if self.is_of_counts and not records.are_counts:
             raise SettingError("likelihood", f"{name} needs counts, and a cell is negative. Use least_squares.")
 
     def assumption(self, records: Records) -> str:
         """Return what the standard errors assume of the noise. Least squares on new cases allows unequal variances."""
         return "errors are independent" if self.name == LEAST_SQUARES and records.arriving else ASSUMPTIONS[self.name]
 
+    def standardised(self, observed: Values, expected: Values, jacobian: Jacobian) -> tuple[Values, Jacobian]:
+        """Return the errors and the Jacobian on the scale on which all errors have one variance."""
+        if self.name == LOGNORMAL:
+            return np.log(observed / expected), jacobian / expected[:, None]
+        sd = np.sqrt(self.variance(expected))
+        return (observed - expected) / sd, jacobian / sd[:, None]
+
     def variance(self, expected: Values) -> Values:
-        """Return the variance of each observation. For least squares it is 1, in an unknown unit."""
+        """Return the variance of each count. For least squares it is 1, in an unknown unit."""
         if self.name == LEAST_SQUARES:
             return np.ones_like(expected)
         return noise.variance(np.maximum(expected, LEAST_MEAN), self.dispersion)
@@ -64,6 +79,9 @@ class Likelihood:
         error = expected - observed
         if self.name == LEAST_SQUARES:
             return error, np.ones_like(error)
+        if self.name == LOGNORMAL:
+            median = np.where(expected > 0, expected, np.nan)  # a search steps back from a residual that is NaN
+            return np.log(median / observed), 1 / median
         mean, variance = np.maximum(expected, LEAST_MEAN), self.variance(expected)
         with np.errstate(all="ignore"):
             signed = np.sign(error) * np.sqrt(noise.deviance(observed, mean, self.dispersion))

@@ -17,7 +17,8 @@ from popctrl.core.randomness import stream
 from popctrl.dynamics.base import is_state
 from popctrl.dynamics.observables import GUARD_ADVICE
 from popctrl.fitting.initial_state import Start
-from popctrl.fitting.likelihoods import Jacobian, Likelihood, Values, estimate_dispersion
+from popctrl.fitting.likelihoods import LOGNORMAL, Jacobian, Likelihood, Values, estimate_dispersion
+from popctrl.fitting.lognormal import require_positive, with_matched_rows
 from popctrl.fitting.observation_vector import ObservationVector, Table
 from popctrl.fitting.parameter_vector import INITIAL_STATE, ParameterVector, Vector
 from popctrl.rollout.counting import CountingDynamics
@@ -68,6 +69,8 @@ class Search:
         """Return the predicted observation vector. It is NaN if the trajectory leaves the model's states."""
         states, table = self.states_and_table(vector)
         expected = table[self.observations.used]
+        if self.likelihood.name == LOGNORMAL:
+            expected = with_matched_rows(self.observations, expected)
         return expected if is_state(self.parameters.dynamics, states).all() else expected * torch.nan
 
     @torch.no_grad()
@@ -80,6 +83,8 @@ class Search:
 
     def __call__(self, seed: int, fits_dispersion: bool) -> tuple[Point, bool]:
         """Return the best point, and whether the search converged."""
+        if self.likelihood.name == LOGNORMAL:
+            require_positive(self.observations)
         self._require_enough(fits_dispersion)
         with np.errstate(all="ignore"):
             starts = self._starts(seed)
@@ -118,6 +123,7 @@ class Search:
         usable = [points[k] for k in order if np.isfinite(scores[k])]
         if not usable:
             failure = "leaves the simplex" if parameters.dynamics.on_simplex else "is not finite"
+            failure += ", or predicts 0 or less, which has no logarithm," * (self.likelihood.name == LOGNORMAL)
             problem = f"the model {failure} at every starting value. Try `popctrl check`."
             if names := self.observations.records.uncounted(parameters.dynamics):
                 problem += f" Or else the observable {' or '.join(names)} is not finite there. {GUARD_ADVICE}"

@@ -28,6 +28,7 @@ class ObservationVector:
         size: the number of states, which is also the column of everyone else.
         used: marks the entries of the `table` that are in the vector.
         observed: the vector. `rows` and `columns` are the places of its entries in the table.
+        has_fixed_sum: marks the rows whose levels add up to a known sum, so that only their ratios are data.
         independent: the number of its entries that the others in their row do not determine.
         early: marks the entries that are left out because they report on steps before the model's start.
     """
@@ -60,6 +61,7 @@ class ObservationVector:
         self.observed: Float[np.ndarray, " entries"] = self.table[self.used].numpy()
         self.rows, self.columns = self.used.nonzero().T.numpy()
         has_fixed_sum = (self._is_complete | has_rest | ~self._has_total) & has_states & records.on_simplex
+        self.has_fixed_sum = has_fixed_sum.squeeze(1)
         self.independent = len(self.observed) - int(has_fixed_sum.sum())
 
     def _table(self, series: Tensor, rest: Tensor) -> Tensor:

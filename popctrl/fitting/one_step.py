@@ -2,6 +2,8 @@
 
 Given x and u, the mean of the next state is `(1 - gamma) f(x, u) + gamma mean(w)`, or off the simplex
 `f(x, u) + mean(w)`. What is not known of gamma and of that mean is estimated beside the model's parameters.
+
+Under the lognormal likelihood, the noise is a factor on the next state. Shocks come beside it only if some are stated.
 """
 
 from collections.abc import Sequence
@@ -21,8 +23,8 @@ from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, checked_state
 from popctrl.dynamics.models.linear import SimplexLDS
 from popctrl.fitting.covariance import Uncertainty, assess_steps
-from popctrl.fitting.estimates import Derived, column_differences, estimates
-from popctrl.fitting.likelihoods import LEAST_SQUARES, Values
+from popctrl.fitting.estimates import Derived, column_differences, estimates, scale_estimate
+from popctrl.fitting.likelihoods import LEAST_SQUARES, LOGNORMAL, Likelihood, Values
 from popctrl.fitting.multistart import Point, Search, with_jacobian
 from popctrl.fitting.observation_vector import ObservationVector, Table
 from popctrl.fitting.parameter_vector import ParameterVector, Unknown, Vector
@@ -41,8 +43,9 @@ _SAME_STRENGTH = 1e-3  # controls whose sums differ by less have a fixed strengt
 def check_one_step(likelihood: str, settings: Sequence[str], fits_start: bool, has_start: bool) -> None:
     """Refuse what only the fit of a trajectory can do. `settings` are those of the reports that are to be fitted."""
     other = "or use fit.method=trajectory."
-    if likelihood != LEAST_SQUARES:
-        raise SettingError("likelihood", f"got {likelihood!r}, but one_step uses least_squares. Leave it out, {other}")
+    if likelihood not in (LEAST_SQUARES, LOGNORMAL):
+        problem = f"got {likelihood!r}, but one_step uses least_squares or lognormal."
+        raise SettingError("likelihood", f"{problem} Leave it out, {other}")
     if settings:
         raise SettingError("parameters", f"one_step takes the rows as exact states. Drop {settings[0]}, {other}")
     if fits_start:
@@ -61,8 +64,10 @@ def stated_mean(dynamics: Dynamics, given: VectorLike | str | None) -> State | N
     return torch.full((size,), 1 / size, dtype=torch.float64)
 
 
-def unknowns_of_shocks(records: Records, mean: State | None) -> dict[str, Unknown]:
+def unknowns_of_shocks(records: Records, mean: State | None, likelihood: str) -> dict[str, Unknown]:
     """Return the unknowns for what neither the records nor the stated `mean` tell of the shocks."""
+    if likelihood == LOGNORMAL and mean is None and records.gamma is None:
+        return {}
     zeros, unknowns = torch.zeros_like(records.values[0]), {}
     if records.on_simplex and records.gamma is None:
         unknowns[GAMMA] = Unknown.of(zeros.new_tensor(_FIRST_GAMMA), (0, 1))
@@ -85,11 +90,10 @@ class OneStepSearch(Search):
         shocks, steps, records = self.parameters.install(vector), self.transitions.steps, self.transitions.records
         predicted = one_step_ahead(self.parameters.dynamics, self.transitions.states, records.controls, steps)
         mean = shocks.get(MEAN, torch.zeros_like(predicted[0]) if self.mean is None else self.mean)
-        if records.on_simplex:
-            gamma = shocks[GAMMA] if records.gamma is None else records.gamma[steps]
-            predicted = disturb(predicted, gamma, gamma.unsqueeze(-1) * mean)
-        else:
+        if not records.on_simplex:
             predicted = predicted + mean
+        elif (gamma := shocks.get(GAMMA) if records.gamma is None else records.gamma[steps]) is not None:
+            predicted = disturb(predicted, gamma, gamma.unsqueeze(-1) * mean)
         states = self.transitions.states.nan_to_num(1).index_copy(0, steps + 1, predicted)  # other rows are not used
         return predicted, self.observations.predicted(states, states[1:, :0], {})
 
@@ -108,15 +112,16 @@ def _summarise(dynamics: Dynamics, search: OneStepSearch, point: Point, converge
     point = vector.numpy()
     with final_answer():
         expected, jacobian = with_jacobian(search.expected, point)
-    uncertainty = assess_steps(data, expected, jacobian, ["Shocks that follow a pattern in time bias a one-step fit."])
+    likelihood, hint = search.likelihood, "Shocks that follow a pattern in time bias a one-step fit."
+    uncertainty = assess_steps(data, likelihood, expected, jacobian, [hint])
     warn_unless(converged)
-    _warn_of_measurement_noise(data, expected, data.reports)
+    _warn_of_measurement_noise(data, likelihood, expected, data.reports)
     with torch.no_grad():
         table = search.states_and_table(vector)[1][:, : data.size]
     table = torch.full_like(table, torch.nan).index_copy(0, steps + 1, table[steps + 1])
     values, errors, intervals = estimates(parameters, point, uncertainty, jacobian, transitions.states[steps], "")
     _explain_unidentified(parameters, records, uncertainty)
-    derived: dict[str, Derived] = {}
+    derived: dict[str, Derived] = scale_estimate(uncertainty) if likelihood.name == LOGNORMAL else {}
     for name in parameters.parts:
         derived |= column_differences(parameters, name, point, uncertainty, errors[name])
     for name in parameters.of_shocks:
@@ -125,6 +130,11 @@ def _summarise(dynamics: Dynamics, search: OneStepSearch, point: Point, converge
         derived |= zip(labels, map(tuple, numbers.tolist()), strict=True)
     if uncertainty.misfit:
         derived = {label: (*numbers[:2], torch.nan, torch.nan) for label, numbers in derived.items()}
+    noise = f"the shocks have {'the stated' if search.mean is not None else 'one'} mean"
+    if likelihood.name == LOGNORMAL:
+        noise = "the log errors have the mean 0" + f" and {noise}" * (
+            bool(parameters.of_shocks) or search.mean is not None
+        )
     model = parameters.fitted(dynamics, vector)
     mark_as_fitted(model, records, values, errors)
     return Fit(
@@ -136,12 +146,13 @@ def _summarise(dynamics: Dynamics, search: OneStepSearch, point: Point, converge
         rmse=float((table - records.values).square().nanmean().sqrt()),
         dispersion=uncertainty.dispersion,
         converged=converged,
-        assumptions="Standard errors assume that the model is right; the states are recorded exactly; the shocks have "
-        f"{'the stated' if search.mean is not None else 'one'} mean, whatever went before; and the sample is large.",
+        assumptions="Standard errors assume that the model is right; the states are recorded exactly; "
+        f"{noise}, whatever went before; and the sample is large.",
         observation=Reports(),
         intervals=None if uncertainty.misfit else intervals,
         misfit=uncertainty.misfit,
         records=records,
+        likelihood=likelihood.name,
         method=ONE_STEP,
         derived=derived,
     )
@@ -167,12 +178,14 @@ def _explain_unidentified(parameters: ParameterVector, records: Records, uncerta
     note(" ".join(causes or ["Fit fewer parameters, or record steps under more varied controls."]))
 
 
-def _warn_of_measurement_noise(data: ObservationVector, expected: Values, reports: Reports) -> None:
+def _warn_of_measurement_noise(
+    data: ObservationVector, likelihood: Likelihood, expected: Values, reports: Reports
+) -> None:
     """Say that noise in the recorded states biases the fit. That is a warning if there is a sign of such noise."""
     bias = "Noise in the recorded states biases a one-step fit, toward a model that forgets its state too fast"
     if reports.error or reports.dispersion:
         warn(f"observation.error and observation.dispersion are not used. {bias}. fit.method=trajectory allows for it.")
-    elif alternate(data, expected):
+    elif alternate(data, likelihood, expected):
         warn(f"the residuals change sign too often, as under measurement noise. {bias}, and then no interval holds.")
     else:
         note(f"The rows are taken as exact. {bias}.")

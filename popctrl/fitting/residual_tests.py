@@ -9,7 +9,7 @@ from itertools import groupby
 import numpy as np
 
 from popctrl.core.notes import Severity, note
-from popctrl.fitting.likelihoods import LEAST_SQUARES, Likelihood, Values
+from popctrl.fitting.likelihoods import LOGNORMAL, Likelihood, Values
 from popctrl.fitting.observation_vector import ObservationVector
 
 _SIGNIFICANCE = 0.005  # the chance that a right model fails the test, over all of its series
@@ -48,7 +48,8 @@ def _autocorrelated(data: ObservationVector, likelihood: Likelihood, expected: V
     """Return the lag-one autocorrelation and a description of the worst run, for each series that fails."""
     residuals = likelihood.residuals(data.observed, expected)[0]
     observed = data.observed
-    informative = (expected >= _SPARSE[0]) | (observed >= _SPARSE[1]) | (not _are_whole(observed))
+    may_be_zero = _are_whole(observed) and likelihood.name != LOGNORMAL
+    informative = (expected >= _SPARSE[0]) | (observed >= _SPARSE[1]) | (not may_be_zero)
     columns = [column for column in np.unique(data.columns) if column != data.size]  # all but "everyone else"
     series = [informative & (data.columns == column) for column in columns]
     series = [mask for mask in series if mask.sum() >= _FEWEST]
@@ -63,12 +64,12 @@ def _autocorrelated(data: ObservationVector, likelihood: Likelihood, expected: V
     return found
 
 
-def alternate(data: ObservationVector, expected: Values) -> bool:
+def alternate(data: ObservationVector, likelihood: Likelihood, expected: Values) -> bool:
     """Return whether the errors of some series have a significant negative autocorrelation at lag one."""
     series = [data.columns == column for column in np.unique(data.columns)]
     for observed, predicted in ((data.observed[mask], expected[mask]) for mask in series):
-        errors = predicted - observed
-        is_tested = len(errors) >= _FEWEST and not _are_small(errors, observed, predicted, Likelihood(LEAST_SQUARES))
+        errors = likelihood.residuals(observed, predicted)[0]
+        is_tested = len(errors) >= _FEWEST and not _are_small(errors, observed, predicted, likelihood)
         if is_tested and stay_on_one_side(errors * (-1) ** np.arange(len(errors)), _SIGNIFICANCE / len(series)):
             return True
     return False
@@ -99,9 +100,10 @@ def _are_whole(values: Values) -> bool:
 def _are_small(errors: Values, observed: Values, expected: Values, likelihood: Likelihood) -> bool:
     """Return whether a series' errors are too small to matter, even if they are correlated."""
     gaps = observed - expected
-    if np.linalg.norm(gaps) <= _NEGLIGIBLE * np.linalg.norm(observed) or (_are_whole(observed) and abs(gaps).max() < 1):
+    misses, sizes = (errors, np.ones_like(errors)) if likelihood.name == LOGNORMAL else (gaps, observed)
+    if np.linalg.norm(misses) <= _NEGLIGIBLE * np.linalg.norm(sizes) or (_are_whole(observed) and abs(gaps).max() < 1):
         return True
-    return likelihood.name != LEAST_SQUARES and bool(np.square(errors).mean() < _WITHIN_NOISE)
+    return likelihood.is_of_counts and bool(np.square(errors).mean() < _WITHIN_NOISE)
 
 
 def _worst_run(data: ObservationVector, mask: np.ndarray, errors: Values, expected: Values) -> str:

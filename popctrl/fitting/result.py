@@ -32,8 +32,8 @@ class Fit(Displayed):
             states, with NaN where a row does not give the whole state.
         expected: the levels (prevalence) that the model predicts, in the unit of the records.
         expected_arrivals: likewise, the predicted counts of new cases (incidence).
-        dispersion: the residual variance for least squares. For the other likelihoods it is Pearson's statistic per
-            degree of freedom, which is near 1 if the likelihood holds.
+        dispersion: the residual variance for least squares, and that of the logarithms for lognormal. For the
+            others it is Pearson's statistic per degree of freedom, which is near 1 if the likelihood holds.
         assumptions: what the standard errors assume, in words.
         observation: the reporting share, delay and dispersion, with the fitted values where they were fitted.
         intervals: each parameter's 95% interval, along a last axis. It is None if the curve misses the data.
@@ -45,7 +45,8 @@ class Fit(Displayed):
         expected_observables: the predicted values of the records' `observables`, which are times the row's total too.
         method: "trajectory" or "one_step". The second predicts each row from the one before, or else has NaN there.
         derived: what `one_step` found of the shocks, and the differences between a matrix's columns where its entries
-            are not identified. Each is an estimate, its standard error, and the ends of its 95% interval.
+            are not identified; the scale of lognormal errors. Each is an estimate, its standard error,
+            and the ends of its 95% interval.
     """
 
     dynamics: Dynamics

@@ -11,6 +11,7 @@ from matplotlib.ticker import NullFormatter
 
 from popctrl.core.errors import so_many
 from popctrl.data.records import Records
+from popctrl.fitting.likelihoods import LOGNORMAL
 from popctrl.fitting.result import ONE_STEP, Fit
 from popctrl.forecasting.backtest import Backtest
 from popctrl.forecasting.filtered_estimates import BANDS
@@ -95,6 +96,7 @@ def fit_figure(result: Fit, records: Records) -> bytes:
     """Draw each observed series with its fitted curve, and its residuals below it, or beside it if it is alone."""
     kinds = _incidence_curves, _observable_curves, _prevalence_curves
     curves = [curve for kind in kinds for curve in kind(result, records)][:_MOST_SERIES]
+    in_logs = result.likelihood == LOGNORMAL
 
     def draw(axes: Sequence[Axes]) -> None:
         for curve, top, bottom in zip(curves, axes, axes[len(curves) :], strict=False):
@@ -104,10 +106,12 @@ def fit_figure(result: Fit, records: Records) -> bytes:
                 top.plot(curve.steps, curve.fitted, ".-", color=COLOURS[0], linewidth=0.8, markersize=2, label=_AHEAD)
             else:
                 top.plot(curve.steps[drawn], curve.fitted[drawn], color=COLOURS[0], linewidth=2, label="fitted")
-            bottom.plot(curve.steps, curve.observed - curve.fitted, "o", color=COLOURS[3], markersize=3)
+            with np.errstate(all="ignore"):
+                errors = np.log(curve.observed / curve.fitted) if in_logs else curve.observed - curve.fitted
+            bottom.plot(curve.steps, errors, "o", color=COLOURS[3], markersize=3)
             bottom.axhline(0, color="0.4", linewidth=1)
             top.set(ylabel=curve.label)
-            bottom.set(ylabel="observed - fitted", xlim=top.get_xlim())
+            bottom.set(ylabel="log(observed / fitted)" if in_logs else "observed - fitted", xlim=top.get_xlim())
             for ax in (top, bottom):
                 time_axis(ax, records, 0)
         if result.misfit:

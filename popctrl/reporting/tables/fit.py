@@ -54,7 +54,7 @@ def start_entries(result: Estimates) -> Iterator[Entry]:
 
 
 def derived_entries(result: Estimates) -> Iterator[Entry]:
-    """Yield what a one-step fit found beside the parameters."""
+    """Yield what a one-step or a lognormal fit found beside the parameters."""
     for label, numbers in result.derived.items():
         value, error, low, high = (math.nan if stored is None else stored for stored in numbers)
         yield Entry(label, value, *((error, low, high) if math.isfinite(error) else (math.inf, math.nan, math.nan)))
