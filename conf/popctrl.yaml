@@ -45,6 +45,7 @@ limits:
   levels: null
   one_of: false
   dwell: 1
+  floor: null
 
 data:
   path: null

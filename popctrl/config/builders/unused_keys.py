@@ -40,7 +40,7 @@ _READ = {
 }
 _READ_BY_CHECK = {"dynamics", "inputs", "cost", "policy", "optimizer", "observation", "limits", "initial_state"}
 _READ_BY_CHECK |= {"observables", "horizon", "seed", "feedback"}
-_ONLY_PLANNERS = "here, as only a planner steers by a ceiling. Use policy=mpc."
+_ONLY_PLANNERS = "here, as only a planner steers by a ceiling or a floor. Use policy=mpc."
 _WITHOUT_A_MODEL = (ConstantPolicy, LinearPolicy, ReplayPolicy)
 
 
@@ -172,8 +172,8 @@ def _by_policies(settings: Settings, specs: list[Any], policies: list[Policy]) -
         yield Unused(["optimizer"], "on the main policy, whose own is policy.optimizer. It reaches only the baselines.")
     elif settings.optimizer.get("lr") is not None and type(deciding(policies[0])) is GPCSimplexTheory:
         yield Unused(["policy.c"], "here, as it scales a step size that optimizer.lr replaces.")
-    if not settings.limits.ceiling:
-        yield Unused(["limits.margin"], "without limits.ceiling.")
+    if not (settings.limits.ceiling or settings.limits.floor):
+        yield Unused(["limits.margin"], "without limits.ceiling or limits.floor.")
     elif not any(map(_may_plan, policies)):
         yield Unused(["limits.margin"], _ONLY_PLANNERS)
 
