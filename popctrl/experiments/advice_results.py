@@ -12,7 +12,7 @@ from popctrl.core.search_status import worst
 from popctrl.dynamics.observables import OutputMap, further_outputs, observables_of
 from popctrl.experiments.figure_hints import limit_hints
 from popctrl.experiments.job import Job, Pictures
-from popctrl.experiments.results import broken_limits, totals
+from popctrl.experiments.results import broken_limits, stopping, totals
 from popctrl.forecasting.advice import ADVISED, DOING_NOTHING, KEEPING, Advice
 from popctrl.forecasting.filtered_estimates import BANDS
 from popctrl.forecasting.limits_from_now import violations_from_now
@@ -120,7 +120,7 @@ class AdviceResults:
         played = list(zip(self._rows_ahead, self._advice.projection.controls[0].tolist(), strict=True))
         return [
             Decision(self._time(row), dict(zip(self._controls, control, strict=True)), self._tier(control))
-            for row, control in played[:: self._limits.hold]
+            for row, control in played[: self._advice.steps_planned : self._limits.hold]
         ]
 
     def _tier(self, control: Sequence[float]) -> str | None:
@@ -139,7 +139,7 @@ class AdviceResults:
         }
         run, final = advice.courses[name], finals[name]
         assert final is not None
-        values, at_the_end = self._outputs(run.states[0]), self._by_name(self._outputs(final[0]))
+        values, at_the_end = self._outputs(run.counted_states[0]), self._by_name(self._outputs(final[0]))
         found = PolicyTotals(
             *totals(run, self._limits, final),
             regret={},
@@ -148,11 +148,14 @@ class AdviceResults:
             final_state=dict(at_the_end),
             peak_step=self._by_name(values.argmax(0)),
             search=worst([run.search]),
+            stopping=stopping(run),
         )
         applied = self._records.controls[:-1]
         found.violations = broken_limits(violations_from_now(self._limits, self._controls, applied, run, final))
         if (projection := advice.prospects.get(name)) is not None:
             found.expected_cost, found.passing = projection.expected_cost, dict(projection.passing)
+            if found.stopping is not None and projection.stopped is not None:
+                found.stopping.share = projection.stopped
             found.peak_bands = self._by_name(self._beside(projection.peaks, projection.observable_peaks).T)
         return found
 

@@ -7,6 +7,7 @@ from dataclasses import asdict
 import torch
 
 from popctrl.constraints.limits import Limits
+from popctrl.constraints.stopping import violations_until
 from popctrl.constraints.violations import Violation
 from popctrl.core.search_status import worst
 from popctrl.core.shapes import State
@@ -18,7 +19,7 @@ from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage import summary
 from popctrl.storage.configs import Document
 from popctrl.storage.run import Run
-from popctrl.storage.summary import ComparatorTotals, FigureHints, Measure, PolicyTotals, Results
+from popctrl.storage.summary import ComparatorTotals, FigureHints, Measure, PolicyTotals, Results, Stopping
 
 Common = tuple[float, float | None, int, float, list[summary.BrokenLimit]]
 
@@ -27,12 +28,21 @@ def totals(trajectory: Trajectory, limits: Limits, final: State | None) -> Commo
     """Return the fields of `Totals`, which policies and comparators share. `final` is the state x_{T+1}."""
     each = trajectory.costs.sum(1)
     error = float(each.std() / len(each) ** 0.5) if len(each) > 1 else None
-    violations = limits.violations(trajectory.states, trajectory.controls, final)
+    violations = violations_until(trajectory.stop, limits, trajectory.states, trajectory.controls, final)
     return trajectory.total_cost, error, trajectory.steps, trajectory.seconds, broken_limits(violations)
 
 
 def _replicate_totals(trajectory: Trajectory) -> list[Measure]:
     return trajectory.costs.sum(1).tolist() if len(trajectory.costs) > 1 else []
+
+
+def stopping(trajectory: Trajectory) -> Stopping | None:
+    """Return where the replicates stopped, or None without a stopping condition."""
+    if trajectory.stopping_step is None:
+        return None
+    steps = [int(step) if math.isfinite(step) else None for step in trajectory.stopping_step.tolist()]
+    reached = [step for step in steps if step is not None]
+    return Stopping(len(reached) / len(steps), sum(reached) / len(reached) if reached else None, steps)
 
 
 def broken_limits(violations: Sequence[Violation]) -> list[summary.BrokenLimit]:
@@ -79,12 +89,14 @@ def as_run(
         search = worst([found.trajectory.search])
         best[name] = ComparatorTotals(*common, found.spread, len(found.start_totals), final, search)
         best[name].replicate_totals = _replicate_totals(found.trajectory)
+        best[name].stopping = stopping(found.trajectory)
     for name, run in runs.items():
         common, final = _measured(scenario, run, by_chance=True)
         regret = {key: _regret(run, entry) for key, entry in best.items()}
-        passing = scenario.limits.passing(run.states) if len(run.states) > 1 and run.steps else {}
+        passing = scenario.limits.passing(run.counted_states) if len(run.states) > 1 and run.steps else {}
         played[name] = PolicyTotals(*common, regret, final_state=final, passing=passing, search=worst([run.search]))
         played[name].replicate_totals = _replicate_totals(run)
+        played[name].stopping = stopping(run)
     results = Results(
         state_names=list(map(str, scenario.dynamics.state_names)),
         control_names=list(map(str, scenario.dynamics.control_names)),

@@ -54,6 +54,7 @@ class EnsembleProjection:
         peaks: the quantiles of each state's maximum over the steps.
         passing: for each ceiling, the probability that it is exceeded at some step.
         observables, observable_peaks: as `states` and `peaks`, for each observable and group of states.
+        stopped: under a stopping condition, the probability of a stop. A member stays at the state of its stop.
     """
 
     states: Float[Tensor, "bands steps d"]
@@ -62,6 +63,7 @@ class EnsembleProjection:
     passing: Mapping[str, float]
     observables: Mapping[str, Float[Tensor, "bands steps"]] = field(default_factory=dict)
     observable_peaks: Mapping[str, Float[Tensor, " bands"]] = field(default_factory=dict)
+    stopped: float | None = None
 
     @classmethod
     @torch.no_grad()
@@ -69,20 +71,25 @@ class EnsembleProjection:
         """Project `controls`, which run from the step of the estimate to the end of the scenario."""
         dynamics, first, steps = scenario.dynamics, estimate.step, len(controls)
         futures = estimate.futures(controls.unsqueeze(0))[0]
+        ends = TerminalAndPeakCosts(scenario.endings, dynamics, first, steps)
+        stop = ends.stop(futures[:, :-1], futures[:, -1])
+        futures = futures if stop is None else stop.held(futures, later=1)
         states, each = futures[:, :-1], controls.expand(len(futures), -1, -1)
         known = known_to(scenario.terms, dynamics, first, steps)
-        running = Mixture(scenario.terms, scenario.cost_weights[0, first - 1 :], known)(states, each).sum(-1)
-        costs = running + TerminalAndPeakCosts(scenario.endings, dynamics, first, steps)(states, each, futures[:, -1])
-        passing = scenario.limits.passing(states)
+        running = ends.running(Mixture(scenario.terms, scenario.cost_weights[0, first - 1 :], known), states, each)
+        costs = running.sum(-1) + ends(states, each, futures[:, -1])
+        states_counted = states if stop is None else stop.held(states)
+        passing = scenario.limits.passing(states_counted)
         outputs = further_outputs(dynamics)
         values = dict(zip(outputs.names, outputs(states).unbind(-1), strict=True))
         return cls(
             quantiles(states, BANDS, 0),
-            quantiles(states.amax(1), BANDS, 0),
+            quantiles(states_counted.amax(1), BANDS, 0),
             float(costs.mean()),
             passing,
             {name: finite_bands(members) for name, members in values.items()},
-            {name: finite_bands(members.amax(1)) for name, members in values.items()},
+            dict(zip(outputs.names, map(finite_bands, outputs(states_counted).amax(1).unbind(-1)), strict=True)),
+            None if stop is None else float(stop.stopped.double().mean()),
         )
 
 
@@ -124,6 +131,12 @@ class Advice(Displayed):
         return self.projection.controls[0, 0]
 
     @property
+    def steps_planned(self) -> int:
+        """The steps of the `projection` that count, which are all of them unless it meets a stopping condition."""
+        stop = self.projection.stop
+        return self.projection.steps if stop is None else int(stop.steps)
+
+    @property
     def courses(self) -> dict[str, Trajectory]:
         """The projected trajectories, by the names "advised", "keeping_measures" and "doing_nothing"."""
         named = {ADVISED: self.projection, KEEPING: self.keeping_measures, DOING_NOTHING: self.doing_nothing}
@@ -149,7 +162,7 @@ def advise(
     """Replay the records to a policy, with the controls that were really applied, then run it for `horizon` steps.
 
     A budget counts the effort in the records too, and the first change counts from their last step's control, as does
-    a dwell from when that was first applied. Held periods, a peak cost and a discount begin now.
+    a dwell from when that was first applied. Held periods, a peak cost, a discount and a stopping condition begin now.
 
     Args:
         policy: makes the policy from the length of the whole run, history included. The default is the planner, which
@@ -177,11 +190,12 @@ def advise(
     with discounting_from(past + 1):
         start = shocks.states[0]
         scenario = Scenario(world, cost, steps, initial_state=start, disturbance=shocks, seed=seed, limits=limits)
+        scenario.require_going(past + 1, shocks.states[-1])
         if retrospect is not None:  # the members of the estimate are charged in one batch
             probe_cost(cost, world, Use.ENSEMBLE, scenario.initial_state[0])
         caveats.warn_of_faded_weights(scenario, past)
         advice = replace(_projections(scenario, records, adviser, retrospect, observers), dynamics=dynamics)
-    note_budget(scenario.limits, records.controls[:past], advice.projection.controls[0])
+    note_budget(scenario.limits, records.controls[:past], advice.projection.controls[0, : advice.steps_planned])
     note_dwell(scenario.limits, dynamics.control_names, records.controls[:past])
     warn_of_forced_jumps(scenario.limits, dynamics.control_names, records.controls[:past])
     if retrospect is not None:
@@ -251,5 +265,6 @@ def _from_now(scenario: Scenario, run: Trajectory, past: int, course: str) -> tu
     ahead, final = run[past:], scenario.state_after(run)
     from_now = TerminalAndPeakCosts(scenario.endings, scenario.dynamics, past + 1, ahead.steps)
     costs, of_whole_run = ahead.costs.clone(), scenario.terminal_and_peak(run.states, run.controls, final)
-    costs[:, -1] += from_now(ahead.states, ahead.controls, final) - of_whole_run
+    last = -1 if ahead.stop is None else int(ahead.stop.steps) - 1
+    costs[:, last] += from_now(ahead.states, ahead.controls, final) - of_whole_run
     return with_observed(scenario.dynamics, replace(ahead, costs=costs), f"the course {course}"), final

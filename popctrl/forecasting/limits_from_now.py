@@ -9,6 +9,7 @@ from torch import Tensor
 
 from popctrl.constraints.dwell import has_moved, run_lengths, shifted
 from popctrl.constraints.limits import Limits
+from popctrl.constraints.stopping import until_stop
 from popctrl.constraints.violations import Violation
 from popctrl.core.errors import so_many
 from popctrl.core.notes import note, warn
@@ -38,7 +39,7 @@ def violations_from_now(
             whole = limits.checks(course.states, torch.cat([applied[None], course.controls], 1))
             values = next(each.values for each in whole if each.limit == "dwell")
             check = replace(check, values=values[..., len(applied) - 1 :], first_step=1)
-        found.append(check.violation())
+        found.append(until_stop(course.stop, check).violation())
     return [violation for violation in found if violation is not None]
 
 

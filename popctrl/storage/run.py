@@ -20,6 +20,8 @@ from popctrl.storage.draws import difference_estimate, regret_estimate, total_es
 from popctrl.storage.files import slug, write_numbers
 from popctrl.storage.sheets import Sheet, interval_cells, interval_columns
 from popctrl.storage.summary import (
+    STOPPED,
+    STOPPING_STEP,
     ComparatorTotals,
     PolicyTotals,
     Results,
@@ -69,8 +71,15 @@ def _rows_by_replicate(trajectory: Trajectory) -> Iterator[list[list[float]]]:
 
 
 def _stacked(results: Results, label: str, trajectories: Mapping[str, Trajectory]) -> Sheet:
-    rows = ([name, *row] for name, each in trajectories.items() for block in _rows_by_replicate(each) for row in block)
-    return Sheet([label, *_columns(results)], rows)
+    can_stop = any(each.stopping_step is not None for each in trajectories.values())
+
+    def rows() -> Iterator[list[object]]:
+        for name, each in trajectories.items():
+            for k, block in enumerate(_rows_by_replicate(each)):
+                at = math.inf if each.stopping_step is None else float(each.stopping_step[k])
+                yield from ([name, *row, *[t >= at] * can_stop] for t, row in enumerate(block, 1))
+
+    return Sheet([label, *_columns(results), *["stopped"] * can_stop], rows())
 
 
 def _totals(results: Results) -> Sheet:
@@ -81,11 +90,16 @@ def _totals(results: Results) -> Sheet:
         numbers = (math.nan if value is None else value for value in figures)
         found = [total_estimate(results, entry), *(regret_estimate(results, name, c) for c in results.comparators)]
         ends = (end for each in found for end in interval_cells(each)[1:])
-        return [name, *numbers, len(entry.violations), entry.steps, entry.seconds, *ends]
+        return [name, *numbers, len(entry.violations), entry.steps, entry.seconds, *ends, *_stop_cells(entry)]
 
     header = ["policy", "total_cost", "standard_error", *regrets, "limits_broken", "steps", "seconds"]
     header += [end for measure in ("total_cost", *regrets) for end in interval_columns(measure)[1:]]
+    header += [STOPPED, STOPPING_STEP] * any(entry.stopping for entry in results.policies.values())
     return Sheet(header, (row(name, entry) for name, entry in results.policies.items()))
+
+
+def _stop_cells(entry: PolicyTotals) -> list[float]:
+    return [] if entry.stopping is None else [entry.stopping.share, entry.stopping.step or math.nan]
 
 
 def _differences(results: Results) -> Sheet:
@@ -126,7 +140,10 @@ def _read_trajectory(path: Path, results: Results, totals: PolicyTotals | Compar
     _, states, controls, gamma_and_costs, observed = torch.from_numpy(cells).split(sizes, -1)
     parts = states, controls, gamma_and_costs[..., 0], gamma_and_costs[..., 1]
     observables = dict(zip(results.observable_names, observed.unbind(-1), strict=True))
-    return Trajectory(*parts, totals.seconds, totals.search and totals.search.value, observables=observables)
+    search, at = totals.search and totals.search.value, None
+    if totals.stopping is not None:
+        at = states.new_tensor([step or math.inf for step in totals.stopping.steps])
+    return Trajectory(*parts, totals.seconds, search, observables=observables, stopping_step=at)
 
 
 def load_run(folder: str | Path) -> Run:

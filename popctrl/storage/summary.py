@@ -22,6 +22,7 @@ from popctrl.storage.formats import FORMAT_VERSION, require_format
 Measure = float | None  # a result that may be missing. JSON has no infinity or NaN: they become null
 Bands = list[float]  # the quantiles 0.025, 0.25, 0.5, 0.75 and 0.975
 Status = Literal["starting", "running", "interrupted", "failed", "finished"]
+STOPPED, STOPPING_STEP = "share_stopped", "stopping_step"  # the columns in which tables hold a `Stopping`
 
 
 class Origin(Struct, omit_defaults=True):
@@ -53,6 +54,14 @@ class BrokenLimit(Struct):
     message: str
 
 
+class Stopping(Struct):
+    """Where the replicates of a trajectory met the cost's stopping condition. Steps count from 1."""
+
+    share: float  # of the replicates that stopped; for advice from an estimate, the chance of a stop
+    step: Measure  # the mean stopping step of those
+    steps: list[int | None]  # that of each replicate, or None if it never stopped
+
+
 class Totals(Struct, omit_defaults=True):
     """The fields that policies and comparators share."""
 
@@ -78,6 +87,7 @@ class PolicyTotals(Totals):
     peak_bands: dict[str, Bands] = {}
     search: SearchStatus | None = None  # the worst end of any of its searches
     replicate_totals: list[Measure] = []  # the total cost in each replicate, if there are several
+    stopping: Stopping | None = None
 
     @property
     def fair_regret(self) -> dict[str, Measure]:
@@ -91,6 +101,7 @@ class ComparatorTotals(Totals):
     final_state: dict[str, Measure] = {}
     search: SearchStatus | None = None  # how the search from the best start ended, in the worst replicate
     replicate_totals: list[Measure] = []
+    stopping: Stopping | None = None
 
 
 class LimitHints(Struct, omit_defaults=True):

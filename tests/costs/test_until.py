@@ -8,7 +8,7 @@ from sample_stops import cliff, therapy, weeks_to_progression
 from support import close
 
 import popctrl
-from popctrl import ConstantPolicy, FormulaCost, Planner, Scenario, simulate
+from popctrl import ConstantPolicy, FormulaCost, Planner, Scenario, SettingError, simulate
 from popctrl.hindsight.open_loop import BestOpenLoop
 
 
@@ -100,3 +100,55 @@ def test_the_parts_for_a_search_take_any_slice_of_steps():
     assert ends.meets(x, slice(3, 5))[1, 2].tolist() == [False, True]
     assert ends.terminal_after(x, u, slice(3, 5))[1, 2].tolist() == [8.5 / 16, 9.5 / 32]
     assert ends.peaks_at(x, u, slice(3, 5))[1, 2].tolist() == [[4], [5]]
+
+
+class Outbreak(popctrl.Cost):
+    def __init__(self, until):
+        super().__init__()
+        self.until = until
+
+    def forward(self, x, u):
+        return x[..., 1]
+
+    def endings(self):
+        return [popctrl.Ending(lambda x, u: 10 * x[..., 2], until=self.until)]
+
+
+def idle_run(model, cost, horizon=30):
+    return simulate(Scenario(model, cost, horizon), ConstantPolicy(model, "idle"))
+
+
+def test_a_stop_is_a_shorter_horizon_for_a_plugin_and_a_sum():
+    model = popctrl.SIR()
+    own = Outbreak(lambda x: x[..., 1] > 0.3)
+    parts = [own, FormulaCost(model, "S", peak="I", until="I > 0.9")]
+    run = idle_run(model, popctrl.CostSum(parts, [2, 3]))
+    steps = int(run.stopping_step) - 1
+    assert run.states[0, steps - 1, 1] <= 0.3 < run.states[0, steps, 1]
+    shorter = idle_run(model, FormulaCost(model, "2 * I + 3 * S", "20 * R", "3 * I"), steps)
+    close(run.costs[:, :steps], shorter.costs, atol=1e-12)
+
+
+@pytest.mark.parametrize(("time", "step"), [(1, 2), (5, 6), (6, math.inf)])
+def test_a_condition_reads_the_time_of_its_state_up_to_the_final_one(time, step):
+    model = popctrl.SIR()
+    run = idle_run(model, FormulaCost(model, 1, "100 * time", until="time >= T", parameters={"T": time}), 5)
+    assert (run.stopping_step.item(), run.total_cost) == (step, 101 * min(time, 5))
+
+
+def test_what_has_no_meaning_is_refused():
+    model = popctrl.SIR()
+    for mixture in (popctrl.RandomCost, popctrl.CostSchedule):
+        with pytest.raises(SettingError, match="has the stopping condition, which belongs to no single step"):
+            mixture([FormulaCost(model, 1, until="I > 0.3"), FormulaCost(model, 2)])
+    for wrong in (lambda x: x[..., 1] - 0.3, lambda x: x.sum() > 2):
+        with pytest.raises(SettingError, match="expected True or False for each"):
+            idle_run(model, Outbreak(wrong))
+    with pytest.raises(SettingError, match="holds already"):
+        idle_run(model, FormulaCost(model, 1, until="time <= 0"))
+
+
+def test_a_state_that_is_not_finite_earns_nothing():
+    model = cliff()
+    family = BestOpenLoop(Scenario(model, FormulaCost(model, -1, until="x < -1"), 12))
+    assert family.outcome(torch.zeros(1, 1, 12, 1, dtype=torch.float64)).total.isnan()

@@ -22,6 +22,7 @@ def test_the_best_constant_dose_is_that_of_a_fine_scan():
     assert best.trajectory.search == "sampled"
 
 
+@pytest.mark.slow
 def test_a_constant_control_spends_its_budget_only_until_the_stop():
     scenario = therapy()
     best = best_in_hindsight(scenario.rebuilt(limits=Limits(scenario.dynamics, budget=20)), ["constant"])["constant"]

@@ -21,7 +21,7 @@ SHOCKED = "dynamics=sir initial_state=[0.97,0.03,0] disturbance=dirichlet distur
 
 def composed(*more):
     line = f"{SHOCKED} horizon=14 replicates=4 baselines=[] comparators=[]"
-    return popctrl.compose([*line.split(), *OUTBREAK.split(), "++cost.until='I > 0.12'", *more])
+    return popctrl.compose([*line.split(), *OUTBREAK.split(), "cost.until='I > 0.12'", *more])
 
 
 def require_definition(scenario, run):

@@ -17,7 +17,9 @@ from popctrl.reporting.figures.plotting import (
     draw_bounds,
     draw_limit,
     draw_target,
+    drawn_steps,
     fan,
+    mark_stops,
     render,
     shown_controls,
 )
@@ -74,11 +76,14 @@ def projection_figure(
             steps = np.array(advice.retrospect.rows) - past
             fan(ax, steps[steps >= -shown], bands(advice.retrospect, name)[:, steps >= -shown], so_far, _PAST)
         for course, run in advice.courses.items():
-            label, colour = _COURSES[course]
+            (label, colour), last = _COURSES[course], drawn_steps(run, of_states=True)
             if course in advice.prospects:
-                fan(ax, np.arange(horizon), bands(advice.prospects[course], name), label, colour)
+                drawn = bands(advice.prospects[course], name)[:, : None if last is None else int(min(*last, horizon))]
+                fan(ax, np.arange(drawn.shape[1]), drawn, label, colour)
+                if last is not None:
+                    mark_stops(ax, drawn[2:3], last, 0, colour)
             else:
-                band(ax, values(run, name), 0, label=label, color=colour)
+                band(ax, values(run, name), 0, last=last, label=label, color=colour)
 
     def draw(axes: Sequence[Axes]) -> None:
         for ax, name in zip(axes, states, strict=False):
@@ -96,7 +101,7 @@ def projection_figure(
             index = dynamics.control_names.index(name)
             band(ax, advice.history.controls[:, past - shown :, index].numpy(), -shown, True, color=_PAST)
             for course, run in advice.courses.items():
-                band(ax, run.controls[..., index].numpy(), 0, True, color=_COURSES[course][1])
+                band(ax, run.controls[..., index].numpy(), 0, True, drawn_steps(run), color=_COURSES[course][1])
             draw_bounds(ax, limits, name)
             ax.set_ylabel(f"control: {name}")
         for ax in axes:

@@ -4,7 +4,7 @@ import io
 import warnings
 from collections.abc import Callable, Sequence
 from datetime import timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
@@ -20,12 +20,16 @@ from popctrl.reporting.figures.measuring import measure_once
 from popctrl.storage.summary import LimitHints
 from popctrl.tables.durations import Calendar
 
+if TYPE_CHECKING:  # a sweep's figures do not load torch
+    from popctrl.simulation.trajectory import Trajectory
+
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
 MARKERS = "os^Dv"
 DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _KEY_INCHES, _LETTER_INCHES = 0.6, 0.07  # about what an entry of the legend takes
 _UNLABELLED = ("_child", "_nolegend_")  # what matplotlib calls lines that were given no name
+_MOST_CROSSES = 100
 _DATED_POINTS = 200  # dates are computed at this many steps of an axis, and interpolated between them
 
 _TARGET_STYLE: dict = {"color": "black", "markersize": 14, "markeredgewidth": 2, "zorder": 5}
@@ -107,22 +111,69 @@ def date_axis(ax: Axes, calendar: Calendar, zero: int = 0) -> None:
 
 
 def band(
-    ax: Axes, values: Float[np.ndarray, "replicates steps"], first: int = 1, as_steps: bool = False, **style: Any
+    ax: Axes,
+    values: Float[np.ndarray, "replicates steps"],
+    first: int = 1,
+    as_steps: bool = False,
+    last: Float[np.ndarray, " replicates"] | None = None,
+    **style: Any,
 ) -> None:
     """Draw the mean over replicates, within a band from their 10th to their 90th percentile.
 
-    With `as_steps`, each value is held until the next step, as a control is.
+    With `as_steps`, each value is held until the next step, as a control is. `last` is the number of values that
+    count in each replicate, or infinity. Only those are drawn, and a cross marks the last.
     """
     if as_steps:
         values, style = np.concatenate([values, values[:, -1:]], 1), style | {"drawstyle": "steps-post"}
+    if last is not None:
+        last = last + as_steps
+        values = values[:, : int(min(last.max(), values.shape[1]))]
+        if as_steps:  # a control stands to the end of its step
+            values = np.take_along_axis(
+                values, np.minimum(np.arange(values.shape[1]), last[:, None] - 2).astype(int), 1
+            )
+        mark_stops(ax, values, last, first, style["color"])
     kept = np.unique(np.linspace(0, values.shape[1] - 1, min(values.shape[1], 4000)).round().astype(int))
     steps, values = kept + first, values[:, kept]
-    ax.plot(steps, values.mean(0), marker="o" if len(kept) == 1 else "", **style)
+    counts = True if last is None else kept < last[:, None]
+    ax.plot(steps, values.mean(0, where=counts), marker="o" if len(kept) == 1 else "", **style)
     if len(values) > 1:
-        low, high = np.percentile(values, [10, 90], axis=0)
+        percentile = np.percentile if last is None else np.nanpercentile
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # an observable may be NaN in all
+            low, high = percentile(np.where(counts, values, np.nan), [10, 90], axis=0)
         ax.fill_between(
             steps, low, high, step="post" if as_steps else None, color=style["color"], alpha=0.15, linewidth=0
         )
+
+
+def drawn_steps(trajectory: "Trajectory", of_states: bool = False) -> Float[np.ndarray, " replicates"] | None:
+    """Return the `last` of `band` for a trajectory: the steps before its stop. States include that of the stop."""
+    return None if trajectory.stopping_step is None else trajectory.stopping_step.numpy() - (not of_states)
+
+
+def mark_stops(
+    ax: Axes,
+    values: Float[np.ndarray, "replicates steps"],
+    last: Float[np.ndarray, " replicates"],
+    first: int,
+    colour: str,
+) -> None:
+    """Draw a cross at the value number `last` of each replicate that has stopped, or of the first hundred."""
+    rows = np.flatnonzero(np.isfinite(last))[:_MOST_CROSSES]
+    if len(rows):
+        at = np.minimum(last[rows], values.shape[1]).astype(int) - 1
+        size, alpha = (8, 1) if len(values) == 1 else (4, 0.6)
+        ax.plot(
+            at + first,
+            values[rows, at],
+            "x",
+            color=colour,
+            markersize=size,
+            markeredgewidth=size / 4,
+            alpha=alpha,
+            zorder=5,
+        )
+        ax.plot([], [], "x", color="black", label="stop" if len(values) == 1 else "a replicate's stop")
 
 
 def fan(ax: Axes, steps: Float[np.ndarray, " n"], bands: Float[np.ndarray, "5 n"], label: str, colour: str) -> None:

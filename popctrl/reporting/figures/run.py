@@ -16,6 +16,8 @@ from popctrl.reporting.figures.plotting import (
     draw_bounds,
     draw_limit,
     draw_target,
+    drawn_steps,
+    mark_stops,
     render,
     shown_controls,
 )
@@ -48,6 +50,20 @@ def _lines(run: Run, comparators: Sequence[str] = ("open_loop",)) -> Iterator[tu
             yield trajectory, {"label": marked(label, run.results.comparators[name]), **style}
 
 
+def _band(ax: Axes, trajectory: Trajectory, values: np.ndarray, of_states: bool = False, **style: Any) -> None:
+    """Draw the values of the steps that count. States are drawn up to the one at the stop."""
+    band(ax, values, last=drawn_steps(trajectory, of_states), **style)
+    if trajectory.stopping_step is not None and len(values) > 1:
+        ax.set_title("means are of the replicates that go on")
+
+
+def _running_total(ax: Axes, trajectory: Trajectory, values: np.ndarray, **style: Any) -> None:
+    """Draw sums over the steps so far. They hold every replicate, and end at the numbers of the tables."""
+    band(ax, values.cumsum(1), **style)
+    if (last := drawn_steps(trajectory)) is not None:
+        mark_stops(ax, values.cumsum(1), last, 1, style["color"])
+
+
 def _ketcheson(run: Run, ax: Axes, name: str) -> None:
     """Draw Ketcheson's (2021) continuous-time optimum, from his published solver, if the run asked for it."""
     if _hints(run).ketcheson and name in ("S", "I", "prevention", "contact"):
@@ -65,21 +81,27 @@ def cost_panel(run: Run, ax: Axes) -> None:
             costs = costs.cumsum(1)
             costs[:, span:] = costs[:, span:] - costs[:, :-span]
             costs /= np.minimum(np.arange(1, trajectory.steps + 1), span)
-        band(ax, costs, **style)
+        _band(ax, trajectory, costs, **style)
     ax.set(xlabel="step", ylabel="cost" if span == 1 else f"cost, mean of the last {span} steps")
     if closing := _hints(run).closing:
-        ax.set_title(f"the last step includes {closing}")
+        ax.set_title(f"the last step includes {closing}\n{ax.get_title()}".strip())
 
 
 def cumulative_panel(run: Run, ax: Axes) -> None:
     for trajectory, style in _lines(run, list(run.comparators)):
-        band(ax, trajectory.costs.cumsum(1).numpy(), **style)
+        _running_total(ax, trajectory, trajectory.costs.numpy(), **style)
     ax.set(xlabel="step", ylabel="cumulative cost")
 
 
 def control_panel(run: Run, ax: Axes, name: str) -> None:
     for trajectory, style in _lines(run):
-        band(ax, trajectory.controls[..., run.results.control_names.index(name)].numpy(), as_steps=True, **style)
+        _band(
+            ax,
+            trajectory,
+            trajectory.controls[..., run.results.control_names.index(name)].numpy(),
+            as_steps=True,
+            **style,
+        )
     _ketcheson(run, ax, name)
     draw_bounds(ax, _hints(run).limits, name)
     ax.set(xlabel="step", ylabel=f"control: {name}")
@@ -88,7 +110,7 @@ def control_panel(run: Run, ax: Axes, name: str) -> None:
 def effort_panel(run: Run, ax: Axes) -> None:
     hints = _hints(run).limits
     for trajectory, style in _lines(run):
-        band(ax, (trajectory.controls.abs().numpy() @ hints.effort).cumsum(1), **style)
+        _band(ax, trajectory, (trajectory.controls.abs().numpy() @ hints.effort).cumsum(1), **style)
     draw_limit(ax, hints.budget or 0)
     ax.set(xlabel="step", ylabel="budget spent")
 
@@ -99,11 +121,12 @@ def state_panel(run: Run, ax: Axes, name: str) -> None:
     members = [] if is_observable else list(map(run.results.state_names.index, hints.groups.get(name, [name])))
     for trajectory, style in _lines(run):
         values = trajectory.observables[name] if is_observable else trajectory.states[..., members].sum(-1)
-        band(ax, values.where(values.isfinite(), np.nan).numpy(), **style)
+        _band(ax, trajectory, values.where(values.isfinite(), np.nan).numpy(), of_states=True, **style)
     _ketcheson(run, ax, name)
     if name in hints.capacities:
         draw_limit(ax, hints.capacities[name], "capacity")
-    draw_target(ax, hints.limits, name, run.results.horizon + 1)
+    stopping = run.results.policies[run.results.policy].stopping
+    draw_target(ax, hints.limits, name, round((stopping and stopping.step) or run.results.horizon + 1))
     kind = "observable" if is_observable else "share" if hints.on_simplex else "state"
     ax.set(xlabel="step", ylabel=f"{kind}: {name}")
 
@@ -111,7 +134,7 @@ def state_panel(run: Run, ax: Axes, name: str) -> None:
 def regret_panel(run: Run, ax: Axes, comparator: str) -> None:
     best = run.comparators[comparator].costs
     for trajectory, style in _lines(run, ()):
-        band(ax, (trajectory.costs - best).cumsum(1).numpy(), **style)
+        _running_total(ax, trajectory, (trajectory.costs - best).numpy(), **style)
     ax.set(xlabel="step", ylabel="regret (a lower bound)", title=f"against the best {comparator} policy")
 
 

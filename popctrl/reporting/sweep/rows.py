@@ -16,7 +16,7 @@ from popctrl.storage.configs import read_config
 from popctrl.storage.draws import read_summary_with_draws, total_sample
 from popctrl.storage.folder import jobs_in
 from popctrl.storage.sheets import Sheet
-from popctrl.storage.summary import Measure
+from popctrl.storage.summary import STOPPED, STOPPING_STEP, Measure
 
 TOTAL, SECONDS = "total_cost", "seconds"
 BROKEN = "limits_broken"  # a measure that only the rows which break a limit have
@@ -38,6 +38,12 @@ class Row:
         value, results, seed = self.measures.get(measure), self.job.summary.results, self.job.seed
         if value is None:
             return None
+        if results is not None and results.advice is None and measure in (STOPPED, STOPPING_STEP):
+            stopping = results.policies[self.policy].stopping
+            steps = {(seed, k): step for k, step in enumerate(stopping.steps if stopping else ())}
+            if measure == STOPPED:
+                return {draw: float(step is not None) for draw, step in steps.items()}
+            return {draw: step for draw, step in steps.items() if step is not None}
         if results is None or not (measure == TOTAL or measure.startswith(REGRET)):
             return {(seed, 0): value}
         totals = total_sample(results, results.policies[self.policy], seed)
@@ -60,7 +66,8 @@ def heading(measure: str) -> str:
     for prefix, words in ((REGRET, "regret vs "), (CHANCE, "chance over ceiling, ")):
         if measure.startswith(prefix):
             return words + measure.removeprefix(prefix)
-    return {TOTAL: "total cost", "expected_cost": "expected cost"}.get(measure, measure)
+    of_stops = {STOPPED: "share stopped", STOPPING_STEP: "stopping step, if stopped"}
+    return {TOTAL: "total cost", "expected_cost": "expected cost", **of_stops}.get(measure, measure)
 
 
 def _natural_sort_key(text: str) -> list[tuple[float, str]]:
@@ -103,6 +110,7 @@ def _measures(job: StoredJob) -> dict[str, dict[str, Measure]]:
             **({} if entry.expected_cost is None else {"expected_cost": entry.expected_cost}),
             **{f"{CHANCE}{state}": chance for state, chance in entry.passing.items() if results.advice},
             **{f"{REGRET}{comparator}": value for comparator, value in entry.fair_regret.items()},
+            **({STOPPED: entry.stopping.share, STOPPING_STEP: entry.stopping.step} if entry.stopping else {}),
             **({BROKEN: len(entry.violations)} if entry.violations else {}),
             SECONDS: entry.seconds,
         }

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from popctrl.core.bound_labels import Bounded
+from popctrl.core.errors import so_many
 from popctrl.reporting.tables.cells import Table, marked, number, violation_remarks
 from popctrl.reporting.tables.searches import search_remarks
 from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results, Scores
@@ -139,6 +140,19 @@ def _comparisons(results: Results, advice: NextControl) -> Iterator[str]:
             yield f"The plan aims at {bound} as if the estimate were sure. Set limits.risk for caution."
 
 
+def _stop_rows(courses: Sequence[PolicyTotals], calendar: Calendar | None, is_estimated: bool) -> list[list[str]]:
+    """Return the rows that say when each course meets the stopping condition, if there is one."""
+    stops = [course.stopping for course in courses if course.stopping is not None]
+
+    def when(step: int | None) -> str:
+        if step is None:
+            return "never"
+        return f"on {calendar.label(step - 1)}" if calendar else f"after {so_many(step - 1, 'step')}"
+
+    rows = [["the central course stops" if is_estimated else "stops", *(when(each.steps[0]) for each in stops)]]
+    return (rows + [["chance of a stop", *(f"{each.share:.0%}" for each in stops)]] * is_estimated) * bool(stops)
+
+
 def _projection_table(results: Results, advice: NextControl) -> Table:
     courses, calendar = list(results.policies.values()), Calendar.dated(advice.after, advice.step)
 
@@ -165,6 +179,7 @@ def _projection_table(results: Results, advice: NextControl) -> Table:
             finals = (_brief(c.final[name], 4) if name in c.final else _NOT_FINITE for c in courses)
             rows.append([f"final value of {name}", *finals])
         caveat = "This is a model's projection, with no further shocks. It is only as good as the model and the cost."
+    rows[1:1] = _stop_rows(courses, calendar, is_estimated=bool(advice.now_bands))
     length = f" of {advice.step}" if advice.step else ""
     dates = f", from {advice.after} to {calendar.label(results.horizon - 1)}" if calendar else ""
     remarks = [*violation_remarks(results.policies), *search_remarks(results.policies)]

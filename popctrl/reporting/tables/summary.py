@@ -7,6 +7,7 @@ from popctrl.reporting.tables.advice import advice_tables, backtest_table
 from popctrl.reporting.tables.cells import Table, interval_remarks, marked, number, violation_remarks, with_interval
 from popctrl.reporting.tables.fit import fit_table
 from popctrl.reporting.tables.searches import SEARCH_WORDS, search_remarks
+from popctrl.reporting.tables.stops import stop_cells, stop_columns, stop_remarks
 from popctrl.reporting.tables.verdict import verdict
 from popctrl.storage.draws import difference_estimate, lacks_draws, regret_estimate, total_estimate
 from popctrl.storage.summary import Results, Summary
@@ -17,6 +18,7 @@ def _hindsight_table(results: Results) -> Table:
         [
             marked(name, best),
             "-" if best.violations else with_interval(total_estimate(results, best)),
+            *stop_cells(best.stopping),
             "-" if best.spread is None or best.violations else f"{best.spread:.2g}",
             str(best.starts),
             SEARCH_WORDS.get(best.search, "-"),
@@ -35,7 +37,14 @@ def _hindsight_table(results: Results) -> Table:
             doubt = "" if is_possible else " No policy kept the limits either: they may be impossible to meet."
             worst = ", ".join(number(each.worst) for each in best.violations)
             remarks.append(f"No {name} policy was found that keeps {keys}; the nearest reaches {worst}.{doubt}")
-    header = ["class", "total cost", "spread over starts", "starts", "search"]
+    header = [
+        "class",
+        "total cost",
+        *stop_columns(results.comparators.values()),
+        "spread over starts",
+        "starts",
+        "search",
+    ]
     return Table("Best in hindsight", header, rows, remarks, name="comparators")
 
 
@@ -60,15 +69,23 @@ def _policy_table(results: Results, conclusions: Sequence[str]) -> Table:
     for name, entry in results.policies.items():
         found = [total_estimate(results, entry), *(regret_estimate(results, name, c) for c in comparators)]
         cut = f" ({entry.steps} steps)" if entry.steps < results.horizon else ""
-        rows.append([marked(name, entry) + cut, *map(with_interval, found), f"{entry.seconds:.2f}"])
+        cells = [*map(with_interval, found), *stop_cells(entry.stopping), f"{entry.seconds:.2f}"]
+        rows.append([marked(name, entry) + cut, *cells])
         estimates += found
     remarks = interval_remarks(estimates)
     if lacks_draws(results):
         remarks.append("Regrets and differences have no intervals, as the trajectories' files cannot be read.")
+    remarks += stop_remarks(results.policies.values())
     remarks += [*_final_state_remarks(results), *violation_remarks(results.policies), *_ceiling_remarks(results)]
     return Table(
         f"Total cost over {results.horizon} steps" + f", mean of {results.replicates} replicates" * several,
-        ["policy", "total cost", *(f"regret vs {c}" for c in comparators), "seconds"],
+        [
+            "policy",
+            "total cost",
+            *(f"regret vs {c}" for c in comparators),
+            *stop_columns(results.policies.values()),
+            "seconds",
+        ],
         rows,
         [*remarks, *search_remarks(results.policies), *conclusions],
         name="totals",

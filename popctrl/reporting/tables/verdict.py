@@ -23,9 +23,10 @@ def _amount(value: float) -> str:
 
 def _describe_run(results: Results) -> str:
     steps, states, controls = so_many(results.horizon, "step"), results.state_names, results.control_names
+    can_stop = results.policies[results.policy].stopping is not None
     mean = f", as a mean of {results.replicates:,} draws" * (results.replicates > 1)
     return (
-        f"For {steps}, {results.policy} chose {_listed(controls)} to steer {_listed(states)}. "
+        f"For {'at most ' * can_stop}{steps}, {results.policy} chose {_listed(controls)} to steer {_listed(states)}. "
         f"That cost {_amount(results.policies[results.policy].total)}{mean}; lower is better."
     )
 

@@ -1,0 +1,25 @@
+horizon: 4
+seed: 0
+replicates: 3
+population: 50
+initial_state: null
+baselines: []
+comparators: [constant]
+model: null
+hindsight: {starts: 3, memory: 5, tau: null}
+limits: {lower: null, upper: null, budget: null, effort: null, ceiling: null}
+data: {path: null, columns: null, population: null, controls: null, time: null, start: null, end: null,
+  day_first: null, decimal: null, sheet: null, growing: false}
+figures: false
+moving_average: 1
+tensorboard: false
+checkpoint_seconds: 10
+threads: 1
+optimizer: {_target_: popctrl.MirrorDescent, lr: null, start: null, floor: 0.0}
+policy: {_target_: popctrl.ConstantPolicy, control: idle}
+cost: {_target_: popctrl.FormulaCost, running: -1, terminal: null, peak: null, until: I > 0.4, discount: 1.0,
+  parameters: null}
+disturbance: {_target_: popctrl.NoDisturbance}
+dynamics: {_target_: popctrl.SIR, beta: 0.5, theta: 0.03, xi: 0.005, substeps: 1}
+policy_name: idle
+baseline_configs: {}
