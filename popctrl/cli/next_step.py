@@ -108,7 +108,7 @@ def _drift(job: _Job) -> list[str]:
 
 
 def _after_a_fit(job: _Job) -> Iterator[NextStep]:
-    fit, model, of_a_fit = job.summary.fit, job.folder / FITTED_MODEL, ["fit", "initial_state"]
+    fit, model, of_a_fit = job.summary.fit, job.folder / FITTED_MODEL, ["fit", "initial_state", "data.gamma"]
     assert fit is not None
     if any(each.severity is Severity.CRITICAL and _FIT_THE_START in each.text for each in job.summary.notes):
         yield NextStep("as this curve misses the data, fit its start too", job.again([_FIT_THE_START], "fit"))

@@ -248,6 +248,8 @@ def jobs(tmp_path_factory):
 def cases():
     for verb in BASES:
         for context, tried in [*TRIALS, *TRIALS_OF_RUNS * (verb == "run")]:
+            if context.startswith("fit.") and verb != "fit":  # only a fit has that section
+                continue
             if verb != "replay" or not context.startswith(("cost=", "policy=", "disturbance=")):  # as in any run
                 yield pytest.param(verb, context, tried, id=f"{verb}-{context[:30]}-{key_of(tried)}")
 

@@ -200,6 +200,7 @@ def test_a_runs_trajectory_is_fitted_and_the_model_records_the_method(cli, blank
     table += " data.columns={S:x_S,I:x_I,R:x_R}"
     said = cli(f"fit {table} dynamics.beta=0.2 fit.parameters=[beta] fit.method=one_step hydra.run.dir=fit").out
     stored = summary("fit")
+    assert "popctrl advise" in said and "data.gamma" not in said.partition("Next, ")[2]
     assert (
         "each from the row before" in said and "mean of the shocks[S]" in said and "Warning" not in str(stored["notes"])
     )

@@ -198,10 +198,10 @@ def test_it_warns_if_no_constant_control_keeps_the_limits():
 
 
 def test_it_warns_if_no_shock_makes_the_policy_lose():
-    unstable = popctrl.LDS([[2.0]], [[1.0]])
-    shocks = AdversarialDisturbance(popctrl.LQR(unstable), rehearsals=1)
+    sir = popctrl.SIR()
+    shocks = AdversarialDisturbance(ConstantPolicy(sir, [0, 1]), rehearsals=1)
     with pytest.warns(PopctrlWarning, match="may have chosen mild ones"):
-        Scenario(unstable, popctrl.TrackingCost(unstable, [0.0]), 15, disturbance=shocks)
+        Scenario(sir, popctrl.FormulaCost(sir, "prevention"), 5, disturbance=shocks)
 
 
 def test_it_needs_a_policy_and_a_scenario():
