@@ -13,10 +13,11 @@ from torch import Tensor
 from popctrl.core import tensors, validate
 from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import SettingError
+from popctrl.core.notes import warn
 from popctrl.core.shapes import Control
 from popctrl.dynamics.base import Dynamics
 
-_MOST_VALUES = 10_000
+_MOST_VALUES = 1_000  # of one choice
 _ROUNDING = 1e-9
 
 
@@ -70,6 +71,10 @@ def checked_levels(dynamics: Dynamics, given: Mapping[str, Any]) -> dict[str, li
         low, high = float(dynamics.control_set.lower[column]), float(dynamics.control_set.upper[column])
         listed = listed.tolist() if hasattr(listed, "tolist") else listed
         levels = sorted(validate.number(key, level, low, high) for level in validate.sequence(key, listed, 1))
+        if len(levels) > _MOST_VALUES:
+            raise SettingError(
+                key, f"has {len(levels):,} levels, and the limit is {_MOST_VALUES:,}. Leave it continuous."
+            )
         for level, following in itertools.pairwise(levels):
             if following - level <= 2 * tensors.tolerance(dynamics.control_set.lower):
                 raise SettingError(key, f"has the level {level:g} twice. Give each level once.")
@@ -130,6 +135,24 @@ def _combinations(dynamics: Dynamics, levels: Mapping[str, Sequence[float]]) -> 
     if free:
         points[:, names.index(free[0])] = allowed.max_strength - points.sum(-1)
     return points
+
+
+def neighbours(choice: Choice, greatest_change: Float[Tensor, " m"]) -> Bool[Tensor, "k k"]:
+    """Return which pairs of the choice's values lie within `limits.change` of each other."""
+    values, reach = choice.values, greatest_change[choice.columns]
+    return ((values - values.unsqueeze(1)).abs() <= reach + tensors.tolerance(values) * (1 + reach)).all(-1)
+
+
+def warn_of_isolated_values(choices: Sequence[Choice], greatest_change: Float[Tensor, " m"]) -> None:
+    """Warn if `limits.change` lets no move lead to or from some allowed value."""
+    for choice in choices if greatest_change.isfinite().any() else ():
+        is_isolated = neighbours(choice, greatest_change).sum(-1) == 1
+        if len(choice.values) > 1 and is_isolated.any():
+            value = ", ".join(f"{entry:g}" for entry in choice.values[is_isolated][0].tolist())
+            warn(
+                f"limits.change is smaller than every move to or from the value ({value}) of limits.{choice.key}. "
+                "A run that begins at it must stay there, and no other can reach it."
+            )
 
 
 def hull(choices: Sequence[Choice], bounds: ControlSet) -> ControlSet:

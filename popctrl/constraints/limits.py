@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from popctrl.constraints.dwell import has_moved, run_lengths, shifted
-from popctrl.constraints.levels import Choice, checked_levels, choices_of, hull
+from popctrl.constraints.levels import Choice, checked_levels, choices_of, hull, warn_of_isolated_values
 from popctrl.constraints.state_bounds import StateBounds
 from popctrl.constraints.violations import Check, Violation
 from popctrl.core import tensors, validate
@@ -98,6 +98,7 @@ class Limits(Configured):
             n: validate.positive(f"change.{n}", v) for n, v in _by_control(dynamics, "change", change).items()
         }
         self.greatest_change = tensors.vector("change", self.change, names, torch.inf)
+        warn_of_isolated_values(self._choices, self.greatest_change)
         self.margin = validate.number("margin", margin, 0, 0.99)
         self.state_bounds = StateBounds(
             dynamics, validate.mapping("ceiling", ceiling), validate.mapping("floor", floor)

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Int
 from torch import Tensor
 
 from popctrl.constraints.dwell import has_moved, run_lengths, shifted
-from popctrl.constraints.levels import Choice
+from popctrl.constraints.levels import Choice, neighbours
 from popctrl.constraints.limits import Limits
 from popctrl.core import tensors
 from popctrl.core.shapes import Control, Controls, Rows, Scalar
@@ -132,6 +132,5 @@ def ramp_down(limits: Limits, u: Control, moves: int) -> Controls:
 
 def _cheapest_neighbours(limits: Limits, choice: Choice) -> Int[Tensor, " k"]:
     """Return, for each value, the place of the cheapest one within `limits.change` of it."""
-    values, reach = choice.values, limits.greatest_change[choice.columns]
-    is_near = ((values - values.unsqueeze(1)).abs() <= reach + tensors.tolerance(values) * (1 + reach)).all(-1)
-    return (values.abs() @ limits.effort[choice.columns]).where(is_near, torch.inf).argmin(-1)
+    spending = choice.values.abs() @ limits.effort[choice.columns]
+    return spending.where(neighbours(choice, limits.greatest_change), torch.inf).argmin(-1)

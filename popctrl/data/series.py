@@ -204,7 +204,7 @@ class Tables:
         """Parse a column of controls' names. A cell gives 1 if it has the spec's own, and 0 if it has another."""
         spec = parsed.spec
         if isinstance(parsed.terms[0], Formula):
-            raise SettingError(CONTROL, f"got {spec.text!r}; give a column of names, or {{control: formula}}.")
+            raise SettingError(spec.role, f"got {spec.text!r}; give a column of names, or {{control: formula}}.")
         ((name, index),) = parsed.holders.items()
         with self.sources[index].using_own_keys():
             places = (table := self.readings[index].table).shared_numbers([name], spec.labels)

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import torch
 
-from popctrl import Equations, Limits, SettingError
+from popctrl import Equations, Limits, PopctrlWarning, SettingError
 from popctrl.constraints.rate_limiter import RateLimiter
 from popctrl.constraints.rounding import rounded_plan
 from popctrl.constraints.transitions import Past, after, keeps_hard_limits, may_follow
+
+pytestmark = pytest.mark.filterwarnings("ignore:limits.change is smaller")
 
 
 def model(controls):
@@ -116,6 +118,11 @@ def test_a_record_counts_for_dwell_unless_its_value_is_not_allowed():
 
     assert [next_after([1.0] * 20 + [0.5] * days) for days in (1, 13, 14)] == [0.5, 0.5, 0]
     assert next_after([0.6]) == 0
+
+
+def test_a_level_that_no_change_can_reach_gets_a_warning():
+    with pytest.warns(PopctrlWarning, match=r"every move to or from the value \(1\) of limits.levels.a"):
+        Limits(DIAL, levels={"a": [0, 0.3, 1]}, change={"a": 0.3})
 
 
 def test_a_limiter_without_dwell_stores_what_it_always_did():

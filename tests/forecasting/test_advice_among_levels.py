@@ -68,6 +68,14 @@ def test_an_unknown_name_is_refused_with_its_row(tmp_path, cell, message):
         read(tmp_path, table([*TIERS[:6], cell, *TIERS[7:]]))
 
 
+def test_only_a_plain_column_can_name_controls_and_only_those_of_a_simplex(tmp_path):
+    with pytest.raises(PopctrlError, match="controls: got 'I / 100'; give a column of names"):
+        read(tmp_path, table(), controls="I / 100")
+    dials = popctrl.Equations({"S": 0.99, "I": 0.01, "R": 0}, {"stay_home": [0, 1], "masks": [0, 1]}, RATES)
+    with pytest.raises(PopctrlError, match="this model has dials"):
+        popctrl.read_records(dials, tmp_path / "a.csv", controls="tier")
+
+
 def advice_after(tmp_path, **limits):
     cost = popctrl.FormulaCost(MODEL, "I + masks + 10 * stay_home")
     return popctrl.advise(MODEL, read(tmp_path, table()), cost, 10, limits=popctrl.Limits(MODEL, **limits))
