@@ -36,6 +36,7 @@ def limit_hints(dynamics: Dynamics, limits: Limits) -> LimitHints:
         complement=dynamics.control_names[1] if is_pair else None,
         bounds=_bounds(dynamics, limits, is_pair),
         targets={name: list(filter(math.isfinite, ends)) for name, ends in limits.final.items()},
+        floors=limits.floor,
         budget=limits.budget,
         effort=[] if limits.budget is None else limits.effort.tolist(),
     )

@@ -52,7 +52,7 @@ class EnsembleProjection:
     Attributes:
         states: the quantiles of the state at each step.
         peaks: the quantiles of each state's maximum over the steps.
-        passing: for each ceiling, the probability that it is exceeded at some step.
+        passing: the probability of passing each ceiling at some step, by its state's name, and each `floor.<name>`.
         observables, observable_peaks: as `states` and `peaks`, for each observable and group of states.
         stopped: under a stopping condition, the probability of a stop. A member stays at the state of its stop.
     """
@@ -108,7 +108,7 @@ class Advice(Displayed):
         retrospect: with an estimator, the filtered estimates of the past states and parameters.
         prospects: with an estimator, the ensemble projection of each of the `courses`.
         dynamics: the model that the advice is for. `records` and `limits` are likewise those that were given.
-        unplanned_ceilings: the states whose ceilings the policy does not steer for.
+        unplanned_ceilings: those keys of `passing` for which the policy does not steer.
     """
 
     history: Trajectory
@@ -232,7 +232,7 @@ def _projections(
     doing_nothing, idle_final = _from_now(scenario, keeping_to(idle_control(dynamics)), past, DOING_NOTHING)
     advice = Advice(advised[:past], projection, doing_nothing, final, idle_final)
     unmet = adviser.unmet_limits(limits, scenario.horizon)
-    unplanned = [name for name in limits.ceiling if f"ceiling.{name}" in unmet]
+    unplanned = [bound.label for bound in limits.state_bounds.levels if bound.key in unmet]
     advice = replace(advice, records=records, limits=limits, unplanned_ceilings=unplanned)
     if not last.allclose(idle_control(dynamics)):
         keeping, final = _from_now(scenario, keeping_to(last), past, KEEPING)

@@ -43,7 +43,9 @@ class _Feedback(PolicyClass):
         self.saturates = not on_simplex and (controls.has_own_projection or not controls.is_everything)
         self._actuated = Actuated(scenario.dynamics, controls if self.saturates else None)
         if not on_simplex:
-            self.region = FeasibleSet.of(ControlSet.unbounded(controls.size), self.like)
+            self.region = replace(
+                FeasibleSet.of(ControlSet.unbounded(controls.size), self.like), sizes=self.region.sizes
+            )
         elif self.has_free_strength:
             low, high = (
                 self.like.new_tensor([[1.0]] * rows + [[s]]) for s in (controls.min_strength, controls.max_strength)

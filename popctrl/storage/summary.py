@@ -82,7 +82,8 @@ class PolicyTotals(Totals):
     final: dict[str, float] = {}
     peak_step: dict[str, int] = {}  # counted from 0
     final_state: dict[str, Measure] = {}  # the mean x_{T+1} and its observables, where a cost or a limit reads it
-    passing: dict[str, float] = {}  # for each ceiling: the chance of passing it, or the share of replicates that did
+    # For each ceiling and floor, by its `Bounded.label`: the chance of passing it, or the share of replicates that did.
+    passing: dict[str, float] = {}
     expected_cost: Measure = None  # this and `peak_bands` are set for advice from an estimate
     peak_bands: dict[str, Bands] = {}
     search: SearchStatus | None = None  # the worst end of any of its searches
@@ -110,6 +111,7 @@ class LimitHints(Struct, omit_defaults=True):
     targets: dict[str, list[float]] = {}
     budget: float | None = None
     effort: list[float] = []
+    floors: dict[str, float] = {}
 
 
 class Dates(Struct):
@@ -151,7 +153,7 @@ class NextControl(Struct, omit_defaults=True):
     parameter_bands: dict[str, Bands] = {}
     risk: float | None = None
     steps_recorded: int = 0
-    unplanned_ceilings: list[str] = []  # the states whose ceilings the policy does not steer for
+    unplanned_ceilings: list[str] = []  # the labels of the ceilings and floors that the policy does not steer for
     infectious_steps: float | None = None  # this and `generation_steps` are what the reproduction number assumes
     generation_steps: float | None = None
     levelled: list[str] = []  # the controls that have only some values

@@ -15,6 +15,7 @@ from popctrl.reporting.figures.plotting import (
     COLOURS,
     band,
     draw_bounds,
+    draw_floor,
     draw_limit,
     draw_target,
     drawn_steps,
@@ -55,7 +56,8 @@ def projection_figure(
     and single states last.
     """
     names, past, horizon = list(outputs.names), advice.history.steps, advice.projection.steps
-    ranked = sorted(names, key=lambda n: (n not in ceilings, n not in limits.targets, n in dynamics.state_names))
+    bounded = {*ceilings, *limits.floors}
+    ranked = sorted(names, key=lambda n: (n not in bounded, n not in limits.targets, n in dynamics.state_names))
     states = sorted(ranked[:_MOST_PANELS], key=names.index)
     controls = shown_controls(dynamics.control_names, limits)[:3]
     shown = past if advice.retrospect is None else min(past, _MOST_PAST * horizon)
@@ -88,6 +90,7 @@ def projection_figure(
     def draw(axes: Sequence[Axes]) -> None:
         for ax, name in zip(axes, states, strict=False):
             draw_state(ax, name)
+            draw_floor(ax, limits, name)
             draw_target(ax, limits, name, horizon)
             if name in ceilings:
                 draw_limit(ax, ceilings[name], "ceiling")

@@ -198,6 +198,11 @@ def draw_bounds(ax: Axes, hints: LimitHints, control: str) -> None:
         draw_limit(ax, bound)
 
 
+def draw_floor(ax: Axes, hints: LimitHints, state: str) -> None:
+    if state in hints.floors:
+        ax.axhline(hints.floors[state], color="0.75", linewidth=3.5, linestyle=(0, (2, 1)), label="floor", zorder=1)
+
+
 def draw_target(ax: Axes, hints: LimitHints, state: str, step: int) -> None:
     if ends := hints.targets.get(state):
         ax.plot([step] * len(ends), ends, "_", label="final target", **_TARGET_STYLE)

@@ -14,6 +14,7 @@ from popctrl.reporting.figures.plotting import (
     band,
     date_axis,
     draw_bounds,
+    draw_floor,
     draw_limit,
     draw_target,
     drawn_steps,
@@ -126,6 +127,7 @@ def state_panel(run: Run, ax: Axes, name: str) -> None:
     if name in hints.capacities:
         draw_limit(ax, hints.capacities[name], "capacity")
     stopping = run.results.policies[run.results.policy].stopping
+    draw_floor(ax, hints.limits, name)
     draw_target(ax, hints.limits, name, round((stopping and stopping.step) or run.results.horizon + 1))
     kind = "observable" if is_observable else "share" if hints.on_simplex else "state"
     ax.set(xlabel="step", ylabel=f"{kind}: {name}")
@@ -155,7 +157,7 @@ def shown_states(run: Run) -> list[str]:
     Every state with a limit is among them. If there are too many, they and the first observables are kept.
     """
     hints, observables = _hints(run), run.results.observable_names
-    limited = [*hints.capacities, *hints.limits.targets]
+    limited = [*hints.capacities, *hints.limits.floors, *hints.limits.targets]
     names = list(dict.fromkeys([*(hints.groups or run.results.state_names), *observables, *limited]))
     preferred = dict.fromkeys([*limited, *observables[: _MOST_PANELS // 2], *names])
     return names if len(names) <= _MOST_PANELS else list(preferred)[:_MOST_PANELS]

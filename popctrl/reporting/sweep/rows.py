@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from popctrl.core.bound_labels import Bounded
 from popctrl.core.errors import PopctrlError
 from popctrl.core.intervals import Sample, paired
 from popctrl.core.progress import Stage, during
@@ -20,7 +21,8 @@ from popctrl.storage.summary import STOPPED, STOPPING_STEP, Measure
 
 TOTAL, SECONDS = "total_cost", "seconds"
 BROKEN = "limits_broken"  # a measure that only the rows which break a limit have
-REGRET, CHANCE = "regret_", "chance_over_ceiling_"  # the first parts of the names of measures
+REGRET = "regret_"  # this and `_CHANCES` are the first parts of the names of measures
+_CHANCES = {"ceiling": "chance_over_ceiling_", "floor": "chance_under_floor_"}
 _BACKTEST_MEASURES = ("relative_wis", "coverage_95")
 
 
@@ -63,11 +65,19 @@ class Row:
 
 def heading(measure: str) -> str:
     """Return a measure's name in words."""
-    for prefix, words in ((REGRET, "regret vs "), (CHANCE, "chance over ceiling, ")):
+    for prefix, words in (
+        (REGRET, "regret vs "),
+        *((each, each[:-1].replace("_", " ") + ", ") for each in _CHANCES.values()),
+    ):
         if measure.startswith(prefix):
             return words + measure.removeprefix(prefix)
     of_stops = {STOPPED: "share stopped", STOPPING_STEP: "stopping step, if stopped"}
     return {TOTAL: "total cost", "expected_cost": "expected cost", **of_stops}.get(measure, measure)
+
+
+def _chance_measure(label: str) -> str:
+    kind, name = Bounded.of(label)
+    return _CHANCES[kind] + name
 
 
 def _natural_sort_key(text: str) -> list[tuple[float, str]]:
@@ -108,7 +118,7 @@ def _measures(job: StoredJob) -> dict[str, dict[str, Measure]]:
         policy: {
             TOTAL: entry.total_cost,
             **({} if entry.expected_cost is None else {"expected_cost": entry.expected_cost}),
-            **{f"{CHANCE}{state}": chance for state, chance in entry.passing.items() if results.advice},
+            **{_chance_measure(label): chance for label, chance in entry.passing.items() if results.advice},
             **{f"{REGRET}{comparator}": value for comparator, value in entry.fair_regret.items()},
             **({STOPPED: entry.stopping.share, STOPPING_STEP: entry.stopping.step} if entry.stopping else {}),
             **({BROKEN: len(entry.violations)} if entry.violations else {}),

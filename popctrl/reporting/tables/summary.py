@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from popctrl.core.bound_labels import Bounded
 from popctrl.reporting.tables.advice import advice_tables, backtest_table
 from popctrl.reporting.tables.cells import Table, interval_remarks, marked, number, violation_remarks, with_interval
 from popctrl.reporting.tables.fit import fit_table
@@ -55,12 +56,12 @@ def _final_state_remarks(results: Results) -> list[str]:
     return [f"Totals include {extra}."] * bool(extra) + [f"{results.policy} ends at {shown}."] * bool(final)
 
 
-def _ceiling_remarks(results: Results) -> list[str]:
+def _passing_remarks(results: Results) -> list[str]:
     runs = results.replicates
     return [
-        f"{name} passed the ceiling on {state} in {round(share * runs)} of {runs} replicates."
+        f"{name} passed {Bounded.of(label)} in {round(share * runs)} of {runs} replicates."
         for name, entry in results.policies.items()
-        for state, share in entry.passing.items()
+        for label, share in entry.passing.items()
     ]
 
 
@@ -76,7 +77,7 @@ def _policy_table(results: Results, conclusions: Sequence[str]) -> Table:
     if lacks_draws(results):
         remarks.append("Regrets and differences have no intervals, as the trajectories' files cannot be read.")
     remarks += stop_remarks(results.policies.values())
-    remarks += [*_final_state_remarks(results), *violation_remarks(results.policies), *_ceiling_remarks(results)]
+    remarks += [*_final_state_remarks(results), *violation_remarks(results.policies), *_passing_remarks(results)]
     return Table(
         f"Total cost over {results.horizon} steps" + f", mean of {results.replicates} replicates" * several,
         [
