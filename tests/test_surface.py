@@ -19,7 +19,7 @@ FROM_HINDSIGHT = {"scenario", "memory", "tau"}
 LEFT_OUT = {"scheduler", "by_group", "definitions"}
 # A config holds the keys that the first release did not have only where they are set.
 ADDED = "inputs={} limits.hold=2 limits.change={} limits.final={} limits.margin=0 limits.risk=0.1 population=9"
-ADDED += " limits.floor={}"
+ADDED += " limits.levels={} limits.one_of=true limits.dwell=2 limits.floor={}"
 ADDED += "".join(
     f" data.{key}=1"
     for key in ["new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"]

@@ -28,7 +28,7 @@ def search_levels(family: PolicyClass, starts: Rows) -> Solution:
             f"limits.levels has more than {MOST_COMBINATIONS:,} combinations, so the best constant control is "
             "searched for among a few dials at a time. A better one may exist."
         )
-    starts = limits.snapped(torch.cat([limits.cheapest(starts[:1]), starts]))
+    starts = limits.snapped(starts if limits.budget is None else torch.cat([limits.cheapest(starts[:1]), starts]))
     at_once = max(_FLOATS_AT_ONCE // (family.scenario.replicates * family.floats_needed(1)), 1)
     best, cost = best_member(family, starts)
     for _ in range(_MOST_SWEEPS if len(groups) > 1 else 1):

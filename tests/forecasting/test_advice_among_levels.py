@@ -109,7 +109,7 @@ def test_advice_under_a_risk_names_a_tier_for_each_week(cli):
     write("ill.csv", (ROOT / "tests/format_1_backtest/ill.csv").read_text())
     data = "data.path=ill.csv data.columns={I:I} data.unit=shares data.controls={prevention:measures}"
     limits = "limits.one_of=true limits.hold=7 limits.dwell=2 limits.ceiling.I=0.3 limits.risk=0.1"
-    cli(f"advise {data} {limits} horizon=42 figures=false hydra.run.dir=run")
+    cli(f"advise {data} {limits} horizon=42 hydra.run.dir=run")
     plan = rows("run/plan.csv")
     assert len(plan) == 6 and all(float(row[row["tier"]]) == 1 for row in plan)
 

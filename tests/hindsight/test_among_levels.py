@@ -49,6 +49,12 @@ def test_the_best_constant_descends_on_a_continuous_dial():
     close(best_constant_costs(scenario)[12], min(run[:12].total_cost for run in runs), 1e-6)
 
 
+def test_the_best_constant_needs_no_control_that_counts_as_effort():
+    system = popctrl.SimplexLDS([[0.9, 0.3], [0.1, 0.7]], [[1, 0], [0, 1]], 0.2, 0.2)
+    scenario = Scenario(system, popctrl.TrackingCost(system, [0.2, 0.8]), 5, limits=Limits(system, one_of=True))
+    assert best_in_hindsight(scenario, ["constant"])["constant"].parameters.tolist() == [[0, 0.2]]
+
+
 def test_too_many_combinations_are_searched_dial_by_dial_with_a_note(monkeypatch):
     scenario = epidemic(levels={"u": LEVELS, "v": [0, 0.2, 0.3, 1]})
     exact = best_in_hindsight(scenario, ["constant"])["constant"]

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 
+from popctrl.core.shapes import Controls
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.observables import OutputMap
@@ -59,7 +60,8 @@ def projection_figure(
     bounded = {*ceilings, *limits.floors}
     ranked = sorted(names, key=lambda n: (n not in bounded, n not in limits.targets, n in dynamics.state_names))
     states = sorted(ranked[:_MOST_PANELS], key=names.index)
-    controls = shown_controls(dynamics.control_names, limits)[:3]
+    has_tiers = advice.limits is not None and advice.limits.one_of and not advice.limits.levels
+    controls = [] if has_tiers else shown_controls(dynamics.control_names, limits)[:3]
     shown = past if advice.retrospect is None else min(past, _MOST_PAST * horizon)
     so_far = "recorded" if advice.retrospect is None else "estimated at the time"
 
@@ -100,18 +102,34 @@ def projection_figure(
                     ax.set_ylim(0, min(ax.get_ylim()[1], max(_MOST_CEILINGS * ceilings[name], advised, so_far_peak)))
             kind = "share" if name in outputs.shares else "state" if name in dynamics.state_names else "observable"
             ax.set_ylabel(f"{kind}: {name}")
-        for ax, name in zip(axes[len(states) :], controls, strict=True):
+        for ax, name in zip(axes[len(states) :], controls, strict=False):
             index = dynamics.control_names.index(name)
             band(ax, advice.history.controls[:, past - shown :, index].numpy(), -shown, True, color=_PAST)
             for course, run in advice.courses.items():
                 band(ax, run.controls[..., index].numpy(), 0, True, drawn_steps(run), color=_COURSES[course][1])
             draw_bounds(ax, limits, name)
             ax.set_ylabel(f"control: {name}")
+        if has_tiers:
+            _draw_tiers(axes[-1], advice, dynamics.control_names, shown)
         for ax in axes:
             time_axis(ax, records, past)
 
-    panels = len(states) + len(controls)
+    panels = len(states) + len(controls) + has_tiers
     return render(draw, panels, 2 if panels == 4 else 3)
+
+
+def _draw_tiers(ax: Axes, advice: Advice, names: Sequence[str], shown: int) -> None:
+    """Draw which control acts at each step, with `shown` steps of the past. A gap is a step with several, or none."""
+
+    def places(controls: Controls) -> Float[np.ndarray, "1 steps"]:
+        return np.where((controls > 0).sum(-1) == 1, controls.argmax(-1), np.nan)
+
+    band(ax, places(advice.history.controls[:, advice.history.steps - shown :]), -shown, True, color=_PAST)
+    for course, run in reversed(advice.courses.items()):  # the advised course lies on top
+        band(ax, places(run.controls), 0, True, color=_COURSES[course][1], linewidth=1.5 + (course == ADVISED))
+    ax.set_yticks(range(len(names)), names)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.set_ylabel("tier")
 
 
 def parameters_figure(filtered: FilteredEstimates, records: Records) -> bytes:
