@@ -27,11 +27,11 @@ class Stoppable(Dynamics):
         self.system = system
 
     def forward(self, x: State, u: Control) -> State:
-        d = x.shape[-1]
-        asked, flag, gamma, inflow = u.split([u.shape[-1] - d - 2, 1, 1, d], -1)
-        moves = flag > 0
+        sizes = [u.shape[-1] - x.shape[-1] - 2, 1, 1, x.shape[-1]]
+        moves = u.split(sizes, -1)[1] > 0
         # A zero gradient times the model's NaN is NaN. These two selections drop it on its way back.
-        state, control = torch.where(moves, x, x.detach()), torch.where(moves, asked, asked.detach())
+        state = torch.where(moves, x, x.detach())
+        control, _, gamma, inflow = torch.where(moves, u, u.detach()).split(sizes, -1)
         return torch.where(moves, after_shock(self.system, self.system(state, control), gamma.squeeze(-1), inflow), x)
 
 

@@ -99,6 +99,7 @@ TRIALS = [
     ("cost=tracking", "cost.target=[1,0,0] cost.control_weight=1"),
     (f"cost=weighted {WEIGHTS}", "cost.linear.I=2 cost.quadratic.I=1 cost.absolute.R=2 cost.target.I=0.1"),
     ("cost=formula cost.running=k*I cost.parameters={k:1}", "cost.running=k*R cost.terminal=I cost.peak=I"),
+    ("cost=formula cost.running=I", "cost.until=time>1"),
     ("cost=formula cost.running=k*I cost.parameters={k:1}", "cost.discount=0.9 cost.parameters.k=2"),
     ("cost=sum", f"{TWO_COSTS} cost.factors=[2,1]"),
     ("cost=random", f"{TWO_COSTS} cost.probabilities=[1,0] seed=3"),

@@ -152,3 +152,14 @@ def test_a_state_that_is_not_finite_earns_nothing():
     model = cliff()
     family = BestOpenLoop(Scenario(model, FormulaCost(model, -1, until="x < -1"), 12))
     assert family.outcome(torch.zeros(1, 1, 12, 1, dtype=torch.float64)).total.isnan()
+
+
+@pytest.mark.parametrize("hold", [1, 2])
+def test_the_gradient_in_a_feedback_gain_passes_over_what_follows_the_stop(hold):
+    model = cliff()
+    family = popctrl.BestLinear(Scenario(model, falling_cost(model), 12, limits=popctrl.Limits(model, hold=hold)))
+    gains = torch.tensor([0.03, 0.4, 0.7], dtype=torch.float64).reshape(-1, 1, 1, 1).requires_grad_()
+    assert (family.play(gains)[0][..., -2, 0] < 0).all()
+    (gradient,) = torch.autograd.grad(family.outcome(gains).cost().sum(), gains)
+    above, below = (family.outcome(gains.detach() + move).cost() for move in (1e-6, -1e-6))
+    close(gradient.flatten(), ((above - below) / 2e-6).flatten(), atol=1e-6)
