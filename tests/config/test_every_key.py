@@ -60,6 +60,7 @@ TRIALS = [
     (f"{SHOCKS} comparators=[disturbance_action]", "hindsight.memory=1 hindsight.tau=2"),
     ("policy=mpc", "limits.lower.prevention=0.5 limits.upper.prevention=0.01 limits.budget=0.1 limits.margin=0.2"),
     ("policy=mpc", "limits.ceiling.I=0.01 limits.hold=3 limits.change.prevention=0.001 limits.final.I=[0.3,1]"),
+    ("policy=mpc", "limits.floor.S=0.95"),
     ("policy=uniform", "limits.levels.prevention=[0,0.3,0.6] limits.one_of=true"),
     ("policy=uniform limits.one_of=true", "limits.dwell=3"),
     ("policy=mpc limits.budget=0.1", "limits.effort={contact:0.001,prevention:5}"),

@@ -1,5 +1,6 @@
 """`limits.floor`: lower bounds on states, groups and observables."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -124,3 +125,9 @@ def test_advice_gives_the_chance_of_passing_a_floor(cli):
     assert low <= 0.1 and high == 1
     pages = " ".join(page.read_text() for page in Path("sweep").glob("*/report.html"))
     assert "chance that S passes its floor" in pages and "below its floor already" in pages
+
+
+def test_a_stored_run_with_a_floor_opens(cli, blank_figures):
+    shutil.copytree(ROOT / "tests" / "format_1_floors" / "run", "run")
+    said = " ".join(cli("report run").out.split())
+    assert "passed the floor on x in 2 of 2" in said and "unbounded" in said
