@@ -21,6 +21,8 @@ from popctrl.storage.configs import Document, fingerprint
 from popctrl.storage.files import slug
 from popctrl.storage.summary import Origin
 
+# `hindsight.tau` follows `policy.tau`, and a problem may refuse it even though nothing is searched.
+_ALONE = ("baselines=[]", "comparators=[]", "hindsight.tau=null")
 _QUIET = ("figures=false", "tensorboard=false")
 # The keys in which a candidate's job may differ from the reference job.
 _OF_POLICIES = (
@@ -87,7 +89,7 @@ class JobPlanner:
         reference, planned = self._reference_config(reference_words), PlannedProblem(name, title, None, {}, {})
         for label, own in self._request.candidates.items():
             # A candidate may draw random numbers of its own, so it plays every draw of every problem.
-            words = self._words(problem, self.draws, [*own, "baselines=[]", "comparators=[]"])
+            words = self._words(problem, self.draws, [*own, *_ALONE])
             origin, config = compose_config(words, self._config_dirs)
             _require_same_problem(label, config, reference)
             if (error := _error_of_building(origin, config)) is not None:

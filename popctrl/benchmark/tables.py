@@ -105,7 +105,7 @@ def candidate_table(scores: Scores, label: str) -> Table:
         cells = _gap_cell(problem, rival or ""), _gap_cell(problem, label), with_interval(difference)
         rows.append([problem.name, rival or "-", *cells, f"{problem.place(label)} of {len(problem.scores)}"])
         estimates += [each for each in (difference, problem.gap(label)) if each is not None and each.half]
-    header = ["problem", "best other policy", "its gap", "your gap", "paired difference", "your place"]
+    header = ["problem", "best built-in rival", "its gap", "your gap", "paired difference", "your place"]
     return Table(f"{label}, problem by problem", header, rows, [_GAP, *interval_remarks(estimates)], labels=2)
 
 

@@ -119,7 +119,8 @@ def _settings(run: Run, origin: Origin, baseline: str | None) -> dict[str, str |
         if "optimizer" in config and isinstance(own.get("optimizer"), Mapping):
             config["optimizer"] = {key: value for key, value in own.pop("optimizer").items() if key != "_partial_"}
             choices.pop("optimizer", None)
-    found = {key.removesuffix("._target_"): value for key, value in leaves(config).items()} | choices
+    found = {key.removesuffix("._target_"): value for key, value in leaves(config).items()}
+    found |= choices
     main = found.pop("policy_name")
     found |= {"policy": baseline or main, "role": "baseline" if baseline else "main"}
     columns: dict[str, str | float] = {}

@@ -94,6 +94,7 @@ def test_a_plugin_is_ranked_on_the_same_draws_and_its_refusal_is_listed(cli):
     assert Path("b/figures/gaps.pdf").exists() and r"mine policy.share=0.5 (yours)" in Path("b/ranking.tex").read_text()
 
 
+@pytest.mark.slow
 def test_it_resumes_and_an_edit_runs_only_the_plugins_jobs_again(cli):
     cli(f"{MINE} --quick")
     first = gaps()
@@ -119,12 +120,14 @@ def test_a_crash_is_a_failure_and_no_refusal(fault, problem, error, cli):
     assert int(row["place"]) == sum(name == problem for name, _ in gaps())
 
 
+@pytest.mark.slow
 def test_a_policys_own_draws_give_an_interval_where_the_problem_has_none(cli):
     cli(f"{MINE} policy.fault=random --only", "sir calm")
     found = gaps()
     assert found["sir calm", "mine policy.fault=random"]["gap_low"] and not found["sir calm", "idle"]["gap_low"]
 
 
+@pytest.mark.slow
 def test_an_optimizer_alone_is_swept_and_leaves_our_policies_as_they_are(cli):
     cli("benchmark --quick optimizer=gradient_descent optimizer.lr=0.01,0.5 hydra.sweep.dir=b")
     for name, words in [
@@ -137,6 +140,7 @@ def test_an_optimizer_alone_is_swept_and_leaves_our_policies_as_they_are(cli):
         )
 
 
+@pytest.mark.slow
 def test_without_a_policy_it_ranks_ours_and_one_of_ours_is_listed_once(cli):
     cli("benchmark --only lds hydra.sweep.dir=b")
     ours = {key: row["gap"] for key, row in gaps().items()}
@@ -168,6 +172,7 @@ def test_a_mistake_is_refused_before_any_job(words, message, cli):
     assert not list(Path().glob("outputs/*"))
 
 
+@pytest.mark.slow
 def test_a_plugin_cannot_change_the_suite(cli):
     write("mine/dynamics/rps.yaml", "_target_: popctrl.SIR")  # which this suite does not use
     write("mine/policy/mine.yaml", "# @package _global_\npolicy: {_target_: own_policy.Mine}\npopulation: 50")
@@ -224,3 +229,10 @@ def test_our_policies_can_play_the_shipped_suite_and_it_says_truly_what_is_rando
         scenario = popctrl.compose([*words, "replicates=20"]).scenario
         differ = any((drawn != drawn[:1]).any() for drawn in (scenario.inflow, scenario.cost_weights))
         assert problem.random == (differ or scenario.population is not None), problem
+
+
+@pytest.mark.slow
+def test_a_policys_mixing_time_is_no_reason_for_a_refusal():
+    suite = load_suite().part(["lower_bound_simplex calm", "rps calm"], quick=True)
+    planned = JobPlanner(suite, Request.parse(["policy=gpc_simplex_theory"]), []).problems
+    assert {each.name: bool(each.jobs) for each in planned} == {"rps calm": False, "lower_bound_simplex calm": True}

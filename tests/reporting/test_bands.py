@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy import stats
 from support import close
 from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
@@ -45,6 +46,7 @@ def test_each_setting_and_policy_has_the_student_band_of_its_seeds(cli, blank_fi
     assert shaded == set(EventAccumulator("s/tb_over_seeds/gpc_simplex_cost.c3=1").Reload().Tags()["scalars"])
 
 
+@pytest.mark.slow
 def test_a_report_reads_the_curves_without_torch_and_names_a_damaged_file(cli, blank_figures):
     cli(f"{SWEEP} disturbance=uniform seed=0,1")
     (damaged,) = Path("s").glob("seed=1*/tb/idle/*")
@@ -55,6 +57,7 @@ def test_a_report_reads_the_curves_without_torch_and_names_a_damaged_file(cli, b
     assert sorted(path.parent.name for path in Path("s").glob("tb_over_seeds/*/*")) == ["gpc_simplex", "layout"]
 
 
+@pytest.mark.slow
 def test_there_is_no_band_without_several_seeds_or_without_curves(cli, blank_figures):
     cli(f"{SWEEP} cost.c3=1,2")
     cli(f"{SWEEP} disturbance=uniform tensorboard=false seed=0,1")

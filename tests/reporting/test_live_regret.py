@@ -65,7 +65,7 @@ def test_each_replicate_has_its_own_optimum_among_the_controls_that_keep_the_lim
     close(list(found.values()), best[2:-1:3], 5e-3 if "ceiling" in line else 1e-6)
 
 
-@pytest.mark.parametrize("floats", [2**20, 1])
+@pytest.mark.parametrize("floats", [2**20, pytest.param(1, marks=pytest.mark.slow)])
 def test_no_control_of_a_grid_is_better_where_the_cost_has_several_minima(floats, monkeypatch):
     monkeypatch.setattr("popctrl.hindsight.prefixes._FLOATS_AT_ONCE", floats)
     scenario = popctrl.compose(["experiment=rps_random_cost", "replicates=2"]).scenario
@@ -113,10 +113,10 @@ def test_points_are_written_while_the_run_goes_and_once_only_after_a_stop(cli, m
     cli(f"{line} hydra.run.dir=whole")
     step, save = loop._single_step, Runner._save
 
-    def stop_at_26(scenario, policy, episode, holding):
+    def stop_at_26(scenario, policy, episode, *others):
         if episode.steps == 26 and isinstance(policy, popctrl.GPCSimplex):
             raise RuntimeError("The machine is lost.")
-        return step(scenario, policy, episode, holding)
+        return step(scenario, policy, episode, *others)
 
     def save_until_15(runner, unfinished, signals):
         if "gpc_simplex" not in runner.trajectories or runner.trajectories["gpc_simplex"].steps <= 15:
