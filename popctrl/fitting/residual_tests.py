@@ -23,15 +23,17 @@ _SHOWN_SERIES = 3
 
 
 def check_residuals(
-    data: ObservationVector, likelihood: Likelihood, expected: Values, hints: Sequence[str] = ()
+    data: ObservationVector, likelihood: Likelihood, expected: Values, hints: Sequence[str] = (), clips: bool = True
 ) -> tuple[str | None, float]:
     """Test each series, and raise a critical note if one fails. `hints` are sentences on likely causes.
+
+    `clips` is that of `stay_on_one_side`.
 
     Returns:
         Where the curve misses the data, in words, or None. Also the factor by which first-order autoregressive errors
         with the worst series' correlation inflate the standard error of a mean.
     """
-    failures = sorted(_autocorrelated(data, likelihood, expected), key=lambda failure: -failure[0])
+    failures = sorted(_autocorrelated(data, likelihood, expected, clips), key=lambda failure: -failure[0])
     if not failures:
         return None, 1.0
     correlation, text = failures[0][0], " ".join(run for _, run in failures[:_SHOWN_SERIES])
@@ -44,7 +46,9 @@ def check_residuals(
     return text, ((1 + correlation) / (1 - correlation)) ** 0.5
 
 
-def _autocorrelated(data: ObservationVector, likelihood: Likelihood, expected: Values) -> list[tuple[float, str]]:
+def _autocorrelated(
+    data: ObservationVector, likelihood: Likelihood, expected: Values, clips: bool
+) -> list[tuple[float, str]]:
     """Return the lag-one autocorrelation and a description of the worst run, for each series that fails."""
     residuals = likelihood.residuals(data.observed, expected)[0]
     observed = data.observed
@@ -58,7 +62,7 @@ def _autocorrelated(data: ObservationVector, likelihood: Likelihood, expected: V
         errors = residuals[mask]
         if _are_small(errors, observed[mask], expected[mask], likelihood):
             continue
-        if stay_on_one_side(errors, _SIGNIFICANCE / len(series)):
+        if stay_on_one_side(errors, _SIGNIFICANCE / len(series), clips):
             correlation = max(each[1:] @ each[:-1] / (each @ each) for each in (_clipped(errors), errors))
             found.append((min(float(correlation), _MOST_CORRELATION), _worst_run(data, mask, errors, expected)))
     return found
@@ -70,20 +74,21 @@ def alternate(data: ObservationVector, likelihood: Likelihood, expected: Values)
     for observed, predicted in ((data.observed[mask], expected[mask]) for mask in series):
         errors = likelihood.residuals(observed, predicted)[0]
         is_tested = len(errors) >= _FEWEST and not _are_small(errors, observed, predicted, likelihood)
-        if is_tested and stay_on_one_side(errors * (-1) ** np.arange(len(errors)), _SIGNIFICANCE / len(series)):
+        if is_tested and stay_on_one_side(errors * (-1) ** np.arange(len(errors)), _SIGNIFICANCE / len(series), False):
             return True
     return False
 
 
-def stay_on_one_side(errors: Values, significance: float) -> bool:
+def stay_on_one_side(errors: Values, significance: float, clips: bool = True) -> bool:
     """Return whether the errors have a significant positive autocorrelation at lag one.
 
     The statistic is the sum of the products of neighbouring errors, divided by the root of the sum of the squares of
-    those products. It is standard normal for independent errors, whatever their variances.
+    those products. It is standard normal for independent errors, whatever their variances. With `clips` the
+    largest errors are cut down first. That does not suit rare shocks, as the many small errors then lie on one side.
     """
     from scipy.special import ndtri
 
-    clipped = _clipped(errors)
+    clipped = _clipped(errors) if clips else errors
     products = clipped[1:] * clipped[:-1]
     return bool(products.sum() > ndtri(1 - significance) * np.linalg.norm(products))
 
