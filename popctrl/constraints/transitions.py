@@ -17,6 +17,7 @@ from popctrl.core import tensors
 from popctrl.core.shapes import Control, Controls, Rows, Scalar
 
 _BUDGET_ROUNDING = 1e-11  # relative; a solver's projection spends the budget this exactly
+_LAST_DIGITS = 16  # the units in the last place by which two sums of the same spending may differ, as in float32
 
 
 class Past(NamedTuple):
@@ -87,7 +88,7 @@ def fits_budget(limits: Limits, past: Past, u: Control, left: int) -> Bool[Tenso
     """Return whether the budget pays for the decision u and for the cheapest rest of the run."""
     if limits.budget is None:
         return torch.ones_like(u[..., 0], dtype=torch.bool)
-    slack = _BUDGET_ROUNDING * (1 + limits.budget)
+    slack = max(_BUDGET_ROUNDING, _LAST_DIGITS * torch.finfo(u.dtype).eps) * (1 + limits.budget)
     return least_spending(limits, past, u, left) <= limits.budget - past.spent + slack
 
 
