@@ -15,7 +15,7 @@ from torch import Tensor
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Controls, CostFunction, Scalar, Series, State, States
 from popctrl.core.stop import Stop
-from popctrl.costs.base import Condition, Ending, Mixture, Timed, call_in_context, known_to
+from popctrl.costs.base import Condition, Cost, Ending, Mixture, Timed, call_in_context, known_to
 from popctrl.costs.formula import present_step
 from popctrl.dynamics.base import Dynamics
 
@@ -64,7 +64,7 @@ class TerminalAndPeakCosts:
         alone._terminals_by_step, alone._terminals, alone._peaks, alone.peak_count = [], [], [], 0  # noqa: SLF001
         return alone
 
-    def meets(self, after: States, at: slice = _ALL) -> Bool[Tensor, "*batch n"]:
+    def meets(self, after: States, at: slice | Tensor = _ALL) -> Bool[Tensor, "*batch n"]:
         """Return whether the states `after` the steps `at` meet the stopping condition."""
         met = torch.zeros_like(after[..., 0], dtype=torch.bool)
         for condition, known in self._conditions:
@@ -141,7 +141,7 @@ def _known(condition: Condition, dynamics: Dynamics, first: int, count: int) -> 
 
 
 def _holds(condition: Condition, x: State, known: Tensor | None) -> Bool[Tensor, "*batch"]:
-    context = {condition: known.to(x)} if isinstance(condition, Timed) and known is not None else {}
+    context: dict[Cost, Tensor] = {condition: known.to(x)} if isinstance(condition, Timed) and known is not None else {}
     met = call_in_context(lambda x, _: condition(x), x, x, context)
     if not isinstance(met, Tensor) or met.shape != x.shape[:-1] or met.dtype != torch.bool:
         got = f"{met.dtype} of shape {tuple(met.shape)}" if isinstance(met, Tensor) else type(met).__name__

@@ -140,9 +140,8 @@ class Hindsight(Mapping[str, Comparator]):
             status = SearchStatus.NO_GRADIENT
         elif stop is not None and not (isinstance(family, BestConstant) and scenario.limits.has_levels.all()):
             status = SearchStatus.SAMPLED  # a descent converges on any plateau
-        trajectory = Trajectory(
-            states, controls, scenario.gamma, costs, seconds, status.value, stopping_step=stop and stop.step
-        )
+        at = None if stop is None else stop.step
+        trajectory = Trajectory(states, controls, scenario.gamma, costs, seconds, status.value, stopping_step=at)
         feasible = family.keeps_limits(states, controls, final)
         return Comparator(trajectory, family.reported(best)[0], found.value, feasible)
 

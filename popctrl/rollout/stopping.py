@@ -1,6 +1,7 @@
 """A rollout that stands still from its stop on, so that what the model would do later spoils no value or gradient."""
 
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -33,6 +34,12 @@ class Stoppable(Dynamics):
         state = torch.where(moves, x, x.detach())
         control, _, gamma, inflow = torch.where(moves, u, u.detach()).split(sizes, -1)
         return torch.where(moves, after_shock(self.system, self.system(state, control), gamma.squeeze(-1), inflow), x)
+
+
+@lru_cache(maxsize=4)
+def _stoppable(system: Dynamics) -> Stoppable:
+    """Return one wrapper for each system, as a new one is first compared with its code, which outlasts a rollout."""
+    return Stoppable(system)
 
 
 def roll_out_until(
@@ -68,7 +75,7 @@ def roll_out_until(
     parts = controls, stop.counted(lead[-1]).to(path).unsqueeze(-1), gamma.unsqueeze(-1), inflow
     known = schedules(dynamics, first_step, lead[-1]) | dict(parameters or {})
     return roll_out(
-        Stoppable(dynamics),
+        _stoppable(dynamics),
         start,
         torch.cat([part.expand(*lead, -1) for part in parts], -1),
         gain=None if gain is None else pad(gain, (0, 0, 0, 2 + size)),
