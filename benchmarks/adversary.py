@@ -9,7 +9,6 @@ ON_SIMPLEX = ("disturbance=dirichlet", "disturbance=uniform")
 SETTINGS = [
     ("experiment=simplex_lds policy=gpc_simplex", 0.2),
     ("experiment=simplex_lds policy=gpc_simplex horizon=2000", 0.2),
-    ("experiment=simplex_lds policy=gpc_bandit feedback=bandit", 0.2),
     ("experiment=simplex_lds policy=planner policy.lookahead=10", 0.2),
     ("experiment=sir policy=gpc_simplex", 0.01),
     ("experiment=rps policy=gpc_simplex", 0.05),

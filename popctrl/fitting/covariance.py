@@ -74,7 +74,7 @@ def assess_steps(
     for row in np.split(np.arange(len(errors)), np.flatnonzero(np.diff(data.rows)) + 1):
         leverages, axes = np.linalg.eigh(basis[row] @ basis[row].T)
         scores.append(basis[row].T @ axes @ (axes.T @ errors[row] / np.maximum(1 - leverages, _LEAST_FREEDOM)))
-    misfit, inflation = check_residuals(data, likelihood, expected, hints)
+    misfit, inflation = check_residuals(data, likelihood, expected, hints, clips=False)
     dof, units = data.independent - root.shape[1], np.linalg.norm(jacobian, axis=0)
     return _UncertaintyOfFunctions(
         root=root @ np.array(scores).T * inflation,

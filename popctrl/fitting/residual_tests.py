@@ -90,7 +90,9 @@ def stay_on_one_side(errors: Values, significance: float, clips: bool = True) ->
 
     clipped = _clipped(errors) if clips else errors
     products = clipped[1:] * clipped[:-1]
-    return bool(products.sum() > ndtri(1 - significance) * np.linalg.norm(products))
+    # Rare large errors are seldom neighbours, so their products understate the statistic's spread. Bartlett's does not.
+    least_spread = 0 if clips else errors @ errors / len(errors) ** 0.5
+    return bool(products.sum() > ndtri(1 - significance) * max(np.linalg.norm(products), least_spread))
 
 
 def _clipped(errors: Values) -> Values:

@@ -143,6 +143,13 @@ def test_it_says_why_entries_are_not_identified(strength, known, causes, differe
     assert all(abs(value - true_difference(label)) < 4 * error < 0.5 for label, (value, error, *_) in derived.items())
 
 
+def test_rare_shocks_are_no_misfit_and_no_measurement_noise(recwarn):
+    table = explored(SIR(), popctrl.BernoulliDisturbance(SIR(), 0.05, 0.05, [0.6, 0.3, 0.1]), 600)
+    found = fitted(SIR(beta=0.3), table, ["beta"], 0.0025, shock_mean=[0.6, 0.3, 0.1])
+    assert not [each for each in recwarn if each.message.severity != "info"]
+    assert covered(found, {"beta": 0.5}) == [True]
+
+
 def test_it_counts_the_steps_that_gaps_leave_out():
     table = of_lds(FREE, 40).drop(index=10)
     table.loc[0, ["s1", "s2"]], table.loc[30, "gamma"] = np.nan, np.nan
