@@ -9,7 +9,7 @@ class SearchStatus(StrEnum):
 
     CONVERGED = "converged"
     WARM_STARTED = "warm_started"  # a planner took only a few iterations from its last plan, as it is designed to
-    SAMPLED = "sampled"  # the best of many random tries, as no gradient shows where a run stops
+    SAMPLED = "sampled"  # the best that a search without a gradient found
     OUT_OF_ITERATIONS = "out_of_iterations"
     STALLED = "stalled"  # no step gained what the gradient promised, as at a kink of the cost
     NO_GRADIENT = "no_gradient"  # the cost changes in a way that its gradient does not show

@@ -8,7 +8,7 @@ import torch
 
 from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError, under
-from popctrl.core.notes import warn
+from popctrl.core.notes import muted, warn
 from popctrl.core.progress_display import shown_as
 from popctrl.core.randomness import seeded, stream
 from popctrl.core.search_status import SearchStatus
@@ -136,6 +136,9 @@ class Hindsight(Mapping[str, Comparator]):
         elif status is SearchStatus.NOT_FINITE:
             place = where_not_finite(scenario.dynamics, scenario.costs, visited, controls)
             warn(f"the {family.name} search met a gradient that is not finite, so it may have stopped short. {place}")
+        elif isinstance(family, BestOpenLoop) and family.searches_globally:
+            with muted():  # its search needs no gradient, but then a descent that has converged shows nothing
+                status = SearchStatus.SAMPLED if lacks_gradient(scenario, visited) else status
         elif self._cost_lacks_gradient(visited):
             status = SearchStatus.NO_GRADIENT
         elif stop is not None and not (isinstance(family, BestConstant) and scenario.limits.has_levels.all()):

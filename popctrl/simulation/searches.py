@@ -32,7 +32,9 @@ class Searches:
         """Return `status`, after tests of whether the costs that were searched have a minimum and a gradient."""
         if (self._solving or self._is_learning) and runs_away(scenario, run.controls):
             return SearchStatus.UNBOUNDED.value
-        told = [getattr(part, "nominal_cost", None) for part in self._solving] + [None] * self._is_learning
+        # A plan that the global search found did not need the gradient.
+        descending = [part for part in self._solving if worst([before, part.search_status]) is not SearchStatus.SAMPLED]
+        told = [getattr(part, "nominal_cost", None) for part in descending] + [None] * self._is_learning
         lacking = [lacks_gradient(scenario, run.counted_states, cost) for cost in dict.fromkeys(told)]
         return self.status(worst([before, SearchStatus.NO_GRADIENT]) if any(lacking) else before)
 
@@ -51,7 +53,7 @@ def lacks_gradient(scenario: Scenario, visited: States, nominal: Cost | None = N
     gap = gradient_gap(cost, weights, scenario.dynamics, scenario.limits.control_set, visited)
     if gap is not None:
         warn(
-            f"{gap}. Planners, GPC and comparators follow the gradient, so they may end where they began. Smooth a "
+            f"{gap}. A search or a GPC here followed the gradient, and may have ended where it began. Smooth a "
             "threshold, as sigmoid(100 * (I - 0.3)) does I > 0.3, or make it a limits.ceiling; keep a cost in torch."
         )
     return gap is not None

@@ -56,6 +56,17 @@ class Solution:
     def best(self) -> "Solution":
         return Solution(*map(self.of_best, (self.point, self.value, self.curvature, self.converged, self.status)))
 
+    def with_sampled(self, which: Bool[Tensor, "*batch"], point: Rows, value: Scalar) -> "Solution":
+        """Return the solution with the points of a global search in the places that `which` marks."""
+        has_failed = self.status >= SearchStatus.NO_GRADIENT.rank
+        return Solution(
+            point.where(which[..., None, None], self.point),
+            value.where(which, self.value),
+            self.curvature.masked_fill(which[..., None, None, None], 0),
+            self.converged | which,
+            self.status.masked_fill(which & ~has_failed, SearchStatus.SAMPLED.rank),
+        )
+
 
 @np.errstate(all="ignore")
 def minimize(

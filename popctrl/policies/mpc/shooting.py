@@ -1,16 +1,21 @@
 """Direct single shooting: searches for a better plan, at several levels of effort. They keep no state."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
+import numpy as np
 import torch
 from jaxtyping import Bool
 from torch import Tensor
 
 from popctrl.constraints.limits import ON_STATES
+from popctrl.constraints.stopping import checks_until
 from popctrl.core.notes import warn
 from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Rows
 from popctrl.dynamics.base import idle_control
+from popctrl.policies.mpc.global_search.ranking import Found
+from popctrl.policies.mpc.global_search.search import GlobalSearch
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.solvers.augmented_lagrangian import (
     ConstrainedSolution,
@@ -33,6 +38,7 @@ _MOST_WARM_PENALTY = 300.0  # a few evaluations get nowhere under a greater pena
 _SOFT_PENALTY, _SOFT_EFFORT, _FIRST_SOFT_ROUNDS = 1.0, 6, 4
 _RESTORATION_PENALTY = 1000.0
 _NEAR_STEPS = 7  # for so many steps after the next decision, a soft plan keeps its ceilings exactly
+_SEED = 0
 _CLEAR_VIOLATION = 0.05  # relative; a smaller one may be left over from a brief search
 
 
@@ -44,25 +50,57 @@ class Shooting:
     iterations: int
 
     def solve(self, plan: Rows) -> ConstrainedSolution:
-        """Search from the plan and from several constant plans, until convergence."""
+        """Search from the plan and from several constant plans until convergence, and globally unless they agree."""
         problem, starts = self.problem, self._starts(plan)
-        dual, starts = Multipliers.initial(problem.outcome(starts)), _distinct(starts)
+        ends = self._converged(_distinct(starts), Multipliers.initial(problem.outcome(starts)))
+        best = ends.best()
+        plans = ends.solution.point.where(ends.ranked().value.isfinite()[..., None, None], best.solution.point)
+        best = self._adopting(best, self.global_search(torch.cat([best.solution.point[None], plans])))
         if problem.is_smooth:
-            return self._descend(starts, dual, _SOLVING_EFFORT * self.iterations, _TOLERANCE, None)
-        best = self._constrained(starts, dual, _SOLVING_ROUNDS, _ROUND_EFFORT * self.iterations).best()
-        _warn_if_infeasible(problem, best.solution.point)
+            return best
+        warn_if_infeasible(problem, best.solution.point)
         # A few more evaluations at each step would only disturb a plan that keeps the limits.
         return best.with_solution(converged=best.solution.converged | (best.violation == 0))
+
+    def explore(self, plan: Rows, dual: Multipliers) -> ConstrainedSolution:
+        """Take a `multistart`, and search globally if a random change to its plan shows that it is a poor one."""
+        best = self.multistart(plan, dual)
+        return self._adopting(best, self.global_search(best.solution.point[None]))
+
+    @cached_property
+    def global_search(self) -> GlobalSearch:
+        """The search without a gradient. Its random numbers depend only on the step."""
+        return GlobalSearch(self.problem, self._polished, np.random.default_rng([_SEED, self.problem.first_step]))
+
+    def _polished(self, plans: Rows) -> Rows:
+        dual = Multipliers.initial(self.problem.outcome(self._starts(plans[0])))
+        return self._converged(plans, dual).solution.point
+
+    def _converged(self, starts: Rows, dual: Multipliers) -> ConstrainedSolution:
+        """Search from each start until convergence."""
+        if not self.problem.is_smooth:
+            return self._constrained(starts, dual, _SOLVING_ROUNDS, _ROUND_EFFORT * self.iterations)
+        ends = self._descend(starts, _SOLVING_EFFORT * self.iterations, _TOLERANCE, None)
+        dual = Multipliers(
+            *(part.expand(len(starts), *part.shape) for part in (dual.scaled, dual.penalty, dual.cost_scale))
+        )
+        return _unconstrained(ends, dual)
+
+    def _adopting(self, local: ConstrainedSolution, found: Found) -> ConstrainedSolution:
+        """Return the local solution, with the plan of the global search where that is another. Such a plan stands."""
+        is_new = (found.plan != local.solution.point).flatten(-2).any(-1)
+        solution = local.solution.with_sampled(is_new, found.plan, found.merit.cost)
+        return replace(local, solution=solution, violation=found.merit.breach.sqrt().where(is_new, local.violation))
 
     def multistart(self, plan: Rows, dual: Multipliers) -> ConstrainedSolution:
         """Search briefly from the same starts, in case the plan sits in a poor local minimum."""
         problem, starts, evaluations = self.problem, self._starts(plan), _MULTISTART_EFFORT * self.iterations
         if problem.is_smooth:
-            best = self._descend(starts, dual, evaluations, _MULTISTART_TOLERANCE, None)
+            best = _unconstrained(self._descend(starts, evaluations, _MULTISTART_TOLERANCE, None).best(), dual)
         else:
             dual = _softened(dual.with_cost_scale(Multipliers.initial(problem.outcome(starts)).cost_scale))
             found = self._round(starts, dual, evaluations, _MULTISTART_TOLERANCE, None)
-            best = self.iterate(found.point, dual, found.curvature)
+            best = Shooting.iterate(self, found.point, dual, found.curvature)
         return best.with_solution(converged=torch.zeros_like(best.solution.converged))
 
     def restart(
@@ -77,8 +115,14 @@ class Shooting:
         problem = self.problem
         evaluations = self.iterations * min(problem.limits.hold, _MOST_HELD_EFFORT)
         if problem.is_smooth:
-            return self._descend(plan, dual, evaluations, _TOLERANCE, curvature)
-        return self._constrained(plan, _softened(dual), _WARM_ROUNDS, evaluations, curvature)
+            return _unconstrained(self._descend(plan, evaluations, _TOLERANCE, curvature), dual)
+        found, search = (
+            self._constrained(plan, _softened(dual), _WARM_ROUNDS, evaluations, curvature),
+            self.global_search,
+        )
+        if not (found.violation > _CLEAR_VIOLATION).any():
+            return found
+        return self._adopting(found, search.putting_off_breach(search.best_of(found.solution.point[None])))
 
     def _constrained(
         self, plans: Rows, dual: Multipliers, rounds: int, evaluations: int, curvature: Curvature | None = None
@@ -112,12 +156,10 @@ class Shooting:
         constants = torch.cat([idle_control(self.problem.dynamics).unsqueeze(0), landmarks]).unique(dim=0).to(plan)
         return self.problem.feasible_set.project(torch.stack([plan, *(u.expand_as(plan) for u in constants)]))
 
-    def _descend(
-        self, plans: Rows, dual: Multipliers, evaluations: int, tolerance: float, curvature: Curvature | None
-    ) -> ConstrainedSolution:
+    def _descend(self, plans: Rows, evaluations: int, tolerance: float, curvature: Curvature | None) -> Solution:
         """Minimise a smooth problem from one warm start, which has a `curvature`, or else from several `_starts`."""
         problem = self.problem
-        found = minimize(
+        return minimize(
             problem.objective,
             plans,
             problem.feasible_set,
@@ -128,8 +170,10 @@ class Shooting:
             rounds=1 if curvature is None else _WARM_ROUNDS,
             worthwhile=_WORTHWHILE / problem.steps,
         )
-        found = found.best() if curvature is None else found
-        return ConstrainedSolution(found, dual, torch.zeros_like(found.value))
+
+
+def _unconstrained(found: Solution, dual: Multipliers) -> ConstrainedSolution:
+    return ConstrainedSolution(found, dual, torch.zeros_like(found.value))
 
 
 def _distinct(starts: Rows) -> Rows:
@@ -137,13 +181,15 @@ def _distinct(starts: Rows) -> Rows:
     return starts[[k for k, start in enumerate(starts) if not any(map(start.equal, starts[:k]))]]
 
 
-def _warn_if_infeasible(problem: OptimalControlProblem, plan: Rows) -> None:
+def warn_if_infeasible(problem: OptimalControlProblem, plan: Rows) -> None:
+    """Warn of each limit on states that the plan breaks."""
     states, controls, final = problem.trajectory(plan)
-    checks = problem.limits.checks(states, controls, final if problem.constraints.reaches_end else None)
+    stop = problem.terminal_and_peak.stop(states)
+    checks = checks_until(stop, problem.limits, states, controls, final if problem.constraints.reaches_end else None)
     if broken := [f"limits.{c.limit}" for c in checks if c.limit.startswith(ON_STATES) and c.broken().any()]:
         warn(
             f"no plan was found that keeps {', '.join(dict.fromkeys(broken))}, which may be impossible "
-            "with these controls and limits. The planner comes as near as it can."
+            "with these controls and limits. The planner breaks it as late, and then as little, as it can."
         )
 
 
@@ -171,8 +217,11 @@ class SoftShooting(Shooting):
         best = self._restore_feasibility(self._softly(starts, dual, _FIRST_SOFT_ROUNDS, _MULTISTART_EFFORT))
         near, first = self._first_steps(best.solution.point)
         if (violation(near.outcome(first), near.constraints.margins()) > _CLEAR_VIOLATION).any():
-            _warn_if_infeasible(near, first)
+            warn_if_infeasible(near, first)
         return as_brief(best)
+
+    def explore(self, plan: Rows, dual: Multipliers) -> ConstrainedSolution:
+        return self.multistart(plan, dual)
 
     def multistart(self, plan: Rows, dual: Multipliers) -> ConstrainedSolution:
         return self._restore_feasibility(self._softly(self._starts(plan), dual, 1, _MULTISTART_EFFORT))
@@ -205,7 +254,7 @@ class SoftShooting(Shooting):
         near, wanted = self._first_steps(plan := soft.solution.point)
         allowed, margins = near.limits.control_set, near.constraints.margins()
         spans = (allowed.upper - allowed.lower).to(plan)
-        spans = spans.where(spans.isfinite() & (spans > 0), 1)
+        spans = spans.where(spans.isfinite() & (spans > 0), 1 if allowed.sizes is None else allowed.sizes.to(plan))
 
         def with_distance(outcome: Outcome, z: Rows) -> Outcome:
             return replace(outcome, total=((z - wanted) / spans).square().sum((-2, -1)))

@@ -6,6 +6,8 @@ from torch import Tensor, nn
 
 from popctrl.core.search_status import SearchStatus, worst
 from popctrl.core.shapes import Rows, Scalar
+from popctrl.policies.mpc.direct_search import DirectSearch
+from popctrl.policies.mpc.global_search.search import is_differentiable
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.policies.mpc.shooting import Shooting, SoftShooting, as_brief
 from popctrl.solvers.augmented_lagrangian import ConstrainedSolution, Multipliers
@@ -79,7 +81,11 @@ class ShootingSolver(Solver):
         self.register_buffer("plans_made", torch.tensor(0))
 
     def _method(self, problem: OptimalControlProblem) -> Shooting:
-        return (SoftShooting if problem.is_uncertain and problem.limits.ceiling else Shooting)(problem, self.iterations)
+        if not is_differentiable(problem):
+            return DirectSearch(problem, self.iterations)
+        return (SoftShooting if problem.is_uncertain and problem.limits.state_bounds else Shooting)(
+            problem, self.iterations
+        )
 
     def optimum(self, problem: OptimalControlProblem, start: Rows) -> ConstrainedSolution:
         return self._method(problem).solve(start)
@@ -129,8 +135,11 @@ class ShootingSolver(Solver):
         stands = not is_revision and bool(self.converged.all())
         # A forecast cost will change, so by itself it is not worth solving to convergence.
         needs_optimum = problem.cost_is_known or bool(problem.terminal_and_peak) or not problem.is_smooth
-        if needs_optimum and (not self.cost_scale.all() or (count == 1 and not is_revision)):
+        is_first = count == 1 and not is_revision
+        if needs_optimum and (is_first or not self.cost_scale.all()):
             return method.solve(self.plan)
+        if is_first:
+            return as_brief(method.explore(self.plan, dual))
         if is_revision or (count.bit_count() <= 1 and not (stands and needs_optimum)):
             return as_brief(method.multistart(self.plan, dual))
         if cost_turned.any():

@@ -46,7 +46,7 @@ def _lines(run: Run, comparators: Sequence[str] = ("open_loop",)) -> Iterator[tu
         yield run.trajectories[name], {"label": label, "linestyle": "-" if k < len(COLOURS) else ":", **style}
     for k, (name, trajectory) in enumerate(run.comparators.items()):
         if name in comparators:
-            label = "offline optimum" if name == "open_loop" else f"best {name} in hindsight"
+            label = "best plan found in hindsight" if name == "open_loop" else f"best {name} in hindsight"
             style = {"color": "0.25", "linestyle": DASHES[k % 4], "linewidth": 1.2, "zorder": 4}
             yield trajectory, {"label": marked(label, run.results.comparators[name]), **style}
 

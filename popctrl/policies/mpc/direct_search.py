@@ -1,0 +1,57 @@
+"""Direct search: the planner's method where a gradient cannot lead, as among levels or under a stopping condition."""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Bool
+from torch import Tensor
+
+from popctrl.core.search_status import SearchStatus
+from popctrl.core.shapes import Rows
+from popctrl.policies.mpc.global_search.ranking import Found
+from popctrl.policies.mpc.shooting import Shooting, warn_if_infeasible
+from popctrl.solvers.augmented_lagrangian import ConstrainedSolution, Multipliers
+from popctrl.solvers.curvature import Curvature, no_curvature
+from popctrl.solvers.lbfgs import Solution
+
+_WARM_ROUNDS = 4
+_SHORT = 4000  # decisions times steps; so short a plan gets a narrow beam at every decision
+
+
+@dataclass(frozen=True)
+class DirectSearch(Shooting):
+    """Searches without a gradient, at the levels of effort of `Shooting`. A gradient only gives the first start."""
+
+    def solve(self, plan: Rows) -> ConstrainedSolution:
+        relaxed = super().multistart(plan, self._no_multipliers(plan)).solution.point
+        best = self.global_search(torch.stack([plan, relaxed]))
+        warn_if_infeasible(self.problem, best.plan)
+        return self._solution(best)
+
+    def explore(self, plan: Rows, dual: Multipliers) -> ConstrainedSolution:
+        return self.solve(plan)
+
+    def multistart(self, plan: Rows, dual: Multipliers) -> ConstrainedSolution:
+        search = self.global_search
+        return self._solution(search.locally(search.briefly(search.best_of(plan[None])), _WARM_ROUNDS))
+
+    def restart(
+        self, plan: Rows, dual: Multipliers, curvature: Curvature, which: Bool[Tensor, "*batch"]
+    ) -> ConstrainedSolution:
+        return self.multistart(plan, dual)
+
+    def iterate(self, plan: Rows, dual: Multipliers, curvature: Curvature) -> ConstrainedSolution:
+        if plan.shape[-2] * self.problem.steps <= _SHORT:
+            return self.multistart(plan, dual)
+        search = self.global_search
+        best = search.locally(search.best_of(plan[None]), _WARM_ROUNDS)
+        return self._solution(search.putting_off_breach(best))
+
+    def _no_multipliers(self, plan: Rows) -> Multipliers:
+        return Multipliers.initial(self.problem.outcome(plan[None]))
+
+    def _solution(self, best: Found) -> ConstrainedSolution:
+        cost = best.merit.cost
+        status = torch.full_like(cost, SearchStatus.SAMPLED.rank, dtype=torch.long)
+        found = Solution(best.plan, cost, no_curvature(best.plan), torch.ones_like(cost, dtype=torch.bool), status)
+        return ConstrainedSolution(found, self._no_multipliers(best.plan), best.merit.breach.sqrt())

@@ -1,0 +1,53 @@
+"""Local search among whole plans: random changes to stretches of a plan, all tried in one call."""
+
+import numpy as np
+import torch
+from jaxtyping import Int
+from torch import Tensor
+
+from popctrl.core.shapes import Rows
+from popctrl.policies.mpc.global_search.candidates import Candidates
+from popctrl.policies.mpc.global_search.ranking import Found, Merit, best_of, may_play, merit_of
+from popctrl.policies.mpc.problem import OptimalControlProblem
+
+
+def best_neighbour(problem: OptimalControlProblem, best: Found, count: int, rng: np.random.Generator) -> Found:
+    """Return the best of so many variations of a plan. Half of them have one change, and the others two.
+
+    None may go further into a margin or a breach than the plan does, as a series of small steps would add up.
+    """
+    plan = best.plan
+    candidates = Candidates(problem.limits, plan, rng)
+    once = _varied(plan.expand(count, *plan.shape), candidates, rng)
+    plans = torch.cat([once[: count // 2], _varied(once[count // 2 :], candidates, rng)])
+    if problem.limits.budget is not None and not problem.limits.is_discrete:
+        plans = problem.feasible_set.project(plans)
+    plans = plans.where(may_play(problem, plans)[..., None, None], plan)
+    merit = merit_of(problem, plans)
+    is_bolder = (merit.within_margin > best.merit.within_margin) | (merit.breach > best.merit.breach)
+    is_bolder &= merit.steps_from_breach == best.merit.steps_from_breach
+    return best_of(plans, Merit(*(values.masked_fill(is_bolder, torch.inf) for values in merit)))
+
+
+def _varied(plans: Rows, candidates: Candidates, rng: np.random.Generator) -> Rows:
+    """Return each plan with one stretch set to another control, or else moved a little earlier or later."""
+    count, rows = len(plans), plans.shape[-2]
+
+    def for_each_plan(numbers: np.ndarray) -> Int[Tensor, "count *ones"]:
+        return torch.from_numpy(numbers).to(plans.device).reshape(count, *[1] * (plans.ndim - 1))
+
+    length = np.floor((rows + 1) ** rng.random(count)).astype(int)  # short stretches are as likely as long ones
+    first = for_each_plan(rng.integers(1 - length, rows))
+    row = torch.arange(rows, device=plans.device).unsqueeze(-1)
+    is_within = (row >= first) & (row < first + for_each_plan(length))
+    at_first = plans.take_along_dim(first.clamp(min=0), -2).squeeze(-2)
+    values = [candidates.landmarks(count), candidates.anywhere(count), candidates.near(at_first, count)]
+    options = [candidates.allowed(value).unsqueeze(-2) for value in values]
+    shift = for_each_plan(rng.choice([-3, -2, -1, -1, 1, 1, 2, 3], count))
+    varied, kind = (
+        plans.take_along_dim((row + shift).clamp(0, rows - 1), -2),
+        for_each_plan(rng.integers(5, size=count)),
+    )
+    for number, option in enumerate(options):
+        varied = option.where(kind == number, varied)
+    return varied.where(is_within, plans)
