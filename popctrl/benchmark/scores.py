@@ -15,7 +15,8 @@ from popctrl.storage.draws import total_sample
 from popctrl.storage.folder import jobs_in
 from popctrl.storage.summary import ComparatorTotals, PolicyTotals
 
-TIE = 1e-4  # totals that differ by a smaller share are tied, as rounding can move an adaptive policy's that far
+# Totals are tied if they differ by less than this share of the larger, or of 1. Rounding can move a total that far.
+TIE = 1e-4
 
 
 class Outcome(Enum):
@@ -40,7 +41,7 @@ class Score:
         """Return a tie unless the paired interval leaves out 0. A fault loses to any result."""
         if self.fault or other.fault:
             return Outcome.TIE if self.fault and other.fault else Outcome.LOSS if self.fault else Outcome.WIN
-        difference, size = self.minus(other), max(abs(estimate(each.totals).mean) for each in (self, other))
+        difference, size = self.minus(other), max(1, *(abs(estimate(each.totals).mean) for each in (self, other)))
         if abs(difference.mean) <= max(difference.half or 0, TIE * size):
             return Outcome.TIE
         return Outcome.WIN if difference.mean < 0 else Outcome.LOSS

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from popctrl.benchmark.scores import TIE, Outcome, ScoredProblem, Scores, policies_in
+from popctrl.benchmark.scores import Outcome, ScoredProblem, Scores, policies_in
 from popctrl.core.errors import so_many
 from popctrl.core.intervals import estimate
 from popctrl.reporting.tables.cells import Table, interval_remarks, number, with_interval
@@ -69,7 +69,7 @@ def ranking_table(scores: Scores) -> Table:
     ]
     remarks = [
         "The score is the percentage of its comparisons that a policy wins, against each other policy on each problem.",
-        f"A tie counts half: the paired 95% interval of the difference holds 0, or the totals agree to {TIE:.2%}.",
+        "A tie counts half: the paired 95% interval of the difference holds 0, or the totals nearly agree.",
         "A policy is scored only on the problems that it plays, so compare scores over different problems with care.",
         *["A job that fails or breaks a limit loses all of its comparisons."]
         * any(score.fault for problem in problems for score in problem.scores.values()),

@@ -198,6 +198,7 @@ def test_a_win_needs_a_paired_interval_without_0():
     base = score(10, 50, 90)
     assert score(9, 48.9, 89).against(base) is Outcome.WIN and base.against(score(9, 48.9, 89)) is Outcome.LOSS
     assert score(0, 45, 91).against(base) is score(10.001, 50.001, 90.001).against(base) is Outcome.TIE
+    assert score(2e-5, 2e-5).against(score(6e-5, 6e-5)) is Outcome.TIE
 
 
 def test_a_stored_benchmark_opens_without_torch():
