@@ -100,7 +100,11 @@ def estimate(sample: Sample, by_seed: bool = False) -> Estimate:
         seeds[seed].append(value)
     by_seed = 1 < len(seeds) < len(values) and (by_seed or _seeds_differ(seeds.values()))
     units = [_mean(each) for each in seeds.values()] if by_seed else values
-    found = from_standard_error(_mean(units), _deviation(units) / math.sqrt(len(units)), len(units))
+    found, pooled = (
+        from_standard_error(_mean(each), _deviation(each) / math.sqrt(len(each)), len(each)) for each in (units, values)
+    )
+    # A few seeds' means may agree by chance, but what replicates share cannot make their mean more certain.
+    found = replace(found, half=max(found.half or 0, pooled.half or 0) or None)
     size = max(map(abs, values))
     commonest = max(Counter(round(value / size, 10) for value in values).values())
     is_sparse = 2 * commonest > len(values) > 2 and len(values) - commonest < _ENOUGH_EVENTS

@@ -80,7 +80,8 @@ def holds_plainly(
     do in the plain loop.
     """
     columns = {name: values.unsqueeze(-1) for name, values in parameters.items() if values.ndim == 1}
-    for batched in [parameters, {**parameters, **columns}][: 1 + bool(columns)]:
+    has_matrices = any(values.ndim > 2 for values in parameters.values())  # torch warns of `A.T` on a batch of those
+    for batched in [] if has_matrices else [parameters, {**parameters, **columns}][: 1 + bool(columns)]:
         with suppress(Exception):
             if test(with_parameters(dynamics, batched)(x, u)):
                 return True

@@ -1,29 +1,28 @@
 """Refuses a policy that needs, or that was built with, what its scenario hides. `view.py` hides it step by step."""
 
 from popctrl.core.errors import SettingError
-from popctrl.core.overrides import is_overridden
 from popctrl.policies.base import Policy
 from popctrl.policies.best_response import BestResponse
+from popctrl.policies.gpc.bandit import GPCBandit
 from popctrl.policies.gpc.disturbance_action import DisturbanceAction
-from popctrl.policies.gpc.response import DisturbanceResponse
+from popctrl.policies.gpc.sysid import GPCSysId
 from popctrl.policies.guard.guarded import Guarded
 from popctrl.policies.mpc.planner import Planner
-from popctrl.policies.wrapper import unwrapped
+from popctrl.policies.wrapper import PolicyWrapper, unwrapped
+from popctrl.probes.subclasses import methods
 from popctrl.simulation.scenario import Scenario
 
 
 def needs_cost_function(policy: Policy) -> bool:
     """Return whether the policy is known to call each step's cost. Any other that does is stopped at its first call."""
+    if isinstance(policy, PolicyWrapper):  # a user's own `observe` may make a cost function from what was paid
+        return "observe" not in methods(policy, users=True) and needs_cost_function(policy.policy)
     if isinstance(policy, Guarded | BestResponse):
         return True
     if isinstance(policy, Planner):
         return policy.nominal_cost is None
-    if isinstance(policy, DisturbanceResponse):
-        return not any(is_overridden(policy, name, DisturbanceResponse) for name in ("loss", "gradient"))
-    if isinstance(policy, DisturbanceAction):
-        hooks = ("observe", "loss", "gradient")
-        return not any(is_overridden(policy, name, DisturbanceAction) for name in hooks)
-    return False
+    is_gpc = isinstance(policy, DisturbanceAction) and not isinstance(policy, GPCBandit)
+    return is_gpc and "observe" not in methods(policy, users=True)  # only `observe` is shown what was paid
 
 
 def require_secrecy(scenario: Scenario, policy: Policy) -> None:
@@ -35,7 +34,9 @@ def require_secrecy(scenario: Scenario, policy: Policy) -> None:
             f"{type(policy).__name__} reads the state, which reports do not show. Put an estimator in front of "
             "it, as in Estimated(policy, KalmanFilter(dynamics, observation)).",
         )
-    if scenario.feedback == "bandit" and (needs_cost_function(unwrapped(policy)) or scenario.cost in parts):
+    if scenario.observation_model is not None and any(isinstance(part, GPCSysId) for part in parts):
+        raise SettingError("observation", "gpc_sysid needs to see the state, as an estimator of it would know A and B.")
+    if scenario.feedback == "bandit" and (needs_cost_function(policy) or scenario.cost in parts):
         raise cost_is_hidden(name)
     if scenario.hidden_inputs and scenario.dynamics in parts:
         raise SettingError(

@@ -51,4 +51,6 @@ class View:
 
 
 def _hidden_cost(x: State, u: Control) -> Scalar:
-    raise PopctrlError("feedback=bandit hides the cost function, so step.cost cannot be called. Read step.paid.")
+    raise PopctrlError(
+        "feedback=bandit hides the cost function, which this policy calls, as the loss of a GPC does. Read step.paid."
+    )

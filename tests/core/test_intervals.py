@@ -79,3 +79,8 @@ def test_paired_intervals_of_real_runs_cover_in_90_to_99_of_100_trials():
     trials = [played(f"{line} replicates=8 seed={seed}").to_frame("differences") for seed in range(100)]
     covered = sum(((each.difference_low <= truth) & (truth <= each.difference_high)).astype(int) for each in trials)
     assert len(covered) == 3 and covered.between(90, 99).all(), covered
+
+
+def test_seeds_whose_means_agree_by_chance_do_not_narrow_the_interval():
+    sample = {(0, 0): 1.0, (0, 1): 3.0, (0, 2): 2.0, (1, 0): 2.5, (1, 1): 1.5, (1, 2): 2.001}
+    assert estimate(sample, by_seed=True).half == estimate(sample).half > 0.5

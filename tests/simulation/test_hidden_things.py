@@ -192,3 +192,13 @@ def test_a_folder_does_not_take_a_run_that_hides_other_things(change, tmp_path):
     run()
     with pytest.raises(PopctrlError):
         run(**change)
+
+
+@pytest.mark.filterwarnings("error:The use of")
+def test_a_hidden_matrix_acts_from_its_step():
+    words = ["dynamics=simplex_lds", "hidden_inputs.A='where(time < 30, A, 1/3)'", "horizon=40", "comparators=[]"]
+    experiment = popctrl.compose([*words, "baselines=[]", "disturbance=none"])
+    run, model = experiment.play().trajectories["gpc_simplex"], experiment.scenario.nominal_dynamics
+    x, u = run.states[0], run.controls[0]
+    close(x[1:31], model(x[:30], u[:30]), 1e-14)
+    close(x[31:], 0.7 / 3 + u[30:-1] @ model.B.T, 1e-14)

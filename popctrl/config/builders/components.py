@@ -159,10 +159,15 @@ def _optimizer(spec: Spec) -> partial[Optimizer]:
     return partial(call.func, *call.args, **{key: value for key, value in call.keywords.items() if value is not None})
 
 
-def _needs_observation(kind: type[Policy]) -> bool:
-    """Return whether the constructor has an argument `observation` without a default. One with a default keeps it."""
-    argument = parameters_of(kind).get("observation")
-    return argument is not None and argument.default is argument.empty
+def _with_observation(settings: Settings, section: Spec) -> Spec:
+    """Give the run's reports to a policy whose argument `observation` has no default. One with a default keeps it."""
+    try:
+        argument = parameters_of(class_of(section, Policy)).get("observation")
+    except SettingError:  # it is no policy, or else building it will say what is wrong
+        return section
+    if argument is None or argument.default is not argument.empty:
+        return section
+    return {"observation": build_reports(settings) if is_reported(settings) else Reports()} | section
 
 
 def build_policy(
@@ -189,9 +194,7 @@ def policy_from(
     """Build the policy of `spec`, which stands under `key`. Its `name` chooses the stream of its random weights."""
     context = {"dynamics": model, "horizon": horizon, "limits": limits, "optimizer": _optimizer(settings.optimizer)}
     with under(key):
-        if _needs_observation(kind := class_of(spec, Policy)):
-            context["observation"] = build_reports(settings) if is_reported(settings) else Reports()
-        if kind is ReplayPolicy:
+        if class_of(spec, Policy) is ReplayPolicy:
             if records is None:
                 raise PopctrlError("recorded controls come from a table. Set disturbance=observed and data.path.")
             context["controls"] = records.controls
@@ -205,7 +208,8 @@ def policy_from(
     try:
         if has_own:  # the policies within this one, such as a guard's experts, take it too
             context["optimizer"] = _optimizer(spec["optimizer"])
-        return component(key, map_sections(spec, with_run_cost), Policy, settings.seed, f"make {name}", **context)
+        spec = map_sections(map_sections(spec, with_run_cost), partial(_with_observation, settings))
+        return component(key, spec, Policy, settings.seed, f"make {name}", **context)
     except SettingError as error:
         if has_own and error.key.partition(".")[0] == "optimizer":  # which would name the run's optimizer
             raise SettingError(f"{key}.{error.key}", error.problem) from None

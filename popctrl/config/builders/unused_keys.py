@@ -26,7 +26,9 @@ from popctrl.policies.gpc.simplex import GPCSimplexTheory
 from popctrl.policies.guard.guarded import Guarded, deciding
 from popctrl.policies.mpc.planner import Planner
 from popctrl.policies.replay import ReplayPolicy
+from popctrl.policies.wrapper import unwrapped
 from popctrl.probes.subclasses import is_users_class
+from popctrl.storage.configs import leaves
 from popctrl.storage.summary import Origin
 
 _MOST_SHOWN = 12
@@ -170,6 +172,10 @@ def _by_policies(settings: Settings, specs: list[Any], policies: list[Policy]) -
         )
     elif "optimizer" in settings.policy:
         yield Unused(["optimizer"], "on the main policy, whose own is policy.optimizer. It reaches only the baselines.")
+    elif missing := [policy for spec, policy in zip(specs, policies, strict=False) if _misses(spec, policy)]:
+        names = ", ".join(dict.fromkeys(type(unwrapped(policy)).__name__ for policy in missing))
+        reason = f"on {names}, whose constructor does not name the argument `optimizer`."
+        yield Unused(["optimizer"], f"{reason} It reaches only the other policies.")
     elif settings.optimizer.get("lr") is not None and type(deciding(policies[0])) is GPCSimplexTheory:
         yield Unused(["policy.c"], "here, as it scales a step size that optimizer.lr replaces.")
     if not (settings.limits.ceiling or settings.limits.floor):
@@ -188,6 +194,12 @@ def _may_read_gamma(policy: Policy) -> bool:
     """Return whether the policy holds a part that uses gamma beside reports. The estimator and the planner do not."""
     parts = [type(part) for part in policy.modules() if isinstance(part, Policy)]
     return any(issubclass(part, DisturbanceAction | Guarded) or is_users_class(part) for part in parts)
+
+
+def _misses(spec: Any, policy: Policy) -> bool:
+    """Return whether the policy holds a GPC, but is given neither the run's optimizer nor one in its config."""
+    has_gpc = any(isinstance(part, DisturbanceAction) for part in policy.modules())
+    return has_gpc and not _takes_optimizer(spec) and not any("optimizer" in key.split(".") for key in leaves(spec))
 
 
 def _takes_optimizer(spec: Any) -> bool:

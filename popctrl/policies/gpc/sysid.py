@@ -62,8 +62,6 @@ class GPCSysId(DisturbanceResponse):
 
     def jacobians(self, step: Step) -> tuple[Float[Tensor, "*batch d d"], Float[Tensor, "*batch d m"]]:
         """Add the step to the regression `x' = (1 - gamma)((1 - |u|) A x + B u) + gamma mean(w)`, and solve that."""
-        if step.report is not None:
-            raise PopctrlError("gpc_sysid needs to see the state, as an estimator of it would know A and B.")
         x, u = step.state, step.control
         gamma, retained = (step.gamma + 0 * x[..., 0]).unsqueeze(-1), 1 - u.sum(-1, keepdim=True)
         row = torch.cat([(1 - gamma) * retained * x, (1 - gamma) * u, gamma], -1).unsqueeze(-1)

@@ -16,6 +16,7 @@ from popctrl.dynamics.models.linear import LDS
 from popctrl.policies.base import Policy
 from popctrl.policies.fixed import ConstantPolicy
 from popctrl.policies.gpc.classic import GPC
+from popctrl.policies.gpc.partial import GPCPartial
 from popctrl.policies.gpc.simplex import GPCSimplex
 from popctrl.policies.mpc.planner import Planner
 
@@ -46,6 +47,10 @@ def built_experts(given: Sequence[PolicyLike], **context: Any) -> list[Policy]:
         if any(expert is other for other in experts):
             raise SettingError(
                 key, "is in the list twice, and would learn from two trajectories at once. Make another."
+            )
+        if any(isinstance(part, GPCPartial) for part in expert.modules()):
+            raise SettingError(
+                key, "gpc_partial reads the real reports, which do not follow from an expert's own controls."
             )
         if isinstance(model := getattr(expert, "dynamics", None), Dynamics):
             require_same_names(key, model, context["dynamics"])

@@ -1,6 +1,7 @@
 """The variants for bandit costs, unknown dynamics and partial observation, against simulations of what they claim."""
 
 import ast
+import dataclasses
 import importlib.util
 import inspect
 import math
@@ -261,3 +262,48 @@ def test_the_regret_of_a_long_run_is_small_and_grows_slowly(words, most):
     short, long = regret(1000), regret(16000)
     assert long <= most
     assert long <= 0 or math.log(long / short) / math.log(16) <= 0.75
+
+
+def test_a_wrapped_policy_is_given_the_reports_and_a_guard_refuses_it():
+    words = ["experiment=partial_observation", "horizon=12", "comparators=[]", "optimizer=adaptive"]
+    inner = "+policy.policy={_target_:popctrl.GPCPartial}"
+    wrapper = [
+        "policy=uniform",
+        "~policy.control",
+        "policy._target_=popctrl.PolicyWrapper",
+        inner,
+        "baselines=[gpc_partial]",
+    ]
+    wrapped, plain = popctrl.compose([*words, *wrapper]).play().trajectories.values()
+    assert wrapped.controls.equal(plain.controls)
+    with pytest.raises(PopctrlError, match="reads the real reports"):
+        popctrl.compose([*words, "policy=guarded", "policy.policies=[gpc_partial,uniform]"])
+    with pytest.raises(PopctrlError, match="gpc_sysid needs to see the state"):
+        popctrl.compose([*words, "policy=gpc_sysid"])
+
+
+class Keywords(popctrl.GPCSimplex):
+    def __init__(self, dynamics, horizon, **options):
+        super().__init__(dynamics, horizon, **options)
+
+    def gradient(self, z, cost):
+        return 2 * super().gradient(z, cost)
+
+
+def test_a_variant_that_misses_the_optimizer_is_named_although_a_baseline_takes_it():
+    words = ["horizon=5", "policy=uniform", "~policy.control", f"policy._target_={__name__}.Keywords"]
+    with pytest.warns(PopctrlWarning, match="optimizer has no effect on Keywords"):
+        popctrl.compose([*words, "baselines=[gpc_simplex]", "optimizer=adaptive"])
+
+
+def test_under_bandit_feedback_a_variant_is_refused_unless_something_can_read_what_was_paid():
+    class Surrogate(popctrl.PolicyWrapper):
+        def observe(self, step):
+            super().observe(dataclasses.replace(step, cost=lambda x, u: step.paid * u[..., 0]))
+
+    model = system()
+    world = scenario(model, 6, feedback="bandit")
+    with pytest.raises(PopctrlError, match="feedback: Keywords needs the cost function"):
+        simulate(world, Keywords(model, 6))
+    controls = simulate(world, Surrogate(popctrl.GPCSimplex(model, 6))).controls[0]
+    assert controls[-1, 0] < controls[0, 0]
