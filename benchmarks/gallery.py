@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 import popctrl
-from popctrl.reporting.figures.run import Panel, control_panel, effort_panel, side_by_side, state_panel
+from popctrl.reporting.figures.run import Panel, choice_panel, control_panel, effort_panel, side_by_side, state_panel
 
 PICTURES = Path(__file__).parents[1] / "docs" / "figures" / "gallery"
 # The optimum that CasADi and IPOPT find, and what to draw.
@@ -20,11 +20,18 @@ PROBLEMS = {
     "cooperation": (6.67462, ["cooperators", "reward"]),
     "season": (41.7468, ["S", "I", "lockdown"]),
 }
+RUGGED = {  # benchmarks/rugged.py has their table
+    "fishery": ["stock", "harvest"],
+    "wolbachia": ["carriers", "release"],
+    "tiers": ["S", "I", "tier"],
+    "antibiotics": ["R1", "R2", "drug1"],
+    "therapy": ["N", "R", "dose"],
+}
 
 
 def panel(run: popctrl.Run, name: str) -> Panel:
-    if name == "budget":
-        return effort_panel
+    if name in ("budget", "tier"):
+        return effort_panel if name == "budget" else choice_panel
     return partial(control_panel if name in run.results.control_names else state_panel, name=name)
 
 
@@ -37,6 +44,9 @@ def main() -> None:
         run = popctrl.compose([f"experiment={name}"]).play()
         mpc, best = run.trajectories["mpc"], run.comparators["open_loop"]
         print(f"| `{name}` | {optimum} | {mpc.total_cost:.7g} | {best.total_cost:.7g} | {mpc.seconds:.1f} |")
+        (PICTURES / f"{name}.png").write_bytes(side_by_side(run, [panel(run, each) for each in shown]))
+    for name, shown in RUGGED.items():
+        run = popctrl.compose([f"experiment={name}"]).play()
         (PICTURES / f"{name}.png").write_bytes(side_by_side(run, [panel(run, each) for each in shown]))
 
 

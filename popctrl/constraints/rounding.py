@@ -3,6 +3,7 @@
 Over time the rounded controls then have the mean of the relaxed ones, which the nearest value alone would not give.
 """
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -70,7 +71,7 @@ def rounded(limits: Limits, past: Past, wanted: Control, remainder: Control, lef
 
 def rounded_plan(limits: Limits, past: Past, plan: Rows, left: int) -> Rows:
     """Return the plan after sum-up rounding. It keeps all hard limits, and one that did so already is unchanged."""
-    shape = (*torch.broadcast_shapes(plan.shape[:-2], past.before.shape[:-1]), plan.shape[-1])
+    shape = (*np.broadcast_shapes(plan.shape[:-2], past.before.shape[:-1]), plan.shape[-1])
     past = Past(past.before.expand(shape), past.stood.expand(shape), past.spent.expand(shape[:-1]))
     remainder, decisions = plan.new_zeros(shape), []
     for wanted in plan.unbind(-2):

@@ -6,6 +6,7 @@ each control moves towards its cheapest value as fast as `limits.change` and `li
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
@@ -53,7 +54,7 @@ def may_follow(limits: Limits, past: Past, u: Control, left: int) -> Bool[Tensor
 
 def keeps_hard_limits(limits: Limits, past: Past, plan: Rows, left: int) -> Bool[Tensor, "*batch"]:
     """Return whether each decision of the plan may follow those before it. The plan may end before the run does."""
-    plan = plan.expand(*torch.broadcast_shapes(plan.shape[:-2], past.before.shape[:-1]), -1, -1)
+    plan = plan.expand(*np.broadcast_shapes(plan.shape[:-2], past.before.shape[:-1]), -1, -1)
     before = shifted(plan, past.before)
     stood = shifted(run_lengths(has_moved(limits.control_set, before, plan), past.stood), past.stood)
     each = Past(before, stood, past.spent.unsqueeze(-1))

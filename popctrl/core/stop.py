@@ -5,6 +5,7 @@ A trajectory that stops at the state x_s counts as one whose horizon is s - 1, a
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
@@ -67,5 +68,5 @@ class Stop:
 
 
 def _rows(values: Tensor, rows: Tensor) -> Tensor:
-    batch = torch.broadcast_shapes(values.shape[:-2], rows.shape[:-1])
+    batch = np.broadcast_shapes(values.shape[:-2], rows.shape[:-1])
     return values.expand(*batch, -1, -1).gather(-2, rows.unsqueeze(-1).expand(*batch, -1, values.shape[-1]))

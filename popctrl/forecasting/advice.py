@@ -27,7 +27,7 @@ from popctrl.estimators.base import Estimate, quantiles
 from popctrl.forecasting import caveats
 from popctrl.forecasting.filtered_estimates import BANDS, FilteredEstimates, filter_records, finite_bands
 from popctrl.forecasting.filtering import EstimatorFactory
-from popctrl.forecasting.limits_from_now import note_budget, note_dwell, warn_of_forced_jumps
+from popctrl.forecasting.limits_from_now import note_budget, note_dwell, note_last_row, warn_of_forced_jumps
 from popctrl.forecasting.prediction_errors import warn_if_missed
 from popctrl.forecasting.replay_shocks import ObservedDisturbance
 from popctrl.observations.reports import Reports
@@ -196,6 +196,7 @@ def advise(
         caveats.warn_of_faded_weights(scenario, past)
         advice = replace(_projections(scenario, records, adviser, retrospect, observers), dynamics=dynamics)
     note_budget(scenario.limits, records.controls[:past], advice.projection.controls[0, : advice.steps_planned])
+    note_last_row(scenario.limits, records.controls)
     note_dwell(scenario.limits, dynamics.control_names, records.controls[:past])
     warn_of_forced_jumps(scenario.limits, dynamics.control_names, records.controls[:past])
     if retrospect is not None:

@@ -73,6 +73,15 @@ def note_dwell(limits: Limits, names: Sequence[str], applied: Applied) -> None:
             )
 
 
+def note_last_row(limits: Limits, controls: Float[Tensor, "rows m"]) -> None:
+    """Say that the last row's control is today's, if a dwell or a change counts from another one before it."""
+    if (limits.dwell > 1 or limits.change) and len(controls) > 1 and not controls[-1].equal(controls[-2]):
+        note(
+            "The control in the record's last row has not acted yet, and the advice takes its place. So limits.dwell "
+            "and limits.change count from the row before, while keeping today's measures keeps the last row's."
+        )
+
+
 def warn_of_forced_jumps(limits: Limits, names: Sequence[str], applied: Applied) -> None:
     """Warn of each control that the records leave so far from its allowed values that no change reaches one."""
     if not len(applied):

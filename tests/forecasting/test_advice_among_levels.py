@@ -1,5 +1,7 @@
 """Tables that record a tier by its name, and advice that names one."""
 
+from functools import partial
+
 import pytest
 import torch
 from support import ROOT, rows, write
@@ -112,6 +114,24 @@ def test_advice_under_a_risk_names_a_tier_for_each_week(cli):
     cli(f"advise {data} {limits} horizon=42 hydra.run.dir=run")
     plan = rows("run/plan.csv")
     assert len(plan) == 6 and all(float(row[row["tier"]]) == 1 for row in plan)
+
+
+def test_no_tier_is_advised_for_longer_than_the_risk_needs(tmp_path):
+    records, cost = read(tmp_path, table()), popctrl.FormulaCost(MODEL, "masks + 10 * stay_home")
+    limits = popctrl.Limits(MODEL, one_of=True, hold=5, ceiling={"I": 0.09}, risk=0.1)
+    estimator = partial(popctrl.KalmanFilter, members=200)
+    reports = popctrl.Reports(error=0.005)
+    advice = popctrl.advise(MODEL, records, cost, 30, limits=limits, observation=reports, estimator=estimator)
+    controls, estimate = advice.projection.controls, advice.retrospect.today
+
+    def chance(controls):
+        return float((estimate.futures(controls)[..., :-1, 1] > 0.09).any(-1).double().mean())
+
+    assert chance(controls) <= 0.1 and set(names(controls[0])) != {"none"}
+    for first in range(0, 30, 5):  # the tiers are in the order of their costs, so a roll gives the next cheaper one
+        eased = controls.clone()
+        eased[:, first : first + 5] = controls[:, first : first + 5].roll(1, -1)
+        assert controls[0, first, -1] == 1 or chance(eased) > 0.1
 
 
 def test_stored_advice_keeps_its_tiers():

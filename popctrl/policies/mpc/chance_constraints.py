@@ -7,6 +7,7 @@ from dataclasses import replace
 from itertools import compress
 from statistics import NormalDist
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
@@ -17,6 +18,8 @@ from popctrl.core.notes import taking_notes
 from popctrl.core.shapes import Controls, Rows, Scalar, States
 from popctrl.dynamics.observables import GUARD_ADVICE
 from popctrl.estimators.base import Estimate, Futures, quantiles
+from popctrl.policies.mpc.global_search.neighbours import neighbours
+from popctrl.policies.mpc.global_search.ranking import merit_of
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.policies.mpc.solver import Solver
 from popctrl.rollout.interface import roll_out
@@ -29,6 +32,7 @@ _LEAST_SAMPLED_TAIL = 0.05
 _MOST_TURNS = 6
 _AIM, _ENOUGH_SPENT = 0.8, 0.6  # shares of the risk: what a turn aims at, and what ends the search
 _MOST_NARROWING = 0.1
+_SAVING_ROUNDS, _NEIGHBOURS, _JUDGED = 10, 256, 6  # of the last, so many a round are run on the ensemble
 
 
 def _tightened(limits: Limits, estimate: Estimate, controls: Controls, tail: float) -> Ceilings:
@@ -100,8 +104,7 @@ def open_loop_ceilings(problem: OptimalControlProblem, estimate: Estimate, solve
             ceilings = _tightened(limits, estimate, limits.held(plan, steps), tail)
             best = solver.optimum(under_ceilings(problem, ceilings), plan)
             plan = best.solution.point
-            futures = estimate.futures(limits.held(plan, steps))[..., :-1, :]
-            spent = float(_chance(limits, _until_stop(problem, futures)).max()) / limits.risk
+            spent = float(_chance_under(problem, estimate, plan).max()) / limits.risk
             if spent <= 1:
                 too_narrow, kept = tail, (ceilings, plan)
                 if spent >= _ENOUGH_SPENT or tail == too_wide:
@@ -112,6 +115,36 @@ def open_loop_ceilings(problem: OptimalControlProblem, estimate: Estimate, solve
                 too_wide = tail
             tail = (too_narrow * too_wide) ** 0.5 or tail * max((_AIM / spent) ** 2, _MOST_NARROWING)
     return kept or (ceilings, plan)
+
+
+def cheaper_within_risk(problem: OptimalControlProblem, estimate: Estimate, plan: Rows) -> Rows:
+    """Return the plan after a local search for cheaper ones, each of which is judged by its own chance of a breach.
+
+    Among levels a plan cannot follow the problem's tightened ceilings closely, so keeping them can cost a whole tier.
+    They only choose the few neighbours that are worth a run of the ensemble.
+    """
+    assert problem.limits.risk is not None
+    rng, tried = np.random.default_rng(0), {plan.numpy(force=True).tobytes()}
+    for _ in range(_SAVING_ROUNDS):
+        plans, cost = neighbours(problem, plan, _NEIGHBOURS, rng), problem.outcome(plan).cost()
+        merit = merit_of(problem, plans)
+        saving = (cost - merit.cost).reshape(len(plans), -1).amax(-1)
+        doubt = merit.breach.reshape(len(plans), -1).amin(-1)
+        order = [k for k in (doubt / saving).argsort(stable=True).tolist() if saving[k] > 0]
+        fresh = {key: k for k in order if (key := plans[k].numpy(force=True).tobytes()) not in tried}
+        for key, k in list(fresh.items())[:_JUDGED]:
+            tried.add(key)
+            is_better = merit.cost[k] < cost
+            if is_better.any():
+                is_better &= _chance_under(problem, estimate, plans[k]) <= problem.limits.risk
+                plan, cost = plans[k].where(is_better[..., None, None], plan), merit.cost[k].where(is_better, cost)
+    return plan
+
+
+def _chance_under(problem: OptimalControlProblem, estimate: Estimate, plan: Rows) -> Scalar:
+    """Return the ensemble's chance of passing any ceiling under the plan."""
+    futures = estimate.futures(problem.limits.held(plan, problem.steps))[..., :-1, :]
+    return _chance(problem.limits, _until_stop(problem, futures))
 
 
 def _until_stop(problem: OptimalControlProblem, futures: Futures) -> Futures:

@@ -6,9 +6,11 @@ import torch
 from jaxtyping import Bool
 from torch import Tensor
 
+from popctrl.core.notes import warn
 from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Rows
 from popctrl.policies.mpc.global_search.ranking import Found
+from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.policies.mpc.shooting import Shooting, warn_if_infeasible
 from popctrl.solvers.augmented_lagrangian import ConstrainedSolution, Multipliers
 from popctrl.solvers.curvature import Curvature, no_curvature
@@ -26,6 +28,7 @@ class DirectSearch(Shooting):
         relaxed = super().multistart(plan, self._no_multipliers(plan)).solution.point
         best = self.global_search(torch.stack([plan, relaxed]))
         warn_if_infeasible(self.problem, best.plan)
+        _warn_of_stop(self.problem, best.plan)
         return self._solution(best)
 
     def explore(self, plan: Rows, dual: Multipliers) -> ConstrainedSolution:
@@ -55,3 +58,22 @@ class DirectSearch(Shooting):
         status = torch.full_like(cost, SearchStatus.SAMPLED.rank, dtype=torch.long)
         found = Solution(best.plan, cost, no_curvature(best.plan), torch.ones_like(cost, dtype=torch.bool), status)
         return ConstrainedSolution(found, self._no_multipliers(best.plan), best.merit.breach.sqrt())
+
+
+def _warn_of_stop(problem: OptimalControlProblem, plan: Rows) -> None:
+    """Warn of a plan that is too short to see a stop, or that ends beyond a bound where it stops."""
+    states, _, final = problem.trajectory(plan)
+    if (stop := problem.terminal_and_peak.stop(states, final)) is None:
+        return
+    if problem.steps < problem.steps_left and not stop.stopped.all():
+        warn(
+            f"the planner's first plan does not reach cost.until within its {problem.steps} steps, so it cannot weigh "
+            "what a stop gains or loses. Raise policy.lookahead, or set it to null."
+        )
+    for check in problem.limits.state_bounds.checks(final.unsqueeze(-2)):
+        if (check.broken()[..., 0] & stop.stopped).any():
+            name, ends = check.limit.partition(".")[2], "[null,{:g}]" if check.sign > 0 else "[{:g},null]"
+            warn(
+                f"the plan stops at a state beyond limits.{check.limit}, which binds only before the stop. To keep it "
+                f"there too, add limits.final.{name}={ends.format(check.bound)}."
+            )

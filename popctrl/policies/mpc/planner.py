@@ -24,7 +24,13 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.schedules import values_at
 from popctrl.estimators.base import Estimate
 from popctrl.policies.base import Policy
-from popctrl.policies.mpc.chance_constraints import Ceilings, closed_loop_ceilings, open_loop_ceilings, under_ceilings
+from popctrl.policies.mpc.chance_constraints import (
+    Ceilings,
+    cheaper_within_risk,
+    closed_loop_ceilings,
+    open_loop_ceilings,
+    under_ceilings,
+)
 from popctrl.policies.mpc.forecast import Forecast
 from popctrl.policies.mpc.migrations import STORED_KEYS, migrate_planner
 from popctrl.policies.mpc.nominal import NominalTrajectory
@@ -220,7 +226,7 @@ class Planner(Policy):
                 solver.plan = problem.rounded(solver.plan)
             return
         self.planned_from, before = x.clone(), solver.status
-        solver.replan(self._with_chance_constraints(problem), is_revision, cost_turned)
+        self._solve(problem, is_revision, cost_turned)
         if solver.status is SearchStatus.NOT_FINITE and solver.status is not before:
             states, controls, _ = problem.trajectory(solver.plan)
             stop = problem.terminal_and_peak.stop(states)
@@ -278,16 +284,21 @@ class Planner(Policy):
         )
         return problem, cost_turned
 
-    def _with_chance_constraints(self, problem: OptimalControlProblem) -> OptimalControlProblem:
-        """Return the problem with its ceilings tightened, so that the chance of passing one keeps `limits.risk`."""
+    def _solve(self, problem: OptimalControlProblem, is_revision: bool, cost_turned: Bool[Tensor, "*batch"]) -> None:
+        """Have the solver replan. Under `limits.risk` the ceilings are first tightened, so that the plan keeps it."""
         estimate, solver = self._estimate, self.solver
-        if self.limits.risk is None or estimate is None:
-            return problem
-        if self._ceilings is None and estimate.is_last:
-            self._ceilings, solver.plan = open_loop_ceilings(problem, estimate, solver)
-        elif self._ceilings is None:
-            self._ceilings = closed_loop_ceilings(problem, estimate, solver.plan)
-        return under_ceilings(problem, self._ceilings, problem.first_step - estimate.step)
+        if self.limits.risk is not None and estimate is not None:
+            is_open_loop = self._ceilings is None and estimate.is_last
+            if is_open_loop:
+                self._ceilings, solver.plan = open_loop_ceilings(problem, estimate, solver)
+            elif self._ceilings is None:
+                self._ceilings = closed_loop_ceilings(problem, estimate, solver.plan)
+            assert self._ceilings is not None
+            problem = under_ceilings(problem, self._ceilings, problem.first_step - estimate.step)
+            if is_open_loop and self.limits.is_discrete:
+                solver.adopt(problem, cheaper_within_risk(problem, estimate, solver.plan))
+                return
+        solver.replan(problem, is_revision, cost_turned)
 
     def diagnostics(self) -> Mapping[str, float]:
         return {"learning/planned_cost_to_go": self._cost_to_go}

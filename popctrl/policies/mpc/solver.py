@@ -45,6 +45,10 @@ class Solver(nn.Module):
         """
         raise NotImplementedError
 
+    def adopt(self, problem: OptimalControlProblem, plan: Rows) -> None:
+        """Take a plan that was found elsewhere. It stands for as long as all goes as predicted."""
+        raise NotImplementedError
+
     def may_stand(self) -> bool:
         """Return whether `replan` would keep the plan under a known cost, for as long as all goes as predicted."""
         raise NotImplementedError
@@ -118,6 +122,12 @@ class ShootingSolver(Solver):
         self.plan, self.cost, self.converged = solution.point, solution.value, solution.converged
         self.curvature, self.status = solution.curvature, worst([self.status, solution.worst_status()])
         self.multipliers, self.penalty, self.cost_scale = dual.scaled, dual.penalty, dual.cost_scale
+
+    def adopt(self, problem: OptimalControlProblem, plan: Rows) -> None:
+        outcome = problem.outcome(plan[None])
+        self.plan, self.cost, self.cost_scale = plan, outcome.cost()[0], Multipliers.initial(outcome).cost_scale
+        self.converged, self.status = torch.ones_like(self.converged), worst([self.status, SearchStatus.SAMPLED])
+        self.plans_made += 1
 
     def may_stand(self) -> bool:
         return bool(self.converged.all() and self.plans_made and self.cost_scale.all())

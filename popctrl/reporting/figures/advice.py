@@ -21,6 +21,7 @@ from popctrl.reporting.figures.plotting import (
     draw_target,
     drawn_steps,
     fan,
+    label_choices,
     mark_stops,
     render,
     shown_controls,
@@ -127,8 +128,7 @@ def _draw_tiers(ax: Axes, advice: Advice, names: Sequence[str], shown: int) -> N
     band(ax, places(advice.history.controls[:, advice.history.steps - shown :]), -shown, True, color=_PAST)
     for course, run in reversed(advice.courses.items()):  # the advised course lies on top
         band(ax, places(run.controls), 0, True, color=_COURSES[course][1], linewidth=1.5 + (course == ADVISED))
-    ax.set_yticks(range(len(names)), names)
-    ax.set_ylim(len(names) - 0.5, -0.5)
+    label_choices(ax, names)
     ax.set_ylabel("tier")
 
 

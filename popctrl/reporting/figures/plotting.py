@@ -189,6 +189,12 @@ def shown_controls(names: Sequence[str], hints: LimitHints) -> list[str]:
     return [name for name in names if name != hints.complement]
 
 
+def label_choices(ax: Axes, names: Sequence[str]) -> None:
+    """Give the vertical axis a row for each control, with the first on top."""
+    ax.set_yticks(range(len(names)), names)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+
+
 def draw_limit(ax: Axes, value: float, label: str = "limit") -> None:
     ax.axhline(value, color="0.75", linewidth=3.5, label=label, zorder=1)
 

@@ -18,6 +18,7 @@ from popctrl.reporting.figures.plotting import (
     draw_limit,
     draw_target,
     drawn_steps,
+    label_choices,
     mark_stops,
     render,
     shown_controls,
@@ -30,6 +31,7 @@ from popctrl.tables.durations import Calendar
 
 Panel = Callable[[Run, Axes], None]
 _MOST_PANELS = 6
+_APART = 0.3  # of the distance between two controls, over which the lines of their choices are spread
 
 
 def _hints(run: Run) -> FigureHints:
@@ -108,6 +110,23 @@ def control_panel(run: Run, ax: Axes, name: str) -> None:
     ax.set(xlabel="step", ylabel=f"control: {name}")
 
 
+def choice_panel(run: Run, ax: Axes) -> None:
+    """Draw which control acts at each step of the first replicate. Each line is set a little apart from the others."""
+    lines = list(_lines(run))
+    for k, (trajectory, style) in enumerate(lines):
+        chosen, last = trajectory.controls[:1].argmax(-1).numpy(), drawn_steps(trajectory, False)
+        band(ax, chosen + _APART * k / len(lines), as_steps=True, last=None if last is None else last[:1], **style)
+    label_choices(ax, run.results.control_names)
+    ax.set(xlabel="step", ylabel="control" + ", in the first replicate" * (run.results.replicates > 1))
+
+
+def _picks_one_of_several(run: Run) -> bool:
+    """Return whether every line has just one of three or more controls at each step, and always at one strength."""
+    controls = [trajectory.controls for trajectory, _ in _lines(run)]
+    is_single = all(((u > 0).sum(-1) == 1).all() and (u.amax(-1) == u.max()).all() for u in controls)
+    return is_single and len(run.results.control_names) > 2
+
+
 def effort_panel(run: Run, ax: Axes) -> None:
     hints = _hints(run).limits
     for trajectory, style in _lines(run):
@@ -166,7 +185,9 @@ def shown_states(run: Run) -> list[str]:
 def control_panels(run: Run) -> list[Panel]:
     hints = _hints(run).limits
     names = shown_controls(run.results.control_names, hints)[:_MOST_PANELS]
-    return [partial(control_panel, name=name) for name in names] + [effort_panel] * (hints.budget is not None)
+    panels: list[Panel] = [partial(control_panel, name=name) for name in names]
+    panels = [choice_panel] if _picks_one_of_several(run) else panels
+    return panels + [effort_panel] * (hints.budget is not None)
 
 
 def side_by_side(run: Run, panels: Sequence[Panel]) -> bytes:

@@ -121,7 +121,7 @@ def _comparisons(results: Results, advice: NextControl) -> Iterator[str]:
             but = f", but {drawback}" if drawback else ""
             yield f"{_label(name).capitalize()} is expected to cost less than the advice{but}."
     if "keeping_measures" not in results.policies and advice.plan:
-        yield "The record ends with no measures, so to keep them is to do nothing."
+        yield "The record ends with no measures, which is the model's idle control, so to keep them is to do nothing."
     for label, chance in advised.passing.items():
         bound = Bounded.of(label)
         if label in advice.unplanned_ceilings:

@@ -141,3 +141,35 @@ def test_a_planner_among_levels_replans_after_shocks_and_resumes_exactly():
     assert not scenario.limits.violations(whole.states, whole.controls) and whole.controls[..., 1:].any()
     policy.load_state_dict(saved["state"])
     assert popctrl.simulate(scenario, policy, resume=saved["run"]).controls.equal(whole.controls)
+
+
+def pest(release, horizon=6, **limits):
+    """Return the eradication of a pest with an Allee effect, by a spray that also harms the bees B, and by releases."""
+    laws = {"N": "4 * n * n / (n + 0.3 + release) / (1 + 0.5 * n)", "B": "B * (1 - 0.5 * spray) * exp(0.4 * (1 - B))"}
+    dials, left = {"spray": [0, 0.8], "release": release}, {"n": "(1 - spray) * N"}
+    model = popctrl.Equations({"N": 5, "B": 1}, dials, next=laws, definitions=left, on_simplex=False)
+    cost = popctrl.FormulaCost(model, "0.2 + 2 * spray + release", "100 * (N >= 0.02)", until="N < 0.02")
+    limits = popctrl.Limits(model, margin=0, **{"levels": {"spray": [0, 0.4, 0.8]}} | limits)
+    return popctrl.Scenario(model, cost, horizon, limits=limits)
+
+
+def planned(scenario, **options):
+    cost, limits = scenario.cost, scenario.limits
+    planner = popctrl.Planner(scenario.dynamics, scenario.horizon, nominal_cost=cost, limits=limits, **options)
+    return popctrl.simulate(scenario, planner)
+
+
+@pytest.mark.parametrize("most", [pytest.param(1000, marks=pytest.mark.slow), None])
+def test_the_best_values_of_a_dial_are_found_whatever_its_range(most):
+    with pytest.warns(popctrl.PopctrlWarning, match=r"add limits\.final\.B=\[0\.9,null\]"):
+        found = planned(pest([0, most], dwell=2, floor={"B": 0.9}))
+    assert found.total_cost == pytest.approx(21.70, rel=0.01)  # by enumeration of the sprays, and SLSQP
+
+
+@pytest.mark.parametrize(
+    ("limits", "options", "cause"),
+    [({"budget": 9, "lower": {"spray": 0.4}}, {}, "set that aside"), ({}, {"lookahead": 1}, "Raise policy.lookahead")],
+)
+def test_a_plan_that_cannot_make_the_most_of_a_stop_says_so(limits, options, cause):
+    with pytest.warns(popctrl.PopctrlWarning, match=cause):
+        planned(pest([0, 3], 3, **limits), **options)

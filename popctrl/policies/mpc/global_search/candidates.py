@@ -12,22 +12,24 @@ from popctrl.core.shapes import Control, Controls, Rows
 from popctrl.solvers.augmented_lagrangian import PRECISION
 
 _MOST_LISTED = 24  # with more allowed controls than this, some are drawn
-_ANYWHERE, _NEARBY = 4, 3  # the controls that are drawn for each partial plan
+_ANYWHERE, _NEARBY = 5, 3  # the controls that are drawn for each partial plan
+_SCALED_SHARE, _DECADES = 0.3, 2.5  # the share of a dial's draws of each special kind, and how far they are scaled
 _NEAREST = 1e-3  # the shortest move from a given control, as a share of the way to a random one
 
 
 class Candidates:
-    """Draws controls for a search that varies the plan `around`. On R^m that gives the controls their scale."""
+    """Draws controls for a search that varies the plan `around`."""
 
     def __init__(self, limits: Limits, around: Rows, rng: np.random.Generator) -> None:
         self._limits, self._rng, self._like = limits, rng, around[..., 0, :]
         allowed = limits.control_set
-        scale = around.abs().amax(-2)
-        self._scale = scale.where((scale > 0) & allowed.is_everything, 1)
+        self._least = torch.zeros_like(allowed.lower).clamp(allowed.lower, allowed.upper).to(around)
+        self._span = (around - self._least).abs().amax(-2)
         self._is_listed = bool(limits.has_levels.all()) and (
             math.prod(len(choice.values) for choice in limits.choices) <= _MOST_LISTED
         )
         self._fixed = self._for_each_problem(_listed(limits) if self._is_listed else allowed.landmarks())
+        self.move_together = allowed.is_bounded  # as the controls of a simplex do, and dials do not
         self.count = 1 + len(self._fixed) + (0 if self._is_listed else 1 + _ANYWHERE + _NEARBY)
 
     def _for_each_problem(self, controls: Control) -> Control:
@@ -40,10 +42,21 @@ class Candidates:
         )
 
     def anywhere(self, *shape: int) -> Control:
-        """Return random controls within the bounds. They need not be at levels."""
+        """Return random controls within the bounds. They need not be at levels.
+
+        A dial's range may be far wider than its best values, and an open one has only a guess of its size. So some
+        draws are spread over orders of magnitude, and some over twice the span of the plan that is varied.
+        """
         allowed = self._limits.control_set
         drawn = self._for_each_problem(allowed.sample(shape, self._rng))
-        return drawn if (self._scale == 1).all() else allowed.project(drawn * self._scale)
+        if allowed.is_bounded:
+            return drawn
+        low, high, least = allowed.lower.to(drawn), allowed.upper.to(drawn), self._least
+        share, kind = map(self._for_each_problem, torch.from_numpy(self._rng.random((2, *shape, allowed.size))))
+        exponent = _DECADES * torch.where((high - low).isinf(), 2 * share - 1, -share)
+        drawn = (least + (drawn - least) * 10**exponent).where(kind < _SCALED_SHARE, drawn)
+        nearby = (least - 2 * self._span).maximum(low).lerp((least + 2 * self._span).minimum(high), share)
+        return nearby.where((kind > 1 - _SCALED_SHARE) & (self._span > 0), drawn).clamp(low, high)
 
     def landmarks(self, count: int) -> Control:
         """Return random ones of the listed controls, or else of the centre and the corners."""

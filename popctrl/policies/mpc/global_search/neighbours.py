@@ -11,18 +11,22 @@ from popctrl.policies.mpc.global_search.ranking import Found, Merit, best_of, ma
 from popctrl.policies.mpc.problem import OptimalControlProblem
 
 
-def best_neighbour(problem: OptimalControlProblem, best: Found, count: int, rng: np.random.Generator) -> Found:
-    """Return the best of so many variations of a plan. Half of them have one change, and the others two.
-
-    None may go further into a margin or a breach than the plan does, as a series of small steps would add up.
-    """
-    plan = best.plan
+def neighbours(problem: OptimalControlProblem, plan: Rows, count: int, rng: np.random.Generator) -> Rows:
+    """Return so many variations of a plan, half with one change and half with two. They keep the hard limits."""
     candidates = Candidates(problem.limits, plan, rng)
     once = _varied(plan.expand(count, *plan.shape), candidates, rng)
     plans = torch.cat([once[: count // 2], _varied(once[count // 2 :], candidates, rng)])
     if problem.limits.budget is not None and not problem.limits.is_discrete:
         plans = problem.feasible_set.project(plans)
-    plans = plans.where(may_play(problem, plans)[..., None, None], plan)
+    return plans.where(may_play(problem, plans)[..., None, None], plan)
+
+
+def best_neighbour(problem: OptimalControlProblem, best: Found, count: int, rng: np.random.Generator) -> Found:
+    """Return the best of so many `neighbours` of a plan.
+
+    None may go further into a margin or a breach than the plan does, as a series of small steps would add up.
+    """
+    plans = neighbours(problem, best.plan, count, rng)
     merit = merit_of(problem, plans)
     is_bolder = (merit.within_margin > best.merit.within_margin) | (merit.breach > best.merit.breach)
     is_bolder &= merit.steps_from_breach == best.merit.steps_from_breach
@@ -30,7 +34,10 @@ def best_neighbour(problem: OptimalControlProblem, best: Found, count: int, rng:
 
 
 def _varied(plans: Rows, candidates: Candidates, rng: np.random.Generator) -> Rows:
-    """Return each plan with one stretch set to another control, or else moved a little earlier or later."""
+    """Return each plan with one stretch set to another control or moved a little, or else one value changed.
+
+    A value is changed wherever its control has it, which keeps `limits.dwell`.
+    """
     count, rows = len(plans), plans.shape[-2]
 
     def for_each_plan(numbers: np.ndarray) -> Int[Tensor, "count *ones"]:
@@ -46,8 +53,10 @@ def _varied(plans: Rows, candidates: Candidates, rng: np.random.Generator) -> Ro
     shift = for_each_plan(rng.choice([-3, -2, -1, -1, 1, 1, 2, 3], count))
     varied, kind = (
         plans.take_along_dim((row + shift).clamp(0, rows - 1), -2),
-        for_each_plan(rng.integers(5, size=count)),
+        for_each_plan(rng.integers(6, size=count)),
     )
     for number, option in enumerate(options):
         varied = option.where(kind == number, varied)
-    return varied.where(is_within, plans)
+    is_same = plans == at_first.unsqueeze(-2)
+    is_same = is_same.all(-1, keepdim=True) if candidates.move_together else is_same
+    return torch.where(kind == len(options), options[-1].where(is_same, plans), varied.where(is_within, plans))

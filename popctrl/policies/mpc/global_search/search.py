@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from popctrl.constraints.limits import ON_STATES
+from popctrl.core.notes import warn
 from popctrl.core.shapes import Rows
 from popctrl.policies.mpc.global_search.beam import beam_search
 from popctrl.policies.mpc.global_search.candidates import Candidates
@@ -19,13 +20,26 @@ _NARROW_STEPS, _WIDE_STEPS = 2e5, 3e6  # the steps of the model that a narrow an
 _NARROWEST, _WIDEST = 32, 2048
 _FULL_BATCH = 8  # more problems than this share the steps of so many
 _RADII = (0.1, 0.02, 0.005)
+_CYCLE_STEPS = 100  # a problem of fewer steps may repeat its search while that gains, as often as fits into so many
 _NEIGHBOURS, _FEWEST_NEIGHBOURS, _MOST_STEPS_AT_ONCE = 256, 8, 2_000_000
+_SCREENED = 96  # the neighbours that are tried even where all local searches agree
 _MOST_ROUNDS, _PATIENCE, _LEAST_GAIN = 60, 5, 1e-6
 
 
 def is_differentiable(problem: OptimalControlProblem) -> bool:
     """Return whether a gradient can lead to the best plan. It cannot choose a level, or move a stop."""
     return not (problem.limits.is_discrete or problem.terminal_and_peak.can_stop)
+
+
+def _warn_of_reserve(problem: OptimalControlProblem) -> None:
+    """Warn if a plan that stops early must still leave a part of the budget for the steps after its stop."""
+    limits = problem.limits
+    if problem.terminal_and_peak.can_stop and limits.budget is not None and (least := limits.least_spending()) > 0:
+        warn(
+            f"every step spends at least {least:g} of limits.budget. The planners and open_loop set that aside for all "
+            "steps to the horizon, even in a plan that stops before it, so they may miss the best plan or find none. "
+            "Shorten the horizon to just beyond the stop, or leave the controls that cannot be 0 out of limits.effort."
+        )
 
 
 @dataclass(frozen=True)
@@ -49,9 +63,10 @@ class GlobalSearch:
         merit = merit_of(problem, ends)
         best = best_of(ends, merit)
         if not is_differentiable(problem):
+            _warn_of_reserve(problem)
             return self._thoroughly(best)
         is_doubtful = best.merit.beats(merit, _CLEAR_GAIN).any(0) | (best.merit.steps_from_breach > 0)
-        is_doubtful |= self._neighbour(best).merit.beats(best.merit, _CLEAR_GAIN)
+        is_doubtful |= self._neighbour(best, _SCREENED).merit.beats(best.merit, _CLEAR_GAIN)
         is_open = is_doubtful | best.merit.beats(merit, self.agreement).any(0)
         if not is_open.any():
             return best
@@ -95,11 +110,17 @@ class GlobalSearch:
         return best
 
     def _thoroughly(self, best: Found) -> Found:
-        """Return the best plan of a wide beam, of finer beams around that, and of its neighbours."""
-        best = best.or_better(self._polished(self._beam(best, _WIDE_STEPS)))
-        for radius in _RADII:
-            best = best.or_better(self.best_of(self._beam(best, _WIDE_STEPS / len(_RADII), radius)))
-        return self._refined(best, _MOST_ROUNDS)
+        """Return the best plan of a wide beam, refined by finer beams around it and by its neighbours."""
+        is_gaining = torch.tensor(True)
+        for _ in range(max(_CYCLE_STEPS // self.problem.steps, 1)):
+            found = best.or_better(self._polished(self._beam(best, _WIDE_STEPS)))
+            for radius in _RADII:
+                found = found.or_better(self.best_of(self._beam(found, _WIDE_STEPS / len(_RADII), radius)))
+            found = best.or_better(self._refined(found, _MOST_ROUNDS), is_gaining)
+            best, is_gaining = found, found.merit.beats(best.merit, _CLEAR_GAIN)
+            if not is_gaining.any():
+                break
+        return best
 
     def _refined(self, best: Found, rounds: int) -> Found:
         """Return the plan after a local search, and then a polish where that search has moved it."""
@@ -113,9 +134,9 @@ class GlobalSearch:
         is_allowed = is_differentiable(problem) or problem.keeps_hard_limits(plans).all()
         return plans if is_allowed else problem.rounded(plans)
 
-    def _neighbour(self, best: Found) -> Found:
+    def _neighbour(self, best: Found, count: int = _NEIGHBOURS) -> Found:
         most = _MOST_STEPS_AT_ONCE // (best.merit.cost.numel() * self.problem.steps)
-        return best_neighbour(self.problem, best, min(max(most, _FEWEST_NEIGHBOURS), _NEIGHBOURS), self.rng)
+        return best_neighbour(self.problem, best, min(max(most, _FEWEST_NEIGHBOURS), count), self.rng)
 
     def _beam(self, best: Found, steps: float, radius: float | None = None) -> Rows:
         """Return the plans of a beam that takes about so many steps of the model for each problem of the batch."""
