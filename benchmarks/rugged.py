@@ -39,7 +39,7 @@ def solve(words: list[str], seed: int = 0) -> dict[str, tuple[float, bool, float
 
 
 def known() -> None:
-    print("| problem | optimum | worst `mpc` | worst `open_loop` | most seconds |\n| --- |" + " ---: |" * 4)
+    print("| problem | best known | worst `mpc` | worst `open_loop` | most seconds |\n| --- |" + " ---: |" * 4)
     for name, (words, optimum) in PROBLEMS.items():
         runs = [solve(words, seed) for seed in SEEDS]
         worst = [max((run[key][0] if not run[key][1] else np.inf) for run in runs) for key in runs[0]]
