@@ -63,7 +63,7 @@ def _draw(scores: Scores, entries: Sequence[str | ScoredProblem], axes: Sequence
     ax.set_yticks(range(len(entries)), [each if isinstance(each, str) else _line_label(each) for each in entries])
     for y, text in enumerate(ax.get_yticklabels()):
         text.set(fontsize=8, fontweight="normal" if y in lines else "bold")
-    ax.set(xscale="log", ylim=(len(entries), -0.5), xlabel="total cost above the offline optimum; left is better")
+    ax.set(xscale="log", ylim=(len(entries), -0.5), xlabel="total cost above the best plan found; left is better")
     right = max(ax.get_xlim()[1], 1.5)
     powers = list(itertools.takewhile(lambda tick: tick <= right, (10**power for power in itertools.count())))
     powers = powers[:: -(-len(powers) // 8)]

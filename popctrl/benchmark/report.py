@@ -75,7 +75,7 @@ def report_benchmark(folder: Path, scores: Scores, figure_format: str | None = N
         folder,
         f"popctrl benchmark: {', '.join(scores.plan.candidates) or 'the built-in policies'}",
         [ranking, *of_candidates, *of_groups],
-        {"each policy's cost above the offline optimum": pictures["gaps"]} if pictures else {},
+        {"each policy's cost above the best plan found": pictures["gaps"]} if pictures else {},
         notes=notes_on(scores),
         caption="A mark is the mean over the draws. A line through a star is its 95% interval." * bool(of_candidates),
         listings={"Repeat it": scores.plan.command},

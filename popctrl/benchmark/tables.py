@@ -13,7 +13,7 @@ from popctrl.reporting.tables.cells import Table, interval_remarks, number, with
 from popctrl.storage.files import slug
 from popctrl.storage.sheets import Sheet
 
-_GAP = "A gap is the total cost above the offline optimum, which is the best control sequence found in hindsight."
+_GAP = "A gap is the total cost above the best plan found in hindsight."
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ def group_tables(scores: Scores) -> Iterator[Table]:
             for each in problems
         ]
         gaps = [gap for each in problems for name in policies if (gap := each.gap(name)) and gap.half]
-        header, remarks = ["problem", "offline optimum", *policies], [_GAP, *interval_remarks(gaps)]
+        header, remarks = ["problem", "best plan found", *policies], [_GAP, *interval_remarks(gaps)]
         yield Table(f"{title}: each policy's gap", header, rows, remarks, name=f"gaps_{slug(title.lower())}")
 
 

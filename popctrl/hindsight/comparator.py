@@ -36,7 +36,7 @@ Played = Sequence[Trajectory | Policy]  # whole runs on the scenario, and the po
 
 @dataclass(frozen=True)
 class Comparator:
-    """The best policy found in a class. The search is local, so regret against it is a lower bound.
+    """The best policy found in a class. A better one may exist, so regret against it is a lower bound.
 
     Attributes:
         trajectory: that policy's run on the scenario. Its `search` says how the search ended, in the worst replicate.

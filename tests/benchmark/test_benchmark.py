@@ -112,6 +112,7 @@ def test_it_resumes_and_an_edit_runs_only_the_plugins_jobs_again(cli):
 @pytest.mark.parametrize(
     ("fault", "problem", "error"), [("constructor", "lds", "has no len()"), ("step", "sir noisy", "lost its way")]
 )
+@pytest.mark.slow
 def test_a_crash_is_a_failure_and_no_refusal(fault, problem, error, cli):
     said = cli(f"{MINE} policy.fault={fault} --only", problem, "--only", "sir calm", fails=True).out
     row = gaps()[problem, f"mine policy.fault={fault}"]

@@ -132,6 +132,7 @@ def test_a_sweep_gives_no_regret_to_a_policy_that_breaks_a_limit(cli):
     assert found["no_prevention"] == ("1", False) and found["full_prevention"] == ("", True)
 
 
+@pytest.mark.slow
 def test_limits_that_cannot_be_met_are_reported(cli):
     outcome = cli("experiment=flatten_curve limits.budget=0.5 horizon=40 figures=false hydra.run.dir=run")
     said = " ".join((outcome.out + outcome.err).split())

@@ -62,3 +62,8 @@ def test_there_is_no_band_without_several_seeds_or_without_curves(cli, blank_fig
     cli(f"{SWEEP} cost.c3=1,2")
     cli(f"{SWEEP} disturbance=uniform tensorboard=false seed=0,1")
     assert not Path("s/tb_over_seeds").exists()
+
+
+def test_the_band_of_a_variant_has_a_tag_that_tensorboard_can_draw(cli, blank_figures):
+    cli(f"{SWEEP.replace('[idle]', '[{gpc_simplex:{memory:2}}]')} disturbance=uniform seed=0,1")
+    assert len(values("s/tb_over_seeds/gpc_simplex", "mean/gap_to/gpc_simplex[memory=2]")) == 10

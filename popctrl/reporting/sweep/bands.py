@@ -24,6 +24,7 @@ from popctrl.storage.files import slug
 FOLDER = "tb_over_seeds"
 _AVERAGED = ("cost/cumulative", "gap_to/", "regret/", "regret_so_far/")
 _MOST_POINTS = 200
+_BRACKETS = str.maketrans("()", "[]")  # TensorBoard leaves a shaded chart empty if its tag has parentheses
 
 
 def write_bands(folder: Path, groups: Sequence[Group]) -> None:
@@ -71,7 +72,8 @@ def _bands(seeds: Sequence[Curves]) -> dict[int, dict[str, float]]:
         for step in steps[:: -max(-(-len(steps) // _MOST_POINTS), 1)]:  # from the end, which must be among them
             found = estimate({(k, 0): curves[tag][step] for k, curves in enumerate(seeds)})
             low, high = (found.mean, found.mean) if found.is_constant else (found.low, found.high)
-            points[step] |= {f"mean/{tag}": found.mean, f"band/{tag}/low": low, f"band/{tag}/high": high}
+            name = tag.translate(_BRACKETS)
+            points[step] |= {f"mean/{name}": found.mean, f"band/{name}/low": low, f"band/{name}/high": high}
     return points
 
 

@@ -26,7 +26,7 @@ def _hindsight_table(results: Results) -> Table:
         ]
         for name, best in results.comparators.items()
     ]
-    remarks = ["These searches are local, so each regret is a lower bound."]
+    remarks = ["No search proves that it has found the best, so each regret is a lower bound."]
     if results.population is not None:
         remarks.append(
             "They assume an infinite population, so a regret also includes the random variation of "

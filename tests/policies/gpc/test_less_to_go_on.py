@@ -149,6 +149,7 @@ def test_without_shocks_the_identified_loss_becomes_the_true_one():
     assert (claimed[1:4] - true[1:4]).abs().max() > 1e-2 * true[1:4].mean()
 
 
+@pytest.mark.slow
 def test_the_identified_jacobians_of_a_free_strength_are_those_of_autograd():
     model = system(low=0.1, high=0.8)
     world, policy = scenario(model, 500, disturbance=None), GPCSysId(model, 500)

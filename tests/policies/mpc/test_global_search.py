@@ -11,7 +11,7 @@ from support import close
 import popctrl
 from popctrl.policies.mpc.global_search import search as global_search
 
-QUICK = ("fishery", "tiers with a smooth cost", "antibiotics")
+QUICK = ("fishery", "antibiotics")
 CEILING = ["experiment=therapy", "cost.until=null", "cost.running=dose", "limits.ceiling.N=0.6"]
 
 
@@ -89,9 +89,9 @@ def every_plan(scenario, levels):
     [
         {},
         {"dwell": 2},
-        {"budget": 3.0},
-        {"change": {"u": 0.3}},
-        {"ceiling": {"I": 0.1}},
+        pytest.param({"budget": 3.0}, marks=pytest.mark.slow),
+        pytest.param({"change": {"u": 0.3}}, marks=pytest.mark.slow),
+        pytest.param({"ceiling": {"I": 0.1}}, marks=pytest.mark.slow),
         {"ceiling": {"I": 0.06}, "budget": 4.0},
     ],
     ids=str,
@@ -111,6 +111,7 @@ def test_a_narrow_beam_finds_what_enumeration_finds(limits, monkeypatch):
     close(found.costs.sum(-1), costs[best, range(2)], 1e-9)
 
 
+@pytest.mark.slow
 def test_a_cost_that_jumps_is_minimised_without_a_warning(recwarn):
     words = ["experiment=wolbachia", "cost.terminal=2 * (carriers < 0.9)", "horizon=20"]
     for found in both(solved(words)):
@@ -123,6 +124,7 @@ def test_a_smooth_problem_takes_no_beam(monkeypatch):
     assert [found.search for found in both(solved(["experiment=season", "horizon=40"]))] == ["converged"] * 2
 
 
+@pytest.mark.slow
 def test_a_planner_that_is_not_told_the_cost_leaves_the_stock_in_the_sea():
     run = popctrl.compose(["experiment=fishery", "policy=planner", "limits.upper.harvest=0.6", "comparators=[]"]).play()
     assert run.trajectories["planner"].total_cost < -1.8
