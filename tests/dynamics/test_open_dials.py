@@ -50,8 +50,8 @@ def test_a_ceiling_is_all_that_stops_an_open_dial(size):
         assert run.states.max() <= 3 and run.search != "unbounded"
 
 
-@pytest.mark.parametrize("running", ["-x", "-u^2", "-log(1+u)"])
 @pytest.mark.slow
+@pytest.mark.parametrize("running", ["-x", "-u^2", "-log(1+u)"])
 def test_a_cost_that_falls_without_end_is_said_to(running):
     with pytest.warns(popctrl.PopctrlWarning, match="falls without end along the dial u"):
         assert [run.search for run in found("{u:[0,null]}", "u", running)] == ["unbounded"] * 2

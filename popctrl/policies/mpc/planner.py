@@ -50,8 +50,9 @@ class Planner(Policy):
     of regime. It also expects the mean of what its model missed, as far as that is more than noise. Behind an
     estimator it plans with the estimated parameters instead. Before it has seen a cost it plays the uniform control.
     At its 1st, 2nd, 4th, 8th, ... plan, and when the expected cost has turned, it also starts afresh from constant
-    controls, in case the plan sits in a poor local minimum. A plan that has converged stands for as long as all goes
-    as it forecast. It has no guarantee: see `Guarded`.
+    controls, in case the plan sits in a poor local minimum. Its first plan is also searched globally, unless those
+    starts agree. A plan that has converged stands for as long as all goes as it forecast. It has no guarantee: see
+    `Guarded`.
 
     Args:
         horizon: the steps of the run. It refuses to act beyond them.

@@ -66,7 +66,8 @@ class ShootingSolver(Solver):
     """Direct single shooting, with a warm start from the last plan, its multipliers and its L-BFGS memory.
 
     Most decisions take a few iterations from that warm start. The 1st, 2nd, 4th, 8th, ... plan is also searched from
-    constant controls, in case it sits in a poor local minimum.
+    constant controls, in case it sits in a poor local minimum. Where no gradient can lead, `DirectSearch` takes the
+    place of each of these searches.
     """
 
     curvature: Curvature

@@ -39,9 +39,14 @@ class Merit(NamedTuple):
     def at(self, place: Tensor) -> "Merit":
         return Merit(*(values.take_along_dim(place, 0)[0] for values in self))
 
-    def beats(self, other: "Merit", share: float) -> Bool[Tensor, "*batch"]:
-        """Return where these plans are better than the others, by more than this share of a cost or of a breach."""
-        mine = self._replace(breach=self.breach * (1 + share), cost=self.cost + share * self.cost.abs())
+    def beats(self, other: "Merit", share: float, least: Scalar | float = 0.0) -> Bool[Tensor, "*batch"]:
+        """Return where these plans are better than the others, by more than this share of a cost or of a breach.
+
+        A cost that is nearer to 0 than `least` counts as that large, or any gain on it would seem great.
+        """
+        mine = self._replace(
+            breach=self.breach * (1 + share), cost=self.cost + share * self.cost.abs().clamp(min=least)
+        )
         pairs = zip(other, mine, strict=True)
         return Merit(*(torch.stack(torch.broadcast_tensors(*pair)) for pair in pairs)).first()[0] == 1
 

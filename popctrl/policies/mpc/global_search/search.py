@@ -8,14 +8,15 @@ import torch
 
 from popctrl.constraints.limits import ON_STATES
 from popctrl.core.notes import warn
-from popctrl.core.shapes import Rows
+from popctrl.core.shapes import Rows, Scalar
 from popctrl.policies.mpc.global_search.beam import beam_search
 from popctrl.policies.mpc.global_search.candidates import Candidates
 from popctrl.policies.mpc.global_search.neighbours import best_neighbour
-from popctrl.policies.mpc.global_search.ranking import Found, best_of, may_play, merit_of
+from popctrl.policies.mpc.global_search.ranking import Found, Merit, best_of, may_play, merit_of
 from popctrl.policies.mpc.problem import OptimalControlProblem
 
 _CLEAR_GAIN = 1e-3  # a brief search that gains this share of the cost shows that the problem is rugged
+_SMALL_SHARE = 1e-3
 _NARROW_STEPS, _WIDE_STEPS = 2e5, 3e6  # the steps of the model that a narrow and a wide beam may take for one problem
 _NARROWEST, _WIDEST = 32, 2048
 _FULL_BATCH = 8  # more problems than this share the steps of so many
@@ -58,23 +59,29 @@ class GlobalSearch:
     agreement: float = _CLEAR_GAIN
 
     def __call__(self, ends: Rows) -> Found:
-        """Return the best plan found. `ends` are those of the local searches, which the first axis counts."""
+        """Return the best plan found. `ends` are those of the local searches, which the first axis counts.
+
+        The first is the best by the caller's own reckoning. It stays unless another gains more than rounding could.
+        """
         problem, ends = self.problem, self.allowed(ends)
         merit = merit_of(problem, ends)
         best = best_of(ends, merit)
         if not is_differentiable(problem):
             _warn_of_reserve(problem)
             return self._thoroughly(best)
-        is_doubtful = best.merit.beats(merit, _CLEAR_GAIN).any(0) | (best.merit.steps_from_breach > 0)
-        is_doubtful |= self._neighbour(best, _SCREENED).merit.beats(best.merit, _CLEAR_GAIN)
-        is_open = is_doubtful | best.merit.beats(merit, self.agreement).any(0)
+        first = Found(ends[0], Merit(*(values[0] for values in merit)))
+        best = first.or_better(best, best.merit.beats(first.merit, _LEAST_GAIN))
+        least = self._small_cost(best.plan)
+        is_doubtful = best.merit.beats(merit, _CLEAR_GAIN, least).any(0) | (best.merit.steps_from_breach > 0)
+        is_doubtful |= self._neighbour(best, _SCREENED).merit.beats(best.merit, _CLEAR_GAIN, least)
+        is_open = is_doubtful | best.merit.beats(merit, self.agreement, least).any(0)
         if not is_open.any():
             return best
-        found = (
-            best.or_better(self._polished(self._beam(best, _NARROW_STEPS)), is_doubtful) if is_doubtful.any() else best
-        )
+        found = best
+        if is_doubtful.any():
+            found = best.or_better(self._polished(self._beam(best, _NARROW_STEPS)), is_doubtful)
         found = self._refined(found, _MOST_ROUNDS // 2)
-        if (is_rugged := is_open & found.merit.beats(best.merit, _CLEAR_GAIN)).any():
+        if (is_rugged := is_open & found.merit.beats(best.merit, _CLEAR_GAIN, least)).any():
             found = found.or_better(self._thoroughly(found), is_rugged)
         return best.or_better(found, is_open & found.merit.beats(best.merit, _LEAST_GAIN))
 
@@ -108,6 +115,11 @@ class GlobalSearch:
             if (idle >= _PATIENCE).all():
                 break
         return best
+
+    def _small_cost(self, like: Rows) -> Scalar:
+        """Return a cost that is small for this problem, beside that of any constant plan at a corner or the centre."""
+        plans = torch.stack([u.expand_as(like) for u in self.problem.limits.control_set.landmarks().to(like)])
+        return _SMALL_SHARE * self.problem.outcome(plans).cost().abs().nan_to_num(0, 0).amin(0)
 
     def _thoroughly(self, best: Found) -> Found:
         """Return the best plan of a wide beam, refined by finer beams around it and by its neighbours."""
