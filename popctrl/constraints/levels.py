@@ -63,6 +63,13 @@ class Choice:
         return replace(self, values=self.values[kept])
 
 
+def combinations(choices: Sequence[Choice], controls: Float[Tensor, "n *batch m"]) -> Float[Tensor, "more *batch m"]:
+    """Return each of the controls with each combination of the choices' values, along the first axis."""
+    for choice in choices:
+        controls = choice.candidates(controls).flatten(0, 1)
+    return controls
+
+
 def checked_levels(dynamics: Dynamics, given: Mapping[str, Any]) -> dict[str, list[float]]:
     """Return the levels of each named control, in ascending order. All must lie within the control's own range."""
     names, found = dynamics.control_names, {}

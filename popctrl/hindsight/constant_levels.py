@@ -4,16 +4,15 @@ from collections.abc import Iterator, Sequence
 
 import torch
 
-from popctrl.constraints.levels import Choice
+from popctrl.constraints.levels import Choice, combinations
 from popctrl.core.notes import note
 from popctrl.core.shapes import Rows
 from popctrl.hindsight.comparator import PolicyClass
 from popctrl.hindsight.fixed_times import FixedTimes
-from popctrl.hindsight.ranking import best_member, ended_as
+from popctrl.hindsight.ranking import best_member, ended_as, members_at_once
 from popctrl.solvers.lbfgs import Solution
 
 MOST_COMBINATIONS = 4096  # of the dials whose levels are enumerated together
-_FLOATS_AT_ONCE = 2**23
 _MOST_SWEEPS = 10
 
 
@@ -29,7 +28,7 @@ def search_levels(family: PolicyClass, starts: Rows) -> Solution:
             "searched for among a few dials at a time. A better one may exist."
         )
     starts = limits.snapped(starts if limits.budget is None else torch.cat([limits.cheapest(starts[:1]), starts]))
-    at_once = max(_FLOATS_AT_ONCE // (family.scenario.replicates * family.floats_needed(1)), 1)
+    at_once = members_at_once(family)
     best, cost = best_member(family, starts)
     for _ in range(_MOST_SWEEPS if len(groups) > 1 else 1):
         before = best
@@ -42,13 +41,6 @@ def search_levels(family: PolicyClass, starts: Rows) -> Solution:
         if best.equal(before):
             break
     return ended_as(found, best, cost)
-
-
-def combinations(choices: Sequence[Choice], members: Rows) -> Rows:
-    """Return each of the members with each combination of the choices' values, along the first axis."""
-    for choice in choices:
-        members = choice.candidates(members).flatten(0, 1)
-    return members
 
 
 def _groups(choices: Sequence[Choice]) -> Iterator[list[Choice]]:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import torch
 from jaxtyping import Int
 from torch import Tensor
 
@@ -11,7 +10,6 @@ from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Controls, Rows
 from popctrl.hindsight.comparator import PolicyClass
 from popctrl.simulation.scenario import Scenario
-from popctrl.solvers.curvature import no_curvature
 from popctrl.solvers.lbfgs import Solution
 
 
@@ -36,9 +34,7 @@ class FixedTimes(PolicyClass):
         if not limits.has_levels.all():
             found = super().search(starts)
             return replace(found, point=starts.where(limits.has_levels.to(starts.device), found.point))
-        cost = self.outcome(starts).cost()
-        status = torch.full_like(cost, SearchStatus.CONVERGED.rank, dtype=torch.long)
-        return Solution(starts, cost, no_curvature(starts), torch.ones_like(cost, dtype=torch.bool), status)
+        return Solution.without_descent(starts, self.outcome(starts).cost(), SearchStatus.CONVERGED)
 
 
 def with_fixed_levels(limits: Limits, z: Rows) -> Rows:

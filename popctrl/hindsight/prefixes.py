@@ -12,9 +12,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from popctrl.constraints.levels import combinations
 from popctrl.core.randomness import seeded, stream
 from popctrl.core.shapes import Controls, Rows, Series, State, States
-from popctrl.hindsight.constant_levels import MOST_COMBINATIONS, combinations
+from popctrl.hindsight.constant_levels import MOST_COMBINATIONS
 from popctrl.hindsight.fixed_times import with_fixed_levels
 from popctrl.hindsight.open_loop import BestConstant
 from popctrl.hindsight.sampling import sampled_starts

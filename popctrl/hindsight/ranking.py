@@ -13,6 +13,13 @@ from popctrl.hindsight.comparator import PolicyClass
 from popctrl.solvers.augmented_lagrangian import violation
 from popctrl.solvers.lbfgs import Solution
 
+_FLOATS_AT_ONCE = 2**23
+
+
+def members_at_once(family: PolicyClass) -> int:
+    """Return how many members of the class may be played in one batch."""
+    return max(_FLOATS_AT_ONCE // (family.scenario.replicates * family.floats_needed(1)), 1)
+
 
 def breach_and_cost(family: PolicyClass, z: Rows) -> tuple[Scalar, Scalar]:
     """Return by how much each member breaks the limits, or 0, and its cost.

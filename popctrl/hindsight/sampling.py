@@ -12,14 +12,13 @@ from popctrl.core.progress import Stage, during
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Rows
 from popctrl.hindsight.comparator import PolicyClass
-from popctrl.hindsight.ranking import breach_and_cost
+from popctrl.hindsight.ranking import breach_and_cost, members_at_once
 
 _SCANNED = 256
 _PARENTS, _OFFSPRING = 8, 96
 _GENERATIONS_A_NUMBER, _MOST_GENERATIONS = 12, 48  # a member with more numbers gets more generations
 _SMALLEST_MOVE = 1e-4  # relative to the distance between two random members
 _KEPT = 2
-_FLOATS_AT_ONCE = 2**23
 
 
 def sampled_starts(family: PolicyClass, starts: Rows) -> Rows:
@@ -56,8 +55,8 @@ def _offspring(parents: Rows, scan: Rows, rng: np.random.Generator) -> Rows:
 def _best(family: PolicyClass, z: Rows) -> Float[Tensor, "parents replicates rows m"]:
     """Return the best of these points, once they have been moved into the class. A lesser breach comes first."""
     limits, z = family.scenario.limits, family.region.project(z)
-    z = limits.snapped(z) if limits.choices and getattr(family, "_searches_levels", False) else z
-    at_once = max(_FLOATS_AT_ONCE // (family.scenario.replicates * family.floats_needed(1)), 1)
+    z = limits.snapped(z) if limits.choices and family._searches_levels else z  # noqa: SLF001
+    at_once = members_at_once(family)
     breach, cost = map(torch.cat, zip(*(breach_and_cost(family, some) for some in z.split(at_once)), strict=True))
     order = torch.from_numpy(np.lexsort([cost.numpy(force=True), breach.numpy(force=True)], 0)[:_PARENTS])
     return z.take_along_dim(order.to(z.device)[..., None, None], 0)

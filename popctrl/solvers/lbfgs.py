@@ -10,13 +10,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from jaxtyping import Bool, Int, Shaped
 from torch import Tensor
 
 from popctrl.core.autograd import value_and_gradient
 from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Rows, Scalar
-from popctrl.solvers.curvature import Curvature, Memory
+from popctrl.solvers.curvature import Curvature, Memory, no_curvature
 from popctrl.solvers.feasible_set import FeasibleSet
 from popctrl.solvers.polytope import Each, Polytope, Vectors, Which, dot
 
@@ -44,6 +45,12 @@ class Solution:
     curvature: Curvature
     converged: Bool[Tensor, "*batch"]
     status: Int[Tensor, "*batch"]  # the rank of a `SearchStatus`
+
+    @classmethod
+    def without_descent(cls, point: Rows, value: Scalar, status: SearchStatus) -> "Solution":
+        """Return points that were chosen without a gradient, and that more iterations would not move."""
+        ranks = torch.full_like(value, status.rank, dtype=torch.long)
+        return cls(point, value, no_curvature(point), torch.ones_like(value, dtype=torch.bool), ranks)
 
     def worst_status(self) -> SearchStatus:
         return SearchStatus.of_rank(int(self.status.max()))

@@ -13,7 +13,7 @@ from popctrl.policies.mpc.global_search.ranking import Found
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.policies.mpc.shooting import Shooting, warn_if_infeasible
 from popctrl.solvers.augmented_lagrangian import ConstrainedSolution, Multipliers
-from popctrl.solvers.curvature import Curvature, no_curvature
+from popctrl.solvers.curvature import Curvature
 from popctrl.solvers.lbfgs import Solution
 
 _WARM_ROUNDS = 4
@@ -54,9 +54,7 @@ class DirectSearch(Shooting):
         return Multipliers.initial(self.problem.outcome(plan[None]))
 
     def _solution(self, best: Found) -> ConstrainedSolution:
-        cost = best.merit.cost
-        status = torch.full_like(cost, SearchStatus.SAMPLED.rank, dtype=torch.long)
-        found = Solution(best.plan, cost, no_curvature(best.plan), torch.ones_like(cost, dtype=torch.bool), status)
+        found = Solution.without_descent(best.plan, best.merit.cost, SearchStatus.SAMPLED)
         return ConstrainedSolution(found, self._no_multipliers(best.plan), best.merit.breach.sqrt())
 
 

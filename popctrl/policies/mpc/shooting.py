@@ -116,12 +116,10 @@ class Shooting:
         evaluations = self.iterations * min(problem.limits.hold, _MOST_HELD_EFFORT)
         if problem.is_smooth:
             return _unconstrained(self._descend(plan, evaluations, _TOLERANCE, curvature), dual)
-        found, search = (
-            self._constrained(plan, _softened(dual), _WARM_ROUNDS, evaluations, curvature),
-            self.global_search,
-        )
+        found = self._constrained(plan, _softened(dual), _WARM_ROUNDS, evaluations, curvature)
         if not (found.violation > _CLEAR_VIOLATION).any():
             return found
+        search = self.global_search
         return self._adopting(found, search.putting_off_breach(search.best_of(found.solution.point[None])))
 
     def _constrained(

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 
+from popctrl.constraints.levels import combinations
 from popctrl.constraints.limits import Limits
 from popctrl.constraints.transitions import Past, must_stand
 from popctrl.core.control_set import project
@@ -28,7 +29,8 @@ class Candidates:
         self._is_listed = bool(limits.has_levels.all()) and (
             math.prod(len(choice.values) for choice in limits.choices) <= _MOST_LISTED
         )
-        self._fixed = self._for_each_problem(_listed(limits) if self._is_listed else allowed.landmarks())
+        fixed = combinations(limits.choices, allowed.centre()[None]) if self._is_listed else allowed.landmarks()
+        self._fixed = self._for_each_problem(fixed)
         self.move_together = allowed.is_bounded  # as the controls of a simplex do, and dials do not
         self.count = 1 + len(self._fixed) + (0 if self._is_listed else 1 + _ANYWHERE + _NEARBY)
 
@@ -91,11 +93,3 @@ class Candidates:
         """Return the controls at their nearest levels, and within a set that has a projection of its own."""
         limits = self._limits
         return limits.snapped(limits.control_set.project(u) if limits.control_set.has_own_projection else u)
-
-
-def _listed(limits: Limits) -> Controls:
-    """Return every combination of the levels."""
-    controls = limits.control_set.centre()
-    for choice in limits.choices:
-        controls = choice.candidates(controls)
-    return controls.reshape(-1, controls.shape[-1])
