@@ -56,10 +56,10 @@ from .estimators.kalman.filter import KalmanFilter as KalmanFilter
 from .experiments.experiment import Experiment as Experiment
 from .fitting.fit import fit as fit
 from .fitting.result import Fit as Fit
-from .forecasting.advice import Advice as Advice
 from .forecasting.advice import advise as advise
 from .forecasting.backtest import Backtest as Backtest
 from .forecasting.backtest import backtest as backtest
+from .forecasting.courses import Advice as Advice
 from .forecasting.replay_drift import ObservedDrift as ObservedDrift
 from .forecasting.replay_shocks import ObservedDisturbance as ObservedDisturbance
 from .hindsight.adversary import AdversarialDisturbance as AdversarialDisturbance

@@ -13,7 +13,7 @@ from popctrl.dynamics.observables import OutputMap, further_outputs, observables
 from popctrl.experiments.figure_hints import limit_hints
 from popctrl.experiments.job import Job, Pictures
 from popctrl.experiments.results import broken_limits, stopping, totals
-from popctrl.forecasting.advice import ADVISED, DOING_NOTHING, KEEPING, Advice
+from popctrl.forecasting.courses import ADVISED, DOING_NOTHING, KEEPING, Advice
 from popctrl.forecasting.filtered_estimates import BANDS
 from popctrl.forecasting.limits_from_now import violations_from_now
 from popctrl.storage.run import Run, write_trajectories

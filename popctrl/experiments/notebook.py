@@ -9,8 +9,8 @@ from popctrl.experiments.backtest_results import BacktestResults
 from popctrl.experiments.fit_results import FitResults
 from popctrl.experiments.job import Pictures
 from popctrl.fitting.result import Fit
-from popctrl.forecasting.advice import Advice
 from popctrl.forecasting.backtest import Backtest
+from popctrl.forecasting.courses import Advice
 from popctrl.reporting import page, terminal
 from popctrl.reporting.tables.advice import backtest_table
 from popctrl.reporting.tables.cells import Table

@@ -1,8 +1,12 @@
 """Filtering records with an estimator, and what builds on that: advice, backtests and replays.
 
-`report_stream` turns records into the reports that an estimator reads, and `filtering` feeds them to it. `advice` runs
-a policy on from the last row, with the `filtered_estimates` of the past and a projection of the future. Its warnings
-are in `caveats` and `prediction_errors`. `backtest` forecasts from past dates, and rates the forecasts by `scores`. A
-replay asks what other policies would have done: `replay_shocks` explains the records by shocks, and `replay_drift` by
+`report_stream` turns records into the reports that an estimator reads, and `filtering` feeds them to it.
+
+`advice` runs a policy on from the last row, with the `filtered_estimates` of the past. It compares several `courses`,
+each with a `projection` over the ensemble. Its warnings are in `caveats` and `prediction_errors`.
+
+`backtest` forecasts from past dates, and rates the forecasts by `scores`.
+
+A replay asks what other policies would have done: `replay_shocks` explains the records by shocks, and `replay_drift` by
 parameters that change.
 """
