@@ -13,13 +13,12 @@ from popctrl.core.errors import SettingError, so_many
 from popctrl.core.notes import note
 from popctrl.core.progress import advance
 from popctrl.core.progress_display import shown_as
-from popctrl.core.step import Report
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
-from popctrl.estimators.base import Estimator, quantiles
 from popctrl.estimators.kalman.coordinates import Coordinates
 from popctrl.forecasting.filtering import EstimatorFactory, FirstGuess, follow, started
-from popctrl.forecasting.report_stream import WEEK, ReportStream
+from popctrl.forecasting.forecasts import forecast_quantiles, usual_period
+from popctrl.forecasting.report_stream import ReportStream
 from popctrl.forecasting.scores import LEVELS, covers, interval_score, persistence
 from popctrl.native.checking import checked
 from popctrl.observations.reports import Reports
@@ -82,8 +81,7 @@ def backtest(
     """
     horizons, stream = _horizons(ahead), ReportStream.of(dynamics, records, observation or Reports())
     guess, gap = FirstGuess.of(dynamics, records, stream), stream.usual_gap()
-    usual = WEEK if records.step == "1d" and gap == 1 else gap
-    period = usual if period is None else validate.integer("backtest.period", period)
+    period = usual_period(records, stream) if period is None else validate.integer("backtest.period", period)
     first, rows = validate.integer("backtest.first", first), _period_ends(stream, period, gap)
     stream = stream.pooled(period, rows.start)
     # The guess of the initial state uses the first rows, so a forecast from before their end would see the future.
@@ -99,14 +97,15 @@ def backtest(
     for row in follow(filtering, records, stream):
         progress("forecasting", row, len(records.times) - 1)
         if row in origins:
-            now, draws = origins[row], _forecast_draws(filtering, records, stream, row, period, max(horizons))
+            now = origins[row]
+            made = forecast_quantiles(filtering, records, stream, row, period, max(horizons), LEVELS) / stream.units
             for n in (n for n in horizons if now + n < len(rows)):
-                forecasts[n][:, now + n] = quantiles(scale.encode(draws[:, n - 1]), LEVELS, 0)
+                forecasts[n][:, now + n] = scale.encode(made[:, n - 1])
                 baselines[n][:, now + n] = persistence(truth[: now + 1], n)
     scores = {n: _scores(forecasts[n], baselines[n], truth, _spans_change(records, stream, rows, n)) for n in horizons}
     _require_scores(scores, period)
     unit, titles = stream.units, stream.observation_model.titles
-    forecasts, baselines = ({n: unit * scale.decode(made[n]) for n in horizons} for made in (forecasts, baselines))
+    forecasts, baselines = ({n: unit * scale.decode(each[n]) for n in horizons} for each in (forecasts, baselines))
     return Backtest(titles, period, rows, unit * observed, forecasts, baselines, scores, records)
 
 
@@ -153,23 +152,6 @@ def _scoring_scale(stream: ReportStream, first_origin: int) -> _Scale:
     people = stream.population or float(stream.samples[: first_origin + 1].nanmedian())
     offset = 1 / people if people > 0 else _LEAST_VALUE * (float(counts.max()) or 1)
     return _Scale(Coordinates(None if counts.min() < 0 else offset), is_count, sizes.where(sizes > 0, 1))
-
-
-def _forecast_draws(
-    estimator: Estimator, records: Records, stream: ReportStream, row: int, period: int, periods: int
-) -> Float[Tensor, "members periods k"]:
-    """Return ensemble draws of the observations of the next `periods` periods, forecast from `row`.
-
-    Future sample sizes, and the number of steps over which a level is a mean, are taken to be as in the last report.
-    """
-    levels = len(stream.observation_model.levels)
-    last_report = int(stream.values[: row + 1].isfinite().any(1).nonzero().max())
-    spans = torch.full_like(stream.spans[last_report], period)
-    spans[:levels] = stream.spans[last_report, :levels].clamp(max=period)
-    blank, sample = torch.full_like(stream.values[row], torch.nan), stream.report(last_report).sample
-    blanks = [Report(blank, (left > 0) & (left < spans), sample) for left in reversed(range(period))] * periods
-    draws = estimator.forecast(records.controls[row - 1 : row], blanks)[0, :, period - 1 :: period]
-    return torch.cat([draws[..., :levels] / spans[:levels], draws[..., levels:]], -1)
 
 
 def _spans_change(records: Records, stream: ReportStream, rows: range, ahead: int) -> Bool[Tensor, "periods k"]:
