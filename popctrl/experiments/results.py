@@ -97,6 +97,8 @@ def as_run(
         played[name] = PolicyTotals(*common, regret, final_state=final, passing=passing, search=worst([run.search]))
         played[name].replicate_totals = _replicate_totals(run)
         played[name].stopping = stopping(run)
+        played[name].sections = [section.table() for section in run.sections]
+        played[name].parameters = {k: v for each in run.sections if not each.member for k, v in each.parameters.items()}
     results = Results(
         state_names=list(map(str, scenario.dynamics.state_names)),
         control_names=list(map(str, scenario.dynamics.control_names)),

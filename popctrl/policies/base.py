@@ -12,6 +12,7 @@ from popctrl.constraints.limits import Limits
 from popctrl.core.components import Component
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import warn
+from popctrl.core.report_section import ReportSection
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import CheckedStep, Step
 from popctrl.core.torch_internals import MEMBER_DICTS
@@ -152,6 +153,10 @@ class Policy(Component):
     def diagnostics(self) -> Mapping[str, float]:
         """Return numbers to watch in TensorBoard."""
         return {}
+
+    def report_sections(self) -> Sequence[ReportSection]:
+        """Return what the results should say of this policy. The online loop asks once, after the last step."""
+        return ()
 
     def floats_needed(self, horizon: int) -> int:
         """Return about how many numbers one replicate needs in memory, autograd's included."""

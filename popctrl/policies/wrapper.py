@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from popctrl.constraints.limits import Limits
 from popctrl.core.errors import SettingError
 from popctrl.core.overrides import is_overridden
+from popctrl.core.report_section import ReportSection
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import Step
 from popctrl.costs.base import Ending
@@ -55,6 +56,9 @@ class PolicyWrapper(Policy):
 
     def diagnostics(self) -> Mapping[str, float]:
         return self.policy.diagnostics()
+
+    def report_sections(self) -> Sequence[ReportSection]:
+        return self.policy.report_sections()
 
     def floats_needed(self, horizon: int) -> int:
         return self.policy.floats_needed(horizon)

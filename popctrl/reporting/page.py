@@ -78,7 +78,8 @@ def write_report(folder: Path, summary: Summary, pictures: Mapping[str, bytes]) 
 
 
 def stored_figures(folder: Path) -> dict[str, bytes]:
-    return {name: path.read_bytes() for name in _FIGURES if (path := folder / "figures" / f"{name}.png").exists()}
+    names = [*_FIGURES, *sorted(path.stem for path in (folder / "figures").glob("policy_*.png"))]
+    return {name: path.read_bytes() for name in names if (path := folder / "figures" / f"{name}.png").exists()}
 
 
 def rebuild_report(folder: Path, figure_format: str | None = None) -> None:

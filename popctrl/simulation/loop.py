@@ -90,6 +90,7 @@ def _play(scenario: Scenario, policy: Policy, observers: Observers, resume: Traj
     searches, search = Searches(policy), None if resume is None else resume.search
     stepwise = [observer for observer in observers if not isinstance(observer, BlockObserver)]
     blocks = Blocks(scenario, policy, episode, holding, is_watched=bool(stepwise))
+    sections = () if resume is None else resume.sections
     may_be_edited = runs_users_code(policy, stepwise)
     with watching_memory(scenario, policy, is_resumed=episode.steps > 0), during(Stage("")) as stage:
         while (t := episode.steps) < horizon:
@@ -112,11 +113,13 @@ def _play(scenario: Scenario, policy: Policy, observers: Observers, resume: Traj
             if episode.steps == horizon:
                 recheck.finish(run.counted_states, run.controls, may_be_edited)
                 search = searches.final_status(search, scenario, run)
+                sections = tuple(policy.report_sections())
             if observers:
-                notify(observers, replace(run[: episode.steps], seconds=seconds, search=searches.status(search)), new)
+                so_far = replace(run[: episode.steps], seconds=seconds, search=searches.status(search))
+                notify(observers, replace(so_far, sections=sections) if sections else so_far, new)
     warn_of_policy_faults(scenario, policy)
     note_signs(scenario, run, policy)
-    return replace(run, seconds=seconds, search=search)
+    return replace(run, seconds=seconds, search=search, sections=sections)
 
 
 def _warn_of_unmet_limits(scenario: Scenario, policy: Policy, run: Trajectory) -> None:

@@ -1,12 +1,13 @@
 """The trajectory: the record of a run's steps."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from popctrl.core.report_section import ReportSection
 from popctrl.core.stop import Stop
 
 
@@ -18,6 +19,7 @@ class Trajectory:
     a planner, a best response or a comparator ended, such as "converged". It is None if there was no search.
     `observables` has the values of the model's observables by name, once the run is over. Under discrete limits,
     `requested` has the controls that the policy asked for, before they were rounded. A run folder does not keep them.
+    `sections` is what the policy says of itself once the run is over, such as the cost that it had predicted.
 
     Under a stopping condition, `stopping_step` is the first step whose state meets it, or infinity. From that step
     on, the state and the last control are repeated, and the cost is 0. The step before it is the last that counts, so
@@ -33,6 +35,7 @@ class Trajectory:
     observables: Mapping[str, Float[Tensor, "replicates steps"]] = field(default_factory=dict, kw_only=True)
     stopping_step: Float[Tensor, " replicates"] | None = field(default=None, kw_only=True)
     requested: Float[Tensor, "replicates steps m"] | None = field(default=None, kw_only=True)
+    sections: Sequence[ReportSection] = field(default=(), kw_only=True)
 
     @property
     def stop(self) -> Stop | None:

@@ -7,18 +7,21 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 import torch
 from torch.serialization import get_unsafe_globals_in_checkpoint, safe_globals
 
 from popctrl.core.notes import warn
 from popctrl.core.randomness import GlobalState
+from popctrl.core.report_section import ReportSection
 from popctrl.hindsight.comparator import Comparator
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.files import write
 from popctrl.storage.folder import CHECKPOINT, UnusableCheckpoint
 from popctrl.storage.formats import FORMAT_VERSION, require_format
 
+_SECTIONS = tuple[ReportSection, ...]
 _PLAIN_DATA = "A policy's state may hold tensors, NumPy arrays, numbers and text, in lists and dicts."
 
 
@@ -119,12 +122,16 @@ class Checkpoint:
         require_format(path, stored)
         if stored.get("fingerprint") != fingerprint:
             raise UnusableCheckpoint(f"{path} belongs to another config, or an input file has changed since.")
-        trajectories = {name: Trajectory(**parts) for name, parts in stored["trajectories"].items()}
+        trajectories = {name: _trajectory(parts) for name, parts in stored["trajectories"].items()}
         comparators = {
-            name: Comparator(**parts | {"trajectory": Trajectory(**parts["trajectory"])})
+            name: Comparator(**parts | {"trajectory": _trajectory(parts["trajectory"])})
             for name, parts in stored.get("comparators", {}).items()
         }
         return cls(trajectories, stored["policy_state"], stored["event_files"], stored.get("random_state"), comparators)
+
+
+def _trajectory(parts: dict[str, Any]) -> Trajectory:
+    return Trajectory(**parts | {"sections": msgspec.json.decode(parts.get("sections", "[]"), type=_SECTIONS)})
 
 
 def _fields(part: Any) -> Any:
@@ -132,7 +139,9 @@ def _fields(part: Any) -> Any:
     if isinstance(part, Trajectory | Comparator):
         # The observables follow from the states.
         left_out = ["observables"] + ["requested"] * (getattr(part, "requested", None) is None)
-        return {key: _fields(value) for key, value in vars(part).items() if key not in left_out}
+        kept = {key: _fields(value) for key, value in vars(part).items() if key not in left_out}
+        sections = kept.pop("sections", ())
+        return kept | ({"sections": msgspec.json.encode(sections).decode()} if sections else {})
     return part.clone() if isinstance(part, torch.Tensor) else part
 
 

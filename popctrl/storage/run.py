@@ -2,22 +2,25 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 import torch
 
 from popctrl.core.display import Displayed
 from popctrl.core.errors import PopctrlError
 from popctrl.core.progress import Stage, during
+from popctrl.core.report_section import ReportSection
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.configs import read_config
 from popctrl.storage.draws import difference_estimate, regret_estimate, total_estimate
-from popctrl.storage.files import slug, write_numbers
+from popctrl.storage.files import slug, write, write_numbers
+from popctrl.storage.formats import FORMAT_VERSION, require_format
 from popctrl.storage.sheets import Sheet, interval_cells, interval_columns
 from popctrl.storage.summary import (
     STOPPED,
@@ -127,6 +130,30 @@ def write_trajectories(folder: Path, run: Run) -> None:
             for name, trajectory in trajectories.items():
                 write_numbers(_path(folder, subfolder, name), _columns(run.results), _rows_by_replicate(trajectory))
                 stage.count()
+    for name, trajectory in run.trajectories.items():
+        if trajectory.sections:
+            stored = _StoredSections(FORMAT_VERSION, tuple(trajectory.sections))
+            write(_sections_path(folder, name), msgspec.json.encode(stored))
+
+
+class _StoredSections(msgspec.Struct):
+    """A file of the folder `policies`. It has a policy's sections with their panels, so they can be drawn again."""
+
+    format_version: int
+    sections: tuple[ReportSection, ...]
+
+
+def _sections_path(folder: Path, name: str) -> Path:
+    return folder / "policies" / f"{slug(name)}.json"
+
+
+def _read_sections(path: Path) -> tuple[ReportSection, ...]:
+    try:
+        document = msgspec.json.decode(path.read_bytes())
+        require_format(path, document)
+        return msgspec.convert(document, _StoredSections).sections
+    except (OSError, msgspec.DecodeError) as error:
+        raise PopctrlError(f"{path} is missing or damaged: {error}") from None
 
 
 def _read_trajectory(path: Path, results: Results, totals: PolicyTotals | ComparatorTotals) -> Trajectory:
@@ -153,7 +180,9 @@ def load_run(folder: str | Path) -> Run:
     run = Run(read_document(folder), read_config(folder), folder=folder)
     if results is not None:
         for name, policy in results.policies.items():
-            run.trajectories[name] = _read_trajectory(_path(folder, "trajectories", name), results, policy)
+            played = _read_trajectory(_path(folder, "trajectories", name), results, policy)
+            sections = _read_sections(_sections_path(folder, name)) if policy.sections else ()
+            run.trajectories[name] = replace(played, sections=sections)
         for name, best in results.comparators.items():
             run.comparators[name] = _read_trajectory(_path(folder, "comparators", name), results, best)
     return run

@@ -14,6 +14,7 @@ from msgspec import Struct
 from popctrl import __version__
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import Note, Severity
+from popctrl.core.report_section import SectionTable
 from popctrl.core.search_status import SearchStatus
 from popctrl.storage.files import write
 from popctrl.storage.folder import SUMMARY
@@ -89,6 +90,8 @@ class PolicyTotals(Totals):
     search: SearchStatus | None = None  # the worst end of any of its searches
     replicate_totals: list[Measure] = []  # the total cost in each replicate, if there are several
     stopping: Stopping | None = None
+    sections: list[SectionTable] = []  # what the policy says of itself
+    parameters: dict[str, Measure] = {}  # those of its own sections, where programs find them easily
 
     @property
     def fair_regret(self) -> dict[str, Measure]:

@@ -26,6 +26,7 @@ HOOKS = {
     "plans_for_endings": ([], True),
     "steps_replayed": ([], 4),
     "diagnostics": ([], {"a": 1.0}),
+    "report_sections": ([], ["a section"]),
     "floats_needed": ([T], 10**9),
     "unmet_limits": ([LIMITS, T], ["budget"]),
 }

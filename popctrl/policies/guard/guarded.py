@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import ClassVar
 
 import torch
+from msgspec import structs
 from torch import nn
 
 from popctrl.constraints.clock import DecisionClock
@@ -12,6 +13,7 @@ from popctrl.constraints.limits import ON_STATES, Limits
 from popctrl.constraints.rounding import Rounder
 from popctrl.core import tensors, validate
 from popctrl.core.errors import PopctrlError
+from popctrl.core.report_section import ReportSection
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import Step
 from popctrl.costs.base import Ending, Mixture
@@ -180,6 +182,13 @@ class Guarded(Policy):
             name = f"{k}_{type(expert).__name__}"
             values |= {f"weights/{name}": weight} | {f"{tag}/{name}": v for tag, v in expert.diagnostics().items()}
         return values
+
+    def report_sections(self) -> Sequence[ReportSection]:
+        return [
+            structs.replace(section, member=", ".join(filter(None, [f"expert {k}", section.member])))
+            for k, expert in enumerate(self._experts, 1)
+            for section in expert.report_sections()
+        ]
 
     def floats_needed(self, horizon: int) -> int:
         return sum(expert.floats_needed(horizon) for expert in self._experts)

@@ -23,6 +23,7 @@ from popctrl.reporting.figures.plotting import (
     render,
     shown_controls,
 )
+from popctrl.reporting.figures.sections import section_figures
 from popctrl.reporting.tables.cells import marked
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.run import Run
@@ -219,4 +220,4 @@ def run_figures(run: Run) -> dict[str, bytes]:
         "regret": [partial(regret_panel, comparator=name) for name in run.results.feasible_comparators],
         "ternary": [ternary_panel] * _hints(run).ternary,
     }
-    return {name: side_by_side(run, each) for name, each in panels.items() if each}
+    return {name: side_by_side(run, each) for name, each in panels.items() if each} | section_figures(run)

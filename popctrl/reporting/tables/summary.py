@@ -8,6 +8,7 @@ from popctrl.reporting.tables.advice import advice_tables, backtest_table
 from popctrl.reporting.tables.cells import Table, interval_remarks, marked, number, violation_remarks, with_interval
 from popctrl.reporting.tables.fit import fit_table
 from popctrl.reporting.tables.searches import SEARCH_WORDS, search_remarks
+from popctrl.reporting.tables.sections import section_tables
 from popctrl.reporting.tables.stops import stop_cells, stop_columns, stop_remarks
 from popctrl.reporting.tables.verdict import verdict
 from popctrl.storage.draws import difference_estimate, lacks_draws, regret_estimate, total_estimate
@@ -111,7 +112,8 @@ def results_tables(results: Results, is_finished: bool = True) -> list[Table]:
     if results.advice is not None:
         return list(advice_tables(results, results.advice))
     policies = _policy_table(results, verdict(results) if is_finished else [])
-    return [_hindsight_table(results)] * bool(results.comparators) + _difference_tables(results) + [policies]
+    hindsight = [_hindsight_table(results)] * bool(results.comparators)
+    return [*hindsight, *section_tables(results), *_difference_tables(results), policies]
 
 
 def summary_tables(summary: Summary) -> list[Table]:
