@@ -38,6 +38,7 @@ class Metadata(Unread):
         starts_as_fitted: whether the fit was asked to estimate that state, so that runs begin there too.
         fitted_errors: that fit's standard error of each parameter that is one number, relative to its estimate.
         observables: the formula of each observable that `with_observables` has added.
+        noise: for each noisy parameter, the formula by which it is drawn at each step.
     """
 
     schedules: Mapping[str, Formula | Float[Tensor, "steps ..."]]
@@ -46,6 +47,7 @@ class Metadata(Unread):
     starts_as_fitted: bool = False
     fitted_errors: Mapping[str, float] = field(default_factory=dict)
     observables: Mapping[str, str] = field(default_factory=dict)
+    noise: Mapping[str, Formula] = field(default_factory=dict)
 
 
 class Dynamics(Component):

@@ -99,8 +99,9 @@ def _read_column(key: str, source: Mapping[str, Any]) -> Float[Tensor, " steps"]
 def has_effect(model: Dynamics, name: str) -> bool:
     """Return whether the model gives another next state under another value of this parameter."""
     (x, u), own = sample_points(model, _TRIALS, "inputs"), parameters_of(model)[name].detach()
-    # Another input whose own value is 0 could mask this parameter, as a factor of it.
-    inputs = {key: value for key, value in parameters_of(model).items() if key in metadata(model).schedules}
+    # Another input or noisy parameter whose own value is 0 could mask this parameter, as a factor of it.
+    varying = {*metadata(model).schedules, *metadata(model).noise}
+    inputs = {key: value for key, value in parameters_of(model).items() if key in varying}
     others = {key: 0.1 + value for key, value in inputs.items() if key != name and not value.any()}
     first, second = (with_parameters(model, {name: value} | others)(x, u) for value in (own, perturbed(own)))
     return not first.equal(second)
@@ -120,6 +121,11 @@ def read_by_inputs(dynamics: Dynamics) -> set[str]:
     """Return the names that the formulas of the model's inputs mention."""
     formulas = [schedule for schedule in metadata(dynamics).schedules.values() if isinstance(schedule, Formula)]
     return {name for formula in formulas for name in formula.names}
+
+
+def read_by_noise(dynamics: Dynamics) -> set[str]:
+    """Return the names that the formulas of the model's noise mention, each but for its own parameter's."""
+    return {read for name, formula in metadata(dynamics).noise.items() for read in formula.names if read != name}
 
 
 def values_behind(dynamics: Dynamics, names: Collection[str]) -> list[object]:
@@ -204,24 +210,31 @@ def predict(dynamics: Dynamics, step: int, x: State, u: Control) -> State:
 def require_schedules(dynamics: Dynamics, steps: int, key: str = "inputs") -> None:
     """Refuse a schedule that ends early, or leaves its parameter's range."""
     for name, schedule in schedules(dynamics, 1, steps, key).items():
-        valid = range_of(dynamics, name)
-        if valid == "stochastic":
-            fits = (schedule >= 0) & ((schedule.sum(-2, keepdim=True) - 1).abs() <= tensors.MASS_TOLERANCE)
-            wanted = "columns that sum to 1"
-        else:
-            # A range that is one point only tells `fit` to hold that entry.
-            low, high = (torch.as_tensor(bound, dtype=schedule.dtype) for bound in valid)
-            fits = schedule.isfinite() & (((schedule >= low) & (schedule <= high)) | (low == high))
-            wanted = f"finite values from {low.min():g} to {high.max():g}"
-        if not fits.all():
-            step = int(fits.reshape(steps, -1).all(1).int().argmin())
-            shown = reprlib.repr(schedule[step].tolist())
+        if misfit := first_misfit(dynamics, name, schedule):
+            step, shown, wanted = misfit
             raise SettingError(f"{key}.{name}", f"is {shown} at step {step + 1}; the model takes {wanted}.")
 
 
+def first_misfit(dynamics: Dynamics, name: str, values: Float[Tensor, "n ..."]) -> tuple[int, str, str] | None:
+    """Return the place of the first of these values outside a parameter's range, and that value and range in words."""
+    valid = range_of(dynamics, name)
+    if valid == "stochastic":
+        fits = (values >= 0) & ((values.sum(-2, keepdim=True) - 1).abs() <= tensors.MASS_TOLERANCE)
+        wanted = "columns that sum to 1"
+    else:
+        # A range that is one point only tells `fit` to hold that entry.
+        low, high = (torch.as_tensor(bound, dtype=values.dtype) for bound in valid)
+        fits = values.isfinite() & (((values >= low) & (values <= high)) | (low == high))
+        wanted = f"finite values from {low.min():g} to {high.max():g}"
+    if fits.all():
+        return None
+    place = int(fits.reshape(len(values), -1).all(1).int().argmin())
+    return place, reprlib.repr(values[place].tolist()), wanted
+
+
 def unused_parameters(dynamics: Dynamics, read_elsewhere: Collection[str] = ()) -> list[str]:
-    """Return those of the model's `unread_parameters` that no input reads, and that are not `read_elsewhere`."""
-    read = {*read_by_inputs(dynamics), *read_elsewhere}
+    """Return those of the model's `unread_parameters` that no input or noise reads, and are not `read_elsewhere`."""
+    read = {*read_by_inputs(dynamics), *read_by_noise(dynamics), *read_elsewhere}
     return [name for name in dynamics.unread_parameters if name not in read]
 
 

@@ -13,7 +13,7 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.non_negative import after_shock
 from popctrl.native.checking import reject
 from popctrl.native.graph import Unsupported
-from popctrl.native.models import model_of, refuse, with_parameters
+from popctrl.native.models import assign, model_of, refuse, with_parameters
 from popctrl.rollout.native import compiled_states
 from popctrl.rollout.problem import Path, Problem
 
@@ -85,14 +85,24 @@ def holds_plainly(
         with suppress(Exception):
             if test(with_parameters(dynamics, batched)(x, u)):
                 return True
-    if not parameters:
-        return False
-    together = torch.cat([values.reshape(len(x), -1) for values in parameters.values()], 1).nan_to_num()
-    groups, predicted = together.unique(dim=0, return_inverse=True)[1], torch.empty_like(x)
-    for rows in groups.argsort().split(groups.bincount().tolist()):
-        model = with_parameters(dynamics, {name: values[rows[0]] for name, values in parameters.items()})
-        predicted[rows] = model(x[rows], u[rows]).to(x)
-    return test(predicted)
+    return bool(parameters) and test(by_groups(type(dynamics).__call__, dynamics, x, u, parameters))
+
+
+def by_groups(
+    function: Callable[..., Tensor], dynamics: Dynamics, x: Rows, u: Rows, parameters: Mapping[str, Tensor]
+) -> Tensor:
+    """Return `function(dynamics, x, u)` by a plain call for each group of rows that share their parameters."""
+    together = torch.cat([values.reshape(len(x), -1) for values in parameters.values()], 1)
+    if together.requires_grad:  # each row's value has a gradient of its own
+        groups = torch.arange(len(x), device=x.device)
+    else:
+        groups = together.nan_to_num(torch.inf).unique(dim=0, return_inverse=True)[1]
+    order, parts = groups.argsort(), []
+    private = model_of(dynamics).copy_of(dynamics)
+    for rows in order.split(groups.bincount().tolist()):
+        assign(private, {name: values[rows[0]] for name, values in parameters.items()})
+        parts.append(function(private.module, x[rows], u[rows]).to(x))
+    return torch.cat(parts)[order.argsort()]
 
 
 @torch.no_grad()
