@@ -28,7 +28,7 @@ def experiment():
     return popctrl.Experiment(popctrl.Scenario(SIR, popctrl.InfectionCost(SIR), 4), policies, [], tensorboard=False)
 
 
-def test_sections_are_stored_shown_and_drawn_again_after_a_stop(monkeypatch):
+def test_sections_are_stored_shown_and_drawn_again_after_a_stop(monkeypatch, empty_folder):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("popctrl.experiments.runner.Runner._search", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         experiment().run("run")
