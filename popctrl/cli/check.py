@@ -63,7 +63,9 @@ def _findings(settings: Settings) -> list["Finding"]:
         cost = components.build_cost(settings, model, horizon)
         found += _made("cost", costs.run_checks(cost, model, seed)) if has_own_cost else []
         if has_own_policy and all(each.passed for each in found):
-            limits = components.build_limits(settings, model)
+            counts_people = settings.data.path is not None and "people" in repr(settings.limits).lower()
+            records = components.build_records(settings, model) if counts_people else None
+            limits = components.build_limits(settings, model, records)
             policy = components.build_policy(settings, settings.policy_name, model, horizon, limits)
             reports = None if policy.reads_state else components.build_reports(settings)
             with seeded(seed, "check"):

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from popctrl.constraints.dwell import has_moved, run_lengths, shifted
 from popctrl.constraints.levels import Choice, checked_levels, choices_of, hull, warn_of_isolated_values
+from popctrl.constraints.people import in_model_unit
 from popctrl.constraints.state_bounds import StateBounds
 from popctrl.constraints.violations import Check, Violation
 from popctrl.core import tensors, validate
@@ -32,7 +33,8 @@ ON_STATES = ("ceiling.", "floor.", "final.")  # the keys of the limits that a sh
 class Limits(Configured):
     """Limits on controls, which are hard, and on states, which are soft. Each mapping goes from names to values.
 
-    A limit on states may name a state, a group of states or an observable.
+    A limit on states may name a state, a group of states or an observable. Where that is a share of the population, the
+    level may be text: "1200 people", or "30 per 100000".
 
     Args:
         lower: the least value of each named control.
@@ -51,6 +53,7 @@ class Limits(Configured):
         dwell: the fewest decisions for which a value stands, but for the last. Each dial counts by itself, and the
             controls of a simplex count together.
         floor: lower bounds on the states `x_1` to `x_T`.
+        population: the number of people of whom the states are shares. Only a limit in people needs it.
     """
 
     recorded_steps = 0  # the first steps of the run that a record has played already
@@ -63,16 +66,17 @@ class Limits(Configured):
         upper: Mapping[str, float] | None = None,
         budget: float | None = None,
         effort: Mapping[str, float] | None = None,
-        ceiling: Mapping[str, float] | None = None,
+        ceiling: Mapping[str, float | str] | None = None,
         hold: int | None = 1,
         change: Mapping[str, float] | None = None,
-        final: Mapping[str, Sequence[float | None]] | None = None,
+        final: Mapping[str, Sequence[float | str | None]] | None = None,
         margin: float = 0.01,
         risk: float | None = None,
         levels: Mapping[str, Sequence[float]] | None = None,
         one_of: bool = False,
         dwell: int | None = 1,
-        floor: Mapping[str, float] | None = None,
+        floor: Mapping[str, float | str] | None = None,
+        population: float | None = None,
     ) -> None:
         names = self._control_names = dynamics.control_names
         self.on_simplex = dynamics.on_simplex
@@ -100,9 +104,18 @@ class Limits(Configured):
         self.greatest_change = tensors.vector("change", self.change, names, torch.inf)
         warn_of_isolated_values(self._choices, self.greatest_change)
         self.margin = validate.number("margin", margin, 0, 0.99)
-        self.state_bounds = StateBounds(
-            dynamics, validate.mapping("ceiling", ceiling), validate.mapping("floor", floor)
+        size = None if population is None else validate.positive("population", population)
+        self._in_people: set[str] = set()
+
+        def converted(kind: str, name: str, level: Any) -> Any:
+            self._in_people.update([name] * isinstance(level, str))
+            return in_model_unit(dynamics, kind, name, level, size)
+
+        ceilings, floors = (
+            {name: converted(kind, name, level) for name, level in validate.mapping(kind, given).items()}
+            for kind, given in (("ceiling", ceiling), ("floor", floor))
         )
+        self.state_bounds = StateBounds(dynamics, ceilings, floors)
         self.state_bounds.require_room(self.margin)
         self.ceiling, self.floor = map(self.state_bounds.of_kind, ("ceiling", "floor"))
         final = validate.mapping("final", final)
@@ -113,7 +126,7 @@ class Limits(Configured):
             raise SettingError(
                 "risk", "is the chance of passing a ceiling or a floor. Set one, as in limits.ceiling.I=0.1."
             )
-        self.final = {name: self._target(name, ends) for name, ends in final.items()}
+        self.final = {name: self._target(name, ends, converted) for name, ends in final.items()}
 
     def _checked_effort(self, dynamics: Dynamics, effort: Mapping[str, float] | None) -> Float[Tensor, " m"]:
         if effort is not None:
@@ -130,15 +143,21 @@ class Limits(Configured):
             raise SettingError("effort", f"say what the budget counts, with weights of at least 0, as in {example}.")
         return weights
 
-    def _target(self, name: str, ends: Any) -> tuple[float, float]:
+    def _target(self, name: str, ends: Any, converted: Callable[[str, str, Any], Any]) -> tuple[float, float]:
         """Return the checked ends of a final target. An end that limits nothing is infinite."""
         key = f"final.{name}"
         if isinstance(ends, str) or not isinstance(ends, Sequence) or len(ends) != 2:
             raise SettingError(key, f"got {ends!r}; give [low,high], with null for an open end.")
+        ends = [converted("final", name, end) for end in ends]
         least, most = (0, 1) if name in self._shares else (-math.inf, math.inf)
         low = least if ends[0] in (None, -math.inf) else validate.number(key, ends[0], least, most)
         high = most if ends[1] in (None, math.inf) else validate.number(key, ends[1], low, most)
         return -math.inf if low == least else low, math.inf if high == most else high
+
+    @property
+    def in_people(self) -> set[str]:
+        """The names of the quantities that have a limit in people, or as a rate."""
+        return self._in_people
 
     @property
     def is_discrete(self) -> bool:

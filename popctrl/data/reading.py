@@ -24,6 +24,7 @@ from popctrl.data.series import Series, Tables, Values
 from popctrl.data.shared_cells import counted_once
 from popctrl.data.shock_strengths import gamma_specs, shock_strengths
 from popctrl.data.sources import Source, joined_sources
+from popctrl.data.table_columns import selection, table_columns
 from popctrl.data.time_alignment import align_incidence, align_levels
 from popctrl.data.time_grid import TimeGrid, choose_step
 from popctrl.dynamics.base import Dynamics
@@ -158,6 +159,10 @@ def _build_records(
         step=None if grid.step.duration is None else str(grid.step.duration),
         account=read_summary(dynamics, tables, grid, levels + cases, controls, population, sizes),
         gamma=shock_strengths(gamma, _in_role(every, GAMMA), grid),
+        population=None if sizes is None else float(sizes[-1]),
+        columns=table_columns(levels + cases),
+        selection=selection(tables),
+        control_lag=0.0 if grid.has_levels else grid.offset / grid.step.length,
     )
     return with_observable_columns(records, of_observables, sizes)
 

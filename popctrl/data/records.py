@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from popctrl.core.errors import PopctrlError, SettingError
+from popctrl.data.table_columns import TableColumn
 from popctrl.dynamics.base import Dynamics, metadata
 from popctrl.dynamics.fitted import likely_start
 from popctrl.dynamics.observables import state_sums
@@ -49,6 +50,11 @@ class Records:
         observables: the observed values of groups of states and of observables, times the row's total.
         observable_spans: as `spans`, for those of the `observables` that are means over several rows.
         gamma: the strength of the shock from each row to the next, if it was given. NaN is unknown.
+        population: the size of the population in the last row, if it was given.
+        columns: the name and the unit that the table has for each observed series, such as "I" or "new I".
+        selection: the labels that chose the table's rows, such as a region's, by their columns.
+        control_lag: the steps from a row's time to the time of a control that first acts after that row. A row of new
+            cases stands for the end of its day, so the next control is dated a day later.
     """
 
     times: tuple[str, ...]
@@ -64,6 +70,10 @@ class Records:
     observables: Mapping[str, Float[Tensor, " rows"]] = field(default_factory=dict, kw_only=True)
     observable_spans: Mapping[str, Int[Tensor, " rows"]] = field(default_factory=dict, kw_only=True)
     gamma: Float[Tensor, " rows"] | None = field(default=None, kw_only=True)
+    population: float | None = field(default=None, kw_only=True)
+    columns: Mapping[str, TableColumn] = field(default_factory=dict, kw_only=True)
+    selection: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+    control_lag: float = field(default=0.0, kw_only=True)
 
     @property
     def calendar(self) -> Calendar | None:

@@ -140,9 +140,14 @@ def build_cost(settings: Settings, dynamics: Dynamics, horizon: int) -> Cost:
     return component("cost", settings.cost, Cost, settings.seed, "cost", dynamics=dynamics, horizon=horizon)
 
 
-def build_limits(settings: Settings, dynamics: Dynamics) -> Limits:
+def build_limits(settings: Settings, dynamics: Dynamics, records: Records | None = None) -> Limits:
+    """Build the limits. One in people counts in the population of the `records`, or without them in the run's."""
+    if records is not None:
+        population = records.population
+    else:
+        population = None if settings.population is None else validate.population(settings.population)
     with under("limits"):
-        return Limits(dynamics, **asdict(settings.limits))
+        return Limits(dynamics, **asdict(settings.limits), population=population)
 
 
 def _is_optimizer(spec: Any) -> bool:

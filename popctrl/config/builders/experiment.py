@@ -75,7 +75,8 @@ def _scenario(settings: Settings, dynamics: Dynamics, records: Records | None) -
     shocks, seed = _disturbance(settings, dynamics, horizon, records), settings.seed
     dynamics = shocks.dynamics if isinstance(shocks, ObservedDrift) else dynamics
     start = shocks.states[0] if isinstance(shocks, ObservedDisturbance | ObservedDrift) else settings.initial_state
-    cost, limits = components.build_cost(settings, dynamics, horizon), components.build_limits(settings, dynamics)
+    cost = components.build_cost(settings, dynamics, horizon)
+    limits = components.build_limits(settings, dynamics, records)
     reports = components.build_reports(settings) if records is None and components.is_reported(settings) else None
     with seeded(seed, "scenario"):
         return Scenario(

@@ -101,8 +101,8 @@ def _advice_work(settings: Settings, job: Job) -> Work:
         set_metadata(dynamics, fitted_errors=relative_errors(fitted.parameters, fitted.standard_errors))
     horizon = validate.integer("horizon", settings.horizon)
     steps, name = len(records.times) - 1 + horizon, settings.policy_name
-    cost, limits = components.build_cost(settings, dynamics, steps), components.build_limits(settings, dynamics)
-    limits = limits.after_record(steps - horizon)
+    cost = components.build_cost(settings, dynamics, steps)
+    limits = components.build_limits(settings, dynamics, records).after_record(steps - horizon)
     policy = components.build_policy(settings, name, dynamics, steps, limits)
     require_hard_limits(name, policy, limits, steps)
     note_unmet_limits(name, policy, limits, steps)
