@@ -23,6 +23,7 @@ comparators: [constant, linear]
 model: null  # arguments of the dynamics that the policies get wrong, such as {beta: 0.65}
 inputs: null  # parameters that follow a known course, such as {beta: 0.3 * (1 + cos(time / 58))}
 hidden_inputs: null  # as inputs, but the policies are not told
+noise: null  # parameters that are drawn afresh at each step, such as {beta: beta * exp(0.1 * normal)}
 feedback: full  # bandit: a policy is told the cost that it paid, and never the function
 observables: null  # named formulas of the state, such as {ever_ill: I + R}
 

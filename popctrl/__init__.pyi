@@ -46,6 +46,7 @@ from .dynamics.models.replicator import Replicator as Replicator
 from .dynamics.models.replicator import RockPaperScissors as RockPaperScissors
 from .dynamics.models.selection import Selection as Selection
 from .dynamics.models.sir import SIR as SIR
+from .dynamics.noise import with_noise as with_noise
 from .dynamics.observables import with_observables as with_observables
 from .dynamics.schedules import with_inputs as with_inputs
 from .dynamics.symbolic.compartmental import Compartmental as Compartmental

@@ -25,6 +25,7 @@ ADDED += "".join(
     for key in ["new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"]
 )
 ADDED += " data.sum_over=1 data.absent=1 data.time_zone=1 data.gamma=1 observables={} hidden_inputs={} feedback=bandit"
+ADDED += " noise={}"
 
 
 def signature(function):

@@ -120,6 +120,7 @@ class Settings:
     backtest: BacktestSettings = BacktestSettings()
     inputs: Mapping[str, Any] | None = None
     hidden_inputs: Mapping[str, Any] | None = None
+    noise: Mapping[str, Any] | None = None
     feedback: str = "full"
     observables: Mapping[str, str] | None = None
     observation: Spec | None = None
@@ -151,7 +152,7 @@ def _names(cls: type) -> list[str]:
 KEYS = (*(key for key in _names(Settings) if key not in ("options", *OF_VERBS, *LOOKED_UP)), *_names(Options))
 # The keys that the first release did not have, by section. A stored config has them only where they are set.
 _ADDED: dict[str | None, Sequence[str]] = {
-    None: ["inputs", "hidden_inputs", "feedback", "observables", "observation", "population", "estimator"],
+    None: ["inputs", "hidden_inputs", "noise", "feedback", "observables", "observation", "population", "estimator"],
     "limits": ["hold", "change", "final", "margin", "risk", "levels", "one_of", "dwell", "floor"],
     "data": [
         *("new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"),

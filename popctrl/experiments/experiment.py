@@ -16,6 +16,7 @@ from popctrl.core.progress import Stage
 from popctrl.core.progress_display import progress
 from popctrl.core.randomness import seeded
 from popctrl.dynamics.base import metadata
+from popctrl.dynamics.noise import described_noise
 from popctrl.dynamics.schedules import described_inputs
 from popctrl.experiments import requirements
 from popctrl.experiments.chattering import note_chattering
@@ -222,6 +223,9 @@ class Experiment(Configured):
             "dynamics": scenario.dynamics,
             **({"inputs": inputs} if (inputs := described_inputs(scenario.dynamics)) else {}),
             **({"hidden_inputs": list(scenario.hidden_inputs)} if scenario.hidden_inputs else {}),
+            **(
+                {"noise": noise, "noise_draws": scenario.noise} if (noise := described_noise(scenario.dynamics)) else {}
+            ),
             **({"feedback": scenario.feedback} if scenario.feedback != "full" else {}),
             **({"observables": observables} if (observables := metadata(scenario.dynamics).observables) else {}),
             **({"population": scenario.population} if scenario.population else {}),

@@ -47,6 +47,7 @@ class ObservedDrift(NoDisturbance):
     """
 
     states: Float[Tensor, "rows d"]
+    is_replay = True  # so a scenario draws no noise on top of it
 
     @torch.no_grad()
     def __init__(

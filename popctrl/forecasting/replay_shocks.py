@@ -44,6 +44,7 @@ class ObservedDisturbance(Disturbance):
     """
 
     states: Float[Tensor, "rows d"]
+    is_replay = True  # so a scenario draws no noise on top of it
 
     @torch.no_grad()
     def __init__(

@@ -132,9 +132,8 @@ def _regret_gradient(trial: Scenario, controls: Float[Tensor, "2 sequences horiz
     """
 
     def regret(inflow: States) -> Scalar:
-        path = roll_out_until(
-            trial.terminal_and_peak.find_stop, trial.dynamics, trial.initial_state, controls, trial.gamma, inflow
-        )
+        given = trial.dynamics, trial.initial_state, controls, trial.gamma, inflow
+        path = roll_out_until(trial.terminal_and_peak.find_stop, *given, parameters=trial.parameters_by_step())
         states, final = path[..., :-1, :], path[..., -1, :]
         totals = trial.costs(states, controls).sum(-1) + trial.terminal_and_peak(states, controls, final)
         return totals[0] - totals[1]

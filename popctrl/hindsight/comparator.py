@@ -238,13 +238,15 @@ class PolicyClass(Component):
         if self._is_rounded:
             controls, gain = rounded_controls(scenario, controls, gain), None
         start, shocks = scenario.initial_state, (scenario.gamma, scenario.inflow)
-        find_stop = scenario.terminal_and_peak.find_stop
+        find_stop, drawn = scenario.terminal_and_peak.find_stop, scenario.parameters_by_step()
         if gain is not None and (limits.hold > 1 or self._actuated.allowed is not None):
             decides = torch.arange(scenario.horizon, device=z.device) % limits.hold == 0
-            path, controls = self._actuated.roll_out(start, controls, *shocks, gain, decides, find_stop=find_stop)
+            path, controls = self._actuated.roll_out(
+                start, controls, *shocks, gain, decides, find_stop=find_stop, parameters=drawn
+            )
         else:
             controls = limits.held(controls[..., :: limits.hold, :], scenario.horizon)
-            path = roll_out_until(find_stop, scenario.dynamics, start, controls, *shocks, gain=gain)
+            path = roll_out_until(find_stop, scenario.dynamics, start, controls, *shocks, gain=gain, parameters=drawn)
             controls = closed_loop_controls(controls, gain, path[..., :-1, :])
         return path[..., :-1, :], controls, path[..., -1, :]
 

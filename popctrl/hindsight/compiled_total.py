@@ -14,6 +14,7 @@ from torch import Tensor
 from popctrl.core.autograd import recording
 from popctrl.core.shapes import Controls, Gain, Rows, Scalar, State, States
 from popctrl.costs.base import Mixture
+from popctrl.dynamics.noise import has_noise
 from popctrl.dynamics.schedules import has_inputs
 from popctrl.native.compiler import Operand, is_available, run
 from popctrl.native.graph import Unsupported
@@ -45,7 +46,8 @@ class CompiledTotal:
         every_step = torch.arange(scenario.replicates).unsqueeze(1), torch.arange(scenario.horizon)
         self._numbers = scenario.cost_of_steps(*every_step).numbers()
         dynamics = scenario.dynamics
-        is_left_out = has_inputs(dynamics) or prefers_scan(dynamics) or scenario.horizon < _SHORTEST
+        varies = has_inputs(dynamics) or has_noise(dynamics)
+        is_left_out = varies or prefers_scan(dynamics) or scenario.horizon < _SHORTEST
         self._may_compile = is_available() and not is_left_out
         self._wanted: tuple[str, ...] = ()  # the parts of the law that depend on z
 

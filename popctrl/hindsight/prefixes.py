@@ -54,7 +54,9 @@ class _ConstantOnPrefixes(BestConstant):
         scenario, ends = self.scenario, self.scenario.terminal_and_peak
         steps = scenario.horizon if self._constraints().margins() or ends.can_stop else steps
         controls, shocks = self(z)[..., :steps, :], (scenario.gamma[:, :steps], scenario.inflow[:, :steps])
-        path = roll_out_until(ends.find_stop, scenario.dynamics, scenario.initial_state, controls, *shocks)
+        drawn = {name: values[:, :steps] for name, values in scenario.parameters_by_step().items()}
+        given = scenario.dynamics, scenario.initial_state, controls, *shocks
+        path = roll_out_until(ends.find_stop, *given, parameters=drawn)
         return path[..., :-1, :], controls, path[..., -1, :]
 
     def _cumulative(self, states: States, controls: Controls, final: State) -> Series:

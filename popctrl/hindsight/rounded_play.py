@@ -23,5 +23,6 @@ def rounded_controls(scenario: Scenario, controls: Controls, gain: Gain | None) 
         past = after(limits, past, u, horizon - t)
         played.append(u.unsqueeze(-2).expand_as(controls[..., steps, :]))
         shocks = scenario.gamma[:, steps], scenario.inflow[:, steps]
-        x = roll_out(scenario.dynamics, x, played[-1], *shocks, first_step=t + 1)[..., -1, :]
+        drawn = {name: values[:, steps] for name, values in scenario.parameters_by_step().items()}
+        x = roll_out(scenario.dynamics, x, played[-1], *shocks, parameters=drawn, first_step=t + 1)[..., -1, :]
     return torch.cat(played, -2)

@@ -19,9 +19,10 @@ from popctrl.core.shapes import Control, Controls, State, States
 from popctrl.dynamics.base import Dynamics, is_built_in
 from popctrl.dynamics.non_negative import after_shock, declared_non_negative
 from popctrl.dynamics.parameters import substep_count
-from popctrl.dynamics.schedules import predict
+from popctrl.dynamics.schedules import Schedules, values_at
 from popctrl.dynamics.signs import declared_mask
 from popctrl.dynamics.symbolic.equations import Equations
+from popctrl.native.models import with_parameters
 from popctrl.probes.isolation import isolated
 
 _FACTORS = (8, 64, 512)  # by which the substeps are multiplied in turn
@@ -49,11 +50,13 @@ class _Replicate:
     states: Float[Tensor, "n+1 d"]
     controls: Float[Tensor, "n m"]
     inflow: Float[Tensor, "n d"]
+    noisy: Schedules
 
     def step(self, factor: int, t: int, x: State, u: Control) -> State:
         """Return f(x, u) of step t, with `factor` times the substeps."""
         _set_substeps(self.model, self.substeps * factor)
-        return predict(self.model, t + 1, x.clone(), u.clone())
+        values = values_at(self.model, t + 1) | {name: drawn[t] for name, drawn in self.noisy.items()}
+        return with_parameters(self.model, values)(x.clone(), u.clone())
 
     def replay(self, factor: int) -> Iterator[State]:
         """Yield the state after each step. Beyond the end, the last control and inputs stand, and no shock comes."""
@@ -72,15 +75,18 @@ def has_substeps(dynamics: Dynamics) -> bool:
     return isinstance(getattr(dynamics, "substeps", None), int | Tensor)
 
 
-def find_too_long_step(dynamics: Dynamics, states: States, controls: Controls, inflow: States) -> TooLongStep | None:
+def find_too_long_step(
+    dynamics: Dynamics, states: States, controls: Controls, inflow: States, noisy: Schedules | None = None
+) -> TooLongStep | None:
     """Return the fault of a trajectory that shorter steps would not have, or None. `states` include the last one.
 
-    All three tensors have an axis of replicates and then one of steps. A model without `substeps` is a map, whose
-    step has no length. On the simplex, each step is checked as it is taken. What a sound map may show is a warning.
+    All tensors have an axis of replicates and then one of steps, and `noisy` holds the values that were drawn. A model
+    without `substeps` is a map, whose step has no length. On the simplex, each step is checked as it is taken. What a
+    sound map may show is a warning.
     """
     if dynamics.on_simplex or not (has_substeps(dynamics) and dynamics.check_step and controls.shape[1]):
         return None
-    fault = _first_fault(dynamics, states, controls, inflow)
+    fault = _first_fault(dynamics, states, controls, inflow, noisy or {})
     if fault is None or not _may_be_meant(dynamics, fault):
         return fault
     warn(
@@ -115,7 +121,9 @@ def _set_substeps(model: Dynamics, count: int) -> None:
         model.substeps = count
 
 
-def _first_fault(dynamics: Dynamics, states: States, controls: Controls, inflow: States) -> TooLongStep | None:
+def _first_fault(
+    dynamics: Dynamics, states: States, controls: Controls, inflow: States, noisy: Schedules
+) -> TooLongStep | None:
     crossings, grown = _crossings(dynamics, states, inflow), _most_grown(states, inflow)
     if not crossings and grown is None:
         return None
@@ -123,7 +131,8 @@ def _first_fault(dynamics: Dynamics, states: States, controls: Controls, inflow:
     with isolated(dynamics) as (twin, _), suppress(Exception):
 
         def replicate(k: int) -> _Replicate:
-            return _Replicate(twin, substep_count(dynamics), states[k], controls[k], inflow[k])
+            drawn = {name: values[k] for name, values in noisy.items()}
+            return _Replicate(twin, substep_count(dynamics), states[k], controls[k], inflow[k], drawn)
 
         for t, k, index in crossings:
             if factor := _factor_that_keeps_sign(replicate(k), t, index):

@@ -9,7 +9,7 @@ from popctrl.core.control_set import ControlSet
 from popctrl.core.shapes import Control, Controls, Gain, Series, State, States
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.non_negative import after_shock
-from popctrl.dynamics.schedules import schedules
+from popctrl.dynamics.schedules import Schedules, schedules
 from popctrl.rollout.stopping import FindStop, roll_out_until
 
 
@@ -47,12 +47,13 @@ class Actuated(Dynamics):
         first_step: int = 1,
         method: str = "auto",
         find_stop: FindStop | None = None,
+        parameters: Schedules | None = None,
     ) -> tuple[States, Controls]:
         """Return the n + 1 states and the n played controls, if each decision asks for `controls + gain x`."""
         (d, m), lead = self.sizes, controls.shape[:-1]
         parts = (decides.to(controls).unsqueeze(-1), gamma.unsqueeze(-1), inflow)
         asked = torch.cat([controls, *(part.expand(*lead, -1) for part in parts)], -1)
-        known = {f"system.{name}": values for name, values in schedules(self.system, first_step, lead[-1]).items()}
+        known = schedules(self.system, first_step, lead[-1]) | (parameters or {})
         of_system = find_stop and (lambda states, final: find_stop(states[..., :d], final[..., :d]))
         path = roll_out_until(
             of_system,
@@ -61,6 +62,6 @@ class Actuated(Dynamics):
             asked,
             gain=pad(gain, (0, m, 0, 2 + d)),
             method=method,
-            parameters=known,
+            parameters={f"system.{name}": values for name, values in known.items()},
         )
         return path[..., :d], path[..., 1:, d:]

@@ -1,7 +1,7 @@
 """A rollout's inputs with one flat batch axis, and the plain loop that defines its result."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -107,16 +107,28 @@ class Problem:
         return torch.stack(states, 1)
 
     def _with_parameters(self) -> Callable[[int, State, Control], State]:
-        """Return f(t, x, u) under the schedules. Rows that differ in a parameter each get a call of their own."""
+        """Return f(t, x, u) under the schedules. Each group of rows that share them gets a call of its own."""
         private = model_of(self.dynamics).copy_of(self.dynamics)
 
-        def one_row(row: int, t: int, x: State, u: Control) -> State:
+        def as_row(row: int, t: int, x: State, u: Control) -> State:
             assign(private, self.fixed | {name: schedule[row, t] for name, schedule in self.schedules.items()})
             return private.module(x, u)
 
         if all(schedule.stride(0) == 0 and not schedule.requires_grad for schedule in self.schedules.values()):
-            return lambda t, x, u: one_row(0, t, x, u)
-        return lambda t, x, u: torch.cat([one_row(row, t, x[row, None], u[row, None]) for row in range(len(x))])
+            return lambda t, x, u: as_row(0, t, x, u)
+        groups, back = equal_rows(self.schedules.values())
+        return lambda t, x, u: torch.cat([as_row(int(rows[0]), t, x[rows], u[rows]) for rows in groups])[back]
+
+
+def equal_rows(parameters: Iterable[Tensor]) -> tuple[Sequence[Tensor], Tensor]:
+    """Return the groups of rows that agree in all these tensors, and where each row is once the groups are joined."""
+    together = torch.cat([values.reshape(len(values), -1) for values in parameters], 1)
+    if together.requires_grad or not together.numel():  # each row's value has a gradient of its own
+        groups = torch.arange(len(together), device=together.device)
+    else:
+        groups = together.nan_to_num(torch.inf).unique(dim=0, return_inverse=True)[1]
+    order = groups.argsort()
+    return order.split(groups.bincount().tolist()), order.argsort()
 
 
 def _checked_schedules(

@@ -15,7 +15,7 @@ from popctrl.native.checking import reject
 from popctrl.native.graph import Unsupported
 from popctrl.native.models import assign, model_of, refuse, with_parameters
 from popctrl.rollout.native import compiled_states
-from popctrl.rollout.problem import Path, Problem
+from popctrl.rollout.problem import Path, Problem, equal_rows
 
 _DIFFERS = "gave other results in compiled code than in plain torch"
 _TOLERANCE, _IN_FLOAT32 = 1e-9, 1e-4  # relative to the largest entry of each row
@@ -92,17 +92,12 @@ def by_groups(
     function: Callable[..., Tensor], dynamics: Dynamics, x: Rows, u: Rows, parameters: Mapping[str, Tensor]
 ) -> Tensor:
     """Return `function(dynamics, x, u)` by a plain call for each group of rows that share their parameters."""
-    together = torch.cat([values.reshape(len(x), -1) for values in parameters.values()], 1)
-    if together.requires_grad:  # each row's value has a gradient of its own
-        groups = torch.arange(len(x), device=x.device)
-    else:
-        groups = together.nan_to_num(torch.inf).unique(dim=0, return_inverse=True)[1]
-    order, parts = groups.argsort(), []
+    (groups, back), parts = equal_rows(parameters.values()), []
     private = model_of(dynamics).copy_of(dynamics)
-    for rows in order.split(groups.bincount().tolist()):
+    for rows in groups:
         assign(private, {name: values[rows[0]] for name, values in parameters.items()})
         parts.append(function(private.module, x[rows], u[rows]).to(x))
-    return torch.cat(parts)[order.argsort()]
+    return torch.cat(parts)[back]
 
 
 @torch.no_grad()

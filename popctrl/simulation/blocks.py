@@ -12,9 +12,12 @@ from torch import Tensor
 from popctrl.core.notes import note
 from popctrl.core.overrides import is_overridden
 from popctrl.costs.base import Mixture
+from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.noise import has_noise
 from popctrl.native.compiler import Operand, compile_for, is_available, run
 from popctrl.native.graph import Unsupported
 from popctrl.native.kernel import Kernel
+from popctrl.native.models import model_of
 from popctrl.policies.base import Policy
 from popctrl.policies.gpc.disturbance_action import DisturbanceAction
 from popctrl.policies.gpc.pure_step import PureGPC
@@ -103,9 +106,10 @@ class Blocks:
         before = {name: _with_room(value, steps) for name, value in carried.items()}
         given: dict[Operand, Tensor] = {(name, values.ndim - 2, 1): values for name, values in before.items()}
         given |= {(name, value.ndim, None): value for name, value in constants.items()}
-        given |= self._of_world(pure, steps, cost) | replay.operands
+        plant = _plant(scenario.dynamics)
+        given |= self._of_world(pure, plant, steps, cost) | replay.operands
         names = tuple(constants), tuple(name for name, _, _ in replay.operands)
-        subjects = functions, cost.terms, scenario.dynamics, scenario.shocks_are_inferred, *names, replay.kernel
+        subjects = functions, cost.terms, plant, scenario.shocks_are_inferred, *names, replay.kernel
         call = BLOCK, subjects, tuple(given), list(given.values())
         steps = _affordable_steps(compile_for(*call).kernel, scenario.replicates, steps, replay)
         costs, failed, *outputs = run(*call, steps, replay.past)
@@ -115,7 +119,7 @@ class Blocks:
             (before if extra else results)[name] = values[:, replay.past :]
         return Block(scenario, pure, first, holding, before, results, constants, replay.named(outputs))
 
-    def _of_world(self, pure: PureStep, steps: int, cost: Mixture) -> dict[Operand, Tensor]:
+    def _of_world(self, pure: PureStep, plant: Dynamics, steps: int, cost: Mixture) -> dict[Operand, Tensor]:
         """Return the operands of the world's next steps."""
         scenario, episode, first = self._scenario, self._episode, self._episode.steps
         found: dict[Operand, Tensor] = {
@@ -126,10 +130,17 @@ class Blocks:
         if scenario.limits.hold > 1:
             holding = episode.state.new_tensor(self._holding[first : first + steps + 1])
             found[HOLDING, 1, 0] = torch.stack([holding[:-1], holding[1:]], -1)
-        if inputs := {name: values[first : first + steps] for name, values in episode.inputs().items()}:
-            modules = dict.fromkeys([*pure.modules(), *modules_of(cost.terms), scenario.dynamics])
-            found |= input_operands(scenario.dynamics, list(modules).index(scenario.dynamics), inputs)
+        inputs = {name: values[first : first + steps] for name, values in episode.inputs().items()}
+        inputs |= {name: values.narrow(1, first, steps) for name, values in scenario.parameters_by_step().items()}
+        if inputs:
+            modules = dict.fromkeys([*pure.modules(), *modules_of(cost.terms), plant])
+            found |= input_operands(plant, list(modules).index(plant), inputs)
         return found
+
+
+def _plant(dynamics: Dynamics) -> Dynamics:
+    """Return the model that steps the world. The draws of noise go into a copy, as the policy may hold the original."""
+    return model_of(dynamics).copy_of(dynamics).module if has_noise(dynamics) else dynamics
 
 
 def _with_room(value: Tensor, steps: int) -> Tensor:

@@ -102,6 +102,7 @@ class StepCheck:
             at = chosen // run.steps, chosen % run.steps
             x, u, shock = run.states[at], run.controls[at], (scenario.gamma[at], scenario.inflow[at])
             cost, parameters = scenario.cost_of_steps(*at), {name: values[at[1]] for name, values in inputs.items()}
+            parameters |= {name: values[at] for name, values in scenario.parameters_by_step().items()}
             culprits = partial(self._culprits, x, u, shock, cost, parameters)
             if not culprits(after[at] if scenario.individuals is None else None, run.costs[at]):
                 continue

@@ -1,5 +1,6 @@
 """The plant's side of a run: an episode takes a control, checks it, and steps the true state."""
 
+import reprlib
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -20,6 +21,7 @@ from popctrl.dynamics.schedules import ScheduleCache, Schedules
 from popctrl.native.models import with_parameters
 from popctrl.native.rowwise import rowwise
 from popctrl.probes.step_size import TooLongStep, find_too_long_step, has_substeps, is_finite_with_shorter_steps
+from popctrl.rollout.by_row import by_row
 from popctrl.simulation.consistency import StepCheck
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.stops import Mask, Stops
@@ -154,21 +156,22 @@ class Episode:
         dynamics, cost = scenario.dynamics, scenario.cost_at(t + 1)
         gamma, inflow = scenario.gamma.select(1, t).clone(), scenario.inflow.select(1, t)
         inputs = {name: values[t] for name, values in self.inputs().items()}
+        if drawn := {name: values.select(1, t) for name, values in scenario.parameters_by_step().items()}:
+            inputs = {name: value.expand(len(x), *value.shape) for name, value in inputs.items()} | drawn
         found = self._check.may_compile and world_step.natively(
-            dynamics, cost.terms, x, u, cost.numbers(), gamma, inflow, parameters=inputs
+            dynamics, cost.terms, x, u, cost.numbers(), gamma, inflow, parameters=inputs, by_row=bool(drawn)
         )
         if found and not any((found[2] if unchecked is None else found[2][~unchecked]).tolist()):
             after, paid = found[:2]
             self._check.is_needed = True
         else:
-            model = with_parameters(dynamics, inputs)
-            predicted, paid = _checked_step(scenario, model, self._chooser, cost, x, u, unchecked)
+            predicted, paid = _checked_step(scenario, inputs, self._chooser, cost, x, u, unchecked)
             after = after_shock(dynamics, predicted, gamma, inflow)
         entered = None
         if scenario.individuals is not None:
             after, entered = scenario.drawn(t + 1, x, u.to(x))
-        elif scenario.observation_model is not None and scenario.observation_model.new:
-            entered = arrivals(with_parameters(dynamics, inputs), x, u.to(x))
+        elif scenario.observation_model is not None and scenario.observation_model.of_new.any():
+            entered = by_row(dynamics, x, u.to(x), inputs, arrivals)
         # A control of another dtype is left unchecked, so that a policy that learns converts it.
         return (CheckedStep if u.dtype == x.dtype else Step)(x, u, cost, after, gamma), paid, entered
 
@@ -184,7 +187,7 @@ def _too_long_step(scenario: Scenario, path: States, controls: Controls, stop: S
     dynamics, inflow = scenario.dynamics, scenario.inflow[:, : controls.shape[1]]
     if stop is not None:
         inflow = inflow.where(stop.counted(inflow.shape[1]).unsqueeze(-1), 0)
-    return find_too_long_step(dynamics, path, controls, inflow)
+    return find_too_long_step(dynamics, path, controls, inflow, scenario.parameters_by_step())
 
 
 def _charge_endings(scenario: Scenario, run: Trajectory, final: State, ending: Mask | None) -> None:
@@ -205,15 +208,16 @@ def world_step(
 ) -> tuple[State, Scalar, Scalar]:
     """Return the next state, the cost, and 1 in each replicate where a check of `_checked_step` would fail."""
     paid = Mixture.from_numbers(terms, numbers).of_all_terms(x, u)
-    predicted = shaped(dynamics, dynamics(x, u), x.shape)
+    predicted = _shaped_step(dynamics, x, u)
     sound = dynamics.control_set.contains(u) & paid.isfinite() & is_state(dynamics, predicted)
     return after_shock(dynamics, predicted, gamma, inflow), paid, (~sound).to(x)
 
 
 def _checked_step(
-    scenario: Scenario, dynamics: Dynamics, chooser: object, cost: Mixture, x: State, u: Control, unchecked: Mask | None
+    scenario: Scenario, values: Schedules, chooser: object, cost: Mixture, x: State, u: Control, unchecked: Mask | None
 ) -> tuple[State, Scalar]:
-    """Return f(x, u) and the cost, and check all that a component returns before it is used."""
+    """Return f(x, u) under the step's `values` of parameters, and the cost. Check all that a component returns."""
+    dynamics = scenario.dynamics
 
     def excused(sound: Tensor) -> Tensor:
         return sound if unchecked is None else sound | unchecked
@@ -227,12 +231,20 @@ def _checked_step(
     require(dynamics.control_set.contains(u), chooser, "a control outside the control set")
     paid = cost(x, u)
     require(paid.isfinite(), scenario.cost, "a cost that is not finite")
-    predicted = shaped(dynamics, dynamics(x, u), x.shape)
+    predicted = by_row(dynamics, x, u, values, _shaped_step)
     problem = "a state outside the simplex" if dynamics.on_simplex else "a state that is not finite"
     if not (sound := excused(is_state(dynamics, predicted))).all():
-        advice = _way_out(dynamics, x, u, predicted[sound.int().argmin()])
+        k = int(sound.int().argmin())
+        drawn = {name: values[name][k] for name in scenario.parameters_by_step()}
+        own = {name: value[k] for name, value in values.items()} if drawn else values
+        advice = "".join(f" Noise had made {name} {reprlib.repr(value.tolist())}." for name, value in drawn.items())
+        advice += _way_out(with_parameters(dynamics, own), x[k : k + 1], u[k : k + 1], predicted[k])
         require(sound, dynamics, problem, predicted, advice)
     return predicted, paid
+
+
+def _shaped_step(dynamics: Dynamics, x: State, u: Control) -> State:
+    return shaped(dynamics, dynamics(x, u), x.shape)
 
 
 def _way_out(dynamics: Dynamics, x: State, u: Control, wrong: State) -> str:

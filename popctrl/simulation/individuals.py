@@ -1,6 +1,7 @@
 """A finite population of whole individuals who move at random, which gives demographic noise."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 
 import torch
 from jaxtyping import Float
@@ -15,6 +16,7 @@ from popctrl.core.step import disturb
 from popctrl.dynamics.base import Dynamics, arrivals, defines
 from popctrl.dynamics.routes import Amounts, Routes, amounts
 from popctrl.dynamics.symbolic.equations import Equations
+from popctrl.rollout.by_row import by_row
 
 Counts = Float[Tensor, "replicates d"]
 _ROUNDING = 1e-6  # of an individual
@@ -64,29 +66,38 @@ class Individuals:
         return counts / self.population
 
     def step(
-        self, dynamics: Dynamics, t: int, x: State, u: Control, gamma: Scalar, inflow: State
+        self,
+        dynamics: Dynamics,
+        t: int,
+        x: State,
+        u: Control,
+        gamma: Scalar,
+        inflow: State,
+        values: Mapping[str, Tensor],
     ) -> tuple[State, State | None]:
         """Return the state after step t, and the arrivals (incidence) in each state if the model defines them.
 
-        The individuals that a shock brings do not count as arrivals.
+        `values` are the step's parameters, as `by_row` takes them. The individuals that a shock brings do not count as
+        arrivals.
         """
         size, routes = x.shape[-1], self._routes
         draws = 2 * size + (0 if routes is None else routes.substeps * len(routes.sources))
         uniforms = iter(chances(self._seed, "individuals", t, len(x), draws).unbind(-1))
         everyone = torch.full_like(gamma, self.population)
         if routes is None:
-            counts = _multinomial(everyone, disturb(dynamics(x, u), gamma, inflow), uniforms)
-            expected = arrivals(dynamics, x, u) if self._has_arrivals else None
+            counts = _multinomial(everyone, disturb(by_row(dynamics, x, u, values), gamma, inflow), uniforms)
+            expected = by_row(dynamics, x, u, values, arrivals) if self._has_arrivals else None
             entered = None if expected is None else _binomial(everyone.unsqueeze(-1), expected, uniforms)
         else:
-            counts, entered = self._chain_binomial(dynamics, routes, t, (x * self.population).round(), u, uniforms)
+            flows = partial(by_row, dynamics, u=u, values=values, function=amounts)
+            counts, entered = self._chain_binomial(flows, routes, t, (x * self.population).round(), uniforms)
             if gamma.any():
                 replaced = _binomial(counts, gamma.unsqueeze(-1).expand_as(counts), uniforms)
                 counts = counts - replaced + _multinomial(replaced.sum(-1), inflow, uniforms)
         return counts / self.population, None if entered is None else entered / self.population
 
     def _chain_binomial(
-        self, dynamics: Dynamics, routes: Routes, t: int, counts: Counts, u: Control, uniforms: Iterator[Scalar]
+        self, flows: Callable[[State], Amounts], routes: Routes, t: int, counts: Counts, uniforms: Iterator[Scalar]
     ) -> tuple[Counts, Counts]:
         """Return the counts after all substeps, and how many individuals entered each state.
 
@@ -95,7 +106,7 @@ class Individuals:
         """
         entered, change = torch.zeros_like(counts), routes.change.to(counts)
         for substep in range(routes.substeps):
-            wanted = amounts(dynamics, counts / self.population, u) * self.population
+            wanted = flows(counts / self.population) * self.population
             expected, draws = counts, uniforms
             for turn in range(_MOST_TURNS):
                 counts, coming, expected, wanted = _move(routes, counts, expected, wanted, draws)

@@ -46,7 +46,8 @@ def _falls(scenario: Scenario, controls: Run, direction: Run) -> Bool[Tensor, " 
     """Return where each stretch in this direction keeps the limits, and gains about as much as the last, or more."""
     stretched = torch.stack([controls + (stretch - 1) * direction for stretch in _STRETCHES])
     ends, shocks = scenario.terminal_and_peak, (scenario.gamma, scenario.inflow)
-    path = roll_out_until(ends.find_stop, scenario.dynamics, scenario.initial_state, stretched, *shocks)
+    given = scenario.dynamics, scenario.initial_state, stretched, *shocks
+    path = roll_out_until(ends.find_stop, *given, parameters=scenario.parameters_by_step())
     states, final = path[..., :-1, :], path[..., -1, :]
     totals = scenario.costs(states, stretched).sum(-1) + ends(states, stretched, final)
     gains = -totals.diff(dim=0)

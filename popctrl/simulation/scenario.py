@@ -12,7 +12,7 @@ from popctrl.constraints.limits import Limits
 from popctrl.core import tensors, validate
 from popctrl.core.assignments import Configured
 from popctrl.core.errors import PopctrlError, SettingError, under
-from popctrl.core.notes import taking_notes, warn
+from popctrl.core.notes import note, taking_notes, warn
 from popctrl.core.randomness import seeded, stream
 from popctrl.core.shapes import Control, Controls, Series, State, States, VectorLike
 from popctrl.costs.base import Cost, Mixture, parameters_read_by, warn_of_frozen_time
@@ -22,11 +22,14 @@ from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts, holds_at
 from popctrl.disturbances.base import Disturbance, NoDisturbance, Shocks
 from popctrl.dynamics.base import Dynamics, require_sound
 from popctrl.dynamics.fitted import start_of_run
+from popctrl.dynamics.noise import draw_size, draws_of_run, has_noise
 from popctrl.dynamics.non_negative import after_shock, require_non_negative
-from popctrl.dynamics.schedules import at_step, predict, require_parameters_used, require_schedules, scheduled
+from popctrl.dynamics.schedules import Schedules, require_parameters_used, require_schedules, scheduled, values_at
 from popctrl.observations.model import ObservationModel
 from popctrl.observations.reports import Reports
+from popctrl.rollout.by_row import by_row
 from popctrl.simulation.individuals import Individuals
+from popctrl.simulation.noise import NoisyValues, require_cost_without_noise
 from popctrl.simulation.origins import origins
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.tables.durations import Calendar
@@ -40,7 +43,7 @@ class _Rehearsing(Protocol):
 
 
 class Scenario(Configured, nn.Module):
-    """A model, with its costs and shocks drawn once, so that every policy meets the same ones.
+    """A model, with its costs, shocks and noise drawn once, so that every policy meets the same ones.
 
     Replicate k draws from streams of its own: it is the same however many replicates there are.
     `population` is a number of whole individuals, and None is the deterministic limit of many. With an `observation`,
@@ -57,6 +60,7 @@ class Scenario(Configured, nn.Module):
     gamma: Float[Tensor, "replicates horizon"]
     inflow: Float[Tensor, "replicates horizon d"]
     cost_weights: Float[Tensor, "replicates horizon terms"]
+    noise: Float[Tensor, "replicates horizon k"]  # the standard normal numbers behind the model's noisy parameters
     _live_settings = ("dynamics",)
 
     def __init__(
@@ -93,6 +97,7 @@ class Scenario(Configured, nn.Module):
         self.dynamics, self.cost = dynamics, cost
         self.terms, self.endings = list(cost.terms()), tuple(cost.endings())
         require_parameters_used("dynamics", dynamics, parameters_read_by(cost))
+        require_cost_without_noise(cost, dynamics)
         validate.memory("replicates", self.floats_needed(), "Use fewer replicates or a shorter horizon.")
         warn_of_frozen_time(cost, dynamics, horizon)
         start = start_of_run(dynamics, initial_state)
@@ -124,6 +129,7 @@ class Scenario(Configured, nn.Module):
             self.require_going(1, start)
         self._set_shocks(gamma, w)
         self.register_buffer("cost_weights", torch.stack(weights).double())
+        self._draw_noise(is_replay=getattr(source, "is_replay", False) is True)
         self._known_cache = KnownCache(self.terms, self.endings, horizon)
         self._known_cache.current(dynamics)
         self._origins = origins(dynamics, source, initial_state is not None)
@@ -139,6 +145,14 @@ class Scenario(Configured, nn.Module):
                 f"holds already where the decisions begin, at {tensors.describe(x, self.dynamics.state_names)}, so no "
                 "step would count. It says when a run stops, and not for how long it goes on.",
             )
+
+    def _draw_noise(self, is_replay: bool) -> None:
+        """Draw the model's noise, unless the run replays a table, which holds all the chance that there was."""
+        draws = draws_of_run(self.dynamics, self.horizon, self.replicates, self.seed)
+        self.register_buffer("noise", draws[..., : 0 if is_replay else None], persistent=has_noise(self.dynamics))
+        self._noisy_values = None if is_replay else NoisyValues.of(self.dynamics, self.noise, None)
+        if is_replay and has_noise(self.dynamics) and present_step() == 1:  # advice replays only its past
+            note("A replay takes its randomness from the table, so no noise is drawn. Policies still know its formula.")
 
     def _set_shocks(self, gamma: Series, w: States) -> None:
         self.register_buffer("gamma", gamma if self.dynamics.on_simplex else torch.zeros_like(gamma))
@@ -162,6 +176,19 @@ class Scenario(Configured, nn.Module):
     @property
     def terminal_and_peak(self) -> TerminalAndPeakCosts:
         return self._known_cache.current(self.dynamics).terminal_and_peak
+
+    def parameters_by_step(self) -> Schedules:
+        """Return each noisy parameter's values, shaped (replicates, horizon, *its own), as `roll_out` takes them."""
+        if self._noisy_values is None:
+            return {}
+        if (current := NoisyValues.of(self.dynamics, self.noise, self._noisy_values)) is not self._noisy_values:
+            self._noisy_values = current
+        return current.values
+
+    def parameters_at(self, t: int) -> dict[str, Tensor]:
+        """Return the inputs of step t, and the value of each noisy parameter in each replicate. t counts from 1."""
+        drawn = {name: values[:, t - 1] for name, values in self.parameters_by_step().items()}
+        return values_at(self.dynamics, t) | drawn
 
     @property
     def watch(self) -> ObservationModel | None:
@@ -194,7 +221,7 @@ class Scenario(Configured, nn.Module):
             return Scenario(self.nominal_dynamics, self.cost, self.horizon, **kept).to(self.initial_state)
 
     def repeated(self, replicate: int, gamma: float, w: States) -> "Scenario":
-        """Return a scenario that repeats one replicate's start and costs under each of several sequences `w` of shocks.
+        """Return a scenario that repeats one replicate's start, costs and noise under each sequence `w` of shocks.
 
         It shares everything else with this one, so that a rehearsal in it leaves nothing out.
         """
@@ -206,7 +233,7 @@ class Scenario(Configured, nn.Module):
     def floats_needed(self) -> int:
         """Return about how many numbers the scenario and one trajectory hold."""
         d, m = len(self.dynamics.state_names), len(self.dynamics.control_names)
-        return self.replicates * self.horizon * (4 * d + m + 2 * len(self.terms) + 4)
+        return self.replicates * self.horizon * (4 * d + m + 2 * (len(self.terms) + draw_size(self.dynamics)) + 4)
 
     def _checked(self, shocks: Iterable[Shocks]) -> tuple[Series, States]:
         """Return gamma and w of all replicates, from the shocks that the disturbance drew for each."""
@@ -256,9 +283,11 @@ class Scenario(Configured, nn.Module):
         x, u = x.contiguous(), u.contiguous()
         if self.individuals is not None and by_chance:
             return self.drawn(t, x, u)[0]
-        return after_shock(self.dynamics, predict(self.dynamics, t, x, u), self.gamma[:, t - 1], self.inflow[:, t - 1])
+        predicted = by_row(self.dynamics, x, u, self.parameters_at(t))
+        return after_shock(self.dynamics, predicted, self.gamma[:, t - 1], self.inflow[:, t - 1])
 
     def drawn(self, t: int, x: State, u: Control) -> tuple[State, State | None]:
         """Return a finite population's state after step t, and the arrivals in each state if the model defines them."""
         assert self.individuals is not None
-        return self.individuals.step(at_step(self.dynamics, t), t, x, u, self.gamma[:, t - 1], self.inflow[:, t - 1])
+        shock = self.gamma[:, t - 1], self.inflow[:, t - 1]
+        return self.individuals.step(self.dynamics, t, x, u, *shock, self.parameters_at(t))

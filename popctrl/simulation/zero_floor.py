@@ -4,10 +4,10 @@ import torch
 
 from popctrl.core.errors import so_many
 from popctrl.core.notes import note
-from popctrl.dynamics.schedules import predict
 from popctrl.dynamics.signs import declared_mask, listed, warn_of_negative_counts
 from popctrl.policies.base import Policy
 from popctrl.policies.wrapper import unwrapped
+from popctrl.rollout.by_row import by_row
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 
@@ -23,7 +23,8 @@ def note_signs(scenario: Scenario, run: Trajectory, policy: Policy) -> None:
     if run.stop is not None:
         held &= run.stop.counted(run.steps).cpu().unsqueeze(-1)
     for t in held.any(-1).any(0).nonzero().flatten().tolist():  # a replay's shock may lead to exactly zero
-        predicted = predict(dynamics, t + 1, run.states[:, t].contiguous(), run.controls[:, t].contiguous())
+        x, u = run.states[:, t].contiguous(), run.controls[:, t].contiguous()
+        predicted = by_row(dynamics, x, u, scenario.parameters_at(t + 1))
         held[:, t] &= (predicted + scenario.inflow[:, t] < 0).cpu()
     if held.any():
         steps = held.any(-1).any(0).nonzero().flatten()

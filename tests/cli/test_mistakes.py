@@ -18,6 +18,10 @@ SEASON = "experiment=season"
 MISTAKES = {
     "feedback=bandits": "feedback: 'bandits' is unknown. Did you mean 'bandit'",
     "feedback=bandit": "feedback: gpc_simplex needs the cost function",
+    "noise=0.3": "noise",
+    "noise.bta=normal": "noise: 'bta' is unknown. Did you mean 'beta'",
+    "noise.beta=2*beta": "noise.beta: has no draw in it",
+    "noise.beta=beta+normal": "noise.beta: is -",
     "hidden_inputs=0.3": "hidden_inputs",
     "hidden_inputs.bta=0.3": "hidden_inputs: 'bta' is unknown. Did you mean 'beta'",
     "hidden_inputs.beta=[0.3,0.4]": "hidden_inputs.beta: has 2 values",

@@ -48,6 +48,8 @@ TRIALS = [
     ("figures=true", "figure_format=pdf"),
     ("observation.reporting=0.9 policy=mpc population=900", "observation=reports"),
     (SHOCKS, "seed=3"),
+    ("", "noise.beta=uniform"),
+    ("noise.beta=uniform", "seed=3"),
     ("", "hidden_inputs.beta=0.3 observation.gamma=true"),
     (f"{SHOCKS} observation=reports policy=gpc_simplex", "observation.gamma=true"),
     (f"{SHOCKS} observation=reports policy=planner", "observation.gamma=true"),

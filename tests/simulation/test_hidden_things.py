@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import pytest
 import torch
+from sample_blocks import watched
 from support import close
 
 import popctrl
@@ -133,6 +134,44 @@ def test_hidden_inputs_cannot_be_reached_before_they_act(key, is_found, course):
     assert leads_to(SECRET, *early) == is_found
     schedules = [item for item in reachable(*early) if isinstance(item, Mapping) and "beta" in item]
     assert any(isinstance(each["beta"], Formula) for each in schedules) == (is_found and "time" in course)
+
+
+def test_the_draws_of_noise_cannot_be_reached():
+    scenario, spy = composed("noise.beta=uniform", "limits.ceiling.I=1", "replicates=2")
+    simulate(scenario, spy)
+    for secret in (scenario.noise[1, 5, 0], scenario.parameters_by_step()["beta"][1, 5]):
+        assert leads_to(float(secret), scenario) and not leads_to(float(secret), spy)
+
+
+def test_a_policy_in_blocks_calls_its_model_without_the_draws():
+    class Peeking(popctrl.Policy):
+        runs_in_blocks = True
+
+        def __init__(self, model):
+            super().__init__()
+            self.model = model
+
+        def forward(self, x):
+            ahead = self.model(x, torch.full_like(x[..., :2], 0.5))[..., 1]
+            return torch.stack([ahead, 1 - ahead], -1)
+
+    model = popctrl.with_noise(SIR(), {"beta": "uniform"})
+    scenario, policy = Scenario(model, InfectionCost(model), 30, replicates=2), Peeking(model)
+    run, watcher = watched(scenario, policy)
+    assert max(watcher.lengths) > 20
+    close(run.controls, policy(run.states), 1e-12)
+
+
+@pytest.mark.parametrize("policy", ["gpc_simplex", "mpc", "guarded", "best_response"])
+def test_no_control_depends_on_draws_that_have_not_acted_yet(policy):
+    def controls(later):
+        words = [f"policy={policy}", "horizon=12", "baselines=[]", "comparators=[]", "initial_state=[0.8,0.2,0]"]
+        experiment = popctrl.compose([*words, "noise.beta=uniform"])
+        experiment.scenario.noise = torch.tensor([0.0] * 6 + [later] * 6).double().reshape(1, 12, 1)
+        return experiment.play().trajectories[policy].controls[0]
+
+    low, high = controls(-1.0), controls(1.0)
+    assert low[:7].equal(high[:7]) and not low.equal(high)
 
 
 @pytest.mark.parametrize("policy", ["gpc_simplex", "mpc", "guarded", "best_response"])

@@ -22,6 +22,7 @@ from popctrl.data.reading import read_records
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, require_sound, set_metadata
 from popctrl.dynamics.models.selection import Selection
+from popctrl.dynamics.noise import with_noise
 from popctrl.dynamics.observables import with_observables
 from popctrl.dynamics.schedules import with_inputs
 from popctrl.estimators.base import Estimator
@@ -68,21 +69,25 @@ def dynamics_spec(settings: Settings) -> Spec:
 
 
 def dynamics_from(settings: Settings, spec: Spec, seed: int, key: str = "dynamics") -> Dynamics:
-    """Build and check the dynamics of `spec`, with the horizon, the observables and the inputs of `settings`."""
+    """Build and check the dynamics of `spec`, with the horizon, the observables, inputs and noise of `settings`."""
     dynamics = component(key, spec, Dynamics, seed, "dynamics", horizon=settings.horizon)
     with under(key):
         require_sound(dynamics)
     if settings.observables is not None:
         dynamics = with_observables(dynamics, settings.observables)
     scheduled = dynamics if settings.inputs is None else with_inputs(dynamics, settings.inputs)
-    for kind, inputs in (("inputs", settings.inputs), ("hidden_inputs", settings.hidden_inputs)):
+    for kind, inputs in (
+        ("inputs", settings.inputs),
+        ("hidden_inputs", settings.hidden_inputs),
+        ("noise", settings.noise),
+    ):
         warn_of_half_followed_inputs(
             dynamics,
             kind,
             validate.mapping(kind, inputs),
             lambda changes: component(key, spec | changes, Dynamics, seed, "dynamics", horizon=settings.horizon),
         )
-    return scheduled
+    return scheduled if settings.noise is None else with_noise(scheduled, settings.noise)
 
 
 def build_dynamics(settings: Settings) -> Dynamics:
