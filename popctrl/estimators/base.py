@@ -15,6 +15,8 @@ from popctrl.core.shapes import Control, Controls, State
 from popctrl.core.step import Report
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.schedules import Schedules
+from popctrl.dynamics.strengths import STRENGTHS, with_strengths
+from popctrl.estimators.effects import Strengths
 from popctrl.estimators.priors import scaled
 from popctrl.rollout.interface import roll_out
 
@@ -28,7 +30,9 @@ class Estimate:
     Attributes:
         states: each member's state.
         factors: for each uncertain parameter, the factor by which each member multiplies the model's own value.
+            The uncertain strength of a control is among them, under a name such as "strength of masks".
         is_last: whether no report will follow, so that a plan made now will never be revised.
+        strengths: how the factors that are strengths act on the controls, if there are any.
     """
 
     dynamics: Dynamics
@@ -36,6 +40,7 @@ class Estimate:
     states: Float[Tensor, "*batch members d"]
     factors: Mapping[str, Float[Tensor, "*batch members"]]
     is_last: bool = field(default=False, kw_only=True)
+    strengths: Strengths | None = field(default=None, kw_only=True)
 
     @cached_property
     def state(self) -> State:
@@ -47,16 +52,29 @@ class Estimate:
         means = {name: factor.log().mean(-1, keepdim=True).exp() for name, factor in self.factors.items()}
         return {name: mean.expand(*mean.shape[:-1], steps) for name, mean in means.items()}
 
-    def courses(self, first: int, steps: int) -> Schedules:
-        """Return the central schedule of each uncertain parameter, for `roll_out`. `first` is this step or later."""
+    def model(self, dynamics: Dynamics) -> Dynamics:
+        """Return the model, or if the strength of a control is uncertain, a copy that has that as a parameter."""
+        return dynamics if self.strengths is None else with_strengths(dynamics, self.strengths.map)
+
+    def courses(self, first: int, steps: int, model: Dynamics | None = None) -> Schedules:
+        """Return the central schedule of each uncertain parameter, for `roll_out`. `first` is this step or later.
+
+        The strengths of the controls are among them if they are for a `model` from the method of that name.
+        """
         factors = self.expected_factors(first - self.step + steps)
-        return scaled(self.dynamics, {name: factor[..., -steps:] for name, factor in factors.items()}, first, steps)
+        factors = {name: factor[..., -steps:] for name, factor in factors.items()}
+        found = scaled(self.dynamics, factors, first, steps)
+        if self.strengths is not None and hasattr(model, STRENGTHS):
+            found[STRENGTHS] = self.strengths.vector(factors)
+        return found
 
     def futures(self, controls: Controls) -> Futures:
         """Return each member's states under these controls, the present one first."""
         factors = {name: factor.unsqueeze(-1) for name, factor in self.factors.items()}
         parameters = scaled(self.dynamics, factors, self.step, controls.shape[-2])
-        return roll_out(self.dynamics, self.states, controls.unsqueeze(-3), parameters=parameters, first_step=self.step)
+        controls = controls.unsqueeze(-3)
+        acting = controls if self.strengths is None else self.strengths.acting(controls, factors)
+        return roll_out(self.dynamics, self.states, acting, parameters=parameters, first_step=self.step)
 
 
 class Estimator(Component):

@@ -3,5 +3,6 @@
 `filter` drives the rest. `transition_model` has the process noise, `measurement_model` the measurement noise, and
 `filter_bank` the steps that mix, predict and update. `noise_grid` lists the noise levels of the bank, `coordinates`
 the logarithms in which it works, `delay_buffer` the reports that wait, and `ensemble` the draws that make an estimate.
+`gaussian_sum` splits the prior of what the controls do.
 A model of many states is predicted by `shared_predict`, and updated through `deferred_bank`.
 """
