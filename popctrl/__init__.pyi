@@ -94,6 +94,7 @@ from .policies.gpc.sysid import GPCSysId as GPCSysId
 from .policies.guard.guarded import Guarded as Guarded
 from .policies.mpc.planner import Planner as Planner
 from .policies.replay import ReplayPolicy as ReplayPolicy
+from .policies.rule.policy import Rule as Rule
 from .policies.wrapper import PolicyWrapper as PolicyWrapper
 from .reporting.sweep.frames import load_sweep as load_sweep
 from .rollout.interface import roll_out as roll_out

@@ -8,6 +8,7 @@ from popctrl.policies.gpc.disturbance_action import DisturbanceAction
 from popctrl.policies.gpc.sysid import GPCSysId
 from popctrl.policies.guard.guarded import Guarded
 from popctrl.policies.mpc.planner import Planner
+from popctrl.policies.rule.policy import Rule
 from popctrl.policies.wrapper import PolicyWrapper, unwrapped
 from popctrl.probes.subclasses import methods
 from popctrl.simulation.scenario import Scenario
@@ -36,6 +37,9 @@ def require_secrecy(scenario: Scenario, policy: Policy) -> None:
         )
     if scenario.observation_model is not None and any(isinstance(part, GPCSysId) for part in parts):
         raise SettingError("observation", "gpc_sysid needs to see the state, as an estimator of it would know A and B.")
+    expected = (part.observation_model for part in parts if isinstance(part, Rule))
+    if (shown := scenario.observation_model) and any(own and own.titles != shown.titles for own in expected):
+        raise SettingError("observation", "the rule was built for other reports. Give it the scenario's observation.")
     if scenario.feedback == "bandit" and (needs_cost_function(policy) or scenario.cost in parts):
         raise cost_is_hidden(name)
     if scenario.hidden_inputs and scenario.dynamics in parts:

@@ -34,6 +34,7 @@ STATES = "dynamics.states={a:0.9,b:0.1} dynamics.controls={u:[0,1]} dynamics.der
 EQUATIONS = f"dynamics=equations {STATES} dynamics.parameters={{k:0.3}}"
 WEIGHTS = "cost.linear={I:1} cost.quadratic={I:5,prevention:1} cost.absolute={R:1} cost.target={I:0.3}"
 PLANNER = "policy.lookahead=2 policy.iterations=2 policy.forgetting=0.9"
+RULE = "policy=rule policy.controls.prevention=k*S policy.parameters.k=0.5"
 GPC = "policy.memory=2 policy.window=2 policy.rollout=loop"
 EYE = "[[1,0,0],[0,1,0],[0,0,1]]"
 
@@ -121,6 +122,7 @@ TRIALS = [
     (f"{SHOCKS} policy=planner", f"{PLANNER} policy.nominal_cost={{_target_:popctrl.TrackingCost}} optimizer.lr=0.9"),
     (f"{SHOCKS} policy=mpc", PLANNER),
     ("policy=constant", "policy.control=idle"),
+    (RULE, "policy.controls.prevention=k*I policy.parameters.k=0.1"),
     ("policy=linear", "policy.K=[[1,1,1],[0,0,0]]"),
     ("policy=guarded policy.policies=[uniform,idle]", "policy.policies=[idle,uniform] optimizer.lr=0.9"),
     ("policy=guarded policy.policies=[gpc_simplex,idle]", "optimizer.lr=0.9"),

@@ -29,6 +29,7 @@ from popctrl.estimators.base import Estimator
 from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
 from popctrl.policies.replay import ReplayPolicy
+from popctrl.policies.rule.policy import Rule
 from popctrl.storage.configs import map_sections
 
 Kind = TypeVar("Kind")
@@ -170,12 +171,13 @@ def _optimizer(spec: Spec) -> partial[Optimizer]:
 
 
 def _with_observation(settings: Settings, section: Spec) -> Spec:
-    """Give the run's reports to a policy whose argument `observation` has no default. One with a default keeps it."""
+    """Give the run's reports to a policy whose argument `observation` has no default, and to a rule."""
     try:
-        argument = parameters_of(class_of(section, Policy)).get("observation")
+        kind = class_of(section, Policy)
+        argument = parameters_of(kind).get("observation")
     except SettingError:  # it is no policy, or else building it will say what is wrong
         return section
-    if argument is None or argument.default is not argument.empty:
+    if argument is None or not (argument.default is argument.empty or issubclass(kind, Rule)):
         return section
     return {"observation": build_reports(settings) if is_reported(settings) else Reports()} | section
 

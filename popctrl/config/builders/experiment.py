@@ -24,6 +24,7 @@ from popctrl.hindsight.comparator import PolicyClass
 from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
 from popctrl.policies.estimated import Estimated
+from popctrl.policies.rule.policy import Rule
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.secrecy import cost_is_hidden, needs_cost_function
 from popctrl.storage.summary import Origin
@@ -98,13 +99,17 @@ def _scenario(settings: Settings, dynamics: Dynamics, records: Records | None) -
 def _with_estimator(settings: Settings, policy: Policy, model: Dynamics, scenario: Scenario) -> Policy:
     """Put an estimator in front of a policy that reads the state, if the run calls for one.
 
-    It does if the state is seen through reports, if `limits.risk` is set, or if the estimator has settings.
+    It does if the state is seen through reports, if `limits.risk` is set, or if the estimator has settings. A rule
+    gets one only if it reads something that is estimated.
     """
     observation_model = scenario.observation_model
-    if not (policy.reads_state and (observation_model or settings.estimator or scenario.limits.risk)):
+    may_need_one = policy.reads_state or (isinstance(policy, Rule) and policy.formulas.of_model)
+    if not (may_need_one and (observation_model or settings.estimator or scenario.limits.risk)):
         return policy
     reports = Reports() if observation_model is None else observation_model.reports
     estimator = components.build_estimator(settings, model, reports, scenario.population)
+    if isinstance(policy, Rule) and not policy.needs(estimator, sees_state=observation_model is None):
+        return policy
     estimator.reset(scenario.stated_start[:1])  # so that a start which it refuses is refused before any work
     return Estimated(policy, estimator)
 

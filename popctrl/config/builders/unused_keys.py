@@ -26,6 +26,7 @@ from popctrl.policies.gpc.simplex import GPCSimplexTheory
 from popctrl.policies.guard.guarded import Guarded, deciding
 from popctrl.policies.mpc.planner import Planner
 from popctrl.policies.replay import ReplayPolicy
+from popctrl.policies.rule.policy import Rule
 from popctrl.policies.wrapper import unwrapped
 from popctrl.probes.subclasses import is_users_class
 from popctrl.storage.configs import leaves
@@ -110,7 +111,7 @@ def by_run(settings: Settings, experiment: Experiment, origin: Origin, rehearsed
     baselines = [settings.baseline_configs.get(name) for name in list(experiment.policies)[1:]]
     yield Unused(OF_VERBS, "on a run.")
     yield from _by_policies(settings, [settings.policy, *baselines, settings.disturbance.get("against")], policies)
-    if all(type(policy) in _WITHOUT_A_MODEL for policy in policies):
+    if not any(map(_consults_the_model, policies)):
         yield Unused(["model"], "here, as every policy is a fixed rule that consults no model.")
     if not any(map(_may_plan, policies)):
         yield Unused(["limits.risk"], _ONLY_PLANNERS)
@@ -133,7 +134,8 @@ def _by_observation(settings: Settings, policies: list[Policy]) -> Iterator[Unus
         yield from _by_replay(settings)
     # A policy that sees the state itself has a use for an estimate only if it plans with the estimated parameters.
     estimated = [policy for policy in policies if find_estimated(policy)]
-    if not any(_may_plan(policy) or (components.is_reported(settings) and not is_replay) for policy in estimated):
+    is_hidden = components.is_reported(settings) and not is_replay
+    if not any(is_hidden or _may_plan(policy) or _reads_parameters(policy) for policy in estimated):
         keys = [f"estimator.{key}" for key in components.estimator_spec(settings) if key != "drift" or not is_replay]
         yield Unused(keys, "here, as no policy steers by an estimate of the state.")
     if is_replay:
@@ -184,10 +186,18 @@ def _by_policies(settings: Settings, specs: list[Any], policies: list[Policy]) -
         yield Unused(["limits.margin"], _ONLY_PLANNERS)
 
 
+def _consults_the_model(policy: Policy) -> bool:
+    return bool(policy.formulas.of_model) if type(policy) is Rule else type(policy) not in _WITHOUT_A_MODEL
+
+
 def _may_plan(policy: Policy) -> bool:
     """Return whether the policy holds a planner, or a plugin, which may read the limits as it likes."""
     parts = [type(part) for part in policy.modules() if isinstance(part, Policy)]
     return any(part is Planner or not part.__module__.startswith("popctrl.") for part in parts)
+
+
+def _reads_parameters(policy: Policy) -> bool:
+    return any(isinstance(part, Rule) and part.formulas.of_model for part in policy.modules())
 
 
 def _may_read_gamma(policy: Policy) -> bool:
