@@ -10,16 +10,18 @@ from torch import Tensor
 from popctrl.core.errors import PopctrlError
 from popctrl.core.search_status import worst
 from popctrl.dynamics.observables import OutputMap, further_outputs, observables_of
+from popctrl.experiments.advice_context import add_context, decision
 from popctrl.experiments.figure_hints import limit_hints
 from popctrl.experiments.job import Job, Pictures
 from popctrl.experiments.results import broken_limits, stopping, totals
+from popctrl.forecasting import hub
+from popctrl.forecasting.coming_times import label_of
 from popctrl.forecasting.courses import ADVISED, DOING_NOTHING, KEEPING, Advice
 from popctrl.forecasting.filtered_estimates import BANDS
 from popctrl.forecasting.limits_from_now import violations_from_now
 from popctrl.storage.run import Run, write_trajectories
 from popctrl.storage.sheets import Sheet
 from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results, as_document
-from popctrl.tables.durations import format_time
 
 _ENDS = [f"q{level:g}" for level in BANDS]
 
@@ -40,6 +42,7 @@ class AdviceResults:
         self._outputs = OutputMap(advice.dynamics, "observables", [*self._states, *further])
         past = len(advice.records.times) - 1
         self._rows_ahead = range(past, past + advice.projection.steps)
+        self._times = [label_of(self._records, row) for row in range(self._rows_ahead.stop)]
 
     def results(self) -> Results:
         advice, plan = self._advice, self._plan()
@@ -47,10 +50,11 @@ class AdviceResults:
         next_control = NextControl(self._records.times[-1], plan[0].control, now, self._records.step, plan)
         next_control.steps_recorded = advice.history.steps
         next_control.levelled = list(compress(self._controls, self._limits.has_levels))
+        next_control.risk, next_control.unplanned_ceilings = self._limits.risk, list(advice.unplanned_ceilings)
+        add_context(next_control, advice, self._outputs)
         if (filtered := advice.retrospect) is not None:
             next_control.now_bands = self._by_name(self._beside(filtered.states, filtered.observables)[:, -1].T)
             next_control.parameter_bands = {name: bands[:, -1].tolist() for name, bands in filtered.parameters.items()}
-            next_control.risk, next_control.unplanned_ceilings = self._limits.risk, list(advice.unplanned_ceilings)
             next_control.infectious_steps = filtered.infectious_steps
             next_control.generation_steps = filtered.generation_steps
         measured, horizon = {name: self._totals(name) for name in advice.courses}, advice.projection.steps
@@ -59,8 +63,10 @@ class AdviceResults:
         return results
 
     def store(self, job: Job) -> None:
-        """Write the trajectories, the plan and the bands into the job's folder, and the totals into its summary."""
+        """Write the trajectories, the plan, the bands and the forecasts into the job's folder, and fill its summary."""
         results = self.results()
+        if results.advice is not None and results.advice.policy is not None:
+            results.advice.policy = job.config["policy_name"]
         write_trajectories(job.folder, Run(as_document(results), job.config, self._advice.courses))
         for name, sheet in self.sheets().items():
             if name != "courses":  # they are the trajectories
@@ -76,8 +82,10 @@ class AdviceResults:
             "plan": Sheet(["after", *self._controls, *["tier"] * has_tiers], decisions),
             "courses": Sheet(["course", "time", *columns], self._course_rows()),
         }
-        if self._advice.retrospect is not None:
+        if self._advice.prospects:
             sheets["bands"] = Sheet(["course", "time", "quantity", *_ENDS], self._band_rows())
+        if self._advice.forecast is not None:
+            sheets["forecasts"] = Sheet(hub.COLUMNS, self._advice.forecast.rows())
         return sheets
 
     def pictures(self) -> Pictures:
@@ -90,19 +98,6 @@ class AdviceResults:
         if advice.retrospect is not None and advice.retrospect.parameters:
             pictures["parameters"] = parameters_figure(advice.retrospect, records)
         return pictures
-
-    def _time(self, row: int) -> str:
-        """Return the time label of a row of the records, or of a row that would follow them."""
-        times, calendar = self._records.times, self._records.calendar
-        if row < len(times):
-            return times[row]
-        if calendar is not None:
-            return calendar.label(row)
-        try:  # numbers, such as years, go on at their spacing
-            first, last = float(times[0]), float(times[-1])
-            return format_time(round(first + row * (last - first) / (len(times) - 1), 9))
-        except (ValueError, ZeroDivisionError):
-            return f"{times[-1]} + {row + 1 - len(times)}"
 
     def _beside(
         self, of_states: Float[Tensor, "*batch d"], others: Mapping[str, Tensor]
@@ -117,18 +112,8 @@ class AdviceResults:
         return {name: value.tolist() for name, value in named if name in self._states or value.isfinite().all()}
 
     def _plan(self) -> list[Decision]:
-        played = list(zip(self._rows_ahead, self._advice.projection.controls[0].tolist(), strict=True))
-        return [
-            Decision(self._time(row), dict(zip(self._controls, control, strict=True)), self._tier(control))
-            for row, control in played[: self._advice.steps_planned : self._limits.hold]
-        ]
-
-    def _tier(self, control: Sequence[float]) -> str | None:
-        """Return, under `limits.one_of`, the name of the control that acts, with its level unless that is 1."""
-        if not self._limits.one_of:
-            return None
-        value, name = max(zip(control, self._controls, strict=True))
-        return name if value == 1 else f"{name} at {value:.10g}" if value else "no control"
+        controls, steps = self._advice.projection.controls[0], range(0, self._advice.steps_planned, self._limits.hold)
+        return [decision(self._advice, step, controls[step]) for step in steps]
 
     def _totals(self, name: str) -> PolicyTotals:
         advice = self._advice
@@ -136,6 +121,7 @@ class AdviceResults:
             ADVISED: advice.final_state,
             KEEPING: advice.final_state_keeping_measures,
             DOING_NOTHING: advice.final_state_doing_nothing,
+            **advice.final_states,
         }
         run, final = advice.courses[name], finals[name]
         assert final is not None
@@ -163,15 +149,14 @@ class AdviceResults:
         for name, run in self._advice.courses.items():
             observed = (values[0] for values in run.observables.values())
             numbers = torch.column_stack([run.states[0], run.controls[0], run.costs[0], *observed]).tolist()
-            yield from ([name, self._time(row), *each] for row, each in zip(self._rows_ahead, numbers, strict=True))
+            yield from ([name, self._times[row], *each] for row, each in zip(self._rows_ahead, numbers, strict=True))
 
     def _band_rows(self) -> Iterator[list[object]]:
         """Yield the quantiles of the filtered estimates, and then those of each projection."""
-        filtered = self._advice.retrospect
-        assert filtered is not None
-        parameters = [bands.unsqueeze(-1) for bands in filtered.parameters.values()]
-        so_far = torch.cat([self._beside(filtered.states, filtered.observables), *parameters], -1)
-        yield from self._of_course("so_far", filtered.rows, [*self._outputs.names, *filtered.parameters], so_far)
+        if (filtered := self._advice.retrospect) is not None:
+            parameters = [bands.unsqueeze(-1) for bands in filtered.parameters.values()]
+            so_far = torch.cat([self._beside(filtered.states, filtered.observables), *parameters], -1)
+            yield from self._of_course("so_far", filtered.rows, [*self._outputs.names, *filtered.parameters], so_far)
         for course, projection in self._advice.prospects.items():
             bands = self._beside(projection.states, projection.observables)
             yield from self._of_course(course, self._rows_ahead, self._outputs.names, bands)
@@ -180,4 +165,4 @@ class AdviceResults:
         self, course: str, rows: Sequence[int], names: Sequence[str], bands: Float[Tensor, "bands rows names"]
     ) -> Iterator[list[object]]:
         for row, of_row in zip(rows, bands.movedim(0, -1).tolist(), strict=True):
-            yield from ([course, self._time(row), name, *ends] for name, ends in zip(names, of_row, strict=True))
+            yield from ([course, self._times[row], name, *ends] for name, ends in zip(names, of_row, strict=True))

@@ -3,7 +3,9 @@
 `report_stream` turns records into the reports that an estimator reads, and `filtering` feeds them to it.
 
 `advice` runs a policy on from the last row, with the `filtered_estimates` of the past. It compares several `courses`,
-each with a `projection` over the ensemble. Its warnings are in `caveats` and `prediction_errors`.
+the user's `alternatives` among them, each with a `projection` over the ensemble. `hub` forecasts the coming reports,
+`observed_series` holds the past ones, and `coming_times` dates the steps ahead. The warnings of advice are in `caveats`
+and `prediction_errors`.
 
 `backtest` forecasts from past dates, and rates the forecasts by `scores`.
 

@@ -1,14 +1,16 @@
 """`advise`, which recommends the next control from the records so far."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 
 from popctrl.constraints.limits import Limits
 from popctrl.core import validate
 from popctrl.core.errors import SettingError
-from popctrl.core.notes import taking_notes
+from popctrl.core.notes import muted, taking_notes, warn
+from popctrl.core.overrides import is_overridden
 from popctrl.core.progress_display import shown_as
 from popctrl.costs.base import Cost
 from popctrl.costs.formula import discounting_from
@@ -16,17 +18,23 @@ from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.parameters import parameters_of
 from popctrl.dynamics.schedules import schedules, with_inputs
-from popctrl.estimators.base import Estimate
+from popctrl.estimators.base import Estimate, Estimator
 from popctrl.forecasting import caveats
+from popctrl.forecasting.alternatives import Alternatives, planned_controls
 from popctrl.forecasting.courses import ADVISED, Advice, project_courses
 from popctrl.forecasting.filtered_estimates import filter_records
 from popctrl.forecasting.filtering import EstimatorFactory
+from popctrl.forecasting.forecasts import usual_period
+from popctrl.forecasting.hub import ForecastRequest, forecast_reports
 from popctrl.forecasting.limits_from_now import note_budget, note_dwell, note_last_row, warn_of_forced_jumps
+from popctrl.forecasting.observed_series import observed_series
 from popctrl.forecasting.prediction_errors import warn_if_missed
 from popctrl.forecasting.replay_shocks import ObservedDisturbance
+from popctrl.forecasting.report_stream import ReportStream
 from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
 from popctrl.policies.mpc.planner import Planner
+from popctrl.policies.wrapper import unwrapped
 from popctrl.probes.components import Use, probe_cost
 from popctrl.simulation.loop import Observer
 from popctrl.simulation.scenario import Scenario
@@ -47,6 +55,8 @@ def advise(
     observation: Reports | None = None,
     estimator: EstimatorFactory | None = None,
     progress: Callable[[int], object] = int,
+    alternatives: Alternatives | None = None,
+    forecasts: Mapping[str, Any] | None = None,
 ) -> Advice:
     """Replay the records to a policy, with the controls that were really applied, then run it for `horizon` steps.
 
@@ -59,9 +69,12 @@ def advise(
         estimator: makes an estimator, as `functools.partial(KalmanFilter, drift=["beta"])` does. A default one is used
             if the records have new cases or observables, if counts are late or partial, or if `limits.risk` is set.
         progress: is called with the index of each row that the estimator has read.
+        alternatives: further plans to project, as `{"later": [{"from": "2031-03-02", "control": "closures"}]}`.
+        forecasts: how a hub wants the coming reports: `ahead`, `period`, `target`, `location` and `reference_date`.
     """
     past, reports, retrospect = len(records.times) - 1, observation or Reports(), None
     steps, limits = past + validate.integer("horizon", horizon), limits and limits.after_record(past)
+    plans, request = planned_controls(dynamics, records, horizon, alternatives), ForecastRequest.of(forecasts)
     needs_estimator = records.arriving or records.observables or not reports.is_plain or (limits and limits.risk)
     if estimator is not None or needs_estimator:
         if growing:
@@ -83,7 +96,10 @@ def advise(
         if retrospect is not None:  # the members of the estimate are charged in one batch
             probe_cost(cost, world, Use.ENSEMBLE, scenario.initial_state[0])
         caveats.warn_of_faded_weights(scenario, past)
-        advice = replace(project_courses(scenario, records, adviser, retrospect, observers), dynamics=dynamics)
+        advice = replace(project_courses(scenario, records, adviser, retrospect, observers, plans), dynamics=dynamics)
+    decider = unwrapped(adviser)
+    advice = replace(advice, policy=None if isinstance(decider, Planner) else type(decider).__name__)
+    advice = _with_reports(advice, dynamics, records, reports, request)
     note_budget(scenario.limits, records.controls[:past], advice.projection.controls[0, : advice.steps_planned])
     note_last_row(scenario.limits, records.controls)
     note_dwell(scenario.limits, dynamics.control_names, records.controls[:past])
@@ -94,6 +110,25 @@ def advise(
         caveats.warn_of_undefined_bands([retrospect.observables, *(p.observables for p in advice.prospects.values())])
         caveats.warn_of_missed_risk(advice.prospects[ADVISED].passing, scenario.limits.risk)
     return advice
+
+
+def _with_reports(
+    advice: Advice, dynamics: Dynamics, records: Records, reports: Reports, request: ForecastRequest
+) -> Advice:
+    """Add the reports so far and, if an estimator has read them and can forecast, the coming ones."""
+    estimator, stream = (advice.retrospect.estimator, advice.retrospect.stream) if advice.retrospect else (None, None)
+    if stream is None:
+        with muted():  # its notes speak of an estimator
+            stream = ReportStream.of(dynamics, records, reports)
+    advice = replace(advice, observed=observed_series(records, stream, request.period or usual_period(records, stream)))
+    if estimator is None or not is_overridden(estimator, "forecast", Estimator):
+        if request != ForecastRequest():
+            cause = "the table's levels are taken as exact. Add observation=reports"
+            warn(
+                f"forecasts has no effect here, as {'the estimator has no method forecast()' if estimator else cause}."
+            )
+        return advice
+    return replace(advice, forecast=forecast_reports(estimator, records, stream, request))
 
 
 def _as_estimated(dynamics: Dynamics, today: Estimate, horizon: int) -> Dynamics:

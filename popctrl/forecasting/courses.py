@@ -15,6 +15,8 @@ from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, idle_control
 from popctrl.forecasting.filtered_estimates import FilteredEstimates
+from popctrl.forecasting.hub import Forecast
+from popctrl.forecasting.observed_series import ObservedSeries
 from popctrl.forecasting.projection import EnsembleProjection
 from popctrl.policies.base import Policy
 from popctrl.policies.replay import ReplayPolicy
@@ -30,7 +32,7 @@ ADVISED, KEEPING, DOING_NOTHING = "advised", "keeping_measures", "doing_nothing"
 class Advice(Displayed):
     """The advised plan and its alternatives, each projected from the last row of the records with no more shocks.
 
-    The tables of `to_frame` are "plan", "courses" and, with an estimator, "bands".
+    The tables of `to_frame` are "plan", "courses" and, with an estimator, "bands" and "forecasts".
 
     Attributes:
         history: the trajectory of the records, up to the present.
@@ -42,6 +44,10 @@ class Advice(Displayed):
         prospects: with an estimator, the ensemble projection of each of the `courses`.
         dynamics: the model that the advice is for. `records` and `limits` are likewise those that were given.
         unplanned_ceilings: those keys of `passing` for which the policy does not steer.
+        alternatives: the trajectory under each of the user's plans, by its name. `final_states` has their ends.
+        forecast: with an estimator, the quantiles of the coming reports, if the measures stay as they are.
+        observed: the reported series, in the table's unit.
+        policy: the name of the policy's class, unless it is the planner.
     """
 
     history: Trajectory
@@ -57,6 +63,11 @@ class Advice(Displayed):
     records: Records | None = None
     limits: Limits | None = None
     unplanned_ceilings: Sequence[str] = ()
+    alternatives: Mapping[str, Trajectory] = field(default_factory=dict, kw_only=True)
+    final_states: Mapping[str, State] = field(default_factory=dict, kw_only=True)
+    forecast: Forecast | None = field(default=None, kw_only=True)
+    observed: Sequence[ObservedSeries] = field(default=(), kw_only=True)
+    policy: str | None = field(default=None, kw_only=True)
 
     @property
     def control(self) -> Float[Tensor, " m"]:
@@ -71,8 +82,9 @@ class Advice(Displayed):
 
     @property
     def courses(self) -> dict[str, Trajectory]:
-        """The projected trajectories, by the names "advised", "keeping_measures" and "doing_nothing"."""
-        named = {ADVISED: self.projection, KEEPING: self.keeping_measures, DOING_NOTHING: self.doing_nothing}
+        """The projected trajectories, by name: "advised", the `alternatives`, "keeping_measures", "doing_nothing"."""
+        usual = {KEEPING: self.keeping_measures, DOING_NOTHING: self.doing_nothing}
+        named = {ADVISED: self.projection, **self.alternatives, **usual}
         return {name: course for name, course in named.items() if course is not None}
 
 
@@ -82,8 +94,9 @@ def project_courses(
     adviser: Policy,
     retrospect: FilteredEstimates | None,
     observers: Sequence[Observer],
+    plans: Mapping[str, Float[Tensor, "horizon m"]],
 ) -> Advice:
-    """Run the adviser and its alternatives on from the records, which are the first steps of the scenario."""
+    """Run the adviser and the other courses on from the records, which are the first steps of the scenario."""
     dynamics, limits, past = scenario.dynamics, scenario.limits, len(records.times) - 1
 
     def inform(so_far: Trajectory) -> None:
@@ -91,7 +104,7 @@ def project_courses(
             adviser.inform(retrospect.today)
 
     def keeping_to(control: Control) -> Trajectory:
-        """Return the run in which this very control follows the records, whether or not it keeps the limits."""
+        """Return the run in which this control, or one for each step, follows the records, whatever the limits say."""
         ahead = control.to(records.controls).expand(scenario.horizon - past, -1)
         return online_loop(scenario, ReplayPolicy(torch.cat([records.controls[:past], ahead])))
 
@@ -107,6 +120,9 @@ def project_courses(
     if not last.allclose(idle_control(dynamics)):
         keeping, final = _from_now(scenario, keeping_to(last), past, KEEPING)
         advice = replace(advice, keeping_measures=keeping, final_state_keeping_measures=final)
+    planned = {name: _from_now(scenario, keeping_to(plan), past, name) for name, plan in plans.items()}
+    advice = replace(advice, alternatives={name: run for name, (run, _) in planned.items()})
+    advice = replace(advice, final_states={name: final for name, (_, final) in planned.items()})
     if retrospect is None:
         return advice
     prospects = {}

@@ -15,7 +15,7 @@ from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.observables import further_outputs
 from popctrl.dynamics.parameters import parameters_of
-from popctrl.estimators.base import Estimate, quantiles
+from popctrl.estimators.base import Estimate, Estimator, quantiles
 from popctrl.estimators.kalman.filter import KalmanFilter
 from popctrl.estimators.kalman.measurement_model import Innovation
 from popctrl.estimators.priors import scaled
@@ -47,6 +47,7 @@ class FilteredEstimates:
         infectious_steps: the mean time for which the model takes someone to be infectious. The reproduction number
             rests on it, and on `generation_steps`, the mean time from one infection to the next.
         observables: the quantiles of each observable and group of states.
+        estimator: the estimator after the last row, and `stream` the reports that it has read.
     """
 
     rows: Sequence[int]
@@ -57,6 +58,8 @@ class FilteredEstimates:
     infectious_steps: float | None = None
     generation_steps: float | None = None
     observables: Mapping[str, Float[Tensor, "bands dates"]] = field(default_factory=dict)
+    estimator: Estimator | None = field(default=None, kw_only=True, repr=False)
+    stream: ReportStream | None = field(default=None, kw_only=True, repr=False)
 
     def as_records(self, records: Records) -> Records:
         """Return records whose values are the mean states, interpolated linearly between dates."""
@@ -109,6 +112,7 @@ def filter_records(
     over_time = {name: bands for name, bands in over_time.items() if bands.abs().max() < torch.finfo().max}
     found = FilteredEstimates(rows, torch.stack(means), torch.stack(states, 1), over_time, replace(today, is_last=True))
     found = replace(found, observables=dict(zip(outputs.names, torch.stack(observed, 1).unbind(-1), strict=True)))
+    found = replace(found, estimator=estimator, stream=stream)
     if reproduction is None or REPRODUCTION not in over_time:
         return found
     durations = reproduction.durations(today.states[0], _member_values(today), today.step)

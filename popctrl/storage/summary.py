@@ -154,6 +154,7 @@ class LatestReports(Struct):
     last: float
     before: Measure
     is_incomplete: bool = False
+    is_level: bool = False
 
 
 class NextControl(Struct, omit_defaults=True):
@@ -178,6 +179,8 @@ class NextControl(Struct, omit_defaults=True):
     shares: list[str] = []  # those that are shares, whether or not the population is known
     bounds: dict[str, float] = {}  # the level of each ceiling and floor, by its label
     back_within: dict[str, str] = {}  # for those that are passed now, when the central advised course keeps them again
+    focus: list[str] = []  # the quantities that matter most, the first of them in the figure
+    end: str | None = None  # the first time that the plan no longer covers
     place: str | None = None  # the labels that chose the table's rows
     policy: str | None = None  # the policy's name, unless it is the planner
     today: Decision | None = None  # the measures of the record's last row

@@ -1,6 +1,7 @@
 """The figures of advice."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import cycle
 
 import numpy as np
 from jaxtyping import Float
@@ -28,7 +29,7 @@ from popctrl.reporting.figures.plotting import (
     shown_controls,
 )
 from popctrl.reporting.figures.records import time_axis
-from popctrl.reporting.tables.advice import duration
+from popctrl.reporting.tables.advice import course_label, duration
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.summary import LimitHints
 
@@ -37,12 +38,19 @@ _COURSES = {
     KEEPING: ("keeping today's measures", COLOURS[2]),
     DOING_NOTHING: ("doing nothing", COLOURS[1]),
 }
+_OF_ALTERNATIVES = (COLOURS[4], COLOURS[3], COLOURS[5], "#6F4E9C", "#8C6D31", "#7F7F7F")
 _PAST = COLOURS[6]
 _MOST_PANELS = 6
 _MOST_CEILINGS = 3  # a panel's greatest height, in ceilings, lest another course dwarf the advised one
 _FIRST_DATES = 10  # the estimates of so many dates are mostly the prior
 _MOST_HEIGHT = 2  # of a parameter's panel, in its later bands' heights, lest the prior's width dwarf them
 _MOST_PAST = 2  # the longest past that is drawn beside a projection with bands, in horizons
+
+
+def course_styles(courses: Iterable[str]) -> dict[str, tuple[str, str]]:
+    """Return the label and the colour of each course."""
+    colours = cycle(_OF_ALTERNATIVES)
+    return {name: _COURSES.get(name) or (course_label(name), next(colours)) for name in courses}
 
 
 def projection_figure(
@@ -65,6 +73,7 @@ def projection_figure(
     has_tiers = advice.limits is not None and advice.limits.one_of and not advice.limits.levels
     controls = [] if has_tiers else shown_controls(dynamics.control_names, limits)[:3]
     shown = past if advice.retrospect is None else min(past, _MOST_PAST * horizon)
+    styles = course_styles(advice.courses)
     so_far = "recorded" if advice.retrospect is None else "estimated at the time"
 
     def values(run: Trajectory, name: str) -> Float[np.ndarray, "1 steps"]:
@@ -82,7 +91,7 @@ def projection_figure(
             steps = np.array(advice.retrospect.rows) - past
             fan(ax, steps[steps >= -shown], bands(advice.retrospect, name)[:, steps >= -shown], so_far, _PAST)
         for course, run in advice.courses.items():
-            (label, colour), last = _COURSES[course], drawn_steps(run, of_states=True)
+            (label, colour), last = styles[course], drawn_steps(run, of_states=True)
             if course in advice.prospects:
                 drawn = bands(advice.prospects[course], name)[:, : None if last is None else int(min(*last, horizon))]
                 fan(ax, np.arange(drawn.shape[1]), drawn, label, colour)
@@ -108,7 +117,7 @@ def projection_figure(
             index = dynamics.control_names.index(name)
             band(ax, advice.history.controls[:, past - shown :, index].numpy(), -shown, True, color=_PAST)
             for course, run in advice.courses.items():
-                band(ax, run.controls[..., index].numpy(), 0, True, drawn_steps(run), color=_COURSES[course][1])
+                band(ax, run.controls[..., index].numpy(), 0, True, drawn_steps(run), color=styles[course][1])
             draw_bounds(ax, limits, name)
             ax.set_ylabel(f"control: {name}")
         if has_tiers:
@@ -128,7 +137,14 @@ def _draw_tiers(ax: Axes, advice: Advice, names: Sequence[str], shown: int) -> N
 
     band(ax, places(advice.history.controls[:, advice.history.steps - shown :]), -shown, True, color=_PAST)
     for course, run in reversed(advice.courses.items()):  # the advised course lies on top
-        band(ax, places(run.controls), 0, True, color=_COURSES[course][1], linewidth=1.5 + (course == ADVISED))
+        band(
+            ax,
+            places(run.controls),
+            0,
+            True,
+            color=course_styles(advice.courses)[course][1],
+            linewidth=1.5 + (course == ADVISED),
+        )
     label_choices(ax, names)
     ax.set_ylabel("tier")
 

@@ -97,8 +97,8 @@ def _next_control_table(advice: NextControl) -> Table:
     return Table(title, ["control", "value"], rows)
 
 
-def _label(course: str) -> str:
-    return course.replace("_", " ").replace("measures", "today's measures")
+def course_label(course: str) -> str:
+    return "keeping today's measures" if course == "keeping_measures" else course.replace("_", " ").strip() or course
 
 
 def _cost(course: PolicyTotals) -> float:
@@ -119,7 +119,7 @@ def _comparisons(results: Results, advice: NextControl) -> Iterator[str]:
             is_ruled_out = any(not (riskier and each.limit in bounds) for each in course.violations)
             drawback = " and ".join(["it breaks the limits"] * is_ruled_out + riskier)
             but = f", but {drawback}" if drawback else ""
-            yield f"{_label(name).capitalize()} is expected to cost less than the advice{but}."
+            yield f"{course_label(name).capitalize()} is expected to cost less than the advice{but}."
     if "keeping_measures" not in results.policies and advice.plan:
         yield "The record ends with no measures, which is the model's idle control, so to keep them is to do nothing."
     for label, chance in advised.passing.items():
@@ -187,7 +187,7 @@ def _projection_table(results: Results, advice: NextControl) -> Table:
         caveat = f"A final value follows the last step, and a peak is of the states before it. {caveat}"
     return Table(
         f"Projection over {results.horizon} steps{length}{dates}",
-        ["", *(marked(_label(name), entry) for name, entry in results.policies.items())],
+        ["", *(marked(course_label(name), entry) for name, entry in results.policies.items())],
         rows,
         [*remarks, *_comparisons(results, advice), caveat],
     )

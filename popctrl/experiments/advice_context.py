@@ -1,0 +1,126 @@
+"""What a summary holds beside the numbers of advice, so that its first screen can be written from the summary alone."""
+
+from collections.abc import Sequence
+
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core.bound_labels import Bounded
+from popctrl.core.errors import so_many
+from popctrl.dynamics.base import idle_control
+from popctrl.dynamics.observables import OutputMap
+from popctrl.experiments.figure_hints import limit_hints
+from popctrl.forecasting.coming_times import label_of, start_after
+from popctrl.forecasting.courses import ADVISED, Advice
+from popctrl.forecasting.observed_series import ObservedSeries
+from popctrl.storage.summary import Decision, LatestReports, NextControl
+from popctrl.tables.durations import format_time
+
+_INFECTIOUS = "I"
+
+
+def decision(advice: Advice, step: int, control: Float[Tensor, " m"]) -> Decision:
+    """Return the decision to apply this control, so many steps after the records' last row."""
+    assert advice.records and advice.dynamics and advice.limits
+    row, values = advice.history.steps + step, dict(zip(advice.dynamics.control_names, control.tolist(), strict=True))
+    tier = _tier(values) if advice.limits.one_of else None
+    return Decision(label_of(advice.records, row), values, tier, _start(advice, step))
+
+
+def _start(advice: Advice, step: int) -> str | None:
+    assert advice.records
+    start = start_after(advice.records, advice.history.steps + step)
+    return None if start is None else format_time(start)
+
+
+def _tier(values: dict[str, float]) -> str:
+    """Return the names of the controls that act, each with its level unless that is 1. A tier has one such control."""
+    acting = (name if value == 1 else f"{name} at {value:.10g}" for name, value in values.items() if value)
+    return " and ".join(acting) or "no control"
+
+
+def add_context(found: NextControl, advice: Advice, outputs: OutputMap) -> None:
+    """Fill in the fields for the first screen. `outputs` are the quantities that the summary has values of."""
+    records, dynamics, limits = advice.records, advice.dynamics, advice.limits
+    assert records and dynamics and limits
+    found.shares = [name for name in outputs.names if name in outputs.shares or name in limits.in_people]
+    found.population = records.population if dynamics.on_simplex else None
+    found.in_people = found.shares * (found.population is not None)
+    found.bounds = {bound.label: level for bound, level in limits.state_bounds.levels.items()}
+    found.back_within, found.focus = _back_within(advice, outputs), _focus(advice, outputs)
+    found.place, found.policy = ", ".join(records.selection.values()) or None, advice.policy
+    found.today, found.end = decision(advice, 0, records.controls[-1]), _start(advice, advice.steps_planned)
+    found.idle = dict(zip(dynamics.control_names, idle_control(dynamics).tolist(), strict=True))
+    found.complement = limit_hints(dynamics, limits).complement
+    for name, run in advice.alternatives.items():
+        controls = run.controls[0]
+        changes = [0, *(controls.diff(dim=0).any(-1).nonzero().flatten() + 1).tolist()]
+        found.alternatives[name] = [decision(advice, step, controls[step]) for step in changes]
+    if (series := leading_series(advice.observed, found.focus[0])) is not None:
+        found.latest = _latest(advice, series)
+    if (forecast := advice.forecast) is not None:
+        found.forecasts = (
+            f"forecasts.csv has the next {so_many(len(forecast.ends), 'period')} of {', '.join(forecast.targets[:6])}, "
+            f"up to {forecast.ends[-1]}. "
+            "It assumes that the measures of the last recorded step stay, whatever is advised."
+        )
+
+
+def _back_within(advice: Advice, outputs: OutputMap) -> dict[str, str]:
+    """Return, for each bound that is passed now, the time from which the advised course's median keeps it."""
+    assert advice.records and advice.limits
+    found, projected = {}, advice.prospects.get(ADVISED)
+    for bound, level in advice.limits.state_bounds.levels.items():
+        index = outputs.names.index(bound.name)
+        if projected is None:
+            values = outputs(advice.projection.states[0])[:, index]
+        else:
+            values = (
+                projected.observables[bound.name]
+                if bound.name in projected.observables
+                else projected.states[..., index]
+            )[2]
+        is_beyond = ~(bound.sign * (values[: advice.steps_planned + 1] - level) <= 0)
+        if is_beyond[0] and not is_beyond[-1]:
+            found[bound.label] = label_of(advice.records, advice.history.steps + int(is_beyond.nonzero().max()) + 1)
+    return found
+
+
+def _focus(advice: Advice, outputs: OutputMap) -> list[str]:
+    """Return the quantities that have a ceiling or a floor, with the one that is most at risk first.
+
+    Without any, return the infectious of an epidemic, or else the reported quantity that rises most if nothing is done.
+    """
+    assert advice.limits
+    if bounds := list(advice.limits.state_bounds.levels):
+        chances = [each.passing for each in advice.prospects.values()]
+
+        def risk(bound: Bounded) -> float:
+            return sum(passing[bound.label] for passing in chances)
+
+        return list(dict.fromkeys(bound.name for bound in sorted(bounds, key=risk, reverse=True)))
+    if _INFECTIOUS in outputs.names:
+        return [_INFECTIOUS]
+    names = [series.name for series in advice.observed if series.name in outputs.names] or list(outputs.names)
+    values = outputs(advice.doing_nothing.counted_states[0])
+    rises = ((values.amax(0) - values[0]) / values.abs().amax(0)).nan_to_num(0)
+    return [max(names, key=lambda name: float(rises[outputs.names.index(name)]))]
+
+
+def leading_series(observed: Sequence[ObservedSeries], focus: str) -> ObservedSeries | None:
+    """Return the series that tells most of the trend: new cases if there are any, and else the level of `focus`."""
+    reported = [series for series in observed if len(series.rows)]
+    return min(reported, key=lambda series: (series.is_level, series.name != focus), default=None)
+
+
+def _latest(advice: Advice, series: ObservedSeries) -> LatestReports | None:
+    assert advice.records
+    rows = series.rows.tolist()
+    if not series.is_whole[-1]:
+        return None
+    earlier = rows.index(rows[-1] - series.period) if rows[-1] - series.period in rows else None
+    before = None if earlier is None or not series.is_whole[earlier] else float(series.values[earlier])
+    end, last = advice.records.times[rows[-1]], float(series.values[-1])
+    return LatestReports(
+        series.heading, end, series.period, last, before, bool(series.is_incomplete[-1]), series.is_level
+    )
