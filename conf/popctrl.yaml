@@ -26,6 +26,8 @@ hidden_inputs: null  # as inputs, but the policies are not told
 noise: null  # parameters that are drawn afresh at each step, such as {beta: beta * exp(0.1 * normal)}
 feedback: full  # bandit: a policy is told the cost that it paid, and never the function
 observables: null  # named formulas of the state, such as {ever_ill: I + R}
+alternatives: null  # dated plans that advise projects too, such as {later: [{from: 2031-03-02, control: closures}]}
+forecasts: null  # for forecasts.csv of advise: target, location, ahead, period and reference_date
 
 hindsight:
   starts: 3

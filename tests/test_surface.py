@@ -26,6 +26,7 @@ ADDED += "".join(
 )
 ADDED += " data.sum_over=1 data.absent=1 data.time_zone=1 data.gamma=1 observables={} hidden_inputs={} feedback=bandit"
 ADDED += " noise={}"
+ADDED += " alternatives={} forecasts={}"
 
 
 def signature(function):

@@ -126,6 +126,8 @@ class Settings:
     observation: Spec | None = None
     population: int | None = None
     estimator: Spec | None = None  # None is the default one, as it comes
+    alternatives: Mapping[str, Any] | None = None
+    forecasts: Mapping[str, Any] | None = None
     fitted_step: str | None = None
     fitted_start: list[float] | None = None
     starts_as_fitted: bool = False
@@ -152,7 +154,18 @@ def _names(cls: type) -> list[str]:
 KEYS = (*(key for key in _names(Settings) if key not in ("options", *OF_VERBS, *LOOKED_UP)), *_names(Options))
 # The keys that the first release did not have, by section. A stored config has them only where they are set.
 _ADDED: dict[str | None, Sequence[str]] = {
-    None: ["inputs", "hidden_inputs", "noise", "feedback", "observables", "observation", "population", "estimator"],
+    None: [
+        "inputs",
+        "hidden_inputs",
+        "noise",
+        "feedback",
+        "observables",
+        "observation",
+        "population",
+        "estimator",
+        "alternatives",
+        "forecasts",
+    ],
     "limits": ["hold", "change", "final", "margin", "risk", "levels", "one_of", "dwell", "floor"],
     "data": [
         *("new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"),

@@ -123,6 +123,8 @@ def _advice_work(settings: Settings, job: Job) -> Work:
                 seed=settings.seed,
                 observation=reports,
                 estimator=estimator,
+                alternatives=settings.alternatives,
+                forecasts=settings.forecasts,
             )
         unused_keys.warn_of(unused_keys.by_advice(settings, policy, advice.retrospect is not None), job.summary.origin)
         note_chattering("The advice", policy, advice.projection, limits, dynamics)

@@ -101,8 +101,12 @@ def course_label(course: str) -> str:
     return "keeping today's measures" if course == "keeping_measures" else course.replace("_", " ").strip() or course
 
 
-def _cost(course: PolicyTotals) -> float:
+def expected_cost(course: PolicyTotals) -> float:
     return course.total if course.expected_cost is None else course.expected_cost
+
+
+def costs_less(course: PolicyTotals, other: PolicyTotals) -> bool:
+    return expected_cost(course) < expected_cost(other) - _CHEAPER * abs(expected_cost(other))
 
 
 def _comparisons(results: Results, advice: NextControl) -> Iterator[str]:
@@ -110,7 +114,7 @@ def _comparisons(results: Results, advice: NextControl) -> Iterator[str]:
     advised = results.policies[results.policy]
     bounds = [Bounded.of(label).key for label in advised.passing]
     for name, course in results.policies.items():
-        if _cost(course) < _cost(advised) - _CHEAPER * abs(_cost(advised)):
+        if costs_less(course, advised):
             riskier = [
                 f"its chance of passing {Bounded.of(label)} is {chance:.0%}"
                 for label, chance in course.passing.items()

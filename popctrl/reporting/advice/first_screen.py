@@ -1,0 +1,78 @@
+"""The first screen of advice: what to do and until when, why, what each course risks, and how sure that is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from popctrl.core.errors import so_many
+from popctrl.core.notes import Note
+from popctrl.reporting.advice import decision, reasons, wording
+from popctrl.reporting.advice.assumptions import SortedNotes
+from popctrl.reporting.advice.outcomes import Cell, Outcomes, bounds_of, outcomes
+from popctrl.reporting.tables.cells import Table
+from popctrl.storage.summary import Results
+
+_MOST_FLAGS = 4
+
+
+@dataclass(frozen=True)
+class FirstScreen:
+    """The words of the first screen, which the page, the terminal and a notebook each lay out in their own way.
+
+    Attributes:
+        subject: the place, the date of the data, and how far the advice looks ahead.
+        action: what to do. `period` says from when until when, and `afterwards` what follows.
+        flags: the reasons not to trust or not to follow the advice, a line each.
+    """
+
+    subject: str
+    action: str
+    period: str
+    afterwards: str
+    flags: Sequence[str]
+    why: Sequence[str]
+    outcomes: Outcomes
+    sureness: Sequence[str]
+    notes: SortedNotes
+
+    @classmethod
+    def of(cls, results: Results, notes: Sequence[Note] = ()) -> "FirstScreen":
+        advice, ordered = results.advice, SortedNotes.of(notes)
+        assert advice is not None
+        place = "".join(f" for {each}" for each in [advice.place] if each)
+        people = "".join(f" ({each:,.0f} people)" for each in [advice.population] if each)
+        ahead = wording.length(results.horizon, advice.step)
+        flags = [*ordered.flags, *reasons.objections(results, advice)]
+        if len(flags) > _MOST_FLAGS:
+            flags[_MOST_FLAGS - 1 :] = [" ".join(flags[_MOST_FLAGS - 1 :])]
+        compared = outcomes(results, advice)
+        sureness = reasons.sureness(results, advice)
+        if not bounds_of(results, advice) and advice.end is not None:  # an older summary may lack a bound that is kept
+            sureness.append("No ceiling was set.")
+        if ordered.warnings:
+            sureness.append(f"See {so_many(len(ordered.warnings), 'warning')} below.")
+        return cls(
+            f"Advice{place}{people}, from data up to {wording.day(advice.after)}, looking {ahead} ahead",
+            decision.action(advice),
+            decision.period(advice),
+            decision.afterwards(advice),
+            flags,
+            [reasons.reason(results, advice), *reasons.situation(results, advice)],
+            compared,
+            sureness,
+            ordered,
+        )
+
+    def tables(self) -> list[Table]:
+        """Return the screen as plain tables, for the terminal and a notebook."""
+
+        def text(cell: Cell) -> str:
+            return cell.text + f" ({cell.detail})" * bool(cell.detail)
+
+        header = [f"{cell.text}\n{cell.detail}".strip() for cell in self.outcomes.header]
+        lead = [f"{self.action}, {self.period}.", self.afterwards, *(f"Caution: {flag}" for flag in self.flags)]
+        return [
+            Table(self.subject, [], [], lead),
+            Table("Why", [], [], self.why),
+            Table("Each course", header, [list(map(text, row)) for row in self.outcomes.rows]),
+            Table("How sure this is", [], [], self.sureness),
+        ]

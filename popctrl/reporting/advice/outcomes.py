@@ -1,0 +1,105 @@
+"""The table that compares the courses of advice: the chance of passing each ceiling, the peak and the cost."""
+
+from dataclasses import dataclass
+
+from popctrl.core.bound_labels import Bounded
+from popctrl.reporting.advice import wording
+from popctrl.reporting.advice.decision import changes, in_sequence
+from popctrl.reporting.tables.advice import course_label, expected_cost
+from popctrl.storage.summary import NextControl, PolicyTotals, Results
+
+_MOST_BOUNDS = 4
+_LIKELY = 0.1  # without `limits.risk`, a greater chance is marked
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A cell with smaller words below its text. `is_bad` marks a risk that is not accepted, or a broken limit."""
+
+    text: str
+    detail: str = ""
+    is_bad: bool = False
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """A header, and a row for each course. The first row is the advice's."""
+
+    header: list[Cell]
+    rows: list[list[Cell]]
+
+
+def bounds_of(results: Results, advice: NextControl) -> list[Bounded]:
+    """Return the ceilings and floors, those on the `focus` first. An old summary names only some of them."""
+    broken = [each.limit for course in results.policies.values() for each in course.violations]
+    labels = [*advice.bounds, *results.policies[results.policy].passing]
+    labels += [key.removeprefix("ceiling.") for key in broken if key.startswith(("ceiling.", "floor."))]
+    order = {name: place for place, name in enumerate(advice.focus)}
+    return sorted(map(Bounded.of, dict.fromkeys(labels)), key=lambda bound: order.get(bound.name, len(order)))
+
+
+def risk_of(course: PolicyTotals, bound: Bounded) -> float:
+    """Return the chance that a course passes a bound. Without an ensemble it is 0 or 1, by the one projection."""
+    return course.passing.get(bound.label, float(any(each.limit == bound.key for each in course.violations)))
+
+
+def accepted_risk(advice: NextControl) -> float:
+    return _LIKELY if advice.risk is None else advice.risk
+
+
+def other_broken_limits(course: PolicyTotals) -> list[str]:
+    """Return the keys of the limits that a course breaks, other than ceilings and floors."""
+    keys = [each.limit for each in course.violations if not each.limit.startswith(("ceiling.", "floor."))]
+    return [f"limits.{key}" for key in dict.fromkeys(keys)]
+
+
+def outcomes(results: Results, advice: NextControl) -> Outcomes:
+    bounds, advised = bounds_of(results, advice), results.policies[results.policy]
+    shown, has_bands = bounds[:_MOST_BOUNDS], advised.expected_cost is not None
+    floors = {bound.name for bound in bounds} - {bound.name for bound in bounds if bound.kind == "ceiling"}
+    names = advice.focus or [bound.name for bound in bounds] or ["I"]
+    peaks = [name for name in names if name not in floors and name in advised.peak][:1]
+    header = [Cell("Course")]
+    for bound in shown:
+        subject = wording.quantity(advice, bound.name)
+        title = f"Chance that {subject} passes" if has_bands else f"Does {subject} pass"
+        header.append(Cell(title, wording.level_of(advice, bound) + "?" * (not has_bands)))
+    header += [Cell(f"Peak of {wording.quantity(advice, name)}", "with 95% range" * has_bands) for name in peaks]
+    header += [Cell("Chance of a stop" if has_bands else "Does it stop?")] * (advised.stopping is not None)
+    rows = []
+    for name, course in results.policies.items():
+        row = [_course_cell(advice, name, course), *(_risk_cell(advice, course, bound) for bound in shown)]
+        row += [_peak_cell(advice, course, each) for each in peaks]
+        if (stop := course.stopping) is not None:
+            row.append(Cell(wording.chance(stop.share) if has_bands else "yes" if stop.share else "no"))
+        rows.append([*row, Cell(wording.rounded(expected_cost(course)))])
+    return Outcomes([*header, Cell("Cost", "expected" * has_bands)], rows)
+
+
+def _course_cell(advice: NextControl, name: str, course: PolicyTotals) -> Cell:
+    plan, details = changes(advice, advice.alternatives.get(name, [])), []
+    if len(plan) > 1 and advice.today and plan[0].control == advice.today.control:
+        plan = plan[1:]
+    if plan:
+        details.append(in_sequence(advice, plan, most=2))
+    elif name == "keeping_measures" and advice.today is not None:
+        details.append(wording.measures(advice, advice.today))
+    if broken := other_broken_limits(course):
+        details.append(f"breaks {wording.listed(broken[:3])}")
+    label = course_label(name)
+    return Cell(label if name in advice.alternatives else wording.capitalised(label), "; ".join(details), bool(broken))
+
+
+def _risk_cell(advice: NextControl, course: PolicyTotals, bound: Bounded) -> Cell:
+    risk = risk_of(course, bound)
+    text = wording.chance(risk, advice.risk) if bound.label in course.passing else "yes" if risk else "no"
+    return Cell(text, is_bad=risk > accepted_risk(advice))
+
+
+def _peak_cell(advice: NextControl, course: PolicyTotals, name: str) -> Cell:
+    """Write the ensemble's median peak with its 95% band, or without an ensemble the peak of the one projection."""
+    if bands := course.peak_bands.get(name):
+        (_, low, high), _ = wording.amounts(advice, name, [bands[2], bands[0], bands[-1]])
+        return Cell(wording.amount(advice, name, bands[2]), f"{low} to {high}")
+    is_finite = name in course.peak and course.expected_cost is None
+    return Cell(wording.amount(advice, name, course.peak[name]) if is_finite else "not finite")

@@ -1,0 +1,168 @@
+"""Why the advice is what it is, and what speaks against it, in sentences."""
+
+from collections.abc import Iterator, Sequence
+
+from popctrl.core.bound_labels import Bounded
+from popctrl.reporting.advice import wording
+from popctrl.reporting.advice.outcomes import accepted_risk, bounds_of, other_broken_limits, risk_of
+from popctrl.reporting.tables.advice import costs_less, course_label, expected_cost
+from popctrl.storage.summary import NextControl, PolicyTotals, Results
+
+_REPRODUCTION = "reproduction number"
+_FEWEST_FOR_A_PERCENTAGE = 20
+_CLEARLY = 0.02  # chances from an ensemble that differ by less may be the same
+
+
+def situation(results: Results, advice: NextControl) -> Iterator[str]:
+    """Yield what was last reported, where the main quantity stands now, and whether an epidemic grows."""
+    if (latest := advice.latest) is not None and (advice.now_bands or latest.before is not None):
+        span, date = wording.length(latest.steps, advice.step).removeprefix("1 "), wording.day(latest.end, False)
+        when = f"on {date}" if latest.is_level or span == "day" else f"in the {span} to {date}"
+        filling = " once the reports still to come are in" * latest.is_incomplete
+        count = wording.rounded(latest.last, 3 if latest.is_incomplete or latest.last % 1 else 15)
+        change = "" if latest.before is None else f", {_change(latest.before, latest.last)} the {span} before"
+        yield f'{"Expected" if filling else "Reported"} "{latest.heading}": {count} {when}{filling}{change}.'
+    names = advice.focus or [bound.name for bound in bounds_of(results, advice)] or ["I"]
+    if (name := names[0]) in advice.now:
+        subject = "Infectious now (I)" if wording.quantity(advice, name) != name else f"{name} now"
+        if bands := advice.now_bands.get(name):
+            (_, low, high), _ = wording.amounts(advice, name, [bands[2], bands[0], bands[-1]])
+            yield f"{subject}: about {wording.amount(advice, name, bands[2])} (95% range {low} to {high})."
+        else:
+            yield f"{subject}: {wording.amount(advice, name, advice.now[name])}."
+    if bands := advice.parameter_bands.get(_REPRODUCTION):
+        low, _, median, _, high = (f"{value:.2f}" for value in bands)
+        yield f"Each case infects about {median} others ({low} to {high}), so {_trend(bands)}."
+
+
+def _change(before: float, last: float) -> str:
+    if before < _FEWEST_FOR_A_PERCENTAGE or last < 0 or round(100 * (last / before - 1)) == 0:
+        return f"against {wording.rounded(before, 3 if before % 1 else 15)}"
+    return f"{'up' if last > before else 'down'} {abs(last / before - 1):.0%} on"
+
+
+def _trend(bands: Sequence[float]) -> str:
+    """Say which way infections go, from the five quantiles of the reproduction number."""
+    for inner, hedge in ((0, ""), (1, "probably ")):
+        if bands[inner] > 1 or bands[-1 - inner] < 1:
+            return f"infections are {hedge}{'rising' if bands[inner] > 1 else 'falling'}"
+    return "infections may be rising or falling"
+
+
+def _is_passed_now(advice: NextControl, bound: Bounded) -> bool:
+    """Return whether the bound is passed already, by the median if there are bands."""
+    now = advice.now_bands[bound.name][2] if bound.name in advice.now_bands else advice.now.get(bound.name)
+    level = advice.bounds.get(bound.label)
+    return now is not None and level is not None and bound.sign * (now - level) > 0
+
+
+def _bound(advice: NextControl, bound: Bounded) -> str:
+    return f"{wording.level_of(advice, bound)} on {bound.name}"
+
+
+def _usual(results: Results, advice: NextControl) -> tuple[str, PolicyTotals]:
+    """Return the course in which nothing is changed, and its name."""
+    name = "keeping_measures" if "keeping_measures" in results.policies else "doing_nothing"
+    return course_label(name), results.policies[name]
+
+
+def reason(results: Results, advice: NextControl) -> str:
+    """Say what the advice achieves, beside leaving the measures as they are."""
+    advised, (label, usual) = results.policies[results.policy], _usual(results, advice)
+    bounds = [bound for bound in bounds_of(results, advice) if not _is_passed_now(advice, bound)]
+    if bounds:
+        bound = max(bounds, key=lambda each: risk_of(usual, each) - risk_of(advised, each))
+        ours, theirs = risk_of(advised, bound), risk_of(usual, bound)
+        if theirs - ours >= _CLEARLY and bound.label not in advised.passing:
+            return f"{wording.capitalised(label)} passes {_bound(advice, bound)}, and the advice keeps it."
+        if theirs - ours >= _CLEARLY:
+            within = f", within the {_percent(advice.risk)} accepted" if advice.risk and ours <= advice.risk else ""
+            return (
+                f"The advice cuts the chance of passing {_bound(advice, bound)} from {wording.chance(theirs)} "
+                f"({label}) to {wording.chance(ours, advice.risk)}{within}."
+            )
+    ours, theirs = (wording.rounded(expected_cost(course)) for course in (advised, usual))
+    if ours == theirs or not (costs_less(advised, usual) or costs_less(usual, advised)):
+        return f"The advice costs about the same as {label}."
+    if costs_less(advised, usual):
+        return f"The advice costs less than {label}: {ours} against {theirs}, by the cost that was set."
+    broken = other_broken_limits(usual)
+    return f"The advice costs more than {label}" + f", which breaks {wording.listed(broken[:3])}" * bool(broken) + "."
+
+
+def _percent(share: float) -> str:
+    return f"{wording.rounded(100 * share)}%"
+
+
+def objections(results: Results, advice: NextControl) -> Iterator[str]:
+    """Yield what must be known before the advice is followed: bounds that it may pass, and courses that do better."""
+    advised = results.policies[results.policy]
+    for bound in bounds_of(results, advice):
+        risk, is_steered = risk_of(advised, bound), bound.label not in advice.unplanned_ceilings
+        if _is_passed_now(advice, bound):
+            back, side = advice.back_within.get(bound.label), "above" if bound.kind == "ceiling" else "below"
+            end = f"back within it from {wording.day(back, False)}" if back else f"still {side} it when the plan ends"
+            is_now = "is estimated to be" if advice.now_bands else "is"
+            yield (
+                f"{bound.name} {is_now} {side} {wording.level_of(advice, bound)} already. Under the advice it is "
+                f"expected to be {end}."
+            )
+        elif risk > accepted_risk(advice):
+            how = (
+                "passes"
+                if bound.label not in advised.passing
+                else f"has a chance of {wording.chance(risk, advice.risk)} of passing"
+            )
+            if not is_steered:
+                cause = "This policy does not steer for it."
+            elif advice.risk is None and bound.label in advised.passing:
+                cause = "No accepted risk (limits.risk) was set, so the plan allows for no error."
+            else:
+                kept = "it" if advice.risk is None else f"the accepted {_percent(advice.risk)}"
+                cause = f"No plan was found that keeps {kept}."
+            yield f"The advice {how} {_bound(advice, bound)}. {cause}"
+    if broken := other_broken_limits(advised):
+        yield f"The advice breaks {wording.listed(broken[:3])}."
+    yield from _better_courses(results, advice)
+
+
+def _better_courses(results: Results, advice: NextControl) -> Iterator[str]:
+    """Yield the cheapest course that is as safe as is asked for, and the safest one where the advice is not."""
+    advised, bounds = results.policies[results.policy], bounds_of(results, advice)
+    allowed = {name: each for name, each in results.policies.items() if not other_broken_limits(each)}
+
+    def is_as_safe(course: PolicyTotals) -> bool:
+        return all(risk_of(course, bound) <= max(risk_of(advised, bound), advice.risk or 0) for bound in bounds)
+
+    def worst(course: PolicyTotals) -> float:
+        return max((risk_of(course, bound) for bound in bounds), default=0)
+
+    def subject(name: str) -> str:
+        return (
+            f'The alternative "{course_label(name)}"'
+            if name in advice.alternatives
+            else wording.capitalised(course_label(name))
+        )
+
+    cheaper = [name for name, each in allowed.items() if costs_less(each, advised) and is_as_safe(each)]
+    # Where a bound is passed in any case, the cheapest course only seems as safe as the advice.
+    if cheaper and worst(advised) <= accepted_risk(advice):
+        name = min(cheaper, key=lambda each: expected_cost(allowed[each]))
+        is_safer = all(risk_of(allowed[name], bound) <= risk_of(advised, bound) for bound in bounds)
+        safety = ", with no more risk" if is_safer else ", and keeps the accepted risk"
+        yield f"{subject(name)} is expected to cost less than the advice{safety * bool(bounds)}. Consider it."
+    safest = min(allowed, key=lambda name: worst(allowed[name]), default=results.policy)
+    if worst(advised) > accepted_risk(advice) and worst(results.policies[safest]) <= worst(advised) - _CLEARLY:
+        yield f"{subject(safest)} is safer than the advice. Consider it."
+
+
+def sureness(results: Results, advice: NextControl) -> list[str]:
+    """Return what the chances allow for, and what they do not."""
+    has_bands = results.policies[results.policy].expected_cost is not None
+    if has_bands:
+        source = "noise in the reports and doubt about today's state" if advice.now_bands else "the model's own noise"
+        limit = f"The ranges allow for {source}. They take the model as right, and the plan as never revised."
+    else:
+        limit = "This is one projection, with no ranges. It takes the table as exact, and the model as right."
+    policy = [f"The advice is what the policy {advice.policy} does."] * (advice.policy is not None)
+    return [*advice.assumed, limit, *policy]

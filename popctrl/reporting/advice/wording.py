@@ -1,0 +1,141 @@
+"""Dates, amounts, chances and measures in plain words. This module does not import torch."""
+
+import math
+import re
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+from popctrl.core.bound_labels import Bounded
+from popctrl.core.errors import so_many
+from popctrl.storage.summary import Decision, NextControl
+from popctrl.tables.durations import Duration
+
+_MONTHS = ("January", "February", "March", "April", "May", "June")  # `strftime` would follow the machine's language
+_MONTHS += ("July", "August", "September", "October", "November", "December")
+_UNITS = {"y": "year", "mo": "month", "w": "week", "d": "day", "h": "hour", "min": "minute"}
+_MOST_CONTROLS = 4
+_LEAST_PERCENT = 1e-3  # smaller shares are written per 100,000
+NO_MEASURES = "no measures"
+
+
+def as_date(label: str) -> datetime | None:
+    """Return the date that a stored time stands for, or None if it is a number or other text."""
+    try:
+        return datetime.fromisoformat(label) if re.match(r"\d{4}-\d\d-\d\d", label) else None
+    except ValueError:
+        return None
+
+
+def day(label: str, with_year: bool = True) -> str:
+    """Write a stored time as "9 March 2025", or as "time 12" if it is no date."""
+    if (date := as_date(label)) is None:
+        return f"time {label}"
+    hour = f", {date:%H:%M}" * (date.time() != datetime.min.time())
+    return f"{date.day} {_MONTHS[date.month - 1]}{f' {date.year}' * with_year}{hour}"
+
+
+def length(steps: int, step: str | None) -> str:
+    """Write so many steps as "12 weeks", or as "12 steps" if a step has no unit."""
+    one = None if step is None else Duration.of("step", step)
+    match = one and re.fullmatch(r"(\d+)([a-z]+)", str(Duration(steps * one.amount, one.scale)))
+    return so_many(int(match[1]), _UNITS[match[2]]) if match else so_many(steps, "step")
+
+
+def last_day(start: str, step: str | None) -> str:
+    """Return the last day before a decision that begins at `start`, or `start` itself where days are not the unit."""
+    date, one = as_date(start), None if step is None else Duration.of("step", step)
+    if date is None or one is None or date.time() != datetime.min.time() or one.amount % 1:
+        return start
+    return (date - timedelta(1)).date().isoformat()
+
+
+def rounded(value: float, digits: int = 3) -> str:
+    """Write a number with so many significant digits, with thousands apart, and without an exponent if it can be."""
+    if not value or not 1e-9 <= abs(value) < 1e15:
+        return f"{value:z.{digits}g}"
+    places = digits - 1 - math.floor(math.log10(abs(value)))
+    text = f"{round(value, places):,.{max(places, 0)}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def amounts(advice: NextControl, name: str, values: Sequence[float], digits: int = 3) -> tuple[list[str], str]:
+    """Write values of a state or an observable, and return the unit that follows them. The first chooses the unit."""
+    if name in advice.in_people and advice.population is not None:
+        people = [value * advice.population for value in values]
+        return [rounded(count if abs(count) >= 10**digits else round(count), digits) for count in people], " people"
+    if name not in advice.shares:
+        return [rounded(value, digits) for value in values], ""
+    if values[0] and values[0] < _LEAST_PERCENT:
+        return [rounded(1e5 * value, digits) for value in values], " per 100,000"
+    return [f"{rounded(100 * value, digits)}%" for value in values], ""
+
+
+def amount(advice: NextControl, name: str, value: float, digits: int = 3) -> str:
+    """Write a value of a state or an observable, in people if the population is known."""
+    (text,), unit = amounts(advice, name, [value], digits)
+    return "1 person" if (text, unit) == ("1", " people") else text + unit
+
+
+def level_of(advice: NextControl, bound: Bounded) -> str:
+    """Write "the ceiling of 1,200 people", or only "the ceiling" if the summary does not hold its level."""
+    level = advice.bounds.get(bound.label)
+    return f"the {bound.kind}" + (
+        "" if level is None else f" of {amount(advice, bound.name, level, 9 if bound.name in advice.in_people else 5)}"
+    )
+
+
+def chance(probability: float, beside: float | None = None) -> str:
+    """Write a chance from an ensemble, which cannot show 0 or 1. It gets a decimal if it would look like `beside`."""
+    if beside is not None and probability > beside and f"{probability:.0%}" == f"{beside:.0%}":
+        return f"{probability:.1%}"
+    return "under 1%" if probability < 0.01 else "over 99%" if probability > 0.99 else f"{probability:.0%}"
+
+
+def quantity(advice: NextControl, name: str) -> str:
+    """Name a state or an observable. Only the I of an epidemic has a word of its own."""
+    return "infectious (I)" if name == "I" and "S" in advice.now else name
+
+
+def listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def settings(advice: NextControl, decision: Decision) -> dict[str, str]:
+    """Write the value of each control that a reader needs. Decisions with the same settings count as the same."""
+
+    def written(name: str, value: float) -> str:
+        if name in advice.levelled:
+            return f"{value:z.10g}"
+        largest = max(abs(each.control[name]) for each in [decision, *advice.plan[:1]])
+        places = 2 if largest >= 0.1 or largest < 1e-4 else 1 - math.floor(math.log10(largest))
+        return rounded(round(value, places), 4)
+
+    return {name: written(name, value) for name, value in decision.control.items() if name != advice.complement}
+
+
+def is_idle(advice: NextControl, decision: Decision) -> bool:
+    return bool(advice.idle) and settings(advice, decision) == settings(advice, Decision("", advice.idle))
+
+
+def measures(advice: NextControl, decision: Decision) -> str:
+    """Write a decision as its tier, or as "masks at 0.5 and closures at 0.2". Controls that are idle are left out."""
+    if decision.tier is not None:
+        return decision.tier
+    idle = settings(advice, Decision("", advice.idle))
+    acting = [f"{name} at {value}" for name, value in settings(advice, decision).items() if value != idle.get(name)]
+    if len(acting) > _MOST_CONTROLS:
+        acting[_MOST_CONTROLS - 1 :] = [f"{len(acting) - _MOST_CONTROLS + 1} more controls"]
+    return listed(acting) or NO_MEASURES
+
+
+def beginning(decision: Decision, with_year: bool = False) -> str:
+    """Write when a decision comes into force."""
+    return (
+        f"after {day(decision.after, with_year)}"
+        if decision.start is None
+        else f"from {day(decision.start, with_year)}"
+    )
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
