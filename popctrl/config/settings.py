@@ -177,7 +177,7 @@ _ADDED: dict[str | None, Sequence[str]] = {
 _ADDED_TO_COMPONENTS = {
     "popctrl.Equations": (("non_negative", None), ("check_step", True), ("next", None)),
     "popctrl.FormulaCost": (("until", None),),
-    "popctrl.Reports": (("gamma", False),),
+    "popctrl.Reports": (("gamma", False), *((key, None) for key in ("completeness", "revision", "scale"))),
 }
 NEEDED = tuple(key for key in KEYS if key not in _ADDED[None])
 

@@ -21,11 +21,16 @@ class Report:
         values: the levels, then the counts of arrivals, as shares. NaN is missing.
         goes_on: the series whose part of this step is added to a later report, as a day's is to a week's.
         sample: the size of the random sample from which the levels come, if they come from one.
+        completeness: for counts that are still filling, the share that is in. `values` are already divided by it.
+        log_sd: the standard deviation of a relative error: for a count, that of its completeness, and for a signal of
+            unknown scale, all its noise. NaN gives none. A checkpoint keeps neither this nor `completeness`.
     """
 
     values: Float[Tensor, "*batch k"]
     goes_on: Bool[Tensor, " k"] | None = None
     sample: float | None = None
+    completeness: Float[Tensor, " k"] | None = None
+    log_sd: Float[Tensor, " k"] | None = None
 
 
 @dataclass(frozen=True)

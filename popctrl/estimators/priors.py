@@ -13,11 +13,13 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.observables import state_sums
 from popctrl.dynamics.parameters import parameters_of, range_of
 from popctrl.dynamics.schedules import Schedules, described_inputs, has_effect, schedules
+from popctrl.observations.model import ObservationModel
 
 REPORTING = "reporting"  # the one setting of the observation model that may be uncertain too
 LARGE_SHARE = 0.05  # a share's uncertainty grows with it only up to this size, or large shares would swamp small ones
 _GREATEST_SD = 3.0
 _SD_OF_DRIFTING = 0.5  # the prior of a drifting parameter's first value, unless `unknown` gives one
+_SD_OF_SCALE = 20.0  # the scale of a signal may be anything, so that its first report sets it
 
 
 @dataclass(frozen=True)
@@ -32,14 +34,29 @@ class Priors:
     drifting: tuple[str, ...]
 
     @classmethod
-    def of(cls, dynamics: Dynamics, unknown: Mapping[str, float] | None, drift: Sequence[str] | None) -> "Priors":
-        states = list(state_sums(dynamics))
-        parameters = [*(name for name in parameters_of(dynamics) if name not in ("dt", "substeps")), REPORTING]
+    def of(
+        cls,
+        dynamics: Dynamics,
+        unknown: Mapping[str, float] | None,
+        drift: Sequence[str] | None,
+        observation: ObservationModel | None = None,
+    ) -> "Priors":
+        """Check the settings. The scale of each signal that is observed is a parameter too, under the signal's name."""
+        states, signals = list(state_sums(dynamics)), observation.signal_names if observation else ()
+        unscaled = [name for name in signals if observation and observation.reports.value_of("scale", name) is None]
+        parameters = [
+            *(name for name in parameters_of(dynamics) if name not in ("dt", "substeps")),
+            REPORTING,
+            *signals,
+        ]
         drifting = validate.names("drift", [drift] if isinstance(drift, str) else drift or [], 0)
         sds = {validate.choice("drift", name, parameters): _SD_OF_DRIFTING for name in drifting}
         for name, sd in validate.mapping("unknown", unknown).items():
             validate.choice("unknown", name, [*parameters, *states])
             sds[name] = validate.number(f"unknown.{name}", sd, 0, _GREATEST_SD)
+            if name in unscaled:
+                raise SettingError(f"unknown.{name}", "is the doubt of a scale that is given. Set observation.scale.")
+        sds |= dict.fromkeys(unscaled, _SD_OF_SCALE)
         for name in sds:
             if name in parameters_of(dynamics):
                 _require_scalable(dynamics, "drift" if name in drifting else "unknown", name)

@@ -125,6 +125,9 @@ class ParameterVector:
         self._own: dict[str, Tensor | float] = {}  # the model's own value of each parameter that is fitted
         limits = validate.mapping("bounds", bounds)
         for name in names:
+            if name == "delay" and name in self.of_reports and reports.has_delay_distribution:
+                problem = "a distribution of delays is taken as known. Leave delay out, or give it as one number."
+                raise SettingError("parameters", problem)
             if name in self.of_reports:
                 kind = _Delay if name == "delay" else _ReportingShare
                 valid = (0, len(records.times) / 3) if name == "delay" else (_LEAST_SHARE, 1)

@@ -19,10 +19,10 @@ def expected_report(dynamics: Dynamics, observation: Reports, x: State) -> Signa
         [0.125]
     """
     model = ObservationModel(dynamics, observation)
-    if model.new or model.delay.any() or model.fraction.any():
+    if model.of_new.any() or model.delay.any() or model.spread.any():
         raise SettingError(
-            "observation.new" if model.new else "observation.delay",
+            "observation.new" if model.of_new.any() else "observation.delay",
             "makes a report depend on earlier steps, but this policy needs reports of the present state. "
             "Report levels without delay, or use a policy behind an estimator, such as gpc_simplex.",
         )
-    return sum(model.split(model.signals(x, x[..., :0])), x.new_zeros(()))
+    return sum(model.split(model.signals(x, x[..., :0])), x.new_zeros(())) * model.scale.to(x)

@@ -2,9 +2,10 @@
 
 The report of a series at step t is
 
-    y_t = r ((1 - f) h_{t-D} + f h_{t-D-1}) + noise,
+    y_t = r (p_0 h_{t-D} + p_1 h_{t-D-1} + ...) + noise,
 
-where the signal h is a function of the state or an incidence, r is the share reported, and D + f is the delay.
+where the signal h is a function of the state or an incidence, r is the share reported, and p_j is the probability of
+a delay of D + j steps. A delay of D + f has p = (1 - f, f). For a signal of unknown scale, that scale stands for r.
 """
 
 import copy
@@ -14,6 +15,8 @@ from typing import Self
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
+from torch.nn.functional import pad
+from torch.nn.utils.rnn import pad_sequence
 
 from popctrl.core.errors import SettingError, under
 from popctrl.core.shapes import Scalar, State, States
@@ -22,7 +25,8 @@ from popctrl.dynamics.observables import OutputMap, observables_of, selector, st
 from popctrl.dynamics.routes import Routes
 from popctrl.dynamics.symbolic.equations import Equations
 from popctrl.observations import noise
-from popctrl.observations.reports import Reports
+from popctrl.observations.reports import PLAIN, Reports
+from popctrl.observations.signals import followed_by_signals
 
 Signals = Float[Tensor, "*batch k"]
 Incidence = Float[Tensor, "*batch new"]
@@ -33,45 +37,88 @@ _DELAY_ROUNDING = 1e-6  # a delay that is this near a whole number is that numbe
 class ObservationModel:
     """The series that `reports` asks for of one model: first the levels (prevalence), then the arrivals (incidence).
 
-    A level is a state, a group of states, or an observable. If the reports name no series, every
-    state's level is reported.
+    A level is a state, a group of states, an observable, or a signal of unknown scale. If the reports name no series,
+    every state's level is reported.
 
     Attributes:
         levels, new: the names of the series of each kind. `names` has both.
-        of_levels, of_new: for each series, a column that marks the states that it adds up, if it is a plain sum.
+        follows_arrivals: whether a series is one of arrivals, or a signal that follows them.
+        of_levels, of_new: for each series that does not, and for each that does, a column that marks the states that
+            it adds up, if it is a plain sum.
         is_count: whether a series counts individuals, as a plain sum of states does. Any other observable may be
             negative, and has no sampling noise in a finite population.
+        is_scaled: whether a series is one of the `signal_names`. Its mean is given here as if its scale were 1.
+        scale: the scale of each such signal, where it is given. Elsewhere it is 1.
         reporting: the share of each signal that is reported.
-        delay: the whole steps by which each series is late. The share `fraction` of it is one step later still.
+        delay: the least whole steps by which each series is late.
+        later: for j = 0, 1..., the share of what is not in after `delay + j - 1` steps that is still not in a step
+            later. It has at least one row.
+        fraction: the first of those rows, as it was given.
     """
 
     is_count: Bool[Tensor, " k"]
     reporting: Signals
     delay: Int[Tensor, " k"]
-    fraction: Float[Tensor, " k"]
+    later: Float[Tensor, "lags k"]
 
     def __init__(self, dynamics: Dynamics, reports: Reports) -> None:
+        if reports.completeness is not None:
+            raise SettingError(
+                "observation.completeness",
+                "is for a table whose last rows are still filling, and a run never revises a report. Set it to null. "
+                "To simulate counts that trickle in, give observation.delay as a distribution, such as [0.1,0.4,0.5].",
+            )
         self.reports, self.new = reports, tuple(reports.new or ())
         self.levels = tuple(reports.levels or (() if self.new else dynamics.state_names))
         self.names = (*self.levels, *self.new)
         with under("observation"):
-            self._outputs = OutputMap(dynamics, "levels", self.levels)
-            summed = torch.column_stack([self._outputs.sums, *(selector(dynamics, "new", name) for name in self.new)])
-        self.of_levels, self.of_new = summed.split([len(self.levels), len(self.new)], 1)
-        self.is_count = summed.any(0)
+            signals = followed_by_signals(dynamics, "levels", self.levels)
+            sources = [
+                *(signals.get(name, (name, False)) for name in self.levels),
+                *((name, True) for name in self.new),
+            ]
+            self._outputs = OutputMap(dynamics, "levels", [name for name, is_new in sources if not is_new])
+            columns = [selector(dynamics, "new", name) for name, is_new in sources if is_new]
+        self.of_levels, self.of_new = self._outputs.sums, torch.column_stack([self._outputs.sums[:, :0], *columns])
+        self.follows_arrivals = torch.tensor([is_new for _, is_new in sources])
+        self._order = self.follows_arrivals.long().argsort(stable=True).argsort()
+        self.signal_names = tuple(signals)
+        self.is_scaled = torch.tensor([name in signals for name in self.names])
+        self.is_count = torch.cat([self.of_levels, self.of_new], 1).any(0)[self._order] & ~self.is_scaled
         for name in self.new:
             require_arrivals(dynamics, "observation.new", name)
-        reports.require_names(self.names)
-        self.reporting, delay = reports.of_each("reporting", self.names), reports.of_each("delay", self.names)
-        self.delay = (delay + _DELAY_ROUNDING).long()
-        self.fraction = (delay - self.delay).where(delay - self.delay > _DELAY_ROUNDING, 0)
+        for followed, is_new in signals.values():
+            if is_new:
+                require_arrivals(dynamics, "observation.levels", followed)
+        reports.require_names(self.names, self.signal_names)
+        scales = [reports.value_of("scale", name) or 1 for name in self.names]
+        self.scale = torch.tensor(scales, dtype=torch.float64).where(self.is_scaled, 1)
+        self.reporting, (self.delay, self.later) = self.of_each("reporting"), self._delays()
+        self.fraction = self.later[0]
+
+    def of_each(self, setting: str, numbers: Tensor | None = None) -> Float[Tensor, " k"]:
+        """Return `reporting` or `delay` for each series, as `Reports.of_each` does. One number is not for signals."""
+        values = self.reports.of_each(setting, self.names, numbers)
+        return values if self.reports.named(setting) else values.masked_fill(self.is_scaled, PLAIN[setting])
+
+    def _delays(self) -> tuple[Int[Tensor, " k"], Float[Tensor, "lags k"]]:
+        """Return `delay` and `later`."""
+        given = self.of_each("delay")
+        whole = (given + _DELAY_ROUNDING).long()
+        later = list((given - whole).where(given - whole > _DELAY_ROUNDING, 0).unsqueeze(1))
+        for series, name in enumerate(self.names):
+            if given[series] > 0 and (shares := self.reports.delay_distribution(name)) is not None:
+                whole[series], last = shares.nonzero()[[0, -1], 0]
+                not_in = shares[int(whole[series]) : last + 1].flip(0).cumsum(0).flip(0)
+                later[series] = not_in[1:] / not_in[:-1] if len(not_in) > 1 else shares.new_zeros(1)
+        return whole, pad_sequence(later)
 
     def with_estimates(self, reporting: Signals | None = None, delay: Float[Tensor, " k"] | None = None) -> Self:
         """Return a copy with another share or delay for each series, which is differentiable in them."""
         other = copy.copy(self)
         other.reporting = self.reporting if reporting is None else reporting
         if delay is not None:
-            other.delay, other.fraction = delay.long(), delay.frac()
+            other.delay, other.later = delay.long(), delay.frac().unsqueeze(0)
         return other
 
     @property
@@ -81,33 +128,45 @@ class ObservationModel:
     @property
     def memory(self) -> int:
         """The number of steps, ending with its own, on which a report may depend."""
-        return int(self.delay.max()) + 2
+        return int(self.delay.max()) + len(self.later) + 1
+
+    @property
+    def spread(self) -> Int[Tensor, " k"]:
+        """The steps by which each series' longest delay exceeds its least."""
+        return (self.later > 0).sum(0)
 
     def signals(self, x: State, incidence: Incidence) -> Signals:
         """Return h, the true value of each series. `incidence` is `arrivals @ of_new` of the step that led to `x`."""
-        return torch.cat([self._outputs(x), incidence], -1)
+        signals = torch.cat([self._outputs(x), incidence], -1)
+        return signals[..., self._order] if self.signal_names else signals
 
     def split(self, signals: Signals, thin: Callable[[Signals, Tensor], Signals] = torch.mul) -> tuple[Signals, ...]:
-        """Return the part of the signals that is reported after `delay` steps, and the part that comes a step later.
+        """Return the part of the signals that is reported after `delay` steps, and the part of each step after that.
 
         `thin(values, share)` takes that share of the values. By default it gives the mean; a simulation draws it.
         """
-        reported = thin(signals, self.reporting)
-        late = thin(reported, self.fraction)
-        return reported - late, late
+        parts = [thin(signals, self.reporting)]
+        for share in self.later:
+            late = thin(parts[-1], share)
+            parts[-1:] = parts[-1] - late, late
+        return tuple(parts)
 
-    def variance(self, series: int, mean: Scalar, population: float | None, sample: float | None) -> Scalar:
+    def variance(
+        self, series: int, mean: Scalar, population: float | None, sample: float | None, completeness: float = 1.0
+    ) -> Scalar:
         """Return the variance of the measurement noise in a report with this mean, given the true signal.
 
         The report comes from a random `sample` of so many, or else from a `population` in which `split` is binomial.
+        Of an incomplete count only a binomial share is in, and the report is that part over its `completeness`.
         """
         sampling: Scalar | float = 0.0
         if sample is not None:
             sampling = mean * (1 - mean).clamp(min=1 / sample) / sample
         elif population is not None and self.is_count[series]:
-            fraction = self.fraction[series]
-            sampling = mean * (1 - self.reporting[..., series] * (fraction**2 + (1 - fraction) ** 2)) / population
-        return noise.variance(mean, self.reports.dispersion, sampling + self.reports.error**2)
+            not_in = pad(pad(self.later[:, series].cumprod(0), (1, 0), value=1), (0, 1))
+            coincide = self.reporting[..., series] * not_in.diff().square().sum()
+            sampling = mean * (1 / min(completeness, 1) - coincide) / population
+        return noise.variance(mean, self.reports.dispersion, sampling + (self.reports.error / completeness) ** 2)
 
     def expected(
         self, states: States, incidence: Float[Tensor, "*batch rows-1 new"], spans: Spans
@@ -116,14 +175,15 @@ class ObservationModel:
 
         Row 0 has no step before it, and takes the incidence of row 1. It also stands for all earlier rows.
         """
-        on_time, late = self.split(self.signals(states, torch.cat([incidence[..., :1, :], incidence], -2)))
-        due = on_time + torch.cat([late[..., :1, :], late[..., :-1, :]], -2)
+        due, *late = self.split(self.signals(states, torch.cat([incidence[..., :1, :], incidence], -2)))
+        for lag, part in enumerate(late, 1):
+            due = due + part[..., (torch.arange(len(spans)) - lag).clamp(min=0), :]
         rows = torch.arange(len(spans)).unsqueeze(1) - self.delay
         return _pooled(due.gather(-2, rows.clamp(min=0).expand_as(due)), spans)
 
     def first_rows(self, spans: Spans) -> Int[Tensor, "rows k"]:
         """Return the earliest row whose signal enters each report. It is negative before the trajectory's start."""
-        return torch.arange(len(spans)).unsqueeze(1) + 1 - spans - self.delay - (self.fraction > 0).long()
+        return torch.arange(len(spans)).unsqueeze(1) + 1 - spans - self.delay - self.spread
 
 
 def _pooled(values: Float[Tensor, "*batch rows k"], spans: Spans) -> Float[Tensor, "*batch rows k"]:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control
 from popctrl.core.step import Report
+from popctrl.estimators.kalman.measurement_model import Precision
 from popctrl.observations.model import ObservationModel
 
 
@@ -22,6 +23,8 @@ class DelayBuffer(nn.Module):
     values: Float[Tensor, "kept *batch k"]
     pooled: Bool[Tensor, "kept k"]
     samples: Float[Tensor, " kept"]
+    completeness: Float[Tensor, "kept k"]
+    log_sds: Float[Tensor, "kept k"]
     count: Tensor
 
     def __init__(self, model: ObservationModel, batch: Sequence[int], controls: int) -> None:
@@ -33,6 +36,9 @@ class DelayBuffer(nn.Module):
         self.register_buffer("pooled", torch.zeros(self._kept, len(self._delays), dtype=torch.bool))
         self.register_buffer("samples", self.controls.new_zeros(self._kept))
         self.register_buffer("count", torch.tensor(0))
+        # Only a table's reports have these two, and the filtering of a table is never resumed from a checkpoint.
+        self.register_buffer("completeness", self.controls.new_ones(self.pooled.shape), persistent=False)
+        self.register_buffer("log_sds", torch.full_like(self.completeness, torch.nan), persistent=False)
 
     @property
     def steps(self) -> int:
@@ -48,6 +54,8 @@ class DelayBuffer(nn.Module):
         self.controls[place], self.values[place] = torch.as_tensor(control, dtype=torch.float64), values
         self.pooled[place] = False if report.goes_on is None else torch.as_tensor(report.goes_on)
         self.samples[place] = report.sample or torch.nan
+        self.completeness[place] = 1 if report.completeness is None else report.completeness
+        self.log_sds[place] = torch.nan if report.log_sd is None else report.log_sd
 
     def control(self, step: int) -> Control:
         return self.controls[step % self._kept]
@@ -57,9 +65,10 @@ class DelayBuffer(nn.Module):
         places = [(step + delay) % self._kept for delay in self._delays]
         return self.pooled[places, range(len(places))] & (step > 0)
 
-    def reports(self, step: int) -> Iterator[tuple[int, Float[Tensor, "*batch"], float]]:
-        """Yield each series that has reported on this step: its index, the value, and the sample's size or NaN."""
+    def reports(self, step: int) -> Iterator[tuple[int, Float[Tensor, "*batch"], Precision]]:
+        """Yield each series that has reported on this step: its index, the value, and its precision."""
         for series, delay in enumerate(self._delays):
             place = (step + delay) % self._kept
             if step + delay <= self.steps and self.values[place, ..., series].isfinite().any():
-                yield series, self.values[place, ..., series], float(self.samples[place])
+                known = self.samples[place], self.completeness[place, series], self.log_sds[place, series]
+                yield series, self.values[place, ..., series], Precision(*map(float, known))

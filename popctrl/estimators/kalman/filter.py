@@ -21,7 +21,7 @@ from popctrl.estimators.kalman.deferred_bank import DeferredBank
 from popctrl.estimators.kalman.delay_buffer import DelayBuffer
 from popctrl.estimators.kalman.ensemble import Ensemble, normals
 from popctrl.estimators.kalman.filter_bank import FilterBank, mix, predict, update
-from popctrl.estimators.kalman.measurement_model import Innovation, MeasurementModel
+from popctrl.estimators.kalman.measurement_model import Innovation, MeasurementModel, Precision
 from popctrl.estimators.kalman.noise_grid import NoiseGrid
 from popctrl.estimators.kalman.shared_predict import mix_and_predict
 from popctrl.estimators.kalman.transition_model import TransitionModel
@@ -42,7 +42,8 @@ class KalmanFilter(Estimator):
     Args:
         observation: what is reported. By default every state's level is, without delay.
         population: the number of individuals, whose demographic noise the filter then expects.
-        unknown: the priors. For a parameter, a starting share or `reporting`, the standard deviation of its logarithm.
+        unknown: the priors. For a parameter, a starting share, `reporting` or the scale of a signal such as `signal_I`,
+            the standard deviation of its logarithm.
         drift: the parameters that change over time.
         start: the best guess of the first state, in the place of the run's own.
         drift_size: the standard deviation of a step's drift, in the logarithm. None learns it.
@@ -75,7 +76,8 @@ class KalmanFilter(Estimator):
         super().__init__()
         self.dynamics, self.observation = dynamics, observation or Reports()
         self.population = None if population is None else validate.number("population", population, 1)
-        self.priors = Priors.of(dynamics, unknown, drift)
+        self._observation_model = ObservationModel(dynamics, self.observation)
+        self.priors = Priors.of(dynamics, unknown, drift, self._observation_model)
         self.start = None if start is None else checked_state(dynamics, "start", start)
         self.drift_size, self.noise, self.shocks = drift_size, noise, shocks
         if drift_size is not None and not self.priors.drifting:
@@ -83,7 +85,6 @@ class KalmanFilter(Estimator):
         self.outliers = validate.number("outliers", outliers, 0, 0.5)
         self.members = 2 * (validate.integer("members", members, 20, 100_000) // 2)
         self._hook: InnovationHook | None = None
-        self._observation_model = ObservationModel(dynamics, self.observation)
         self._prepare(checked_state(dynamics, "start", start))
         if self._transition.is_large:
             note(
@@ -135,8 +136,8 @@ class KalmanFilter(Estimator):
             others = list(compress(self._observation_model.names, ~self._observation_model.is_count))
             hint = f" Or else the observable {' or '.join(others)} is not finite there. {GUARD_ADVICE}" * bool(others)
             raise PopctrlError(f"at step {step}, the model gives no finite state from the estimate.{hint}")
-        for series, value, sample in self._inbox.reports(step):
-            measurement_model = MeasurementModel(self._transition, series, sample)
+        for series, value, precision in self._inbox.reports(step):
+            measurement_model = MeasurementModel(self._transition, series, precision)
             measurement = measurement_model.linearised(bank, value, levels[:, 1], self.outliers)
             if hook is not None:
                 hook(step, measurement_model.innovation(bank, measurement, value))
@@ -179,7 +180,7 @@ class KalmanFilter(Estimator):
                 ensemble = ensemble.moved(applied, goes_on)
                 goes_on, noise = blank.goes_on, normals("reports", ahead, self.members, len(delays))
                 for k in (series for series, own in enumerate(delays) if own == delay):
-                    measurement_model = MeasurementModel(self._transition, k, blank.sample or torch.nan)
+                    measurement_model = MeasurementModel(self._transition, k, Precision.of(blank, k))
                     drawn[..., ahead, k] = measurement_model.drawn(ensemble.z, ensemble.levels[..., 1], noise[:, k])
         return drawn
 

@@ -35,9 +35,10 @@ class TransitionModel:
     2. the transient part, for the parameters that drift, which is autoregressive;
     3. the state;
     4. the signals that are due: the mean of each series' report on this step;
-    5. the signals that a fractional delay holds back for the next step, if any series has such a delay.
+    5. the signals that are held back for each of the next steps, if any series' delay is no whole number.
 
-    The last three are in the `coordinates`, except for observables, which may be negative and stay as they are.
+    The last three are in the `coordinates`, except for observables, which may be negative and stay as they are. Where a
+    signal of unknown scale is due, the logarithm of that scale is added. So z is linear in it, however vague its prior.
 
     Attributes:
         size, noise_size: the number of entries of z, and of the process noise.
@@ -58,12 +59,18 @@ class TransitionModel:
         self._routes = None if population is None else Routes.of(dynamics)
         self._counting = CountingDynamics(dynamics, observation.of_new, self._routes)
         (states, _, flows), series, drifting = self._counting.sizes, len(observation.names), len(priors.drifting)
-        late = series if observation.fraction.any() else 0
+        late = series * int(observation.spread.max())
         self._parts = [len(priors.parameters), drifting, states, series, late]
         self._noise_parts = [drifting, drifting, states, 0 if population is None else flows or states]
         self.size, self.noise_size, self.first_due = sum(self._parts), sum(self._noise_parts), sum(self._parts[:3])
         self.noise_parts, self.is_large = (2 * drifting, *self._noise_parts[2:]), states >= LARGE_MODEL
-        self._is_encoded = pad(torch.cat([observation.is_count, observation.is_count[:late]]), (states, 0), value=True)
+        self._is_positive = observation.is_count | observation.is_scaled
+        self._is_encoded = pad(self._is_positive.repeat(1 + late // series), (states, 0), value=True)
+        if observation.signal_names and coordinates.offset is None:
+            problem = "a signal of unknown scale needs states that stay positive. Declare dynamics.non_negative."
+            raise SettingError("dynamics", problem)
+        marks = [[name == each for each in observation.names] for name in priors.parameters]
+        self._of_scales = torch.tensor(marks, dtype=torch.bool).reshape(-1, series) & observation.is_scaled
 
     def prior(self, start: State, start_sd: Float[Tensor, " d"] | None) -> tuple[Points, Float[Tensor, "*batch n n"]]:
         """Return the prior mean and covariance of z. `start_sd` is the standard deviation of each share's logarithm."""
@@ -90,8 +97,7 @@ class TransitionModel:
 
     def factors(self, z: Points, remaining: Tensor | float = 1.0) -> Mapping[str, Tensor]:
         """Return the factor on each uncertain parameter, when the share `remaining` of its transient drift is left."""
-        lasting, transient, *_ = z.split(self._parts, -1)
-        logs = lasting + remaining * pad(transient, (0, lasting.shape[-1] - transient.shape[-1]))
+        logs = _log_factors(*z.split(self._parts, -1)[:2], remaining)
         return dict(zip(self.priors.parameters, logs.exp().unbind(-1), strict=True))
 
     def observation_at(self, z: Points) -> ObservationModel:
@@ -99,7 +105,7 @@ class TransitionModel:
         if REPORTING not in self.priors.parameters:
             return self.observation
         reporting = self.factors(z)[REPORTING].unsqueeze(-1) * self.observation.reporting
-        return self.observation.with_estimates(reporting.clamp(max=1))
+        return self.observation.with_estimates(reporting.clamp(max=1).masked_fill(self.observation.is_scaled, 1))
 
     def entries_read(self, goes_on: Bool[Tensor, " k"]) -> Int[Tensor, " read"]:
         """Return the entries of z on which the next z depends: all but the signals that were due and do not go on."""
@@ -119,20 +125,30 @@ class TransitionModel:
         x, incidence = self._stepped(z, step, control, demographic)
         x = self._shocked(x, shocks * to_state)
         incidence = incidence.expand(*x.shape[:-1], -1)
-        on_time, held_back = self.observation_at(z).split(self.observation.signals(x, incidence))
-        due = goes_on * self._decoded(due) + on_time
+        on_time, *held_back = self.observation_at(z).split(self.observation.signals(x, incidence))
+        has_scales = bool(self.observation.signal_names)
+        due = goes_on * self._decoded(due - self._log_scales(lasting, transient) if has_scales else due) + on_time
         if late.shape[-1]:
-            due, late = due + self._decoded(late), held_back
+            waiting = self._decoded(late.unflatten(-1, (len(held_back), -1)))
+            due = due + waiting[..., 0, :]
+            late = (torch.stack(held_back, -2) + pad(waiting[..., 1:, :], (0, 0, 0, 1))).flatten(-2)
         lasting = lasting + pad(_LASTING * drift * to_lasting, (0, self._parts[0] - self._parts[1]))
         transient = PERSISTENCE * transient + drift * to_transient
         lasting, transient, late = (part.expand(*x.shape[:-1], -1) for part in (lasting, transient, late))
-        return torch.cat([lasting, transient, self._encoded(torch.cat([x, due, late], -1))], -1)
+        after = torch.cat([lasting, transient, self._encoded(torch.cat([x, due, late], -1))], -1)
+        if has_scales:
+            after[..., self.first_due : self.first_due + due.shape[-1]] += self._log_scales(lasting, transient)
+        return after
+
+    def _log_scales(self, lasting: Tensor, transient: Tensor) -> Float[Tensor, "... k"]:
+        """Return the logarithm of each series' scale, which is 0 unless it is a signal of unknown scale."""
+        return self.observation.scale.log() + _log_factors(lasting, transient) @ self._of_scales.to(lasting)
 
     def _encoded(self, state_and_signals: Tensor) -> Tensor:
         return self.coordinates.encode(state_and_signals).where(self._is_encoded, state_and_signals)
 
     def _decoded(self, signals: Tensor) -> Tensor:
-        return self.coordinates.decode(signals).where(self.observation.is_count, signals)
+        return self.coordinates.decode(signals).where(self._is_positive, signals)
 
     def _stepped(self, z: Points, step: int, control: Control, noise: Tensor) -> tuple[State, Incidence]:
         """Return the next state and the incidence, with the demographic noise of a finite population."""
@@ -163,3 +179,7 @@ class TransitionModel:
         size = x.clamp(min=0) + self.coordinates.offset
         damping = (LARGE_SHARE / size).clamp(max=1) if self.dynamics.on_simplex else 1
         return x + size * (damping * shock).expm1()
+
+
+def _log_factors(lasting: Tensor, transient: Tensor, remaining: Tensor | float = 1.0) -> Tensor:
+    return lasting + remaining * pad(transient, (0, lasting.shape[-1] - transient.shape[-1]))
