@@ -10,6 +10,7 @@
    `plausibility` warns if it seems mislabelled.
 5. `incidence` turns new and cumulative cases into counts for periods, and handles downward corrections.
 6. `time_alignment` and `controls` put each series onto the steps, and `read_summary` says what was read.
+7. `past_versions` makes the records of a table's earlier versions, on the same steps.
 
 A "level" is a prevalence: the number in a state at one time. "Arrivals" are an incidence: the number who entered a
 state during a period.

@@ -17,6 +17,7 @@ from popctrl.data.column_units import in_persons, warn_if_percent_is_misread
 from popctrl.data.controls import align_control, applied_controls
 from popctrl.data.incidence import counts_of, first_period_start
 from popctrl.data.observable_columns import read_as_it_is, with_observable_columns
+from popctrl.data.past_versions import versions_of
 from popctrl.data.plausibility import warn_if_implausible
 from popctrl.data.read_summary import read_summary
 from popctrl.data.records import Records
@@ -25,11 +26,12 @@ from popctrl.data.shared_cells import counted_once
 from popctrl.data.shock_strengths import gamma_specs, shock_strengths
 from popctrl.data.sources import Source, joined_sources
 from popctrl.data.table_columns import selection, table_columns
-from popctrl.data.time_alignment import align_incidence, align_levels
+from popctrl.data.time_alignment import AlignedSeries, align_incidence, align_levels
 from popctrl.data.time_grid import TimeGrid, choose_step
 from popctrl.dynamics.base import Dynamics
 from popctrl.tables.periods import periods_of
 from popctrl.tables.reader import Layout
+from popctrl.tables.timeline import Timeline, positions
 
 Columns = Mapping[str, str | Sequence[str]]
 
@@ -63,6 +65,10 @@ def read_records(
     absent: str | None = None,
     time_zone: str | None = None,
     gamma: float | str | None = None,
+    as_of: str | None = None,
+    known_on: str | float | None = None,
+    triangle: bool | str = False,
+    line_list: bool = False,
 ) -> Records:
     """Read a CSV, TSV, xlsx or Parquet file, perhaps gzipped, or a DataFrame.
 
@@ -98,6 +104,10 @@ def read_records(
         absent: whether a count that has no row is "zero" or "missing".
         time_zone: the zone, such as "Europe/Berlin", to which times that have a zone are converted.
         gamma: the strength of the shock from a row to the next, as a number or a column. A one-step fit reads it.
+        as_of: the column that dates each version of the table, or a line list's column of the dates of report.
+        known_on: the date whose version is read. By default it is the newest. The result's `versions` has the others.
+        triangle: True if each series has a column for each delay, with what came in then; "cumulative" for totals.
+        line_list: whether each row is one case, so that the rows are counted.
     """
     specs = column_specs(dynamics, {"columns": columns, "new": new, "cumulative": cumulative, "controls": controls})
     joined = joined_sources(dynamics, join)
@@ -105,6 +115,7 @@ def read_records(
     specs = complete_specs(dynamics, specs, joined_specs, population) + gamma_specs(dynamics, gamma)
     layout = Layout(path, time, start, end, day_first, decimal, sheet, where, pivot, weeks, until, missing)
     layout = replace(layout, sum_over=sum_over, absent=absent, time_zone=time_zone)
+    layout = replace(layout, as_of=as_of, known_on=known_on, triangle=triangle, line_list=line_list)
     is_a_sample = population is None and not any(
         s.role in INCIDENCE or s.is_observable for s in [*specs, *joined_specs]
     )
@@ -137,34 +148,66 @@ def _build_records(
     for series in counted:
         warn_if_implausible(dynamics, series, grid.rows)
     uncounted = [read_as_it_is(series, counted) for series in uncounted]
-    levels = [align_levels(series, grid) for series in _in_role(counted, LEVEL) + uncounted]
-    of_states = [level for level in levels if level.series.spec.is_state_level]
-    of_observables = [level for level in levels if level.series.spec.is_observable]
-    incidence = _in_role(counted, *INCIDENCE)
-    cases = [align_incidence(series, counts_of(series, pool_corrections), grid) for series in incidence]
-    arrivals = units.arrivals_of(dynamics, cases, sizes) if cases else None
-    values, totals, spans = units.levels_of(dynamics, of_states, sizes, grid.rows)
-    with_cases = [] if grid.has_levels else [series.source.key for series in incidence]
+    measured = _in_role(counted, LEVEL) + uncounted + _in_role(counted, *INCIDENCE)
+    aligned = [_aligned(series, grid, pool_corrections) for series in measured]
+    with_cases = [] if grid.has_levels else [series.source.key for series in _in_role(counted, *INCIDENCE)]
     controls = [align_control(series, grid, series.source.key in with_cases) for series in _in_role(every, CONTROL)]
-    is_negative = any((level.values < 0).any() for level in levels if level.series.spec.is_count)
-    records = Records(
+    is_negative = any((own.values < 0).any() for own in aligned if own.series.spec.is_count)
+    blank = Records(
         times=grid.labels,
-        values=torch.from_numpy(values),
-        totals=torch.from_numpy(totals),
+        values=torch.empty(0),
+        totals=torch.empty(0),
         controls=applied_controls(dynamics, controls, grid.rows),
         are_counts=(sizes is not None or (bool(counted) and counted[0].unit.whole is None)) and not is_negative,
         on_simplex=dynamics.on_simplex,
-        arrivals=arrivals,
-        spans=torch.from_numpy(spans) if (spans > 1).any() else None,
         step=None if grid.step.duration is None else str(grid.step.duration),
-        account=read_summary(dynamics, tables, grid, levels + cases, controls, population, sizes),
+        account=read_summary(dynamics, tables, grid, aligned, controls, population, sizes),
         gamma=shock_strengths(gamma, _in_role(every, GAMMA), grid),
         population=None if sizes is None else float(sizes[-1]),
-        columns=table_columns(levels + cases),
+        columns=table_columns(aligned),
         selection=selection(tables),
         control_lag=0.0 if grid.has_levels else grid.offset / grid.step.length,
+        rows_after_end=_rows_after_end(tables.readings[0].timeline, grid),
     )
-    return with_observable_columns(records, of_observables, sizes)
+
+    def of_version(known: Sequence[Series]) -> Records:
+        own = [_aligned(series, grid, pool_corrections, is_past=True) for series in known]
+        return _with_observations(dynamics, blank, own, sizes)
+
+    records = _with_observations(dynamics, blank, aligned, sizes)
+    return replace(records, versions=versions_of(tables, measured, grid, records, of_version))
+
+
+def _aligned(series: Series, grid: TimeGrid, pool_corrections: bool, is_past: bool = False) -> AlignedSeries:
+    """Put a series on the steps. Only in a version that `is_past` may it have no value on them."""
+    if is_past and np.isnan(series.values).all():
+        return AlignedSeries.empty(series, grid)
+    if series.spec.role == LEVEL:
+        aligned = align_levels(series, grid)
+    else:
+        aligned = align_incidence(series, counts_of(series, pool_corrections), grid)
+    return aligned if is_past else aligned.checked(grid)
+
+
+def _with_observations(
+    dynamics: Dynamics, records: Records, aligned: Sequence[AlignedSeries], sizes: Values | None
+) -> Records:
+    """Return the records with these series as their levels, observables and arrivals."""
+    cases = [own for own in aligned if own.series.spec.role in INCIDENCE]
+    arrivals = units.arrivals_of(dynamics, cases, sizes) if cases else None
+    of_states = [own for own in aligned if own.series.spec.is_state_level]
+    values, totals, spans = map(torch.from_numpy, units.levels_of(dynamics, of_states, sizes, len(records.times)))
+    records = replace(
+        records, values=values, totals=totals, arrivals=arrivals, spans=spans if (spans > 1).any() else None
+    )
+    return with_observable_columns(records, [own for own in aligned if own.series.spec.is_observable], sizes)
+
+
+def _rows_after_end(timeline: Timeline, grid: TimeGrid) -> int:
+    """Return the number of steps from the last time that `data.end` keeps to the table's own last time."""
+    if timeline.cut_off is None:
+        return 0
+    return round(float(np.diff(grid.steps_at_timestamps(positions([timeline.times[-1], timeline.cut_off])))[0]))
 
 
 def _in_role(every: Sequence[Series], *roles: str) -> list[Series]:

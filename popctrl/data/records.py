@@ -1,6 +1,6 @@
 """`Records`: what was observed of a model's states and controls, step by step."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -31,6 +31,55 @@ class Arrivals:
     spans: Int[Tensor, "rows k"]
 
 
+@dataclass(frozen=True, eq=False)
+class Versions:
+    """The records as they were known on each date on which their table was revised, oldest first.
+
+    Attributes:
+        dates: the date of each version. The last is the one that the records themselves hold.
+        rows: for each version, the last row whose period had ended by its date. That may lie beyond the records. In
+            version v, row r is thus `rows[v] - r` steps old.
+        first_rows: for each version, the first row that it states. Older ones are carried over from earlier versions.
+        read: returns the records of a version, as long as the newest. It keeps what it has made.
+        length: the number of rows of the records that have these versions.
+    """
+
+    dates: tuple[str, ...]
+    rows: tuple[int, ...]
+    first_rows: tuple[int, ...]
+    read: Callable[[int], "Records"] = field(repr=False)
+    length: int
+
+    def records(self, version: int) -> "Records":
+        """Return the records as a version had them, up to its last value. Their own versions end with that one."""
+        count = range(len(self.dates))[version] + 1
+        known = self.read(count - 1)
+        seen = all_series(known)[0][: self.length].isfinite().any(1).nonzero()
+        known = known.head(int(seen.max()) + 1 if len(seen) else 1)
+        return replace(known, rows_after_end=0, versions=self._first(count, len(known.times)))
+
+    def values(self) -> Float[Tensor, "versions rows k"]:
+        """Return every version's values, in the columns of `all_series`, with NaN where it had none."""
+        return torch.stack([all_series(self.read(version))[0][: self.length] for version in range(len(self.dates))])
+
+    def restated(self) -> Bool[Tensor, "versions rows"]:
+        """Return a mask that is False for the rows that a version only carries over from an earlier one."""
+        return torch.arange(self.length) >= torch.tensor(self.first_rows)[:, None]
+
+    def head(self, rows: int) -> "Versions | None":
+        """Return the versions that were known before row `rows` was complete, or None if there were none."""
+        count = len(self.dates) if rows >= self.length else sum(row < rows for row in self.rows)
+        return self._first(count, min(rows, self.length)) if count else None
+
+    def _first(self, count: int, length: int) -> "Versions":
+        return Versions(self.dates[:count], self.rows[:count], self.first_rows[:count], self.read, length)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Have a pickle or a copy hold the records of each version, and not the table that they come from."""
+        every = list(map(self.read, range(len(self.dates))))
+        return Versions, (self.dates, self.rows, self.first_rows, every.__getitem__, self.length)
+
+
 @dataclass(frozen=True)
 class Records:
     """Observations of a model, with one row for each of its steps. `read_records` makes them from a table.
@@ -55,6 +104,8 @@ class Records:
         selection: the labels that chose the table's rows, such as a region's, by their columns.
         control_lag: the steps from a row's time to the time of a control that first acts after that row. A row of new
             cases stands for the end of its day, so the next control is dated a day later.
+        versions: the same records as they were known on earlier dates, if the table has versions.
+        rows_after_end: the steps from the last row to the table's own last time, which `data.end` has left out.
     """
 
     times: tuple[str, ...]
@@ -74,6 +125,8 @@ class Records:
     columns: Mapping[str, TableColumn] = field(default_factory=dict, kw_only=True)
     selection: Mapping[str, str] = field(default_factory=dict, kw_only=True)
     control_lag: float = field(default=0.0, kw_only=True)
+    versions: Versions | None = field(default=None, kw_only=True)
+    rows_after_end: int = field(default=0, kw_only=True)
 
     @property
     def calendar(self) -> Calendar | None:
@@ -92,7 +145,8 @@ class Records:
         new = self.arrivals and Arrivals(self.arrivals.names, self.arrivals.values[:rows], self.arrivals.spans[:rows])
         for name in ("observables", "observable_spans"):
             cut[name] = {key: whole[:rows] for key, whole in getattr(self, name).items()}
-        return replace(self, **cut, arrivals=new)
+        cut["rows_after_end"] = self.rows_after_end + len(self.times) - len(cut["times"])
+        return replace(self, **cut, arrivals=new, versions=self.versions and self.versions.head(rows))
 
     def counted(self, dynamics: Dynamics) -> list[str]:
         """Return the names of the states whose level or arrivals are observed."""

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from popctrl.core.errors import PopctrlError, SettingError, suggest
 from popctrl.core.notes import note, taking_notes
 from popctrl.data.column_formulas import Cells, ColumnFormula
-from popctrl.data.column_spec import APPLIED, CUMULATIVE, NEW, ColumnSpec
+from popctrl.data.column_spec import APPLIED, CUMULATIVE, LEVEL, NEW, ColumnSpec
 from popctrl.data.sources import COUNTS, Source, Unit
 from popctrl.formulas.formula import Formula, Names
 from popctrl.formulas.tokens import FormulaError
@@ -45,6 +45,7 @@ class Series:
         formula: how the values were computed, with the cells as the table has them.
         column_notes: what the row of units says under each column, or an empty string.
         percent_columns: the columns whose cells have percent signs.
+        holders: the index of the table that holds each of those columns.
         preceding_total: for a cumulative series, its value in the row before `data.start`, or NaN.
         unit: the unit of the values, once `units.with_units` has settled it.
         absent_zeros: how many of the values are a 0 for a time without a row.
@@ -59,6 +60,7 @@ class Series:
     formula: ColumnFormula
     column_notes: Mapping[str, str]
     percent_columns: Collection[str]
+    holders: Mapping[str, int]
     preceding_total: float = np.nan
     unit: Unit = COUNTS
     absent_zeros: int = 0
@@ -149,7 +151,7 @@ class Tables:
     """
 
     def __init__(self, sources: Sequence[Source], omits_zeros: bool) -> None:
-        self.sources, self.readings = sources, list[SortedTable]()
+        self.sources, self.readings, self.omits_zeros = sources, list[SortedTable](), omits_zeros
         shared = _column_names(sources[0].specs)
         for source in sources:
             counted = [spec for spec in source.specs if spec.role not in APPLIED]
@@ -159,7 +161,8 @@ class Tables:
                 raise SettingError(source.key, "nothing is read from this table. Use its columns, or drop it.")
             possible = [*_column_names(source.specs)[1], *shared[1]]
             with source.using_own_keys():
-                self.readings.append(read_table(source.layout, expected or unfound, possible, omits_zeros=omits_zeros))
+                names, period = expected or unfound, source.period
+                self.readings.append(read_table(source.layout, names, possible, omits_zeros=omits_zeros, period=period))
                 self._require_same_kind_of_time(self.readings[-1])
         main = self.readings[0].timeline
         self.readings = [replace(each, timeline=each.timeline.on_clock_of(main)) for each in self.readings]
@@ -267,11 +270,15 @@ class Tables:
         notes = {name: table.units.get(table.header[table.column(name)], "") for name, table in tables.items()}
         percent = [name for name, table in tables.items() if table.has_percent_signs(name)]
         source, reading = self.sources[first], self.readings[first]
-        series = Series(spec, source, reading.table, reading.timeline, formula.total(), parts, formula, notes, percent)
+        if spec.role not in (NEW, LEVEL) and any(table.is_counted for table in tables.values()):
+            problem = "cannot come from a line list, whose rows are counted. Use data.new, a number, or a joined table."
+            raise SettingError(spec.key, problem)
+        values = formula.total()
+        series = Series(spec, source, reading.table, reading.timeline, values, parts, formula, notes, percent, holders)
         series.reject(np.isinf(series.values), "a number is needed. Is something divided by 0?")
         series.reject(np.isnan(series.values).all(keepdims=True), "no row has all the columns that it needs")
         if spec.role == CUMULATIVE:
-            return replace(series, preceding_total=_preceding_total(series))
+            return replace(series, preceding_total=preceding_total(series))
         return series.without_regular_blanks() if spec.role == NEW and source.layout.absent != "zero" else series
 
     def _reindexed(self, values: Values, holder: int, onto: int) -> Values:
@@ -296,7 +303,7 @@ def _names(term: Formula | str) -> list[str]:
     return term.names if isinstance(term, Formula) else [term]
 
 
-def _preceding_total(series: Series) -> float:
+def preceding_total(series: Series) -> float:
     """Return the series' value in the row before `data.start`. A bad cell there gives NaN, as it is out of range."""
     if series.timeline.preceding is None:
         return np.nan

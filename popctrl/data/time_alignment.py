@@ -59,7 +59,7 @@ def align_levels(series: Series, grid: TimeGrid) -> AlignedSeries:
             f"{series.title}: each step takes the nearest row. {np.count_nonzero(distance[kept])} lie off their step, "
             f"and {len(inside) - len(kept)} are not used. A shorter data.step would use each as it is."
         )
-    return aligned.checked(grid)
+    return aligned
 
 
 def align_incidence(series: Series, counts: Sequence[Count], grid: TimeGrid) -> AlignedSeries:
@@ -80,4 +80,4 @@ def align_incidence(series: Series, counts: Sequence[Count], grid: TimeGrid) -> 
             used, pool = used + len(pool), []
     if 0 < used < inside:
         note(f"{series.title}: {inside - used} row(s) fill no whole step, and are not used. Try a shorter data.step.")
-    return aligned.checked(grid)
+    return aligned

@@ -27,7 +27,7 @@ _LEAST_MEAN_COUNT = 1 / 31  # the smallest plausible daily mean of a count: one 
 
 def with_units(dynamics: Dynamics, counted: Sequence[Series], sizes: Values | None) -> list[Series]:
     """Return the series with their units settled. All series whose unit is not stated share one guess."""
-    counted = [_over_whole_periods(series) if series.source.unit == DAILY_MEAN else series for series in counted]
+    counted = [over_whole_periods(series) if series.source.unit == DAILY_MEAN else series for series in counted]
     if not dynamics.on_simplex:
         if any(series.source.unit not in (None, "counts", DAILY_MEAN) for series in counted):
             raise SettingError("unit", "this model's states are not shares. Convert the column with a formula.")
@@ -51,7 +51,7 @@ def with_units(dynamics: Dynamics, counted: Sequence[Series], sizes: Values | No
     return settled
 
 
-def _over_whole_periods(series: Series) -> Series:
+def over_whole_periods(series: Series) -> Series:
     """Turn daily means of new cases into the count of each row's whole period. A mean of levels stays as it is."""
     if series.spec.role == LEVEL:
         return series

@@ -9,5 +9,8 @@ A file passes through these stages, which `reader.read_table` calls in turn:
 4. `time_columns` finds the columns that hold the time, `timeline` parses them with `dates` and `zones`, `sums` adds up
    the rows of one time, and `row_order` sorts the rows.
 
+`sorting` runs the pivot and stage 4. A table with versions goes through them once for each version that is asked for.
+`history` holds those versions, which come from a column of dates, from `triangles`, or from `line_lists`.
+
 `periods` then says what stretch of time each row covers. `matrices` and `groups` read tables that have no time.
 """

@@ -118,9 +118,9 @@ def are_several_a_day(times: Sequence[TimePoint]) -> bool:
     return 3 * len({m.date() if isinstance(m, datetime) else m for m in times}) <= 2 * len(set(times))
 
 
-def without_hours(times: Sequence[TimePoint]) -> list[TimePoint]:
-    """Drop the time of day, which varies in daily reports, unless the rows often come several to a day."""
-    if are_several_a_day(times):
+def without_hours(times: Sequence[TimePoint], always: bool = False) -> list[TimePoint]:
+    """Drop the time of day, which varies in daily reports. By default, rows that often come several a day keep it."""
+    if not always and are_several_a_day(times):
         return list(times)
     return [datetime.combine(m.date(), time()) if isinstance(m, datetime) else m for m in times]
 

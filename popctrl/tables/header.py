@@ -19,7 +19,7 @@ _MARKED_UNIT = re.compile(r"[(\[].*[)\]]|%|per .*")  # without a time column, a 
 
 
 def find_header(
-    source: object, sheet: str | None, wanted: Sequence[str], values: Sequence[str]
+    source: object, sheet: str | None, wanted: Sequence[str], values: Sequence[str], may_be_dates: bool = True
 ) -> tuple[Grid, int, bool]:
     """Return the grid to read, the index of the header in `grid.head`, and whether that header consists of dates.
 
@@ -52,7 +52,7 @@ def find_header(
     for other, lower, cells in joined:
         if other is grid and header_index in (lower - 1, lower):
             _reject_shared_names(path, grid.head[header_index][1], cells, names)
-    dated = dated_header(grid)
+    dated = dated_header(grid) if may_be_dates else None
     has_dates = dated is not None and (dated <= header_index or not best[0])
     header_index = dated if dated is not None and has_dates else header_index
     if header_index and (best[0] or has_dates):

@@ -5,14 +5,16 @@ import re
 import string
 import unicodedata
 from collections.abc import Collection, Sequence
+from datetime import datetime
 from functools import lru_cache
 
 from popctrl.core.shell import as_override, pasteable
-from popctrl.tables import numerals
+from popctrl.tables import dates, numerals
 from popctrl.tables.cells import stored_value
-from popctrl.tables.table import Table
+from popctrl.tables.table import Table, normalised_name
 
 _SHOWN_VALUES = 4
+_NAMES_VERSIONS = re.compile(r"(asof|version|issue|vintage|snapshot|release|archive|publication)(date|day|week)?")
 # HTML tags, terminal colours, control codes as workbooks and programs spell them, and the marks of footnotes.
 _MARKUP = re.compile(
     r"<sup>.*?</sup>|</?[a-z][^<>]*>|\x1b\[[\d;]*[a-z]|_x[\da-f]{4}_|\\[nrt]|\[\w\]|[\u00b9\u00b2\u00b3\u2070-\u2079]",
@@ -88,3 +90,33 @@ def sum_advice(table: Table, labels: Sequence[int]) -> str:
     names = [table.header[index] for index in labels]
     listed = ",".join(name if name.isascii() and name.isidentifier() else f"'{name}'" for name in names)
     return f"To add them up, set {pasteable([f'data.sum_over=[{listed}]'])}"
+
+
+def versions_advice(sharing: Table) -> str:
+    """Return advice to set `data.as_of` if rows that share a time differ in a column of dates, or else nothing.
+
+    Of the columns of dates, the versions are the one that is named so, or else the one that lies latest.
+    """
+    cells = {index: set(sharing.texts(index)) for index in range(len(sharing.header))}
+    dated = {
+        index: texts
+        for index, texts in cells.items()
+        if all(dates.is_date(text) or dates.is_week(text) for text in texts) or is_named_as_versions(sharing, index)
+    }
+    if all(len(texts) == 1 for texts in dated.values()):
+        return ""
+
+    def rank(index: int) -> tuple[bool, datetime]:
+        parsed = [dates.parse_date(text, True) or dates.parse_date(text, False) for text in dated[index]]
+        return is_named_as_versions(sharing, index), min(filter(None, parsed), default=datetime.min)
+
+    column = max(dated, key=lambda index: (*rank(index), len(dated[index])))
+    return (
+        f"The table seems to hold several versions, dated by {sharing.title(column)}. To read the newest, set "
+        f"{pasteable([f'data.as_of={sharing.header[column]}'])}. If each row is one case, set data.line_list=true"
+    )
+
+
+def is_named_as_versions(table: Table, column: int) -> bool:
+    """Return whether a column's name says that it dates the versions of a table."""
+    return _NAMES_VERSIONS.fullmatch(normalised_name(table.header[column])) is not None

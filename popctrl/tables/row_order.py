@@ -14,7 +14,7 @@ from popctrl.core.notes import note, warn
 from popctrl.core.shell import pasteable
 from popctrl.tables import dates, numerals
 from popctrl.tables.durations import TimePoint, format_time, month_numbers
-from popctrl.tables.labels import distinguishing_columns, selection_advice, sum_advice
+from popctrl.tables.labels import distinguishing_columns, selection_advice, sum_advice, versions_advice
 from popctrl.tables.table import Table
 from popctrl.tables.timeline import Timeline, positions, read_timeline
 
@@ -28,7 +28,7 @@ def order_by_time(
 
     `columns` are the indices of the time columns, and `used` are those of the columns that hold values.
     """
-    times, kept = timeline.times, _rows_in_range(table, timeline, start, end)
+    times, kept = timeline.times, rows_in_range(table, timeline, start, end)
     _reject_new_year(table, columns[-1], timeline)
     order = sorted(kept, key=times.__getitem__)
     ordered = [times[row] for row in order]
@@ -41,7 +41,8 @@ def order_by_time(
         note(f"{table.path}: the rows were put in order of time, oldest first.")
     title = " and ".join(map(table.title, columns))
     timeline = replace(timeline, title=title, description=f"{title}, as {timeline.description}")
-    return replace(timeline, times=ordered, column=columns[-1], preceding=preceding)
+    cut_off = None if (newest := max(times)) == ordered[-1] else newest
+    return replace(timeline, times=ordered, column=columns[-1], preceding=preceding, cut_off=cut_off)
 
 
 def _reject_new_year(table: Table, column: int, timeline: Timeline) -> None:
@@ -58,17 +59,19 @@ def _reject_new_year(table: Table, column: int, timeline: Timeline) -> None:
         table.fail(int(wraps.argmax()) + 1, column, f"the numbers begin again here, so give the year, as in {example}")
 
 
-def _rows_in_range(table: Table, timeline: Timeline, start: object, end: object) -> list[int]:
+def time_bound(timeline: Timeline, key: str, value: object) -> TimePoint | None:
+    """Parse the setting `key`, which is `start` or `end`, as the times of the table were parsed."""
+    time = None if value is None else timeline.parse(str(value))
+    if value is not None and time is None:
+        raise SettingError(
+            key, f"got {value!r}; write it like the table's first time, {format_time(min(timeline.times))}."
+        )
+    return time
+
+
+def rows_in_range(table: Table, timeline: Timeline, start: object, end: object) -> list[int]:
     """Return the indices of the rows from `start` to `end`. An `end` without an hour includes the whole of its day."""
-
-    def bound(key: str, value: object) -> TimePoint | None:
-        time = None if value is None else timeline.parse(str(value))
-        if value is not None and time is None:
-            example = format_time(min(timeline.times))
-            raise SettingError(key, f"got {value!r}; write it like the table's first time, {example}.")
-        return time
-
-    low, high = bound("start", start), bound("end", end)
+    low, high = time_bound(timeline, "start", start), time_bound(timeline, "end", end)
     if isinstance(high, datetime) and high.time() == datetime.min.time():
         high += timedelta(days=1, microseconds=-1)
     times = list(enumerate(timeline.times))
@@ -116,8 +119,9 @@ def _reject_duplicates(table: Table, times: list[TimePoint], columns: Sequence[i
     sharing = table.take(k for k, time in enumerate(times) if time == times[row])
     labels = distinguishing_columns(sharing, [*columns, *used])
     if not labels:
-        table.fail(row, columns[-1], f"a duplicate of the time in row {other_row}. Keep one of the two")
-    advice = f"{selection_advice(sharing, labels)}. {sum_advice(sharing, labels)}"
+        advice = "Keep one of the two, or set data.line_list=true if each row is one case"
+        table.fail(row, columns[-1], f"a duplicate of the time in row {other_row}. {advice}")
+    advice = versions_advice(sharing) or f"{selection_advice(sharing, labels)}. {sum_advice(sharing, labels)}"
     table.fail(row, columns[-1], f"row {other_row} has this time too. {advice}")
 
 

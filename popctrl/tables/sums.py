@@ -8,16 +8,25 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from popctrl.core.errors import so_many
+from popctrl.core.errors import SettingError, so_many
 from popctrl.core.notes import warn
+from popctrl.core.shell import pasteable
+from popctrl.tables import dates
 from popctrl.tables.cells import is_merged
 from popctrl.tables.grid import Row
-from popctrl.tables.labels import distinguishing_columns, normalised_label, selection_advice
+from popctrl.tables.labels import (
+    distinguishing_columns,
+    is_named_as_versions,
+    normalised_label,
+    selection_advice,
+    versions_advice,
+)
 from popctrl.tables.table import TOTALS, Table, normalised_name
 from popctrl.tables.timeline import Timeline
 
 _WHOLES = TOTALS | {"all", "allages", "overall", "gesamt", "insgesamt", "totale", "00+"}
 _FEWEST_TIMES = 3  # at fewer times, one group may equal the sum of the others by chance
+_MOST_REPEATS = 0.25  # if a greater share of the rows repeat another under a new date, the dates are those of versions
 
 
 @dataclass
@@ -124,6 +133,7 @@ class SummedTable(Table):
                 advice = "Keep one of the two"
                 if others:
                     advice = f"{selection_advice(sharing, others, pivot=False)}, or list that in data.sum_over too"
+                advice = versions_advice(sharing) or advice
                 long.fail(row, self.over[0], f"row {long.line(first, self.over[0])} has this time and label. {advice}")
         return np.array(groups)
 
@@ -153,6 +163,24 @@ def sum_by_time(
     summed = SummedTable(**_table_fields(table), over=over, summands=summands, absent=absent)
     summed.rows = [rows[0] for rows in by_time.values()]
     return summed, replace(timeline, times=list(by_time))
+
+
+def require_no_versions(table: Table, over: Sequence[int], values: Sequence[int]) -> None:
+    """Raise an error if a column of `data.sum_over` dates versions, and warn of any other column of dates.
+
+    Versions are told by the column's name, or by rows that repeat large numbers in the columns `values`.
+    """
+    for index in over:
+        cells, is_named = set(table.texts(index)), is_named_as_versions(table, index)
+        if len(cells) < 2 or not (is_named or all(map(dates.is_date, cells))):
+            continue
+        rows = [row for _, row in table.rows if any(len(cell) > 1 for k in values for cell in row[k : k + 1])]
+        repeats = len(rows) - len({(*row[:index], *row[index + 1 :]) for row in rows})
+        as_of = pasteable([f"data.as_of={table.header[index]}"])
+        advice = f"set {as_of} instead, and data.triangle=true too if a cell is only what that report added."
+        if is_named or repeats > _MOST_REPEATS * len(rows):
+            raise SettingError("sum_over", f"would add up the versions of {table.path}. To read the newest, {advice}")
+        warn(f"{table.path}: rows are added up over the dates in {table.title(index)}. If they are versions, {advice}")
 
 
 def _table_fields(table: Table) -> dict[str, Any]:

@@ -35,6 +35,7 @@ class Table:
         origin: for a reshaped table, a function from a cell's row number and column index to its row number and column
             name in the file.
         units: what a row under the header says of a column, such as "%", by the column's name.
+        is_counted: whether the rows are the counts of a line list, which have no place in the file.
     """
 
     path: str
@@ -45,6 +46,7 @@ class Table:
     missing: frozenset[str] = frozenset()
     origin: Callable[[int, int], tuple[int, str]] | None = None
     units: Mapping[str, str] = field(default_factory=dict)
+    is_counted: bool = False
 
     def matches(self, name: str) -> list[int]:
         """Return the indices of the columns called `name`: the exact matches, or else those of normalised names."""
@@ -88,7 +90,8 @@ class Table:
         title = self.title(index) if self.origin is None else repr(self.origin(self.rows[row][0], index)[1])
         cell = self.texts(index)[row]
         cell, problem = cell[:40], UNCOMPUTED if is_uncomputed(cell) else problem
-        raise PopctrlError(f"{self.path}, row {self.line(row, index)}, column {title}, {cell!r}: {problem}.")
+        place = f"the count of {self.texts(0)[row]}" if self.is_counted else f"row {self.line(row, index)}"
+        raise PopctrlError(f"{self.path}, {place}, column {title}, {cell!r}: {problem}.")
 
     def reject(self, wrong: Bool[np.ndarray, " rows"] | Sequence[bool], name: str | int, problem: str) -> None:
         """Call `fail` for the first row that the mask `wrong` marks, if there is one."""
@@ -109,7 +112,7 @@ class Table:
             counts: whether the cells are probably whole numbers, so that 1.234 may mean 1234.
             gaps: whether a missing cell gives NaN. Otherwise it is an error.
         """
-        decimal = self.decimal or self._decimal_mark(names, counts)
+        decimal = self.decimal or self.decimal_mark(names, counts)
         advice = ". If it stands for no value, list it in data.missing" * gaps
         columns = []
         for name in names:
@@ -154,7 +157,7 @@ class Table:
             self.fail(row, name, f"not the name of a control. {hint.rstrip('.')}")
         return np.nan
 
-    def _decimal_mark(self, names: Sequence[str | int], counts: bool) -> str:
+    def decimal_mark(self, names: Sequence[str | int], counts: bool) -> str:
         """Infer the decimal mark from the cells and the delimiter, or raise an error if it is ambiguous."""
         cells = [(text, row, name) for name in names for row, text in enumerate(self.texts(name))]
         mark = numerals.likely_decimal_mark(text for text, _, _ in cells)

@@ -40,6 +40,7 @@ class Timeline:
         preceding: the time of the row just before `data.start`, and a table that holds only that row.
         utc_offset: how far the clock of the times is ahead of UTC, if they have hours and a time zone.
         title: the names of the time columns.
+        cut_off: the table's last time, if `data.end` has left it out.
     """
 
     times: list[TimePoint]
@@ -52,6 +53,7 @@ class Timeline:
     preceding: tuple[TimePoint, Table] | None = None
     utc_offset: timedelta | None = None
     title: str = ""
+    cut_off: TimePoint | None = None
 
     @property
     def is_dated(self) -> bool:
@@ -82,9 +84,17 @@ def positions(times: Sequence[TimePoint]) -> Positions:
 
 
 def read_timeline(
-    table: Table, columns: Sequence[int], day_first: bool | None, weeks: str | None, zone: str | None = None
+    table: Table,
+    columns: Sequence[int],
+    day_first: bool | None,
+    weeks: str | None,
+    zone: str | None = None,
+    by_day: bool = False,
 ) -> Timeline:
-    """Parse the time of each row. Several columns are the year, then the week, or the month and perhaps the day."""
+    """Parse the time of each row. Several columns are the year, then the week, or the month and perhaps the day.
+
+    With `by_day`, times lose their hours even if they come several to a day.
+    """
     name = normalised_name(table.header[columns[-1]])
     parts = [[cell.removesuffix(".0") for cell in table.texts(column)] for column in columns]
     texts = ["-".join(cells) for cells in zip(*parts, strict=True)] if len(columns) > 1 else table.texts(columns[0])
@@ -111,17 +121,17 @@ def read_timeline(
         return Timeline(months, "months", _parse_month, MONTH)
     times = _dates_or_numbers(table, columns[-1], texts, day_first)
     if isinstance(times[0], datetime):
-        return _dated_timeline(table.path, [when for when in times if isinstance(when, datetime)], texts, zone)
+        return _dated_timeline(table.path, [when for when in times if isinstance(when, datetime)], texts, zone, by_day)
     if NAMES_DATES.search(name) and all(serial_date(text) for text in set(texts)):
         zero = _serial_zero(texts[0])
-        times = dates.without_hours(_parse_all(table, columns[-1], texts, serial_date, "not a date"))
+        times = dates.without_hours(_parse_all(table, columns[-1], texts, serial_date, "not a date"), by_day)
         description = f"a spreadsheet's serial dates, in which {(datetime(2020, 1, 1) - zero).days} is 2020-01-01"
         return Timeline(times, description, lambda text: _unambiguous_date(text) or serial_date(text, zero))
     unit = unit_from_name(re.sub(r"(number|num|no|nr)\.?$", "", name))
     return Timeline(times, "numbers", unit=unit)
 
 
-def _dated_timeline(path: str, times: list[datetime], texts: list[str], zone: str | None) -> Timeline:
+def _dated_timeline(path: str, times: list[datetime], texts: list[str], zone: str | None, by_day: bool) -> Timeline:
     """Return the timeline of the dates that were parsed from `texts`, in one century and on one clock."""
     description, first_year = "dates", None
     if all(map(dates.has_short_year, texts)):
@@ -134,10 +144,10 @@ def _dated_timeline(path: str, times: list[datetime], texts: list[str], zone: st
         pairs = [zones.in_zone(when, own or timedelta(), local) for when, own in zip(times, offsets, strict=True)]
         times, offsets = [when for when, _ in pairs], [own for _, own in pairs]
         description += f" in {zone}"
-    moved, offset = zones.on_one_clock(times, offsets)
+    moved, offset = (list[TimePoint](times), None) if by_day else zones.on_one_clock(times, offsets)
     if offset is not None and moved != times:
         description += f" on the clock of {timezone(offset)} throughout"
-    kept = dates.without_hours(moved)
+    kept = dates.without_hours(moved, by_day)
     if kept != moved:
         example = next(when for when in moved if when.time() != time())
         clock = "" if offset is None else f" {timezone(offset)}"

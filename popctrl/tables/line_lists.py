@@ -1,0 +1,205 @@
+"""Line lists, which have a row for each case. Counting the rows of each time gives an ordinary table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from popctrl.core.errors import PopctrlError, SettingError, so_many
+from popctrl.core.notes import warn
+from popctrl.core.validate import MAX_HORIZON
+from popctrl.tables import dates
+from popctrl.tables.cells import cell_of
+from popctrl.tables.durations import Calendar, Duration, TimePoint, format_time, position_of
+from popctrl.tables.history import History, Indices, publication_dates
+from popctrl.tables.layout import Layout
+from popctrl.tables.line_list_columns import CountedSeries, counted_series, is_filled, time_columns_of
+from popctrl.tables.periods import common_divisor
+from popctrl.tables.reshape import Pivot
+from popctrl.tables.row_order import time_bound
+from popctrl.tables.table import Table, normalised_name
+from popctrl.tables.timeline import Positions, Timeline, read_timeline
+
+_FEWEST_TIMES = 5  # fewer dates may all lie whole weeks or months apart by chance
+_LONG_GAP, _FEW_ROWS = 365, 0.02  # a gap of this many steps that sets apart at most this share of the rows is suspect
+_SHOWN_ROWS = 5
+
+
+@dataclass(frozen=True)
+class _Dated:
+    """The times in some columns of a whole line list. `of_line` has that of each row with one, by the row's number."""
+
+    timeline: Timeline
+    of_line: dict[int, TimePoint]
+
+
+def count_rows(
+    whole: Table, table: Table, layout: Layout, expected: Sequence[str], wanted: Sequence[str]
+) -> tuple[History, str]:
+    """Count the rows of a line list. Return the counts as a history, and what was done, in words.
+
+    `whole` is the list before `data.where` kept the rows of `table`. Its last date is the last of the counts, as a
+    region with no recent case has had none. Without `data.as_of` the history has a single version.
+    """
+    pivot, as_of = Pivot.of(layout.pivot), [table.column(name) for name in layout.as_of_columns]
+    if pivot.values is not None or "missing" in (layout.absent, pivot.absent):
+        key = "absent" if pivot.values is None else "pivot.values"
+        raise SettingError(key, "does not suit a line list, whose rows are counted, and where no row means 0. Drop it.")
+    columns = [table.column(name) for name in layout.time_columns] or time_columns_of(whole, wanted, as_of)
+    labels = None if pivot.names is None else table.column(pivot.names)
+    lines = np.array([line for line, _ in table.rows])
+    is_kept = np.isin([line for line, _ in whole.rows], lines)
+    series = [replace(s, rows=s.rows[is_kept]) for s in counted_series(whole, columns, labels, expected, wanted)]
+    dated = {own: _dated(whole, own, layout) for own in dict.fromkeys([tuple(columns), *(s.dated_by for s in series)])}
+    timeline = dated[tuple(columns)].timeline
+    for own, each in dated.items():
+        whole.reject([each.timeline.is_dated != timeline.is_dated], own[-1], "dates and numbers are mixed as times")
+    _warn_of_undated(table, series, columns)
+    series = [replace(each, rows=each.rows & is_filled(table, each.dated_by)) for each in series]
+    events = [[dated[each.dated_by].of_line[line] for line in lines[each.rows].tolist()] for each in series]
+    if not any(events):
+        raise PopctrlError(f"{table.path} has no row with a date in {table.title(columns[-1])} to count.")
+    reported = _reported(whole, table, as_of[0], timeline, layout) if as_of else {}
+    every = [time for each in dated.values() for time in each.timeline.times]
+    times, scale = _times(table, replace(timeline, times=every), [t for own in events for t in own], reported, layout)
+    versions = sorted(set(reported.values())) or [times[-1]]
+    starts, published = _positions(times, scale), _positions(versions, scale)
+    counted = []
+    for each, own in zip(series, events, strict=True):
+        at = _positions(own, scale)
+        told = _positions([reported.get(line, versions[-1]) for line in lines[each.rows].tolist()], scale)
+        if as_of and each.dated_by == tuple(columns) and (early := told < at).any():
+            rows = _listed(lines[each.rows][early])
+            warn(f"{table.path}: {rows} reported before its own date, and counts as reported on that date.")
+        counted.append((np.searchsorted(starts, at, "right") - 1, np.searchsorted(published, np.maximum(at, told))))
+    names, title = [each.name for each in series], " and ".join(table.header[index] for index in columns)
+    title += " (time)" * (normalised_name(title) in map(normalised_name, names))
+    counts = replace(table, header=[title, *names], units={})
+    history = _history(counts, replace(timeline, times=times), versions, np.searchsorted(published, starts), counted)
+    meanings = ", ".join(f"{each.name!r} is {each.description}" for each in series)
+    words = f"{so_many(len(table.rows), 'row')} are counted as a line list, in which {meanings}"
+    return replace(history, description=f"by {table.title(as_of[0])}" if as_of else ""), words
+
+
+def _positions(times: Sequence[TimePoint], scale: str) -> Positions:
+    known = {time: position_of(time, "months" if scale == "months" else "days") for time in set(times)}
+    return np.array([known[time] for time in times], float)
+
+
+def _with_values(table: Table, columns: Sequence[int]) -> Table:
+    """Return the rows that have a value in the columns, or raise an error if none has."""
+    filled = table.take(np.flatnonzero(is_filled(table, columns)))
+    table.reject([not filled.rows], columns[-1], "this column is empty throughout")
+    return filled
+
+
+def _dated(whole: Table, columns: Sequence[int], layout: Layout) -> _Dated:
+    """Parse the times in some columns, without their time of day."""
+    filled = _with_values(whole, columns)
+    timeline = read_timeline(filled, columns, layout.day_first, layout.weeks, layout.time_zone, by_day=True)
+    return _Dated(timeline, {line: time for (line, _), time in zip(filled.rows, timeline.times, strict=True)})
+
+
+def _reported(whole: Table, table: Table, column: int, timeline: Timeline, layout: Layout) -> dict[int, TimePoint]:
+    """Return the day of each row's report, by the row's number, and warn of the kept rows that have none."""
+    filled = _with_values(whole, [column])
+    days = publication_dates(filled, column, timeline, layout)
+    if unreported := [line for line, _ in table.take(np.flatnonzero(~is_filled(table, [column]))).rows]:
+        warn(
+            f"{table.path}: {_listed(unreported)} without a date in {table.title(column)}, and counts as reported on "
+            f"the last day, {format_time(max(days))}."
+        )
+    return {line: day for (line, _), day in zip(filled.rows, days, strict=True)}
+
+
+def _listed(lines: Sequence[int] | Indices) -> str:
+    """Name some rows of the file, as the subject of a sentence with its verb."""
+    shown = ", ".join(map(str, lines[:_SHOWN_ROWS])) + " and others" * (len(lines) > _SHOWN_ROWS)
+    return f"row {shown} is" if len(lines) == 1 else f"each of {len(lines):,} rows (rows {shown}) is"
+
+
+def _warn_of_undated(table: Table, series: Sequence[CountedSeries], columns: Sequence[int]) -> None:
+    """Warn of the rows that a series would count if they had a date."""
+    counted = np.any([each.rows & (each.dated_by == tuple(columns)) for each in series], 0)
+    if undated := [line for line, _ in table.take(np.flatnonzero(counted & ~is_filled(table, columns))).rows]:
+        warn(
+            f"{table.path}: {_listed(undated)} without a date in {table.title(columns[-1])}, and is not counted. That "
+            f"is {len(undated) / counted.sum():.1%} of the rows. Fill in the dates, or count by another in data.time."
+        )
+
+
+def _times(
+    table: Table, timeline: Timeline, events: Sequence[TimePoint], reported: dict[int, TimePoint], layout: Layout
+) -> tuple[list[TimePoint], str]:
+    """Return evenly spaced times from the first event to the list's last date, and the scale of their spacing.
+
+    `timeline` has all the times of the whole list. `data.start` and `data.end` may widen the range.
+    """
+    known = sorted(set(timeline.times))
+    spacing = timeline.period or Duration(1, "days")
+    if timeline.period is None and not timeline.is_dated:
+        spacing = Duration(min(1.0, common_divisor(np.diff(known))), "days")
+    elif timeline.period is None and len(known) >= _FEWEST_TIMES:
+        is_weekly = not (np.diff(_positions(known, "days")) % 7).any()
+        spacing = Duration(1, "months") if dates.are_monthly(known) else Duration(7 if is_weekly else 1, "days")
+    start, end = (time_bound(timeline, key, getattr(layout, key)) for key in ("start", "end"))
+    first, last = min(events), max([known[-1], *reported.values()])
+    origin, low, high, asked = _positions([first, start or first, last, end or last], spacing.scale)
+    steps = np.floor((np.array([min(low, origin), high, max(high, asked)]) - origin) / spacing.amount + 1e-9).astype(
+        int
+    )
+    if steps[2] - steps[0] >= MAX_HORIZON:
+        span = f"from {format_time(first)} to {format_time(end or last)}"
+        raise PopctrlError(f"{table.path}: the line list runs {span}, which is too long. Is a time mistyped?")
+    if steps[2] > steps[1]:
+        warn(f"{table.path} ends on {format_time(last)}, and the times from there to data.end count as 0.")
+    times = list(map(Calendar(first, spacing).time_at, range(steps[0], steps[2] + 1)))
+    _warn_of_strays(table, sorted([*events, last]), spacing, start, end)
+    return times, spacing.scale
+
+
+def _warn_of_strays(
+    table: Table, times: list[TimePoint], spacing: Duration, start: TimePoint | None, end: TimePoint | None
+) -> None:
+    """Warn if a long gap sets a few of the sorted times apart, as a mistyped year does."""
+    gaps = np.diff(_positions(times, spacing.scale)) / spacing.amount
+    for k in np.flatnonzero(gaps > _LONG_GAP).tolist():
+        is_first = 2 * k < len(gaps)
+        if min(k + 1, len(gaps) - k) <= max(2, _FEW_ROWS * len(times)) and (start if is_first else end) is None:
+            warn(
+                f"{table.path} has no row between {format_time(times[k])} and {format_time(times[k + 1])}, and all "
+                f"that time counts as 0. Correct a mistyped date, or set data.{'start' if is_first else 'end'}."
+            )
+
+
+def _history(
+    table: Table,
+    timeline: Timeline,
+    versions: Sequence[TimePoint],
+    opening: Indices,
+    counted: Sequence[tuple[Indices, Indices]],
+) -> History:
+    """Return the history that has a row for each time, and a new one whenever a count of that time has grown.
+
+    Args:
+        table: has the header of the counts.
+        opening: for each time, the first version that reaches it.
+        counted: for each series, the index of the time and the index of the version of each row that it counts.
+    """
+    import pandas as pd
+
+    parts = [(np.arange(len(opening)), opening), *counted]
+    entries = [
+        pd.DataFrame({"time": t, "version": v.clip(max=len(versions) - 1), k: 1}) for k, (t, v) in enumerate(parts)
+    ]
+    added = pd.concat(entries).groupby(["time", "version"]).sum().drop(columns=0)
+    totals = added.groupby("time").cumsum()
+    keys, since = (totals.index.get_level_values(name).to_numpy() for name in ("time", "version"))
+    labels, cells = list(map(format_time, timeline.times)), {n: cell_of(n) for n in np.unique(totals).tolist()}
+    rows = [
+        (key, [labels[key], *map(cells.__getitem__, own)])
+        for key, own in zip(keys.tolist(), totals.to_numpy().tolist(), strict=True)
+    ]
+    long = replace(table, rows=rows, is_counted=True)
+    times = replace(timeline, times=[timeline.times[key] for key in keys])
+    return History.of(long, times, [0], [versions[k] for k in since], keys, "", versions)
