@@ -1,5 +1,6 @@
 """The checks of a model that a user has written: mass, positivity, batching, determinism, gradients and rollouts."""
 
+import reprlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 
@@ -14,9 +15,22 @@ from popctrl.core.errors import PopctrlError, SettingError, under
 from popctrl.core.notes import note, taking_notes
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, State
-from popctrl.dynamics.base import Dynamics, arrivals, checked_state, defines, idle_control, is_built_in, require_sound
+from popctrl.dynamics.base import (
+    Dynamics,
+    arrivals,
+    checked_state,
+    defines,
+    idle_control,
+    is_built_in,
+    is_state,
+    require_sound,
+)
+from popctrl.dynamics.noise import has_noise
+from popctrl.dynamics.quadrature import noise_nodes
 from popctrl.dynamics.routes import Routes
+from popctrl.dynamics.schedules import first_misfit, values_at
 from popctrl.native.machine import SWITCH
+from popctrl.native.models import with_parameters
 from popctrl.probes.components import POINTS, model_probe, probe_observables, trial_points
 from popctrl.probes.function import FunctionProbe
 from popctrl.probes.subclasses import misspelt_methods
@@ -25,6 +39,7 @@ from popctrl.rollout.problem import Problem
 
 Rebuild = Callable[[int], Dynamics]  # builds the model again from its config, under this seed
 _STEPS = 8  # of the rollouts that are compared
+_NODES = 64  # the most values of the noisy parameters that are tried
 
 
 class _Checks:
@@ -65,6 +80,19 @@ class _Checks:
         after = self._one_by_one(self.edge_x, self.edge_u)
         sound = (after >= (-1e-12 if self.f.on_simplex else -torch.inf)).all(-1)
         self._require(sound, self.edge_x, self.edge_u, "it gives {}", after)
+
+    def noise(self) -> str:
+        """Try mass and positivity under values of the noisy parameters that span the first step's draws."""
+        inputs, (values, weights) = values_at(self.f, 1), noise_nodes(self.f, most=_NODES)
+        for name, nodes in values.items():
+            if misfit := first_misfit(self.f, name, nodes):
+                raise PopctrlError(f"noise.{name} may be {misfit[1]}, and the model takes {misfit[2]}")
+        for k in range(len(weights)):
+            drawn = {name: nodes[k] for name, nodes in values.items()}
+            after = self._one_by_one(self.x, self.u, with_parameters(self.f, inputs | drawn))
+            under = ", ".join(f"{name} = {reprlib.repr(value.tolist())}" for name, value in drawn.items())
+            self._require(is_state(self.f, after), self.x, self.u, f"it gives {{}} under {under}", after)
+        return f"ok at {len(weights)} values; the other checks use the parameters' own"
 
     def _probe(self) -> AbstractContextManager[FunctionProbe]:
         """Return the trials that a run makes too. Here every point is also tried alone."""
@@ -156,6 +184,7 @@ def run_checks(dynamics: Dynamics, seed: int = 0, rebuild: Rebuild | None = None
     if not is_built_in(dynamics):
         chosen += [checks.arrivals] * defines(dynamics, "arrivals") + [checks.flows] * defines(dynamics, "flows")
     chosen += [checks.observables] * bool(dynamics.observable_functions())
+    chosen += [checks.noise] * has_noise(dynamics)
     chosen += [checks.methods] * any(misspelt_methods(dynamics))
     yield from findings([*chosen, checks.rollout], inputs=f" (inputs such as x = {checks.x[0].tolist()})")
 

@@ -49,7 +49,8 @@ def note_unmet_limits(name: str, policy: Policy, limits: Limits, horizon: int) -
 
 def note_unset_risk(main: Policy, scenario: Scenario) -> None:
     """Suggest `limits.risk` if a planner aims at bounds although the state is random or seen through reports."""
-    is_unsure, limits = scenario.population or scenario.observation_model, scenario.limits
+    limits = scenario.limits
+    is_unsure = scenario.population or scenario.observation_model or scenario.parameters_by_step()
     if is_unsure and limits.state_bounds and limits.risk is None and isinstance(deciding(main), Planner):
         kinds = " and ".join(["ceilings"] * bool(limits.ceiling) + ["floors"] * bool(limits.floor))
         note(f"The planner aims at its {kinds} as if it were sure, and will often pass them. Set limits.risk=0.05.")

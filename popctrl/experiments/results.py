@@ -110,5 +110,6 @@ def as_run(
         figures=figures,
         population=scenario.population,
         observable_names=list(observables_of(dynamics)),
+        noisy_parameters=list(scenario.parameters_by_step()),
     )
     return Run(summary.as_document(results), config, runs, best_runs)

@@ -14,6 +14,7 @@ from popctrl.core.shapes import VectorLike
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, checked_state, set_metadata
 from popctrl.dynamics.fitted import require_step
+from popctrl.dynamics.noise import described_noise
 from popctrl.dynamics.schedules import require_schedules, unused_parameters
 from popctrl.dynamics.signs import warn_of_negative_counts
 from popctrl.fitting.covariance import assess
@@ -130,6 +131,11 @@ def _check_inputs(dynamics: Dynamics, records: Records, reports: Reports, likeli
     _check_observables(dynamics, records, likelihood)
     Likelihood(likelihood).require_suits(records)
     reports.require_names(records.counted(dynamics))
+    if noisy := ", ".join(described_noise(dynamics)):
+        warn(
+            f"a fit does not allow for the noise in {noisy}: it uses the parameters' own values, and takes what noise "
+            "did for an error of the data. Its standard errors are then too small, most of all for a whole trajectory."
+        )
     if unused := unused_parameters(dynamics):
         note(f"Neither the model nor an input uses the parameter(s) {', '.join(unused)}. Check the spelling.")
     if likelihood == LEAST_SQUARES and records.arrivals is not None and records.are_counts:

@@ -15,6 +15,7 @@ from popctrl.core import validate
 from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.mixing import worst_distance
+from popctrl.core.notes import note
 from popctrl.core.shapes import Controls, Gain, Rows, Scalar
 from popctrl.dynamics.models.linear import LDS, SimplexLDS
 from popctrl.hindsight.comparator import Comparator, Played, PolicyClass, constant_controls
@@ -187,6 +188,8 @@ class BestDisturbanceAction(_Feedback):
 
     def starts(self, best: Mapping[str, Comparator]) -> list[Rows]:
         (constant,), system = super().starts(best), self.scenario.dynamics
+        if self.scenario.parameters_by_step():
+            note("disturbance_action answers the shocks alone, where a GPC also answers the miss that noise causes.")
         K, states = best["linear"].parameters, best["linear"].trajectory.states
         if not system.on_simplex:
             self._feedback = K

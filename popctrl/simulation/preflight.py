@@ -14,8 +14,11 @@ from popctrl.core.shapes import Controls, State
 from popctrl.costs.base import Cost
 from popctrl.dynamics.base import Dynamics, has_default_controls
 from popctrl.dynamics.models.linear import LDS
+from popctrl.dynamics.noise import has_noise
 from popctrl.dynamics.non_negative import after_shock
-from popctrl.dynamics.schedules import predict
+from popctrl.dynamics.parameters import parameters_of
+from popctrl.dynamics.quadrature import noise_nodes
+from popctrl.dynamics.schedules import predict, values_at
 from popctrl.estimators.base import Estimator
 from popctrl.policies.base import Policy
 from popctrl.policies.best_response import BestResponse
@@ -28,6 +31,7 @@ from popctrl.probes.isolation import isolated
 from popctrl.simulation.scenario import Scenario
 
 _FIRST_STEPS = 4
+_UNTYPICAL = 2  # standard deviations between a noisy parameter's own value and its mean
 
 
 def probe_run(scenario: Scenario, policies: Iterable[Policy] = (), in_hindsight: bool = False) -> None:
@@ -35,6 +39,7 @@ def probe_run(scenario: Scenario, policies: Iterable[Policy] = (), in_hindsight:
 
     The models that the policies believe in, and the costs that they are told in advance, are tried too.
     """
+    policies = list(policies)
     scenario.warn_of_edits()
     start, steps = scenario.initial_state[0], partial(_first_states, scenario)
     uses = uses_in(scenario, policies, in_hindsight)
@@ -46,6 +51,8 @@ def probe_run(scenario: Scenario, policies: Iterable[Policy] = (), in_hindsight:
                 probe_cost(used, scenario.dynamics, use, start, key, steps)
     if any(Use.GRADIENTS in use for _, _, use in uses):
         _note_unbounded_controls(scenario)
+    for policy in policies:
+        _warn_of_untypical_values(policy)
 
 
 def uses_in(
@@ -101,6 +108,22 @@ def _first_states(scenario: Scenario, controls: Controls, model: Function | None
         shock = scenario.gamma[:1, t].clone(), scenario.inflow[:1, t].clone()
         states.append(after_shock(scenario.dynamics, model(states[-1], controls[t : t + 1]), *shock))
     return torch.cat(states)
+
+
+def _warn_of_untypical_values(policy: Policy) -> None:
+    """Warn if a policy that predicts without noise would use a value that is far from those which are drawn."""
+    for part in policy.modules():
+        if not (isinstance(part, DisturbanceAction | BestResponse | Guarded) and has_noise(part.dynamics)):
+            continue
+        own, (values, weights) = parameters_of(part.dynamics) | values_at(part.dynamics, 1), noise_nodes(part.dynamics)
+        for name, nodes in values.items():
+            mean = torch.tensordot(weights, nodes, 1)
+            sd = torch.tensordot(weights, (nodes - mean).square(), 1).sqrt()
+            if (is_far := (own[name].cpu() - mean).abs() > _UNTYPICAL * sd + 1e-6 * mean.abs()).any():
+                warn(
+                    f"{type(part).__name__} predicts with the own value of {name}, {own[name].cpu()[is_far][0]:g}, "
+                    f"but noise.{name} has the mean {mean[is_far][0]:.3g}. Give {name} a value that is typical."
+                )
 
 
 def _note_unbounded_controls(scenario: Scenario) -> None:

@@ -206,6 +206,7 @@ class Results(Struct, omit_defaults=True):
     advice: NextControl | None = None
     population: int | None = None
     observable_names: list[str] = []
+    noisy_parameters: list[str] = []  # those that the run drew afresh at each step
 
     @property
     def feasible_comparators(self) -> list[str]:

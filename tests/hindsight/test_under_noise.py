@@ -78,5 +78,5 @@ def test_an_adversary_rehearses_on_the_runs_own_draws():
     words = "noise.beta=uniform disturbance=adversary disturbance.rehearsals=2 horizon=20 comparators=[constant]"
     with pytest.warns(popctrl.PopctrlWarning, match="The adversary chose") as said:
         played = popctrl.compose([*words.split(), "baselines=[]"]).play()
-    regret = played.comparators["constant"].regret(played.trajectories["gpc_simplex"])[0, -1]
+    regret = played.trajectories["gpc_simplex"].total_cost - played.comparators["constant"].total_cost
     assert any(f"was {regret:.4g} in" in str(each.message) for each in said)

@@ -1,19 +1,22 @@
 """A run under noise meets the draws that its scenario has made, whatever else the scenario has."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import close
+from support import ROOT, close, summary
 
 import popctrl
 from popctrl import SIR, ConstantPolicy, InfectionCost, PopctrlError, PopctrlWarning, Scenario, simulate, with_noise
+from popctrl.dynamics.noise import described_noise, noisy_values
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.loop import online_loop
 
 pytestmark = pytest.mark.filterwarnings("error:.*done again")
+TABLE = "S,I,R\n0.9,0.1,0\n0.85,0.14,0.01\n0.8,0.18,0.02\n"
 BETA = {"beta": "beta * exp(0.2 * normal)"}
 
 
@@ -137,12 +140,22 @@ def test_a_wrong_model_has_the_formula_with_its_own_numbers():
     words = "experiment=reed +dynamics.parameters.sigma=0.3 noise.z='exp(sigma*normal)' +model.parameters.sigma=0.1"
     scenario, policy = composed(words)
     close(scenario.parameters_by_step()["z"], (0.3 * scenario.noise[..., 0]).exp(), 1e-15)
-    told = popctrl.dynamics.noise.noisy_values(policy.dynamics, scenario.noise)
+    told = noisy_values(policy.dynamics, scenario.noise)
     close(told["z"], (0.1 * scenario.noise[..., 0]).exp(), 1e-15)
 
 
+@pytest.mark.parametrize(
+    ("belief", "formulas"),
+    [("model.noise.z=null", {}), ("model.noise=null", {}), ("model.noise.z=uniform", {"z": "uniform"})],
+)
+def test_policies_may_believe_in_other_noise(belief, formulas):
+    scenario, policy = composed(f"experiment=reed dynamics.parameters.sigma=0.3 noise.z='exp(sigma*normal)' {belief}")
+    assert described_noise(policy.dynamics) == formulas
+    assert described_noise(scenario.dynamics) == {"z": "exp(sigma*normal)"}
+
+
 def test_a_replay_draws_no_noise(tmp_path):
-    (table := tmp_path / "ill.csv").write_text("S,I,R\n0.9,0.1,0\n0.85,0.14,0.01\n0.8,0.18,0.02\n")
+    (table := tmp_path / "ill.csv").write_text(TABLE)
     with pytest.warns(PopctrlWarning, match="no noise is drawn"):
         scenario, _, recorded = composed(f"disturbance=observed data.path={table} horizon=null noise.beta=uniform")
     close(simulate(scenario, recorded).states[0, :, 1], [0.1, 0.14, 0.18], 1e-12)
@@ -165,3 +178,53 @@ def test_an_environment_draws_anew_for_each_seed():
         env.step(np.zeros(1))
         reward, z = env.step(np.ones(1))[1], (0.3 * scenario.redrawn(seed, 1).noise[0, 0, 0]).exp()
         assert reward == pytest.approx(0.95 * float(z))
+
+
+def test_a_policy_that_predicts_with_an_untypical_value_is_told():
+    scenario = sir_scenario({"beta": "0.1 * uniform"})
+    with pytest.warns(PopctrlWarning, match=r"own value of beta, 0.5, but noise.beta has the mean 0.05"):
+        simulate(scenario, popctrl.GPCSimplex(scenario.dynamics, 12))
+
+
+def test_a_cost_that_holds_the_model_finds_its_own_values():
+    class Reading(popctrl.Cost):
+        def __init__(self, model):
+            super().__init__()
+            self.model = model
+
+        def forward(self, x, u):
+            return self.model.beta + 0 * x[..., 0]
+
+    model = with_noise(SIR(), BETA)
+    with pytest.warns(PopctrlWarning, match="Reading holds the model"):
+        scenario = Scenario(model, Reading(model), 30, replicates=2)
+    for observers in ([], [lambda so_far: None]):
+        assert (online_loop(scenario, half(scenario), observers).costs == 0.5).all()
+
+
+def test_a_check_tries_the_values_that_may_be_drawn():
+    popctrl.check_dynamics(with_noise(SIR(), BETA | {"theta": "theta * uniform"}))
+    with pytest.raises(PopctrlError, match=r"noise: noise.beta may be -"):
+        popctrl.check_dynamics(with_noise(SIR(), {"beta": "beta + 0.2 * normal"}))
+    rooted = popctrl.Equations({"x": 1}, {"u": [0, 1]}, on_simplex=False, parameters={"z": 1}, next={"x": "x * z^0.5"})
+    with pytest.raises(PopctrlError, match=r"noise: at x = .* under z = -"):
+        popctrl.check_dynamics(with_noise(rooted, {"z": "z + normal"}))
+
+
+def test_a_fit_says_that_it_ignores_noise_and_its_model_keeps_it(cli):
+    Path("ill.csv").write_text(TABLE)
+    said = cli("fit data.path=ill.csv fit.parameters=[beta] figures=false hydra.run.dir=fitted noise.beta=beta*uniform")
+    assert "does not allow for the noise in beta" in said.out + said.err
+    assert "noise: {beta: beta*uniform}" in Path("fitted/dynamics/presets/fitted_context.yaml").read_text()
+
+
+def test_a_stored_run_opens_and_its_draws_can_be_made_again():
+    stored = popctrl.load_run(ROOT / "tests" / "format_1_noise" / "run")
+    scenario, policy = composed("experiment=reed policy=constant policy.control=[0.3] horizon=4 replicates=2")
+    assert stored.results.noisy_parameters == ["z"]
+    close(simulate(scenario, policy).states, stored.trajectories["constant"].states, 1e-12)
+
+
+def test_the_report_says_that_comparators_know_the_draws(cli):
+    said = cli("experiment=reed policy=idle horizon=4 replicates=2 figures=false hydra.run.dir=run")
+    assert "draws of z in advance" in said.out and summary("run")["noisy_parameters"] == ["z"]

@@ -1,7 +1,7 @@
 """Builds single components from settings: a dynamics, a cost, limits, a policy, an estimator or records."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,7 +12,7 @@ from popctrl.config.builders.followed_inputs import warn_of_half_followed_inputs
 from popctrl.config.settings import Settings, Spec
 from popctrl.constraints.limits import Limits
 from popctrl.core import validate
-from popctrl.core.components import build, class_of, deferred, parameters_of
+from popctrl.core.components import accepted, build, class_of, deferred, parameters_of
 from popctrl.core.errors import PopctrlError, SettingError, under
 from popctrl.core.notes import Note, holding_notes
 from popctrl.core.progress import Stage, during
@@ -106,8 +106,18 @@ def _merged(base: Any, changes: Any) -> Any:
 
 def build_model(settings: Settings) -> Dynamics:
     """Build the dynamics that the policies believe in: the true one, with the changes under `model`."""
-    spec = _merged(dynamics_spec(settings), validate.mapping("model", settings.model))
-    return dynamics_from(settings, spec, settings.seed, "model")
+    spec, changes = dynamics_spec(settings), dict(validate.mapping("model", settings.model))
+    if "noise" in changes and not accepted(class_of(spec, Dynamics), noise=None):  # a plugin may have such an argument
+        believed = changes.pop("noise")
+        noise = {**(settings.noise or {}), **validate.mapping("model.noise", believed)}
+        for name in noise.keys() - (settings.noise or {}).keys():
+            if noise[name] is None:
+                raise SettingError(f"model.noise.{name}", f"is null, but there is no noise.{name} to be unaware of.")
+        kept = {name: formula for name, formula in noise.items() if None not in (formula, believed)}
+        model = dynamics_from(replace(settings, noise=None), _merged(spec, changes), settings.seed, "model")
+        with under("model"):
+            return with_noise(model, kept)
+    return dynamics_from(settings, _merged(spec, changes), settings.seed, "model")
 
 
 def build_records(settings: Settings, dynamics: Dynamics, pool_corrections: bool = True) -> Records:

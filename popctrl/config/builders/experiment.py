@@ -15,7 +15,7 @@ from popctrl.data.records import Records
 from popctrl.disturbances.base import Disturbance, NoDisturbance
 from popctrl.dynamics.base import Dynamics, idle_control, require_same_names
 from popctrl.dynamics.models.linear import LDS
-from popctrl.dynamics.schedules import read_by_inputs, require_parameters_used
+from popctrl.dynamics.schedules import read_by_inputs, read_by_noise, require_parameters_used
 from popctrl.experiments.experiment import Experiment
 from popctrl.forecasting.replay_drift import ObservedDrift
 from popctrl.forecasting.replay_shocks import ObservedDisturbance
@@ -184,7 +184,8 @@ def build_experiment(settings: Settings, origin: Origin) -> Experiment:
     scenario = _scenario(settings, dynamics, records)
     model = dynamics if settings.model is None else components.build_model(settings)
     require_same_names("model", model, dynamics)
-    require_parameters_used("model", model, parameters_read_by(scenario.cost) | read_by_inputs(scenario.dynamics))
+    read = parameters_read_by(scenario.cost) | read_by_inputs(scenario.dynamics) | read_by_noise(dynamics)
+    require_parameters_used("model", model, read)
     with under("dynamics"):
         baselines = _usual_baselines(dynamics) if settings.baselines is None else settings.baselines
     names = dict.fromkeys([settings.policy_name, *["recorded"] * (records is not None), *baselines])

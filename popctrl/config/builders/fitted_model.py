@@ -68,6 +68,7 @@ def _context(settings: Settings, result: Fit) -> Document:
     reports = asdict(result.observation or Reports())
     context = {
         "inputs": dict(settings.inputs or {}),
+        "noise": dict(settings.noise or {}),
         "observables": dict(settings.observables or {}),
         "observation": {key: value for key, value in reports.items() if value != getattr(Reports, key)},
         "fitted_start": metadata(result.dynamics).fitted_start,

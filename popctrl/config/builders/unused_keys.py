@@ -37,12 +37,22 @@ _SUBJECTS = {"fit": "a fit", "advise": "advice", "backtest": "a backtest"}
 # The keys at the top of a config that each verb reads. A run reads them all. Whether `seed` is used shows only later.
 _OF_TABLES = ("dynamics", "inputs", "observables", "data", "observation", "seed", "figures", "threads")
 _READ = {
-    "fit": (*_OF_TABLES, "fit", "initial_state"),
-    "advise": (*_OF_TABLES, "estimator", "horizon", "cost", "limits", "policy", "optimizer"),
+    "fit": (*_OF_TABLES, "fit", "initial_state", "noise"),
+    "advise": (
+        *_OF_TABLES,
+        "estimator",
+        "horizon",
+        "cost",
+        "limits",
+        "policy",
+        "optimizer",
+        "alternatives",
+        "forecasts",
+    ),
     "backtest": (*_OF_TABLES, "backtest", "estimator"),
 }
 _READ_BY_CHECK = {"dynamics", "inputs", "cost", "policy", "optimizer", "observation", "limits", "initial_state"}
-_READ_BY_CHECK |= {"observables", "horizon", "seed", "feedback"}
+_READ_BY_CHECK |= {"observables", "noise", "horizon", "seed", "feedback"}
 _ONLY_PLANNERS = "here, as only a planner steers by a ceiling or a floor. Use policy=mpc."
 _WITHOUT_A_MODEL = (ConstantPolicy, LinearPolicy, ReplayPolicy)
 

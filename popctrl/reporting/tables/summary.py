@@ -28,6 +28,11 @@ def _hindsight_table(results: Results) -> Table:
         for name, best in results.comparators.items()
     ]
     remarks = ["No search proves that it has found the best, so each regret is a lower bound."]
+    if results.noisy_parameters:
+        remarks.append(
+            f"They know each replicate's draws of {', '.join(results.noisy_parameters)} in advance, which no policy "
+            "does. So even the best policy may have regret."
+        )
     if results.population is not None:
         remarks.append(
             "They assume an infinite population, so a regret also includes the random variation of "
