@@ -77,6 +77,10 @@ data:
   absent: null
   time_zone: null
   gamma: null
+  as_of: null
+  known_on: null
+  triangle: false
+  line_list: false
 
 figures: true
 figure_format: png  # or pdf or svg, which is written beside the PNG

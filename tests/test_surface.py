@@ -27,6 +27,7 @@ ADDED += "".join(
 ADDED += " data.sum_over=1 data.absent=1 data.time_zone=1 data.gamma=1 observables={} hidden_inputs={} feedback=bandit"
 ADDED += " noise={}"
 ADDED += " alternatives={} forecasts={}"
+ADDED += " data.as_of=1 data.known_on=1 data.triangle=true data.line_list=true"
 
 
 def signature(function):

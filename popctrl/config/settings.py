@@ -68,6 +68,10 @@ class DataSettings:
     absent: str | None = None
     time_zone: str | None = None
     gamma: float | str | None = None
+    as_of: str | None = None
+    known_on: str | float | None = None
+    triangle: bool | str = False
+    line_list: bool = False
 
 
 @dataclass(frozen=True)
@@ -169,7 +173,7 @@ _ADDED: dict[str | None, Sequence[str]] = {
     "limits": ["hold", "change", "final", "margin", "risk", "levels", "one_of", "dwell", "floor"],
     "data": [
         *("new", "cumulative", "where", "pivot", "weeks", "until", "period", "step", "unit", "missing", "join"),
-        *("sum_over", "absent", "time_zone", "gamma"),
+        *("sum_over", "absent", "time_zone", "gamma", "as_of", "known_on", "triangle", "line_list"),
     ],
     "fit": ["method", "shock_mean"],
 }

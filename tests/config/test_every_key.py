@@ -76,6 +76,8 @@ TRIALS = [
     ("data.columns={I:Alder} data.pivot={names:town,values:ill}", "data.pivot={names:town,values:cases}"),
     ("data.path=towns.csv data.controls=null", "data.sum_over=[town]"),
     (f"data.path=gaps.csv {CASES}", "data.absent=zero"),
+    ("", "data.as_of=date data.triangle=true data.line_list=true"),
+    (f"data.path=versions.csv data.as_of=as_of data.controls=null {CASES}", "data.known_on=2025-03-16"),
     ("data.path=utc.csv data.start=2025-03-03", "data.time_zone=Europe/Berlin"),
     ("", "data.until=masks data.period=starting data.step=2d data.unit=per_100k data.missing=['410']"),
     ("", "data.join=[{path:other.csv,columns:{S:cases}}]"),
@@ -226,6 +228,8 @@ def jobs(tmp_path_factory):
     }
     for name, rows in tables.items():
         write(home / f"{name}.csv", f"date,ill,well,masks,cases,town,people\n{rows}")
+    versions = [f"{days(day)},{row}\n" for day in (15, 17) for row in table(days, rows=range(day - 3)).splitlines()]
+    write(home / "versions.csv", "as_of,date,ill,well,masks,cases,town,people\n" + "".join(versions))
     write(home / "shocks.csv", "gamma,S,I,R\n" + "0.1,1,0,0\n" * 12)
     write(home / "more_shocks.csv", "gamma,S,I,R\n" + "0.2,1,0,0\n" * 12)
 
