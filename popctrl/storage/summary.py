@@ -157,6 +157,15 @@ class LatestReports(Struct):
     is_level: bool = False
 
 
+class DoubtedEffect(Struct):
+    """An uncertain factor on what some `controls` do: its quantiles before the record, and after it."""
+
+    controls: list[str]
+    prior: Bands
+    posterior: Bands
+    narrowed: bool
+
+
 class NextControl(Struct, omit_defaults=True):
     """The advice: the control for the time `after`, the state `now`, and the plan that follows."""
 
@@ -173,6 +182,7 @@ class NextControl(Struct, omit_defaults=True):
     infectious_steps: float | None = None  # this and `generation_steps` are what the reproduction number assumes
     generation_steps: float | None = None
     levelled: list[str] = []  # the controls that have only some values
+    effects: dict[str, DoubtedEffect] = {}  # by the name of the strength, or of the parameter
     # The rest is for the report's first screen.
     population: float | None = None
     in_people: list[str] = []  # the states and observables that are shares of that population

@@ -80,7 +80,8 @@ class Ensemble:
 
     def estimate(self) -> Estimate:
         states, factors = self.transition.state(self.z), self.transition.factors(self.z)
-        return _EnsembleEstimate(self.transition.dynamics, self.step, states, factors, self)
+        strengths = self.transition.priors.strengths
+        return _EnsembleEstimate(self.transition.dynamics, self.step, states, factors, self, strengths=strengths)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import compress
+from typing import Any
 
 import torch
 from jaxtyping import Bool, Float
@@ -16,11 +17,13 @@ from popctrl.core.step import Report
 from popctrl.dynamics.base import Dynamics, checked_state
 from popctrl.dynamics.observables import GUARD_ADVICE
 from popctrl.estimators.base import Estimate, Estimator
+from popctrl.estimators.effects import USUAL_SD, applied_controls
 from popctrl.estimators.kalman.coordinates import Coordinates
 from popctrl.estimators.kalman.deferred_bank import DeferredBank
 from popctrl.estimators.kalman.delay_buffer import DelayBuffer
 from popctrl.estimators.kalman.ensemble import Ensemble, normals
 from popctrl.estimators.kalman.filter_bank import FilterBank, mix, predict, update
+from popctrl.estimators.kalman.gaussian_sum import MOST_SPLIT, by_component, components, split
 from popctrl.estimators.kalman.measurement_model import Innovation, MeasurementModel, Precision
 from popctrl.estimators.kalman.noise_grid import NoiseGrid
 from popctrl.estimators.kalman.shared_predict import mix_and_predict
@@ -29,6 +32,7 @@ from popctrl.estimators.priors import Priors
 from popctrl.observations.model import ObservationModel
 from popctrl.observations.reports import Reports
 
+_BANK = ("weights", "mean", "covariance")
 InnovationHook = Callable[[int, Innovation], object]  # its first argument is the step that the report tells of
 
 
@@ -43,7 +47,8 @@ class KalmanFilter(Estimator):
         observation: what is reported. By default every state's level is, without delay.
         population: the number of individuals, whose demographic noise the filter then expects.
         unknown: the priors. For a parameter, a starting share, `reporting` or the scale of a signal such as `signal_I`,
-            the standard deviation of its logarithm.
+            the standard deviation of its logarithm. A control's name stands for its strength, which is a factor on its
+            distance from the idle control, and `controls` for the strength of each control that is not named.
         drift: the parameters that change over time.
         start: the best guess of the first state, in the place of the run's own.
         drift_size: the standard deviation of a step's drift, in the logarithm. None learns it.
@@ -85,6 +90,7 @@ class KalmanFilter(Estimator):
         self.outliers = validate.number("outliers", outliers, 0, 0.5)
         self.members = 2 * (validate.integer("members", members, 20, 100_000) // 2)
         self._hook: InnovationHook | None = None
+        self._applied: Sequence[str] = dynamics.control_names  # the controls that the reports may tell of
         self._prepare(checked_state(dynamics, "start", start))
         if self._transition.is_large:
             note(
@@ -99,6 +105,27 @@ class KalmanFilter(Estimator):
         given = {"drift_size": self.drift_size, "noise": self.noise, "shocks": self.shocks}
         self._grid = NoiseGrid.of(given, bool(self.priors.drifting), coordinates)
 
+    def expect_controls(self, recorded: Float[Tensor, "steps m"], doubted: bool) -> None:
+        """Say, before `reset`, which controls a record holds. The effects of the others then cost next to no time.
+
+        If `doubted`, each control of whose effect the priors say nothing gets the usual doubt of its strength.
+        """
+        if doubted:
+            self.priors = self.priors.doubting_others(self.dynamics, USUAL_SD)
+        if self.priors.effects:
+            self._applied = applied_controls(self.dynamics, recorded)
+        self._prepare(checked_state(self.dynamics, "start", self.start))
+
+    @property
+    def _split_entries(self) -> list[int]:
+        """The entries of z whose prior is split into a Gaussian sum."""
+        return self.priors.places_of_effects(self._applied)[:MOST_SPLIT]
+
+    @property
+    def _levels(self) -> Float[Tensor, "filters 3"]:
+        """The noise levels of each filter of the bank, which has the grid's once for each component."""
+        return self._grid.levels.repeat(self.weights.shape[-1] // len(self._grid.levels), 1)
+
     def register_innovation_hook(self, hook: InnovationHook | None) -> None:
         """Have `update` call the hook once for each report that it takes in. None removes the hook."""
         self._hook = hook
@@ -106,19 +133,21 @@ class KalmanFilter(Estimator):
     def floats_needed(self) -> int:
         size, observation = self._transition.size, self._observation_model
         waiting = observation.memory * (len(observation.names) + len(self.dynamics.control_names))
+        filters = len(self._grid.weights) * len(components(len(self._split_entries))[0])
         if self._transition.is_large:
-            return (5 * len(self._grid.weights) + 40) * size**2 + 12 * self.members * size + waiting
+            return (5 * filters + 40) * size**2 + 12 * self.members * size + waiting
         points = 2 * (size + self._transition.noise_size) + 1
-        return 12 * size * len(self._grid.weights) * points + 2 * self.members * size * (size + 6) + waiting
+        return 12 * size * filters * points + 2 * self.members * size * (size + 6) + waiting
 
     def reset(self, start: State, doubt: Float[Tensor, " d"] | None = None) -> None:
         start = start.double() if self.start is None else self.start.expand_as(start)
         self._prepare(start)
         mean, covariance = self._transition.prior(start, doubt)
         shape = (*start.shape[:-1], len(self._grid.weights))
-        self.register_buffer("weights", self._grid.weights.expand(shape).clone())
-        self.register_buffer("mean", mean.unsqueeze(-2).expand(*shape, -1).clone())
-        self.register_buffer("covariance", covariance.unsqueeze(-3).expand(*shape, -1, -1).clone())
+        mean, covariance = mean.unsqueeze(-2).expand(*shape, -1), covariance.unsqueeze(-3).expand(*shape, -1, -1)
+        bank = split(FilterBank(self._grid.weights.expand(shape), mean, covariance), self._split_entries)
+        for name in _BANK:
+            self.register_buffer(name, getattr(bank, name).contiguous())
         # Checkpoints hold the delay buffer under this attribute's name.
         self._inbox = DelayBuffer(self._observation_model, start.shape[:-1], len(self.dynamics.control_names))
 
@@ -131,7 +160,8 @@ class KalmanFilter(Estimator):
 
     def _filtered(self, bank: FilterBank, step: int, hook: InnovationHook | None = None) -> FilterBank:
         """Return the bank after it has mixed, predicted this step, and updated on each report of it that is in."""
-        bank, levels = self._predicted(bank, step), self._grid.levels
+        bank, levels = by_component(bank, len(self._grid.levels), partial(self._predicted, step=step)), self._levels
+        bank = DeferredBank.of(bank) if self._transition.is_large else bank
         if not bank.covariance.diagonal(0, -2, -1).isfinite().all():
             others = list(compress(self._observation_model.names, ~self._observation_model.is_count))
             hint = f" Or else the observable {' or '.join(others)} is not finite there. {GUARD_ADVICE}" * bool(others)
@@ -149,7 +179,7 @@ class KalmanFilter(Estimator):
         model, grid = self._transition, self._grid
         control, goes_on = self._inbox.control(step), self._inbox.goes_on(step - 1)
         if model.is_large:
-            return DeferredBank.of(mix_and_predict(bank, model, grid, step, control, goes_on))
+            return mix_and_predict(bank, model, grid, step, control.expand(*bank.weights.shape[:-1], -1), goes_on)
         transition = partial(model, step=step, control=control, levels=grid.levels, goes_on=goes_on)
         return predict(mix(bank, grid.switching), transition, model.noise_size)
 
@@ -159,7 +189,7 @@ class KalmanFilter(Estimator):
         last = max(now - delay, 0)
         for step in range(max(now - self._inbox.longest_delay, 0) + 1, last + 1):
             bank = self._filtered(bank, step)
-        return Ensemble.of(self._transition, bank, self._grid.levels, last + 1, self.members)
+        return Ensemble.of(self._transition, bank, self._levels, last + 1, self.members)
 
     @torch.no_grad()
     def forward(self) -> Estimate:
@@ -185,5 +215,13 @@ class KalmanFilter(Estimator):
         return drawn
 
     def diagnostics(self) -> Mapping[str, float]:
-        drift, noise, shocks = (self.weights @ self._grid.levels).reshape(-1, 3).mean(0).tolist()
+        drift, noise, shocks = (self.weights @ self._levels).reshape(-1, 3).mean(0).tolist()
         return {"learning/size_of_drift": drift, "learning/size_of_noise": noise, "learning/size_of_shocks": shocks}
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """Load a bank of one component as it is, as a checkpoint may be from before the priors were split."""
+        stored, filters = state_dict.get(f"{prefix}weights"), len(self._grid.levels)
+        if stored is not None and hasattr(self, "weights") and stored.shape[-1] == filters:
+            for name in _BANK:
+                setattr(self, name, getattr(self, name).narrow(self.weights.ndim - 1, 0, filters).clone())
+        super()._load_from_state_dict(state_dict, prefix, *args)

@@ -154,7 +154,9 @@ class TransitionModel:
         """Return the next state and the incidence, with the demographic noise of a finite population."""
         x, factors = self.state(z), {name: factor.unsqueeze(-1) for name, factor in self.factors(z).items()}
         parameters = scaled(self.dynamics, factors, step, 1)
-        path = self._counting.run(_roll_out_compiled, x, control[..., None, None, :], parameters, step)
+        control, strengths = control[..., None, None, :], self.priors.strengths
+        acting = control if strengths is None else strengths.acting(control, factors)
+        path = self._counting.run(_roll_out_compiled, x, acting, parameters, step)
         after, incidence, flows = (part[..., -1, :] for part in path)
         if self.population is None:
             return after, incidence
