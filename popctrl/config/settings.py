@@ -44,7 +44,7 @@ class LimitSettings:
 class DataSettings:
     path: str | None = None
     columns: Mapping[str, str | list[str]] | None = None
-    population: float | str | None = None
+    population: float | str | Mapping[str, Any] | None = None
     controls: Mapping[str, str] | str | None = None
     time: str | list[str] | None = None
     start: str | float | None = None

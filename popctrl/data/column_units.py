@@ -74,6 +74,12 @@ def resulting_unit(series: Series, units: dict[str, Unit], sizes: Values | None)
     return Unit("counts", None, _FROM_FORMULA) if any(map(scales_shares_by, counts)) else None
 
 
+def stated_multiple(headings: Collection[tuple[str, str]]) -> float | None:
+    """Return a thousand or a million if all these columns say that they count such, by their unit or their name."""
+    texts = [f"({unit.strip('()[]')})" if unit else name for name, unit in headings]
+    return next((factor for factor, pattern in _MULTIPLES.items() if all(map(pattern.search, texts))), None)
+
+
 def in_persons(population: Series, others: Collection[Series]) -> Series:
     """Return the population's series in persons, if its heading says that it counts thousands or millions.
 
@@ -81,10 +87,7 @@ def in_persons(population: Series, others: Collection[Series]) -> Series:
     """
     if not population.formula.only_adds or not any(map(NAMES_A_MULTIPLE.search, population.headings)):
         return population
-    texts = [
-        f"({unit.strip('()[]')})" if (unit := population.column_notes[name]) else name for name in population.parts
-    ]
-    factor = next((factor for factor, pattern in _MULTIPLES.items() if all(map(pattern.search, texts))), None)
+    factor = stated_multiple([(name, population.column_notes[name]) for name in population.parts])
     beside = any(NAMES_A_MULTIPLE.search(text) for each in others if each.formula.only_adds for text in each.headings)
     if factor is None or beside:
         example = pasteable([f"data.population={factor or 1000:.0f} * {quoted(population.column)}"])

@@ -37,7 +37,8 @@ def read_summary(
         details += [_describe_control(column) for column in controls if column.series.source is source]
         heading = f"{'Joined' if source.key else 'Read'} {reading.table.path}: {reading.summary}."
         lines += map(source.with_own_keys, [heading, *(f"  {line}." for line in details)])
-    return "\n".join([*lines, _describe_steps(dynamics, grid, counted, population, sizes)])
+    origin = repr(population) if isinstance(population, str) else tables.population_source
+    return "\n".join([*lines, _describe_steps(dynamics, grid, counted, origin, sizes)])
 
 
 def _describe_counts(dynamics: Dynamics, column: AlignedSeries) -> str:
@@ -68,9 +69,9 @@ def _describe_control(column: AlignedSeries) -> str:
 
 
 def _describe_steps(
-    dynamics: Dynamics, grid: TimeGrid, counted: Sequence[AlignedSeries], population: object, sizes: Values | None
+    dynamics: Dynamics, grid: TimeGrid, counted: Sequence[AlignedSeries], origin: str, sizes: Values | None
 ) -> str:
-    """Say which steps the model takes, how many of them have no count, and what the population is."""
+    """Say which steps the model takes, how many of them have no count, and the population with its `origin`."""
     labels, covered = grid.labels, np.zeros(grid.rows, bool)
     for column in counted:
         for row in np.flatnonzero(np.isfinite(column.values)):
@@ -83,7 +84,7 @@ def _describe_steps(
     units = [column.series.unit for column in counted if column.series.spec.is_count]
     if sizes is not None:
         extent = " to ".join(f"{size:,.10g}" for size in dict.fromkeys([sizes.min(), sizes.max()]))
-        text += f" The population is {extent}" + f", from {population!r}" * isinstance(population, str) + "."
+        text += f" The population is {extent}" + f", from {origin}" * bool(origin) + "."
     elif dynamics.on_simplex and units and all(unit.whole is None for unit in units):
         text += " Each row is a sample of its own size."
     return text

@@ -19,6 +19,7 @@ from popctrl.data.incidence import counts_of, first_period_start
 from popctrl.data.observable_columns import read_as_it_is, with_observable_columns
 from popctrl.data.past_versions import versions_of
 from popctrl.data.plausibility import warn_if_implausible
+from popctrl.data.population_table import looked_up_population
 from popctrl.data.read_summary import read_summary
 from popctrl.data.records import Records
 from popctrl.data.series import Series, Tables, Values
@@ -41,7 +42,7 @@ def read_records(
     path: str | Path | Any,
     columns: Columns | None = None,
     *,
-    population: float | str | None = None,
+    population: float | str | Mapping[str, Any] | None = None,
     controls: Mapping[str, str] | str | None = None,
     time: str | Sequence[str] | None = None,
     start: str | float | None = None,
@@ -80,6 +81,7 @@ def read_records(
         columns: the column of each state, group of states or observable whose level (prevalence) is observed. If no
             counts of any kind are named, every state has a column of its own name.
         population: the population's size, as a number or a column. States without a column hold the remainder.
+            Or a mapping with the `path` and the `column` of a second table, in which the kept rows' labels are found.
         controls: the column of each control. If their sum is fixed, the last one left out takes the remainder.
             Or the one column whose cells name the control that is in force, such as a tier.
         time: the column of times, or those of the year and the week; by default the first that looks like one.
@@ -112,7 +114,8 @@ def read_records(
     specs = column_specs(dynamics, {"columns": columns, "new": new, "cumulative": cumulative, "controls": controls})
     joined = joined_sources(dynamics, join)
     joined_specs = [spec for source in joined for spec in source.specs]
-    specs = complete_specs(dynamics, specs, joined_specs, population) + gamma_specs(dynamics, gamma)
+    size = 1.0 if isinstance(population, Mapping) else population  # a second table gives a number, further down
+    specs = complete_specs(dynamics, specs, joined_specs, size) + gamma_specs(dynamics, gamma)
     layout = Layout(path, time, start, end, day_first, decimal, sheet, where, pivot, weeks, until, missing)
     layout = replace(layout, sum_over=sum_over, absent=absent, time_zone=time_zone)
     layout = replace(layout, as_of=as_of, known_on=known_on, triangle=triangle, line_list=line_list)
@@ -121,7 +124,9 @@ def read_records(
     )
     tables = Tables([Source(layout, specs, unit, period), *joined], omits_zeros=is_a_sample)
     pools = validate.flag("pool_corrections", pool_corrections)
-    return _build_records(dynamics, tables, step, population, gamma, pools)
+    if isinstance(population, Mapping):
+        size, tables.population_source = looked_up_population(population, tables)
+    return _build_records(dynamics, tables, step, size, gamma, pools)
 
 
 def _build_records(

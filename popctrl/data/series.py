@@ -148,7 +148,10 @@ class Tables:
     """The main table and those joined to it, all read.
 
     A column is looked for first in the table whose settings mention it, and then in the others.
+    `population_source` says in words where a population comes from that was looked up in yet another table.
     """
+
+    population_source = ""
 
     def __init__(self, sources: Sequence[Source], omits_zeros: bool) -> None:
         self.sources, self.readings, self.omits_zeros = sources, list[SortedTable](), omits_zeros
@@ -174,7 +177,9 @@ class Tables:
             return
         for table, timeline in ((self.readings[0].table, main), (reading.table, other)):
             if timeline.column is None:
-                raise SettingError("time", f"tables are joined by time, and {table.path} shows no column of times.")
+                advice = " A table of populations goes in data.population={path:FILE,column:NAME}."
+                problem = f"tables are joined by time, and {table.path} shows no column of times."
+                raise SettingError("time", problem + advice * (timeline is other))
         if main.is_dated != other.is_dated or (main.unit and other.unit and not main.unit.equals(other.unit)):
             problem = f"cannot match its times ({other.description}) with the main table's ({main.description})."
             raise SettingError("time", problem)

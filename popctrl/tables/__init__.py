@@ -12,5 +12,6 @@ A file passes through these stages, which `reader.read_table` calls in turn:
 `sorting` runs the pivot and stage 4. A table with versions goes through them once for each version that is asked for.
 `history` holds those versions, which come from a column of dates, from `triangles`, or from `line_lists`.
 
-`periods` then says what stretch of time each row covers. `matrices` and `groups` read tables that have no time.
+`periods` then says what stretch of time each row covers. `matrices`, `groups` and `lookup` read tables that have
+no time.
 """

@@ -1,6 +1,6 @@
 """Reading a file as a table with one row for each time: find the header, filter, reshape, and sort by time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from popctrl.core.errors import PopctrlError, SettingError
@@ -11,7 +11,7 @@ from popctrl.tables.cells import is_uncomputed
 from popctrl.tables.filters import RowFilter
 from popctrl.tables.grid import Grid, source_name
 from popctrl.tables.header import find_header, take_units
-from popctrl.tables.history import read_history
+from popctrl.tables.history import History, read_history
 from popctrl.tables.layout import LAYOUT_KEYS, Layout, listed
 from popctrl.tables.line_lists import count_rows
 from popctrl.tables.reshape import Pivot, transpose, transpose_groups
@@ -20,7 +20,7 @@ from popctrl.tables.sorting import SortedTable, Sorter
 from popctrl.tables.sums import require_no_versions
 from popctrl.tables.table import Table, normalised_name
 from popctrl.tables.time_columns import find_time_columns
-from popctrl.tables.triangles import delay_columns, find_triangles, triangle_history
+from popctrl.tables.triangles import DelayColumn, delay_columns, find_triangles, triangle_history
 
 __all__ = ["LAYOUT_KEYS", "Layout", "SortedTable", "read_steps", "read_table"]
 
@@ -72,34 +72,58 @@ def read_table(
     if not (row_filter.wanted or pivot.columns or has_dated_header or over):  # there, "total" may be a label
         table.reject_totals(0)
     summary = [f"{len(table.rows):,} of {count:,} rows, where {row_filter}"] if row_filter.wanted else []
-    sorter = Sorter(layout, pivot, wanted, omits_zeros)
+    sorter, kept = Sorter(layout, pivot, wanted, omits_zeros), replace(table)
     if layout.line_list:
         whole = replace(table)
         with muted():
             load_rows(whole, grid, line, RowFilter(None), used)
         history, done = count_rows(whole, table, layout, expected, wanted)
-        return replace(sorter, layout=replace(layout, sum_over=None), pivot=Pivot()).newest(history, [*summary, done])
+        sorter = replace(sorter, layout=replace(layout, sum_over=None), pivot=Pivot())
+        return replace(sorter.newest(history, [*summary, done]), kept=kept)
     require_no_versions(table, over, [index for name in valued for index in table.matches(name)])
     if has_dated_header:
-        arguments, groups = (table, pivot, wanted, expected), [*over, *map(table.column, layout.as_of_columns)]
-        table, done = transpose_groups(*arguments, groups) if groups else transpose(*arguments)
-        if layout.has_versions:  # a version has no row yet for the dates that it leaves empty
-            table.rows = [row for row in table.rows if any(row[1][1 + len(groups) :])]
+        table, done = _transposed(table, layout, pivot, wanted, expected)
         sorter, time_columns, summary = replace(sorter, pivot=Pivot()), [0], [*summary, done]
     else:
         time_columns = [table.column(name) for name in layout.time_columns] or find_time_columns(table, used)
     if not layout.has_versions:
-        return sorter.sort(table, time_columns, summary)
+        return replace(sorter.sort(table, time_columns, summary), kept=kept)
+    return replace(sorter.newest(_history(table, sorter, time_columns, triangles, period), summary), kept=kept)
+
+
+def _transposed(
+    table: Table, layout: Layout, pivot: Pivot, wanted: Sequence[str], expected: Sequence[str]
+) -> tuple[Table, str]:
+    """Turn a table whose columns are dates into one with a row for each date, group and version."""
+    groups = [table.column(name) for name in [*layout.summed_columns, *layout.as_of_columns]]
+    if not groups:
+        return transpose(table, pivot, wanted, expected)
+    table, done = transpose_groups(table, pivot, wanted, expected, groups)
+    if layout.has_versions:  # a version has no row yet for the dates that it leaves empty
+        table.rows = [(line, cells) for line, cells in table.rows if any(cells[1 + len(groups) :])]
+    return table, done
+
+
+def _history(
+    table: Table,
+    sorter: Sorter,
+    time_columns: Sequence[int],
+    triangles: Mapping[str, Sequence[DelayColumn]],
+    period: str | None,
+) -> History:
+    """Return the versions of a table: those of its `triangles` if it has any, or else those of `data.as_of`."""
     if not time_columns:
         raise SettingError("time", f"versions need a column of times, and {table.path} shows no other. Name it.")
-    timeline = sorter.parse_times(table, time_columns)
-    labels = [table.column(name) for name in [*layout.summed_columns, *sorter.pivot.columns[:1]]]
-    if triangles:
-        kind = {"is_cumulative": layout.triangle == "cumulative", "period": period}
-        history = triangle_history(table, timeline, time_columns, triangles, labels, **kind)  # type: ignore[arg-type]
-    else:
-        history = read_history(table, timeline, time_columns, labels, valued, layout)
-    return sorter.newest(history, summary)
+    layout, pivot, timeline = sorter.layout, sorter.pivot, sorter.parse_times(table, time_columns)
+    labels = [table.column(name) for name in [*layout.summed_columns, *listed("pivot", pivot.names)]]
+    if not triangles:
+        return read_history(
+            table, timeline, time_columns, labels, [*sorter.wanted, *listed("pivot", pivot.values)], layout
+        )
+    is_cumulative = layout.triangle == "cumulative"
+    return triangle_history(
+        table, timeline, time_columns, triangles, labels, is_cumulative=is_cumulative, period=period
+    )
 
 
 def load_rows(table: Table, grid: Grid, line: int, row_filter: RowFilter, used: set[int]) -> int:

@@ -18,12 +18,19 @@ from popctrl.tables.timeline import Timeline, read_timeline
 
 @dataclass(frozen=True)
 class SortedTable:
-    """A table in order of time. `summary` tells the user which rows were kept, and how they were reshaped."""
+    """A table in order of time.
+
+    Attributes:
+        summary: tells the user which rows were kept, and how they were reshaped.
+        versions: the same table as it was known on other dates, if it has versions.
+        kept: the rows that `data.where` kept, as the file has them.
+    """
 
     table: Table
     timeline: Timeline
     summary: str
     versions: "TableVersions | None" = None
+    kept: Table | None = None
 
 
 @dataclass(frozen=True)

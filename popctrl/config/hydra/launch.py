@@ -24,6 +24,7 @@ from omegaconf import DictConfig
 from popctrl.config.catalog import Catalog
 from popctrl.config.hydra import flags
 from popctrl.config.hydra.invocation import Invocation, unresolved
+from popctrl.config.hydra.label_sweeps import with_listed_labels
 from popctrl.config.hydra.loader import Loader, translating_hydra_errors
 from popctrl.config.hydra.lost_workers import is_lost_task, outlast_lost_workers
 from popctrl.config.hydra.overrides import FOLDER_KEYS, is_sweep, quoted, readable, split
@@ -190,6 +191,7 @@ def _sweep(
         raise SettingError(
             "hydra.sweep.dir", f"{folder} holds a single run, which a sweep never overwrites. Choose another folder."
         )
+    overrides = with_listed_labels(composed)
     callbacks = _SweepCallbacks(composed, invocation.catalog, Path.cwd())
     callbacks.on_multirun_start(config=composed, config_name=invocation.root)
     context = HydraContext(hydra.config_loader, callbacks)
@@ -205,7 +207,7 @@ def _sweep(
     again = f"Run the same command with {pasteable([f'hydra.sweep.dir={folder}'])} to go on."
     try:
         with counting_jobs(sweeper, tally):
-            batches = sweeper.sweep(unresolved(composed.hydra.overrides.task))
+            batches = sweeper.sweep(overrides)
     except Stopped as stop:
         stop.advice = again
         raise
