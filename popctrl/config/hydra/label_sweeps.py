@@ -50,7 +50,7 @@ def _listed(composed: DictConfig, word: str, glob: Glob, swept: Sequence[str]) -
         labels = labels_in(Layout(**given), key.removeprefix(_WHERE))
     if not (chosen := glob.filter(labels)):
         raise SettingError(key, f"no label of {given['path']} matches the pattern. {suggest('', labels)}")
-    return f"{word.partition('=')[0]}=choice({','.join(quoted(_literal(label)) for label in chosen)})"
+    return f"{word.partition('=')[0]}={','.join(quoted(_literal(label)) for label in chosen)}"
 
 
 def _literal(label: str) -> str:
