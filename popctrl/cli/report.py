@@ -11,18 +11,21 @@ from popctrl.benchmark.scores import Scores
 from popctrl.cli.command_line import CommandLine
 from popctrl.cli.next_step import after_a_benchmark, after_any, after_job, suggest_first
 from popctrl.reporting import terminal
+from popctrl.reporting.advice.order import AdviceReport
 from popctrl.reporting.figures import formats
 from popctrl.reporting.page import rebuild_report
 from popctrl.reporting.sweep.report import report_sweep
 from popctrl.reporting.tables.summary import summary_tables
 from popctrl.storage.benchmark import holds_benchmark
+from popctrl.storage.configs import read_config
 from popctrl.storage.draws import read_summary_with_draws
 from popctrl.storage.folder import holds_job
 
 
 def show_job(folder: Path) -> None:
     summary = read_summary_with_draws(folder)
-    terminal.show(summary_tables(summary))
+    advice = AdviceReport.of(summary, read_config(folder)) if summary.kind == "advise" else None
+    terminal.show(summary_tables(summary) if advice is None else advice.tables())
     print(f"\nReport: {folder / 'report.html'}")
     suggest_first(after_job(folder, summary))
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from popctrl.core.errors import PopctrlError
 from popctrl.core.search_status import worst
 from popctrl.dynamics.observables import OutputMap, further_outputs, observables_of
-from popctrl.experiments.advice_context import add_context, decision
+from popctrl.experiments.advice_context import add_context, decision, leading_series
 from popctrl.experiments.figure_hints import limit_hints
 from popctrl.experiments.job import Job, Pictures
 from popctrl.experiments.results import broken_limits, stopping, totals
@@ -90,10 +90,18 @@ class AdviceResults:
 
     def pictures(self) -> Pictures:
         from popctrl.reporting.figures.advice import parameters_figure, projection_figure
+        from popctrl.reporting.figures.first_screen import first_screen_figure
 
         advice, records, hints = self._advice, self._records, limit_hints(self._dynamics, self._limits)
+        told = self.results().advice
+        assert told is not None
         pictures = {
-            "projection": projection_figure(advice, self._outputs, self._dynamics, records, self._limits.ceiling, hints)
+            "first_screen": first_screen_figure(
+                advice, self._outputs, told, leading_series(advice.observed, told.focus[0])
+            ),
+            "projection": projection_figure(
+                advice, self._outputs, self._dynamics, records, self._limits.ceiling, hints, told.in_people
+            ),
         }
         if advice.retrospect is not None and advice.retrospect.parameters:
             pictures["parameters"] = parameters_figure(advice.retrospect, records)

@@ -12,7 +12,8 @@ from popctrl.fitting.result import Fit
 from popctrl.forecasting.backtest import Backtest
 from popctrl.forecasting.courses import Advice
 from popctrl.reporting import page, terminal
-from popctrl.reporting.tables.advice import backtest_table
+from popctrl.reporting.advice.first_screen import FirstScreen
+from popctrl.reporting.tables.backtest import backtest_table
 from popctrl.reporting.tables.cells import Table
 from popctrl.reporting.tables.fit import fit_table
 from popctrl.reporting.tables.summary import results_tables, summary_tables
@@ -36,7 +37,8 @@ def _view(result: object) -> _View:
         return _View([fit_table(fit.estimates())], fit.pictures, fit.sheets)
     if isinstance(result, Advice):
         advice = AdviceResults(result)
-        return _View(results_tables(advice.results()), advice.pictures, advice.sheets)
+        results = advice.results()
+        return _View([*FirstScreen.of(results).tables(), *results_tables(results)], advice.pictures, advice.sheets)
     if isinstance(result, Backtest):
         backtest = BacktestResults(result)
         return _View([backtest_table(backtest.scores())], backtest.pictures, backtest.sheets)

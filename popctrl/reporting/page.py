@@ -9,16 +9,19 @@ from jinja2 import Environment, PackageLoader
 
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import Note, Severity
+from popctrl.reporting.advice.order import AdviceReport
 from popctrl.reporting.figures import formats
 from popctrl.reporting.tables.cells import Table
 from popctrl.reporting.tables.latex import write_latex
 from popctrl.reporting.tables.summary import summary_tables
+from popctrl.storage.configs import read_config
 from popctrl.storage.draws import read_summary_with_draws
 from popctrl.storage.files import write
 from popctrl.storage.folder import CONFIG
 from popctrl.storage.summary import Summary
 
-_FIGURES = ("cost", "control", "population", "regret", "ternary", "fit", "projection", "parameters", "backtest")
+_FIRST = "first_screen"
+_FIGURES = (_FIRST, "cost", "control", "population", "regret", "ternary", "fit", "projection", "parameters", "backtest")
 _TEMPLATES = Environment(loader=PackageLoader("popctrl.reporting", "."), autoescape=True, trim_blocks=True)
 
 
@@ -58,7 +61,10 @@ def write_figures(folder: Path, pictures: Mapping[str, bytes]) -> None:
 
 
 def write_report(folder: Path, summary: Summary, pictures: Mapping[str, bytes]) -> None:
-    """Write a job's figures, its tables in LaTeX, and its `report.html`, where the gravest notes come first."""
+    """Write a job's figures, its tables in LaTeX, and its `report.html`, where the gravest notes come first.
+
+    Finished advice opens with its first screen instead.
+    """
     tables = summary_tables(summary)
     write_latex(folder, tables if summary.status == "finished" else [])
     write_figures(folder, pictures)
@@ -66,15 +72,36 @@ def write_report(folder: Path, summary: Summary, pictures: Mapping[str, bytes]) 
     unfinished = [status] * (summary.status != "finished")
     several = summary.results is not None and summary.results.replicates > 1
     command, config = summary.origin.command, (folder / CONFIG).read_text(encoding="utf-8", errors="replace")
+    title = f"popctrl {summary.kind}: {summary.origin.title}"
+    listings = {"The objects": config} if command is None else {"Repeat it": command, "Config": config}
+    if summary.kind == "advise" and (report := AdviceReport.of(summary, read_config(folder))) is not None:
+        _write_advice_page(folder, title, report, pictures, listings)
+        return
     write_page(
         folder,
-        f"popctrl {summary.kind}: {summary.origin.title}",
+        title,
         tables[:: -1 if summary.kind == "run" else 1],
         pictures,
         notes=unfinished + sorted(summary.notes, key=lambda note: list(Severity).index(note.severity)),
         caption="Lines are means over replicates; bands run from their 10th to their 90th percentile." * several,
-        listings={"The objects": config} if command is None else {"Repeat it": command, "Config": config},
+        listings=listings,
     )
+
+
+def _write_advice_page(
+    folder: Path, title: str, report: AdviceReport, pictures: Mapping[str, bytes], listings: Mapping[str, str]
+) -> None:
+    """Write the page of advice. The first screen of an older folder shows its projection."""
+    others = dict(pictures)
+    figure = others.pop(_FIRST, None) or others.pop("projection", b"")
+    first = {
+        "screen": report.screen,
+        "figure": base64.b64encode(figure).decode(),
+        "notes": report.screen.notes.warnings,
+    }
+    listings = {**listings, **({"Reading log": report.log} if report.log else {})}
+    page = _rendered("page.html", report.details, others, heading="h2", title=title, listings=listings, **first)
+    write(folder / "report.html", page)
 
 
 def stored_figures(folder: Path) -> dict[str, bytes]:

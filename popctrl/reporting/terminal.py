@@ -27,8 +27,8 @@ def show(tables: Sequence[Table], file: TextIO | None = None) -> None:
         for row in table.rows:
             grid.add_row(*map(Text, row))
         console.print(Text(f"\n{table.title}", style="bold"), soft_wrap=True)
-        # Into a file or a pipe, no cell is wrapped.
-        (console if console.is_terminal else Console(file=file, width=400, force_jupyter=False)).print(grid)
+        if table.header:  # into a file or a pipe, no cell is wrapped
+            (console if console.is_terminal else Console(file=file, width=400, force_jupyter=False)).print(grid)
         for remark in table.remarks:
             print(remark, file=file)
 

@@ -36,7 +36,7 @@ def test_advice_has_dates_bands_and_chances(cli):
     last = {row["course"]: row for row in rows("advice/bands.csv") if row["quantity"] == "I"}
     assert last["so_far"]["time"] == "2024-04-07" and last["advised"]["time"] == "2024-05-04"
     cli("report advice")
-    assert Path("advice/report.html").read_text("utf-8").count("data:image/png") == 2
+    assert Path("advice/report.html").read_text("utf-8").count("data:image/png") == 3
     assert list(popctrl.load_run("advice").trajectories) == ["advised", "doing_nothing"]
 
 

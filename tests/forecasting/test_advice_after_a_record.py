@@ -13,7 +13,8 @@ from popctrl.core.notes import taking_notes
 from popctrl.experiments.advice_results import AdviceResults
 from popctrl.experiments.backtest_results import BacktestResults
 from popctrl.forecasting.filtered_estimates import filter_records
-from popctrl.reporting.tables.advice import advice_tables, backtest_table
+from popctrl.reporting.tables.advice import advice_tables
+from popctrl.reporting.tables.backtest import backtest_table
 from popctrl.storage.summary import Scores
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")

@@ -119,7 +119,7 @@ def by_run(settings: Settings, experiment: Experiment, origin: Origin, rehearsed
     """Yield the keys that this run leaves unused. `rehearsed` holds the policy that an adversary has played."""
     scenario, policies = experiment.scenario, [*experiment.policies.values(), *rehearsed]
     baselines = [settings.baseline_configs.get(name) for name in list(experiment.policies)[1:]]
-    yield Unused(OF_VERBS, "on a run.")
+    yield Unused([*OF_VERBS, "alternatives", "forecasts"], "on a run.")
     yield from _by_policies(settings, [settings.policy, *baselines, settings.disturbance.get("against")], policies)
     if not any(map(_consults_the_model, policies)):
         yield Unused(["model"], "here, as every policy is a fixed rule that consults no model.")

@@ -1,6 +1,8 @@
 """The task function that Hydra calls for each job, in this process or in a launcher's worker."""
 
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -72,12 +74,14 @@ class Task:
 
     def _alone(self, composed: DictConfig, folder: Path) -> float:
         notes: list[Note] = []
-        with taking_notes(notes, terminal.say):
-            origin, config = resolve(self.invocation, composed)
-        if origin.choices["experiment"] not in (None, origin.title):  # a preset that describes itself
-            terminal.say(f"{origin.title}.")
-        job = Job.new(folder, self.invocation.verb, origin, config, notes)
-        job.start(prepare)
+        with _telling(waits=self.invocation.verb == "advise") as tell:
+            with taking_notes(notes, tell):
+                origin, config = resolve(self.invocation, composed)
+            if origin.choices["experiment"] not in (None, origin.title):  # a preset that describes itself
+                terminal.say(f"{origin.title}.")
+            job = Job.new(folder, self.invocation.verb, origin, config, notes)
+            job.tell = tell
+            job.start(prepare)
         return job.summary.objective
 
     def _in_sweep(self, composed: DictConfig, folder: Path, hydra: HydraConf) -> float:
@@ -106,6 +110,21 @@ class Task:
     def _mark_ended(self, hydra: HydraConf) -> None:
         if self.tally is not None:
             mark_ended(self.tally, unresolved(hydra.job)["num"])
+
+
+@contextmanager
+def _telling(waits: bool) -> Iterator[Callable[[Note], object]]:
+    """Yield the function that prints a job's notes. With `waits`, they are printed only if the job fails.
+
+    Advice waits, as its report has a place for each note after the advice itself.
+    """
+    held: list[Note] = []
+    try:
+        yield held.append if waits else terminal.say
+    except BaseException:
+        for each in held:
+            terminal.say(each)
+        raise
 
 
 def _complain(text: str) -> None:

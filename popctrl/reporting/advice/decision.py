@@ -7,7 +7,7 @@ from popctrl.core.errors import so_many
 from popctrl.reporting.advice import wording
 from popctrl.storage.summary import Decision, NextControl
 
-_MOST_CHANGES = 3
+_MOST_CHANGES = 2
 
 
 def changes(advice: NextControl, plan: Sequence[Decision]) -> list[Decision]:
@@ -38,7 +38,7 @@ def action(advice: NextControl) -> str:
         return f"Set {wanted}" + f", and lift {wording.listed(lifted)}" * (bool(lifted) and is_complete)
     ((name, value),) = new.items()
     assert today is not None
-    return f"{'Raise' if first.control[name] > today.control[name] else 'Lower'} {name} from {old[name]} to {value}"
+    return f"{'Raise' if first.control[name] > today.control[name] else 'Lower'} {name} to {value}"
 
 
 def period(advice: NextControl) -> str:
@@ -59,15 +59,16 @@ def period(advice: NextControl) -> str:
 def in_sequence(advice: NextControl, decisions: Sequence[Decision], most: int = _MOST_CHANGES) -> str:
     """Write the first few decisions with their dates, and count the rest."""
     told = [f"{wording.measures(advice, each)} {wording.beginning(each)}" for each in decisions[:most]]
+    if len(names := list(wording.settings(advice, decisions[0]))) == 1 and told[0].startswith(f"{names[0]} at "):
+        told[1:] = [each.removeprefix(f"{names[0]} at ") for each in told[1:]]
     return "; ".join(told + [so_many(len(decisions) - most, "further change")] * (len(decisions) > most))
 
 
 def afterwards(advice: NextControl) -> str:
-    """Say what today's measures are, unless the action does, and how the plan goes on."""
+    """Say what today's measures are, unless they are kept, and how the plan goes on."""
     (first, *later), today = _advised(advice), advice.today
-    is_told = today is None or (len(wording.settings(advice, first)) == 1 and first.tier is None)
     is_kept = today is not None and wording.settings(advice, today) == wording.settings(advice, first)
-    now = [] if today is None or is_told or is_kept else [f"Today: {wording.measures(advice, today)}."]
+    now = [] if today is None or is_kept else [f"Today: {wording.measures(advice, today)}."]
     most = _MOST_CHANGES if len(wording.measures(advice, first)) < 30 else 1
     then = [f"Then, as it looks now: {in_sequence(advice, later, most)}."] if later else []
     return " ".join([*now, *then, "Decide again with each new report."])

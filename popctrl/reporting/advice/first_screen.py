@@ -69,10 +69,12 @@ class FirstScreen:
             return cell.text + f" ({cell.detail})" * bool(cell.detail)
 
         header = [f"{cell.text}\n{cell.detail}".strip() for cell in self.outcomes.header]
+        rows = [[name.text, *map(text, cells)] for name, *cells in self.outcomes.rows]
+        plans = [f"{name.text}: {name.detail}." for name, *_ in self.outcomes.rows if name.detail]
         lead = [f"{self.action}, {self.period}.", self.afterwards, *(f"Caution: {flag}" for flag in self.flags)]
         return [
             Table(self.subject, [], [], lead),
             Table("Why", [], [], self.why),
-            Table("Each course", header, [list(map(text, row)) for row in self.outcomes.rows]),
+            Table("Each course", header, rows, plans),
             Table("How sure this is", [], [], self.sureness),
         ]

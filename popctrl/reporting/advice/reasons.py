@@ -57,7 +57,7 @@ def _is_passed_now(advice: NextControl, bound: Bounded) -> bool:
 
 
 def _bound(advice: NextControl, bound: Bounded) -> str:
-    return f"{wording.level_of(advice, bound)} on {bound.name}"
+    return f"{wording.level_of(advice, bound)} on {wording.quantity(advice, bound.name)}"
 
 
 def _usual(results: Results, advice: NextControl) -> tuple[str, PolicyTotals]:
@@ -102,9 +102,10 @@ def objections(results: Results, advice: NextControl) -> Iterator[str]:
         if _is_passed_now(advice, bound):
             back, side = advice.back_within.get(bound.label), "above" if bound.kind == "ceiling" else "below"
             end = f"back within it from {wording.day(back, False)}" if back else f"still {side} it when the plan ends"
+            name = wording.quantity(advice, bound.name, begins_sentence=True)
             is_now = "is estimated to be" if advice.now_bands else "is"
             yield (
-                f"{bound.name} {is_now} {side} {wording.level_of(advice, bound)} already. Under the advice it is "
+                f"{name} {is_now} {side} {wording.level_of(advice, bound)} already. Under the advice it is "
                 f"expected to be {end}."
             )
         elif risk > accepted_risk(advice):

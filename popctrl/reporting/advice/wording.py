@@ -58,16 +58,24 @@ def rounded(value: float, digits: int = 3) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
-def amounts(advice: NextControl, name: str, values: Sequence[float], digits: int = 3) -> tuple[list[str], str]:
-    """Write values of a state or an observable, and return the unit that follows them. The first chooses the unit."""
+def unit_of(advice: NextControl, name: str, usual: float) -> tuple[float, str]:
+    """Return the factor that takes a state or an observable to the unit in which it is shown, and that unit.
+
+    A share is shown in people if the population is known. Otherwise its bound, or a `usual` value, chooses the unit.
+    """
     if name in advice.in_people and advice.population is not None:
-        people = [value * advice.population for value in values]
-        return [rounded(count if abs(count) >= 10**digits else round(count), digits) for count in people], " people"
+        return advice.population, "people"
     if name not in advice.shares:
-        return [rounded(value, digits) for value in values], ""
-    if values[0] and values[0] < _LEAST_PERCENT:
-        return [rounded(1e5 * value, digits) for value in values], " per 100,000"
-    return [f"{rounded(100 * value, digits)}%" for value in values], ""
+        return 1.0, ""
+    return (1e5, "per 100,000") if 0 < advice.bounds.get(name, usual) < _LEAST_PERCENT else (100.0, "%")
+
+
+def amounts(advice: NextControl, name: str, values: Sequence[float], digits: int = 3) -> tuple[list[str], str]:
+    """Write values of a state or an observable, and return the words that follow them. People are whole."""
+    factor, unit = unit_of(advice, name, values[0])
+    shown = [factor * value for value in values]
+    shown = [round(value) if unit == "people" and abs(value) < 10**digits else value for value in shown]
+    return [rounded(value, digits) + "%" * (unit == "%") for value in shown], f" {unit}" * (unit not in ("", "%"))
 
 
 def amount(advice: NextControl, name: str, value: float, digits: int = 3) -> str:
@@ -91,9 +99,9 @@ def chance(probability: float, beside: float | None = None) -> str:
     return "under 1%" if probability < 0.01 else "over 99%" if probability > 0.99 else f"{probability:.0%}"
 
 
-def quantity(advice: NextControl, name: str) -> str:
+def quantity(advice: NextControl, name: str, begins_sentence: bool = False) -> str:
     """Name a state or an observable. Only the I of an epidemic has a word of its own."""
-    return "infectious (I)" if name == "I" and "S" in advice.now else name
+    return f"{'I' if begins_sentence else 'i'}nfectious (I)" if name == "I" and "S" in advice.now else name
 
 
 def listed(words: Sequence[str]) -> str:

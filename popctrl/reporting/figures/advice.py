@@ -1,11 +1,12 @@
 """The figures of advice."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import cycle
 
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from popctrl.core.shapes import Controls
 from popctrl.data.records import Records
@@ -14,6 +15,7 @@ from popctrl.dynamics.observables import OutputMap
 from popctrl.forecasting.courses import ADVISED, DOING_NOTHING, KEEPING, Advice
 from popctrl.forecasting.filtered_estimates import REPRODUCTION, FilteredEstimates
 from popctrl.forecasting.projection import EnsembleProjection
+from popctrl.reporting.advice.wording import rounded
 from popctrl.reporting.figures.plotting import (
     COLOURS,
     band,
@@ -38,7 +40,7 @@ _COURSES = {
     KEEPING: ("keeping today's measures", COLOURS[2]),
     DOING_NOTHING: ("doing nothing", COLOURS[1]),
 }
-_OF_ALTERNATIVES = (COLOURS[4], COLOURS[3], COLOURS[5], "#6F4E9C", "#8C6D31", "#7F7F7F")
+_OF_ALTERNATIVES = ("#6F4E9C", COLOURS[4], "#8C6D31", COLOURS[5], COLOURS[3], "#7F7F7F")
 _PAST = COLOURS[6]
 _MOST_PANELS = 6
 _MOST_CEILINGS = 3  # a panel's greatest height, in ceilings, lest another course dwarf the advised one
@@ -60,11 +62,12 @@ def projection_figure(
     records: Records,
     ceilings: Mapping[str, float],
     limits: LimitHints,
+    in_people: Collection[str] = (),
 ) -> bytes:
     """Draw the `outputs` and the controls, past and projected, with today at step 0.
 
     The outputs are the states and then further quantities. If there are too many, those with a limit are kept first,
-    and single states last.
+    and single states last. Those that are named in `in_people` are marked in people.
     """
     names, past, horizon = list(outputs.names), advice.history.steps, advice.projection.steps
     bounded = {*ceilings, *limits.floors}
@@ -112,6 +115,9 @@ def projection_figure(
                     so_far_peak = float(values(advice.history, name)[0, past - shown :].max())
                     ax.set_ylim(0, min(ax.get_ylim()[1], max(_MOST_CEILINGS * ceilings[name], advised, so_far_peak)))
             kind = "share" if name in outputs.shares else "state" if name in dynamics.state_names else "observable"
+            if name in in_people and records.population is not None:
+                kind = "people"
+                _mark_in_people(ax, records.population)
             ax.set_ylabel(f"{kind}: {name}")
         for ax, name in zip(axes[len(states) :], controls, strict=False):
             index = dynamics.control_names.index(name)
@@ -127,6 +133,13 @@ def projection_figure(
 
     panels = len(states) + len(controls) + has_tiers
     return render(draw, panels, 2 if panels == 4 else 3)
+
+
+def _mark_in_people(ax: Axes, population: float) -> None:
+    """Mark an axis of shares at round numbers of people, after all is drawn on it."""
+    low, high = (population * end for end in ax.get_ylim())
+    ticks = [tick for tick in MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high) if low <= tick <= high]
+    ax.set_yticks([tick / population for tick in ticks], [rounded(tick, 9) for tick in ticks])
 
 
 def _draw_tiers(ax: Axes, advice: Advice, names: Sequence[str], shown: int) -> None:

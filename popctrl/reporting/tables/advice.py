@@ -1,12 +1,13 @@
-"""The tables and remarks of advice and of backtests."""
+"""The tables and remarks of advice, which follow its first screen."""
 
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from popctrl.core.bound_labels import Bounded
 from popctrl.core.errors import so_many
 from popctrl.reporting.tables.cells import Table, marked, number, violation_remarks
 from popctrl.reporting.tables.searches import search_remarks
-from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results, Scores
+from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results
 from popctrl.tables.durations import Calendar
 
 _MOST_ROWS = 12
@@ -16,8 +17,7 @@ _IN_FULL = 1e10  # smaller numbers are written without an exponent
 _CHEAPER = 1e-3  # costs that differ by a smaller share are the same
 _NOT_FINITE = "not finite"  # in the place of a value of an observable
 _LIKELY = 0.1  # without `limits.risk`, a greater chance of passing a ceiling or floor is remarked on
-_FEW_FORECASTS = 20
-_LEAST_COVERAGE = 0.85
+_SUSCEPTIBLE = re.compile(r"S($|[\W\d_])")
 
 
 def _brief(value: float, digits: int = 3) -> str:
@@ -48,11 +48,32 @@ def _shown(results: Results, names: Collection[str]) -> list[str]:
     return states[:_MOST_ROWS] + [name for name in names if name not in states][:_MOST_ROWS]
 
 
+def _counted(advice: NextControl, name: str, values: Sequence[float]) -> list[float]:
+    """Return values of a state or an observable, in whole people if it is a share of a known population."""
+    if name in advice.in_people and advice.population is not None:
+        return [float(round(advice.population * value)) for value in values]
+    return list(values)
+
+
+def _people_remarks(advice: NextControl) -> list[str]:
+    if not advice.in_people or advice.population is None:
+        return []
+    others = [name for name in advice.now if name not in advice.in_people]
+    but = f", but for {', '.join(others[:_MOST_ROWS])}" * bool(others)
+    return [f"States and observables are in people, of {advice.population:,.0f}{but}. The files have shares."]
+
+
+def _has_telling_peak(results: Results, advice: NextControl, name: str) -> bool:
+    """Return whether a peak is worth a row. That of the susceptible is not, unless they have a ceiling."""
+    has_ceiling = name in advice.bounds or name in results.policies[results.policy].passing
+    return has_ceiling or not (_SUSCEPTIBLE.match(name) and any(each.startswith("I") for each in advice.now))
+
+
 def _estimate_table(results: Results, advice: NextControl) -> Table:
-    named = [(name, advice.now_bands[name]) for name in _shown(results, advice.now_bands)]
+    named = [(name, _counted(advice, name, advice.now_bands[name])) for name in _shown(results, advice.now_bands)]
     named += advice.parameter_bands.items()
     rows = [[name, _brief(bands[2], _digits(bands)), _band(bands, 1), _band(bands, 0)] for name, bands in named]
-    remarks = []
+    remarks = _people_remarks(advice)
     if advice.infectious_steps is not None and advice.generation_steps is not None:
         rows.append([f"  if infectious for {duration(advice.infectious_steps, advice.step)}", "", "", ""])
         remarks.append(
@@ -123,7 +144,8 @@ def _comparisons(results: Results, advice: NextControl) -> Iterator[str]:
             is_ruled_out = any(not (riskier and each.limit in bounds) for each in course.violations)
             drawback = " and ".join(["it breaks the limits"] * is_ruled_out + riskier)
             but = f", but {drawback}" if drawback else ""
-            yield f"{course_label(name).capitalize()} is expected to cost less than the advice{but}."
+            label = course_label(name)
+            yield f"{label[0].upper()}{label[1:]} is expected to cost less than the advice{but}."
     if "keeping_measures" not in results.policies and advice.plan:
         yield "The record ends with no measures, which is the model's idle control, so to keep them is to do nothing."
     for label, chance in advised.passing.items():
@@ -144,6 +166,19 @@ def _comparisons(results: Results, advice: NextControl) -> Iterator[str]:
             yield f"The plan aims at {bound} as if the estimate were sure. Set limits.risk for caution."
 
 
+def _violation_remarks(results: Results, advice: NextControl) -> Iterator[str]:
+    """Yield a remark on each broken limit. One on a ceiling or a floor of a known population counts people."""
+    for name, course in results.policies.items():
+        for each, plain in zip(course.violations, violation_remarks({name: course}), strict=True):
+            kind, _, bounded = each.limit.partition(".")
+            if kind in ("ceiling", "floor") and bounded in advice.in_people and each.worst is not None:
+                level, worst = _counted(advice, bounded, [each.bound, each.worst])
+                where = f"first at step {each.first_step}, at {each.steps} step(s) in all"
+                yield f"{name}: limits.{each.limit} = {level:.0f} people is broken {where}; the worst is {worst:.0f}."
+            else:
+                yield plain
+
+
 def _stop_rows(courses: Sequence[PolicyTotals], calendar: Calendar | None, is_estimated: bool) -> list[list[str]]:
     """Return the rows that say when each course meets the stopping condition, if there is one."""
     stops = [course.stopping for course in courses if course.stopping is not None]
@@ -160,34 +195,38 @@ def _stop_rows(courses: Sequence[PolicyTotals], calendar: Calendar | None, is_es
 def _projection_table(results: Results, advice: NextControl) -> Table:
     courses, calendar = list(results.policies.values()), Calendar.dated(advice.after, advice.step)
 
+    def value(name: str, values: Mapping[str, float]) -> str:
+        return _brief(*_counted(advice, name, [values[name]]), digits=4) if name in values else _NOT_FINITE
+
     def peak(course: PolicyTotals, name: str) -> str:
         if name not in course.peak:
             return _NOT_FINITE
-        return _brief(course.peak[name], 4) + (f" on {calendar.label(course.peak_step[name])}" if calendar else "")
+        return value(name, course.peak) + (f" on {calendar.label(course.peak_step[name])}" if calendar else "")
 
     names = _shown(results, courses[0].peak_step or advice.now)
-    if advice.now_bands:
+    has_bands = courses[0].expected_cost is not None
+    peaking = [name for name in names if _has_telling_peak(results, advice, name)]
+    if has_bands:
         rows = [["expected cost", *(number(course.expected_cost) for course in courses)]]
         for label in courses[0].passing:
             kind, name = Bounded.of(label)
             rows.append([f"chance that {name} passes its {kind}", *(f"{c.passing[label]:.0%}" for c in courses)])
-        for name in names:
+        for name in peaking:
             rows.append([f"peak of {name}", *(peak(course, name) for course in courses)])
-            bands = (_band(c.peak_bands[name], 0) if name in c.peak_bands else _NOT_FINITE for c in courses)
-            rows.append(["  its 95% band", *bands])
+            bands = (_counted(advice, name, course.peak_bands.get(name, ())) for course in courses)
+            rows.append(["  its 95% band", *(_band(each, 0) if each else _NOT_FINITE for each in bands)])
         caveat = "The bands are for a plan that is never revised, and take the model as right. See `popctrl backtest`."
     else:
         rows = [["total cost", *(number(course.total_cost) for course in courses)]]
         for name in names:
-            rows.append([f"peak of {name}", *(peak(course, name) for course in courses)])
-            finals = (_brief(c.final[name], 4) if name in c.final else _NOT_FINITE for c in courses)
-            rows.append([f"final value of {name}", *finals])
+            rows += [[f"peak of {name}", *(peak(course, name) for course in courses)]] * (name in peaking)
+            rows.append([f"final value of {name}", *(value(name, course.final) for course in courses)])
         caveat = "This is a model's projection, with no further shocks. It is only as good as the model and the cost."
-    rows[1:1] = _stop_rows(courses, calendar, is_estimated=bool(advice.now_bands))
+    rows[1:1] = _stop_rows(courses, calendar, is_estimated=has_bands)
     length = f" of {advice.step}" if advice.step else ""
     dates = f", from {advice.after} to {calendar.label(results.horizon - 1)}" if calendar else ""
-    remarks = [*violation_remarks(results.policies), *search_remarks(results.policies)]
-    if not advice.now_bands and courses[0].final_state:
+    remarks = [*_people_remarks(advice), *_violation_remarks(results, advice), *search_remarks(results.policies)]
+    if not has_bands and courses[0].final_state:
         caveat = f"A final value follows the last step, and a peak is of the states before it. {caveat}"
     return Table(
         f"Projection over {results.horizon} steps{length}{dates}",
@@ -204,35 +243,3 @@ def advice_tables(results: Results, advice: NextControl) -> Iterator[Table]:
     if len(advice.plan) > 1:
         yield _plan_table(advice)
     yield _projection_table(results, advice)
-
-
-def _coverage_remark(ahead: str, scores: Scores) -> str:
-    """Explain a low coverage. Only forecasts under which the controls stayed as they were can convict the bands."""
-    narrow = f"The bands are too narrow {ahead} period(s) ahead: advice will be too sure."
-    if not scores.spanning_changes:
-        return narrow
-    changes = (
-        f"{scores.spanning_changes} of the {scores.forecasts} forecasts {ahead} period(s) ahead span a recorded change "
-        "of control, which a forecast is not told of."
-    )
-    if (coverage := scores.coverage_95_unchanged) is None:
-        return f"{changes} So their misses cannot show whether the bands are too narrow."
-    others = f"{changes} Of the others, {coverage:.0%} are in the 95% band"
-    return (
-        f"{others}. {narrow}" if coverage < _LEAST_COVERAGE else f"{others}, so they do not show it to be too narrow."
-    )
-
-
-def backtest_table(scores: Mapping[str, Scores]) -> Table:
-    rows = [
-        [ahead, str(s.steps), str(s.forecasts), number(s.relative_wis), f"{s.coverage_50:.0%}", f"{s.coverage_95:.0%}"]
-        for ahead, s in scores.items()
-    ]
-    remarks = ["A relative WIS under 1 beats persistence, which repeats the last period. Lower is better."]
-    if lost := [ahead for ahead, s in scores.items() if s.relative_wis is None or not s.relative_wis < 1]:
-        remarks.append(f"The model does not beat it {', '.join(lost)} period(s) ahead: do not trust advice that far.")
-    remarks += [_coverage_remark(ahead, s) for ahead, s in scores.items() if s.coverage_95 < _LEAST_COVERAGE]
-    if min(s.forecasts for s in scores.values()) < _FEW_FORECASTS:
-        remarks.append("So few forecasts say little.")
-    header = ["periods ahead", "steps", "forecasts", "relative WIS", "in the 50% band", "in the 95% band"]
-    return Table("Forecasts from each past date", header, rows, remarks)

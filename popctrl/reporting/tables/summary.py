@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from popctrl.core.bound_labels import Bounded
-from popctrl.reporting.tables.advice import advice_tables, backtest_table
+from popctrl.reporting.tables.advice import advice_tables
+from popctrl.reporting.tables.backtest import backtest_table
 from popctrl.reporting.tables.cells import Table, interval_remarks, marked, number, violation_remarks, with_interval
 from popctrl.reporting.tables.fit import fit_table
 from popctrl.reporting.tables.searches import SEARCH_WORDS, search_remarks
