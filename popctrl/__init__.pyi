@@ -79,6 +79,7 @@ from .optimizers.mirror_descent import AdaptiveMirrorDescent as AdaptiveMirrorDe
 from .optimizers.mirror_descent import MirrorDescent as MirrorDescent
 from .policies.base import Policy as Policy
 from .policies.best_response import BestResponse as BestResponse
+from .policies.dp.policy import DynamicProgramming as DynamicProgramming
 from .policies.estimated import Estimated as Estimated
 from .policies.fixed import LQR as LQR
 from .policies.fixed import ConstantPolicy as ConstantPolicy

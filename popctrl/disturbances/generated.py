@@ -9,9 +9,12 @@ import torch
 
 from popctrl.core import validate
 from popctrl.core.errors import PopctrlError
+from popctrl.core.randomness import stream
 from popctrl.core.shapes import VectorLike
-from popctrl.disturbances.base import Disturbance, Shocks
+from popctrl.disturbances.base import Disturbance, ShockLaw, Shocks
 from popctrl.dynamics.base import Dynamics, checked_state
+
+_SAMPLE = 2**16  # the shocks that stand for a continuous law
 
 
 class _Generated(Disturbance):
@@ -27,6 +30,11 @@ class _Generated(Disturbance):
     def _at_every_step(self, w: np.ndarray) -> Shocks:
         """Return the shocks with the values `w` and the same strength at every step."""
         return torch.full((len(w),), self.gamma, dtype=torch.float64), torch.from_numpy(w)
+
+    def _sampled_law(self) -> ShockLaw:
+        """Return a large sample of the shocks, from a stream that no run draws from."""
+        gamma, w = self(_SAMPLE, stream(0, "shock law"))
+        return ShockLaw(gamma, w, torch.full_like(gamma, 1 / _SAMPLE))
 
 
 class BernoulliDisturbance(_Generated):
@@ -44,6 +52,10 @@ class BernoulliDisturbance(_Generated):
     def forward(self, horizon: int, rng: np.random.Generator) -> Shocks:
         return torch.from_numpy(self.gamma * (rng.random(horizon) < self.probability)), self.w.expand(horizon, -1)
 
+    def shock_law(self) -> ShockLaw:
+        chances = self.w.new_tensor([1 - self.probability, self.probability])
+        return ShockLaw(self.w.new_tensor([0, self.gamma]), self.w.expand(2, -1), chances)
+
 
 class UniformDisturbance(_Generated):
     """At each step a share `gamma` is replaced by w, which has uniform random entries, divided by their sum."""
@@ -51,6 +63,9 @@ class UniformDisturbance(_Generated):
     def forward(self, horizon: int, rng: np.random.Generator) -> Shocks:
         draws = 1 - rng.random((horizon, self.size))
         return self._at_every_step(draws / draws.sum(1, keepdims=True))
+
+    def shock_law(self) -> ShockLaw:
+        return self._sampled_law()
 
 
 class DirichletDisturbance(_Generated):
@@ -64,6 +79,9 @@ class DirichletDisturbance(_Generated):
 
     def forward(self, horizon: int, rng: np.random.Generator) -> Shocks:
         return self._at_every_step(rng.dirichlet(np.full(self.size, self.concentration), horizon))
+
+    def shock_law(self) -> ShockLaw:
+        return self._sampled_law()
 
 
 class SinusoidDisturbance(_Generated):
@@ -85,6 +103,9 @@ class SinusoidDisturbance(_Generated):
     def forward(self, horizon: int, rng: np.random.Generator) -> Shocks:
         wave = self.amplitude * np.sin(2 * math.pi * np.arange(1, horizon + 1) / self.period)
         return self._at_every_step(wave[:, None] + self.noise * rng.normal(size=(horizon, self.size)))
+
+    def shock_law(self) -> ShockLaw | None:
+        return None if self.amplitude else self._sampled_law()
 
 
 class ImpulseDisturbance(_Generated):

@@ -29,6 +29,8 @@ class Adversary(Composite):
     ones. A deterministic policy that meets them in such a run repeats the rehearsal, and pays the most at every step.
     """
 
+    is_adversarial = True  # a policy that must not see the future refuses to be told such a cost
+
     def __init__(
         self,
         costs: Sequence[CostLike],

@@ -22,6 +22,7 @@ from popctrl.dynamics.schedules import predict, values_at
 from popctrl.estimators.base import Estimator
 from popctrl.policies.base import Policy
 from popctrl.policies.best_response import BestResponse
+from popctrl.policies.dp.policy import DynamicProgramming
 from popctrl.policies.gpc.disturbance_action import DisturbanceAction
 from popctrl.policies.guard.guarded import Guarded
 from popctrl.policies.mpc.planner import Planner
@@ -84,7 +85,7 @@ def _use_by(part: Policy | Estimator) -> Use:
         return Use.SEARCH
     if isinstance(part, DisturbanceAction):
         return Use.AGAIN if is_overridden(part, "gradient", DisturbanceAction) else Use.AGAIN | Use.GRADIENTS
-    return Use.ENSEMBLE if isinstance(part, Guarded | Estimator) else Use.ONCE
+    return Use.ENSEMBLE if isinstance(part, Guarded | Estimator | DynamicProgramming) else Use.ONCE
 
 
 def _models_and_costs(module: nn.Module) -> list[nn.Module]:

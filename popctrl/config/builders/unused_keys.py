@@ -19,6 +19,7 @@ from popctrl.dynamics.schedules import described_inputs, read_by_inputs
 from popctrl.experiments.experiment import Experiment
 from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
+from popctrl.policies.dp.policy import DynamicProgramming
 from popctrl.policies.estimated import find_estimated
 from popctrl.policies.fixed import ConstantPolicy, LinearPolicy
 from popctrl.policies.gpc.disturbance_action import DisturbanceAction
@@ -203,7 +204,7 @@ def _consults_the_model(policy: Policy) -> bool:
 def _may_plan(policy: Policy) -> bool:
     """Return whether the policy holds a planner, or a plugin, which may read the limits as it likes."""
     parts = [type(part) for part in policy.modules() if isinstance(part, Policy)]
-    return any(part is Planner or not part.__module__.startswith("popctrl.") for part in parts)
+    return any(part in (Planner, DynamicProgramming) or not part.__module__.startswith("popctrl.") for part in parts)
 
 
 def _reads_parameters(policy: Policy) -> bool:

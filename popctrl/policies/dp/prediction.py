@@ -1,0 +1,70 @@
+"""The solved problem, with the cost that it predicts and the warnings that it calls for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from popctrl.core.notes import warn
+from popctrl.policies.dp.coordinates import States
+from popctrl.policies.dp.population import Rows
+from popctrl.policies.dp.refinement import Trials, solve
+from popctrl.policies.dp.solution import Solution
+from popctrl.policies.dp.statement import Statement
+
+_LARGE_ERROR = 0.02  # of the predicted cost
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """A solution, with its expected `cost` from the starts, and the `error` of that against a coarser grid."""
+
+    statement: Statement
+    solution: Solution
+    trials: Trials
+    cost: float
+    error: float
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def decide(self, decision: int, states: States) -> tuple[Rows, int]:
+        """Return the control at each state, and how many of the states lie beyond the grid."""
+        solution, names = self.solution, self.statement.dynamics.control_names
+        if not len(states):
+            return np.empty((0, len(names))), 0
+        distinct, places = np.unique(states, axis=0, return_inverse=True) if len(states) > 1 else (states, [0])
+        controls = solution.decide(decision, distinct).controls
+        for k in solution.control_grid.is_at_open_end(controls):
+            warn(
+                f"dynamic programming holds {names[k]} at the end of the range that it tried, and a further value may "
+                f"be better, or the cost may fall without end. Bound it with limits.lower.{names[k]} and limits.upper."
+            )
+        points = solution.coordinates.points(states)
+        return controls[places], int((solution.grid.is_beyond(points) & np.isfinite(points)).any(-1).sum())
+
+
+@torch.no_grad()
+@np.errstate(invalid="ignore", over="ignore")
+def predicted(statement: Statement, first: int, starts: States) -> Prediction:
+    """Solve the problem for runs whose first decision is at the step `first`, and warn of what is doubtful."""
+    problem, size, outcomes = statement.sized_problem(first)
+    if statement.population is not None and problem.chance.population is None:
+        warn(
+            f"dynamic programming takes the population of {statement.population:,} as infinite, as its possible steps "
+            "are too many to list. It reacts to the chance among individuals, but does not plan for it."
+        )
+    refined = solve(problem, starts, size, outcomes, statement.ranges)
+    at_start = refined.solution.decide(0, starts)
+    cost, error = float(at_start.cost.mean()), float(np.abs(at_start.cost - refined.coarse_cost).mean())
+    if error > _LARGE_ERROR * abs(cost) + _ROUNDING:
+        warn(
+            f"the grid of dynamic programming is coarse for this problem: it predicts a cost of {cost:.5g}, and one "
+            f"with half the nodes a side predicts {refined.coarse_cost.mean():.5g}. The policy may be far from the "
+            f"best. Set policy.resolution={2 * statement.resolution:g}, or compare it with policy=mpc."
+        )
+    if at_start.excess is not None and at_start.excess.max() > _ROUNDING:
+        warn(
+            "dynamic programming finds no way on its grid to keep the limits on states, with their margin. It passes "
+            "them as little as it can, whatever that costs."
+        )
+    return Prediction(statement, refined.solution, refined.trials, cost, error)

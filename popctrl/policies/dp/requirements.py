@@ -1,0 +1,57 @@
+"""What dynamic programming refuses before it begins, each with the way out."""
+
+from collections.abc import Sequence
+
+from popctrl.constraints.limits import ON_STATES, Limits
+from popctrl.core.errors import PopctrlError
+from popctrl.costs.base import Cost
+
+MOST_AXES = 3
+USE_MPC = "Use policy=mpc"
+_NARROWEST_TARGET = 0.002  # of the target's own size
+
+
+def require_few(what: str, names: Sequence[str]) -> None:
+    """Refuse more than three free states, or more than three continuous controls."""
+    if len(names) > MOST_AXES:
+        shown = ", ".join(names[:6]) + ", ..." * (len(names) > 6)
+        raise PopctrlError(
+            f"dynamic programming takes up to {MOST_AXES} {what}, and this problem has {len(names)} ({shown}). "
+            f"{USE_MPC}, which has no such limit."
+        )
+
+
+def require_keepable(limits: Limits, sources_of_chance: Sequence[str]) -> None:
+    """Refuse a limit that the policy could not keep. `sources_of_chance` are those that it takes a mean over."""
+    keys = limits.in_force()
+    for key in keys:
+        if key == "dwell" or key.startswith("change."):
+            raise PopctrlError(
+                f"dynamic programming cannot keep limits.{key}, as the last control is no part of its state. "
+                f"{USE_MPC}, or slow the decisions with limits.hold."
+            )
+    if limits.risk is not None:
+        raise PopctrlError(
+            f"dynamic programming cannot keep limits.risk, as it takes the state for known. {USE_MPC}, or drop the key."
+        )
+    if sources_of_chance and (on_states := [key for key in keys if key.startswith(ON_STATES)]):
+        raise PopctrlError(
+            f"dynamic programming cannot keep limits.{on_states[0]} for certain under {sources_of_chance[0]}. "
+            "Put a price on it in a formula's cost instead, as in + 100 * max(I - 0.1, 0), or use policy=mpc, which "
+            "keeps a ceiling or a floor with the chance that limits.risk gives."
+        )
+    for name, (low, high) in limits.final.items():
+        if high - low < _NARROWEST_TARGET * limits.unit(name, low) < float("inf"):
+            raise PopctrlError(
+                f"dynamic programming cannot hit limits.final.{name}, which is narrower than a grid can tell. "
+                f"{USE_MPC}, or widen the target."
+            )
+
+
+def require_fair(cost: Cost) -> None:
+    """Refuse a cost whose weights are an adversary's choices, as to be told them is to see the future."""
+    if any(getattr(part, "is_adversarial", False) is True for part in cost.modules()):
+        raise PopctrlError(
+            "dynamic programming is told its cost in advance, and would so learn what the adversary will choose. "
+            "Use policy=guarded or a GPC, or give policy.nominal_cost a cost of its own."
+        )
