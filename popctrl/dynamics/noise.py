@@ -2,7 +2,8 @@
 
 A *draw* is a vector of independent standard normal numbers, which is all the chance in one step. A formula's `normal`
 is one of them, and its `uniform` is the normal distribution function at another. Each entry of each parameter has
-numbers of its own. The model holds only the formulas, so a policy that is given it learns nothing of a run's draws.
+numbers of its own, except in a stochastic matrix, whose columns would then not sum to 1.
+The model holds only the formulas, so a policy that is given it learns nothing of a run's draws.
 """
 
 import math
@@ -20,11 +21,12 @@ from popctrl.core.errors import SettingError
 from popctrl.core.notes import warn
 from popctrl.core.randomness import stream
 from popctrl.dynamics.base import Dynamics, metadata, set_metadata
-from popctrl.dynamics.parameters import parameters_of, step_length
+from popctrl.dynamics.parameters import parameters_of, range_of, step_length, substep_count
 from popctrl.dynamics.schedules import Model, Schedules, first_misfit, has_effect, schedules, times
 from popctrl.formulas.formula import Formula, Names
 
 NORMAL, UNIFORM = DRAWS = ("normal", "uniform")
+_FIXED = ("dt", "substeps", "initial_state")
 Draws = Float[Tensor, "*batch n k"]
 
 
@@ -33,7 +35,9 @@ def with_noise(dynamics: Model, noise: Mapping[str, Any] | None) -> Model:
 
     A formula reads the parameters' own values, `time`, and the draws `normal` (standard) and `uniform` (from 0 to 1).
     The own value of an input is that of its schedule. Each parameter has draws of its own, and so has each entry of an
-    array. Hand the copy to the scenario, which makes the draws, and to the policies, which learn only the formulas.
+    array. The entries of a stochastic matrix share theirs. None in the place of a formula takes that noise away.
+
+    Hand the copy to the scenario, which makes the draws, and to the policies, which learn only the formulas.
     A plain call of the model, and `roll_out`, draw nothing: they use the parameters' own values.
 
     Examples:
@@ -41,9 +45,12 @@ def with_noise(dynamics: Model, noise: Mapping[str, Any] | None) -> Model:
         >>> noisy = with_noise(SIR(beta=0.3), {"beta": "beta * exp(0.1 * normal)"})
     """
     model = copy_of(dynamics)
-    known = {name: value for name, value in parameters_of(model).items() if name not in ("dt", "substeps")}
+    known = {name: value for name, value in parameters_of(model).items() if name not in _FIXED}
     for name, source in validate.mapping("noise", noise).items():
         own, key = known[validate.choice("noise", name, known)], f"noise.{name}"
+        if source is None:
+            set_metadata(model, noise={other: kept for other, kept in metadata(model).noise.items() if other != name})
+            continue
         fitting = [other for other, value in known.items() if value.shape in ((), own.shape)]
         formula = Formula.of(key, source, Names([*fitting, "time", "dt", *DRAWS]))
         if not (drawn := _kinds(formula)):
@@ -78,6 +85,15 @@ def shape_of(dynamics: Dynamics, name: str) -> torch.Size:
     return torch.as_tensor(getattr(dynamics, name)).shape
 
 
+def shares_draws(dynamics: Dynamics, name: str) -> bool:
+    """Return whether all entries of a noisy parameter have the same draws, as those of a stochastic matrix do."""
+    return isinstance(range_of(dynamics, name), str)
+
+
+def _draw_shape(dynamics: Dynamics, name: str) -> list[int]:
+    return [1 if shares_draws(dynamics, name) else size for size in shape_of(dynamics, name)]
+
+
 def _kinds(formula: Formula) -> list[str]:
     return [kind for kind in DRAWS if kind in formula.names]
 
@@ -85,7 +101,9 @@ def _kinds(formula: Formula) -> list[str]:
 def _parts(dynamics: Dynamics) -> dict[tuple[str, str], int]:
     """Return how many numbers of a draw belong to each parameter's `normal` and `uniform`, in their order."""
     formulas = metadata(dynamics).noise.items()
-    return {(name, kind): math.prod(shape_of(dynamics, name)) for name, formula in formulas for kind in _kinds(formula)}
+    return {
+        (name, kind): math.prod(_draw_shape(dynamics, name)) for name, formula in formulas for kind in _kinds(formula)
+    }
 
 
 def draw_size(dynamics: Dynamics) -> int:
@@ -143,8 +161,9 @@ def noisy_values(dynamics: Dynamics, draws: Draws, first_step: int = 1, own: Sch
     parts, found = _parts(dynamics), {}
     numbers = dict(zip(parts, draws.split(list(parts.values()), -1), strict=True)) if parts else {}
     for name, formula in metadata(dynamics).noise.items():
-        shape = (*draws.shape[:-1], *shape_of(dynamics, name))
-        values = {kind: numbers[name, kind].reshape(shape) for kind in _kinds(formula)}
+        lead = draws.shape[:-1]
+        values = {kind: numbers[name, kind].reshape(*lead, *_draw_shape(dynamics, name)) for kind in _kinds(formula)}
+        values = {kind: each.expand(*lead, *shape_of(dynamics, name)) for kind, each in values.items()}
         if UNIFORM in values:
             values[UNIFORM] = torch.special.ndtr(values[UNIFORM])
         read = read_values(dynamics, name, first_step, draws.shape[-2], own)
@@ -159,8 +178,13 @@ def require_in_range(dynamics: Dynamics, values: Schedules, first_step: int = 1,
         steps = drawn.shape[drawn.ndim - len(shape) - 1]
         if misfit := first_misfit(dynamics, name, drawn.detach().reshape(-1, *shape)):
             place, shown, wanted = misfit
+            most = range_of(dynamics, name)[1]  # a rate of SIR may be as great as its substeps
+            is_rate = hasattr(dynamics, "substeps") and isinstance(most, float) and most == substep_count(dynamics)
+            is_too_fast = is_rate and bool(drawn.max() > substep_count(dynamics))
             raise SettingError(
                 f"noise.{name}",
                 f"is {shown} at step {first_step + place % steps} of {batch} {place // steps}; the model takes "
-                f"{wanted}. No draw is clipped, so keep the formula within that range, as with exp, min or max.",
+                f"{wanted}. No draw is clipped, so keep the formula within that range, as with exp, min or max."
+                + " A rate may be greater under more dynamics.substeps."
+                * is_too_fast,
             )

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.dynamics.base import Dynamics, metadata
-from popctrl.dynamics.noise import NORMAL, UNIFORM, draw_size, noisy_values, read_values, shape_of
+from popctrl.dynamics.noise import NORMAL, UNIFORM, draw_size, noisy_values, read_values, shape_of, shares_draws
 from popctrl.dynamics.schedules import Schedules
 from popctrl.formulas.formula import Formula
 
@@ -37,7 +37,7 @@ def noise_nodes(
         count: the most nodes for one noisy number. One with fewer possible values gets just those, and is exact.
             From 4 nodes on, the first three moments of each number are those of its formula.
         most: the most nodes in all. Several numbers get the product of their rules, with a smaller `count` if need be.
-            If even 4 each are too many, the nodes are `most` fixed Sobol points.
+            If even 4 each are too many, or a stochastic matrix is noisy, the nodes are `most` fixed Sobol points.
 
     >>> from popctrl import SIR
     >>> from popctrl.dynamics.noise import with_noise
@@ -46,7 +46,8 @@ def noise_nodes(
     ([0.0, 0.5], [0.1, 0.9])
     """
     entries = {name: _entries(dynamics, name, step) for name in metadata(dynamics).noise}
-    for each in range(count, min(count, 4) - 1, -1):
+    are_independent = not any(shares_draws(dynamics, name) for name in entries)
+    for each in range(count, min(count, 4) - 1, -1) if are_independent else ():
         rules = [_rule(*entry, each) for of_one in entries.values() for entry in of_one]
         if math.prod(len(nodes) for nodes, _ in rules) <= most:
             columns, weights = _product(rules)

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.noise import has_noise
 from popctrl.dynamics.non_negative import after_shock
 from popctrl.native.checking import reject
 from popctrl.native.graph import Unsupported
@@ -22,6 +23,7 @@ _TOLERANCE, _IN_FLOAT32 = 1e-9, 1e-4  # relative to the largest entry of each ro
 _SMALLEST_SCALE = 1e-3
 OF_GRADIENTS = 100  # how much wider the tolerance of a gradient is, whose terms may nearly cancel
 _GRADIENT_STEPS = 8
+_FEW_ROWS, _MOST_CALLS = 256, 2048
 ROWS_A_CALL = 2**16  # more are split among several calls, to bound the memory
 Rows = Float[Tensor, "rows size"]
 
@@ -71,21 +73,41 @@ def agree(found: Tensor, plain: Tensor, tolerance: float) -> bool:
 
 
 def holds_plainly(
-    dynamics: Dynamics, x: Rows, u: Rows, parameters: Mapping[str, Tensor], test: Callable[[Rows], bool]
+    dynamics: Dynamics, x: Rows, u: Rows, parameters: Mapping[str, Tensor], test: Callable[[Rows, slice], bool]
 ) -> bool:
-    """Return whether f(x, u) by plain torch passes the test. Each parameter has a value for each row.
+    """Return whether f(x, u) by plain torch passes the test, which is told the rows that it is given.
 
-    A model need not take a batch of values for a parameter, and one that is made of formulas takes a number's values
-    as a column. If neither call passes the test, the rows that share their parameters get a call of their own, as they
-    do in the plain loop.
+    Each parameter has a value for each row. A model need not take a batch of values for a parameter, and one that is
+    made of formulas takes a number's values as a column. If neither call passes the test, the rows that share their
+    parameters get a call of their own, as they do in the plain loop. Under noise that is each row, so some are tried.
     """
     columns = {name: values.unsqueeze(-1) for name, values in parameters.items() if values.ndim == 1}
     has_matrices = any(values.ndim > 2 for values in parameters.values())  # torch warns of `A.T` on a batch of those
+
+    def passes(batched: Mapping[str, Tensor], rows: slice) -> bool:
+        model = with_parameters(dynamics, {name: values[rows] for name, values in batched.items()})
+        return test(model(x[rows], u[rows]), rows)
+
     for batched in [] if has_matrices else [parameters, {**parameters, **columns}][: 1 + bool(columns)]:
         with suppress(Exception):
-            if test(with_parameters(dynamics, batched)(x, u)):
+            # A form that the model does not take may broadcast to a square of the rows, so a few go first.
+            is_tried = not parameters or len(x) <= _FEW_ROWS or passes(batched, _spread(len(x), _FEW_ROWS))
+            if is_tried and passes(batched, slice(None)):
                 return True
-    return bool(parameters) and test(by_groups(type(dynamics).__call__, dynamics, x, u, parameters))
+    if not parameters:
+        return False
+    is_noisy = any(isinstance(part, Dynamics) and has_noise(part) for part in dynamics.modules())
+    rows = _spread(len(x), _MOST_CALLS) if is_noisy else slice(None)
+    some = {name: values[rows] for name, values in parameters.items()}
+    return test(by_groups(type(dynamics).__call__, dynamics, x[rows], u[rows], some), rows)
+
+
+def _spread(count: int, most: int) -> slice:
+    """Return at most so many of `count` rows. Their stride is a prime, so as not to keep to a few steps of a run."""
+    stride = -(-count // most)
+    while any(stride % divisor == 0 for divisor in range(2, stride)):
+        stride += 1
+    return slice(None, None, stride)
 
 
 def by_groups(
@@ -116,8 +138,9 @@ def _follow(problem: Problem, states: Path, chosen: Tensor) -> bool:
     shock, tolerance = (problem.gamma[row, t], problem.inflow[row, t]), tolerance_of([problem.dynamics], x)
     is_lost = ~x.isfinite().all(-1, keepdim=True)  # what follows an overflow may differ in which entries are NaN
 
-    def test(predicted: Rows) -> bool:
-        return agree(after, after.where(is_lost, after_shock(problem.dynamics, predicted, *shock)), tolerance)
+    def test(predicted: Rows, rows: slice) -> bool:
+        plain = after_shock(problem.dynamics, predicted, *(part[rows] for part in shock))
+        return agree(after[rows], after[rows].where(is_lost[rows], plain), tolerance)
 
     parameters = {name: schedule[row, t] for name, schedule in problem.schedules.items()}
     return holds_plainly(problem.dynamics, x, u, parameters, test)

@@ -126,8 +126,9 @@ class StepCheck:
         """Return the model or the cost's terms, if plain torch does not give these next states or these costs."""
         dynamics = self._scenario.dynamics
 
-        def leads_there(predicted: State) -> bool:
-            return after is None or agree(after, after_shock(dynamics, predicted, *shock), tolerance_of([dynamics], x))
+        def leads_there(predicted: State, rows: slice) -> bool:
+            plain = after_shock(dynamics, predicted, *(part[rows] for part in shock))
+            return after is None or agree(after[rows], plain, tolerance_of([dynamics], x))
 
         if after is not None and not holds_plainly(dynamics, x, u, parameters, leads_there):
             return [dynamics]

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 import torch
 from scipy.stats import norm
+from support import close, shipped
 
 from popctrl import SIR, Dynamics, Equations, PopctrlError, with_inputs
-from popctrl.dynamics.noise import draw, draw_size, draws_of_run, has_noise, noisy_values, with_noise
+from popctrl.dynamics.noise import draw, draw_size, draws_of_run, has_noise, noisy_values, require_in_range, with_noise
 from popctrl.dynamics.quadrature import mean_values, noise_nodes
 from popctrl.rollout.by_row import by_row
+from popctrl.rollout.verification import agree, holds_plainly
 
 
 def stock(formula, **more):
@@ -91,6 +93,46 @@ def test_every_entry_and_kind_has_draws_of_its_own():
     assert together.std(0).tolist() == pytest.approx([12**-0.5, 1, 1, 1], rel=0.05)
     alone = draws_of_run(with_noise(Patches(), {"local": "normal"}), 5, 2, 7)
     assert draws_of_run(model, 9, 3, 7)[:2, :5, 1:].equal(alone)
+
+
+def test_a_stochastic_matrix_has_one_draw():
+    model = with_noise(shipped("simplex_lds"), {"A": "where(uniform < 0.1, 1/3, A)"})
+    drawn = noisy_values(model, draw(model, [200], np.random.default_rng(0)))
+    require_in_range(model, drawn)
+    assert draw_size(model) == 1 and len(drawn["A"].unique(dim=0)) == 2
+    values, weights = noise_nodes(model)
+    require_in_range(model, values)
+    close(torch.tensordot(weights, values["A"], 1), 0.9 * model.A + 0.1 / 3, 1e-3)
+    close(mean_values(model, 1, 1)["A"][0], 0.9 * model.A + 0.1 / 3, 1e-12)
+
+
+def test_none_takes_noise_away():
+    assert not has_noise(with_noise(stock("normal"), {"z": None}))
+
+
+def test_a_rate_beyond_the_substeps_has_its_way_out():
+    with pytest.raises(PopctrlError, match=r"is 1\.5 at step 2 of draw 0.*more dynamics\.substeps"):
+        require_in_range(SIR(), {"beta": torch.tensor([0.5, 1.5])})
+
+
+@pytest.mark.parametrize(
+    "model", [stock("normal"), with_noise(Patches(), {"local": "normal"})], ids=["column", "array"]
+)
+def test_a_check_of_many_rows_makes_no_square_of_them_and_finds_a_wrong_step(model, monkeypatch):
+    plain = type(model).forward
+
+    def forward(self, x, u):
+        sizes.append((after := plain(self, x, u)).numel())
+        return after
+
+    values = noisy_values(model, draw(model, [600], np.random.default_rng(0)))
+    x, u, sizes = torch.ones(600, len(model.state_names)).double(), torch.zeros(600, 1).double(), []
+    after = by_row(model, x, u, values)
+    monkeypatch.setattr(type(model), "forward", forward)
+    assert holds_plainly(model, x, u, values, lambda found, rows: agree(found, after[rows], 1e-12))
+    assert max(sizes) < 600**2
+    after[301] += 1
+    assert not holds_plainly(model, x, u, values, lambda found, rows: agree(found, after[rows], 1e-12))
 
 
 @pytest.mark.parametrize("compiles", [True, False])
