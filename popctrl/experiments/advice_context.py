@@ -48,7 +48,8 @@ def add_context(found: NextControl, advice: Advice, outputs: OutputMap) -> None:
     found.in_people = found.shares * (found.population is not None)
     found.bounds = {bound.label: level for bound, level in limits.state_bounds.levels.items()}
     found.back_within, found.focus = _back_within(advice, outputs), _focus(advice, outputs)
-    found.place, found.policy = ", ".join(records.selection.values()) or None, advice.policy
+    labels = (f"{column} {label}" if label.isdigit() else label for column, label in records.selection.items())
+    found.place, found.policy = ", ".join(labels) or None, advice.policy
     found.today, found.end = decision(advice, 0, records.controls[-1]), _start(advice, advice.steps_planned)
     found.idle = dict(zip(dynamics.control_names, idle_control(dynamics).tolist(), strict=True))
     found.complement = limit_hints(dynamics, limits).complement

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from popctrl.core.bound_labels import Bounded
 from popctrl.core.notes import note, warn
+from popctrl.core.shapes import State
+from popctrl.costs.base import Mixture, known_to
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, metadata
 from popctrl.dynamics.observables import GUARD_ADVICE
@@ -43,6 +45,22 @@ def warn_of_sure_parameters(dynamics: Dynamics, today: Estimate) -> None:
         "the bands take every parameter as exact, so they may be far too narrow. "
         f"Add {source} {key}, or name in estimator.drift those that change."
     )
+
+
+def warn_of_costly_idle_tier(scenario: Scenario, past: int, now: State) -> None:
+    """Warn if the tier that stands for no intervention costs more than another, as when tiers are listed upward."""
+    dynamics, allowed = scenario.dynamics, scenario.dynamics.control_set
+    if not scenario.limits.one_of or allowed.min_strength < allowed.max_strength or dynamics.idle_control is not None:
+        return
+    tiers, names = allowed.max_strength * torch.eye(allowed.size).to(now), dynamics.control_names
+    weights, known = scenario.cost_weights[0, past : past + 1], known_to(scenario.terms, dynamics, past + 1, 1)
+    with torch.no_grad():
+        costs = Mixture(scenario.terms, weights, known)(now.expand(allowed.size, 1, -1), tiers.unsqueeze(1))[:, 0]
+    if (costs[:-1] < costs[-1]).all():
+        warn(
+            f"the dearest tier, {names[-1]}, is taken to mean no intervention, as it is listed last. So doing nothing, "
+            "and any time for which the table names no tier, is not to be trusted. List the mildest tier last."
+        )
 
 
 def warn_of_faded_weights(scenario: Scenario, past: int) -> None:

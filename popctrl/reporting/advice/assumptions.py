@@ -12,7 +12,8 @@ from popctrl.storage.configs import Document, leaves
 # The words by which a warning says that the estimate, or its bands, may be far off.
 _DISTRUST = re.compile("not to be trusted|may be incomplete|far too narrow")
 _FIRST_CLAUSE = re.compile(r"[.:] |\n|, least of all|, and neither")
-_MOST_SETTINGS, _LONGEST_VALUE = 14, 70
+_MOST_SETTINGS, _LONGEST_VALUE = 24, 70
+_NO_ASSUMPTIONS = ("states", "initial", "substeps", "method", "check_step", "on_simplex")  # advice has its own start
 _PLAIN_LIMITS = {"hold": 1, "dwell": 1, "margin": 0.01}
 
 
@@ -43,8 +44,9 @@ class SortedNotes:
 
 def as_configured(config: Document) -> Iterator[str]:
     """Yield a sentence each on the model, the reports, the cost and the limits, as the config sets them."""
-    for key, subject in (("dynamics", "The model"), ("cost", "The cost, which the plan is judged by,")):
+    for key, subject in (("dynamics", "The model"), ("cost", "The cost")):
         if isinstance(section := config.get(key), dict):
+            section = {key: value for key, value in section.items() if key not in _NO_ASSUMPTIONS}
             name, given = str(section.get("_target_")).removeprefix("popctrl."), _settings(section)
             yield f"{subject} is {name}{f', with {given}' * bool(given)}."
     limits = {key: value for key, value in (config.get("limits") or {}).items() if value != _PLAIN_LIMITS.get(key)}

@@ -12,6 +12,7 @@ from popctrl.reporting.tables.cells import Table
 from popctrl.storage.summary import Results
 
 _MOST_FLAGS = 4
+_NO_CONTROLS = "No control column was given"  # how the reader's note begins
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,10 @@ class FirstScreen:
         sureness = reasons.sureness(results, advice)
         if not bounds_of(results, advice) and advice.end is not None:  # an older summary may lack a bound that is kept
             sureness.append("No ceiling was set.")
+        if advice.today is not None and any(note.text.startswith(_NO_CONTROLS) for note in notes):
+            sureness.append(
+                f"The table has no column of measures, so today counts as {wording.measures(advice, advice.today)}."
+            )
         if ordered.warnings:
             sureness.append(f"See {so_many(len(ordered.warnings), 'warning')} below.")
         return cls(

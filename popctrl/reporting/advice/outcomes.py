@@ -43,6 +43,13 @@ def risk_of(course: PolicyTotals, bound: Bounded) -> float:
     return course.passing.get(bound.label, float(any(each.limit == bound.key for each in course.violations)))
 
 
+def median_peak(course: PolicyTotals, name: str) -> float | None:
+    """Return the ensemble's median peak, or without an ensemble that of the one projection. None is not finite."""
+    if course.expected_cost is None:
+        return course.peak.get(name)
+    return course.peak_bands[name][2] if name in course.peak_bands else None
+
+
 def accepted_risk(advice: NextControl) -> float:
     return _LIKELY if advice.risk is None else advice.risk
 
@@ -84,6 +91,8 @@ def _course_cell(advice: NextControl, name: str, course: PolicyTotals) -> Cell:
         details.append(in_sequence(advice, plan, most=2))
     elif name == "keeping_measures" and advice.today is not None:
         details.append(wording.measures(advice, advice.today))
+    elif name == "doing_nothing" and advice.plan and advice.plan[0].tier and advice.idle:
+        details.append(max(advice.idle, key=advice.idle.__getitem__))
     if broken := other_broken_limits(course):
         details.append(f"breaks {wording.listed(broken[:3])}")
     label = course_label(name)
@@ -97,9 +106,9 @@ def _risk_cell(advice: NextControl, course: PolicyTotals, bound: Bounded) -> Cel
 
 
 def _peak_cell(advice: NextControl, course: PolicyTotals, name: str) -> Cell:
-    """Write the ensemble's median peak with its 95% band, or without an ensemble the peak of the one projection."""
+    if (peak := median_peak(course, name)) is None:
+        return Cell("not finite")
     if bands := course.peak_bands.get(name):
         (_, low, high), _ = wording.amounts(advice, name, [bands[2], bands[0], bands[-1]])
-        return Cell(wording.amount(advice, name, bands[2]), f"{low} to {high}")
-    is_finite = name in course.peak and course.expected_cost is None
-    return Cell(wording.amount(advice, name, course.peak[name]) if is_finite else "not finite")
+        return Cell(wording.amount(advice, name, peak), f"{low} to {high}")
+    return Cell(wording.amount(advice, name, peak))

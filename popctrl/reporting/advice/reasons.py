@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from popctrl.core.bound_labels import Bounded
 from popctrl.reporting.advice import wording
-from popctrl.reporting.advice.outcomes import accepted_risk, bounds_of, other_broken_limits, risk_of
+from popctrl.reporting.advice.outcomes import accepted_risk, bounds_of, median_peak, other_broken_limits, risk_of
 from popctrl.reporting.tables.advice import costs_less, course_label, expected_cost
 from popctrl.storage.summary import NextControl, PolicyTotals, Results
 
@@ -83,11 +83,33 @@ def reason(results: Results, advice: NextControl) -> str:
             )
     ours, theirs = (wording.rounded(expected_cost(course)) for course in (advised, usual))
     if ours == theirs or not (costs_less(advised, usual) or costs_less(usual, advised)):
-        return f"The advice costs about the same as {label}."
+        return f"The advice costs about the same as {label}{_safety(results, advice)}."
     if costs_less(advised, usual):
-        return f"The advice costs less than {label}: {ours} against {theirs}, by the cost that was set."
-    broken = other_broken_limits(usual)
-    return f"The advice costs more than {label}" + f", which breaks {wording.listed(broken[:3])}" * bool(broken) + "."
+        return f"The advice costs less than {label} ({ours} against {theirs}){_safety(results, advice)}."
+    return f"The advice costs more than {label}{_gain(advice, advised, usual)}."
+
+
+def _safety(results: Results, advice: NextControl) -> str:
+    """Return the end of a sentence that says how safe the advice is, or nothing if it has no bound or may pass one."""
+    advised, bounds = results.policies[results.policy], bounds_of(results, advice)
+    bound = max(bounds, key=lambda each: risk_of(advised, each), default=None)
+    if bound is None or risk_of(advised, bound) > accepted_risk(advice):
+        return ""
+    if bound.label not in advised.passing:
+        return f", and keeps {_bound(advice, bound)}"
+    return f", and its chance of passing {_bound(advice, bound)} is {wording.chance(risk_of(advised, bound))}"
+
+
+def _gain(advice: NextControl, advised: PolicyTotals, usual: PolicyTotals) -> str:
+    """Return the end of a sentence that says what a dearer advice buys, or nothing if the summary shows no gain."""
+    if broken := other_broken_limits(usual):
+        return f", which breaks {wording.listed(broken[:3])}"
+    for name in (name for name in advice.focus if name in advice.bounds):
+        ours, theirs = (median_peak(course, name) for course in (advised, usual))
+        if ours is not None and theirs is not None and ours < theirs - _CLEARLY * abs(theirs):
+            low, high = (wording.amount(advice, name, peak) for peak in (ours, theirs))
+            return f", but lowers the peak of {wording.quantity(advice, name)} from {high} to {low}"
+    return ""
 
 
 def _percent(share: float) -> str:
@@ -159,11 +181,15 @@ def _better_courses(results: Results, advice: NextControl) -> Iterator[str]:
 
 def sureness(results: Results, advice: NextControl) -> list[str]:
     """Return what the chances allow for, and what they do not."""
-    has_bands = results.policies[results.policy].expected_cost is not None
-    if has_bands:
-        source = "noise in the reports and doubt about today's state" if advice.now_bands else "the model's own noise"
-        limit = f"The ranges allow for {source}. They take the model as right, and the plan as never revised."
-    else:
-        limit = "This is one projection, with no ranges. It takes the table as exact, and the model as right."
     policy = [f"The advice is what the policy {advice.policy} does."] * (advice.policy is not None)
-    return [*advice.assumed, limit, *policy]
+    model = "the model is otherwise right" if advice.effects else "the model is right, also about what measures do"
+    if results.policies[results.policy].expected_cost is None:
+        return [
+            f"This is one projection, with no ranges. It assumes that the table is exact, and that {model}.",
+            *advice.assumed,
+            *policy,
+        ]
+    sources = ["noise in the reports", "doubt about today's state"] * bool(advice.now_bands)
+    sources += ["the model's own noise"] * bool(results.noisy_parameters or not sources)
+    rest = f"They assume that the plan is never revised, and that {model}."
+    return [f"The ranges allow for {wording.listed(sources)}.", *advice.assumed, rest, *policy]

@@ -93,8 +93,8 @@ def level_of(advice: NextControl, bound: Bounded) -> str:
 
 
 def chance(probability: float, beside: float | None = None) -> str:
-    """Write a chance from an ensemble, which cannot show 0 or 1. It gets a decimal if it would look like `beside`."""
-    if beside is not None and probability > beside and f"{probability:.0%}" == f"{beside:.0%}":
+    """Write a chance from an ensemble, which cannot show 0 or 1. One just above `beside` gets a decimal."""
+    if beside is not None and probability > beside and (probability < 0.01 or f"{probability:.0%}" == f"{beside:.0%}"):
         return f"{probability:.1%}"
     return "under 1%" if probability < 0.01 else "over 99%" if probability > 0.99 else f"{probability:.0%}"
 

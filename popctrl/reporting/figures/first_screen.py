@@ -24,7 +24,7 @@ from popctrl.storage.summary import NextControl
 
 Steps = Float[np.ndarray, " n"]
 _BOUND, _PAST, _FORECAST = "#B3261E", "0.35", "#6B7C93"
-_HEADROOM = 1.6  # the panel's greatest height, in ceilings, lest another course dwarf the advised one
+_HEADROOM = 2  # a panel ends at so many times the ceiling, or the forecast, lest a far band or course dwarf the rest
 _LEAST_PERIODS = 8  # of the past, which is otherwise as long as the projection
 _LONGEST_TITLE = 75
 
@@ -118,12 +118,12 @@ def _draw_courses(ax: Axes, advice: Advice, quantity: _Quantity, shown: int, tol
         label = "advised" if is_advised else label
         ax.plot(steps, line, color=colour, label=label, marker="o" if len(steps) == 1 else "", **style)  # type: ignore[arg-type]
         if is_advised:
-            highest.append(line if projected is None else quantity.bands(projected)[-1, steps])
+            highest.append(line)
             if projected is not None:
                 _shade(ax, steps, quantity.bands(projected)[:, steps], colour)
     if (ceiling := told.bounds.get(quantity.name, 0) * quantity.factor) > 0:
-        needed = 1.05 * np.nanmax(np.concatenate([*highest, [0]]))
-        ax.set_ylim(top=max(1.15 * ceiling, min(ax.get_ylim()[1], max(_HEADROOM * ceiling, needed))))
+        needed = 1.15 * np.nanmax(np.concatenate([*highest, [ceiling]]))
+        ax.set_ylim(top=max(needed, min(ax.get_ylim()[1], _HEADROOM * ceiling)))
     if quantity.name in told.shares and Bounded("floor", quantity.name).label not in told.bounds:
         ax.set_ylim(bottom=0)
 
@@ -154,6 +154,9 @@ def _draw_reports(ax: Axes, advice: Advice, series: ObservedSeries, shown: int, 
         steps = forecast.period * np.arange(1, bands.shape[1] + 1)
         _shade(ax, steps, bands, _FORECAST)
         ax.plot(steps, bands[2], ".-", color=_FORECAST, label="forecast if measures stay")
+        recent = series.values[series.rows >= advice.history.steps - shown].numpy()
+        if series.values.min() >= 0 and (highest := np.nanmax([*recent, *bands[2]])) > 0:
+            ax.set_ylim(top=min(ax.get_ylim()[1], _HEADROOM * highest))
     if series.values.min() >= 0:
         ax.set_ylim(bottom=0)
     span = wording.length(series.period, told.step).removeprefix("1 ")
