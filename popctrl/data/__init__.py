@@ -12,6 +12,8 @@
 6. `time_alignment` and `controls` put each series onto the steps, and `read_summary` says what was read.
 7. `past_versions` makes the records of a table's earlier versions, on the same steps.
 
+Then `completeness` may add how much of each count is in (`filling`), as it is given or as `revisions` learns it.
+
 A "level" is a prevalence: the number in a state at one time. "Arrivals" are an incidence: the number who entered a
 state during a period.
 """

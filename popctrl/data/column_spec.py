@@ -9,6 +9,7 @@ from popctrl.core.errors import SettingError
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.observables import output_names, state_sums
 from popctrl.observations.model import require_arrivals
+from popctrl.observations.signals import followed_by_signals
 
 # The roles that a column can have. Each is named by its config key under `data`. A level is a prevalence.
 LEVEL, NEW, CUMULATIVE, CONTROL, POPULATION = "columns", "new", "cumulative", "controls", "population"
@@ -27,6 +28,7 @@ class ColumnSpec:
         terms: the columns, or formulas of columns, that are added up.
         is_observable: whether it is the level of a group or an observable, and not of a single state.
         is_count: False for the level of an observable that is no plain sum of states.
+        is_signal: whether it is a signal of unknown scale, which is read as such an observable is.
         labels: for a column that names the control in force, all the names. The series is 1 where it has this one.
     """
 
@@ -36,6 +38,7 @@ class ColumnSpec:
     is_observable: bool = False
     is_count: bool = True
     labels: tuple[str, ...] = ()
+    is_signal: bool = False
 
     @property
     def is_state_level(self) -> bool:
@@ -65,6 +68,11 @@ def column_specs(dynamics: Dynamics, given: Mapping[str, Any]) -> list[ColumnSpe
             if role in INCIDENCE:
                 require_arrivals(dynamics, role, name)
             listed = [entry] if isinstance(entry, str | int) else validate.sequence(f"{role}.{name}", entry, 1)
+            if role == LEVEL and (signal := followed_by_signals(dynamics, role, [name])):
+                if signal[name][1]:
+                    require_arrivals(dynamics, role, signal[name][0])
+                specs.append(ColumnSpec(role, name, tuple(map(str, listed)), True, is_count=False, is_signal=True))
+                continue
             spec = ColumnSpec(role, validate.choice(role, name, choices[role]), tuple(map(str, listed)))
             is_observable = role == LEVEL and name not in dynamics.state_names
             specs.append(replace(spec, is_observable=True, is_count=name in sums) if is_observable else spec)

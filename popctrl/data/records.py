@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from popctrl.core.errors import PopctrlError, SettingError
+from popctrl.data.filling import Completeness
 from popctrl.data.table_columns import TableColumn
 from popctrl.dynamics.base import Dynamics, metadata
 from popctrl.dynamics.fitted import likely_start
@@ -106,6 +107,9 @@ class Records:
             cases stands for the end of its day, so the next control is dated a day later.
         versions: the same records as they were known on earlier dates, if the table has versions.
         rows_after_end: the steps from the last row to the table's own last time, which `data.end` has left out.
+        signals: those of the `observables` that are signals of unknown scale, such as "signal_I".
+        completeness: how much of each value is in, once `with_completeness` has worked that out. The values stay as
+            the table has them.
     """
 
     times: tuple[str, ...]
@@ -127,6 +131,8 @@ class Records:
     control_lag: float = field(default=0.0, kw_only=True)
     versions: Versions | None = field(default=None, kw_only=True)
     rows_after_end: int = field(default=0, kw_only=True)
+    signals: tuple[str, ...] = field(default=(), kw_only=True)
+    completeness: Completeness | None = field(default=None, kw_only=True)
 
     @property
     def calendar(self) -> Calendar | None:
@@ -138,6 +144,18 @@ class Records:
         """The names of the states whose arrivals (incidence) are counted."""
         return () if self.arrivals is None else self.arrivals.names
 
+    @property
+    def has_only_signals(self) -> bool:
+        """Whether signals of unknown scale are all that is observed."""
+        has_others = self.arriving or len(self.observables) > len(self.signals) or self.values.isfinite().any()
+        return bool(self.signals) and not has_others
+
+    @property
+    def is_filling(self) -> bool:
+        """Whether some count is known to be incomplete, or liable to revision."""
+        found = self.completeness
+        return found is not None and bool(((found.shares != 1) | (found.log_sd > 0)).any())
+
     def head(self, rows: int) -> "Records":
         """Return the records of the first `rows` rows."""
         cut = {name: getattr(self, name) for name in ("times", "values", "totals", "controls", "spans", "gamma")}
@@ -145,6 +163,7 @@ class Records:
         new = self.arrivals and Arrivals(self.arrivals.names, self.arrivals.values[:rows], self.arrivals.spans[:rows])
         for name in ("observables", "observable_spans"):
             cut[name] = {key: whole[:rows] for key, whole in getattr(self, name).items()}
+        cut["completeness"] = self.completeness and self.completeness.head(rows)
         cut["rows_after_end"] = self.rows_after_end + len(self.times) - len(cut["times"])
         return replace(self, **cut, arrivals=new, versions=self.versions and self.versions.head(rows))
 
@@ -174,12 +193,15 @@ class Records:
     def as_states(self, dynamics: Dynamics, reports: Reports, at_once: bool = False) -> "Records":
         """Return records whose levels estimate the true states, by undoing partial and late reporting.
 
-        Each level is divided by its reporting share. Unless `at_once` is set, it is also moved back to the step that it
-        describes: by its delay, and to the middle of its period if it is a mean.
+        Each level is divided by its reporting share and its completeness. Unless `at_once` is set, it is also moved
+        back to the step that it describes: by its delay, and to the middle of its period if it is a mean.
         """
-        if reports.is_plain and self.spans is None:
+        if reports.is_plain and self.spans is None and not self.is_filling:
             return self
         values = self.values / reports.of_each("reporting", dynamics.state_names)
+        if self.completeness is not None:
+            shares = self.completeness.shares[:, : values.shape[1]]
+            values = values / shares.where(shares > 0, torch.nan)
         totals, complete = self.totals, self.values.isfinite().all(1)
         if not at_once:
             to_middle = 0 if self.spans is None else (self.spans - 1) / 2
@@ -196,7 +218,7 @@ class Records:
                 f"divided by this share, the counts of {self.times[int(over.int().argmax())]} exceed "
                 "the population. Raise the share, or check data.population.",
             )
-        return replace(self, values=values, totals=totals, spans=None)
+        return replace(self, values=values, totals=totals, spans=None, completeness=None, versions=None)
 
     def open_rows(self) -> Bool[Tensor, " rows"]:
         """Return a mask of the rows whose observations do not determine the whole state."""
@@ -233,3 +255,11 @@ def all_series(records: Records) -> tuple[Float[Tensor, "rows k"], Int[Tensor, "
         spans[:, column] = records.observable_spans.get(name, 1)
     arrivals = records.arrivals or Arrivals((), levels[:, :0], spans[:, :0])
     return torch.cat([levels, arrivals.values], 1), torch.cat([spans, arrivals.spans], 1).clamp(min=1)
+
+
+def completeness_of(records: Records) -> tuple[Float[Tensor, "rows k"], Float[Tensor, "rows k"]]:
+    """Return the share of each value of `all_series` that is in, and its relative standard deviation."""
+    if records.completeness is not None:
+        return records.completeness.shares, records.completeness.log_sd
+    zeros = torch.zeros_like(all_series(records)[0])
+    return zeros + 1, zeros

@@ -11,6 +11,7 @@ from popctrl.core.notes import note, warn
 from popctrl.core.progress import Stage, advance, during
 from popctrl.core.progress_display import shown_as
 from popctrl.core.shapes import VectorLike
+from popctrl.data.completeness import with_completeness
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, checked_state, set_metadata
 from popctrl.dynamics.fitted import require_step
@@ -18,7 +19,7 @@ from popctrl.dynamics.noise import described_noise
 from popctrl.dynamics.schedules import require_schedules, unused_parameters
 from popctrl.dynamics.signs import warn_of_negative_counts
 from popctrl.fitting.covariance import assess
-from popctrl.fitting.estimates import estimates, positive_interval, scale_estimate
+from popctrl.fitting.estimates import estimates, positive_interval, scale_estimate, signal_scales
 from popctrl.fitting.initial_state import Seed, choose_start
 from popctrl.fitting.likelihoods import (
     ASSUMPTIONS,
@@ -35,6 +36,7 @@ from popctrl.fitting.one_step import OneStepSearch, check_one_step, fit_steps, s
 from popctrl.fitting.parameter_vector import DISPERSION, INITIAL_STATE, ParameterVector, report_settings
 from popctrl.fitting.result import ONE_STEP, TRAJECTORY, Fit, mark_as_fitted, warn_unless
 from popctrl.fitting.right_truncation import warn_of_truncation
+from popctrl.fitting.signals import warn_of_signals_alone
 from popctrl.fitting.transitions import Transitions, obstacle
 from popctrl.native.checking import checked, final_answer
 from popctrl.observations.reports import Reports
@@ -78,7 +80,7 @@ def fit(
             shocks, if the states are recorded exactly. It takes gamma from the records, or else estimates it.
         shock_mean: for "one_step", the mean of w if it is known, or "uniform". By default it is estimated.
     """
-    reports = Reports() if observation is None else observation
+    records, reports = with_completeness(dynamics, records, observation or Reports())
     names, fits_start = validate.names("parameters", parameters, 0), validate.flag("initial_state", fit_initial_state)
     settings, seed = report_settings(dynamics, names), validate.integer("seed", seed, 0)
     if validate.choice("method", method, (TRAJECTORY, ONE_STEP)) == ONE_STEP:
@@ -113,13 +115,21 @@ def fit(
         set_metadata(result.dynamics, fitted_start=result.states[0].tolist(), starts_as_fitted=fits_start)
     warn_of_negative_counts(dynamics, result.states[0], result.states, "on the fitted curve")
     warn_of_truncation(dynamics, records, reports, result.states[-1])
-    return result
+    if observation is None or result.observation is None:
+        return result
+    as_given = replace(result.observation, completeness=observation.completeness, revision=observation.revision)
+    return replace(result, observation=as_given)
 
 
 def usual_likelihood(dynamics: Dynamics, records: Records, reports: Reports, parameters: Sequence[str] = ()) -> str:
-    """Return the default likelihood: negative binomial for counts of new cases or with a dispersion."""
+    """Return the default likelihood: negative binomial for counts of new cases or with a dispersion.
+
+    For signals of unknown scale alone it is lognormal.
+    """
+    if records.has_only_signals:
+        return LOGNORMAL
     has_dispersion = reports.dispersion > 0 or DISPERSION in report_settings(dynamics, parameters)
-    are_counts = records.are_counts and not records.uncounted(dynamics)
+    are_counts = records.are_counts and set(records.uncounted(dynamics)) <= set(records.signals)
     return NEGATIVE_BINOMIAL if are_counts and (records.arriving or has_dispersion) else LEAST_SQUARES
 
 
@@ -130,7 +140,8 @@ def _check_inputs(dynamics: Dynamics, records: Records, reports: Reports, likeli
     require_schedules(dynamics, max(1, len(records.times) - 1))
     _check_observables(dynamics, records, likelihood)
     Likelihood(likelihood).require_suits(records)
-    reports.require_names(records.counted(dynamics))
+    reports.require_names(records.counted(dynamics), records.signals)
+    warn_of_signals_alone(records, reports)
     if noisy := ", ".join(described_noise(dynamics)):
         warn(
             f"a fit does not allow for the noise in {noisy}: it uses the parameters' own values, and takes what noise "
@@ -140,13 +151,20 @@ def _check_inputs(dynamics: Dynamics, records: Records, reports: Reports, likeli
         note(f"Neither the model nor an input uses the parameter(s) {', '.join(unused)}. Check the spelling.")
     if likelihood == LEAST_SQUARES and records.arrivals is not None and records.are_counts:
         note("The largest counts dominate least squares. For new cases, negative_binomial is the usual likelihood.")
+    if records.is_filling and not Likelihood(likelihood).is_of_counts:
+        warn(
+            f"{likelihood} predicts the part of a count that is in, but does not weigh how unsure that part is. "
+            "Set fit.likelihood=negative_binomial, or leave the last rows out with data.end."
+        )
     if reports.error and likelihood != LEAST_SQUARES:
         warn(f"observation.error has no effect on the {likelihood} likelihood. Set fit.likelihood=least_squares.")
 
 
 def _check_observables(dynamics: Dynamics, records: Records, likelihood: str) -> None:
     """Refuse a likelihood that does not suit the observables' columns, and say how least squares weighs them."""
-    uncounted = records.uncounted(dynamics)
+    uncounted = [name for name in records.uncounted(dynamics) if name not in records.signals]
+    if records.has_only_signals and likelihood in ASSUMPTIONS and Likelihood(likelihood).is_of_counts:
+        raise SettingError("likelihood", f"{likelihood} needs counts, and the table has only signals. Use lognormal.")
     if uncounted and likelihood in ASSUMPTIONS and Likelihood(likelihood).is_of_counts:
         problem = f"{likelihood} needs counts, and {uncounted[0]} is no plain sum of states. Use least_squares."
         raise SettingError("likelihood", problem)
@@ -204,8 +222,11 @@ def _summarise(
         values[DISPERSION], errors[DISPERSION] = value, error
         intervals[DISPERSION] = positive_interval(value, uncertainty.critical_value * error)
     mark_as_fitted(model, records, values, errors)
-    differences = (table - data.table)[:, torch.arange(table.shape[1]) != data.size]
+    apart = [data.size, *data.signal_columns * (not records.has_only_signals)]  # a signal has a unit of its own
+    differences = (table - data.table)[:, [k for k in range(table.shape[1]) if k not in apart]]
+    scales = signal_scales(search, point, expected, uncertainty)
     assumed = likelihood.assumption(records) + "; the initial state is exact" * (INITIAL_STATE not in parameters.parts)
+    assumed += "; a signal's errors are lognormal, and its scale is constant" * bool(records.signals)
     if isinstance(seed := search.start.unknown, Seed) and seed.is_shared:
         assert start_errors is not None and start_intervals is not None
         assumed += f"; {seed.proportions(dynamics)}"
@@ -232,7 +253,7 @@ def _summarise(
         start_errors=start_errors,
         start_intervals=None if uncertainty.misfit else start_intervals,
         expected_observables=dict(zip(records.observables, table[:, data.size + 1 :].T, strict=False)),
-        derived=scale_estimate(uncertainty) if likelihood.name == LOGNORMAL else {},
+        derived={**scales, **(scale_estimate(uncertainty) if likelihood.name == LOGNORMAL else {})},
     )
 
 

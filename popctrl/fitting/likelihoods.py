@@ -35,10 +35,17 @@ class Likelihood:
 
     A dispersion of 0 gives the Poisson deviance. That is the multinomial deviance too, as predicted totals match.
     The lognormal is least squares on logarithms, so a prediction is the median of its observation.
+
+    Attributes:
+        revision: for each count, the further dispersion that comes of its completeness being uncertain.
+        signal_sds: for each observation of a signal of unknown scale, the standard deviation of its logarithm. Such
+            an observation is lognormal under any name. The others have NaN.
     """
 
     name: str
     dispersion: float = 0.0
+    revision: Values | float = 0.0
+    signal_sds: Values | None = None
 
     @property
     def is_of_counts(self) -> bool:
@@ -63,28 +70,38 @@ class Likelihood:
 
     def standardised(self, observed: Values, expected: Values, jacobian: Jacobian) -> tuple[Values, Jacobian]:
         """Return the errors and the Jacobian on the scale on which all errors have one variance."""
-        if self.name == LOGNORMAL:
-            return np.log(observed / expected), jacobian / expected[:, None]
-        sd = np.sqrt(self.variance(expected))
-        return (observed - expected) / sd, jacobian / sd[:, None]
+        log_sds = self._log_sds(expected)
+        with np.errstate(all="ignore"):
+            sd = np.where(log_sds > 0, log_sds * expected, np.sqrt(self.variance(expected)))
+            errors = np.where(log_sds > 0, np.log(observed / expected) / log_sds, (observed - expected) / sd)
+        return errors, jacobian / sd[:, None]
+
+    def _log_sds(self, like: Values) -> Values:
+        """Return the standard deviation of each observation's logarithm if it is lognormal, and else NaN."""
+        usual = np.full_like(like, 1 if self.name == LOGNORMAL else np.nan)
+        return usual if self.signal_sds is None else np.where(self.signal_sds > 0, self.signal_sds, usual)
 
     def variance(self, expected: Values) -> Values:
         """Return the variance of each count. For least squares it is 1, in an unknown unit."""
         if self.name == LEAST_SQUARES:
             return np.ones_like(expected)
-        return noise.variance(np.maximum(expected, LEAST_MEAN), self.dispersion)
+        return noise.variance(np.maximum(expected, LEAST_MEAN), self.dispersion + self.revision)
 
     def residuals(self, observed: Values, expected: Values) -> tuple[Values, Values]:
         """Return the deviance residuals, and the derivative of each in its expected value."""
+        log_sds, (residuals, slopes) = self._log_sds(expected), self._without_logarithms(observed, expected)
+        median = np.where(expected > 0, expected, np.nan)  # a search steps back from a residual that is NaN
+        with np.errstate(all="ignore"):
+            logs = np.log(median / observed) / log_sds
+        return np.where(log_sds > 0, logs, residuals), np.where(log_sds > 0, 1 / (median * log_sds), slopes)
+
+    def _without_logarithms(self, observed: Values, expected: Values) -> tuple[Values, Values]:
         error = expected - observed
-        if self.name == LEAST_SQUARES:
+        if not self.is_of_counts:
             return error, np.ones_like(error)
-        if self.name == LOGNORMAL:
-            median = np.where(expected > 0, expected, np.nan)  # a search steps back from a residual that is NaN
-            return np.log(median / observed), 1 / median
         mean, variance = np.maximum(expected, LEAST_MEAN), self.variance(expected)
         with np.errstate(all="ignore"):
-            signed = np.sign(error) * np.sqrt(noise.deviance(observed, mean, self.dispersion))
+            signed = np.sign(error) * np.sqrt(noise.deviance(observed, mean, self.dispersion + self.revision))
             is_close = abs(error) <= 1e-6 * mean  # there the deviance cancels badly, and Pearson's residual equals it
             residuals = np.where(is_close, error / variance**0.5, signed)
             return residuals, np.where(is_close, variance**-0.5, error / variance / signed)
@@ -103,7 +120,9 @@ def covariance_root(weighted: Jacobian) -> tuple[np.ndarray, np.ndarray]:
     return root, np.linalg.norm(directions[~identified], axis=0) > 1e-3
 
 
-def estimate_dispersion(observed: Values, expected: Values, jacobian: Jacobian) -> tuple[float, float]:
+def estimate_dispersion(
+    observed: Values, expected: Values, jacobian: Jacobian, revision: Values | float = 0.0
+) -> tuple[float, float]:
     """Return the estimate of the negative binomial's dispersion, and its standard error.
 
     The likelihood has Cox and Reid's adjustment for the means having been fitted to the same counts. Without it,
@@ -116,8 +135,9 @@ def estimate_dispersion(observed: Values, expected: Values, jacobian: Jacobian) 
     basis = weighted @ covariance_root(weighted)[0]  # an orthonormal basis of the Jacobian's column space
 
     def loss(dispersion: float) -> float:
-        information = basis.T / (1 + dispersion * mean) @ basis
-        return float(np.linalg.slogdet(information)[1] / 2 - noise.log_probability(observed, mean, dispersion).sum())
+        each = dispersion + revision
+        information = basis.T / (1 + each * mean) @ basis
+        return float(np.linalg.slogdet(information)[1] / 2 - noise.log_probability(observed, mean, each).sum())
 
     best = math.exp(minimize_scalar(lambda log: loss(math.exp(log)), bounds=_LOG_DISPERSIONS, method="bounded").x)
     best = best if loss(best) < loss(0) else 0.0

@@ -21,6 +21,7 @@ from popctrl.fitting.likelihoods import LOGNORMAL, Jacobian, Likelihood, Values,
 from popctrl.fitting.lognormal import require_positive, with_matched_rows
 from popctrl.fitting.observation_vector import ObservationVector, Table
 from popctrl.fitting.parameter_vector import INITIAL_STATE, ParameterVector, Vector
+from popctrl.fitting.signals import log_scales, signal_weights
 from popctrl.rollout.counting import CountingDynamics
 from popctrl.rollout.sensitivity import linearised
 
@@ -86,17 +87,32 @@ class Search:
         if self.likelihood.name == LOGNORMAL:
             require_positive(self.observations)
         self._require_enough(fits_dispersion)
+        self._weigh(None)
         with np.errstate(all="ignore"):
             starts = self._starts(seed)
             results = [self._refine(start, f"fitting, start {k} of {len(starts)}") for k, start in enumerate(starts, 1)]
             best = min(results, key=lambda result: result.cost)
             for _ in range(_MOST_ROUNDS):
-                changes = [self._drop_early_rows(best.x), fits_dispersion and self._update_dispersion(best.x)]
+                changes = [self._drop_early_rows(best.x), self._weigh(best.x)]
+                changes.append(fits_dispersion and self._update_dispersion(best.x))
                 if not any(changes):
                     break
                 self._require_enough(fits_dispersion)
                 best = self._refine(best.x, "fitting, the best start again")
         return best.x, bool(best.success)
+
+    @torch.no_grad()
+    def _weigh(self, point: Point | None) -> bool:
+        """Give the likelihood each count's revision and each signal's noise. Return whether the noise has changed."""
+        data, before = self.observations, self.likelihood.signal_sds
+        self.likelihood = plain = replace(self.likelihood, revision=data.revision, signal_sds=None)
+        if not data.signal_columns:
+            return False
+        sds = signal_weights(data, plain, None if point is None else self.expected(torch.from_numpy(point)).numpy())
+        each = np.array([sds.get(column, np.nan) for column in data.columns])
+        self.likelihood = replace(plain, signal_sds=each)
+        is_alike = before is not None and len(before) == len(each)
+        return not (is_alike and np.allclose(each, before, _SAME_DISPERSION, 0, equal_nan=True))
 
     def _require_enough(self, fits_dispersion: bool) -> None:
         count, available = len(self.parameters.start) + fits_dispersion, self.observations.independent
@@ -160,7 +176,10 @@ class Search:
     def _update_dispersion(self, point: Point) -> bool:
         """Estimate the dispersion at the point, and return whether it has changed."""
         expected, jacobian = with_jacobian(self.expected, point)
-        dispersion, self.dispersion_error = estimate_dispersion(self.observations.observed, expected, jacobian)
+        data = self.observations
+        counts = ~np.isin(data.columns, data.signal_columns)
+        of_counts = (each[counts] for each in (data.observed, expected, jacobian, data.revision))
+        dispersion, self.dispersion_error = estimate_dispersion(*of_counts)
         before, self.likelihood = self.likelihood.dispersion, replace(self.likelihood, dispersion=dispersion)
         return not math.isclose(dispersion, before, rel_tol=_SAME_DISPERSION)
 
@@ -175,6 +194,16 @@ class TrajectorySearch(Search):
         self._counting = CountingDynamics(self.parameters.dynamics, self.observations.model.of_new)
 
     def states_and_table(self, vector: Vector) -> tuple[Float[Tensor, "rows d"], Table]:
+        states, table = self._unscaled(vector)
+        return states, table * log_scales(
+            self.observations, table
+        ).exp() if self.observations.unscaled_columns else table
+
+    def log_scales(self, vector: Vector) -> Float[Tensor, " k+1"]:
+        """Return the logarithm of the scale that is estimated for each column of the table, or 0."""
+        return log_scales(self.observations, self._unscaled(vector)[1])
+
+    def _unscaled(self, vector: Vector) -> tuple[Float[Tensor, "rows d"], Table]:
         others, controls = self.parameters.install(vector), self.observations.records.controls[:-1]
         states, incidence, _ = self._counting.run(linearised, others.get(INITIAL_STATE, self.start.state), controls)
         return states, self.observations.predicted(states, incidence, others)

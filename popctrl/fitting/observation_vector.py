@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from popctrl.data.records import Records, all_series
+from popctrl.data.records import Records, all_series, completeness_of
 from popctrl.dynamics.base import Dynamics
 from popctrl.observations.model import ObservationModel
 from popctrl.observations.reports import PLAIN, Reports
@@ -16,6 +16,7 @@ from popctrl.observations.reports import PLAIN, Reports
 # Its columns are the levels (prevalence) of the d states, everyone who was not counted, any observables, and last
 # the counts of arrivals (incidence).
 Table = Float[Tensor, "rows k+1"]
+_LEAST_SIGNAL = 1e-30  # a predicted signal is raised to this, to keep its logarithm finite
 
 
 @dataclass
@@ -31,6 +32,8 @@ class ObservationVector:
         has_fixed_sum: marks the rows whose levels add up to a known sum, so that only their ratios are data.
         independent: the number of its entries that the others in their row do not determine.
         early: marks the entries that are left out because they report on steps before the model's start.
+        revision: the relative variance of each entry's completeness.
+        signal_columns: the table's columns of signals that have an entry. `unscaled_columns` lack a given scale.
     """
 
     dynamics: Dynamics
@@ -48,12 +51,13 @@ class ObservationVector:
         self._is_complete, self._counted = self.seen.all(1, keepdim=True), records.values.nansum(1, keepdim=True)
         self.table: Table = self._table(values, (records.totals.unsqueeze(1) - self._counted).clamp(min=0))
 
-        wanted = values.isfinite()
+        self._completeness, log_sd = completeness_of(records)
+        wanted = values.isfinite() & (self._completeness > 0)
         wanted[:, : self.size] &= self._has_total | (self._counted > 0)
         wanted[:, self.size : len(levels)] &= self._has_total
         wanted[: int(self.skip_first_row), : self.size] = False
         # Row 0 has levels, and the first incidence is that of row 1.
-        in_time = self.model.first_rows(self._spans) >= (~self._is_level).long()
+        in_time = self.model.first_rows(self._spans) >= self.model.follows_arrivals.long()
         has_states = (wanted & in_time)[:, : self.size].any(1, keepdim=True)
         has_rest = self._has_total & ~self._is_complete & has_states & self.with_rest
         self.used = self._table(wanted & in_time, has_rest)
@@ -62,7 +66,11 @@ class ObservationVector:
         self.rows, self.columns = self.used.nonzero().T.numpy()
         has_fixed_sum = (self._is_complete | has_rest | ~self._has_total) & has_states & records.on_simplex
         self.has_fixed_sum = has_fixed_sum.squeeze(1)
-        self.independent = len(self.observed) - int(has_fixed_sum.sum())
+        self.revision = self._table(log_sd, 0 * self._counted)[self.used].square().numpy()
+        signals = {levels.index(name) + 1: name for name in records.signals}
+        self.signal_columns = [column for column in signals if self.used[:, column].any()]
+        self.unscaled_columns = [k for k in self.signal_columns if self.reports.value_of("scale", signals[k]) is None]
+        self.independent = len(self.observed) - int(has_fixed_sum.sum()) - len(self.unscaled_columns)
 
     def _table(self, series: Tensor, rest: Tensor) -> Tensor:
         return torch.cat([series[:, : self.size], rest, series[:, self.size :]], 1)
@@ -73,12 +81,14 @@ class ObservationVector:
         """Return the table that a trajectory predicts, in the record's unit.
 
         `fitted` may hold values of `reporting` and `delay`. Where a row's total is unknown, only the ratios of its
-        levels are predicted.
+        levels are predicted. Of a count that is still filling, the part that is in is predicted.
         """
-        settings = {key: self.reports.of_each(key, self.model.names, fitted[key]) for key in PLAIN if key in fitted}
+        settings = {key: self.model.of_each(key, fitted[key]) for key in PLAIN if key in fitted}
         # Incidence adds up over the steps of a period, and a level is their mean.
         means = self.model.with_estimates(**settings).expected(states, incidence, self._spans)
-        means = means / self._spans.where(self._is_level, 1)
+        means = means * self._completeness * self.model.scale / self._spans.where(self._is_level, 1)
+        if self.records.signals:
+            means = means.where(~self.model.is_scaled, means.clamp(min=_LEAST_SIGNAL))
         levels, totals = means[:, : self.size], self.records.totals.nan_to_num(0).unsqueeze(1)
         share = (levels * self.seen).sum(1, keepdim=True).clamp(min=1e-100)
         whole = torch.where(self._is_complete & self.records.on_simplex, totals / share, totals)

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from popctrl.core.errors import so_many
 from popctrl.core.notes import warn
 from popctrl.core.shapes import State
-from popctrl.data.records import Records
+from popctrl.data.records import Records, completeness_of
 from popctrl.dynamics.base import Dynamics
 from popctrl.observations.model import ObservationModel
 from popctrl.observations.reports import Reports
@@ -40,6 +40,7 @@ class _Series:
     logs: Values
     variances: Values  # the least that each logarithm has, which is that of a Poisson count
     is_daily: bool
+    revision: Values  # the further variance of a logarithm whose count was divided by its completeness
 
     def trend(self, tail: int, degree: int) -> tuple[Values, Values, int] | None:
         """Extrapolate the rows before the last `tail` ones by a polynomial. Daily rows have a day-of-week effect too.
@@ -60,7 +61,7 @@ class _Series:
         coefficients, dof = inverse @ self.logs[first:end], known - design.shape[1]
         expected = design @ coefficients
         variance = max(np.square(self.logs[first:end] - expected[:known]).sum() / dof, self.variances[first:end].mean())
-        sd = np.sqrt(variance * (1 + np.square(design[known:] @ inverse).sum(1)))
+        sd = np.sqrt(variance * (1 + np.square(design[known:] @ inverse).sum(1)) + self.revision[end:])
         return expected[known:], sd, dof
 
 
@@ -69,24 +70,31 @@ def warn_of_truncation(dynamics: Dynamics, records: Records, reports: Reports, t
     if records.arrivals is None:
         return
     for k, name in enumerate(records.arriving):
-        rows = records.arrivals.values[:, k].isfinite().nonzero().flatten().numpy()
-        counts, spans = records.arrivals.values[rows, k].numpy().clip(min=0), records.arrivals.spans[rows, k].numpy()
+        shares, log_sd = (each[:, k - len(records.arriving)] for each in completeness_of(records))
+        completed = records.arrivals.values[:, k] / shares
+        rows = completed.isfinite().nonzero().flatten().numpy()
+        counts, spans = completed[rows].numpy().clip(min=0), records.arrivals.spans[rows, k].numpy()
         if len(rows) <= _FEWEST or not counts.any():
             continue
         one = 1 if records.are_counts else 1e-3 * counts.max()  # what stands in for a count of 1
         is_daily = records.step == "1d" and bool(np.median(spans[-_DAYS:]) == 1)
-        series = _Series(rows, counts, np.log((counts + one / 2) / spans), one / (counts + one / 2), is_daily)
+        missing = (1 / shares[rows] - 1).clamp(min=0).numpy()
+        revision = missing * one / (counts + one / 2) + log_sd[rows].square().numpy()
+        series = _Series(rows, counts, np.log((counts + one / 2) / spans), one / (counts + one / 2), is_daily, revision)
         if not _ends_in_a_fall(series):
             continue
         if not _ends_in_a_fall(_without_measures(series, k, dynamics, records, reports, today)):
             continue
         filling = _rows_filling(series)
+        last = ", ".join(f"{count:,.6g}" for count in counts[-min(max(filling, 2), 5) - 1 :])
+        allowed = ", even after they were divided by their completeness" * bool((shares != 1).any())
         warn(
             f"the last counts of new {name} may be incomplete: they end in a sudden fall, "
-            f"{', '.join(f'{count:,.6g}' for count in counts[-min(max(filling, 2), 5) - 1 :])}, as in a table by date "
-            "of onset whose last rows are still filling. If so, the present and the growth are estimated far too "
-            f"low. To leave out the last {so_many(filling, 'row')}, set "
-            f"data.end={records.times[rows[-filling - 1]]}. If measures caused the fall, give them in data.controls."
+            f"{last}{allowed}, as in a table by date of onset whose last rows are still filling. If so, the present "
+            "and the growth are estimated far too low. Give the share that is in after 0, 1, 2... rows, as in "
+            "observation.completeness=[0.1,0.5,0.9], or have it learnt from the table's versions with data.as_of. "
+            f"To leave out the last {so_many(filling, 'row')}, set data.end={records.times[rows[-filling - 1]]}. "
+            "If measures caused the fall, give them in data.controls."
         )
 
 

@@ -64,6 +64,8 @@ def obstacle(dynamics: Dynamics, records: Records, reports: Reports) -> str | No
     if others := [*records.arriving, *records.observables]:
         key = "data.new or data.cumulative" if records.arriving else "data.columns"
         return f"it has no use for the series of {others[0]} in {key}. Remove that series, {_OTHER_METHOD}"
+    if records.is_filling:
+        return f"counts that are still filling are not the state. Leave them out with data.end, {_OTHER_METHOD}"
     if not reports.is_plain:
         return f"late or partial reports are not the state. Remove observation.delay and .reporting, {_OTHER_METHOD}"
     if records.spans is not None:

@@ -14,6 +14,7 @@ from popctrl.core.overrides import is_overridden
 from popctrl.core.progress_display import shown_as
 from popctrl.costs.base import Cost
 from popctrl.costs.formula import discounting_from
+from popctrl.data.completeness import with_completeness
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.parameters import parameters_of
@@ -72,11 +73,12 @@ def advise(
         alternatives: further plans to project, as `{"later": [{"from": "2031-03-02", "control": "closures"}]}`.
         forecasts: how a hub wants the coming reports: `ahead`, `period`, `target`, `location` and `reference_date`.
     """
-    past, reports, retrospect = len(records.times) - 1, observation or Reports(), None
+    records, reports = with_completeness(dynamics, records, observation or Reports())
+    past, retrospect = len(records.times) - 1, None
     steps, limits = past + validate.integer("horizon", horizon), limits and limits.after_record(past)
     plans, request = planned_controls(dynamics, records, horizon, alternatives), ForecastRequest.of(forecasts)
     needs_estimator = records.arriving or records.observables or not reports.is_plain or (limits and limits.risk)
-    if estimator is not None or needs_estimator:
+    if estimator is not None or needs_estimator or records.is_filling:
         if growing:
             raise SettingError("data.growing", "has no use with an estimator, which reads growth as shocks. Drop it.")
         retrospect = filter_records(dynamics, records, reports, estimator, progress)
@@ -84,7 +86,7 @@ def advise(
             world = _as_estimated(dynamics, retrospect.today, horizon)
             shocks = ObservedDisturbance(world, retrospect.as_records(records))
     else:
-        world, shocks = dynamics, ObservedDisturbance(dynamics, records, growing, observation)
+        world, shocks = dynamics, ObservedDisturbance(dynamics, records, growing, reports)
         if not growing:  # growth is no miss of the model's
             warn_if_missed(dynamics, shocks.levels, shocks.states, shocks.predicted)
     adviser = Planner(dynamics, steps, nominal_cost=cost, limits=limits) if policy is None else policy(steps)

@@ -1,7 +1,7 @@
 """Backtests: rolling-origin forecasts from each past date, scored against the outcome and against persistence."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from jaxtyping import Bool, Float
@@ -10,22 +10,24 @@ from torch import Tensor
 from popctrl.core import validate
 from popctrl.core.display import Displayed
 from popctrl.core.errors import SettingError, so_many
-from popctrl.core.notes import note
+from popctrl.core.notes import muted, note
 from popctrl.core.progress import advance
 from popctrl.core.progress_display import shown_as
+from popctrl.data.completeness import with_completeness
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
-from popctrl.estimators.kalman.coordinates import Coordinates
-from popctrl.forecasting.filtering import EstimatorFactory, FirstGuess, follow, started
+from popctrl.forecasting.filtering import EstimatorFactory, FirstGuess, started
 from popctrl.forecasting.forecasts import forecast_quantiles, usual_period
+from popctrl.forecasting.origins import Origin, as_known, first_versions, known_records, read_up_to, usual_end
 from popctrl.forecasting.report_stream import ReportStream
 from popctrl.forecasting.scores import LEVELS, covers, interval_score, persistence
+from popctrl.forecasting.scoring_scale import scoring_scale
 from popctrl.native.checking import checked
 from popctrl.observations.reports import Reports
 
 Forecasts = Float[Tensor, "levels periods k"]
 _MOST_AHEAD = 100
-_LEAST_VALUE = 1e-3  # if values are not counts, this share of the greatest early one stands in for a count of 1
+_NEARLY_FINAL = 0.05  # a count is scored against only if its completeness is this near 1
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ def backtest(
 ) -> Backtest:
     """At the end of each period, forecast the next ones from the rows so far, with the last control kept.
 
+    If the records have versions, each forecast is made from the version of its date, and scored against the newest.
     Read the records with `pool_corrections=False`, or a row may hold a correction that came after it.
 
     Args:
@@ -79,31 +82,43 @@ def backtest(
         first: the number of periods before the first forecast.
         ahead: the horizons to score, in periods: a list, or a number for all up to it.
     """
-    horizons, stream = _horizons(ahead), ReportStream.of(dynamics, records, observation or Reports())
-    guess, gap = FirstGuess.of(dynamics, records, stream), stream.usual_gap()
+    horizons, given = _horizons(ahead), observation or Reports()
+    records, reports = with_completeness(dynamics, records, given)
+    stream, first = ReportStream.of(dynamics, records, reports), validate.integer("backtest.first", first)
     period = usual_period(records, stream) if period is None else validate.integer("backtest.period", period)
-    first, rows = validate.integer("backtest.first", first), _period_ends(stream, period, gap)
-    stream = stream.pooled(period, rows.start)
+    if records.versions is None:
+        rows, earliest = _period_ends(stream, period), records
+        known = dict.fromkeys(rows[first - 1 : -1], records)
+    else:
+        versions = known_records(records.versions)
+        rows = range(period + usual_end(versions, period), len(records.times), period)
+        known = first_versions(versions, records.versions, rows)
+        known = {row: version for row, version in known.items() if row in rows[first - 1 : -1]}
+        earliest = next(iter(known.values()), records)
+    guess = _first_guess(dynamics, earliest, given)
     # The guess of the initial state uses the first rows, so a forecast from before their end would see the future.
-    origins = {row: k for k, row in enumerate(rows[:-1]) if row >= guess.last_row and k + 1 >= first}
-    if not origins:
-        held = f"the table has {so_many(len(rows), 'period')} of {so_many(period, 'step')}"
-        raise SettingError("backtest.first", f"got {first}, but {held}. Lower it, or backtest.period.")
-    observed = _observed(stream, rows, period)
-    scale = _scoring_scale(stream, min(origins))
+    known = {row: version for row, version in known.items() if row >= guess.last_row}
+    _require_origins(known, records, rows, first)
+    stream, observed = stream.pooled(period, rows.start), _final_values(dynamics, records, reports, rows)
+    scale = scoring_scale(stream, min(known))
     truth, blank = scale.encode(observed), observed.new_full((len(LEVELS), *observed.shape), torch.nan)
     forecasts, baselines = {n: blank.clone() for n in horizons}, {n: blank.clone() for n in horizons}
     filtering = started(dynamics, stream, guess, estimator)
-    for row in follow(filtering, records, stream):
-        progress("forecasting", row, len(records.times) - 1)
-        if row in origins:
-            now = origins[row]
-            made = forecast_quantiles(filtering, records, stream, row, period, max(horizons), LEVELS) / stream.units
-            for n in (n for n in horizons if now + n < len(rows)):
-                forecasts[n][:, now + n] = scale.encode(made[:, n - 1])
-                baselines[n][:, now + n] = persistence(truth[: now + 1], n)
+    origins = (
+        as_known(dynamics, known, given, rows) if records.versions else (Origin(row, records, stream) for row in known)
+    )
+    for origin, reader in read_up_to(
+        filtering, dynamics, origins, period, lambda row: progress("forecasting", row, len(records.times) - 1)
+    ):
+        now = rows.index(origin.row)
+        made = forecast_quantiles(reader, records, origin.stream, origin.row, period, max(horizons), LEVELS)
+        past = scale.encode(_observed(origin.stream, rows[: now + 1]))
+        for n in (n for n in horizons if now + n < len(rows)):
+            forecasts[n][:, now + n] = scale.encode(made[:, n - 1] / stream.units)
+            baselines[n][:, now + n] = persistence(past, n)
     scores = {n: _scores(forecasts[n], baselines[n], truth, _spans_change(records, stream, rows, n)) for n in horizons}
     _require_scores(scores, period)
+    _note_versions(records, len(known))
     unit, titles = stream.units, stream.observation_model.titles
     forecasts, baselines = ({n: unit * scale.decode(each[n]) for n in horizons} for each in (forecasts, baselines))
     return Backtest(titles, period, rows, unit * observed, forecasts, baselines, scores, records)
@@ -117,41 +132,61 @@ def _horizons(ahead: int | Sequence[int]) -> list[int]:
     return list(range(1, validate.integer("backtest.ahead", ahead, 1, _MOST_AHEAD) + 1))
 
 
-def _period_ends(stream: ReportStream, period: int, gap: int) -> range:
-    """Return the rows at which the periods end. If values come every `gap` steps, periods end on rows with values."""
+def _period_ends(stream: ReportStream, period: int) -> range:
+    """Return the rows at which the periods end. If values come every few steps, periods end on rows with values."""
     first = int(stream.values.isfinite().any(1).int().argmax())
-    return range(period + first % gap, len(stream.values), period)
+    return range(period + first % stream.usual_gap(), len(stream.values), period)
 
 
-def _observed(stream: ReportStream, rows: range, period: int) -> Float[Tensor, "periods k"]:
+def _first_guess(dynamics: Dynamics, records: Records, reports: Reports) -> FirstGuess:
+    """Return the guess of the start from the earliest records. The notes on reading them have been given."""
+    with muted():
+        records, reports = with_completeness(dynamics, records, reports)
+        stream = ReportStream.of(dynamics, records, reports)
+    return FirstGuess.of(dynamics, records, stream)
+
+
+def _require_origins(known: Mapping[int, Records], records: Records, rows: range, first: int) -> None:
+    if known:
+        return
+    if records.versions is not None and len(rows) > first:
+        problem = f"no version is dated between the end of period {first} and that of the last but one, so there is"
+        raise SettingError("data.as_of", f"{problem} nothing to forecast from. See backtest.first and data.end.")
+    held = f"the table has {so_many(len(rows), 'period')} of {so_many(rows.step, 'step')}"
+    raise SettingError("backtest.first", f"got {first}, but {held}. Lower it, or backtest.period.")
+
+
+def _final_values(dynamics: Dynamics, records: Records, reports: Reports, rows: range) -> Float[Tensor, "periods k"]:
+    """Return each period's observation as the table has it. One that is still far from complete is NaN."""
+    as_they_are = replace(records, completeness=None, versions=None)
+    with muted():
+        streams = [ReportStream.of(dynamics, each, reports) for each in (as_they_are, records)]
+    raw, completed = (stream.pooled(rows.step, rows.start) for stream in streams)
+    observed = _observed(raw, rows)
+    is_final = ((completed.completeness[list(rows)] - 1).abs() <= _NEARLY_FINAL) & _observed(completed, rows).isfinite()
+    if left_out := int((observed.isfinite() & ~is_final).any(1).sum()):
+        note(f"No forecast is scored against the last {so_many(left_out, 'period')}, whose counts are still filling.")
+    return observed.where(is_final, torch.nan)
+
+
+def _note_versions(records: Records, origins: int) -> None:
+    if records.versions is None:
+        note(
+            "Each forecast is made from the table as it stands today. If its counts were revised after they first "
+            "appeared, that flatters the scores. To forecast from what was known at the time, set data.as_of."
+        )
+    else:
+        note(
+            f"Forecasts are made from {so_many(origins, 'version')} of the table, each from what was known on its "
+            f"date, and are scored against the version of {records.versions.dates[-1]}."
+        )
+
+
+def _observed(stream: ReportStream, rows: range) -> Float[Tensor, "periods k"]:
     """Return each period's observation. A count of new cases is NaN unless it covers its period exactly."""
     values, spans = stream.values[list(rows)], stream.spans[list(rows)]
     is_level = torch.arange(values.shape[1]) < len(stream.observation_model.levels)
-    return (values / spans).where(is_level, values.where(spans == period, torch.nan))
-
-
-@dataclass(frozen=True)
-class _Scale:
-    """The scale on which forecasts are scored. A series that is no count is taken in units of its usual size."""
-
-    of_counts: Coordinates
-    is_count: Bool[Tensor, " k"]
-    sizes: Float[Tensor, " k"]
-
-    def encode(self, values: Float[Tensor, "... k"]) -> Float[Tensor, "... k"]:
-        return self.of_counts.encode(values).where(self.is_count, values / self.sizes)
-
-    def decode(self, codes: Float[Tensor, "... k"]) -> Float[Tensor, "... k"]:
-        return self.of_counts.decode(codes).where(self.is_count, codes * self.sizes)
-
-
-def _scoring_scale(stream: ReportStream, first_origin: int) -> _Scale:
-    """Return the scale of the scores. For counts it is log(count + 1), or a linear one if one of them is negative."""
-    early, is_count = stream.values[: first_origin + 1], stream.observation_model.is_count
-    counts, sizes = early.nan_to_num(0) * is_count, early.abs().nanmean(0)
-    people = stream.population or float(stream.samples[: first_origin + 1].nanmedian())
-    offset = 1 / people if people > 0 else _LEAST_VALUE * (float(counts.max()) or 1)
-    return _Scale(Coordinates(None if counts.min() < 0 else offset), is_count, sizes.where(sizes > 0, 1))
+    return (values / spans).where(is_level, values.where(spans == rows.step, torch.nan))
 
 
 def _spans_change(records: Records, stream: ReportStream, rows: range, ahead: int) -> Bool[Tensor, "periods k"]:

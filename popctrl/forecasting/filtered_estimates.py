@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from popctrl.core.notes import warn
+from popctrl.core.notes import note, warn
 from popctrl.core.progress import advance
 from popctrl.core.shapes import Control
 from popctrl.data.records import Records
@@ -48,6 +48,7 @@ class FilteredEstimates:
             rests on it, and on `generation_steps`, the mean time from one infection to the next.
         observables: the quantiles of each observable and group of states.
         estimator: the estimator after the last row, and `stream` the reports that it has read.
+        scales: the quantiles of today's scale of each signal for which that is estimated.
     """
 
     rows: Sequence[int]
@@ -60,13 +61,14 @@ class FilteredEstimates:
     observables: Mapping[str, Float[Tensor, "bands dates"]] = field(default_factory=dict)
     estimator: Estimator | None = field(default=None, kw_only=True, repr=False)
     stream: ReportStream | None = field(default=None, kw_only=True, repr=False)
+    scales: Mapping[str, Float[Tensor, " bands"]] = field(default_factory=dict, kw_only=True)
 
     def as_records(self, records: Records) -> Records:
         """Return records whose values are the mean states, interpolated linearly between dates."""
         every = np.arange(len(records.times))
         values = np.stack([np.interp(every, self.rows, column) for column in self.means.T], 1)
         shares, totals = torch.from_numpy(values), torch.ones_like(records.totals)
-        records = replace(records, observables={}, observable_spans={})
+        records = replace(records, observables={}, observable_spans={}, signals=(), completeness=None, versions=None)
         return replace(records, values=shares, totals=totals, are_counts=False, arrivals=None, spans=None)
 
 
@@ -87,13 +89,15 @@ def filter_records(
     rows = sorted({0, *reported[:: -(-len(reported) // _MOST_DATES)], len(records.times) - 1})
     outputs, means, states, observed, parameters = further_outputs(dynamics), [], [], [], []
 
+    apart = [f"factor on {name}" for name in records.signals]  # they mean nothing before a signal's first value
+
     def keep(row: int) -> Estimate:
         estimate = estimator()
         means.append(estimate.state[0])
         states.append(quantiles(estimate.states[0], BANDS, 0))
         observed.append(finite_bands(outputs(estimate.states[0])))
         values = _parameters(estimate, reproduction, records.controls[row])
-        parameters.append({name: quantiles(members, BANDS, 0) for name, members in values.items()})
+        parameters.append({name: quantiles(members, BANDS, 0) for name, members in values.items() if name not in apart})
         return estimate
 
     innovations: list[tuple[int, Innovation]] = []
@@ -112,12 +116,22 @@ def filter_records(
     over_time = {name: bands for name, bands in over_time.items() if bands.abs().max() < torch.finfo().max}
     found = FilteredEstimates(rows, torch.stack(means), torch.stack(states, 1), over_time, replace(today, is_last=True))
     found = replace(found, observables=dict(zip(outputs.names, torch.stack(observed, 1).unbind(-1), strict=True)))
-    found = replace(found, estimator=estimator, stream=stream)
+    found = replace(found, estimator=estimator, stream=stream, scales=_scales(today, stream))
     if reproduction is None or REPRODUCTION not in over_time:
         return found
     durations = reproduction.durations(today.states[0], _member_values(today), today.step)
     infectious, generation = (float(members.nanmedian()) for members in durations)
     return replace(found, infectious_steps=infectious, generation_steps=generation) if generation > 0 else found
+
+
+def _scales(today: Estimate, stream: ReportStream) -> dict[str, Float[Tensor, " bands"]]:
+    """Return the quantiles of each signal's scale that is estimated, and note them."""
+    model, found = stream.observation_model, {}
+    for name in (name for name in model.signal_names if name in today.factors):
+        found[name] = model.scale[model.names.index(name)] * quantiles(today.factors[name][0], BANDS, 0)
+        low, _, median, _, high = found[name].tolist()
+        note(f"The scale of {name} is estimated as {median:.3g}, with a 95% band of {low:.3g} to {high:.3g}.")
+    return found
 
 
 def finite_bands(members: Float[Tensor, "members ..."]) -> Float[Tensor, "bands ..."]:

@@ -1,24 +1,28 @@
 """Filtering: an estimator reads a record row by row, from a guess of its first state."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from popctrl.core import tensors
 from popctrl.core.components import accepted
 from popctrl.core.errors import SettingError, under
 from popctrl.core.notes import note, taking_notes, warn
 from popctrl.core.shapes import State
 from popctrl.data.records import Records
-from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.base import Dynamics, metadata
+from popctrl.dynamics.fitted import likely_start
 from popctrl.dynamics.parameters import parameters_of
 from popctrl.estimators.base import Estimator, require_memory
 from popctrl.estimators.kalman.filter import KalmanFilter
 from popctrl.estimators.priors import LARGE_SHARE
+from popctrl.fitting.initial_state import needed_seed
 from popctrl.fitting.multistart import TooFewObservations
+from popctrl.fitting.signals import is_without_scale, warn_of_signals_alone
 from popctrl.forecasting.replay_shocks import first_state
 from popctrl.forecasting.report_stream import ReportStream
 from popctrl.observations.model import ObservationModel
@@ -28,6 +32,7 @@ EstimatorFactory = Callable[..., Estimator]  # it may ask for `dynamics`, `obser
 _USUALLY_DRIFTS = "beta"
 _FIRST_REPORTS = 3  # the number of rows with a report from which the start is guessed, if they are enough
 _SD_OF_GUESSED, _SD_OF_COUNTED = 1.0, 0.1
+_FEW_ILL = 1e-4  # the share that is taken to start an outbreak, if nothing tells of its size
 
 
 def usual_drift(dynamics: Dynamics) -> list[str]:
@@ -51,7 +56,10 @@ class FirstGuess:
     def of(cls, dynamics: Dynamics, records: Records, stream: ReportStream) -> "FirstGuess":
         if not stream.usable.any():
             raise SettingError("data.path", "no count tells of a step after the start. Add rows, or lower the delay.")
-        early, levels, state = _first_rows(dynamics, records, stream)
+        if is_without_scale(records, stream.observation_model.reports):
+            early, levels, state = records.head(1), records, _assumed_start(dynamics, records, stream)
+        else:
+            early, levels, state = _first_rows(dynamics, records, stream)
         last_row = len(early.times) - 1
         is_counted = levels.values[0].isfinite()
         sd = torch.full_like(state, _SD_OF_GUESSED).masked_fill(is_counted, _SD_OF_COUNTED)
@@ -64,12 +72,26 @@ class FirstGuess:
         return cls(state, sd * (LARGE_SHARE / state).clamp(max=1), last_row)
 
 
+def _assumed_start(dynamics: Dynamics, records: Records, stream: ReportStream) -> State:
+    """Return the start for signals that tell no size: a fitted one, or else a small outbreak, or the model's own."""
+    reports = stream.observation_model.reports
+    seed = None if metadata(dynamics).fitted_start else needed_seed(dynamics, records, reports, None)
+    state = likely_start(dynamics) if seed is None else seed.base + _FEW_ILL * seed.direction
+    warn_of_signals_alone(records, reports)
+    note(f"Unless estimator.start is set, the start is guessed to be {tensors.describe(state, dynamics.state_names)}.")
+    return state
+
+
 def _first_rows(dynamics: Dynamics, records: Records, stream: ReportStream) -> tuple[Records, Records, State]:
     """Return the first rows, the same as estimates of the states, and the start that they give.
 
     They hold a few reports, or twice as many again and again, until those outnumber what is unknown of the start.
     """
-    reported, reports, count = stream.usable.any(1).nonzero(), stream.observation_model.reports, _FIRST_REPORTS
+    model, count = stream.observation_model, _FIRST_REPORTS
+    reported, reports = stream.usable.any(1).nonzero(), model.reports
+    if records.signals and (of_counts := stream.usable[:, ~model.is_scaled].any(1)).any():
+        blanks = {name: torch.full_like(records.totals, torch.nan) for name in records.signals}
+        records, reported = replace(records, observables={**records.observables, **blanks}), of_counts.nonzero()
     while True:
         early = records.head(int(reported[:count].max()) + 1)
         try:
@@ -100,7 +122,7 @@ def started(dynamics: Dynamics, stream: ReportStream, guess: FirstGuess, factory
 
 def _warn_of_unknown_error(model: ObservationModel) -> None:
     """Warn of observables whose measurement noise is not given. An estimator learns noise as a count would have it."""
-    names = list(compress(model.names, ~model.is_count))
+    names = list(compress(model.names, ~model.is_count & ~model.is_scaled))
     if names and not (model.reports.error or model.reports.dispersion):
         warn(
             f"the measurement noise of {', '.join(names)} is not given, and is hard to learn for an observable that is "

@@ -47,6 +47,7 @@ def _draws(
     spans = torch.full_like(stream.spans[last_report], period)
     spans[:levels] = stream.spans[last_report, :levels].clamp(max=period)
     blank, sample = torch.full_like(stream.values[row], torch.nan), stream.report(last_report).sample
-    blanks = [Report(blank, (left > 0) & (left < spans), sample) for left in reversed(range(period))] * periods
-    draws = estimator.forecast(records.controls[row - 1 : row], blanks)[0, :, period - 1 :: period]
+    noise = stream.log_sd[row].where(stream.observation_model.is_scaled, torch.nan)
+    blanks = [Report(blank, (left > 0) & (left < spans), sample, log_sd=noise) for left in reversed(range(period))]
+    draws = estimator.forecast(records.controls[row - 1 : row], blanks * periods)[0, :, period - 1 :: period]
     return torch.cat([draws[..., :levels] / spans[:levels], draws[..., levels:]], -1)

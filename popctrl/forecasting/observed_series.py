@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
@@ -43,8 +42,8 @@ def observed_series(records: Records, stream: ReportStream, period: int) -> list
         rows, is_level = pooled.values[:, k].isfinite().nonzero().flatten(), k < len(model.levels)
         spans = pooled.spans[rows, k]
         values = factors[k] * pooled.values[rows, k] * (1 if is_level else period) / spans
-        is_prompt = model.reporting[k] == 1 and model.delay[k] + model.fraction[k] == 0
+        is_prompt = model.reporting[k] == 1 and model.delay[k] + model.spread[k] == 0 and not model.is_scaled[k]
         is_exact, is_whole = bool(is_level and is_prompt and (spans == 1).all()), (spans == period) | is_level
-        marks = is_whole, torch.zeros_like(is_whole)
+        marks = is_whole, pooled.completeness[rows, k] != 1
         found.append(ObservedSeries(name, column.heading, is_level, is_exact, factors[k], period, rows, values, *marks))
     return found

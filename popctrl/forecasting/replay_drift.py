@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
 from popctrl.core.notes import Severity, note
+from popctrl.data.completeness import with_completeness
 from popctrl.data.records import Records
 from popctrl.disturbances.base import NoDisturbance
 from popctrl.dynamics.base import Dynamics
@@ -32,6 +33,7 @@ Knots = Float[Tensor, "*trials knots p"]  # the logarithm of each parameter's fa
 _WINDOW, _STRIDE = 12, 6  # in knots
 _NOISE, _DRIFT = 0.05, 0.04  # relative standard deviations: of a count, and of a parameter in a step
 _DIFFERENCE_STEP, _MOST_EVALUATIONS = 1e-6, 40
+_LEAST_SIGNAL = 1e-30
 _POOR = 0.3  # a median relative error above this gets a warning
 
 
@@ -59,12 +61,13 @@ class ObservedDrift(NoDisturbance):
             names = validate.names("drift", Priors.of(dynamics, None, drift).drifting)
             if not set(names) <= set(parameters_of(dynamics)):
                 raise SettingError("drift", "a replay lets only the model's own parameters drift.")
-        smoother = _Smoother(dynamics, names, records, observation or Reports())
+        records, reports = with_completeness(dynamics, records, observation or Reports())
+        smoother = _Smoother(dynamics, names, records, reports)
         shift, knots = smoother.solved()
         found = smoother.schedules(knots, len(records.times))
         self.dynamics, self.calendar = with_inputs(dynamics, found), records.calendar
         self.states = roll_out(self.dynamics, smoother.start(shift), records.controls[:-1])
-        warn_of_truncation(dynamics, records, observation or Reports(), self.states[-1])
+        warn_of_truncation(dynamics, records, reports, self.states[-1])
         error = float(smoother.errors(shift, knots, len(records.times))[0].abs().median())
         ranges = ", ".join(f"{name} from {values.min():.3g} to {values.max():.3g}" for name, values in found.items())
         note(
@@ -117,10 +120,21 @@ class _Smoother:
         if added:  # such noise swamps a small level, and may make it negative, so no logarithm is taken
             size = seen.abs().where(is_count, size).clamp(min=added)
         errors = errors.where(is_count & (not added), (expected - seen) / size)
-        sampling = (1 / (people * seen.clamp(min=0) + 1)).where(people.isfinite() & is_count, 0)
-        sampling = sampling + (added / size) ** 2 if added else sampling
+        for k in model.is_scaled.nonzero().flatten().tolist():
+            errors = errors.where(series != k, self._signal_errors(k, expected, seen, series == k))
+        counted = people * seen.clamp(min=0) * stream.completeness[row, series]
+        sampling = (1 / (counted + 1)).where(people.isfinite() & is_count, 0)
+        sampling = sampling + stream.log_sd[row, series].nan_to_num(0).square()
+        sampling = sampling + (added / size) ** 2 * ~model.is_scaled[series] if added else sampling
         variance = noise.variance(torch.ones_like(seen), model.reports.dispersion, sampling + _NOISE**2)
         return errors.nan_to_num(1e3, 1e3, -1e3), variance.sqrt()
+
+    def _signal_errors(self, series: int, expected: Tensor, seen: Tensor, is_own: Tensor) -> Tensor:
+        """Return the errors of a signal's logarithm. Unless its scale is given, that is the one that centres them."""
+        model = self.stream.observation_model
+        errors = (model.scale[series] * expected.clamp(min=_LEAST_SIGNAL) / seen).log().where(is_own, 0)
+        is_given = model.reports.value_of("scale", model.names[series]) is not None
+        return errors if is_given else errors - errors.sum(-1, keepdim=True) / is_own.sum().clamp(min=1)
 
     def _residuals(self, fixed: Knots, shift: Tensor | None, free: Tensor) -> Float[Tensor, "*trials residuals"]:
         """`free` holds the knots after the `fixed` ones, and then the start's shift unless that is given."""

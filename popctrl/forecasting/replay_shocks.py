@@ -11,6 +11,7 @@ from popctrl.core import tensors, validate
 from popctrl.core.errors import SettingError, so_many
 from popctrl.core.notes import Severity, note, taking_notes, warn
 from popctrl.core.step import explains
+from popctrl.data.completeness import with_completeness
 from popctrl.data.records import Records
 from popctrl.disturbances.base import Disturbance, Shocks
 from popctrl.dynamics.base import Dynamics, is_state, metadata
@@ -51,14 +52,22 @@ class ObservedDisturbance(Disturbance):
         self, dynamics: Dynamics, records: Records, growing: bool = False, observation: Reports | None = None
     ) -> None:
         super().__init__()
-        reports = Reports() if observation is None else observation
+        records, reports = with_completeness(dynamics, records, observation or Reports())
         require_step(dynamics, records.step)
         probe_model(dynamics, Use.AGAIN)
-        reports.require_names(records.counted(dynamics))
+        reports.require_names(records.counted(dynamics), records.signals)
         if validate.flag("data.growing", growing) and not records.on_simplex:
             raise SettingError("data.growing", "is for a model of shares. This one's states may grow as they are.")
         if growing and not records.are_counts:
             raise SettingError("data.growing", "shares carry no totals. Give counts, or data.population as a column.")
+        if (
+            records.completeness is not None
+            and (records.completeness.shares[:, : len(dynamics.state_names)] != 1).any()
+        ):
+            warn(
+                "levels that are still filling are divided by their completeness and then taken as exact, so the last "
+                "shocks hold their error. To weigh them by how sure they are, set estimator.drift=[beta]."
+            )
         reported, records = records, records.as_states(dynamics, reports)
         states, predictions = [first_state(dynamics, reported, records, reports)], []
         for row, control in enumerate(records.controls):

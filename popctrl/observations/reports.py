@@ -88,7 +88,12 @@ class Reports:
     def is_plain(self) -> bool:
         """Whether everyone is counted, and at once."""
         is_whole = all(value == plain for key, plain in PLAIN.items() for value in self._entries(key).values())
-        return is_whole and all(share == 1 for shares in self._entries("completeness").values() for share in shares)
+        return is_whole and self.is_complete
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether no count is said to be still filling."""
+        return all(share == 1 for shares in self._entries("completeness").values() for share in shares)
 
     def in_words(self) -> str:
         """Return a sentence on the share and the delay, which is empty if everyone is counted at once."""
