@@ -130,7 +130,9 @@ def _after_advice(job: _Job) -> Iterator[NextStep]:
         yield NextStep("take the counts as noisy, and get bands", job.again(["observation=reports"], "advise"))
     if advice.steps_recorded >= _PERIODS_TO_BACKTEST * (_WEEK if advice.step == "1d" else 1):
         purpose = "see how well such forecasts would have done so far"
-        yield NextStep(purpose, job.again([], "backtest", ["cost", "limits", "policy", "horizon"]))
+        yield NextStep(
+            purpose, job.again([], "backtest", ["cost", "limits", "policy", "horizon", "alternatives", "forecasts"])
+        )
     purpose = "see whether the first decision stays the same when the plan looks further ahead"
     yield NextStep(purpose, job.again([f"horizon={2 * results.horizon}"], "advise"))
 
