@@ -14,9 +14,11 @@ from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Controls, State
 from popctrl.core.step import Report
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.noise import draw_size
 from popctrl.dynamics.schedules import Schedules
 from popctrl.dynamics.strengths import STRENGTHS, with_strengths
 from popctrl.estimators.effects import Strengths
+from popctrl.estimators.noise_draws import normals, values_of_members
 from popctrl.estimators.priors import scaled
 from popctrl.rollout.interface import roll_out
 
@@ -69,9 +71,16 @@ class Estimate:
         return found
 
     def futures(self, controls: Controls) -> Futures:
-        """Return each member's states under these controls, the present one first."""
-        factors = {name: factor.unsqueeze(-1) for name, factor in self.factors.items()}
-        parameters = scaled(self.dynamics, factors, self.step, controls.shape[-2])
+        """Return each member's states under these controls, the present one first.
+
+        Each member has draws of its own of the model's noise, which are the same under any controls.
+        """
+        factors, steps = {name: factor.unsqueeze(-1) for name, factor in self.factors.items()}, controls.shape[-2]
+        parameters = scaled(self.dynamics, factors, self.step, steps)
+        if size := draw_size(self.dynamics):
+            members = self.states.shape[-2]
+            draws = [normals("futures", ahead, members + members % 2, size)[:members] for ahead in range(steps)]
+            parameters = values_of_members(self.dynamics, torch.stack(draws, 1), self.step, parameters)
         controls = controls.unsqueeze(-3)
         acting = controls if self.strengths is None else self.strengths.acting(controls, factors)
         return roll_out(self.dynamics, self.states, acting, parameters=parameters, first_step=self.step)

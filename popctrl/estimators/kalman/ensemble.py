@@ -2,31 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, Controls
 from popctrl.estimators.base import Estimate, Futures
 from popctrl.estimators.kalman.filter_bank import FilterBank
 from popctrl.estimators.kalman.noise_grid import NoiseLevels
 from popctrl.estimators.kalman.transition_model import PERSISTENCE, TransitionModel
-
-
-@lru_cache(maxsize=128)
-def normals(purpose: str, number: int, members: int, size: int) -> Float[Tensor, "members size"]:
-    """Return standard Gaussian draws. They are the same at each call, so an estimate changes only with the reports.
-
-    The rows come in antithetic pairs, and their covariance is exactly the identity if there are enough of them.
-    """
-    drawn = torch.from_numpy(stream(0, purpose, number).standard_normal((members // 2, size)))
-    if len(drawn) > size:
-        drawn = torch.linalg.qr(drawn).Q * len(drawn) ** 0.5
-    return torch.stack([drawn, -drawn], 1).flatten(0, 1)
+from popctrl.estimators.noise_draws import normals
 
 
 def _offsets(
@@ -74,7 +61,7 @@ class Ensemble:
         """Return the ensemble one step later. A member that would not be finite stays where it was."""
         goes_on = torch.tensor(False) if goes_on is None else goes_on
         noise = normals("moves", self.age, self.z.shape[-2], self.transition.noise_size)
-        z = self.transition(self.z, noise, self.step, control, self.levels, goes_on)
+        z = self.transition(self.z, noise, self.step, control, self.levels, goes_on, is_drawn=True)
         z = z.where(z.isfinite().all(-1, keepdim=True), self.z)
         return replace(self, z=z, step=self.step + 1, age=self.age + 1)
 

@@ -21,13 +21,14 @@ from popctrl.estimators.effects import USUAL_SD, applied_controls
 from popctrl.estimators.kalman.coordinates import Coordinates
 from popctrl.estimators.kalman.deferred_bank import DeferredBank
 from popctrl.estimators.kalman.delay_buffer import DelayBuffer
-from popctrl.estimators.kalman.ensemble import Ensemble, normals
+from popctrl.estimators.kalman.ensemble import Ensemble
 from popctrl.estimators.kalman.filter_bank import FilterBank, mix, predict, update
 from popctrl.estimators.kalman.gaussian_sum import MOST_SPLIT, by_component, components, split
 from popctrl.estimators.kalman.measurement_model import Innovation, MeasurementModel, Precision
 from popctrl.estimators.kalman.noise_grid import NoiseGrid
 from popctrl.estimators.kalman.shared_predict import mix_and_predict
 from popctrl.estimators.kalman.transition_model import TransitionModel
+from popctrl.estimators.noise_draws import normals
 from popctrl.estimators.priors import Priors
 from popctrl.observations.model import ObservationModel
 from popctrl.observations.reports import Reports

@@ -11,12 +11,15 @@ from torch.nn.functional import pad
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.noise import draw_size
 from popctrl.dynamics.non_negative import held_at_zero
 from popctrl.dynamics.observables import selector
 from popctrl.dynamics.routes import Routes
 from popctrl.estimators.kalman.coordinates import Coordinates
 from popctrl.estimators.kalman.filter_bank import Points
 from popctrl.estimators.kalman.noise_grid import NoiseLevels
+from popctrl.estimators.kalman.parameter_noise import at_sigma_points
+from popctrl.estimators.noise_draws import values_of_members
 from popctrl.estimators.priors import LARGE_SHARE, REPORTING, Priors, scaled
 from popctrl.observations.model import Incidence, ObservationModel
 from popctrl.rollout.counting import CountingDynamics
@@ -42,7 +45,8 @@ class TransitionModel:
 
     Attributes:
         size, noise_size: the number of entries of z, and of the process noise.
-        noise_parts: how many entries of the noise are drift, how many are shocks, and how many are demographic.
+        noise_parts: how many entries of the noise are drift, how many are shocks, and how many have a size that is
+            known: the demographic noise, and that of the model's noisy parameters.
         first_due: the index in z of the first series' signal that is due.
     """
 
@@ -61,9 +65,15 @@ class TransitionModel:
         (states, _, flows), series, drifting = self._counting.sizes, len(observation.names), len(priors.drifting)
         late = series * int(observation.spread.max())
         self._parts = [len(priors.parameters), drifting, states, series, late]
-        self._noise_parts = [drifting, drifting, states, 0 if population is None else flows or states]
+        self._noise_parts = [
+            drifting,
+            drifting,
+            states,
+            0 if population is None else flows or states,
+            draw_size(dynamics),
+        ]
         self.size, self.noise_size, self.first_due = sum(self._parts), sum(self._noise_parts), sum(self._parts[:3])
-        self.noise_parts, self.is_large = (2 * drifting, *self._noise_parts[2:]), states >= LARGE_MODEL
+        self.noise_parts, self.is_large = (2 * drifting, states, sum(self._noise_parts[3:])), states >= LARGE_MODEL
         self._is_positive = observation.is_count | observation.is_scaled
         self._is_encoded = pad(self._is_positive.repeat(1 + late // series), (states, 0), value=True)
         if observation.signal_names and coordinates.offset is None:
@@ -112,17 +122,24 @@ class TransitionModel:
         return pad(goes_on, (self.first_due, self._parts[4]), value=True).nonzero().flatten()
 
     def __call__(
-        self, z: Points, noise: Tensor, step: int, control: Control, levels: NoiseLevels, goes_on: Bool[Tensor, " k"]
+        self,
+        z: Points,
+        noise: Tensor,
+        step: int,
+        control: Control,
+        levels: NoiseLevels,
+        goes_on: Bool[Tensor, " k"],
+        is_drawn: bool = False,
     ) -> Points:
         """Return z after the step, under standard Gaussian process `noise` that is scaled by the `levels`.
 
         Where a series `goes_on`, its report pools several steps, so what was due is added to this step's signal.
-        The model is called once for each z, against which the noise and the levels broadcast.
+        The noise and the levels broadcast against z. The noise is at sigma points, unless it `is_drawn` at random.
         """
         lasting, transient, _, due, late = z.split(self._parts, -1)
-        to_lasting, to_transient, to_state, demographic = noise.split(self._noise_parts, -1)
+        to_lasting, to_transient, to_state, demographic, draws = noise.split(self._noise_parts, -1)
         drift, _, shocks = levels.split(1, -1)
-        x, incidence = self._stepped(z, step, control, demographic)
+        x, incidence = self._stepped(z, step, control, demographic, draws, is_drawn)
         x = self._shocked(x, shocks * to_state)
         incidence = incidence.expand(*x.shape[:-1], -1)
         on_time, *held_back = self.observation_at(z).split(self.observation.signals(x, incidence))
@@ -150,10 +167,16 @@ class TransitionModel:
     def _decoded(self, signals: Tensor) -> Tensor:
         return self.coordinates.decode(signals).where(self._is_positive, signals)
 
-    def _stepped(self, z: Points, step: int, control: Control, noise: Tensor) -> tuple[State, Incidence]:
-        """Return the next state and the incidence, with the demographic noise of a finite population."""
+    def _stepped(
+        self, z: Points, step: int, control: Control, noise: Tensor, draws: Tensor, is_drawn: bool
+    ) -> tuple[State, Incidence]:
+        """Return the next state and the incidence, under the parameters' `draws` and the demographic `noise`."""
         x, factors = self.state(z), {name: factor.unsqueeze(-1) for name, factor in self.factors(z).items()}
         parameters = scaled(self.dynamics, factors, step, 1)
+        if draws.shape[-1] and is_drawn:
+            parameters = values_of_members(self.dynamics, draws.unsqueeze(-2), step, parameters)
+        elif draws.shape[-1]:
+            parameters = at_sigma_points(self.dynamics, draws, step, parameters)
         control, strengths = control[..., None, None, :], self.priors.strengths
         acting = control if strengths is None else strengths.acting(control, factors)
         path = self._counting.run(_roll_out_compiled, x, acting, parameters, step)

@@ -17,6 +17,7 @@ from popctrl.core.errors import SettingError
 from popctrl.core.notes import taking_notes
 from popctrl.core.shapes import Controls, Rows, Scalar, States
 from popctrl.dynamics.observables import GUARD_ADVICE
+from popctrl.dynamics.quadrature import mean_values
 from popctrl.estimators.base import Estimate, Futures, quantiles
 from popctrl.policies.mpc.global_search.neighbours import neighbours
 from popctrl.policies.mpc.global_search.ranking import merit_of
@@ -35,18 +36,24 @@ _MOST_NARROWING = 0.1
 _SAVING_ROUNDS, _NEIGHBOURS, _JUDGED = 10, 256, 6  # of the last, so many a round are run on the ensemble
 
 
-def _tightened(limits: Limits, estimate: Estimate, controls: Controls, tail: float) -> Ceilings:
+def tightened(limits: Limits, estimate: Estimate, controls: Controls, tail: float) -> Ceilings:
     """Return ceilings for the central trajectory, at which the share `tail` of the ensemble reaches the real ones."""
     parameters = estimate.courses(estimate.step, controls.shape[-2])
+    parameters |= mean_values(estimate.dynamics, estimate.step, controls.shape[-2], parameters)
     path = roll_out(estimate.dynamics, estimate.state, controls, parameters=parameters, first_step=estimate.step)
-    central, futures = (_mirrored(limits, states[..., 1:, :]) for states in (path, estimate.futures(controls)))
+    central, futures = (mirrored(limits, states[..., 1:, :]) for states in (path, estimate.futures(controls)))
+    high = _upper_quantile(futures, tail, limits.state_bounds.are_shares(central))
+    return backed_off(limits, central, high.maximum(central))
+
+
+def backed_off(limits: Limits, central: Ceilings, high: Ceilings) -> Ceilings:
+    """Return the ceilings, lowered by as much as `high` lies above `central`. For a share that is a factor."""
     real, are_shares = limits.state_bounds.heights(central), limits.state_bounds.are_shares(central)
-    high = _upper_quantile(futures, tail, are_shares).maximum(central)
     scaled = (real * (central / high).abs().nan_to_num(1)).clamp(min=-1)  # a floor's share is raised to 1 at most
     return scaled.where(are_shares, real - (high - central))
 
 
-def _mirrored(limits: Limits, states: States) -> Ceilings:
+def mirrored(limits: Limits, states: States) -> Ceilings:
     """Return the quantity that each ceiling bounds. Refuse an observable whose spread cannot be told."""
     values = limits.state_bounds.mirrored(states)
     undefined = (~values.isfinite() & states.isfinite().all(-1, keepdim=True)).flatten(0, -2).any(0)
@@ -82,7 +89,11 @@ def closed_loop_ceilings(problem: OptimalControlProblem, estimate: Estimate, pla
     limits = problem.limits
     assert limits.risk is not None
     standing = limits.held(plan[..., :1, :], min(limits.hold, problem.steps))
-    ceilings = _tightened(limits, estimate, standing, limits.risk * _SHARE_OF_A_DECISION)
+    return with_later(limits, tightened(limits, estimate, standing, limits.risk * _SHARE_OF_A_DECISION))
+
+
+def with_later(limits: Limits, ceilings: Ceilings) -> Ceilings:
+    """Return the ceilings of the next decision's steps, followed by one for all later steps."""
     later, real = ceilings[..., -1:, :], limits.state_bounds.heights(ceilings)
     later = later.maximum(real - _MOST_LATER_BACK_OFF * real.abs()).where(limits.state_bounds.are_shares(later), later)
     return torch.cat([ceilings, later], -2)
@@ -101,7 +112,7 @@ def open_loop_ceilings(problem: OptimalControlProblem, estimate: Estimate, solve
     with taking_notes([]):
         plan = solver.optimum(problem, solver.plan).solution.point
         for _ in range(_MOST_TURNS):
-            ceilings = _tightened(limits, estimate, limits.held(plan, steps), tail)
+            ceilings = tightened(limits, estimate, limits.held(plan, steps), tail)
             best = solver.optimum(under_ceilings(problem, ceilings), plan)
             plan = best.solution.point
             spent = float(_chance_under(problem, estimate, plan).max()) / limits.risk

@@ -9,6 +9,7 @@ from torch import Tensor
 from popctrl.core.notes import warn
 from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Rows
+from popctrl.policies.mpc.global_search.openings import openings
 from popctrl.policies.mpc.global_search.ranking import Found
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.policies.mpc.shooting import Shooting, warn_if_infeasible
@@ -37,6 +38,9 @@ class DirectSearch(Shooting):
     def multistart(self, plan: Rows, dual: Multipliers) -> ConstrainedSolution:
         search = self.global_search
         return self._solution(search.locally(search.briefly(search.best_of(plan[None])), _WARM_ROUNDS))
+
+    def reopened(self, plan: Rows, dual: Multipliers) -> Rows:
+        return self.global_search.best_of(openings(self.problem, plan)).plan
 
     def restart(
         self, plan: Rows, dual: Multipliers, curvature: Curvature, which: Bool[Tensor, "*batch"]

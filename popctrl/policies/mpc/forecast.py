@@ -88,20 +88,27 @@ class Forecast(nn.Module):
         factor = (1 - chance).where((chance < 1 - _ROUNDING) & ~is_first, 0)
         return factor * self.gamma, factor.unsqueeze(-1) * self.inflow
 
-    def shocks(self, steps: int, with_residuals: bool) -> tuple[Series, States]:
+    def shocks(
+        self, steps: int, with_residuals: bool, is_unexplained: Bool[Tensor, "*batch d"] | None = None
+    ) -> tuple[Series, States]:
         """Return the gamma and inflow of the next steps, or one row for all.
 
-        Residuals count as the least shock that has their mean at the mean state.
+        Residuals count as the least shock that has their mean at the mean state. Under noise, what the model
+        missed is expected again only where it `is_unexplained`. A shock on the simplex is known by its gamma.
         """
         gamma, inflow = self._expected_shock()
         gamma, inflow = gamma.unsqueeze(-1), self.of_inflow(inflow, steps)
         if self.on_simplex:
             inflow = inflow / inflow.sum(-1, keepdim=True).clamp(min=1)
             gamma = inflow.sum(-1)
+        elif is_unexplained is not None:
+            inflow = inflow * is_unexplained.unsqueeze(-2)
         gamma = gamma.expand(inflow.shape[:-1])
         if not (with_residuals and self.residuals.mean.any()):
             return gamma, inflow
         predicted, residual = self.residuals.predicted, self.residuals(self.count)
+        if is_unexplained is not None:
+            residual = residual * is_unexplained.any(-1, keepdim=True)
         more, entering = shock_between(predicted, predicted + residual, torch.zeros_like(self.gamma))
         return gamma + more.unsqueeze(-1) * (1 - gamma), inflow + entering.unsqueeze(-2) * (1 - gamma).unsqueeze(-1)
 

@@ -21,6 +21,7 @@ from popctrl.core.step import Step
 from popctrl.costs.base import CostLike, Ending, Mixture, as_cost, known_to
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.noise import has_noise
 from popctrl.dynamics.schedules import values_at
 from popctrl.estimators.base import Estimate
 from popctrl.policies.base import Policy
@@ -33,6 +34,8 @@ from popctrl.policies.mpc.chance_constraints import (
 )
 from popctrl.policies.mpc.forecast import Forecast
 from popctrl.policies.mpc.migrations import STORED_KEYS, migrate_planner
+from popctrl.policies.mpc.noise import MeanCache, RankTest
+from popctrl.policies.mpc.noisy_ceilings import ceilings_under_noise
 from popctrl.policies.mpc.nominal import NominalTrajectory
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.policies.mpc.residuals import split_step
@@ -54,6 +57,8 @@ class Planner(Policy):
     starts agree. A plan that has converged stands for as long as all goes as it forecast. It has no guarantee: see
     `Guarded`.
 
+    It plans with the mean of each noisy parameter (`with_noise`), and learns only from what that noise cannot explain.
+
     Args:
         horizon: the steps of the run. It refuses to act beyond them.
         lookahead: the length of the plan. None plans to the end of the run. A shorter plan is charged
@@ -71,6 +76,7 @@ class Planner(Policy):
     nominal_weights: Float[Tensor, "horizon terms"] | None
     _nominal: NominalTrajectory | None = None  # it is kept for as long as the run follows it
     _has_stopped: Bool[Tensor, "*batch"] | None = None  # as the last step told it; an estimate could not say
+    rank_test: RankTest | None  # for a model with noise
     _live_settings = ("dynamics", "lookahead", "iterations", "forgetting", "limits")
 
     def __init__(
@@ -100,6 +106,7 @@ class Planner(Policy):
         self._estimate: Estimate | None = None
         self._ceilings: Ceilings | None = None  # those that the estimate has lowered
         self._endings = () if nominal_cost is None else tuple(nominal_cost.endings())
+        self._means = MeanCache(self.horizon)
 
     @property
     def plan(self) -> Rows:
@@ -126,6 +133,7 @@ class Planner(Policy):
         batch, centre = x.shape[:-1], self.limits.control_set.centre().to(x)
         peaks = sum(ending.peak is not None for ending in self._endings)
         self.forecast = Forecast(x, self.forgetting, self.dynamics.on_simplex)
+        self.rank_test = RankTest(x, self.forgetting) if has_noise(self.dynamics) else None
         control = centre.expand(*batch, -1)
         self.clock, self.limiter = DecisionClock(self.limits.hold), RateLimiter(self.limits, control)
         self.solver = self._make_solver(control.unsqueeze(-2).clone(), peaks)
@@ -141,7 +149,7 @@ class Planner(Policy):
     def forward(self, x: State) -> Control:
         if self.clock.steps_seen >= self.horizon:
             raise PopctrlError(f"The planner's horizon of {self.horizon} steps is over. Give it a longer one.")
-        if self.limits.risk is not None and self._estimate is None:
+        if self.limits.risk is not None and self._estimate is None and not has_noise(self.dynamics):
             warn("limits.risk has no effect without an estimator. Use Estimated(planner, KalmanFilter(...)).")
         x, unplanned = self._in_this_run("x", x), self._unplanned_state
         if not (self.clock.is_holding or (unplanned is None and x.equal(self.planned_from))):
@@ -194,7 +202,11 @@ class Planner(Policy):
     def _update_forecast(self, step: Step) -> None:
         """Take the step's cost and shock into the forecast. If they were not foreseen, the plan cannot stand."""
         seen = step.state, step.control, step.next_state, step.gamma * 0 if step.inferred else step.gamma
-        inputs = values_at(self.dynamics, self.clock.steps_seen + 1)
+        number = self.clock.steps_seen + 1
+        means = {name: values[0] for name, values in self._means(self.dynamics, number, 1, {}).items()}
+        inputs = values_at(self.dynamics, number) | means
+        if self.rank_test is not None and means:
+            self.rank_test.update(self.dynamics, number, seen, None if step.stopped is None else ~step.stopped)
         gamma, inflow, residual, predicted = split_step(self.dynamics, *seen, parameters=inputs)
         if step.stopped is not None:  # to stand still after a stop is neither a shock nor an error of the model
             gamma = gamma.masked_fill(step.stopped, 0)
@@ -203,8 +215,8 @@ class Planner(Policy):
         if self.solver.converged.any():
             strayed = _differ(step.state, self.planned_from) | _differ(step.control, self.plan[..., 0, :])
             foreseen = self.forecast.foresaw(unknown_cost, gamma, inflow, residual)
-            if self._estimate is not None:
-                foreseen = torch.full_like(foreseen, self._estimate.is_last)
+            if self._estimate is not None or means:
+                foreseen = torch.full_like(foreseen, self._estimate is not None and self._estimate.is_last)
             self.solver.converged = self.solver.converged & foreseen & ~strayed
         self.forecast.update(unknown_cost, gamma, inflow, residual, predicted)
 
@@ -235,7 +247,7 @@ class Planner(Policy):
             place = where_not_finite(self.dynamics, problem.cost, states, controls, problem.first_step)
             warn(f"the planner's search met a gradient that is not finite, so its plan may be a mere guess. {place}")
         self._limit_first_control(left)
-        is_foreseeable = problem.cost_is_known and problem.estimate is None and steps == left
+        is_foreseeable = problem.cost_is_known and problem.estimate is None and not problem.is_noisy and steps == left
         if is_foreseeable and solver.may_stand() and self.forecast.is_calm():
             self._nominal = NominalTrajectory.of(problem, solver.plan)
             solver.cost = solver.cost if self._nominal is None else self._nominal.cost_to_go(number)
@@ -263,9 +275,13 @@ class Planner(Policy):
         else:
             cost = Mixture(self.nominal_cost.terms(), self.nominal_weights[seen : seen + steps])
             cost_turned = torch.zeros_like(self.solver.converged)
-        gamma, inflow = self.forecast.shocks(steps, with_residuals=estimate is None)
+        is_unexplained = None if self.rank_test is None else self.rank_test()
+        gamma, inflow = self.forecast.shocks(steps, estimate is None, is_unexplained)
         if estimate is not None and estimate.factors and not self.dynamics.on_simplex:
             inflow = torch.zeros_like(inflow)  # here a shock is all that was missed, which the estimates explain
+        has_means, is_last = has_noise(self.dynamics), estimate is not None and estimate.is_last
+        own = estimate.courses(seen + 1, steps) if has_means and estimate is not None else {}
+        has_missed = bool(self.forecast.residuals.last.any()) or (has_means and seen > 0)
         problem = OptimalControlProblem(
             self.dynamics,
             x,
@@ -280,15 +296,19 @@ class Planner(Policy):
             peaks_so_far=self.peaks_so_far,
             budget=self.limiter.budget_left(),
             constraints=Constraints(limits, limits.margin, reaches_end=steps == left, before=self.limiter.before),
-            is_uncertain=bool(self.forecast.residuals.last.any()) if estimate is None else not estimate.is_last,
+            is_uncertain=has_missed if estimate is None else not is_last,
             past=self.limiter.past,
+            parameters=self._means(self.dynamics, seen + 1, steps, own),
+            is_noisy=has_means and not is_last,
         )
         return problem, cost_turned
 
     def _solve(self, problem: OptimalControlProblem, is_revision: bool, cost_turned: Bool[Tensor, "*batch"]) -> None:
         """Have the solver replan. Under `limits.risk` the ceilings are first tightened, so that the plan keeps it."""
         estimate, solver = self._estimate, self.solver
-        if self.limits.risk is not None and estimate is not None:
+        if self.limits.risk is not None and problem.is_noisy:
+            problem = under_ceilings(problem, ceilings_under_noise(problem, solver.plan))
+        elif self.limits.risk is not None and estimate is not None:
             is_open_loop = self._ceilings is None and estimate.is_last
             if is_open_loop:
                 self._ceilings, solver.plan = open_loop_ceilings(problem, estimate, solver)

@@ -1,7 +1,7 @@
 """The finite-horizon optimal control problem that the planner states at each decision."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from jaxtyping import Bool, Float
@@ -15,6 +15,7 @@ from popctrl.core.shapes import Controls, Rows, Scalar, Series, State, States
 from popctrl.costs.base import Mixture
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.noise import shape_of
 from popctrl.dynamics.schedules import Schedules, schedules
 from popctrl.estimators.base import Estimate
 from popctrl.rollout.prediction import Cotangents, Prediction, Predictor
@@ -41,6 +42,9 @@ class OptimalControlProblem:
         constraints: the limits that `feasible_set` does not hold.
         is_uncertain: whether the next decision will start from something else than this problem predicts.
         past: what the hard limits need to know of the controls before `first_step`.
+        parameters: values for each step from `first_step` on, which outrank the model's own and the estimate's. Each
+            has the shape (*batch, steps or more, *its own).
+        is_noisy: whether the model's noise will take every step off the predicted path.
     """
 
     dynamics: Dynamics
@@ -58,6 +62,8 @@ class OptimalControlProblem:
     constraints: Constraints
     is_uncertain: bool
     past: Past
+    parameters: Schedules = field(default_factory=dict)
+    is_noisy: bool = False
 
     @property
     def limits(self) -> Limits:
@@ -90,11 +96,18 @@ class OptimalControlProblem:
 
     @cached_property
     def _parameters(self) -> Schedules:
-        return schedules(self.dynamics, self.first_step, self.steps) | self._estimated_parameters
+        return schedules(self.dynamics, self.first_step, self.steps) | self._given_parameters
 
     @cached_property
-    def _estimated_parameters(self) -> Schedules:
-        return {} if self.estimate is None else self.estimate.courses(self.first_step, self.steps)
+    def _given_parameters(self) -> Schedules:
+        return self.parameters_at(0, self.steps)
+
+    def parameters_at(self, skipped: int, steps: int) -> Schedules:
+        """Return the values that take the place of the model's own, at so many steps after the first `skipped`."""
+        found = {} if self.estimate is None else self.estimate.courses(self.first_step + skipped, steps)
+        for name, values in self.parameters.items():
+            found[name] = values.narrow(-1 - len(shape_of(self.dynamics, name)), skipped, steps)
+        return found
 
     def without_costs(self, steps: int) -> "OptimalControlProblem":
         """Return the problem of keeping the constraints in up to so many first steps, at no cost."""
@@ -129,7 +142,7 @@ class OptimalControlProblem:
             return _split(predicted.path, controls)
         gamma = self.shocks[0][..., : self.steps].expand(*batch, self.steps)
         inflow = self.shocks[1][..., : self.steps, :].expand(*batch, self.steps, -1)
-        parameters, first_step = self._estimated_parameters, self.first_step
+        parameters, first_step = self._given_parameters, self.first_step
         given = self.dynamics, self.x, controls, gamma, inflow
         path = roll_out_until(self.terminal_and_peak.find_stop, *given, parameters=parameters, first_step=first_step)
         return _split(path, controls)

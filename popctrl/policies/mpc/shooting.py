@@ -14,6 +14,7 @@ from popctrl.core.notes import warn
 from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Rows
 from popctrl.dynamics.base import idle_control
+from popctrl.policies.mpc.global_search.openings import openings
 from popctrl.policies.mpc.global_search.ranking import Found
 from popctrl.policies.mpc.global_search.search import GlobalSearch
 from popctrl.policies.mpc.problem import OptimalControlProblem
@@ -102,6 +103,13 @@ class Shooting:
             found = self._round(starts, dual, evaluations, _MULTISTART_TOLERANCE, None)
             best = Shooting.iterate(self, found.point, dual, found.curvature)
         return best.with_solution(converged=torch.zeros_like(best.solution.converged))
+
+    def reopened(self, plan: Rows, dual: Multipliers) -> Rows:
+        """Return the best of the plan's `openings`, by the measure that a descent from it would minimise."""
+        problem, plans = self.problem, openings(self.problem, plan)
+        values = problem.objective(plans) if problem.is_smooth else _softened(dual).merit(problem.outcome)(plans)
+        best = values.nan_to_num(torch.inf, neginf=torch.inf).argmin(0, keepdim=True)
+        return plans.take_along_dim(best[..., None, None], 0)[0]
 
     def restart(
         self, plan: Rows, dual: Multipliers, curvature: Curvature, which: Bool[Tensor, "*batch"]

@@ -66,7 +66,8 @@ class ShootingSolver(Solver):
     """Direct single shooting, with a warm start from the last plan, its multipliers and its L-BFGS memory.
 
     Most decisions take a few iterations from that warm start. The 1st, 2nd, 4th, 8th, ... plan is also searched from
-    constant controls, in case it sits in a poor local minimum. Where no gradient can lead, `DirectSearch` takes the
+    constant controls, in case it sits in a poor local minimum. Under noise each search begins with the best
+    of the warm start's `openings`. Where no gradient can lead, `DirectSearch` takes the
     place of each of these searches.
     """
 
@@ -151,8 +152,9 @@ class ShootingSolver(Solver):
             return method.solve(self.plan)
         if is_first:
             return as_brief(method.explore(self.plan, dual))
+        plan = method.reopened(self.plan, dual) if problem.is_noisy else self.plan
         if is_revision or (count.bit_count() <= 1 and not (stands and needs_optimum)):
-            return as_brief(method.multistart(self.plan, dual))
+            return as_brief(method.multistart(plan, dual))
         if cost_turned.any():
-            return as_brief(method.restart(self.plan, dual, self.curvature, cost_turned))
-        return None if stands else as_brief(method.iterate(self.plan, dual, self.curvature))
+            return as_brief(method.restart(plan, dual, self.curvature, cost_turned))
+        return None if stands else as_brief(method.iterate(plan, dual, self.curvature))

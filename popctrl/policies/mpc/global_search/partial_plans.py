@@ -118,7 +118,7 @@ def _predicted(problem: OptimalControlProblem, x: State, u: Controls, step: int)
     (gamma, inflow), number = problem.shocks, problem.first_step + step
     row = min(step, gamma.shape[-1] - 1), min(step, inflow.shape[-2] - 1)
     shock = gamma[..., row[0], None], inflow[..., row[1], None, :]
-    parameters = {} if problem.estimate is None else problem.estimate.courses(number, 1)
+    parameters = problem.parameters_at(step, 1)
     return roll_out(problem.dynamics, x, u, *shock, parameters=parameters, first_step=number, method="parallel")
 
 

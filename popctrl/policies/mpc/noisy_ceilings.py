@@ -1,0 +1,96 @@
+"""Chance constraints (`limits.risk`) for a model with noise, in a run that plans again at each decision.
+
+Fresh draws make each step a new chance of a breach. So every step of the run, and every bound, gets an equal share of
+the risk, which keeps it in all by Boole's inequality. As elsewhere, a floor is a ceiling on a mirror image.
+"""
+
+from statistics import NormalDist
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core.shapes import Controls, Rows
+from popctrl.dynamics.noise import Draws, draw_size, noisy_values
+from popctrl.dynamics.schedules import Schedules
+from popctrl.estimators.noise_draws import sobol_normals, within_ranges
+from popctrl.policies.mpc.chance_constraints import Ceilings, backed_off, mirrored, tightened, with_later
+from popctrl.policies.mpc.problem import OptimalControlProblem
+from popctrl.rollout.interface import roll_out
+
+_STEPS_BEYOND = 2  # so many steps after the decision count as unanswered too, as a control may be slow to act
+_DRAWS = 512
+_NUDGE = 0.1  # the share of the way to a landmark by which a control is moved, to see how the spread follows it
+_LEAST_MOVE, _SLOPES = 1e-9, (0.1, 10.0)
+_LEAST_AIM = 0.01  # of a ceiling on a share
+
+
+def ceilings_under_noise(problem: OptimalControlProblem, plan: Rows) -> Ceilings:
+    """Return ceilings for the plan's first steps, and one for all later steps, which will know more."""
+    limits, estimate = problem.limits, problem.estimate
+    assert limits.risk is not None
+    tail = limits.risk / (max(problem.first_step + problem.steps_left - 2, 1) * len(limits.state_bounds))
+    held, steps = (min(count, problem.steps) for count in (limits.hold, limits.hold + _STEPS_BEYOND))
+    controls = limits.held(plan, problem.steps)[..., :steps, :]
+    central, high = _spread(problem, controls, tail)
+    ceilings = backed_off(limits, central, high)
+    if estimate is not None:
+        doubted = tightened(limits, estimate, controls, tail).to(ceilings)
+        ceilings = ceilings.minimum(doubted)
+    first = _of_decision(problem, controls[..., :held, :], central[..., :held, :], high[..., :held, :], tail)
+    if estimate is not None:
+        first = first.minimum(doubted[..., :held, :])
+    later = with_later(limits, ceilings[..., :held, :])[..., -1:, :]
+    return torch.cat([first, ceilings[..., held:, :], later], -2)
+
+
+def _of_decision(
+    problem: OptimalControlProblem, controls: Controls, central: Ceilings, high: Ceilings, tail: float
+) -> Ceilings:
+    """Return the ceilings of the steps for which the next decision stands.
+
+    The spread depends on that decision, which is yet to be made. So it is measured under a second control too, and the
+    ceiling is where the line through the two reaches the bound. That is exact for noise that adds or multiplies.
+    """
+    limits, u = problem.limits, controls[..., :1, :]
+    landmarks = limits.control_set.landmarks().to(u)
+    farthest = landmarks[(landmarks - u).abs().sum(-1).argmax(-1)].unsqueeze(-2)
+    other_central, other_high = _spread(problem, controls.lerp(farthest, _NUDGE), tail)
+    real, move = limits.state_bounds.heights(central), other_central - central
+    slope = (other_high - high) / move
+    is_known = (move.abs() > _LEAST_MOVE * real.abs()) & (slope > _SLOPES[0]) & (slope < _SLOPES[1])
+    reached = (central + (real - high) / slope).minimum(real)
+    least = (_LEAST_AIM * real).where(real > 0, -1).where(limits.state_bounds.are_shares(real), -torch.inf)
+    return reached.maximum(least).where(is_known, backed_off(limits, central, high))
+
+
+def _spread(problem: OptimalControlProblem, controls: Controls, tail: float) -> tuple[Ceilings, Ceilings]:
+    """Return the bounded quantities after each step: as the plan predicts them, and their quantiles with this tail."""
+    dynamics, first, steps = problem.dynamics, problem.first_step, controls.shape[-2]
+    shocks = problem.shocks[0][..., :steps], problem.shocks[1][..., :steps, :]
+    gamma, inflow = shocks[0].expand(*shocks[0].shape[:-1], steps), shocks[1].expand(*shocks[1].shape[:-2], steps, -1)
+
+    def bounded(parameters: Schedules) -> Ceilings:
+        path = roll_out(dynamics, problem.x, controls, gamma, inflow, parameters=parameters, first_step=first)
+        return mirrored(problem.limits, path[..., 1:, :])
+
+    draws, weights = _wide_draws(steps, draw_size(dynamics), tail)
+    ones, central = [1] * (problem.x.ndim - 1), problem.parameters_at(0, steps)
+    own = {} if problem.estimate is None else problem.estimate.courses(first, steps)
+    drawn = within_ranges(dynamics, noisy_values(dynamics, draws.reshape(_DRAWS, *ones, steps, -1), first, own))
+    values = bounded(central | drawn).nan_to_num(torch.inf)  # NaN keeps no ceiling
+    values, order = values.movedim(0, -1).contiguous().sort(descending=True)
+    beyond = weights.T.unsqueeze(1).to(values).expand_as(values).gather(-1, order).cumsum(-1)
+    high = values.gather(-1, (beyond <= tail).sum(-1, keepdim=True).clamp(max=_DRAWS - 1)).squeeze(-1)
+    return (middle := bounded(central)), high.maximum(middle)
+
+
+def _wide_draws(steps: int, size: int, tail: float) -> tuple[Draws, Float[Tensor, "draws steps"]]:
+    """Return draws that reach far into the tails, and the probability for which each stands up to each step.
+
+    This is importance sampling. It finds a rare quantile with few draws, and assumes no shape of the distribution.
+    """
+    scale = (1 + NormalDist().inv_cdf(tail) ** 2 / (steps * size)) ** 0.5
+    standard = sobol_normals(_DRAWS, steps * size).unflatten(-1, (steps, size))
+    weights = ((1 - scale**2) * standard.square().sum(-1).cumsum(-1) / 2).softmax(0)
+    return scale * standard, weights
