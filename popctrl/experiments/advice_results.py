@@ -17,6 +17,7 @@ from popctrl.experiments.results import broken_limits, stopping, totals
 from popctrl.forecasting import hub
 from popctrl.forecasting.coming_times import label_of
 from popctrl.forecasting.courses import ADVISED, DOING_NOTHING, KEEPING, Advice
+from popctrl.forecasting.doubted_effects import effect_sentences
 from popctrl.forecasting.filtered_estimates import BANDS
 from popctrl.forecasting.limits_from_now import violations_from_now
 from popctrl.storage.run import Run, write_trajectories
@@ -57,6 +58,8 @@ class AdviceResults:
             next_control.parameter_bands = {name: bands[:, -1].tolist() for name, bands in filtered.parameters.items()}
             next_control.infectious_steps = filtered.infectious_steps
             next_control.generation_steps = filtered.generation_steps
+            next_control.effects = dict(filtered.effects)
+            next_control.assumed = [*next_control.assumed, *effect_sentences(filtered.effects)]
         measured, horizon = {name: self._totals(name) for name in advice.courses}, advice.projection.steps
         results = Results(self._states, self._controls, horizon, 1, ADVISED, measured, {}, advice=next_control)
         results.observable_names = self._observables

@@ -19,10 +19,12 @@ from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.parameters import parameters_of
 from popctrl.dynamics.schedules import schedules, with_inputs
+from popctrl.dynamics.strengths import STRENGTHS, with_strengths
 from popctrl.estimators.base import Estimate, Estimator
 from popctrl.forecasting import caveats
 from popctrl.forecasting.alternatives import Alternatives, planned_controls
 from popctrl.forecasting.courses import ADVISED, Advice, project_courses
+from popctrl.forecasting.doubted_effects import note_levelling_off
 from popctrl.forecasting.filtered_estimates import filter_records
 from popctrl.forecasting.filtering import EstimatorFactory
 from popctrl.forecasting.forecasts import usual_period
@@ -108,6 +110,7 @@ def advise(
     warn_of_forced_jumps(scenario.limits, dynamics.control_names, records.controls[:past])
     if retrospect is not None:
         caveats.warn_of_sure_parameters(dynamics, retrospect.today)
+        note_levelling_off(retrospect.effects, retrospect.today, advice.projection.controls[0])
         caveats.note_signs_of_bands(dynamics, retrospect, [each.states for each in advice.prospects.values()])
         caveats.warn_of_undefined_bands([retrospect.observables, *(p.observables for p in advice.prospects.values())])
         caveats.warn_of_missed_risk(advice.prospects[ADVISED].passing, scenario.limits.risk)
@@ -139,4 +142,8 @@ def _as_estimated(dynamics: Dynamics, today: Estimate, horizon: int) -> Dynamics
     for name, ahead in today.courses(today.step, horizon).items():
         own = parameters_of(dynamics)[name].detach()
         inputs[name] = torch.cat([schedules(dynamics, 1, past).get(name, own.expand(past, *own.shape)), ahead[0]])
-    return with_inputs(dynamics, inputs)
+    world = with_inputs(dynamics, inputs)
+    if today.strengths is None:
+        return world
+    ahead = today.courses(today.step, horizon, today.model(dynamics))[STRENGTHS][0]
+    return with_strengths(world, today.strengths.map, torch.cat([ahead[:1].expand(past, -1), ahead]))

@@ -16,16 +16,19 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.observables import further_outputs
 from popctrl.dynamics.parameters import parameters_of
 from popctrl.estimators.base import Estimate, Estimator, quantiles
+from popctrl.estimators.effects import control_of
 from popctrl.estimators.kalman.filter import KalmanFilter
 from popctrl.estimators.kalman.measurement_model import Innovation
 from popctrl.estimators.priors import scaled
 from popctrl.estimators.reproduction_number import ReproductionNumber
 from popctrl.fitting.right_truncation import warn_of_truncation
+from popctrl.forecasting.doubted_effects import doubted_effects
 from popctrl.forecasting.filtering import EstimatorFactory, FirstGuess, follow, started
 from popctrl.forecasting.prediction_errors import warn_of_innovations
 from popctrl.forecasting.report_stream import ReportStream
 from popctrl.native.checking import checked
 from popctrl.observations.reports import Reports
+from popctrl.storage.summary import DoubtedEffect
 
 BANDS = (0.025, 0.25, 0.5, 0.75, 0.975)  # the ends of the 95% and 50% bands, around the median
 REPRODUCTION = "reproduction number"
@@ -47,6 +50,7 @@ class FilteredEstimates:
         infectious_steps: the mean time for which the model takes someone to be infectious. The reproduction number
             rests on it, and on `generation_steps`, the mean time from one infection to the next.
         observables: the quantiles of each observable and group of states.
+        effects: the doubt of each control's strength, and of each parameter that acts only through controls.
         estimator: the estimator after the last row, and `stream` the reports that it has read.
         scales: the quantiles of today's scale of each signal for which that is estimated.
     """
@@ -59,6 +63,7 @@ class FilteredEstimates:
     infectious_steps: float | None = None
     generation_steps: float | None = None
     observables: Mapping[str, Float[Tensor, "bands dates"]] = field(default_factory=dict)
+    effects: Mapping[str, DoubtedEffect] = field(default_factory=dict)
     estimator: Estimator | None = field(default=None, kw_only=True, repr=False)
     stream: ReportStream | None = field(default=None, kw_only=True, repr=False)
     scales: Mapping[str, Float[Tensor, " bands"]] = field(default_factory=dict, kw_only=True)
@@ -80,11 +85,16 @@ def filter_records(
     reports: Reports,
     factory: EstimatorFactory | None,
     progress: Callable[[int], object],
+    doubted: bool = False,
 ) -> FilteredEstimates:
-    """Run an estimator over the records, and return its estimates. `progress` is called with each row."""
+    """Run an estimator over the records, and return its estimates. `progress` is called with each row.
+
+    If `doubted`, a Kalman filter doubts the strength of each control of whose effect its priors say nothing.
+    """
     stream = ReportStream.of(dynamics, records, reports)
     guess, stream = FirstGuess.of(dynamics, records, stream), stream.without_weekdays(records.step)
-    estimator, reproduction = started(dynamics, stream, guess, factory), ReproductionNumber.of(dynamics)
+    estimator = started(dynamics, stream, guess, factory, records.controls[:-1], doubted)
+    reproduction = ReproductionNumber.of(dynamics)
     reported = stream.usable.any(1).nonzero().flatten().tolist()
     rows = sorted({0, *reported[:: -(-len(reported) // _MOST_DATES)], len(records.times) - 1})
     outputs, means, states, observed, parameters = further_outputs(dynamics), [], [], [], []
@@ -117,6 +127,8 @@ def filter_records(
     found = FilteredEstimates(rows, torch.stack(means), torch.stack(states, 1), over_time, replace(today, is_last=True))
     found = replace(found, observables=dict(zip(outputs.names, torch.stack(observed, 1).unbind(-1), strict=True)))
     found = replace(found, estimator=estimator, stream=stream, scales=_scales(today, stream))
+    if isinstance(estimator, KalmanFilter):
+        found = replace(found, effects=doubted_effects(estimator.priors, today, BANDS))
     if reproduction is None or REPRODUCTION not in over_time:
         return found
     durations = reproduction.durations(today.states[0], _member_values(today), today.step)
@@ -152,8 +164,10 @@ def _parameters(estimate: Estimate, reproduction: ReproductionNumber | None, con
         if name in values and values[name].ndim == 2:
             found[name] = values[name][:, 0]
         else:
-            found[f"factor on {name}"] = factor[0]
+            found[name if control_of(name) else f"factor on {name}"] = factor[0]
     if reproduction is not None:
+        if estimate.strengths is not None:
+            control = estimate.strengths.acting(control, {name: each[0] for name, each in estimate.factors.items()})
         found[REPRODUCTION] = reproduction(estimate.states[0], control, values, estimate.step)
     return found
 

@@ -104,8 +104,18 @@ def _first_rows(dynamics: Dynamics, records: Records, stream: ReportStream) -> t
             count *= 2
 
 
-def started(dynamics: Dynamics, stream: ReportStream, guess: FirstGuess, factory: EstimatorFactory | None) -> Estimator:
-    """Build the estimator, by default a Kalman filter, and reset it to the guess with a batch of one replicate."""
+def started(
+    dynamics: Dynamics,
+    stream: ReportStream,
+    guess: FirstGuess,
+    factory: EstimatorFactory | None,
+    controls: Float[Tensor, "steps m"] | None = None,
+    doubted: bool = False,
+) -> Estimator:
+    """Build the estimator, by default a Kalman filter, and reset it to the guess with a batch of one replicate.
+
+    `controls` and `doubted` are for `KalmanFilter.expect_controls`.
+    """
     probe_model(dynamics, Use.ENSEMBLE, guess.state)
     context = {"dynamics": dynamics, "observation": stream.observation_model.reports, "population": stream.population}
     with under("estimator"):
@@ -113,6 +123,8 @@ def started(dynamics: Dynamics, stream: ReportStream, guess: FirstGuess, factory
             estimator: Estimator = KalmanFilter(**context, drift=usual_drift(dynamics))  # type: ignore[arg-type]
         else:
             estimator = factory(**accepted(factory, **context))
+    if controls is not None and isinstance(estimator, KalmanFilter):
+        estimator.expect_controls(controls, doubted)
     require_memory(estimator, 1)
     _warn_of_unknown_error(stream.observation_model)
     with under("estimator"):
