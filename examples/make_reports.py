@@ -1,4 +1,4 @@
-"""Writes reports.csv and measures.csv: a made-up epidemic in two districts, as an agency would publish it.
+"""Writes reports.csv, measures.csv and populations.csv: a made-up epidemic in two districts, as it would be published.
 
 The truth is a daily SIR with beta = 0.25 and theta = 0.1, in 200,000 people a district. Three in ten infections
 are reported, by ISO week, with negative binomial noise of dispersion 0.02.
@@ -18,6 +18,7 @@ POPULATION, WEEKS, FIRST_DAY = 200_000, 26, date(2025, 1, 6)
 REPORTING, DISPERSION = 0.3, 0.02
 STRINGENCY = {0: 0, 35: 45, 84: 25, 126: 10}  # from each day on, out of 100
 FIRST_INFECTED = {"North": 40, "South": 10}
+OVER_64 = {"North": 46_000, "South": 31_000}
 
 
 def write(name, header, rows):
@@ -39,3 +40,7 @@ for district, infected in FIRST_INFECTED.items():
 
 write("reports.csv", ["week", "district", "cases"], sorted(reports))
 write("measures.csv", ["from", "stringency"], [[FIRST_DAY + timedelta(day), n] for day, n in STRINGENCY.items()])
+by_age = {district: {"0-64": POPULATION - old, "65+": old} for district, old in OVER_64.items()}
+write(
+    "populations.csv", ["district", "age", "people"], [[d, *pair] for d, own in by_age.items() for pair in own.items()]
+)

@@ -1,6 +1,6 @@
 """Tables without a time: looking up a number for the rows that another table kept, and listing a column's labels."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -74,11 +74,9 @@ def look_up(given: Mapping[str, Any], main: Table, selecting: Sequence[str]) -> 
         layout, [str(given["column"]), *pairs.values(), *layout.summed_columns], selecting, sorted(words)
     )
     over, said = [table.column(name) for name in layout.summed_columns], []
-    shared = {name: name for name in selecting if table.matches(name) and name not in pairs}
-    for ours, theirs in (pairs | shared).items():
-        # Once a code has chosen the rows, a name beside it has nothing left to choose, and may be spelt otherwise.
-        if ours not in pairs and pairs and len(set(table.texts(theirs))) <= len(set(main.texts(ours))):
-            continue
+    # A name beside a code has nothing left to choose, and may be spelt otherwise.
+    shared = {name: name for name in selecting if table.matches(name) and not _only_names(table, name, pairs.values())}
+    for ours, theirs in (shared | pairs).items():
         table, labels = _matching(table, theirs, main, ours)
         over.append(table.column(theirs))
         shown = " or ".join(labels[:_SHOWN_LABELS]) + f" or {len(labels) - _SHOWN_LABELS} more" * (
@@ -91,6 +89,12 @@ def look_up(given: Mapping[str, Any], main: Table, selecting: Sequence[str]) -> 
     if len(table.rows) > 1:
         table = sum_by_time(table, Timeline([0.0] * len(table.rows), ""), list(dict.fromkeys(over)), None)[0]
     return table, done
+
+
+def _only_names(table: Table, name: str, codes: Collection[str]) -> bool:
+    """Return whether a column has several labels, each of which follows from the cells in the columns `codes`."""
+    keys, labels = list(zip(*map(table.texts, codes), strict=True)), table.texts(name)
+    return bool(keys) and len(set(labels)) > 1 and len(set(zip(keys, labels, strict=True))) == len(set(keys))
 
 
 def _matching(table: Table, theirs: str, main: Table, ours: str) -> tuple[Table, list[str]]:

@@ -10,8 +10,8 @@ from popctrl.config.hydra.invocation import unresolved
 from popctrl.config.hydra.overrides import is_sweep, parse, quoted, split
 from popctrl.config.hydra.resolve import as_current
 from popctrl.core.errors import SettingError, suggest, under
+from popctrl.reporting.sweep.varied_keys import WHERE
 
-_WHERE = "data.where."
 _LAYOUT = ("path", "sheet", "where", "time")  # the keys under `data` that decide which labels there are
 
 
@@ -30,7 +30,7 @@ def with_listed_labels(composed: DictConfig) -> list[str]:
 
 
 def _glob_of(word: str) -> Glob | None:
-    value = parsed.value() if split(word)[0].startswith(_WHERE) and (parsed := parse(word)) else None
+    value = parsed.value() if split(word)[0].startswith(WHERE) and (parsed := parse(word)) else None
     return value if isinstance(value, Glob) else None
 
 
@@ -45,9 +45,9 @@ def _listed(composed: DictConfig, word: str, glob: Glob, swept: Sequence[str]) -
     with as_current(composed):
         values = {name: composed.data.get(name) for name in _LAYOUT}
         given = {n: OmegaConf.to_container(v, resolve=True) if OmegaConf.is_config(v) else v for n, v in values.items()}
-    given["where"] = {name: value for name, value in (given["where"] or {}).items() if _WHERE + name not in swept}
+    given["where"] = {name: value for name, value in (given["where"] or {}).items() if WHERE + name not in swept}
     with under("data"):
-        labels = labels_in(Layout(**given), key.removeprefix(_WHERE))
+        labels = labels_in(Layout(**given), key.removeprefix(WHERE))
     if not (chosen := glob.filter(labels)):
         raise SettingError(key, f"no label of {given['path']} matches the pattern. {suggest('', labels)}")
     return f"{word.partition('=')[0]}={','.join(quoted(_literal(label)) for label in chosen)}"

@@ -181,8 +181,12 @@ class Loader(ConfigLoaderImpl):
         """Return a folder name of the swept values and the config's fingerprint, by which a later sweep finds it."""
         summary = sweep_job(self.invocation, composed, sweep)[0].summary
         origin, ending = summary.origin, f"-{str(summary.fingerprint)[:8]}"
-        words = [f"{key.rpartition('.')[2]}={origin.settings[key][:20]}" for key in origin.swept]
+        words = [f"{key.rpartition('.')[2]}={_unquoted(origin.settings[key])[:20]}" for key in origin.swept]
         return next((path.name for path in sweep.glob(f"*{ending}")), slug("_".join(words) or "job") + ending)
+
+
+def _unquoted(value: str) -> str:
+    return value[1:-1] if value[:1] == value[-1:] == "'" else value
 
 
 @contextmanager

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from pathlib import Path
 
+from popctrl.core.notes import Note
+from popctrl.reporting.sweep.decisions import Decisions
 from popctrl.reporting.sweep.differences import Differences
 from popctrl.reporting.sweep.footnotes import Footnotes, warnings_of
 from popctrl.reporting.sweep.groups import grouped
@@ -31,6 +33,7 @@ class Analysis:
         self.differences = Differences(self.groups, self.keys)
         self.slopes = Slopes(self.groups, self.keys, self.measures)
         self.footnotes = Footnotes(self.jobs)
+        self.decisions = Decisions(self.rows)
         self.unfinished = [
             f"{job.name}: {job.summary.status}. {job.summary.error or ''}"
             for job in self.jobs
@@ -38,18 +41,31 @@ class Analysis:
         ]
 
     def tables(self) -> list[Table]:
-        """Return the table of means, and those of differences and slopes if the sweep has any."""
+        """Return the table of means, and those of differences, slopes and advice if the sweep has any.
+
+        Advice for several places has that table alone, as their costs are not to be compared.
+        """
+        advice = [self.decisions.table(self.footnotes)] if self.decisions else []
+        if self.decisions.are_places:
+            return advice
         warned = sum(bool(warnings_of(job)) for job in self.jobs)
         title = f"{len(self.jobs) - len(self.unfinished)} of {len(self.jobs)} jobs finished"
         title += f", {warned} with warnings" * bool(warned)
         means = means_table(title, self.groups, self.keys, self.measures, self.footnotes)
         means = replace(means, remarks=[*means.remarks, *self.differences.notices, *self.slopes.notices])
-        return [means, *self.differences.tables(), *self.slopes.tables()]
+        return [means, *self.differences.tables(), *self.slopes.tables(), *advice]
+
+    def notes(self) -> list[Note]:
+        """Return the jobs that are left out, and the footnotes. The table of places has most of those as remarks."""
+        if self.decisions.are_places:
+            return list(map(Note, self.unreadable))
+        return [*map(Note, self.unfinished + self.unreadable), *self.footnotes.notes]
 
     def tables_with_notes(self) -> list[Table]:
         """Return the tables, with the footnotes and the jobs that are left out as remarks on the first."""
         means, *others = self.tables()
-        remarks = [*means.remarks, *map(str, self.footnotes.notes), *self.unfinished, *self.unreadable]
+        notes = [] if self.decisions.are_places else [*map(str, self.footnotes.notes), *self.unfinished]
+        remarks = [*means.remarks, *notes, *self.unreadable]
         return [replace(means, remarks=remarks), *others]
 
     def sheets(self) -> dict[str, Sheet]:
@@ -59,4 +75,5 @@ class Analysis:
             "means": means_sheet(self.groups, self.keys, self.measures),
             "differences": self.differences.sheet(),
             "slopes": self.slopes.sheet(),
+            "advice": self.decisions.sheet(),
         }

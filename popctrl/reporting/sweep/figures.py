@@ -15,6 +15,7 @@ _LOGARITHMIC = 30  # an axis is logarithmic if its greatest value is this many t
 _MOST_TICKS = 8
 _SPREAD = 0.5  # the width over which the policies at one label are spread, where labels are 1 apart
 _MOST_LABELS, _LONGEST_LABEL, _LETTERS_ACROSS = 25, 30, 60
+_MOST_PLACES = 120  # of more, only some are labelled
 
 
 @dataclass(frozen=True)
@@ -97,3 +98,20 @@ def against(key: str, measure: str, points: Sequence[Point]) -> bytes:
         ax.set(xlabel=key, ylabel=measure)
 
     return render(draw)
+
+
+def reproduction_numbers(places: Sequence[tuple[str, tuple[float, float, float]]]) -> bytes:
+    """Plot each place's reproduction number, given as its median and the ends of its band. The greatest is on top."""
+    ordered = sorted(places, key=lambda place: place[1][0])
+    medians, lows, highs = zip(*(spread for _, spread in ordered), strict=True)
+    rows, step = range(len(ordered)), 1 + len(ordered) // _MOST_PLACES
+
+    def draw(axes: Sequence[Axes]) -> None:
+        (ax,) = axes
+        ax.axvline(1, color="0.3", linestyle="--", linewidth=1, label="above 1, infections rise")
+        ax.hlines(rows, lows, highs, color=COLOURS[0])
+        ax.plot(medians, rows, "o", color=COLOURS[0])
+        ax.set_yticks(rows[::step], [name[:_LONGEST_LABEL] for name, _ in ordered[::step]])
+        ax.set(xlabel="reproduction number", ylim=(-0.7, len(ordered) - 0.3))
+
+    return render(draw, height=1.4 + 0.22 * min(len(ordered), _MOST_PLACES))

@@ -1,7 +1,7 @@
 """Numbered footnotes to a sweep's table: warnings, broken limits and unfinished searches. It does not import torch."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from popctrl.core.notes import Note, Severity
 from popctrl.core.search_status import SearchStatus
@@ -56,17 +56,24 @@ class Footnotes:
         notes: each footnote, with its number, the text of the first job that has it, and the names of those jobs.
     """
 
-    def __init__(self, jobs: Sequence[StoredJob]) -> None:
-        found = [(job.name, note) for job in jobs for note in _findings(job)]
+    def __init__(
+        self, jobs: Sequence[StoredJob], names: Mapping[str, str] | None = None, only_warnings: bool = False
+    ) -> None:
+        """`names` maps the names of jobs to shorter ones. With `only_warnings`, limits and searches get no note."""
+        self._only_warnings = only_warnings
+        found = [((names or {}).get(job.name, job.name), note) for job in jobs for note in self._of(job, None)]
         alike: dict[str, list[tuple[str, Note]]] = {}
         for name, note in sorted(found, key=lambda pair: list(Severity).index(pair[1].severity)):
             alike.setdefault(_wording(note), []).append((name, note))
         self._numbers = {wording: number for number, wording in enumerate(alike, 1)}
         self.notes = [_footnote(self._numbers[wording], each) for wording, each in alike.items()]
 
+    def _of(self, job: StoredJob, policy: str | None) -> Iterable[Note]:
+        return warnings_of(job) if self._only_warnings else _findings(job, policy)
+
     def marks(self, rows: Iterable[tuple[StoredJob, str]]) -> str:
         """Return the marks, such as "[1] [3]", for a row of the table that averages these jobs and policies."""
-        numbers = {self._numbers[_wording(note)] for job, policy in rows for note in _findings(job, policy)}
+        numbers = {self._numbers[_wording(note)] for job, policy in rows for note in self._of(job, policy)}
         return " ".join(f"[{number}]" for number in sorted(numbers))
 
 

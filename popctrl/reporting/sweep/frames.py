@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,7 @@ from popctrl.core.notes import warn
 from popctrl.reporting import page, terminal
 from popctrl.reporting.sweep.analysis import Analysis
 from popctrl.reporting.sweep.means import draws_sheet
-from popctrl.reporting.sweep.varied_keys import VERSIONS
+from popctrl.reporting.sweep.varied_keys import VERSIONS, WHERE
 from popctrl.reporting.tables.cells import Table
 from popctrl.storage.folder import holds_job
 from popctrl.storage.sheets import Sheet
@@ -20,7 +20,7 @@ from popctrl.storage.sheets import Sheet
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_FRAMES = ("results", "means", "differences", "slopes", "draws")
+_FRAMES = ("results", "means", "differences", "slopes", "draws", "advice")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +33,7 @@ class Sweep:
         differences: the paired differences in total cost, within jobs and between them.
         slopes: the growth of each regret with the horizon, in a sweep over `horizon`.
         draws: a row for each setting, policy, seed and replicate.
+        advice: a row for each job of `advise`, as in `advice.csv`.
     """
 
     results: "DataFrame"
@@ -41,6 +42,7 @@ class Sweep:
     slopes: "DataFrame"
     draws: "DataFrame"
     _tables: Sequence[Table]
+    advice: "DataFrame" = field(kw_only=True)
 
     def to_frame(self, table: str | None = None) -> "DataFrame":
         """Return one of the DataFrames by its name, by default `results`."""
@@ -59,7 +61,8 @@ def _frame(sheet: Sheet, keys: Sequence[str]) -> "DataFrame":
 
     frame = sheet.as_frame()
     for key in set(keys) & set(frame.columns):
-        if not key.endswith(VERSIONS):  # a digest may look like a number
+        # A digest may look like a number, and so may a label such as 06.
+        if not (key.endswith(VERSIONS) or (key.startswith(WHERE) and frame[key].str.match(r"0\d").any())):
             with suppress(ValueError, TypeError):
                 frame[key] = to_numeric(frame[key])
     return frame

@@ -1,10 +1,10 @@
 """Writes the tables, the figures and the report of a sweep. This module does not import torch."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from popctrl.core.notes import Note
 from popctrl.reporting.figures import formats
 from popctrl.reporting.page import write_figures, write_page
 from popctrl.reporting.sweep.analysis import Analysis
@@ -50,6 +50,16 @@ def _key_charts(sweep: Analysis) -> Iterator[Chart]:
         yield slug(key), f"{heading(measure)} against {key}", picture
 
 
+def _place_charts(sweep: Analysis) -> Iterator[Chart]:
+    """Yield a figure of each place's reproduction number, in a sweep of advice over places."""
+    known = [each for each in sweep.decisions.advised if math.isfinite(each.reproduction[0])]
+    if known and sweep.decisions.are_places:
+        from popctrl.reporting.sweep.figures import reproduction_numbers
+
+        picture = reproduction_numbers([(", ".join(each.labels), each.reproduction) for each in known])
+        yield "reproduction_number", "The reproduction number, with its 95% band", picture
+
+
 def _write_sheets(folder: Path, sweep: Analysis, tables: Sequence[Table]) -> None:
     """Write each table that has rows as CSV and as LaTeX. An earlier report's files of the others are out of date."""
     for name, sheet in sweep.sheets().items():
@@ -79,7 +89,9 @@ def report_sweep(folder: Path, figure_format: str | None = None) -> tuple[list[T
     _write_bands(folder, sweep)
     wanted = [figure_format or "png", *(origin.figure_format for origin in origins), *formats.formats_in(folder)]
     with formats.drawing_as(map(formats.checked_format, wanted)):
-        charts = [*_key_charts(sweep), *_regret_charts(sweep)] if sweep.measures else []
+        charts = list(_place_charts(sweep))
+        if sweep.measures and not sweep.decisions.are_places:
+            charts += [*_key_charts(sweep), *_regret_charts(sweep)]
     write_figures(folder, {name: picture for name, _, picture in charts})
     commands = dict.fromkeys(command for origin in origins if (command := origin.sweep_command or origin.command))
     write_page(
@@ -87,8 +99,8 @@ def report_sweep(folder: Path, figure_format: str | None = None) -> tuple[list[T
         f"popctrl sweep: {folder.resolve().name}",
         sweep.tables(),
         {title: picture for _, title, picture in charts},
-        notes=[*(Note(text) for text in sweep.unfinished + sweep.unreadable), *sweep.footnotes.notes],
-        caption=_CAPTION * (len(sweep.keys) > 1),
+        notes=sweep.notes(),
+        caption=_CAPTION * (len(sweep.keys) > 1 and not sweep.decisions.are_places),
         listings={"Repeat it": "\n".join(commands)} if commands else {},
     )
     return tables, len(sweep.unfinished)

@@ -15,6 +15,7 @@ from popctrl.storage.summary import Summary
 
 Column = list[str]  # a key's value in each job
 VERSIONS = (".code", ".contents")  # the endings of the columns that hold digests
+WHERE = "data.where."  # and a column's name make the key that chooses a table's rows, such as a region's
 # A change in one of these keys explains changes in others: each brings settings, and may choose those after it.
 _STRUCTURE = ("experiment", "dynamics", "disturbance", "cost", "policy", "optimizer", "baselines", "comparators")
 
@@ -59,7 +60,8 @@ class StoredJob:
 
     def typed(self, key: str) -> str:
         """Return the value that the command line gave for a key, or else the value in the config."""
-        return self.summary.origin.settings.get(key, self.values.get(key, ""))
+        typed = self.summary.origin.settings.get(key, self.values.get(key, ""))
+        return self.values.get(key, typed) if key.startswith(WHERE) else typed  # a label has no quotes there
 
 
 def varied_columns(jobs: Sequence[StoredJob]) -> dict[str, Column]:
