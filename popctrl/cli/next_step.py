@@ -17,7 +17,7 @@ from popctrl.storage.folder import ERROR_LOG, jobs_in
 from popctrl.storage.summary import Summary
 
 _LONGEST_PLAN = 1000  # steps; a plan to the end takes time of order T^2
-_PLANNERS = ("popctrl.Planner", "popctrl.Guarded")
+_PLANNERS = ("popctrl.Planner", "popctrl.Guarded", "popctrl.DynamicProgramming")
 _RANDOM = [f"popctrl.{name}Disturbance" for name in ("Bernoulli", "Uniform", "Dirichlet")] + ["popctrl.RandomCost"]
 _RANDOM += ["popctrl.GPCBandit", "popctrl.GPCSysId"]
 _PERIODS_TO_BACKTEST, _WEEK = 13, 7

@@ -43,7 +43,8 @@ def probe_run(scenario: Scenario, policies: Iterable[Policy] = (), in_hindsight:
     policies = list(policies)
     scenario.warn_of_edits()
     start, steps = scenario.initial_state[0], partial(_first_states, scenario)
-    uses = uses_in(scenario, policies, in_hindsight)
+    uses = uses_in(scenario, policies := list(policies), in_hindsight)
+    _warn_of_untold_chance(scenario, policies)
     for key, used, use in uses:
         with during(Stage(f"trying the {key}")):
             if isinstance(used, Dynamics):
@@ -54,6 +55,14 @@ def probe_run(scenario: Scenario, policies: Iterable[Policy] = (), in_hindsight:
         _note_unbounded_controls(scenario)
     for policy in policies:
         _warn_of_untypical_values(policy)
+
+
+def _warn_of_untold_chance(scenario: Scenario, policies: Iterable[Policy]) -> None:
+    """Warn of dynamic programming that was built without the scenario's shocks or its population."""
+    for part in (part for policy in policies for part in policy.modules() if isinstance(part, DynamicProgramming)):
+        untold = ["disturbance"] * (not part.is_told_of_shocks and bool(scenario.inflow.any()))
+        for name in untold + ["population"] * (part.population is None and scenario.population is not None):
+            warn(f"dynamic programming was not given the run's `{name}`, and plans as if there were none.")
 
 
 def uses_in(

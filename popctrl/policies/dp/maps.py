@@ -12,8 +12,9 @@ _OFTEN = 0.005  # the share of the decisions beyond the grid that gets a warning
 _POINTS, _POINTS_OF_CURVE = 80, 200  # along a side of a map
 _MOMENTS = (0, 0.4, 0.8)  # the parts of the run at which the policy is drawn
 _MOST_CONTROLS = 3
+_RARE = 0.002
 _WIDE, _WIDEST = 100, 1e6  # the ratio of an axis's ends from which it is logarithmic, and the greatest that is drawn
-_MARGIN = 0.2  # around the states that were visited, as a share of their range
+_MARGIN = 0.4  # around the states that were visited, as a share of their range
 
 
 def section(prediction: Prediction, path: States, share_beyond: float) -> ReportSection:
@@ -68,11 +69,14 @@ class _Maps:
         """Return the axis of a free state: around where runs go, and within what can be reached."""
         visited, reached = (
             np.concatenate([states, self.path])[:, self.columns[k]]
-            for states in (self.trials.visited, self.trials.reached)
+            for states in (self.trials.followed, self.trials.reached)
         )
         visited, reached = visited[np.isfinite(visited)], reached[np.isfinite(reached)]
         if len(self.names) == 1 and np.ptp(reached) < 10 * np.ptp(visited):
             visited = reached
+        elif len(visited):  # without the rarest states, unless the run met them
+            own = self.path[:, self.columns[k]]
+            visited = np.concatenate([np.quantile(visited, [_RARE, 1 - _RARE]), own[np.isfinite(own)]])
         low, high = (visited.min(), visited.max()) if len(visited) else (0, 0)
         if len(self.names) > 1 and low > 0 and high > _WIDE * low:
             points = np.geomspace(max(low / 2, high / _WIDEST), min(2 * high, reached.max()), count)

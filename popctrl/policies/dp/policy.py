@@ -12,6 +12,7 @@ from popctrl.constraints.clock import DecisionClock
 from popctrl.constraints.limits import Limits
 from popctrl.core import validate
 from popctrl.core.components import class_of, within
+from popctrl.core.copying import copy_of
 from popctrl.core.errors import PopctrlError, SettingError, under
 from popctrl.core.notes import note, warn
 from popctrl.core.report_section import ReportSection
@@ -24,6 +25,7 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.estimators.base import Estimate
 from popctrl.policies.base import Policy
 from popctrl.policies.dp import requirements
+from popctrl.policies.dp.coordinates import States
 from popctrl.policies.dp.maps import section
 from popctrl.policies.dp.prediction import Prediction, predicted
 from popctrl.policies.dp.refinement import Ranges
@@ -81,6 +83,7 @@ class DynamicProgramming(Policy):
         self.limits = limits or Limits(dynamics)
         self.limits.require_affordable(horizon)
         self.shocks = _law(disturbance, dynamics, horizon)
+        self.is_told_of_shocks = disturbance is not None
         self.population = None if population is None else validate.population(population)
         if self.population is not None and not dynamics.on_simplex:
             raise SettingError("population", "is for a model of shares. This one's states are on R^n; leave it null.")
@@ -93,7 +96,11 @@ class DynamicProgramming(Policy):
 
     def _statement(self) -> Statement:
         ranges: Ranges = {self.dynamics.state_names.index(name): ends for name, ends in self.ranges.items()}
-        given = self.dynamics, self.horizon, self.nominal_cost, self._endings, self.limits, self.shocks
+        dynamics, cost, endings = self.dynamics, self.nominal_cost, self._endings
+        if (x := self.first_state) is not None and not (x.dtype == torch.float64 and x.is_cpu):  # it solves in NumPy
+            dynamics, cost = (copy_of(part).to("cpu", torch.float64) for part in (dynamics, cost))
+            endings = tuple(cost.endings()) if endings == tuple(self.nominal_cost.endings()) else endings
+        given = dynamics, self.horizon, cost, endings, self.limits, self.shocks
         return Statement(*given, self.population, self.resolution, ranges)
 
     @property
@@ -111,7 +118,7 @@ class DynamicProgramming(Policy):
         if self.first_state is None or not self.first_decision:
             raise PopctrlError("Dynamic programming solves at its first decision. Call act(x), or simulate, first.")
         if self._prediction is None:
-            self._prediction = predicted(self._statement(), int(self.first_decision), self.solved_from.cpu().numpy())
+            self._prediction = predicted(self._statement(), int(self.first_decision), _array(self.solved_from))
         return self._prediction
 
     def announce(self, endings: Sequence[Ending]) -> None:
@@ -155,7 +162,7 @@ class DynamicProgramming(Policy):
                 self.solved_from, self.first_decision = states.unique(dim=0), torch.tensor(step)
             decision = (step - int(self.first_decision)) // self.limits.hold
             going = self.going.flatten()
-            controls, beyond = self._solved().decide(decision, states[going].cpu().numpy())
+            controls, beyond = self._solved().decide(decision, _array(states[going]))
             self.control = self.control.clone()
             self.control.view(len(states), -1)[going] = torch.from_numpy(controls).to(self.control)
             self.counts = self.counts + torch.tensor([len(controls), beyond])
@@ -185,11 +192,15 @@ class DynamicProgramming(Policy):
         if self.first_state is None or not self.first_decision:
             return ()
         decisions, beyond = self.counts.tolist()
-        return [section(self._solved(), self.path.cpu().numpy(), beyond / decisions)]
+        return [section(self._solved(), _array(self.path), beyond / decisions)]
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the solution out of a pickle or a copy, as it is large and holds this very model."""
         return super().__getstate__() | {"_prediction": None}
+
+
+def _array(states: Tensor) -> States:
+    return states.detach().to("cpu", torch.float64).numpy()
 
 
 def _law(disturbance: Disturbance | Mapping[str, Any] | None, dynamics: Dynamics, horizon: int) -> ShockLaw | None:

@@ -30,6 +30,7 @@ _RUNS, _RUNS_OF_COUNTS = 256, 32
 _FEWEST_PILOTS, _MOST_PILOTS, _PILOT_SIZE = 2, 5, 0.3
 _SMALLEST, _LARGEST = 1e-9, 1e6  # the magnitudes that the grid resolves, as multiples of the first states' size
 _FIRST_STAGES = 3  # whose states count as the first
+_RARELY = 0.1  # a run that strays from the solution less often than this mostly follows it
 _VISITED_SHARE = 0.5
 
 
@@ -41,12 +42,14 @@ class Trials:
         reached: the states that they reached, and the extremes of those that they might have reached.
         first: the states of their first stages.
         visited: the states of those runs that mostly follow a solution.
+        followed: the states of those that always do.
         played: the controls that the solution gave there.
     """
 
     reached: States
     first: States
     visited: States
+    followed: States
     played: Rows
 
 
@@ -60,7 +63,7 @@ def _trial_runs(problem: Problem, starts: States, controls: Rows, solution: Solu
     extremes = np.concatenate([controls[controls.argmin(0)], controls[controls.argmax(0)]])
     choices = np.concatenate([controls, extremes.repeat(-(-len(controls) // len(extremes)), 0)])
     random, strays = choices[rng.integers(len(choices), size=runs)], rng.random(runs) < straying
-    reached, visited, played, decision, u = [starts], [starts], [controls[:0]], -1, random
+    reached, visited, followed, played, decision, u = [starts], [starts], [starts], [controls[:0]], -1, random
     for span in problem.spans:
         if span.decides:
             decision, ends = decision + 1, rng.random(runs) < ending
@@ -80,8 +83,9 @@ def _trial_runs(problem: Problem, starts: States, controls: Rows, solution: Solu
         drawn = np.searchsorted(chances.cumsum(), _quantiles(rows, chances, rng)).clip(max=len(rows) - 1)
         states, going = after[drawn], going[rows[drawn]]
         reached[-1] = np.concatenate([reached[-1], states])
-        visited.append(states[straying[going] < 0.1])
-    return Trials(*map(np.concatenate, (reached, reached[: 1 + _FIRST_STAGES], visited, played)))
+        visited.append(states[straying[going] < _RARELY])
+        followed.append(states[straying[going] == 0])
+    return Trials(*map(np.concatenate, (reached, reached[: 1 + _FIRST_STAGES], visited, followed, played)))
 
 
 def _quantiles(rows: np.ndarray, chances: np.ndarray, rng: np.random.Generator) -> Float[np.ndarray, " rows"]:
