@@ -172,6 +172,7 @@ def _build_records(
         columns=table_columns(aligned),
         selection=selection(tables),
         control_lag=0.0 if grid.has_levels else grid.offset / grid.step.length,
+        end_lag=grid.offset / grid.step.length,
         rows_after_end=_rows_after_end(tables.readings[0].timeline, grid),
     )
 

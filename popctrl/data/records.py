@@ -103,6 +103,7 @@ class Records:
         population: the size of the population in the last row, if it was given.
         columns: the name and the unit that the table has for each observed series, such as "I" or "new I".
         selection: the labels that chose the table's rows, such as a region's, by their columns.
+        end_lag: the steps from a row's time to the end of the day, week or month that the time stands for.
         control_lag: the steps from a row's time to the time of a control that first acts after that row. A row of new
             cases stands for the end of its day, so the next control is dated a day later.
         versions: the same records as they were known on earlier dates, if the table has versions.
@@ -129,6 +130,7 @@ class Records:
     columns: Mapping[str, TableColumn] = field(default_factory=dict, kw_only=True)
     selection: Mapping[str, str] = field(default_factory=dict, kw_only=True)
     control_lag: float = field(default=0.0, kw_only=True)
+    end_lag: float = field(default=0.0, kw_only=True)
     versions: Versions | None = field(default=None, kw_only=True)
     rows_after_end: int = field(default=0, kw_only=True)
     signals: tuple[str, ...] = field(default=(), kw_only=True)

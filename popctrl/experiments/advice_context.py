@@ -1,6 +1,6 @@
 """What a summary holds beside the numbers of advice, so that its first screen can be written from the summary alone."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 from jaxtyping import Float
 from torch import Tensor
@@ -10,7 +10,7 @@ from popctrl.core.errors import so_many
 from popctrl.dynamics.base import idle_control
 from popctrl.dynamics.observables import OutputMap
 from popctrl.experiments.figure_hints import limit_hints
-from popctrl.forecasting.coming_times import label_of, start_after
+from popctrl.forecasting.coming_times import end_of, label_of, start_after
 from popctrl.forecasting.courses import ADVISED, Advice
 from popctrl.forecasting.observed_series import ObservedSeries
 from popctrl.storage.summary import Decision, LatestReports, NextControl
@@ -51,13 +51,14 @@ def add_context(found: NextControl, advice: Advice, outputs: OutputMap) -> None:
     labels = (f"{column} {label}" if label.isdigit() else label for column, label in records.selection.items())
     found.place, found.policy = ", ".join(labels) or None, advice.policy
     found.today, found.end = decision(advice, 0, records.controls[-1]), _start(advice, advice.steps_planned)
+    found.last_day = end_of(records, advice.history.steps)
     found.idle = dict(zip(dynamics.control_names, idle_control(dynamics).tolist(), strict=True))
     found.complement = limit_hints(dynamics, limits).complement
     for name, run in advice.alternatives.items():
         controls = run.controls[0]
         changes = [0, *(controls.diff(dim=0).any(-1).nonzero().flatten() + 1).tolist()]
         found.alternatives[name] = [decision(advice, step, controls[step]) for step in changes]
-    if (series := leading_series(advice.observed, found.focus[0])) is not None:
+    if (series := leading_series(advice, found.focus[0])) is not None:
         found.latest = _latest(advice, series)
     if (forecast := advice.forecast) is not None:
         found.forecasts = (
@@ -108,8 +109,13 @@ def _focus(advice: Advice, outputs: OutputMap) -> list[str]:
     return [max(names, key=lambda name: float(rises[outputs.names.index(name)]))]
 
 
-def leading_series(observed: Sequence[ObservedSeries], focus: str) -> ObservedSeries | None:
-    """Return the series that tells most of the trend: new cases if there are any, and else the level of `focus`."""
+def leading_series(advice: Advice, focus: str) -> ObservedSeries | None:
+    """Return the series that tells most of the trend: new cases if there are any, and else the level of `focus`.
+
+    It has the name of its forecast's target.
+    """
+    headings = advice.forecast.targets if advice.forecast else [series.heading for series in advice.observed]
+    observed = [replace(series, heading=heading) for series, heading in zip(advice.observed, headings, strict=True)]
     reported = [series for series in observed if len(series.rows)]
     return min(reported, key=lambda series: (series.is_level, series.name != focus), default=None)
 
@@ -121,7 +127,7 @@ def _latest(advice: Advice, series: ObservedSeries) -> LatestReports | None:
         return None
     earlier = rows.index(rows[-1] - series.period) if rows[-1] - series.period in rows else None
     before = None if earlier is None or not series.is_whole[earlier] else float(series.values[earlier])
-    end, last = advice.records.times[rows[-1]], float(series.values[-1])
+    end, last = end_of(advice.records, rows[-1]), float(series.values[-1])
     return LatestReports(
         series.heading, end, series.period, last, before, bool(series.is_incomplete[-1]), series.is_level
     )

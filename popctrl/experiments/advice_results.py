@@ -99,9 +99,7 @@ class AdviceResults:
         told = self.results().advice
         assert told is not None
         pictures = {
-            "first_screen": first_screen_figure(
-                advice, self._outputs, told, leading_series(advice.observed, told.focus[0])
-            ),
+            "first_screen": first_screen_figure(advice, self._outputs, told, leading_series(advice, told.focus[0])),
             "projection": projection_figure(
                 advice, self._outputs, self._dynamics, records, self._limits.ceiling, hints, told.in_people
             ),

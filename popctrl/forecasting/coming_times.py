@@ -28,13 +28,26 @@ def label_of(records: Records, row: int) -> str:
 
 def start_after(records: Records, row: int) -> TimePoint | None:
     """Return the time at which the step after a row begins, as a table of measures would date its control."""
+    return _later(records, row, records.control_lag)
+
+
+def end_of(records: Records, row: int) -> str:
+    """Return the last day that a row covers, where its label names a week or a month. Otherwise return the label."""
+    end, time = _later(records, row, records.end_lag), time_of(records, row)
+    if isinstance(end, datetime) and isinstance(time, datetime) and end - time > timedelta(1):
+        return format_time(end - timedelta(1))
+    return label_of(records, row)
+
+
+def _later(records: Records, row: int, steps: float) -> TimePoint | None:
+    """Return the time that lies so many steps, or such a fraction of one, after that of a row."""
     time, following, calendar = time_of(records, row), time_of(records, row + 1), records.calendar
-    if time is None or not records.control_lag:
+    if time is None or not steps:
         return time
     if not isinstance(time, datetime):
-        return round(time + records.control_lag * (following - time), 9) if isinstance(following, float) else None
+        return round(time + steps * (following - time), 9) if isinstance(following, float) else None
     assert calendar is not None
-    lag = records.control_lag * calendar.step.amount
+    lag = steps * calendar.step.amount
     if calendar.step.scale == "months":  # a row stands for the whole of its month
         return add_months(datetime(time.year, time.month, 1), round(lag))
     return time + timedelta(seconds=round(lag * timedelta(1).total_seconds()))

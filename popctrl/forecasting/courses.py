@@ -14,6 +14,7 @@ from popctrl.core.shapes import Control, State
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, idle_control
+from popctrl.forecasting.caveats import warn_of_costly_idle_tier
 from popctrl.forecasting.filtered_estimates import FilteredEstimates
 from popctrl.forecasting.hub import Forecast
 from popctrl.forecasting.observed_series import ObservedSeries
@@ -113,6 +114,7 @@ def project_courses(
     last = records.controls[-1]
     projection, final = _from_now(scenario, advised, past, ADVISED)
     doing_nothing, idle_final = _from_now(scenario, keeping_to(idle_control(dynamics)), past, DOING_NOTHING)
+    warn_of_costly_idle_tier(scenario, past, projection.states[0, 0])
     advice = Advice(advised[:past], projection, doing_nothing, final, idle_final)
     unmet = adviser.unmet_limits(limits, scenario.horizon)
     unplanned = [bound.label for bound in limits.state_bounds.levels if bound.key in unmet]

@@ -19,7 +19,7 @@ from popctrl.core.notes import warn
 from popctrl.data.records import Records
 from popctrl.data.table_columns import TableColumn
 from popctrl.estimators.base import Estimator
-from popctrl.forecasting.coming_times import label_of
+from popctrl.forecasting.coming_times import end_of
 from popctrl.forecasting.forecasts import forecast_quantiles, usual_period
 from popctrl.forecasting.report_stream import ReportStream
 from popctrl.native.checking import checked
@@ -122,7 +122,7 @@ def forecast_reports(
     period, today = request.period or usual_period(records, stream), len(records.times) - 1
     columns, ends = (
         columns_of(records, stream),
-        [label_of(records, today + period * n) for n in range(1, request.ahead + 1)],
+        [end_of(records, today + period * n) for n in range(1, request.ahead + 1)],
     )
     targets, (reference_date, first_horizon) = _targets(request, stream, columns), _reference(request, records, period)
     found = forecast_quantiles(estimator, records, stream, today, period, request.ahead, HUB_LEVELS)
@@ -156,15 +156,15 @@ def _reference(request: ForecastRequest, records: Records, period: int) -> tuple
     """Return the reference date, and the horizon of the first period. By default that period ends on it, at 0."""
     today, given = len(records.times) - 1, request.reference_date
     if given is None:
-        return label_of(records, today + period), 0
+        return end_of(records, today + period), 0
     try:
         wanted = format_time(datetime.fromisoformat(str(given))) if records.calendar else str(given)
     except ValueError:
         wanted = str(given)
     for periods in range(_MOST_AHEAD):
-        if label_of(records, today + periods * period) == wanted:
+        if end_of(records, today + periods * period) == wanted:
             return wanted, 1 - periods
-    examples = " or ".join(label_of(records, today + periods * period) for periods in range(3))
+    examples = " or ".join(end_of(records, today + periods * period) for periods in range(3))
     raise SettingError(
         "forecasts.reference_date",
         f"got {given!r}; give the end of a period, such as {examples}. Periods follow the table's last row, which "

@@ -190,6 +190,7 @@ class NextControl(Struct, omit_defaults=True):
     bounds: dict[str, float] = {}  # the level of each ceiling and floor, by its label
     back_within: dict[str, str] = {}  # for those that are passed now, when the central advised course keeps them again
     focus: list[str] = []  # the quantities that matter most, the first of them in the figure
+    last_day: str | None = None  # that of the last row, whose time `after` may name a week by its first day
     end: str | None = None  # the first time that the plan no longer covers
     place: str | None = None  # the labels that chose the table's rows
     policy: str | None = None  # the policy's name, unless it is the planner

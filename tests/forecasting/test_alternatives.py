@@ -114,3 +114,14 @@ def test_alternatives_are_projected_on_the_draws_of_the_advice():
         assert advice.prospects[own].passing == first.prospects[same].passing
     assert advice.alternatives["all"].controls[0, :, 0].tolist() == [0.25] + [1] * 8  # neither held nor clipped
     assert set(advice.to_frame("bands").course) == {"so_far", *advice.courses}
+
+
+@pytest.mark.parametrize(
+    ("order", "warns"), [(["open", "masks", "closures"], True), (["closures", "masks", "open"], False)]
+)
+def test_tiers_that_are_listed_upward_get_a_warning(order, warns):
+    model = popctrl.Equations({"S": 0.9, "I": 0.1}, order, FLOWS)
+    cost, limits = popctrl.FormulaCost(model, running="masks + 3 * closures"), popctrl.Limits(model, one_of=True)
+    with taking_notes(said := []):
+        popctrl.advise(model, records(model), cost, 2, limits=limits)
+    assert any("the dearest tier, closures, is taken to mean no intervention" in note.text for note in said) == warns

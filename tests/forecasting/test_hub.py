@@ -3,6 +3,7 @@ import pytest
 import torch
 
 import popctrl
+from popctrl.forecasting.coming_times import end_of
 from popctrl.forecasting.hub import HUB_LEVELS
 from popctrl.forecasting.scores import LEVELS
 
@@ -53,6 +54,20 @@ def test_the_values_are_in_the_tables_unit(advice, unit, factor):
     torch.testing.assert_close(other.forecast.quantiles / factor, advice.forecast.quantiles, rtol=1e-4, atol=0.5)
     assert other.forecast.targets == ["cases"]
     assert other.observed[0].values.tolist() == pytest.approx([count * factor for count in CASES[:8]])
+
+
+@pytest.mark.parametrize("role", ["new", "columns"])
+@pytest.mark.parametrize(
+    ("times", "ends"),
+    [
+        ([f"2031-W{week:02}" for week in range(1, 6)], ["2031-02-09", "2031-02-16"]),
+        ([f"2031-{month:02}" for month in range(1, 6)], ["2031-06-30", "2031-07-31"]),
+    ],
+)
+def test_a_period_ends_on_its_last_day_however_the_table_names_it(role, times, ends):
+    table = pd.DataFrame({"date": times, "cases": CASES[:5]})
+    records = popctrl.read_records(SIR, table, **{role: {"I": "cases"}}, population=2_000_000)
+    assert [end_of(records, len(records.times) + ahead) for ahead in (0, 1)] == ends
 
 
 def test_a_later_reference_date_shifts_the_horizons():

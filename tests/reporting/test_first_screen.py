@@ -78,9 +78,9 @@ def test_the_usual_case():
         "Each case infects about 1.20 others (0.90 to 1.50), so infections are probably rising.",
     ]
     assert [[cell.text for cell in row] for row in found.outcomes.rows] == [
-        ["Advised", "8%", "400 people", "9"],
-        ["Keeping today's measures", "57%", "400 people", "3"],
-        ["Doing nothing", "over 99%", "400 people", "0"],
+        ["Advised", "8%", "400", "9"],
+        ["Keeping today's measures", "57%", "400", "3"],
+        ["Doing nothing", "over 99%", "400", "0"],
     ]
     assert not found.flags and [row[1].is_bad for row in found.outcomes.rows] == [False, True, True]
 
@@ -194,7 +194,8 @@ def test_the_page_and_the_terminal_have_one_order_and_take_names_as_text(cli):
         flag = "The last counts of new I may be incomplete."
         parts = ["Advice for location 06", flag, "Why", "Advised", "How sure", "Assumptions", "Reading log", "Read "]
         places = [text.index(part) for part in parts]
-        assert places == sorted(places) and "peak of S" not in text and not re.search(r"\de-0", text)
+        assert places == sorted(places) and "peak of S" not in text
+    assert [line.split()[:2] for line in printed.splitlines() if re.search(r"\de-0", line)] == [["expected", "cost"]]
     assert summary("out")["policies"][name]["passing"].keys() == {"I"}
     assert f"'{name}" in {row["course"] for row in rows("out/bands.csv")}
     assert {(row["location"], row["target"]) for row in rows("out/forecasts.csv")} == {("06", "cases")}
@@ -213,3 +214,10 @@ def test_a_stored_folder_gets_a_first_screen(folder, cli):
     assert re.search(r"^\s*Advice.* from data up to .*\n\w.*, (from|after|on) .*\d", printed)
     assert printed.index("Each course") < printed.index("Assumptions") and "None" not in printed
     assert '<section class="first">' in Path("old/report.html").read_text("utf-8")
+
+
+def test_the_stored_fields_of_the_first_screen_are_read(cli):
+    shutil.copytree(ROOT / "tests" / "format_1_first_screen" / "advice", "old")
+    printed = cli("report old").out
+    assert "Raise prevention to 1, from 7 March until 10 March 2031" in printed and "795 (645 to 965)" in printed
+    assert "above the ceiling of 300 people already" in printed and "late: prevention at 0.9 from 9 March." in printed

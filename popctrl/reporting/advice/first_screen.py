@@ -41,6 +41,7 @@ class FirstScreen:
         assert advice is not None
         place = "".join(f" for {each}" for each in [advice.place] if each)
         people = "".join(f" ({each:,.0f} people)" for each in [advice.population] if each)
+        date = wording.day(advice.last_day or advice.after)
         ahead = wording.length(results.horizon, advice.step)
         flags = [*ordered.flags, *reasons.objections(results, advice)]
         if len(flags) > _MOST_FLAGS:
@@ -56,7 +57,7 @@ class FirstScreen:
         if ordered.warnings:
             sureness.append(f"See {so_many(len(ordered.warnings), 'warning')} below.")
         return cls(
-            f"Advice{place}{people}, from data up to {wording.day(advice.after)}, looking {ahead} ahead",
+            f"Advice{place}{people}, from data up to {date}, looking {ahead} ahead",
             decision.action(advice),
             decision.period(advice),
             decision.afterwards(advice),

@@ -1,5 +1,6 @@
 """The table that compares the courses of advice: the chance of passing each ceiling, the peak and the cost."""
 
+import math
 from dataclasses import dataclass
 
 from popctrl.core.bound_labels import Bounded
@@ -9,6 +10,7 @@ from popctrl.reporting.tables.advice import course_label, expected_cost
 from popctrl.storage.summary import NextControl, PolicyTotals, Results
 
 _MOST_BOUNDS = 4
+_NEGLIGIBLE = 1e-6
 _LIKELY = 0.1  # without `limits.risk`, a greater chance is marked
 
 
@@ -50,6 +52,12 @@ def median_peak(course: PolicyTotals, name: str) -> float | None:
     return course.peak_bands[name][2] if name in course.peak_bands else None
 
 
+def cost_of(results: Results, course: PolicyTotals) -> str:
+    """Write a course's cost. One that is negligible beside the greatest is written as 0."""
+    cost, greatest = expected_cost(course), max(abs(expected_cost(each)) for each in results.policies.values())
+    return "0" if abs(cost) < _NEGLIGIBLE * greatest < math.inf else wording.rounded(cost)
+
+
 def accepted_risk(advice: NextControl) -> float:
     return _LIKELY if advice.risk is None else advice.risk
 
@@ -69,9 +77,15 @@ def outcomes(results: Results, advice: NextControl) -> Outcomes:
     header = [Cell("Course")]
     for bound in shown:
         subject = wording.quantity(advice, bound.name)
-        title = f"Chance that {subject} passes" if has_bands else f"Does {subject} pass"
+        title = (
+            f"Chance that {subject} {wording.crossing(bound, 's')}"
+            if has_bands
+            else f"Does {subject} {wording.crossing(bound)}"
+        )
         header.append(Cell(title, wording.level_of(advice, bound) + "?" * (not has_bands)))
-    header += [Cell(f"Peak of {wording.quantity(advice, name)}", "with 95% range" * has_bands) for name in peaks]
+    for name in peaks:
+        details = ["people" * (name in advice.in_people), "with 95% range" * has_bands]
+        header.append(Cell(f"Peak of {wording.quantity(advice, name)}", ", ".join(filter(None, details))))
     header += [Cell("Chance of a stop" if has_bands else "Does it stop?")] * (advised.stopping is not None)
     rows = []
     for name, course in results.policies.items():
@@ -79,7 +93,7 @@ def outcomes(results: Results, advice: NextControl) -> Outcomes:
         row += [_peak_cell(advice, course, each) for each in peaks]
         if (stop := course.stopping) is not None:
             row.append(Cell(wording.chance(stop.share) if has_bands else "yes" if stop.share else "no"))
-        rows.append([*row, Cell(wording.rounded(expected_cost(course)))])
+        rows.append([*row, Cell(cost_of(results, course))])
     return Outcomes([*header, Cell("Cost", "expected" * has_bands)], rows)
 
 
@@ -108,7 +122,5 @@ def _risk_cell(advice: NextControl, course: PolicyTotals, bound: Bounded) -> Cel
 def _peak_cell(advice: NextControl, course: PolicyTotals, name: str) -> Cell:
     if (peak := median_peak(course, name)) is None:
         return Cell("not finite")
-    if bands := course.peak_bands.get(name):
-        (_, low, high), _ = wording.amounts(advice, name, [bands[2], bands[0], bands[-1]])
-        return Cell(wording.amount(advice, name, peak), f"{low} to {high}")
-    return Cell(wording.amount(advice, name, peak))
+    (text, *ends), unit = wording.amounts(advice, name, [peak, *course.peak_bands.get(name, [])[::4]])
+    return Cell(text + unit * (name not in advice.in_people), " to ".join(ends))

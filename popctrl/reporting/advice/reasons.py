@@ -4,7 +4,14 @@ from collections.abc import Iterator, Sequence
 
 from popctrl.core.bound_labels import Bounded
 from popctrl.reporting.advice import wording
-from popctrl.reporting.advice.outcomes import accepted_risk, bounds_of, median_peak, other_broken_limits, risk_of
+from popctrl.reporting.advice.outcomes import (
+    accepted_risk,
+    bounds_of,
+    cost_of,
+    median_peak,
+    other_broken_limits,
+    risk_of,
+)
 from popctrl.reporting.tables.advice import costs_less, course_label, expected_cost
 from popctrl.storage.summary import NextControl, PolicyTotals, Results
 
@@ -17,7 +24,7 @@ def situation(results: Results, advice: NextControl) -> Iterator[str]:
     """Yield what was last reported, where the main quantity stands now, and whether an epidemic grows."""
     if (latest := advice.latest) is not None and (advice.now_bands or latest.before is not None):
         span, date = wording.length(latest.steps, advice.step).removeprefix("1 "), wording.day(latest.end, False)
-        when = f"on {date}" if latest.is_level or span == "day" else f"in the {span} to {date}"
+        when = wording.at(latest.end, False) if latest.is_level or span == "day" else f"in the {span} to {date}"
         filling = " once the reports still to come are in" * latest.is_incomplete
         count = wording.rounded(latest.last, 3 if latest.is_incomplete or latest.last % 1 else 15)
         change = "" if latest.before is None else f", {_change(latest.before, latest.last)} the {span} before"
@@ -60,6 +67,10 @@ def _bound(advice: NextControl, bound: Bounded) -> str:
     return f"{wording.level_of(advice, bound)} on {wording.quantity(advice, bound.name)}"
 
 
+def _crossing(advice: NextControl, bound: Bounded, ending: str) -> str:
+    return f"{wording.crossing(bound, ending)} {_bound(advice, bound)}"
+
+
 def _usual(results: Results, advice: NextControl) -> tuple[str, PolicyTotals]:
     """Return the course in which nothing is changed, and its name."""
     name = "keeping_measures" if "keeping_measures" in results.policies else "doing_nothing"
@@ -74,14 +85,14 @@ def reason(results: Results, advice: NextControl) -> str:
         bound = max(bounds, key=lambda each: risk_of(usual, each) - risk_of(advised, each))
         ours, theirs = risk_of(advised, bound), risk_of(usual, bound)
         if theirs - ours >= _CLEARLY and bound.label not in advised.passing:
-            return f"{wording.capitalised(label)} passes {_bound(advice, bound)}, and the advice keeps it."
+            return f"{wording.capitalised(label)} {_crossing(advice, bound, 's')}, and the advice keeps it."
         if theirs - ours >= _CLEARLY:
             within = f", within the {_percent(advice.risk)} accepted" if advice.risk and ours <= advice.risk else ""
             return (
-                f"The advice cuts the chance of passing {_bound(advice, bound)} from {wording.chance(theirs)} "
+                f"The advice cuts the chance of {_crossing(advice, bound, 'ing')} from {wording.chance(theirs)} "
                 f"({label}) to {wording.chance(ours, advice.risk)}{within}."
             )
-    ours, theirs = (wording.rounded(expected_cost(course)) for course in (advised, usual))
+    ours, theirs = (cost_of(results, course) for course in (advised, usual))
     if ours == theirs or not (costs_less(advised, usual) or costs_less(usual, advised)):
         return f"The advice costs about the same as {label}{_safety(results, advice)}."
     if costs_less(advised, usual):
@@ -97,7 +108,7 @@ def _safety(results: Results, advice: NextControl) -> str:
         return ""
     if bound.label not in advised.passing:
         return f", and keeps {_bound(advice, bound)}"
-    return f", and its chance of passing {_bound(advice, bound)} is {wording.chance(risk_of(advised, bound))}"
+    return f", and its chance of {_crossing(advice, bound, 'ing')} is {wording.chance(risk_of(advised, bound))}"
 
 
 def _gain(advice: NextControl, advised: PolicyTotals, usual: PolicyTotals) -> str:
@@ -131,11 +142,9 @@ def objections(results: Results, advice: NextControl) -> Iterator[str]:
                 f"expected to be {end}."
             )
         elif risk > accepted_risk(advice):
-            how = (
-                "passes"
-                if bound.label not in advised.passing
-                else f"has a chance of {wording.chance(risk, advice.risk)} of passing"
-            )
+            how = _crossing(advice, bound, "s")
+            if bound.label in advised.passing:
+                how = f"has a chance of {wording.chance(risk, advice.risk)} of {_crossing(advice, bound, 'ing')}"
             if not is_steered:
                 cause = "This policy does not steer for it."
             elif advice.risk is None and bound.label in advised.passing:
@@ -143,7 +152,7 @@ def objections(results: Results, advice: NextControl) -> Iterator[str]:
             else:
                 kept = "it" if advice.risk is None else f"the accepted {_percent(advice.risk)}"
                 cause = f"No plan was found that keeps {kept}."
-            yield f"The advice {how} {_bound(advice, bound)}. {cause}"
+            yield f"The advice {how}. {cause}"
     if broken := other_broken_limits(advised):
         yield f"The advice breaks {wording.listed(broken[:3])}."
     yield from _better_courses(results, advice)

@@ -92,6 +92,15 @@ def level_of(advice: NextControl, bound: Bounded) -> str:
     )
 
 
+def crossing(bound: Bounded, ending: str = "") -> str:
+    """Return the verb for breaking a bound, with the `ending` "s", "ing" or none."""
+    return f"fall{ending} below" if bound.kind == "floor" else "pass" + {"s": "es"}.get(ending, ending)
+
+
+def at(label: str, with_year: bool = True) -> str:
+    return f"{'on' if as_date(label) else 'at'} {day(label, with_year)}"
+
+
 def chance(probability: float, beside: float | None = None) -> str:
     """Write a chance from an ensemble, which cannot show 0 or 1. One just above `beside` gets a decimal."""
     if beside is not None and probability > beside and (probability < 0.01 or f"{probability:.0%}" == f"{beside:.0%}"):

@@ -56,7 +56,7 @@ def first_screen_figure(advice: Advice, outputs: OutputMap, told: NextControl, l
     assert records is not None
     quantity = _Quantity(name, outputs, *wording.unit_of(told, name, told.now.get(name, 1)))
     own = next((each for each in advice.observed if each.name == name and each.is_exact), None)
-    below = None if leading is own else leading
+    below = None if own and leading and leading.is_exact and leading.name == name else leading
     past, horizon = advice.history.steps, advice.projection.steps
     shown = min(past, max(horizon, _LEAST_PERIODS * (leading.period if leading else 1)))
     forecast = advice.forecast if below is not None else None
@@ -149,7 +149,7 @@ def _draw_points(ax: Axes, series: ObservedSeries, past: int, shown: int, factor
 def _draw_reports(ax: Axes, advice: Advice, series: ObservedSeries, shown: int, told: NextControl) -> None:
     _draw_points(ax, series, advice.history.steps, shown)
     if (forecast := advice.forecast) is not None:
-        k = next(k for k, each in enumerate(advice.observed) if each is series)
+        k = forecast.targets.index(series.heading)
         bands = forecast.quantiles[[HUB_LEVELS.index(level) for level in BANDS], :, k].numpy()
         steps = forecast.period * np.arange(1, bands.shape[1] + 1)
         _shade(ax, steps, bands, _FORECAST)

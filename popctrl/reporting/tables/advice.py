@@ -60,7 +60,7 @@ def _people_remarks(advice: NextControl) -> list[str]:
         return []
     others = [name for name in advice.now if name not in advice.in_people]
     but = f", but for {', '.join(others[:_MOST_ROWS])}" * bool(others)
-    return [f"States and observables are in people, of {advice.population:,.0f}{but}. The files have shares."]
+    return [f"States and observables are in people, of {advice.population:,.0f}{but}, and shares in summary.json."]
 
 
 def _has_telling_peak(results: Results, advice: NextControl, name: str) -> bool:
@@ -215,7 +215,10 @@ def _projection_table(results: Results, advice: NextControl) -> Table:
             rows.append([f"peak of {name}", *(peak(course, name) for course in courses)])
             bands = (_counted(advice, name, course.peak_bands.get(name, ())) for course in courses)
             rows.append(["  its 95% band", *(_band(each, 0) if each else _NOT_FINITE for each in bands)])
-        caveat = "The bands are for a plan that is never revised, and take the model as right. See `popctrl backtest`."
+        caveat = (
+            "A peak here is that of the central course, and not the ensemble's median. The bands are for a plan that "
+            "is never revised, and take the model as right. See `popctrl backtest`."
+        )
     else:
         rows = [["total cost", *(number(course.total_cost) for course in courses)]]
         for name in names:
