@@ -13,7 +13,7 @@ from popctrl.config.hydra.single_job import compose_config
 
 CATALOG = Catalog()
 FILLED_IN = {"dynamics", "horizon", "limits", "optimizer", "params", "min_strength", "max_strength"}
-FILLED_IN |= {"observation", "population"}
+FILLED_IN |= {"observation", "estimator", "population"}
 FROM_HINDSIGHT = {"scenario", "memory", "tau"}
 # In a released YAML file these would reach the subclasses that users extend it for, which do not know them.
 LEFT_OUT = {"scheduler", "by_group", "definitions"}

@@ -13,7 +13,23 @@ from jaxtyping import Float
 from torch import Tensor
 
 _LEAST_CHANCE = 2.0**-53
+_POOL, _PRIVATE_POOL = 4, 8  # NumPy's usual size of the pool of entropy, and another, which hashes every seed otherwise
 GlobalState = tuple[Tensor, tuple[Any, ...], tuple[Any, ...]]
+
+
+class PrivateSeed(int):
+    """A seed for a policy's own draws. Its streams are those of no plain number, so no run can be judged on them.
+
+    Attributes:
+        period: if it is set, the rows of `chances` repeat after so many, which gives common random numbers.
+    """
+
+    period: int | None = None
+
+    def repeating(self, period: int) -> "PrivateSeed":
+        seed = PrivateSeed(self)
+        seed.period = period
+        return seed
 
 
 class DrawDetector:
@@ -51,12 +67,13 @@ _DETECTOR: ContextVar[DrawDetector | None] = ContextVar("detector", default=None
 
 def _detector(seed: int) -> DrawDetector | None:
     """Return the detector that watches this seed, if there is one and it has found no draw yet."""
-    detector = _DETECTOR.get()
+    detector = None if isinstance(seed, PrivateSeed) else _DETECTOR.get()
     return detector if detector is not None and detector.seed == seed and not detector.has_drawn else None
 
 
 def _generator(seed: int, purpose: str, replicate: int = 0) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), replicate)))
+    key, pool = (zlib.crc32(purpose.encode()), replicate), _PRIVATE_POOL if isinstance(seed, PrivateSeed) else _POOL
+    return np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=key, pool_size=pool))
 
 
 def stream(seed: int, purpose: str, replicate: int = 0) -> np.random.Generator:
@@ -69,7 +86,9 @@ def stream(seed: int, purpose: str, replicate: int = 0) -> np.random.Generator:
 
 def chances(seed: int, purpose: str, step: int, replicates: int, count: int) -> Float[Tensor, "replicates count"]:
     """Return uniform draws within (0, 1), the same whenever they are asked for. A row does not depend on later rows."""
-    return torch.from_numpy(stream(seed, purpose, step).random((replicates, count))).clamp(min=_LEAST_CHANCE)
+    period = (isinstance(seed, PrivateSeed) and seed.period) or replicates
+    drawn = torch.from_numpy(stream(seed, purpose, step).random((period, count))).clamp(min=_LEAST_CHANCE)
+    return drawn if period == replicates else drawn[torch.arange(replicates) % period]
 
 
 def binomial(trials: Tensor, chance: Tensor, quantile: Tensor) -> Tensor:

@@ -52,6 +52,7 @@ class SectionTable(Struct, omit_defaults=True):
         facts: other numbers, under names such as `predicted_cost`. A table shows spaces for the underscores.
         remarks: the sentences under the table.
         member: the expert of a guard that the section is about, or "" if it is about the policy itself.
+        header, rows: a table of the section's own, which is shown in the place of the parameters and the facts.
     """
 
     title: str
@@ -59,6 +60,8 @@ class SectionTable(Struct, omit_defaults=True):
     facts: dict[str, int | float | None] = {}
     remarks: list[str] = []
     member: str = ""
+    header: list[str] = []
+    rows: list[list[str | float | None]] = []
 
 
 class ReportSection(SectionTable):
@@ -67,4 +70,4 @@ class ReportSection(SectionTable):
     panels: list[Curves | Heatmap] = []
 
     def table(self) -> SectionTable:
-        return SectionTable(self.title, self.parameters, self.facts, self.remarks, self.member)
+        return SectionTable(self.title, self.parameters, self.facts, self.remarks, self.member, self.header, self.rows)

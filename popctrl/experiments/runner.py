@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from contextlib import closing, suppress
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 
 import torch
 
@@ -28,6 +28,7 @@ from popctrl.simulation.episode import SimulationError
 from popctrl.simulation.loop import online_loop
 from popctrl.simulation.observers import BetweenBlocks, BlockObserver, Observer
 from popctrl.simulation.trajectory import Trajectory
+from popctrl.simulation.tuning.rules import tuned_once
 from popctrl.storage.checkpoint import Checkpoint
 from popctrl.storage.configs import fingerprint
 from popctrl.storage.folder import CHECKPOINT, UnusableCheckpoint
@@ -66,7 +67,7 @@ class Runner:
                     self.regret.prepare()
                 # The main policy comes last, so that its curves can show its gap to each baseline.
                 for name in (*self.baselines, self.main):
-                    with signals.deferred(), seeded(self.scenario.seed, f"policy {name}"):
+                    with self._tuned(name, advance), signals.deferred(), seeded(self.scenario.seed, f"policy {name}"):
                         self._play(name, advance, signals)
                 main = self.policies[self.main], self.trajectories[self.main]
                 note_chattering(self.main, *main, self.scenario.limits, self.scenario.dynamics)
@@ -122,6 +123,13 @@ class Runner:
         except KeyboardInterrupt:
             self._save(None, signals)
             raise
+
+    def _tuned(self, name: str, advance: Advance) -> AbstractContextManager[None]:
+        """Tune the rules of a policy that is yet to begin. That is done ahead of its run, so that a signal stops it."""
+        if name in self.trajectories:
+            return nullcontext()
+        advance(name, 0, None)
+        return tuned_once(self.scenario, self.policies[name], online_loop)
 
     def _has_played(self, name: str) -> bool:
         return name in self.trajectories and self.trajectories[name].steps == self.scenario.horizon

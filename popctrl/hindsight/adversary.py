@@ -26,6 +26,7 @@ from popctrl.simulation.episode import SimulationError
 from popctrl.simulation.loop import online_loop
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.scenario import Scenario
+from popctrl.simulation.tuning.rules import tuned_once
 
 _SEQUENCES, _PARENTS = 32, 4  # how many a rehearsal plays at once, and how many of the worst it passes on to the next
 
@@ -67,7 +68,8 @@ class AdversarialDisturbance(Disturbance):
         per_sequence = scenario.floats_needed() // scenario.replicates + policy.floats_needed(scenario.horizon)
         validate.memory("horizon", _SEQUENCES * per_sequence, "The adversary's rehearsals need a shorter horizon.")
         probe_run(scenario, [policy], in_hindsight=True)
-        with muted(), during(Stage("the adversary's rehearsals", scenario.replicates * self.rehearsals)) as stage:
+        stage = Stage("the adversary's rehearsals", scenario.replicates * self.rehearsals)
+        with muted(), tuned_once(scenario, policy, online_loop), during(stage):
             found = [self._search(scenario, replicate, policy, stage) for replicate in range(scenario.replicates)]
         self._report(scenario, policy, found)
         return [(torch.full_like(scenario.gamma[0], self.gamma), torch.from_numpy(each.w[0])) for each in found]

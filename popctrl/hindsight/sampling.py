@@ -1,23 +1,23 @@
 """Starts for a search under a stopping condition, whose stopping step has no gradient.
 
-A random scan of the class is refined by an evolution strategy: each generation perturbs the best members so far.
+A random scan of the class is refined by the evolution strategy of `solvers/evolution.py`.
 """
+
+from functools import partial
 
 import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from popctrl.core.progress import Stage, during
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Rows
 from popctrl.hindsight.comparator import PolicyClass
 from popctrl.hindsight.ranking import breach_and_cost, members_at_once
+from popctrl.solvers.evolution import PARENTS, evolved
 
 _SCANNED = 256
-_PARENTS, _OFFSPRING = 8, 96
 _GENERATIONS_A_NUMBER, _MOST_GENERATIONS = 12, 48  # a member with more numbers gets more generations
-_SMALLEST_MOVE = 1e-4  # relative to the distance between two random members
 _KEPT = 2
 
 
@@ -31,25 +31,8 @@ def sampled_starts(family: PolicyClass, starts: Rows) -> Rows:
     if not len(scan):  # the class draws its own random members
         return scan
     generations = min(_GENERATIONS_A_NUMBER * scan[0, 0].numel(), _MOST_GENERATIONS)
-    parents = _best(family, torch.cat([starts, family.landmarks(), scan]))
-    with during(Stage("generations sampled", generations)) as stage:
-        for _ in range(generations):
-            # Offspring come first and so win a tie, which lets the members drift along a plateau to its next step.
-            parents = _best(family, torch.cat([_offspring(parents, scan, rng), parents]))
-            stage.count()
-    return parents[:_KEPT]
-
-
-def _offspring(parents: Rows, scan: Rows, rng: np.random.Generator) -> Rows:
-    """Return parents that have moved by a difference of two random members, or of two parents, at a random scale."""
-
-    def differences(members: Rows) -> Rows:
-        first, second = rng.integers(len(members), size=(2, _OFFSPRING // 2))
-        return members[first] - members[second]
-
-    scales = np.concatenate([_SMALLEST_MOVE ** rng.random(_OFFSPRING // 2), rng.exponential(1, _OFFSPRING // 2)])
-    moves = torch.cat([differences(scan), differences(parents)]) * scan.new_tensor(scales)[:, None, None, None]
-    return parents[rng.integers(len(parents), size=(2, _OFFSPRING)).min(0)] + moves
+    first = torch.cat([starts, family.landmarks(), scan])
+    return evolved(partial(_best, family), first, scan, rng, generations)[:_KEPT]
 
 
 def _best(family: PolicyClass, z: Rows) -> Float[Tensor, "parents replicates rows m"]:
@@ -58,5 +41,5 @@ def _best(family: PolicyClass, z: Rows) -> Float[Tensor, "parents replicates row
     z = limits.snapped(z) if limits.choices and family._searches_levels else z  # noqa: SLF001
     at_once = members_at_once(family)
     breach, cost = map(torch.cat, zip(*(breach_and_cost(family, some) for some in z.split(at_once)), strict=True))
-    order = torch.from_numpy(np.lexsort([cost.numpy(force=True), breach.numpy(force=True)], 0)[:_PARENTS])
+    order = torch.from_numpy(np.lexsort([cost.numpy(force=True), breach.numpy(force=True)], 0)[:PARENTS])
     return z.take_along_dim(order.to(z.device)[..., None, None], 0)

@@ -1,5 +1,6 @@
 """A finite population of whole individuals who move at random, which gives demographic noise."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 
@@ -50,6 +51,12 @@ class Individuals:
                 "The equations show no flows, so the population is drawn anew at each step, which is far noisier. "
                 "For random flows, write each as a term of its own that one state loses and another gains."
             )
+
+    def under(self, seed: int) -> "Individuals":
+        """Return the same population, with the draws of another seed."""
+        other = copy.copy(self)
+        vars(other)["_seed"] = seed
+        return other
 
     def rounded(self, dynamics: Dynamics, start: Float[Tensor, " d"]) -> Float[Tensor, " d"]:
         """Return the nearest state of whole individuals, by largest remainders, and note any change."""

@@ -30,6 +30,7 @@ from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.searches import Searches
 from popctrl.simulation.secrecy import require_secrecy
 from popctrl.simulation.trajectory import Trajectory
+from popctrl.simulation.tuning.rules import tune_rules
 from popctrl.simulation.zero_floor import note_signs
 
 Observers = Sequence[Observer | BlockObserver]
@@ -49,6 +50,7 @@ def simulate(
     trajectory, pass it as `resume`, with the policy in the state that it had then. If compiled code
     turns out to differ from plain torch, the run begins again, and so do the observers' calls.
     Under `limits.levels`, `one_of` or `dwell`, a control that breaks a hard limit is rounded, with a note.
+    A `Rule` with ranges is tuned first, on draws of its own.
     A warning names each limit of the scenario that the policy was not given, or cannot keep, and breaks.
     """
     run = online_loop(scenario, policy, observers, resume=resume)
@@ -76,6 +78,7 @@ def _play(scenario: Scenario, policy: Policy, observers: Observers, resume: Traj
     if resume is None or not resume.steps:
         _note_absent_shares(scenario)
         _note_hidden_endings(scenario)
+        tune_rules(scenario, policy, online_loop)
         policy.reset(episode.shown)
     else:
         forbid_redoing()

@@ -13,7 +13,7 @@ from popctrl.core import tensors, validate
 from popctrl.core.assignments import Configured
 from popctrl.core.errors import PopctrlError, SettingError, under
 from popctrl.core.notes import note, taking_notes, warn
-from popctrl.core.randomness import seeded, stream
+from popctrl.core.randomness import PrivateSeed, seeded, stream
 from popctrl.core.shapes import Control, Controls, Series, State, States, VectorLike
 from popctrl.costs.base import Cost, Mixture, parameters_read_by, warn_of_frozen_time
 from popctrl.costs.formula import present_step
@@ -84,7 +84,7 @@ class Scenario(Configured, nn.Module):
             require_sound(dynamics)
         self.horizon = validate.integer("horizon", horizon, 1, validate.MAX_HORIZON)
         self.replicates = validate.integer("replicates", replicates, 1, validate.MAX_REPLICATES)
-        self.seed = validate.integer("seed", seed, 0)
+        self.seed = seed if isinstance(seed, PrivateSeed) else validate.integer("seed", seed, 0)
         self.limits = limits or Limits(dynamics)
         self.limits.require_affordable(horizon)
         self.feedback = validate.choice("feedback", feedback, ("full", "bandit"))
@@ -166,6 +166,12 @@ class Scenario(Configured, nn.Module):
     def nominal_dynamics(self) -> Dynamics:
         """The model without the hidden inputs, which is all that a policy may know of it."""
         return self._nominal[0] if self.hidden_inputs else self.dynamics
+
+    @property
+    def disturbance(self) -> Disturbance:
+        """What the shocks were drawn from."""
+        given: dict[str, Any] = self._given
+        return given["disturbance"]
 
     @property
     def _known(self) -> Float[Tensor, "horizon any"] | None:

@@ -20,6 +20,8 @@ def needs_cost_function(policy: Policy) -> bool:
         return "observe" not in methods(policy, users=True) and needs_cost_function(policy.policy)
     if isinstance(policy, Guarded | BestResponse):
         return True
+    if isinstance(policy, Rule):
+        return bool(policy.ranges)
     if isinstance(policy, Planner):
         return policy.nominal_cost is None
     is_gpc = isinstance(policy, DisturbanceAction) and not isinstance(policy, GPCBandit)

@@ -192,6 +192,18 @@ def _with_observation(settings: Settings, section: Spec) -> Spec:
     return {"observation": build_reports(settings) if is_reported(settings) else Reports()} | section
 
 
+def _with_priors(settings: Settings, model: Dynamics, section: Spec) -> Spec:
+    """Give the run's estimator to a rule that is tuned, which draws its priors."""
+    try:
+        is_tuned = issubclass(class_of(section, Policy), Rule) and section.get("tune")
+    except SettingError:  # it is no policy, or else building it will say what is wrong
+        return section
+    if not (is_tuned and settings.estimator):
+        return section
+    reports = build_reports(settings) if is_reported(settings) else Reports()
+    return {"estimator": build_estimator(settings, model, reports, settings.population)} | section
+
+
 def build_policy(
     settings: Settings, name: str, model: Dynamics, horizon: int, limits: Limits, records: Records | None = None
 ) -> Policy:
@@ -231,6 +243,7 @@ def policy_from(
         if has_own:  # the policies within this one, such as a guard's experts, take it too
             context["optimizer"] = _optimizer(spec["optimizer"])
         spec = map_sections(map_sections(spec, with_run_cost), partial(_with_observation, settings))
+        spec = map_sections(spec, partial(_with_priors, settings, model))
         return component(key, spec, Policy, settings.seed, f"make {name}", **context)
     except SettingError as error:
         if has_own and error.key.partition(".")[0] == "optimizer":  # which would name the run's optimizer

@@ -55,6 +55,7 @@ _READ = {
 _READ_BY_CHECK = {"dynamics", "inputs", "cost", "policy", "optimizer", "observation", "limits", "initial_state"}
 _READ_BY_CHECK |= {"observables", "noise", "horizon", "seed", "feedback"}
 _ONLY_PLANNERS = "here, as only a planner steers by a ceiling or a floor. Use policy=mpc."
+_PRIORS = [f"estimator.{key}" for key in ("unknown", "drift", "drift_size", "start")]  # which tuning draws
 _WITHOUT_A_MODEL = (ConstantPolicy, LinearPolicy, ReplayPolicy)
 
 
@@ -124,7 +125,7 @@ def by_run(settings: Settings, experiment: Experiment, origin: Origin, rehearsed
     yield from _by_policies(settings, [settings.policy, *baselines, settings.disturbance.get("against")], policies)
     if not any(map(_consults_the_model, policies)):
         yield Unused(["model"], "here, as every policy is a fixed rule that consults no model.")
-    if not any(map(_may_plan, policies)):
+    if not any(map(_may_heed_bounds, policies)):
         yield Unused(["limits.risk"], _ONLY_PLANNERS)
     yield from _by_observation(settings, policies)
     yield from _by_comparators(settings)
@@ -148,6 +149,7 @@ def _by_observation(settings: Settings, policies: list[Policy]) -> Iterator[Unus
     is_hidden = components.is_reported(settings) and not is_replay
     if not any(is_hidden or _may_plan(policy) or _reads_parameters(policy) for policy in estimated):
         keys = [f"estimator.{key}" for key in components.estimator_spec(settings) if key != "drift" or not is_replay]
+        keys = [key for key in keys if key not in _PRIORS or not any(map(_is_tuned, policies))]
         yield Unused(keys, "here, as no policy steers by an estimate of the state.")
     if is_replay:
         return
@@ -193,18 +195,30 @@ def _by_policies(settings: Settings, specs: list[Any], policies: list[Policy]) -
         yield Unused(["policy.c"], "here, as it scales a step size that optimizer.lr replaces.")
     if not (settings.limits.ceiling or settings.limits.floor):
         yield Unused(["limits.margin"], "without limits.ceiling or limits.floor.")
-    elif not any(map(_may_plan, policies)):
+    elif not any(map(_may_heed_bounds, policies)):
         yield Unused(["limits.margin"], _ONLY_PLANNERS)
 
 
 def _consults_the_model(policy: Policy) -> bool:
-    return bool(policy.formulas.of_model) if type(policy) is Rule else type(policy) not in _WITHOUT_A_MODEL
+    return (
+        bool(policy.formulas.of_model or policy.ranges)
+        if type(policy) is Rule
+        else type(policy) not in _WITHOUT_A_MODEL
+    )
 
 
 def _may_plan(policy: Policy) -> bool:
     """Return whether the policy holds a planner, or a plugin, which may read the limits as it likes."""
     parts = [type(part) for part in policy.modules() if isinstance(part, Policy)]
     return any(part in (Planner, DynamicProgramming) or not part.__module__.startswith("popctrl.") for part in parts)
+
+
+def _is_tuned(policy: Policy) -> bool:
+    return any(isinstance(part, Rule) and part.ranges for part in policy.modules())
+
+
+def _may_heed_bounds(policy: Policy) -> bool:
+    return _may_plan(policy) or _is_tuned(policy)
 
 
 def _reads_parameters(policy: Policy) -> bool:

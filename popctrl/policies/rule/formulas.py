@@ -31,7 +31,7 @@ class RuleFormulas:
 
     Args:
         controls: the formula of each named control or group of controls.
-        parameters: the names of the rule's own numbers.
+        parameters: the names of the rule's own numbers. A mapping gives each the key under which an error names it.
         reports: for each name that stands for a report, the place of its series.
 
     Attributes:
@@ -45,22 +45,23 @@ class RuleFormulas:
         self,
         dynamics: Dynamics,
         controls: Mapping[str, Source] | None,
-        parameters: Sequence[str] = (),
+        parameters: Sequence[str] | Mapping[str, str] = (),
         reports: Mapping[str, int] | None = None,
     ) -> None:
         vocabulary, self.parameters, reports = vocabulary_of(dynamics), tuple(parameters), reports or {}
+        keys = parameters if isinstance(parameters, Mapping) else dict.fromkeys(parameters, "parameters")
         given = validate.mapping("controls", controls)
         self._places = _places(dynamics, given)
         self._by_group = {name for name, places in self._places.items() if len(places) == vocabulary.groups > 1}
         refused = _make_controls_previous(dynamics, vocabulary, reports)
         self._formulas = {}
         for name, source in given.items():
-            names = _names(vocabulary, name in self._by_group, self.parameters, list(reports), refused)
+            names = _names(vocabulary, name in self._by_group, keys, list(reports), refused)
             self._formulas[name] = Formula.of(f"controls.{name}", source, names)
         self.sources = {name: str(source) for name, source in given.items()}
         used = dict.fromkeys(name for formula in self._formulas.values() for name in formula.names)
         for name in (name for name in self.parameters if name not in used):
-            raise SettingError(f"parameters.{name}", f"no formula of the rule uses it. {suggest(name, used)}")
+            raise SettingError(f"{keys[name]}.{name}", f"no formula of the rule uses it. {suggest(name, used)}")
         self._reader = vocabulary.reader(self._formulas.values())
         self.of_model = tuple(name for name in self._reader.others if name in vocabulary.parameters)
         self.reads_state = bool(self._reader.states or self._reader.functions)
@@ -177,13 +178,13 @@ def _make_controls_previous(dynamics: Dynamics, vocabulary: Vocabulary, reports:
 
 
 def _names(
-    vocabulary: Vocabulary, in_a_group: bool, own: Sequence[str], reports: Sequence[str], refused: Mapping[str, str]
+    vocabulary: Vocabulary, in_a_group: bool, own: Mapping[str, str], reports: Sequence[str], refused: Mapping[str, str]
 ) -> Names:
     """Return the names for the parser. Refuse a parameter of the rule whose name has a meaning already."""
     names = vocabulary.names(in_a_group=in_a_group)
     taken = {*vocabulary.names(in_a_group=True).plain, *names.definitions, *reports, *refused, *FUNCTIONS, "pi"}
     for name in (name for name in own if name in taken):
-        raise SettingError(f"parameters.{name}", "this name has a meaning already. Choose another.")
+        raise SettingError(f"{own[name]}.{name}", "this name has a meaning already. Choose another.")
     return replace(names, plain=[*names.plain, *own, *reports], refused={**names.refused, **refused})
 
 

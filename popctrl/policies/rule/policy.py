@@ -1,7 +1,9 @@
 """`Rule`, the policy that is written down as a formula for each control."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
+import msgspec
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -9,7 +11,9 @@ from torch import Tensor
 from popctrl.constraints.limits import ON_STATES, Limits
 from popctrl.constraints.rounding import Rounder
 from popctrl.core import tensors, validate
+from popctrl.core.copying import copy_of
 from popctrl.core.errors import PopctrlError, SettingError
+from popctrl.core.notes import warn
 from popctrl.core.report_section import ReportSection
 from popctrl.core.shapes import Control, State
 from popctrl.core.step import Step
@@ -19,13 +23,26 @@ from popctrl.dynamics.parameters import step_length
 from popctrl.dynamics.symbolic.vocabulary import TIME
 from popctrl.estimators.base import Estimate, Estimator
 from popctrl.formulas.formula import Source, constant
+from popctrl.native.snapshot import Unread
 from popctrl.native.tracer import activity
 from popctrl.observations.model import ObservationModel, Signals
 from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
 from popctrl.policies.rule.formulas import Parameters, RuleFormulas
 from popctrl.policies.rule.newest_reports import first_reports, newest_reports, report_names
-from popctrl.policies.rule.words import note_changed_values, written_out
+from popctrl.policies.rule.ranges import checked_ranges
+from popctrl.policies.rule.tuned import Tuned
+from popctrl.policies.rule.words import as_overrides, note_changed_values, written_out
+
+
+@dataclass
+class _Tuning(Unread):
+    """A rule's dealings with `simulation/tuning`. No step reads them, and they are no settings of the rule."""
+
+    estimator: Estimator | None = None
+    result: Tuned | None = None
+    is_kept: bool = False  # whether the next run takes the result as it is
+    tried: Mapping[str, Float[Tensor, " replicates"]] | None = None  # the candidates of a trial run
 
 
 class Rule(Policy):
@@ -41,6 +58,10 @@ class Rule(Policy):
         horizon: T. Only `limits.budget` needs it.
         limits: a value that would break a hard limit is moved to the nearest that does not, with a note.
         observation: what is reported, if a formula reads the reports. By default every state's level is.
+        tune: the range `[low, high]` of each parameter that is to be tuned. Each run then begins with a search for
+            the values of the least expected cost, on this `dynamics` and on draws of its own.
+        draws: how many random runs that search gives a candidate. By default the horizon sets it.
+        estimator: the one whose priors that search draws. By default it is the one in front of the rule, if any.
 
     Examples:
         >>> from popctrl import SIR
@@ -64,6 +85,9 @@ class Rule(Policy):
         horizon: int | None = None,
         limits: Limits | None = None,
         observation: Reports | None = None,
+        tune: Mapping[str, Sequence[Source]] | None = None,
+        draws: int | None = None,
+        estimator: Estimator | None = None,
     ) -> None:
         super().__init__(dynamics)
         self.dynamics, self.limits = dynamics, limits or Limits(dynamics)
@@ -75,8 +99,18 @@ class Rule(Policy):
         given = validate.mapping("parameters", parameters)
         validate.names("parameters", list(given), 0)
         self.given = {name: constant(f"parameters.{name}", value) for name, value in given.items()}
+        self.ranges = checked_ranges("tune", tune)
+        validate.names("tune", list(self.ranges), 0)
+        self.draws = None if draws is None else validate.integer("draws", draws, 2, validate.MAX_REPLICATES // 4)
+        if self.draws is not None and not self.ranges:
+            warn("policy.draws has no effect without policy.tune.")
+        if not isinstance(estimator, Estimator | None):
+            raise SettingError("estimator", f"got {estimator!r}; give an instance of popctrl.Estimator.")
+        self._tuning = _Tuning(estimator)
+        self.priors = getattr(estimator, "priors", None)  # so that the description of an experiment holds them
         reported = ObservationModel(dynamics, observation or Reports())
-        self.formulas = RuleFormulas(dynamics, controls, list(self.given), report_names(reported))
+        keys = {name: "tune" if name in self.ranges else "parameters" for name in (*self.given, *self.ranges)}
+        self.formulas = RuleFormulas(dynamics, controls, keys, report_names(reported))
         self.observation_model = reported if self.formulas.reports else None
         self.reads_state = self.formulas.reads_state
         self._estimated: dict[str, Tensor] = {}
@@ -87,13 +121,48 @@ class Rule(Policy):
 
     @property
     def parameter_values(self) -> dict[str, float]:
-        """The value of each of the rule's parameters."""
-        return dict(self.given)
+        """The value of each of the rule's parameters. One that is yet to be tuned is NaN."""
+        tuned = dict.fromkeys(self.ranges, torch.nan) if self.tuned is None else self.tuned.values
+        return self.given | tuned
+
+    @property
+    def tuned(self) -> Tuned | None:
+        """The result of the last tuning."""
+        return self._tuning.result
+
+    @tuned.setter
+    def tuned(self, result: Tuned) -> None:
+        self._tuning.result = result
+
+    @property
+    def estimator(self) -> Estimator | None:
+        return self._tuning.estimator
+
+    @property
+    def awaits_tuning(self) -> bool:
+        """Whether the next run must tune the rule first."""
+        return bool(self.ranges) and not self._tuning.is_kept
+
+    def keeps_tuning(self, is_kept: bool) -> None:
+        """Say whether the coming runs take the present tuning as it is."""
+        self._tuning.is_kept = is_kept
+
+    def for_trials(self) -> "Rule":
+        """Return a copy that no run tunes, and that plays the values of `try_values`."""
+        twin = copy_of(self)
+        twin.keeps_tuning(True)
+        return twin
+
+    def try_values(self, values: Mapping[str, Float[Tensor, " replicates"]]) -> None:
+        """Have each replicate of the next run play its own values of these parameters."""
+        self._tuning.tried = values
 
     def reset(self, x: State) -> None:
         super().reset(x)
         batch, model = x.shape[:-1], self.observation_model
         self.register_buffer("values", x.new_tensor(list(self.parameter_values.values())).expand(*batch, -1).clone())
+        for name, values in (self._tuning.tried or {}).items():  # a block tries the rule on one replicate too
+            self.values[:, self.formulas.parameters.index(name)] = values[: len(x)]
         self.register_buffer("previous", idle_control(self.dynamics).to(x).expand(*batch, -1).clone())
         self.register_buffer("steps_seen", x.new_zeros(()))
         self.register_buffer("reports", None if model is None else first_reports(model, x))
@@ -140,6 +209,8 @@ class Rule(Policy):
 
     def _require_numbers(self, x: State, wanted: Control, u: Control) -> None:
         """Refuse a formula whose value is NaN, or is infinite where no bound stops it."""
+        if self.values.isnan().any():
+            raise PopctrlError("the rule has not been tuned yet. Play it once with simulate, or give it parameters.")
         if u.isfinite().all() and not wanted.isnan().any():
             return
         is_wrong = wanted.isnan() if wanted.isnan().any() else ~u.isfinite()
@@ -165,9 +236,22 @@ class Rule(Policy):
     def report_sections(self) -> Sequence[ReportSection]:
         note_changed_values(self.moved_by, self.dynamics.control_names)
         values = self.parameter_values
-        return [ReportSection("the rule", dict(values), remarks=written_out(self.formulas.sources, values))]
+        formulas, tuned = written_out(self.formulas.sources, values), self.tuned
+        if tuned is None:
+            return [ReportSection("the rule", dict(values), remarks=formulas)]
+        remarks = [*formulas, as_overrides(tuned.values), *tuned.summary.remarks]
+        return [tuned.sensitivity, msgspec.structs.replace(tuned.summary, parameters=dict(values), remarks=remarks)]
+
+    def plans_for_endings(self) -> bool:
+        return bool(self.ranges)
 
     def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
         if limits is not self.limits:
             return super().unmet_limits(limits, horizon)
-        return [key for key in limits.in_force() if key.startswith(ON_STATES)]
+        return [key for key in limits.in_force() if key.startswith(ON_STATES) and not self.ranges]
+
+    def get_extra_state(self) -> str:
+        return msgspec.json.encode(self.tuned).decode()
+
+    def set_extra_state(self, state: str) -> None:
+        self._tuning.result = msgspec.json.decode(state, type=Tuned | None)

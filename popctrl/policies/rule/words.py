@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from popctrl.core.notes import note
 from popctrl.core.shapes import Control
+from popctrl.core.shell import pasteable
 from popctrl.formulas.parser import Name, parsed
 
 _ROUNDING = 1e-9
@@ -30,6 +31,16 @@ def with_numbers(text: str, values: Mapping[str, float]) -> str:
 def written_out(sources: Mapping[str, str], values: Mapping[str, float]) -> list[str]:
     """Return a line for each formula, with numbers in the place of the rule's parameters."""
     return [f"{name} = {' '.join(with_numbers(text, values).split())}" for name, text in sources.items()]
+
+
+def in_words(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {exactly(value)}" for name, value in values.items())
+
+
+def as_overrides(values: Mapping[str, float]) -> str:
+    """Return the sentence that says how to play a tuned rule again."""
+    words = pasteable(["policy.tune=null", *(f"policy.parameters.{k}={exactly(v)}" for k, v in values.items())])
+    return f"To play this very rule without tuning it, add: {words}"
 
 
 def note_changed_values(moved_by: Control, names: Sequence[str]) -> None:

@@ -10,7 +10,10 @@ def _table(name: str, section: SectionTable) -> Table:
     for key, value in section.facts.items():
         rows.append([key.replace("_", " "), f"{value:,}" if isinstance(value, int) else number(value)])
     subject = ", ".join(filter(None, [name, section.member]))
-    return Table(f"{subject}: {section.title}", ["name", "value"] if rows else [], rows, section.remarks)
+    if section.header:
+        rows = [[cell if isinstance(cell, str) else number(cell) for cell in row] for row in section.rows]
+    header = section.header or (["name", "value"] if rows else [])
+    return Table(f"{subject}: {section.title}", header, rows, section.remarks)
 
 
 def section_tables(results: Results) -> list[Table]:

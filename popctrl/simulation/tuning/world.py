@@ -1,0 +1,158 @@
+"""The scenario in which a rule is tuned. It has the rule's model, and the run's distributions but none of its draws."""
+
+import copy
+from collections.abc import Mapping
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core.notes import muted, note, warn
+from popctrl.core.randomness import PrivateSeed, seeded, stream
+from popctrl.core.shapes import State
+from popctrl.disturbances.base import Disturbance
+from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.noise import has_noise, noisy_values, require_in_range
+from popctrl.dynamics.observables import selector
+from popctrl.dynamics.schedules import Schedules
+from popctrl.estimators.base import Estimator
+from popctrl.estimators.priors import REPORTING, Priors, scaled
+from popctrl.simulation.scenario import Scenario
+
+SEARCH_SEED, VALIDATION_SEED, _PROBE_SEED = PrivateSeed(0), PrivateSeed(1), PrivateSeed(2)
+_PROBES = 16
+
+
+class TuningScenario(Scenario):
+    """A scenario whose replicates may differ in all that an estimator's priors doubt, and can be repeated."""
+
+    _values: Schedules | None = None  # of the uncertain and the noisy parameters, once priors have been drawn
+    _has_priors = False
+
+    @classmethod
+    def of(
+        cls,
+        run: Scenario,
+        model: Dynamics,
+        disturbance: Disturbance | None,
+        estimator: Estimator | None,
+        seed: PrivateSeed,
+        draws: int,
+    ) -> "TuningScenario":
+        """Return the `run`'s problem on this `model`, without its hidden inputs, and with so many draws of the seed."""
+        with muted(), seeded(seed, "scenario"):
+            world = cls(
+                model,
+                run.cost,
+                run.horizon,
+                initial_state=run.stated_start[0],
+                disturbance=disturbance,
+                replicates=draws,
+                seed=seed,
+                limits=run.limits,
+                population=run.population,
+                observation=run.observation_model and run.observation_model.reports,
+            )
+            if (guess := getattr(estimator, "start", None)) is not None and world.observation_model is not None:
+                world.stated_start = guess.expand_as(world.stated_start).clone()
+            if isinstance(priors := getattr(estimator, "priors", None), Priors):
+                world._draw_priors(priors, getattr(estimator, "drift_size", None))
+        return world.to(run.initial_state)
+
+    def _draw_priors(self, priors: Priors, drift_size: float | None) -> None:
+        """Give each replicate its own parameters, share reported and start. A drift is a random walk."""
+        factors = {}
+        for name, sd in priors.parameters.items():
+            normals = self._normals(name, self.horizon if name in priors.drifting and drift_size else 1)
+            factors[name] = (sd * normals[:, :1] + (drift_size or 0) * (normals.cumsum(1) - normals[:, :1])).exp()
+        own = scaled(self.dynamics, factors, 1, self.horizon)
+        own = {name: values.expand(-1, self.horizon, *values.shape[2:]) for name, values in own.items()}
+        noisy = noisy_values(self.dynamics, self.noise, own=own)
+        require_in_range(self.dynamics, noisy)
+        self._values = own | noisy
+        if REPORTING in factors and (reports := self.observation_model) is not None:
+            self.observation_model = reports.with_estimates(
+                (reports.reporting * factors[REPORTING][:, :1]).clamp(max=1)
+            )
+        starts = self._drawn_starts(priors.starts)
+        if self.individuals is not None:
+            starts = torch.stack([self.individuals.rounded(self.dynamics, start) for start in starts])
+        self.initial_state = starts
+        self._has_priors = any(priors.parameters.values()) or any(priors.starts.values()) or bool(drift_size)
+
+    def _normals(self, name: str, count: int) -> Float[Tensor, "replicates count"]:
+        return torch.from_numpy(stream(self.seed, f"prior of {name}").standard_normal((self.replicates, count)))
+
+    def _drawn_starts(self, sds: Mapping[str, float]) -> State:
+        """Return the stated start, with each uncertain share times a factor. A later name outranks an earlier one."""
+        logs = torch.zeros_like(self.stated_start)
+        for name, sd in sds.items():
+            logs = (sd * self._normals(name, 1)).where(selector(self.dynamics, "unknown", name) > 0, logs)
+        starts = self.stated_start * logs.exp()
+        return starts / starts.sum(-1, keepdim=True) if sds and self.dynamics.on_simplex else starts
+
+    def parameters_by_step(self) -> Schedules:
+        return super().parameters_by_step() if self._values is None else self._values
+
+    @property
+    def is_random(self) -> bool:
+        """Whether two replicates may differ under one rule."""
+        reports = self.observation_model and self.observation_model.reports
+        is_drawn = self.individuals is not None or (reports is not None and bool(reports.dispersion or reports.error))
+        differs = any((each != each[:1]).any() for each in (self.gamma, self.inflow, self.cost_weights))
+        return is_drawn or differs or self._has_priors or has_noise(self.dynamics)
+
+    def tiled(self, draws: int, copies: int) -> "TuningScenario":
+        """Return a scenario with so many `copies` of the first `draws` replicates, one copy after the other."""
+
+        def tiled(values: Tensor) -> Tensor:
+            return values[:draws].repeat(copies, *[1] * (values.ndim - 1))
+
+        assert isinstance(self.seed, PrivateSeed)
+        trial, seed = copy.copy(self), self.seed.repeating(draws)
+        vars(trial).update(
+            replicates=draws * copies,
+            seed=seed,
+            individuals=self.individuals and self.individuals.under(seed),
+            _buffers={name: tiled(own) for name, own in self.named_buffers("", False, remove_duplicate=False)},
+            _values={name: tiled(values) for name, values in self.parameters_by_step().items()},
+        )
+        if (reports := self.observation_model) is not None and reports.reporting.ndim > 1:
+            trial.observation_model = reports.with_estimates(tiled(reports.reporting))
+        return trial
+
+
+def known_disturbance(run: Scenario) -> Disturbance | None:
+    """Return the run's disturbance if a policy may know it, or else None, with a note.
+
+    A policy may know a distribution of shocks. It may not know a sequence that would be the same in every draw.
+    """
+    source = run.disturbance
+    if not hasattr(source, "rehearse"):  # an adversary has no distribution
+        with muted(), seeded(_PROBE_SEED, "scenario"):
+            drawn = [source(run.horizon, stream(_PROBE_SEED, "disturbance", k)) for k in range(_PROBES)]
+        gamma, w = (torch.stack([torch.as_tensor(each) for each in part]) for part in zip(*drawn, strict=True))
+        shocks = torch.cat([gamma.unsqueeze(-1), gamma.unsqueeze(-1) * w], -1)
+        if (shocks != shocks[:1]).any() or (shocks == shocks[:, :1]).all():
+            return source
+    note(
+        f"The rule is tuned without the shocks of {type(source).__name__}. They are one given sequence, so a rule that "
+        "was tuned on them would have seen the future."
+    )
+    return None
+
+
+def note_undrawn_priors(model: Dynamics, estimator: Estimator | None) -> None:
+    """Tell the user what an estimator doubts, and tuning cannot draw."""
+    if estimator is None:
+        return
+    if not isinstance(priors := getattr(estimator, "priors", None), Priors):
+        warn(f"{type(estimator).__name__} declares no priors, so the rule is tuned as if its model were right.")
+        return
+    if undrawn := [name for name in priors.parameters if name != REPORTING and not hasattr(model, name)]:
+        warn(f"tuning does not draw the {' or the '.join(undrawn)}, so the rule is tuned as if that were known.")
+    if priors.drifting and getattr(estimator, "drift_size", None) is None:
+        warn(
+            f"the rule is tuned as if {', '.join(priors.drifting)} kept its first value, as the size of the drift is "
+            "not known beforehand. Give estimator.drift_size."
+        )
