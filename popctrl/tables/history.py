@@ -114,7 +114,7 @@ def publication_dates(table: Table, column: int, timeline: Timeline, layout: Lay
     first = table.texts(column)[0]
     weeks = layout.weeks if dates.YEAR_AND_PART.fullmatch(first) else None
     zone = layout.time_zone if zones.utc_offset(first) is not None else None
-    own = read_timeline(table, [column], layout.day_first, weeks, zone, by_day=layout.line_list)
+    own = read_timeline(table, [column], layout.day_first, weeks, zone, layout.line_list, are_dates=timeline.is_dated)
     problem = "this column of data.as_of and the column of times must both hold dates, or both numbers"
     table.reject([own.is_dated != timeline.is_dated], column, problem)
     return last_days(own)

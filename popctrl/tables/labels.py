@@ -92,10 +92,11 @@ def sum_advice(table: Table, labels: Sequence[int]) -> str:
     return f"To add them up, set {pasteable([f'data.sum_over=[{listed}]'])}"
 
 
-def versions_advice(sharing: Table) -> str:
+def versions_advice(sharing: Table, labels: Sequence[int]) -> str:
     """Return advice to set `data.as_of` if rows that share a time differ in a column of dates, or else nothing.
 
-    Of the columns of dates, the versions are the one that is named so, or else the one that lies latest.
+    Of the columns of dates, the versions are the one that is named so, or else the one that lies latest. `labels` are
+    the columns that tell the rows apart.
     """
     cells = {index: set(sharing.texts(index)) for index in range(len(sharing.header))}
     dated = {
@@ -111,7 +112,8 @@ def versions_advice(sharing: Table) -> str:
         return is_named_as_versions(sharing, index), min(filter(None, parsed), default=datetime.min)
 
     column = max(dated, key=lambda index: (*rank(index), len(dated[index])))
-    return (
+    others = [index for index in labels if index not in dated]
+    return (f"{selection_advice(sharing, others)}. " if others else "") + (
         f"The table seems to hold several versions, dated by {sharing.title(column)}. To read the newest, set "
         f"{pasteable([f'data.as_of={sharing.header[column]}'])}. If each row is one case, set data.line_list=true"
     )

@@ -1,5 +1,6 @@
 """The columns of a line list: which one dates a row, and which rows each series counts."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from popctrl.tables.timeline import NAMES_DATES, serial_date
 
 Mask = Bool[np.ndarray, " rows"]
 EVERY_ROW = ("cases", "count", "rows")  # a series of such a name counts every row, unless a column has that name
+_NAMES_AN_EVENT = re.compile("report|died|death|admi[st]|discharg|diagnos")  # its numbers may be serial dates
 _YES, _NO = {"1", "1.0", "true", "yes", "y"}, {"0", "0.0", "false", "no", "n"}
 
 
@@ -38,7 +40,7 @@ def is_filled(table: Table, columns: Sequence[int]) -> Mask:
 def holds_dates(table: Table, column: int) -> bool:
     """Return whether most of a column's filled cells are dates or weeks."""
     cells = {text for text, filled in zip(table.texts(column), is_filled(table, [column]), strict=True) if filled}
-    is_named = bool(NAMES_DATES.search(normalised_name(table.header[column])))
+    is_named = any(names.search(normalised_name(table.header[column])) for names in (NAMES_DATES, _NAMES_AN_EVENT))
     sample = sorted(cells)[:: len(cells) // 50 + 1]
     found = [dates.is_date(text) or dates.is_week(text) or (is_named and bool(serial_date(text))) for text in sample]
     return 2 * sum(found) > len(sample)

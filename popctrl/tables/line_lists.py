@@ -96,7 +96,9 @@ def _with_values(table: Table, columns: Sequence[int]) -> Table:
 def _dated(whole: Table, columns: Sequence[int], layout: Layout) -> _Dated:
     """Parse the times in some columns, without their time of day."""
     filled = _with_values(whole, columns)
-    timeline = read_timeline(filled, columns, layout.day_first, layout.weeks, layout.time_zone, by_day=True)
+    timeline = read_timeline(
+        filled, columns, layout.day_first, layout.weeks, layout.time_zone, by_day=True, are_dates=True
+    )
     return _Dated(timeline, {line: time for (line, _), time in zip(filled.rows, timeline.times, strict=True)})
 
 

@@ -15,8 +15,9 @@ MISSING = frozenset(
 
 def _pattern(decimal: str) -> re.Pattern[str]:
     point, gap = re.escape(decimal), f"[{',' if decimal == '.' else '.'} '\u2019]"
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{gap}\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})"
-    return re.compile(rf"[+-]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+    grouped = rf"(?:[1-9]\d{{0,2}}(?:{gap}\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})(?:{point}\d*)?"
+    plain = rf"(?:\d+(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?"  # no thousands are marked before an exponent
+    return re.compile(rf"[+-]?(?:{plain}|{grouped})", re.ASCII)
 
 
 _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}

@@ -80,7 +80,8 @@ def read_table(
         history, done = count_rows(whole, table, layout, expected, wanted)
         sorter = replace(sorter, layout=replace(layout, sum_over=None), pivot=Pivot())
         return replace(sorter.newest(history, [*summary, done]), kept=kept)
-    require_no_versions(table, over, [index for name in valued for index in table.matches(name)])
+    if layout.as_of is None:
+        require_no_versions(table, over, [index for name in valued for index in table.matches(name)])
     if has_dated_header:
         table, done = _transposed(table, layout, pivot, wanted, expected)
         sorter, time_columns, summary = replace(sorter, pivot=Pivot()), [0], [*summary, done]

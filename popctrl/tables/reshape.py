@@ -133,7 +133,7 @@ def _reject_duplicates(table: Table, long: Any, names: int, known: Collection[in
         advice = "Keep one of the two"
         if labels:
             advice = f"{selection_advice(sharing, labels, pivot=False)}. {sum_advice(sharing, labels)}"
-        advice = versions_advice(sharing) or advice
+        advice = versions_advice(sharing, labels) or advice
         sharing.fail(1, names, f"row {sharing.rows[0][0]} has this time and label too. {advice}")
 
 
@@ -243,6 +243,6 @@ def _reject_name(table: Table, name: str, is_shared: bool, date_columns: Collect
         advice += f" Or use a label as the name. {suggest(name, filter(None, dict.fromkeys(table.texts(labels[0]))))}"
     advice = advice if advice.endswith((".", "?")) else f"{advice.rstrip()}."
     advice += f" {sum_advice(table, labels)}."
-    advice = f"{of_versions}." if is_shared and (of_versions := versions_advice(table)) else advice
+    advice = f"{of_versions}." if is_shared and (of_versions := versions_advice(table, labels)) else advice
     subject = f"{len(table.rows)} rows are" if is_shared else "no row is"
     raise PopctrlError(f"{table.path} has dates as columns, and {subject} labelled {name!r}. {advice}")

@@ -121,7 +121,7 @@ def _reject_duplicates(table: Table, times: list[TimePoint], columns: Sequence[i
     if not labels:
         advice = "Keep one of the two, or set data.line_list=true if each row is one case"
         table.fail(row, columns[-1], f"a duplicate of the time in row {other_row}. {advice}")
-    advice = versions_advice(sharing) or f"{selection_advice(sharing, labels)}. {sum_advice(sharing, labels)}"
+    advice = versions_advice(sharing, labels) or f"{selection_advice(sharing, labels)}. {sum_advice(sharing, labels)}"
     table.fail(row, columns[-1], f"row {other_row} has this time too. {advice}")
 
 

@@ -133,7 +133,7 @@ class SummedTable(Table):
                 advice = "Keep one of the two"
                 if others:
                     advice = f"{selection_advice(sharing, others, pivot=False)}, or list that in data.sum_over too"
-                advice = versions_advice(sharing) or advice
+                advice = versions_advice(sharing, others) or advice
                 long.fail(row, self.over[0], f"row {long.line(first, self.over[0])} has this time and label. {advice}")
         return np.array(groups)
 
@@ -168,7 +168,7 @@ def sum_by_time(
 def require_no_versions(table: Table, over: Sequence[int], values: Sequence[int]) -> None:
     """Raise an error if a column of `data.sum_over` dates versions, and warn of any other column of dates.
 
-    Versions are told by the column's name, or by rows that repeat large numbers in the columns `values`.
+    Versions are told by a column's name, or by rows that repeat large numbers in the columns `values`.
     """
     for index in over:
         cells, is_named = set(table.texts(index)), is_named_as_versions(table, index)
@@ -176,9 +176,10 @@ def require_no_versions(table: Table, over: Sequence[int], values: Sequence[int]
             continue
         rows = [row for _, row in table.rows if any(len(cell) > 1 for k in values for cell in row[k : k + 1])]
         repeats = len(rows) - len({(*row[:index], *row[index + 1 :]) for row in rows})
-        as_of = pasteable([f"data.as_of={table.header[index]}"])
+        named = [k for k in range(len(table.header)) if is_named_as_versions(table, k) and len(set(table.texts(k))) > 1]
+        as_of = pasteable([f"data.as_of={table.header[named[0] if named else index]}"])
         advice = f"set {as_of} instead, and data.triangle=true too if a cell is only what that report added."
-        if is_named or repeats > _MOST_REPEATS * len(rows):
+        if named or repeats > _MOST_REPEATS * len(rows):
             raise SettingError("sum_over", f"would add up the versions of {table.path}. To read the newest, {advice}")
         warn(f"{table.path}: rows are added up over the dates in {table.title(index)}. If they are versions, {advice}")
 

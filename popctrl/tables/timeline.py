@@ -21,7 +21,7 @@ WEEK_SYSTEMS = {"iso": "ISO weeks, from Monday", "mmwr": "MMWR weeks, from Sunda
 WEEK, MONTH = Duration(7, "days"), Duration(1, "months")
 NAMES_WEEKS = re.compile(r"week|woche|semaine|semana|settimana|mmwr|wk$|^kw$")
 NAMES_MONTHS = re.compile(r"month|monat|mois|^mese?$")
-NAMES_DATES = re.compile(r"^date|date$|datum|^data$|fecha|^day$|^time$|^(week|period)(end|start|begin)")
+NAMES_DATES = re.compile(r"^date|date$|datum|^data$|fecha|onset|^day$|^time$|^(week|period)(end|start|begin)")
 
 _SERIAL_RANGE = (20_000, 70_000)  # 1954 to 2091
 
@@ -90,10 +90,12 @@ def read_timeline(
     weeks: str | None,
     zone: str | None = None,
     by_day: bool = False,
+    are_dates: bool = False,
 ) -> Timeline:
     """Parse the time of each row. Several columns are the year, then the week, or the month and perhaps the day.
 
-    With `by_day`, times lose their hours even if they come several to a day.
+    With `by_day`, times lose their hours even if they come several to a day. With `are_dates`, numbers may be a
+    spreadsheet's serial dates whatever the column's name.
     """
     name = normalised_name(table.header[columns[-1]])
     parts = [[cell.removesuffix(".0") for cell in table.texts(column)] for column in columns]
@@ -122,7 +124,7 @@ def read_timeline(
     times = _dates_or_numbers(table, columns[-1], texts, day_first)
     if isinstance(times[0], datetime):
         return _dated_timeline(table.path, [when for when in times if isinstance(when, datetime)], texts, zone, by_day)
-    if NAMES_DATES.search(name) and all(serial_date(text) for text in set(texts)):
+    if (are_dates or NAMES_DATES.search(name)) and all(serial_date(text) for text in set(texts)):
         zero = _serial_zero(texts[0])
         times = dates.without_hours(_parse_all(table, columns[-1], texts, serial_date, "not a date"), by_day)
         description = f"a spreadsheet's serial dates, in which {(datetime(2020, 1, 1) - zero).days} is 2020-01-01"

@@ -156,7 +156,7 @@ def _check_cells(table: Table, name: str, cells: Cells, delays: Sequence[DelayCo
     if holes.any():
         row, k = np.argwhere(holes)[0]
         place = f"row {table.rows[row][0]}, column {table.title(delays[k].index)}"
-        note(
+        (note if is_cumulative else warn)(
             f"{subject} has {so_many(int(holes.sum()), 'empty cell')} before a filled one, first in {place}. "
             "Such a cell adds nothing."
         )

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import re
 from datetime import date, timedelta
 
 import numpy as np
@@ -118,7 +119,14 @@ REVISED = lines(
 
 @pytest.mark.parametrize(
     "keys",
-    [{}, {"time": "date"}, {"sum_over": "as_of", "time": "date"}, {"sum_over": "as_of"}, {"end": "2024-01-03"}],
+    [
+        {},
+        {"time": "date"},
+        {"sum_over": "as_of", "time": "date"},
+        {"sum_over": "as_of"},
+        {"sum_over": "date"},
+        {"end": "2024-01-03"},
+    ],
 )
 def test_versions_are_never_read_without_the_key(keys):
     with pytest.raises(PopctrlError, match=r"data\.as_of=as_of"):
@@ -261,3 +269,23 @@ def test_odd_dates_of_a_line_list_are_warned_of():
     notes = said(lines(["onset", "report"], *rows), **NEW, line_list=True, as_of="report")[1]
     assert "no row between 2004-01-03 and 2024-01-01" in notes
     assert "row 12 is reported before its own date" in notes and "row 13 is without a date in 'report'" in notes
+
+
+def test_serial_dates_and_exponents_give_the_same_versions():
+    def serial(content):
+        return re.sub(r"2024-01-(\d\d)( \d\d:\d\d)?", lambda match: str(45291 + int(match[1])), content)
+
+    plain, other = (read(content, **NEW, as_of="as_of").versions for content in (REVISED, serial(REVISED)))
+    assert other.dates == plain.dates
+    torch.testing.assert_close(other.values(), plain.values(), equal_nan=True)
+    records = said(serial(LIST), new={"I": "cases", "R": "died_on"}, **NORTH)[0]
+    assert records.times[-1] == "2024-01-06"
+    same(records.arrivals.values[1:].T, [[2, 0, 1, 0, 0], [0, 0, 0, 2, 0]])
+    for content in ("date,c_0d,c_1d\n2024-01-01,2.100E+02,3\n", "date;c_0d;c_1d\n2024-01-01;2,100E+02;3\n"):
+        same(cases_of(said(content, new={"I": "c"}, triangle=True)[0]), [213])
+
+
+def test_a_column_of_dates_does_not_hide_the_labels_that_tell_rows_apart():
+    rows = [[DAY[t], region, DAY[9 + k], t] for t in range(3) for k, region in enumerate(("North", "South"))]
+    with pytest.raises(PopctrlError, match=r"data\.where=\{region:North"):
+        read(lines(["date", "region", "checked", "cases"], *rows), **NEW)
