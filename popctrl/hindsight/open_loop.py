@@ -1,7 +1,7 @@
 """The comparators that do not look at the state: one control throughout, or any sequence of them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,7 +13,6 @@ from popctrl.constraints.transitions import Past
 from popctrl.core.overrides import is_overridden
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Controls, Gain, Rows
-from popctrl.dynamics.schedules import Schedules
 from popctrl.hindsight.comparator import Comparator, Played, PolicyClass, constant_controls
 from popctrl.hindsight.constant_levels import search_levels
 from popctrl.policies.mpc.global_search.ranking import merit_of
@@ -147,16 +146,6 @@ class BestOpenLoop(PolicyClass):
         return self(z) if self._feedback is None and not self.scenario.limits.is_discrete else self.play(z)[1]
 
 
-@dataclass(frozen=True)
-class _Drawn:
-    """The values that a run's noisy parameters took, which a problem reads as it does an estimate's."""
-
-    values: Schedules
-
-    def courses(self, first: int, steps: int) -> Schedules:
-        return {name: values.narrow(1, first - 1, steps) for name, values in self.values.items()}
-
-
 def _whole_run(scenario: Scenario) -> OptimalControlProblem:
     """Return the problem of planning the whole run, with every cost, shock and draw of noise known."""
     x, limits, steps, ends = scenario.initial_state, scenario.limits, scenario.horizon, scenario.terminal_and_peak
@@ -167,7 +156,8 @@ def _whole_run(scenario: Scenario) -> OptimalControlProblem:
         steps=steps,
         steps_left=steps,
         shocks=(scenario.gamma, scenario.inflow),
-        estimate=_Drawn(scenario.parameters_by_step()),
+        estimate=None,
+        parameters=scenario.parameters_by_step(),
         cost=scenario.cost_of_steps(slice(None), slice(None)),
         cost_is_known=True,
         terminal_and_peak=ends,

@@ -15,6 +15,7 @@ from popctrl.data.records import Records
 from popctrl.disturbances.base import Disturbance, NoDisturbance
 from popctrl.dynamics.base import Dynamics, idle_control, require_same_names
 from popctrl.dynamics.models.linear import LDS
+from popctrl.dynamics.noise import has_noise
 from popctrl.dynamics.schedules import read_by_inputs, read_by_noise, require_parameters_used
 from popctrl.experiments.experiment import Experiment
 from popctrl.forecasting.replay_drift import ObservedDrift
@@ -24,6 +25,8 @@ from popctrl.hindsight.comparator import PolicyClass
 from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
 from popctrl.policies.estimated import Estimated
+from popctrl.policies.guard.guarded import deciding
+from popctrl.policies.mpc.planner import Planner
 from popctrl.policies.rule.policy import Rule
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.secrecy import cost_is_hidden, needs_cost_function
@@ -96,15 +99,24 @@ def _scenario(settings: Settings, dynamics: Dynamics, records: Records | None) -
         )
 
 
+def _only_noise_is_uncertain(settings: Settings, model: Dynamics) -> bool:
+    """Return whether the model has noise, and the run leaves an estimator nothing to find out."""
+    is_shocked = not issubclass(class_of(settings.disturbance, Disturbance), NoDisturbance)
+    others = settings.estimator, settings.population, settings.model, settings.hidden_inputs
+    return has_noise(model) and not (is_shocked or components.is_reported(settings) or any(others))
+
+
 def _with_estimator(settings: Settings, policy: Policy, model: Dynamics, scenario: Scenario) -> Policy:
     """Put an estimator in front of a policy that reads the state, if the run calls for one.
 
     It does if the state is seen through reports, if `limits.risk` is set, or if the estimator has settings. A rule
-    gets one only if it reads something that is estimated.
+    gets one only if it reads something that is estimated. A planner needs none to allow for noise alone.
     """
     observation_model = scenario.observation_model
     may_need_one = policy.reads_state or (isinstance(policy, Rule) and policy.formulas.of_model)
     if not (may_need_one and (observation_model or settings.estimator or scenario.limits.risk)):
+        return policy
+    if isinstance(deciding(policy), Planner) and _only_noise_is_uncertain(settings, model):
         return policy
     reports = Reports() if observation_model is None else observation_model.reports
     estimator = components.build_estimator(settings, model, reports, scenario.population)

@@ -1,6 +1,7 @@
 """The planner on models with noisy parameters."""
 
 import math
+from statistics import NormalDist
 
 import numpy as np
 import pytest
@@ -118,3 +119,21 @@ def test_a_saved_planner_goes_on_alike():
         first.observe(step)
         x = step.next_state
     assert first.rank_test().all()
+
+
+@pytest.mark.parametrize(
+    ("formula", "low"),
+    [
+        ("z*exp(0.1*normal)", math.exp(0.1 * NormalDist().inv_cdf(0.1 / 9))),
+        ("z*(0.8+0.4*uniform)", 0.8 + 0.4 * 0.1 / 9),
+        ("where(uniform<0.02,0.8*z,z)", 0.8),
+    ],
+)
+def test_under_risk_each_step_keeps_its_share_of_it(formula, low):
+    """Nine states can break the floor, so the plan leaves what keeps it under the draw `low` of the tail 0.1 / 9."""
+    words = f"noise.z='{formula}'", "limits.floor.stock=0.55", "limits.risk=0.1", "limits.margin=0", "horizon=10"
+    experiment = popctrl.compose(["experiment=reed", *words, "replicates=3", *ALONE])
+    assert type(experiment.policies["mpc"]) is popctrl.Planner  # with no estimator
+    run = experiment.play().trajectories["mpc"]
+    left = run.states[:, 8, 0] * (1 - run.controls[:, 8, 0])  # only the floor keeps it from taking more here
+    close(low * 2 * left / (1 + left), torch.full_like(left, 0.55), 0.005)
