@@ -18,7 +18,7 @@ from popctrl.policies.mpc.chance_constraints import Ceilings, backed_off, mirror
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.rollout.interface import roll_out
 
-_STEPS_BEYOND = 2  # so many steps after the decision count as unanswered too, as a control may be slow to act
+_STEPS_BEYOND = 6  # the spread is followed for so many steps after the decision, as a control may be slow to act
 _DRAWS = 512
 _NUDGE = 0.1  # the share of the way to a landmark by which a control is moved, to see how the spread follows it
 _LEAST_MOVE, _SLOPES = 1e-9, (0.1, 10.0)
@@ -32,21 +32,33 @@ def ceilings_under_noise(problem: OptimalControlProblem, plan: Rows) -> Ceilings
     tail = limits.risk / (max(problem.first_step + problem.steps_left - 2, 1) * len(limits.state_bounds))
     held, steps = (min(count, problem.steps) for count in (limits.hold, limits.hold + _STEPS_BEYOND))
     controls = limits.held(plan, problem.steps)[..., :steps, :]
+    first = _of_decision(problem, controls[..., :held, :], tail)
     central, high = _spread(problem, controls, tail)
     ceilings = backed_off(limits, central, high)
     if estimate is not None:
         doubted = tightened(limits, estimate, controls, tail).to(ceilings)
-        ceilings = ceilings.minimum(doubted)
-    first = _of_decision(problem, controls[..., :held, :], central[..., :held, :], high[..., :held, :], tail)
-    if estimate is not None:
-        first = first.minimum(doubted[..., :held, :])
+        first, ceilings = first.minimum(doubted[..., :held, :]), ceilings.minimum(doubted)
     later = with_later(limits, ceilings[..., :held, :])[..., -1:, :]
-    return torch.cat([first, ceilings[..., held:, :], later], -2)
+    beyond = (ceilings + _room(problem, controls, central))[..., held:, :]
+    return torch.cat([first, beyond.minimum(later), later], -2)
 
 
-def _of_decision(
-    problem: OptimalControlProblem, controls: Controls, central: Ceilings, high: Ceilings, tail: float
-) -> Ceilings:
+def _room(problem: OptimalControlProblem, controls: Controls, central: Ceilings) -> Ceilings:
+    """Return how far the controls after the next decision could still lower each bounded quantity.
+
+    The spread that later decisions can answer in this way needs no back-off now. None is counted on where a limit may
+    keep them from it.
+    """
+    limits = problem.limits
+    if limits.change or limits.dwell > 1 or limits.budget is not None:
+        return torch.zeros_like(central)
+    is_later = (torch.arange(controls.shape[-2], device=controls.device) >= limits.hold).unsqueeze(-1)
+    answers = torch.stack([u.where(is_later, controls) for u in limits.control_set.landmarks().to(controls)])
+    reached = _bounded(problem, answers, problem.parameters_at(0, controls.shape[-2]))
+    return (central - reached.amin(0)).clamp(min=0)
+
+
+def _of_decision(problem: OptimalControlProblem, controls: Controls, tail: float) -> Ceilings:
     """Return the ceilings of the steps for which the next decision stands.
 
     The spread depends on that decision, which is yet to be made. So it is measured under a second control too, and the
@@ -55,6 +67,7 @@ def _of_decision(
     limits, u = problem.limits, controls[..., :1, :]
     landmarks = limits.control_set.landmarks().to(u)
     farthest = landmarks[(landmarks - u).abs().sum(-1).argmax(-1)].unsqueeze(-2)
+    central, high = _spread(problem, controls, tail)
     other_central, other_high = _spread(problem, controls.lerp(farthest, _NUDGE), tail)
     real, move = limits.state_bounds.heights(central), other_central - central
     slope = (other_high - high) / move
@@ -67,22 +80,25 @@ def _of_decision(
 def _spread(problem: OptimalControlProblem, controls: Controls, tail: float) -> tuple[Ceilings, Ceilings]:
     """Return the bounded quantities after each step: as the plan predicts them, and their quantiles with this tail."""
     dynamics, first, steps = problem.dynamics, problem.first_step, controls.shape[-2]
-    shocks = problem.shocks[0][..., :steps], problem.shocks[1][..., :steps, :]
-    gamma, inflow = shocks[0].expand(*shocks[0].shape[:-1], steps), shocks[1].expand(*shocks[1].shape[:-2], steps, -1)
-
-    def bounded(parameters: Schedules) -> Ceilings:
-        path = roll_out(dynamics, problem.x, controls, gamma, inflow, parameters=parameters, first_step=first)
-        return mirrored(problem.limits, path[..., 1:, :])
-
     draws, weights = _wide_draws(steps, draw_size(dynamics), tail)
     ones, central = [1] * (problem.x.ndim - 1), problem.parameters_at(0, steps)
     own = {} if problem.estimate is None else problem.estimate.courses(first, steps)
     drawn = within_ranges(dynamics, noisy_values(dynamics, draws.reshape(_DRAWS, *ones, steps, -1), first, own))
-    values = bounded(central | drawn).nan_to_num(torch.inf)  # NaN keeps no ceiling
+    values = _bounded(problem, controls, central | drawn).nan_to_num(torch.inf)  # NaN keeps no ceiling
     values, order = values.movedim(0, -1).contiguous().sort(descending=True)
     beyond = weights.T.unsqueeze(1).to(values).expand_as(values).gather(-1, order).cumsum(-1)
     high = values.gather(-1, (beyond <= tail).sum(-1, keepdim=True).clamp(max=_DRAWS - 1)).squeeze(-1)
-    return (middle := bounded(central)), high.maximum(middle)
+    return (middle := _bounded(problem, controls, central)), high.maximum(middle)
+
+
+def _bounded(problem: OptimalControlProblem, controls: Controls, parameters: Schedules) -> Ceilings:
+    """Return the bounded quantities after each of the first steps, under the forecast shocks."""
+    steps = controls.shape[-2]
+    gamma, inflow = problem.shocks[0][..., :steps], problem.shocks[1][..., :steps, :]
+    shocks = gamma.expand(*gamma.shape[:-1], steps), inflow.expand(*inflow.shape[:-2], steps, -1)
+    start, first = problem.x, problem.first_step
+    path = roll_out(problem.dynamics, start, controls, *shocks, parameters=parameters, first_step=first)
+    return mirrored(problem.limits, path[..., 1:, :])
 
 
 def _wide_draws(steps: int, size: int, tail: float) -> tuple[Draws, Float[Tensor, "draws steps"]]:

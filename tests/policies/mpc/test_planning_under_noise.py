@@ -135,5 +135,18 @@ def test_under_risk_each_step_keeps_its_share_of_it(formula, low):
     experiment = popctrl.compose(["experiment=reed", *words, "replicates=3", *ALONE])
     assert type(experiment.policies["mpc"]) is popctrl.Planner  # with no estimator
     run = experiment.play().trajectories["mpc"]
-    left = run.states[:, 8, 0] * (1 - run.controls[:, 8, 0])  # only the floor keeps it from taking more here
-    close(low * 2 * left / (1 + left), torch.full_like(left, 0.55), 0.005)
+    left = run.states[:, :9, 0] * (1 - run.controls[:, :9, 0])
+    lowest = low * 2 * left / (1 + left)
+    close(lowest[:, 0], [0.55] * 3, 0.001)  # the first plan is solved to convergence; later ones may leave some slack
+    assert (lowest > 0.549).all()
+    assert lowest.mean() < 0.57
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:no plan was found")
+def test_the_risk_is_kept_where_the_control_acts_two_steps_later():
+    words = "dynamics=seir", "policy=mpc", "cost=formula", "cost.running=prevention^2", "horizon=30", "replicates=30"
+    risk = "noise.beta='beta*exp(0.2*normal)'", "limits.ceiling.I=0.05", "limits.margin=0", "limits.risk=0.1"
+    peaks = popctrl.compose([*words, *risk, *ALONE]).play().trajectories["mpc"].states[..., 2].amax(1)
+    assert (peaks > 0.05).sum() <= 3
+    assert peaks.median() > 0.04
