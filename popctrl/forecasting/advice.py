@@ -71,6 +71,7 @@ def advise(
             is told the cost and the `limits`.
         estimator: makes an estimator, as `functools.partial(KalmanFilter, drift=["beta"])` does. A default one is used
             if the records have new cases or observables, if counts are late or partial, or if `limits.risk` is set.
+            Under `limits.risk`, a Kalman filter also doubts the strength of each control that `unknown` leaves open.
         progress: is called with the index of each row that the estimator has read.
         alternatives: further plans to project, as `{"later": [{"from": "2031-03-02", "control": "closures"}]}`.
         forecasts: how a hub wants the coming reports: `ahead`, `period`, `target`, `location` and `reference_date`.
@@ -83,7 +84,7 @@ def advise(
     if estimator is not None or needs_estimator or records.is_filling:
         if growing:
             raise SettingError("data.growing", "has no use with an estimator, which reads growth as shocks. Drop it.")
-        retrospect = filter_records(dynamics, records, reports, estimator, progress)
+        retrospect = filter_records(dynamics, records, reports, estimator, progress, bool(limits and limits.risk))
         with taking_notes([]):  # the notes of a replay would mistake the estimates for the table's own counts
             world = _as_estimated(dynamics, retrospect.today, horizon)
             shocks = ObservedDisturbance(world, retrospect.as_records(records))

@@ -15,10 +15,12 @@ from torch import Tensor
 from popctrl.constraints.limits import Limits
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import taking_notes
+from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Controls, Rows, Scalar, States
 from popctrl.dynamics.observables import GUARD_ADVICE
 from popctrl.dynamics.quadrature import mean_values
 from popctrl.estimators.base import Estimate, Futures, quantiles
+from popctrl.policies.mpc.design_point import design_point, doubts_an_effect
 from popctrl.policies.mpc.global_search.neighbours import neighbours
 from popctrl.policies.mpc.global_search.ranking import merit_of
 from popctrl.policies.mpc.problem import OptimalControlProblem
@@ -36,12 +38,18 @@ _MOST_NARROWING = 0.1
 _SAVING_ROUNDS, _NEIGHBOURS, _JUDGED = 10, 256, 6  # of the last, so many a round are run on the ensemble
 
 
-def tightened(limits: Limits, estimate: Estimate, controls: Controls, tail: float) -> Ceilings:
-    """Return ceilings for the central trajectory, at which the share `tail` of the ensemble reaches the real ones."""
-    parameters = estimate.courses(estimate.step, controls.shape[-2])
+def tightened(
+    limits: Limits, estimate: Estimate, controls: Controls, tail: float, futures: Futures | None = None
+) -> Ceilings:
+    """Return ceilings for the central trajectory, at which the share `tail` of the ensemble reaches the real ones.
+
+    The ensemble's `futures` are by default the estimate's own.
+    """
+    model, futures = estimate.model(estimate.dynamics), estimate.futures(controls) if futures is None else futures
+    parameters = estimate.courses(estimate.step, controls.shape[-2], model)
     parameters |= mean_values(estimate.dynamics, estimate.step, controls.shape[-2], parameters)
-    path = roll_out(estimate.dynamics, estimate.state, controls, parameters=parameters, first_step=estimate.step)
-    central, futures = (mirrored(limits, states[..., 1:, :]) for states in (path, estimate.futures(controls)))
+    path = roll_out(model, estimate.state, controls, parameters=parameters, first_step=estimate.step)
+    central, futures = (mirrored(limits, states[..., 1:, :]) for states in (path, futures))
     high = _upper_quantile(futures, tail, limits.state_bounds.are_shares(central))
     return backed_off(limits, central, high.maximum(central))
 
@@ -99,25 +107,36 @@ def with_later(limits: Limits, ceilings: Ceilings) -> Ceilings:
     return torch.cat([ceilings, later], -2)
 
 
-def open_loop_ceilings(problem: OptimalControlProblem, estimate: Estimate, solver: Solver) -> tuple[Ceilings, Rows]:
-    """Return the ceilings for a plan that no report will revise, and a plan that keeps them.
+def open_loop_ceilings(
+    problem: OptimalControlProblem, estimate: Estimate, solver: Solver
+) -> tuple[Ceilings, Rows, SearchStatus]:
+    """Return the ceilings for a plan that no report will revise, a plan that keeps them, and how its search ended.
 
     The spread depends on the plan, so the two are found in turns. The tail is searched for at which the plan just
-    keeps the risk, unless the present has broken that already, or no plan keeps the ceilings.
+    keeps the risk, unless the present has broken that already, or no plan keeps the ceilings. If the effect of a
+    control is in doubt, each turn plans for the design point, and the ceilings are those that the last plan implies.
     """
     limits, steps = problem.limits, problem.steps
     assert limits.risk is not None
     tail, is_lost = limits.risk, (_chance(limits, estimate.states.unsqueeze(-2)) > limits.risk).all()
     too_wide, too_narrow, kept = limits.risk, 0.0, None
+    is_doubted = bool(limits.state_bounds) and doubts_an_effect(estimate)
     with taking_notes([]):
         plan = solver.optimum(problem, solver.plan).solution.point
         for _ in range(_MOST_TURNS):
-            ceilings = tightened(limits, estimate, limits.held(plan, steps), tail)
-            best = solver.optimum(under_ceilings(problem, ceilings), plan)
-            plan = best.solution.point
+            controls = limits.held(plan, steps)
+            futures = estimate.futures(controls)
+            point, stated = estimate, problem
+            if is_doubted:
+                point = design_point(limits, estimate, _until_stop(problem, futures[..., :-1, :]), tail)
+                means = mean_values(point.dynamics, point.step, steps, point.courses(point.step, steps))
+                stated = replace(problem, estimate=point, parameters=means)
+            ceilings = tightened(limits, point, controls, tail, futures)
+            best = solver.optimum(under_ceilings(stated, ceilings), plan)
+            plan, status = best.solution.point, best.solution.worst_status()
             spent = float(_chance_under(problem, estimate, plan).max()) / limits.risk
             if spent <= 1:
-                too_narrow, kept = tail, (ceilings, plan)
+                too_narrow, kept = tail, (ceilings, plan, status)
                 if spent >= _ENOUGH_SPENT or tail == too_wide:
                     break
             elif is_lost or (best.violation > 0).all():
@@ -125,7 +144,10 @@ def open_loop_ceilings(problem: OptimalControlProblem, estimate: Estimate, solve
             else:
                 too_wide = tail
             tail = (too_narrow * too_wide) ** 0.5 or tail * max((_AIM / spent) ** 2, _MOST_NARROWING)
-    return kept or (ceilings, plan)
+    ceilings, plan, status = kept or (ceilings, plan, status)
+    if is_doubted:
+        ceilings = tightened(limits, estimate, limits.held(plan, steps), too_narrow or tail)
+    return ceilings, plan, status
 
 
 def cheaper_within_risk(problem: OptimalControlProblem, estimate: Estimate, plan: Rows) -> Rows:

@@ -32,6 +32,7 @@ from popctrl.policies.mpc.chance_constraints import (
     open_loop_ceilings,
     under_ceilings,
 )
+from popctrl.policies.mpc.design_point import doubts_an_effect
 from popctrl.policies.mpc.forecast import Forecast
 from popctrl.policies.mpc.migrations import STORED_KEYS, migrate_planner
 from popctrl.policies.mpc.noise import MeanCache, RankTest
@@ -283,7 +284,7 @@ class Planner(Policy):
         own = estimate.courses(seen + 1, steps) if has_means and estimate is not None else {}
         has_missed = bool(self.forecast.residuals.last.any()) or (has_means and seen > 0)
         problem = OptimalControlProblem(
-            self.dynamics,
+            self.dynamics if estimate is None else estimate.model(self.dynamics),
             x,
             first_step=seen + 1,
             steps=steps,
@@ -311,13 +312,16 @@ class Planner(Policy):
         elif self.limits.risk is not None and estimate is not None:
             is_open_loop = self._ceilings is None and estimate.is_last
             if is_open_loop:
-                self._ceilings, solver.plan = open_loop_ceilings(problem, estimate, solver)
+                self._ceilings, solver.plan, status = open_loop_ceilings(problem, estimate, solver)
             elif self._ceilings is None:
                 self._ceilings = closed_loop_ceilings(problem, estimate, solver.plan)
             assert self._ceilings is not None
             problem = under_ceilings(problem, self._ceilings, problem.first_step - estimate.step)
             if is_open_loop and self.limits.is_discrete:
                 solver.adopt(problem, cheaper_within_risk(problem, estimate, solver.plan))
+                return
+            if is_open_loop and doubts_an_effect(estimate):  # the plan is for another point than the problem is
+                solver.adopt(problem, solver.plan, status)
                 return
         solver.replan(problem, is_revision, cost_turned)
 

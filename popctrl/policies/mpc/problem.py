@@ -104,7 +104,7 @@ class OptimalControlProblem:
 
     def parameters_at(self, skipped: int, steps: int) -> Schedules:
         """Return the values that take the place of the model's own, at so many steps after the first `skipped`."""
-        found = {} if self.estimate is None else self.estimate.courses(self.first_step + skipped, steps)
+        found = {} if self.estimate is None else self.estimate.courses(self.first_step + skipped, steps, self.dynamics)
         for name, values in self.parameters.items():
             found[name] = values.narrow(-1 - len(shape_of(self.dynamics, name)), skipped, steps)
         return found

@@ -45,8 +45,8 @@ class Solver(nn.Module):
         """
         raise NotImplementedError
 
-    def adopt(self, problem: OptimalControlProblem, plan: Rows) -> None:
-        """Take a plan that was found elsewhere. It stands for as long as all goes as predicted."""
+    def adopt(self, problem: OptimalControlProblem, plan: Rows, status: SearchStatus = SearchStatus.SAMPLED) -> None:
+        """Take a plan that another search found, with this `status`. It stands for as long as all goes as predicted."""
         raise NotImplementedError
 
     def may_stand(self) -> bool:
@@ -125,10 +125,10 @@ class ShootingSolver(Solver):
         self.curvature, self.status = solution.curvature, worst([self.status, solution.worst_status()])
         self.multipliers, self.penalty, self.cost_scale = dual.scaled, dual.penalty, dual.cost_scale
 
-    def adopt(self, problem: OptimalControlProblem, plan: Rows) -> None:
+    def adopt(self, problem: OptimalControlProblem, plan: Rows, status: SearchStatus = SearchStatus.SAMPLED) -> None:
         outcome = problem.outcome(plan[None])
         self.plan, self.cost, self.cost_scale = plan, outcome.cost()[0], Multipliers.initial(outcome).cost_scale
-        self.converged, self.status = torch.ones_like(self.converged), worst([self.status, SearchStatus.SAMPLED])
+        self.converged, self.status = torch.ones_like(self.converged), worst([self.status, status])
         self.plans_made += 1
 
     def may_stand(self) -> bool:

@@ -1,0 +1,56 @@
+horizon: 3
+seed: 0
+replicates: 1
+initial_state: null
+baselines: null
+comparators: [constant, linear]
+model: null
+hindsight: {starts: 3, memory: 5, tau: null}
+limits: {lower: null, upper: null, budget: null, effort: null, ceiling: null}
+data:
+  path: examples/reports.csv
+  columns: null
+  population: 200000
+  controls: {prevention: stringency/100}
+  time: null
+  start: null
+  end: '2025-02-24'
+  day_first: null
+  decimal: null
+  sheet: null
+  growing: false
+  new: {I: cases}
+  where: {district: North}
+  step: 1d
+  join:
+  - {path: examples/measures.csv}
+figures: false
+moving_average: 1
+tensorboard: false
+checkpoint_seconds: 10
+threads: 1
+optimizer: {_target_: popctrl.MirrorDescent, lr: null, start: null, floor: 0.0}
+policy: {_target_: popctrl.ConstantPolicy, control: idle}
+cost: {_target_: popctrl.InfectionCost, c2: 1.0, c3: 10.0, susceptible: S, infected: I, control: prevention}
+disturbance: {_target_: popctrl.NoDisturbance}
+observation: {reporting: 0.3}
+estimator:
+  _target_: popctrl.KalmanFilter
+  unknown: {prevention: 0.3}
+  drift: null
+  start: null
+  drift_size: null
+  noise: null
+  shocks: null
+  outliers: 0.02
+  members: 500
+dynamics: {_target_: popctrl.SIR, beta: 0.2, theta: 0.1, xi: 0, substeps: 1}
+policy_name: idle
+baseline_configs:
+  full_prevention:
+    _target_: popctrl.ConstantPolicy
+    control: {prevention: 1.0}
+  no_prevention: {_target_: popctrl.ConstantPolicy, control: idle}
+  uniform: {_target_: popctrl.ConstantPolicy, control: uniform}
+  idle: {_target_: popctrl.ConstantPolicy, control: idle}
+  lqr: {_target_: popctrl.LQR, Q: null, R: null}
