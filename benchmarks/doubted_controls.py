@@ -147,13 +147,13 @@ def spread(count: int) -> np.ndarray:
     return WEAKEST + (STRONGEST - WEAKEST) * (np.arange(count) + 0.5) / count
 
 
-def risk(varied: int = 10, *names: str) -> None:
-    """Print the risks, over so many records of a control that `varied`, and 3 records of each other kind."""
+def risk(varied: int = 5, *names: str) -> None:
+    """Print the risks, over so many records of a control that `varied`, and 2 records of each other kind."""
     print("| model | record | breached | by fifth of strength | stated | without the doubt: breached | stated | cost |")
     for name in names or cases():
         case = cases()[name]
         for kind, controls in case.records.items():
-            by_record = spread(varied)[:, None] if kind == "varied" else [spread(20)] * 3
+            by_record = spread(varied)[:, None] if kind == "varied" else [spread(20)] * 2
             found = [trial(case, np.array(controls, float), each, seed) for seed, each in enumerate(by_record)]
             found = np.concatenate(found, 1) if kind == "varied" else np.mean(found, 0)
             (realised, stated, cost), (realised_if_sure, stated_if_sure, cost_if_sure) = found.mean(1)
