@@ -31,15 +31,20 @@ class CountedSeries:
     description: str
 
 
+def _blanks(table: Table) -> frozenset[str]:
+    return numerals.MISSING | table.missing | {"nat"}
+
+
 def is_filled(table: Table, columns: Sequence[int]) -> Mask:
     """Return a mask of the rows that have a value in all the columns."""
-    blanks = numerals.MISSING | table.missing | {"nat"}
+    blanks = _blanks(table)
     return np.array([[text.casefold() not in blanks for text in table.texts(k)] for k in columns], bool).all(0)
 
 
 def holds_dates(table: Table, column: int) -> bool:
     """Return whether most of a column's filled cells are dates or weeks."""
-    cells = {text for text, filled in zip(table.texts(column), is_filled(table, [column]), strict=True) if filled}
+    blanks = _blanks(table)
+    cells = {text for text in set(table.texts(column)) if text.casefold() not in blanks}
     is_named = any(names.search(normalised_name(table.header[column])) for names in (NAMES_DATES, _NAMES_AN_EVENT))
     sample = sorted(cells)[:: len(cells) // 50 + 1]
     found = [dates.is_date(text) or dates.is_week(text) or (is_named and bool(serial_date(text))) for text in sample]

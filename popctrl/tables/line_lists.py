@@ -86,32 +86,35 @@ def _positions(times: Sequence[TimePoint], scale: str) -> Positions:
     return np.array([known[time] for time in times], float)
 
 
-def _with_values(table: Table, columns: Sequence[int]) -> Table:
-    """Return the rows that have a value in the columns, or raise an error if none has."""
-    filled = table.take(np.flatnonzero(is_filled(table, columns)))
-    table.reject([not filled.rows], columns[-1], "this column is empty throughout")
-    return filled
+def _distinct(table: Table, columns: Sequence[int]) -> tuple[Table, dict[int, int]]:
+    """Return one row for each value in the columns, and by each row's number the index of the one with its value.
+
+    A long list has few dates, so each is parsed only once. Rows without a value are left out.
+    """
+    rows, cells = np.flatnonzero(is_filled(table, columns)).tolist(), list(zip(*map(table.texts, columns), strict=True))
+    table.reject([not rows], columns[-1], "this column is empty throughout")
+    first_rows = sorted({cells[row]: row for row in reversed(rows)}.values())
+    places = {cells[row]: place for place, row in enumerate(first_rows)}
+    return table.take(first_rows), {table.rows[row][0]: places[cells[row]] for row in rows}
 
 
 def _dated(whole: Table, columns: Sequence[int], layout: Layout) -> _Dated:
     """Parse the times in some columns, without their time of day."""
-    filled = _with_values(whole, columns)
-    timeline = read_timeline(
-        filled, columns, layout.day_first, layout.weeks, layout.time_zone, by_day=True, are_dates=True
-    )
-    return _Dated(timeline, {line: time for (line, _), time in zip(filled.rows, timeline.times, strict=True)})
+    few, places = _distinct(whole, columns)
+    timeline = read_timeline(few, columns, layout.day_first, layout.weeks, layout.time_zone, True, are_dates=True)
+    return _Dated(timeline, {line: timeline.times[place] for line, place in places.items()})
 
 
 def _reported(whole: Table, table: Table, column: int, timeline: Timeline, layout: Layout) -> dict[int, TimePoint]:
     """Return the day of each row's report, by the row's number, and warn of the kept rows that have none."""
-    filled = _with_values(whole, [column])
-    days = publication_dates(filled, column, timeline, layout)
-    if unreported := [line for line, _ in table.take(np.flatnonzero(~is_filled(table, [column]))).rows]:
+    few, places = _distinct(whole, [column])
+    days = publication_dates(few, column, timeline, layout)
+    if unreported := [line for line, _ in table.rows if line not in places]:
         warn(
             f"{table.path}: {_listed(unreported)} without a date in {table.title(column)}, and counts as reported on "
             f"the last day, {format_time(max(days))}."
         )
-    return {line: day for (line, _), day in zip(filled.rows, days, strict=True)}
+    return {line: days[place] for line, place in places.items()}
 
 
 def _listed(lines: Sequence[int] | Indices) -> str:
