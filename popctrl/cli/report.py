@@ -34,7 +34,8 @@ def show_sweep(folder: Path, figure_format: str | None = None) -> int:
     """Write the sweep's report, print its tables, and return the number of unfinished jobs."""
     tables, unfinished = report_sweep(folder, figure_format)
     terminal.show(tables)
-    print(f"\nResults: {folder / 'results.csv'}\nReport: {folder / 'report.html'}")
+    results = "advice.csv" if tables[-1].name == "advice" else "results.csv"
+    print(f"\nResults: {folder / results}\nReport: {folder / 'report.html'}")
     suggest_first(after_any(folder))
     return unfinished
 
