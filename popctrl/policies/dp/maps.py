@@ -90,13 +90,17 @@ class _Maps:
         return Axis(self.names[k], points.tolist())
 
     def _controls(self, decision: int, *free: np.ndarray) -> Rows:
-        """Return what is shown of the control where the first free states have these values. It is NaN at no state."""
+        """Return what is shown of the control where the first free states have these values.
+
+        It is NaN outside the simplex, and where a run has stopped.
+        """
         states = np.tile(self.path[decision], (len(free[0]), 1))
         states[:, self.columns[: len(free)]] = np.stack(free, -1)
         is_state = np.ones(len(states), bool)
         if self.dynamics.on_simplex:
             rest = 1 - states[:, : self.size - 1].sum(-1)
             states[:, self.size - 1], is_state = rest.clip(min=0), rest > -1e-9
+        is_state &= ~self.solution.problem.stops(max(1, self.decisions[decision].first - 1), states)
         controls, weights = self.solution.tabulated(decision, states)
         nearest = controls[np.arange(len(states)), weights.argmax(-1)]
         found = np.where(self.limits.has_levels.numpy(), nearest, (controls * weights[..., None]).sum(1))

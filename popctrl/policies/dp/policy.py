@@ -156,7 +156,10 @@ class DynamicProgramming(Policy):
         if step > self.horizon:
             raise PopctrlError(f"The horizon of dynamic programming, {self.horizon} steps, is over. Give a longer one.")
         if not self.clock.is_holding:
-            states = torch.cat([self._in_this_run("x", x).double(), self.memory.double()], -1)
+            exact = self._in_this_run("x", x).double()
+            if self.dynamics.on_simplex and x.dtype != torch.float64:  # they sum to 1 only in their own precision
+                exact = exact / exact.sum(-1, keepdim=True)
+            states = torch.cat([exact, self.memory.double()], -1)
             states = states.reshape(-1, states.shape[-1])
             if not self.first_decision:
                 self.solved_from, self.first_decision = states.unique(dim=0), torch.tensor(step)

@@ -60,7 +60,7 @@ def predicted(statement: Statement, first: int, starts: States) -> Prediction:
         warn(
             f"the grid of dynamic programming is coarse for this problem: it predicts a cost of {cost:.5g}, and one "
             f"with half the nodes a side predicts {refined.coarse_cost.mean():.5g}. The policy may be far from the "
-            f"best. Set policy.resolution={2 * statement.resolution:g}, or compare it with policy=mpc."
+            f"best. Set policy.resolution={max(1, 2 * statement.resolution):g}, or compare it with policy=mpc."
         )
     if at_start.excess is not None and at_start.excess.max() > _ROUNDING:
         warn(

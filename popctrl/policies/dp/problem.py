@@ -99,15 +99,19 @@ class Problem:
                 is_lost = np.isnan(now.states).any(-1)
                 found.is_lost[now.rows[is_lost]] = True
                 now = _among(now, ~is_lost)
-            x = torch.from_numpy(now.states[:, : self.size])
-            ends = self._endings.meets(x[:, None], slice(step - 1, step))[:, 0].numpy() | (step == self.horizon)
+            ends = self.stops(step, now.states) | (step == self.horizon)
             if self.has_bounds:
-                found.excess[now.rows] = np.maximum(found.excess[now.rows], self._excess(x, ends))
+                found.excess[now.rows] = np.maximum(found.excess[now.rows], self._excess(now.states, ends))
             found.ends.append(_among(now, ends))
             if not len((now := _among(now, ~ends)).rows):
                 break
         found.after = now
         return found
+
+    def stops(self, step: int, states: States) -> Bool[np.ndarray, " n"]:
+        """Return whether each state meets the stopping condition when it is reached by this step."""
+        x = torch.from_numpy(states[:, None, : self.size])
+        return self._endings.meets(x, slice(step - 1, step))[:, 0].numpy()
 
     def _outcomes(self, step: int, states: States, controls: Rows) -> Outcomes:
         """Return the outcomes of one step, with the budget left and the peaks so far behind the model's state."""
@@ -130,9 +134,10 @@ class Problem:
     def _spending(self, controls: Rows) -> ByRow:
         return np.abs(controls) @ self.limits.effort.numpy()
 
-    def _excess(self, x: torch.Tensor, ends: Bool[np.ndarray, " n"]) -> ByRow:
+    def _excess(self, states: States, ends: Bool[np.ndarray, " n"]) -> ByRow:
         """Return how far each state passes a ceiling or a floor, or a final target if the run `ends` there."""
-        limits, on_the_way, at_the_end = self.limits, [np.full(len(x), SAFE)], [np.full(len(x), SAFE)]
+        limits, x = self.limits, torch.from_numpy(states[:, : self.size])
+        on_the_way, at_the_end = [np.full(len(x), SAFE)], [np.full(len(x), SAFE)]
         if limits.state_bounds:
             heights = limits.state_bounds.heights(x)
             units = heights.abs().where(heights != 0, 1)

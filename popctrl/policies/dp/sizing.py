@@ -12,10 +12,10 @@ from popctrl.policies.dp.requirements import USE_MPC
 # Work is counted in multiply-adds of a sparse product, each of about a nanosecond. Memory is counted in bytes.
 _USUAL_WORK, _MOST_WORK = 8e8, 2e11
 _USUAL_MEMORY, _MOST_MEMORY = 3e8, 3e9
-_OF_MODEL, _OF_CORNER, _OF_COST, _OF_CHOICE, _OF_COUNT = 40, 12, 10, 4, 100  # the work of each, for one row
+_OF_MODEL, _OF_CORNER, _OF_COST, _OF_CHOICE, _OF_COUNT = 40, 12, 10, 4, 250  # the work of each, for one row
 # By the number of interpolated states: the fewest and the most nodes of an axis, and those for each node of a control.
-_FEWEST, _MOST, _PER_CONTROL = (9, 65, 33, 17), (401, 2001, 401, 101), (1, 5, 20, 7)
-_FEWEST_OF_CONTROL = (3, 13, 7, 5)  # by the number of continuous controls
+_FEWEST, _MOST, _PER_CONTROL = (9, 65, 33, 17), (401, 2001, 401, 101), (1, 5, 14, 7)
+_FEWEST_OF_CONTROL = (3, 13, 7, 5)  # by the number of continuous controls. Three states leave room for 7 only
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,9 @@ class Size:
     states: int
     controls: int
 
-    def times(self, factor: float) -> "Size":
-        """Return the size with `factor` times as many cells on each axis. A control keeps at least two cells."""
-        return Size(max(2, round(factor * (self.states - 1))) + 1, max(2, round(factor * (self.controls - 1))) + 1)
+    def times(self, factor: float, fewest: int = 2) -> "Size":
+        """Return the size with `factor` times as many cells on each axis, and at least the `fewest`."""
+        return Size(*(max(fewest, round(factor * (nodes - 1))) + 1 for nodes in (self.states, self.controls)))
 
 
 class Effort:
@@ -64,8 +64,9 @@ class Effort:
         return rows * self._work_a_row, rows * self._bytes_a_row + states * self._bytes_a_state
 
     def _size(self, states: int) -> Size:
-        controls = states / _PER_CONTROL[self._axes] / max(1, self._controls)
-        return Size(states, max(_FEWEST_OF_CONTROL[self._controls], 2 * round(controls / 2) + 1))
+        controls = states / _PER_CONTROL[self._axes] / (max(1, self._controls) ** 2 if self._axes < 2 else 1)
+        fewest = min(_FEWEST_OF_CONTROL[self._controls], _FEWEST_OF_CONTROL[max(1, self._axes - 1)])
+        return Size(states, max(fewest, 2 * round(controls / 2) + 1))
 
     def is_light(self, factor: float) -> bool:
         """Return whether the smallest grids need at most `factor` times the usual work, and fit into memory."""
@@ -77,10 +78,10 @@ class Effort:
         states = _MOST[self._axes]
         while states > _FEWEST[self._axes]:
             work, memory = self._needs(self._size(states))
-            if work <= _USUAL_WORK and memory <= _USUAL_MEMORY:
+            if work <= _USUAL_WORK * (2 if self._axes == 3 else 1) and memory <= _USUAL_MEMORY:
                 break
             states -= 2 * math.ceil(states / 100)
-        size = self._size(states).times(resolution)
+        size = self._size(states).times(resolution, fewest=4)  # so that there is a coarser grid
         work, memory = self._needs(size)
         if work > _MOST_WORK or memory > _MOST_MEMORY:
             way_out = "Lower policy.resolution" if resolution > 1 else f"{USE_MPC}, fewer levels or a shorter horizon"
