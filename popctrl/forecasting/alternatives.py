@@ -52,7 +52,8 @@ def _require_distinct(names: Sequence[str]) -> None:
 def _controls(key: str, plan: Any, dynamics: Dynamics, records: Records, horizon: int) -> Float[Tensor, "horizon m"]:
     today = len(records.times) - 1
     changes = validate.sequence(key, [plan] if isinstance(plan, Mapping) else plan, 1)
-    controls, latest = records.controls[-1].repeat(horizon, 1), (-1, None)
+    controls = records.controls[-1].repeat(horizon, 1)
+    latest: tuple[int, TimePoint | None] = -1, None
     for index, change in enumerate(changes):
         change = _checked_change(f"{key}.{index}", change, records)
         control = _control(f"{key}.{index}.control", change["control"], dynamics)
@@ -63,7 +64,7 @@ def _controls(key: str, plan: Any, dynamics: Dynamics, records: Records, horizon
             controls[:], latest = control, (0, None)
             continue
         when, time_at = _time(f"{key}.{index}.{word}", change[word], records), partial(_TIMES[word], records)
-        step = bisect_left(range(today, today + horizon), when, key=time_at)  # type: ignore[arg-type, call-overload]
+        step = bisect_left(range(today, today + horizon), when, key=time_at)  # type: ignore[arg-type]
         _require_later(f"{key}.{index}.{word}", (step, when), latest, horizon, time_at(today))
         said, latest = f"{key} has a change {word} {format_time(when)}", (step, when)
         if step == horizon:

@@ -119,6 +119,8 @@ def filter_records(
         advance("reading the counts", row, len(records.times) - 1)
         if row == rows[len(means)]:
             today = keep(row)
+    if isinstance(estimator, KalmanFilter):  # the result keeps the estimator, and a hook cannot be pickled
+        estimator.register_innovation_hook(None)
     _warn_at_bounds(today)
     warn_of_innovations(records, stream, innovations)
     warn_of_truncation(dynamics, records, reports, today.state[0])

@@ -14,8 +14,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import validate
-from popctrl.core.errors import SettingError
-from popctrl.core.notes import warn
+from popctrl.core.errors import PopctrlError, SettingError
+from popctrl.core.notes import note, warn
 from popctrl.data.records import Records
 from popctrl.data.table_columns import TableColumn
 from popctrl.estimators.base import Estimator
@@ -117,15 +117,23 @@ def table_factors(records: Records, stream: ReportStream, period: int) -> Float[
 @torch.no_grad()
 def forecast_reports(
     estimator: Estimator, records: Records, stream: ReportStream, request: ForecastRequest
-) -> Forecast:
-    """Forecast the reports after the last row, from an estimator that has read all the rows, as a backtest does."""
+) -> Forecast | None:
+    """Forecast the reports after the last row, from an estimator that has read all the rows, as a backtest does.
+
+    If the model cannot be run so far, as when an input ends with the advice's horizon, say so and return None.
+    """
     period, today = request.period or usual_period(records, stream), len(records.times) - 1
     columns, ends = (
         columns_of(records, stream),
         [end_of(records, today + period * n) for n in range(1, request.ahead + 1)],
     )
     targets, (reference_date, first_horizon) = _targets(request, stream, columns), _reference(request, records, period)
-    found = forecast_quantiles(estimator, records, stream, today, period, request.ahead, HUB_LEVELS)
+    try:
+        found = forecast_quantiles(estimator, records, stream, today, period, request.ahead, HUB_LEVELS)
+    except PopctrlError as error:
+        tell = note if request == ForecastRequest() else warn
+        tell(f"forecasts.csv is not written, as the model cannot be run up to {ends[-1]}. {error}")
+        return None
     found = found / stream.units * table_factors(records, stream, period)
     are_counts = stream.population is not None or records.population is not None or not records.on_simplex
     found = found.round().where(torch.tensor([are_counts and column.is_integer for column in columns]), found)

@@ -1,3 +1,5 @@
+import pickle
+
 import pandas as pd
 import pytest
 import torch
@@ -68,6 +70,17 @@ def test_a_period_ends_on_its_last_day_however_the_table_names_it(role, times, e
     table = pd.DataFrame({"date": times, "cases": CASES[:5]})
     records = popctrl.read_records(SIR, table, **{role: {"I": "cases"}}, population=2_000_000)
     assert [end_of(records, len(records.times) + ahead) for ahead in (0, 1)] == ends
+
+
+def test_advice_with_a_forecast_can_be_pickled(advice):
+    assert pickle.loads(pickle.dumps(advice)).forecast.quantiles.equal(advice.forecast.quantiles)
+
+
+def test_advice_is_still_given_if_an_input_ends_before_the_forecast():
+    records, model = read(TABLE[:4]), popctrl.with_inputs(SIR, {"theta": [0.15] * 32})
+    with pytest.warns(popctrl.PopctrlWarning, match="forecasts.csv is not written.*inputs.theta"):
+        advice = popctrl.advise(model, records, popctrl.InfectionCost(model), 2)
+    assert advice.forecast is None and advice.prospects
 
 
 def test_a_later_reference_date_shifts_the_horizons():

@@ -92,11 +92,11 @@ def reason(results: Results, advice: NextControl) -> str:
                 f"The advice cuts the chance of {_crossing(advice, bound, 'ing')} from {wording.chance(theirs)} "
                 f"({label}) to {wording.chance(ours, advice.risk)}{within}."
             )
-    ours, theirs = (cost_of(results, course) for course in (advised, usual))
-    if ours == theirs or not (costs_less(advised, usual) or costs_less(usual, advised)):
+    cost, usual_cost = (cost_of(results, course) for course in (advised, usual))
+    if cost == usual_cost or not (costs_less(advised, usual) or costs_less(usual, advised)):
         return f"The advice costs about the same as {label}{_safety(results, advice)}."
     if costs_less(advised, usual):
-        return f"The advice costs less than {label} ({ours} against {theirs}){_safety(results, advice)}."
+        return f"The advice costs less than {label} ({cost} against {usual_cost}){_safety(results, advice)}."
     return f"The advice costs more than {label}{_gain(advice, advised, usual)}."
 
 

@@ -10,8 +10,8 @@ from popctrl.core.errors import so_many
 from popctrl.storage.summary import Decision, NextControl
 from popctrl.tables.durations import Duration
 
-_MONTHS = ("January", "February", "March", "April", "May", "June")  # `strftime` would follow the machine's language
-_MONTHS += ("July", "August", "September", "October", "November", "December")
+# `strftime` would follow the machine's language.
+_MONTHS = "January February March April May June July August September October November December".split()  # noqa: SIM905
 _UNITS = {"y": "year", "mo": "month", "w": "week", "d": "day", "h": "hour", "min": "minute"}
 _MOST_CONTROLS = 4
 _LEAST_PERCENT = 1e-3  # smaller shares are written per 100,000

@@ -116,7 +116,7 @@ def _draw_courses(ax: Axes, advice: Advice, quantity: _Quantity, shown: int, tol
         dashes = (0, (1.5, 1.2)) if course in advice.alternatives else "--"
         style = {"linewidth": 2.6, "zorder": 4} if is_advised else {"linewidth": 1.6, "linestyle": dashes, "zorder": 5}
         label = "advised" if is_advised else label
-        ax.plot(steps, line, color=colour, label=label, marker="o" if len(steps) == 1 else "", **style)  # type: ignore[arg-type]
+        ax.plot(steps, line, color=colour, label=label, marker="o" if len(steps) == 1 else "", **style)
         if is_advised:
             highest.append(line)
             if projected is not None:

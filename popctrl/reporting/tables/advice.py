@@ -196,7 +196,7 @@ def _projection_table(results: Results, advice: NextControl) -> Table:
     courses, calendar = list(results.policies.values()), Calendar.dated(advice.after, advice.step)
 
     def value(name: str, values: Mapping[str, float]) -> str:
-        return _brief(*_counted(advice, name, [values[name]]), digits=4) if name in values else _NOT_FINITE
+        return _brief(_counted(advice, name, [values[name]])[0], 4) if name in values else _NOT_FINITE
 
     def peak(course: PolicyTotals, name: str) -> str:
         if name not in course.peak:
