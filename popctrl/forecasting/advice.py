@@ -23,13 +23,14 @@ from popctrl.dynamics.strengths import STRENGTHS, with_strengths
 from popctrl.estimators.base import Estimate, Estimator
 from popctrl.forecasting import caveats
 from popctrl.forecasting.alternatives import Alternatives, planned_controls
-from popctrl.forecasting.courses import ADVISED, Advice, project_courses
+from popctrl.forecasting.courses import ADVISED, Advice, project_courses, with_prospects
 from popctrl.forecasting.doubted_effects import note_levelling_off
 from popctrl.forecasting.filtered_estimates import filter_records
 from popctrl.forecasting.filtering import EstimatorFactory
 from popctrl.forecasting.forecasts import usual_period
 from popctrl.forecasting.hub import ForecastRequest, forecast_reports
 from popctrl.forecasting.limits_from_now import note_budget, note_dwell, note_last_row, warn_of_forced_jumps
+from popctrl.forecasting.noise import at_means, exact_estimate
 from popctrl.forecasting.observed_series import observed_series
 from popctrl.forecasting.prediction_errors import warn_if_missed
 from popctrl.forecasting.replay_shocks import ObservedDisturbance
@@ -86,22 +87,25 @@ def advise(
             raise SettingError("data.growing", "has no use with an estimator, which reads growth as shocks. Drop it.")
         retrospect = filter_records(dynamics, records, reports, estimator, progress, bool(limits and limits.risk))
         with taking_notes([]):  # the notes of a replay would mistake the estimates for the table's own counts
-            world = _as_estimated(dynamics, retrospect.today, horizon)
+            world = at_means(_as_estimated(dynamics, retrospect.today, horizon), steps)
             shocks = ObservedDisturbance(world, retrospect.as_records(records))
     else:
-        world, shocks = dynamics, ObservedDisturbance(dynamics, records, growing, reports)
+        world = at_means(dynamics, steps)
+        shocks = ObservedDisturbance(world, records, growing, reports)
         if not growing:  # growth is no miss of the model's
             warn_if_missed(dynamics, shocks.levels, shocks.states, shocks.predicted)
+    today = exact_estimate(dynamics, past + 1, shocks.states[-1]) if retrospect is None else retrospect.today
     adviser = Planner(dynamics, steps, nominal_cost=cost, limits=limits) if policy is None else policy(steps)
     caveats.warn_of_constant_controls(dynamics, records, retrospect is not None and bool(retrospect.today.factors))
     with discounting_from(past + 1):
         start = shocks.states[0]
         scenario = Scenario(world, cost, steps, initial_state=start, disturbance=shocks, seed=seed, limits=limits)
         scenario.require_going(past + 1, shocks.states[-1])
-        if retrospect is not None:  # the members of the estimate are charged in one batch
+        if today is not None:  # the members of the estimate are charged in one batch
             probe_cost(cost, world, Use.ENSEMBLE, scenario.initial_state[0])
         caveats.warn_of_faded_weights(scenario, past)
-        advice = replace(project_courses(scenario, records, adviser, retrospect, observers, plans), dynamics=dynamics)
+        advice = project_courses(scenario, records, adviser, retrospect, observers, plans)
+        advice = replace(advice if today is None else with_prospects(advice, scenario, today), dynamics=dynamics)
     decider = unwrapped(adviser)
     advice = replace(advice, policy=None if isinstance(decider, Planner) else type(decider).__name__)
     advice = _with_reports(advice, dynamics, records, reports, request)
@@ -113,8 +117,8 @@ def advise(
         caveats.warn_of_sure_parameters(dynamics, retrospect.today)
         note_levelling_off(retrospect.effects, retrospect.today, advice.projection.controls[0])
         caveats.note_signs_of_bands(dynamics, retrospect, [each.states for each in advice.prospects.values()])
-        caveats.warn_of_undefined_bands([retrospect.observables, *(p.observables for p in advice.prospects.values())])
         caveats.warn_of_missed_risk(advice.prospects[ADVISED].passing, scenario.limits.risk)
+    caveats.warn_of_undefined_bands([each.observables for each in (retrospect, *advice.prospects.values()) if each])
     return advice
 
 

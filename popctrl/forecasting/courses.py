@@ -14,6 +14,7 @@ from popctrl.core.shapes import Control, State
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, idle_control
+from popctrl.estimators.base import Estimate
 from popctrl.forecasting.caveats import warn_of_costly_idle_tier
 from popctrl.forecasting.filtered_estimates import FilteredEstimates
 from popctrl.forecasting.hub import Forecast
@@ -42,7 +43,7 @@ class Advice(Displayed):
         keeping_measures: the trajectory under the records' last control, or None if that is no intervention.
         final_state: the state after the last step of `projection`. The other two trajectories have one too.
         retrospect: with an estimator, the filtered estimates of the past states and parameters.
-        prospects: with an estimator, the ensemble projection of each of the `courses`.
+        prospects: with an estimator or under noise, the ensemble projection of each of the `courses`.
         dynamics: the model that the advice is for. `records` and `limits` are likewise those that were given.
         unplanned_ceilings: those keys of `passing` for which the policy does not steer.
         alternatives: the trajectory under each of the user's plans, by its name. `final_states` has their ends.
@@ -125,14 +126,17 @@ def project_courses(
     planned = {name: _from_now(scenario, keeping_to(plan), past, name) for name, plan in plans.items()}
     advice = replace(advice, alternatives={name: run for name, (run, _) in planned.items()})
     advice = replace(advice, final_states={name: final for name, (_, final) in planned.items()})
-    if retrospect is None:
-        return advice
+    return replace(advice, retrospect=retrospect)
+
+
+def with_prospects(advice: Advice, scenario: Scenario, today: Estimate) -> Advice:
+    """Return the advice with the projection of each course over the ensemble, whose draws are the same for all."""
     prospects = {}
     with during(Stage("projecting the bands of each course", len(advice.courses))) as stage:
         for name, run in advice.courses.items():
-            prospects[name] = EnsembleProjection.of(scenario, retrospect.today, run.controls[0])
+            prospects[name] = EnsembleProjection.of(scenario, today, run.controls[0])
             stage.count()
-    return replace(advice, retrospect=retrospect, prospects=prospects)
+    return replace(advice, prospects=prospects)
 
 
 @torch.no_grad()
