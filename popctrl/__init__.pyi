@@ -70,6 +70,7 @@ from .hindsight.feedback import BestDisturbanceAction as BestDisturbanceAction
 from .hindsight.feedback import BestLinear as BestLinear
 from .hindsight.open_loop import BestConstant as BestConstant
 from .hindsight.open_loop import BestOpenLoop as BestOpenLoop
+from .hindsight.rule import BestRule as BestRule
 from .hindsight.search import best_in_hindsight as best_in_hindsight
 from .hindsight.switching import BestSwitching as BestSwitching
 from .observations.expected import expected_report as expected_report

@@ -17,19 +17,19 @@ _POOL, _PRIVATE_POOL = 4, 8  # NumPy's usual size of the pool of entropy, and an
 GlobalState = tuple[Tensor, tuple[Any, ...], tuple[Any, ...]]
 
 
-class PrivateSeed(int):
-    """A seed for a policy's own draws. Its streams are those of no plain number, so no run can be judged on them.
-
-    Attributes:
-        period: if it is set, the rows of `chances` repeat after so many, which gives common random numbers.
-    """
-
+class _Seed(int):
     period: int | None = None
 
-    def repeating(self, period: int) -> "PrivateSeed":
-        seed = PrivateSeed(self)
-        seed.period = period
-        return seed
+
+class PrivateSeed(_Seed):
+    """A seed for a policy's own draws. Its streams are those of no plain number, so no run can be judged on them."""
+
+
+def repeating(seed: int, period: int) -> int:
+    """Return the same seed, but the rows of its `chances` repeat after so many. That gives common random numbers."""
+    repeated = PrivateSeed(seed) if isinstance(seed, PrivateSeed) else _Seed(seed)
+    repeated.period = period
+    return repeated
 
 
 class DrawDetector:
@@ -86,7 +86,7 @@ def stream(seed: int, purpose: str, replicate: int = 0) -> np.random.Generator:
 
 def chances(seed: int, purpose: str, step: int, replicates: int, count: int) -> Float[Tensor, "replicates count"]:
     """Return uniform draws within (0, 1), the same whenever they are asked for. A row does not depend on later rows."""
-    period = (isinstance(seed, PrivateSeed) and seed.period) or replicates
+    period = (isinstance(seed, _Seed) and seed.period) or replicates
     drawn = torch.from_numpy(stream(seed, purpose, step).random((period, count))).clamp(min=_LEAST_CHANCE)
     return drawn if period == replicates else drawn[torch.arange(replicates) % period]
 

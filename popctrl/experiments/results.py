@@ -90,6 +90,7 @@ def as_run(
         best[name] = ComparatorTotals(*common, found.spread, len(found.start_totals), final, search)
         best[name].replicate_totals = _replicate_totals(found.trajectory)
         best[name].stopping = stopping(found.trajectory)
+        best[name].parameters = {key: found.parameters[:, k].tolist() for k, key in enumerate(found.parameter_names)}
     for name, run in runs.items():
         common, final = _measured(scenario, run, by_chance=True)
         regret = {key: _regret(run, entry) for key, entry in best.items()}

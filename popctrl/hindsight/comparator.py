@@ -44,12 +44,14 @@ class Comparator:
         start_totals: the total cost at which the search ended, from each of its starts.
         feasible: in which replicates it keeps all the limits. Where it does not, none was found that does, and
             regret means nothing.
+        parameter_names: for a rule, the name of each of its `parameters`.
     """
 
     trajectory: Trajectory
     parameters: Float[Tensor, "replicates ..."]
     start_totals: Float[Tensor, "starts replicates"]
     feasible: Bool[Tensor, " replicates"] | None = None
+    parameter_names: tuple[str, ...] = ()
 
     @property
     def spread(self) -> float:
@@ -84,6 +86,8 @@ class PolicyClass(Component):
     evaluations = 150
     _compiles_total = False  # a search over many rows seldom converges, so other rounding would change its result
     _searches_levels = False  # whether its own search keeps the discrete limits, so that no member is rounded
+    _is_derivative_free = False  # whether its own search samples the whole class, and follows no gradient
+    _parameter_names: tuple[str, ...] = ()  # of the last axis of `reported`, if the results are to show it
     _is_relaxed = False  # whether members are played without rounding for now, so that they have a gradient
 
     def __init__(self, scenario: Scenario, rows: int) -> None:

@@ -53,6 +53,12 @@ def best_member(
     return z[best][None], cost[best][None]
 
 
+def leading(z: Rows, breach: Scalar, cost: Scalar, count: int) -> Rows:
+    """Return the best `count` members of each replicate, in order. The earlier wins a tie."""
+    order = torch.from_numpy(np.lexsort([cost.numpy(force=True), breach.numpy(force=True)], 0)[:count])
+    return z.take_along_dim(order.to(z.device)[..., None, None], 0)
+
+
 def ended_as(found: Solution, member: Rows, cost: Scalar) -> Solution:
     """Return a solution that has this one member, and that ended as the best start of `found` did."""
     best = found.best()

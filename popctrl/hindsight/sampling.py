@@ -5,7 +5,6 @@ A random scan of the class is refined by the evolution strategy of `solvers/evol
 
 from functools import partial
 
-import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -13,7 +12,7 @@ from torch import Tensor
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Rows
 from popctrl.hindsight.comparator import PolicyClass
-from popctrl.hindsight.ranking import breach_and_cost, members_at_once
+from popctrl.hindsight.ranking import breach_and_cost, leading, members_at_once
 from popctrl.solvers.evolution import PARENTS, evolved
 
 _SCANNED = 256
@@ -41,5 +40,4 @@ def _best(family: PolicyClass, z: Rows) -> Float[Tensor, "parents replicates row
     z = limits.snapped(z) if limits.choices and family._searches_levels else z  # noqa: SLF001
     at_once = members_at_once(family)
     breach, cost = map(torch.cat, zip(*(breach_and_cost(family, some) for some in z.split(at_once)), strict=True))
-    order = torch.from_numpy(np.lexsort([cost.numpy(force=True), breach.numpy(force=True)], 0)[:PARENTS])
-    return z.take_along_dim(order.to(z.device)[..., None, None], 0)
+    return leading(z, breach, cost, PARENTS)

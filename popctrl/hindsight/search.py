@@ -139,6 +139,8 @@ class Hindsight(Mapping[str, Comparator]):
         elif isinstance(family, BestOpenLoop) and family.searches_globally:
             with muted():  # its search needs no gradient, but then a descent that has converged shows nothing
                 status = SearchStatus.SAMPLED if lacks_gradient(scenario, visited) else status
+        elif family._is_derivative_free:  # noqa: SLF001
+            status = SearchStatus.SAMPLED
         elif self._cost_lacks_gradient(visited):
             status = SearchStatus.NO_GRADIENT
         elif stop is not None and not (isinstance(family, BestConstant) and scenario.limits.has_levels.all()):
@@ -146,19 +148,20 @@ class Hindsight(Mapping[str, Comparator]):
         at = None if stop is None else stop.step
         trajectory = Trajectory(states, controls, scenario.gamma, costs, seconds, status.value, stopping_step=at)
         feasible = family.keeps_limits(states, controls, final)
-        return Comparator(trajectory, family.reported(best)[0], found.value, feasible)
+        return Comparator(trajectory, family.reported(best)[0], found.value, feasible, family._parameter_names)  # noqa: SLF001
 
     def _starts(self, family: PolicyClass) -> Rows:
         """Return the class's own starts, the random ones, and the played members that are not among them.
 
-        Under a stopping condition the best of a sampling come last. The class of all plans has a search of its own.
+        Under a stopping condition the best of a sampling come last. Plans and rules have searches of their own.
         """
         rng = stream(self.scenario.seed, f"hindsight {family.name}")
         starts = torch.cat([*family.starts(self), *(family.sample(rng) for _ in range(self.starts))])
         for member in family.played_members(self._played):
             if member.shape[1:] == starts.shape[1:] and not (starts == member).flatten(1).all(1).any():
                 starts = torch.cat([starts, member.to(starts)])
-        if self.scenario.terminal_and_peak.can_stop and not isinstance(family, BestOpenLoop):
+        samples_itself = isinstance(family, BestOpenLoop) or family._is_derivative_free  # noqa: SLF001
+        if self.scenario.terminal_and_peak.can_stop and not samples_itself:
             starts = torch.cat([starts, sampled_starts(family, starts)])
         return starts
 

@@ -106,6 +106,7 @@ class ComparatorTotals(Totals):
     search: SearchStatus | None = None  # how the search from the best start ended, in the worst replicate
     replicate_totals: list[Measure] = []
     stopping: Stopping | None = None
+    parameters: dict[str, list[float]] = {}  # of the best rule, in each replicate
 
 
 class LimitHints(Struct, omit_defaults=True):

@@ -249,7 +249,7 @@ def _takes_optimizer(spec: Any) -> bool:
 
 
 def _by_comparators(settings: Settings) -> Iterator[Unused]:
-    names = [name for name in settings.comparators if not _is_switching(settings, name)]
+    names = [name for name in settings.comparators if not _needs_no_feedback_class(settings, name)]
     if not settings.comparators:
         yield Unused(["hindsight"], "with comparators=[].")
     if all(name == "constant" for name in names):  # the other classes begin at the best linear policy
@@ -258,10 +258,11 @@ def _by_comparators(settings: Settings) -> Iterator[Unused]:
         yield Unused(["hindsight.memory"], "without the comparator `disturbance_action`.")
 
 
-def _is_switching(settings: Settings, entry: Any) -> bool:
-    """Return whether an entry of `comparators` is the switching class, which reads what `constant` does."""
+def _needs_no_feedback_class(settings: Settings, entry: Any) -> bool:
+    """Return whether an entry of `comparators` is the switching class or a rule, which read what `constant` does."""
     spec = settings.comparator_configs.get(entry, entry) if isinstance(entry, str) else entry
-    return spec == "switching" or (isinstance(spec, dict) and spec.get("_target_") == "popctrl.BestSwitching")
+    target = spec.get("_target_") if isinstance(spec, dict) else None
+    return spec == "switching" or target in ("popctrl.BestSwitching", "popctrl.BestRule")
 
 
 def _by_inputs(dynamics: Dynamics, origin: Origin) -> Iterator[Unused]:

@@ -42,6 +42,20 @@ def default_label(name: str, settings: Document) -> str:
     return f"{label[: _LONGEST_LABEL - 10]}...{hashlib.sha256(label.encode()).hexdigest()[:6]})"
 
 
+def with_rule_of(policy: Any, label: str, comparator: Document) -> Document:
+    """Return a comparator's config. A class of rules without controls of its own takes the main policy's rule."""
+    if comparator.get("_target_") != "popctrl.BestRule" or comparator.get("controls") is not None:
+        return comparator
+    if not isinstance(policy, dict) or policy.get("_target_") != "popctrl.Rule":
+        raise SettingError(
+            f"{label}.controls", "is missing. Set policy=rule, or give the class as {rule:{controls:{...},tune:{...}}}."
+        )
+    fixed, ranges = (validate.mapping(f"{label}.{key}", comparator.get(key)) for key in ("parameters", "tune"))
+    given, tuned = (value if isinstance(value := policy.get(key), dict) else {} for key in ("parameters", "tune"))
+    ranges = {name: ends for name, ends in tuned.items() if name not in fixed} | ranges
+    return comparator | {"controls": policy.get("controls"), "parameters": given | fixed, "tune": ranges}
+
+
 @dataclass
 class Entries:
     """Looks up the entries of one job's config.

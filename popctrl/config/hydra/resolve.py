@@ -15,7 +15,7 @@ from popctrl.config import reference_curves, settings
 from popctrl.config.catalog import BUILT_IN, Catalog
 from popctrl.config.fitted_values import warn_of_replaced_values
 from popctrl.config.hydra.invocation import Invocation, unresolved
-from popctrl.config.hydra.named_options import Entries
+from popctrl.config.hydra.named_options import Entries, with_rule_of
 from popctrl.config.hydra.named_policies import expanded_policies, policy_containers
 from popctrl.config.hydra.set_keys import keys_set, warn_of_sweep_keys
 from popctrl.core import validate
@@ -145,7 +145,8 @@ def _without_recursive(section: Document) -> Document:
 def _named_options(document: Document, entries: Entries) -> tuple[Document, Document]:
     """Return `baselines` and `comparators` as lists of names and labels, and the configs that those stand for.
 
-    The configs that `document` holds already are kept. A built-in comparator without settings needs none.
+    The configs that `document` holds already are kept. A built-in comparator without settings needs none, but for
+    `rule`, which `Hindsight` does not know by name.
     """
     catalog, is_usual = entries.catalog, document["baselines"] is None
     given = _USUAL_BASELINES if is_usual else document["baselines"]
@@ -161,8 +162,9 @@ def _named_options(document: Document, entries: Entries) -> tuple[Document, Docu
         names = validate.names("baselines", baselines, 0)
         found = {"baseline_configs": specs("baseline_configs", "policy", names, of_baselines)}
     with under("comparators"):
-        others = [name for name in comparators if isinstance(name, str) and name not in built_in]
+        others = [name for name in comparators if isinstance(name, str) and (name not in built_in or name == "rule")]
         plugins = specs("comparator_configs", "comparator", others, of_comparators)
+        plugins = {label: with_rule_of(document["policy"], label, spec) for label, spec in plugins.items()}
     lists = {"baselines": None if is_usual else baselines, "comparators": comparators}
     return lists, found | ({"comparator_configs": plugins} if plugins else {})
 

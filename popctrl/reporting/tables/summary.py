@@ -1,7 +1,8 @@
 """Turns a job's summary into the tables that the terminal and the HTML report both show."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from statistics import median
 
 from popctrl.core.bound_labels import Bounded
 from popctrl.reporting.tables.advice import advice_tables
@@ -14,6 +15,16 @@ from popctrl.reporting.tables.stops import stop_cells, stop_columns, stop_remark
 from popctrl.reporting.tables.verdict import verdict
 from popctrl.storage.draws import difference_estimate, lacks_draws, regret_estimate, total_estimate
 from popctrl.storage.summary import Results, Summary
+
+
+def _best_rule_remark(name: str, parameters: Mapping[str, Sequence[float]]) -> str:
+    """Return the sentence that gives the values of the best rule, or their spread over the replicates."""
+    if all(len(set(values)) == 1 for values in parameters.values()):
+        return f"The best {name} has {', '.join(f'{key} = {values[0]:.12g}' for key, values in parameters.items())}."
+    spreads = (
+        f"{key} from {min(each):g} to {max(each):g} (median {median(each):g})" for key, each in parameters.items()
+    )
+    return f"The best {name} differs by replicate, which no one could know beforehand: {', '.join(spreads)}."
 
 
 def _hindsight_table(results: Results) -> Table:
@@ -40,6 +51,8 @@ def _hindsight_table(results: Results) -> Table:
             f"{results.population:,} individuals. It may be negative: read its mean over replicates."
         )
     for name, best in results.comparators.items():
+        if best.parameters and not best.violations:
+            remarks.append(_best_rule_remark(name, best.parameters))
         if keys := ", ".join(dict.fromkeys(f"limits.{each.limit}" for each in best.violations)):
             is_possible = name != "open_loop" or not all(entry.violations for entry in results.policies.values())
             doubt = "" if is_possible else " No policy kept the limits either: they may be impossible to meet."

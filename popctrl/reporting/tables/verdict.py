@@ -8,7 +8,7 @@ from popctrl.storage.summary import Results
 
 _MOST_NAMES = 5
 _SAME = 1e-6  # totals that differ by a smaller share are equal
-_CLASSES = {"constant": "constant control", "open_loop": "plan"}  # any other is a "<name> policy"
+_CLASSES = {"constant": "constant control", "open_loop": "plan", "rule": "rule"}  # any other is a "<name> policy"
 
 
 def _listed(names: list[str]) -> str:

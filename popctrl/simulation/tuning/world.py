@@ -1,6 +1,5 @@
 """The scenario in which a rule is tuned. It has the rule's model, and the run's distributions but none of its draws."""
 
-import copy
 from collections.abc import Mapping
 
 import torch
@@ -18,6 +17,7 @@ from popctrl.dynamics.schedules import Schedules
 from popctrl.estimators.base import Estimator
 from popctrl.estimators.priors import REPORTING, Priors, scaled
 from popctrl.simulation.scenario import Scenario
+from popctrl.simulation.tiling import tiled, tiled_rows
 
 SEARCH_SEED, VALIDATION_SEED, _PROBE_SEED = PrivateSeed(0), PrivateSeed(1), PrivateSeed(2)
 _PROBES = 16
@@ -104,21 +104,12 @@ class TuningScenario(Scenario):
 
     def tiled(self, draws: int, copies: int) -> "TuningScenario":
         """Return a scenario with so many `copies` of the first `draws` replicates, one copy after the other."""
-
-        def tiled(values: Tensor) -> Tensor:
-            return values[:draws].repeat(copies, *[1] * (values.ndim - 1))
-
-        assert isinstance(self.seed, PrivateSeed)
-        trial, seed = copy.copy(self), self.seed.repeating(draws)
-        vars(trial).update(
-            replicates=draws * copies,
-            seed=seed,
-            individuals=self.individuals and self.individuals.under(seed),
-            _buffers={name: tiled(own) for name, own in self.named_buffers("", False, remove_duplicate=False)},
-            _values={name: tiled(values) for name, values in self.parameters_by_step().items()},
-        )
+        trial = tiled(self, draws, copies)
+        vars(trial)["_values"] = {
+            name: tiled_rows(own, draws, copies) for name, own in self.parameters_by_step().items()
+        }
         if (reports := self.observation_model) is not None and reports.reporting.ndim > 1:
-            trial.observation_model = reports.with_estimates(tiled(reports.reporting))
+            trial.observation_model = reports.with_estimates(tiled_rows(reports.reporting, draws, copies))
         return trial
 
 
