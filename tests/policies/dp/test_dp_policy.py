@@ -180,7 +180,7 @@ def test_a_baseline_has_its_facts_and_its_map_in_the_folder(cli):
     curves, _ = json.loads(Path("run/policies/grid.json").read_text())["sections"][0]["panels"]
     first = popctrl.load_run("run").trajectories["grid"].controls[0, 0, 0]
     assert curves["x"]["points"][-1] == 1
-    assert curves["lines"]["at step 1"][-1] == pytest.approx(first, abs=0.03)
+    assert curves["lines"]["at step 1"][-1] == pytest.approx(float(first), abs=0.03)
 
 
 @pytest.mark.parametrize(
