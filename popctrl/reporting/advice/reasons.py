@@ -81,8 +81,7 @@ def reason(results: Results, advice: NextControl) -> str:
     """Say what the advice achieves, beside leaving the measures as they are."""
     advised, (label, usual) = results.policies[results.policy], _usual(results, advice)
     bounds = [bound for bound in bounds_of(results, advice) if not _is_passed_now(advice, bound)]
-    if bounds:
-        bound = max(bounds, key=lambda each: risk_of(usual, each) - risk_of(advised, each))
+    for bound in bounds:  # the one that is most at risk comes first
         ours, theirs = risk_of(advised, bound), risk_of(usual, bound)
         if theirs - ours >= _CLEARLY and bound.label not in advised.passing:
             return f"{wording.capitalised(label)} {_crossing(advice, bound, 's')}, and the advice keeps it."
@@ -191,14 +190,14 @@ def _better_courses(results: Results, advice: NextControl) -> Iterator[str]:
 def sureness(results: Results, advice: NextControl) -> list[str]:
     """Return what the chances allow for, and what they do not."""
     policy = [f"The advice is what the policy {advice.policy} does."] * (advice.policy is not None)
-    model = "the model is otherwise right" if advice.effects else "the model is right, also about what measures do"
+    model = "the model is taken as right" + ", also about what measures do" * (not advice.effects)
     if results.policies[results.policy].expected_cost is None:
         return [
-            f"This is one projection, with no ranges. It assumes that the table is exact, and that {model}.",
+            f"This is one projection, with no ranges. The table is taken as exact, and {model}.",
             *advice.assumed,
             *policy,
         ]
     sources = ["noise in the reports", "doubt about today's state"] * bool(advice.now_bands)
     sources += ["the model's own noise"] * bool(results.noisy_parameters or not sources)
-    rest = f"They assume that the plan is never revised, and that {model}."
+    rest = f"Beyond that, {model}. The plan is taken as never revised."
     return [f"The ranges allow for {wording.listed(sources)}.", *advice.assumed, rest, *policy]
