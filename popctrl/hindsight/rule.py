@@ -131,10 +131,8 @@ class BestRule(PolicyClass):
         best = evolved(self._best_of, torch.cat([starts, scan]), scan, rng, generations, _OFFSPRING, _SMALLEST_MOVE)[:1]
         cost = self._scores(best)[1]
         if self._failures:
-            note(
-                f"The search for the best {self.name} left out {so_many(len(self._failures), 'candidate')} that ended in an "
-                f"error. In the first, {self._failures[0]}"
-            )
+            left_out = f"left out {so_many(len(self._failures), 'candidate')} that ended in an error"
+            note(f"The search for the best {self.name} {left_out}. In the first, {self._failures[0]}")
         self._last_play = None
         return Solution.without_descent(best, cost, SearchStatus.SAMPLED)
 
