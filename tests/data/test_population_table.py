@@ -8,6 +8,7 @@ from support import write
 
 from popctrl.core.errors import PopctrlError
 
+pytestmark = [pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning"), pytest.mark.usefixtures("empty_folder")]
 REGIONS = {"01": "North", "02": "St. Mary's", "03": "South"}
 CASES = lines(
     ["date", "code", "region", "age", "ill"],
@@ -17,7 +18,7 @@ SIZES = {"path": "sizes.csv", "column": "people"}
 
 
 @pytest.fixture(autouse=True)
-def sizes():
+def sizes(empty_folder):
     rows = [[1, "North", "young", 100], [1, "North", "old", 20], [2, "Mary", "young", 300], [2, "Mary", "old", 40]]
     write(
         "sizes.csv",

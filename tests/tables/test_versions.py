@@ -15,6 +15,7 @@ from support import write
 import popctrl
 from popctrl.core.errors import PopctrlError
 
+pytestmark = [pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning"), pytest.mark.usefixtures("empty_folder")]
 NEW = {"new": {"I": "cases"}}
 DAY = [date(2024, 1, 1) + timedelta(k) for k in range(40)]
 HEADER = ["as_of", "date", "cases"]
