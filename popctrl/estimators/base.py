@@ -1,6 +1,6 @@
 """What every estimator provides."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -84,6 +84,10 @@ class Estimate:
         controls = controls.unsqueeze(-3)
         acting = controls if self.strengths is None else self.strengths.acting(controls, factors)
         return roll_out(self.dynamics, self.states, acting, parameters=parameters, first_step=self.step)
+
+    def futures_of_each(self, plans: Float[Tensor, "plans *batch n m"]) -> Callable[[int], Futures]:
+        """Return a function from a plan's index to its `futures`. A subclass may find them all in one run."""
+        return lambda index: self.futures(plans[index])
 
 
 class Estimator(Component):

@@ -8,6 +8,7 @@ from support import ROOT, rows, write
 
 import popctrl
 from popctrl import PopctrlError, PopctrlWarning
+from popctrl.estimators.kalman.ensemble import _EnsembleEstimate
 from popctrl.experiments.advice_results import AdviceResults
 from popctrl.reporting.tables.advice import advice_tables
 
@@ -137,3 +138,23 @@ def test_no_tier_is_advised_for_longer_than_the_risk_needs(tmp_path):
 def test_stored_advice_keeps_its_tiers():
     advice = popctrl.load_run(ROOT / "tests/format_1_levels/advice").results.advice
     assert [each.tier for each in advice.plan] == ["prevention"] * 3 and advice.levelled == ["prevention", "contact"]
+
+
+def test_plans_that_share_a_run_of_the_ensemble_have_the_futures_that_each_has_alone(tmp_path, monkeypatch):
+    together, checked = _EnsembleEstimate.futures_of_each, []
+
+    def compared(estimate, plans):
+        futures = together(estimate, plans)
+        for index, plan in enumerate(plans):
+            torch.testing.assert_close(futures(index), estimate.futures(plan), rtol=1e-12, atol=0)
+        checked.append((len(plans), futures.__name__))
+        return futures
+
+    monkeypatch.setattr(_EnsembleEstimate, "futures_of_each", compared)
+    records = read(tmp_path, table(TIERS))
+    limits = popctrl.Limits(MODEL, one_of=True, hold=2, ceiling={"I": 0.04}, risk=0.1)
+    cost = popctrl.FormulaCost(MODEL, "masks + 3 * stay_home")
+    popctrl.advise(
+        MODEL, records, cost, 8, limits=limits, estimator=partial(popctrl.KalmanFilter, drift=[], members=20)
+    )
+    assert any(count > 1 and how == "__getitem__" for count, how in checked)

@@ -1,6 +1,6 @@
 """An ensemble: draws from the filter bank's posterior, which move on by the transition model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,8 @@ from popctrl.estimators.kalman.filter_bank import FilterBank
 from popctrl.estimators.kalman.noise_grid import NoiseLevels
 from popctrl.estimators.kalman.transition_model import PERSISTENCE, TransitionModel
 from popctrl.estimators.noise_draws import normals
+
+_MOST_AT_ONCE = 100_000  # the entries of z, over all members and plans, up to which plans share a run
 
 
 def _offsets(
@@ -86,4 +88,10 @@ class _EnsembleEstimate(Estimate):
         for control in controls.unbind(-2):
             ensemble = ensemble.moved(control)
             states.append(ensemble.transition.state(ensemble.z))
-        return torch.stack(states, -2)
+        return torch.stack([self.states.expand_as(states[-1]), *states[1:]], -2)
+
+    def futures_of_each(self, plans: Float[Tensor, "plans *batch n m"]) -> Callable[[int], Futures]:
+        """Run a small ensemble under all the plans at once, as its steps cost little more than their calls."""
+        is_small = len(plans) * self.ensemble.z.numel() <= _MOST_AT_ONCE
+        has_own_axis = plans.ndim == self.states.ndim + 1
+        return self.futures(plans).__getitem__ if is_small and has_own_axis else super().futures_of_each(plans)

@@ -165,19 +165,26 @@ def cheaper_within_risk(problem: OptimalControlProblem, estimate: Estimate, plan
         doubt = merit.breach.reshape(len(plans), -1).amin(-1)
         order = [k for k in (doubt / saving).argsort(stable=True).tolist() if saving[k] > 0]
         fresh = {key: k for k in order if (key := plans[k].numpy(force=True).tobytes()) not in tried}
-        for key, k in list(fresh.items())[:_JUDGED]:
+        if not (judged := list(fresh.items())[:_JUDGED]):
+            continue
+        futures = estimate.futures_of_each(problem.limits.held(plans[[k for _, k in judged]], problem.steps))
+        for place, (key, k) in enumerate(judged):
             tried.add(key)
             is_better = merit.cost[k] < cost
             if is_better.any():
-                is_better &= _chance_under(problem, estimate, plans[k]) <= problem.limits.risk
+                is_better &= _chance_of(problem, futures(place)) <= problem.limits.risk
                 plan, cost = plans[k].where(is_better[..., None, None], plan), merit.cost[k].where(is_better, cost)
     return plan
 
 
 def _chance_under(problem: OptimalControlProblem, estimate: Estimate, plan: Rows) -> Scalar:
     """Return the ensemble's chance of passing any ceiling under the plan."""
-    futures = estimate.futures(problem.limits.held(plan, problem.steps))[..., :-1, :]
-    return _chance(problem.limits, _until_stop(problem, futures))
+    return _chance_of(problem, estimate.futures(problem.limits.held(plan, problem.steps)))
+
+
+def _chance_of(problem: OptimalControlProblem, futures: Futures) -> Scalar:
+    """Return the chance that the futures pass any ceiling at a step that counts."""
+    return _chance(problem.limits, _until_stop(problem, futures[..., :-1, :]))
 
 
 def _until_stop(problem: OptimalControlProblem, futures: Futures) -> Futures:
