@@ -88,7 +88,7 @@ def joined_sources(dynamics: Dynamics, join: Any) -> list[Source]:
         with under(key):
             for name in entry:
                 validate.choice(name, name, (*_OWN_KEYS, *ROLES))
-            layout = Layout(**{"path": None} | {name: entry[name] for name in LAYOUT_KEYS if name in entry})
+            layout = Layout(entry.get("path"), **{name: entry[name] for name in LAYOUT_KEYS[1:] if name in entry})
             specs = column_specs(dynamics, {role: entry.get(role) for role in ROLES})
             sources.append(Source(layout, specs, entry.get("unit"), entry.get("period"), key))
     return sources

@@ -74,7 +74,7 @@ class History:
 
     def version_on(self, date: TimePoint) -> int:
         """Return the index of the newest version that was known on a date, or -1 if there was none."""
-        return bisect_right(self.dates, date) - 1  # type: ignore[type-var]
+        return bisect_right(self.dates, date) - 1
 
     def up_to(self, known_on: object) -> "History":
         """Return the history without the versions after the date `known_on`. None keeps them all."""

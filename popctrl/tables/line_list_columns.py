@@ -38,7 +38,7 @@ def _blanks(table: Table) -> frozenset[str]:
 def is_filled(table: Table, columns: Sequence[int]) -> Mask:
     """Return a mask of the rows that have a value in all the columns."""
     blanks = _blanks(table)
-    return np.array([[text.casefold() not in blanks for text in table.texts(k)] for k in columns], bool).all(0)
+    return np.asarray(np.all([[text.casefold() not in blanks for text in table.texts(k)] for k in columns], 0), bool)
 
 
 def holds_dates(table: Table, column: int) -> bool:

@@ -52,8 +52,8 @@ def count_rows(
     series = [replace(s, rows=s.rows[is_kept]) for s in counted_series(whole, columns, labels, expected, wanted)]
     dated = {own: _dated(whole, own, layout) for own in dict.fromkeys([tuple(columns), *(s.dated_by for s in series)])}
     timeline = dated[tuple(columns)].timeline
-    for own, each in dated.items():
-        whole.reject([each.timeline.is_dated != timeline.is_dated], own[-1], "dates and numbers are mixed as times")
+    for (*_, column), parsed in dated.items():
+        whole.reject([parsed.timeline.is_dated != timeline.is_dated], column, "dates and numbers are mixed as times")
     _warn_of_undated(table, series, columns)
     series = [replace(each, rows=each.rows & is_filled(table, each.dated_by)) for each in series]
     events = [[dated[each.dated_by].of_line[line] for line in lines[each.rows].tolist()] for each in series]
@@ -143,7 +143,7 @@ def _times(
     known = sorted(set(timeline.times))
     spacing = timeline.period or Duration(1, "days")
     if timeline.period is None and not timeline.is_dated:
-        spacing = Duration(min(1.0, common_divisor(np.diff(known))), "days")
+        spacing = Duration(min(1.0, common_divisor(np.diff(_positions(known, "days")))), "days")
     elif timeline.period is None and len(known) >= _FEWEST_TIMES:
         is_weekly = not (np.diff(_positions(known, "days")) % 7).any()
         spacing = Duration(1, "months") if dates.are_monthly(known) else Duration(7 if is_weekly else 1, "days")

@@ -125,7 +125,8 @@ def _require_distinct(table: Table, over: Sequence[int], column: int) -> None:
     groups: dict[tuple[object, ...], list[int]] = {}
     for row, *labels in keys:
         groups.setdefault(tuple(labels), []).append(row)
-    sharing = table.take(max(groups.values(), key=len))
+    largest = max(groups.values(), key=len)
+    sharing = table.take(largest)
     if len(sharing.rows) == 1:
         return
     advice = "Keep one of the two"

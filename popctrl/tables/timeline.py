@@ -146,7 +146,7 @@ def _dated_timeline(path: str, times: list[datetime], texts: list[str], zone: st
         pairs = [zones.in_zone(when, own or timedelta(), local) for when, own in zip(times, offsets, strict=True)]
         times, offsets = [when for when, _ in pairs], [own for _, own in pairs]
         description += f" in {zone}"
-    moved, offset = (list[TimePoint](times), None) if by_day else zones.on_one_clock(times, offsets)
+    moved, offset = (times, None) if by_day else zones.on_one_clock(times, offsets)
     if offset is not None and moved != times:
         description += f" on the clock of {timezone(offset)} throughout"
     kept = dates.without_hours(moved, by_day)

@@ -86,7 +86,7 @@ def triangle_history(
     """
     delays = next(iter(triangles.values()))
     cells = [table.numbers([c.index for c in own], counts=True, gaps=True) for own in triangles.values()]
-    is_filled = np.isfinite(cells).any(0)
+    is_filled = np.asarray(np.isfinite(cells).any(0))
     published = _publication_dates(replace(timeline, title=table.header[time_columns[-1]]), delays, is_filled, period)
     for name, own in zip(triangles, cells, strict=True):
         _check_cells(table, name, own, delays, is_cumulative)

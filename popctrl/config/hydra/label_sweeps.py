@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from hydra.core.override_parser.types import Glob
 from omegaconf import DictConfig, OmegaConf
@@ -9,6 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 from popctrl.config.hydra.invocation import unresolved
 from popctrl.config.hydra.overrides import is_sweep, parse, quoted, split
 from popctrl.config.hydra.resolve import as_current
+from popctrl.core import validate
 from popctrl.core.errors import SettingError, suggest, under
 from popctrl.reporting.sweep.varied_keys import WHERE
 
@@ -44,8 +46,11 @@ def _listed(composed: DictConfig, word: str, glob: Glob, swept: Sequence[str]) -
         raise SettingError(key, f"lists the labels of one table, so {other} cannot be swept beside it.")
     with as_current(composed):
         values = {name: composed.data.get(name) for name in _LAYOUT}
-        given = {n: OmegaConf.to_container(v, resolve=True) if OmegaConf.is_config(v) else v for n, v in values.items()}
-    given["where"] = {name: value for name, value in (given["where"] or {}).items() if WHERE + name not in swept}
+        given: dict[str, Any] = {
+            n: OmegaConf.to_container(v, resolve=True) if OmegaConf.is_config(v) else v for n, v in values.items()
+        }
+    where = validate.mapping("data.where", given["where"])
+    given["where"] = {name: value for name, value in where.items() if f"{WHERE}{name}" not in swept}
     with under("data"):
         labels = labels_in(Layout(**given), key.removeprefix(WHERE))
     if not (chosen := glob.filter(labels)):
