@@ -36,9 +36,9 @@ from popctrl.storage.summary import Origin
 _MOST_SHOWN = 12
 _SUBJECTS = {"fit": "a fit", "advise": "advice", "backtest": "a backtest"}
 # The keys at the top of a config that each verb reads. A run reads them all. Whether `seed` is used shows only later.
-_OF_TABLES = ("dynamics", "inputs", "observables", "data", "observation", "seed", "figures", "threads")
+_OF_TABLES = ("dynamics", "inputs", "noise", "observables", "data", "observation", "seed", "figures", "threads")
 _READ = {
-    "fit": (*_OF_TABLES, "fit", "initial_state", "noise"),
+    "fit": (*_OF_TABLES, "fit", "initial_state"),
     "advise": (
         *_OF_TABLES,
         "estimator",

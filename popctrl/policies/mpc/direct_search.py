@@ -18,7 +18,6 @@ from popctrl.solvers.curvature import Curvature
 from popctrl.solvers.lbfgs import Solution
 
 _WARM_ROUNDS = 4
-_SHORT = 4000  # decisions times steps; so short a plan gets a narrow beam at every decision
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class DirectSearch(Shooting):
         return self.multistart(plan, dual)
 
     def iterate(self, plan: Rows, dual: Multipliers, curvature: Curvature) -> ConstrainedSolution:
-        if plan.shape[-2] * self.problem.steps <= _SHORT:
+        if self._is_short(plan):
             return self.multistart(plan, dual)
         search = self.global_search
         best = search.locally(search.best_of(plan[None]), _WARM_ROUNDS)

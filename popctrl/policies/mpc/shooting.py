@@ -40,6 +40,7 @@ _SOFT_PENALTY, _SOFT_EFFORT, _FIRST_SOFT_ROUNDS = 1.0, 6, 4
 _RESTORATION_PENALTY = 1000.0
 _NEAR_STEPS = 7  # for so many steps after the next decision, a soft plan keeps its ceilings exactly
 _SEED = 0
+_SHORT = 4000  # decisions times steps; so short a plan gets some global search at every decision that needs one
 _CLEAR_VIOLATION = 0.05  # relative; a smaller one may be left over from a brief search
 
 
@@ -105,11 +106,20 @@ class Shooting:
         return best.with_solution(converged=torch.zeros_like(best.solution.converged))
 
     def reopened(self, plan: Rows, dual: Multipliers) -> Rows:
-        """Return the best of the plan's `openings`, by the measure that a descent from it would minimise."""
+        """Return the best of the plan's `openings`, by the measure that a descent from it would minimise.
+
+        A short plan without constraints then tries its neighbours too, as its later decisions may need to move.
+        """
         problem, plans = self.problem, openings(self.problem, plan)
         values = problem.objective(plans) if problem.is_smooth else _softened(dual).merit(problem.outcome)(plans)
         best = values.nan_to_num(torch.inf, neginf=torch.inf).argmin(0, keepdim=True)
-        return plans.take_along_dim(best[..., None, None], 0)[0]
+        plan = plans.take_along_dim(best[..., None, None], 0)
+        if problem.is_smooth and self._is_short(plan):
+            return self.global_search.locally(self.global_search.best_of(plan), 1).plan
+        return plan[0]
+
+    def _is_short(self, plan: Rows) -> bool:
+        return plan.shape[-2] * self.problem.steps <= _SHORT
 
     def restart(
         self, plan: Rows, dual: Multipliers, curvature: Curvature, which: Bool[Tensor, "*batch"]
