@@ -91,14 +91,6 @@ def chances(seed: int, purpose: str, step: int, replicates: int, count: int) -> 
     return drawn if period == replicates else drawn[torch.arange(replicates) % period]
 
 
-def binomial(trials: Tensor, chance: Tensor, quantile: Tensor) -> Tensor:
-    """Return the number of successes at this quantile of the binomial distribution. A chance of 0 / 0 counts as 0."""
-    from scipy.stats import binom
-
-    found = binom.ppf(quantile.numpy(), trials.double().numpy(), chance.double().nan_to_num(0).clamp(0, 1).numpy())
-    return torch.as_tensor(found).to(trials)
-
-
 def global_state() -> GlobalState:
     """Return the state of the global generators of torch, NumPy and Python, in types that a checkpoint can hold."""
     kind, key, *rest = np.random.get_state()

@@ -15,7 +15,7 @@ from popctrl.core.step import CheckedStep, Step
 from popctrl.core.stop import Stop
 from popctrl.costs.base import Mixture
 from popctrl.costs.terminal_and_peak import describe_endings
-from popctrl.dynamics.base import Dynamics, arrivals, is_state
+from popctrl.dynamics.base import Dynamics, is_state
 from popctrl.dynamics.non_negative import after_shock
 from popctrl.dynamics.schedules import ScheduleCache, Schedules
 from popctrl.native.models import with_parameters
@@ -171,7 +171,7 @@ class Episode:
         if scenario.individuals is not None:
             after, entered = scenario.drawn(t + 1, x, u.to(x))
         elif scenario.observation_model is not None and scenario.observation_model.of_new.any():
-            entered = by_row(dynamics, x, u.to(x), inputs, arrivals)
+            entered = scenario.arrivals(t + 1, x, u.to(x))
         # A control of another dtype is left unchecked, so that a policy that learns converts it.
         return (CheckedStep if u.dtype == x.dtype else Step)(x, u, cost, after, gamma), paid, entered
 

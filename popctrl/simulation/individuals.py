@@ -9,9 +9,10 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors, validate
+from popctrl.core.binomial import binomial
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import note, warn
-from popctrl.core.randomness import binomial, chances
+from popctrl.core.randomness import chances
 from popctrl.core.shapes import Control, Scalar, State
 from popctrl.core.step import disturb
 from popctrl.dynamics.base import Dynamics, arrivals, defines

@@ -7,8 +7,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from popctrl.core.binomial import binomial
 from popctrl.core.errors import SettingError
-from popctrl.core.randomness import binomial, chances
+from popctrl.core.randomness import chances
 from popctrl.core.shapes import State
 from popctrl.core.step import Report
 from popctrl.dynamics.observables import GUARD_ADVICE

@@ -20,7 +20,7 @@ from popctrl.costs.formula import present_step
 from popctrl.costs.known import KnownCache
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts, holds_at
 from popctrl.disturbances.base import Disturbance, NoDisturbance, Shocks
-from popctrl.dynamics.base import Dynamics, require_sound
+from popctrl.dynamics.base import Dynamics, arrivals, require_sound
 from popctrl.dynamics.fitted import start_of_run
 from popctrl.dynamics.noise import draw_size, draws_of_run, has_noise
 from popctrl.dynamics.non_negative import after_shock, require_non_negative
@@ -291,6 +291,10 @@ class Scenario(Configured, nn.Module):
             return self.drawn(t, x, u)[0]
         predicted = by_row(self.dynamics, x, u, self.parameters_at(t))
         return after_shock(self.dynamics, predicted, self.gamma[:, t - 1], self.inflow[:, t - 1])
+
+    def arrivals(self, t: int, x: State, u: Control) -> State:
+        """Return the arrivals (incidence) in each state during step t, in the limit of many individuals."""
+        return by_row(self.dynamics, x, u, self.parameters_at(t), arrivals)
 
     def drawn(self, t: int, x: State, u: Control) -> tuple[State, State | None]:
         """Return a finite population's state after step t, and the arrivals in each state if the model defines them."""

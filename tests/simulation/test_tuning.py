@@ -49,6 +49,7 @@ def test_without_chance_it_finds_the_closed_form_on_the_rules_own_model():
     assert k_of(popctrl.with_inputs(gauge(0.8), {"z": 2}), AT_ONE) == 0.5
 
 
+@pytest.mark.slow
 def test_under_noise_and_under_a_prior_it_minimises_the_expected_cost():
     best = np.exp(-1.5 * 0.4**2)  # E z / E z^2 of a lognormal z
     assert k_of(gauge(noise="exp(0.4 * normal)"), AT_ONE) == pytest.approx(best, rel=0.05)
@@ -70,6 +71,22 @@ def test_the_priors_of_a_start_a_drift_and_the_share_reported_are_drawn():
     close([each.std() for each in (*logs, beta[:, 25] - beta[:, 0])], [0.2, 0.3, 0.1, 0.1], 0, 0.08)
 
 
+@pytest.mark.parametrize("population", [None, 10**9])
+def test_a_doubted_strength_acts_on_the_states_and_on_their_reports(population):
+    model, reports = SIR(), Reports(new=["I"])
+    run = Scenario(model, FormulaCost(model, "prevention"), 2, observation=reports, population=population)
+    doubts = popctrl.KalmanFilter(model, reports, unknown={"prevention": 0.3})
+    drawn = world.TuningScenario.of(run, model, None, doubts, world.SEARCH_SEED, 20)
+    rule = Rule(model, {"prevention": "where(time == 0, 0.5, reported_I)"}, observation=reports)
+    played, strength = simulate(drawn, rule), drawn.parameters_by_step()["_strengths"][:, 0, 0]
+    weak = strength < 1
+    infected = 0.5 * 0.9 * 0.1 * (1 - 0.5 * strength[weak])
+    assert 5 < len(infected) < 15
+    close(played.controls[weak, 1, 0], infected, 3e-5)
+    close(played.states[weak, 1, 0], 0.9 - infected, 3e-5)
+    close(played.costs[:, 0], [0.5] * 20, 0)
+
+
 def test_it_finds_a_narrow_optimum_that_no_gradient_leads_to():
     assert 2.9 < k_of(gauge(), {"terminal": "x^2 - 20 * (abs(x - 2.92) < 0.02)"}) < 2.905
 
@@ -88,7 +105,7 @@ def test_it_heeds_the_limits_on_states(settings, cost, best):
     assert k_of(gauge(), {"running": cost}, limits=limits) == pytest.approx(best, abs=0.0011)
 
 
-@pytest.mark.parametrize("risk", [0.02, 0.2])
+@pytest.mark.parametrize("risk", [pytest.param(0.02, marks=pytest.mark.slow), 0.2])
 def test_the_true_chance_of_passing_a_floor_is_just_under_the_risk(risk):
     model = gauge(noise="exp(0.3 * normal)")
     limits = Limits(model, floor={"x": 1}, risk=risk, margin=0)
@@ -96,6 +113,7 @@ def test_the_true_chance_of_passing_a_floor_is_just_under_the_risk(risk):
     assert 0.6 * risk < stats.norm.cdf(-np.log(k) / 0.3) <= risk
 
 
+@pytest.mark.slow
 def test_the_validation_corrects_a_search_on_too_few_draws():
     """On 2 draws, the cheapest rule that keeps the ceiling in both passes it with a chance of a third on average."""
     model = gauge(noise="exp(0.3 * normal)")
@@ -132,6 +150,7 @@ def test_a_sound_result_gets_no_warning():
         tuned(gauge(), AT_ONE)
 
 
+@pytest.mark.slow
 def test_a_candidate_whose_run_fails_is_left_out_with_a_note():
     scenario = Scenario(gauge(), FormulaCost(gauge(), **AT_ONE), 2)
     rule = Rule(gauge(), {"u": "sqrt(k)"}, tune={"k": [-0.1, 3]})
@@ -213,6 +232,7 @@ def test_candidates_meet_common_random_numbers_and_the_runs_of_a_plain_rule():
     assert len({outcome.cost for outcome in outcomes}) > 1
 
 
+@pytest.mark.slow
 def test_behind_an_estimator_it_is_tuned_on_the_estimates():
     model, reports = SIR(), Reports(levels=["I"], delay=1)
     rule = Rule(model, {"prevention": "k * I"}, tune={"k": [0, 5]})

@@ -21,6 +21,7 @@ from popctrl.dynamics.symbolic.vocabulary import DT, TIME, Vocabulary, whole_pop
 from popctrl.formulas.formula import Formula, Names, Source
 from popctrl.formulas.operations import FUNCTIONS
 from popctrl.formulas.tokens import FormulaError
+from popctrl.native.tracer import activity
 
 PREVIOUS, REPORTED = "previous_", "reported_"
 Parameters = Float[Tensor, "*batch p"]
@@ -108,9 +109,10 @@ class RuleFormulas:
             shares = u.new_tensor(self._shares)
             left = control_set.max_strength - u.where(self.is_named.to(u.device), 0).sum(-1, keepdim=True)
             u = u.where(self.is_named.to(u.device), left.clamp(min=0) * shares)
-        return u.where(
-            control_set.contains(u).unsqueeze(-1) & (not control_set.has_own_projection), control_set.project(u)
-        )
+        if control_set.has_own_projection:
+            return control_set.project(u)
+        is_inside = control_set.contains(u).unsqueeze(-1)
+        return u if not activity.is_recording and is_inside.all() else u.where(is_inside, control_set.project(u))
 
     @property
     def is_named(self) -> Bool[Tensor, " m"]:

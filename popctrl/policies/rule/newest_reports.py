@@ -21,13 +21,19 @@ def report_names(model: ObservationModel) -> dict[str, int]:
 
 def first_reports(model: ObservationModel, start: State) -> Signals:
     """Return what stands for each series until its first report: the reported share of the start, and no arrivals."""
-    return model.signals(start, start.new_zeros(*start.shape[:-1], len(model.new))) * model.reporting.to(start)
+    no_arrivals = start.new_zeros(*start.shape[:-1], model.of_new.shape[1])
+    return model.signals(start, no_arrivals) * (model.reporting * model.scale).to(start)
 
 
 def newest_reports(model: ObservationModel, before: Signals, step: Step) -> Signals:
     """Return the newest reports after this step. A series that is missing from it keeps its last value."""
     if step.report is None:
-        if model.new or not model.reports.is_plain or model.reports.error or model.reports.dispersion:
+        if (
+            model.follows_arrivals.any()
+            or not model.reports.is_plain
+            or model.reports.error
+            or model.reports.dispersion
+        ):
             raise PopctrlError(
                 "the rule reads reports, and this step has none. Advice and replays show a policy the state, or its "
                 "estimate, so write the rule in the states."

@@ -31,10 +31,10 @@ from popctrl.simulation.tuning.world import (
 
 USUAL_RISK = 0.05
 _STEPS_OF_A_CANDIDATE = 40_000  # which sets the usual number of draws
-_SLOWER_WITH_ESTIMATOR = 8
+_SLOWER_WITH_INDIVIDUALS, _SLOWER_WITH_ESTIMATOR = 2, 8
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 1000
 _COARSER, _VALIDATING = 4, 4  # the search begins on a quarter of its draws, and is validated on four times as many
-_SEARCH_BREACHES, _VALIDATION_BREACHES = 2, 10  # there are enough draws for the risk to give so many breaches
+_SEARCH_BREACHES, _VALIDATION_BREACHES = 2, 40  # there are enough draws for the risk to give so many breaches
 
 
 def tune_rules(scenario: Scenario, policy: Policy, play: Play) -> None:
@@ -75,12 +75,12 @@ def _rules_to_tune(part: nn.Module, estimator: Estimator | None) -> Iterator[tup
 
 def _tuned(scenario: Scenario, rule: Rule, in_front: Estimator | None, play: Play) -> Tuned:
     limits, doubts = scenario.limits, rule.estimator or in_front
-    note_undrawn_priors(rule.dynamics, doubts)
+    note_undrawn_priors(scenario, doubts)
     is_read = in_front is not None and rule.needs(in_front, sees_state=scenario.observation_model is None)
     trials = partial(Trials, rule=rule, estimator=in_front if is_read else None, play=play)
     world_of = partial(TuningScenario.of, scenario, rule.dynamics, known_disturbance(scenario), doubts)
     has_limits, risk = any(key.startswith(ON_STATES) for key in limits.in_force()), limits.risk or USUAL_RISK
-    draws, more = _numbers_of_draws(scenario, rule.draws, risk if has_limits else 1, is_read)
+    draws, more = _numbers_of_draws(scenario, rule.draws, risk if has_limits else None, is_read)
     world = world_of(SEARCH_SEED, draws)
     if world.is_random:
         if has_limits and limits.risk is None:
@@ -102,12 +102,16 @@ def _tuned(scenario: Scenario, rule: Rule, in_front: Estimator | None, play: Pla
     return Tuned(findings.values, findings.summary(), findings.sensitivity())
 
 
-def _numbers_of_draws(scenario: Scenario, given: int | None, risk: float, has_estimator: bool) -> tuple[int, int]:
-    """Return how many draws the search takes, and how many the validation."""
-    affordable = _STEPS_OF_A_CANDIDATE // (scenario.horizon * (_SLOWER_WITH_ESTIMATOR if has_estimator else 1))
-    usual = min(max(affordable, _FEWEST_DRAWS, math.ceil(_SEARCH_BREACHES / risk)), _MOST_DRAWS)
+def _numbers_of_draws(
+    scenario: Scenario, given: int | None, risk: float | None, has_estimator: bool
+) -> tuple[int, int]:
+    """Return how many draws the search takes, and how many the validation. `risk` is None without limits."""
+    slower = _SLOWER_WITH_ESTIMATOR if has_estimator else 1 if scenario.population is None else _SLOWER_WITH_INDIVIDUALS
+    affordable = _STEPS_OF_A_CANDIDATE // (scenario.horizon * slower)
+    usual = min(max(affordable, _FEWEST_DRAWS, math.ceil(_SEARCH_BREACHES / risk) if risk else 0), _MOST_DRAWS)
     draws = given or usual
-    if (more := max(_VALIDATING * draws, math.ceil(_VALIDATION_BREACHES / risk))) > validate.MAX_REPLICATES:
+    breaches = _VALIDATION_BREACHES // (_VALIDATING if has_estimator else 1)
+    if (more := max(_VALIDATING * draws, math.ceil(breaches / risk) if risk else 0)) > validate.MAX_REPLICATES:
         raise SettingError("limits.risk", f"got {risk:g}; tuning would need {more:,} draws to show so small a chance.")
     floats = more * scenario.floats_needed() // scenario.replicates
     validate.memory("policy.draws", 2 * floats, "Tune on fewer draws, or over a shorter horizon.")

@@ -2,7 +2,8 @@
 
 The best of many candidates keeps the limits more often on the draws that chose it than on others. So it counts as
 keeping them only if it does so on the validation draws too. If those disagree, the search goes on with its limits moved
-by as much as the two sets of draws differed.
+by as much as the two sets of draws differed. Between a candidate that passes and a cheaper one that fails, it
+interpolates.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,6 +24,7 @@ Places = Float[Tensor, "candidates p"]  # in the unit cube
 CONFIDENCE = 0.95  # with which the validation must show that the risk is kept
 _ROUNDS, _MOST_ROUNDS = 3, 6  # of validation. The later ones are played only while no candidate has passed
 _TIGHTENING = 0.02  # of a limit's size, for each validation that has failed
+_INTERPOLATIONS, _SHORT_OF_THE_LIMIT = 2, 0.9
 _COST_ROUNDING = 1e-12
 
 
@@ -36,8 +38,8 @@ class Effort:
     smallest_move: float
 
 
-_WITHOUT_CHANCE, _COARSE, _FINE = Effort(256, 8, 96, 1e-3), Effort(32, 4, 16, 0.03), Effort(0, 3, 12, 0.01)
-_AFTER_VALIDATION = Effort(0, 1, 12, 0.01)
+_WITHOUT_CHANCE, _COARSE, _FINE = Effort(256, 8, 96, 1e-3), Effort(32, 4, 16, 0.03), Effort(0, 4, 12, 0.03)
+_AFTER_VALIDATION = Effort(0, 1, 12, 0.03)
 _MOST_SCANNED, _MOST_GENERATIONS = 512, 48
 
 
@@ -74,19 +76,36 @@ class Search:
         best = self._best(fine, self._ranked(coarse, list(coarse.outcomes))[:PARENTS], _FINE)
         for attempt in range(1, _MOST_ROUNDS + 1):
             (searched,), (validated,) = fine([best]), validation([best])
-            excess, failures = validated.excess_beyond(self._allowed), self._failures(validation)
-            if not abs(excess) < torch.inf or attempt >= (_ROUNDS if failures < attempt else _MOST_ROUNDS):
+            excess, (passed, failed) = validated.excess_beyond(self._allowed), self._verdicts(validation)
+            if not abs(excess) < torch.inf or (passed and (failed or attempt >= _ROUNDS)) or attempt == _MOST_ROUNDS:
                 break
-            gap = excess - searched.excess_beyond(self._allowed)
-            self._tightening = gap + _TIGHTENING * (failures if excess > 0 else 0)
+            self._tightening = excess - searched.excess_beyond(self._allowed) + _TIGHTENING * len(failed)
             starts = self._ranked(coarse, list(coarse.outcomes))[: PARENTS // 2]
-            if (best := self._best(fine, starts, _AFTER_VALIDATION)) in validation.outcomes and excess <= 0:
+            if (best := self._best(fine, starts, _AFTER_VALIDATION)) in passed:
                 break
         self._tightening = 0.0
+        for _ in range(_INTERPOLATIONS):
+            validation(self._between_verdicts(validation))
         return self._ranked(validation, list(validation.outcomes))[0]
 
-    def _failures(self, trials: Trials) -> int:
-        return sum(outcome.excess_beyond(self._allowed) > 0 for outcome in trials.outcomes.values())
+    def _verdicts(self, validation: Trials) -> tuple[list[Candidate], list[Candidate]]:
+        """Return the candidates that have passed the validation, and those that have failed. The best comes first."""
+        ranked = self._ranked(validation, list(validation.outcomes))
+        passed = [each for each in ranked if validation.outcomes[each].excess_beyond(self._allowed) <= 0]
+        return passed, ranked[len(passed) :]
+
+    def _between_verdicts(self, validation: Trials) -> list[Candidate]:
+        """Return the candidate that should just pass, on the line from the best that did to a cheaper one that failed.
+
+        That is a step of regula falsi. The list is empty without such a pair.
+        """
+        (passed, failed), outcomes = self._verdicts(validation), validation.outcomes
+        cheaper = [each for each in failed if passed and outcomes[each].cost < outcomes[passed[0]].cost]
+        if not cheaper:
+            return []
+        slack, excess = (outcomes[each].excess_beyond(self._allowed) for each in (passed[0], cheaper[0]))
+        safe, unsafe = self._places([passed[0], cheaper[0]])
+        return self._candidates(safe.lerp(unsafe, _SHORT_OF_THE_LIMIT * slack / (slack - excess)).unsqueeze(0))
 
     def _best(self, trials: Trials, starts: Sequence[Candidate], effort: Effort) -> Candidate:
         """Return the best candidate after a phase. It begins from the `starts`, and all that `trials` has played."""
@@ -108,8 +127,10 @@ class Search:
         return equals[int((places - places.median(0).values).norm(dim=-1).argmin())]
 
     def _best_of(self, trials: Trials, places: Places) -> Places:
-        candidates = [tuple(map(Range.value, self._ranges, row)) for row in places.tolist()]
-        return self._places(self._ranked(trials, list(dict.fromkeys(candidates)))[:PARENTS])
+        return self._places(self._ranked(trials, self._candidates(places))[:PARENTS])
+
+    def _candidates(self, places: Places) -> list[Candidate]:
+        return list(dict.fromkeys(tuple(map(Range.value, self._ranges, row)) for row in places.tolist()))
 
     def _ranked(self, trials: Trials, candidates: Sequence[Candidate]) -> list[Candidate]:
         trials(candidates)

@@ -8,14 +8,16 @@ from torch import Tensor
 
 from popctrl.core.notes import muted, note, warn
 from popctrl.core.randomness import PrivateSeed, seeded, stream
-from popctrl.core.shapes import State
+from popctrl.core.shapes import Control, State
 from popctrl.disturbances.base import Disturbance
-from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.base import Dynamics, arrivals
 from popctrl.dynamics.noise import has_noise, noisy_values, require_in_range
 from popctrl.dynamics.observables import selector
 from popctrl.dynamics.schedules import Schedules
+from popctrl.dynamics.strengths import STRENGTHS, StrengthMap, with_strengths
 from popctrl.estimators.base import Estimator
 from popctrl.estimators.priors import REPORTING, Priors, scaled
+from popctrl.rollout.by_row import by_row
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.tiling import tiled, tiled_rows
 
@@ -28,6 +30,7 @@ class TuningScenario(Scenario):
 
     _values: Schedules | None = None  # of the uncertain and the noisy parameters, once priors have been drawn
     _has_priors = False
+    _strengths: tuple[StrengthMap, Dynamics] | None = None  # where they are doubted, with the model that lacks them
 
     @classmethod
     def of(
@@ -60,9 +63,11 @@ class TuningScenario(Scenario):
         return world.to(run.initial_state)
 
     def _draw_priors(self, priors: Priors, drift_size: float | None) -> None:
-        """Give each replicate its own parameters, share reported and start. A drift is a random walk."""
+        """Give each replicate its own parameters, strengths, share reported and start. A drift is a random walk."""
         factors = {}
-        for name, sd in priors.parameters.items():
+        signals = self.observation_model.signal_names if self.observation_model else ()
+        sds = {name: sd for name, sd in priors.parameters.items() if name not in signals}
+        for name, sd in sds.items():
             normals = self._normals(name, self.horizon if name in priors.drifting and drift_size else 1)
             factors[name] = (sd * normals[:, :1] + (drift_size or 0) * (normals.cumsum(1) - normals[:, :1])).exp()
         own = scaled(self.dynamics, factors, 1, self.horizon)
@@ -70,15 +75,35 @@ class TuningScenario(Scenario):
         noisy = noisy_values(self.dynamics, self.noise, own=own)
         require_in_range(self.dynamics, noisy)
         self._values = own | noisy
+        if (strengths := priors.strengths) is not None:
+            by_step = {name: factor.expand(-1, self.horizon) for name, factor in factors.items()}
+            self._values[STRENGTHS], self._strengths = strengths.vector(by_step), (strengths.map, self.dynamics)
+            self.dynamics = with_strengths(self.dynamics, strengths.map)
         if REPORTING in factors and (reports := self.observation_model) is not None:
-            self.observation_model = reports.with_estimates(
-                (reports.reporting * factors[REPORTING][:, :1]).clamp(max=1)
-            )
+            shares = (reports.reporting * factors[REPORTING][:, :1]).clamp(max=1)
+            self.observation_model = reports.with_estimates(shares.masked_fill(reports.is_scaled, 1))
         starts = self._drawn_starts(priors.starts)
         if self.individuals is not None:
             starts = torch.stack([self.individuals.rounded(self.dynamics, start) for start in starts])
         self.initial_state = starts
-        self._has_priors = any(priors.parameters.values()) or any(priors.starts.values()) or bool(drift_size)
+        self._has_priors = any(sds.values()) or any(priors.starts.values()) or bool(drift_size)
+
+    def _at_strengths(self, t: int, u: Control) -> tuple[Dynamics, Control, dict[str, Tensor]]:
+        """Return the model, the control and the parameters that give step t its flows and its arrivals."""
+        values = self.parameters_at(t)
+        if self._strengths is None:
+            return self.dynamics, u, values
+        strength_map, model = self._strengths
+        return model, strength_map(u, values.pop(STRENGTHS)), values
+
+    def arrivals(self, t: int, x: State, u: Control) -> State:
+        model, acting, values = self._at_strengths(t, u)
+        return by_row(model, x, acting, values, arrivals)
+
+    def drawn(self, t: int, x: State, u: Control) -> tuple[State, State | None]:
+        assert self.individuals is not None
+        model, acting, values = self._at_strengths(t, u)
+        return self.individuals.step(model, t, x, acting, self.gamma[:, t - 1], self.inflow[:, t - 1], values)
 
     def _normals(self, name: str, count: int) -> Float[Tensor, "replicates count"]:
         return torch.from_numpy(stream(self.seed, f"prior of {name}").standard_normal((self.replicates, count)))
@@ -133,15 +158,16 @@ def known_disturbance(run: Scenario) -> Disturbance | None:
     return None
 
 
-def note_undrawn_priors(model: Dynamics, estimator: Estimator | None) -> None:
+def note_undrawn_priors(run: Scenario, estimator: Estimator | None) -> None:
     """Tell the user what an estimator doubts, and tuning cannot draw."""
     if estimator is None:
         return
     if not isinstance(priors := getattr(estimator, "priors", None), Priors):
         warn(f"{type(estimator).__name__} declares no priors, so the rule is tuned as if its model were right.")
         return
-    if undrawn := [name for name in priors.parameters if name != REPORTING and not hasattr(model, name)]:
-        warn(f"tuning does not draw the {' or the '.join(undrawn)}, so the rule is tuned as if that were known.")
+    for signal in run.observation_model.signal_names if run.observation_model else ():
+        if signal in priors.parameters:
+            warn(f"the rule is tuned as if the scale of {signal} were known to be that of observation.scale, or 1.")
     if priors.drifting and getattr(estimator, "drift_size", None) is None:
         warn(
             f"the rule is tuned as if {', '.join(priors.drifting)} kept its first value, as the size of the drift is "
