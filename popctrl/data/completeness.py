@@ -89,8 +89,8 @@ def _given_curves(
 
 
 def _by_age(versions: Versions, column: int, gap: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return what each version states of a series, and each value's age in rows. The youngest ever stated is 0."""
-    values = versions.values()[..., column].where(versions.restated(), torch.nan).numpy()
+    """Return what each version has of a series, and each value's age in rows. The youngest ever seen is 0."""
+    values = versions.values()[..., column].numpy()
     ages = (np.array(versions.rows)[:, None] - np.arange(values.shape[1])) // gap
     return values, ages - (ages[np.isfinite(values)].min() if np.isfinite(values).any() else 0)
 

@@ -14,6 +14,8 @@ _HALF_LIFE = 20  # the weight of a revision halves with so many later ones, as t
 _USUAL_SD = 0.1  # a count weighs less than the others if its sampling error is above this
 _HUBER = 2.0  # a ratio that is more standard deviations from the mean weighs less in it
 _SETTLED = 0.01  # the curve ends at the first age whose completeness and uncertainty are this near 1 and 0
+_OLD, _FEWEST_OLD = 20, 5  # a restatement is looked for in counts of this age to twice that, if there are so many
+_RESTATED = 0.05  # the change in their median that marks one
 _PRIOR_COUNTS = 2  # the prior of the uncertainty weighs as much as so many revisions
 _PRIOR_SD = 0.3  # that prior, relative to the part that is missing
 
@@ -24,11 +26,11 @@ def learnt_curve(
     """Return the completeness of one series by age, and its uncertainty for a new count beyond binomial sampling.
 
     Args:
-        values: each version's values, with NaN where it states none.
+        values: each version's values, with NaN where it has none.
         ages: the age of each of them, in rows of the series.
         one: the value of a count of one individual, or 0 if the values are no counts.
     """
-    is_stated = np.isfinite(values)
+    values, is_stated = _on_the_newest_footing(values, ages), np.isfinite(values)
     newest = len(values) - 1 - is_stated[::-1].argmax(0), np.arange(values.shape[1])
     last_values, last_ages = values[newest], ages[newest].clip(0, _OLDEST)
     shares, variances, used = np.ones(_OLDEST + 1), np.zeros(_OLDEST + 1), np.zeros(_OLDEST + 1, int)
@@ -44,6 +46,20 @@ def learnt_curve(
         used[age] = len(rows)
     length = int(((abs(shares - 1) < _SETTLED) & (variances < (3 * _SETTLED) ** 2)).argmax())
     return FillingCurve(tuple(shares[:length].tolist()), tuple(np.sqrt(variances[:length]).tolist()), int(used.max()))
+
+
+def _on_the_newest_footing(values: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    """Undo each restatement of the whole series, as after a change of definition, which is no filling up.
+
+    It shows in a version that changes the median old count. All earlier versions are then changed alike.
+    """
+    values = values.copy()
+    for version in range(1, len(values)):
+        before, after = values[version - 1 : version + 1]
+        is_old = (ages[version - 1] >= _OLD) & (ages[version - 1] < 2 * _OLD) & (before > 0) & (after > 0)
+        if is_old.sum() >= _FEWEST_OLD and abs((factor := np.median(after[is_old] / before[is_old])) - 1) > _RESTATED:
+            values[:version] *= factor
+    return values
 
 
 def _mean_ratio(ratios: np.ndarray, inverse_counts: np.ndarray, inherited: np.ndarray) -> tuple[float, float]:

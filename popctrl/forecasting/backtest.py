@@ -18,7 +18,15 @@ from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
 from popctrl.forecasting.filtering import EstimatorFactory, FirstGuess, started
 from popctrl.forecasting.forecasts import forecast_quantiles, usual_period
-from popctrl.forecasting.origins import Origin, as_known, first_versions, known_records, read_up_to, usual_end
+from popctrl.forecasting.origins import (
+    NEARLY_FINAL,
+    Origin,
+    as_known,
+    first_versions,
+    known_records,
+    read_up_to,
+    usual_end,
+)
 from popctrl.forecasting.report_stream import ReportStream
 from popctrl.forecasting.scores import LEVELS, covers, interval_score, persistence
 from popctrl.forecasting.scoring_scale import scoring_scale
@@ -27,7 +35,6 @@ from popctrl.observations.reports import Reports
 
 Forecasts = Float[Tensor, "levels periods k"]
 _MOST_AHEAD = 100
-_NEARLY_FINAL = 0.05  # a count is scored against only if its completeness is this near 1
 
 
 @dataclass(frozen=True)
@@ -163,7 +170,7 @@ def _final_values(dynamics: Dynamics, records: Records, reports: Reports, rows: 
         streams = [ReportStream.of(dynamics, each, reports) for each in (as_they_are, records)]
     raw, completed = (stream.pooled(rows.step, rows.start) for stream in streams)
     observed = _observed(raw, rows)
-    is_final = ((completed.completeness[list(rows)] - 1).abs() <= _NEARLY_FINAL) & _observed(completed, rows).isfinite()
+    is_final = ((completed.completeness[list(rows)] - 1).abs() <= NEARLY_FINAL) & _observed(completed, rows).isfinite()
     if left_out := int((observed.isfinite() & ~is_final).any(1).sum()):
         note(f"No forecast is scored against the last {so_many(left_out, 'period')}, whose counts are still filling.")
     return observed.where(is_final, torch.nan)

@@ -14,6 +14,7 @@ from popctrl.estimators.base import Estimator
 from popctrl.forecasting.report_stream import ReportStream
 from popctrl.observations.reports import Reports
 
+NEARLY_FINAL = 0.05  # a count whose completeness is this near 1 is not read again, and may be scored against
 _READ_AGAIN = 4, 12  # the fewest and the most periods before an origin that the estimator reads from that version
 
 
@@ -79,7 +80,7 @@ def read_up_to(
 
 
 def _periods_to_read_again(origin: Origin, period: int) -> int:
-    filling = (origin.stream.completeness[: origin.row + 1] != 1).any(1).nonzero()
+    filling = ((origin.stream.completeness[: origin.row + 1] - 1).abs() > NEARLY_FINAL).any(1).nonzero()
     periods = -(-(origin.row + 1 - int(filling.min())) // period) if len(filling) else 0
     return min(max(periods, _READ_AGAIN[0]), _READ_AGAIN[1])
 

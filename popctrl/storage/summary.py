@@ -266,6 +266,14 @@ class Scores(Struct):
     coverage_95_unchanged: Measure = None  # that of the other forecasts, if there are any
 
 
+class Filling(Struct):
+    """The share of a count that is in after 0, 1, 2... rows, and the relative standard deviation of each."""
+
+    shares: list[float]
+    revision: list[float]
+    revisions: int | None = None  # if it was learnt, the most revisions that were seen at any one age
+
+
 class Summary(Struct, omit_defaults=True):
     """All of `summary.json`. In the file, the fields of `origin` and `results` stand at the top level."""
 
@@ -281,6 +289,7 @@ class Summary(Struct, omit_defaults=True):
     results: Results | None = None
     fit: Estimates | None = None
     backtest: dict[str, Scores] = {}  # by the periods ahead, the nearest first
+    completeness: dict[str, Filling] = {}  # by the title of the series, such as "new I"
 
     @property
     def objective(self) -> float:

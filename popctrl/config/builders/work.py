@@ -17,6 +17,7 @@ from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
 from popctrl.core.progress import Stage, during
 from popctrl.core.randomness import DrawDetector, seeded
+from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, set_metadata
 from popctrl.dynamics.fitted import relative_errors
 from popctrl.experiments.advice_results import AdviceResults
@@ -35,11 +36,20 @@ from popctrl.forecasting.filtering import EstimatorFactory, usual_drift
 from popctrl.reporting.terminal import Advance
 from popctrl.storage.configs import keys_overlap
 from popctrl.storage.folder import CHECKPOINT
+from popctrl.storage.summary import Filling
 
 
 def _warn_of_unused_keys(settings: Settings, job: Job, dynamics: Dynamics) -> None:
     origin = job.summary.origin
     unused_keys.warn_of(unused_keys.by_verb(job.summary.kind, settings, dynamics, origin), origin)
+
+
+def _store_completeness(job: Job, records: Records | None) -> None:
+    """Keep in the summary how complete the counts were taken to be, as it was given or learnt."""
+    curves = records.completeness.curves if records and records.completeness else {}
+    job.summary.completeness = {
+        title: Filling(list(curve.shares), list(curve.revision), curve.revisions) for title, curve in curves.items()
+    }
 
 
 def _fit_work(settings: Settings, job: Job) -> Work:
@@ -68,6 +78,7 @@ def _fit_work(settings: Settings, job: Job) -> Work:
                 shock_mean=wanted.shock_mean,
             )
         found = FitResults(result)
+        _store_completeness(job, result.records)
         found.sheets()["curves"].write(job.folder / "fit.csv")
         job.summary.fit = found.estimates(use=write_fitted(settings, job, result, records))
         return found.pictures() if settings.options.figures else {}
@@ -129,6 +140,7 @@ def _advice_work(settings: Settings, job: Job) -> Work:
         unused_keys.warn_of(unused_keys.by_advice(settings, policy, advice.retrospect is not None), job.summary.origin)
         note_chattering("The advice", policy, advice.projection, limits, dynamics)
         found = AdviceResults(advice)
+        _store_completeness(job, advice.records)
         found.store(job)
         return found.pictures() if settings.options.figures else {}
 
@@ -146,6 +158,7 @@ def _backtest_work(settings: Settings, job: Job) -> Work:
         periods = asdict(settings.backtest)
         result = backtest(dynamics, records, observation=reports, estimator=estimator, **periods)
         found = BacktestResults(result)
+        _store_completeness(job, result.records)
         found.sheets()["forecasts"].write(job.folder / "forecasts.csv")
         job.summary.backtest = found.scores()
         return found.pictures() if settings.options.figures else {}
