@@ -11,17 +11,20 @@ from functools import partial
 from typing import TypeVar
 
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core.copying import copy_of
+from popctrl.core.overrides import is_overridden
 from popctrl.core.randomness import stream
 from popctrl.core.shapes import Control, State
-from popctrl.dynamics.base import Dynamics, idle_control, is_state, metadata, sample_points, set_metadata
+from popctrl.dynamics.base import Dynamics, idle_control, is_built_in, is_state, metadata, sample_points, set_metadata
 from popctrl.dynamics.routes import Routes, amounts
+from popctrl.dynamics.symbolic.equations import Equations
 
 STRENGTHS = "_strengths"  # the parameter in which a model from `with_strengths` keeps the strength of each control
 Model = TypeVar("Model", bound=Dynamics)
+Rates = Callable[[Float[Tensor, "*batch m"]], Float[Tensor, "*batch trials rates"]]
 _TRIALS = 32
 _MULTIPLES = torch.arange(39, 161, dtype=torch.float64) / 40  # of a control's range, from just under 1 to 4
 _SHRINKINGS = 20
@@ -49,14 +52,14 @@ class StrengthMap:
     @classmethod
     @torch.no_grad()
     def of(cls, dynamics: Dynamics) -> "StrengthMap":
-        """Return the model's map. A control reaches past the control set only as far as the model's flows allow."""
+        """Return the model's map. A control reaches past the control set only as far as the model's rates allow."""
         within = cls._reaching(dynamics, torch.ones(len(dynamics.control_names), dtype=torch.float64))
-        if Routes.of(dynamics) is None:
+        if (rates := _rates_of(dynamics)) is None:
             return within
-        multiples = _multiples_alone(dynamics, within)
+        multiples = _multiples_alone(rates, within)
         for kept in torch.linspace(1, 0, _SHRINKINGS + 1)[:-1].tolist():  # dials that add up cannot all reach as far
             found = cls._reaching(dynamics, 1 + kept * (multiples - 1))
-            if _has_valid_flows(dynamics, found._furthest()).all():  # noqa: SLF001
+            if (rates(found._furthest()) >= -_ROUNDING).all():  # noqa: SLF001
                 return found
         return within
 
@@ -112,27 +115,41 @@ class StrengthMap:
         return self.moved(self.idle, points / (self.shared * points).sum(-1, keepdim=True).clamp(min=1))
 
 
-def _flows_at(dynamics: Dynamics, controls: Float[Tensor, "*batch m"]) -> Float[Tensor, "*batch trials flows"]:
-    """Return the flows at some random states under each control. They are NaN where no valid state follows."""
-    x = sample_points(dynamics, _TRIALS, "strengths")[0].expand(*controls.shape[:-1], -1, -1)
-    u = controls.unsqueeze(-2).expand(*x.shape[:-1], -1)
-    try:
-        return amounts(dynamics, x, u).where(is_state(dynamics, dynamics(x, u)).unsqueeze(-1), torch.nan)
-    except Exception:  # a plugin may refuse, in any way, a control from outside its set, which is then its reach
-        return torch.full_like(x[..., :1], torch.nan)
+def _rates_of(dynamics: Dynamics) -> Rates | None:
+    """Return a function of the control that gives, at some random states, the quantities that must not turn negative.
+
+    They are the flows. In equations without flows, they are the terms and brackets that keep one sign throughout the
+    control set, such as `1 - u`. Of any other model nothing is known, and the result is None.
+    """
+    states, inside = trial_points(dynamics)
+
+    def values(of: Callable[[State, Control], Tensor], controls: Control) -> Tensor:
+        x = states.expand(*controls.shape[:-1], -1, -1)
+        u = controls.unsqueeze(-2).expand(*x.shape[:-1], -1)
+        try:
+            return of(x, u).where(is_state(dynamics, dynamics(x, u)).unsqueeze(-1), torch.nan)
+        except Exception:  # a plugin may refuse, in any way, a control from outside its set, which is then its reach
+            if is_built_in(dynamics):
+                raise
+            return torch.full_like(x[..., :1], torch.nan)
+
+    if Routes.of(dynamics) is not None:
+        return partial(values, partial(amounts, dynamics))
+    if not isinstance(dynamics, Equations) or is_overridden(dynamics, "forward", Equations):
+        return None
+    parts = partial(values, dynamics._controlled_parts)  # noqa: SLF001
+    seen = parts(torch.cat([dynamics.control_set.extremes(), inside])).flatten(0, 1)
+    signs = (seen >= 0).all(0).to(seen) - (seen <= 0).all(0).to(seen)  # it is 0 where the sign changes
+    return lambda controls: signs * parts(controls)
 
 
-def _has_valid_flows(dynamics: Dynamics, controls: Float[Tensor, "*batch m"]) -> Bool[Tensor, "*batch"]:
-    return (_flows_at(dynamics, controls) >= -_ROUNDING).flatten(-2).all(-1)
-
-
-def _multiples_alone(dynamics: Dynamics, within: StrengthMap) -> Float[Tensor, " m"]:
-    """Return how many times its range each control can go by itself, before a flow turns negative or turns back."""
+def _multiples_alone(rates: Rates, within: StrengthMap) -> Float[Tensor, " m"]:
+    """Return how many times its range each control can go by itself, before a rate turns negative or turns back."""
     found = []
     for direction in within.alone():
-        flows = _flows_at(dynamics, within.moved(within.idle, _MULTIPLES.unsqueeze(-1) * direction))
-        changes = flows.diff(dim=0)
-        is_valid = ((flows[1:] >= -_ROUNDING) & (changes * changes[0].sign() >= -_ROUNDING)).flatten(1).all(1)
+        along = rates(within.moved(within.idle, _MULTIPLES.unsqueeze(-1) * direction))
+        changes = along.diff(dim=0)
+        is_valid = ((along[1:] >= -_ROUNDING) & (changes * changes[0].sign() >= -_ROUNDING)).flatten(1).all(1)
         found.append(_MULTIPLES[max(int(is_valid.cumprod(0).sum()), 1)])
     return torch.stack(found)
 

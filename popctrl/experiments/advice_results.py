@@ -22,7 +22,7 @@ from popctrl.forecasting.filtered_estimates import BANDS
 from popctrl.forecasting.limits_from_now import violations_from_now
 from popctrl.storage.run import Run, write_trajectories
 from popctrl.storage.sheets import Sheet
-from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results, as_document
+from popctrl.storage.summary import Decision, DoubtedEffect, NextControl, PolicyTotals, Results, as_document
 
 _ENDS = [f"q{level:g}" for level in BANDS]
 
@@ -58,7 +58,7 @@ class AdviceResults:
             next_control.parameter_bands = {name: bands[:, -1].tolist() for name, bands in filtered.parameters.items()}
             next_control.infectious_steps = filtered.infectious_steps
             next_control.generation_steps = filtered.generation_steps
-            next_control.effects = dict(filtered.effects)
+            next_control.effects = {key: DoubtedEffect(**vars(bands)) for key, bands in filtered.effects.items()}
             next_control.assumed = [*next_control.assumed, *effect_sentences(filtered.effects)]
         measured, horizon = {name: self._totals(name) for name in advice.courses}, advice.projection.steps
         results = Results(self._states, self._controls, horizon, 1, ADVISED, measured, {}, advice=next_control)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from statistics import NormalDist
 
 from jaxtyping import Float
@@ -11,7 +12,6 @@ from popctrl.core.notes import note
 from popctrl.estimators.base import Estimate, quantiles
 from popctrl.estimators.effects import control_of
 from popctrl.estimators.priors import Priors
-from popctrl.storage.summary import DoubtedEffect
 
 _NARROWED = 0.75  # a band counts as narrowed if it has less than this share of the prior's width, in the logarithm
 _MOVED = 0.15  # and as moved if one of its ends lies this share of that width from the prior's
@@ -19,7 +19,17 @@ _LEVELLED_OFF = 0.9  # a note is due if a strength gives less than this share of
 _MOST_NAMED = 4
 
 
-def doubted_effects(priors: Priors, today: Estimate, levels: Sequence[float]) -> dict[str, DoubtedEffect]:
+@dataclass(frozen=True)
+class EffectBands:
+    """An uncertain factor on what some `controls` do: its quantiles before the record, and after it."""
+
+    controls: list[str]
+    prior: list[float]
+    posterior: list[float]
+    narrowed: bool
+
+
+def doubted_effects(priors: Priors, today: Estimate, levels: Sequence[float]) -> dict[str, EffectBands]:
     """Return the quantiles at these levels of each factor that acts only through controls, by the factor's name."""
     found = {}
     for key, controls in priors.effects.items():
@@ -27,7 +37,7 @@ def doubted_effects(priors: Priors, today: Estimate, levels: Sequence[float]) ->
             before = [math.exp(sd * NormalDist().inv_cdf(level)) for level in levels]
             after = quantiles(today.factors[key][0], levels, 0).tolist()
             is_narrowed = _width(after) < _NARROWED * _width(before)
-            found[key] = DoubtedEffect(list(controls), before, after, is_narrowed)
+            found[key] = EffectBands(list(controls), before, after, is_narrowed)
     return found
 
 
@@ -39,7 +49,7 @@ def _percent(bands: Sequence[float], rounded_to: int) -> str:
     return " to ".join(f"{rounded_to * round(100 * end / rounded_to)}%" for end in (bands[0], bands[-1]))
 
 
-def _verdict(effect: DoubtedEffect) -> str:
+def _verdict(effect: EffectBands) -> str:
     """Return what follows the subject in a sentence on the effect. Effects that share it share a sentence."""
     assumed, found = (_percent(bands, 5 if _width(bands) > 0.5 else 1) for bands in (effect.prior, effect.posterior))
     if effect.narrowed:
@@ -50,7 +60,7 @@ def _verdict(effect: DoubtedEffect) -> str:
     return f"is taken to be {assumed} of what the model says, and the record does not narrow that"
 
 
-def effect_sentences(effects: Mapping[str, DoubtedEffect]) -> list[str]:
+def effect_sentences(effects: Mapping[str, EffectBands]) -> list[str]:
     """Return plain sentences that give the 95% band of each doubted effect, and say whether the record narrowed it."""
     alike: dict[str, list[str]] = {}
     sentences = []
@@ -67,9 +77,7 @@ def _listed(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
 
 
-def note_levelling_off(
-    effects: Mapping[str, DoubtedEffect], today: Estimate, controls: Float[Tensor, "steps m"]
-) -> None:
+def note_levelling_off(effects: Mapping[str, EffectBands], today: Estimate, controls: Float[Tensor, "steps m"]) -> None:
     """Note each strength whose upper end does clearly less than it stands for, under some of these controls."""
     if (strengths := today.strengths) is None:
         return

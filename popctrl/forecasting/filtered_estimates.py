@@ -22,13 +22,12 @@ from popctrl.estimators.kalman.measurement_model import Innovation
 from popctrl.estimators.priors import scaled
 from popctrl.estimators.reproduction_number import ReproductionNumber
 from popctrl.fitting.right_truncation import warn_of_truncation
-from popctrl.forecasting.doubted_effects import doubted_effects
+from popctrl.forecasting.doubted_effects import EffectBands, doubted_effects
 from popctrl.forecasting.filtering import EstimatorFactory, FirstGuess, follow, started
 from popctrl.forecasting.prediction_errors import warn_of_innovations
 from popctrl.forecasting.report_stream import ReportStream
 from popctrl.native.checking import checked
 from popctrl.observations.reports import Reports
-from popctrl.storage.summary import DoubtedEffect
 
 BANDS = (0.025, 0.25, 0.5, 0.75, 0.975)  # the ends of the 95% and 50% bands, around the median
 REPRODUCTION = "reproduction number"
@@ -63,7 +62,7 @@ class FilteredEstimates:
     infectious_steps: float | None = None
     generation_steps: float | None = None
     observables: Mapping[str, Float[Tensor, "bands dates"]] = field(default_factory=dict)
-    effects: Mapping[str, DoubtedEffect] = field(default_factory=dict)
+    effects: Mapping[str, EffectBands] = field(default_factory=dict)
     estimator: Estimator | None = field(default=None, kw_only=True, repr=False)
     stream: ReportStream | None = field(default=None, kw_only=True, repr=False)
     scales: Mapping[str, Float[Tensor, " bands"]] = field(default_factory=dict, kw_only=True)

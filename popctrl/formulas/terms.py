@@ -17,6 +17,24 @@ def terms(formula: Formula) -> tuple[Formula, ...]:
     return tuple(Formula(text) for text in _split(formula.text, list(tokens(formula.text))[:-1], False))
 
 
+@lru_cache(maxsize=1024)
+def bracketed(formula: Formula) -> tuple[Formula, ...]:
+    """Return each part of the formula that stands in brackets, but not a list of a function's arguments.
+
+    >>> [part.text for part in bracketed(Formula("a * (1 - (u + v)) * max(b, 0)"))]
+    ['u + v', '1 - (u + v)']
+    """
+    run, opened, found = list(tokens(formula.text)), [], []
+    for index, token in enumerate(run):
+        if token.is_symbol("("):
+            opened.append(index + 1)
+        elif token.is_symbol(")"):
+            inner = run[opened.pop() : index]
+            if not any(inner[k].is_symbol(",") for k in _outside_brackets(inner)):
+                found.append(Formula(formula.text[inner[0].start : inner[-1].end]))
+    return tuple(found)
+
+
 def _outside_brackets(run: list[Token]) -> list[int]:
     """Return the indices of the tokens that no bracket encloses, the outermost brackets included."""
     depth, indices = 0, []

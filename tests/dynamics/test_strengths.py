@@ -53,7 +53,7 @@ def test_no_strength_makes_a_flow_negative_and_a_stronger_control_does_more(name
 
 
 @pytest.mark.parametrize("key", ["dynamics=rps", "experiment=simplex_lds", "experiment=fishery", "experiment=lds"])
-def test_a_model_without_flows_is_given_only_controls_of_its_own_set(key):
+def test_a_control_stays_in_its_set_unless_the_model_shows_room_beyond_it(key):
     model = popctrl.compose([key]).scenario.dynamics
     strength_map, u = StrengthMap.of(model), sample_points(model, 500, "test")[1]
     strengths = torch.randn(u.shape, generator=torch.Generator().manual_seed(0), dtype=u.dtype).exp()
@@ -61,6 +61,15 @@ def test_a_model_without_flows_is_given_only_controls_of_its_own_set(key):
     assert model.control_set.contains(acting).all() and not acting.allclose(u)
     assert strength_map(u, torch.ones_like(u)).equal(u)
     assert strength_map(idle_control(model), strengths).allclose(idle_control(model))
+
+
+@pytest.mark.parametrize(
+    ("step", "reach"),
+    [("(1 - u) * x", 1), ("x * (1 + 0.2 * (1 - 1.25 * u) - 0.1)", 0.8), ("x - 0.1 * u * x", 2), ("x * sqrt(1 - u)", 1)],
+)
+def test_in_equations_without_flows_a_control_reaches_until_a_bracket_changes_its_sign(step, reach):
+    model = popctrl.Equations({"x": 1}, {"u": [0, 0.5]}, next={"x": step}, on_simplex=False)
+    assert float(StrengthMap.of(model)(vector(0.5), vector(1000))) == pytest.approx(reach)
 
 
 def test_a_weaker_tier_is_the_model_with_a_smaller_effect_and_a_stronger_one_levels_off():

@@ -8,8 +8,7 @@ from support import ROOT
 
 import popctrl
 from popctrl.experiments.advice_results import AdviceResults
-from popctrl.forecasting.doubted_effects import effect_sentences
-from popctrl.storage.summary import DoubtedEffect
+from popctrl.forecasting.doubted_effects import EffectBands, effect_sentences
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 MODEL, CEILING = popctrl.SIR(beta=0.22, theta=0.1, xi=0), 0.06
@@ -79,10 +78,10 @@ def test_the_plan_and_its_projection_follow_a_learnt_strength(advised, risk):
 
 def test_effects_that_fared_alike_share_a_sentence():
     prior, moved, narrow = [0.56, 0.8, 1, 1.2, 1.8], [0.4, 0.6, 0.7, 0.9, 1.2], [0.52, 0.6, 0.6, 0.6, 0.71]
-    effects = {f"strength of {name}": DoubtedEffect([name], prior, prior, False) for name in "abc"}
+    effects = {f"strength of {name}": EffectBands([name], prior, prior, False) for name in "abc"}
     effects |= {
-        "strength of d": DoubtedEffect(["d"], prior, moved, False),
-        "k": DoubtedEffect(["e"], prior, narrow, True),
+        "strength of d": EffectBands(["d"], prior, moved, False),
+        "k": EffectBands(["e"], prior, narrow, True),
     }
     first, second, third = effect_sentences(effects)
     assert first.startswith("The effect of a, b and c is taken to be 55% to 180%")

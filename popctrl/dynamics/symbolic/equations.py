@@ -19,7 +19,7 @@ from popctrl.dynamics.symbolic.base import ControlsLike, SymbolicDynamics, sprea
 from popctrl.dynamics.symbolic.pairing import Pair, Term, paired
 from popctrl.dynamics.symbolic.vocabulary import DT, TIME
 from popctrl.formulas.formula import Formula, Source, constant
-from popctrl.formulas.terms import terms
+from popctrl.formulas.terms import bracketed, terms
 
 VectorField = Callable[[State], State]
 _TRIALS = 64  # points at which the derivatives must sum to 0
@@ -188,6 +188,14 @@ class Equations(SymbolicDynamics):
                     f"{key}.{name}", f"is missing. Give {constant_state} for a state that stays as it is."
                 )
         return given
+
+    def _controlled_parts(self, x: State, u: Control) -> torch.Tensor:
+        """Return, along a last axis, the value of each term and each bracket of the formulas that reads a control."""
+        parts = dict.fromkeys(part for formula in self._formulas for part in (*terms(formula), *bracketed(formula)))
+        values, shifted = self._values(x, u), self._values(x, u + 1)
+        controls = {name for name, value in values.items() if not value.equal(shifted[name])}
+        found = [torch.as_tensor(part(values)).to(x) for part in parts if controls & set(part.names)]
+        return torch.cat([x[..., :0], *(each.expand(*x.shape[:-1], 1) for each in found)], -1)
 
     def _trial_points(self) -> tuple[State, Control, dict[str, torch.Tensor]]:
         """Return random states and controls, and the value that each name of the formulas has there."""
