@@ -1,7 +1,8 @@
-"""Control under noise: python benchmarks/noisy.py [costs|risk|bands] [DRAWS] [WORDS...]
+"""Control under noise: python benchmarks/noisy.py [costs|risk|bands|rules|steering] [DRAWS] [WORDS...]
 
 `costs` compares a policy with the optimum. The policy is `mpc`, unless further words such as `policy=dp` say otherwise.
 `risk` counts the runs that break a bound under `limits.risk`. `bands` measures the coverage of the estimator's bands.
+`rules` tunes the rules of the fisheries and the therapy. `steering` plays a tuned rule and the planner on the reports.
 Seconds are the processor's.
 """
 
@@ -154,6 +155,41 @@ def bands(draws: int, words: list[str]) -> None:
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
+def rules(draws: int, words: list[str]) -> None:
+    """Tune each rule. An escapement's expected cost is then found in NumPy, on 400,000 draws of its own."""
+    print("| problem | tuned | expected cost | seconds |\n| --- | --- |" + " ---: |" * 2)
+    escapement = ["policy=presets/escapement", "policy.tune.e=[0,1]"]
+    therapy = ["experiment=therapy", "policy=presets/adaptive_therapy"]
+    cases = {name: [*PROBLEMS[name].words, *escapement] for name in ("Reed's fishery", "tipping point")}
+    cases["therapy, as written"] = therapy
+    cases["therapy, low"] = [*therapy, "policy.tune.low=[0.1,0.5]"]
+    cases["therapy, low and high"] = [*therapy, "policy.tune={low:[0.1,0.6],high:[0.3,0.6]}"]
+    for name, case in cases.items():
+        _, run, seconds = _played([*case, *words], 1)
+        values = run.sections[-1].parameters
+        cost = _cost_of_escapement(PROBLEMS[name], values["e"], run.steps) if name in PROBLEMS else run.total_cost
+        print(f"| {name} | {values} | {cost:.4f} | {seconds:.1f} |", flush=True)
+
+
+def _cost_of_escapement(problem: Problem, e: float, steps: int) -> float:
+    rng, x, total = np.random.default_rng(0), np.ones(400_000), 0.0
+    for t in range(steps):
+        u = 1 - e / np.maximum(x, e)
+        total += problem.discount**t * problem.cost(x, u).mean()
+        x = problem.law(x, u) * np.exp(problem.sd * rng.standard_normal(len(x)))
+    return total
+
+
+def steering(draws: int, words: list[str]) -> None:
+    print(f"| policy | tuned | mean cost | runs of {draws} over the ceiling | seconds |\n| --- | --- |" + " ---: |" * 3)
+    for policy in words or ("presets/two_thresholds", "mpc"):
+        _, run, seconds = _played(["experiment=steering", f"policy={policy}"], draws)
+        totals, over = run.costs.sum(-1), int((run.states[..., 1] > 0.1).any(-1).sum())
+        cost = f"{totals.mean():.1f} ± {1.96 * totals.std() / draws**0.5:.1f}"
+        tuned = run.sections[-1].parameters | run.sections[-1].facts if run.sections else ""
+        print(f"| {policy} | {tuned} | {cost} | {over} | {seconds:.0f} |", flush=True)
+
+
 def _coverage(members: torch.Tensor, truth: torch.Tensor | float) -> str:
     low, high = members.quantile(members.new_tensor([0.05, 0.95]), 1)
     return f"{float(((low <= truth) & (truth <= high)).double().mean()):.0%}"
@@ -162,4 +198,4 @@ def _coverage(members: torch.Tensor, truth: torch.Tensor | float) -> str:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", popctrl.PopctrlWarning)
     part, count, *more = [*sys.argv[1:], *["costs", "200"][len(sys.argv) - 1 :]]
-    {"costs": costs, "risk": risk, "bands": bands}[part](int(count), more)
+    {"costs": costs, "risk": risk, "bands": bands, "rules": rules, "steering": steering}[part](int(count), more)

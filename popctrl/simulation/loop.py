@@ -78,7 +78,7 @@ def _play(scenario: Scenario, policy: Policy, observers: Observers, resume: Traj
     if resume is None or not resume.steps:
         _note_absent_shares(scenario)
         _note_hidden_endings(scenario)
-        tune_rules(scenario, policy, online_loop)
+        seconds = tune_rules(scenario, policy, online_loop)
         policy.reset(episode.shown)
     else:
         forbid_redoing()

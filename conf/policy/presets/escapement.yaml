@@ -6,4 +6,4 @@ defaults:
 controls:
   harvest: max(0, 1 - e / stock)
 tune:
-  e: [0, 1]
+  e: [0.1, 1]

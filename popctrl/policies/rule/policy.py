@@ -41,6 +41,7 @@ class _Tuning(Unread):
 
     estimator: Estimator | None = None
     result: Tuned | None = None
+    seconds: float = 0.0
     is_kept: bool = False  # whether the next run takes the result as it is
     tried: Mapping[str, Float[Tensor, " replicates"]] | None = None  # the candidates of a trial run
 
@@ -130,9 +131,13 @@ class Rule(Policy):
         """The result of the last tuning."""
         return self._tuning.result
 
-    @tuned.setter
-    def tuned(self, result: Tuned) -> None:
-        self._tuning.result = result
+    @property
+    def tuning_seconds(self) -> float:
+        return self._tuning.seconds
+
+    def adopt(self, result: Tuned, seconds: float) -> None:
+        """Take the result of a tuning, which took so long, for the coming runs."""
+        self._tuning.result, self._tuning.seconds = result, seconds
 
     @property
     def estimator(self) -> Estimator | None:

@@ -1,6 +1,7 @@
 """Tunes each rule within a policy, before the policy's run."""
 
 import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -37,8 +38,11 @@ _COARSER, _VALIDATING = 4, 4  # the search begins on a quarter of its draws, and
 _SEARCH_BREACHES, _VALIDATION_BREACHES = 2, 40  # there are enough draws for the risk to give so many breaches
 
 
-def tune_rules(scenario: Scenario, policy: Policy, play: Play) -> None:
-    """Give each rule within the policy that has ranges its best parameters. `play` is the online loop."""
+def tune_rules(scenario: Scenario, policy: Policy, play: Play) -> float:
+    """Give each rule within the policy that has ranges its best parameters. `play` is the online loop.
+
+    Return the seconds that the rules' tunings took, now or within `tuned_once`.
+    """
     for rule, estimator in _rules_to_tune(policy, None):
         if policy.steps_replayed():
             raise SettingError(
@@ -46,8 +50,10 @@ def tune_rules(scenario: Scenario, policy: Policy, play: Play) -> None:
                 "a rule is tuned for a whole run, and cannot take over from a record. Tune it with `popctrl run`, and "
                 "give the values that it reports as policy.parameters, with policy.tune=null.",
             )
+        began = time.perf_counter()
         with during(Stage("tuning the rule")):
-            rule.tuned = _tuned(scenario, rule, estimator, play)
+            rule.adopt(_tuned(scenario, rule, estimator, play), time.perf_counter() - began)
+    return sum(part.tuning_seconds for part in policy.modules() if isinstance(part, Rule))
 
 
 @contextmanager
