@@ -319,4 +319,4 @@ def test_it_advises_from_todays_state(cli):
     table = f"data.path={ROOT / 'examples' / 'outbreak.csv'} data.columns={{I:ill}} data.population=50000"
     for policy in ("guarded", "planner"):
         cli(f"advise {table} data.end=2025-03-20 horizon=8 figures=false policy={policy} hydra.run.dir={policy}")
-    assert summary("guarded")["advice"] == summary("planner")["advice"]
+    assert summary("guarded")["advice"] == summary("planner")["advice"] | {"policy": "guarded"}
