@@ -132,11 +132,12 @@ def _with_reports(
             stream = ReportStream.of(dynamics, records, reports)
     advice = replace(advice, observed=observed_series(records, stream, request.period or usual_period(records, stream)))
     if estimator is None or not is_overridden(estimator, "forecast", Estimator):
-        if request != ForecastRequest():
-            cause = "the table's levels are taken as exact. Add observation=reports"
-            warn(
-                f"forecasts has no effect here, as {'the estimator has no method forecast()' if estimator else cause}."
-            )
+        if keys := [
+            f"forecasts.{key}" for key, value in vars(request).items() if value != getattr(ForecastRequest, key)
+        ]:
+            exact = "the table's levels are taken as exact. Add observation=reports"
+            cause = exact if estimator is None else "the estimator has no method forecast()"
+            warn(f"{', '.join(keys)} {'have' if len(keys) > 1 else 'has'} no effect here, as {cause}.")
         return advice
     return replace(advice, forecast=forecast_reports(estimator, records, stream, request))
 
