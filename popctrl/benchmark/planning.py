@@ -83,7 +83,7 @@ class JobPlanner:
         return [*of_policies, *problem.overrides.split(), f"replicates={draws}", *quiet, *self._request.shared]
 
     def _planned(self, name: str, problem: Problem, title: str, group: Group) -> PlannedProblem:
-        first, *others = group.policies
+        first, *others = *group.policies, *problem.policies
         ours = [f"policy={first}", f"baselines=[{','.join(others)}]", "comparators=[constant,linear,open_loop]"]
         reference_words = self._words(problem, self.draws if problem.random else 1, ours)
         reference, planned = self._reference_config(reference_words), PlannedProblem(name, title, None, {}, {})

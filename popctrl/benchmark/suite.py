@@ -14,6 +14,7 @@ class Problem(Struct, forbid_unknown_fields=True):
     overrides: str
     random: bool = True
     quick: bool = False
+    policies: list[str] = []
 
 
 class Group(Struct, forbid_unknown_fields=True):

@@ -4,6 +4,7 @@
 # A problem has a name that no other has, and these fields:
 #   overrides  as on the command line. Nothing in them may depend on the main policy, so an adversary needs `against`.
 #   random     false if neither the problem nor a policy of its group draws anything. Those policies then play it once.
+#   policies   further policies that suit this problem alone, such as a rule in its own states.
 #   quick      true if it is part of --quick.
 
 draws: 20
@@ -81,3 +82,17 @@ groups:
       lds noise=1: {overrides: experiment=lds disturbance.noise=1}
       lower_bound_lds calm: {overrides: experiment=lower_bound_lds disturbance=none, random: false}
       lower_bound_lds: {overrides: experiment=lower_bound_lds}
+
+  Small models under noise:  # mpc, dp and the tuned rule are told the cost in advance
+    policies: [guarded, planner, mpc, dp, best_response, uniform, idle]
+    problems:
+      reed:
+        overrides: experiment=reed
+        policies: [&escapement "{rule:{label:tuned_rule,controls:{harvest:'max(0,1-e/stock)'},tune:{e:[0.01,1]}}}"]
+        quick: true
+      tipping_point: {overrides: experiment=tipping_point, policies: [*escapement]}
+      cage:
+        overrides: experiment=cage
+        policies:
+          - gpc_simplex
+          - "{rule:{label:tuned_rule,controls:{release:'where(carriers<enough,amount,0)'},tune:{enough:[0,1],amount:[0,0.15]}}}"

@@ -229,7 +229,7 @@ def test_our_policies_can_play_the_shipped_suite_and_it_says_truly_what_is_rando
     problems = [problem for group in suite.groups.values() for problem in group.problems.values()]
     for problem, words in zip(problems, planner.jobs.values(), strict=True):
         scenario = popctrl.compose([*words, "replicates=20"]).scenario
-        differ = any((drawn != drawn[:1]).any() for drawn in (scenario.inflow, scenario.cost_weights))
+        differ = any((drawn != drawn[:1]).any() for drawn in (scenario.inflow, scenario.cost_weights, scenario.noise))
         assert problem.random == (differ or scenario.population is not None), problem
 
 
