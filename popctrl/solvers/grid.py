@@ -15,6 +15,7 @@ Axis = Float[np.ndarray, " nodes"]
 Points = Float[np.ndarray, "n axes"]
 _FINE = 2049  # the nodes of an axis that stands for a density
 _BINS, _BLUR = 64, 1.0  # of the histogram of visits, and the standard deviation of its smoothing, in bins
+_WIDE_CELL = 0.1  # the relative growth across a cell, from which its weights are logarithmic
 _NEARBY = 0.01  # a point that lies beyond an axis by less than this share of its length counts as on it
 
 
@@ -23,6 +24,10 @@ class Grid:
     """Every combination of the nodes of some axes, numbered so that the last axis changes fastest.
 
     On the first `exact` axes every point is a node, as counts of individuals are, so nothing is interpolated there.
+
+    Weights are linear, except in a positive cell whose ends differ by a large factor, where they go by the logarithm.
+    Linear weights keep the mean, and so lower the mean of the logarithm. There they would all but halt a quantity that
+    grows by a factor at each step, and an epidemic would seem to stay away for ever.
     """
 
     axes: Sequence[Axis]
@@ -44,7 +49,7 @@ class Grid:
     def corners(self, points: Points) -> tuple[Int[np.ndarray, "n corners"], Float[np.ndarray, "n corners"]]:
         """Return the nodes around each point, and their weights. A point beyond the grid counts as on its edge.
 
-        >>> nodes, weights = Grid([np.array([0.0, 1.0, 5.0])]).corners(np.array([[2.0], [9.0]]))
+        >>> nodes, weights = Grid([np.array([-1.0, 1.0, 5.0])]).corners(np.array([[2.0], [9.0]]))
         >>> nodes.tolist(), weights.tolist()
         ([[1, 2], [1, 2]], [[0.75, 0.25], [0.0, 1.0]])
         """
@@ -56,7 +61,8 @@ class Grid:
                 continue
             cell = np.minimum(place.astype(np.int32), len(axis) - 2)
             first += stride * cell
-            shares = 1 - (place - cell), place - cell
+            upper = _upper_weights(axis, cell, place - cell)
+            shares = 1 - upper, upper
             offsets = [offset + step for offset in offsets for step in (0, stride)]
             weights = [weight * share for weight in weights for share in shares]
         return np.stack([first + offset for offset in offsets], -1), np.stack(weights, -1)
@@ -65,6 +71,19 @@ class Grid:
         """Return on which axes each point lies clearly outside the grid."""
         low, high = (np.array([axis[end] for axis in self.axes]) for end in (0, -1))
         return (points < low - _NEARBY * (high - low)) | (points > high + _NEARBY * (high - low))
+
+
+def _upper_weights(
+    axis: Axis, cells: Int[np.ndarray, " n"], linear: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    """Return the weight of the upper end of each point's cell, from the one that linear interpolation gives."""
+    if axis[0] < 0:
+        return linear
+    growth = np.divide(np.diff(axis), axis[:-1], out=np.zeros(len(axis) - 1), where=axis[:-1] > 0)
+    wide = np.flatnonzero((growth > _WIDE_CELL)[cells])
+    factors = growth[cells[wide]]
+    linear[wide] = np.log1p(linear[wide] * factors) / np.log1p(factors)
+    return linear
 
 
 def thinned(axis: Axis, count: int) -> Axis:

@@ -14,7 +14,7 @@ from popctrl.solvers.grid import Grid, concentrated, spread, thinned
 @pytest.mark.parametrize("axes", [1, 2, 3])
 def test_interpolation_is_multilinear(axes):
     rng = np.random.default_rng(axes)
-    grid = Grid([np.sort(rng.normal(size=4 + k)) for k in range(axes)])
+    grid = Grid([np.sort(np.append(rng.normal(size=3 + k), -1)) for k in range(axes)])
     values, points = rng.normal(size=grid.size), rng.normal(size=(200, axes))
     nodes, weights = grid.corners(points)
     inside = points.clip(grid.nodes().min(0), grid.nodes().max(0))
@@ -47,3 +47,9 @@ def test_backward_induction_finds_the_best_of_all_policies():
     best = np.min([totals(np.reshape(each, (3, 3))) for each in itertools.product((0, 1), repeat=9)], 0)
     np.testing.assert_allclose(totals([actions for actions, _ in reversed(found)]), best)
     np.testing.assert_allclose(expected(stages[-1], found[-1][1]).cost.min(-1), best)
+
+
+def test_weights_in_wide_cells_keep_the_mean_of_the_logarithm():
+    axis, points = np.concatenate([[0], np.logspace(-12, 0, 13)]), np.array([[3e-5], [0.5]])
+    nodes, weights = Grid([axis]).corners(points)
+    np.testing.assert_allclose((np.log(axis[nodes]) * weights).sum(-1), np.log(points[:, 0]), atol=1e-6)

@@ -62,6 +62,7 @@ class DynamicProgramming(Policy):
     solved_from: Float[Tensor, "starts state"]  # the distinct states of the first decision, with their memory
     first_decision: Tensor  # its step, or 0 before it
     path: Float[Tensor, "decisions state"]  # of the first replicate, for the report
+    played: Float[Tensor, "decisions m"]  # its controls
     going: Tensor  # the replicates that have not stopped
     counts: Tensor  # of the decisions in all replicates, and of those beyond the grid
     _live_settings = ("dynamics", "resolution")
@@ -147,6 +148,7 @@ class DynamicProgramming(Policy):
         self.register_buffer("solved_from", no_states)
         self.register_buffer("first_decision", torch.tensor(0))
         self.register_buffer("path", no_states.clone())
+        self.register_buffer("played", x.new_empty(0, len(self.dynamics.control_names)))
         self.register_buffer("going", torch.ones_like(x[..., 0], dtype=torch.bool))
         self.register_buffer("counts", torch.zeros(2, dtype=torch.long))
         self.clock, self._prediction = DecisionClock(self.limits.hold), None
@@ -170,6 +172,7 @@ class DynamicProgramming(Policy):
             self.control.view(len(states), -1)[going] = torch.from_numpy(controls).to(self.control)
             self.counts = self.counts + torch.tensor([len(controls), beyond])
             self.path = torch.cat([self.path[:decision], states[:1][going[:1]]])
+            self.played = torch.cat([self.played[:decision], self.control.view(len(states), -1)[:1][going[:1]]])
         self.clock.decide()
         return self.control.clone()
 
@@ -195,6 +198,8 @@ class DynamicProgramming(Policy):
         if self.first_state is None or not self.first_decision:
             return ()
         decisions, beyond = self.counts.tolist()
+        if len(self.solved_from) == 1:
+            self._solved().check_against(_array(self.path), _array(self.played))
         return [section(self._solved(), _array(self.path), beyond / decisions)]
 
     def __getstate__(self) -> dict[str, Any]:

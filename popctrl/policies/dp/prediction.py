@@ -13,6 +13,7 @@ from popctrl.policies.dp.solution import Solution
 from popctrl.policies.dp.statement import Statement
 
 _LARGE_ERROR = 0.02  # of the predicted cost
+_SMALL = 0.01  # of the usual cost to go. An error is held against that much if the predicted cost is nearer to 0
 _ROUNDING = 1e-9
 
 
@@ -25,6 +26,30 @@ class Prediction:
     trials: Trials
     cost: float
     error: float
+
+    def is_large(self, error: float) -> bool:
+        """Return whether an error of the predicted cost calls for a warning."""
+        return error > _LARGE_ERROR * max(abs(self.cost), _SMALL * self.solution.usual_cost) + _ROUNDING
+
+    def warn_of_coarse_grid(self, evidence: str) -> None:
+        warn(
+            f"the grid of dynamic programming is coarse for this problem: it predicts a cost of {self.cost:.5g}, and "
+            f"{evidence}. The policy may be far from the best. Set policy.resolution="
+            f"{max(1, 2 * self.statement.resolution):g}, or compare it with policy=mpc."
+        )
+
+    def check_against(self, path: States, controls: Rows) -> None:
+        """Warn if a run that went just as the model says has not cost what was predicted. Two grids may err alike."""
+        problem, total = self.solution.problem, 0.0
+        if problem.chance.is_random or self.is_large(self.error):
+            return
+        for k, span in enumerate(problem.decisions[: len(path)]):
+            passage = problem.passage(span, path[k : k + 1], controls[k : k + 1])
+            after, total = passage.after.states, total + problem.cost(span, passage)[0]
+            if len(after) != len(path[k + 1 : k + 2]) or not np.allclose(after, path[k + 1 : k + 2], 1e-7, 1e-12):
+                return
+        if self.is_large(abs(total - self.cost)):
+            self.warn_of_coarse_grid(f"its own controls cost {total:.5g}")
 
     @np.errstate(invalid="ignore", over="ignore")
     def decide(self, decision: int, states: States) -> tuple[Rows, int]:
@@ -56,15 +81,12 @@ def predicted(statement: Statement, first: int, starts: States) -> Prediction:
     refined = solve(problem, starts, size, outcomes, statement.ranges)
     at_start = refined.solution.decide(0, starts)
     cost, error = float(at_start.cost.mean()), float(np.abs(at_start.cost - refined.coarse_cost).mean())
-    if error > _LARGE_ERROR * abs(cost) + _ROUNDING:
-        warn(
-            f"the grid of dynamic programming is coarse for this problem: it predicts a cost of {cost:.5g}, and one "
-            f"with half the nodes a side predicts {refined.coarse_cost.mean():.5g}. The policy may be far from the "
-            f"best. Set policy.resolution={max(1, 2 * statement.resolution):g}, or compare it with policy=mpc."
-        )
+    found = Prediction(statement, refined.solution, refined.trials, cost, error)
+    if found.is_large(error):
+        found.warn_of_coarse_grid(f"one with half the nodes a side predicts {refined.coarse_cost.mean():.5g}")
     if at_start.excess is not None and at_start.excess.max() > _ROUNDING:
         warn(
             "dynamic programming finds no way on its grid to keep the limits on states, with their margin. It passes "
             "them as little as it can, whatever that costs."
         )
-    return Prediction(statement, refined.solution, refined.trials, cost, error)
+    return found

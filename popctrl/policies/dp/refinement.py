@@ -9,7 +9,7 @@ The trial runs use the policy's own model, and random numbers that are the same 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 import torch
@@ -27,7 +27,8 @@ from popctrl.solvers.grid import Axis, Grid, concentrated, spread, thinned
 
 Ranges = Mapping[int, tuple[float, float]]  # that the user has given, by the index of the state
 _RUNS, _RUNS_OF_COUNTS = 256, 32
-_FEWEST_PILOTS, _MOST_PILOTS, _PILOT_SIZE = 2, 5, 0.3
+_FEWEST_PILOTS, _MOST_PILOTS = 2, 5
+_PILOT_SIZE, _FEWEST_OF_PILOT = 0.3, Size(27, 7)  # a share of the final size, and the least that is of any use
 _SMALLEST, _LARGEST = 1e-9, 1e6  # the magnitudes that the grid resolves, as multiples of the first states' size
 _FIRST_STAGES = 3  # whose states count as the first
 _RARELY = 0.1  # a run that strays from the solution less often than this mostly follows it
@@ -153,9 +154,7 @@ class Refined:
 def solve(problem: Problem, starts: States, size: Size, outcomes: float, ranges: Ranges) -> Refined:
     """Return the solution for runs that begin at these states."""
     limits, pilot = problem.limits, size.times(_PILOT_SIZE)
-    pilot = replace(
-        pilot, states=max(pilot.states, min(size.states, 13)), controls=max(pilot.controls, min(size.controls, 7))
-    )
+    pilot = Size(*np.minimum(np.maximum(astuple(pilot), astuple(_FEWEST_OF_PILOT)), astuple(size)).tolist())
     dials = control_axes(limits)
     tried = ControlGrid(limits, dials, size.controls).controls
     trials = _trial_runs(problem, starts, tried, None)
@@ -163,7 +162,8 @@ def solve(problem: Problem, starts: States, size: Size, outcomes: float, ranges:
     axes = _state_axes(problem, coordinates, replace(trials, visited=starts[:0]), ranges)
 
     def solved(size: Size) -> Solution:
-        grid, controls = _grid(problem, coordinates, axes, size.states), ControlGrid(limits, dials, size.controls)
+        grid = _grid(problem, coordinates, axes, size.states)
+        controls = ControlGrid(limits, dials, size.controls)
         return Solution(problem, coordinates, grid, controls, outcomes)
 
     for count in range(1, _MOST_PILOTS + 1):

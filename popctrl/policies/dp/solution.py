@@ -59,6 +59,11 @@ class Solution:
         """The number of states on the grid."""
         return len(self._states)
 
+    @property
+    def usual_cost(self) -> float:
+        """The median size of the cost to go after the first decision. It is 0 if that is the only one."""
+        return 0.0 if self._after[0] is None else float(np.median(np.abs(self._after[0].cost)))
+
     def _corners(self, states: States) -> tuple[Int[np.ndarray, "n corners"], Float[np.ndarray, "n corners"]]:
         nodes, weights = self.grid.corners(self.coordinates.points(states))
         return nodes if self.size == self.grid.size else self._numbers[nodes], weights

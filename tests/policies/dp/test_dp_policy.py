@@ -110,6 +110,14 @@ def test_a_run_that_leaves_the_grid_gets_a_warning_and_ranges_mend_it():
     assert (run.controls[0, 1:5] == -1).all()
 
 
+def test_an_error_that_both_grids_share_shows_in_the_run():
+    """The cost is 0 at every node of both grids, and 1 at the state of the run."""
+    model = Equations({"x": 1}, {"u": [0, 1]}, next={"x": "x + 0 * u"}, on_simplex=False)
+    cost = FormulaCost(model, "where(abs(x - 1) < 0.01, 1, 0)")
+    with pytest.warns(PopctrlWarning, match="predicts a cost of 1, and its own controls cost 6"):
+        simulate(Scenario(model, cost, 6), small(model, cost, ranges={"x": [2, 4]}, resolution=0.01))
+
+
 def test_a_cost_that_falls_without_end_gets_a_warning():
     model = Equations({"x": 1}, {"u": [0, None]}, next={"x": "x / 2 + u"}, on_simplex=False)
     with pytest.warns(PopctrlWarning, match="holds u at the end of the range"):
