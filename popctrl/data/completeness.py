@@ -109,10 +109,12 @@ def _tell(title: str, curve: FillingCurve, applied: Float[Tensor, " filling"]) -
     pairs = zip(curve.shares[:_SHOWN], curve.revision, strict=False)
     listed = ", ".join(f"{share:.0%}" + f" ± {share * sd:.0%}" * bool(sd) for share, sd in pairs)
     source = "As given" if curve.revisions is None else "By the table's versions"
+    use = f"That is allowed for in its last {so_many(len(applied), 'count')}"
+    use = use if len(applied) else "Its counts up to data.end are all older than that"
     left_out = int((applied < LEAST_SHARE).sum())
     note(
         f"{source}, a count of {title} is {listed}{'...' * (len(curve.shares) > _SHOWN)} complete after 0"
-        f"{', 1...' * (len(curve.shares) > 1)} rows. That is allowed for in its last {so_many(len(applied), 'count')}."
+        f"{', 1...' * (len(curve.shares) > 1)} rows. {use}."
         + f" Next to nothing is in of {left_out} of them, which are left out." * bool(left_out)
         + " The shares are taken as exact: observation.revision gives their uncertainty." * (not any(curve.revision))
     )

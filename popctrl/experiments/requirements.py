@@ -60,7 +60,8 @@ def note_late_reports(scenario: Scenario) -> None:
     """Warn of each series whose delay is so long that none of its reports comes within the horizon."""
     if (model := scenario.observation_model) is None:
         return
-    late = [title for title, delay in zip(model.titles, model.delay, strict=True) if delay >= scenario.horizon]
+    longest = model.delay + model.spread
+    late = [title for title, delay in zip(model.titles, longest, strict=True) if delay >= scenario.horizon]
     if late:
         warn(
             f"no report of {', '.join(late)} comes within the run: observation.delay, which is in steps, "

@@ -14,15 +14,12 @@ from popctrl.core.shapes import VectorLike
 from popctrl.data.completeness import with_completeness
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, checked_state, set_metadata
-from popctrl.dynamics.fitted import require_step
-from popctrl.dynamics.noise import described_noise
-from popctrl.dynamics.schedules import require_schedules, unused_parameters
 from popctrl.dynamics.signs import warn_of_negative_counts
 from popctrl.fitting.covariance import assess
 from popctrl.fitting.estimates import estimates, positive_interval, scale_estimate, signal_scales
 from popctrl.fitting.initial_state import Seed, choose_start
+from popctrl.fitting.input_checks import check_inputs
 from popctrl.fitting.likelihoods import (
-    ASSUMPTIONS,
     LEAST_MEAN,
     LEAST_SQUARES,
     LOGNORMAL,
@@ -36,11 +33,9 @@ from popctrl.fitting.one_step import OneStepSearch, check_one_step, fit_steps, s
 from popctrl.fitting.parameter_vector import DISPERSION, INITIAL_STATE, ParameterVector, report_settings
 from popctrl.fitting.result import ONE_STEP, TRAJECTORY, Fit, mark_as_fitted, warn_unless
 from popctrl.fitting.right_truncation import warn_of_truncation
-from popctrl.fitting.signals import warn_of_signals_alone
 from popctrl.fitting.transitions import Transitions, obstacle
 from popctrl.native.checking import checked, final_answer
 from popctrl.observations.reports import Reports
-from popctrl.probes.components import Use, probe_model
 from popctrl.probes.step_size import find_too_long_step
 
 _FIRST_DISPERSION = 0.1  # large enough that the search begins on a logarithmic scale
@@ -86,13 +81,13 @@ def fit(
     if validate.choice("method", method, (TRAJECTORY, ONE_STEP)) == ONE_STEP:
         check_one_step(likelihood, settings, fits_start, initial_state is not None)
         mean, transitions = stated_mean(dynamics, shock_mean), Transitions.of(dynamics, records, reports)
-        _check_inputs(dynamics, records, reports, likelihood)
+        check_inputs(dynamics, records, reports, likelihood)
         of_shocks = unknowns_of_shocks(records, mean, likelihood)
         unknowns = ParameterVector(dynamics, records, reports, names, bounds, None, of_shocks)
         data = ObservationVector(dynamics, transitions.outcomes(), reports, False, True)
         steps = OneStepSearch(unknowns, data, Likelihood(likelihood), progress or advance, transitions, mean)
         return fit_steps(dynamics, steps, seed)
-    _check_inputs(dynamics, records, reports, likelihood)
+    check_inputs(dynamics, records, reports, likelihood)
     for key, value in (("data.gamma", records.gamma), ("fit.shock_mean", shock_mean)):
         if value is not None:
             warn(f"{key} has no effect, as a trajectory has no shocks. Set fit.method=one_step.")
@@ -131,52 +126,6 @@ def usual_likelihood(dynamics: Dynamics, records: Records, reports: Reports, par
     has_dispersion = reports.dispersion > 0 or DISPERSION in report_settings(dynamics, parameters)
     are_counts = records.are_counts and set(records.uncounted(dynamics)) <= set(records.signals)
     return NEGATIVE_BINOMIAL if are_counts and (records.arriving or has_dispersion) else LEAST_SQUARES
-
-
-def _check_inputs(dynamics: Dynamics, records: Records, reports: Reports, likelihood: str) -> None:
-    """Raise an error unless the model, the records, the reports and the likelihood fit together."""
-    require_step(dynamics, records.step)
-    probe_model(dynamics, Use.SEARCH)
-    require_schedules(dynamics, max(1, len(records.times) - 1))
-    _check_observables(dynamics, records, likelihood)
-    Likelihood(likelihood).require_suits(records)
-    reports.require_names(records.counted(dynamics), records.signals)
-    warn_of_signals_alone(records, reports)
-    if noisy := ", ".join(described_noise(dynamics)):
-        warn(
-            f"a fit does not allow for the noise in {noisy}: it uses the parameters' own values, and takes what noise "
-            "did for an error of the data. Its standard errors are then too small, most of all for a whole trajectory."
-        )
-    if unused := unused_parameters(dynamics):
-        note(f"Neither the model nor an input uses the parameter(s) {', '.join(unused)}. Check the spelling.")
-    if likelihood == LEAST_SQUARES and records.arrivals is not None and records.are_counts:
-        note("The largest counts dominate least squares. For new cases, negative_binomial is the usual likelihood.")
-    if records.is_filling and not Likelihood(likelihood).is_of_counts:
-        warn(
-            f"{likelihood} predicts the part of a count that is in, but does not weigh how unsure that part is. "
-            "Set fit.likelihood=negative_binomial, or leave the last rows out with data.end."
-        )
-    if reports.error and likelihood != LEAST_SQUARES:
-        warn(f"observation.error has no effect on the {likelihood} likelihood. Set fit.likelihood=least_squares.")
-
-
-def _check_observables(dynamics: Dynamics, records: Records, likelihood: str) -> None:
-    """Refuse a likelihood that does not suit the observables' columns, and say how least squares weighs them."""
-    uncounted = [name for name in records.uncounted(dynamics) if name not in records.signals]
-    if records.has_only_signals and likelihood in ASSUMPTIONS and Likelihood(likelihood).is_of_counts:
-        raise SettingError("likelihood", f"{likelihood} needs counts, and the table has only signals. Use lognormal.")
-    if uncounted and likelihood in ASSUMPTIONS and Likelihood(likelihood).is_of_counts:
-        problem = f"{likelihood} needs counts, and {uncounted[0]} is no plain sum of states. Use least_squares."
-        raise SettingError("likelihood", problem)
-    if records.observables and likelihood == MULTINOMIAL:
-        problem = f"multinomial divides a sample among states, and {next(iter(records.observables))} is none of them."
-        raise SettingError("likelihood", f"{problem} Use poisson or least_squares.")
-    if uncounted and likelihood == LEAST_SQUARES and len(records.counted(dynamics)) > 1:
-        note(
-            f"Least squares takes an error of 0.01 in {uncounted[0]} to be as likely as one of 0.01 in any other "
-            f"series{', with counts taken as shares' * records.on_simplex}. If it is not, scale that observable and "
-            "its column by one factor."
-        )
 
 
 def _fits_dispersion(likelihood: str, reports: Reports, is_named: bool) -> bool:

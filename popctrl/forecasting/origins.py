@@ -5,10 +5,13 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
+from jaxtyping import Bool
+from torch import Tensor
+
 from popctrl.core.errors import under
 from popctrl.core.notes import muted
 from popctrl.data.completeness import with_completeness
-from popctrl.data.records import Records, Versions
+from popctrl.data.records import Records, Versions, all_series
 from popctrl.dynamics.base import Dynamics
 from popctrl.estimators.base import Estimator
 from popctrl.forecasting.report_stream import ReportStream
@@ -42,14 +45,23 @@ def first_versions(known: list[Records], versions: Versions, ends: range) -> dic
     """Return, for each row at which a period ends, the first version whose last whole period that is.
 
     A version counts only if it came about as soon after its last row as is usual. Under `data.end`, later ones do not.
+    Nor does one from before some series of the newest version began.
     """
     waits = [row + 1 - len(records.times) for row, records in zip(versions.rows, known, strict=True)]
     found: dict[int, Records] = {}
     for wait, records in zip(waits, known, strict=True):
         last = len(records.times) - 1
-        if last >= ends.start and wait <= min(waits) + ends.step:
+        if (
+            last >= ends.start
+            and wait <= min(waits) + ends.step
+            and _series_seen(records).equal(_series_seen(known[-1]))
+        ):
             found.setdefault(last - (last - ends.start) % ends.step, records)
     return dict(sorted(found.items()))
+
+
+def _series_seen(records: Records) -> Bool[Tensor, " k"]:
+    return all_series(records)[0].isfinite().any(0)
 
 
 def as_known(dynamics: Dynamics, known: Mapping[int, Records], reports: Reports, ends: range) -> Iterator[Origin]:

@@ -9,7 +9,7 @@ from popctrl.core import validate
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.observables import output_names, state_sums
 
-_SIGNAL = "signal_"
+OF_LEVEL, OF_ARRIVALS = "signal_", "signal_new_"  # the prefixes
 
 
 def followed_by_signals(dynamics: Dynamics, key: str, names: Iterable[str]) -> dict[str, tuple[str, bool]]:
@@ -17,10 +17,10 @@ def followed_by_signals(dynamics: Dynamics, key: str, names: Iterable[str]) -> d
 
     A name that the model itself has is no signal. A signal of something unknown is an error of the config key `key`.
     """
-    candidates = [name for name in names if name.startswith(_SIGNAL)]
+    candidates = [name for name in names if name.startswith(OF_LEVEL)]
     if not candidates:
         return {}
     own = output_names(dynamics)
-    known = {f"{_SIGNAL}new_{name}": (name, True) for name in state_sums(dynamics)}
-    known |= {_SIGNAL + name: (name, False) for name in own}
+    known = {OF_ARRIVALS + name: (name, True) for name in state_sums(dynamics)}
+    known |= {OF_LEVEL + name: (name, False) for name in own}
     return {name: known[validate.choice(key, name, known)] for name in candidates if name not in own}

@@ -18,6 +18,7 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.schedules import described_inputs, read_by_inputs
 from popctrl.experiments.experiment import Experiment
 from popctrl.observations.reports import Reports
+from popctrl.observations.signals import OF_ARRIVALS, OF_LEVEL
 from popctrl.policies.base import Policy
 from popctrl.policies.dp.policy import DynamicProgramming
 from popctrl.policies.estimated import find_estimated
@@ -106,7 +107,8 @@ def _measured_names(settings: Settings) -> set[str]:
     """Return the names that the main table, or one that is joined to it, has a column of counts or values for."""
     joined = settings.data.join or []
     tables = [vars(settings.data), *([joined] if isinstance(joined, Mapping) else joined)]
-    return {name for table in tables for role in (LEVEL, *INCIDENCE) for name in table.get(role) or ()}
+    names = {str(name) for table in tables for role in (LEVEL, *INCIDENCE) for name in table.get(role) or ()}
+    return names | {name.removeprefix(prefix) for name in names for prefix in (OF_LEVEL, OF_ARRIVALS)}
 
 
 def by_advice(settings: Settings, policy: Policy, is_filtered: bool) -> Iterator[Unused]:
