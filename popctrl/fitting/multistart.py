@@ -111,8 +111,9 @@ class Search:
         sds = signal_weights(data, plain, None if point is None else self.expected(torch.from_numpy(point)).numpy())
         each = np.array([sds.get(column, np.nan) for column in data.columns])
         self.likelihood = replace(plain, signal_sds=each)
-        is_alike = before is not None and len(before) == len(each)
-        return not (is_alike and np.allclose(each, before, _SAME_DISPERSION, 0, equal_nan=True))
+        if before is None or len(before) != len(each):
+            return True
+        return not np.allclose(each, before, _SAME_DISPERSION, 0, equal_nan=True)
 
     def _require_enough(self, fits_dispersion: bool) -> None:
         count, available = len(self.parameters.start) + fits_dispersion, self.observations.independent

@@ -127,8 +127,8 @@ class ReportStream:
                     values[row, series] += values[before, series]
                     spans[row, series] += spans[before, series]
                     values[before, series] = np.nan
-        values, spans, shares, log_sd = map(torch.from_numpy, (values, spans, shares, log_sd))
-        return replace(self, values=values, spans=spans, completeness=shares, log_sd=log_sd)
+        summed = replace(self, values=torch.from_numpy(values), spans=torch.from_numpy(spans))
+        return replace(summed, completeness=torch.from_numpy(shares), log_sd=torch.from_numpy(log_sd))
 
     def without_weekdays(self, step: str | None) -> "ReportStream":
         """Return the stream in weeks that end with the table, if its daily counts have a day-of-week effect."""

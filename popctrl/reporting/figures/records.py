@@ -78,6 +78,7 @@ def _incidence_curves(result: Fit, records: Records) -> Iterator[_Curve]:
     """Yield the series that count new cases. Periods of unequal lengths are scaled to the commonest length."""
     if records.arrivals is None or result.expected_arrivals is None:
         return
+    so_far = ", as far as reported" * records.is_filling  # the curve then falls with the last counts
     for index, name in enumerate(records.arrivals.names):
         values, spans = records.arrivals.values[:, index], records.arrivals.spans[:, index]
         usual = int(spans[values.isfinite()].mode().values)
@@ -85,7 +86,7 @@ def _incidence_curves(result: Fit, records: Records) -> Iterator[_Curve]:
         if records.step is not None and (step := Duration.of("step", records.step)).scale != "numbers":
             period = str(Duration(usual * step.amount, step.scale))
         yield _Curve(
-            f"new {name} in {period}" + ", as a share" * (not records.are_counts),
+            f"new {name} in {period}" + ", as a share" * (not records.are_counts) + so_far,
             np.arange(len(values)) - (spans.numpy() - 1) / 2,
             (values * usual / spans).numpy(),
             (result.expected_arrivals[:, index] * usual / spans).where(values.isfinite(), torch.nan).numpy(),
