@@ -74,6 +74,7 @@ def test_the_table_has_each_regions_own_numbers_and_the_cause_of_a_failure(cli, 
         assert float(row["risk_I"]) == courses["advised"]["passing"]["I"]
         assert float(row["risk_I_unchanged"]) == courses["doing_nothing"]["passing"]["I"]
         assert f"{bands[2]:.2f} ({bands[0]:.2f} to {bands[4]:.2f})" in said and row["decision"] == "prevention at 0.5"
+    assert " 20,000 people " in said and " 5,000 people " in said  # each region's own ceiling
     assert lost["status"] == "failed" and "no row of" in lost["error"] and not lost["decision"]
     assert f"Lost: failed. {lost['error']}" in said and "Advice for 2 of 3 jobs" in said
     assert "Lost: failed." in Path("sweep/report.html").read_text("utf-8")

@@ -128,6 +128,8 @@ class Decisions:
         has_reproduction = any(math.isfinite(each.reproduction[0]) for each in self.advised)
         header = [*self.names, "decision", "until", *["reproduction number"] * has_reproduction]
         header += [] if self.focus is None else [f"peak of {self.focus}"]
+        ceilings = [bound for bound in self.bounds if (bound.kind, bound.name) == ("ceiling", self.focus)]
+        header += ["ceiling"] * len(ceilings)
         for bound in self.bounds[:_MOST_BOUNDS]:
             header += [f"risk for {bound.label}", "if unchanged"]
         rows = []
@@ -135,6 +137,8 @@ class Decisions:
             row = [*each.labels, wording.measures(each.advice, each.first), each.until]
             row += [_with_band([f"{value:.2f}" for value in each.reproduction], each.reproduction)] * has_reproduction
             row += [] if self.focus is None else [_peak_text(each, self.focus)]
+            levels = [(bound.name, each.advice.bounds.get(bound.label)) for bound in ceilings]
+            row += ["-" if level is None else wording.amount(each.advice, name, level) for name, level in levels]
             row += [text for bound in self.bounds[:_MOST_BOUNDS] for text in _risk_texts(each, bound)]
             flags = ["misses the limits"] * each.misses_limits
             flags += ["estimate in doubt"] * bool(SortedNotes.of(each.job.summary.notes).flags)
