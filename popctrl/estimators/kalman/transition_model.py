@@ -107,7 +107,8 @@ class TransitionModel:
 
     def factors(self, z: Points, remaining: Tensor | float = 1.0) -> Mapping[str, Tensor]:
         """Return the factor on each uncertain parameter, when the share `remaining` of its transient drift is left."""
-        logs = _log_factors(*z.split(self._parts, -1)[:2], remaining)
+        lasting, transient, *_ = z.split(self._parts, -1)
+        logs = _log_factors(lasting, transient, remaining)
         return dict(zip(self.priors.parameters, logs.exp().unbind(-1), strict=True))
 
     def observation_at(self, z: Points) -> ObservationModel:
