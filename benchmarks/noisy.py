@@ -1,8 +1,9 @@
-"""Control under noise: python benchmarks/noisy.py [costs|risk|bands|rules|steering] [DRAWS] [WORDS...]
+"""Control under noise: python benchmarks/noisy.py [costs|risk|bands|rules|steering|dp] [DRAWS] [WORDS...]
 
 `costs` compares a policy with the optimum. The policy is `mpc`, unless further words such as `policy=dp` say otherwise.
 `risk` counts the runs that break a bound under `limits.risk`. `bands` measures the coverage of the estimator's bands.
 `rules` tunes the rules of the fisheries and the therapy. `steering` plays a tuned rule and the planner on the reports.
+`dp` measures dynamic programming on the noisy problems, and on the gallery.
 Seconds are the processor's.
 """
 
@@ -190,6 +191,20 @@ def steering(draws: int, words: list[str]) -> None:
         print(f"| {policy} | {tuned} | {cost} | {over} | {seconds:.0f} |", flush=True)
 
 
+def dp(draws: int, words: list[str]) -> None:
+    print("| problem | predicted | grid error | paid | over the optimum | seconds |\n| --- |" + " ---: |" * 5)
+    gallery = "sir fishery wolbachia cooperation hospital tiers flatten_curve therapy season final_size antibiotics"
+    cases = {name: problem.words for name, problem in PROBLEMS.items()}
+    for name, case in (cases | {f"`{name}`": [f"experiment={name}"] for name in gallery.split()}).items():
+        _, run, seconds = _played([*case, "policy=dp", *words], draws if name in PROBLEMS else 1)
+        facts, paid, over = run.sections[0].facts, run.total_cost, ""
+        if name in PROBLEMS:
+            optimum, lost = PROBLEMS[name].excess(run.states[..., 0].numpy(), run.controls[..., 0].numpy())
+            paid, over = optimum + lost.mean(), f"{lost.mean() / abs(optimum):.3%}"
+        cells = f"{facts['predicted_cost']:.4f} | {facts['grid_error']:.1g} | {paid:.4f} | {over} | {seconds:.1f}"
+        print(f"| {name} | {cells} |", flush=True)
+
+
 def _coverage(members: torch.Tensor, truth: torch.Tensor | float) -> str:
     low, high = members.quantile(members.new_tensor([0.05, 0.95]), 1)
     return f"{float(((low <= truth) & (truth <= high)).double().mean()):.0%}"
@@ -198,4 +213,6 @@ def _coverage(members: torch.Tensor, truth: torch.Tensor | float) -> str:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", popctrl.PopctrlWarning)
     part, count, *more = [*sys.argv[1:], *["costs", "200"][len(sys.argv) - 1 :]]
-    {"costs": costs, "risk": risk, "bands": bands, "rules": rules, "steering": steering}[part](int(count), more)
+    {"costs": costs, "risk": risk, "bands": bands, "rules": rules, "steering": steering, "dp": dp}[part](
+        int(count), more
+    )
