@@ -16,7 +16,7 @@ nav:
   - checks.md
   - Policies: [choosing-a-policy.md, variants.md, hidden.md, guard.md, limits.md, noise.md, dynamic-programming.md, reports.md]
   - Models: [equations.md, stopping.md, gallery.md, plugins.md]
-  - Data: [data.md, advice.md, doubt.md, tables.md]
+  - Data: [data.md, advice.md, incomplete.md, doubt.md, tables.md]
   - Tools: [from-idea-to-figure.md, comparing.md, benchmark.md, sweeps.md, hydra.md, notebooks.md, gymnasium.md]
   - Reference: [api.md, The mathematics: paper.md, performance.md, architecture.md]
 

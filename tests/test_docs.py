@@ -15,12 +15,13 @@ from popctrl.config.hydra.overrides import expanded, readable
 from popctrl.config.settings import KEYS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = ("advice", "benchmark", "data", "guard", "limits", "reports", "sweeps")
+SLOW = ("advice", "benchmark", "data", "guard", "incomplete", "limits", "reports", "sweeps")
 # These need a cluster or minutes. Their keys are checked, and other tests run them on a smaller scale.
 NOT_RUN = ("hydra/launcher=slurm", "optimizer.floor=0,", "popctrl reproduce", "popctrl benchmark --quick")
 # A part of each warning that a page's examples deserve. Any other one is a false alarm.
 WARRANTED = {
     "README": ("the record cannot show the effect of",),
+    "incomplete": ("the record cannot show the effect of",),
     "advice": ("the record cannot show the effect of",),
     "data": ("gamma is large", "'ill' never falls"),  # the table ends before the peak, so it looks like a total
 }
