@@ -28,12 +28,8 @@ def first_reports(model: ObservationModel, start: State) -> Signals:
 def newest_reports(model: ObservationModel, before: Signals, step: Step) -> Signals:
     """Return the newest reports after this step. A series that is missing from it keeps its last value."""
     if step.report is None:
-        if (
-            model.follows_arrivals.any()
-            or not model.reports.is_plain
-            or model.reports.error
-            or model.reports.dispersion
-        ):
+        is_exact = model.reports.is_plain and not (model.reports.error or model.reports.dispersion)
+        if step.replayed or model.follows_arrivals.any() or not is_exact:
             raise PopctrlError(
                 "the rule reads reports, and this step has none. Advice and replays show a policy the state, or its "
                 "estimate, so write the rule in the states."

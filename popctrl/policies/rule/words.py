@@ -40,7 +40,7 @@ def in_words(values: Mapping[str, float]) -> str:
 def as_overrides(values: Mapping[str, float]) -> str:
     """Return the sentence that says how to play a tuned rule again."""
     words = pasteable(["policy.tune=null", *(f"policy.parameters.{k}={exactly(v)}" for k, v in values.items())])
-    return f"To play this very rule without tuning it, add: {words}"
+    return f"To play this very rule without tuning, add {words} (or these settings to a baseline's or expert's entry)."
 
 
 def note_changed_values(moved_by: Control, names: Sequence[str]) -> None:

@@ -11,10 +11,10 @@ from popctrl.core.notes import note, warn
 from popctrl.core.report_section import Axis, Curves, ReportSection
 from popctrl.policies.rule.ranges import Range
 from popctrl.policies.rule.words import exactly, in_words
-from popctrl.simulation.tuning.search import CONFIDENCE
+from popctrl.simulation.tuning.search import CONFIDENCE, NEAR
 from popctrl.simulation.tuning.trials import Candidate, Outcome, Trials
 
-_NEARBY = (-0.1, -0.02, 0, 0.02, 0.1)  # the moves in the table, as shares of a range
+_NEARBY = (-0.1, -NEAR, 0, NEAR, 0.1)  # the moves in the table, as shares of a range
 _ACROSS = 16  # the intervals into which the figure divides a range
 _EDGE = 0.005  # of a range
 
@@ -116,8 +116,9 @@ class Findings:
 
     def _panel(self, name: str, of_limits: bool) -> Curves:
         profile, tuned = self._profiles[name], self.values[name]
-        axis = Axis(name, list(profile), "log" if self.ranges[name].is_logarithmic else "linear")
-        marks, outcomes = {f"tuned: {exactly(tuned)}": tuned}, list(profile.values())
+        label = f"{name} (tuned: {exactly(tuned)})"
+        axis = Axis(label, list(profile), "log" if self.ranges[name].is_logarithmic else "linear")
+        marks, outcomes = {"tuned": tuned}, list(profile.values())
         if of_limits:
             chances = {
                 "the rule": [100 * _share(each) for each in outcomes],
@@ -145,6 +146,7 @@ class Findings:
         remark = "One parameter moves at a time, by 2% and by 10% of its range."
         if is_random:
             remark += f" All rows share the search's {self.searched.draws:,} draws, and \u00b1 is a 95% interval."
+            remark += " A row that seems to keep the limits here may fail on more draws." * bool(self._limits)
         header += ["breaks a limit"] * bool(self._limits)
         return ReportSection("the cost around the tuned values", remarks=[remark], header=header, rows=rows)
 

@@ -25,6 +25,7 @@ CONFIDENCE = 0.95  # with which the validation must show that the risk is kept
 _ROUNDS, _MOST_ROUNDS = 3, 6  # of validation. The later ones are played only while no candidate has passed
 _TIGHTENING = 0.02  # of a limit's size, for each validation that has failed
 _INTERPOLATIONS, _SHORT_OF_THE_LIMIT = 2, 0.9
+NEAR, _POLLS = 0.02, 6  # the last moves of a phase, as a share of a range, and how often they are tried
 _COST_ROUNDING = 1e-12
 
 
@@ -114,7 +115,12 @@ class Search:
         first = torch.cat([*scanned, self._places([*starts, *trials.outcomes])])
         generations = min(effort.generations * size, _MOST_GENERATIONS)
         best_of = partial(self._best_of, trials)
-        evolved(best_of, first, self._scan, self._rng, generations, effort.offspring, effort.smallest_move)
+        best = evolved(best_of, first, self._scan, self._rng, generations, effort.offspring, effort.smallest_move)[:1]
+        moves = NEAR * torch.eye(size, dtype=best.dtype)
+        for _ in range(_POLLS):  # a compass search, as random moves often miss a step along one axis
+            if (polled := best_of(torch.cat([best, best + moves, best - moves]))[:1]).equal(best):
+                break
+            best = polled
         return self._amid_its_equals(trials)
 
     def _amid_its_equals(self, trials: Trials) -> Candidate:

@@ -6,7 +6,7 @@ from functools import partial
 
 import pytest
 import torch
-from support import close, played, reports_of, summary
+from support import close, played, reports_of, summary, write
 
 import popctrl
 from popctrl import SIR, FormulaCost, Limits, PopctrlError, PopctrlWarning, Reports, Rule, Scenario, simulate
@@ -97,6 +97,15 @@ def test_it_reads_the_newest_reports_without_an_estimator():
         run_of(model, Rule(model, {"prevention": "reported_S"}), observation=Reports(levels=["I", "S", "R"]))
     with pytest.raises(PopctrlError, match="this step has none"):
         run_of(model, rule({"prevention": "reported_I"}))
+
+
+def test_advice_takes_no_estimate_for_a_report_and_tunes_nothing(cli):
+    write("t.csv", "day,I,R\n" + "".join(f"{day},{10 + 4 * day},{day}\n" for day in range(6)))
+    line = "advise data.path=t.csv data.population=1000 data.columns={I:I,R:R} horizon=3 figures=false policy=rule"
+    refusal = cli(f"{line} policy.controls.prevention=reported_I observation.delay=1", fails=True)
+    assert "write the rule in the states" in refusal.err
+    refusal = cli(f"{line} policy.controls.prevention=k*I policy.tune.k=[0,1]", fails=True)
+    assert "cannot take over from a record" in refusal.err
 
 
 def test_behind_an_estimator_it_reads_the_estimates():
