@@ -14,7 +14,7 @@ nav:
   - getting-started.md
   - configuration.md
   - checks.md
-  - Policies: [choosing-a-policy.md, variants.md, hidden.md, guard.md, limits.md, noise.md, dynamic-programming.md, reports.md]
+  - Policies: [choosing-a-policy.md, variants.md, hidden.md, guard.md, limits.md, rules.md, noise.md, dynamic-programming.md, reports.md]
   - Models: [equations.md, stopping.md, gallery.md, plugins.md]
   - Data: [data.md, advice.md, incomplete.md, doubt.md, tables.md]
   - Tools: [from-idea-to-figure.md, comparing.md, benchmark.md, sweeps.md, hydra.md, notebooks.md, gymnasium.md]
