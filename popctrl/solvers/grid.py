@@ -97,7 +97,9 @@ def spread(low: float, high: float, origin: float, scale: float, even_share: flo
     The others are even in the logarithm of the distance from `origin`, down to a distance of about `scale`.
     """
     ends = np.arcsinh((np.array([low, high]) - origin) / scale)
-    points = np.union1d(np.linspace(low, high, _FINE), origin + scale * np.sinh(np.linspace(*ends, _FINE)[1:-1]))
+    points = np.union1d(
+        np.linspace(low, high, _FINE), origin + scale * np.sinh(np.linspace(ends[0], ends[1], _FINE)[1:-1])
+    )
     points = points[(points >= low) & (points <= high)]
     logarithmic = (np.arcsinh((points - origin) / scale) - ends[0]) / (ends[1] - ends[0])
     shares = even_share * (points - low) / (high - low) + (1 - even_share) * logarithmic

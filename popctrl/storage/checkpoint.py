@@ -131,7 +131,8 @@ class Checkpoint:
 
 
 def _trajectory(parts: dict[str, Any]) -> Trajectory:
-    return Trajectory(**parts | {"sections": msgspec.json.decode(parts.get("sections", "[]"), type=_SECTIONS)})
+    sections = msgspec.json.decode(parts.pop("sections", "[]"), type=_SECTIONS)
+    return Trajectory(**parts, sections=sections)
 
 
 def _fields(part: Any) -> Any:

@@ -66,8 +66,8 @@ class ControlGrid:
                 axis[1 + np.abs(axis[1:-1]).argmin()] = 0
                 self.axes[k] = np.unique(axis)
         nodes = Grid(self.axes).nodes()
-        found = self._placed(np.tile(least.numpy(), (len(nodes), 1)), nodes)
-        found = combinations(limits.choices, torch.from_numpy(found))
+        continuous = self._placed(np.tile(least.numpy(), (len(nodes), 1)), nodes)
+        found = combinations(limits.choices, torch.from_numpy(continuous))
         if limits.budget is not None:
             found = torch.cat([limits.cheapest(allowed.centre())[None], found])
         distinct = found.numpy()[np.sort(np.unique(found.numpy().round(14), axis=0, return_index=True)[1])]

@@ -21,8 +21,13 @@ def section(prediction: Prediction, path: States, share_beyond: float) -> Report
     """Return the section. `path` has the first replicate's state at each decision, and `share_beyond` is of all."""
     solution, statement = prediction.solution, prediction.statement
     is_counted = solution.coordinates.population is not None
-    facts = {"predicted_cost": prediction.cost, "grid_error": prediction.error, "grid_states": solution.size}
-    facts |= {"grid_controls": len(solution.control_grid.controls), "share_beyond_grid": share_beyond}
+    facts: dict[str, int | float | None] = {
+        "predicted_cost": prediction.cost,
+        "grid_error": prediction.error,
+        "grid_states": solution.size,
+        "grid_controls": len(solution.control_grid.controls),
+        "share_beyond_grid": share_beyond,
+    }
     sources = " and ".join(statement.sources_of_chance(is_counted))
     remarks = [
         f"The predicted cost is that of the policy's own model{f', and a mean over {sources}' * bool(sources)}.",

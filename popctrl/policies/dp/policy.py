@@ -99,7 +99,7 @@ class DynamicProgramming(Policy):
         ranges: Ranges = {self.dynamics.state_names.index(name): ends for name, ends in self.ranges.items()}
         dynamics, cost, endings = self.dynamics, self.nominal_cost, self._endings
         if (x := self.first_state) is not None and not (x.dtype == torch.float64 and x.is_cpu):  # it solves in NumPy
-            dynamics, cost = (copy_of(part).to("cpu", torch.float64) for part in (dynamics, cost))
+            dynamics, cost = copy_of(dynamics).to("cpu", torch.float64), copy_of(cost).to("cpu", torch.float64)
             endings = tuple(cost.endings()) if endings == tuple(self.nominal_cost.endings()) else endings
         given = dynamics, self.horizon, cost, endings, self.limits, self.shocks
         return Statement(*given, self.population, self.resolution, ranges)

@@ -17,11 +17,12 @@ from popctrl.solvers.backward_induction import Stage, ToGo, backward_induction, 
 from popctrl.solvers.grid import Grid
 
 Tried = Float[np.ndarray, "rows tried m"]
+Rounds = list[tuple[float, int]]
 _AT_ONCE = 2**17  # outcomes. More would only leave the processor's cache
 _FEW = 1024  # outcomes of all controls together, up to which a decision tries every control
 # The rounds of the local search around the best control of the grid: the reach, in nodes, and the values a side.
-_SEARCH = {1: [(1, 129)], 2: [(1, 9), (1 / 4, 9), (1 / 16, 9)], 3: [(1, 5), (1 / 2, 5), (1 / 4, 5)]}
-_SEARCH_UNDER_CHANCE = [(1 / 2, 3), (1 / 4, 3)]
+_SEARCH: dict[int, Rounds] = {1: [(1, 129)], 2: [(1, 9), (1 / 4, 9), (1 / 16, 9)], 3: [(1, 5), (1 / 2, 5), (1 / 4, 5)]}
+_SEARCH_UNDER_CHANCE: Rounds = [(1 / 2, 3), (1 / 4, 3)]
 
 
 class Decision(NamedTuple):
@@ -117,7 +118,8 @@ class Solution:
         width = max(1, int(8 * _AT_ONCE / max(_FEW, 32 * self._outcomes)))
         parts = [self._decide(decision, states[k : k + width]) for k in range(0, len(states), width)]
         controls, cost, excess = zip(*parts, strict=True)
-        return Decision(*map(np.concatenate, (controls, cost)), None if excess[0] is None else np.concatenate(excess))
+        joined = None if excess[0] is None else np.concatenate(excess)
+        return Decision(np.concatenate(controls), np.concatenate(cost), joined)
 
     def _decide(self, decision: int, states: States) -> Decision:
         problem, grid = self.problem, self.control_grid

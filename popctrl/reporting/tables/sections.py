@@ -13,7 +13,7 @@ def _table(name: str, section: SectionTable) -> Table:
     if section.header:
         rows = [[cell if isinstance(cell, str) else number(cell) for cell in row] for row in section.rows]
     header = section.header or (["name", "value"] if rows else [])
-    return Table(f"{subject}: {section.title}", header, rows, section.remarks)
+    return Table(f"About {subject}: {section.title}", header, rows, section.remarks)
 
 
 def section_tables(results: Results) -> list[Table]:

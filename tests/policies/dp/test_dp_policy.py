@@ -163,6 +163,24 @@ def test_a_replicate_decides_alike_in_any_batch_and_precision():
     assert torch.allclose(single.double(), alone.controls[0, 0], atol=0.02)
 
 
+def test_a_noisy_model_in_python_is_solved_like_its_formulas():
+    class Line(popctrl.Dynamics):
+        state_names, control_names, on_simplex, initial_state = ("x",), ("u",), False, (1,)
+
+        def __init__(self):
+            super().__init__()
+            self.a, self.control_set = 1.0, popctrl.Dials([-1], [1])
+
+        def forward(self, x, u):
+            return float(self.a) * x + u
+
+    found = []
+    for model in (popctrl.with_noise(each, {"a": "2 * uniform"}) for each in (Line(), LINE)):
+        (policy := small(model, FormulaCost(model, "x^2 + u^2"), 3)).act([1.0])
+        found.append(policy.predicted_cost)
+    assert found[0] == pytest.approx(found[1], rel=1e-9)
+
+
 def test_an_edit_of_the_model_counts_in_the_next_run():
     model = popctrl.SIR(0.9, 0.3)
     policy, scenario = small(model), Scenario(model, COST, 6)
