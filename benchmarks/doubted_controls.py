@@ -1,4 +1,4 @@
-"""Doubt about what a control does: python benchmarks/doubted_controls.py [risk [VARIED [MODEL...]] | bands [RUNS]]
+"""Doubted controls: python benchmarks/doubted_controls.py [risk [VARIED [MODEL...]] | bands [RUNS [ROW]]]
 
 `risk` simulates a record, asks `advise` for a plan under limits.risk=0.1, and plays that plan on the true epidemic,
 whose controls are 60% to 140% as strong as the model says. `bands` asks how often the 95% band of a learnt effect
@@ -162,8 +162,8 @@ def risk(varied: int = 5, *names: str) -> None:
             print(f"| {name} | {kind} | {cells} | {cost / cost_if_sure - 1:+.0%} |", flush=True)
 
 
-def bands(runs: int = 100) -> None:
-    """Print how often the 95% band of an effect holds the truth, by one Gaussian and by the Gaussian sum."""
+def bands(runs: int = 100, first: int = 0) -> None:
+    """Print how often the 95% band of an effect holds the truth, by one Gaussian and by the sum, from this row on."""
     rates = {"S": "-new", "I": "new - 0.1 * I", "R": "0.1 * I"}
     model = popctrl.Equations(
         {"S": 0.999, "I": 0.001, "R": 0},
@@ -173,20 +173,21 @@ def bands(runs: int = 100) -> None:
         definitions={"new": "beta * (1 - effect * u) * S * I"},
     )
     relaxed, whole = [0.8] * 30 + [0.2] * 30, (WEAKEST, STRONGEST)
+    given = {"noise": 0, "shocks": 0}  # not to learn these is 20 times as quick
     designs = {
-        "on, then eased, at 60% of the assumed effect": (relaxed, (WEAKEST, WEAKEST)),
-        "on, then eased": (relaxed, whole),
-        "one level": ([0.7] * 60, whole),
-        "raised a little each day": (np.linspace(0, 1, 60), whole),
+        "on, then eased, at 60% of the assumed effect": (relaxed, (WEAKEST, WEAKEST), {}),
+        "on, then eased": (relaxed, whole, {}),
+        "one level": ([0.7] * 60, whole, given),
+        "raised a little each day": (np.linspace(0, 1, 60), whole, given),
     }
-    for name, (levels, ends) in designs.items():
+    for name, (levels, ends, settings) in list(designs.items())[first:]:
         rng, truth = np.random.default_rng(1), Epidemic(0.25, 0.1, [0.6], [0], wander=0.02)
         controls, strengths = np.array(levels, float)[:, None], rng.uniform(*ends, (runs, 1))
         reported = torch.tensor(truth.run(truth.start(runs, rng), controls, strengths, rng)[1] / PEOPLE)
         cells = []
         for is_split in (False, True):
             seen = popctrl.Reports(new=["I"], reporting=REPORTING)
-            estimator = popctrl.KalmanFilter(model, seen, PEOPLE, {"effect": 0.3, "I": 0.5}, drift=["beta"])
+            estimator = popctrl.KalmanFilter(model, seen, PEOPLE, {"effect": 0.3, "I": 0.5}, ["beta"], **settings)
             estimator.expect_controls(torch.tensor(controls) * is_split, doubted=False)  # an unused effect is not split
             estimator.reset(torch.tensor([0.999, 0.001, 0], dtype=torch.float64).expand(runs, -1))
             for u, values in zip(torch.tensor(controls), reported, strict=True):
