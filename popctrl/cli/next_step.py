@@ -84,9 +84,11 @@ def _after_a_run(job: _Job) -> Iterator[NextStep]:
     if not has_planner and config.get("feedback") != "bandit" and results.horizon <= _LONGEST_PLAN:
         # Settings of the main policy would be lost on a baseline, and the planner would refuse them.
         has_settings = "policy" in job.preset() or any(key.startswith("policy.") for key in job.summary.origin.settings)
-        has_settings |= config["policy"].get("_target_") == "popctrl.Rule"  # a comparator may take its formulas
         words = ["baselines=[planner]"] if has_settings else ["policy=planner", f"baselines=[{results.policy}]"]
-        yield NextStep("try the planner, which needs no tuning and usually costs less", job.again(words))
+        if config["policy"].get("_target_") == "popctrl.Rule":
+            yield NextStep("see what the rule loses against a planner", job.again(["baselines=[mpc]"]))
+        else:
+            yield NextStep("try the planner, which needs no tuning and usually costs less", job.again(words))
     if results.replicates == 1 and (results.population or any(leaf in _RANDOM for leaf in leaves(config).values())):
         yield NextStep("see how much of this was luck", job.again(["replicates=20"]))
     if results.policy == "planner" and not config["policy"].get("nominal_cost") and "mpc" not in results.policies:
