@@ -254,6 +254,27 @@ def test_a_resumed_run_keeps_its_rule(monkeypatch):
     assert resumed.sections == whole.sections
 
 
+def test_a_stopped_experiment_goes_on_from_its_checkpoint_without_tuning_again(tmp_path, monkeypatch):
+    def experiment():
+        scenario, rule = everything_random(0)
+        return popctrl.Experiment(scenario, {"rule": rule}, [], figures=False, tensorboard=False, checkpoint_seconds=0)
+
+    def stop_at_the_second_step(rule, step):
+        if rule.tuned is not None and rule.steps_seen == 1:
+            raise KeyboardInterrupt
+        observe(rule, step)
+
+    whole, observe = experiment().play(), Rule.observe
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Rule, "observe", stop_at_the_second_step)
+        patch.setattr("popctrl.experiments.runner._SAVING_SHARE", 1e9)
+        experiment().run(tmp_path / "run")
+    monkeypatch.setattr(rules, "_tuned", None)
+    resumed = experiment().run(tmp_path / "run")
+    assert resumed.results.policies["rule"].sections == whole.results.policies["rule"].sections
+    close(resumed.trajectories["rule"].controls, whole.trajectories["rule"].controls, 0)
+
+
 def test_the_reported_overrides_play_the_very_rule(cli, blank_figures):
     line = "experiment=fishery policy=presets/escapement horizon=10 comparators=[] baselines=[]"
     said = cli(f"{line} hydra.run.dir=tuned").out

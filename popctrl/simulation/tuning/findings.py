@@ -140,8 +140,8 @@ class Findings:
                 change = f"{outcome.cost - tuned.cost:+.3g}"
                 change += f" \u00b1 {_half_width(outcome, tuned):.2g}" if is_random else ""
                 breaks = f"{_share(outcome):.1%}" if is_random else "yes" if _share(outcome) else "no"
-                row = [name, exactly(value), outcome.cost, "tuned" if outcome is tuned else change]
-                rows.append([*row, *[breaks] * bool(self._limits)])
+                rows.append([name, exactly(value), outcome.cost, "tuned" if outcome is tuned else change])
+                rows[-1] += [breaks] * bool(self._limits)
         header = ["parameter", "value", "mean cost" if is_random else "cost", "change"]
         remark = "One parameter moves at a time, by 2% and by 10% of its range."
         if is_random:

@@ -54,7 +54,7 @@ class TuningScenario(Scenario):
                 seed=seed,
                 limits=run.limits,
                 population=run.population,
-                observation=run.observation_model and run.observation_model.reports,
+                observation=None if run.observation_model is None else run.observation_model.reports,
             )
             if (guess := getattr(estimator, "start", None)) is not None and world.observation_model is not None:
                 world.stated_start = guess.expand_as(world.stated_start).clone()
@@ -122,7 +122,7 @@ class TuningScenario(Scenario):
     @property
     def is_random(self) -> bool:
         """Whether two replicates may differ under one rule."""
-        reports = self.observation_model and self.observation_model.reports
+        reports = None if self.observation_model is None else self.observation_model.reports
         is_drawn = self.individuals is not None or (reports is not None and bool(reports.dispersion or reports.error))
         differs = any((each != each[:1]).any() for each in (self.gamma, self.inflow, self.cost_weights))
         return is_drawn or differs or self._has_priors or has_noise(self.dynamics)
