@@ -214,6 +214,7 @@ def test_tuning_reads_none_of_the_runs_own_draws():
     assert rule.tuned is not before
 
 
+@pytest.mark.slow
 def test_shocks_that_are_one_given_sequence_are_kept_from_tuning():
     with pytest.warns(PopctrlWarning, match="tuned without the shocks of Given"):
         assert k_of(gauge(), AT_ONE, disturbance=Given([1, 1], [[0], [0.5]])) == 1
@@ -254,6 +255,7 @@ def test_a_resumed_run_keeps_its_rule(monkeypatch):
     assert resumed.sections == whole.sections
 
 
+@pytest.mark.slow
 def test_a_stopped_experiment_goes_on_from_its_checkpoint_without_tuning_again(tmp_path, monkeypatch):
     def experiment():
         scenario, rule = everything_random(0)
