@@ -26,7 +26,7 @@ from popctrl.solvers.augmented_lagrangian import (
     minimize_constrained,
     violation,
 )
-from popctrl.solvers.curvature import Curvature
+from popctrl.solvers.curvature import Curvature, no_curvature
 from popctrl.solvers.lbfgs import Solution, minimize
 
 # An effort is a number of evaluations, in multiples of the planner's `iterations`.
@@ -40,6 +40,7 @@ _SOFT_PENALTY, _SOFT_EFFORT, _FIRST_SOFT_ROUNDS = 1.0, 6, 4
 _RESTORATION_PENALTY = 1000.0
 _NEAR_STEPS = 7  # for so many steps after the next decision, a soft plan keeps its ceilings exactly
 _SEED = 0
+_FAR_BETTER = 0.1  # a share of the cost
 _SHORT = 4000  # decisions times steps; so short a plan gets some global search at every decision that needs one
 _CLEAR_VIOLATION = 0.05  # relative; a smaller one may be left over from a brief search
 
@@ -117,6 +118,17 @@ class Shooting:
         if problem.is_smooth and self._is_short(plan):
             return self.global_search.locally(self.global_search.best_of(plan), 1).plan
         return plan[0]
+
+    def rescued(
+        self, found: ConstrainedSolution, warm_start: Rows, dual: Multipliers, which: Bool[Tensor, "*batch"]
+    ) -> ConstrainedSolution:
+        """Return the solution, or for the replicates in `which` a far better one that an opening leads to."""
+        search, other = (
+            self.global_search,
+            self.iterate(self.reopened(warm_start, dual), dual, no_curvature(warm_start)),
+        )
+        best, rival = (search.best_of(each.solution.point[None]) for each in (found, other))
+        return self._adopting(found, best.or_better(rival, which & rival.merit.beats(best.merit, _FAR_BETTER)))
 
     def _is_short(self, plan: Rows) -> bool:
         return plan.shape[-2] * self.problem.steps <= _SHORT

@@ -13,6 +13,8 @@ from popctrl.policies.mpc.shooting import Shooting, SoftShooting, as_brief
 from popctrl.solvers.augmented_lagrangian import ConstrainedSolution, Multipliers
 from popctrl.solvers.curvature import Curvature, no_curvature
 
+_JUMP = 0.1  # a cost to go that grows by this share in one step hints that chance has led past a threshold
+
 
 class Solver(nn.Module):
     """What the planner asks of a method. All that one carries between decisions is in its buffers."""
@@ -67,7 +69,8 @@ class ShootingSolver(Solver):
 
     Most decisions take a few iterations from that warm start. The 1st, 2nd, 4th, 8th, ... plan is also searched from
     constant controls, in case it sits in a poor local minimum. Under noise each search begins with the best
-    of the warm start's `openings`. Where no gradient can lead, `DirectSearch` takes the
+    of the warm start's `openings`. They are also tried when another surprise makes the cost to go jump.
+    Where no gradient can lead, `DirectSearch` takes the
     place of each of these searches.
     """
 
@@ -120,6 +123,10 @@ class ShootingSolver(Solver):
         if better is None:
             self.cost = problem.outcome(self.plan).cost()
             return
+        was_surprised = problem.is_uncertain and problem.estimate is None
+        may_be_lost = was_surprised and problem.is_smooth and problem.cost_is_known and self.plans_made > 1
+        if may_be_lost and (jumped := better.solution.value > self.cost + _JUMP * self.cost.abs()).any():
+            better = as_brief(self._method(problem).rescued(better, self.plan, better.multipliers, jumped))
         solution, dual = better.solution, better.multipliers
         self.plan, self.cost, self.converged = solution.point, solution.value, solution.converged
         self.curvature, self.status = solution.curvature, worst([self.status, solution.worst_status()])

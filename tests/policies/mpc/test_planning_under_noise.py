@@ -150,3 +150,16 @@ def test_the_risk_is_kept_where_the_control_acts_two_steps_later():
     peaks = popctrl.compose([*words, *risk, *ALONE]).play().trajectories["mpc"].states[..., 2].amax(1)
     assert (peaks > 0.05).sum() <= 3
     assert peaks.median() > 0.04
+
+
+@pytest.mark.slow
+def test_it_does_not_give_up_a_cage_after_an_unlucky_generation():
+    scenario = popctrl.compose(["experiment=cage", "replicates=1", *ALONE]).scenario
+    planner, x = popctrl.Planner(scenario.dynamics, 30, nominal_cost=scenario.cost), scenario.initial_state
+    planner.announce(scenario.endings)
+    for t in range(1, 31):
+        u = planner.act(x)
+        after = tensor([[0.06, 0.94]]) if t == 1 else scenario.dynamics(x, u)
+        planner.observe(popctrl.Step(x, u, scenario.cost_at(t), after))
+        x = after
+    assert x[0, 0] > 0.9

@@ -2,5 +2,5 @@
 
 `search.py` decides how much to search. `beam.py` builds plans decision by decision, with `partial_plans.py`,
 and `neighbours.py` varies whole plans. Both draw their controls from `candidates.py`, and only propose: `ranking.py`
-judges every plan by the problem's own `outcome`.
+judges every plan by the problem's own `outcome`. `openings.py` varies a warm start's first decisions, for the planner.
 """
