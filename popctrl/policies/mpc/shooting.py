@@ -122,7 +122,12 @@ class Shooting:
     def rescued(
         self, found: ConstrainedSolution, warm_start: Rows, dual: Multipliers, which: Bool[Tensor, "*batch"]
     ) -> ConstrainedSolution:
-        """Return the solution, or for the replicates in `which` a far better one that an opening leads to."""
+        """Return the solution, or for the replicates in `which` a far better one that an opening leads to.
+
+        Only a short plan is searched again.
+        """
+        if not self._is_short(warm_start):
+            return found
         search, other = (
             self.global_search,
             self.iterate(self.reopened(warm_start, dual), dual, no_curvature(warm_start)),

@@ -126,7 +126,7 @@ class ShootingSolver(Solver):
         was_surprised = problem.is_uncertain and problem.estimate is None
         may_be_lost = was_surprised and problem.is_smooth and problem.cost_is_known and self.plans_made > 1
         if may_be_lost and (jumped := better.solution.value > self.cost + _JUMP * self.cost.abs()).any():
-            better = as_brief(self._method(problem).rescued(better, self.plan, better.multipliers, jumped))
+            better = self._method(problem).rescued(better, self.plan, better.multipliers, jumped)
         solution, dual = better.solution, better.multipliers
         self.plan, self.cost, self.converged = solution.point, solution.value, solution.converged
         self.curvature, self.status = solution.curvature, worst([self.status, solution.worst_status()])
