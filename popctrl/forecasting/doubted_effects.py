@@ -8,7 +8,7 @@ from statistics import NormalDist
 from jaxtyping import Float
 from torch import Tensor
 
-from popctrl.core.notes import note
+from popctrl.core.notes import note, warn
 from popctrl.estimators.base import Estimate, quantiles
 from popctrl.estimators.effects import control_of
 from popctrl.estimators.priors import Priors
@@ -16,6 +16,7 @@ from popctrl.estimators.priors import Priors
 _NARROWED = 0.75  # a band counts as narrowed if it has less than this share of the prior's width, in the logarithm
 _MOVED = 0.15  # and as moved if one of its ends lies this share of that width from the prior's
 _LEVELLED_OFF = 0.9  # a note is due if a strength gives less than this share of what it stands for
+_GRADUAL = 0.2  # a control changes gradually if no single step covers this share of its range in the record
 _MOST_NAMED = 4
 
 
@@ -75,6 +76,20 @@ def effect_sentences(effects: Mapping[str, EffectBands]) -> list[str]:
 def _listed(names: Sequence[str]) -> str:
     shown = [*names[: _MOST_NAMED - 1], f"{len(names) - _MOST_NAMED + 1} more"] if len(names) > _MOST_NAMED else names
     return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+
+
+def warn_of_gradual_controls(priors: Priors, names: Sequence[str], controls: Float[Tensor, "steps m"]) -> None:
+    """Warn of each doubted effect whose controls changed only gradually, which a drifting parameter can mimic."""
+    if not (drifting := [name for name in priors.drifting if name not in priors.effects]) or len(controls) < 2:
+        return
+    spans, jumps = controls.amax(0) - controls.amin(0), controls.diff(dim=0).abs().amax(0)
+    for key, acting in priors.effects.items():
+        varied = [names.index(name) for name in acting if spans[names.index(name)] > 0]
+        if priors.parameters[key] and varied and (jumps < _GRADUAL * spans)[varied].all():
+            warn(
+                f"{_listed(acting)} changed only gradually in the record, which looks like a drift of "
+                f"{_listed(drifting)}. So the band of its effect may be too narrow, and the chances too sure."
+            )
 
 
 def note_levelling_off(effects: Mapping[str, EffectBands], today: Estimate, controls: Float[Tensor, "steps m"]) -> None:

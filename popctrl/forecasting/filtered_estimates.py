@@ -22,7 +22,7 @@ from popctrl.estimators.kalman.measurement_model import Innovation
 from popctrl.estimators.priors import scaled
 from popctrl.estimators.reproduction_number import ReproductionNumber
 from popctrl.fitting.right_truncation import warn_of_truncation
-from popctrl.forecasting.doubted_effects import EffectBands, doubted_effects
+from popctrl.forecasting.doubted_effects import EffectBands, doubted_effects, warn_of_gradual_controls
 from popctrl.forecasting.filtering import EstimatorFactory, FirstGuess, follow, started
 from popctrl.forecasting.prediction_errors import warn_of_innovations
 from popctrl.forecasting.report_stream import ReportStream
@@ -130,6 +130,7 @@ def filter_records(
     found = replace(found, estimator=estimator, stream=stream, scales=_scales(today, stream))
     if isinstance(estimator, KalmanFilter):
         found = replace(found, effects=doubted_effects(estimator.priors, today, BANDS))
+        warn_of_gradual_controls(estimator.priors, dynamics.control_names, records.controls)
     if reproduction is None or REPRODUCTION not in over_time:
         return found
     durations = reproduction.durations(today.states[0], _member_values(today), today.step)

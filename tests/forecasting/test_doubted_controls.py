@@ -7,12 +7,14 @@ import torch
 from support import ROOT
 
 import popctrl
+from popctrl.core.notes import taking_notes
 from popctrl.experiments.advice_results import AdviceResults
 from popctrl.forecasting.doubted_effects import EffectBands, effect_sentences
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 MODEL, CEILING = popctrl.SIR(beta=0.22, theta=0.1, xi=0), 0.06
 NEVER, VARIED = (0.0,) * 16, (0.0,) * 12 + (0.5,) * 12
+RAMP = tuple(day / 48 for day in range(24))
 KEY = "strength of prevention"
 
 
@@ -87,6 +89,22 @@ def test_effects_that_fared_alike_share_a_sentence():
     assert first.startswith("The effect of a, b and c is taken to be 55% to 180%")
     assert "d is 40% to 120%" in second and "hardly narrowed" in second
     assert third.startswith("The parameter k, which acts with e, is 52% to 71%") and "narrowed it from 55%" in third
+
+
+@pytest.mark.parametrize(
+    ("levels", "drift", "is_warned"),
+    [(RAMP, ["beta"], True), (VARIED, ["beta"], False), (NEVER, ["beta"], False), (RAMP, [], False)],
+)
+def test_a_control_that_changed_only_gradually_beside_a_drift_is_warned_of(tmp_path, levels, drift, is_warned):
+    states = true_path(torch.tensor([0.995, 0.005, 0], dtype=torch.float64), levels, 1)
+    rows = [[day, *x.tolist(), u] for day, (x, u) in enumerate(zip(states, [*levels, levels[-1]], strict=True))]
+    (path := tmp_path / "a.csv").write_text("\n".join(["day,S,I,R,u", *(",".join(map(str, row)) for row in rows)]))
+    records = popctrl.read_records(MODEL, path, controls={"prevention": "u"})
+    known = {"noise": 0.01, "shocks": 0, "members": 50} | ({"drift_size": 0.02} if drift else {})
+    estimator = partial(popctrl.KalmanFilter, unknown={"prevention": 0.3}, drift=drift, **known)
+    with taking_notes(said := []):
+        popctrl.advise(MODEL, records, popctrl.FormulaCost(MODEL, "prevention^2"), 2, estimator=estimator)
+    assert any("prevention changed only gradually" in note.text for note in said) == is_warned
 
 
 def test_a_run_learns_a_strength_that_is_named():
