@@ -27,7 +27,7 @@ class MeanCache:
 
     def __init__(self, horizon: int) -> None:
         self._horizon = horizon
-        self._source: list[object] = []
+        self._source: object = None
         self._means: Schedules = {}
 
     def __call__(self, dynamics: Dynamics, first: int, steps: int, own: Schedules) -> Schedules:
@@ -66,7 +66,7 @@ class RankTest(nn.Module):
         self,
         dynamics: Dynamics,
         step: int,
-        seen: tuple[State, Control, State, Scalar],
+        seen: tuple[State, Control, State, Scalar | float],
         counts: Bool[Tensor, "*batch"] | None,
     ) -> None:
         """Take in a step's state, control, next state and gamma, for the replicates in which it `counts`."""
