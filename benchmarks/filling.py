@@ -1,7 +1,7 @@
-"""Today's estimate from simulated counts whose last week is incomplete: python benchmarks/filling.py [DRAWS]
+"""Today's estimate from simulated counts whose last week is incomplete: python benchmarks/filling.py [DRAWS [WAY...]]
 
-Each draw is a chain-binomial SIR with a beta and a length of its own, so some end before the peak and some after it.
-The odds of a count being in are off by a lognormal factor, which a given completeness does not know.
+Each draw is a chain-binomial SIR with a wandering beta and a length of its own, so some end before the peak.
+The odds of a count being in are off by a lognormal factor, as they would be in any real table.
 """
 
 import sys
@@ -21,7 +21,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import sample_filling as sample
 
 DAILY, WEEKLY = (1, [0.1, 0.3, 0.5, 0.65, 0.8, 0.9, 0.95]), (7, [0.5, 0.9])
-REVISION = 0.3
+REVISION, DRIFT = 0.3, 0.02
 
 
 def band_of_today(records: popctrl.Records, seen: popctrl.Reports) -> list[float]:
@@ -37,7 +37,7 @@ def band_of_today(records: popctrl.Records, seen: popctrl.Reports) -> list[float
 def draw(seed: int, gap: int, shares: list[float], way: str) -> tuple[float, bool]:
     """Return the median over the truth, and whether the 95% band holds the truth."""
     rng = np.random.default_rng(seed)
-    ill, cases = sample.epidemic(rng, 7 * int(rng.integers(6, 11)), rng.uniform(0.17, 0.28))
+    ill, cases = sample.epidemic(rng, 7 * int(rng.integers(6, 11)), rng.uniform(0.17, 0.28), DRIFT)
     filled = sample.by_age(rng, cases.reshape(-1, gap).sum(1), shares, REVISION)
     table = sample.versions(filled, gap, max(len(filled) - 21, 0)) if way == "learnt" else sample.newest(filled, gap)
     seen = popctrl.Reports(sample.REPORTING, completeness=shares if way == "given" else None)

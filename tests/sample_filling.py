@@ -14,10 +14,14 @@ def model(beta=0.22):
     return popctrl.SIR(beta, THETA, 0)
 
 
-def epidemic(rng, days, beta=0.2):
-    """A chain-binomial SIR. Return the share that is ill after each day, and the cases that each day will have."""
+def epidemic(rng, days, beta=0.2, drift=0.0):
+    """A chain-binomial SIR. Return the share that is ill after each day, and the cases that each day will have.
+
+    The logarithm of beta takes a random walk, whose steps have the standard deviation `drift`.
+    """
     well, ill, rows = PEOPLE - 1000, 1000, []
     for _ in range(days):
+        beta *= rng.lognormal(0, drift) if drift else 1
         new = rng.binomial(well, beta * ill / PEOPLE)
         well, ill = well - new, ill + new - rng.binomial(ill, THETA)
         rows.append((ill / PEOPLE, rng.binomial(new, REPORTING)))

@@ -8,5 +8,5 @@ levels: null  # those whose levels are; with neither, every level
 error: 0  # the standard deviation of an error that is added
 gamma: false  # true shows each shock's strength beside the reports
 completeness: null  # in a table, the share of a count that is in after 0, 1, 2... rows; null learns it from versions
-revision: null  # the sd of the logarithm of each of those shares
+revision: null  # the sd of the logarithm of each of those shares; null is 0.3 times the part that is missing
 scale: null  # a signal's value per unit of what it follows, if that is known

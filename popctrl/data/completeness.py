@@ -12,7 +12,7 @@ from popctrl.core.errors import SettingError, so_many
 from popctrl.core.notes import note, warn
 from popctrl.data.filling import Completeness, FillingCurve
 from popctrl.data.records import Records, Versions, all_series
-from popctrl.data.revisions import learnt_curve
+from popctrl.data.revisions import USUAL_REVISION, learnt_curve
 from popctrl.dynamics.base import Dynamics
 from popctrl.observations.reports import Reports
 
@@ -79,7 +79,8 @@ def _given_curves(
     curves = {}
     for name in named:
         column = columns[validate.choice("observation.completeness", name, columns)]
-        shares, revision = reports.value_of("completeness", name), reports.value_of("revision", name) or []
+        shares, revision = reports.value_of("completeness", name), reports.value_of("revision", name)
+        revision = [USUAL_REVISION * abs(1 - share) for share in shares] if revision is None else revision
         if len(revision) > len(shares):
             problem = f"has {len(revision)} entries for {name}, and observation.completeness only {len(shares)}."
             raise SettingError("observation.revision", f"{problem} Add a 1 to that for each further one.")
@@ -116,5 +117,5 @@ def _tell(title: str, curve: FillingCurve, applied: Float[Tensor, " filling"]) -
         f"{source}, a count of {title} is {listed}{'...' * (len(curve.shares) > _SHOWN)} complete after 0"
         f"{', 1...' * (len(curve.shares) > 1)} rows. {use}."
         + f" Next to nothing is in of {left_out} of them, which are left out." * bool(left_out)
-        + " The shares are taken as exact: observation.revision gives their uncertainty." * (not any(curve.revision))
+        + " To say how sure those shares are, set observation.revision." * (curve.revisions is None)
     )

@@ -17,7 +17,7 @@ _SETTLED = 0.01  # the curve ends at the first age whose completeness and uncert
 _OLD, _FEWEST_OLD = 20, 5  # a restatement is looked for in counts of this age to twice that, if there are so many
 _RESTATED = 0.05  # the change in their median that marks one
 _PRIOR_COUNTS = 2  # the prior of the uncertainty weighs as much as so many revisions
-_PRIOR_SD = 0.3  # that prior, relative to the part that is missing
+USUAL_REVISION = 0.3  # that prior: the relative standard deviation of a share, over the part that is missing
 
 
 def learnt_curve(
@@ -74,7 +74,7 @@ def _mean_ratio(ratios: np.ndarray, inverse_counts: np.ndarray, inherited: np.nd
     # A spread about the mean understates that about the truth, and the mean has an error of its own.
     effective, sampling = 1 / (weights @ weights), max(1 - share, 0) / share * inverse_counts
     excess = max(weights @ (np.square(ratios / share - 1) - sampling * (1 - weights)), 0)
-    prior = (_PRIOR_SD * (1 - share)) ** 2 * _PRIOR_COUNTS / effective
+    prior = (USUAL_REVISION * (1 - share)) ** 2 * _PRIOR_COUNTS / effective
     variance = (effective * excess + prior) / (effective - 1 + _PRIOR_COUNTS / effective)
     limits = _HUBER * share * np.sqrt(variance + sampling)
     share += weights @ (ratios - share).clip(-limits, limits)

@@ -41,6 +41,7 @@ class Reports:
         completeness: in a table, the share of a count that is in after 0, 1, 2... rows. After those, all of it is.
             None learns it from the table's versions, and takes a table without versions as complete.
         revision: for each of those shares, the standard deviation of its logarithm from one count to another.
+            By default it is 0.3 times the part that is missing. [0] takes the shares as exact.
         scale: for a signal of unknown scale, its value per unit of what it follows, if that is known after all.
     """
 

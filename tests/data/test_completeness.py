@@ -32,6 +32,12 @@ def test_given_shares_count_back_from_the_last_row(gap):
     assert "20% ± 6%, 60%, 90% complete" in said and "last 3 counts" in said
 
 
+def test_given_shares_are_doubted_unless_they_are_said_to_be_exact():
+    records = read(newest(EXACT))
+    close(completed(records, completeness=SHARES)[0].log_sd[-4:, -1], [0, 0.03, 0.12, 0.24], 1e-12)
+    assert not completed(records, completeness=SHARES, revision=[0])[0].log_sd.any()
+
+
 def test_rows_that_data_end_leaves_out_still_count():
     found, _ = completed(read(newest(EXACT), end="2031-01-14"), completeness=SHARES)
     close(found.shares[-2:, -1], [1, 0.9], 0)

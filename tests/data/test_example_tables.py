@@ -17,3 +17,10 @@ def test_the_reports_are_what_their_script_writes(tmp_path, monkeypatch):
     runpy.run_path(str(ROOT / "examples" / "make_reports.py"))
     for name in ("reports.csv", "measures.csv", "populations.csv"):
         assert (tmp_path / name).read_text() == (ROOT / "examples" / name).read_text()
+
+
+def test_the_triangle_and_the_signal_are_what_their_script_writes(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["", str(tmp_path)])
+    runpy.run_path(str(ROOT / "examples" / "make_filling.py"))
+    for name in ("triangle.csv", "wastewater.csv"):
+        assert (tmp_path / name).read_text() == (ROOT / "examples" / name).read_text()
