@@ -56,7 +56,7 @@ class BestRule(PolicyClass):
         tune: Mapping[str, Sequence[Source]] | None = None,
     ) -> None:
         super().__init__(scenario, 1)
-        reports = scenario.observation_model and scenario.observation_model.reports
+        reports = None if scenario.observation_model is None else scenario.observation_model.reports
         rule = Rule(scenario.nominal_dynamics, controls, parameters, scenario.horizon, scenario.limits, reports, tune)
         if not rule.ranges:
             raise SettingError(
