@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import torch
 
 from popctrl.core.errors import SettingError
-from popctrl.core.notes import note
+from popctrl.core.notes import note, warn
 from popctrl.costs.base import Cost, parameters_read_by
 from popctrl.dynamics.base import Dynamics, metadata
 from popctrl.dynamics.noise import Draws, draw_size, has_noise, noisy_values, require_in_range
 from popctrl.dynamics.schedules import Schedules, values_behind
+
+_TRIED, _EXTREME = 16, 6.0  # replicates, and standard deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,16 @@ class NoisyValues:
             values = noisy_values(dynamics, draws)
         require_in_range(dynamics, values, batch="replicate")
         return cls(draws, source, values)
+
+
+@torch.no_grad()
+def warn_of_constant_noise(dynamics: Dynamics, draws: Draws) -> None:
+    """Warn of a formula that gives the same under the run's first draws and under the least and the greatest ones."""
+    first = draws[:_TRIED]
+    extremes = [torch.full_like(first[:1], each) for each in (-_EXTREME, 0, _EXTREME)]
+    for name, values in noisy_values(dynamics, torch.cat([first, *extremes])).items():
+        if (values == values[:1]).all():
+            warn(f"noise.{name} gives the same under every draw that was tried. Mind that uniform lies from 0 to 1.")
 
 
 def require_cost_without_noise(cost: Cost, dynamics: Dynamics) -> None:

@@ -29,7 +29,7 @@ from popctrl.observations.model import ObservationModel
 from popctrl.observations.reports import Reports
 from popctrl.rollout.by_row import by_row
 from popctrl.simulation.individuals import Individuals
-from popctrl.simulation.noise import NoisyValues, require_cost_without_noise
+from popctrl.simulation.noise import NoisyValues, require_cost_without_noise, warn_of_constant_noise
 from popctrl.simulation.origins import origins
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.tables.durations import Calendar
@@ -151,6 +151,8 @@ class Scenario(Configured, nn.Module):
         draws = draws_of_run(self.dynamics, self.horizon, self.replicates, self.seed)
         self.register_buffer("noise", draws[..., : 0 if is_replay else None], persistent=has_noise(self.dynamics))
         self._noisy_values = None if is_replay else NoisyValues.of(self.dynamics, self.noise, None)
+        if has_noise(self.dynamics) and not is_replay:
+            warn_of_constant_noise(self.dynamics, self.noise)
         if is_replay and has_noise(self.dynamics) and present_step() == 1:  # advice replays only its past
             note("A replay takes its randomness from the table, so no noise is drawn. Policies still know its formula.")
 

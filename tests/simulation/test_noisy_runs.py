@@ -1,6 +1,7 @@
 """A run under noise meets the draws that its scenario has made, whatever else the scenario has."""
 
 import math
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -228,3 +229,22 @@ def test_a_stored_run_opens_and_its_draws_can_be_made_again():
 def test_the_report_says_that_comparators_know_the_draws(cli):
     said = cli("experiment=reed policy=idle horizon=4 replicates=2 figures=false hydra.run.dir=run")
     assert "draws of z in advance" in said.out and summary("run")["noisy_parameters"] == ["z"]
+
+
+def test_a_formula_that_no_draw_changes_gets_a_warning():
+    def built(chance):
+        model = with_noise(SIR(), {"beta": f"where(uniform < {chance}, 0.5 * beta, beta)"})
+        return Scenario(model, InfectionCost(model), 3)
+
+    with pytest.warns(PopctrlWarning, match="noise.beta gives the same under every draw"):
+        built(12.5)
+    with warnings.catch_warnings(action="error"):
+        built(1e-6)
+
+
+def test_a_value_that_the_noise_replaces_gets_a_warning():
+    words = ["experiment=reed", "policy=idle", "dynamics.parameters.z=0.8"]
+    with pytest.warns(PopctrlWarning, match="noise.z sets z at every step without reading its own value"):
+        popctrl.compose([*words, "noise.z=exp(0.1*normal)"])
+    with warnings.catch_warnings(action="error"):
+        popctrl.compose(words)

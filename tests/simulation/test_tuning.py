@@ -334,3 +334,18 @@ def test_tuned_escapement_is_within_half_a_percent_of_the_best_rule(experiment, 
 def test_the_tuned_therapy_lasts_at_least_112_weeks():
     line = "experiment=therapy policy=presets/adaptive_therapy policy.tune.low=[0.1,0.5] comparators=[] baselines=[]"
     assert popctrl.compose(line.split()).play().trajectories["adaptive_therapy"].total_cost <= -112
+
+
+def test_a_parameter_that_the_tuned_rule_never_reaches_gets_a_warning():
+    model = gauge()
+    rule = Rule(model, {"u": "where(k > 3, 0, 1)"}, tune={"k": [0, 4]})
+    with pytest.warns(PopctrlWarning, match="k changes nothing from its tuned value, .*, to 0"):
+        simulate(Scenario(model, FormulaCost(model, **AT_ONE), 2), rule)
+
+
+@pytest.mark.parametrize(("span", "is_kept"), [((0, 4), True), ((2, 4), False)])
+def test_only_a_rule_that_keeps_the_risk_is_said_to(span, is_kept):
+    model = gauge(noise="z * exp(0.1 * normal)")
+    limits = Limits(model, ceiling={"x": 1}, risk=0.2)
+    (how,) = tuned(model, AT_ONE, span, rule_options={"draws": 32}, limits=limits).tuned.summary.remarks
+    assert ("confidence that the chance is at most 20%" in how, "risk is not kept" in how) == (is_kept, not is_kept)

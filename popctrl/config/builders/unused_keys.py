@@ -14,7 +14,7 @@ from popctrl.config.settings import KEYS, OF_VERBS, Settings
 from popctrl.core.components import accepted, target_of
 from popctrl.core.notes import Severity, note, warn
 from popctrl.data.column_spec import INCIDENCE, LEVEL
-from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.base import Dynamics, metadata
 from popctrl.dynamics.schedules import described_inputs, read_by_inputs
 from popctrl.experiments.experiment import Experiment
 from popctrl.observations.reports import Reports
@@ -55,7 +55,7 @@ _READ = {
 }
 _READ_BY_CHECK = {"dynamics", "inputs", "cost", "policy", "optimizer", "observation", "limits", "initial_state"}
 _READ_BY_CHECK |= {"observables", "noise", "horizon", "seed", "feedback"}
-_ONLY_PLANNERS = "here, as only a planner steers by a ceiling or a floor. Use policy=mpc."
+_ONLY_PLANNERS = "here, as only a planner steers by a ceiling or a floor, or a rule while it is tuned. Use policy=mpc."
 _PRIORS = [f"estimator.{key}" for key in ("unknown", "drift", "drift_size", "start")]  # which tuning draws
 _WITHOUT_A_MODEL = (ConstantPolicy, LinearPolicy, ReplayPolicy)
 
@@ -268,11 +268,13 @@ def _needs_no_feedback_class(settings: Settings, entry: Any) -> bool:
 
 
 def _by_inputs(dynamics: Dynamics, origin: Origin) -> Iterator[Unused]:
-    """Yield the parameters that an input replaces. A preset may have to declare them, so only typed ones count."""
-    for name in described_inputs(dynamics).keys() - read_by_inputs(dynamics):
+    """Yield the parameters that an input or noise replaces. A preset must declare them, so only typed ones count."""
+    noise, read = metadata(dynamics).noise, read_by_inputs(dynamics)
+    replaced = dict.fromkeys(noise.keys() - read.union(*(formula.names for formula in noise.values())), "noise")
+    for name, kind in (replaced | dict.fromkeys(described_inputs(dynamics).keys() - read, "inputs")).items():
         keys = [f"{owner}.{name}" for owner in ("dynamics", "dynamics.parameters", "model", "model.parameters")]
         typed = [key for key in keys if key in origin.settings or key.startswith("model")]
-        yield Unused(typed, f"here, as inputs.{name} sets {name} at every step without reading its own value.")
+        yield Unused(typed, f"here, as {kind}.{name} sets {name} at every step without reading its own value.")
 
 
 def note_merged_baseline(settings: Settings, origin: Origin) -> None:

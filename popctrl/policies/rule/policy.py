@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.constraints.limits import ON_STATES, Limits
-from popctrl.constraints.rounding import Rounder
+from popctrl.constraints.rate_limiter import RateLimiter
 from popctrl.core import tensors, validate
 from popctrl.core.copying import copy_of
 from popctrl.core.errors import PopctrlError, SettingError
@@ -172,7 +172,7 @@ class Rule(Policy):
         self.register_buffer("steps_seen", x.new_zeros(()))
         self.register_buffer("reports", None if model is None else first_reports(model, x))
         self.register_buffer("moved_by", torch.zeros_like(self.previous))
-        self.limiter = Rounder(self.limits, self.previous, "the rule") if self._needs_limiter else None
+        self.limiter = RateLimiter(self.limits, self.previous) if self._needs_limiter else None
         self._estimated = {}
 
     def needs(self, estimator: Estimator, sees_state: bool) -> bool:
@@ -194,12 +194,9 @@ class Rule(Policy):
         u = self.formulas.allowed(wanted, self.limits.control_set)
         if not activity.is_recording:  # a block leaves a step with such a control to a single step
             self._require_numbers(x, wanted, u)
-        allowed = u
         if self.limiter is not None:
             u = self.limiter(u, max((self.horizon or 0) - int(self.steps_seen), 1))
-        # Sum-up rounding gives a note of its own.
-        change = (allowed if self.limits.is_discrete else u) - wanted
-        self.moved_by = self.moved_by.maximum(change.abs().where(self.formulas.is_named.to(x.device), 0))
+        self.moved_by = self.moved_by.maximum((u - wanted).abs().where(self.formulas.is_named.to(x.device), 0))
         return u
 
     def _known(self, x: State) -> dict[str, Float[Tensor, "... size"]]:

@@ -78,14 +78,25 @@ class Findings:
                 f"played. They break a limit{how_often}. Widen policy.tune, change the rule, or loosen the limits."
             )
         for name, span in self.ranges.items():
-            value, outcomes = self.values[name], self._profiles[name].values()
-            if len({(each.cost, float(each.excess.mean())) for each in outcomes}) == 1:
+            value, below, above = self.values[name], self._moved(name, -0.02), self._moved(name, 0.02)
+            if self._is_flat(name, span.low, span.high):
                 warn(f"the rule's parameter {name} changes nothing across its range, so its tuned value is arbitrary.")
+            elif self._is_flat(name, span.low, above) or self._is_flat(name, below, span.high):
+                end = span.low if self._is_flat(name, span.low, above) else span.high
+                warn(
+                    f"the rule's parameter {name} changes nothing from its tuned value, {exactly(value)}, to {end:g}. "
+                    "The tuned rule may never reach the part of its formula that reads it."
+                )
             elif not _EDGE < span.place(value) < 1 - _EDGE:
                 warn(
                     f"the tuned {name} = {exactly(value)} lies on the edge of its range, from {span.low:g} to "
                     f"{span.high:g}. If it may go further, widen policy.tune.{name}."
                 )
+
+    def _is_flat(self, name: str, low: float, high: float) -> bool:
+        """Return whether this parameter was tried at several values between these two, always with the same outcome."""
+        tried = [each for value, each in self._profiles[name].items() if low <= value <= high]
+        return len(tried) > 2 and len({(each.cost, float(each.excess.mean())) for each in tried}) == 1
 
     def note_failures(self, all_trials: Iterable[Trials | None]) -> None:
         """Tell the user of the candidates that were left out because a run of theirs ended in an error."""
@@ -105,7 +116,9 @@ class Findings:
                 f"It was tuned on the policy's own model, with {self.searched.draws:,} draws of its own. The expected "
                 f"cost, \u00b1 {_half_width(outcome, None):.2g} at 95%, is the mean of {self.validation.draws:,} more."
             )
-            if self._limits:
+            if self._limits and _share(outcome) > self.allowed:
+                how += f" Of those, {_share(outcome):.1%} break {self._limits}, so the accepted risk is not kept."
+            elif self._limits:
                 how += (
                     f" Of those, {self.allowed:.1%} may break {self._limits}, which shows with {CONFIDENCE:.0%} "
                     f"confidence that the chance is at most {100 * self.risk:g}%."

@@ -187,3 +187,12 @@ def test_it_is_a_baseline_and_a_guards_expert_with_its_own_settings(cli):
     assert policies["alarm"]["parameters"] == {"high": 0.15}
     assert policies["guarded"]["total_cost"] == pytest.approx(policies["alarm"]["total_cost"], rel=1e-12)
     assert 0 < popctrl.load_run("run").trajectories["alarm"].controls[0, :, 0].mean() < 0.5
+
+
+def test_a_value_between_levels_takes_the_nearest_and_carries_no_remainder():
+    model = fishery()
+    limits = Limits(model, levels={"h": [0, 0.1, 0.9]})
+    rule = Rule(model, {"h": "where(time < 2, 0.4, 0)"}, limits=limits)
+    with pytest.warns(PopctrlWarning, match="differed by up to 0.3"):
+        run = run_of(model, rule, 8, limits=limits)
+    assert run.controls.flatten().tolist() == [0.1] * 4 + [0] * 4
