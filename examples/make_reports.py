@@ -1,4 +1,4 @@
-"""Writes reports.csv, measures.csv and populations.csv: a made-up epidemic in two districts, as it would be published.
+"""Writes reports.csv, two tables of measures and populations.csv: a made-up epidemic in two districts, as published.
 
 The truth is a daily SIR with beta = 0.25 and theta = 0.1, in 200,000 people a district. Three in ten infections
 are reported, by ISO week, with negative binomial noise of dispersion 0.02.
@@ -39,7 +39,9 @@ for district, infected in FIRST_INFECTED.items():
         reports.append([f"{FIRST_DAY + timedelta(weeks=week):%G-W%V}", district, cases])
 
 write("reports.csv", ["week", "district", "cases"], sorted(reports))
-write("measures.csv", ["from", "stringency"], [[FIRST_DAY + timedelta(day), n] for day, n in STRINGENCY.items()])
+changes = [[FIRST_DAY + timedelta(day), n] for day, n in STRINGENCY.items()]
+write("measures.csv", ["from", "stringency"], changes)
+write("district_measures.csv", ["district", "from", "stringency"], [[d, *c] for d in FIRST_INFECTED for c in changes])
 by_age = {district: {"0-64": POPULATION - old, "65+": old} for district, old in OVER_64.items()}
 write(
     "populations.csv", ["district", "age", "people"], [[d, *pair] for d, own in by_age.items() for pair in own.items()]

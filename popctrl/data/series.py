@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NoReturn
 
 import numpy as np
@@ -13,6 +13,7 @@ from popctrl.core.errors import PopctrlError, SettingError, suggest
 from popctrl.core.notes import note, taking_notes
 from popctrl.data.column_formulas import Cells, ColumnFormula
 from popctrl.data.column_spec import APPLIED, CUMULATIVE, LEVEL, NEW, ColumnSpec
+from popctrl.data.joined_rows import read_joined, warn_of_other_labels
 from popctrl.data.sources import COUNTS, Source, Unit
 from popctrl.formulas.formula import Formula, Names
 from popctrl.formulas.tokens import FormulaError
@@ -163,10 +164,13 @@ class Tables:
             if not (expected or unfound):
                 raise SettingError(source.key, "nothing is read from this table. Use its columns, or drop it.")
             possible = [*_column_names(source.specs)[1], *shared[1]]
+            names, period = expected or unfound, source.period
+            read = partial(read_table, expected=names, possible=possible, omits_zeros=omits_zeros, period=period)
             with source.using_own_keys():
-                names, period = expected or unfound, source.period
-                self.readings.append(read_table(source.layout, names, possible, omits_zeros=omits_zeros, period=period))
+                self.readings.append(read_joined(source, sources[0], read) if source.key else read(source.layout))
                 self._require_same_kind_of_time(self.readings[-1])
+            if source.key:
+                warn_of_other_labels(source, self.readings[-1], sources[0], self.readings[0])
         main = self.readings[0].timeline
         self.readings = [replace(each, timeline=each.timeline.on_clock_of(main)) for each in self.readings]
 

@@ -46,7 +46,7 @@ def labels_in(layout: Layout, column: str) -> list[str]:
     return list(labels.values())
 
 
-def _code(cell: str) -> str:
+def matched_form(cell: str) -> str:
     """Return a label in the form in which two tables are matched. Codes are numbers, so 06 is 6."""
     label = normalised_label(cell).removesuffix(".0")
     return label.lstrip("0") or "0" if label.isdigit() else label
@@ -99,7 +99,10 @@ def _only_names(table: Table, name: str, codes: Collection[str]) -> bool:
 
 def _matching(table: Table, theirs: str, main: Table, ours: str) -> tuple[Table, list[str]]:
     """Keep the rows whose cell in `theirs` is one of the main table's in `ours`. Also return those labels."""
-    wanted, codes = {_code(cell): cell for cell in main.texts(ours)}, list(map(_code, table.texts(theirs)))
+    wanted, codes = (
+        {matched_form(cell): cell for cell in main.texts(ours)},
+        list(map(matched_form, table.texts(theirs))),
+    )
     for code, label in wanted.items():
         if code not in codes:
             hint = suggest(label, dict.fromkeys(filter(None, table.texts(theirs))))
@@ -113,7 +116,7 @@ def _better_key(table: Table, main: Table, count: int) -> str | None:
     """Return the first column of both tables in which the main one has `count` labels, and the other has those too."""
     for name in filter(None, main.header):
         if len(table.matches(name)) == len(main.matches(name)) == 1:
-            ours, theirs = (set(map(_code, each.texts(name))) for each in (main, table))
+            ours, theirs = (set(map(matched_form, each.texts(name))) for each in (main, table))
             if len(ours) == count and ours < theirs and "" not in ours:
                 return name
     return None
@@ -121,7 +124,7 @@ def _better_key(table: Table, main: Table, count: int) -> str | None:
 
 def _require_distinct(table: Table, over: Sequence[int], column: int) -> None:
     """Raise an error if two rows are told apart by none of the columns `over`, so that their sum is not asked for."""
-    keys = list(zip(range(len(table.rows)), *(map(_code, table.texts(index)) for index in over), strict=True))
+    keys = list(zip(range(len(table.rows)), *(map(matched_form, table.texts(index)) for index in over), strict=True))
     groups: dict[tuple[object, ...], list[int]] = {}
     for row, *labels in keys:
         groups.setdefault(tuple(labels), []).append(row)

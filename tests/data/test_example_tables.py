@@ -15,7 +15,7 @@ def test_the_tutorials_table_is_what_its_script_writes(tmp_path, monkeypatch):
 def test_the_reports_are_what_their_script_writes(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["", str(tmp_path)])
     runpy.run_path(str(ROOT / "examples" / "make_reports.py"))
-    for name in ("reports.csv", "measures.csv", "populations.csv"):
+    for name in ("reports.csv", "measures.csv", "district_measures.csv", "populations.csv"):
         assert (tmp_path / name).read_text() == (ROOT / "examples" / name).read_text()
 
 
