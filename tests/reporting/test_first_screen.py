@@ -148,6 +148,44 @@ def test_a_ceiling_that_is_passed_already_is_said_to_be():
     assert "still above it when the plan ends" in screen(courses, bounds={"I": 2e-5}).flags[0]
 
 
+def beyond(cost, steps, peak=4e-5, final=3e-5, limit="ceiling.I", worst=0):
+    broken = [BrokenLimit(limit, 0, worst, 1, 0, steps, "")]
+    return replace(course(cost, 1, peak), violations=broken, final={"I": final})
+
+
+@pytest.mark.parametrize(
+    ("advised", "keeping", "gain"),
+    [
+        (beyond(9, 10), beyond(3, 16), "above the ceiling of 200 people from 16 days (keeping today's measures) to 10"),
+        (beyond(9, 10), beyond(9, 10), "above the ceiling of 200 people from 21 days (doing nothing) to 10 days."),
+        (beyond(9, 20), beyond(3, 20, 9e-5), "lowers the peak of infectious (I) from 900 people (keeping"),
+        (beyond(9, 20), beyond(3, 20, final=4e-5), "plan's end from 400 people (keeping today's measures) to 300"),
+        (beyond(2, 16), beyond(3, 10), "The advice costs less than keeping today's measures (2 against 3)."),
+    ],
+)
+def test_where_every_course_passes_the_ceiling_the_reason_is_what_the_advice_gains(advised, keeping, gain):
+    courses = {"advised": advised, "keeping_measures": keeping, "doing_nothing": beyond(0, 21)}
+    found = screen(courses, bounds={"I": 2e-5})
+    assert gain in found.why[0]
+    times = [f"for {each.violations[0].steps} days" for each in (advised, keeping)]
+    assert [row[1].detail for row in found.outcomes.rows] == [*times, "throughout"]
+
+
+def test_where_every_course_falls_below_a_floor_the_reason_is_its_lowest_value():
+    lows = zip(COURSES, (9, 3, 0), (3e-5, 1e-5, 0), strict=True)
+    courses = {name: replace(beyond(cost, 20, limit="floor.I", worst=low), passing={}) for name, cost, low in lows}
+    gain = "but raises the lowest value of infectious (I) from 100 people (keeping today's measures) to 300 people."
+    assert screen(courses, bounds={}).why[0].endswith(gain)
+
+
+@pytest.mark.parametrize(
+    ("weeks", "when"), [((0, 1, 2), "on Sundays"), ((0, 2, 4), "on 2 March, on 16 March and so on")]
+)
+def test_a_plan_that_breaks_the_hold_is_told_when_decisions_fall(weeks, when):
+    found = screen({"late": course(5, 0.2, breaks=["hold", "budget"])}, plan=[sir(week, 0.6) for week in weeks])
+    assert found.outcomes.rows[-1][0].detail == f"changes between decisions, which fall {when}; breaks limits.budget"
+
+
 @pytest.mark.parametrize(
     ("advised", "other", "flag"),
     [

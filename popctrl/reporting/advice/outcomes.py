@@ -7,9 +7,10 @@ from popctrl.core.bound_labels import Bounded
 from popctrl.reporting.advice import wording
 from popctrl.reporting.advice.decision import changes, in_sequence
 from popctrl.reporting.tables.advice import course_label, expected_cost
-from popctrl.storage.summary import NextControl, PolicyTotals, Results
+from popctrl.storage.summary import BrokenLimit, NextControl, PolicyTotals, Results
 
 _MOST_BOUNDS = 4
+_HOLD = "limits.hold"
 _NEGLIGIBLE = 1e-6
 _LIKELY = 0.1  # without `limits.risk`, a greater chance is marked
 
@@ -40,9 +41,14 @@ def bounds_of(results: Results, advice: NextControl) -> list[Bounded]:
     return sorted(map(Bounded.of, dict.fromkeys(labels)), key=lambda bound: order.get(bound.name, len(order)))
 
 
+def breach_of(course: PolicyTotals, bound: Bounded) -> BrokenLimit | None:
+    """Return how the course's central projection passes a bound, or None if it keeps it."""
+    return next((each for each in course.violations if each.limit == bound.key), None)
+
+
 def risk_of(course: PolicyTotals, bound: Bounded) -> float:
     """Return the chance that a course passes a bound. Without an ensemble it is 0 or 1, by the one projection."""
-    return course.passing.get(bound.label, float(any(each.limit == bound.key for each in course.violations)))
+    return course.passing.get(bound.label, float(breach_of(course, bound) is not None))
 
 
 def median_peak(course: PolicyTotals, name: str) -> float | None:
@@ -89,7 +95,7 @@ def outcomes(results: Results, advice: NextControl) -> Outcomes:
     header += [Cell("Chance of a stop" if has_bands else "Does it stop?")] * (advised.stopping is not None)
     rows = []
     for name, course in results.policies.items():
-        row = [_course_cell(advice, name, course), *(_risk_cell(advice, course, bound) for bound in shown)]
+        row = [_course_cell(advice, name, course), *(_risk_cell(results, advice, course, bound) for bound in shown)]
         row += [_peak_cell(advice, course, each) for each in peaks]
         if (stop := course.stopping) is not None:
             row.append(Cell(wording.chance(stop.share) if has_bands else "yes" if stop.share else "no"))
@@ -107,16 +113,25 @@ def _course_cell(advice: NextControl, name: str, course: PolicyTotals) -> Cell:
         details.append(wording.measures(advice, advice.today))
     elif name == "doing_nothing" and advice.plan and advice.plan[0].tier and advice.idle:
         details.append(max(advice.idle, key=advice.idle.__getitem__))
-    if broken := other_broken_limits(course):
-        details.append(f"breaks {wording.listed(broken[:3])}")
+    broken = other_broken_limits(course)
+    if _HOLD in broken and advice.plan:
+        details.append(f"changes between decisions, which fall {wording.decision_times(advice)}")
+    if others := [key for key in broken if key != _HOLD or not advice.plan]:
+        details.append(f"breaks {wording.listed(others[:3])}")
     label = course_label(name)
     return Cell(label if name in advice.alternatives else wording.capitalised(label), "; ".join(details), bool(broken))
 
 
-def _risk_cell(advice: NextControl, course: PolicyTotals, bound: Bounded) -> Cell:
-    risk = risk_of(course, bound)
+def _risk_cell(results: Results, advice: NextControl, course: PolicyTotals, bound: Bounded) -> Cell:
+    """Give the chance of passing a bound. Where the advice is expected to pass it too, add for how long."""
+    risk, breach = risk_of(course, bound), breach_of(course, bound)
+    is_unavoided = breach_of(results.policies[results.policy], bound) is not None
+    time = ""
+    if breach is not None and is_unavoided:
+        is_throughout = breach.steps >= results.horizon
+        time = "throughout" if is_throughout else f"for {wording.time_in_steps(breach.steps, advice.step)}"
     text = wording.chance(risk, advice.risk) if bound.label in course.passing else "yes" if risk else "no"
-    return Cell(text, is_bad=risk > accepted_risk(advice))
+    return Cell(text, time, is_bad=risk > accepted_risk(advice))
 
 
 def _peak_cell(advice: NextControl, course: PolicyTotals, name: str) -> Cell:

@@ -12,6 +12,7 @@ from popctrl.reporting.advice.outcomes import (
     other_broken_limits,
     risk_of,
 )
+from popctrl.reporting.advice.passed_bounds import gain_beyond
 from popctrl.reporting.tables.advice import costs_less, course_label, expected_cost
 from popctrl.storage.summary import NextControl, PolicyTotals, Results
 
@@ -91,6 +92,8 @@ def reason(results: Results, advice: NextControl) -> str:
                 f"The advice cuts the chance of {_crossing(advice, bound, 'ing')} from {wording.chance(theirs)} "
                 f"({label}) to {wording.chance(ours, advice.risk)}{within}."
             )
+    if (gain := gain_beyond(results, advice)) is not None:
+        return gain
     cost, usual_cost = (cost_of(results, course) for course in (advised, usual))
     if cost == usual_cost or not (costs_less(advised, usual) or costs_less(usual, advised)):
         return f"The advice costs about the same as {label}{_safety(results, advice)}."
@@ -132,7 +135,7 @@ def objections(results: Results, advice: NextControl) -> Iterator[str]:
     for bound in bounds_of(results, advice):
         risk, is_steered = risk_of(advised, bound), bound.label not in advice.unplanned_ceilings
         if _is_passed_now(advice, bound):
-            back, side = advice.back_within.get(bound.label), "above" if bound.kind == "ceiling" else "below"
+            back, side = advice.back_within.get(bound.label), wording.side(bound)
             end = f"back within it from {wording.day(back, False)}" if back else f"still {side} it when the plan ends"
             name = wording.quantity(advice, bound.name, begins_sentence=True)
             is_now = "is estimated to be" if advice.now_bands else "is"

@@ -12,6 +12,7 @@ from popctrl.tables.durations import Duration
 
 # `strftime` would follow the machine's language.
 _MONTHS = "January February March April May June July August September October November December".split()  # noqa: SIM905
+_WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 _UNITS = {"y": "year", "mo": "month", "w": "week", "d": "day", "h": "hour", "min": "minute"}
 _MOST_CONTROLS = 4
 _LEAST_PERCENT = 1e-3  # smaller shares are written per 100,000
@@ -39,6 +40,11 @@ def length(steps: int, step: str | None) -> str:
     one = None if step is None else Duration.of("step", step)
     match = one and re.fullmatch(r"(\d+)([a-z]+)", str(Duration(steps * one.amount, one.scale)))
     return so_many(int(match[1]), _UNITS[match[2]]) if match else so_many(steps, "step")
+
+
+def time_in_steps(steps: int, step: str | None) -> str:
+    """Write so many steps like `length`, but days always as days, so that several such times can be compared."""
+    return so_many(steps, "day") if step == "1d" else length(steps, step)
 
 
 def last_day(start: str, step: str | None) -> str:
@@ -97,6 +103,11 @@ def crossing(bound: Bounded, ending: str = "") -> str:
     return f"fall{ending} below" if bound.kind == "floor" else "pass" + {"s": "es"}.get(ending, ending)
 
 
+def side(bound: Bounded) -> str:
+    """Return the word for being beyond a bound."""
+    return "above" if bound.kind == "ceiling" else "below"
+
+
 def at(label: str, with_year: bool = True) -> str:
     return f"{'on' if as_date(label) else 'at'} {day(label, with_year)}"
 
@@ -152,6 +163,14 @@ def beginning(decision: Decision, with_year: bool = False) -> str:
         if decision.start is None
         else f"from {day(decision.start, with_year)}"
     )
+
+
+def decision_times(advice: NextControl) -> str:
+    """Write when the plan's decisions come into force: "on Sundays", or else the times of the first two."""
+    dates = [as_date(each.start or "") for each in advice.plan]
+    if len(dates) > 1 and dates[0] and dates[1] and dates[1] - dates[0] == timedelta(7):
+        return f"on {_WEEKDAYS[dates[0].weekday()]}s"
+    return listed([at(each.start or each.after, False) for each in advice.plan[:2]] + ["so on"] * (len(dates) > 2))
 
 
 def capitalised(text: str) -> str:
