@@ -116,7 +116,8 @@ MISTAKES = {
     "policy=rule policy.controls.prevention=k policy.tune.k=[0,1] policy.draws=0": "policy.draws: got 0",
     "comparators=[rule]": "comparators.rule.controls: is missing. Set policy=rule",
     "comparators=[{rule:{controls:{prevention:I}}}]": "tune: is missing",
-    "comparators=[{rule:{controls:{prevention:k},tune:{k:[1,0]}}}]": "tune.k: got [1, 0]",
+    "comparators=[{rule:{tune:{k:[1,0]},controls:{prevention:k}}}]": "tune.k: got [1, 0]",
+    "comparators=[{rule:{parameters:{j:1},controls:{prevention:k},tune:{k:[0,1]}}}]": "parameters.j: no formula",
     "cost=adversary cost.against=mpc": "cost.against: holds itself",
     "optimizer.lr=-1": "optimizer.lr",
     "optimizer.start=[0,1]": "optimizer.start",
@@ -301,6 +302,11 @@ MISTAKES = {
 
 # These run with the slow tests, only because each row takes a quarter of a second.
 MORE_MISTAKES = {
+    "policy=dp policy.resolution=0": "policy.resolution: got 0",
+    "policy=dp policy.ranges={I:[0,1]}": "policy.ranges: is for states off the simplex",
+    "policy=dp policy.population=0.5": "population: got 0.5",
+    "policy=dp policy.disturbance=3": "policy.disturbance: got 3",
+    "policy=dp policy.nominal_cost=3": "policy.nominal_cost:",
     "dynamics=simplex_lds policy=gpc_sysid policy.memory=0": "policy.memory: got 0",
     "dynamics=simplex_lds policy=gpc_sysid policy.optimizer=fast": "policy.optimizer: 'fast' is unknown",
     "dynamics=simplex_lds policy=gpc_partial policy.memory=1.5": "policy.memory: got 1.5",

@@ -133,6 +133,8 @@ TRIALS = [
     (RULE, "policy.controls.prevention=k*I policy.parameters.k=0.1 policy.draws=4"),
     (RULE, "policy.tune.k=[0,0.2] model.beta=0.3 estimator.unknown.beta=0.3"),
     (f"{RULE} policy.tune.k=[0,1] policy.draws=8 {SHOCKS}", "policy.draws=4 model.beta=0.3 estimator.unknown.beta=0.3"),
+    ("policy=dp policy.resolution=0.2", "policy.resolution=0.3 policy.population=8"),
+    ("experiment=fishery policy=dp policy.resolution=0.2", "policy.ranges.stock=[0,3]"),
     ("policy=linear", "policy.K=[[1,1,1],[0,0,0]]"),
     ("policy=guarded policy.policies=[uniform,idle]", "policy.policies=[idle,uniform] optimizer.lr=0.9"),
     ("policy=guarded policy.policies=[gpc_simplex,idle]", "optimizer.lr=0.9"),
@@ -144,6 +146,7 @@ COUNTS = f"{EQUATIONS} dynamics.on_simplex=false policy=uniform"
 GROUPED = "dynamics=compartmental dynamics.contacts=[[0.3,0.1],[0.1,0.2]] dynamics.group_sizes=[1,2]"
 # The other models do not suit the table. Every verb builds a model in the same way.
 TRIALS_OF_RUNS = [
+    (f"policy=dp policy.resolution=0.2 {SHOCKS}", "policy.disturbance=null"),
     ("policy=gpc_bandit", "policy.block=2 policy.exploration=0.1 optimizer.lr=0.9"),
     ("dynamics=simplex_lds policy=gpc_sysid", "policy.memory=1 policy.exploration=0.1 policy.optimizer=mirror_descent"),
     ("dynamics=lds", "dynamics.A=[[0.5,0],[0,0.5]] dynamics.B=[[2,0],[0,2]] dynamics.names=[a,b]"),

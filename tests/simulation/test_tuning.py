@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import Given, close, summary
+from support import ROOT, Given, close, summary
 
 import popctrl
 from popctrl import SIR, FormulaCost, Limits, PopctrlError, PopctrlWarning, Reports, Rule, Scenario, simulate
@@ -349,3 +349,11 @@ def test_only_a_rule_that_keeps_the_risk_is_said_to(span, is_kept):
     limits = Limits(model, ceiling={"x": 1}, risk=0.2)
     (how,) = tuned(model, AT_ONE, span, rule_options={"draws": 32}, limits=limits).tuned.summary.remarks
     assert ("confidence that the chance is at most 20%" in how, "risk is not kept" in how) == (is_kept, not is_kept)
+
+
+def test_a_stored_tuning_opens_with_its_table_and_its_figure():
+    run = popctrl.load_run(ROOT / "tests" / "format_1_tuned_rule" / "run")
+    entry, sections = run.results.policies["escapement"], run.trajectories["escapement"].sections
+    (table,) = [section for section in entry.sections if section.rows]
+    assert table.header[0] == "parameter" and ["e", repr(entry.parameters["e"]), entry.total, "tuned"] in table.rows
+    assert any(section.panels for section in sections)

@@ -168,7 +168,7 @@ class Decisions:
         sentences, newest = [], max(each.advice.after for each in self.advised)
         if self.are_places and (older := [each for each in self.advised if each.advice.after != newest]):
             ends = "; ".join(f"{', '.join(each.labels)} on {each.advice.after}" for each in older)
-            sentences.append(f"Warning: the data do not all end on {newest}: {ends}.")
+            sentences.append(f"The data do not all end on {newest}: {ends}.")
         aheads = {wording.length(each.results.horizon, each.advice.step) for each in self.advised}
         ahead = f"the next {aheads.pop()}" if len(aheads) == 1 else "each job's horizon"
         sentences.append(f"Brackets hold 95% bands. Peaks and risks are those under the advice, over {ahead}.")

@@ -1,0 +1,43 @@
+horizon: 4
+seed: 0
+replicates: 1
+initial_state: null
+baselines: []
+comparators: []
+model: null
+hindsight: {starts: 3, memory: 5, tau: null}
+limits: {lower: null, upper: null, budget: null, effort: null, ceiling: null}
+data: {path: null, columns: null, population: null, controls: null, time: null, start: null, end: null,
+  day_first: null, decimal: null, sheet: null, growing: false}
+figures: false
+moving_average: 1
+tensorboard: false
+checkpoint_seconds: 10
+threads: 1
+optimizer: {_target_: popctrl.MirrorDescent, lr: null, start: null, floor: 0.0}
+policy:
+  _target_: popctrl.Rule
+  controls: {harvest: 'max(0, 1 - e / stock)'}
+  parameters: null
+  tune:
+    e: [0.1, 1]
+  draws: null
+cost: {_target_: popctrl.FormulaCost, running: -harvest * stock, terminal: null, peak: null, discount: 0.95,
+  parameters: null}
+disturbance: {_target_: popctrl.NoDisturbance}
+dynamics:
+  _target_: popctrl.Equations
+  states: {stock: 1}
+  controls:
+    harvest: [0, 1]
+  derivatives: null
+  parameters: null
+  dt: 1
+  substeps: 1
+  method: euler
+  on_simplex: false
+  definitions: {left: (1 - harvest) * stock}
+  inflows: null
+  next: {stock: left^4 / (left^4 + 0.0625)}
+policy_name: escapement
+baseline_configs: {}
