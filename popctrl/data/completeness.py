@@ -4,21 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, so_many
 from popctrl.core.notes import note, warn
+from popctrl.data.ages import SAME_AGE, Revisions, at_later_ages, widened
 from popctrl.data.filling import Completeness, FillingCurve
-from popctrl.data.records import Records, Versions, all_series
+from popctrl.data.records import Records, all_series
 from popctrl.data.revisions import USUAL_REVISION, learnt_curve
 from popctrl.dynamics.base import Dynamics
 from popctrl.observations.reports import Reports
 
 LEAST_SHARE = 0.01  # a count of which less is in says next to nothing, and is left out
 _FEW_REVISIONS = 5
+_MOST_LEAD = 0.1  # a count that is younger than all earlier ones by more rows than this gets a warning
 _SHOWN = 6
+# A curve, the place of each count in it, and the age in rows at which the curve begins.
+Applied = tuple[FillingCurve, Int[Tensor, " n"], float]
 
 
 def with_completeness(dynamics: Dynamics, records: Records, reports: Reports) -> tuple[Records, Reports]:
@@ -36,19 +40,17 @@ def with_completeness(dynamics: Dynamics, records: Records, reports: Reports) ->
     for column in is_count.nonzero().flatten().tolist() if given is None else given:
         title, rows = "new " * (column >= first_new) + names[column], values[:, column].isfinite().nonzero().flatten()
         gap = int(rows[-12:].diff().mode().values) if len(rows) > 1 else 1
-        if records.versions is None:
-            assert given is not None
-            today = len(values) - 1 + records.rows_after_end if records.rows_after_end else int(rows[-1])
-            ages, curve = (today - rows) // gap, given[column]
+        if given is None:
+            assert records.versions is not None
+            revisions = Revisions.of(records.versions, column, gap)
+            curve, ages, first_age = _learnt(revisions, rows.numpy(), records.are_counts, title)
         else:
-            stated, every_age = _by_age(records.versions, column, gap)
-            ages = torch.from_numpy(every_age[-1])[rows].clamp(min=0)
-            curve = learnt_curve(stated, every_age, float(records.are_counts)) if given is None else given[column]
+            curve, ages, first_age = _at_ages(given[column], _ages(records, column, rows.numpy(), gap))
         filling = ages < len(curve.shares)
         shares[rows[filling], column] = values.new_tensor(curve.shares)[ages[filling]]
         log_sd[rows[filling], column] = values.new_tensor(curve.revision)[ages[filling]]
         curves[title] = curve
-        _tell(title, curve, shares[rows[filling], column])
+        _tell(title, curve, first_age, shares[rows[filling], column])
     return replace(records, completeness=Completeness(shares.where(shares >= LEAST_SHARE, 0), log_sd, curves)), rest
 
 
@@ -89,14 +91,38 @@ def _given_curves(
     return curves
 
 
-def _by_age(versions: Versions, column: int, gap: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return what each version has of a series, and each value's age in rows. The youngest ever seen is 0."""
-    values = versions.values()[..., column].numpy()
-    ages = (np.array(versions.rows)[:, None] - np.arange(values.shape[1])) // gap
-    return values, ages - (ages[np.isfinite(values)].min() if np.isfinite(values).any() else 0)
+def _ages(records: Records, column: int, rows: Int[np.ndarray, " n"], gap: int) -> Float[np.ndarray, " n"]:
+    """Return the age of a series' counts in `rows`, in rows of the series. The time after its last row counts too."""
+    if records.versions is not None:
+        return Revisions.of(records.versions, column, gap).ages()[-1, rows]
+    last = len(records.times) - 1
+    today = last + records.overhang + records.rows_after_end if records.rows_after_end or rows[-1] == last else rows[-1]
+    return np.asarray((today - rows) / gap)
 
 
-def _tell(title: str, curve: FillingCurve, applied: Float[Tensor, " filling"]) -> None:
+def _at_ages(curve: FillingCurve, ages: Float[np.ndarray, " n"]) -> Applied:
+    """Return a given curve at these ages, which may lie between whole rows."""
+    whole = np.floor(ages + SAME_AGE)
+    part = max(float(ages[-1] - whole[-1]), 0)
+    return at_later_ages(curve, part), torch.from_numpy(whole).long(), part
+
+
+def _learnt(revisions: Revisions, rows: Int[np.ndarray, " n"], are_counts: bool, title: str) -> Applied:
+    """Learn the curve of a series at the ages that its counts in `rows` have in the newest version."""
+    in_step, distance = revisions.in_step_with_newest()
+    ages, lead = in_step.whole_ages(), revisions.lead()
+    curve = widened(learnt_curve(in_step.values, ages, float(are_counts)), distance + 2 * lead)
+    if lead > _MOST_LEAD and curve.shares:
+        warn(
+            f"the last count of {title} is younger, by {lead:.2g} of a row, than any count in an earlier version, so "
+            "its completeness is a guess, and probably too high. If you know it, set observation.completeness. To read "
+            "an earlier version, set data.known_on."
+        )
+    first_age = revisions.ages()[-1, rows[-1]] - ages[-1, rows[-1]]
+    return curve, torch.from_numpy(ages[-1, rows]).clamp(min=0), float(first_age)
+
+
+def _tell(title: str, curve: FillingCurve, first_age: float, applied: Float[Tensor, " filling"]) -> None:
     """Note the completeness of one series. `applied` has the share of each of its counts that is still filling."""
     if curve.revisions is not None and curve.revisions < _FEW_REVISIONS:
         warn(
@@ -112,10 +138,11 @@ def _tell(title: str, curve: FillingCurve, applied: Float[Tensor, " filling"]) -
     source = "As given" if curve.revisions is None else "By the table's versions"
     use = f"That is allowed for in its last {so_many(len(applied), 'count')}"
     use = use if len(applied) else "Its counts up to data.end are all older than that"
+    first_age = round(first_age, 1) if first_age > SAME_AGE else 0
     left_out = int((applied < LEAST_SHARE).sum())
     note(
-        f"{source}, a count of {title} is {listed}{'...' * (len(curve.shares) > _SHOWN)} complete after 0"
-        f"{', 1...' * (len(curve.shares) > 1)} rows. {use}."
+        f"{source}, a count of {title} is {listed}{'...' * (len(curve.shares) > _SHOWN)} complete after "
+        f"{first_age:g}{f', {first_age + 1:g}...' * (len(curve.shares) > 1)} rows. {use}."
         + f" Next to nothing is in of {left_out} of them, which are left out." * bool(left_out)
         + " To say how sure those shares are, set observation.revision." * (curve.revisions is None)
     )

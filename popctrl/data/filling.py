@@ -12,7 +12,8 @@ class FillingCurve:
     """How one series fills up. After the ages that are listed, a count is complete.
 
     Attributes:
-        shares: the share of a count that is in after 0, 1, 2... rows.
+        shares: the share of a count that is in after 0, 1, 2... rows. If the table ends part of a row after its last
+            count, that part is added to each of these ages.
         revision: the relative standard deviation of each share from one count to another, beyond binomial sampling.
         revisions: the most revisions that were seen at any one age, or None if the curve was given.
     """

@@ -174,6 +174,7 @@ def _build_records(
         control_lag=0.0 if grid.has_levels else grid.offset / grid.step.length,
         end_lag=grid.offset / grid.step.length,
         rows_after_end=_rows_after_end(tables.readings[0].timeline, grid),
+        overhang=grid.overhang,
     )
 
     def of_version(known: Sequence[Series]) -> Records:
@@ -209,11 +210,11 @@ def _with_observations(
     return with_observable_columns(records, [own for own in aligned if own.series.spec.is_observable], sizes)
 
 
-def _rows_after_end(timeline: Timeline, grid: TimeGrid) -> int:
+def _rows_after_end(timeline: Timeline, grid: TimeGrid) -> float:
     """Return the number of steps from the last time that `data.end` keeps to the table's own last time."""
     if timeline.cut_off is None:
         return 0
-    return round(float(np.diff(grid.steps_at_timestamps(positions([timeline.times[-1], timeline.cut_off])))[0]))
+    return round(float(np.diff(grid.steps_at_timestamps(positions([timeline.times[-1], timeline.cut_off])))[0]), 6)
 
 
 def _in_role(every: Sequence[Series], *roles: str) -> list[Series]:

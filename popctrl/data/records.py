@@ -43,6 +43,7 @@ class Versions:
         first_rows: for each version, the first row that it states. Older ones are carried over from earlier versions.
         read: returns the records of a version, as long as the newest. It keeps what it has made.
         length: the number of rows of the records that have these versions.
+        times: the `rows` before they were rounded down, as a version may fall between two rows.
     """
 
     dates: tuple[str, ...]
@@ -50,6 +51,7 @@ class Versions:
     first_rows: tuple[int, ...]
     read: Callable[[int], "Records"] = field(repr=False)
     length: int
+    times: tuple[float, ...] = ()
 
     def records(self, version: int) -> "Records":
         """Return the records as a version had them, up to its last value. Their own versions end with that one."""
@@ -73,12 +75,14 @@ class Versions:
         return self._first(count, min(rows, self.length)) if count else None
 
     def _first(self, count: int, length: int) -> "Versions":
-        return Versions(self.dates[:count], self.rows[:count], self.first_rows[:count], self.read, length)
+        return Versions(
+            self.dates[:count], self.rows[:count], self.first_rows[:count], self.read, length, self.times[:count]
+        )
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """Have a pickle or a copy hold the records of each version, and not the table that they come from."""
         every = list(map(self.read, range(len(self.dates))))
-        return Versions, (self.dates, self.rows, self.first_rows, every.__getitem__, self.length)
+        return Versions, (self.dates, self.rows, self.first_rows, every.__getitem__, self.length, self.times)
 
 
 @dataclass(frozen=True)
@@ -107,7 +111,8 @@ class Records:
         control_lag: the steps from a row's time to the time of a control that first acts after that row. A row of new
             cases stands for the end of its day, so the next control is dated a day later.
         versions: the same records as they were known on earlier dates, if the table has versions.
-        rows_after_end: the steps from the last row to the table's own last time, which `data.end` has left out.
+        rows_after_end: the steps from the last time that is kept to the table's own, which `data.end` has left out.
+        overhang: the part of a step from the last row to the last time that is kept, as with days after a whole week.
         signals: those of the `observables` that are signals of unknown scale, such as "signal_I".
         completeness: how much of each value is in, once `with_completeness` has worked that out. The values stay as
             the table has them.
@@ -132,7 +137,8 @@ class Records:
     control_lag: float = field(default=0.0, kw_only=True)
     end_lag: float = field(default=0.0, kw_only=True)
     versions: Versions | None = field(default=None, kw_only=True)
-    rows_after_end: int = field(default=0, kw_only=True)
+    rows_after_end: float = field(default=0, kw_only=True)
+    overhang: float = field(default=0.0, kw_only=True)
     signals: tuple[str, ...] = field(default=(), kw_only=True)
     completeness: Completeness | None = field(default=None, kw_only=True)
 

@@ -100,6 +100,7 @@ class TimeGrid:
         tolerance: how far a time may lie from the grid and still count as on it, in steps.
         has_levels: whether the grid starts at a row of levels, and not at the beginning of the first count's period.
         labels: the time of each row, as text.
+        overhang: the part of a step by which the table goes on after the last row.
     """
 
     step: StepSize
@@ -109,6 +110,7 @@ class TimeGrid:
     tolerance: float
     has_levels: bool
     labels: tuple[str, ...]
+    overhang: float = 0.0
 
     @classmethod
     def over(cls, step: StepSize, timeline: Timeline, periods: Periods, begin: float | None) -> "TimeGrid":
@@ -134,7 +136,8 @@ class TimeGrid:
             shift = Duration(origin - timestamps[0], "days")
             first = Calendar(timeline.times[0], shift).time_at(1) if timeline.is_dated else origin
             labels = tuple(map(Calendar(first, Duration(step.length, "days")).label, range(rows)))
-        return cls(step, origin, rows, offset, tolerance, has_levels, labels)
+        overhang = float((last - origin) / step.length - (rows - 1))
+        return cls(step, origin, rows, offset, tolerance, has_levels, labels, overhang * (overhang > tolerance))
 
     def steps_at_timestamps(self, positions: Positions) -> Float[np.ndarray, " rows"]:
         """Convert timestamps to fractional steps. With steps of months, a date stands for its month."""
