@@ -130,7 +130,9 @@ def _after_advice(job: _Job) -> Iterator[NextStep]:
     assert results is not None and results.advice is not None
     advice = results.advice
     if not advice.now_bands and not job.config["data"]["growing"]:
-        yield NextStep("take the counts as noisy, and get bands", job.again(["observation=reports"], "advise"))
+        has_bands = results.policies[results.policy].expected_cost is not None  # from the model's own noise
+        gain = "have the bands doubt today's state too" if has_bands else "get bands"
+        yield NextStep(f"take the counts as noisy, and {gain}", job.again(["observation=reports"], "advise"))
     if advice.steps_recorded >= _PERIODS_TO_BACKTEST * (_WEEK if advice.step == "1d" else 1):
         purpose = "see how well such forecasts would have done so far"
         yield NextStep(

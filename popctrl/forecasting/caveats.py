@@ -7,7 +7,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core.bound_labels import Bounded
-from popctrl.core.notes import note, warn
+from popctrl.core.notes import Severity, note, warn
 from popctrl.core.shapes import State
 from popctrl.costs.base import Mixture, known_to
 from popctrl.data.records import Records
@@ -41,9 +41,10 @@ def warn_of_sure_parameters(dynamics: Dynamics, today: Estimate) -> None:
     doubts = ",".join(f"{name}:{error:.2g}" for name, error in (fitted or {names[0]: 0.2}).items())
     source = "the fit's relative standard errors, as" if fitted else "a relative error for each that is not sure, as in"
     key = f"'estimator.unknown={{{doubts}}}'"
-    warn(
+    note(
         "the bands take every parameter as exact, so they may be far too narrow. "
-        f"Add {source} {key}, or name in estimator.drift those that change."
+        f"Add {source} {key}, or name in estimator.drift those that change.",
+        Severity.CRITICAL,
     )
 
 
@@ -57,9 +58,10 @@ def warn_of_costly_idle_tier(scenario: Scenario, past: int, now: State) -> None:
     with torch.no_grad():
         costs = Mixture(scenario.terms, weights, known)(now.expand(allowed.size, 1, -1), tiers.unsqueeze(1))[:, 0]
     if (costs[:-1] < costs[-1]).all():
-        warn(
+        note(
             f"the dearest tier, {names[-1]}, is taken to mean no intervention, as it is listed last. So doing nothing, "
-            "and any time for which the table names no tier, is not to be trusted. List the mildest tier last."
+            "and any time for which the table names no tier, is not to be trusted. List the mildest tier last.",
+            Severity.CRITICAL,
         )
 
 

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from popctrl.core.notes import note, warn
+from popctrl.core.notes import Severity, note
 from popctrl.core.progress import advance
 from popctrl.core.shapes import Control
 from popctrl.data.records import Records
@@ -180,7 +180,8 @@ def _warn_at_bounds(estimate: Estimate) -> None:
         valid = estimate.dynamics.parameter_ranges.get(name)
         is_number = not parameters_of(estimate.dynamics)[name].ndim
         if isinstance(valid, tuple) and is_number and (values == valid[1]).double().mean() > _OFTEN_BOUND:
-            warn(
+            note(
                 f"the counts imply a {name} above {valid[1]:g}, which the model does not allow, so "
-                "the estimate is not to be trusted. Raise dynamics.substeps, or take a shorter data.step."
+                "the estimate is not to be trusted. Raise dynamics.substeps, or take a shorter data.step.",
+                Severity.CRITICAL,
             )

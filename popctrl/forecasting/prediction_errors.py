@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from torch import Tensor
 
-from popctrl.core.notes import warn
+from popctrl.core.notes import Severity, note
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
 from popctrl.estimators.kalman.measurement_model import Innovation
@@ -48,10 +48,11 @@ def warn_if_missed(
         hidden = [name for name, is_seen in zip(dynamics.state_names, observed.any(0), strict=True) if not is_seen]
         hidden = hidden * (len(hidden) > dynamics.on_simplex)
         unseen = f", and neither is today's {', '.join(hidden[:8])}, which only the model gives" * bool(hidden)
-        warn(
+        note(
             f"the model misses the record, so the projection is not to be trusted{unseen}. Its errors are large, and "
             f"are no mere noise: {misses[0]}. Fit the model first{', with fit.initial_state=true' * bool(hidden)}, "
-            "or let a parameter drift with estimator.drift."
+            "or let a parameter drift with estimator.drift.",
+            Severity.CRITICAL,
         )
 
 
@@ -72,13 +73,14 @@ def warn_of_innovations(records: Records, stream: ReportStream, innovations: Seq
         if is_large and _are_biased(standardised, _SIGNIFICANCE / len(titles)):
             last = int(abs(sums).argmax())
             wrong = int((standardised[: last + 1] * sums[last] > 0).sum())
-            warn(
+            note(
                 "the model misses the record, so the estimate and its bands are not to be trusted, least of all for "
                 f"what is not counted. Its predictions of {title} from the rows before are too "
                 f"{'low' if sums[last] > 0 else 'high'} for {wrong} of the {last + 1} reports that tell of the time up "
                 f"to {records.times[own[last][0]]}, with a mean of {unit * predicted[: last + 1].mean():.4g} against "
                 f"{unit * values[: last + 1].mean():.4g}. Fit the model first, with fit.initial_state=true if a state "
-                "is hidden, or name the parameters that may be wrong in estimator.unknown or estimator.drift."
+                "is hidden, or name the parameters that may be wrong in estimator.unknown or estimator.drift.",
+                Severity.CRITICAL,
             )
             return
 

@@ -137,7 +137,7 @@ def filtered(model, table=DEER, **settings):
     notes, estimator = [], partial(popctrl.KalmanFilter, **settings)
     with taking_notes(notes):
         found = filter_records(model, read(model, table), popctrl.Reports(), estimator, int)
-    return found, [note.text for note in notes if "misses the record" in note.text]
+    return found, [note.text for note in notes if "misses the record" in note.text and note.severity == "critical"]
 
 
 def test_biased_innovations_bring_a_warning_that_drift_ends():

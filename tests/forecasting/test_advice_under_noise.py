@@ -56,3 +56,11 @@ def test_a_backtest_forecasts_with_the_noise(tmp_path):
     found = popctrl.backtest(STOCK, walk(tmp_path, 16)[0], estimator=EXACT, ahead=[2])
     outermost = found.forecasts[2][-1, -1] / found.observed[-3]
     close(outermost.log(), [SD * 2**0.5 * NormalDist().inv_cdf(0.975)], 0.03)
+
+
+def test_the_page_states_the_noise_and_the_inputs_and_does_not_offer_bands_again(cli):
+    write("a.csv", "S,I,R\n900,100,0\n860,135,5\n")
+    more = ["noise.beta='beta * exp(0.1 * normal)'", "inputs.theta='0.03 + time / 1000'"]
+    said = cli("advise data.path=a.csv horizon=2 policy=idle figures=false", *more).out
+    assert "is beta = beta * exp(0.1 * normal)." in said and "The inputs are theta = 0.03 + time / 1000." in said
+    assert "have the bands doubt today's state too" in said and "get bands" not in said

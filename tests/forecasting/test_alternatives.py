@@ -124,4 +124,5 @@ def test_tiers_that_are_listed_upward_get_a_warning(order, warns):
     cost, limits = popctrl.FormulaCost(model, running="masks + 3 * closures"), popctrl.Limits(model, one_of=True)
     with taking_notes(said := []):
         popctrl.advise(model, records(model), cost, 2, limits=limits)
-    assert any("the dearest tier, closures, is taken to mean no intervention" in note.text for note in said) == warns
+    found = [note for note in said if "the dearest tier, closures, is taken to mean no intervention" in note.text]
+    assert [note.severity for note in found] == ["critical"] * warns

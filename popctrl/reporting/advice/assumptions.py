@@ -9,7 +9,7 @@ from popctrl.core.notes import Note, Severity
 from popctrl.reporting.advice.wording import capitalised, listed
 from popctrl.storage.configs import Document, leaves
 
-# The words by which a warning says that the estimate, or its bands, may be far off.
+# A warning that makes advice untrustworthy is raised as CRITICAL. Older folders hold these as plain warnings.
 _DISTRUST = re.compile("not to be trusted|may be incomplete|far too narrow")
 _FIRST_CLAUSE = re.compile(r"[.:] |\n|, least of all|, and neither")
 _MOST_SETTINGS, _LONGEST_VALUE = 24, 70
@@ -51,6 +51,10 @@ def as_configured(config: Document) -> Iterator[str]:
             yield f"{subject} is {name}{f', with {given}' * bool(given)}."
     limits = {key: value for key, value in (config.get("limits") or {}).items() if value != _PLAIN_LIMITS.get(key)}
     sections = {"The limits are": limits, "The observables are": config.get("observables")}
+    sections |= {
+        "The inputs are": config.get("inputs"),
+        "The noise, drawn afresh at each step, is": config.get("noise"),
+    }
     sections |= {"The reports have": config.get("observation"), "The estimator has": config.get("estimator")}
     yield from (f"{subject} {given}." for subject, section in sections.items() if (given := _settings(section or {})))
 
