@@ -13,6 +13,7 @@ from popctrl.core.progress_display import shown_as
 from popctrl.core.shapes import VectorLike
 from popctrl.data.completeness import with_completeness
 from popctrl.data.records import Records
+from popctrl.data.shared_reporting import warn_of_shared_reporting
 from popctrl.dynamics.base import Dynamics, checked_state, set_metadata
 from popctrl.dynamics.signs import warn_of_negative_counts
 from popctrl.fitting.covariance import assess
@@ -78,6 +79,7 @@ def fit(
     records, reports = with_completeness(dynamics, records, observation or Reports())
     names, fits_start = validate.names("parameters", parameters, 0), validate.flag("initial_state", fit_initial_state)
     settings, seed = report_settings(dynamics, names), validate.integer("seed", seed, 0)
+    warn_of_shared_reporting(dynamics, records, reports, "reporting" in settings)
     if validate.choice("method", method, (TRAJECTORY, ONE_STEP)) == ONE_STEP:
         check_one_step(likelihood, settings, fits_start, initial_state is not None)
         mean, transitions = stated_mean(dynamics, shock_mean), Transitions.of(dynamics, records, reports)

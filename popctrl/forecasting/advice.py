@@ -16,6 +16,7 @@ from popctrl.costs.base import Cost
 from popctrl.costs.formula import discounting_from
 from popctrl.data.completeness import with_completeness
 from popctrl.data.records import Records
+from popctrl.data.shared_reporting import warn_of_shared_reporting
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.parameters import parameters_of
 from popctrl.dynamics.schedules import schedules, with_inputs
@@ -78,6 +79,7 @@ def advise(
         forecasts: how a hub wants the coming reports: `ahead`, `period`, `target`, `location` and `reference_date`.
     """
     records, reports = with_completeness(dynamics, records, observation or Reports())
+    warn_of_shared_reporting(dynamics, records, reports)
     past, retrospect = len(records.times) - 1, None
     steps, limits = past + validate.integer("horizon", horizon), limits and limits.after_record(past)
     plans, request = planned_controls(dynamics, records, horizon, alternatives), ForecastRequest.of(forecasts)

@@ -15,6 +15,7 @@ from popctrl.core.progress import advance
 from popctrl.core.progress_display import shown_as
 from popctrl.data.completeness import with_completeness
 from popctrl.data.records import Records
+from popctrl.data.shared_reporting import warn_of_shared_reporting
 from popctrl.dynamics.base import Dynamics
 from popctrl.forecasting.filtering import EstimatorFactory, FirstGuess, started
 from popctrl.forecasting.forecasts import forecast_quantiles, usual_period
@@ -34,7 +35,7 @@ from popctrl.native.checking import checked
 from popctrl.observations.reports import Reports
 
 Forecasts = Float[Tensor, "levels periods k"]
-_MOST_AHEAD = 100
+_MOST_AHEAD, _MOST_SERIES = 100, 8
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,7 @@ def backtest(
     """
     horizons, given = _horizons(ahead), observation or Reports()
     records, reports = with_completeness(dynamics, records, given)
+    warn_of_shared_reporting(dynamics, records, reports)
     stream, first = ReportStream.of(dynamics, records, reports), validate.integer("backtest.first", first)
     period = usual_period(records, stream) if period is None else validate.integer("backtest.period", period)
     if records.versions is None:
@@ -127,6 +129,8 @@ def backtest(
     _require_scores(scores, period)
     _note_versions(records, len(known))
     unit, titles = stream.units, stream.observation_model.titles
+    nearest = next(n for n in horizons if scores[n]["forecasts"])
+    _note_pooling(titles, nearest, forecasts[nearest], baselines[nearest], truth)
     forecasts, baselines = ({n: unit * scale.decode(each[n]) for n in horizons} for each in (forecasts, baselines))
     return Backtest(titles, period, rows, unit * observed, forecasts, baselines, scores, records)
 
@@ -141,7 +145,7 @@ def _horizons(ahead: int | Sequence[int]) -> list[int]:
 
 def _period_ends(stream: ReportStream, period: int) -> range:
     """Return the rows at which the periods end. If values come every few steps, periods end on rows with values."""
-    first = int(stream.values.isfinite().any(1).int().argmax())
+    first = min(stream.report_rows().tolist(), default=0)
     return range(period + first % stream.usual_gap(), len(stream.values), period)
 
 
@@ -220,6 +224,23 @@ def _scores(
         "spanning_changes": int(spans_change[scored].sum()),
         "coverage_95_unchanged": float(covers(forecast, truth, 0.95)[~spans_change[scored]].double().mean()),
     }
+
+
+def _note_pooling(
+    titles: Sequence[str], ahead: int, forecast: Forecasts, baseline: Forecasts, truth: Float[Tensor, "periods k"]
+) -> None:
+    """Say that the scores pool several series, and give each one's own score for the horizon `ahead`."""
+    if len(titles) == 1:
+        return
+    parts, unmarked = [], torch.zeros(len(truth), 1, dtype=torch.bool)
+    for k, title in enumerate(titles[:_MOST_SERIES]):
+        own = _scores(forecast[..., [k]], baseline[..., [k]], truth[:, [k]], unmarked)
+        score = f"{own['relative_wis']:.2f} from {so_many(int(own['forecasts']), 'forecast')}"
+        parts.append(f"{title} has {score if own['forecasts'] else 'none, as it has no value where a period ends'}")
+    note(
+        f"The scores pool {len(titles)} series, each of which adds a forecast for a date. Their own relative WIS, "
+        f"{so_many(ahead, 'period')} ahead: {'; '.join(parts)}{'; and so on' * (len(titles) > _MOST_SERIES)}."
+    )
 
 
 def _require_scores(scores: Mapping[int, Mapping[str, float]], period: int) -> None:

@@ -101,9 +101,14 @@ class ReportStream:
             values, self._goes_on[row], sample if sample > 0 else None, self.completeness[row], self.log_sd[row]
         )
 
+    def report_rows(self) -> Int[Tensor, " n"]:
+        """Return the rows that have a report. A signal, which has days of its own, counts only if nothing else does."""
+        is_scaled = self.observation_model.is_scaled
+        return self.values[:, ~is_scaled | is_scaled.all()].isfinite().any(1).nonzero().flatten()
+
     def usual_gap(self) -> int:
         """Return the commonest number of steps between two of the first reports."""
-        rows = self.values.isfinite().any(1).nonzero().flatten()[:12]
+        rows = self.report_rows()[:12]
         return int(rows.diff().mode().values) if len(rows) > 1 else 1
 
     def pooled(self, period: int, end: int) -> "ReportStream":

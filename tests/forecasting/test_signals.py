@@ -107,3 +107,21 @@ def test_zeros_are_named_and_negative_values_refused():
         read({"signal_I": "virus - 1e7"})
     with pytest.raises(popctrl.PopctrlError, match="Did you mean 'signal_I'"):
         read({"signal_II": "virus"})
+
+
+def test_a_backtest_follows_the_counts_and_says_that_it_pools():
+    days = pd.date_range("2031-01-05", periods=35)
+    weekly = pd.DataFrame({"date": days[6::7], "cases": CASES.reshape(5, 7).sum(1)})
+
+    def tested(first_day):
+        signal = {"path": TABLE.assign(day=days)[first_day::7][["day", "virus"]], "columns": {"signal_I": "virus"}}
+        records = read(None, weekly, **SEEN, step="1d", period="ending", join=signal)
+        with taking_notes(notes := []):
+            found = popctrl.backtest(model(), records, observation=COUNTED, estimator=QUICK, first=3, ahead=1)
+        assert [records.times[row] for row in found.rows] == [f"{day:%F}" for day in weekly.date]
+        return found.scores[1], next(note.text for note in notes if "The scores pool 2 series" in note.text)
+
+    scores, said = tested(2)
+    assert "signal_I has none" in said and f"new I has {scores['relative_wis']:.2f} from 2 forecasts" in said
+    scores, said = tested(6)
+    assert scores["forecasts"] == 4 and said.count("from 2 forecasts") == 2
