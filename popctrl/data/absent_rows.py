@@ -6,13 +6,14 @@ import numpy as np
 from jaxtyping import Int
 
 from popctrl.core.errors import SettingError
-from popctrl.core.notes import warn
+from popctrl.core.notes import Severity, note, warn
 from popctrl.core.validate import MAX_HORIZON
 from popctrl.data.column_spec import LEVEL, NEW
 from popctrl.data.series import Series, Values
 from popctrl.tables import dates
 from popctrl.tables.durations import Calendar, Duration, month_numbers
 from popctrl.tables.periods import common_divisor
+from popctrl.tables.silences import final_silence
 from popctrl.tables.timeline import Timeline, positions
 
 _SMALL_COUNT = 3  # beside a count of at most this, a 0 would be no surprise
@@ -27,6 +28,7 @@ def with_absent_rows(series: Series) -> Series:
     if series.spec.role not in (NEW, LEVEL) or absent == "missing" or len(timeline.times) < 2:
         return series
     if absent == "zero":
+        _warn_of_stray_end(series)
         return _with_zeros(series)
     if series.spec.role == NEW and timeline.last_days is None and series.source.period != "since_last":
         _warn_if_zeros_left_out(series)
@@ -69,6 +71,24 @@ def _with_zeros(series: Series) -> Series:
         parts={name: filled(values) for name, values in series.parts.items()},
         absent_zeros=len(every) - len(slots),
     )
+
+
+def _warn_of_stray_end(series: Series) -> None:
+    """Warn if the last row follows times without a row that can hardly have had no cases, as its date is mistyped."""
+    days, slots = positions(series.timeline.times), _slots(series.timeline)[0]
+    if series.spec.role != NEW or slots[-1] - slots[-2] == 1:
+        return
+    last_empty = days[-1] - (days[-1] - days[-2]) / (slots[-1] - slots[-2])
+    earlier_gaps = np.diff(slots[:-1])  # a table that often skips so many times, such as weekends, may do so again
+    silence = final_silence(days[:-1], last_empty, False, np.nan_to_num(series.values[:-1]).clip(min=0))
+    if silence.is_doubtful and slots[-1] - slots[-2] > earlier_gaps.max(initial=1):
+        before, line = series.time_label(-2), series.table.line(len(days) - 1, series.column)
+        note(
+            f"row {line} is dated {series.time_label(-1)}, and the times from after {before} to then count as 0. In "
+            f"{series.title}, the rows before promised at least {silence.expected:,.0f} cases in them. "
+            + series.source.with_own_keys(f"Correct the date, or set data.end={before}."),
+            Severity.CRITICAL,
+        )
 
 
 def _warn_if_zeros_left_out(series: Series) -> None:

@@ -1,5 +1,6 @@
 """Finds how complete each count of a record is: from `observation.completeness`, or from the table's versions."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,17 +10,18 @@ from torch import Tensor
 
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, so_many
-from popctrl.core.notes import note, warn
+from popctrl.core.notes import Severity, note, warn
 from popctrl.data.ages import SAME_AGE, Revisions, at_later_ages, widened
 from popctrl.data.filling import Completeness, FillingCurve
 from popctrl.data.records import Records, all_series
 from popctrl.data.revisions import USUAL_REVISION, learnt_curve
 from popctrl.dynamics.base import Dynamics
-from popctrl.observations.reports import Reports
+from popctrl.observations.reports import Reports, adds_up_to_one, running_totals
 
 LEAST_SHARE = 0.01  # a count of which less is in says next to nothing, and is left out
 _FEW_REVISIONS = 5
 _MOST_LEAD = 0.1  # a count that is younger than all earlier ones by more rows than this gets a warning
+_LOW_END = 0.7  # a completeness that ends below this leaps to 1 in the next row
 _SHOWN = 6
 # A curve, the place of each count in it, and the age in rows at which the curve begins.
 Applied = tuple[FillingCurve, Int[Tensor, " n"], float]
@@ -86,9 +88,21 @@ def _given_curves(
         if len(revision) > len(shares):
             problem = f"has {len(revision)} entries for {name}, and observation.completeness only {len(shares)}."
             raise SettingError("observation.revision", f"{problem} Add a 1 to that for each further one.")
+        _warn_if_distribution(name, shares)
         padded = (*revision, *[0] * (len(shares) - len(revision)))
         curves[column] = FillingCurve(tuple(map(float, shares)), tuple(map(float, padded)))
     return curves
+
+
+def _warn_if_distribution(name: str, shares: Sequence[float]) -> None:
+    """Warn of shares that never fall, and so may be a completeness, but look more like a distribution of delays."""
+    if adds_up_to_one(shares) and shares[-1] < _LOW_END:
+        note(
+            f"the completeness of {name} looks like a distribution of delays, which would inflate the last counts. Its "
+            f"shares add up to 1, and end at {shares[-1]:.0%}. If they are what comes in with each delay, add them up: "
+            f"observation.completeness={running_totals(shares)}. If they are right, add a 1 at their end.",
+            Severity.CRITICAL,
+        )
 
 
 def _ages(records: Records, column: int, rows: Int[np.ndarray, " n"], gap: int) -> Float[np.ndarray, " n"]:

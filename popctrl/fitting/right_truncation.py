@@ -12,7 +12,7 @@ import torch
 from jaxtyping import Float, Int
 
 from popctrl.core.errors import so_many
-from popctrl.core.notes import warn
+from popctrl.core.notes import Severity, note
 from popctrl.core.shapes import State
 from popctrl.data.records import Records, completeness_of
 from popctrl.dynamics.base import Dynamics
@@ -29,6 +29,7 @@ _FALL = np.log(0.6)  # the last count must be below this share of what is expect
 _SIGNIFICANCE = 0.002  # over all lengths of the tail
 _NEARLY_COMPLETE = np.log(0.95)
 _MOST_FILLING = 14
+_MANY = 10  # counts of this size do not turn into zeros by chance
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,16 @@ class _Series:
     logs: Values
     variances: Values  # the least that each logarithm has, which is that of a Poisson count
     is_daily: bool
-    revision: Values  # the further variance of a logarithm whose count was divided by its completeness
+    revision: Values  # the further variance of a logarithm whose count was divided by an unsure completeness
+    thinning: Values  # and that of its binomial sampling, times the count per step
+    is_completed: bool
+
+    @property
+    def longest_tail(self) -> int:
+        return _WEEK if self.is_completed and self.is_daily else _LONGEST_TAIL
+
+    def head(self, rows: int) -> "_Series":
+        return replace(self, **{name: each[:rows] for name, each in vars(self).items() if isinstance(each, np.ndarray)})
 
     def trend(self, tail: int, degree: int) -> tuple[Values, Values, int] | None:
         """Extrapolate the rows before the last `tail` ones by a polynomial. Daily rows have a day-of-week effect too.
@@ -61,7 +71,9 @@ class _Series:
         coefficients, dof = inverse @ self.logs[first:end], known - design.shape[1]
         expected = design @ coefficients
         variance = max(np.square(self.logs[first:end] - expected[:known]).sum() / dof, self.variances[first:end].mean())
-        sd = np.sqrt(variance * (1 + np.square(design[known:] @ inverse).sum(1)) + self.revision[end:])
+        # The sampling is that of the expected count. That of a count which has fallen to 0 would excuse any fall.
+        completing = self.revision[end:] + self.thinning[end:] / np.exp(np.maximum(expected[known:], self.logs[end:]))
+        sd = np.sqrt(variance * (1 + np.square(design[known:] @ inverse).sum(1)) + completing)
         return expected[known:], sd, dof
 
 
@@ -79,8 +91,10 @@ def warn_of_truncation(dynamics: Dynamics, records: Records, reports: Reports, t
         one = 1 if records.are_counts else 1e-3 * counts.max()  # what stands in for a count of 1
         is_daily = records.step == "1d" and bool(np.median(spans[-_DAYS:]) == 1)
         missing = (1 / shares[rows] - 1).clamp(min=0).numpy()
-        revision = missing * one / (counts + one / 2) + log_sd[rows].square().numpy()
-        series = _Series(rows, counts, np.log((counts + one / 2) / spans), one / (counts + one / 2), is_daily, revision)
+        curve = records.completeness and records.completeness.curves.get(f"new {name}")
+        is_completed = curve is not None and any(share != 1 for share in curve.shares)
+        logs, variances, revision = np.log((counts + one / 2) / spans), one / (counts + one / 2), log_sd[rows].square()
+        series = _Series(rows, counts, logs, variances, is_daily, revision.numpy(), missing * one / spans, is_completed)
         if not _ends_in_a_fall(series):
             continue
         if not _ends_in_a_fall(_without_measures(series, k, dynamics, records, reports, today)):
@@ -88,30 +102,45 @@ def warn_of_truncation(dynamics: Dynamics, records: Records, reports: Reports, t
         filling = _rows_filling(series)
         last = ", ".join(f"{count:,.6g}" for count in counts[-min(max(filling, 2), 5) - 1 :])
         allowed = ", even after they were divided by their completeness" * bool((shares != 1).any())
-        warn(
+        note(
             f"the last counts of new {name} may be incomplete: they end in a sudden fall, "
             f"{last}{allowed}, as in a table by date of onset whose last rows are still filling. If so, the present "
             "and the growth are estimated far too low. Give the share that is in after 0, 1, 2... rows, as in "
             "observation.completeness=[0.1,0.5,0.9], or have it learnt from the table's versions with data.as_of. "
-            f"To leave out the last {so_many(filling, 'row')}, set data.end={records.times[rows[-filling - 1]]}. "
-            "If measures caused the fall, give them in data.controls."
+            + "If the table is older than its last date says, set data.known_on. "
+            * (records.versions is not None)
+            + f"To leave out the last {so_many(filling, 'row')}, set data.end={records.times[rows[-filling - 1]]}. "
+            "If measures caused the fall, give them in data.controls.",
+            Severity.CRITICAL,
         )
 
 
 def _ends_in_a_fall(series: _Series) -> bool:
-    """Return whether the last count is far below both the earlier counts and their trend, by a fall that steepens."""
+    """Return whether the series ends in a sudden fall, or in a run of zeros that began with one."""
+    before_zeros = len(np.trim_zeros(series.counts, "b"))
+    had_many = (1 / series.variances[:before_zeros][-_LONGEST_TAIL:]).mean() >= _MANY
+    return _falls(series) or (
+        had_many and before_zeros + 1 < len(series.rows) and _falls(series.head(before_zeros + 1))
+    )
+
+
+def _falls(series: _Series) -> bool:
+    """Return whether the last count is far below both the earlier counts and their trend, by a fall that steepens.
+
+    What remains of a fall after the counts are completed has no such shape, and need not steepen.
+    """
     from scipy.special import stdtrit
 
-    for tail in range(1, _LONGEST_TAIL + 1):
+    for tail in range(1, series.longest_tail + 1):
         if (trend := series.trend(tail, 2)) is None:
             break
         (expected, sd, dof), logs = trend, series.logs
         gaps = logs[-tail:] - expected
         earlier = logs[-tail - _WEEK : -tail].mean() if series.is_daily else logs[-tail - 1]
         is_far = max(gaps[-1], logs[-1] - earlier) < _FALL
-        is_significant = gaps[-1] < stdtrit(dof, _SIGNIFICANCE / _LONGEST_TAIL) * sd[-1]
+        is_significant = gaps[-1] < stdtrit(dof, _SIGNIFICANCE / series.longest_tail) * sd[-1]
         steps = np.diff([0, *gaps])
-        if is_far and is_significant and steps[-1] <= min(steps.min(), _FALL / 2):
+        if is_far and is_significant and (series.is_completed or steps[-1] <= min(steps.min(), _FALL / 2)):
             return True
     return False
 
@@ -124,7 +153,7 @@ def _without_measures(
     assert records.arrivals is not None
     levels = [*dynamics.state_names, *records.observables]
     model = ObservationModel(dynamics, replace(reports, levels=levels, new=records.arriving))
-    first = max(int(series.rows[-_LONGEST_TAIL - 2]) - model.memory, 0)
+    first = max(int(series.rows[-series.longest_tail - 2 :][0]) - model.memory, 0)
     recorded = records.controls[first:-1]
     controls = torch.stack([recorded, recorded[:1].expand_as(recorded)])
     states, incidence, _ = CountingDynamics(dynamics, model.of_new).run(roll_out, today, controls, first_step=first + 1)

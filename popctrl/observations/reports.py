@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -16,7 +16,8 @@ ByState = float | Mapping[str, float]
 Listed = Sequence[float] | Mapping[str, Sequence[float]]  # one list for all series, or one for each that is named
 PLAIN = {"reporting": 1.0, "delay": 0.0}  # the value for a state that a mapping leaves out
 _MOST_COMPLETE = 1.5  # a count that will be revised downwards is more than complete
-_MOST_FALL = 0.1  # from one share of a completeness to the next
+_MOST_FALL = 0.1  # from one share of a completeness to any later one
+_ROUNDED = 0.05  # a distribution that is mistaken for a completeness may be rounded, or lack its tail
 _SUM_TOLERANCE = 0.02  # the probabilities of a delay may be rounded
 _MOST_LISTED = 366
 
@@ -177,7 +178,21 @@ def _check_distribution(key: str, value: object) -> None:
 
 def _check_completeness(key: str, value: object) -> None:
     shares = _numbers(key, value, _MOST_COMPLETE)
-    if any(later < share - _MOST_FALL for share, later in pairwise(min(share, 1) for share in shares)):
-        raise SettingError(
-            key, f"got {shares}, which falls. Give all that is in after 0, 1, 2... rows, as [0.1,0.5,0.9]."
-        )
+    capped = [min(share, 1) for share in shares]
+    falls = [(most - share, most) for share, most in zip(capped, accumulate(capped, max), strict=True) if share < most]
+    is_steep = any(fall > min(_MOST_FALL, most / 4) + 1e-9 for fall, most in falls)
+    if is_steep or (falls and adds_up_to_one(shares)):
+        problem = f"got {shares}, which falls. Give all that is in after 0, 1, 2... rows, as [0.1,0.5,0.9]."
+        if sum(shares) <= 1 + _ROUNDED:
+            problem += f" If these are the shares that come in with each delay, add them up: {running_totals(shares)}."
+        raise SettingError(key, problem)
+
+
+def adds_up_to_one(shares: Sequence[float]) -> bool:
+    """Return whether several shares add up to about 1, as a distribution of delays does."""
+    return len(shares) > 1 and abs(sum(shares) - 1) <= _ROUNDED
+
+
+def running_totals(shares: Sequence[float]) -> str:
+    """Return the completeness that a distribution of delays gives, as it is written in a setting."""
+    return f"[{','.join(f'{min(total, 1):.3g}' for total in accumulate(shares))}]"

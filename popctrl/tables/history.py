@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Int
 
 from popctrl.core.errors import SettingError, so_many
-from popctrl.core.notes import note, warn
+from popctrl.core.notes import Severity, note, warn
 from popctrl.tables import dates, zones
 from popctrl.tables.cells import cell_of
 from popctrl.tables.durations import Calendar, TimePoint, format_time
@@ -23,6 +23,7 @@ from popctrl.tables.timeline import Timeline, positions, read_timeline
 
 Indices = Int[np.ndarray, " rows"]
 _LEAST_RESTATED = 0.9  # versions that repeat this share of the rows before them are whole tables, and not changes
+_USUAL_VERSIONS, _MOST_STRAYS = 3, 2  # a version of so few rows is compared with so many before it
 
 
 @dataclass(frozen=True)
@@ -80,13 +81,7 @@ class History:
         """Return the history without the versions after the date `known_on`. None keeps them all."""
         if known_on is None:
             return self
-        first, date = format_time(self.dates[0]), self.timeline.parse(str(known_on))
-        if date is None:
-            raise SettingError("known_on", f"got {known_on!r}; write it like the date of the first version, {first}.")
-        if isinstance(date, datetime) and date.time() == datetime.min.time():
-            is_period = self.timeline.period is not None and dates.YEAR_AND_PART.fullmatch(str(known_on))
-            date = last_days(replace(self.timeline, times=[date]))[0] if is_period else date
-            date += timedelta(days=1, microseconds=-1)  # type: ignore[operator]
+        first, date = format_time(self.dates[0]), known_date(self.timeline, known_on, self.dates[0])
         if (version := self.version_on(date)) < 0:
             raise SettingError("known_on", f"got {known_on}, but the first version of {self.table.path} is of {first}.")
         return replace(self, dates=self.dates[: version + 1])
@@ -99,6 +94,18 @@ class History:
         return words + f", with {so_many(older, 'row')} that it no longer holds from the last one that did" * bool(
             older
         )
+
+
+def known_date(timeline: Timeline, known_on: object, first: TimePoint) -> TimePoint:
+    """Parse `data.known_on`, as the last instant of its day, week or month. `first` is the first version's date."""
+    if (date := timeline.parse(str(known_on))) is None:
+        example = format_time(first)
+        raise SettingError("known_on", f"got {known_on!r}; write it like the date of the first version, {example}.")
+    if isinstance(date, datetime) and date.time() == datetime.min.time():
+        is_period = timeline.period is not None and dates.YEAR_AND_PART.fullmatch(str(known_on))
+        date = last_days(replace(timeline, times=[date]))[0] if is_period else date
+        date += timedelta(days=1, microseconds=-1)  # type: ignore[operator]
+    return date
 
 
 def last_days(timeline: Timeline) -> list[TimePoint]:
@@ -148,6 +155,7 @@ def read_history(
     published = publication_dates(table, column, timeline, layout)
     history = History.of(table, timeline, time_columns, published, keys, f"by {table.title(column)}")
     _warn_if_early(history, column)
+    _warn_of_stray_version(history.up_to(layout.known_on))
     require_distinct(history, keys, [*time_columns, *labels, *numbers, column])
     return (
         _accumulated(history, keys, numbers) if layout.triangle is True else _with_withdrawals(history, keys, numbers)
@@ -210,6 +218,25 @@ def _accumulated(history: History, keys: Indices, columns: Sequence[int]) -> His
         own = dict(zip(columns, map(cell_of, numbers), strict=True))
         rows.append((line, [own.get(index, cell) for index, cell in enumerate(cells)]))
     return replace(history, table=replace(table, rows=rows))
+
+
+def _warn_of_stray_version(history: History) -> None:
+    """Warn if the newest version is a row or two with no new time, unlike those before it, as a mistyped date makes it.
+
+    All counts would then pass for older, and so for more complete, than they are.
+    """
+    newest, times = len(history.dates) - 1, positions(history.timeline.times)
+    rows = np.flatnonzero(history.since == newest)
+    if newest < _USUAL_VERSIONS or len(rows) > _MOST_STRAYS:
+        return
+    sizes = np.bincount(history.since)[newest - _USUAL_VERSIONS : newest]
+    if sizes.min() > _MOST_STRAYS * len(rows) and times[rows].max() <= times[history.since < newest].max():
+        note(
+            f"row {history.table.rows[rows[0]][0]} is {'nearly ' * (len(rows) > 1)}all that the version of "
+            f"{format_time(history.dates[-1])} holds, so the last counts may pass for more complete than they are. "
+            f"Correct its date in {history.table.path}, or set data.known_on={format_time(history.dates[-2])}.",
+            Severity.CRITICAL,
+        )
 
 
 def _warn_if_early(history: History, column: int) -> None:

@@ -2,18 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 
 import numpy as np
 
 from popctrl.core.errors import PopctrlError, SettingError, so_many
-from popctrl.core.notes import warn
+from popctrl.core.notes import Severity, note, warn
 from popctrl.core.validate import MAX_HORIZON
 from popctrl.tables import dates
 from popctrl.tables.cells import cell_of
 from popctrl.tables.durations import Calendar, Duration, TimePoint, format_time, position_of
-from popctrl.tables.history import History, Indices, publication_dates
+from popctrl.tables.history import History, Indices, known_date, publication_dates
 from popctrl.tables.layout import Layout
-from popctrl.tables.line_list_columns import CountedSeries, counted_series, is_filled, time_columns_of
+from popctrl.tables.line_list_columns import CountedSeries, Mask, counted_series, is_filled, time_columns_of
+from popctrl.tables.line_list_end import ListEnd, listed_rows
 from popctrl.tables.periods import common_divisor
 from popctrl.tables.reshape import Pivot
 from popctrl.tables.row_order import time_bound
@@ -22,7 +24,6 @@ from popctrl.tables.timeline import Positions, Timeline, read_timeline
 
 _FEWEST_TIMES = 5  # fewer dates may all lie whole weeks or months apart by chance
 _LONG_GAP, _FEW_ROWS = 365, 0.02  # a gap of this many steps that sets apart at most this share of the rows is suspect
-_SHOWN_ROWS = 5
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ def count_rows(
     """Count the rows of a line list. Return the counts as a history, and what was done, in words.
 
     `whole` is the list before `data.where` kept the rows of `table`. Its last date is the last of the counts, as a
-    region with no recent case has had none. Without `data.as_of` the history has a single version.
+    region with no recent case has had none, unless `ListEnd` finds otherwise. Without `data.as_of` the history has a
+    single version.
     """
     pivot, as_of = Pivot.of(layout.pivot), [table.column(name) for name in layout.as_of_columns]
     if pivot.values is not None or "missing" in (layout.absent, pivot.absent):
@@ -61,16 +63,20 @@ def count_rows(
         raise PopctrlError(f"{table.path} has no row with a date in {table.title(columns[-1])} to count.")
     reported = _reported(whole, table, as_of[0], timeline, layout) if as_of else {}
     every = [time for each in dated.values() for time in each.timeline.times]
-    times, scale = _times(table, replace(timeline, times=every), [t for own in events for t in own], reported, layout)
-    versions = sorted(set(reported.values())) or [times[-1]]
+    ending = _ending(table, dated, reported, layout)
+    times, spacing, last = _times(table, replace(timeline, times=every), [t for own in events for t in own], ending)
+    versions = sorted({last, *(day for day in reported.values() if day <= last)}) if as_of else [times[-1]]  # type: ignore[operator]
+    scale = spacing.scale
     starts, published = _positions(times, scale), _positions(versions, scale)
+    beyond = _positions([Calendar(times[-1], spacing).time_at(1)], scale)[0]
     counted = []
     for each, own in zip(series, events, strict=True):
         at = _positions(own, scale)
         told = _positions([reported.get(line, versions[-1]) for line in lines[each.rows].tolist()], scale)
-        if as_of and each.dated_by == tuple(columns) and (early := told < at).any():
-            rows = _listed(lines[each.rows][early])
-            warn(f"{table.path}: {rows} reported before its own date, and counts as reported on that date.")
+        is_in = (at < beyond) & (told <= published[-1])
+        if as_of and each.dated_by == tuple(columns):
+            _warn_of_early_reports(table, lines[each.rows], told < at, is_in, last)
+        at, told = at[is_in], told[is_in]
         counted.append((np.searchsorted(starts, at, "right") - 1, np.searchsorted(published, np.maximum(at, told))))
     names, title = [each.name for each in series], " and ".join(table.header[index] for index in columns)
     title += " (time)" * (normalised_name(title) in map(normalised_name, names))
@@ -111,16 +117,10 @@ def _reported(whole: Table, table: Table, column: int, timeline: Timeline, layou
     days = publication_dates(few, column, timeline, layout)
     if unreported := [line for line, _ in table.rows if line not in places]:
         warn(
-            f"{table.path}: {_listed(unreported)} without a date in {table.title(column)}, and counts as reported on "
-            f"the last day, {format_time(max(days))}."
+            f"{table.path}: {listed_rows(unreported)} without a date in {table.title(column)}, and counts as "
+            f"reported on the last day, {format_time(max(days))}."
         )
     return {line: days[place] for line, place in places.items()}
-
-
-def _listed(lines: Sequence[int] | Indices) -> str:
-    """Name some rows of the file, as the subject of a sentence with its verb."""
-    shown = ", ".join(map(str, lines[:_SHOWN_ROWS])) + " and others" * (len(lines) > _SHOWN_ROWS)
-    return f"row {shown} is" if len(lines) == 1 else f"each of {len(lines):,} rows (rows {shown}) is"
 
 
 def _warn_of_undated(table: Table, series: Sequence[CountedSeries], columns: Sequence[int]) -> None:
@@ -128,15 +128,40 @@ def _warn_of_undated(table: Table, series: Sequence[CountedSeries], columns: Seq
     counted = np.any([each.rows & (each.dated_by == tuple(columns)) for each in series], 0)
     if undated := [line for line, _ in table.take(np.flatnonzero(counted & ~is_filled(table, columns))).rows]:
         warn(
-            f"{table.path}: {_listed(undated)} without a date in {table.title(columns[-1])}, and is not counted. That "
-            f"is {len(undated) / counted.sum():.1%} of the rows. Fill in the dates, or count by another in data.time."
+            f"{table.path}: {listed_rows(undated)} without a date in {table.title(columns[-1])}, and is not "
+            f"counted. That is {len(undated) / counted.sum():.1%} of the rows. Fill in the dates, or count by another "
+            "in data.time."
         )
 
 
+def _warn_of_early_reports(table: Table, lines: Indices, is_early: Mask, is_in: Mask, last: TimePoint) -> None:
+    """Warn of the rows that are reported before their own date. Those that are not `is_in` lie after the list's end."""
+    if len(rows := lines[is_early & is_in]):
+        warn(f"{table.path}: {listed_rows(rows)} reported before its own date, and counts as reported on that date.")
+    if len(rows := lines[is_early & ~is_in]):
+        problem = f"{listed_rows(rows)} dated after the last report, of {format_time(last)}, and is not counted"
+        warn(f"{table.path}: {problem}. Correct the date.")
+
+
+def _ending(
+    table: Table, dated: dict[tuple[int, ...], _Dated], reported: dict[int, TimePoint], layout: Layout
+) -> ListEnd:
+    """Find the list's last day. The first of `dated` has the rows' own times, which yield to their dates of report."""
+    own, *others = dated.values()
+    main, known_on = reported or own.of_line, None
+    entries = [*main.items(), *(entry for each in others for entry in each.of_line.items())]
+    if layout.known_on is not None:
+        known_on = known_date(own.timeline, layout.known_on, min(main.values()))
+        known_on = datetime.combine(known_on, datetime.min.time()) if isinstance(known_on, datetime) else known_on
+    end, last = time_bound(own.timeline, "end", layout.end), max(day for _, day in entries)
+    chosen = [(line, main[line]) for line, _ in table.rows if line in main]
+    return ListEnd(table.path, layout, entries, end, known_on, last).checked(chosen)
+
+
 def _times(
-    table: Table, timeline: Timeline, events: Sequence[TimePoint], reported: dict[int, TimePoint], layout: Layout
-) -> tuple[list[TimePoint], str]:
-    """Return evenly spaced times from the first event to the list's last date, and the scale of their spacing.
+    table: Table, timeline: Timeline, events: Sequence[TimePoint], ending: ListEnd
+) -> tuple[list[TimePoint], Duration, TimePoint]:
+    """Return evenly spaced times from the first event to the list's last day, their spacing, and that day.
 
     `timeline` has all the times of the whole list. `data.start` and `data.end` may widen the range.
     """
@@ -147,20 +172,26 @@ def _times(
     elif timeline.period is None and len(known) >= _FEWEST_TIMES:
         is_weekly = not (np.diff(_positions(known, "days")) % 7).any()
         spacing = Duration(1, "months") if dates.are_monthly(known) else Duration(7 if is_weekly else 1, "days")
-    start, end = (time_bound(timeline, key, getattr(layout, key)) for key in ("start", "end"))
-    first, last = min(events), max([known[-1], *reported.values()])
-    origin, low, high, asked = _positions([first, start or first, last, end or last], spacing.scale)
-    steps = np.floor((np.array([min(low, origin), high, max(high, asked)]) - origin) / spacing.amount + 1e-9).astype(
-        int
-    )
-    if steps[2] - steps[0] >= MAX_HORIZON:
-        span = f"from {format_time(first)} to {format_time(end or last)}"
+    start, end = time_bound(timeline, "start", ending.layout.start), ending.end
+    first, last = min(events), ending.last
+    origin = _positions([first], spacing.scale)[0]
+
+    def step_of(time: TimePoint) -> int:
+        return int(np.floor((_positions([time], spacing.scale)[0] - origin) / spacing.amount + 1e-9))
+
+    if end is not None and step_of(end) > step_of(last):
+        last = ending.extended()
+    # A week or a month that is labelled by its end has begun by the last day, though its label lies after that.
+    following = Calendar(last, spacing).time_at(1)
+    lowest, highest = min(0, step_of(start or first)), step_of(max([last, *(t for t in known if t < following)]))  # type: ignore[operator]
+    if highest < 0:
+        raise PopctrlError(f"{table.path} ends on {format_time(last)}, before the first of the rows that are kept.")
+    if highest - lowest >= MAX_HORIZON:
+        span = f"from {format_time(first)} to {format_time(last)}"
         raise PopctrlError(f"{table.path}: the line list runs {span}, which is too long. Is a time mistyped?")
-    if steps[2] > steps[1]:
-        warn(f"{table.path} ends on {format_time(last)}, and the times from there to data.end count as 0.")
-    times = list(map(Calendar(first, spacing).time_at, range(steps[0], steps[2] + 1)))
-    _warn_of_strays(table, sorted([*events, last]), spacing, start, end)
-    return times, spacing.scale
+    times = list(map(Calendar(first, spacing).time_at, range(lowest, highest + 1)))
+    _warn_of_strays(table, sorted([*(t for t in events if t < following), last]), spacing, start, end)  # type: ignore[operator]
+    return times, spacing, last
 
 
 def _warn_of_strays(
@@ -171,9 +202,10 @@ def _warn_of_strays(
     for k in np.flatnonzero(gaps > _LONG_GAP).tolist():
         is_first = 2 * k < len(gaps)
         if min(k + 1, len(gaps) - k) <= max(2, _FEW_ROWS * len(times)) and (start if is_first else end) is None:
-            warn(
+            note(
                 f"{table.path} has no row between {format_time(times[k])} and {format_time(times[k + 1])}, and all "
-                f"that time counts as 0. Correct a mistyped date, or set data.{'start' if is_first else 'end'}."
+                f"that time counts as 0. Correct a mistyped date, or set data.{'start' if is_first else 'end'}.",
+                Severity.WARNING if is_first else Severity.CRITICAL,
             )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from popctrl.core.errors import SettingError, so_many
-from popctrl.core.notes import note, warn
+from popctrl.core.notes import Severity, note, warn
 from popctrl.tables.cells import cell_of
 from popctrl.tables.durations import Calendar, Duration, TimePoint, format_time
 from popctrl.tables.history import History, require_distinct, row_keys
@@ -24,6 +24,7 @@ _DELAY = re.compile(
     r"(?P<after>d|w|day|week|month)?s?(?P<later>\+)?"
 )
 _LEAST_KEPT = 0.85  # running totals rise in this share of their steps, and end with this share of their greatest
+_MANY_LATE = 50  # where so many came late before, it is no chance that none does any more
 
 
 @dataclass(frozen=True)
@@ -181,7 +182,8 @@ def _warn_if_padded(
     is_later = np.array([[date > today for date in row] for row in published]) & is_filled  # type: ignore[operator]
     added = np.diff(cells, prepend=0) if is_cumulative else cells
     if is_later.any() and not np.nan_to_num(added)[:, is_later].any():
-        warn(
-            f"{table.path}: the triangle's cells after {format_time(today)} add nothing, so its newest rows count as "
-            f"complete. If those reports are still to come, set data.known_on={format_time(today)}."
+        note(
+            f"the triangle's cells after {format_time(today)} add nothing, so its newest rows count as complete. If "
+            f"those reports are still to come in {table.path}, set data.known_on={format_time(today)}.",
+            Severity.CRITICAL if np.nan_to_num(added)[..., 1:].sum() >= _MANY_LATE else Severity.WARNING,
         )
