@@ -1,6 +1,7 @@
 """The controls that were applied, as a value for each step of the model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -49,7 +50,8 @@ def align_control(series: Series, grid: TimeGrid, beside_incidence: bool) -> Ali
         note(f"{series.title} is missing in {len(blanks)} row(s), first at {when}. The value before stays in force.")
     if np.isnan(series.values[at == grid.rows - 1]).any():
         aligned.values[-1] = np.nan
-    return aligned
+    later = [row for row in given[1:][np.diff(values) != 0] if at[row] >= grid.rows]
+    return replace(aligned, later_change=(int(at[later[0]]), series.time_label(later[0]))) if later else aligned
 
 
 def _require_cover(series: Series, at: Positions, given: np.ndarray, grid: TimeGrid) -> None:

@@ -171,6 +171,7 @@ def _build_records(
         population=None if sizes is None else float(sizes[-1]),
         columns=table_columns(aligned),
         selection=selection(tables),
+        later_change=min(filter(None, (column.later_change for column in controls)), default=None),
         control_lag=0.0 if grid.has_levels else grid.offset / grid.step.length,
         end_lag=grid.offset / grid.step.length,
         rows_after_end=_rows_after_end(tables.readings[0].timeline, grid),

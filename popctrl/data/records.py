@@ -113,6 +113,7 @@ class Records:
         versions: the same records as they were known on earlier dates, if the table has versions.
         rows_after_end: the steps from the last time that is kept to the table's own, which `data.end` has left out.
         overhang: the part of a step from the last row to the last time that is kept, as with days after a whole week.
+        later_change: the step and the time of the first change of a control that a table dates after the last row.
         signals: those of the `observables` that are signals of unknown scale, such as "signal_I".
         completeness: how much of each value is in, once `with_completeness` has worked that out. The values stay as
             the table has them.
@@ -141,6 +142,7 @@ class Records:
     overhang: float = field(default=0.0, kw_only=True)
     signals: tuple[str, ...] = field(default=(), kw_only=True)
     completeness: Completeness | None = field(default=None, kw_only=True)
+    later_change: tuple[int, str] | None = field(default=None, kw_only=True)
 
     @property
     def calendar(self) -> Calendar | None:

@@ -20,12 +20,14 @@ class AlignedSeries:
         values: the value, or NaN where there is none.
         spans: the number of steps, ending at this one, that the value covers.
         rows: the index of the table's row that the value comes from, or -1.
+        later_change: for a control, the step and the time of its first change after the last row, if it has one.
     """
 
     series: Series
     values: Float[np.ndarray, " rows"]
     spans: Int[np.ndarray, " rows"]
     rows: Int[np.ndarray, " rows"]
+    later_change: tuple[int, str] | None = None
 
     @classmethod
     def empty(cls, series: Series, grid: TimeGrid) -> "AlignedSeries":

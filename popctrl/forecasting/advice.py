@@ -112,6 +112,7 @@ def advise(
     advice = replace(advice, policy=None if isinstance(decider, Planner) else type(decider).__name__)
     advice = _with_reports(advice, dynamics, records, reports, request)
     note_budget(scenario.limits, records.controls[:past], advice.projection.controls[0, : advice.steps_planned])
+    caveats.note_later_change(records, horizon)
     note_last_row(scenario.limits, records.controls)
     note_dwell(scenario.limits, dynamics.control_names, records.controls[:past])
     warn_of_forced_jumps(scenario.limits, dynamics.control_names, records.controls[:past])

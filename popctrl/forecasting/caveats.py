@@ -32,6 +32,22 @@ def warn_of_constant_controls(dynamics: Dynamics, records: Records, is_estimated
         )
 
 
+def note_later_change(records: Records, horizon: int) -> None:
+    """Say that a change of measures which a table dates within the horizon is not used.
+
+    That is a warning, unless the change lies among the rows that `data.end` leaves out.
+    """
+    if records.later_change is None:
+        return
+    step, time = records.later_change
+    if (ahead := step - (len(records.times) - 1)) < horizon:
+        note(
+            f"The table of measures has a change on {time}, after the last report. Neither the advice nor keeping "
+            "today's measures uses it. If it is decided already, project it as one of the alternatives.",
+            Severity.INFO if ahead < records.rows_after_end else Severity.WARNING,
+        )
+
+
 def warn_of_sure_parameters(dynamics: Dynamics, today: Estimate) -> None:
     """Warn if the estimate doubts none of the model's parameters, as its bands then shrink to the model's course."""
     names = [name for name, value in parameters_of(dynamics).items() if name not in ("dt", "substeps") and value.any()]

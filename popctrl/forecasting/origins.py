@@ -37,8 +37,21 @@ def known_records(versions: Versions) -> list[Records]:
 
 
 def usual_end(known: list[Records], period: int) -> int:
-    """Return the row modulo the period on which most versions end, so that a forecast begins where they do."""
-    return Counter((len(records.times) - 1) % period for records in known).most_common(1)[0][0]
+    """Return the row modulo the period on which most versions' counts end, so that a forecast begins where they do.
+
+    If the newest version's is not much rarer, as among daily versions, that is taken. It is the one that advice uses.
+    """
+    ends = [_last_counted_row(records) % period for records in known]
+    commonest, count = Counter(ends).most_common(1)[0]
+    return ends[-1] if 2 * ends.count(ends[-1]) > count else commonest
+
+
+def _last_counted_row(records: Records) -> int:
+    """Return the last row with a value that is no signal's, or the very last if there is none."""
+    is_seen = all_series(records)[0].isfinite()
+    for column, name in enumerate(records.observables, records.values.shape[1]):
+        is_seen[:, column] &= name not in records.signals
+    return max(is_seen.any(1).nonzero().flatten().tolist(), default=len(records.times) - 1)
 
 
 def first_versions(known: list[Records], versions: Versions, ends: range) -> dict[int, Records]:
