@@ -1,24 +1,19 @@
 """Chance constraints (`limits.risk`) for a model with noise, in a run that plans again at each decision.
 
 Fresh draws make each step a new chance of a breach. So every step of the run, and every bound, gets an equal share of
-the risk, which keeps it in all by Boole's inequality. As elsewhere, a floor is a ceiling on a mirror image.
+the risk, which keeps it in all by Boole's inequality. A step may begin where no control can keep its share, so
+`backup.py` charges that to the decision before. As elsewhere, a floor is a ceiling on a mirror image.
 """
 
-from statistics import NormalDist
-
 import torch
-from jaxtyping import Float
-from torch import Tensor
+from torch.nn.functional import pad
 
 from popctrl.core.shapes import Controls, Rows
-from popctrl.dynamics.noise import Draws, draw_size, noisy_values
-from popctrl.dynamics.schedules import Schedules
-from popctrl.estimators.noise_draws import sobol_normals, within_ranges
-from popctrl.policies.mpc.chance_constraints import Ceilings, backed_off, mirrored, tightened, with_later
+from popctrl.policies.mpc.backup import ceilings_for_backup
+from popctrl.policies.mpc.chance_constraints import Ceilings, backed_off, tightened, with_later
+from popctrl.policies.mpc.noisy_paths import STEPS_BEYOND, bounded, drawn_bounded, wide_draws
 from popctrl.policies.mpc.problem import OptimalControlProblem
-from popctrl.rollout.interface import roll_out
 
-_STEPS_BEYOND = 6  # the spread is followed for so many steps after the decision, as a control may be slow to act
 _DRAWS = 512
 _NUDGE = 0.1  # the share of the way to a landmark by which a control is moved, to see how the spread follows it
 _LEAST_MOVE, _SLOPES = 1e-9, (0.1, 10.0)
@@ -30,7 +25,7 @@ def ceilings_under_noise(problem: OptimalControlProblem, plan: Rows) -> Ceilings
     limits, estimate = problem.limits, problem.estimate
     assert limits.risk is not None
     tail = limits.risk / (max(problem.first_step + problem.steps_left - 2, 1) * len(limits.state_bounds))
-    held, steps = (min(count, problem.steps) for count in (limits.hold, limits.hold + _STEPS_BEYOND))
+    held, steps = (min(count, problem.steps) for count in (limits.hold, limits.hold + STEPS_BEYOND))
     controls = limits.held(plan, problem.steps)[..., :steps, :]
     first = _of_decision(problem, controls[..., :held, :], tail)
     central, high = _spread(problem, controls, tail)
@@ -40,7 +35,9 @@ def ceilings_under_noise(problem: OptimalControlProblem, plan: Rows) -> Ceilings
         first, ceilings = first.minimum(doubted[..., :held, :]), ceilings.minimum(doubted)
     later = with_later(limits, ceilings[..., :held, :])[..., -1:, :]
     beyond = (ceilings + _room(problem, controls, central))[..., held:, :]
-    return torch.cat([first, beyond.minimum(later), later], -2)
+    ceilings = torch.cat([first, beyond.minimum(later), later], -2)
+    for_backup = ceilings_for_backup(problem, tail)
+    return ceilings.minimum(pad(for_backup, (0, 0, 0, ceilings.shape[-2] - for_backup.shape[-2]), value=torch.inf))
 
 
 def _room(problem: OptimalControlProblem, controls: Controls, central: Ceilings) -> Ceilings:
@@ -54,7 +51,7 @@ def _room(problem: OptimalControlProblem, controls: Controls, central: Ceilings)
         return torch.zeros_like(central)
     is_later = (torch.arange(controls.shape[-2], device=controls.device) >= limits.hold).unsqueeze(-1)
     answers = torch.stack([u.where(is_later, controls) for u in limits.control_set.landmarks().to(controls)])
-    reached = _bounded(problem, answers, problem.parameters_at(0, controls.shape[-2]))
+    reached = bounded(problem, answers)
     return (central - reached.amin(0)).clamp(min=0)
 
 
@@ -79,34 +76,9 @@ def _of_decision(problem: OptimalControlProblem, controls: Controls, tail: float
 
 def _spread(problem: OptimalControlProblem, controls: Controls, tail: float) -> tuple[Ceilings, Ceilings]:
     """Return the bounded quantities after each step: as the plan predicts them, and their quantiles with this tail."""
-    dynamics, first, steps = problem.dynamics, problem.first_step, controls.shape[-2]
-    draws, weights = _wide_draws(steps, draw_size(dynamics), tail)
-    ones, central = [1] * (problem.x.ndim - 1), problem.parameters_at(0, steps)
-    own = {} if problem.estimate is None else problem.estimate.courses(first, steps)
-    drawn = within_ranges(dynamics, noisy_values(dynamics, draws.reshape(_DRAWS, *ones, steps, -1), first, own))
-    values = _bounded(problem, controls, central | drawn).nan_to_num(torch.inf)  # NaN keeps no ceiling
+    drawn, weights = wide_draws(problem, _DRAWS, tail, torch.ones(controls.shape[-2]))
+    values = drawn_bounded(problem, controls, drawn)
     values, order = values.movedim(0, -1).contiguous().sort(descending=True)
     beyond = weights.T.unsqueeze(1).to(values).expand_as(values).gather(-1, order).cumsum(-1)
     high = values.gather(-1, (beyond <= tail).sum(-1, keepdim=True).clamp(max=_DRAWS - 1)).squeeze(-1)
-    return (middle := _bounded(problem, controls, central)), high.maximum(middle)
-
-
-def _bounded(problem: OptimalControlProblem, controls: Controls, parameters: Schedules) -> Ceilings:
-    """Return the bounded quantities after each of the first steps, under the forecast shocks."""
-    steps = controls.shape[-2]
-    gamma, inflow = problem.shocks[0][..., :steps], problem.shocks[1][..., :steps, :]
-    shocks = gamma.expand(*gamma.shape[:-1], steps), inflow.expand(*inflow.shape[:-2], steps, -1)
-    start, first = problem.x, problem.first_step
-    path = roll_out(problem.dynamics, start, controls, *shocks, parameters=parameters, first_step=first)
-    return mirrored(problem.limits, path[..., 1:, :])
-
-
-def _wide_draws(steps: int, size: int, tail: float) -> tuple[Draws, Float[Tensor, "draws steps"]]:
-    """Return draws that reach far into the tails, and the probability for which each stands up to each step.
-
-    This is importance sampling. It finds a rare quantile with few draws, and assumes no shape of the distribution.
-    """
-    scale = (1 + NormalDist().inv_cdf(tail) ** 2 / (steps * size)) ** 0.5
-    standard = sobol_normals(_DRAWS, steps * size).unflatten(-1, (steps, size))
-    weights = ((1 - scale**2) * standard.square().sum(-1).cumsum(-1) / 2).softmax(0)
-    return scale * standard, weights
+    return (middle := bounded(problem, controls)), high.maximum(middle)

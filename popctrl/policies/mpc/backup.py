@@ -1,0 +1,102 @@
+"""The risk that a decision leaves to later steps, which no later control can take back.
+
+A herd may survive one hard winter, and then be too small for a second even if it is left alone. So a decision is
+judged with a *backup*: the constant control that is safest for a bound, played from the next decision on. Its *added
+risk* is the chance of a breach under it and then the backup, less the chance if the backup began at once. Over a run
+the added risks sum to the chance of a breach, less that of the backup's first steps.
+"""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from popctrl.core.shapes import Controls, Scalar
+from popctrl.policies.mpc.chance_constraints import Ceilings
+from popctrl.policies.mpc.noisy_paths import STEPS_BEYOND, bounded, drawn_bounded, wide_draws
+from popctrl.policies.mpc.problem import OptimalControlProblem
+from popctrl.solvers.augmented_lagrangian import PRECISION
+
+Excess = Float[Tensor, "*batch draws"]  # the most by which each draw passes a bound
+_DRAWS = 1024
+_FADING = 0.6  # by this factor the draws of each later step are widened less
+_REFINEMENTS = 2
+_LEAST_MOVE = 1e-9
+
+
+def ceilings_for_backup(problem: OptimalControlProblem, tail: float) -> Ceilings:
+    """Return ceilings for the first steps, under which the next decision adds the risk `tail` for each of its steps.
+
+    A bound gets one only at the first step that the decision moves, as no later decision can help to keep that one.
+    All other entries are infinite.
+    """
+    limits = problem.limits
+    steps = min(limits.hold + STEPS_BEYOND, problem.steps, problem.steps_left - 1)  # no bound holds after the last step
+    ceilings = problem.x.new_full((*problem.x.shape[:-1], steps, len(limits.state_bounds)), torch.inf)
+    if steps <= 1:
+        return ceilings
+    landmarks = limits.control_set.landmarks().to(problem.x)
+    constant = landmarks.reshape(len(landmarks), *[1] * problem.x.ndim, -1).expand(-1, *ceilings.shape[:-1], -1)
+    pressure = bounded(problem, constant).nan_to_num(torch.inf).sum(-2)
+    for k in range(ceilings.shape[-1]):
+        backup, boldest = (landmarks[pick(pressure[..., k], 0)].unsqueeze(-2) for pick in (torch.argmin, torch.argmax))
+        is_first = (torch.arange(steps, device=landmarks.device) < limits.hold).unsqueeze(-1)
+        ceilings[..., k] = _ceilings_of_bound(
+            problem, k, backup.expand(*ceilings.shape[:-1], -1), boldest.where(is_first, backup), tail
+        )
+    return ceilings
+
+
+def _ceilings_of_bound(
+    problem: OptimalControlProblem, k: int, backup: Controls, boldest: Controls, tail: float
+) -> Float[Tensor, "*batch steps"]:
+    """Return the ceilings of bound `k`. The controls `boldest` differ from the `backup` in the next decision only."""
+    bounds, margin = problem.limits.state_bounds, max(problem.limits.margin, PRECISION)
+    real = bounds.heights(backup)[k]
+    way = _allowed_way(problem, k, backup, boldest, tail)
+    low, aim, high = (bounded(problem, u)[..., k] for u in (backup, backup.lerp(boldest, way[..., None, None]), boldest))
+    is_moved = high - low > _LEAST_MOVE * real.abs()
+    is_set = is_moved & (is_moved.cumsum(-1) == 1) & (way < 1).unsqueeze(-1) & aim.isfinite()
+    # The way allows for the margin. The solver must not take it off again, as this step may hardly follow the control.
+    unit = aim.abs() if bounds.are_shares(backup)[k] else real.abs().where(real != 0, 1)
+    return (aim + margin * unit).where(is_set, torch.inf)
+
+
+def _allowed_way(problem: OptimalControlProblem, k: int, backup: Controls, boldest: Controls, tail: float) -> Scalar:
+    """Return the share of the way from the backup to the boldest decision at which the added risk is all spent.
+
+    The search is by false position, in which each draw's excess is interpolated between the ends of the bracket.
+    """
+    limits, steps = problem.limits, backup.shape[-2]
+    real = limits.state_bounds.heights(backup)[k]
+    height = real - limits.margin * real.abs()
+    later = (torch.arange(steps) - limits.hold + 1).clamp(min=0)
+    drawn, by_step = wide_draws(problem, _DRAWS, tail, _FADING ** later.double())
+    weights = by_step[:, -1].to(backup)
+
+    def excess(controls: Controls) -> Excess:
+        return drawn_bounded(problem, controls, drawn)[..., k].amax(-1).movedim(0, -1) - height
+
+    def chance(found: Excess) -> Scalar:
+        return (found > 0).to(weights) @ weights
+
+    # The backup's own chance counts for the steps that the last decision looked ahead, so that the sum telescopes.
+    paths = drawn_bounded(problem, backup, drawn)[..., k].movedim(0, -2) - height
+    allowed = chance(paths[..., :STEPS_BEYOND].amax(-1)) + tail * min(limits.hold, steps)
+    at_near, at_far = paths.amax(-1), excess(boldest)
+    near, far, is_free = torch.zeros_like(allowed), torch.ones_like(allowed), chance(at_far) <= allowed
+    if is_free.all():
+        return far
+    for _ in range(_REFINEMENTS):
+        way = near.lerp(far, _crossing(at_near, at_far, weights, allowed))
+        found = excess(backup.lerp(boldest, way[..., None, None]))
+        is_safe = chance(found) <= allowed
+        near, at_near = way.where(is_safe, near), found.where(is_safe.unsqueeze(-1), at_near)
+        far, at_far = far.where(is_safe, way), at_far.where(is_safe.unsqueeze(-1), found)
+    return near.lerp(far, _crossing(at_near, at_far, weights, allowed)).masked_fill(is_free, 1)
+
+
+def _crossing(near: Excess, far: Excess, weights: Float[Tensor, " draws"], allowed: Scalar) -> Scalar:
+    """Return the share of the way from `near` to `far` at which draws of more than the `allowed` weight pass 0."""
+    crossings, order = (near / (near - far)).nan_to_num(0).where(far > 0, 1).where(near <= 0, 0).sort()
+    within = (weights[order].cumsum(-1) <= allowed.unsqueeze(-1)).sum(-1, keepdim=True)
+    return crossings.gather(-1, within.clamp(max=len(weights) - 1)).squeeze(-1)
