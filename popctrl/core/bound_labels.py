@@ -31,5 +31,10 @@ class Bounded(NamedTuple):
     def sign(self) -> Literal[1, -1]:
         return -1 if self.kind == "floor" else 1
 
+    @property
+    def breach(self) -> str:
+        """What a run did that broke the bound, such as "fell below the floor on N"."""
+        return f"{'fell below' if self.kind == 'floor' else 'rose above'} {self}"
+
     def __str__(self) -> str:
         return f"the {self.kind} on {self.name}"

@@ -33,6 +33,7 @@ from popctrl.reporting.figures.formats import checked_format
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.loop import online_loop
 from popctrl.simulation.preflight import probe_run
+from popctrl.simulation.risk import warn_of_missed_risk
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.secrecy import require_secrecy
 from popctrl.storage import folder as folders
@@ -131,6 +132,7 @@ class Experiment(Configured):
                 found[name] = hindsight[name]
         config, main = {} if self._provenance is None else self._provenance.config, next(iter(self.policies))
         note_chattering(main, self.policies[main], trajectories[main], self.scenario.limits, self.scenario.dynamics)
+        warn_of_missed_risk(main, trajectories[main], self.scenario.limits)
         return as_run(config, self.scenario, main, trajectories, found, hints)
 
     def prepare(self, job: Job) -> Work:

@@ -14,12 +14,13 @@ from popctrl.core.shapes import State
 from popctrl.dynamics.observables import observables_of
 from popctrl.hindsight.comparator import Comparator
 from popctrl.simulation.observed import with_observed
+from popctrl.simulation.risk import breaches_of
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage import summary
 from popctrl.storage.configs import Document
 from popctrl.storage.run import Run
-from popctrl.storage.summary import ComparatorTotals, FigureHints, Measure, PolicyTotals, Results, Stopping
+from popctrl.storage.summary import ComparatorTotals, FigureHints, Measure, PolicyTotals, Results, RiskTaken, Stopping
 
 Common = tuple[float, float | None, int, float, list[summary.BrokenLimit]]
 
@@ -43,6 +44,14 @@ def stopping(trajectory: Trajectory) -> Stopping | None:
     steps = [int(step) if math.isfinite(step) else None for step in trajectory.stopping_step.tolist()]
     reached = [step for step in steps if step is not None]
     return Stopping(len(reached) / len(steps), sum(reached) / len(reached) if reached else None, steps)
+
+
+def _risk_taken(trajectory: Trajectory, limits: Limits) -> RiskTaken | None:
+    if (found := breaches_of(trajectory, limits)) is None:
+        return None
+    if found.are_within_risk:
+        return RiskTaken(found.risk, found.count, "within")
+    return RiskTaken(found.risk, found.count, "above" if found.are_too_many else "unclear")
 
 
 def broken_limits(violations: Sequence[Violation]) -> list[summary.BrokenLimit]:
@@ -98,6 +107,7 @@ def as_run(
         played[name] = PolicyTotals(*common, regret, final_state=final, passing=passing, search=worst([run.search]))
         played[name].replicate_totals = _replicate_totals(run)
         played[name].stopping = stopping(run)
+        played[name].risk = _risk_taken(run, scenario.limits)
         played[name].sections = [section.table() for section in run.sections]
         played[name].parameters = {k: v for each in run.sections if not each.member for k, v in each.parameters.items()}
     results = Results(

@@ -27,6 +27,7 @@ from popctrl.simulation.consistency import follows
 from popctrl.simulation.episode import SimulationError
 from popctrl.simulation.loop import online_loop
 from popctrl.simulation.observers import BetweenBlocks, BlockObserver, Observer
+from popctrl.simulation.risk import warn_of_missed_risk
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.simulation.tuning.rules import tuned_once
 from popctrl.storage.checkpoint import Checkpoint
@@ -71,6 +72,7 @@ class Runner:
                         self._play(name, advance, signals)
                 main = self.policies[self.main], self.trajectories[self.main]
                 note_chattering(self.main, *main, self.scenario.limits, self.scenario.dynamics)
+                warn_of_missed_risk(self.main, self.trajectories[self.main], self.scenario.limits)
                 runs = [self.trajectories[name] for name in self.policies]
                 self.hindsight.begin_also_from([*runs, *self.policies.values()])
                 self._search(advance, signals)

@@ -25,6 +25,7 @@ from popctrl.simulation.observers import BlockObserver, NewSteps, Observer, noti
 from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.recheck import Recheck
 from popctrl.simulation.rehearsal import warn_of_policy_faults, watching_memory
+from popctrl.simulation.risk import warn_of_missed_risk
 from popctrl.simulation.rounded_decisions import RoundedDecisions
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.searches import Searches
@@ -52,9 +53,11 @@ def simulate(
     Under `limits.levels`, `one_of` or `dwell`, a control that breaks a hard limit is rounded, with a note.
     A `Rule` with ranges is tuned first, on draws of its own.
     A warning names each limit of the scenario that the policy was not given, or cannot keep, and breaks.
+    Another is given if clearly more replicates pass a ceiling or a floor than `limits.risk` accepts.
     """
     run = online_loop(scenario, policy, observers, resume=resume)
     _warn_of_unmet_limits(scenario, policy, run)
+    warn_of_missed_risk(type(policy).__name__, run, scenario.limits)
     return with_observed(scenario.dynamics, run, type(policy).__name__)
 
 

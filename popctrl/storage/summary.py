@@ -63,6 +63,15 @@ class Stopping(Struct):
     steps: list[int | None]  # that of each replicate, or None if it never stopped
 
 
+class RiskTaken(Struct):
+    """How many of a run's replicates passed any ceiling or floor, beside the chance that `limits.risk` accepts."""
+
+    accepted: float
+    breaches: int
+    # "above" is by an exact binomial test. "unclear" is a share above the risk that may be chance.
+    verdict: Literal["within", "unclear", "above"]
+
+
 class Totals(Struct, omit_defaults=True):
     """The fields that policies and comparators share."""
 
@@ -92,11 +101,23 @@ class PolicyTotals(Totals):
     stopping: Stopping | None = None
     sections: list[SectionTable] = []  # what the policy says of itself
     parameters: dict[str, Measure] = {}  # those of its own sections, where programs find them easily
+    risk: RiskTaken | None = None  # for a run of several replicates under `limits.risk`
+
+    @property
+    def breaks_only_bounds(self) -> bool:
+        """Whether every limit that it broke is a ceiling or a floor, which are what `limits.risk` covers."""
+        return all(each.limit.startswith(("ceiling.", "floor.")) for each in self.violations)
+
+    @property
+    def keeps_limits(self) -> bool:
+        """Whether it broke no limit, except for ceilings and floors in a share of replicates within the risk."""
+        is_accepted = self.risk is not None and self.risk.verdict == "within" and self.breaks_only_bounds
+        return is_accepted or not self.violations
 
     @property
     def fair_regret(self) -> dict[str, Measure]:
-        """The regrets that a table shows. A policy that broke a limit has none."""
-        return dict.fromkeys(self.regret) if self.violations else self.regret
+        """The regrets that a table shows. A policy that does not keep the limits has none."""
+        return self.regret if self.keeps_limits else dict.fromkeys(self.regret)
 
 
 class ComparatorTotals(Totals):

@@ -111,7 +111,7 @@ def test_a_run_reports_and_stores_a_broken_floor(cli):
     said = cli(
         f"{FISHERY} policy=uniform limits.floor.x=0.75 replicates=2 comparators=[] figures=false hydra.run.dir=a"
     )
-    assert "passed the floor on x in 2 of 2" in " ".join(said.out.split())
+    assert "fell below the floor on x in 2 of 2" in " ".join(said.out.split())
     results = summary("a")
     assert results["figures"]["limits"]["floors"] == {"x": 0.75}
     assert results["policies"]["uniform"]["violations"][0]["limit"] == "floor.x"
@@ -130,4 +130,4 @@ def test_advice_gives_the_chance_of_passing_a_floor(cli):
 def test_a_stored_run_with_a_floor_opens(cli, blank_figures):
     shutil.copytree(ROOT / "tests" / "format_1_floors" / "run", "run")
     said = " ".join(cli("report run").out.split())
-    assert "passed the floor on x in 2 of 2" in said and "unbounded" in said
+    assert "fell below the floor on x in 2 of 2" in said and "unbounded" in said

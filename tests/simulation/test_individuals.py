@@ -83,7 +83,7 @@ def test_a_run_says_what_its_regret_means(cli):
     line = "horizon=10 replicates=3 limits.ceiling.I=0.2 comparators=[constant]"
     said = cli(f"{line} population=1e3 figures=false tensorboard=false hydra.run.dir=run").out
     assert "variation of 1,000 individuals" in said
-    assert "no_prevention passed the ceiling on I in 3 of 3" in said
+    assert "no_prevention rose above the ceiling on I in 3 of 3" in said
     many = played(f"{line} baselines=[]").comparators["constant"]
     close(summary("run")["comparators"]["constant"]["total_cost"], many.total_cost, 1e-9)
 

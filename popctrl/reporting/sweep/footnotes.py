@@ -32,8 +32,9 @@ def _findings(job: StoredJob, policy: str | None = None) -> Iterator[Note]:
         return
     for name, entry in results.policies.items():
         if policy in (None, name):
-            severity = Severity.WARNING if name == results.policy else Severity.INFO
-            yield from (Note(f"{name}: {broken.message}.", severity) for broken in entry.violations)
+            severity = Severity.WARNING if name == results.policy and not entry.keeps_limits else Severity.INFO
+            accepted = " That is within limits.risk." * entry.keeps_limits
+            yield from (Note(f"{name}: {broken.message}.{accepted}", severity) for broken in entry.violations)
             yield from _unconverged(name, entry)
     for name, best in results.comparators.items():
         yield from _unconverged(f"The best {name} policy", best)

@@ -55,8 +55,10 @@ class Row:
 
     @property
     def breaks_limits(self) -> bool:
-        """Whether the policy breaks a limit, or its advice misses `limits.risk`."""
+        """Whether the policy breaks a limit, or its advice misses `limits.risk`. Breaches within the risk are none."""
         results = self.job.summary.results
+        if results is not None and results.advice is None and BROKEN in self.measures:
+            return not results.policies[self.policy].keeps_limits
         if results is None or results.advice is None or results.advice.risk is None:
             return BROKEN in self.measures
         chances = results.policies[self.policy].passing.values()

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from popctrl.core.intervals import Estimate
-from popctrl.storage.summary import ComparatorTotals, Totals
+from popctrl.storage.summary import ComparatorTotals, PolicyTotals, Totals
 
 PLUS_MINUS = "\u00b1"
+_RISK_MARKS = {"within": "within the risk", "unclear": "may exceed the risk", "above": "breaks limits"}
 
 
 @dataclass(frozen=True)
@@ -68,4 +69,6 @@ def marked(name: str, entry: Totals) -> str:
     """Return the name, marked if the entry breaks a limit. A comparator does so only if no feasible one was found."""
     if not entry.violations:
         return name
+    if isinstance(entry, PolicyTotals) and entry.risk is not None and entry.breaks_only_bounds:
+        return f"{name} ({_RISK_MARKS[entry.risk.verdict]})"
     return f"{name} (infeasible)" if isinstance(entry, ComparatorTotals) else f"{name} (breaks limits)"

@@ -54,7 +54,7 @@ def _hindsight_table(results: Results) -> Table:
         if best.parameters and not best.violations:
             remarks.append(_best_rule_remark(name, best.parameters))
         if keys := ", ".join(dict.fromkeys(f"limits.{each.limit}" for each in best.violations)):
-            is_possible = name != "open_loop" or not all(entry.violations for entry in results.policies.values())
+            is_possible = name != "open_loop" or any(entry.keeps_limits for entry in results.policies.values())
             doubt = "" if is_possible else " No policy kept the limits either: they may be impossible to meet."
             worst = ", ".join(number(each.worst) for each in best.violations)
             remarks.append(f"No {name} policy was found that keeps {keys}; the nearest reaches {worst}.{doubt}")
@@ -79,10 +79,24 @@ def _final_state_remarks(results: Results) -> list[str]:
 def _passing_remarks(results: Results) -> list[str]:
     runs = results.replicates
     return [
-        f"{name} passed {Bounded.of(label)} in {round(share * runs)} of {runs} replicates."
+        f"{name} {Bounded.of(label).breach} in {round(share * runs)} of {runs} replicates."
         for name, entry in results.policies.items()
         for label, share in entry.passing.items()
     ]
+
+
+def _risk_remarks(results: Results) -> list[str]:
+    """Return the sentences that set each policy's breaches against `limits.risk`."""
+    words = {"within": "within {}", "unclear": "above {}, but that may be chance", "above": "clearly above {}"}
+    remarks = [
+        f"{name} had a breach in {risk.breaches / results.replicates:.1%} of the replicates, which is "
+        f"{words[risk.verdict].format(f'limits.risk={risk.accepted:g}')}."
+        for name, entry in results.policies.items()
+        if (risk := entry.risk) is not None and risk.breaches
+    ]
+    if results.feasible_comparators and any(e.violations and e.keeps_limits for e in results.policies.values()):
+        remarks.append("The comparators take no such risk, so a regret against them may be negative.")
+    return remarks
 
 
 def _policy_table(results: Results, conclusions: Sequence[str]) -> Table:
@@ -98,6 +112,7 @@ def _policy_table(results: Results, conclusions: Sequence[str]) -> Table:
         remarks.append("Regrets and differences have no intervals, as the trajectories' files cannot be read.")
     remarks += stop_remarks(results.policies.values())
     remarks += [*_final_state_remarks(results), *violation_remarks(results.policies), *_passing_remarks(results)]
+    remarks += _risk_remarks(results)
     return Table(
         f"Total cost over {results.horizon} steps" + f", mean of {results.replicates} replicates" * several,
         [

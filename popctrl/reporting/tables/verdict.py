@@ -31,14 +31,22 @@ def _describe_run(results: Results) -> str:
     )
 
 
+def _within_risk(results: Results) -> list[str]:
+    main = results.policies[results.policy]
+    if main.risk is None or not (main.violations and main.keeps_limits):
+        return []
+    return [f"{results.policy} stayed within the accepted risk."]
+
+
 def _against_baselines(results: Results) -> list[str]:
     """Compare the main policy with the baselines that keep the limits. They win if it does not keep them."""
     name, main = results.policy, results.policies[results.policy]
-    others = {other: entry.total for other, entry in results.policies.items() if other != name and not entry.violations}
+    others = {other: entry.total for other, entry in results.policies.items() if other != name and entry.keeps_limits}
     if not others:
         return []
-    if main.violations:
-        return [f"{name} breaks the limits, which are kept by {', '.join(others)}."]
+    if not main.keeps_limits:
+        is_unclear = main.risk is not None and main.risk.verdict == "unclear" and main.breaks_only_bounds
+        return [f"{name} {'may break' if is_unclear else 'breaks'} the limits, which are kept by {', '.join(others)}."]
     best, slack = min(others, key=others.__getitem__), _SAME * abs(main.total)
     differences = {other: difference_estimate(results, name, other) for other in others}
     tied = [other for other, found in differences.items() if found and found.low <= 0 <= found.high]
@@ -76,4 +84,4 @@ def _against_hindsight(results: Results) -> list[str]:
 
 def verdict(results: Results) -> list[str]:
     """Return the sentences for a run whose policies all reached the horizon."""
-    return [_describe_run(results), *_against_baselines(results), *_against_hindsight(results)]
+    return [_describe_run(results), *_within_risk(results), *_against_baselines(results), *_against_hindsight(results)]
