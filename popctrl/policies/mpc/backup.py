@@ -11,15 +11,16 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core.shapes import Controls, Scalar
+from popctrl.dynamics.noise import draw_size
 from popctrl.policies.mpc.chance_constraints import Ceilings
-from popctrl.policies.mpc.noisy_paths import STEPS_BEYOND, bounded, drawn_bounded, wide_draws
+from popctrl.policies.mpc.noisy_paths import STEPS_BEYOND, bounded, drawn_bounded, spells_of_draws, under_draws
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.solvers.augmented_lagrangian import PRECISION
 
 Excess = Float[Tensor, "*batch draws"]  # the most by which each draw passes a bound
 _DRAWS = 1024
-_FADING = 0.6  # by this factor the draws of each later step are widened less
-_REFINEMENTS = 2
+_PROBE = 4.5  # in standard deviations, which reaches a catastrophe of one step in 100,000
+_REFINEMENTS, _OVERSHOOT = 3, 1.6
 _LEAST_MOVE = 1e-9
 
 
@@ -53,7 +54,9 @@ def _ceilings_of_bound(
     bounds, margin = problem.limits.state_bounds, max(problem.limits.margin, PRECISION)
     real = bounds.heights(backup)[k]
     way = _allowed_way(problem, k, backup, boldest, tail)
-    low, aim, high = (bounded(problem, u)[..., k] for u in (backup, backup.lerp(boldest, way[..., None, None]), boldest))
+    low, aim, high = (
+        bounded(problem, u)[..., k] for u in (backup, backup.lerp(boldest, way[..., None, None]), boldest)
+    )
     is_moved = high - low > _LEAST_MOVE * real.abs()
     is_set = is_moved & (is_moved.cumsum(-1) == 1) & (way < 1).unsqueeze(-1) & aim.isfinite()
     # The way allows for the margin. The solver must not take it off again, as this step may hardly follow the control.
@@ -69,9 +72,10 @@ def _allowed_way(problem: OptimalControlProblem, k: int, backup: Controls, bolde
     limits, steps = problem.limits, backup.shape[-2]
     real = limits.state_bounds.heights(backup)[k]
     height = real - limits.margin * real.abs()
-    later = (torch.arange(steps) - limits.hold + 1).clamp(min=0)
-    drawn, by_step = wide_draws(problem, _DRAWS, tail, _FADING ** later.double())
-    weights = by_step[:, -1].to(backup)
+    draws, weights = spells_of_draws(_DRAWS, steps, draw_size(problem.dynamics), tail)
+    signs = _harmful_signs(problem, k, backup)
+    drawn = under_draws(problem, draws.reshape(_DRAWS, *[1] * (backup.ndim - 2), steps, -1) * signs.unsqueeze(-2))
+    weights = weights.to(backup)
 
     def excess(controls: Controls) -> Excess:
         return drawn_bounded(problem, controls, drawn)[..., k].amax(-1).movedim(0, -1) - height
@@ -86,13 +90,26 @@ def _allowed_way(problem: OptimalControlProblem, k: int, backup: Controls, bolde
     near, far, is_free = torch.zeros_like(allowed), torch.ones_like(allowed), chance(at_far) <= allowed
     if is_free.all():
         return far
-    for _ in range(_REFINEMENTS):
-        way = near.lerp(far, _crossing(at_near, at_far, weights, allowed))
+    is_safe = torch.ones_like(is_free)
+    for _ in range(_REFINEMENTS):  # each overshoots towards the end that the last one left, so that both ends move
+        share = _crossing(at_near, at_far, weights, allowed)
+        way = near.lerp(far, (1 - (1 - share) ** _OVERSHOOT).where(is_safe, share**_OVERSHOOT))
         found = excess(backup.lerp(boldest, way[..., None, None]))
         is_safe = chance(found) <= allowed
         near, at_near = way.where(is_safe, near), found.where(is_safe.unsqueeze(-1), at_near)
         far, at_far = far.where(is_safe, way), at_far.where(is_safe.unsqueeze(-1), found)
     return near.lerp(far, _crossing(at_near, at_far, weights, allowed)).masked_fill(is_free, 1)
+
+
+def _harmful_signs(problem: OptimalControlProblem, k: int, controls: Controls) -> Float[Tensor, "*#batch size"]:
+    """Return for each number of a draw the side, 1 or -1, on which it drives the state towards bound `k`."""
+    size, steps = draw_size(problem.dynamics), controls.shape[-2]
+    probes = torch.zeros(2, size, steps, size, dtype=torch.float64)
+    probes[0, :, 0], probes[1, :, 0] = _PROBE * torch.eye(size), -_PROBE * torch.eye(size)
+    up, down = drawn_bounded(problem, controls, under_draws(problem, probes.flatten(0, 1)))[..., k].sum(-1).chunk(2)
+    signs = torch.where(up >= down, 1.0, -1.0).movedim(0, -1).to(probes)
+    first = signs.reshape(-1, size)[0]
+    return first if (signs == first).all() else signs  # one set of draws then serves all replicates
 
 
 def _crossing(near: Excess, far: Excess, weights: Float[Tensor, " draws"], allowed: Scalar) -> Scalar:

@@ -9,9 +9,10 @@ import torch
 from torch.nn.functional import pad
 
 from popctrl.core.shapes import Controls, Rows
+from popctrl.dynamics.noise import draw_size
 from popctrl.policies.mpc.backup import ceilings_for_backup
 from popctrl.policies.mpc.chance_constraints import Ceilings, backed_off, tightened, with_later
-from popctrl.policies.mpc.noisy_paths import STEPS_BEYOND, bounded, drawn_bounded, wide_draws
+from popctrl.policies.mpc.noisy_paths import STEPS_BEYOND, bounded, drawn_bounded, under_draws, wide_draws
 from popctrl.policies.mpc.problem import OptimalControlProblem
 
 _DRAWS = 512
@@ -76,8 +77,8 @@ def _of_decision(problem: OptimalControlProblem, controls: Controls, tail: float
 
 def _spread(problem: OptimalControlProblem, controls: Controls, tail: float) -> tuple[Ceilings, Ceilings]:
     """Return the bounded quantities after each step: as the plan predicts them, and their quantiles with this tail."""
-    drawn, weights = wide_draws(problem, _DRAWS, tail, torch.ones(controls.shape[-2]))
-    values = drawn_bounded(problem, controls, drawn)
+    draws, weights = wide_draws(_DRAWS, controls.shape[-2], draw_size(problem.dynamics), tail)
+    values = drawn_bounded(problem, controls, under_draws(problem, draws))
     values, order = values.movedim(0, -1).contiguous().sort(descending=True)
     beyond = weights.T.unsqueeze(1).to(values).expand_as(values).gather(-1, order).cumsum(-1)
     high = values.gather(-1, (beyond <= tail).sum(-1, keepdim=True).clamp(max=_DRAWS - 1)).squeeze(-1)

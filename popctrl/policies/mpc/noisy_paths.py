@@ -5,9 +5,10 @@ from statistics import NormalDist
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from popctrl.core.shapes import Controls
-from popctrl.dynamics.noise import draw_size, noisy_values
+from popctrl.dynamics.noise import Draws, noisy_values
 from popctrl.dynamics.schedules import Schedules
 from popctrl.estimators.noise_draws import sobol_normals, within_ranges
 from popctrl.policies.mpc.chance_constraints import Ceilings, mirrored
@@ -15,6 +16,7 @@ from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.rollout.interface import roll_out
 
 STEPS_BEYOND = 6  # the noise is followed for so many steps after the decision
+_SPELL = 3
 
 
 def bounded(problem: OptimalControlProblem, controls: Controls, parameters: Schedules | None = None) -> Ceilings:
@@ -30,23 +32,46 @@ def bounded(problem: OptimalControlProblem, controls: Controls, parameters: Sche
     return mirrored(problem.limits, path[..., 1:, :])
 
 
-def wide_draws(
-    problem: OptimalControlProblem, count: int, tail: float, emphasis: Float[Tensor, " steps"]
-) -> tuple[Schedules, Float[Tensor, "draws steps"]]:
-    """Return `count` draws of the noisy parameters, and the probability for which each stands up to each step.
-
-    This is importance sampling. It finds an event as rare as `tail` with few draws, and assumes no shape of the
-    distribution. The draws of each step are widened in proportion to its `emphasis`.
-    """
-    dynamics, first, steps, size = problem.dynamics, problem.first_step, len(emphasis), draw_size(problem.dynamics)
-    variance = 1 + NormalDist().inv_cdf(tail) ** 2 * emphasis.double() / emphasis.sum() / size
-    standard = sobol_normals(count, steps * size).unflatten(-1, (steps, size))
-    weights = (((1 - variance) * standard.square().sum(-1)).cumsum(-1) / 2).softmax(0)
-    draws = (variance.sqrt().unsqueeze(-1) * standard).reshape(count, *[1] * (problem.x.ndim - 1), steps, size)
+def under_draws(problem: OptimalControlProblem, draws: Draws) -> Schedules:
+    """Return the noisy parameters under draws of the shape (draws, *batch, steps, k), or without the batch."""
+    dynamics, first, steps = problem.dynamics, problem.first_step, draws.shape[-2]
+    if draws.ndim == 3:
+        draws = draws.reshape(len(draws), *[1] * (problem.x.ndim - 1), steps, -1)
     own = {} if problem.estimate is None else problem.estimate.courses(first, steps)
-    return within_ranges(dynamics, noisy_values(dynamics, draws, first, own)), weights
+    return within_ranges(dynamics, noisy_values(dynamics, draws, first, own))
 
 
 def drawn_bounded(problem: OptimalControlProblem, controls: Controls, drawn: Schedules) -> Ceilings:
     """Return the bounded quantities under each of the draws, which come first. NaN keeps no ceiling."""
     return bounded(problem, controls, drawn).nan_to_num(torch.inf)
+
+
+def wide_draws(count: int, steps: int, size: int, tail: float) -> tuple[Draws, Float[Tensor, "draws steps"]]:
+    """Return draws that reach far into the tails, and the probability for which each stands up to each step.
+
+    This is importance sampling. It finds a rare quantile with few draws, and assumes no shape of the distribution.
+    """
+    scale = (1 + NormalDist().inv_cdf(tail) ** 2 / (steps * size)) ** 0.5
+    standard = sobol_normals(count, steps * size).unflatten(-1, (steps, size))
+    weights = ((1 - scale**2) * standard.square().sum(-1).cumsum(-1) / 2).softmax(0)
+    return scale * standard, weights
+
+
+def spells_of_draws(count: int, steps: int, size: int, tail: float) -> tuple[Draws, Float[Tensor, " draws"]]:
+    """Return draws that are high for a few steps in a row, and the probability for which each stands.
+
+    This is importance sampling from a mixture of normal distributions. Each is shifted to the quantile of `tail` along
+    one spell of steps, and one is not shifted. The weights stay right if any coordinate's sign is turned.
+    """
+    # Sobol points are even in blocks of a power of 2, so there are 16 spells. The first steps matter most.
+    spells = [(0, length) for length in (1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 0, steps)]
+    starts = (max(steps - _SPELL, 0) * quarter // 4 for quarter in (1, 2, 3, 4))
+    spells += [(start, start + _SPELL) for start in starts]
+    shifts = torch.zeros(len(spells), steps, size, dtype=torch.float64)
+    for shift, (start, end) in zip(shifts, spells, strict=True):
+        shift[start:end] = 1
+    shifts = -NormalDist().inv_cdf(tail) * normalize(shifts.flatten(1), dim=1)
+    chosen = torch.arange(count) * len(spells) // count
+    draws = sobol_normals(count, steps * size) + shifts[chosen]
+    ratios = (draws @ shifts.T - shifts.square().sum(1) / 2).exp()  # of each density to the standard one
+    return draws.unflatten(-1, (steps, size)), 1 / (ratios @ chosen.bincount().double())
