@@ -6,6 +6,7 @@ falls most steeply at first.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -50,7 +51,8 @@ class _Series:
         return _WEEK if self.is_completed and self.is_daily else _LONGEST_TAIL
 
     def head(self, rows: int) -> "_Series":
-        return replace(self, **{name: each[:rows] for name, each in vars(self).items() if isinstance(each, np.ndarray)})
+        cut: dict[str, Any] = {name: each[:rows] for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+        return replace(self, **cut)
 
     def trend(self, tail: int, degree: int) -> tuple[Values, Values, int] | None:
         """Extrapolate the rows before the last `tail` ones by a polynomial. Daily rows have a day-of-week effect too.
