@@ -8,6 +8,7 @@ import pytest
 from support import ROOT, rows, summary
 
 import popctrl
+from popctrl.core.notes import taking_notes
 from popctrl.simulation.risk import Breaches
 
 # The second state is a uniform draw, so a floor of p is broken with the chance p.
@@ -65,3 +66,11 @@ def test_a_sweep_marks_only_the_jobs_beyond_their_risk(cli):
 def test_a_stored_run_within_its_risk_opens(cli, blank_figures):
     shutil.copytree(ROOT / "tests" / "format_1_risk" / "run", "run")
     assert "idle (within the risk)" in cli("report run").out
+
+
+@pytest.mark.parametrize("replicates", [1, 2])
+def test_the_risk_of_a_fixed_policy_has_an_effect_only_where_it_judges_replicates(replicates):
+    line = f"experiment=reed policy=idle limits.floor.stock=0.3 limits.risk=0.1 replicates={replicates}"
+    with taking_notes(said := []):
+        popctrl.compose(line.split())
+    assert any("limits.risk has no effect" in note.text for note in said) == (replicates == 1)

@@ -127,7 +127,7 @@ def by_run(settings: Settings, experiment: Experiment, origin: Origin, rehearsed
     yield from _by_policies(settings, [settings.policy, *baselines, settings.disturbance.get("against")], policies)
     if not any(map(_consults_the_model, policies)):
         yield Unused(["model"], "here, as every policy is a fixed rule that consults no model.")
-    if not any(map(_may_heed_bounds, policies)):
+    if scenario.replicates == 1 and not any(map(_may_heed_bounds, policies)):  # several are judged by the risk
         yield Unused(["limits.risk"], _ONLY_PLANNERS)
     yield from _by_observation(settings, policies)
     yield from _by_comparators(settings)
