@@ -49,6 +49,11 @@ def by_row(
     return by_groups(function, dynamics, x, u, rows).unflatten(0, batch)
 
 
+def is_compiled(dynamics: Dynamics, x: State, u: Control, values: Mapping[str, Tensor]) -> bool:
+    """Return whether `by_row` has compiled code for these rows of states, controls and values, or must call each."""
+    return bool(_compiled(next_state).natively(dynamics, x, u, parameters=dict(values), by_row=True))
+
+
 @lru_cache(maxsize=32)
 def _compiled(function: Function) -> Rowwise:
     return Rowwise(lambda dynamics, x, u: (function(dynamics, x, u),), (1, 1))

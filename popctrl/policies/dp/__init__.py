@@ -7,6 +7,7 @@
 - `control_grid`: the controls that are tried;
 - `solution`: backward induction on one grid, and the decision at any state;
 - `sizing` and `refinement`: how many nodes there are, and where;
+- `simulated` and `prediction`: the predicted cost, and the checks of it;
 - `maps`: the section of the report;
 - `policy`: the policy itself.
 """

@@ -31,8 +31,16 @@ def section(prediction: Prediction, path: States, share_beyond: float) -> Report
     sources = " and ".join(statement.sources_of_chance(is_counted))
     remarks = [
         f"The predicted cost is that of the policy's own model{f', and a mean over {sources}' * bool(sources)}.",
-        "The grid error is its distance from that of a grid with half as many nodes on each axis. It is no bound.",
+        "The grid error is its distance from that of a grid with half as many nodes on each axis"
+        f"{', and of the noise and the shocks' * bool(statement.sources_of_chance(False))}. It is no bound.",
     ]
+    if (runs := prediction.simulated) is not None and np.isfinite(runs.mean):
+        low, high = runs.mean - runs.half_width, runs.mean + runs.half_width
+        facts |= {"simulated_cost": runs.mean, "simulated_low": low, "simulated_high": high}
+        remarks.append(
+            f"The simulated cost is the mean of {runs.count} runs on that model, with draws of the policy's own. "
+            "Low and high are the ends of its 95% interval."
+        )
     if solution.lost_share:
         remarks.append(
             f"The model or the cost gave no valid value at up to {solution.lost_share:.2%} of the grid's states and "

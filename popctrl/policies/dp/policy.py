@@ -111,8 +111,14 @@ class DynamicProgramming(Policy):
 
     @property
     def grid_error(self) -> float:
-        """How far `predicted_cost` lies from that of a grid with half as many nodes on each axis."""
+        """How far `predicted_cost` lies from that of a grid with half as many nodes on each axis and of the noise."""
         return self._solved().error
+
+    @property
+    def simulated_cost(self) -> tuple[float, float] | None:
+        """The mean cost of runs on its own model and draws, and half the width of its 95% interval, under chance."""
+        runs = self._solved().simulated
+        return None if runs is None or not math.isfinite(runs.mean) else (runs.mean, runs.half_width)
 
     def _solved(self) -> Prediction:
         """Return the solution. A checkpoint holds only where it began, as solving again gives the same."""

@@ -9,6 +9,7 @@ from popctrl.core.notes import warn
 from popctrl.policies.dp.coordinates import States
 from popctrl.policies.dp.population import Rows
 from popctrl.policies.dp.refinement import Trials, solve
+from popctrl.policies.dp.simulated import Simulated, simulated
 from popctrl.policies.dp.solution import Solution
 from popctrl.policies.dp.statement import Statement
 
@@ -19,13 +20,17 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Prediction:
-    """A solution, with its expected `cost` from the starts, and the `error` of that against a coarser grid."""
+    """A solution, with its expected `cost` from the starts, and the `error` of that against a coarser grid.
+
+    Under chance, it also has what `simulated` runs of the solution cost.
+    """
 
     statement: Statement
     solution: Solution
     trials: Trials
     cost: float
     error: float
+    simulated: Simulated | None
 
     def is_large(self, error: float) -> bool:
         """Return whether an error of the predicted cost calls for a warning."""
@@ -37,6 +42,23 @@ class Prediction:
             f"{evidence}. The policy may be far from the best. Set policy.resolution="
             f"{max(1, 2 * self.statement.resolution):g}, or compare it with policy=mpc."
         )
+
+    def check_against_simulation(self) -> None:
+        """Warn if the simulated runs have not cost what was predicted. The nodes of the noise may miss what matters."""
+        if (runs := self.simulated) is None:
+            return
+        if runs.lost:
+            warn(
+                f"in {runs.lost} of the {runs.count} runs by which dynamic programming checks its prediction, a draw "
+                "gave no valid state or cost. The predicted and the simulated cost leave such draws out."
+            )
+        if runs.differs_from(self.cost) and self.is_large(abs(runs.mean - self.cost)):
+            warn(
+                f"dynamic programming predicts a cost of {self.cost:.5g}, but simulated runs of its solution cost "
+                f"{runs.mean:.5g} ± {runs.half_width:.2g}. Its grid, or its values of what is random, are "
+                "too coarse for this problem, and the policy may be far from the best. Set policy.resolution="
+                f"{max(2, 2 * self.statement.resolution):g}."
+            )
 
     def check_against(self, path: States, controls: Rows) -> None:
         """Warn if a run that went just as the model says has not cost what was predicted. Two grids may err alike."""
@@ -81,7 +103,9 @@ def predicted(statement: Statement, first: int, starts: States) -> Prediction:
     refined = solve(problem, starts, size, outcomes, statement.ranges)
     at_start = refined.solution.decide(0, starts)
     cost, error = float(at_start.cost.mean()), float(np.abs(at_start.cost - refined.coarse_cost).mean())
-    found = Prediction(statement, refined.solution, refined.trials, cost, error)
+    runs = simulated(refined.solution, starts, statement.resolution) if problem.chance.is_random else None
+    found = Prediction(statement, refined.solution, refined.trials, cost, error, runs)
+    found.check_against_simulation()
     if found.is_large(error):
         found.warn_of_coarse_grid(f"one with half the nodes a side predicts {refined.coarse_cost.mean():.5g}")
     if at_start.excess is not None and at_start.excess.max() > _ROUNDING:

@@ -1,6 +1,7 @@
 """A run as stages from one decision to the next: where each state and control lead, and what that costs."""
 
-from collections.abc import Hashable, Sequence
+import copy
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from popctrl.policies.dp.coordinates import States
 from popctrl.policies.dp.population import Rows
 from popctrl.solvers.backward_induction import SAFE
 
+OutcomesOfStep = Callable[[int, Rows, Rows], Outcomes]
 ByRow = Float[np.ndarray, " rows"]
 _FAR = 1e6  # the greatest excess, which a limit on a quantity that is not finite gets too
 _ROUNDING = 1e-12
@@ -76,6 +78,12 @@ class Problem:
             known_to(timed_terms(parts), self.dynamics, 1, horizon) for parts in (moving, charged)
         )
 
+    def coarser(self) -> "Problem":
+        """Return the same problem with half as many nodes of the noise and the shocks."""
+        other = copy.copy(self)
+        other.chance = self.chance.halved()
+        return other
+
     def move_signature(self, span: Span) -> Hashable:
         """Return something that is equal for stages with the same `passage`."""
         steps = range(span.first, span.first + span.steps)
@@ -85,15 +93,15 @@ class Problem:
         """Return something that is equal for stages that charge the same for the same passage."""
         return tuple(_bytes(numbers, span) for numbers in (self._weights, self._known, self._read_at_stops))
 
-    def passage(self, span: Span, states: States, controls: Rows) -> Passage:
-        """Follow each row through the stage. Only a stage of one step may be random."""
+    def passage(self, span: Span, states: States, controls: Rows, outcomes: OutcomesOfStep | None = None) -> Passage:
+        """Follow each row through the stage, by the `chance`'s outcomes or these. Only a single step may be random."""
         count = len(states)
         now = Outcomes(np.arange(count), states, np.ones(count))
         found = Passage(controls, now, np.full(count, SAFE), np.zeros(count, bool))
         for step in range(span.first, span.first + span.steps):
             rows = slice(None) if len(now.rows) == count else now.rows
             found.path.append((rows, now.states))
-            moved = self._outcomes(step, now.states, controls[rows])
+            moved = self._with_memory(outcomes or self.chance.outcomes, step, now.states, controls[rows])
             now = moved._replace(rows=now.rows[moved.rows])
             if np.isnan(now.states).any():
                 is_lost = np.isnan(now.states).any(-1)
@@ -113,9 +121,9 @@ class Problem:
         x = torch.from_numpy(states[:, None, : self.size])
         return self._endings.meets(x, slice(step - 1, step))[:, 0].numpy()
 
-    def _outcomes(self, step: int, states: States, controls: Rows) -> Outcomes:
+    def _with_memory(self, outcomes: OutcomesOfStep, step: int, states: States, controls: Rows) -> Outcomes:
         """Return the outcomes of one step, with the budget left and the peaks so far behind the model's state."""
-        found = self.chance.outcomes(step, states[:, : self.size], controls)
+        found = outcomes(step, states[:, : self.size], controls)
         if states.shape[1] == self.size:
             return found
         memory = states[:, self.size :].copy()

@@ -4,6 +4,7 @@
 2. The problem is solved on a small grid over those. Trial runs under that solution show where the nodes are needed,
    and the range grows if they leave it. This is done at least twice.
 3. The problem is solved on the final grid, and on one with half as many nodes a side, which shows the error.
+   That one also has half as many nodes of the noise and the shocks.
 
 The trial runs use the policy's own model, and random numbers that are the same in every run.
 """
@@ -13,7 +14,7 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from popctrl.core.errors import PopctrlError
 from popctrl.core.randomness import stream
@@ -81,7 +82,7 @@ def _trial_runs(problem: Problem, starts: States, controls: Rows, solution: Solu
         if not len(rows):
             break
         reached.append(after[np.concatenate([after.argmin(0), after.argmax(0)])])
-        drawn = np.searchsorted(chances.cumsum(), _quantiles(rows, chances, rng)).clip(max=len(rows) - 1)
+        drawn = one_of_each(rows, chances, rng)
         states, going = after[drawn], going[rows[drawn]]
         reached[-1] = np.concatenate([reached[-1], states])
         visited.append(states[straying[going] < _RARELY])
@@ -89,10 +90,11 @@ def _trial_runs(problem: Problem, starts: States, controls: Rows, solution: Solu
     return Trials(*map(np.concatenate, (reached, reached[: 1 + _FIRST_STAGES], visited, followed, played)))
 
 
-def _quantiles(rows: np.ndarray, chances: np.ndarray, rng: np.random.Generator) -> Float[np.ndarray, " rows"]:
-    """Return, for each row that has outcomes, a random place among the running sums of all chances that is its own."""
+def one_of_each(rows: np.ndarray, chances: np.ndarray, rng: np.random.Generator) -> Int[np.ndarray, " going"]:
+    """Return the place of one outcome for each row that has any, drawn by their chances."""
     totals = np.bincount(rows, chances)
-    return (totals.cumsum() - totals * rng.uniform(1e-9, 1 - 1e-9, len(totals)))[totals > 1e-9]
+    quantiles = (totals.cumsum() - totals * rng.uniform(1e-9, 1 - 1e-9, len(totals)))[totals > 1e-9]
+    return np.searchsorted(chances.cumsum(), quantiles).clip(max=len(rows) - 1)
 
 
 def _coordinates(problem: Problem, reached: States) -> Coordinates:
@@ -161,7 +163,7 @@ def solve(problem: Problem, starts: States, size: Size, outcomes: float, ranges:
     coordinates = _coordinates(problem, trials.reached)
     axes = _state_axes(problem, coordinates, replace(trials, visited=starts[:0]), ranges)
 
-    def solved(size: Size) -> Solution:
+    def solved(size: Size, problem: Problem = problem) -> Solution:
         grid = _grid(problem, coordinates, axes, size.states)
         controls = ControlGrid(limits, dials, size.controls)
         return Solution(problem, coordinates, grid, controls, outcomes)
@@ -176,7 +178,7 @@ def solve(problem: Problem, starts: States, size: Size, outcomes: float, ranges:
         has_left = has_left or solution.control_grid.is_at_open_end(trials.played)
         if (count >= _FEWEST_PILOTS or coordinates.population is not None) and not has_left:
             break
-    coarse_cost = solved(size.times(0.5)).decide(0, starts).cost
+    coarse_cost = solved(size.times(0.5), problem.coarser()).decide(0, starts).cost
     if not np.isfinite(coarse_cost).all():
         raise PopctrlError("dynamic programming finds no control at which the first step and its cost are finite.")
     return Refined(solved(size), trials, coarse_cost)

@@ -47,7 +47,7 @@ class Solution:
         self, problem: Problem, coordinates: Coordinates, grid: Grid, controls: ControlGrid, outcomes: float
     ) -> None:
         self.problem, self.coordinates, self.grid, self.control_grid = problem, coordinates, grid, controls
-        self._outcomes, self.lost_share = outcomes, 0.0
+        self.outcomes, self.lost_share = outcomes, 0.0
         states = coordinates.states(grid.nodes())
         is_state = (states[:, : problem.size] >= 0).all(-1) | (coordinates.population is None)
         self._states, self._numbers = states[is_state], (is_state.cumsum() - 1).astype(np.int32)
@@ -87,7 +87,7 @@ class Solution:
         problem, listed = self.problem, self.control_grid.controls
         shape = self.size, len(listed)
         states, actions = self._states.repeat(len(listed), 0), np.tile(np.arange(len(listed)), self.size)
-        controls, width = listed[actions], max(1, int(_AT_ONCE / self._outcomes))
+        controls, width = listed[actions], max(1, int(_AT_ONCE / self.outcomes))
         parts = [slice(k, k + width) for k in range(0, len(states), width)]
         moves: Hashable = None
         for span in reversed(problem.spans):
@@ -113,9 +113,26 @@ class Solution:
         nodes, weights = self._corners(states)
         return self.control_grid.controls[self._best[decision][nodes]], weights
 
+    def to_go(self, decision: int, states: States, controls: Rows) -> ByRow:
+        """Return the expected cost from states that the first stage of a decision has led to, under these controls."""
+        if (after := self._after[decision]) is None:
+            return np.zeros(len(states))
+        nodes, weights = self._corners(states)
+        if not self.problem.holds:
+            return (after.cost[nodes] * weights).sum(-1)
+        distinct, places = np.unique(controls, axis=0, return_inverse=True)
+        actions = np.abs(distinct[:, None] - self.control_grid.controls).sum(-1).argmin(-1)[places]
+        return (after.cost[nodes, actions[:, None]] * weights).sum(-1)
+
+    def controls_tried(self) -> int:
+        """Return about how many controls a decision under chance tries at one state."""
+        count = len(self.control_grid.controls)
+        near = sum(side ** len(self.control_grid.axes) for _, side in _SEARCH_UNDER_CHANCE)
+        return near + (count if count * self.outcomes <= _FEW else 2 ** len(self.grid.axes))
+
     def decide(self, decision: int, states: States) -> Decision:
         """Return the best control at each state, by looking one stage ahead from it. `decision` counts from 0."""
-        width = max(1, int(8 * _AT_ONCE / max(_FEW, 32 * self._outcomes)))
+        width = max(1, int(8 * _AT_ONCE / max(_FEW, 32 * self.outcomes)))
         parts = [self._decide(decision, states[k : k + width]) for k in range(0, len(states), width)]
         controls, cost, excess = zip(*parts, strict=True)
         joined = None if excess[0] is None else np.concatenate(excess)
@@ -123,7 +140,7 @@ class Solution:
 
     def _decide(self, decision: int, states: States) -> Decision:
         problem, grid = self.problem, self.control_grid
-        if len(grid.controls) * self._outcomes <= _FEW or not problem.chance.is_random:
+        if len(grid.controls) * self.outcomes <= _FEW or not problem.chance.is_random:
             actions = np.tile(np.arange(len(grid.controls)), (len(states), 1))
         else:  # the best of the nodes around, and the cheapest, which any budget allows
             actions = np.pad(self._best[decision][self._corners(states)[0]], ((0, 0), (int(problem.has_budget), 0)))

@@ -22,6 +22,7 @@ from popctrl.policies.dp.refinement import Ranges
 from popctrl.policies.dp.sizing import Effort, Size
 
 _NODES = (32, 32, 12, 6)  # of the noise and the shocks, by the number of free states
+_MORE_AT_STOPS = 4  # times as many, as the cost to go jumps at a stopping condition
 _SAMPLE = 24  # the states and controls from which the number of outcomes is estimated
 _MOST_COUNTED = 50_000  # states of a finite population
 _PATIENCE = 10  # times the usual work, which listing a population may take
@@ -87,7 +88,9 @@ class Statement:
 
     def _problem(self, first: int, population: int | None) -> tuple[Problem, float]:
         nodes = round(_NODES[len(self.free_names) if population is None else -1] * max(1, self.resolution))
-        chance = Chance(self.dynamics, self.horizon, self.shocks, population, nodes)
+        has_jumps = population is None and any(ending.until is not None for ending in self.endings)
+        nodes *= _MORE_AT_STOPS if has_jumps else 1
+        chance = Chance(self.dynamics, self.horizon, self.shocks, population, nodes, has_jumps)
         rng = stream(0, "dynamic programming")
         x = ControlSet(len(self.dynamics.state_names)).sample([_SAMPLE], rng).numpy()
         u = self.limits.snapped(self.limits.control_set.sample([_SAMPLE], rng)).numpy()
