@@ -98,10 +98,17 @@ PROBLEMS = {
     "cage": Problem(["experiment=cage"], _born, lambda x, u: u + 0 * x, None, 0.15, 1.0, lambda x: 2 * (1 - x)),
 }
 _SEIR = ["dynamics=seir", "policy=mpc", "cost=formula", "cost.running=prevention^2", "horizon=40"]
+_HERD = [
+    *("dynamics=equations", "dynamics.states={N:80}", "dynamics.controls={cull:[0,25]}", "dynamics.on_simplex=false"),
+    *("dynamics.parameters={z:1,w:1}", "dynamics.definitions={left:'max(N-cull,0)'}", "policy=mpc", "horizon=20"),
+    *("dynamics.next.N='left*exp(0.4*(1-left/100))*z*w'", "cost=formula", "cost.running='0.01*N^2+cull'"),
+    *("noise.z='z*exp(0.15*normal)'", "noise.w='where(uniform<0.125,0.6*w,w)'"),
+]
 BOUNDED = {
     "SIR, I under 0.1": ["experiment=flatten_curve", "noise.beta='beta*exp(0.15*normal)'", "horizon=50"],
     "SEIR, I under 0.05": [*_SEIR, "noise.beta='beta*exp(0.2*normal)'", "limits.ceiling.I=0.05"],
     "Reed's stock over 0.45": ["experiment=reed", "noise.z='z*exp(0.15*normal)'", "limits.floor.stock=0.45"],
+    "a herd over 20, with hard winters": [*_HERD, "limits.floor.N=20"],
 }
 
 
