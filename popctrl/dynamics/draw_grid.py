@@ -15,6 +15,7 @@ from torch import Tensor
 from popctrl.dynamics.noise import DRAWS, NORMAL, UNIFORM
 from popctrl.formulas.formula import Formula
 
+Jumps = tuple[tuple[str, tuple[float, ...]], ...]
 _REACH = 8  # of the grid of a normal number, in standard deviations
 _COARSE, _FINE = {NORMAL: 320, UNIFORM: 1_000}, {NORMAL: 16_000, UNIFORM: 10_000}  # cells, with both draws and with one
 _TAIL = 10.0 ** (np.arange(-100, -20) / 10)  # further edges near 0 and 1, for a rare catastrophe
@@ -42,8 +43,13 @@ class DrawGrid(NamedTuple):
 
 def draw_grid(formula: Formula, read: Mapping[str, Float[Tensor, " rows"]]) -> DrawGrid:
     """Return a grid that has an edge wherever the formula jumps, under any row of the numbers that it reads."""
+    return _grid(jumps_of(formula, read))
+
+
+def jumps_of(formula: Formula, read: Mapping[str, Float[Tensor, " rows"]]) -> Jumps:
+    """Return each draw that the formula reads, with its values at which the formula jumps under any of these rows."""
     read = {name: value.detach() for name, value in read.items()}
-    return _grid(tuple((kind, _jumps(formula, read, kind)) for kind in DRAWS if kind in formula.names))
+    return tuple((kind, _jumps(formula, read, kind)) for kind in DRAWS if kind in formula.names)
 
 
 def cell_count(formula: Formula) -> int:
@@ -60,7 +66,7 @@ def _edges(kind: str, cells: int) -> Float[np.ndarray, " edges"]:
 
 @lru_cache(maxsize=16)
 @torch.inference_mode(False)
-def _grid(jumps: tuple[tuple[str, tuple[float, ...]], ...]) -> DrawGrid:
+def _grid(jumps: Jumps) -> DrawGrid:
     middles, weights = {}, np.ones((1, 1))
     for kind, places in jumps:
         edges = np.union1d(_edges(kind, (_FINE if len(jumps) == 1 else _COARSE)[kind]), places)

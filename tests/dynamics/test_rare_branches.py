@@ -9,6 +9,8 @@ from scipy.stats import norm
 from popctrl import Equations, PopctrlWarning, SimplexLDS, with_inputs, with_noise
 from popctrl.dynamics import joint_rule
 from popctrl.dynamics.quadrature import mean_values, noise_nodes
+from popctrl.estimators.kalman.filter_bank import central_differences, sigma_points
+from popctrl.estimators.kalman.parameter_noise import at_sigma_points
 
 
 def model(formula, others=0, **inputs):
@@ -53,6 +55,16 @@ def test_the_mean_follows_a_chance_that_changes():
     noisy = model("exp(0.1 * normal) * 1000 * (uniform < p)", p="3e-4 * (1 + time)")
     expected = [0.3 * k * math.exp(0.005) for k in range(1, 15)]
     assert mean_values(noisy, 1, 14)["w"].tolist() == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize("is_estimated", [False, True])
+@pytest.mark.parametrize(("event", "chance"), [*RARE.items(), ("normal + 0 * uniform < -2.33", norm.cdf(-2.33))])
+def test_the_filter_has_the_mean_and_the_variance_of_a_rare_event(event, chance, is_estimated):
+    own = {"w": torch.ones(1, dtype=torch.float64)} if is_estimated else {}
+    noisy = model(f"w + 0.001 * normal + 100 * ({event})")
+    mean, slope, curvature = central_differences(at_sigma_points(noisy, sigma_points(1), 1, own)["w"])
+    assert float(mean) - 1 == pytest.approx(100 * chance, rel=0.005)
+    assert float(slope.hypot(curvature)) ** 2 == pytest.approx(1e4 * chance * (1 - chance) + 1e-6, rel=0.005)
 
 
 def test_more_branches_than_nodes_all_keep_their_chances():

@@ -12,7 +12,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.dynamics.base import Dynamics, metadata
-from popctrl.dynamics.noise import DRAWS, NORMAL, UNIFORM, read_values, shape_of
+from popctrl.dynamics.draw_grid import Jumps, jumps_of
+from popctrl.dynamics.noise import NORMAL, UNIFORM, read_values, shape_of
 from popctrl.dynamics.schedules import Schedules
 from popctrl.estimators.kalman.filter_bank import central_differences, sigma_points
 from popctrl.estimators.noise_draws import within_ranges
@@ -31,7 +32,9 @@ def at_sigma_points(dynamics: Dynamics, noise: Float[Tensor, "... k"], step: int
         shape, read = (1, *shape_of(dynamics, name)), read_values(dynamics, name, step, 1, own)
         drawn = noise[..., used : used + math.prod(shape)].reshape(*noise.shape[:-1], *shape)
         used += math.prod(shape)
-        mean, sd = _moments(formula, read, _COARSE if any(key in own for key in read) else _FINE)
+        given = {key: value.expand(shape).flatten() for key, value in read_values(dynamics, name, step, 1).items()}
+        grid = _grid(_COARSE if any(key in own for key in read) else _FINE, jumps_of(formula, given))
+        mean, sd = _moments(formula, read, grid)
         at_points = [_value(formula, read, point, point).expand_as(mean) for point in sigma_points(1)[:, 0]]
         centre, slope, curvature = central_differences(torch.stack(at_points))
         spread = slope[0].hypot(curvature[0])
@@ -45,10 +48,9 @@ def _value(formula: Formula, read: Schedules, normal: Tensor, for_uniform: Tenso
     return torch.as_tensor(formula({key: values[key] for key in formula.names}))
 
 
-def _moments(formula: Formula, read: Schedules, points: int) -> tuple[Tensor, Tensor]:
+def _moments(formula: Formula, read: Schedules, grid: Float[Tensor, "nodes 3"]) -> tuple[Tensor, Tensor]:
     """Return the mean and the standard deviation of the formula, for each set of the values that it reads."""
     middle = _value(formula, read, *torch.zeros(2, dtype=torch.float64))
-    grid = _grid(points, has_both=set(DRAWS) <= set(formula.names))
     first, second = torch.zeros_like(middle), torch.zeros_like(middle)
     for part in grid.split(max(_NUMBERS_A_CALL // middle.numel(), 1)):
         normal, for_uniform, weights = part.T.reshape(3, -1, *[1] * middle.ndim)
@@ -59,9 +61,24 @@ def _moments(formula: Formula, read: Schedules, points: int) -> tuple[Tensor, Te
 
 @lru_cache(maxsize=4)
 @torch.inference_mode(False)
-def _grid(points: int, has_both: bool) -> Float[Tensor, "nodes 3"]:
-    """Return the nodes of the trapezoidal rule: `normal`, the normal number behind `uniform`, and a weight."""
-    fine, few = (torch.linspace(-_REACH, _REACH, count, dtype=torch.float64) for count in (points, _FEW))
-    nodes = torch.cartesian_prod(few, fine) if has_both else torch.stack([fine, fine], -1)
-    weights = (-(nodes if has_both else nodes[:, :1]).square().sum(-1) / 2).softmax(0)
-    return torch.column_stack([nodes, weights])
+def _grid(points: int, jumps: Jumps) -> Float[Tensor, "nodes 3"]:
+    """Return the nodes of the draws: `normal`, the normal number behind `uniform`, and a weight."""
+    places = {kind: torch.tensor(own, dtype=torch.float64) for kind, own in jumps}
+    if UNIFORM in places:
+        places[UNIFORM] = torch.special.ndtri(places[UNIFORM])
+    if len(places) == 1:
+        nodes, weights = _axis(points, *places.values())
+        return torch.column_stack([nodes, nodes, weights])
+    axes = _axis(_COARSE if len(places[NORMAL]) else _FEW, places[NORMAL]), _axis(points, places[UNIFORM])
+    nodes, weights = (torch.cartesian_prod(*parts) for parts in zip(*axes, strict=True))
+    return torch.column_stack([nodes, weights.prod(-1)])
+
+
+def _axis(points: int, jumps: Float[Tensor, " jumps"]) -> tuple[Tensor, Tensor]:
+    """Return the trapezoidal rule of a normal number, or cells that end at the jumps, with their exact chances."""
+    nodes = torch.linspace(-_REACH, _REACH, points, dtype=torch.float64)
+    if not len(jumps):
+        return nodes, (-nodes.square() / 2).softmax(0)
+    edges = torch.cat([nodes, jumps.clamp(-_REACH, _REACH)]).unique()
+    chances = torch.special.ndtr(edges).diff()
+    return (edges[1:] + edges[:-1]) / 2, chances / chances.sum()
