@@ -27,9 +27,9 @@ def check_inputs(dynamics: Dynamics, records: Records, reports: Reports, likelih
     Likelihood(likelihood).require_suits(records)
     reports.require_names(records.counted(dynamics), records.signals)
     warn_of_signals_alone(records, reports)
-    if noisy := ", ".join(described_noise(dynamics)):
+    if noisy := ", ".join(f"noise.{name}" for name in described_noise(dynamics)):
         warn(
-            f"a fit does not allow for the noise in {noisy}: it uses the parameters' own values, and takes what noise "
+            f"{noisy} is not used by a fit, which keeps to the parameters' own values, and takes what the noise "
             "did for an error of the data. Its standard errors are then too small, most of all for a whole trajectory."
         )
     if unused := unused_parameters(dynamics):

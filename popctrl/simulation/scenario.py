@@ -12,7 +12,7 @@ from popctrl.constraints.limits import Limits
 from popctrl.core import tensors, validate
 from popctrl.core.assignments import Configured
 from popctrl.core.errors import PopctrlError, SettingError, under
-from popctrl.core.notes import note, taking_notes, warn
+from popctrl.core.notes import taking_notes, warn
 from popctrl.core.randomness import PrivateSeed, seeded, stream
 from popctrl.core.shapes import Control, Controls, Series, State, States, VectorLike
 from popctrl.costs.base import Cost, Mixture, parameters_read_by, warn_of_frozen_time
@@ -22,7 +22,7 @@ from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts, holds_at
 from popctrl.disturbances.base import Disturbance, NoDisturbance, Shocks
 from popctrl.dynamics.base import Dynamics, arrivals, require_sound
 from popctrl.dynamics.fitted import start_of_run
-from popctrl.dynamics.noise import draw_size, draws_of_run, has_noise
+from popctrl.dynamics.noise import described_noise, draw_size, draws_of_run
 from popctrl.dynamics.non_negative import after_shock, require_non_negative
 from popctrl.dynamics.schedules import Schedules, require_parameters_used, require_schedules, scheduled, values_at
 from popctrl.observations.model import ObservationModel
@@ -148,13 +148,17 @@ class Scenario(Configured, nn.Module):
 
     def _draw_noise(self, is_replay: bool) -> None:
         """Draw the model's noise, unless the run replays a table, which holds all the chance that there was."""
-        draws = draws_of_run(self.dynamics, self.horizon, self.replicates, self.seed)
-        self.register_buffer("noise", draws[..., : 0 if is_replay else None], persistent=has_noise(self.dynamics))
+        keys = ", ".join(f"noise.{name}" for name in described_noise(self.dynamics))
+        if is_replay:
+            draws = self.initial_state.new_empty(self.replicates, self.horizon, 0)
+        else:
+            draws = draws_of_run(self.dynamics, self.horizon, self.replicates, self.seed)
+        self.register_buffer("noise", draws, persistent=bool(keys))
         self._noisy_values = None if is_replay else NoisyValues.of(self.dynamics, self.noise, None)
-        if has_noise(self.dynamics) and not is_replay:
+        if keys and not is_replay:
             warn_of_constant_noise(self.dynamics, self.noise)
-        if is_replay and has_noise(self.dynamics) and present_step() == 1:  # advice replays only its past
-            note("A replay takes its randomness from the table, so no noise is drawn. Policies still know its formula.")
+        elif keys and present_step() == 1:  # advice replays only its past
+            warn(f"{keys} is not drawn in a replay, whose table holds what happened. Policies still know the formula.")
 
     def _set_shocks(self, gamma: Series, w: States) -> None:
         self.register_buffer("gamma", gamma if self.dynamics.on_simplex else torch.zeros_like(gamma))

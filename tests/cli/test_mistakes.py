@@ -340,7 +340,7 @@ MORE_MISTAKES = {
     "observation=reports observation.completeness=[10,50]": "observation.completeness: got 10",
     "observation=reports observation.revision=[0.1]": "observation.revision: is the uncertainty of",
     "observation=reports observation.levels=[signal_J]": "observation.levels: 'signal_J' is unknown",
-    "observation=reports observation.scale=3": "observation.scale: is that of a signal, and there is none",
+    "observation=reports observation.scale=3": "observation.scale: is that of a signal, and no series is one",
     "observation=reports observation.delay=1w": "observation.delay: got '1w'",
     "observation=reports observation.dispersion=-1": "observation.dispersion: got -1",
     "estimator.drift=[beta] estimator.drift_size=5%": "estimator.drift_size: got '5%'",

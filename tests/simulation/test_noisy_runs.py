@@ -157,7 +157,7 @@ def test_policies_may_believe_in_other_noise(belief, formulas):
 
 def test_a_replay_draws_no_noise(tmp_path):
     (table := tmp_path / "ill.csv").write_text(TABLE)
-    with pytest.warns(PopctrlWarning, match="no noise is drawn"):
+    with pytest.warns(PopctrlWarning, match="noise.beta is not drawn in a replay"):
         scenario, _, recorded = composed(f"disturbance=observed data.path={table} horizon=null noise.beta=uniform")
     close(simulate(scenario, recorded).states[0, :, 1], [0.1, 0.14, 0.18], 1e-12)
 
@@ -215,7 +215,7 @@ def test_a_check_tries_the_values_that_may_be_drawn():
 def test_a_fit_says_that_it_ignores_noise_and_its_model_keeps_it(cli):
     Path("ill.csv").write_text(TABLE)
     said = cli("fit data.path=ill.csv fit.parameters=[beta] figures=false hydra.run.dir=fitted noise.beta=beta*uniform")
-    assert "does not allow for the noise in beta" in said.out + said.err
+    assert "noise.beta is not used by a fit" in said.out + said.err
     assert "noise: {beta: beta*uniform}" in Path("fitted/dynamics/presets/fitted_context.yaml").read_text()
 
 
