@@ -1,6 +1,6 @@
 """Dynamic programming on a grid. Its parts, from the problem to the policy:
 
-- `requirements`: what it refuses;
+- `statement` and `requirements`: what it is told, and what it refuses;
 - `coordinates`: the state as a point of a box, with the budget left and the peaks so far;
 - `chance` and `population`: the outcomes of one step, under noise, shocks and a finite population;
 - `problem`: the stages of a run, with their costs and limits;
