@@ -1,7 +1,7 @@
 """The errors that name a user's mistake."""
 
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 # Top-level config keys whose values are handed to other components.
@@ -41,6 +41,17 @@ def under(parent: str) -> Iterator[None]:
 def so_many(count: int, noun: str) -> str:
     """Return the count with its noun, as in "1 row" or "2,000 rows"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def listed(words: Sequence[str], most: int | None = None) -> str:
+    """Return the words as in "a, b and c". If there are more than `most`, the last place says how many are left out.
+
+    >>> listed(["a", "b", "c"]), listed(["a", "b", "c", "d"], most=3)
+    ('a, b and c', 'a, b and 2 more')
+    """
+    if most is not None and len(words) > most:
+        words = [*words[: most - 1], f"{len(words) - most + 1:,} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:

@@ -84,6 +84,11 @@ def stream(seed: int, purpose: str, replicate: int = 0) -> np.random.Generator:
     return generator
 
 
+def sobol_points(count: int, size: int, dtype: torch.dtype = torch.float64) -> Float[Tensor, "count size"]:
+    """Return points that fill the unit cube evenly. They are the same at every call, and under every seed."""
+    return torch.quasirandom.SobolEngine(size, scramble=True, seed=0).draw(count, dtype=dtype)
+
+
 def chances(seed: int, purpose: str, step: int, replicates: int, count: int) -> Float[Tensor, "replicates count"]:
     """Return uniform draws within (0, 1), the same whenever they are asked for. A row does not depend on later rows."""
     period = (isinstance(seed, _Seed) and seed.period) or replicates

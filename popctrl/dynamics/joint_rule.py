@@ -8,8 +8,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from jaxtyping import Float, Int
+
+from popctrl.core.randomness import sobol_points
 
 Rule = tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]  # nodes, and weights that sum to 1
 _SWEEPS, _SWEEPS_WITH_PAIRS = 400, 40
@@ -55,7 +56,7 @@ def sampled(rules: Sequence[Rule], count: int) -> Combinations:
 @lru_cache(maxsize=16)
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")  # a failure shows in the miss
 def _sampled(rules: tuple[tuple[tuple[float, ...], tuple[float, ...]], ...], count: int) -> Combinations:
-    points = torch.quasirandom.SobolEngine(len(rules), scramble=True, seed=0).draw(count, dtype=torch.float64).numpy()
+    points = sobol_points(count, len(rules)).numpy()
     chances, evenly = [np.array(own) for _, own in rules], min(0.5, 2 / len(rules))
     columns, weights = [], np.ones(count)
     for own, ranks in zip(chances, points.argsort(0).argsort(0).T, strict=True):

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core.notes import warn
-from popctrl.core.randomness import stream
+from popctrl.core.randomness import sobol_points, stream
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.noise import Draws, noisy_values
 from popctrl.dynamics.parameters import range_of
@@ -33,7 +33,7 @@ def normals(purpose: str, number: int, members: int, size: int) -> Float[Tensor,
 @torch.inference_mode(False)
 def sobol_normals(count: int, size: int) -> Float[Tensor, "count size"]:
     """Return standard Gaussian numbers that are spread evenly. `count` should be a power of 2."""
-    points = torch.quasirandom.SobolEngine(size, scramble=True, seed=0).draw(count, dtype=torch.float64)
+    points = sobol_points(count, size)
     return torch.special.ndtri(points.clamp(_EDGE, 1 - _EDGE))
 
 

@@ -8,6 +8,7 @@ from statistics import NormalDist
 from jaxtyping import Float
 from torch import Tensor
 
+from popctrl.core.errors import listed
 from popctrl.core.notes import note, warn
 from popctrl.estimators.base import Estimate, quantiles
 from popctrl.estimators.effects import control_of
@@ -69,13 +70,9 @@ def effect_sentences(effects: Mapping[str, EffectBands]) -> list[str]:
         if (name := control_of(key)) is not None:
             alike.setdefault(_verdict(effect), []).append(name)
         else:
-            sentences.append(f"The parameter {key}, which acts with {_listed(effect.controls)}, {_verdict(effect)}.")
-    return [*(f"The effect of {_listed(names)} {verdict}." for verdict, names in alike.items()), *sentences]
-
-
-def _listed(names: Sequence[str]) -> str:
-    shown = [*names[: _MOST_NAMED - 1], f"{len(names) - _MOST_NAMED + 1} more"] if len(names) > _MOST_NAMED else names
-    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+            controls = listed(effect.controls, _MOST_NAMED)
+            sentences.append(f"The parameter {key}, which acts with {controls}, {_verdict(effect)}.")
+    return [f"The effect of {listed(names, _MOST_NAMED)} {verdict}." for verdict, names in alike.items()] + sentences
 
 
 def warn_of_gradual_controls(priors: Priors, names: Sequence[str], controls: Float[Tensor, "steps m"]) -> None:
@@ -87,8 +84,9 @@ def warn_of_gradual_controls(priors: Priors, names: Sequence[str], controls: Flo
         varied = [names.index(name) for name in acting if spans[names.index(name)] > 0]
         if priors.parameters[key] and varied and (jumps < _GRADUAL * spans)[varied].all():
             warn(
-                f"{_listed(acting)} changed only gradually in the record, which looks like a drift of "
-                f"{_listed(drifting)}. So the band of its effect may be too narrow, and the chances too sure."
+                f"{listed(acting, _MOST_NAMED)} changed only gradually in the record, which looks like a drift of "
+                f"{listed(drifting, _MOST_NAMED)}. So the band of its effect may be too narrow, and the chances "
+                "too sure."
             )
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from popctrl.core.errors import PopctrlError, SettingError, so_many
 from popctrl.core.notes import muted, note
-from popctrl.core.randomness import stream
+from popctrl.core.randomness import sobol_points, stream
 from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Controls, Scalar, State, States
 from popctrl.formulas.formula import Source
@@ -20,6 +20,7 @@ from popctrl.simulation.loop import online_loop
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.tiling import tiled
 from popctrl.simulation.trajectory import Trajectory
+from popctrl.simulation.tuning.trials import FAILURES_IN_A_ROW
 from popctrl.solvers.evolution import PARENTS, evolved
 from popctrl.solvers.lbfgs import Solution
 
@@ -27,7 +28,6 @@ Places = Float[Tensor, "starts replicates 1 p"]  # of the parameters within thei
 _SCANNED = 128  # for each parameter, as is the number of generations
 _GENERATIONS, _MOST_GENERATIONS = 6, 48
 _OFFSPRING, _SMALLEST_MOVE = 48, 1e-3
-_FAILURES_IN_A_ROW = 24
 
 
 class BestRule(PolicyClass):
@@ -125,7 +125,7 @@ class BestRule(PolicyClass):
     def search(self, starts: Places) -> Solution:
         """Scan the ranges, and refine the best members by an evolution strategy. All replicates share its moves."""
         size, self._failures, self._last_play = len(self._parameter_names), [], None
-        points = torch.quasirandom.SobolEngine(size, scramble=True, seed=0).draw(_SCANNED * size, dtype=starts.dtype)
+        points = sobol_points(_SCANNED * size, size, starts.dtype)
         scan, rng = self._same_in_all(points.to(starts)), stream(self.scenario.seed, f"sampling {self.name}")
         generations = min(_GENERATIONS * size, _MOST_GENERATIONS)
         best = evolved(self._best_of, torch.cat([starts, scan]), scan, rng, generations, _OFFSPRING, _SMALLEST_MOVE)[:1]
@@ -149,7 +149,7 @@ class BestRule(PolicyClass):
         except PopctrlError as error:
             if len(z) == 1:
                 self._failures.append(str(error))
-                if self._last_play is None and len(self._failures) == _FAILURES_IN_A_ROW:
+                if self._last_play is None and len(self._failures) == FAILURES_IN_A_ROW:
                     problem = f"no run of the class {self.name} succeeds. In the first, {self._failures[0]}"
                     raise SettingError("comparators", problem) from None
                 return (worst := torch.full_like(z[..., 0, 0], torch.inf)), worst

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from popctrl.core.errors import listed
 from popctrl.core.notes import Note, Severity
-from popctrl.reporting.advice.wording import capitalised, listed
+from popctrl.reporting.advice.wording import capitalised
 from popctrl.storage.configs import Document, leaves
 
 # A warning that makes advice untrustworthy is raised as CRITICAL. Older folders hold these as plain warnings.

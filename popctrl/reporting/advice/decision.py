@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import groupby
 
-from popctrl.core.errors import so_many
+from popctrl.core.errors import listed, so_many
 from popctrl.reporting.advice import wording
 from popctrl.storage.summary import Decision, NextControl
 
@@ -35,7 +35,7 @@ def action(advice: NextControl) -> str:
     if old is None or len(new) > 1:
         lifted = [name for name in new if old and new[name] != old[name] and f"{name} at " not in wanted]
         is_complete = not wanted.endswith(" more controls")
-        return f"Set {wanted}" + f", and lift {wording.listed(lifted)}" * (bool(lifted) and is_complete)
+        return f"Set {wanted}" + f", and lift {listed(lifted)}" * (bool(lifted) and is_complete)
     ((name, value),) = new.items()
     assert today is not None
     return f"{'Raise' if first.control[name] > today.control[name] else 'Lower'} {name} to {value}"

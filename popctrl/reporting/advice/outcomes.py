@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from popctrl.core.bound_labels import Bounded
+from popctrl.core.errors import listed
 from popctrl.reporting.advice import wording
 from popctrl.reporting.advice.decision import changes, in_sequence
 from popctrl.reporting.tables.advice import course_label, expected_cost
@@ -117,7 +118,7 @@ def _course_cell(advice: NextControl, name: str, course: PolicyTotals) -> Cell:
     if _HOLD in broken and advice.plan:
         details.append(f"changes between decisions, which fall {wording.decision_times(advice)}")
     if others := [key for key in broken if key != _HOLD or not advice.plan]:
-        details.append(f"breaks {wording.listed(others[:3])}")
+        details.append(f"breaks {listed(others[:3])}")
     label = course_label(name)
     return Cell(label if name in advice.alternatives else wording.capitalised(label), "; ".join(details), bool(broken))
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from popctrl.core.bound_labels import Bounded
+from popctrl.core.errors import listed
 from popctrl.reporting.advice import wording
 from popctrl.reporting.advice.outcomes import (
     accepted_risk,
@@ -116,7 +117,7 @@ def _safety(results: Results, advice: NextControl) -> str:
 def _gain(advice: NextControl, advised: PolicyTotals, usual: PolicyTotals) -> str:
     """Return the end of a sentence that says what a dearer advice buys, or nothing if the summary shows no gain."""
     if broken := other_broken_limits(usual):
-        return f", which breaks {wording.listed(broken[:3])}"
+        return f", which breaks {listed(broken[:3])}"
     for name in (name for name in advice.focus if name in advice.bounds):
         ours, theirs = (median_peak(course, name) for course in (advised, usual))
         if ours is not None and theirs is not None and ours < theirs - _CLEARLY * abs(theirs):
@@ -156,7 +157,7 @@ def objections(results: Results, advice: NextControl) -> Iterator[str]:
                 cause = f"No plan was found that keeps {kept}."
             yield f"The advice {how}. {cause}"
     if broken := other_broken_limits(advised):
-        yield f"The advice breaks {wording.listed(broken[:3])}."
+        yield f"The advice breaks {listed(broken[:3])}."
     yield from _better_courses(results, advice)
 
 
@@ -203,4 +204,4 @@ def sureness(results: Results, advice: NextControl) -> list[str]:
     sources = ["noise in the reports", "doubt about today's state"] * bool(advice.now_bands)
     sources += ["the model's own noise"] * bool(results.noisy_parameters or not sources)
     rest = f"Beyond that, {model}. The plan is taken as never revised."
-    return [f"The ranges allow for {wording.listed(sources)}.", *advice.assumed, rest, *policy]
+    return [f"The ranges allow for {listed(sources)}.", *advice.assumed, rest, *policy]

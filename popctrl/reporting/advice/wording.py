@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 from popctrl.core.bound_labels import Bounded
-from popctrl.core.errors import so_many
+from popctrl.core.errors import listed, so_many
 from popctrl.storage.summary import Decision, NextControl
 from popctrl.tables.durations import Duration
 
@@ -122,10 +122,6 @@ def chance(probability: float, beside: float | None = None) -> str:
 def quantity(advice: NextControl, name: str, begins_sentence: bool = False) -> str:
     """Name a state or an observable. Only the I of an epidemic has a word of its own."""
     return f"{'I' if begins_sentence else 'i'}nfectious (I)" if name == "I" and "S" in advice.now else name
-
-
-def listed(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def settings(advice: NextControl, decision: Decision) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """Says in plain words how a run's main policy did against the baselines and the comparators."""
 
-from popctrl.core.errors import so_many
+from popctrl.core.errors import listed, so_many
 from popctrl.core.search_status import SearchStatus
 from popctrl.reporting.tables.searches import WHAT_A_SEARCH_DID
 from popctrl.storage.draws import difference_estimate
@@ -11,22 +11,17 @@ _SAME = 1e-6  # totals that differ by a smaller share are equal
 _CLASSES = {"constant": "constant control", "open_loop": "plan", "rule": "rule"}  # any other is a "<name> policy"
 
 
-def _listed(names: list[str]) -> str:
-    if len(names) > _MOST_NAMES:
-        return f"{', '.join(names[: _MOST_NAMES - 1])} and {len(names) - _MOST_NAMES + 1:,} more"
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-
-
 def _amount(value: float) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
 def _describe_run(results: Results) -> str:
-    steps, states, controls = so_many(results.horizon, "step"), results.state_names, results.control_names
+    steps = so_many(results.horizon, "step")
+    states, controls = listed(results.state_names, _MOST_NAMES), listed(results.control_names, _MOST_NAMES)
     can_stop = results.policies[results.policy].stopping is not None
     mean = f", as a mean of {results.replicates:,} draws" * (results.replicates > 1)
     return (
-        f"For {'at most ' * can_stop}{steps}, {results.policy} chose {_listed(controls)} to steer {_listed(states)}. "
+        f"For {'at most ' * can_stop}{steps}, {results.policy} chose {controls} to steer {states}. "
         f"That cost {_amount(results.policies[results.policy].total)}{mean}; lower is better."
     )
 
@@ -55,7 +50,8 @@ def _against_baselines(results: Results) -> list[str]:
         gap = _amount(main.total - others[best])
         return [f"{name} loses to {', '.join(better)} here. Under the same costs and shocks, {best} paid {gap} less."]
     if tied:
-        return [f"These draws do not tell {name} from {_listed(tied)}: the paired 95% interval includes 0."]
+        rivals = listed(tied, _MOST_NAMES)
+        return [f"These draws do not tell {name} from {rivals}: the paired 95% interval includes 0."]
     if others[best] <= main.total + slack:
         return [f"Under the same costs and shocks, {best} paid the same."]
     gap = _amount(others[best] - main.total)

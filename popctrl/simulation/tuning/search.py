@@ -14,7 +14,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from popctrl.core.randomness import stream
+from popctrl.core.randomness import sobol_points, stream
 from popctrl.policies.rule.ranges import Range
 from popctrl.simulation.tuning.trials import Candidate, Trials
 from popctrl.simulation.tuning.world import SEARCH_SEED
@@ -64,8 +64,7 @@ class Search:
         self._ranges, self._allowed = list(ranges.values()), allowed
         self._start = [each.place(given[name]) if name in given else 0.5 for name, each in ranges.items()]
         self._rng, self._tightening = stream(SEARCH_SEED, "search"), 0.0
-        points = torch.quasirandom.SobolEngine(len(ranges), scramble=True, seed=0)
-        self._scan = points.draw(_MOST_SCANNED, dtype=torch.float64)
+        self._scan = sobol_points(_MOST_SCANNED, len(ranges))
 
     def without_chance(self, trials: Trials) -> Candidate:
         """Return the best candidate of a problem in which nothing is random."""

@@ -26,7 +26,7 @@ from popctrl.simulation.tuning.world import TuningScenario
 Candidate = tuple[float, ...]  # a value for each tuned parameter
 Play = Callable[[Scenario, Policy], Trajectory]  # the online loop
 _FLOATS_AT_ONCE = 2**23
-_FAILURES_IN_A_ROW = 24
+FAILURES_IN_A_ROW = 24  # a search gives up if so many first candidates all end in an error
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Trials:
         self.failures[candidate] = f"With {shown}: {error}"
         worst = torch.full((self.draws,), torch.inf, dtype=torch.float64)
         self.outcomes[candidate] = Outcome(worst, worst, worst > 0)
-        if len(self.failures) == len(self.outcomes) == _FAILURES_IN_A_ROW:
+        if len(self.failures) == len(self.outcomes) == FAILURES_IN_A_ROW:
             raise self.refusal(next(iter(self.failures)))
 
     def refusal(self, candidate: Candidate) -> SettingError:
