@@ -11,14 +11,14 @@ watch: [README.md, popctrl]
 
 nav:
   - Home: index.md
-  - getting-started.md
-  - configuration.md
-  - checks.md
-  - Policies: [choosing-a-policy.md, variants.md, hidden.md, guard.md, limits.md, rules.md, noise.md, dynamic-programming.md, reports.md]
-  - Models: [equations.md, stopping.md, gallery.md, plugins.md]
-  - Data: [data.md, advice.md, incomplete.md, doubt.md, tables.md]
-  - Tools: [from-idea-to-figure.md, comparing.md, benchmark.md, sweeps.md, hydra.md, notebooks.md, gymnasium.md]
-  - Reference: [api.md, The mathematics: paper.md, performance.md, architecture.md]
+  - how-to/getting-started.md
+  - reference/configuration.md
+  - reference/checks.md
+  - Policies: [how-to/choosing-a-policy.md, how-to/variants.md, how-to/hidden.md, how-to/guard.md, how-to/limits.md, how-to/rules.md, how-to/noise.md, how-to/dynamic-programming.md, how-to/reports.md]
+  - Models: [how-to/equations.md, how-to/stopping.md, how-to/gallery.md, how-to/plugins.md]
+  - Data: [how-to/data.md, how-to/advice.md, how-to/incomplete.md, how-to/doubt.md, how-to/tables.md]
+  - Tools: [tutorials/control.md, how-to/comparing.md, how-to/benchmark.md, how-to/sweeps.md, how-to/hydra.md, how-to/notebooks.md, how-to/gymnasium.md]
+  - Reference: [reference/api.md, The mathematics: mathematics/gpc-simplex.md, results/speed.md, architecture.md]
 
 validation:
   omitted_files: warn

@@ -44,4 +44,4 @@ def on_files(files, config):
 def on_page_markdown(markdown, page, **_):
     """A link to another file of the repository becomes its text, as the site does not hold that file."""
     markdown = re.sub(r"\[([^\]]*)\]\(\.\./[^)]*\)", r"\1", markdown.replace("](../README.md", "](index.md"))
-    return f"{markdown}\n{reference()}" if page.file.src_uri == "api.md" else markdown
+    return f"{markdown}\n{reference()}" if page.file.src_uri == "reference/api.md" else markdown

@@ -14,7 +14,7 @@ from popctrl.config.catalog import GROUPS, Catalog
 from popctrl.config.hydra.overrides import expanded, readable
 from popctrl.config.settings import KEYS
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SLOW = ("advice", "benchmark", "data", "guard", "incomplete", "limits", "reports", "sweeps")
 # These need a cluster or minutes. Their keys are checked, and other tests run them on a smaller scale.
 NOT_RUN = ("hydra/launcher=slurm", "optimizer.floor=0,", "popctrl reproduce", "popctrl benchmark --quick")
