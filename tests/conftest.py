@@ -22,6 +22,10 @@ settings.load_profile("quick")
 _utils.parse = base.parse = cache(grammar_parser.parse)  # hundreds of configs have the same few interpolations
 
 
+def pytest_addoption(parser):
+    parser.addoption("--redraw", action="store_true", help="copy the figures that the manual's commands draw into docs")
+
+
 def pytest_collection_finish():
     """Spare the garbage collector its frequent walks through torch's objects and the collected tests."""
     gc.freeze()

@@ -1,64 +1,132 @@
-"""Each page is followed as a reader would: files are written, and commands and snippets run in order."""
+"""Each page is followed as a reader would: files are written, and commands and snippets run in order.
 
+A `text` block is the output of the block before it, and is compared with the real one. A picture whose title is
+a path is a figure that the page's commands draw there; `pytest tests/test_docs.py -m "" --redraw` copies them anew.
+"""
+
+import contextlib
 import doctest
 import importlib
+import io
 import re
-import shlex
 import shutil
 from pathlib import Path
 
 import pytest
+from manual_commands import run_block
+from manual_pages import PAGES, anchors, blocks, decimals_without_a_source, first_line_not_printed, links, name_of
 from support import ROOT, summary, write
 
-from popctrl.config.catalog import GROUPS, Catalog
-from popctrl.config.hydra.overrides import expanded, readable
-from popctrl.config.settings import KEYS
+from popctrl.config.catalog import Catalog
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-SLOW = ("advice", "benchmark", "data", "guard", "incomplete", "limits", "reports", "sweeps")
-# These need a cluster or minutes. Their keys are checked, and other tests run them on a smaller scale.
-NOT_RUN = ("hydra/launcher=slurm", "optimizer.floor=0,", "popctrl reproduce", "popctrl benchmark --quick")
-# A part of each warning that a page's examples deserve. Any other one is a false alarm.
+SLOW = re.compile(
+    r"README|tutorials/|results/|mathematics/gpc|how-to/(advice|benchmark|data|guard|incomplete|limits|reports|sweeps)"
+)
+# A part of each warning that a page's examples deserve, but that it does not show. Any other one is a false alarm.
 WARRANTED = {
     "README": ("the record cannot show the effect of",),
-    "incomplete": ("the record cannot show the effect of",),
-    "advice": ("the record cannot show the effect of",),
-    "data": ("gamma is large", "'ill' never falls"),  # the table ends before the peak, so it looks like a total
+    "how-to/incomplete": ("the record cannot show the effect of",),
+    "how-to/advice": ("the record cannot show the effect of",),
+    "how-to/data": ("gamma is large", "'ill' never falls"),  # the table ends before the peak, so it looks like a total
 }
 
 
-@pytest.mark.parametrize(
-    "page", [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW)) for page in PAGES]
-)
-def test_page(page, cli, blank_figures, recwarn):
+def follow(text, cli, monkeypatch):
+    """Do what the page says, check the output that it shows, and return all that was printed."""
     shutil.copytree(ROOT / "examples", "examples")
-    text, names, said = page.read_text(encoding="utf-8"), {}, ""
-    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        if path := re.match(r"(?:# @package .*\n)?# (\S+/\S+)\n", block):
-            write(path[1], block)
-        elif language == "python":
-            exec(block, names)
-        elif language == "text":
-            assert set(re.findall(r"-?\d+\.\d{4}\b", block)) <= set(said.split())
-        elif language == "bash":
-            said = ""
-            for line in block.replace("\\\n", " ").splitlines():
-                line = re.sub(r'^make run(?: ARGS="(.*)")?', r"popctrl \1", line)
-                program, *words = shlex.split(line, comments=True) or [None]
-                if any(mark in line for mark in NOT_RUN):
-                    expanded([readable(word) for word in words if "=" in word], [*KEYS, "hydra"], GROUPS)
-                elif program == "popctrl":
-                    said += cli("", *words).out
-    stored = [text for path in Path().rglob("summary.json") for text in summary(path.parent)["notes"]]
-    raised = [f"Warning: {each.message}" for each in recwarn if getattr(each.message, "severity", "info") != "info"]
-    alarms = {text for text in [*stored, *raised] if text.startswith("Warning: ")}
-    assert not [text for text in alarms if not any(part in text for part in WARRANTED.get(page.stem, ()))]
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+    names, outputs = {}, []
+    for block in blocks(text):
+        if block.saved_as:
+            write(block.saved_as, block.body)
+        elif block.language == "bash":
+            outputs.append(run_block(block.body, cli, monkeypatch))
+        elif block.language == "python":
+            with contextlib.redirect_stdout(io.StringIO()) as printed:
+                exec(block.body, names)
+            outputs.append(printed.getvalue())
+        elif block.language == "text":
+            line = first_line_not_printed(block.body, outputs[-1])
+            assert line is None, f"The page shows\n{line}\nbut the output is\n{outputs[-1]}"
+        else:
+            assert block.language, f"This block needs a language:\n{block.body}"
+    return "\n".join(outputs)
+
+
+def false_alarms(page, text, raised):
+    stored = [note for path in Path().rglob("summary.json") for note in summary(path.parent)["notes"]]
+    raised = [f"Warning: {each.message}" for each in raised if getattr(each.message, "severity", "info") != "info"]
+    lines = [line for block in blocks(text) if block.language == "text" for line in block.body.splitlines()]
+    shown = [line for line in lines if line.startswith("Warning: ")]
+    return {
+        note
+        for note in [*stored, *raised]
+        if note.startswith("Warning: ")
+        and not any(part in note for part in WARRANTED.get(name_of(page), ()))
+        and all(first_line_not_printed(line, note) for line in shown)
+    }
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=name_of(page), marks=[pytest.mark.slow] * bool(SLOW.match(name_of(page))))
+        for page in PAGES
+    ],
+)
+def test_page(page, cli, monkeypatch, recwarn, request):
+    if not (redraws := request.config.getoption("--redraw")):
+        request.getfixturevalue("blank_figures")
+    text = page.read_text(encoding="utf-8")
+    printed = follow(text, cli, monkeypatch)
+    for target, _, drawn in links(text):
+        assert not drawn or Path(drawn).exists(), f"No command draws {drawn}."
+        if drawn and redraws:
+            (page.parent / target).parent.mkdir(exist_ok=True)
+            shutil.copyfile(drawn, page.parent / target)
+    assert not false_alarms(page, text, recwarn)
+    if page.parent.name == "tutorials":
+        assert not decimals_without_a_source(text, printed)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links(page):
+    for target, anchor, _ in links(page.read_text(encoding="utf-8")):
         linked = page.parent / target if target else page
         assert linked.exists(), target
-        assert not anchor or re.search(rf"^#+ {anchor.replace('-', '.')}$", linked.read_text("utf-8"), re.I | re.M), (
-            anchor
-        )
+        assert not anchor or anchor in anchors(linked.read_text(encoding="utf-8")), f"{target}#{anchor}"
+
+
+TABLE = """\
+policy   total cost   seconds   peak
+─────────────────────────────────────
+gpc         151.558      0.07   0.25
+It cost 151.6, in outputs/270101-045300-sir."""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "agrees"),
+    [
+        ("0.07", "12.31", True),
+        ("045300", "101500", True),
+        ("It cost", "It\ncost", True),
+        ("151.558", "151.559", False),
+        ("151.558", "-151.558", False),
+        ("0.25", "0.251", False),
+        ("151.6,", "151.7,", False),
+        ("gpc", "mpc", False),
+    ],
+)
+def test_the_comparison_of_output_ignores_only_times_and_spaces(old, new, agrees):
+    assert (first_line_not_printed(TABLE, TABLE.replace(old, new)) is None) == agrees
+
+
+def test_the_comparison_of_output_keeps_the_order_and_allows_gaps():
+    assert first_line_not_printed("policy ... peak\n...\nIt ... cost 151.6, ...", TABLE) is None
+    assert first_line_not_printed("It cost 151.6,\ngpc 151.558", TABLE) == "gpc 151.558"
+
+
+def test_a_number_in_a_tutorial_needs_a_source():
+    assert decimals_without_a_source("It cost 151.56, not 151.4, at a peak of 25.0% or 2.5.", TABLE) == ["151.4", "2.5"]
 
 
 @pytest.mark.slow
