@@ -12,10 +12,11 @@ import numpy as np
 import torch
 
 import popctrl
-from popctrl.data.completeness import with_completeness
+from popctrl.data.completeness.of_records import with_completeness
 from popctrl.estimators.base import quantiles
-from popctrl.forecasting.filtering import FirstGuess, follow, started
-from popctrl.forecasting.report_stream import ReportStream
+from popctrl.forecasting.filtering.estimator import follow, started
+from popctrl.forecasting.filtering.first_guess import FirstGuess
+from popctrl.forecasting.filtering.report_stream import ReportStream
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import sample_filling as sample

@@ -15,7 +15,7 @@ import pandas as pd
 import torch
 
 import popctrl
-from popctrl.forecasting.scores import LEVELS, covers, interval_score
+from popctrl.forecasting.backtests.scores import LEVELS, covers, interval_score
 
 STATES = {"choosing": ("06", "12", "17"), "held_out": ("35", "37", "48")}
 WEEKS = 4

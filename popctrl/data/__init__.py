@@ -1,18 +1,15 @@
-"""Reading users' tables as `Records`, which hold a row of observations for each step of a model.
+"""Reading users' tables as `records.Records`, which hold a row of observations for each step of a model.
 
 `reading.read_records` is the entry point, and takes these steps:
 
-1. `column_spec` and `sources` check what the user says about the columns and the tables.
-2. `series` reads the tables, and computes each series with `column_formulas`. `shared_cells` sees that no number
-   counts twice, and `absent_rows` adds the zeros that a table leaves out.
-3. `time_grid` chooses the model's step, and lays the steps over the tables' times.
-4. `units` settles whether a series holds counts or shares, with what `column_units` tells of each column.
-   `plausibility` warns if it seems mislabelled.
-5. `incidence` turns new and cumulative cases into counts for periods, and handles downward corrections.
-6. `time_alignment` and `controls` put each series onto the steps, and `read_summary` says what was read.
-7. `past_versions` makes the records of a table's earlier versions, on the same steps.
+1. `columns` reads the tables, and computes each series that the user asks for.
+2. `units` settles whether a series holds counts or shares.
+3. `alignment` lays the model's steps over the tables' times, and puts each series onto them.
+4. `read_summary` says what was read, and `table_columns` keeps the table's own names and units for forecasts.
+5. `past_versions` puts each earlier version of a table on the steps and units of the newest, when it is asked for.
 
-Then `completeness` may add how much of each count is in (`filling`), as it is given or as `revisions` learns it.
+A fit, a replay, advice and a backtest then begin with `completeness`, which adds how much of each count is in.
+`filling` has the types for that. `shared_reporting` warns them if one reporting share scales unlike counts.
 
 A "level" is a prevalence: the number in a state at one time. "Arrivals" are an incidence: the number who entered a
 state during a period.

@@ -8,17 +8,18 @@ import numpy as np
 
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import muted
-from popctrl.data.column_formulas import Cells
-from popctrl.data.column_spec import CUMULATIVE
+from popctrl.data.alignment.time_grid import TimeGrid
+from popctrl.data.columns.formulas import Cells
+from popctrl.data.columns.series import Series, preceding_total
+from popctrl.data.columns.sources import DAILY_MEAN
+from popctrl.data.columns.specs import CUMULATIVE
+from popctrl.data.columns.tables import Tables
 from popctrl.data.records import Records, Versions
-from popctrl.data.series import Series, Tables, preceding_total
-from popctrl.data.sources import DAILY_MEAN
-from popctrl.data.time_grid import TimeGrid
-from popctrl.data.units import over_whole_periods
+from popctrl.data.units.inference import over_whole_periods
 from popctrl.tables.durations import TimePoint, format_time
 from popctrl.tables.reader import SortedTable
-from popctrl.tables.reshape import Pivot
-from popctrl.tables.timeline import positions
+from popctrl.tables.shapes.reshape import Pivot
+from popctrl.tables.times.timeline import positions
 
 
 def versions_of(

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from popctrl.core.errors import so_many
-from popctrl.data.column_spec import CUMULATIVE, LEVEL
-from popctrl.data.series import Tables, Values
-from popctrl.data.time_alignment import AlignedSeries
-from popctrl.data.time_grid import TimeGrid
+from popctrl.data.alignment.aligned_series import AlignedSeries
+from popctrl.data.alignment.time_grid import TimeGrid
+from popctrl.data.columns.series import Values
+from popctrl.data.columns.specs import CUMULATIVE, LEVEL
+from popctrl.data.columns.tables import Tables
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.symbolic.equations import Equations
 from popctrl.tables.durations import format_time

@@ -10,29 +10,31 @@ import torch
 
 from popctrl.core import validate
 from popctrl.core.errors import PopctrlError
-from popctrl.data import units
-from popctrl.data.absent_rows import with_absent_rows
-from popctrl.data.column_spec import CONTROL, GAMMA, INCIDENCE, LEVEL, POPULATION, column_specs, complete_specs
-from popctrl.data.column_units import in_persons, warn_if_percent_is_misread
-from popctrl.data.controls import align_control, applied_controls
-from popctrl.data.incidence import counts_of, first_period_start
-from popctrl.data.observable_columns import read_as_it_is, with_observable_columns
+from popctrl.data.alignment.aligned_series import AlignedSeries, align_incidence, align_levels
+from popctrl.data.alignment.controls import align_control, applied_controls
+from popctrl.data.alignment.incidence import counts_of, first_period_start
+from popctrl.data.alignment.shock_strengths import gamma_specs, shock_strengths
+from popctrl.data.alignment.time_grid import TimeGrid, choose_step
+from popctrl.data.columns.absent_rows import with_absent_rows
+from popctrl.data.columns.series import Series, Values
+from popctrl.data.columns.shared_cells import counted_once
+from popctrl.data.columns.sources import Source, joined_sources
+from popctrl.data.columns.specs import CONTROL, GAMMA, INCIDENCE, LEVEL, POPULATION, column_specs, complete_specs
+from popctrl.data.columns.tables import Tables
 from popctrl.data.past_versions import versions_of
-from popctrl.data.plausibility import warn_if_implausible
-from popctrl.data.population_table import looked_up_population
 from popctrl.data.read_summary import read_summary
 from popctrl.data.records import Records
-from popctrl.data.series import Series, Tables, Values
-from popctrl.data.shared_cells import counted_once
-from popctrl.data.shock_strengths import gamma_specs, shock_strengths
-from popctrl.data.sources import Source, joined_sources
 from popctrl.data.table_columns import selection, table_columns
-from popctrl.data.time_alignment import AlignedSeries, align_incidence, align_levels
-from popctrl.data.time_grid import TimeGrid, choose_step
+from popctrl.data.units.column_units import in_persons, warn_if_percent_is_misread
+from popctrl.data.units.conversion import arrivals_of, levels_of
+from popctrl.data.units.inference import with_units
+from popctrl.data.units.observable_columns import read_as_it_is, with_observable_columns
+from popctrl.data.units.plausibility import warn_if_implausible
+from popctrl.data.units.population_table import looked_up_population
 from popctrl.dynamics.base import Dynamics
-from popctrl.tables.periods import periods_of
 from popctrl.tables.reader import Layout
-from popctrl.tables.timeline import Timeline, positions
+from popctrl.tables.times.periods import periods_of
+from popctrl.tables.times.timeline import Timeline, positions
 
 Columns = Mapping[str, str | Sequence[str]]
 
@@ -149,7 +151,7 @@ def _build_records(
     for series in _in_role(counts, LEVEL):
         advice = "If it counts new cases, with corrections, use data.new"
         series.reject((series.values < 0) & dynamics.on_simplex, f"a count cannot be negative. {advice}")
-    counted = units.with_units(dynamics, _in_role(counts, LEVEL) + _in_role(counts, *INCIDENCE), sizes)
+    counted = with_units(dynamics, _in_role(counts, LEVEL) + _in_role(counts, *INCIDENCE), sizes)
     for series in counted:
         warn_if_implausible(dynamics, series, grid.rows)
     uncounted = [read_as_it_is(series, counted) for series in uncounted]
@@ -202,9 +204,9 @@ def _with_observations(
 ) -> Records:
     """Return the records with these series as their levels, observables and arrivals."""
     cases = [own for own in aligned if own.series.spec.role in INCIDENCE]
-    arrivals = units.arrivals_of(dynamics, cases, sizes) if cases else None
+    arrivals = arrivals_of(dynamics, cases, sizes) if cases else None
     of_states = [own for own in aligned if own.series.spec.is_state_level]
-    values, totals, spans = map(torch.from_numpy, units.levels_of(dynamics, of_states, sizes, len(records.times)))
+    values, totals, spans = map(torch.from_numpy, levels_of(dynamics, of_states, sizes, len(records.times)))
     records = replace(
         records, values=values, totals=totals, arrivals=arrivals, spans=spans if (spans > 1).any() else None
     )

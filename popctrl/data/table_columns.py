@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popctrl.data.column_spec import CUMULATIVE, LEVEL
-from popctrl.data.series import Tables
-from popctrl.data.sources import DAILY_MEAN
-from popctrl.data.time_alignment import AlignedSeries
+from popctrl.data.alignment.aligned_series import AlignedSeries
+from popctrl.data.columns.sources import DAILY_MEAN
+from popctrl.data.columns.specs import CUMULATIVE, LEVEL
+from popctrl.data.columns.tables import Tables
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from popctrl.core.errors import so_many
 from popctrl.dynamics.base import idle_control
 from popctrl.dynamics.observables import OutputMap
 from popctrl.experiments.figure_hints import limit_hints
-from popctrl.forecasting.coming_times import end_of, label_of, start_after
-from popctrl.forecasting.courses import ADVISED, Advice
-from popctrl.forecasting.observed_series import ObservedSeries
+from popctrl.forecasting.advice.coming_times import end_of, label_of, start_after
+from popctrl.forecasting.advice.courses import ADVISED, Advice
+from popctrl.forecasting.advice.observed_series import ObservedSeries
 from popctrl.storage.summary import Decision, LatestReports, NextControl
 from popctrl.tables.durations import format_time
 

@@ -14,12 +14,12 @@ from popctrl.experiments.advice_context import add_context, decision, leading_se
 from popctrl.experiments.figure_hints import limit_hints
 from popctrl.experiments.job import Job, Pictures
 from popctrl.experiments.results import broken_limits, stopping, totals
-from popctrl.forecasting import hub
-from popctrl.forecasting.coming_times import label_of
-from popctrl.forecasting.courses import ADVISED, DOING_NOTHING, KEEPING, Advice
-from popctrl.forecasting.doubted_effects import effect_sentences
-from popctrl.forecasting.filtered_estimates import BANDS
-from popctrl.forecasting.limits_from_now import violations_from_now
+from popctrl.forecasting.advice import hub
+from popctrl.forecasting.advice.coming_times import label_of
+from popctrl.forecasting.advice.courses import ADVISED, DOING_NOTHING, KEEPING, Advice
+from popctrl.forecasting.advice.doubted_effects import effect_sentences
+from popctrl.forecasting.advice.filtered_estimates import BANDS
+from popctrl.forecasting.advice.limits_from_now import violations_from_now
 from popctrl.storage.run import Run, write_trajectories
 from popctrl.storage.sheets import Sheet
 from popctrl.storage.summary import Decision, DoubtedEffect, NextControl, PolicyTotals, Results, as_document

@@ -6,8 +6,8 @@ import torch
 from msgspec.structs import astuple
 
 from popctrl.experiments.job import Pictures
-from popctrl.forecasting.backtest import Backtest
-from popctrl.forecasting.scores import LEVELS
+from popctrl.forecasting.backtests.backtest import Backtest
+from popctrl.forecasting.backtests.scores import LEVELS
 from popctrl.storage.sheets import Sheet
 from popctrl.storage.summary import Scores
 

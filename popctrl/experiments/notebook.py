@@ -9,8 +9,8 @@ from popctrl.experiments.backtest_results import BacktestResults
 from popctrl.experiments.fit_results import FitResults
 from popctrl.experiments.job import Pictures
 from popctrl.fitting.result import Fit
-from popctrl.forecasting.backtest import Backtest
-from popctrl.forecasting.courses import Advice
+from popctrl.forecasting.advice.courses import Advice
+from popctrl.forecasting.backtests.backtest import Backtest
 from popctrl.reporting import page, terminal
 from popctrl.reporting.advice.first_screen import FirstScreen
 from popctrl.reporting.tables.backtest import backtest_table

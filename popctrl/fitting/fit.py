@@ -11,7 +11,7 @@ from popctrl.core.notes import note, warn
 from popctrl.core.progress import Stage, advance, during
 from popctrl.core.progress_display import shown_as
 from popctrl.core.shapes import VectorLike
-from popctrl.data.completeness import with_completeness
+from popctrl.data.completeness.of_records import with_completeness
 from popctrl.data.records import Records
 from popctrl.data.shared_reporting import warn_of_shared_reporting
 from popctrl.dynamics.base import Dynamics, checked_state, set_metadata

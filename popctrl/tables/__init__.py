@@ -1,17 +1,16 @@
 """The one reader of users' tables, whether they hold counts, shocks, inputs or matrices.
 
-A file passes through these stages, which `reader.read_table` calls in turn:
+A `layout` holds the user's settings for one table. `reader.read_table` takes the file through these stages:
 
-1. `grid` splits it into rows of cells, and `header` finds the header, which makes a `table.Table`. The cells of
-   `workbooks` and `frames` keep their stored values, as `cells` describes, so that only text is parsed.
-2. `filters` keeps the rows that `data.where` asks for.
-3. `reshape` turns a long table, or one with dates as its columns, into one row for each time.
-4. `time_columns` finds the columns that hold the time, `timeline` parses them with `dates` and `zones`, `sums` adds up
-   the rows of one time, and `row_order` sorts the rows.
+1. `formats` splits it into rows of cells, and `header` finds the header, which makes a `table.Table`.
+2. `filters` keeps the rows that `data.where` asks for, by their `labels`.
+3. `times` finds the columns that hold the time, and parses them.
+4. `shapes` makes one row for each time, in order. `sorting` runs its pivot, its sums and its sort.
 
-`sorting` runs the pivot and stage 4. A table with versions goes through them once for each version that is asked for.
-`history` holds those versions, which come from a column of dates, from `triangles`, or from `line_lists`.
+Every cell keeps its place in the file, for messages. It also keeps the value that a typed file stores (`cells`), so
+only text is parsed (`numerals`).
 
-`periods` then says what stretch of time each row covers. `matrices`, `groups` and `lookup` read tables that have
-no time.
+A table with `versions` goes through `sorting` once for each version that is asked for. `line_lists` counts a table that
+has a row for each case. `matrices`, `groups` and `lookup` read tables that have no time.
+`durations` has the lengths of time and the calendar of a model's steps, which other packages use too.
 """

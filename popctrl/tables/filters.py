@@ -10,7 +10,7 @@ from popctrl.core.errors import PopctrlError, SettingError, suggest
 from popctrl.core.notes import warn
 from popctrl.tables import numerals
 from popctrl.tables.cells import UNCOMPUTED, is_uncomputed
-from popctrl.tables.grid import Grid
+from popctrl.tables.formats.grid import Grid
 from popctrl.tables.labels import nearly_matches, normalised_label
 from popctrl.tables.table import Table
 

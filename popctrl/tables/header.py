@@ -7,12 +7,13 @@ from itertools import pairwise, zip_longest
 
 from popctrl.core.errors import PopctrlError, SettingError, suggest
 from popctrl.core.notes import note
-from popctrl.tables import dates, numerals
+from popctrl.tables import numerals
 from popctrl.tables.cells import is_merged, is_uncomputed
-from popctrl.tables.grid import Grid, read_grids, source_name
-from popctrl.tables.reshape import dated_header
+from popctrl.tables.formats.grid import Grid, read_grids, source_name
+from popctrl.tables.shapes.reshape import dated_header
 from popctrl.tables.table import Table, normalised_name
-from popctrl.tables.time_columns import find_time_columns
+from popctrl.tables.times import dates
+from popctrl.tables.times.time_columns import find_time_columns
 
 _MOST_UNIT_ROWS = 3
 _MARKED_UNIT = re.compile(r"[(\[].*[)\]]|%|per .*")  # without a time column, a lone word is a unit only in this form

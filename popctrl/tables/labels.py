@@ -9,9 +9,10 @@ from datetime import datetime
 from functools import lru_cache
 
 from popctrl.core.shell import as_override, pasteable
-from popctrl.tables import dates, numerals
+from popctrl.tables import numerals
 from popctrl.tables.cells import stored_value
 from popctrl.tables.table import Table, normalised_name
+from popctrl.tables.times import dates
 
 _SHOWN_VALUES = 4
 _NAMES_VERSIONS = re.compile(r"(asof|version|issue|vintage|snapshot|release|archive|publication)(date|day|week)?")

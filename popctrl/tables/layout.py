@@ -6,9 +6,9 @@ from typing import Any
 
 from popctrl.core import validate
 from popctrl.core.errors import SettingError
-from popctrl.tables import zones
-from popctrl.tables.reshape import ABSENT
-from popctrl.tables.timeline import WEEK_SYSTEMS
+from popctrl.tables.shapes.reshape import ABSENT
+from popctrl.tables.times import zones
+from popctrl.tables.times.timeline import WEEK_SYSTEMS
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ from popctrl.core import validate
 from popctrl.core.errors import SettingError, so_many, suggest
 from popctrl.core.notes import warn
 from popctrl.tables.filters import RowFilter
-from popctrl.tables.grid import source_name
+from popctrl.tables.formats.grid import source_name
 from popctrl.tables.header import find_header, take_units
 from popctrl.tables.labels import distinguishing_columns, normalised_label
 from popctrl.tables.layout import Layout, listed
 from popctrl.tables.reader import load_rows
-from popctrl.tables.sums import sum_by_time
+from popctrl.tables.shapes.sums import sum_by_time
 from popctrl.tables.table import Table
-from popctrl.tables.timeline import Timeline
+from popctrl.tables.times.timeline import Timeline
 
 LOOKUP_KEYS = ("path", "column", "by", "where", "sum_over", "sheet", "decimal")
 _SHOWN_LABELS = 4

@@ -12,7 +12,7 @@ from popctrl.core.errors import PopctrlError, SettingError, under
 from popctrl.core.notes import note
 from popctrl.tables import numerals
 from popctrl.tables.cells import UNCOMPUTED, is_uncomputed
-from popctrl.tables.grid import Grid, read_grids
+from popctrl.tables.formats.grid import Grid, read_grids
 from popctrl.tables.table import Table
 
 

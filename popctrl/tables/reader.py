@@ -6,21 +6,22 @@ from dataclasses import replace
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import muted, note
 from popctrl.core.shell import as_override
-from popctrl.tables import dates, numerals
+from popctrl.tables import numerals
 from popctrl.tables.cells import is_uncomputed
 from popctrl.tables.filters import RowFilter
-from popctrl.tables.grid import Grid, source_name
+from popctrl.tables.formats.grid import Grid, source_name
 from popctrl.tables.header import find_header, take_units
-from popctrl.tables.history import History, read_history
 from popctrl.tables.layout import LAYOUT_KEYS, Layout, listed
-from popctrl.tables.line_lists import count_rows
-from popctrl.tables.reshape import Pivot, transpose, transpose_groups
-from popctrl.tables.row_order import require_even
+from popctrl.tables.line_lists.counting import count_rows
+from popctrl.tables.shapes.reshape import Pivot, transpose, transpose_groups
+from popctrl.tables.shapes.row_order import require_even
+from popctrl.tables.shapes.sums import require_no_versions
 from popctrl.tables.sorting import SortedTable, Sorter
-from popctrl.tables.sums import require_no_versions
 from popctrl.tables.table import Table, normalised_name
-from popctrl.tables.time_columns import find_time_columns
-from popctrl.tables.triangles import DelayColumn, delay_columns, find_triangles, triangle_history
+from popctrl.tables.times import dates
+from popctrl.tables.times.time_columns import find_time_columns
+from popctrl.tables.versions.history import History, read_history
+from popctrl.tables.versions.triangles import DelayColumn, delay_columns, find_triangles, triangle_history
 
 __all__ = ["LAYOUT_KEYS", "Layout", "SortedTable", "read_steps", "read_table"]
 

@@ -7,13 +7,19 @@ from functools import cached_property
 from popctrl.core.errors import SettingError, so_many
 from popctrl.core.notes import muted, note
 from popctrl.tables.durations import TimePoint, format_time
-from popctrl.tables.history import History
 from popctrl.tables.layout import Layout, listed
-from popctrl.tables.reshape import Pivot, pivot_wider
-from popctrl.tables.row_order import note_mixed_series, note_period_ends, order_by_time, rows_in_range, with_period_ends
-from popctrl.tables.sums import sum_by_time
+from popctrl.tables.shapes.reshape import Pivot, pivot_wider
+from popctrl.tables.shapes.row_order import (
+    note_mixed_series,
+    note_period_ends,
+    order_by_time,
+    rows_in_range,
+    with_period_ends,
+)
+from popctrl.tables.shapes.sums import sum_by_time
 from popctrl.tables.table import Table
-from popctrl.tables.timeline import Timeline, read_timeline
+from popctrl.tables.times.timeline import Timeline, read_timeline
+from popctrl.tables.versions.history import History
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from popctrl.core.errors import PopctrlError, suggest
 from popctrl.core.notes import note
 from popctrl.tables import numerals
 from popctrl.tables.cells import UNCOMPUTED, is_uncomputed
-from popctrl.tables.grid import Row
+from popctrl.tables.formats.grid import Row
 
 TOTALS = frozenset({"total", "totals", "sum", "grandtotal"})
 

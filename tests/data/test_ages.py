@@ -8,7 +8,7 @@ from support import close
 
 import popctrl
 from popctrl.core.notes import taking_notes
-from popctrl.data.completeness import with_completeness
+from popctrl.data.completeness.of_records import with_completeness
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 DELAYS = np.array([5, 10, 13, 14, 13, 11, 9, 7, 5, 4, 3, 3, 2, 1]) / 100

@@ -9,9 +9,9 @@ from support import close, published
 import popctrl
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import taking_notes
-from popctrl.data.completeness import with_completeness
-from popctrl.data.revisions import learnt_curve
-from popctrl.forecasting.report_stream import ReportStream
+from popctrl.data.completeness.chain_ladder import learnt_curve
+from popctrl.data.completeness.of_records import with_completeness
+from popctrl.forecasting.filtering.report_stream import ReportStream
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 SHARES = [0.2, 0.6, 0.9]

@@ -10,9 +10,9 @@ from support import close, tensor
 import popctrl
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import Severity, taking_notes
-from popctrl.data.completeness import with_completeness
+from popctrl.data.completeness.of_records import with_completeness
 from popctrl.fitting.right_truncation import warn_of_truncation
-from popctrl.tables.silences import final_silence
+from popctrl.tables.line_lists.silences import final_silence
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 TODAY = 29

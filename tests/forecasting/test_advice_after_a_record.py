@@ -12,7 +12,7 @@ import popctrl
 from popctrl.core.notes import taking_notes
 from popctrl.experiments.advice_results import AdviceResults
 from popctrl.experiments.backtest_results import BacktestResults
-from popctrl.forecasting.filtered_estimates import filter_records
+from popctrl.forecasting.advice.filtered_estimates import filter_records
 from popctrl.reporting.tables.advice import advice_tables
 from popctrl.reporting.tables.backtest import backtest_table
 from popctrl.storage.summary import Scores

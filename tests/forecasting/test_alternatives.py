@@ -6,7 +6,7 @@ import torch
 
 import popctrl
 from popctrl.core.notes import taking_notes
-from popctrl.forecasting.alternatives import planned_controls
+from popctrl.forecasting.advice.alternatives import planned_controls
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 SIR = popctrl.SIR(beta=0.3, theta=0.1, xi=0)

@@ -6,7 +6,7 @@ from sample_waves import ITALY, PEOPLE, READ, SEIR, SIR, WORLD, read_waves, wave
 from support import close, published, rows, summary, tensor
 
 import popctrl
-from popctrl.forecasting.scores import LEVELS, interval_score, persistence
+from popctrl.forecasting.backtests.scores import LEVELS, interval_score, persistence
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 

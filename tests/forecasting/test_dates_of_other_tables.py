@@ -7,7 +7,7 @@ from sample_filling import SEEN, START, by_age, epidemic, model, read, versions
 
 import popctrl
 from popctrl.core.notes import taking_notes
-from popctrl.forecasting.origins import known_records, usual_end
+from popctrl.forecasting.backtests.origins import known_records, usual_end
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 DAYS = pd.date_range(START, periods=40)

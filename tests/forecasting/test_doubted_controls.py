@@ -9,7 +9,7 @@ from support import ROOT
 import popctrl
 from popctrl.core.notes import taking_notes
 from popctrl.experiments.advice_results import AdviceResults
-from popctrl.forecasting.doubted_effects import EffectBands, effect_sentences
+from popctrl.forecasting.advice.doubted_effects import EffectBands, effect_sentences
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 MODEL, CEILING = popctrl.SIR(beta=0.22, theta=0.1, xi=0), 0.06

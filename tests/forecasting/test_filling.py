@@ -11,8 +11,8 @@ from support import close, summary, tensor
 
 import popctrl
 from popctrl.core.notes import taking_notes
-from popctrl.forecasting.filtered_estimates import filter_records
-from popctrl.forecasting.hub import HUB_LEVELS
+from popctrl.forecasting.advice.filtered_estimates import filter_records
+from popctrl.forecasting.advice.hub import HUB_LEVELS
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 SHARES = [0.1, 0.5, 0.9]

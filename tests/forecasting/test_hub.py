@@ -5,9 +5,9 @@ import pytest
 import torch
 
 import popctrl
-from popctrl.forecasting.coming_times import end_of
-from popctrl.forecasting.hub import HUB_LEVELS
-from popctrl.forecasting.scores import LEVELS
+from popctrl.forecasting.advice.coming_times import end_of
+from popctrl.forecasting.advice.hub import HUB_LEVELS
+from popctrl.forecasting.backtests.scores import LEVELS
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 SIR = popctrl.SIR(beta=0.2, theta=0.15, xi=0)

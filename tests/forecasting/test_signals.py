@@ -11,8 +11,8 @@ from support import close, tensor
 
 import popctrl
 from popctrl.core.notes import Severity, taking_notes
-from popctrl.forecasting.filtered_estimates import filter_records
-from popctrl.forecasting.signal_noise import signal_noise
+from popctrl.forecasting.advice.filtered_estimates import filter_records
+from popctrl.forecasting.filtering.signal_noise import signal_noise
 from popctrl.observations.model import ObservationModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")

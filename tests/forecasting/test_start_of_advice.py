@@ -10,9 +10,9 @@ from support import close, summary, tensor, write
 
 import popctrl
 from popctrl.core.notes import taking_notes
-from popctrl.forecasting.filtering import FirstGuess
-from popctrl.forecasting.prediction_errors import warn_if_missed
-from popctrl.forecasting.report_stream import ReportStream
+from popctrl.forecasting.advice.prediction_errors import warn_if_missed
+from popctrl.forecasting.filtering.first_guess import FirstGuess
+from popctrl.forecasting.filtering.report_stream import ReportStream
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 TABLES = Path(__file__).parent / "tables"

@@ -18,8 +18,8 @@ from popctrl.dynamics.models.linear import LDS
 from popctrl.dynamics.noise import has_noise
 from popctrl.dynamics.schedules import read_by_inputs, read_by_noise, require_parameters_used
 from popctrl.experiments.experiment import Experiment
-from popctrl.forecasting.replay_drift import ObservedDrift
-from popctrl.forecasting.replay_shocks import ObservedDisturbance
+from popctrl.forecasting.replays.drift import ObservedDrift
+from popctrl.forecasting.replays.shocks import ObservedDisturbance
 from popctrl.hindsight.adversary import AdversarialDisturbance
 from popctrl.hindsight.comparator import PolicyClass
 from popctrl.observations.reports import Reports

@@ -13,7 +13,7 @@ from popctrl.config.builders import components
 from popctrl.config.settings import KEYS, OF_VERBS, Settings
 from popctrl.core.components import accepted, target_of
 from popctrl.core.notes import Severity, note, warn
-from popctrl.data.column_spec import INCIDENCE, LEVEL
+from popctrl.data.columns.specs import INCIDENCE, LEVEL
 from popctrl.dynamics.base import Dynamics, metadata
 from popctrl.dynamics.schedules import described_inputs, read_by_inputs
 from popctrl.experiments.experiment import Experiment

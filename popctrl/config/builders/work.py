@@ -30,9 +30,9 @@ from popctrl.experiments.signals import StopSignals
 from popctrl.fitting.fit import fit, usual_likelihood
 from popctrl.fitting.likelihoods import LEAST_SQUARES
 from popctrl.fitting.result import ONE_STEP
-from popctrl.forecasting.advice import advise
-from popctrl.forecasting.backtest import backtest
-from popctrl.forecasting.filtering import EstimatorFactory, usual_drift
+from popctrl.forecasting.advice.advise import advise
+from popctrl.forecasting.backtests.backtest import backtest
+from popctrl.forecasting.filtering.estimator import EstimatorFactory, usual_drift
 from popctrl.reporting.terminal import Advance
 from popctrl.storage.configs import keys_overlap
 from popctrl.storage.folder import CHECKPOINT

@@ -12,9 +12,9 @@ from popctrl.core.shapes import Controls
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.observables import OutputMap
-from popctrl.forecasting.courses import ADVISED, DOING_NOTHING, KEEPING, Advice
-from popctrl.forecasting.filtered_estimates import REPRODUCTION, FilteredEstimates
-from popctrl.forecasting.projection import EnsembleProjection
+from popctrl.forecasting.advice.courses import ADVISED, DOING_NOTHING, KEEPING, Advice
+from popctrl.forecasting.advice.filtered_estimates import REPRODUCTION, FilteredEstimates
+from popctrl.forecasting.advice.projection import EnsembleProjection
 from popctrl.reporting.advice.wording import rounded
 from popctrl.reporting.figures.plotting import (
     COLOURS,

@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from popctrl.core.bound_labels import Bounded
 from popctrl.core.shapes import State
 from popctrl.dynamics.observables import OutputMap
-from popctrl.forecasting.courses import ADVISED, Advice
-from popctrl.forecasting.filtered_estimates import BANDS, FilteredEstimates
-from popctrl.forecasting.hub import HUB_LEVELS
-from popctrl.forecasting.observed_series import ObservedSeries
-from popctrl.forecasting.projection import EnsembleProjection
+from popctrl.forecasting.advice.courses import ADVISED, Advice
+from popctrl.forecasting.advice.filtered_estimates import BANDS, FilteredEstimates
+from popctrl.forecasting.advice.hub import HUB_LEVELS
+from popctrl.forecasting.advice.observed_series import ObservedSeries
+from popctrl.forecasting.advice.projection import EnsembleProjection
 from popctrl.reporting.advice import wording
 from popctrl.reporting.figures.advice import course_styles
 from popctrl.reporting.figures.plotting import drawn_steps, render

@@ -13,9 +13,9 @@ from popctrl.core.errors import so_many
 from popctrl.data.records import Records
 from popctrl.fitting.likelihoods import LOGNORMAL
 from popctrl.fitting.result import ONE_STEP, Fit
-from popctrl.forecasting.backtest import Backtest
-from popctrl.forecasting.filtered_estimates import BANDS
-from popctrl.forecasting.scores import LEVELS
+from popctrl.forecasting.advice.filtered_estimates import BANDS
+from popctrl.forecasting.backtests.backtest import Backtest
+from popctrl.forecasting.backtests.scores import LEVELS
 from popctrl.reporting.figures.plotting import COLOURS, date_axis, fan, render
 from popctrl.tables.durations import Duration
 
