@@ -171,5 +171,13 @@ def test_a_regret_at_or_below_0_is_said_and_marked(monkeypatch):
     assert drawn[1].get_yscale() == "linear" and list(drawn[1].lines[0].get_ydata()) == [-1.5, -3.5]
 
 
+def test_the_legend_names_the_band_only_where_there_is_one(monkeypatch):
+    drawn, render = [], growth.render
+    monkeypatch.setattr(growth, "render", lambda draw, *a, **k: render(lambda x: (draw(x), drawn.extend(x)), *a, **k))
+    two_draws = RegretCurve("two", {t: {(0, 0): t, (0, 1): 1.1 * t} for t in (10, 100)})
+    growth.regret_against_horizon({"two": [two_draws], "one": [RegretCurve("one", {10: {(0, 0): 1.0}})]})
+    assert ["95% interval of the mean" in [line.get_label() for line in ax.lines] for ax in drawn] == [True, False]
+
+
 def test_a_mean_keeps_the_digits_that_its_interval_needs():
     assert with_interval(Estimate(16.93001234, 2e-7, 8)) == "16.93001234 ± 2e-07"

@@ -12,6 +12,7 @@ from popctrl.reporting.growth import RegretCurve
 _MOST_TICKS = 8
 _MARGIN = 1.3  # the factor by which the axis of regret reaches beyond what is drawn
 _DEEPEST_BAND = 10  # the axis follows a band down to the least mean over this factor
+_SHADE = 0.18  # the opacity of a band
 _GUIDES = ((0.5, "--", "slope 1/2"), (1, ":", "slope 1"))
 
 
@@ -35,7 +36,7 @@ def _draw_curve(ax: Axes, curve: RegretCurve, k: int, floor: float | None) -> No
             ax.plot([], [], "kv", fillstyle="none", label="mean at or below 0")
         mean, low = np.where(below, np.nan, mean), np.where(below, np.nan, np.maximum(low, floor))
     ax.plot(horizons, mean, color=colour, marker=MARKERS[k % len(MARKERS)], label=_label(curve))
-    ax.fill_between(horizons, low, high, color=colour, alpha=0.18, linewidth=0)
+    ax.fill_between(horizons, low, high, color=colour, alpha=_SHADE, linewidth=0)
     ax.vlines(horizons, low, high, color=colour, alpha=0.5, linewidth=1)  # a point without neighbours has no band
 
 
@@ -53,6 +54,8 @@ def _draw_panel(ax: Axes, curves: Sequence[RegretCurve], first_colour: int) -> N
         ax.yaxis.set(major_locator=ticks, major_formatter="{x:g}")
     for k, curve in enumerate(curves, first_colour):
         _draw_curve(ax, curve, k, floor)
+    if any(point.half for curve in curves for point in curve.points.values()):
+        ax.plot([], [], color="black", alpha=_SHADE, linewidth=8, label="95% interval of the mean")
     for power, dashes, label in _GUIDES if positive else ():
         start, point = positive[0]
         ax.plot(horizons, point.mean * (np.array(horizons) / start) ** power, dashes, color="0.4", lw=1, label=label)

@@ -1,5 +1,7 @@
 """Says in plain words how a run's main policy did against the baselines and the comparators."""
 
+from collections.abc import Sequence
+
 from popctrl.core.errors import listed, so_many
 from popctrl.core.search_status import SearchStatus
 from popctrl.reporting.tables.searches import WHAT_A_SEARCH_DID
@@ -15,13 +17,17 @@ def _amount(value: float) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
+def _named(kind: str, names: Sequence[str]) -> str:
+    return f"the {kind}{'s' * (len(names) > 1)} {listed(names, _MOST_NAMES)}"
+
+
 def _describe_run(results: Results) -> str:
     steps = so_many(results.horizon, "step")
-    states, controls = listed(results.state_names, _MOST_NAMES), listed(results.control_names, _MOST_NAMES)
+    states, controls = _named("state", results.state_names), _named("control", results.control_names)
     can_stop = results.policies[results.policy].stopping is not None
     mean = f", as a mean of {results.replicates:,} draws" * (results.replicates > 1)
     return (
-        f"For {'at most ' * can_stop}{steps}, {results.policy} chose {controls} to steer {states}. "
+        f"{results.policy} ran for {'at most ' * can_stop}{steps}, with {states}, and {controls}. "
         f"That cost {_amount(results.policies[results.policy].total)}{mean}; lower is better."
     )
 
@@ -75,7 +81,8 @@ def _against_hindsight(results: Results) -> list[str]:
         return [f"The best {best} that was found in hindsight would have paid {paid}. {doubt}"]
     if is_same:
         return [f"Chosen in hindsight, the best {best} would have paid the same, so there is no regret."]
-    return [f"Chosen in hindsight, the best {best} would have paid {paid}. That gap is the regret."]
+    meaning = "That gap is the regret." if regret > 0 else "So the regret is negative."
+    return [f"Chosen in hindsight, the best {best} would have paid {paid}. {meaning}"]
 
 
 def verdict(results: Results) -> list[str]:
