@@ -175,7 +175,8 @@ def test_the_legend_names_the_band_only_where_there_is_one(monkeypatch):
     drawn, render = [], growth.render
     monkeypatch.setattr(growth, "render", lambda draw, *a, **k: render(lambda x: (draw(x), drawn.extend(x)), *a, **k))
     two_draws = RegretCurve("two", {t: {(0, 0): t, (0, 1): 1.1 * t} for t in (10, 100)})
-    growth.regret_against_horizon({"two": [two_draws], "one": [RegretCurve("one", {10: {(0, 0): 1.0}})]})
+    one_draw = RegretCurve("one", {t: {(0, 0): t} for t in (10, 100)})
+    growth.regret_against_horizon({"two": [two_draws], "one": [one_draw]})
     assert ["95% interval of the mean" in [line.get_label() for line in ax.lines] for ax in drawn] == [True, False]
 
 
