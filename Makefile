@@ -19,7 +19,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 docs: .venv/installed-dev
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python docs/build_site.py
 
 benchmark: .venv/installed
 	$(INSTALL) --editable '.[jax,do-mpc]'
