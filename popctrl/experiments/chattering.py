@@ -35,9 +35,9 @@ def note_chattering(name: str, policy: Policy, run: Trajectory, limits: Limits, 
                 )
                 return
         elif span > 0 and (switches.diff() != 0).sum() > _MOST_REVERSALS:
-            longer = "limits.hold=7" if limits.hold == 1 else "a longer limits.hold"
             note(
                 f"{name} jumps {len(switches)} times between high and low {control}. For a plan that people can "
-                f"follow, decide less often with {longer}; a planner also keeps to limits.change.{control}."
+                "follow, raise limits.hold, the number of steps for which a decision stands. A planner also keeps to "
+                f"limits.change.{control}."
             )
             return

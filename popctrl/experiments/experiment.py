@@ -164,6 +164,7 @@ class Experiment(Configured):
         return hindsight
 
     def _note_caveats(self) -> None:
+        requirements.warn_of_broken_start(self.scenario)
         for name, policy in self.policies.items():
             requirements.note_unmet_limits(name, policy, self.scenario.limits, self.scenario.horizon)
         requirements.note_unset_risk(next(iter(self.policies.values())), self.scenario)

@@ -47,6 +47,19 @@ def note_unmet_limits(name: str, policy: Policy, limits: Limits, horizon: int) -
         note(f"{name} cannot honour {_keys(unmet)}; any violation is reported.")
 
 
+def warn_of_broken_start(scenario: Scenario) -> None:
+    """Warn of each ceiling and floor that the start breaks, since no policy can then keep it."""
+    bounds = scenario.limits.state_bounds
+    if not bounds:
+        return
+    for bound, check in zip(bounds.levels, bounds.checks(scenario.initial_state[:, None]), strict=True):
+        if broken := check.violation():
+            warn(
+                f"{bound.name} starts at {broken.worst:.6g}, which breaks limits.{bound.key} = {broken.bound:g} "
+                "already. The start counts, so every policy will be marked as breaking this limit."
+            )
+
+
 def note_unset_risk(main: Policy, scenario: Scenario) -> None:
     """Suggest `limits.risk` if a planner aims at bounds although the state is random or seen through reports."""
     limits = scenario.limits

@@ -145,7 +145,9 @@ def test_limits_that_cannot_be_met_are_reported(cli):
 @pytest.mark.slow
 def test_a_plan_that_chatters_gets_a_note_and_a_held_one_none(cli):
     line = "policy=mpc baselines=[] comparators=[] figures=false"
-    assert "limits.hold=7" in cli(line).out.partition("\nNext, ")[0]
+    said = cli(line).out.partition("\nNext, ")[0]
+    assert "raise limits.hold, the number of steps" in said
+    assert "limits.hold=" not in said  # a step may be a day or a year, so no number suits every model
     # The next command repeats the user's own words.
     assert "limits.hold" not in cli(f"{line} limits.hold=7").out.partition("\nNext, ")[0]
     assert "limits.hold" not in cli("experiment=simplex_lds horizon=1000 comparators=[] figures=false").out
@@ -209,3 +211,16 @@ def test_simulate_warns_of_a_limit_that_the_policy_was_not_given(recwarn):
     simulate(scenario, Planner(model, 6))
     (said,) = (str(each.message) for each in recwarn)
     assert "limits.upper.prevention = 0.2 is broken" in said and "limits=scenario.limits" in said
+
+
+@pytest.mark.parametrize(
+    "limit, warning",
+    [
+        ("ceiling.I=0.05", "Warning: I starts at 0.1, which breaks limits.ceiling.I = 0.05 already."),
+        ("floor.S=0.95", "Warning: S starts at 0.9, which breaks limits.floor.S = 0.95 already."),
+        ("ceiling.I=0.1", None),  # it is passed only later
+    ],
+)
+def test_a_start_that_breaks_a_limit_is_the_first_thing_said(limit, warning, cli):
+    said = cli(f"policy=idle baselines=[] comparators=[] horizon=3 figures=false limits.{limit}").out
+    assert said.startswith(warning) if warning else "starts at" not in said

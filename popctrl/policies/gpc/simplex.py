@@ -60,7 +60,7 @@ class GPCSimplex(DisturbanceAction):
             )
         self._ignores_shocks = not dynamics.on_simplex
         if self._ignores_shocks and not is_overridden(self, "features", DisturbanceAction):
-            note("Off the simplex a shock is no distribution, so GPC-Simplex learns one control and answers to none.")
+            note("The states are not shares, so GPC-Simplex learns one constant control and reacts to no shock.")
         self._dials = None if controls.is_simplex else (controls.lower, controls.upper - controls.lower)
         self._weights = controls if controls.is_simplex else ControlSet(2)  # the set that each row of z keeps to
         self.min_strength, self.step_size = self._tuning(horizon)

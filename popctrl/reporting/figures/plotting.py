@@ -12,6 +12,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from popctrl.core.progress import Stage, during
 from popctrl.reporting.figures.blanks import blank_figure
@@ -29,6 +30,7 @@ MARKERS = "os^Dv"
 DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _KEY_INCHES, _LETTER_INCHES = 0.6, 0.07  # about what an entry of the legend takes
 _UNLABELLED = ("_child", "_nolegend_")  # what matplotlib calls lines that were given no name
+_OF_REPLICATES = "middle 80% of replicates"
 _MOST_CROSSES = 100
 _DATED_POINTS = 200  # dates are computed at this many steps of an axis, and interpolated between them
 
@@ -63,8 +65,13 @@ def render(
     def drawn() -> Figure:
         figure = blank_figure((width, height or (3.6 if columns == 1 else 3.0) * rows + 0.6), rows, columns, panels)
         draw(figure.axes)
+        for ax in figure.axes:
+            if ax.get_xlabel() == "step" and ax.get_xscale() == "linear":
+                ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
         entries = {str(line.get_label()): line for ax in figure.axes for line in ax.lines}
         entries = {label: line for label, line in entries.items() if not label.startswith(_UNLABELLED)}
+        if _OF_REPLICATES in entries:  # it belongs to all the lines, so it follows them
+            entries[_OF_REPLICATES] = entries.pop(_OF_REPLICATES)
         if entries:
             column = max(2.0, _KEY_INCHES + _LETTER_INCHES * max(map(len, entries)))
             across = max(1, int(width / column))
@@ -106,7 +113,8 @@ def date_axis(ax: Axes, calendar: Calendar, zero: int = 0) -> None:
     formatter = dates.ConciseDateFormatter(locator)
     formatter.formats[2] = formatter.zero_formats[2] = "%d %b"
     ax.set_xticks(np.interp(ticks, days, steps), formatter.format_ticks(ticks))
-    years = dict.fromkeys(str(moment.year) for moment in (first, last))
+    drawn = np.clip(ax.dataLim.intervalx, *ax.get_xlim())  # the margins may reach into another year
+    years = dict.fromkeys(str(moment.year) for moment in dates.num2date(np.interp(drawn, steps, days)))
     ax.set_xlabel(f"date ({' to '.join(years)})" if last - first > timedelta(3) else f"time, from {first:%Y-%m-%d}")
 
 
@@ -144,6 +152,7 @@ def band(
         ax.fill_between(
             steps, low, high, step="post" if as_steps else None, color=style["color"], alpha=0.15, linewidth=0
         )
+        ax.plot([], [], color="black", alpha=0.15, linewidth=8, label=_OF_REPLICATES)
 
 
 def drawn_steps(trajectory: "Trajectory", of_states: bool = False) -> Float[np.ndarray, " replicates"] | None:

@@ -21,7 +21,9 @@ _COLUMNS = 3
 
 def _draw_curves(ax: Axes, panel: Curves) -> None:
     for k, (name, values) in enumerate(panel.lines.items()):
-        ax.plot(panel.x.points, np.array(values, float), color=COLOURS[k % len(COLOURS)], label=name or None)
+        # Later curves are dashed, so that they do not hide an equal one below them.
+        style: dict[str, Any] = {"color": COLOURS[k % len(COLOURS)], "linestyle": ("-", *DASHES)[k % 5]}
+        ax.plot(panel.x.points, np.array(values, float), label=name or None, **style)
     for k, (name, at) in enumerate(panel.marks.items()):
         ax.axvline(at, color="0.4", linestyle=DASHES[k % len(DASHES)], linewidth=1.2, label=name or None)
     ax.set(ylabel=panel.label)
