@@ -48,6 +48,6 @@ def test_a_date_axis_names_the_years_of_what_is_drawn(first, years, figures):
 
 
 def test_equal_curves_do_not_hide_one_another(figures):
-    panel = Curves(x=Axis("stock", [0.0, 1.0]), label="harvest", lines=dict.fromkeys("abc", [0.0, 1.0]))
+    panel = Curves(x=Axis("stock", [0.0, 1.0]), label="harvest", lines={name: [0.0, 1.0] for name in "abc"})
     plotting.render(lambda axes: sections._draw_curves(axes[0], panel))
     assert len({line.get_linestyle() for line in figures[0].axes[0].lines}) == 3

@@ -240,6 +240,18 @@ def test_the_page_and_the_terminal_have_one_order_and_take_names_as_text(cli):
     assert cli("report out").out == printed
 
 
+@pytest.mark.parametrize(
+    "words, is_chosen",
+    [("", False), ("cost=infection", True), ("cost.c3=5", True), ("--config-dir mine experiment=p", True)],
+)
+def test_advice_under_a_cost_that_nobody_chose_says_so_at_the_top(words, is_chosen, cli):
+    Path("ill.csv").write_text("day,I,R\n1,0.1,0\n2,0.14,0.01\n3,0.13,0.02\n")
+    Path("mine/experiment").mkdir(parents=True)
+    Path("mine/experiment/p.yaml").write_text("# @package _global_\ndefaults: [override /cost: infection]\n")
+    printed = cli(f"advise {words} data.path=ill.csv data.columns={{I:I,R:R}} horizon=2 figures=false").out
+    assert ("Caution: No cost was given" in printed.partition("\nWhy\n")[0]) != is_chosen
+
+
 OLD = [
     path.parent for path in sorted(ROOT.glob("tests/format_1*/**/summary.json")) if '"advice": {' in path.read_text()
 ]

@@ -15,6 +15,7 @@ from popctrl.config.fitted_values import estimates_behind
 from popctrl.config.settings import Settings
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
+from popctrl.core.notes import note
 from popctrl.core.progress import Stage, during
 from popctrl.core.randomness import DrawDetector, seeded
 from popctrl.data.records import Records
@@ -33,6 +34,7 @@ from popctrl.fitting.result import ONE_STEP
 from popctrl.forecasting.advice.advise import advise
 from popctrl.forecasting.backtests.backtest import backtest
 from popctrl.forecasting.filtering.estimator import EstimatorFactory, usual_drift
+from popctrl.reporting.advice.first_screen import NO_COST
 from popctrl.reporting.terminal import Advance
 from popctrl.storage.configs import keys_overlap
 from popctrl.storage.folder import CHECKPOINT
@@ -113,6 +115,8 @@ def _advice_work(settings: Settings, job: Job) -> Work:
     horizon = validate.integer("horizon", settings.horizon)
     steps, name = len(records.times) - 1 + horizon, settings.policy_name
     cost = components.build_cost(settings, dynamics, steps)
+    if not any(keys_overlap("cost", key) for key in job.summary.origin.keys_set):
+        note(NO_COST)
     limits = components.build_limits(settings, dynamics, records).after_record(steps - horizon)
     policy = components.build_policy(settings, name, dynamics, steps, limits)
     require_hard_limits(name, policy, limits, steps)

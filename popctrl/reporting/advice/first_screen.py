@@ -13,6 +13,7 @@ from popctrl.storage.summary import Results
 
 _MOST_FLAGS = 4
 _NO_CONTROLS = "No control column was given"  # how the reader's note begins
+NO_COST = "No cost was given, so the courses are judged by an example cost. Set `cost` to what matters to you."
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class FirstScreen:
         date = wording.day(advice.last_day or advice.after)
         ahead = wording.length(results.horizon, advice.step)
         flags = [*ordered.flags, *reasons.objections(results, advice)]
+        flags += [NO_COST] * any(note.text == NO_COST for note in notes)
         if len(flags) > _MOST_FLAGS:
             flags[_MOST_FLAGS - 1 :] = [" ".join(flags[_MOST_FLAGS - 1 :])]
         compared = outcomes(results, advice)
