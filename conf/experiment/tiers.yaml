@@ -8,7 +8,7 @@ defaults:
 
 dynamics:
   states: {S: 0.998, I: 0.002, R: 0}
-  controls: [open, masks, closures]
+  controls: [closures, masks, open]  # the last control of a simplex stands for no intervention
   parameters: {beta: 0.3, theta: 0.1}
   definitions: {infections: beta * (open + 0.7 * masks + 0.4 * closures) * S * I}
   derivatives:

@@ -222,5 +222,5 @@ def test_the_map_suits_the_number_of_states(words, kinds, title):
     panels = played(f"{SMALL} {words}").trajectories["dp"].sections[0].panels
     assert list(map(type, panels)) == kinds
     assert panels[-1].title.startswith(title)
-    assert panels[-1].categories == ["open", "masks", "closures"] * ("tiers" in words)
+    assert panels[-1].categories == ["closures", "masks", "open"] * ("tiers" in words)
     assert any(value is not None for row in panels[-1].values for value in row)

@@ -140,7 +140,7 @@ def test_a_planner_among_levels_replans_after_shocks_and_resumes_exactly():
             saved.update(run=so_far, state={key: value.clone() for key, value in policy.state_dict().items()})
 
     whole = popctrl.simulate(scenario, policy, [keep])
-    assert not scenario.limits.violations(whole.states, whole.controls) and whole.controls[..., 1:].any()
+    assert not scenario.limits.violations(whole.states, whole.controls) and whole.controls[..., :-1].any()
     policy.load_state_dict(saved["state"])
     assert popctrl.simulate(scenario, policy, resume=saved["run"]).controls.equal(whole.controls)
 
