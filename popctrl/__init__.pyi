@@ -1,3 +1,5 @@
+from .adversaries.costs import Adversary as Adversary
+from .adversaries.shocks import AdversarialDisturbance as AdversarialDisturbance
 from .agents.agent import Agent as Agent
 from .agents.making import make_env as make_env
 from .algorithm import counterfactual_loss as counterfactual_loss
@@ -46,7 +48,7 @@ from .dynamics.models.replicator import Replicator as Replicator
 from .dynamics.models.replicator import RockPaperScissors as RockPaperScissors
 from .dynamics.models.selection import Selection as Selection
 from .dynamics.models.sir import SIR as SIR
-from .dynamics.noise import with_noise as with_noise
+from .dynamics.noise.formulas import with_noise as with_noise
 from .dynamics.observables import with_observables as with_observables
 from .dynamics.schedules import with_inputs as with_inputs
 from .dynamics.symbolic.compartmental import Compartmental as Compartmental
@@ -63,7 +65,6 @@ from .forecasting.backtests.backtest import Backtest as Backtest
 from .forecasting.backtests.backtest import backtest as backtest
 from .forecasting.replays.drift import ObservedDrift as ObservedDrift
 from .forecasting.replays.shocks import ObservedDisturbance as ObservedDisturbance
-from .hindsight.adversary import AdversarialDisturbance as AdversarialDisturbance
 from .hindsight.comparator import Comparator as Comparator
 from .hindsight.comparator import PolicyClass as PolicyClass
 from .hindsight.feedback import BestDisturbanceAction as BestDisturbanceAction
@@ -100,7 +101,6 @@ from .policies.rule.policy import Rule as Rule
 from .policies.wrapper import PolicyWrapper as PolicyWrapper
 from .reporting.sweep.frames import load_sweep as load_sweep
 from .rollout.interface import roll_out as roll_out
-from .simulation.adversary import Adversary as Adversary
 from .simulation.episode import SimulationError as SimulationError
 from .simulation.loop import simulate as simulate
 from .simulation.scenario import Scenario as Scenario

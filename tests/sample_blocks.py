@@ -35,7 +35,7 @@ def single_steps(scenario, policy):
 def cut_at(monkeypatch, lengths):
     lengths = iter(lengths)
     monkeypatch.setattr(
-        "popctrl.simulation.blocks._affordable_steps",
+        "popctrl.simulation.blocks.runner._affordable_steps",
         lambda kernel, rows, steps, replay: min(steps, next(lengths, steps)),
     )
 

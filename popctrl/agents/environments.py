@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from popctrl.agents.decisions import Array, Decisions
 from popctrl.core.errors import PopctrlError
-from popctrl.simulation.preflight import probe_run
+from popctrl.simulation.checks.preflight import probe_run
 from popctrl.simulation.scenario import Scenario
 
 _SEEDS = 2**32

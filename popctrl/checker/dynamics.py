@@ -25,8 +25,8 @@ from popctrl.dynamics.base import (
     is_state,
     require_sound,
 )
-from popctrl.dynamics.noise import has_noise
-from popctrl.dynamics.quadrature import noise_nodes
+from popctrl.dynamics.noise.formulas import has_noise
+from popctrl.dynamics.noise.quadrature import noise_nodes
 from popctrl.dynamics.routes import Routes
 from popctrl.dynamics.schedules import first_misfit, values_at
 from popctrl.native.machine import SWITCH

@@ -10,7 +10,7 @@ from popctrl.policies.gpc.disturbance_action import DisturbanceAction
 from popctrl.policies.subclass_checks import subclass_faults
 from popctrl.probes.isolation import isolated
 from popctrl.probes.subclasses import misspelt_methods
-from popctrl.simulation.rehearsal import loss_fault, mixing_fault, rehearse, reset_fault, users_parts
+from popctrl.simulation.checks.policy_trials import loss_fault, mixing_fault, rehearse, reset_fault, users_parts
 from popctrl.simulation.scenario import Scenario
 
 

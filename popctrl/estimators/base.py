@@ -14,7 +14,7 @@ from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Controls, State
 from popctrl.core.step import Report
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.noise import draw_size
+from popctrl.dynamics.noise.formulas import draw_size
 from popctrl.dynamics.schedules import Schedules
 from popctrl.dynamics.strengths import STRENGTHS, with_strengths
 from popctrl.estimators.effects import Strengths

@@ -9,7 +9,7 @@ from torch import Tensor
 from popctrl.core.notes import warn
 from popctrl.core.randomness import sobol_points, stream
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.noise import Draws, noisy_values
+from popctrl.dynamics.noise.formulas import Draws, noisy_values
 from popctrl.dynamics.parameters import range_of
 from popctrl.dynamics.schedules import Schedules
 

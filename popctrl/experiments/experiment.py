@@ -16,7 +16,7 @@ from popctrl.core.progress import Stage
 from popctrl.core.progress_display import progress
 from popctrl.core.randomness import seeded
 from popctrl.dynamics.base import metadata
-from popctrl.dynamics.noise import described_noise
+from popctrl.dynamics.noise.formulas import described_noise
 from popctrl.dynamics.schedules import described_inputs
 from popctrl.experiments import requirements
 from popctrl.experiments.chattering import note_chattering
@@ -30,12 +30,12 @@ from popctrl.hindsight.comparator import PolicyClass
 from popctrl.hindsight.search import Hindsight
 from popctrl.policies.base import Policy
 from popctrl.reporting.figures.formats import checked_format
+from popctrl.simulation.checks.preflight import probe_run
+from popctrl.simulation.checks.risk import warn_of_missed_risk
+from popctrl.simulation.checks.secrecy import require_secrecy
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.loop import online_loop
-from popctrl.simulation.preflight import probe_run
-from popctrl.simulation.risk import warn_of_missed_risk
 from popctrl.simulation.scenario import Scenario
-from popctrl.simulation.secrecy import require_secrecy
 from popctrl.storage import folder as folders
 from popctrl.storage.configs import Document, read_config
 from popctrl.storage.run import Run, load_run

@@ -13,8 +13,8 @@ from popctrl.core.search_status import worst
 from popctrl.core.shapes import State
 from popctrl.dynamics.observables import observables_of
 from popctrl.hindsight.comparator import Comparator
-from popctrl.simulation.observed import with_observed
-from popctrl.simulation.risk import breaches_of
+from popctrl.simulation.checks.risk import breaches_of
+from popctrl.simulation.observables import with_observed
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage import summary

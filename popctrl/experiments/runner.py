@@ -22,12 +22,12 @@ from popctrl.reporting.events import Board
 from popctrl.reporting.live_curves import ESTIMATE, LiveCurves
 from popctrl.reporting.live_regret import LiveRegret
 from popctrl.reporting.terminal import Advance
-from popctrl.simulation.blocks import BLOCK_SECONDS
+from popctrl.simulation.blocks.runner import BLOCK_SECONDS
+from popctrl.simulation.checks.risk import warn_of_missed_risk
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.episode import SimulationError
 from popctrl.simulation.loop import online_loop
 from popctrl.simulation.observers import BetweenBlocks, BlockObserver, Observer
-from popctrl.simulation.risk import warn_of_missed_risk
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.simulation.tuning.rules import tuned_once
 from popctrl.storage.checkpoint import Checkpoint

@@ -5,7 +5,7 @@ from popctrl.core.notes import note, warn
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.fitted import require_step
-from popctrl.dynamics.noise import described_noise
+from popctrl.dynamics.noise.formulas import described_noise
 from popctrl.dynamics.schedules import require_schedules, unused_parameters
 from popctrl.fitting.likelihoods import (
     ASSUMPTIONS,

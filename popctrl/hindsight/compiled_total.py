@@ -14,7 +14,7 @@ from torch import Tensor
 from popctrl.core.autograd import recording
 from popctrl.core.shapes import Controls, Gain, Rows, Scalar, State, States
 from popctrl.costs.base import Mixture
-from popctrl.dynamics.noise import has_noise
+from popctrl.dynamics.noise.formulas import has_noise
 from popctrl.dynamics.schedules import has_inputs
 from popctrl.native.compiler import Operand, is_available, run
 from popctrl.native.graph import Unsupported

@@ -15,7 +15,7 @@ from popctrl.core.randomness import stream
 from popctrl.core.shapes import Controls, Gain, Rows
 from popctrl.hindsight.comparator import Comparator, Played, PolicyClass, constant_controls
 from popctrl.hindsight.constant_levels import search_levels
-from popctrl.policies.mpc.global_search.ranking import merit_of
+from popctrl.policies.mpc.global_search.merit import merit_of
 from popctrl.policies.mpc.global_search.search import GlobalSearch, is_differentiable
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.simulation.scenario import Scenario

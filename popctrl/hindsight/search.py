@@ -22,13 +22,13 @@ from popctrl.hindsight.switching import BestSwitching
 from popctrl.native.checking import checked, final_answer
 from popctrl.policies.base import Policy
 from popctrl.rollout.diagnosis import where_not_finite
+from popctrl.simulation.checks.preflight import probe_run
+from popctrl.simulation.checks.recheck import Recheck
+from popctrl.simulation.checks.searches import lacks_gradient
+from popctrl.simulation.checks.unbounded import runs_away
 from popctrl.simulation.episode import require_possible
-from popctrl.simulation.observed import with_observed
-from popctrl.simulation.preflight import probe_run
-from popctrl.simulation.recheck import Recheck
-from popctrl.simulation.runaway import runs_away
+from popctrl.simulation.observables import with_observed
 from popctrl.simulation.scenario import Scenario
-from popctrl.simulation.searches import lacks_gradient
 from popctrl.simulation.trajectory import Trajectory
 
 _OWN_STARTS = 5  # about how many starts a class adds to the random ones

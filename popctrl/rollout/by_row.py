@@ -12,7 +12,7 @@ from torch import Tensor
 
 from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.noise import shape_of
+from popctrl.dynamics.noise.formulas import shape_of
 from popctrl.native.models import with_parameters
 from popctrl.native.rowwise import Rowwise
 from popctrl.rollout.verification import agree, by_groups, tolerance_of

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.noise import has_noise
+from popctrl.dynamics.noise.formulas import has_noise
 from popctrl.dynamics.non_negative import after_shock
 from popctrl.native.checking import reject
 from popctrl.native.graph import Unsupported

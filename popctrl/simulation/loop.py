@@ -16,23 +16,23 @@ from popctrl.core.progress_display import shown_as
 from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.native.checking import checked, forbid_redoing, interrupt
 from popctrl.policies.base import Policy
-from popctrl.simulation.blocks import Blocks
+from popctrl.simulation.blocks.runner import Blocks
+from popctrl.simulation.checks.policy_trials import warn_of_policy_faults, watching_memory
+from popctrl.simulation.checks.preflight import probe_run
+from popctrl.simulation.checks.recheck import Recheck
+from popctrl.simulation.checks.risk import warn_of_missed_risk
+from popctrl.simulation.checks.searches import Searches
+from popctrl.simulation.checks.secrecy import require_secrecy
+from popctrl.simulation.checks.signs import note_signs
+from popctrl.simulation.checks.threads import playing
 from popctrl.simulation.consistency import runs_users_code
 from popctrl.simulation.episode import Episode, SimulationError, shaped, where
-from popctrl.simulation.exclusive import playing
-from popctrl.simulation.observed import with_observed
+from popctrl.simulation.observables import with_observed
 from popctrl.simulation.observers import BlockObserver, NewSteps, Observer, notify
-from popctrl.simulation.preflight import probe_run
-from popctrl.simulation.recheck import Recheck
-from popctrl.simulation.rehearsal import warn_of_policy_faults, watching_memory
-from popctrl.simulation.risk import warn_of_missed_risk
 from popctrl.simulation.rounded_decisions import RoundedDecisions
 from popctrl.simulation.scenario import Scenario
-from popctrl.simulation.searches import Searches
-from popctrl.simulation.secrecy import require_secrecy
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.simulation.tuning.rules import tune_rules
-from popctrl.simulation.zero_floor import note_signs
 
 Observers = Sequence[Observer | BlockObserver]
 

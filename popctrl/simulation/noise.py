@@ -8,7 +8,7 @@ from popctrl.core.errors import SettingError
 from popctrl.core.notes import note, warn
 from popctrl.costs.base import Cost, parameters_read_by
 from popctrl.dynamics.base import Dynamics, metadata
-from popctrl.dynamics.noise import Draws, draw_size, has_noise, noisy_values, require_in_range
+from popctrl.dynamics.noise.formulas import Draws, draw_size, has_noise, noisy_values, require_in_range
 from popctrl.dynamics.schedules import Schedules, values_behind
 
 _TRIED, _EXTREME = 16, 6.0  # replicates, and standard deviations

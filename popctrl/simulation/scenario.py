@@ -22,7 +22,7 @@ from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts, holds_at
 from popctrl.disturbances.base import Disturbance, NoDisturbance, Shocks
 from popctrl.dynamics.base import Dynamics, arrivals, require_sound
 from popctrl.dynamics.fitted import start_of_run
-from popctrl.dynamics.noise import described_noise, draw_size, draws_of_run
+from popctrl.dynamics.noise.formulas import described_noise, draw_size, draws_of_run
 from popctrl.dynamics.non_negative import after_shock, require_non_negative
 from popctrl.dynamics.schedules import Schedules, require_parameters_used, require_schedules, scheduled, values_at
 from popctrl.observations.model import ObservationModel

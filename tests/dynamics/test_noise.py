@@ -9,8 +9,16 @@ from scipy.stats import norm
 from support import close, shipped
 
 from popctrl import SIR, Dynamics, Equations, PopctrlError, with_inputs
-from popctrl.dynamics.noise import draw, draw_size, draws_of_run, has_noise, noisy_values, require_in_range, with_noise
-from popctrl.dynamics.quadrature import mean_values, noise_nodes
+from popctrl.dynamics.noise.formulas import (
+    draw,
+    draw_size,
+    draws_of_run,
+    has_noise,
+    noisy_values,
+    require_in_range,
+    with_noise,
+)
+from popctrl.dynamics.noise.quadrature import mean_values, noise_nodes
 from popctrl.rollout.by_row import by_row
 from popctrl.rollout.verification import agree, holds_plainly
 

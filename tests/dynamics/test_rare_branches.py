@@ -7,8 +7,8 @@ import torch
 from scipy.stats import norm
 
 from popctrl import Equations, PopctrlWarning, SimplexLDS, with_inputs, with_noise
-from popctrl.dynamics import joint_rule
-from popctrl.dynamics.quadrature import mean_values, noise_nodes
+from popctrl.dynamics.noise import joint_rule
+from popctrl.dynamics.noise.quadrature import mean_values, noise_nodes
 from popctrl.estimators.kalman.filter_bank import central_differences, sigma_points
 from popctrl.estimators.kalman.parameter_noise import at_sigma_points
 

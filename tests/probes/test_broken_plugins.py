@@ -11,7 +11,7 @@ from support import close, summary, write
 import popctrl
 from popctrl import ConstantPolicy, GPCSimplex, Planner, Scenario, simulate
 from popctrl.core.randomness import global_state
-from popctrl.simulation.preflight import probe_run
+from popctrl.simulation.checks.preflight import probe_run
 
 SIR, T = popctrl.SIR(), 6
 pytestmark = pytest.mark.filterwarnings("ignore:.*(rollout|compiled|plain loop):popctrl.PopctrlWarning")

@@ -120,7 +120,7 @@ def test_optimised_code_gives_the_same_numbers(monkeypatch):
 
 
 def test_blocks_are_short_where_steps_are_long(monkeypatch):
-    monkeypatch.setattr("popctrl.simulation.blocks._OPERATIONS", 50_000)
+    monkeypatch.setattr("popctrl.simulation.blocks.runner._OPERATIONS", 50_000)
     lengths = watched(*composed(""))[1].lengths
     assert sum(lengths) == T and 1 < lengths[-3] < lengths[0] < T / 2
 

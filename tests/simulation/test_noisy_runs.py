@@ -12,7 +12,7 @@ from support import ROOT, close, summary
 
 import popctrl
 from popctrl import SIR, ConstantPolicy, InfectionCost, PopctrlError, PopctrlWarning, Scenario, simulate, with_noise
-from popctrl.dynamics.noise import described_noise, noisy_values
+from popctrl.dynamics.noise.formulas import described_noise, noisy_values
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.loop import online_loop
 

@@ -9,7 +9,7 @@ from support import ROOT, rows, summary
 
 import popctrl
 from popctrl.core.notes import taking_notes
-from popctrl.simulation.risk import Breaches
+from popctrl.simulation.checks.risk import Breaches
 
 # The second state is a uniform draw, so a floor of p is broken with the chance p.
 LOTTERY = (

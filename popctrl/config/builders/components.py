@@ -22,7 +22,7 @@ from popctrl.data.reading import read_records
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, require_sound, set_metadata
 from popctrl.dynamics.models.selection import Selection
-from popctrl.dynamics.noise import with_noise
+from popctrl.dynamics.noise.formulas import with_noise
 from popctrl.dynamics.observables import with_observables
 from popctrl.dynamics.schedules import with_inputs
 from popctrl.estimators.base import Estimator

@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
+from popctrl.adversaries.shocks import AdversarialDisturbance
 from popctrl.config.builders import components, unused_keys
 from popctrl.config.settings import Settings, Spec
 from popctrl.core import validate
@@ -15,12 +16,11 @@ from popctrl.data.records import Records
 from popctrl.disturbances.base import Disturbance, NoDisturbance
 from popctrl.dynamics.base import Dynamics, idle_control, require_same_names
 from popctrl.dynamics.models.linear import LDS
-from popctrl.dynamics.noise import has_noise
+from popctrl.dynamics.noise.formulas import has_noise
 from popctrl.dynamics.schedules import read_by_inputs, read_by_noise, require_parameters_used
 from popctrl.experiments.experiment import Experiment
 from popctrl.forecasting.replays.drift import ObservedDrift
 from popctrl.forecasting.replays.shocks import ObservedDisturbance
-from popctrl.hindsight.adversary import AdversarialDisturbance
 from popctrl.hindsight.comparator import PolicyClass
 from popctrl.observations.reports import Reports
 from popctrl.policies.base import Policy
@@ -28,8 +28,8 @@ from popctrl.policies.estimated import Estimated
 from popctrl.policies.guard.guarded import deciding
 from popctrl.policies.mpc.planner import Planner
 from popctrl.policies.rule.policy import Rule
+from popctrl.simulation.checks.secrecy import cost_is_hidden, needs_cost_function
 from popctrl.simulation.scenario import Scenario
-from popctrl.simulation.secrecy import cost_is_hidden, needs_cost_function
 from popctrl.storage.summary import Origin
 
 

@@ -12,8 +12,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.dynamics.base import Dynamics, metadata
-from popctrl.dynamics.draw_grid import Jumps, jumps_of
-from popctrl.dynamics.noise import NORMAL, UNIFORM, read_values, shape_of
+from popctrl.dynamics.noise.draw_grid import Jumps, jumps_of
+from popctrl.dynamics.noise.formulas import NORMAL, UNIFORM, read_values, shape_of
 from popctrl.dynamics.schedules import Schedules
 from popctrl.estimators.kalman.filter_bank import central_differences, sigma_points
 from popctrl.estimators.noise_draws import within_ranges

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.noise import draw_size
+from popctrl.dynamics.noise.formulas import draw_size
 from popctrl.dynamics.non_negative import held_at_zero
 from popctrl.dynamics.observables import selector
 from popctrl.dynamics.routes import Routes

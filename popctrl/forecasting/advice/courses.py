@@ -23,7 +23,7 @@ from popctrl.forecasting.advice.projection import EnsembleProjection
 from popctrl.policies.base import Policy
 from popctrl.policies.replay import ReplayPolicy
 from popctrl.simulation.loop import Observer, online_loop
-from popctrl.simulation.observed import with_observed
+from popctrl.simulation.observables import with_observed
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from popctrl.core.notes import muted, note
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.noise import described_noise, has_noise
-from popctrl.dynamics.quadrature import mean_values
+from popctrl.dynamics.noise.formulas import described_noise, has_noise
+from popctrl.dynamics.noise.quadrature import mean_values
 from popctrl.dynamics.schedules import with_inputs
 from popctrl.estimators.base import Estimate
 

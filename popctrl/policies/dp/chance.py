@@ -14,9 +14,9 @@ from torch import Tensor
 
 from popctrl.disturbances.base import ShockLaw
 from popctrl.dynamics.base import Dynamics, is_state
-from popctrl.dynamics.noise import draw, has_noise, require_in_range
+from popctrl.dynamics.noise.formulas import draw, has_noise, require_in_range
+from popctrl.dynamics.noise.quadrature import noise_nodes
 from popctrl.dynamics.non_negative import after_shock
-from popctrl.dynamics.quadrature import noise_nodes
 from popctrl.dynamics.routes import Routes
 from popctrl.dynamics.schedules import schedules
 from popctrl.estimators.noise_draws import values_of_members

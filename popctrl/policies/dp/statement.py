@@ -12,7 +12,7 @@ from popctrl.core.randomness import stream
 from popctrl.costs.base import Cost, Ending
 from popctrl.disturbances.base import ShockLaw
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.noise import has_noise
+from popctrl.dynamics.noise.formulas import has_noise
 from popctrl.policies.dp import requirements
 from popctrl.policies.dp.chance import Chance
 from popctrl.policies.dp.control_grid import continuous_controls

@@ -9,8 +9,8 @@ from torch import Tensor
 from popctrl.core.notes import warn
 from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Rows
+from popctrl.policies.mpc.global_search.merit import Found
 from popctrl.policies.mpc.global_search.openings import openings
-from popctrl.policies.mpc.global_search.ranking import Found
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.policies.mpc.shooting import Shooting, warn_if_infeasible
 from popctrl.solvers.augmented_lagrangian import ConstrainedSolution, Multipliers

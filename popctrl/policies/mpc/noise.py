@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from popctrl.core.shapes import Control, Scalar, State
 from popctrl.dynamics.base import Dynamics, metadata
-from popctrl.dynamics.noise import draw_size, noisy_values
+from popctrl.dynamics.noise.formulas import draw_size, noisy_values
+from popctrl.dynamics.noise.quadrature import mean_values
 from popctrl.dynamics.parameters import parameters_of
-from popctrl.dynamics.quadrature import mean_values
 from popctrl.dynamics.schedules import Schedules, values_at, values_behind
 from popctrl.estimators.noise_draws import sobol_normals, within_ranges
 from popctrl.rollout.by_row import by_row

@@ -21,22 +21,22 @@ from popctrl.core.step import Step
 from popctrl.costs.base import CostLike, Ending, Mixture, as_cost, known_to
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.noise import has_noise
+from popctrl.dynamics.noise.formulas import has_noise
 from popctrl.dynamics.schedules import values_at
 from popctrl.estimators.base import Estimate
 from popctrl.policies.base import Policy
-from popctrl.policies.mpc.chance_constraints import (
+from popctrl.policies.mpc.chance_constraints.design_point import doubts_an_effect
+from popctrl.policies.mpc.chance_constraints.tightening import (
     Ceilings,
     cheaper_within_risk,
     closed_loop_ceilings,
     open_loop_ceilings,
     under_ceilings,
 )
-from popctrl.policies.mpc.design_point import doubts_an_effect
+from popctrl.policies.mpc.chance_constraints.under_noise import ceilings_under_noise
 from popctrl.policies.mpc.forecast import Forecast
 from popctrl.policies.mpc.migrations import STORED_KEYS, migrate_planner
 from popctrl.policies.mpc.noise import MeanCache, RankTest
-from popctrl.policies.mpc.noisy_ceilings import ceilings_under_noise
 from popctrl.policies.mpc.nominal import NominalTrajectory
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.policies.mpc.residuals import split_step

@@ -15,7 +15,7 @@ from popctrl.core.shapes import Controls, Rows, Scalar, Series, State, States
 from popctrl.costs.base import Mixture
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.noise import shape_of
+from popctrl.dynamics.noise.formulas import shape_of
 from popctrl.dynamics.schedules import Schedules, schedules
 from popctrl.estimators.base import Estimate
 from popctrl.rollout.prediction import Cotangents, Prediction, Predictor

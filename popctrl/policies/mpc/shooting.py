@@ -14,8 +14,8 @@ from popctrl.core.notes import warn
 from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Rows
 from popctrl.dynamics.base import idle_control
+from popctrl.policies.mpc.global_search.merit import Found
 from popctrl.policies.mpc.global_search.openings import openings
-from popctrl.policies.mpc.global_search.ranking import Found
 from popctrl.policies.mpc.global_search.search import GlobalSearch
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.solvers.augmented_lagrangian import (

@@ -11,7 +11,7 @@ from popctrl.core.randomness import PrivateSeed, seeded, stream
 from popctrl.core.shapes import Control, State
 from popctrl.disturbances.base import Disturbance
 from popctrl.dynamics.base import Dynamics, arrivals
-from popctrl.dynamics.noise import has_noise, noisy_values, require_in_range
+from popctrl.dynamics.noise.formulas import has_noise, noisy_values, require_in_range
 from popctrl.dynamics.observables import selector
 from popctrl.dynamics.schedules import Schedules
 from popctrl.dynamics.strengths import STRENGTHS, StrengthMap, with_strengths

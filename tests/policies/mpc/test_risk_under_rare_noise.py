@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import popctrl
-from popctrl.policies.mpc.noisy_paths import spells_of_draws
+from popctrl.policies.mpc.chance_constraints.noisy_paths import spells_of_draws
 
 STEPS, FLOOR = 20, 20
 GRID = np.linspace(FLOOR, 300, 701)

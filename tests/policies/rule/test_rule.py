@@ -11,7 +11,7 @@ from support import close, played, reports_of, summary, write
 import popctrl
 from popctrl import SIR, FormulaCost, Limits, PopctrlError, PopctrlWarning, Reports, Rule, Scenario, simulate
 from popctrl.policies.rule.formulas import RuleFormulas
-from popctrl.simulation.block import Block
+from popctrl.simulation.blocks.block import Block
 
 USUAL = "where(N >= 0.5, 1, where(N < low, 0, previous_dose))"
 HYSTERESIS = "where(I > high, 0.8, where(I < 0.5 * high, 0, previous_prevention))"

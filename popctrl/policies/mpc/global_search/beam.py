@@ -12,8 +12,8 @@ from torch import Tensor
 from popctrl.core.progress import Stage, during
 from popctrl.core.shapes import Rows
 from popctrl.policies.mpc.global_search.candidates import Candidates
+from popctrl.policies.mpc.global_search.merit import margins_on_states
 from popctrl.policies.mpc.global_search.partial_plans import PartialPlans, extended, taken
-from popctrl.policies.mpc.global_search.ranking import margins_on_states
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.solvers import aggregation
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from popctrl.core.shapes import Rows
 from popctrl.policies.mpc.global_search.candidates import Candidates
-from popctrl.policies.mpc.global_search.ranking import Found, Merit, best_of, may_play, merit_of
+from popctrl.policies.mpc.global_search.merit import Found, Merit, best_of, may_play, merit_of
 from popctrl.policies.mpc.problem import OptimalControlProblem
 
 

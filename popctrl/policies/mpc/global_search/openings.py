@@ -8,7 +8,7 @@ the path for which the rest of the plan was made.
 import torch
 
 from popctrl.core.shapes import Rows
-from popctrl.policies.mpc.global_search.ranking import may_play
+from popctrl.policies.mpc.global_search.merit import may_play
 from popctrl.policies.mpc.problem import OptimalControlProblem
 
 _SHARES = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)  # of the way from a planned control to a landmark

@@ -10,7 +10,7 @@ from torch import Tensor
 from popctrl.constraints.transitions import Past, after, may_follow
 from popctrl.core.shapes import Control, Controls, Scalar, State, States
 from popctrl.costs.base import Mixture
-from popctrl.policies.mpc.global_search.ranking import allowance, margins_on_states
+from popctrl.policies.mpc.global_search.merit import allowance, margins_on_states
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.rollout.interface import roll_out
 

@@ -11,8 +11,8 @@ from popctrl.core.notes import warn
 from popctrl.core.shapes import Rows, Scalar
 from popctrl.policies.mpc.global_search.beam import beam_search
 from popctrl.policies.mpc.global_search.candidates import Candidates
+from popctrl.policies.mpc.global_search.merit import Found, Merit, best_of, may_play, merit_of
 from popctrl.policies.mpc.global_search.neighbours import best_neighbour
-from popctrl.policies.mpc.global_search.ranking import Found, Merit, best_of, may_play, merit_of
 from popctrl.policies.mpc.problem import OptimalControlProblem
 
 _CLEAR_GAIN = 1e-3  # a brief search that gains this share of the cost shows that the problem is rugged

@@ -12,7 +12,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from popctrl.dynamics.noise import DRAWS, NORMAL, UNIFORM
+from popctrl.dynamics.noise.formulas import DRAWS, NORMAL, UNIFORM
 from popctrl.formulas.formula import Formula
 
 Jumps = tuple[tuple[str, tuple[float, ...]], ...]

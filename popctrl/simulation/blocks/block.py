@@ -12,7 +12,7 @@ from popctrl.core.step import CheckedStep
 from popctrl.native.recording import Tensors
 from popctrl.policies.pure.base import FAILED, Learnt, PureStep
 from popctrl.rollout.verification import agree, reject_code_of, tolerance_of
-from popctrl.simulation.block_program import CONTROL, COST, STATE
+from popctrl.simulation.blocks.program import CONTROL, COST, STATE
 from popctrl.simulation.episode import Episode
 from popctrl.simulation.observers import NewSteps
 from popctrl.simulation.scenario import Scenario

@@ -14,10 +14,10 @@ from popctrl.core.shapes import Controls, State
 from popctrl.costs.base import Cost
 from popctrl.dynamics.base import Dynamics, has_default_controls
 from popctrl.dynamics.models.linear import LDS
-from popctrl.dynamics.noise import has_noise
+from popctrl.dynamics.noise.formulas import has_noise
+from popctrl.dynamics.noise.quadrature import noise_nodes
 from popctrl.dynamics.non_negative import after_shock
 from popctrl.dynamics.parameters import parameters_of
-from popctrl.dynamics.quadrature import noise_nodes
 from popctrl.dynamics.schedules import predict, values_at
 from popctrl.estimators.base import Estimator
 from popctrl.policies.base import Policy

@@ -13,7 +13,7 @@ from popctrl.core.notes import note
 from popctrl.core.overrides import is_overridden
 from popctrl.costs.base import Mixture
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.noise import has_noise
+from popctrl.dynamics.noise.formulas import has_noise
 from popctrl.native.compiler import Operand, compile_for, is_available, run
 from popctrl.native.graph import Unsupported
 from popctrl.native.kernel import Kernel
@@ -25,8 +25,8 @@ from popctrl.policies.pure.base import FAILED, PureStep, Replay
 from popctrl.policies.pure.declared import PureMethods, declares_blocks
 from popctrl.rollout.programs import input_operands
 from popctrl.rollout.verification import modules_of
-from popctrl.simulation.block import Block
-from popctrl.simulation.block_program import BLOCK, CONTROL, COST, GAMMA, HOLDING, INFLOW, STATE, WEIGHTS
+from popctrl.simulation.blocks.block import Block
+from popctrl.simulation.blocks.program import BLOCK, CONTROL, COST, GAMMA, HOLDING, INFLOW, STATE, WEIGHTS
 from popctrl.simulation.episode import Episode
 from popctrl.simulation.scenario import Scenario
 

@@ -9,10 +9,16 @@ import torch
 from torch.nn.functional import pad
 
 from popctrl.core.shapes import Controls, Rows
-from popctrl.dynamics.noise import draw_size
-from popctrl.policies.mpc.backup import ceilings_for_backup
-from popctrl.policies.mpc.chance_constraints import Ceilings, backed_off, tightened, with_later
-from popctrl.policies.mpc.noisy_paths import STEPS_BEYOND, bounded, drawn_bounded, under_draws, wide_draws
+from popctrl.dynamics.noise.formulas import draw_size
+from popctrl.policies.mpc.chance_constraints.backup import ceilings_for_backup
+from popctrl.policies.mpc.chance_constraints.noisy_paths import (
+    STEPS_BEYOND,
+    bounded,
+    drawn_bounded,
+    under_draws,
+    wide_draws,
+)
+from popctrl.policies.mpc.chance_constraints.tightening import Ceilings, backed_off, tightened, with_later
 from popctrl.policies.mpc.problem import OptimalControlProblem
 
 _DRAWS = 512

@@ -10,7 +10,7 @@ from popctrl.policies.base import Policy
 from popctrl.policies.best_response import BestResponse
 from popctrl.policies.gpc.disturbance_action import DisturbanceAction
 from popctrl.policies.mpc.planner import Planner
-from popctrl.simulation.runaway import runs_away
+from popctrl.simulation.checks.unbounded import runs_away
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 

@@ -17,12 +17,12 @@ from popctrl.core.errors import SettingError
 from popctrl.core.notes import taking_notes
 from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Controls, Rows, Scalar, States
+from popctrl.dynamics.noise.quadrature import mean_values
 from popctrl.dynamics.observables import GUARD_ADVICE
-from popctrl.dynamics.quadrature import mean_values
 from popctrl.estimators.base import Estimate, Futures, quantiles
-from popctrl.policies.mpc.design_point import design_point, doubts_an_effect
+from popctrl.policies.mpc.chance_constraints.design_point import design_point, doubts_an_effect
+from popctrl.policies.mpc.global_search.merit import merit_of
 from popctrl.policies.mpc.global_search.neighbours import neighbours
-from popctrl.policies.mpc.global_search.ranking import merit_of
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.policies.mpc.solver import Solver
 from popctrl.rollout.interface import roll_out

@@ -26,7 +26,7 @@ from popctrl.probes.components import (
 )
 from popctrl.probes.function import SOLVER_ERROR, Fault, FunctionProbe
 from popctrl.probes.subclasses import has_users_code
-from popctrl.simulation.preflight import uses_in
+from popctrl.simulation.checks.preflight import uses_in
 from popctrl.simulation.scenario import Scenario
 
 _VISITED = 16  # steps of the trajectory that are taken again

@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from popctrl.adversaries.shock_proposals import Sequences, ShockProposals
 from popctrl.core import validate
 from popctrl.core.autograd import value_and_gradient
 from popctrl.core.copying import copy_of
@@ -17,14 +18,13 @@ from popctrl.core.randomness import seeded, stream
 from popctrl.core.shapes import Scalar, States
 from popctrl.disturbances.base import Disturbance, Shocks
 from popctrl.hindsight.search import Hindsight
-from popctrl.hindsight.shock_proposals import Sequences, ShockProposals
 from popctrl.policies.base import Policy
 from popctrl.policies.guard.experts import PolicyLike, as_policy
 from popctrl.policies.wrapper import unwrapped
 from popctrl.rollout.stopping import roll_out_until
+from popctrl.simulation.checks.preflight import probe_run
 from popctrl.simulation.episode import SimulationError
 from popctrl.simulation.loop import online_loop
-from popctrl.simulation.preflight import probe_run
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.tuning.rules import tuned_once
 

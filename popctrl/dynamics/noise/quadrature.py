@@ -16,9 +16,9 @@ from torch import Tensor
 
 from popctrl.core.notes import warn
 from popctrl.dynamics.base import Dynamics, metadata
-from popctrl.dynamics.draw_grid import cell_count, draw_grid
-from popctrl.dynamics.joint_rule import Combinations, Rule, product, sampled
-from popctrl.dynamics.noise import read_values, shape_of, shares_draws
+from popctrl.dynamics.noise.draw_grid import cell_count, draw_grid
+from popctrl.dynamics.noise.formulas import read_values, shape_of, shares_draws
+from popctrl.dynamics.noise.joint_rule import Combinations, Rule, product, sampled
 from popctrl.dynamics.schedules import Schedules
 from popctrl.formulas.formula import Formula
 
@@ -46,7 +46,7 @@ def noise_nodes(
     Each branch of a formula keeps its probability, and `count` and `most` are passed where that takes more nodes.
 
     >>> from popctrl import SIR
-    >>> from popctrl.dynamics.noise import with_noise
+    >>> from popctrl.dynamics.noise.formulas import with_noise
     >>> values, weights = noise_nodes(with_noise(SIR(beta=0.5), {"beta": "beta * (uniform > 0.1)"}))
     >>> values["beta"].tolist(), weights.round(decimals=9).tolist()
     ([0.0, 0.5], [0.1, 0.9])

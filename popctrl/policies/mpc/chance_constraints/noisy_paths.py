@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from popctrl.core.shapes import Controls
-from popctrl.dynamics.noise import Draws, noisy_values
+from popctrl.dynamics.noise.formulas import Draws, noisy_values
 from popctrl.dynamics.schedules import Schedules
 from popctrl.estimators.noise_draws import sobol_normals, within_ranges
-from popctrl.policies.mpc.chance_constraints import Ceilings, mirrored
+from popctrl.policies.mpc.chance_constraints.tightening import Ceilings, mirrored
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.rollout.interface import roll_out
 

@@ -11,9 +11,15 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core.shapes import Controls, Scalar
-from popctrl.dynamics.noise import draw_size
-from popctrl.policies.mpc.chance_constraints import Ceilings
-from popctrl.policies.mpc.noisy_paths import STEPS_BEYOND, bounded, drawn_bounded, spells_of_draws, under_draws
+from popctrl.dynamics.noise.formulas import draw_size
+from popctrl.policies.mpc.chance_constraints.noisy_paths import (
+    STEPS_BEYOND,
+    bounded,
+    drawn_bounded,
+    spells_of_draws,
+    under_draws,
+)
+from popctrl.policies.mpc.chance_constraints.tightening import Ceilings
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.solvers.augmented_lagrangian import PRECISION
 
