@@ -13,7 +13,7 @@ from popctrl.reporting.sweep.varied_keys import StoredJob
 from popctrl.storage.benchmark import PlannedProblem, read_plan
 from popctrl.storage.draws import total_sample
 from popctrl.storage.folder import jobs_in
-from popctrl.storage.summary import ComparatorTotals, PolicyTotals
+from popctrl.storage.results.totals import ComparatorTotals, PolicyTotals
 
 # Totals are tied if they differ by less than this share of the larger, or of 1. Rounding can move a total that far.
 TIE = 1e-4

@@ -11,7 +11,7 @@ from popctrl.benchmark.scores import Scores
 from popctrl.cli.command_line import CommandLine
 from popctrl.cli.next_step import after_a_benchmark, after_any, after_job, suggest_first
 from popctrl.reporting import terminal
-from popctrl.reporting.advice.order import AdviceReport
+from popctrl.reporting.advice.report import AdviceReport
 from popctrl.reporting.figures import formats
 from popctrl.reporting.page import rebuild_report
 from popctrl.reporting.sweep.report import report_sweep

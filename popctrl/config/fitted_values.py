@@ -14,7 +14,8 @@ from popctrl.core.notes import warn
 from popctrl.core.shell import pasteable
 from popctrl.storage.configs import Document, as_text, keys_overlap, leaves
 from popctrl.storage.fitted import FITTED_MODEL, read_fitted_values
-from popctrl.storage.summary import Estimates, Origin, read_summary
+from popctrl.storage.results.fit import Estimates
+from popctrl.storage.summary import Origin, read_summary
 
 
 def restoring_overrides(fitted: Document, other: Document, typed: Collection[str] = ()) -> list[str]:

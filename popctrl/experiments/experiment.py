@@ -21,10 +21,10 @@ from popctrl.dynamics.schedules import described_inputs
 from popctrl.experiments import requirements
 from popctrl.experiments.chattering import note_chattering
 from popctrl.experiments.description import agree, described
-from popctrl.experiments.figure_hints import figure_hints
 from popctrl.experiments.job import Job, Work
 from popctrl.experiments.options import Options
-from popctrl.experiments.results import as_run
+from popctrl.experiments.results.figure_hints import figure_hints
+from popctrl.experiments.results.run import as_run
 from popctrl.experiments.runner import Runner
 from popctrl.hindsight.comparator import PolicyClass
 from popctrl.hindsight.search import Hindsight

@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from popctrl.core import validate
-from popctrl.experiments.advice_results import AdviceResults
-from popctrl.experiments.backtest_results import BacktestResults
-from popctrl.experiments.fit_results import FitResults
 from popctrl.experiments.job import Pictures
+from popctrl.experiments.results.advice import AdviceResults
+from popctrl.experiments.results.backtest import BacktestResults
+from popctrl.experiments.results.fit import FitResults
 from popctrl.fitting.result import Fit
 from popctrl.forecasting.advice.courses import Advice
 from popctrl.forecasting.backtests.backtest import Backtest

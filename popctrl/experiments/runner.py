@@ -9,18 +9,18 @@ import torch
 from popctrl.core.errors import PopctrlError
 from popctrl.core.randomness import global_state, seeded, set_global_state
 from popctrl.experiments.chattering import note_chattering
-from popctrl.experiments.figure_hints import figure_hints
 from popctrl.experiments.job import Job, Pictures
 from popctrl.experiments.options import Options
-from popctrl.experiments.results import as_run
+from popctrl.experiments.results.figure_hints import figure_hints
+from popctrl.experiments.results.run import as_run
 from popctrl.experiments.signals import StopSignals
 from popctrl.hindsight.comparator import Comparator
 from popctrl.hindsight.search import Hindsight
 from popctrl.policies.base import Policy
 from popctrl.policies.estimated import find_estimated
-from popctrl.reporting.events import Board
-from popctrl.reporting.live_curves import ESTIMATE, LiveCurves
-from popctrl.reporting.live_regret import LiveRegret
+from popctrl.reporting.tensorboard.board import Board
+from popctrl.reporting.tensorboard.live_curves import ESTIMATE, LiveCurves
+from popctrl.reporting.tensorboard.live_regret import LiveRegret
 from popctrl.reporting.terminal import Advance
 from popctrl.simulation.blocks.runner import BLOCK_SECONDS
 from popctrl.simulation.checks.risk import warn_of_missed_risk

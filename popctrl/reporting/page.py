@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader
 
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import Note, Severity
-from popctrl.reporting.advice.order import AdviceReport
+from popctrl.reporting.advice.report import AdviceReport
 from popctrl.reporting.figures import formats
 from popctrl.reporting.tables.cells import Table
 from popctrl.reporting.tables.latex import write_latex

@@ -7,7 +7,9 @@ from pathlib import Path
 
 from popctrl.core.intervals import Estimate, Sample, estimate, from_standard_error, paired
 from popctrl.storage.files import slug
-from popctrl.storage.summary import ComparatorTotals, PolicyTotals, Results, Summary, read_summary
+from popctrl.storage.results.run import Results
+from popctrl.storage.results.totals import ComparatorTotals, PolicyTotals
+from popctrl.storage.summary import Summary, read_summary
 
 
 def read_summary_with_draws(folder: Path) -> Summary:

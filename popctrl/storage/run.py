@@ -21,17 +21,10 @@ from popctrl.storage.configs import read_config
 from popctrl.storage.draws import difference_estimate, regret_estimate, total_estimate
 from popctrl.storage.files import slug, write, write_numbers
 from popctrl.storage.formats import FORMAT_VERSION, require_format
+from popctrl.storage.results.run import Results
+from popctrl.storage.results.totals import STOPPED, STOPPING_STEP, ComparatorTotals, PolicyTotals
 from popctrl.storage.sheets import Sheet, interval_cells, interval_columns
-from popctrl.storage.summary import (
-    STOPPED,
-    STOPPING_STEP,
-    ComparatorTotals,
-    PolicyTotals,
-    Results,
-    read_document,
-    read_summary,
-    results_in,
-)
+from popctrl.storage.summary import read_document, read_summary, results_in
 
 
 @dataclass(frozen=True)

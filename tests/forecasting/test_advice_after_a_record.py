@@ -10,12 +10,12 @@ from support import summary, write
 
 import popctrl
 from popctrl.core.notes import taking_notes
-from popctrl.experiments.advice_results import AdviceResults
-from popctrl.experiments.backtest_results import BacktestResults
+from popctrl.experiments.results.advice import AdviceResults
+from popctrl.experiments.results.backtest import BacktestResults
 from popctrl.forecasting.advice.filtered_estimates import filter_records
 from popctrl.reporting.tables.advice import advice_tables
 from popctrl.reporting.tables.backtest import backtest_table
-from popctrl.storage.summary import Scores
+from popctrl.storage.results.backtest import Scores
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 TABLES = Path(__file__).parent / "tables"

@@ -9,7 +9,7 @@ from support import ROOT, rows, write
 import popctrl
 from popctrl import PopctrlError, PopctrlWarning
 from popctrl.estimators.kalman.ensemble import _EnsembleEstimate
-from popctrl.experiments.advice_results import AdviceResults
+from popctrl.experiments.results.advice import AdviceResults
 from popctrl.reporting.tables.advice import advice_tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")

@@ -7,8 +7,8 @@ import pytest
 from support import close
 
 import popctrl
-from popctrl.experiments.advice_results import AdviceResults
 from popctrl.experiments.notebook import as_text
+from popctrl.experiments.results.advice import AdviceResults
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 

@@ -8,7 +8,7 @@ from support import ROOT
 
 import popctrl
 from popctrl.core.notes import taking_notes
-from popctrl.experiments.advice_results import AdviceResults
+from popctrl.experiments.results.advice import AdviceResults
 from popctrl.forecasting.advice.doubted_effects import EffectBands, effect_sentences
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")

@@ -12,7 +12,7 @@ from support import close, tensor
 
 import popctrl
 from popctrl.native.rules import RULES
-from popctrl.reporting.live_curves import LiveCurves
+from popctrl.reporting.tensorboard.live_curves import LiveCurves
 
 HORIZON = 12
 

@@ -19,7 +19,7 @@ from tensorboard.plugins.hparams import api_pb2, backend_context, get_experiment
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 import popctrl
-from popctrl.reporting.events import Board
+from popctrl.reporting.tensorboard.board import Board
 
 
 def test_events_and_files_hold_the_same_run(cli):

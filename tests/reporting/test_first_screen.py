@@ -12,7 +12,9 @@ from support import ROOT, rows, summary
 from popctrl.core.notes import Note, Severity
 from popctrl.reporting import terminal
 from popctrl.reporting.advice.first_screen import FirstScreen
-from popctrl.storage.summary import BrokenLimit, Decision, LatestReports, NextControl, PolicyTotals, Results
+from popctrl.storage.results.advice import Decision, LatestReports, StoredAdvice
+from popctrl.storage.results.run import Results
+from popctrl.storage.results.totals import BrokenLimit, PolicyTotals
 
 CEILING = "the ceiling of 1,200 people on infectious (I)"
 
@@ -34,7 +36,7 @@ def course(cost, chance=None, peak=4e-5, breaks=()):
     return replace(found, passing={"I": chance}, expected_cost=cost, peak_bands={"I": bands})
 
 
-ADVICE = NextControl(
+ADVICE = StoredAdvice(
     "2031-03-01",
     sir(0, 0.6).control,
     {"S": 0.99, "I": 4.06e-5},

@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 import popctrl
 from popctrl.experiments.runner import Runner
 from popctrl.hindsight.prefixes import best_constant_costs, prefix_lengths
-from popctrl.reporting.live_regret import TAG
+from popctrl.reporting.tensorboard.live_regret import TAG
 from popctrl.simulation import loop
 
 LINE = "figures=false comparators=[constant] hydra.run.dir=run"
@@ -96,13 +96,13 @@ def test_a_curve_ends_where_its_policy_breaks_a_limit(cli):
 @pytest.mark.parametrize("words", ["comparators=[]", "comparators=[linear]", "tensorboard=false"])
 def test_nothing_is_searched_unless_the_curve_is_wanted(words, cli, monkeypatch):
     searched = []
-    monkeypatch.setattr("popctrl.reporting.live_regret.best_constant_costs", searched.append)
+    monkeypatch.setattr("popctrl.reporting.tensorboard.live_regret.best_constant_costs", searched.append)
     cli(f"horizon=8 baselines=[] figures=false hydra.run.dir=run {words}")
     assert not searched and not curve("gpc_simplex")
 
 
 def test_a_failed_search_costs_only_the_curve(cli, monkeypatch):
-    monkeypatch.setattr("popctrl.reporting.live_regret.best_constant_costs", lambda scenario: 1 / 0)
+    monkeypatch.setattr("popctrl.reporting.tensorboard.live_regret.best_constant_costs", lambda scenario: 1 / 0)
     cli(f"horizon=8 baselines=[] {LINE}")
     assert [step for step, _ in curve("gpc_simplex")] == [8]
     assert any(TAG in note and "ZeroDivisionError" in note for note in summary("run")["notes"])

@@ -11,7 +11,8 @@ import pytest
 from support import QUICK, ROOT, close, rows, summary
 
 import popctrl
-from popctrl.storage.summary import Origin, Results, Summary, as_document, read_summary
+from popctrl.storage.results.run import Results
+from popctrl.storage.summary import Origin, Summary, as_document, read_summary
 
 STORED = ROOT / "tests" / "format_1_additions"
 JOBS = sorted(path.parent.relative_to(STORED).as_posix() for path in STORED.rglob("summary.json"))

@@ -21,12 +21,12 @@ from popctrl.core.randomness import DrawDetector, seeded
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, set_metadata
 from popctrl.dynamics.fitted import relative_errors
-from popctrl.experiments.advice_results import AdviceResults
-from popctrl.experiments.backtest_results import BacktestResults
 from popctrl.experiments.chattering import note_chattering
-from popctrl.experiments.fit_results import FitResults
 from popctrl.experiments.job import Job, Pictures, Work
 from popctrl.experiments.requirements import note_unmet_limits, require_hard_limits
+from popctrl.experiments.results.advice import AdviceResults
+from popctrl.experiments.results.backtest import BacktestResults
+from popctrl.experiments.results.fit import FitResults
 from popctrl.experiments.signals import StopSignals
 from popctrl.fitting.fit import fit, usual_likelihood
 from popctrl.fitting.likelihoods import LEAST_SQUARES

@@ -5,21 +5,21 @@ from itertools import groupby
 
 from popctrl.core.errors import listed, so_many
 from popctrl.reporting.advice import wording
-from popctrl.storage.summary import Decision, NextControl
+from popctrl.storage.results.advice import Decision, StoredAdvice
 
 _MOST_CHANGES = 2
 
 
-def changes(advice: NextControl, plan: Sequence[Decision]) -> list[Decision]:
+def changes(advice: StoredAdvice, plan: Sequence[Decision]) -> list[Decision]:
     """Return the first decision, and each that reads otherwise than the one before it."""
     return [next(alike) for _, alike in groupby(plan, lambda decision: wording.settings(advice, decision))]
 
 
-def _advised(advice: NextControl) -> list[Decision]:
+def _advised(advice: StoredAdvice) -> list[Decision]:
     return changes(advice, advice.plan or [Decision(advice.after, advice.control)])
 
 
-def action(advice: NextControl) -> str:
+def action(advice: StoredAdvice) -> str:
     """Say what to do now, as a change from today's measures if the summary holds those."""
     first, today = _advised(advice)[0], advice.today
     new, old = wording.settings(advice, first), wording.settings(advice, today) if today else None
@@ -41,7 +41,7 @@ def action(advice: NextControl) -> str:
     return f"{'Raise' if first.control[name] > today.control[name] else 'Lower'} {name} to {value}"
 
 
-def period(advice: NextControl) -> str:
+def period(advice: StoredAdvice) -> str:
     """Say from when and until when the first decision stands."""
     first, *later = _advised(advice)
     if later and later[0].start is None:
@@ -56,7 +56,7 @@ def period(advice: NextControl) -> str:
     return span + ", when the plan ends" * (not later)
 
 
-def in_sequence(advice: NextControl, decisions: Sequence[Decision], most: int = _MOST_CHANGES) -> str:
+def in_sequence(advice: StoredAdvice, decisions: Sequence[Decision], most: int = _MOST_CHANGES) -> str:
     """Write the first few decisions with their dates, and count the rest."""
     told = [f"{wording.measures(advice, each)} {wording.beginning(each)}" for each in decisions[:most]]
     if len(names := list(wording.settings(advice, decisions[0]))) == 1 and told[0].startswith(f"{names[0]} at "):
@@ -64,7 +64,7 @@ def in_sequence(advice: NextControl, decisions: Sequence[Decision], most: int = 
     return "; ".join(told + [so_many(len(decisions) - most, "further change")] * (len(decisions) > most))
 
 
-def afterwards(advice: NextControl) -> str:
+def afterwards(advice: StoredAdvice) -> str:
     """Say what today's measures are, unless they are kept, and how the plan goes on."""
     (first, *later), today = _advised(advice), advice.today
     is_kept = today is not None and wording.settings(advice, today) == wording.settings(advice, first)

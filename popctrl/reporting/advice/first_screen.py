@@ -9,7 +9,7 @@ from popctrl.reporting.advice import decision, reasons, wording
 from popctrl.reporting.advice.assumptions import SortedNotes
 from popctrl.reporting.advice.outcomes import Cell, Outcomes, bounds_of, outcomes
 from popctrl.reporting.tables.cells import Table
-from popctrl.storage.summary import Results
+from popctrl.storage.results.run import Results
 
 _MOST_FLAGS = 4
 _NO_CONTROLS = "No control column was given"  # how the reader's note begins

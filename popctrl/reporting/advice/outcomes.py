@@ -8,7 +8,9 @@ from popctrl.core.errors import listed
 from popctrl.reporting.advice import wording
 from popctrl.reporting.advice.decision import changes, in_sequence
 from popctrl.reporting.tables.advice import course_label, expected_cost
-from popctrl.storage.summary import BrokenLimit, NextControl, PolicyTotals, Results
+from popctrl.storage.results.advice import StoredAdvice
+from popctrl.storage.results.run import Results
+from popctrl.storage.results.totals import BrokenLimit, PolicyTotals
 
 _MOST_BOUNDS = 4
 _HOLD = "limits.hold"
@@ -33,7 +35,7 @@ class Outcomes:
     rows: list[list[Cell]]
 
 
-def bounds_of(results: Results, advice: NextControl) -> list[Bounded]:
+def bounds_of(results: Results, advice: StoredAdvice) -> list[Bounded]:
     """Return the ceilings and floors, those on the `focus` first. An old summary names only some of them."""
     broken = [each.limit for course in results.policies.values() for each in course.violations]
     labels = [*advice.bounds, *results.policies[results.policy].passing]
@@ -65,7 +67,7 @@ def cost_of(results: Results, course: PolicyTotals) -> str:
     return "0" if abs(cost) < _NEGLIGIBLE * greatest < math.inf else wording.rounded(cost)
 
 
-def accepted_risk(advice: NextControl) -> float:
+def accepted_risk(advice: StoredAdvice) -> float:
     return _LIKELY if advice.risk is None else advice.risk
 
 
@@ -75,7 +77,7 @@ def other_broken_limits(course: PolicyTotals) -> list[str]:
     return [f"limits.{key}" for key in dict.fromkeys(keys)]
 
 
-def outcomes(results: Results, advice: NextControl) -> Outcomes:
+def outcomes(results: Results, advice: StoredAdvice) -> Outcomes:
     bounds, advised = bounds_of(results, advice), results.policies[results.policy]
     shown, has_bands = bounds[:_MOST_BOUNDS], advised.expected_cost is not None
     floors = {bound.name for bound in bounds} - {bound.name for bound in bounds if bound.kind == "ceiling"}
@@ -104,7 +106,7 @@ def outcomes(results: Results, advice: NextControl) -> Outcomes:
     return Outcomes([*header, Cell("Cost", "expected" * has_bands)], rows)
 
 
-def _course_cell(advice: NextControl, name: str, course: PolicyTotals) -> Cell:
+def _course_cell(advice: StoredAdvice, name: str, course: PolicyTotals) -> Cell:
     plan, details = changes(advice, advice.alternatives.get(name, [])), []
     if len(plan) > 1 and advice.today and plan[0].control == advice.today.control:
         plan = plan[1:]
@@ -123,7 +125,7 @@ def _course_cell(advice: NextControl, name: str, course: PolicyTotals) -> Cell:
     return Cell(label if name in advice.alternatives else wording.capitalised(label), "; ".join(details), bool(broken))
 
 
-def _risk_cell(results: Results, advice: NextControl, course: PolicyTotals, bound: Bounded) -> Cell:
+def _risk_cell(results: Results, advice: StoredAdvice, course: PolicyTotals, bound: Bounded) -> Cell:
     """Give the chance of passing a bound. Where the advice is expected to pass it too, add for how long."""
     risk, breach = risk_of(course, bound), breach_of(course, bound)
     is_unavoided = breach_of(results.policies[results.policy], bound) is not None
@@ -135,7 +137,7 @@ def _risk_cell(results: Results, advice: NextControl, course: PolicyTotals, boun
     return Cell(text, time, is_bad=risk > accepted_risk(advice))
 
 
-def _peak_cell(advice: NextControl, course: PolicyTotals, name: str) -> Cell:
+def _peak_cell(advice: StoredAdvice, course: PolicyTotals, name: str) -> Cell:
     if (peak := median_peak(course, name)) is None:
         return Cell("not finite")
     (text, *ends), unit = wording.amounts(advice, name, [peak, *course.peak_bands.get(name, [])[::4]])

@@ -4,12 +4,14 @@ from popctrl.core.bound_labels import Bounded
 from popctrl.reporting.advice import wording
 from popctrl.reporting.advice.outcomes import accepted_risk, bounds_of, breach_of, median_peak, risk_of
 from popctrl.reporting.tables.advice import costs_less, course_label
-from popctrl.storage.summary import NextControl, PolicyTotals, Results
+from popctrl.storage.results.advice import StoredAdvice
+from popctrl.storage.results.run import Results
+from popctrl.storage.results.totals import PolicyTotals
 
 _CLEARLY = 0.02  # values that differ by a smaller share count as the same
 
 
-def gain_beyond(results: Results, advice: NextControl) -> str | None:
+def gain_beyond(results: Results, advice: StoredAdvice) -> str | None:
     """Say how the advice shortens or lessens a breach that it does not prevent, or return None if it does neither.
 
     It is compared with keeping today's measures. If it costs the same as that, it is also compared with doing nothing.
@@ -28,7 +30,7 @@ def gain_beyond(results: Results, advice: NextControl) -> str | None:
 
 
 def _gain(
-    advice: NextControl, bound: Bounded, advised: PolicyTotals, other: PolicyTotals
+    advice: StoredAdvice, bound: Bounded, advised: PolicyTotals, other: PolicyTotals
 ) -> tuple[str, str, str] | None:
     """Return what the advice improves, and the other course's value and its own. Time goes before the excess."""
     ours, theirs = (breach_of(course, bound) for course in (advised, other))

@@ -15,14 +15,16 @@ from popctrl.reporting.advice.outcomes import (
 )
 from popctrl.reporting.advice.passed_bounds import gain_beyond
 from popctrl.reporting.tables.advice import costs_less, course_label, expected_cost
-from popctrl.storage.summary import NextControl, PolicyTotals, Results
+from popctrl.storage.results.advice import StoredAdvice
+from popctrl.storage.results.run import Results
+from popctrl.storage.results.totals import PolicyTotals
 
 _REPRODUCTION = "reproduction number"
 _FEWEST_FOR_A_PERCENTAGE = 20
 _CLEARLY = 0.02  # chances from an ensemble that differ by less may be the same
 
 
-def situation(results: Results, advice: NextControl) -> Iterator[str]:
+def situation(results: Results, advice: StoredAdvice) -> Iterator[str]:
     """Yield what was last reported, where the main quantity stands now, and whether an epidemic grows."""
     if (latest := advice.latest) is not None and (advice.now_bands or latest.before is not None):
         span, date = wording.length(latest.steps, advice.step).removeprefix("1 "), wording.day(latest.end, False)
@@ -58,28 +60,28 @@ def _trend(bands: Sequence[float]) -> str:
     return "infections may be rising or falling"
 
 
-def _is_passed_now(advice: NextControl, bound: Bounded) -> bool:
+def _is_passed_now(advice: StoredAdvice, bound: Bounded) -> bool:
     """Return whether the bound is passed already, by the median if there are bands."""
     now = advice.now_bands[bound.name][2] if bound.name in advice.now_bands else advice.now.get(bound.name)
     level = advice.bounds.get(bound.label)
     return now is not None and level is not None and bound.sign * (now - level) > 0
 
 
-def _bound(advice: NextControl, bound: Bounded) -> str:
+def _bound(advice: StoredAdvice, bound: Bounded) -> str:
     return f"{wording.level_of(advice, bound)} on {wording.quantity(advice, bound.name)}"
 
 
-def _crossing(advice: NextControl, bound: Bounded, ending: str) -> str:
+def _crossing(advice: StoredAdvice, bound: Bounded, ending: str) -> str:
     return f"{wording.crossing(bound, ending)} {_bound(advice, bound)}"
 
 
-def _usual(results: Results, advice: NextControl) -> tuple[str, PolicyTotals]:
+def _usual(results: Results, advice: StoredAdvice) -> tuple[str, PolicyTotals]:
     """Return the course in which nothing is changed, and its name."""
     name = "keeping_measures" if "keeping_measures" in results.policies else "doing_nothing"
     return course_label(name), results.policies[name]
 
 
-def reason(results: Results, advice: NextControl) -> str:
+def reason(results: Results, advice: StoredAdvice) -> str:
     """Say what the advice achieves, beside leaving the measures as they are."""
     advised, (label, usual) = results.policies[results.policy], _usual(results, advice)
     bounds = [bound for bound in bounds_of(results, advice) if not _is_passed_now(advice, bound)]
@@ -103,7 +105,7 @@ def reason(results: Results, advice: NextControl) -> str:
     return f"The advice costs more than {label}{_gain(advice, advised, usual)}."
 
 
-def _safety(results: Results, advice: NextControl) -> str:
+def _safety(results: Results, advice: StoredAdvice) -> str:
     """Return the end of a sentence that says how safe the advice is, or nothing if it has no bound or may pass one."""
     advised, bounds = results.policies[results.policy], bounds_of(results, advice)
     bound = max(bounds, key=lambda each: risk_of(advised, each), default=None)
@@ -114,7 +116,7 @@ def _safety(results: Results, advice: NextControl) -> str:
     return f", and its chance of {_crossing(advice, bound, 'ing')} is {wording.chance(risk_of(advised, bound))}"
 
 
-def _gain(advice: NextControl, advised: PolicyTotals, usual: PolicyTotals) -> str:
+def _gain(advice: StoredAdvice, advised: PolicyTotals, usual: PolicyTotals) -> str:
     """Return the end of a sentence that says what a dearer advice buys, or nothing if the summary shows no gain."""
     if broken := other_broken_limits(usual):
         return f", which breaks {listed(broken[:3])}"
@@ -130,7 +132,7 @@ def _percent(share: float) -> str:
     return f"{wording.rounded(100 * share)}%"
 
 
-def objections(results: Results, advice: NextControl) -> Iterator[str]:
+def objections(results: Results, advice: StoredAdvice) -> Iterator[str]:
     """Yield what must be known before the advice is followed: bounds that it may pass, and courses that do better."""
     advised = results.policies[results.policy]
     for bound in bounds_of(results, advice):
@@ -161,7 +163,7 @@ def objections(results: Results, advice: NextControl) -> Iterator[str]:
     yield from _better_courses(results, advice)
 
 
-def _better_courses(results: Results, advice: NextControl) -> Iterator[str]:
+def _better_courses(results: Results, advice: StoredAdvice) -> Iterator[str]:
     """Yield the cheapest course that is as safe as is asked for, and the safest one where the advice is not."""
     advised, bounds = results.policies[results.policy], bounds_of(results, advice)
     allowed = {name: each for name, each in results.policies.items() if not other_broken_limits(each)}
@@ -191,7 +193,7 @@ def _better_courses(results: Results, advice: NextControl) -> Iterator[str]:
         yield f"{subject(safest)} is safer than the advice. Consider it."
 
 
-def sureness(results: Results, advice: NextControl) -> list[str]:
+def sureness(results: Results, advice: StoredAdvice) -> list[str]:
     """Return what the chances allow for, and what they do not."""
     policy = [f"The advice is what the policy {advice.policy} does."] * (advice.policy is not None)
     model = "the model is taken as right" + ", also about what measures do" * (not advice.effects)

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 
 from popctrl.core.bound_labels import Bounded
 from popctrl.core.errors import listed, so_many
-from popctrl.storage.summary import Decision, NextControl
+from popctrl.storage.results.advice import Decision, StoredAdvice
 from popctrl.tables.durations import Duration
 
 # `strftime` would follow the machine's language.
@@ -64,7 +64,7 @@ def rounded(value: float, digits: int = 3) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
-def unit_of(advice: NextControl, name: str, usual: float) -> tuple[float, str]:
+def unit_of(advice: StoredAdvice, name: str, usual: float) -> tuple[float, str]:
     """Return the factor that takes a state or an observable to the unit in which it is shown, and that unit.
 
     A share is shown in people if the population is known. Otherwise its bound, or a `usual` value, chooses the unit.
@@ -76,7 +76,7 @@ def unit_of(advice: NextControl, name: str, usual: float) -> tuple[float, str]:
     return (1e5, "per 100,000") if 0 < advice.bounds.get(name, usual) < _LEAST_PERCENT else (100.0, "%")
 
 
-def amounts(advice: NextControl, name: str, values: Sequence[float], digits: int = 3) -> tuple[list[str], str]:
+def amounts(advice: StoredAdvice, name: str, values: Sequence[float], digits: int = 3) -> tuple[list[str], str]:
     """Write values of a state or an observable, and return the words that follow them. People are whole."""
     factor, unit = unit_of(advice, name, values[0])
     shown = [factor * value for value in values]
@@ -84,13 +84,13 @@ def amounts(advice: NextControl, name: str, values: Sequence[float], digits: int
     return [rounded(value, digits) + "%" * (unit == "%") for value in shown], f" {unit}" * (unit not in ("", "%"))
 
 
-def amount(advice: NextControl, name: str, value: float, digits: int = 3) -> str:
+def amount(advice: StoredAdvice, name: str, value: float, digits: int = 3) -> str:
     """Write a value of a state or an observable, in people if the population is known."""
     (text,), unit = amounts(advice, name, [value], digits)
     return "1 person" if (text, unit) == ("1", " people") else text + unit
 
 
-def level_of(advice: NextControl, bound: Bounded) -> str:
+def level_of(advice: StoredAdvice, bound: Bounded) -> str:
     """Write "the ceiling of 1,200 people", or only "the ceiling" if the summary does not hold its level."""
     level = advice.bounds.get(bound.label)
     return f"the {bound.kind}" + (
@@ -119,12 +119,12 @@ def chance(probability: float, beside: float | None = None) -> str:
     return "under 1%" if probability < 0.01 else "over 99%" if probability > 0.99 else f"{probability:.0%}"
 
 
-def quantity(advice: NextControl, name: str, begins_sentence: bool = False) -> str:
+def quantity(advice: StoredAdvice, name: str, begins_sentence: bool = False) -> str:
     """Name a state or an observable. Only the I of an epidemic has a word of its own."""
     return f"{'I' if begins_sentence else 'i'}nfectious (I)" if name == "I" and "S" in advice.now else name
 
 
-def settings(advice: NextControl, decision: Decision) -> dict[str, str]:
+def settings(advice: StoredAdvice, decision: Decision) -> dict[str, str]:
     """Write the value of each control that a reader needs. Decisions with the same settings count as the same."""
 
     def written(name: str, value: float) -> str:
@@ -137,11 +137,11 @@ def settings(advice: NextControl, decision: Decision) -> dict[str, str]:
     return {name: written(name, value) for name, value in decision.control.items() if name != advice.complement}
 
 
-def is_idle(advice: NextControl, decision: Decision) -> bool:
+def is_idle(advice: StoredAdvice, decision: Decision) -> bool:
     return bool(advice.idle) and settings(advice, decision) == settings(advice, Decision("", advice.idle))
 
 
-def measures(advice: NextControl, decision: Decision) -> str:
+def measures(advice: StoredAdvice, decision: Decision) -> str:
     """Write a decision as its tier, or as "masks at 0.5 and closures at 0.2". Controls that are idle are left out."""
     if decision.tier is not None:
         return decision.tier
@@ -161,7 +161,7 @@ def beginning(decision: Decision, with_year: bool = False) -> str:
     )
 
 
-def decision_times(advice: NextControl) -> str:
+def decision_times(advice: StoredAdvice) -> str:
     """Write when the plan's decisions come into force: "on Sundays", or else the times of the first two."""
     dates = [as_date(each.start or "") for each in advice.plan]
     if len(dates) > 1 and dates[0] and dates[1] and dates[1] - dates[0] == timedelta(7):

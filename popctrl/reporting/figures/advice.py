@@ -33,7 +33,7 @@ from popctrl.reporting.figures.plotting import (
 from popctrl.reporting.figures.records import time_axis
 from popctrl.reporting.tables.advice import course_label, duration
 from popctrl.simulation.trajectory import Trajectory
-from popctrl.storage.summary import LimitHints
+from popctrl.storage.results.figure_hints import LimitHints
 
 _COURSES = {
     ADVISED: ("projected, as advised", COLOURS[0]),

@@ -20,7 +20,7 @@ from popctrl.reporting.advice import wording
 from popctrl.reporting.figures.advice import course_styles
 from popctrl.reporting.figures.plotting import drawn_steps, render
 from popctrl.reporting.figures.records import time_axis
-from popctrl.storage.summary import NextControl
+from popctrl.storage.results.advice import StoredAdvice
 
 Steps = Float[np.ndarray, " n"]
 _BOUND, _PAST, _FORECAST = "#B3261E", "0.35", "#6B7C93"
@@ -47,7 +47,9 @@ class _Quantity:
         return self.factor * found.states[..., self.outputs.names.index(self.name)].numpy()
 
 
-def first_screen_figure(advice: Advice, outputs: OutputMap, told: NextControl, leading: ObservedSeries | None) -> bytes:
+def first_screen_figure(
+    advice: Advice, outputs: OutputMap, told: StoredAdvice, leading: ObservedSeries | None
+) -> bytes:
     """Draw the first of `told.focus`, with today at step 0, above the `leading` reported series.
 
     Where that series is the quantity's own level, there is one panel.
@@ -96,7 +98,7 @@ def _shade(ax: Axes, steps: Steps, bands: Float[np.ndarray, "bands n"], colour: 
     ax.plot([], [], color="black", alpha=0.18, linewidth=8, label="50% and 95% ranges")
 
 
-def _draw_courses(ax: Axes, advice: Advice, quantity: _Quantity, shown: int, told: NextControl) -> None:
+def _draw_courses(ax: Axes, advice: Advice, quantity: _Quantity, shown: int, told: StoredAdvice) -> None:
     """Draw the past, and the median of each course. Only the past and the advised course have bands."""
     past, filtered = advice.history.steps, advice.retrospect
     if filtered is None:
@@ -128,7 +130,7 @@ def _draw_courses(ax: Axes, advice: Advice, quantity: _Quantity, shown: int, tol
         ax.set_ylim(bottom=0)
 
 
-def _draw_bounds(ax: Axes, quantity: _Quantity, told: NextControl) -> None:
+def _draw_bounds(ax: Axes, quantity: _Quantity, told: StoredAdvice) -> None:
     for label, level in told.bounds.items():
         if (bound := Bounded.of(label)).name == quantity.name:
             ax.axhline(quantity.factor * level, color=_BOUND, linewidth=1.4, zorder=3)
@@ -146,7 +148,7 @@ def _draw_points(ax: Axes, series: ObservedSeries, past: int, shown: int, factor
             ax.plot(steps[drawn], values[drawn], "o", color="black", mfc=face, markersize=size, label=label, zorder=6)
 
 
-def _draw_reports(ax: Axes, advice: Advice, series: ObservedSeries, shown: int, told: NextControl) -> None:
+def _draw_reports(ax: Axes, advice: Advice, series: ObservedSeries, shown: int, told: StoredAdvice) -> None:
     _draw_points(ax, series, advice.history.steps, shown)
     if (forecast := advice.forecast) is not None:
         k = forecast.targets.index(series.heading)

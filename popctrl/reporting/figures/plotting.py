@@ -18,7 +18,7 @@ from popctrl.core.progress import Stage, during
 from popctrl.reporting.figures.blanks import blank_figure
 from popctrl.reporting.figures.formats import VECTOR_FORMATS, Picture
 from popctrl.reporting.figures.measuring import measure_once
-from popctrl.storage.summary import LimitHints
+from popctrl.storage.results.figure_hints import LimitHints
 from popctrl.tables.durations import Calendar
 
 if TYPE_CHECKING:  # a sweep's figures do not load torch

@@ -26,8 +26,8 @@ from popctrl.reporting.figures.plotting import (
 from popctrl.reporting.figures.sections import section_figures
 from popctrl.reporting.tables.cells import marked
 from popctrl.simulation.trajectory import Trajectory
+from popctrl.storage.results.figure_hints import FigureHints
 from popctrl.storage.run import Run
-from popctrl.storage.summary import FigureHints
 from popctrl.tables.durations import Calendar
 
 Panel = Callable[[Run, Axes], None]

@@ -17,8 +17,8 @@ from popctrl.core.errors import PopctrlError
 from popctrl.core.intervals import estimate
 from popctrl.core.notes import warn
 from popctrl.core.progress import Stage, during
-from popctrl.reporting.event_files import FILES, Curves, EventWriter, read_curves
 from popctrl.reporting.sweep.groups import Group
+from popctrl.reporting.tensorboard.event_files import FILES, Curves, EventWriter, read_curves
 from popctrl.storage.files import slug
 
 FOLDER = "tb_over_seeds"

@@ -14,8 +14,11 @@ from popctrl.reporting.sweep.footnotes import Footnotes, warnings_of
 from popctrl.reporting.sweep.rows import Row
 from popctrl.reporting.sweep.varied_keys import WHERE, StoredJob
 from popctrl.reporting.tables.cells import Table
+from popctrl.storage.results.advice import Decision, StoredAdvice
+from popctrl.storage.results.numbers import Bands
+from popctrl.storage.results.run import Results
+from popctrl.storage.results.totals import PolicyTotals
 from popctrl.storage.sheets import Sheet, interval_columns
-from popctrl.storage.summary import Bands, Decision, NextControl, PolicyTotals, Results
 
 _REPRODUCTION = "reproduction number"
 _UNCHANGED = ("keeping_measures", "doing_nothing")  # the first of these courses that a job has changes nothing
@@ -35,7 +38,7 @@ class Advised:
     job: StoredJob
     labels: list[str]
     results: Results
-    advice: NextControl
+    advice: StoredAdvice
 
     @property
     def course(self) -> PolicyTotals:

@@ -7,7 +7,7 @@ from popctrl.core.notes import Note, Severity
 from popctrl.core.search_status import SearchStatus
 from popctrl.reporting.sweep.varied_keys import StoredJob
 from popctrl.reporting.tables.searches import WHAT_A_SEARCH_DID
-from popctrl.storage.summary import ComparatorTotals, PolicyTotals
+from popctrl.storage.results.totals import ComparatorTotals, PolicyTotals
 
 _MOST_JOBS = 8  # that a footnote names
 

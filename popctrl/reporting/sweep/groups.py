@@ -9,7 +9,7 @@ from popctrl.core.intervals import Estimate, Sample, estimate
 from popctrl.reporting.sweep.rows import Row
 from popctrl.storage.draws import lacks_draws
 from popctrl.storage.plugin_code import target_modules
-from popctrl.storage.summary import Results
+from popctrl.storage.results.run import Results
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,8 +16,9 @@ from popctrl.reporting.tables.fit import entries
 from popctrl.storage.configs import read_config
 from popctrl.storage.draws import read_summary_with_draws, total_sample
 from popctrl.storage.folder import jobs_in
+from popctrl.storage.results.numbers import Measure
+from popctrl.storage.results.totals import STOPPED, STOPPING_STEP
 from popctrl.storage.sheets import Sheet
-from popctrl.storage.summary import STOPPED, STOPPING_STEP, Measure
 
 TOTAL, SECONDS = "total_cost", "seconds"
 BROKEN = "limits_broken"  # a measure that only the rows which break a limit have

@@ -7,7 +7,9 @@ from popctrl.core.bound_labels import Bounded
 from popctrl.core.errors import so_many
 from popctrl.reporting.tables.cells import Table, marked, number, violation_remarks
 from popctrl.reporting.tables.searches import search_remarks
-from popctrl.storage.summary import Decision, NextControl, PolicyTotals, Results
+from popctrl.storage.results.advice import Decision, StoredAdvice
+from popctrl.storage.results.run import Results
+from popctrl.storage.results.totals import PolicyTotals
 from popctrl.tables.durations import Calendar
 
 _MOST_ROWS = 12
@@ -48,14 +50,14 @@ def _shown(results: Results, names: Collection[str]) -> list[str]:
     return states[:_MOST_ROWS] + [name for name in names if name not in states][:_MOST_ROWS]
 
 
-def _counted(advice: NextControl, name: str, values: Sequence[float]) -> list[float]:
+def _counted(advice: StoredAdvice, name: str, values: Sequence[float]) -> list[float]:
     """Return values of a state or an observable, in whole people if it is a share of a known population."""
     if name in advice.in_people and advice.population is not None:
         return [float(round(advice.population * value)) for value in values]
     return list(values)
 
 
-def _people_remarks(advice: NextControl) -> list[str]:
+def _people_remarks(advice: StoredAdvice) -> list[str]:
     if not advice.in_people or advice.population is None:
         return []
     others = [name for name in advice.now if name not in advice.in_people]
@@ -63,13 +65,13 @@ def _people_remarks(advice: NextControl) -> list[str]:
     return [f"States and observables are in people, of {advice.population:,.0f}{but}, and shares in summary.json."]
 
 
-def _has_telling_peak(results: Results, advice: NextControl, name: str) -> bool:
+def _has_telling_peak(results: Results, advice: StoredAdvice, name: str) -> bool:
     """Return whether a peak is worth a row. That of the susceptible is not, unless they have a ceiling."""
     has_ceiling = name in advice.bounds or name in results.policies[results.policy].passing
     return has_ceiling or not (_SUSCEPTIBLE.match(name) and any(each.startswith("I") for each in advice.now))
 
 
-def _estimate_table(results: Results, advice: NextControl) -> Table:
+def _estimate_table(results: Results, advice: StoredAdvice) -> Table:
     named = [(name, _counted(advice, name, advice.now_bands[name])) for name in _shown(results, advice.now_bands)]
     named += advice.parameter_bands.items()
     rows = [[name, _brief(bands[2], _digits(bands)), _band(bands, 1), _band(bands, 0)] for name, bands in named]
@@ -98,7 +100,7 @@ def _decision_cells(decision: Decision, levelled: Collection[str]) -> dict[str, 
     }
 
 
-def _plan_table(advice: NextControl) -> Table:
+def _plan_table(advice: StoredAdvice) -> Table:
     """Tabulate the plan. Unless it is a short one among levels, a decision that repeats the one before is left out."""
     rows: list[list[str]] = []
     is_whole = bool(advice.levelled) and len(advice.plan) <= _MOST_DECISIONS
@@ -110,7 +112,7 @@ def _plan_table(advice: NextControl) -> Table:
     return Table("Plan", ["after", *cells], rows[:most], ["The later decisions are in plan.csv."] * (len(rows) > most))
 
 
-def _next_control_table(advice: NextControl) -> Table:
+def _next_control_table(advice: StoredAdvice) -> Table:
     title = f"Next control, after {advice.after}"
     if advice.plan and (tier := advice.plan[0].tier) is not None:
         return Table(title, ["tier"], [[tier]])
@@ -130,7 +132,7 @@ def costs_less(course: PolicyTotals, other: PolicyTotals) -> bool:
     return expected_cost(course) < expected_cost(other) - _CHEAPER * abs(expected_cost(other))
 
 
-def _comparisons(results: Results, advice: NextControl) -> Iterator[str]:
+def _comparisons(results: Results, advice: StoredAdvice) -> Iterator[str]:
     """Yield remarks on alternatives that cost less than the advice, and on ceilings and floors that it may pass."""
     advised = results.policies[results.policy]
     bounds = [Bounded.of(label).key for label in advised.passing]
@@ -166,7 +168,7 @@ def _comparisons(results: Results, advice: NextControl) -> Iterator[str]:
             yield f"The plan aims at {bound} as if the estimate were sure. Set limits.risk for caution."
 
 
-def _violation_remarks(results: Results, advice: NextControl) -> Iterator[str]:
+def _violation_remarks(results: Results, advice: StoredAdvice) -> Iterator[str]:
     """Yield a remark on each broken limit. One on a ceiling or a floor of a known population counts people."""
     for name, course in results.policies.items():
         for each, plain in zip(course.violations, violation_remarks({name: course}), strict=True):
@@ -192,7 +194,7 @@ def _stop_rows(courses: Sequence[PolicyTotals], calendar: Calendar | None, is_es
     return (rows + [["chance of a stop", *(f"{each.share:.0%}" for each in stops)]] * is_estimated) * bool(stops)
 
 
-def _projection_table(results: Results, advice: NextControl) -> Table:
+def _projection_table(results: Results, advice: StoredAdvice) -> Table:
     courses, calendar = list(results.policies.values()), Calendar.dated(advice.after, advice.step)
 
     def value(name: str, values: Mapping[str, float]) -> str:
@@ -239,7 +241,7 @@ def _projection_table(results: Results, advice: NextControl) -> Table:
     )
 
 
-def advice_tables(results: Results, advice: NextControl) -> Iterator[Table]:
+def advice_tables(results: Results, advice: StoredAdvice) -> Iterator[Table]:
     if advice.now_bands:
         yield _estimate_table(results, advice)
     yield _next_control_table(advice)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from popctrl.reporting.tables.cells import Table, number
-from popctrl.storage.summary import Scores
+from popctrl.storage.results.backtest import Scores
 
 _FEW_FORECASTS = 20
 _LEAST_COVERAGE = 0.85

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from popctrl.core.intervals import Estimate
-from popctrl.storage.summary import ComparatorTotals, PolicyTotals, Totals
+from popctrl.storage.results.totals import ComparatorTotals, PolicyTotals, Totals
 
 PLUS_MINUS = "\u00b1"
 _RISK_MARKS = {"within": "within the risk", "unclear": "may exceed the risk", "above": "breaks limits"}

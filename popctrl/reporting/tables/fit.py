@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from popctrl.reporting.tables.cells import Table, number
-from popctrl.storage.summary import Estimates
+from popctrl.storage.results.fit import Estimates
 
 _Z_95 = 1.96  # standard errors to either side, for the first release's files, which hold no intervals
 _MOST_STATES = 12

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from popctrl.core.search_status import SearchStatus
-from popctrl.storage.summary import PolicyTotals
+from popctrl.storage.results.totals import PolicyTotals
 
 SEARCH_WORDS: Mapping[SearchStatus | None, str] = {
     SearchStatus.CONVERGED: "converged",

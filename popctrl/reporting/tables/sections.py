@@ -2,7 +2,7 @@
 
 from popctrl.core.report_section import SectionTable
 from popctrl.reporting.tables.cells import Table, number
-from popctrl.storage.summary import Results
+from popctrl.storage.results.run import Results
 
 
 def _table(name: str, section: SectionTable) -> Table:

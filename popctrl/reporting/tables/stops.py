@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from popctrl.storage.summary import ComparatorTotals, PolicyTotals, Stopping
+from popctrl.storage.results.totals import ComparatorTotals, PolicyTotals, Stopping
 
 
 def stop_columns(entries: Iterable[PolicyTotals | ComparatorTotals]) -> list[str]:

@@ -14,7 +14,8 @@ from popctrl.reporting.tables.sections import section_tables
 from popctrl.reporting.tables.stops import stop_cells, stop_columns, stop_remarks
 from popctrl.reporting.tables.verdict import verdict
 from popctrl.storage.draws import difference_estimate, lacks_draws, regret_estimate, total_estimate
-from popctrl.storage.summary import Results, Summary
+from popctrl.storage.results.run import Results
+from popctrl.storage.summary import Summary
 
 
 def _best_rule_remark(name: str, parameters: Mapping[str, Sequence[float]]) -> str:

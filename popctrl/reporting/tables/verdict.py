@@ -6,7 +6,7 @@ from popctrl.core.errors import listed, so_many
 from popctrl.core.search_status import SearchStatus
 from popctrl.reporting.tables.searches import WHAT_A_SEARCH_DID
 from popctrl.storage.draws import difference_estimate
-from popctrl.storage.summary import Results
+from popctrl.storage.results.run import Results
 
 _MOST_NAMES = 5
 _SAME = 1e-6  # totals that differ by a smaller share are equal

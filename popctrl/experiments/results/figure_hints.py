@@ -11,7 +11,7 @@ from popctrl.costs.epidemic import HospitalCost
 from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.dynamics.base import Dynamics
 from popctrl.simulation.scenario import Scenario
-from popctrl.storage.summary import Dates, FigureHints, LimitHints
+from popctrl.storage.results.figure_hints import Dates, FigureHints, LimitHints
 
 
 def _bounds(dynamics: Dynamics, limits: Limits, is_pair: bool) -> dict[str, list[float]]:

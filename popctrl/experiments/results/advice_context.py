@@ -9,11 +9,11 @@ from popctrl.core.bound_labels import Bounded
 from popctrl.core.errors import so_many
 from popctrl.dynamics.base import idle_control
 from popctrl.dynamics.observables import OutputMap
-from popctrl.experiments.figure_hints import limit_hints
+from popctrl.experiments.results.figure_hints import limit_hints
 from popctrl.forecasting.advice.coming_times import end_of, label_of, start_after
 from popctrl.forecasting.advice.courses import ADVISED, Advice
 from popctrl.forecasting.advice.observed_series import ObservedSeries
-from popctrl.storage.summary import Decision, LatestReports, NextControl
+from popctrl.storage.results.advice import Decision, LatestReports, StoredAdvice
 from popctrl.tables.durations import format_time
 
 _INFECTIOUS = "I"
@@ -39,7 +39,7 @@ def _tier(values: dict[str, float]) -> str:
     return " and ".join(acting) or "no control"
 
 
-def add_context(found: NextControl, advice: Advice, outputs: OutputMap) -> None:
+def add_context(found: StoredAdvice, advice: Advice, outputs: OutputMap) -> None:
     """Fill in the fields for the first screen. `outputs` are the quantities that the summary has values of."""
     records, dynamics, limits = advice.records, advice.dynamics, advice.limits
     assert records and dynamics and limits

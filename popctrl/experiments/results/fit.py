@@ -7,8 +7,8 @@ from popctrl.experiments.job import Pictures
 from popctrl.fitting.parameter_vector import report_settings
 from popctrl.fitting.result import Fit
 from popctrl.reporting.tables.fit import derived_entries, estimated_entries, start_entries
+from popctrl.storage.results.fit import Estimates
 from popctrl.storage.sheets import Sheet
-from popctrl.storage.summary import Estimates
 
 
 class FitResults:

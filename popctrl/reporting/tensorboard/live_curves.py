@@ -12,7 +12,7 @@ from popctrl.dynamics.observables import observables_of
 from popctrl.estimators.base import Estimate, quantiles
 from popctrl.policies.base import Policy
 from popctrl.policies.estimated import find_estimated
-from popctrl.reporting.events import Board
+from popctrl.reporting.tensorboard.board import Board
 from popctrl.simulation.observers import BlockObserver, NewSteps
 from popctrl.simulation.trajectory import Trajectory
 

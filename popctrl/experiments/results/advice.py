@@ -10,19 +10,22 @@ from torch import Tensor
 from popctrl.core.errors import PopctrlError
 from popctrl.core.search_status import worst
 from popctrl.dynamics.observables import OutputMap, further_outputs, observables_of
-from popctrl.experiments.advice_context import add_context, decision, leading_series
-from popctrl.experiments.figure_hints import limit_hints
 from popctrl.experiments.job import Job, Pictures
-from popctrl.experiments.results import broken_limits, stopping, totals
+from popctrl.experiments.results.advice_context import add_context, decision, leading_series
+from popctrl.experiments.results.figure_hints import limit_hints
+from popctrl.experiments.results.run import broken_limits, stopping, totals
 from popctrl.forecasting.advice import hub
 from popctrl.forecasting.advice.coming_times import label_of
 from popctrl.forecasting.advice.courses import ADVISED, DOING_NOTHING, KEEPING, Advice
 from popctrl.forecasting.advice.doubted_effects import effect_sentences
 from popctrl.forecasting.advice.filtered_estimates import BANDS
 from popctrl.forecasting.advice.limits_from_now import violations_from_now
+from popctrl.storage.results.advice import Decision, DoubtedEffect, StoredAdvice
+from popctrl.storage.results.run import Results
+from popctrl.storage.results.totals import PolicyTotals
 from popctrl.storage.run import Run, write_trajectories
 from popctrl.storage.sheets import Sheet
-from popctrl.storage.summary import Decision, DoubtedEffect, NextControl, PolicyTotals, Results, as_document
+from popctrl.storage.summary import as_document
 
 _ENDS = [f"q{level:g}" for level in BANDS]
 
@@ -48,7 +51,7 @@ class AdviceResults:
     def results(self) -> Results:
         advice, plan = self._advice, self._plan()
         now = self._by_name(self._outputs(advice.projection.states[0, 0]))
-        next_control = NextControl(self._records.times[-1], plan[0].control, now, self._records.step, plan)
+        next_control = StoredAdvice(self._records.times[-1], plan[0].control, now, self._records.step, plan)
         next_control.steps_recorded = advice.history.steps
         next_control.levelled = list(compress(self._controls, self._limits.has_levels))
         next_control.risk, next_control.unplanned_ceilings = self._limits.risk, list(advice.unplanned_ceilings)

@@ -7,11 +7,11 @@ from popctrl.constraints.limits import Limits
 from popctrl.constraints.stopping import violations_until
 from popctrl.core.notes import note
 from popctrl.hindsight.prefixes import best_constant_costs, prefix_lengths
-from popctrl.reporting.event_files import EventWriter
+from popctrl.reporting.tensorboard.event_files import EventWriter
 from popctrl.simulation.observers import BlockObserver, NewSteps
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
-from popctrl.storage.summary import Results
+from popctrl.storage.results.run import Results
 
 TAG = "regret_so_far/constant"
 

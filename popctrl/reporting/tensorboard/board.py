@@ -12,10 +12,11 @@ from pathlib import Path
 import torch
 from tensorboard.compat.proto.summary_pb2 import Summary
 
-from popctrl.reporting.event_files import FILES, OF_A_JOB, EventWriter
+from popctrl.reporting.tensorboard.event_files import FILES, OF_A_JOB, EventWriter
 from popctrl.storage.configs import as_text, leaves
+from popctrl.storage.results.totals import PolicyTotals
 from popctrl.storage.run import Run
-from popctrl.storage.summary import Origin, PolicyTotals
+from popctrl.storage.summary import Origin
 
 _MOST_POINTS = 1000  # TensorBoard itself keeps no more of a curve
 _LONGEST_SETTING = 100

@@ -17,12 +17,15 @@ from popctrl.simulation.checks.risk import breaches_of
 from popctrl.simulation.observables import with_observed
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
-from popctrl.storage import summary
 from popctrl.storage.configs import Document
+from popctrl.storage.results.figure_hints import FigureHints
+from popctrl.storage.results.numbers import Measure
+from popctrl.storage.results.run import Results
+from popctrl.storage.results.totals import BrokenLimit, ComparatorTotals, PolicyTotals, RiskTaken, Stopping
 from popctrl.storage.run import Run
-from popctrl.storage.summary import ComparatorTotals, FigureHints, Measure, PolicyTotals, Results, RiskTaken, Stopping
+from popctrl.storage.summary import as_document
 
-Common = tuple[float, float | None, int, float, list[summary.BrokenLimit]]
+Common = tuple[float, float | None, int, float, list[BrokenLimit]]
 
 
 def totals(trajectory: Trajectory, limits: Limits, final: State | None) -> Common:
@@ -54,9 +57,9 @@ def _risk_taken(trajectory: Trajectory, limits: Limits) -> RiskTaken | None:
     return RiskTaken(found.risk, found.count, "above" if found.are_too_many else "unclear")
 
 
-def broken_limits(violations: Sequence[Violation]) -> list[summary.BrokenLimit]:
+def broken_limits(violations: Sequence[Violation]) -> list[BrokenLimit]:
     """Return the stored form of each violation."""
-    return [summary.BrokenLimit(**asdict(violation), message=str(violation)) for violation in violations]
+    return [BrokenLimit(**asdict(violation), message=str(violation)) for violation in violations]
 
 
 def _regret(run: Trajectory, best: ComparatorTotals) -> Measure:
@@ -123,4 +126,4 @@ def as_run(
         observable_names=list(observables_of(dynamics)),
         noisy_parameters=list(scenario.parameters_by_step()),
     )
-    return Run(summary.as_document(results), config, runs, best_runs)
+    return Run(as_document(results), config, runs, best_runs)

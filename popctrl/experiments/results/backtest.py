@@ -8,8 +8,8 @@ from msgspec.structs import astuple
 from popctrl.experiments.job import Pictures
 from popctrl.forecasting.backtests.backtest import Backtest
 from popctrl.forecasting.backtests.scores import LEVELS
+from popctrl.storage.results.backtest import Scores
 from popctrl.storage.sheets import Sheet
-from popctrl.storage.summary import Scores
 
 _DIGITS = 10
 
