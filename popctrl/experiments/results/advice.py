@@ -16,10 +16,11 @@ from popctrl.experiments.results.figure_hints import limit_hints
 from popctrl.experiments.results.run import broken_limits, stopping, totals
 from popctrl.forecasting.advice import hub
 from popctrl.forecasting.advice.coming_times import label_of
-from popctrl.forecasting.advice.courses import ADVISED, DOING_NOTHING, KEEPING, Advice
+from popctrl.forecasting.advice.courses import Advice
 from popctrl.forecasting.advice.doubted_effects import effect_sentences
 from popctrl.forecasting.advice.filtered_estimates import BANDS
 from popctrl.forecasting.advice.limits_from_now import violations_from_now
+from popctrl.forecasting.advice.names import ADVISED, DOING_NOTHING, KEEPING, SO_FAR
 from popctrl.storage.results.advice import Decision, DoubtedEffect, StoredAdvice
 from popctrl.storage.results.run import Results
 from popctrl.storage.results.totals import PolicyTotals
@@ -51,20 +52,20 @@ class AdviceResults:
     def results(self) -> Results:
         advice, plan = self._advice, self._plan()
         now = self._by_name(self._outputs(advice.projection.states[0, 0]))
-        next_control = StoredAdvice(self._records.times[-1], plan[0].control, now, self._records.step, plan)
-        next_control.steps_recorded = advice.history.steps
-        next_control.levelled = list(compress(self._controls, self._limits.has_levels))
-        next_control.risk, next_control.unplanned_ceilings = self._limits.risk, list(advice.unplanned_ceilings)
-        add_context(next_control, advice, self._outputs)
+        stored = StoredAdvice(self._records.times[-1], plan[0].control, now, self._records.step, plan)
+        stored.steps_recorded = advice.history.steps
+        stored.levelled = list(compress(self._controls, self._limits.has_levels))
+        stored.risk, stored.unplanned_ceilings = self._limits.risk, list(advice.unplanned_ceilings)
+        add_context(stored, advice, self._outputs)
         if (filtered := advice.retrospect) is not None:
-            next_control.now_bands = self._by_name(self._beside(filtered.states, filtered.observables)[:, -1].T)
-            next_control.parameter_bands = {name: bands[:, -1].tolist() for name, bands in filtered.parameters.items()}
-            next_control.infectious_steps = filtered.infectious_steps
-            next_control.generation_steps = filtered.generation_steps
-            next_control.effects = {key: DoubtedEffect(**vars(bands)) for key, bands in filtered.effects.items()}
-            next_control.assumed = [*next_control.assumed, *effect_sentences(filtered.effects)]
+            stored.now_bands = self._by_name(self._beside(filtered.states, filtered.observables)[:, -1].T)
+            stored.parameter_bands = {name: bands[:, -1].tolist() for name, bands in filtered.parameters.items()}
+            stored.infectious_steps = filtered.infectious_steps
+            stored.generation_steps = filtered.generation_steps
+            stored.effects = {key: DoubtedEffect(**vars(bands)) for key, bands in filtered.effects.items()}
+            stored.assumed = effect_sentences(filtered.effects)
         measured, horizon = {name: self._totals(name) for name in advice.courses}, advice.projection.steps
-        results = Results(self._states, self._controls, horizon, 1, ADVISED, measured, {}, advice=next_control)
+        results = Results(self._states, self._controls, horizon, 1, ADVISED, measured, {}, advice=stored)
         results.observable_names = self._observables
         return results
 
@@ -99,12 +100,12 @@ class AdviceResults:
         from popctrl.reporting.figures.first_screen import first_screen_figure
 
         advice, records, hints = self._advice, self._records, limit_hints(self._dynamics, self._limits)
-        told = self.results().advice
-        assert told is not None
+        stored = self.results().advice
+        assert stored is not None
         pictures = {
-            "first_screen": first_screen_figure(advice, self._outputs, told, leading_series(advice, told.focus[0])),
+            "first_screen": first_screen_figure(advice, self._outputs, stored, leading_series(advice, stored.focus[0])),
             "projection": projection_figure(
-                advice, self._outputs, self._dynamics, records, self._limits.ceiling, hints, told.in_people
+                advice, self._outputs, self._dynamics, records, self._limits.ceiling, hints, stored.in_people
             ),
         }
         if advice.retrospect is not None and advice.retrospect.parameters:
@@ -168,7 +169,7 @@ class AdviceResults:
         if (filtered := self._advice.retrospect) is not None:
             parameters = [bands.unsqueeze(-1) for bands in filtered.parameters.values()]
             so_far = torch.cat([self._beside(filtered.states, filtered.observables), *parameters], -1)
-            yield from self._of_course("so_far", filtered.rows, [*self._outputs.names, *filtered.parameters], so_far)
+            yield from self._of_course(SO_FAR, filtered.rows, [*self._outputs.names, *filtered.parameters], so_far)
         for course, projection in self._advice.prospects.items():
             bands = self._beside(projection.states, projection.observables)
             yield from self._of_course(course, self._rows_ahead, self._outputs.names, bands)

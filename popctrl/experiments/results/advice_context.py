@@ -11,8 +11,10 @@ from popctrl.dynamics.base import idle_control
 from popctrl.dynamics.observables import OutputMap
 from popctrl.experiments.results.figure_hints import limit_hints
 from popctrl.forecasting.advice.coming_times import end_of, label_of, start_after
-from popctrl.forecasting.advice.courses import ADVISED, Advice
+from popctrl.forecasting.advice.courses import Advice
+from popctrl.forecasting.advice.names import ADVISED
 from popctrl.forecasting.advice.observed_series import ObservedSeries
+from popctrl.forecasting.advice.projection import bands_of
 from popctrl.storage.results.advice import Decision, LatestReports, StoredAdvice
 from popctrl.tables.durations import format_time
 
@@ -73,15 +75,10 @@ def _back_within(advice: Advice, outputs: OutputMap) -> dict[str, str]:
     assert advice.records and advice.limits
     found, projected = {}, advice.prospects.get(ADVISED)
     for bound, level in advice.limits.state_bounds.levels.items():
-        index = outputs.names.index(bound.name)
         if projected is None:
-            values = outputs(advice.projection.states[0])[:, index]
+            values = outputs(advice.projection.states[0])[:, outputs.names.index(bound.name)]
         else:
-            values = (
-                projected.observables[bound.name]
-                if bound.name in projected.observables
-                else projected.states[..., index]
-            )[2]
+            values = bands_of(projected, outputs, bound.name)[2]
         is_beyond = ~(bound.sign * (values[: advice.steps_planned + 1] - level) <= 0)
         if is_beyond[0] and not is_beyond[-1]:
             found[bound.label] = label_of(advice.records, advice.history.steps + int(is_beyond.nonzero().max()) + 1)

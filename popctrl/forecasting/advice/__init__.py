@@ -8,6 +8,6 @@
 3. `projection` takes every course over the same ensemble, for its bands and its chance of passing a bound.
 4. `hub` forecasts the coming reports in the table's own names and units, and `observed_series` holds the past ones.
 
-`coming_times` dates the steps ahead, and `caveats` has the other warnings. The result is stored by `experiments`, and
-put into words by `reporting.advice`.
+`coming_times` dates the steps ahead, and `caveats` has the other warnings. `experiments.results` stores the advice
+under the `names` here, and `reporting.advice` puts it into words.
 """

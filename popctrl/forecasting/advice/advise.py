@@ -24,11 +24,12 @@ from popctrl.dynamics.strengths import STRENGTHS, with_strengths
 from popctrl.estimators.base import Estimate, Estimator
 from popctrl.forecasting.advice import caveats
 from popctrl.forecasting.advice.alternatives import Alternatives, planned_controls
-from popctrl.forecasting.advice.courses import ADVISED, Advice, project_courses, with_prospects
+from popctrl.forecasting.advice.courses import Advice, project_courses, with_prospects
 from popctrl.forecasting.advice.doubted_effects import note_levelling_off
 from popctrl.forecasting.advice.filtered_estimates import filter_records
 from popctrl.forecasting.advice.hub import ForecastRequest, forecast_reports
 from popctrl.forecasting.advice.limits_from_now import note_budget, note_dwell, note_last_row, warn_of_forced_jumps
+from popctrl.forecasting.advice.names import ADVISED
 from popctrl.forecasting.advice.noise import at_means, exact_estimate
 from popctrl.forecasting.advice.observed_series import observed_series
 from popctrl.forecasting.advice.prediction_errors import warn_if_missed

@@ -17,11 +17,12 @@ from popctrl.core.notes import note, warn
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, idle_control
 from popctrl.forecasting.advice.coming_times import label_of, start_after, time_of
+from popctrl.forecasting.advice.names import ADVISED, DOING_NOTHING, KEEPING, SO_FAR
 from popctrl.tables.durations import TimePoint, format_time
 
 Alternatives = Mapping[str, Sequence[Mapping[str, Any]]]
 IDLE = "idle"
-_TAKEN = ("advised", "keeping_measures", "keeping_today_s_measures", "doing_nothing", "so_far")
+_TAKEN = (ADVISED, KEEPING, "keeping_today_s_measures", DOING_NOTHING, SO_FAR)
 _MOST_PLANS, _LONGEST_NAME = 20, 40
 _TIMES = {"from": start_after, "after": time_of}  # the keys that date a change, and the time that each gives a step
 

@@ -18,6 +18,7 @@ from popctrl.estimators.base import Estimate
 from popctrl.forecasting.advice.caveats import warn_of_costly_idle_tier
 from popctrl.forecasting.advice.filtered_estimates import FilteredEstimates
 from popctrl.forecasting.advice.hub import Forecast
+from popctrl.forecasting.advice.names import ADVISED, DOING_NOTHING, KEEPING
 from popctrl.forecasting.advice.observed_series import ObservedSeries
 from popctrl.forecasting.advice.projection import EnsembleProjection
 from popctrl.policies.base import Policy
@@ -26,8 +27,6 @@ from popctrl.simulation.loop import Observer, online_loop
 from popctrl.simulation.observables import with_observed
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
-
-ADVISED, KEEPING, DOING_NOTHING = "advised", "keeping_measures", "doing_nothing"
 
 
 @dataclass(frozen=True)

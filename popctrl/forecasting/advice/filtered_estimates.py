@@ -23,6 +23,7 @@ from popctrl.estimators.priors import scaled
 from popctrl.estimators.reproduction_number import ReproductionNumber
 from popctrl.fitting.right_truncation import warn_of_truncation
 from popctrl.forecasting.advice.doubted_effects import EffectBands, doubted_effects, warn_of_gradual_controls
+from popctrl.forecasting.advice.names import REPRODUCTION
 from popctrl.forecasting.advice.prediction_errors import warn_of_innovations
 from popctrl.forecasting.filtering.estimator import EstimatorFactory, follow, started
 from popctrl.forecasting.filtering.first_guess import FirstGuess
@@ -31,7 +32,6 @@ from popctrl.native.checking import checked
 from popctrl.observations.reports import Reports
 
 BANDS = (0.025, 0.25, 0.5, 0.75, 0.975)  # the ends of the 95% and 50% bands, around the median
-REPRODUCTION = "reproduction number"
 _MOST_DATES = 150  # in longer records, estimates are kept for only about this many dates
 _OFTEN_BOUND = 0.25  # a warning is due if more than this share of the ensemble lies on a parameter's upper bound
 

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from popctrl.costs.base import Mixture, known_to
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
-from popctrl.dynamics.observables import further_outputs
+from popctrl.dynamics.observables import OutputMap, further_outputs
 from popctrl.estimators.base import Estimate, quantiles
-from popctrl.forecasting.advice.filtered_estimates import BANDS, finite_bands
+from popctrl.forecasting.advice.filtered_estimates import BANDS, FilteredEstimates, finite_bands
 from popctrl.simulation.scenario import Scenario
 
 
@@ -63,3 +63,10 @@ class EnsembleProjection:
             dict(zip(outputs.names, map(finite_bands, outputs(states_counted).amax(1).unbind(-1)), strict=True)),
             None if stop is None else float(stop.stopped.double().mean()),
         )
+
+
+def bands_of(found: FilteredEstimates | EnsembleProjection, outputs: OutputMap, name: str) -> Float[Tensor, "bands n"]:
+    """Return the quantiles over time of a state, a group of states or an observable, which is one of `outputs`."""
+    if name in found.observables:
+        return found.observables[name]
+    return found.states[..., outputs.names.index(name)]

@@ -7,7 +7,8 @@ from popctrl.core.errors import so_many
 from popctrl.core.notes import Note
 from popctrl.reporting.advice import decision, reasons, wording
 from popctrl.reporting.advice.assumptions import SortedNotes
-from popctrl.reporting.advice.outcomes import Cell, Outcomes, bounds_of, outcomes
+from popctrl.reporting.advice.outcomes import Cell, Outcomes, outcomes
+from popctrl.reporting.courses import bounds_of
 from popctrl.reporting.tables.cells import Table
 from popctrl.storage.results.run import Results
 

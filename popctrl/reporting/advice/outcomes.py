@@ -5,17 +5,27 @@ from dataclasses import dataclass
 
 from popctrl.core.bound_labels import Bounded
 from popctrl.core.errors import listed
+from popctrl.forecasting.advice.names import DOING_NOTHING, KEEPING
 from popctrl.reporting.advice import wording
 from popctrl.reporting.advice.decision import changes, in_sequence
-from popctrl.reporting.tables.advice import course_label, expected_cost
+from popctrl.reporting.courses import (
+    accepted_risk,
+    bounds_of,
+    breach_of,
+    course_label,
+    expected_cost,
+    focus_of,
+    median_peak,
+    other_broken_limits,
+    risk_of,
+)
 from popctrl.storage.results.advice import StoredAdvice
 from popctrl.storage.results.run import Results
-from popctrl.storage.results.totals import BrokenLimit, PolicyTotals
+from popctrl.storage.results.totals import PolicyTotals
 
 _MOST_BOUNDS = 4
 _HOLD = "limits.hold"
 _NEGLIGIBLE = 1e-6
-_LIKELY = 0.1  # without `limits.risk`, a greater chance is marked
 
 
 @dataclass(frozen=True)
@@ -35,54 +45,17 @@ class Outcomes:
     rows: list[list[Cell]]
 
 
-def bounds_of(results: Results, advice: StoredAdvice) -> list[Bounded]:
-    """Return the ceilings and floors, those on the `focus` first. An old summary names only some of them."""
-    broken = [each.limit for course in results.policies.values() for each in course.violations]
-    labels = [*advice.bounds, *results.policies[results.policy].passing]
-    labels += [key.removeprefix("ceiling.") for key in broken if key.startswith(("ceiling.", "floor."))]
-    order = {name: place for place, name in enumerate(advice.focus)}
-    return sorted(map(Bounded.of, dict.fromkeys(labels)), key=lambda bound: order.get(bound.name, len(order)))
-
-
-def breach_of(course: PolicyTotals, bound: Bounded) -> BrokenLimit | None:
-    """Return how the course's central projection passes a bound, or None if it keeps it."""
-    return next((each for each in course.violations if each.limit == bound.key), None)
-
-
-def risk_of(course: PolicyTotals, bound: Bounded) -> float:
-    """Return the chance that a course passes a bound. Without an ensemble it is 0 or 1, by the one projection."""
-    return course.passing.get(bound.label, float(breach_of(course, bound) is not None))
-
-
-def median_peak(course: PolicyTotals, name: str) -> float | None:
-    """Return the ensemble's median peak, or without an ensemble that of the one projection. None is not finite."""
-    if course.expected_cost is None:
-        return course.peak.get(name)
-    return course.peak_bands[name][2] if name in course.peak_bands else None
-
-
 def cost_of(results: Results, course: PolicyTotals) -> str:
     """Write a course's cost. One that is negligible beside the greatest is written as 0."""
     cost, greatest = expected_cost(course), max(abs(expected_cost(each)) for each in results.policies.values())
     return "0" if abs(cost) < _NEGLIGIBLE * greatest < math.inf else wording.rounded(cost)
 
 
-def accepted_risk(advice: StoredAdvice) -> float:
-    return _LIKELY if advice.risk is None else advice.risk
-
-
-def other_broken_limits(course: PolicyTotals) -> list[str]:
-    """Return the keys of the limits that a course breaks, other than ceilings and floors."""
-    keys = [each.limit for each in course.violations if not each.limit.startswith(("ceiling.", "floor."))]
-    return [f"limits.{key}" for key in dict.fromkeys(keys)]
-
-
 def outcomes(results: Results, advice: StoredAdvice) -> Outcomes:
     bounds, advised = bounds_of(results, advice), results.policies[results.policy]
     shown, has_bands = bounds[:_MOST_BOUNDS], advised.expected_cost is not None
     floors = {bound.name for bound in bounds} - {bound.name for bound in bounds if bound.kind == "ceiling"}
-    names = advice.focus or [bound.name for bound in bounds] or ["I"]
-    peaks = [name for name in names if name not in floors and name in advised.peak][:1]
+    peaks = [name for name in focus_of(results, advice) if name not in floors and name in advised.peak][:1]
     header = [Cell("Course")]
     for bound in shown:
         subject = wording.quantity(advice, bound.name)
@@ -112,9 +85,9 @@ def _course_cell(advice: StoredAdvice, name: str, course: PolicyTotals) -> Cell:
         plan = plan[1:]
     if plan:
         details.append(in_sequence(advice, plan, most=2))
-    elif name == "keeping_measures" and advice.today is not None:
+    elif name == KEEPING and advice.today is not None:
         details.append(wording.measures(advice, advice.today))
-    elif name == "doing_nothing" and advice.plan and advice.plan[0].tier and advice.idle:
+    elif name == DOING_NOTHING and advice.plan and advice.plan[0].tier and advice.idle:
         details.append(max(advice.idle, key=advice.idle.__getitem__))
     broken = other_broken_limits(course)
     if _HOLD in broken and advice.plan:

@@ -4,22 +4,25 @@ from collections.abc import Iterator, Sequence
 
 from popctrl.core.bound_labels import Bounded
 from popctrl.core.errors import listed
+from popctrl.forecasting.advice.names import REPRODUCTION
 from popctrl.reporting.advice import wording
-from popctrl.reporting.advice.outcomes import (
+from popctrl.reporting.advice.gains import gain_beyond_bounds, lowered_peak
+from popctrl.reporting.advice.outcomes import cost_of
+from popctrl.reporting.courses import (
     accepted_risk,
     bounds_of,
-    cost_of,
-    median_peak,
+    costs_less,
+    course_label,
+    expected_cost,
+    focus_of,
     other_broken_limits,
     risk_of,
+    unchanged_course,
 )
-from popctrl.reporting.advice.passed_bounds import gain_beyond
-from popctrl.reporting.tables.advice import costs_less, course_label, expected_cost
 from popctrl.storage.results.advice import StoredAdvice
 from popctrl.storage.results.run import Results
 from popctrl.storage.results.totals import PolicyTotals
 
-_REPRODUCTION = "reproduction number"
 _FEWEST_FOR_A_PERCENTAGE = 20
 _CLEARLY = 0.02  # chances from an ensemble that differ by less may be the same
 
@@ -33,15 +36,14 @@ def situation(results: Results, advice: StoredAdvice) -> Iterator[str]:
         count = wording.rounded(latest.last, 3 if latest.is_incomplete or latest.last % 1 else 15)
         change = "" if latest.before is None else f", {_change(latest.before, latest.last)} the {span} before"
         yield f'{"Expected" if filling else "Reported"} "{latest.heading}": {count} {when}{filling}{change}.'
-    names = advice.focus or [bound.name for bound in bounds_of(results, advice)] or ["I"]
-    if (name := names[0]) in advice.now:
+    if (name := focus_of(results, advice)[0]) in advice.now:
         subject = "Infectious now (I)" if wording.quantity(advice, name) != name else f"{name} now"
         if bands := advice.now_bands.get(name):
             (_, low, high), _ = wording.amounts(advice, name, [bands[2], bands[0], bands[-1]])
             yield f"{subject}: about {wording.amount(advice, name, bands[2])} (95% range {low} to {high})."
         else:
             yield f"{subject}: {wording.amount(advice, name, advice.now[name])}."
-    if bands := advice.parameter_bands.get(_REPRODUCTION):
+    if bands := advice.parameter_bands.get(REPRODUCTION):
         low, _, median, _, high = (f"{value:.2f}" for value in bands)
         yield f"Each case infects about {median} others ({low} to {high}), so {_trend(bands)}."
 
@@ -75,18 +77,13 @@ def _crossing(advice: StoredAdvice, bound: Bounded, ending: str) -> str:
     return f"{wording.crossing(bound, ending)} {_bound(advice, bound)}"
 
 
-def _usual(results: Results, advice: StoredAdvice) -> tuple[str, PolicyTotals]:
-    """Return the course in which nothing is changed, and its name."""
-    name = "keeping_measures" if "keeping_measures" in results.policies else "doing_nothing"
-    return course_label(name), results.policies[name]
-
-
 def reason(results: Results, advice: StoredAdvice) -> str:
     """Say what the advice achieves, beside leaving the measures as they are."""
-    advised, (label, usual) = results.policies[results.policy], _usual(results, advice)
+    name = unchanged_course(results)
+    advised, unchanged, label = results.policies[results.policy], results.policies[name], course_label(name)
     bounds = [bound for bound in bounds_of(results, advice) if not _is_passed_now(advice, bound)]
     for bound in bounds:  # the one that is most at risk comes first
-        ours, theirs = risk_of(advised, bound), risk_of(usual, bound)
+        ours, theirs = risk_of(advised, bound), risk_of(unchanged, bound)
         if theirs - ours >= _CLEARLY and bound.label not in advised.passing:
             return f"{wording.capitalised(label)} {_crossing(advice, bound, 's')}, and the advice keeps it."
         if theirs - ours >= _CLEARLY:
@@ -95,14 +92,14 @@ def reason(results: Results, advice: StoredAdvice) -> str:
                 f"The advice cuts the chance of {_crossing(advice, bound, 'ing')} from {wording.chance(theirs)} "
                 f"({label}) to {wording.chance(ours, advice.risk)}{within}."
             )
-    if (gain := gain_beyond(results, advice)) is not None:
+    if (gain := gain_beyond_bounds(results, advice)) is not None:
         return gain
-    cost, usual_cost = (cost_of(results, course) for course in (advised, usual))
-    if cost == usual_cost or not (costs_less(advised, usual) or costs_less(usual, advised)):
+    cost, unchanged_cost = (cost_of(results, course) for course in (advised, unchanged))
+    if cost == unchanged_cost or not (costs_less(advised, unchanged) or costs_less(unchanged, advised)):
         return f"The advice costs about the same as {label}{_safety(results, advice)}."
-    if costs_less(advised, usual):
-        return f"The advice costs less than {label} ({cost} against {usual_cost}){_safety(results, advice)}."
-    return f"The advice costs more than {label}{_gain(advice, advised, usual)}."
+    if costs_less(advised, unchanged):
+        return f"The advice costs less than {label} ({cost} against {unchanged_cost}){_safety(results, advice)}."
+    return f"The advice costs more than {label}{_gain(advice, advised, unchanged)}."
 
 
 def _safety(results: Results, advice: StoredAdvice) -> str:
@@ -116,15 +113,13 @@ def _safety(results: Results, advice: StoredAdvice) -> str:
     return f", and its chance of {_crossing(advice, bound, 'ing')} is {wording.chance(risk_of(advised, bound))}"
 
 
-def _gain(advice: StoredAdvice, advised: PolicyTotals, usual: PolicyTotals) -> str:
+def _gain(advice: StoredAdvice, advised: PolicyTotals, unchanged: PolicyTotals) -> str:
     """Return the end of a sentence that says what a dearer advice buys, or nothing if the summary shows no gain."""
-    if broken := other_broken_limits(usual):
+    if broken := other_broken_limits(unchanged):
         return f", which breaks {listed(broken[:3])}"
     for name in (name for name in advice.focus if name in advice.bounds):
-        ours, theirs = (median_peak(course, name) for course in (advised, usual))
-        if ours is not None and theirs is not None and ours < theirs - _CLEARLY * abs(theirs):
-            low, high = (wording.amount(advice, name, peak) for peak in (ours, theirs))
-            return f", but lowers the peak of {wording.quantity(advice, name)} from {high} to {low}"
+        if (gain := lowered_peak(advice, name, advised, unchanged)) is not None:
+            return f", but {gain.what} from {gain.before} to {gain.after}"
     return ""
 
 

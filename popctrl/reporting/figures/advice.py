@@ -12,10 +12,12 @@ from popctrl.core.shapes import Controls
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.observables import OutputMap
-from popctrl.forecasting.advice.courses import ADVISED, DOING_NOTHING, KEEPING, Advice
-from popctrl.forecasting.advice.filtered_estimates import REPRODUCTION, FilteredEstimates
-from popctrl.forecasting.advice.projection import EnsembleProjection
+from popctrl.forecasting.advice.courses import Advice
+from popctrl.forecasting.advice.filtered_estimates import FilteredEstimates
+from popctrl.forecasting.advice.names import ADVISED, DOING_NOTHING, KEEPING, REPRODUCTION
+from popctrl.forecasting.advice.projection import EnsembleProjection, bands_of
 from popctrl.reporting.advice.wording import rounded
+from popctrl.reporting.courses import course_label
 from popctrl.reporting.figures.plotting import (
     COLOURS,
     band,
@@ -31,7 +33,7 @@ from popctrl.reporting.figures.plotting import (
     shown_controls,
 )
 from popctrl.reporting.figures.records import time_axis
-from popctrl.reporting.tables.advice import course_label, duration
+from popctrl.reporting.tables.advice import duration
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.storage.results.figure_hints import LimitHints
 
@@ -83,7 +85,7 @@ def projection_figure(
         return outputs(run.states)[..., names.index(name)].numpy()
 
     def bands(found: FilteredEstimates | EnsembleProjection, name: str) -> Float[np.ndarray, "bands steps"]:
-        return (found.observables[name] if name in found.observables else found.states[..., names.index(name)]).numpy()
+        return bands_of(found, outputs, name).numpy()
 
     def draw_state(ax: Axes, name: str) -> None:
         if advice.retrospect is None:

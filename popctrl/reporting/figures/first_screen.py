@@ -11,11 +11,12 @@ from matplotlib.axes import Axes
 from popctrl.core.bound_labels import Bounded
 from popctrl.core.shapes import State
 from popctrl.dynamics.observables import OutputMap
-from popctrl.forecasting.advice.courses import ADVISED, Advice
+from popctrl.forecasting.advice.courses import Advice
 from popctrl.forecasting.advice.filtered_estimates import BANDS, FilteredEstimates
 from popctrl.forecasting.advice.hub import HUB_LEVELS
+from popctrl.forecasting.advice.names import ADVISED
 from popctrl.forecasting.advice.observed_series import ObservedSeries
-from popctrl.forecasting.advice.projection import EnsembleProjection
+from popctrl.forecasting.advice.projection import EnsembleProjection, bands_of
 from popctrl.reporting.advice import wording
 from popctrl.reporting.figures.advice import course_styles
 from popctrl.reporting.figures.plotting import drawn_steps, render
@@ -42,21 +43,19 @@ class _Quantity:
         return self.factor * self.outputs(states)[..., self.outputs.names.index(self.name)].numpy()
 
     def bands(self, found: FilteredEstimates | EnsembleProjection) -> Float[np.ndarray, "bands n"]:
-        if self.name in found.observables:
-            return self.factor * found.observables[self.name].numpy()
-        return self.factor * found.states[..., self.outputs.names.index(self.name)].numpy()
+        return self.factor * bands_of(found, self.outputs, self.name).numpy()
 
 
 def first_screen_figure(
-    advice: Advice, outputs: OutputMap, told: StoredAdvice, leading: ObservedSeries | None
+    advice: Advice, outputs: OutputMap, stored: StoredAdvice, leading: ObservedSeries | None
 ) -> bytes:
-    """Draw the first of `told.focus`, with today at step 0, above the `leading` reported series.
+    """Draw the first of `stored.focus`, with today at step 0, above the `leading` reported series.
 
     Where that series is the quantity's own level, there is one panel.
     """
-    records, name = advice.records, told.focus[0]
+    records, name = advice.records, stored.focus[0]
     assert records is not None
-    quantity = _Quantity(name, outputs, *wording.unit_of(told, name, told.now.get(name, 1)))
+    quantity = _Quantity(name, outputs, *wording.unit_of(stored, name, stored.now.get(name, 1)))
     own = next((each for each in advice.observed if each.name == name and each.is_exact), None)
     below = None if own and leading and leading.is_exact and leading.name == name else leading
     past, horizon = advice.history.steps, advice.projection.steps
@@ -65,13 +64,13 @@ def first_screen_figure(
     last = max(horizon - 1, 1, 0 if forecast is None else forecast.period * len(forecast.ends))
 
     def draw(axes: Sequence[Axes]) -> None:
-        _draw_courses(axes[0], advice, quantity, shown, told)
+        _draw_courses(axes[0], advice, quantity, shown, stored)
         if own is not None:
             _draw_points(axes[0], own, past, shown, quantity.factor / own.unit)
-        _draw_bounds(axes[0], quantity, told)
-        _set_title(axes[0], wording.quantity(told, name, begins_sentence=True), quantity.unit)
+        _draw_bounds(axes[0], quantity, stored)
+        _set_title(axes[0], wording.quantity(stored, name, begins_sentence=True), quantity.unit)
         if below is not None:
-            _draw_reports(axes[1], advice, below, shown, told)
+            _draw_reports(axes[1], advice, below, shown, stored)
             axes[0].get_gridspec().set_height_ratios([3, 2])  # type: ignore[union-attr]
         for ax in axes:
             ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
@@ -98,7 +97,7 @@ def _shade(ax: Axes, steps: Steps, bands: Float[np.ndarray, "bands n"], colour: 
     ax.plot([], [], color="black", alpha=0.18, linewidth=8, label="50% and 95% ranges")
 
 
-def _draw_courses(ax: Axes, advice: Advice, quantity: _Quantity, shown: int, told: StoredAdvice) -> None:
+def _draw_courses(ax: Axes, advice: Advice, quantity: _Quantity, shown: int, stored: StoredAdvice) -> None:
     """Draw the past, and the median of each course. Only the past and the advised course have bands."""
     past, filtered = advice.history.steps, advice.retrospect
     if filtered is None:
@@ -123,19 +122,19 @@ def _draw_courses(ax: Axes, advice: Advice, quantity: _Quantity, shown: int, tol
             highest.append(line)
             if projected is not None:
                 _shade(ax, steps, quantity.bands(projected)[:, steps], colour)
-    if (ceiling := told.bounds.get(quantity.name, 0) * quantity.factor) > 0:
+    if (ceiling := stored.bounds.get(quantity.name, 0) * quantity.factor) > 0:
         needed = 1.15 * np.nanmax(np.concatenate([*highest, [ceiling]]))
         ax.set_ylim(top=max(needed, min(ax.get_ylim()[1], _HEADROOM * ceiling)))
-    if quantity.name in told.shares and Bounded("floor", quantity.name).label not in told.bounds:
+    if quantity.name in stored.shares and Bounded("floor", quantity.name).label not in stored.bounds:
         ax.set_ylim(bottom=0)
 
 
-def _draw_bounds(ax: Axes, quantity: _Quantity, told: StoredAdvice) -> None:
-    for label, level in told.bounds.items():
+def _draw_bounds(ax: Axes, quantity: _Quantity, stored: StoredAdvice) -> None:
+    for label, level in stored.bounds.items():
         if (bound := Bounded.of(label)).name == quantity.name:
             ax.axhline(quantity.factor * level, color=_BOUND, linewidth=1.4, zorder=3)
             place = {"xycoords": ax.get_yaxis_transform(), "xytext": (0, 3), "textcoords": "offset points"}
-            text = wording.level_of(told, bound).removeprefix("the ")
+            text = wording.level_of(stored, bound).removeprefix("the ")
             ax.annotate(text, (0.01, quantity.factor * level), color=_BOUND, **place)  # type: ignore[arg-type]
 
 
@@ -148,7 +147,7 @@ def _draw_points(ax: Axes, series: ObservedSeries, past: int, shown: int, factor
             ax.plot(steps[drawn], values[drawn], "o", color="black", mfc=face, markersize=size, label=label, zorder=6)
 
 
-def _draw_reports(ax: Axes, advice: Advice, series: ObservedSeries, shown: int, told: StoredAdvice) -> None:
+def _draw_reports(ax: Axes, advice: Advice, series: ObservedSeries, shown: int, stored: StoredAdvice) -> None:
     _draw_points(ax, series, advice.history.steps, shown)
     if (forecast := advice.forecast) is not None:
         k = forecast.targets.index(series.heading)
@@ -161,7 +160,7 @@ def _draw_reports(ax: Axes, advice: Advice, series: ObservedSeries, shown: int, 
             ax.set_ylim(top=min(ax.get_ylim()[1], _HEADROOM * highest))
     if series.values.min() >= 0:
         ax.set_ylim(bottom=0)
-    span = wording.length(series.period, told.step).removeprefix("1 ")
+    span = wording.length(series.period, stored.step).removeprefix("1 ")
     _set_title(
         ax, f'Reported "{series.heading}"', "" if series.is_level else f"by {span}" if " " not in span else f"in {span}"
     )

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 from popctrl.core.bound_labels import Bounded
 from popctrl.core.errors import so_many
+from popctrl.forecasting.advice.names import REPRODUCTION
 from popctrl.reporting.advice import decision, wording
 from popctrl.reporting.advice.assumptions import SortedNotes
-from popctrl.reporting.advice.outcomes import accepted_risk, bounds_of, other_broken_limits, risk_of
+from popctrl.reporting.courses import accepted_risk, bounds_of, other_broken_limits, risk_of, unchanged_course
 from popctrl.reporting.sweep.footnotes import Footnotes, warnings_of
 from popctrl.reporting.sweep.rows import Row
 from popctrl.reporting.sweep.varied_keys import WHERE, StoredJob
@@ -20,8 +21,6 @@ from popctrl.storage.results.run import Results
 from popctrl.storage.results.totals import PolicyTotals
 from popctrl.storage.sheets import Sheet, interval_columns
 
-_REPRODUCTION = "reproduction number"
-_UNCHANGED = ("keeping_measures", "doing_nothing")  # the first of these courses that a job has changes nothing
 _MOST_BOUNDS = 3
 Spread = tuple[float, float, float]  # a median, and the two ends of its 95% band
 _UNKNOWN = (math.nan,) * 3
@@ -46,7 +45,7 @@ class Advised:
 
     @property
     def reproduction(self) -> Spread:
-        return _spread(self.advice.parameter_bands.get(_REPRODUCTION))
+        return _spread(self.advice.parameter_bands.get(REPRODUCTION))
 
     @property
     def first(self) -> Decision:
@@ -73,7 +72,7 @@ class Advised:
 
     def risks(self, bound: Bounded) -> tuple[float, float]:
         """Return the chance of passing a bound under the advice, and if today's measures stay."""
-        unchanged = next(self.results.policies[name] for name in _UNCHANGED if name in self.results.policies)
+        unchanged = self.results.policies[unchanged_course(self.results)]
         return (risk_of(self.course, bound), risk_of(unchanged, bound)) if bound in self.bounds else _UNKNOWN[:2]
 
     def peak(self, name: str) -> Spread:

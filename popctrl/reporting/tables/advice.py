@@ -5,6 +5,8 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from popctrl.core.bound_labels import Bounded
 from popctrl.core.errors import so_many
+from popctrl.forecasting.advice.names import KEEPING
+from popctrl.reporting.courses import accepted_risk, costs_less, course_label
 from popctrl.reporting.tables.cells import Table, marked, number, violation_remarks
 from popctrl.reporting.tables.searches import search_remarks
 from popctrl.storage.results.advice import Decision, StoredAdvice
@@ -16,9 +18,7 @@ _MOST_ROWS = 12
 _MOST_DECISIONS = 27  # half a year of weeks
 _MOST_DIGITS = 6
 _IN_FULL = 1e10  # smaller numbers are written without an exponent
-_CHEAPER = 1e-3  # costs that differ by a smaller share are the same
 _NOT_FINITE = "not finite"  # in the place of a value of an observable
-_LIKELY = 0.1  # without `limits.risk`, a greater chance of passing a ceiling or floor is remarked on
 _SUSCEPTIBLE = re.compile(r"S($|[\W\d_])")
 
 
@@ -120,18 +120,6 @@ def _next_control_table(advice: StoredAdvice) -> Table:
     return Table(title, ["control", "value"], rows)
 
 
-def course_label(course: str) -> str:
-    return "keeping today's measures" if course == "keeping_measures" else course.replace("_", " ").strip() or course
-
-
-def expected_cost(course: PolicyTotals) -> float:
-    return course.total if course.expected_cost is None else course.expected_cost
-
-
-def costs_less(course: PolicyTotals, other: PolicyTotals) -> bool:
-    return expected_cost(course) < expected_cost(other) - _CHEAPER * abs(expected_cost(other))
-
-
 def _comparisons(results: Results, advice: StoredAdvice) -> Iterator[str]:
     """Yield remarks on alternatives that cost less than the advice, and on ceilings and floors that it may pass."""
     advised = results.policies[results.policy]
@@ -148,12 +136,12 @@ def _comparisons(results: Results, advice: StoredAdvice) -> Iterator[str]:
             but = f", but {drawback}" if drawback else ""
             label = course_label(name)
             yield f"{label[0].upper()}{label[1:]} is expected to cost less than the advice{but}."
-    if "keeping_measures" not in results.policies and advice.plan:
+    if KEEPING not in results.policies and advice.plan:
         yield "The record ends with no measures, which is the model's idle control, so to keep them is to do nothing."
     for label, chance in advised.passing.items():
         bound = Bounded.of(label)
         if label in advice.unplanned_ceilings:
-            if chance > (_LIKELY if advice.risk is None else advice.risk):
+            if chance > accepted_risk(advice):
                 yield (
                     f"The policy does not steer for {bound}, so no plan that keeps it was sought. "
                     "Use policy=mpc to seek one."
@@ -164,7 +152,7 @@ def _comparisons(results: Results, advice: StoredAdvice) -> Iterator[str]:
                 f"No plan was found that keeps the chance for {bound.name} within limits.risk. It may be {beyond} "
                 f"already, or {move} before any control can act."
             )
-        elif advice.risk is None and chance > _LIKELY:
+        elif advice.risk is None and chance > accepted_risk(advice):
             yield f"The plan aims at {bound} as if the estimate were sure. Set limits.risk for caution."
 
 
