@@ -1,4 +1,4 @@
-"""Prints the table of docs/data.md: how near the one-step fit of a simplex LDS comes, and how often it covers."""
+"""Prints the table of docs/results/fits.md: the error and the coverage of a one-step fit of a simplex LDS."""
 
 import warnings
 
