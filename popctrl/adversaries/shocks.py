@@ -21,10 +21,11 @@ from popctrl.hindsight.search import Hindsight
 from popctrl.policies.base import Policy
 from popctrl.policies.guard.experts import PolicyLike, as_policy
 from popctrl.policies.wrapper import unwrapped
-from popctrl.rollout.stopping import roll_out_until
 from popctrl.simulation.checks.preflight import probe_run
+from popctrl.simulation.copies import with_replicates
 from popctrl.simulation.episode import SimulationError
 from popctrl.simulation.loop import online_loop
+from popctrl.simulation.rollouts import path_under, total_cost
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.tuning.rules import tuned_once
 
@@ -81,12 +82,20 @@ class AdversarialDisturbance(Disturbance):
         w = proposals.first(_SEQUENCES)
         for count in range(self.rehearsals):
             with seeded(scenario.seed, f"rehearsal {count} of replicate {replicate}"):
-                last = _rehearse(scenario.repeated(replicate, self.gamma, torch.from_numpy(w)), copy_of(policy), w)
+                last = _rehearse(self._under(scenario, replicate, w), copy_of(policy), w)
             stage.count()
             kept = [*last.w[:_PARENTS], *proposals.corners(last.gradient[:_PARENTS])]
             pairs = np.sort(rng.integers(_PARENTS, size=(_SEQUENCES - len(kept), 2)))
             w = np.stack([*kept, *(proposals.varied(last.w[k], last.gradient[k], last.w[j]) for k, j in pairs)])
         return last
+
+    def _under(self, scenario: Scenario, replicate: int, w: Sequences) -> Scenario:
+        """Return a scenario that repeats one replicate's start, costs and noise under each sequence of shocks."""
+        gamma = scenario.gamma.new_full((len(w), scenario.horizon), self.gamma)
+        inflow = gamma.unsqueeze(-1) * torch.from_numpy(w).to(scenario.inflow)
+        return with_replicates(
+            scenario, [replicate] * len(w), gamma=gamma * scenario.dynamics.on_simplex, inflow=inflow
+        )
 
     def _report(self, scenario: Scenario, policy: Policy, found: list[_Rehearsal]) -> None:
         regret = float(torch.stack([each.regret[0] for each in found]).mean())
@@ -134,10 +143,7 @@ def _regret_gradient(trial: Scenario, controls: Float[Tensor, "2 sequences horiz
     """
 
     def regret(inflow: States) -> Scalar:
-        given = trial.dynamics, trial.initial_state, controls, trial.gamma, inflow
-        path = roll_out_until(trial.terminal_and_peak.find_stop, *given, parameters=trial.parameters_by_step())
-        states, final = path[..., :-1, :], path[..., -1, :]
-        totals = trial.costs(states, controls).sum(-1) + trial.terminal_and_peak(states, controls, final)
+        totals = total_cost(trial, path_under(trial, controls, inflow=inflow), controls)
         return totals[0] - totals[1]
 
     return value_and_gradient(regret, trial.inflow)[1]

@@ -23,7 +23,7 @@ from popctrl.hindsight.rounded_play import rounded_controls
 from popctrl.policies.base import Policy
 from popctrl.rollout.feedback import Actuated
 from popctrl.rollout.interface import closed_loop_controls
-from popctrl.rollout.stopping import roll_out_until
+from popctrl.simulation.rollouts import path_under
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.solvers.augmented_lagrangian import Multipliers, Outcome, minimize_constrained, violation
@@ -241,16 +241,14 @@ class PolicyClass(Component):
         controls, gain = self._law(z)
         if self._is_rounded:
             controls, gain = rounded_controls(scenario, controls, gain), None
-        start, shocks = scenario.initial_state, (scenario.gamma, scenario.inflow)
-        find_stop, drawn = scenario.terminal_and_peak.find_stop, scenario.parameters_by_step()
         if gain is not None and (limits.hold > 1 or self._actuated.allowed is not None):
             decides = torch.arange(scenario.horizon, device=z.device) % limits.hold == 0
-            path, controls = self._actuated.roll_out(
-                start, controls, *shocks, gain, decides, find_stop=find_stop, parameters=drawn
-            )
+            given = scenario.initial_state, controls, scenario.gamma, scenario.inflow, gain, decides
+            find_stop, drawn = scenario.terminal_and_peak.find_stop, scenario.parameters_by_step()
+            path, controls = self._actuated.roll_out(*given, find_stop=find_stop, parameters=drawn)
         else:
             controls = limits.held(controls[..., :: limits.hold, :], scenario.horizon)
-            path = roll_out_until(find_stop, scenario.dynamics, start, controls, *shocks, gain=gain, parameters=drawn)
+            path = path_under(scenario, controls, gain)
             controls = closed_loop_controls(controls, gain, path[..., :-1, :])
         return path[..., :-1, :], controls, path[..., -1, :]
 

@@ -20,7 +20,7 @@ from popctrl.hindsight.fixed_times import with_fixed_levels
 from popctrl.hindsight.open_loop import BestConstant
 from popctrl.hindsight.sampling import sampled_starts
 from popctrl.native.checking import checked
-from popctrl.rollout.stopping import roll_out_until
+from popctrl.simulation.rollouts import path_under
 from popctrl.simulation.scenario import Scenario
 from popctrl.solvers.augmented_lagrangian import Outcome
 from popctrl.solvers.lbfgs import minimize
@@ -53,10 +53,8 @@ class _ConstantOnPrefixes(BestConstant):
         """Return what `play` would for the first steps. It goes to the end where a limit or a stop needs that."""
         scenario, ends = self.scenario, self.scenario.terminal_and_peak
         steps = scenario.horizon if self._constraints().margins() or ends.can_stop else steps
-        controls, shocks = self(z)[..., :steps, :], (scenario.gamma[:, :steps], scenario.inflow[:, :steps])
-        drawn = {name: values[:, :steps] for name, values in scenario.parameters_by_step().items()}
-        given = scenario.dynamics, scenario.initial_state, controls, *shocks
-        path = roll_out_until(ends.find_stop, *given, parameters=drawn)
+        controls = self(z)[..., :steps, :]
+        path = path_under(scenario, controls)
         return path[..., :-1, :], controls, path[..., -1, :]
 
     def _cumulative(self, states: States, controls: Controls, final: State) -> Series:

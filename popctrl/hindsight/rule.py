@@ -1,6 +1,7 @@
 """The comparator whose members are one rule under all values of its parameters."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,11 +17,11 @@ from popctrl.formulas.formula import Source
 from popctrl.hindsight.comparator import Comparator, Played, PolicyClass
 from popctrl.hindsight.ranking import breach_and_cost, leading, members_at_once
 from popctrl.policies.rule.policy import Rule
+from popctrl.simulation.copies import tiled
 from popctrl.simulation.loop import online_loop
 from popctrl.simulation.scenario import Scenario
-from popctrl.simulation.tiling import tiled
 from popctrl.simulation.trajectory import Trajectory
-from popctrl.simulation.tuning.trials import FAILURES_IN_A_ROW
+from popctrl.simulation.tuning.failures import FAILURES_IN_A_ROW, results_or_errors
 from popctrl.solvers.evolution import PARENTS, evolved
 from popctrl.solvers.lbfgs import Solution
 
@@ -144,17 +145,21 @@ class BestRule(PolicyClass):
 
     def _scores(self, z: Places) -> tuple[Scalar, Scalar]:
         """Return each member's breach of the limits and its cost. Both are infinite if its run ends in an error."""
-        try:
-            return breach_and_cost(self, z)
-        except PopctrlError as error:
-            if len(z) == 1:
-                self._failures.append(str(error))
-                if self._last_play is None and len(self._failures) == FAILURES_IN_A_ROW:
-                    problem = f"no run of the class {self.name} succeeds. In the first, {self._failures[0]}"
-                    raise SettingError("comparators", problem) from None
-                return (worst := torch.full_like(z[..., 0, 0], torch.inf)), worst
-        breach, cost = map(torch.cat, zip(*map(self._scores, z.chunk(2)), strict=True))
+        scores = []
+        for part, result in results_or_errors(partial(breach_and_cost, self), z):
+            if isinstance(result, PopctrlError):
+                self._record_failure(result)
+                result = (worst := torch.full_like(part[..., 0, 0], torch.inf)), worst
+            scores.append(result)
+        breach, cost = map(torch.cat, zip(*scores, strict=True))
         return breach, cost
+
+    def _record_failure(self, error: PopctrlError) -> None:
+        """Keep the message of a member whose run has ended in an error. Give up if all the first ones do."""
+        self._failures.append(str(error))
+        if self._last_play is None and len(self._failures) == FAILURES_IN_A_ROW:
+            problem = f"no run of the class {self.name} succeeds. In the first, {self._failures[0]}"
+            raise SettingError("comparators", problem)
 
     def floats_needed(self, starts: int) -> int:
         return starts * self.scenario.floats_needed() // self.scenario.replicates

@@ -1,6 +1,5 @@
 """The scenario: everything about a run except its policy."""
 
-import copy
 from collections.abc import Iterable, Mapping
 from typing import Any, Protocol, runtime_checkable
 
@@ -231,16 +230,6 @@ class Scenario(Configured, nn.Module):
         kept |= {"seed": self.seed, "replicates": self.replicates} | changes
         with seeded(kept["seed"], "scenario"):
             return Scenario(self.nominal_dynamics, self.cost, self.horizon, **kept).to(self.initial_state)
-
-    def repeated(self, replicate: int, gamma: float, w: States) -> "Scenario":
-        """Return a scenario that repeats one replicate's start, costs and noise under each sequence `w` of shocks.
-
-        It shares everything else with this one, so that a rehearsal in it leaves nothing out.
-        """
-        trial, rows = copy.copy(self), [replicate] * len(w)
-        vars(trial).update(replicates=len(w), _buffers={name: own[rows] for name, own in self.named_buffers("", False)})
-        Scenario._set_shocks(trial, torch.full_like(trial.gamma, gamma), w.to(self.inflow))
-        return trial
 
     def floats_needed(self) -> int:
         """Return about how many numbers the scenario and one trajectory hold."""

@@ -71,6 +71,14 @@ def test_a_policy_that_mixes_the_replicates_gets_a_warning_if_there_are_several(
         popctrl.check_policy(MIXING[name](), scenario())
 
 
+def test_a_policy_is_tried_in_the_same_way_under_noise():
+    model = popctrl.with_noise(SIR, {"beta": "beta * exp(0.1 * normal)"})
+    noisy = Scenario(model, popctrl.InfectionCost(model), T, replicates=3)
+    with pytest.warns(popctrl.PopctrlWarning, match="mixes the replicates: at step"):
+        simulate(noisy, MIXING["first row"]())
+    popctrl.check_policy(rule(lambda x: x[..., 1]), noisy)
+
+
 APART = {
     "clipped": lambda: variant(gradient=clipped_apart),
     "random": lambda: rule(lambda x: torch.rand(len(x)).double() * x[..., 1]),

@@ -14,6 +14,7 @@ import popctrl
 from popctrl import SIR, ConstantPolicy, InfectionCost, PopctrlError, PopctrlWarning, Scenario, simulate, with_noise
 from popctrl.dynamics.noise.formulas import described_noise, noisy_values
 from popctrl.simulation.consistency import follows
+from popctrl.simulation.copies import with_replicates
 from popctrl.simulation.loop import online_loop
 
 pytestmark = pytest.mark.filterwarnings("error:.*done again")
@@ -66,7 +67,7 @@ def test_a_replicate_is_the_same_however_many_there_are():
     few, many = sir_scenario(replicates=2), sir_scenario(replicates=5)
     close(simulate(many, half(many)).states[:2], simulate(few, half(few)).states, 1e-14)
     assert few.redrawn(0, 5).noise.equal(many.noise) and not few.redrawn(1, 2).noise.equal(few.noise)
-    trial = many.repeated(3, 0.1, torch.full((2, 12, 3), 1 / 3))
+    trial = with_replicates(many, [3, 3], gamma=many.gamma[:2] + 0.1)
     assert trial.parameters_by_step()["beta"].equal(many.parameters_by_step()["beta"][[3, 3]])
 
 

@@ -1,6 +1,5 @@
 """Trials of a user's policy, in which copies of it play a few steps: do its replicates, and its runs, stay apart?"""
 
-import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -23,6 +22,7 @@ from popctrl.probes.components import trial_points
 from popctrl.probes.function import missed_slope
 from popctrl.probes.isolation import Surroundings, contents, isolated
 from popctrl.probes.subclasses import is_users_class, methods, names_used
+from popctrl.simulation.copies import with_replicates
 from popctrl.simulation.episode import Episode, shaped
 from popctrl.simulation.scenario import Scenario
 
@@ -52,6 +52,7 @@ def _names(policy: Policy) -> str:
 def _with_rows(scenario: Scenario, rows: Sequence[int]) -> Scenario:
     """Return the scenario for some trial replicates, which differ in their starts, their costs and their shocks.
 
+    They share the noise of the first replicate.
     Every step has a shock, as a GPC would otherwise show what it has learnt only after `memory` steps.
     """
     points = trial_points(scenario.dynamics, scenario.initial_state[0])[0]
@@ -63,9 +64,7 @@ def _with_rows(scenario: Scenario, rows: Sequence[int]) -> Scenario:
         "inflow": _GAMMA * w.unsqueeze(1).repeat(1, scenario.horizon, 1),
         "cost_weights": scenario.cost_weights[0] * starts.new_tensor(_COST_FACTORS)[list(rows), None, None],
     }
-    trial = copy.copy(scenario)
-    vars(trial).update(_buffers=vars(scenario)["_buffers"] | drawn, replicates=len(rows))
-    return trial
+    return with_replicates(scenario, [0] * len(rows), **drawn)
 
 
 @checked
@@ -153,7 +152,7 @@ class _Leftovers:
 
     before: dict[str, Any] = field(default_factory=dict)
     after: dict[str, Any] = field(default_factory=dict)
-    harmless: set[str] = field(default_factory=set)  # those that were found to have no say in the controls
+    harmless: set[str] = field(default_factory=set)  # those that were found not to change the controls
 
 
 _leftovers: WeakKeyDictionary[Component, _Leftovers] = WeakKeyDictionary()
@@ -175,7 +174,7 @@ def watching_memory(scenario: Scenario, policy: Policy, is_resumed: bool) -> Ite
     for path, part in parts.items():
         left = _leftovers.setdefault(part, _Leftovers())
         kept = {name: left.before[name] for name in left.after if held[path].get(name) == left.after[name]}
-        if kept.keys() - left.harmless and _has_a_say(scenario, policy, path, kept):
+        if kept.keys() - left.harmless and _changes_controls(scenario, policy, path, kept):
             warn(
                 f"{type(part).__name__} begins with the {', '.join(sorted(kept))} that its last run left, so this run "
                 "differs from a first one. Make what it remembers in reset(x), and not in __init__."
@@ -193,12 +192,10 @@ def watching_memory(scenario: Scenario, policy: Policy, is_resumed: bool) -> Ite
             left.before = {name: left.before.get(name, _ABSENT) for name in left.after}
 
 
-def _has_a_say(scenario: Scenario, policy: Policy, path: str, before: Mapping[str, Any]) -> bool:
+def _changes_controls(scenario: Scenario, policy: Policy, path: str, before: Mapping[str, Any]) -> bool:
     """Return whether the policy plays other controls if its part at `path` gets these attributes back."""
-    played, rows = (
-        [],
-        [row % len(_COST_FACTORS) for row in range(scenario.replicates)],
-    )  # its memory may have their axis
+    rows = [row % len(_COST_FACTORS) for row in range(scenario.replicates)]  # its memory may have their axis
+    played = []
     with suppress(Exception):  # the policy may be one that cannot be copied
         for values in ({}, before):
             with isolated((_with_rows(scenario, rows), policy), may_share=False) as ((trial, twin), _):

@@ -8,7 +8,7 @@ from popctrl.constraints.stopping import checks_until
 from popctrl.core.control_set import Dials
 from popctrl.core.notes import warn
 from popctrl.dynamics.base import is_state
-from popctrl.rollout.stopping import roll_out_until
+from popctrl.simulation.rollouts import path_under, total_cost
 from popctrl.simulation.scenario import Scenario
 
 Run = Float[Tensor, "replicates steps m"]
@@ -45,14 +45,11 @@ def runs_away(scenario: Scenario, controls: Run) -> bool:
 def _falls(scenario: Scenario, controls: Run, direction: Run) -> Bool[Tensor, " replicates"]:
     """Return where each stretch in this direction keeps the limits, and gains about as much as the last, or more."""
     stretched = torch.stack([controls + (stretch - 1) * direction for stretch in _STRETCHES])
-    ends, shocks = scenario.terminal_and_peak, (scenario.gamma, scenario.inflow)
-    given = scenario.dynamics, scenario.initial_state, stretched, *shocks
-    path = roll_out_until(ends.find_stop, *given, parameters=scenario.parameters_by_step())
-    states, final = path[..., :-1, :], path[..., -1, :]
-    totals = scenario.costs(states, stretched).sum(-1) + ends(states, stretched, final)
+    path = path_under(scenario, stretched)
+    states, final, totals = path[..., :-1, :], path[..., -1, :], total_cost(scenario, path, stretched)
     gains = -totals.diff(dim=0)
     falls = (gains[0] > 0) & ((gains[1:] >= _DWINDLING * gains[:-1]) | (totals[2:] == -torch.inf)).all(0)
     falls &= is_state(scenario.dynamics, path).all(-1).all(0)
-    for check in checks_until(ends.stop(states), scenario.limits, states, stretched, final):
+    for check in checks_until(scenario.terminal_and_peak.stop(states), scenario.limits, states, stretched, final):
         falls &= ~check.broken()[1:].any(-1).any(0)
     return falls | (totals[0] < -_RUN_OFF)

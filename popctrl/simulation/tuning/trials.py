@@ -21,12 +21,12 @@ from popctrl.policies.rule.policy import Rule
 from popctrl.policies.rule.words import in_words
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
+from popctrl.simulation.tuning.failures import FAILURES_IN_A_ROW, results_or_errors
 from popctrl.simulation.tuning.world import TuningScenario
 
 Candidate = tuple[float, ...]  # a value for each tuned parameter
 Play = Callable[[Scenario, Policy], Trajectory]  # the online loop
 _FLOATS_AT_ONCE = 2**23
-FAILURES_IN_A_ROW = 24  # a search gives up if so many first candidates all end in an error
 
 
 @dataclass(frozen=True)
@@ -74,27 +74,22 @@ class Trials:
     def __call__(self, candidates: Sequence[Candidate]) -> list[Outcome]:
         new = [each for each in dict.fromkeys(candidates) if each not in self.outcomes]
         for first in range(0, len(new), self._at_once):
-            self._try(new[first : first + self._at_once])
+            for part, result in results_or_errors(self._played, new[first : first + self._at_once]):
+                if isinstance(result, PopctrlError):
+                    self._record_failure(part[0], result)
+                else:
+                    self.outcomes.update(zip(part, result, strict=True))
         return [self.outcomes[each] for each in candidates]
 
-    def _try(self, candidates: Sequence[Candidate]) -> None:
+    def _played(self, candidates: Sequence[Candidate]) -> list[Outcome]:
         trial = self._world.tiled(self.draws, len(candidates))
         values = torch.tensor(candidates, dtype=torch.float64).repeat_interleave(self.draws, 0)
         self._rule.try_values(dict(zip(self._names, values.unbind(-1), strict=True)))
-        try:
-            with muted(), seeded(trial.seed, "tuning"):
-                run = self._play(trial, self._policy)
-                final = trial.state_after(run) if trial.limits.final else None
-        except PopctrlError as error:
-            if len(candidates) == 1:
-                self._record_failure(candidates[0], error)
-            else:
-                self._try(candidates[: len(candidates) // 2])
-                self._try(candidates[len(candidates) // 2 :])
-            return
+        with muted(), seeded(trial.seed, "tuning"):
+            run = self._play(trial, self._policy)
+            final = trial.state_after(run) if trial.limits.final else None
         parts = run.costs.sum(-1), _excess(trial.limits, run, final), _breaks(trial.limits, run, final)
-        for candidate, *each in zip(candidates, *(part.split(self.draws) for part in parts), strict=True):
-            self.outcomes[candidate] = Outcome(*each)
+        return [Outcome(*each) for each in zip(*(part.split(self.draws) for part in parts), strict=True)]
 
     def _record_failure(self, candidate: Candidate, error: PopctrlError) -> None:
         """Rank a candidate whose run ends in an error below all others. Give up if all the first ones do."""

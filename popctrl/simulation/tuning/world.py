@@ -18,8 +18,8 @@ from popctrl.dynamics.strengths import STRENGTHS, StrengthMap, with_strengths
 from popctrl.estimators.base import Estimator
 from popctrl.estimators.priors import REPORTING, Priors, scaled
 from popctrl.rollout.by_row import by_row
+from popctrl.simulation.copies import tiled, tiled_rows
 from popctrl.simulation.scenario import Scenario
-from popctrl.simulation.tiling import tiled, tiled_rows
 
 SEARCH_SEED, VALIDATION_SEED, _PROBE_SEED = PrivateSeed(0), PrivateSeed(1), PrivateSeed(2)
 _PROBES = 16
@@ -129,12 +129,10 @@ class TuningScenario(Scenario):
 
     def tiled(self, draws: int, copies: int) -> "TuningScenario":
         """Return a scenario with so many `copies` of the first `draws` replicates, one copy after the other."""
-        trial = tiled(self, draws, copies)
-        vars(trial)["_values"] = {
-            name: tiled_rows(own, draws, copies) for name, own in self.parameters_by_step().items()
-        }
+        trial, rows = tiled(self, draws, copies), tiled_rows(draws, copies)
+        vars(trial)["_values"] = {name: own[rows] for name, own in self.parameters_by_step().items()}
         if (reports := self.observation_model) is not None and reports.reporting.ndim > 1:
-            trial.observation_model = reports.with_estimates(tiled_rows(reports.reporting, draws, copies))
+            trial.observation_model = reports.with_estimates(reports.reporting[rows])
         return trial
 
 
