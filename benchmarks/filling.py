@@ -14,7 +14,7 @@ import torch
 import popctrl
 from popctrl.data.completeness.of_records import with_completeness
 from popctrl.estimators.base import quantiles
-from popctrl.forecasting.filtering.estimator import follow, started
+from popctrl.forecasting.filtering.estimator import start_estimator, update_by_row
 from popctrl.forecasting.filtering.first_guess import FirstGuess
 from popctrl.forecasting.filtering.report_stream import ReportStream
 
@@ -30,8 +30,8 @@ def band_of_today(records: popctrl.Records, seen: popctrl.Reports) -> list[float
     model = sample.model()
     records, seen = with_completeness(model, records, seen)
     stream = ReportStream.of(model, records, seen)
-    estimator = started(model, stream, FirstGuess.of(model, records, stream), None)
-    list(follow(estimator, records, stream.without_weekdays(records.step)))
+    estimator = start_estimator(model, stream, FirstGuess.of(model, records, stream), None)
+    list(update_by_row(estimator, records, stream.without_weekdays(records.step)))
     return quantiles(estimator().states[0, :, 1], (0.025, 0.5, 0.975), 0).tolist()
 
 

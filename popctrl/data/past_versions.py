@@ -17,8 +17,8 @@ from popctrl.data.columns.tables import Tables
 from popctrl.data.records import Records, Versions
 from popctrl.data.units.inference import over_whole_periods
 from popctrl.tables.durations import TimePoint, format_time
-from popctrl.tables.reader import SortedTable
-from popctrl.tables.shapes.reshape import Pivot
+from popctrl.tables.shapes.pivot import Pivot
+from popctrl.tables.sorting import SortedTable
 from popctrl.tables.times.timeline import positions
 
 

@@ -32,7 +32,7 @@ from popctrl.data.units.observable_columns import read_as_it_is, with_observable
 from popctrl.data.units.plausibility import warn_if_implausible
 from popctrl.data.units.population_table import looked_up_population
 from popctrl.dynamics.base import Dynamics
-from popctrl.tables.reader import Layout
+from popctrl.tables.layout import Layout
 from popctrl.tables.times.periods import periods_of
 from popctrl.tables.times.timeline import Timeline, positions
 

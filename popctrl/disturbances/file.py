@@ -9,7 +9,8 @@ from popctrl.core.errors import SettingError, under
 from popctrl.core.tensors import MASS_TOLERANCE
 from popctrl.disturbances.base import Disturbance, Shocks
 from popctrl.dynamics.base import Dynamics
-from popctrl.tables.reader import Layout, read_steps
+from popctrl.tables.layout import Layout
+from popctrl.tables.reader import read_steps
 
 
 class FileDisturbance(Disturbance):

@@ -18,7 +18,8 @@ from popctrl.dynamics.base import Dynamics, metadata, sample_points, set_metadat
 from popctrl.dynamics.parameters import parameters_of, perturbed, range_of, step_length
 from popctrl.formulas.formula import Formula, Names
 from popctrl.native.models import with_parameters
-from popctrl.tables.reader import LAYOUT_KEYS, Layout, read_steps
+from popctrl.tables.layout import LAYOUT_KEYS, Layout
+from popctrl.tables.reader import read_steps
 
 CLOCK = "_time"  # the attribute in which a model that is made of formulas keeps the time
 Model = TypeVar("Model", bound=Dynamics)

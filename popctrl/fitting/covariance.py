@@ -59,7 +59,7 @@ class _UncertaintyOfFunctions(Uncertainty):
         return np.where(moved > _IDENTIFIED * whole, np.inf, np.linalg.norm(derivatives @ self.root, axis=1))
 
 
-def assess_steps(
+def one_step_uncertainty(
     data: ObservationVector, likelihood: Likelihood, expected: Values, jacobian: Jacobian, hints: Sequence[str]
 ) -> Uncertainty:
     """Return the uncertainty of a one-step fit, by a sandwich that takes the rows as independent clusters (CR3).
@@ -88,7 +88,7 @@ def assess_steps(
     )
 
 
-def assess(
+def trajectory_uncertainty(
     data: ObservationVector,
     likelihood: Likelihood,
     expected: Values,

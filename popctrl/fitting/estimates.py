@@ -11,8 +11,8 @@ from popctrl.core import tensors
 from popctrl.core.notes import warn
 from popctrl.dynamics.base import is_built_in
 from popctrl.fitting.covariance import Uncertainty
-from popctrl.fitting.likelihoods import Jacobian, Values
-from popctrl.fitting.multistart import Point, TrajectorySearch, with_jacobian
+from popctrl.fitting.likelihoods import Jacobian
+from popctrl.fitting.multistart import Point, with_jacobian
 from popctrl.fitting.parameter_vector import INITIAL_STATE, ParameterVector, Vector
 
 ByName = dict[str, Tensor]
@@ -126,23 +126,3 @@ def scale_estimate(uncertainty: Uncertainty) -> dict[str, Derived]:
         torch.nan if uncertainty.misfit else scale * (dof / chdtri(dof, tail)) ** 0.5 for tail in (0.025, 0.975)
     )
     return {SCALE: (scale, scale / (2 * dof) ** 0.5, float(low), float(high))}
-
-
-def signal_scales(
-    search: TrajectorySearch, point: Point, expected: Values, uncertainty: Uncertainty
-) -> dict[str, Derived]:
-    """Return the estimate of each signal's unknown scale. Its error is that of the parameters, and that of a mean."""
-    data, found = search.observations, {}
-    if not data.unscaled_columns:
-        return {}
-    logs, jacobian = with_jacobian(search.log_scales, point)
-    for column in data.unscaled_columns:
-        errors = np.log(data.observed / expected, where=data.columns == column, out=np.zeros_like(expected))
-        count = int((data.columns == column).sum())
-        of_mean = (errors @ errors / count / max(count - 2, 1)) ** 0.5
-        error = float(np.hypot(uncertainty.standard_errors(jacobian[[column]])[0], of_mean))
-        ends = (logs[column] + torch.tensor([-1, 1]).double() * uncertainty.critical_value * error).exp()
-        low, high = (ends * torch.nan if uncertainty.misfit else ends).tolist()
-        scale = float(np.exp(logs[column]))
-        found[f"scale of {data.title(column)}"] = scale, scale * error, low, high
-    return found

@@ -16,14 +16,11 @@ from popctrl.core.errors import SettingError
 from popctrl.core.randomness import stream
 from popctrl.dynamics.base import is_state
 from popctrl.dynamics.observables import GUARD_ADVICE
-from popctrl.fitting.initial_state import Start
 from popctrl.fitting.likelihoods import LOGNORMAL, Jacobian, Likelihood, Values, estimate_dispersion
 from popctrl.fitting.lognormal import require_positive, with_matched_rows
 from popctrl.fitting.observation_vector import ObservationVector, Table
-from popctrl.fitting.parameter_vector import INITIAL_STATE, ParameterVector, Vector
-from popctrl.fitting.signals import log_scales, signal_weights
-from popctrl.rollout.counting import CountingDynamics
-from popctrl.rollout.sensitivity import linearised
+from popctrl.fitting.parameter_vector import ParameterVector, Vector
+from popctrl.fitting.signals import signal_sds
 
 Point = Float[np.ndarray, " unknowns"]
 Progress = Callable[[str, int, int | None], None]  # what is being done, how much of it is done, and of how much
@@ -108,7 +105,7 @@ class Search:
         self.likelihood = plain = replace(self.likelihood, revision=data.revision, signal_sds=None)
         if not data.signal_columns:
             return False
-        sds = signal_weights(data, plain, None if point is None else self.expected(torch.from_numpy(point)).numpy())
+        sds = signal_sds(data, plain, None if point is None else self.expected(torch.from_numpy(point)).numpy())
         each = np.array([sds.get(column, np.nan) for column in data.columns])
         self.likelihood = replace(plain, signal_sds=each)
         if before is None or len(before) != len(each):
@@ -183,28 +180,3 @@ class Search:
         dispersion, self.dispersion_error = estimate_dispersion(*of_counts)
         before, self.likelihood = self.likelihood.dispersion, replace(self.likelihood, dispersion=dispersion)
         return not math.isclose(dispersion, before, rel_tol=_SAME_DISPERSION)
-
-
-@dataclass
-class TrajectorySearch(Search):
-    """A search in which the model runs without shocks, from `start` through all rows."""
-
-    start: Start
-
-    def __post_init__(self) -> None:
-        self._counting = CountingDynamics(self.parameters.dynamics, self.observations.model.of_new)
-
-    def states_and_table(self, vector: Vector) -> tuple[Float[Tensor, "rows d"], Table]:
-        states, table = self._unscaled(vector)
-        return states, table * log_scales(
-            self.observations, table
-        ).exp() if self.observations.unscaled_columns else table
-
-    def log_scales(self, vector: Vector) -> Float[Tensor, " k+1"]:
-        """Return the logarithm of the scale that is estimated for each column of the table, or 0."""
-        return log_scales(self.observations, self._unscaled(vector)[1])
-
-    def _unscaled(self, vector: Vector) -> tuple[Float[Tensor, "rows d"], Table]:
-        others, controls = self.parameters.install(vector), self.observations.records.controls[:-1]
-        states, incidence, _ = self._counting.run(linearised, others.get(INITIAL_STATE, self.start.state), controls)
-        return states, self.observations.predicted(states, incidence, others)

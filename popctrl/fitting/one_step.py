@@ -22,14 +22,14 @@ from popctrl.core.step import disturb
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, checked_state
 from popctrl.dynamics.models.linear import SimplexLDS
-from popctrl.fitting.covariance import Uncertainty, assess_steps
+from popctrl.fitting.covariance import Uncertainty, one_step_uncertainty
 from popctrl.fitting.estimates import Derived, column_differences, estimates, scale_estimate
 from popctrl.fitting.likelihoods import LEAST_SQUARES, LOGNORMAL, Likelihood, Values
 from popctrl.fitting.multistart import Point, Search, with_jacobian
 from popctrl.fitting.observation_vector import ObservationVector, Table
 from popctrl.fitting.parameter_vector import ParameterVector, Unknown, Vector
-from popctrl.fitting.residual_tests import alternate
-from popctrl.fitting.result import ONE_STEP, Fit, mark_as_fitted, warn_unless
+from popctrl.fitting.residual_tests import residuals_alternate
+from popctrl.fitting.result import ONE_STEP, Fit, mark_as_fitted, warn_unless_converged
 from popctrl.fitting.transitions import Transitions
 from popctrl.native.checking import final_answer
 from popctrl.observations.reports import Reports
@@ -113,8 +113,8 @@ def _summarise(dynamics: Dynamics, search: OneStepSearch, point: Point, converge
     with final_answer():
         expected, jacobian = with_jacobian(search.expected, point)
     likelihood, hint = search.likelihood, "Shocks that follow a pattern in time bias a one-step fit."
-    uncertainty = assess_steps(data, likelihood, expected, jacobian, [hint])
-    warn_unless(converged)
+    uncertainty = one_step_uncertainty(data, likelihood, expected, jacobian, [hint])
+    warn_unless_converged(converged)
     _warn_of_measurement_noise(data, likelihood, expected, data.reports)
     with torch.no_grad():
         table = search.states_and_table(vector)[1][:, : data.size]
@@ -185,7 +185,7 @@ def _warn_of_measurement_noise(
     bias = "Noise in the recorded states biases a one-step fit, toward a model that forgets its state too fast"
     if reports.error or reports.dispersion:
         warn(f"observation.error and observation.dispersion are not used. {bias}. fit.method=trajectory allows for it.")
-    elif alternate(data, likelihood, expected):
+    elif residuals_alternate(data, likelihood, expected):
         warn(f"the residuals change sign too often, as under measurement noise. {bias}, and then no interval holds.")
     else:
         note(f"The rows are taken as exact. {bias}.")

@@ -68,7 +68,7 @@ def _autocorrelated(
     return found
 
 
-def alternate(data: ObservationVector, likelihood: Likelihood, expected: Values) -> bool:
+def residuals_alternate(data: ObservationVector, likelihood: Likelihood, expected: Values) -> bool:
     """Return whether the errors of some series have a significant negative autocorrelation at lag one."""
     series = [data.columns == column for column in np.unique(data.columns)]
     for observed, predicted in ((data.observed[mask], expected[mask]) for mask in series):

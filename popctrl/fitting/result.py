@@ -12,9 +12,7 @@ from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, set_metadata
 from popctrl.dynamics.fitted import relative_errors
 from popctrl.fitting.estimates import Derived
-from popctrl.fitting.likelihoods import (
-    LEAST_SQUARES,
-)
+from popctrl.fitting.likelihoods import LEAST_SQUARES
 from popctrl.observations.reports import Reports
 
 TRAJECTORY, ONE_STEP = "trajectory", "one_step"
@@ -71,7 +69,7 @@ class Fit(Displayed):
     derived: Mapping[str, Derived] = field(default_factory=dict, kw_only=True)
 
 
-def warn_unless(converged: bool) -> None:
+def warn_unless_converged(converged: bool) -> None:
     """Warn of a search that has not converged."""
     if not converged:
         warn("the fit did not converge. Give better starting values, or fit fewer parameters.")

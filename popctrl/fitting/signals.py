@@ -45,7 +45,7 @@ def log_scales(data: ObservationVector, table: Table) -> Float[Tensor, " k+1"]:
     return scales
 
 
-def signal_weights(data: ObservationVector, likelihood: Likelihood, expected: Values | None) -> dict[int, float]:
+def signal_sds(data: ObservationVector, likelihood: Likelihood, expected: Values | None) -> dict[int, float]:
     """Return the standard deviation of each signal's logarithm by its column, or a first guess without `expected`.
 
     A likelihood that estimates a common scale of its errors gets them relative to the errors of the other series, or

@@ -31,7 +31,7 @@ class Transitions:
     @classmethod
     def of(cls, dynamics: Dynamics, records: Records, reports: Reports) -> "Transitions":
         """Return the transitions, and warn of the steps that are left out. Refuse a record that has none."""
-        if problem := obstacle(dynamics, records, reports):
+        if problem := one_step_obstacle(dynamics, records, reports):
             raise SettingError("method", f"one_step predicts each row from the state in the row before, but {problem}")
         states, is_usable = torch.full_like(records.values, torch.nan), _usable_steps(records)
         for row in (~records.open_rows()).nonzero().flatten().tolist():
@@ -55,7 +55,7 @@ def _usable_steps(records: Records) -> Tensor:
     return is_whole[:-1] & is_whole[1:] & (True if records.gamma is None else records.gamma[:-1].isfinite())
 
 
-def obstacle(dynamics: Dynamics, records: Records, reports: Reports) -> str | None:
+def one_step_obstacle(dynamics: Dynamics, records: Records, reports: Reports) -> str | None:
     """Return why no step of the records can be predicted by itself, with the way out, or None if some can."""
     if records.open_rows().all():
         hidden = [name for name in dynamics.state_names if name not in records.counted(dynamics)] or ["every state"]

@@ -10,7 +10,7 @@ from popctrl.core.notes import note
 from popctrl.tables import numerals
 from popctrl.tables.cells import is_merged, is_uncomputed
 from popctrl.tables.formats.grid import Grid, read_grids, source_name
-from popctrl.tables.shapes.reshape import dated_header
+from popctrl.tables.shapes.transpose import dated_header
 from popctrl.tables.table import Table, normalised_name
 from popctrl.tables.times import dates
 from popctrl.tables.times.time_columns import find_time_columns

@@ -6,9 +6,9 @@ from typing import Any
 
 from popctrl.core import validate
 from popctrl.core.errors import SettingError
-from popctrl.tables.shapes.reshape import ABSENT
+from popctrl.tables.shapes.pivot import ABSENT
 from popctrl.tables.times import zones
-from popctrl.tables.times.timeline import WEEK_SYSTEMS
+from popctrl.tables.times.parsing import WEEK_SYSTEMS
 
 
 @dataclass(frozen=True)
@@ -64,23 +64,23 @@ class Layout:
     @property
     def as_of_columns(self) -> list[str]:
         """The name of the column that dates the versions, in a list that is empty if there is none."""
-        return listed("as_of", self.as_of)
+        return as_list("as_of", self.as_of)
 
     @property
     def time_columns(self) -> list[str]:
         """The names of the columns that hold the time, or an empty list if the user named none."""
-        return listed("time", self.time)
+        return as_list("time", self.time)
 
     @property
     def summed_columns(self) -> list[str]:
         """The names of the columns of labels over which rows are added up."""
-        return listed("sum_over", self.sum_over)
+        return as_list("sum_over", self.sum_over)
 
 
 LAYOUT_KEYS = tuple(entry.name for entry in fields(Layout))
 
 
-def listed(key: str, given: object) -> list[str]:
+def as_list(key: str, given: object) -> list[str]:
     """Return a setting that may be one value, a list or None as a list of strings."""
     if given is None or isinstance(given, str | int | float):
         return [] if given is None else [str(given)]

@@ -10,8 +10,9 @@ from popctrl.core.notes import warn
 from popctrl.tables.filters import RowFilter
 from popctrl.tables.formats.grid import source_name
 from popctrl.tables.header import find_header, take_units
-from popctrl.tables.labels import distinguishing_columns, normalised_label
-from popctrl.tables.layout import Layout, listed
+from popctrl.tables.label_hints import distinguishing_columns
+from popctrl.tables.labels import normalised_label
+from popctrl.tables.layout import Layout, as_list
 from popctrl.tables.reader import load_rows
 from popctrl.tables.shapes.sums import sum_by_time
 from popctrl.tables.table import Table
@@ -67,7 +68,7 @@ def look_up(given: Mapping[str, Any], main: Table, selecting: Sequence[str]) -> 
             raise SettingError(key, f"is missing. It names {meaning}.")
     layout = Layout(**{key: value for key, value in given.items() if key not in ("column", "by")})
     by = given.get("by")
-    pairs = dict(by) if isinstance(by, Mapping) else {name: name for name in listed("by", by)}
+    pairs = dict(by) if isinstance(by, Mapping) else {name: name for name in as_list("by", by)}
     pairs = {str(ours): str(theirs) for ours, theirs in pairs.items()}
     words = {cell for name in [*pairs, *selecting] for cell in main.texts(name)}
     table = _read_rows(

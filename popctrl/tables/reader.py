@@ -11,19 +11,19 @@ from popctrl.tables.cells import is_uncomputed
 from popctrl.tables.filters import RowFilter
 from popctrl.tables.formats.grid import Grid, source_name
 from popctrl.tables.header import find_header, take_units
-from popctrl.tables.layout import LAYOUT_KEYS, Layout, listed
+from popctrl.tables.layout import Layout, as_list
 from popctrl.tables.line_lists.counting import count_rows
-from popctrl.tables.shapes.reshape import Pivot, transpose, transpose_groups
+from popctrl.tables.shapes.pivot import Pivot
 from popctrl.tables.shapes.row_order import require_even
 from popctrl.tables.shapes.sums import require_no_versions
+from popctrl.tables.shapes.transpose import transpose, transpose_groups
 from popctrl.tables.sorting import SortedTable, Sorter
 from popctrl.tables.table import Table, normalised_name
 from popctrl.tables.times import dates
 from popctrl.tables.times.time_columns import find_time_columns
-from popctrl.tables.versions.history import History, read_history
+from popctrl.tables.versions.as_of import read_history
+from popctrl.tables.versions.history import History
 from popctrl.tables.versions.triangles import DelayColumn, delay_columns, find_triangles, triangle_history
-
-__all__ = ["LAYOUT_KEYS", "Layout", "SortedTable", "read_steps", "read_table"]
 
 _FIRST_DELAYS = ("0", "0w", "0d", "d0", "delay0")  # a triangle's header is found by a series' name and one of these
 
@@ -47,8 +47,8 @@ def read_table(
     row_filter, pivot = RowFilter(layout.where), Pivot.of(layout.pivot)
     pivot = replace(pivot, absent=pivot.absent or layout.absent)
     wanted, is_wide_triangle = list(dict.fromkeys([*expected, *possible])), layout.triangle and layout.as_of is None
-    valued = [*wanted, *listed("pivot", pivot.values)]
-    structure = [*layout.time_columns, *listed("until", layout.until), *row_filter.wanted, *layout.summed_columns]
+    valued = [*wanted, *as_list("pivot", pivot.values)]
+    structure = [*layout.time_columns, *as_list("until", layout.until), *row_filter.wanted, *layout.summed_columns]
     structure += [*layout.as_of_columns, *(pivot.columns[:1] if is_wide_triangle else pivot.columns)]
     hints = [name + delay for name in valued for delay in _FIRST_DELAYS if is_wide_triangle]
     hints += ["date"] * bool(is_wide_triangle or layout.line_list)
@@ -56,7 +56,7 @@ def read_table(
         layout.path, layout.sheet, [*wanted, *structure, *hints], row_filter.words, may_be_dates=not hints
     )
     line, header = grid.head[header_index]
-    missing = frozenset(word.casefold() for word in listed("missing", layout.missing))
+    missing = frozenset(word.casefold() for word in as_list("missing", layout.missing))
     table = Table(source_name(layout.path), header, [], grid.delimiter, layout.decimal, missing)
     triangles = find_triangles(table, pivot.columns[1:] or expected, valued) if is_wide_triangle else {}
     used = {index for name in wanted for index in table.matches(name)}
@@ -117,10 +117,10 @@ def _history(
     if not time_columns:
         raise SettingError("time", f"versions need a column of times, and {table.path} shows no other. Name it.")
     layout, pivot, timeline = sorter.layout, sorter.pivot, sorter.parse_times(table, time_columns)
-    labels = [table.column(name) for name in [*layout.summed_columns, *listed("pivot", pivot.names)]]
+    labels = [table.column(name) for name in [*layout.summed_columns, *as_list("pivot", pivot.names)]]
     if not triangles:
         return read_history(
-            table, timeline, time_columns, labels, [*sorter.wanted, *listed("pivot", pivot.values)], layout
+            table, timeline, time_columns, labels, [*sorter.wanted, *as_list("pivot", pivot.values)], layout
         )
     is_cumulative = layout.triangle == "cumulative"
     return triangle_history(

@@ -7,8 +7,8 @@ from functools import cached_property
 from popctrl.core.errors import SettingError, so_many
 from popctrl.core.notes import muted, note
 from popctrl.tables.durations import TimePoint, format_time
-from popctrl.tables.layout import Layout, listed
-from popctrl.tables.shapes.reshape import Pivot, pivot_wider
+from popctrl.tables.layout import Layout, as_list
+from popctrl.tables.shapes.pivot import Pivot, pivot_wider
 from popctrl.tables.shapes.row_order import (
     note_mixed_series,
     note_period_ends,
@@ -18,7 +18,8 @@ from popctrl.tables.shapes.row_order import (
 )
 from popctrl.tables.shapes.sums import sum_by_time
 from popctrl.tables.table import Table
-from popctrl.tables.times.timeline import Timeline, read_timeline
+from popctrl.tables.times.parsing import read_timeline
+from popctrl.tables.times.timeline import Timeline
 from popctrl.tables.versions.history import History
 
 
@@ -94,7 +95,7 @@ class Sorter:
         """
         layout = self.layout
         if self.pivot.columns:
-            others = map(table.column, [*listed("until", layout.until), *layout.summed_columns])
+            others = map(table.column, [*as_list("until", layout.until), *layout.summed_columns])
             keys = [*time_columns, *others] if time_columns else []
             table, done = pivot_wider(table, self.pivot, keys, self.wanted, self.omits_zeros)
             time_columns, summary = range(len(time_columns)), [*summary, done]

@@ -12,7 +12,7 @@ from popctrl.core.errors import SettingError
 from popctrl.core.notes import Severity, taking_notes
 from popctrl.data.completeness.of_records import with_completeness
 from popctrl.fitting.right_truncation import warn_of_truncation
-from popctrl.tables.line_lists.silences import final_silence
+from popctrl.tables.line_lists.reporting_gaps import final_gap
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 TODAY = 29
@@ -116,7 +116,7 @@ def test_small_and_ending_outbreaks_seldom_look_silenced():
         means = wave if rng.random() < 0.5 else np.full(70, rng.choice([0.1, 0.5, 1, 3]))
         counts = rng.poisson(means * rng.gamma(5, 1 / 5, 70))
         if counts.any():
-            found.append(final_silence(np.repeat(days, counts), 69, are_reports=True))
+            found.append(final_gap(np.repeat(days, counts), 69, are_reports=True))
     assert np.mean([each.is_doubtful for each in found]) < 0.005 and not any(each.is_certain for each in found)
 
 

@@ -11,7 +11,7 @@ from popctrl.core.validate import MAX_HORIZON
 from popctrl.data.columns.series import Series, Values
 from popctrl.data.columns.specs import LEVEL, NEW
 from popctrl.tables.durations import Calendar, Duration, month_numbers
-from popctrl.tables.line_lists.silences import final_silence
+from popctrl.tables.line_lists.reporting_gaps import final_gap
 from popctrl.tables.times import dates
 from popctrl.tables.times.periods import common_divisor
 from popctrl.tables.times.timeline import Timeline, positions
@@ -80,12 +80,12 @@ def _warn_of_stray_end(series: Series) -> None:
         return
     last_empty = days[-1] - (days[-1] - days[-2]) / (slots[-1] - slots[-2])
     earlier_gaps = np.diff(slots[:-1])  # a table that often skips so many times, such as weekends, may do so again
-    silence = final_silence(days[:-1], last_empty, False, np.nan_to_num(series.values[:-1]).clip(min=0))
-    if silence.is_doubtful and slots[-1] - slots[-2] > earlier_gaps.max(initial=1):
+    gap = final_gap(days[:-1], last_empty, False, np.nan_to_num(series.values[:-1]).clip(min=0))
+    if gap.is_doubtful and slots[-1] - slots[-2] > earlier_gaps.max(initial=1):
         before, line = series.time_label(-2), series.table.line(len(days) - 1, series.column)
         note(
             f"row {line} is dated {series.time_label(-1)}, and the times from after {before} to then count as 0. In "
-            f"{series.title}, the rows before promised at least {silence.expected:,.0f} cases in them. "
+            f"{series.title}, the rows before promised at least {gap.expected:,.0f} cases in them. "
             + series.source.with_own_keys(f"Correct the date, or set data.end={before}."),
             Severity.CRITICAL,
         )

@@ -10,7 +10,7 @@ from popctrl.data.columns.sources import Source
 from popctrl.tables.formats.frames import is_frame
 from popctrl.tables.layout import Layout
 from popctrl.tables.lookup import labels_in, matched_form
-from popctrl.tables.reader import SortedTable
+from popctrl.tables.sorting import SortedTable
 from popctrl.tables.table import normalised_name
 
 _SHOWN_LABELS = 4

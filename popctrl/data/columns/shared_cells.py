@@ -1,4 +1,4 @@
-"""Numbers that stand beside several rows or columns, and could be that of each or of all together."""
+"""Sees that no number counts twice, as a merged cell would, or a population that is repeated in each group's row."""
 
 from dataclasses import replace
 

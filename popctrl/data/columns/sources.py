@@ -11,7 +11,7 @@ from popctrl.core.errors import PopctrlError, SettingError, under
 from popctrl.core.notes import holding_notes
 from popctrl.data.columns.specs import ROLES, ColumnSpec, column_specs
 from popctrl.dynamics.base import Dynamics
-from popctrl.tables.reader import LAYOUT_KEYS, Layout
+from popctrl.tables.layout import LAYOUT_KEYS, Layout
 from popctrl.tables.times.periods import PERIODS
 
 _OWN_KEYS = (*LAYOUT_KEYS, "unit", "period")  # the keys under `data` that a joined table sets for itself

@@ -16,7 +16,8 @@ from popctrl.data.columns.sources import Source
 from popctrl.data.columns.specs import APPLIED, CUMULATIVE, LEVEL, NEW, ColumnSpec
 from popctrl.formulas.formula import Formula, Names
 from popctrl.formulas.tokens import FormulaError
-from popctrl.tables.reader import SortedTable, read_table
+from popctrl.tables.reader import read_table
+from popctrl.tables.sorting import SortedTable
 from popctrl.tables.table import Table
 
 Numbers = Mapping[tuple[int, str], Cells]  # parsed columns, by the index of their table and their name

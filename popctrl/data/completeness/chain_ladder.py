@@ -30,7 +30,7 @@ def learnt_curve(
         ages: the age of each of them, in rows of the series.
         one: the value of a count of one individual, or 0 if the values are no counts.
     """
-    values, is_stated = _on_the_newest_footing(values, ages), np.isfinite(values)
+    values, is_stated = _without_restatements(values, ages), np.isfinite(values)
     newest = len(values) - 1 - is_stated[::-1].argmax(0), np.arange(values.shape[1])
     last_values, last_ages = values[newest], ages[newest].clip(0, _OLDEST)
     shares, variances, used = np.ones(_OLDEST + 1), np.zeros(_OLDEST + 1), np.zeros(_OLDEST + 1, int)
@@ -48,7 +48,7 @@ def learnt_curve(
     return FillingCurve(tuple(shares[:length].tolist()), tuple(np.sqrt(variances[:length]).tolist()), int(used.max()))
 
 
-def _on_the_newest_footing(values: np.ndarray, ages: np.ndarray) -> np.ndarray:
+def _without_restatements(values: np.ndarray, ages: np.ndarray) -> np.ndarray:
     """Undo each restatement of the whole series, as after a change of definition, which is no filling up.
 
     It shows in a version that changes the median old count. All earlier versions are then changed alike.

@@ -52,7 +52,7 @@ def with_completeness(dynamics: Dynamics, records: Records, reports: Reports) ->
         shares[rows[filling], column] = values.new_tensor(curve.shares)[ages[filling]]
         log_sd[rows[filling], column] = values.new_tensor(curve.revision)[ages[filling]]
         curves[title] = curve
-        _tell(title, curve, first_age, shares[rows[filling], column])
+        _note_completeness(title, curve, first_age, shares[rows[filling], column])
     return replace(records, completeness=Completeness(shares.where(shares >= LEAST_SHARE, 0), log_sd, curves)), rest
 
 
@@ -136,7 +136,7 @@ def _learnt(revisions: Revisions, rows: Int[np.ndarray, " n"], are_counts: bool,
     return curve, torch.from_numpy(ages[-1, rows]).clamp(min=0), float(first_age)
 
 
-def _tell(title: str, curve: FillingCurve, first_age: float, applied: Float[Tensor, " filling"]) -> None:
+def _note_completeness(title: str, curve: FillingCurve, first_age: float, applied: Float[Tensor, " filling"]) -> None:
     """Note the completeness of one series. `applied` has the share of each of its counts that is still filling."""
     if curve.revisions is not None and curve.revisions < _FEW_REVISIONS:
         warn(

@@ -24,13 +24,13 @@ from popctrl.dynamics.strengths import STRENGTHS, with_strengths
 from popctrl.estimators.base import Estimate, Estimator
 from popctrl.forecasting.advice import caveats
 from popctrl.forecasting.advice.alternatives import Alternatives, planned_controls
-from popctrl.forecasting.advice.courses import Advice, project_courses, with_prospects
+from popctrl.forecasting.advice.courses import Advice, project_courses, with_projections
 from popctrl.forecasting.advice.doubted_effects import note_levelling_off
 from popctrl.forecasting.advice.filtered_estimates import filter_records
 from popctrl.forecasting.advice.hub import ForecastRequest, forecast_reports
 from popctrl.forecasting.advice.limits_from_now import note_budget, note_dwell, note_last_row, warn_of_forced_jumps
 from popctrl.forecasting.advice.names import ADVISED
-from popctrl.forecasting.advice.noise import at_means, exact_estimate
+from popctrl.forecasting.advice.noise import exact_estimate, with_mean_noise
 from popctrl.forecasting.advice.observed_series import observed_series
 from popctrl.forecasting.advice.prediction_errors import warn_if_missed
 from popctrl.forecasting.filtering.estimator import EstimatorFactory
@@ -81,34 +81,34 @@ def advise(
     """
     records, reports = with_completeness(dynamics, records, observation or Reports())
     warn_of_shared_reporting(dynamics, records, reports)
-    past, retrospect = len(records.times) - 1, None
+    past, filtered = len(records.times) - 1, None
     steps, limits = past + validate.integer("horizon", horizon), limits and limits.after_record(past)
     plans, request = planned_controls(dynamics, records, horizon, alternatives), ForecastRequest.of(forecasts)
     needs_estimator = records.arriving or records.observables or not reports.is_plain or (limits and limits.risk)
     if estimator is not None or needs_estimator or records.is_filling:
         if growing:
             raise SettingError("data.growing", "has no use with an estimator, which reads growth as shocks. Drop it.")
-        retrospect = filter_records(dynamics, records, reports, estimator, progress, bool(limits and limits.risk))
+        filtered = filter_records(dynamics, records, reports, estimator, progress, bool(limits and limits.risk))
         with taking_notes([]):  # the notes of a replay would mistake the estimates for the table's own counts
-            world = at_means(_as_estimated(dynamics, retrospect.today, horizon), steps)
-            shocks = ObservedDisturbance(world, retrospect.as_records(records))
+            model = with_mean_noise(_as_estimated(dynamics, filtered.today, horizon), steps)
+            shocks = ObservedDisturbance(model, filtered.as_records(records))
     else:
-        world = at_means(dynamics, steps)
-        shocks = ObservedDisturbance(world, records, growing, reports)
+        model = with_mean_noise(dynamics, steps)
+        shocks = ObservedDisturbance(model, records, growing, reports)
         if not growing:  # growth is no miss of the model's
             warn_if_missed(dynamics, shocks.levels, shocks.states, shocks.predicted)
-    today = exact_estimate(dynamics, past + 1, shocks.states[-1]) if retrospect is None else retrospect.today
+    today = exact_estimate(dynamics, past + 1, shocks.states[-1]) if filtered is None else filtered.today
     adviser = Planner(dynamics, steps, nominal_cost=cost, limits=limits) if policy is None else policy(steps)
-    caveats.warn_of_constant_controls(dynamics, records, retrospect is not None and bool(retrospect.today.factors))
+    caveats.warn_of_constant_controls(dynamics, records, filtered is not None and bool(filtered.today.factors))
     with discounting_from(past + 1):
         start = shocks.states[0]
-        scenario = Scenario(world, cost, steps, initial_state=start, disturbance=shocks, seed=seed, limits=limits)
+        scenario = Scenario(model, cost, steps, initial_state=start, disturbance=shocks, seed=seed, limits=limits)
         scenario.require_going(past + 1, shocks.states[-1])
         if today is not None:  # the members of the estimate are charged in one batch
-            probe_cost(cost, world, Use.ENSEMBLE, scenario.initial_state[0])
+            probe_cost(cost, model, Use.ENSEMBLE, scenario.initial_state[0])
         caveats.warn_of_faded_weights(scenario, past)
-        advice = project_courses(scenario, records, adviser, retrospect, observers, plans)
-        advice = replace(advice if today is None else with_prospects(advice, scenario, today), dynamics=dynamics)
+        advice = project_courses(scenario, records, adviser, filtered, observers, plans)
+        advice = replace(advice if today is None else with_projections(advice, scenario, today), dynamics=dynamics)
     decider = unwrapped(adviser)
     advice = replace(advice, policy=None if isinstance(decider, Planner) else type(decider).__name__)
     advice = _with_reports(advice, dynamics, records, reports, request)
@@ -117,12 +117,12 @@ def advise(
     note_last_row(scenario.limits, records.controls)
     note_dwell(scenario.limits, dynamics.control_names, records.controls[:past])
     warn_of_forced_jumps(scenario.limits, dynamics.control_names, records.controls[:past])
-    if retrospect is not None:
-        caveats.warn_of_sure_parameters(dynamics, retrospect.today)
-        note_levelling_off(retrospect.effects, retrospect.today, advice.projection.controls[0])
-        caveats.note_signs_of_bands(dynamics, retrospect, [each.states for each in advice.prospects.values()])
+    if filtered is not None:
+        caveats.warn_of_sure_parameters(dynamics, filtered.today)
+        note_levelling_off(filtered.effects, filtered.today, advice.projection.controls[0])
+        caveats.note_signs_of_bands(dynamics, filtered, [each.states for each in advice.prospects.values()])
         caveats.warn_of_missed_risk(advice.prospects[ADVISED].passing, scenario.limits.risk)
-    caveats.warn_of_undefined_bands([each.observables for each in (retrospect, *advice.prospects.values()) if each])
+    caveats.warn_of_undefined_bands([each.observables for each in (filtered, *advice.prospects.values()) if each])
     return advice
 
 
@@ -152,8 +152,8 @@ def _as_estimated(dynamics: Dynamics, today: Estimate, horizon: int) -> Dynamics
     for name, ahead in today.courses(today.step, horizon).items():
         own = parameters_of(dynamics)[name].detach()
         inputs[name] = torch.cat([schedules(dynamics, 1, past).get(name, own.expand(past, *own.shape)), ahead[0]])
-    world = with_inputs(dynamics, inputs)
+    model = with_inputs(dynamics, inputs)
     if today.strengths is None:
-        return world
+        return model
     ahead = today.courses(today.step, horizon, today.model(dynamics))[STRENGTHS][0]
-    return with_strengths(world, today.strengths.map, torch.cat([ahead[:1].expand(past, -1), ahead]))
+    return with_strengths(model, today.strengths.map, torch.cat([ahead[:1].expand(past, -1), ahead]))

@@ -49,7 +49,7 @@ def note_later_change(records: Records, horizon: int) -> None:
 
 
 def warn_of_sure_parameters(dynamics: Dynamics, today: Estimate) -> None:
-    """Warn if the estimate doubts none of the model's parameters, as its bands then shrink to the model's course."""
+    """Warn if the estimate doubts none of the model's parameters, as its bands then shrink to one trajectory."""
     names = [name for name, value in parameters_of(dynamics).items() if name not in ("dt", "substeps") and value.any()]
     if not names or any(name in today.factors for name in names):
         return

@@ -93,7 +93,7 @@ def project_courses(
     scenario: Scenario,
     records: Records,
     adviser: Policy,
-    retrospect: FilteredEstimates | None,
+    filtered: FilteredEstimates | None,
     observers: Sequence[Observer],
     plans: Mapping[str, Float[Tensor, "horizon m"]],
 ) -> Advice:
@@ -101,8 +101,8 @@ def project_courses(
     dynamics, limits, past = scenario.dynamics, scenario.limits, len(records.times) - 1
 
     def inform(so_far: Trajectory) -> None:
-        if retrospect is not None and so_far.steps == past:
-            adviser.inform(retrospect.today)
+        if filtered is not None and so_far.steps == past:
+            adviser.inform(filtered.today)
 
     def keeping_to(control: Control) -> Trajectory:
         """Return the run in which this control, or one for each step, follows the records, whatever the limits say."""
@@ -125,17 +125,17 @@ def project_courses(
     planned = {name: _from_now(scenario, keeping_to(plan), past, name) for name, plan in plans.items()}
     advice = replace(advice, alternatives={name: run for name, (run, _) in planned.items()})
     advice = replace(advice, final_states={name: final for name, (_, final) in planned.items()})
-    return replace(advice, retrospect=retrospect)
+    return replace(advice, retrospect=filtered)
 
 
-def with_prospects(advice: Advice, scenario: Scenario, today: Estimate) -> Advice:
+def with_projections(advice: Advice, scenario: Scenario, today: Estimate) -> Advice:
     """Return the advice with the projection of each course over the ensemble, whose draws are the same for all."""
-    prospects = {}
+    projections = {}
     with during(Stage("projecting the bands of each course", len(advice.courses))) as stage:
         for name, run in advice.courses.items():
-            prospects[name] = EnsembleProjection.of(scenario, today, run.controls[0])
+            projections[name] = EnsembleProjection.of(scenario, today, run.controls[0])
             stage.count()
-    return replace(advice, prospects=prospects)
+    return replace(advice, prospects=projections)
 
 
 @torch.no_grad()

@@ -1,4 +1,4 @@
-"""What advice takes the controls to do: the doubt of each effect before the record, and after it."""
+"""The uncertain effect of each control: its prior, its posterior after the records, and the notes on those."""
 
 import math
 from collections.abc import Mapping, Sequence

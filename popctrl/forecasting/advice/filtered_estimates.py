@@ -25,7 +25,7 @@ from popctrl.fitting.right_truncation import warn_of_truncation
 from popctrl.forecasting.advice.doubted_effects import EffectBands, doubted_effects, warn_of_gradual_controls
 from popctrl.forecasting.advice.names import REPRODUCTION
 from popctrl.forecasting.advice.prediction_errors import warn_of_innovations
-from popctrl.forecasting.filtering.estimator import EstimatorFactory, follow, started
+from popctrl.forecasting.filtering.estimator import EstimatorFactory, start_estimator, update_by_row
 from popctrl.forecasting.filtering.first_guess import FirstGuess
 from popctrl.forecasting.filtering.report_stream import ReportStream
 from popctrl.native.checking import checked
@@ -93,7 +93,7 @@ def filter_records(
     """
     stream = ReportStream.of(dynamics, records, reports)
     guess, stream = FirstGuess.of(dynamics, records, stream), stream.without_weekdays(records.step)
-    estimator = started(dynamics, stream, guess, factory, records.controls[:-1], doubted)
+    estimator = start_estimator(dynamics, stream, guess, factory, records.controls[:-1], doubted)
     reproduction = ReproductionNumber.of(dynamics)
     reported = stream.usable.any(1).nonzero().flatten().tolist()
     rows = sorted({0, *reported[:: -(-len(reported) // _MOST_DATES)], len(records.times) - 1})
@@ -114,7 +114,7 @@ def filter_records(
     if isinstance(estimator, KalmanFilter):
         estimator.register_innovation_hook(lambda step, innovation: innovations.append((step, innovation)))
     today = keep(0)
-    for row in follow(estimator, records, stream):
+    for row in update_by_row(estimator, records, stream):
         progress(row)
         advance("reading the counts", row, len(records.times) - 1)
         if row == rows[len(means)]:

@@ -1,4 +1,4 @@
-"""The limits that reach into the records: a budget counts their effort, a change and a dwell their last control."""
+"""The limits of advice that count from within the records: a budget, a limit on change, and a dwell."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -13,7 +13,7 @@ from popctrl.estimators.base import Estimate
 _MEMBERS = 2000
 
 
-def at_means(dynamics: Dynamics, steps: int) -> Dynamics:
+def with_mean_noise(dynamics: Dynamics, steps: int) -> Dynamics:
     """Return the model in which each noisy parameter is an input that follows its mean, for a run that draws none."""
     if not has_noise(dynamics):
         return dynamics

@@ -20,15 +20,15 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.forecasting.backtests.origins import (
     NEARLY_FINAL,
     Origin,
-    as_known,
+    estimators_at,
     first_versions,
     known_records,
-    read_up_to,
+    origins_of_versions,
     usual_end,
 )
 from popctrl.forecasting.backtests.scores import LEVELS, covers, interval_score, persistence
 from popctrl.forecasting.backtests.scoring_scale import scoring_scale
-from popctrl.forecasting.filtering.estimator import EstimatorFactory, started
+from popctrl.forecasting.filtering.estimator import EstimatorFactory, start_estimator
 from popctrl.forecasting.filtering.first_guess import FirstGuess
 from popctrl.forecasting.filtering.forecasts import forecast_quantiles, usual_period
 from popctrl.forecasting.filtering.report_stream import ReportStream
@@ -113,11 +113,13 @@ def backtest(
     scale = scoring_scale(stream, min(known))
     truth, blank = scale.encode(observed), observed.new_full((len(LEVELS), *observed.shape), torch.nan)
     forecasts, baselines = {n: blank.clone() for n in horizons}, {n: blank.clone() for n in horizons}
-    filtering = started(dynamics, stream, guess, estimator)
+    filtering = start_estimator(dynamics, stream, guess, estimator)
     origins = (
-        as_known(dynamics, known, given, rows) if records.versions else (Origin(row, records, stream) for row in known)
+        origins_of_versions(dynamics, known, given, rows)
+        if records.versions
+        else (Origin(row, records, stream) for row in known)
     )
-    for origin, reader in read_up_to(
+    for origin, reader in estimators_at(
         filtering, dynamics, origins, period, lambda row: progress("forecasting", row, len(records.times) - 1)
     ):
         now = rows.index(origin.row)

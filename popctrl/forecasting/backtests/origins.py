@@ -77,7 +77,9 @@ def _series_seen(records: Records) -> Bool[Tensor, " k"]:
     return all_series(records)[0].isfinite().any(0)
 
 
-def as_known(dynamics: Dynamics, known: Mapping[int, Records], reports: Reports, ends: range) -> Iterator[Origin]:
+def origins_of_versions(
+    dynamics: Dynamics, known: Mapping[int, Records], reports: Reports, ends: range
+) -> Iterator[Origin]:
     """Yield the origin of each row. The completeness of its counts is learnt from the versions up to its own."""
     for row, records in known.items():
         with muted():
@@ -86,7 +88,7 @@ def as_known(dynamics: Dynamics, known: Mapping[int, Records], reports: Reports,
         yield Origin(row, records, stream.pooled(ends.step, ends.start))
 
 
-def read_up_to(
+def estimators_at(
     estimator: Estimator, dynamics: Dynamics, origins: Iterator[Origin], period: int, progress: Callable[[int], object]
 ) -> Iterator[tuple[Origin, Estimator]]:
     """Yield each origin, with an estimator that has read its rows. That one is good until the next is asked for.

@@ -14,9 +14,7 @@ from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.parameters import parameters_of
 from popctrl.estimators.base import Estimator, require_memory
 from popctrl.estimators.kalman.filter import KalmanFilter
-from popctrl.forecasting.filtering.first_guess import (
-    FirstGuess,
-)
+from popctrl.forecasting.filtering.first_guess import FirstGuess
 from popctrl.forecasting.filtering.report_stream import ReportStream
 from popctrl.observations.model import ObservationModel
 from popctrl.probes.components import Use, probe_model
@@ -34,7 +32,7 @@ def usual_drift(dynamics: Dynamics) -> list[str]:
     return []
 
 
-def started(
+def start_estimator(
     dynamics: Dynamics,
     stream: ReportStream,
     guess: FirstGuess,
@@ -72,7 +70,7 @@ def _warn_of_unknown_error(model: ObservationModel) -> None:
         )
 
 
-def follow(estimator: Estimator, records: Records, stream: ReportStream) -> Iterator[int]:
+def update_by_row(estimator: Estimator, records: Records, stream: ReportStream) -> Iterator[int]:
     """Update the estimator on each row after the first, and yield the row's index."""
     for row in range(1, len(records.times)):
         with under("estimator"):

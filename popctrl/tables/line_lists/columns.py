@@ -13,8 +13,8 @@ from popctrl.tables import numerals
 from popctrl.tables.labels import nearly_matches
 from popctrl.tables.table import Table, normalised_name
 from popctrl.tables.times import dates
+from popctrl.tables.times.parsing import NAMES_DATES, serial_date
 from popctrl.tables.times.time_columns import find_time_columns
-from popctrl.tables.times.timeline import NAMES_DATES, serial_date
 
 Mask = Bool[np.ndarray, " rows"]
 EVERY_ROW = ("cases", "count", "rows")  # a series of such a name counts every row, unless a column has that name

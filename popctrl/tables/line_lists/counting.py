@@ -14,13 +14,15 @@ from popctrl.tables.durations import Calendar, Duration, TimePoint, format_time,
 from popctrl.tables.layout import Layout
 from popctrl.tables.line_lists.columns import CountedSeries, Mask, counted_series, is_filled, time_columns_of
 from popctrl.tables.line_lists.last_day import ListEnd, listed_rows
-from popctrl.tables.shapes.reshape import Pivot
+from popctrl.tables.shapes.pivot import Pivot
 from popctrl.tables.shapes.row_order import time_bound
 from popctrl.tables.table import Table, normalised_name
 from popctrl.tables.times import dates
+from popctrl.tables.times.parsing import read_timeline
 from popctrl.tables.times.periods import common_divisor
-from popctrl.tables.times.timeline import Positions, Timeline, read_timeline
-from popctrl.tables.versions.history import History, Indices, known_date, publication_dates
+from popctrl.tables.times.timeline import Positions, Timeline
+from popctrl.tables.versions.as_of import publication_dates
+from popctrl.tables.versions.history import History, Indices, known_date
 
 _FEWEST_TIMES = 5  # fewer dates may all lie whole weeks or months apart by chance
 _LONG_GAP, _FEW_ROWS = 365, 0.02  # a gap of this many steps that sets apart at most this share of the rows is suspect

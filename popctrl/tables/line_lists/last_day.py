@@ -8,7 +8,7 @@ import numpy as np
 from popctrl.core.notes import Severity, note, warn
 from popctrl.tables.durations import TimePoint, format_time
 from popctrl.tables.layout import Layout
-from popctrl.tables.line_lists.silences import Silence, final_silence
+from popctrl.tables.line_lists.reporting_gaps import ReportingGap, final_gap
 from popctrl.tables.times.timeline import positions
 
 Entries = Sequence[tuple[int, TimePoint]]  # the number of a row, and a date in it
@@ -44,31 +44,31 @@ class ListEnd:
 
     def checked(self, chosen: Entries) -> "ListEnd":
         """End the list before stray rows, and before days without reports in the `chosen` rows, or warn of those."""
-        result = self._without_silence(self.entries, are_chosen=False)
-        return result._without_silence(chosen, are_chosen=True) if self.layout.where else result  # noqa: SLF001
+        result = self._without_gap(self.entries, are_chosen=False)
+        return result._without_gap(chosen, are_chosen=True) if self.layout.where else result  # noqa: SLF001
 
     def _known(self, entries: Entries) -> Entries:
         until = min(self.last, self.known_on or self.last)
         return [(line, day) for line, day in entries if day <= until]  # type: ignore[operator]
 
-    def _silence(self, entries: Entries, today: TimePoint) -> tuple[Silence, TimePoint]:
-        """Return the silence at the end of the entries, and the last day before it."""
+    def _gap(self, entries: Entries, today: TimePoint) -> tuple[ReportingGap, TimePoint]:
+        """Return the gap at the end of the entries, and the last day before it."""
         days = list({day for _, day in entries})
         places = dict(zip(days, positions(days).tolist(), strict=True))
-        found = final_silence(np.array([places[day] for _, day in entries]), positions([today])[0], self._has_reports)
+        found = final_gap(np.array([places[day] for _, day in entries]), positions([today])[0], self._has_reports)
         return found, next(day for day, place in places.items() if place == found.last)
 
     @property
     def _has_reports(self) -> bool:
         return self.layout.as_of is not None
 
-    def _without_silence(self, entries: Entries, are_chosen: bool) -> "ListEnd":
+    def _without_gap(self, entries: Entries, are_chosen: bool) -> "ListEnd":
         if not (entries := self._known(entries)):
             return self
         today = max(day for _, day in self._known(self.entries))
-        silence, last = self._silence(entries, today)
+        gap, last = self._gap(entries, today)
         is_said_to_be_true = self.layout.absent == "zero"
-        if not silence.is_certain and (is_said_to_be_true or not silence.is_doubtful):
+        if not gap.is_certain and (is_said_to_be_true or not gap.is_doubtful):
             return self
         strays = sorted({line for line, day in entries if day > last})  # type: ignore[operator]
         day, kind = format_time(last), "reports" if self._has_reports else "cases"
@@ -78,9 +78,9 @@ class ListEnd:
             )
         else:
             cause = f"{listed_rows(strays)} dated as late as {format_time(today)}, though the other {kind} end on {day}"
-        evidence = f"In {self.path}, the days before promised at least {silence.expected:,.0f} more."
+        evidence = f"In {self.path}, the days before promised at least {gap.expected:,.0f} more."
         # Without dates of report, the counts of the chosen rows may only be filling slowly, so their end is not known.
-        if silence.is_certain and not is_said_to_be_true and (self._has_reports or not are_chosen):
+        if gap.is_certain and not is_said_to_be_true and (self._has_reports or not are_chosen):
             later = f", and {listed_rows(strays)} not counted" if strays else ""
             warn(f"{cause}. {evidence} So the list is read as it stood on {day}{later}. {_IF_TRUE}")
             return replace(self, last=last, is_cut=True)
@@ -90,7 +90,7 @@ class ListEnd:
             has_zeros = self.end is None or self.end > last  # type: ignore[operator]
             note(
                 f"{cause}, so the last counts are probably too low. {evidence} Days without a row count as 0. If the "
-                f"reports are missing, {way_out}." + f" {_IF_TRUE}" * (not silence.is_certain),
+                f"reports are missing, {way_out}." + f" {_IF_TRUE}" * (not gap.is_certain),
                 Severity.CRITICAL if has_zeros else Severity.WARNING,
             )
         return self
@@ -101,19 +101,19 @@ class ListEnd:
         today, day = min(self.end, self.known_on or self.end), format_time(self.last)
         if today <= self.last:  # type: ignore[operator]
             return self.last
-        silence = self._silence(self._known(self.entries), today)[0]
+        gap = self._gap(self._known(self.entries), today)[0]
         cause = f"the date of data.end lies after the last real report, of {day}"
         is_said_to_be_true = self.layout.absent == "zero"
-        if self.is_cut or (silence.is_certain and not is_said_to_be_true):
+        if self.is_cut or (gap.is_certain and not is_said_to_be_true):
             warn(f"{cause}. The later days are not known yet, so {self.path} is read up to {day}. {_IF_TRUE}")
             return self.last
         is_confirmed = is_said_to_be_true or self.known_on is not None
-        if silence.is_certain or (silence.expected >= _FEW_CASES and not is_confirmed):
+        if gap.is_certain or (gap.expected >= _FEW_CASES and not is_confirmed):
             note(
                 f"{cause}, and the days from there count as 0. In {self.path}, the days before promised at least "
-                f"{silence.expected:,.0f} cases in them. If they are not known yet, set data.end={day}."
+                f"{gap.expected:,.0f} cases in them. If they are not known yet, set data.end={day}."
                 + f" {_IF_TRUE}"
-                * (not silence.is_certain),
+                * (not gap.is_certain),
                 Severity.CRITICAL,
             )
         elif not is_confirmed:

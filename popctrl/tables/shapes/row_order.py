@@ -14,10 +14,11 @@ from popctrl.core.notes import note, warn
 from popctrl.core.shell import pasteable
 from popctrl.tables import numerals
 from popctrl.tables.durations import TimePoint, format_time, month_numbers
-from popctrl.tables.labels import distinguishing_columns, selection_advice, sum_advice, versions_advice
+from popctrl.tables.label_hints import distinguishing_columns, selection_hint, sum_hint, versions_hint
 from popctrl.tables.table import Table
 from popctrl.tables.times import dates
-from popctrl.tables.times.timeline import Timeline, positions, read_timeline
+from popctrl.tables.times.parsing import read_timeline
+from popctrl.tables.times.timeline import Timeline, positions
 
 _PERIODS_IN_A_YEAR = {"1w": 52, "1mo": 12}
 
@@ -122,7 +123,7 @@ def _reject_duplicates(table: Table, times: list[TimePoint], columns: Sequence[i
     if not labels:
         advice = "Keep one of the two, or set data.line_list=true if each row is one case"
         table.fail(row, columns[-1], f"a duplicate of the time in row {other_row}. {advice}")
-    advice = versions_advice(sharing, labels) or f"{selection_advice(sharing, labels)}. {sum_advice(sharing, labels)}"
+    advice = versions_hint(sharing, labels) or f"{selection_hint(sharing, labels)}. {sum_hint(sharing, labels)}"
     table.fail(row, columns[-1], f"row {other_row} has this time too. {advice}")
 
 
@@ -136,7 +137,7 @@ def note_mixed_series(table: Table, timeline: Timeline, used: Collection[int]) -
         are_values = any(numerals.is_number(text) or dates.is_date(text) or dates.is_weekday(text) for text in labels)
         changes = sum(a != b for a, b in pairwise(texts))
         if not are_values and (changes > len(labels) or timeline.column is None):
-            warn(f"{table.path} is read as one series. {selection_advice(table, [index], pivot=False)}.")
+            warn(f"{table.path} is read as one series. {selection_hint(table, [index], pivot=False)}.")
             return
 
 

@@ -13,13 +13,8 @@ from popctrl.core.notes import warn
 from popctrl.core.shell import pasteable
 from popctrl.tables.cells import is_merged
 from popctrl.tables.formats.grid import Row
-from popctrl.tables.labels import (
-    distinguishing_columns,
-    is_named_as_versions,
-    normalised_label,
-    selection_advice,
-    versions_advice,
-)
+from popctrl.tables.label_hints import distinguishing_columns, is_named_as_versions, selection_hint, versions_hint
+from popctrl.tables.labels import normalised_label
 from popctrl.tables.table import TOTALS, Table, normalised_name
 from popctrl.tables.times import dates
 from popctrl.tables.times.timeline import Timeline
@@ -132,8 +127,8 @@ class SummedTable(Table):
                 others = distinguishing_columns(sharing, [*self.over, *map(self.column, names)])
                 advice = "Keep one of the two"
                 if others:
-                    advice = f"{selection_advice(sharing, others, pivot=False)}, or list that in data.sum_over too"
-                advice = versions_advice(sharing, others) or advice
+                    advice = f"{selection_hint(sharing, others, pivot=False)}, or list that in data.sum_over too"
+                advice = versions_hint(sharing, others) or advice
                 long.fail(row, self.over[0], f"row {long.line(first, self.over[0])} has this time and label. {advice}")
         return np.array(groups)
 

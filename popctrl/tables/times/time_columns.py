@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from popctrl.tables.table import Table, normalised_name
 from popctrl.tables.times import dates
-from popctrl.tables.times.timeline import NAMES_DATES, NAMES_WEEKS, serial_date
+from popctrl.tables.times.parsing import NAMES_DATES, NAMES_WEEKS, serial_date
 
 _NAMES_TIME = re.compile(r"t|time|step|day|month|(iso|mmwr|epi)?(year|week|yearweek|wk)|yearmonth|date")
 _NAMES_YEAR = re.compile(r"(iso|mmwr|epi)?year")

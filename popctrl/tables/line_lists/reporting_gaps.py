@@ -1,6 +1,7 @@
 """Whether the last days of a table, which have few cases or none, can be true zeros.
 
-They cannot if the days before them promised many cases. An outbreak that ends dwindles first, and so promises few.
+They are a gap in reporting if the days before them predict many cases. An outbreak that ends dwindles first, and so
+predicts few.
 """
 
 from dataclasses import dataclass, replace
@@ -11,19 +12,19 @@ from jaxtyping import Float
 Days = Float[np.ndarray, " rows"]
 _WEEK = 7
 _MOST_STRAYS = 20
-_CERTAIN = 50  # a silence is no chance if so many cases were expected in its first week, or so many for each stray
+_CERTAIN = 50  # a gap is no chance if so many cases were expected in its first week, or so many for each stray
 _DOUBTFUL = 15  # from so many it is in doubt
-_WAIT = 28  # before a stray row, so many silent days count towards that doubt
+_WAIT = 28  # before a stray row, so many empty days count towards that doubt
 
 
 @dataclass(frozen=True)
-class Silence:
-    """The days after the `last` on which cases came as usual.
+class ReportingGap:
+    """A run of days with few cases or none. It follows the `last` day on which cases came as usual.
 
     Attributes:
         strays: the number of cases after that day.
         expected: a low estimate of the cases that the first week of those days should have had.
-        is_doubtful: whether that is too many for the silence to be taken as true without a word.
+        is_doubtful: whether that is too many for those days to count as zeros without a warning.
         is_certain: whether the days are certainly without reports, and not without cases.
     """
 
@@ -34,8 +35,8 @@ class Silence:
     is_certain: bool
 
 
-def final_silence(days: Days, today: float, are_reports: bool, cases: Days | None = None) -> Silence:
-    """Return the least credible silence up to `today`, among rows on these `days` with one case each, or with `cases`.
+def final_gap(days: Days, today: float, are_reports: bool, cases: Days | None = None) -> ReportingGap:
+    """Return the least credible gap up to `today`, among rows on these `days` with one case each, or with `cases`.
 
     Unless the days `are_reports`, they are those of events, whose counts dwindle anyway as they are still filling.
     """
@@ -54,8 +55,8 @@ def final_silence(days: Days, today: float, are_reports: bool, cases: Days | Non
         empty = (days[k + 1] - spacing - days[k] if strays else today - days[k]) / unit
         expected = float(rate * min((today - days[k]) / unit if are_reports else empty, _WEEK))
         is_doubtful = rate * min(empty, _WAIT if strays and days[-1] == today else _WEEK) >= _DOUBTFUL * weight
-        found.append(Silence(float(days[k]), strays, expected, bool(is_doubtful), expected >= _CERTAIN * weight))
-        if found[-1].is_certain:  # the day before this silence may itself be a stray
-            earlier = final_silence(days[: k + 1], days[k], are_reports, counts[: k + 1])
+        found.append(ReportingGap(float(days[k]), strays, expected, bool(is_doubtful), expected >= _CERTAIN * weight))
+        if found[-1].is_certain:  # the day before this gap may itself be a stray
+            earlier = final_gap(days[: k + 1], days[k], are_reports, counts[: k + 1])
             return replace(earlier, strays=earlier.strays + strays) if earlier.is_certain else found[-1]
     return max(found, key=lambda each: each.is_doubtful)
