@@ -1,2 +1,2 @@
-# u = K x.
+# Linear feedback, u = K x.
 _target_: popctrl.BestLinear

@@ -2,4 +2,4 @@
 # The shocks that make the model reproduce the table at data.path.
 disturbance:
   _target_: popctrl.ObservedDisturbance
-horizon: null  # null: as long as the table
+horizon: null  # the number of steps to replay; null: as many as the table has

@@ -6,6 +6,6 @@ defaults:
   - optional /suggested_optimizer@_here_: gradient_descent
 
 _target_: popctrl.LDS
-A: [[0.9, 0.2], [0.0, 0.9]]
-B: [[1.0, 0.0], [0.0, 1.0]]
-names: null
+A: [[0.9, 0.2], [0.0, 0.9]]  # the matrix that multiplies the state
+B: [[1.0, 0.0], [0.0, 1.0]]  # the matrix that multiplies the control
+names: null  # the names of the states

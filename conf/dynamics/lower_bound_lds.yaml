@@ -5,4 +5,4 @@ defaults:
   - optional /suggested_optimizer@_here_: gradient_descent
 
 _target_: popctrl.LowerBoundLDS
-beta: 10.0
+beta: 10.0  # the control moves the state by `beta / horizon` times its value

@@ -4,4 +4,4 @@ defaults:
   - optional /suggested_cost@_here_: presets/rock
 
 _target_: popctrl.RockPaperScissors
-rate: 0.25
+rate: 0.25  # the speed of selection: the factor on the payoffs in one step

@@ -1,4 +1,4 @@
 # Projected gradient descent, for classic GPC.
 _target_: popctrl.ProjectedGradientDescent
-lr: null  # null: the policy's default
-radius: 10.0
+lr: null  # the step size; null: the policy's default
+radius: 10.0  # the bound on the Frobenius norm of the learnt matrices

@@ -1,3 +1,3 @@
-# u = K x.
+# Linear feedback, u = K x.
 _target_: popctrl.LinearPolicy
-K: null  # null: every column is the uniform control
+K: null  # the gain matrix; null: every column is the uniform control

@@ -2,4 +2,4 @@
 defaults:
   - override /policy: mpc
 
-horizon: 60
+horizon: 60  # the number of steps to plan for

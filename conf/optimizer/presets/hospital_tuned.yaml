@@ -1,4 +1,4 @@
-# The best of a sweep of 108 settings on the hospital problem itself. docs/paper.md gives the command.
+# The best of a sweep of 108 settings on the hospital problem itself.
 defaults:
   - /optimizer/mirror_descent@_here_
   - _self_
