@@ -20,7 +20,7 @@ population: null  # the number of individuals, at most 10^12; null: infinitely m
 initial_state: null  # the first state, as a list or by name; null: the model's own
 baselines: null  # the policies that run beside the main one; null: simple ones that suit the model
 comparators: [constant, linear]  # the classes of policies whose best member in hindsight defines the regret
-model: null  # settings of the dynamics that the policies get wrong, such as `{beta: 0.65}`
+model: null  # settings of the dynamics that the policies get wrong, such as `{beta: 0.65}` or `{parameters: {beta: 0.65}}`
 inputs: null  # parameters that follow a known schedule, such as `{beta: 0.3 * (1 + cos(time / 58))}`
 hidden_inputs: null  # parameters that follow a schedule which the policies are not told
 noise: null  # parameters that are drawn afresh at each step, such as `{beta: beta * exp(0.1 * normal)}`
