@@ -1,4 +1,4 @@
-"""Prints the table of docs/guard.md: the regret under the adversary's shocks, and the most under 100 random draws."""
+"""Prints a table of docs/results/policies.md: the regret under an adversary's shocks, and under 100 random draws."""
 
 import time
 import warnings

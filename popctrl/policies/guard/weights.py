@@ -1,4 +1,4 @@
-"""The weights that a guard gives its experts. docs/guard.md proves their regret, with the constants below."""
+"""The weights that a guard gives its experts. docs/mathematics/guard.md proves their regret, with these constants."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""The guard: each inequality of its proof in docs/guard.md, and what it does beyond that."""
+"""The guard: each inequality of its proof in docs/mathematics/guard.md, and what it does beyond that."""
 
 import copy
 import math
