@@ -19,6 +19,11 @@ from popctrl.core.shapes import Control
 _FAR = 1e6  # in a dial's own sizes
 
 
+def sum_in_words(least: float, most: float) -> str:
+    """Return the words in which a message states what a control's entries may sum to."""
+    return f"a sum of {least:g}" if least == most else f"a sum in [{least:g}, {most:g}]"
+
+
 class ControlSet(Configured):
     """Vectors u of `size` controls, with `lower <= u <= upper` and `sum(u)` in `[min_strength, max_strength]`.
 
@@ -72,7 +77,7 @@ class ControlSet(Configured):
 
     def __str__(self) -> str:
         bounds = f"entries from {self.lower.tolist()} to {self.upper.tolist()}"
-        strength = f"a sum in [{self.min_strength:g}, {self.max_strength:g}]"
+        strength = sum_in_words(self.min_strength, self.max_strength)
         if self.is_simplex:
             return f"entries of at least 0 and {strength}"
         return f"{bounds} and {strength}" if self.is_bounded else bounds

@@ -11,6 +11,7 @@ from torch.optim.optimizer import ParamsT
 
 from popctrl.algorithm import mirror_map, update
 from popctrl.core import tensors, validate
+from popctrl.core.control_set import sum_in_words
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Rows
 from popctrl.optimizers.base import OnlineOptimizer, OptimizerState, Settings
@@ -125,7 +126,7 @@ def _start_scores(size: int, group: Settings) -> Float[Tensor, " m"]:
     if start.min() <= 0 or not low - 1e-9 <= mass <= high + 1e-9 or (low < high and mass >= 1):
         raise SettingError(
             "start",
-            f"got {group['start']}; give entries above 0 with a sum in [{low:g}, {high:g}]"
+            f"got {group['start']}; give entries above 0 with {sum_in_words(low, high)}"
             f"{', and below 1' if low < high == 1 else ''}. Mirror descent never leaves a boundary.",
         )
     return start.log() - (math.log1p(-mass) if low < high else 0)

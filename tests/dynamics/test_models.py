@@ -72,6 +72,18 @@ def test_replicator_follows_its_equation():
     close(popctrl.Replicator(list(extra), base, 0.2)(X[0], U2[0]), x + 0.2 * x * (fitness - x @ fitness), 1e-15)
 
 
+def test_a_game_of_another_size_than_its_controls_is_told_which_matrices_disagree():
+    with pytest.raises(popctrl.SettingError, match="has 3 strategies, but the matrices in control_payoffs have 2"):
+        popctrl.Replicator([np.zeros((2, 2))], payoff=np.eye(3))
+
+
+def test_efforts_that_miss_their_fixed_sum_are_told_that_sum():
+    game = shipped("replicator")
+    with pytest.raises(popctrl.SettingError, match=r"entries of at least 0 and a sum of 1\."):
+        popctrl.ConstantPolicy(game, [0.5, 0])
+    assert "a sum in [0.2, 1]" in str(popctrl.ControlSet(2, 0.2, 1))
+
+
 def test_an_idle_replicator_follows_the_base_payoff_alone():
     game = shipped("replicator")
     scenario = popctrl.Scenario(game, popctrl.TrackingCost(game), 400, initial_state=[0.1, 0.9])

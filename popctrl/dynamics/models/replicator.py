@@ -41,6 +41,12 @@ class Replicator(Dynamics):
         d, m = len(matrices[0]), len(matrices)
         stack = torch.stack([tensors.array("control_payoffs", matrix, [d, d]) for matrix in matrices])
         base = torch.zeros_like(stack[0]) if payoff is None else load_matrix("payoff", payoff)
+        if len(base) == base.shape[-1] != d:
+            raise SettingError(
+                "payoff",
+                f"has {len(base)} strategies, but the matrices in control_payoffs have {d}. "
+                "Give each control a matrix of the payoff's size, which says what that control adds to the payoff.",
+            )
         self.register_buffer("control_payoffs", stack)
         self.register_buffer("payoff", tensors.array("payoff", base, [d, d]))
         self.state_names = validate.names("names", numbered("s", d) if names is None else names, 2)
