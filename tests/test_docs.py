@@ -24,7 +24,6 @@ SLOW = re.compile(
 )
 # A part of each warning that a page's examples deserve, but that it does not show. Any other one is a false alarm.
 WARRANTED = {
-    "README": ("the record cannot show the effect of",),
     "how-to/incomplete": ("the record cannot show the effect of",),
     "how-to/advice": ("the record cannot show the effect of",),
     "how-to/data": ("gamma is large", "'ill' never falls"),  # the table ends before the peak, so it looks like a total
@@ -79,10 +78,10 @@ def test_page(page, cli, monkeypatch, recwarn, request):
     text = page.read_text(encoding="utf-8")
     printed = follow(text, cli, monkeypatch)
     for target, _, drawn in links(text):
-        assert not drawn or Path(drawn).exists(), f"No command draws {drawn}."
+        assert not drawn or any(Path().glob(drawn)), f"No command draws {drawn}."  # `*` stands for a folder's time
         if drawn and redraws:
             (page.parent / target).parent.mkdir(exist_ok=True)
-            shutil.copyfile(drawn, page.parent / target)
+            shutil.copyfile(min(Path().glob(drawn)), page.parent / target)
     assert not false_alarms(page, text, recwarn)
     if page.parent.name == "tutorials":
         assert not decimals_without_a_source(text, printed)
