@@ -1,7 +1,7 @@
 from .adversaries.costs import Adversary as Adversary
 from .adversaries.shocks import AdversarialDisturbance as AdversarialDisturbance
 from .agents.agent import Agent as Agent
-from .agents.making import make_env as make_env
+from .agents.factory import make_env as make_env
 from .algorithm import counterfactual_loss as counterfactual_loss
 from .algorithm import recover_shock as recover_shock
 from .checker.costs import check_cost as check_cost

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import nn
 
 from popctrl.agents.interface import Interface
-from popctrl.agents.training import normalizer_of, require_same_interface
+from popctrl.agents.wrapper_checks import normalizer_of, require_same_interface
 from popctrl.constraints.limits import ON_STATES, Limits
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under

@@ -54,12 +54,8 @@ def versions_of(
     # A date stands for the whole of its day, and a number for the whole of its unit.
     times = grid.steps_at_edges(positions(dates) + measured[0].periods.resolution)
     rows = np.floor(times + grid.tolerance)
-    first_rows = np.zeros(len(dates))
-    for history in (own.history for own in histories.values() if own.history.windows is not None):
-        windows = np.array(history.windows)[[max(0, history.version_on(date)) for date in dates]]
-        first_rows = np.maximum(first_rows, np.ceil(grid.steps_at_timestamps(windows) - grid.tolerance))
     labels = tuple(map(format_time, dates))
-    return Versions(labels, tuple(map(int, rows)), tuple(map(int, first_rows)), read, grid.rows, tuple(times.tolist()))
+    return Versions(labels, tuple(map(int, rows)), read, grid.rows, tuple(times.tolist()))
 
 
 def _decimal_mark(tables: Tables, index: int, measured: Sequence[Series]) -> str | None:

@@ -40,7 +40,6 @@ class Versions:
         dates: the date of each version. The last is the one that the records themselves hold.
         rows: for each version, the last row whose period had ended by its date. That may lie beyond the records. In
             version v, row r is thus `rows[v] - r` steps old.
-        first_rows: for each version, the first row that it states. Older ones are carried over from earlier versions.
         read: returns the records of a version, as long as the newest. It keeps what it has made.
         length: the number of rows of the records that have these versions.
         times: the `rows` before they were rounded down, as a version may fall between two rows.
@@ -48,7 +47,6 @@ class Versions:
 
     dates: tuple[str, ...]
     rows: tuple[int, ...]
-    first_rows: tuple[int, ...]
     read: Callable[[int], "Records"] = field(repr=False)
     length: int
     times: tuple[float, ...] = ()
@@ -65,24 +63,18 @@ class Versions:
         """Return every version's values, in the columns of `all_series`, with NaN where it had none."""
         return torch.stack([all_series(self.read(version))[0][: self.length] for version in range(len(self.dates))])
 
-    def restated(self) -> Bool[Tensor, "versions rows"]:
-        """Return a mask that is False for the rows that a version only carries over from an earlier one."""
-        return torch.arange(self.length) >= torch.tensor(self.first_rows)[:, None]
-
     def head(self, rows: int) -> "Versions | None":
         """Return the versions that were known before row `rows` was complete, or None if there were none."""
         count = len(self.dates) if rows >= self.length else sum(row < rows for row in self.rows)
         return self._first(count, min(rows, self.length)) if count else None
 
     def _first(self, count: int, length: int) -> "Versions":
-        return Versions(
-            self.dates[:count], self.rows[:count], self.first_rows[:count], self.read, length, self.times[:count]
-        )
+        return Versions(self.dates[:count], self.rows[:count], self.read, length, self.times[:count])
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """Have a pickle or a copy hold the records of each version, and not the table that they come from."""
         every = list(map(self.read, range(len(self.dates))))
-        return Versions, (self.dates, self.rows, self.first_rows, every.__getitem__, self.length, self.times)
+        return Versions, (self.dates, self.rows, every.__getitem__, self.length, self.times)
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,6 @@ def test_flusight_versions(location):
         expected = frame[frame.as_of <= day].sort_values("as_of").groupby("date").value.last()
         assert by_date(known, known.arrivals.values[:, 0]).to_dict() == expected.to_dict()
         assert records.times[records.versions.rows[version]] == day
-        assert records.times[records.versions.first_rows[version]] == frame[frame.as_of == day].date.min()
 
 
 @pytest.mark.parametrize("ages", [["00+"], ["60-79", "80+"]])

@@ -89,11 +89,11 @@ def test_every_layout_gives_what_was_known_on_each_date(people):
         assert len(versions.records(6).times) == 8
 
 
-def test_rows_that_a_version_no_longer_holds_are_carried_over_and_marked(people):
+def test_rows_that_a_version_no_longer_holds_are_carried_over(people):
     content, keys = layouts(people)["the last 5 days of each"]
     records, notes = said(content, **NEW, **keys)
     assert "the version of 2024-01-12, the last of 12 by 'as_of', with 14 rows that it no longer holds" in notes
-    assert records.versions.restated()[-1].tolist() == [False] * 8 + [True] * 5
+    same(cases_of(records), known(people, 11).tolist())
 
 
 def test_versions_survive_a_cut_a_copy_and_a_pickle(people):

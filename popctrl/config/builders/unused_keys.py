@@ -10,8 +10,18 @@ from typing import Any
 
 from popctrl.config import reference_curves
 from popctrl.config.builders import components
+from popctrl.config.builders.policy_needs import (
+    consults_the_model,
+    has_tuned_rule,
+    lacks_optimizer,
+    may_heed_bounds,
+    may_plan,
+    may_read_gamma,
+    reads_parameters,
+    takes_optimizer,
+)
 from popctrl.config.settings import KEYS, OF_VERBS, Settings
-from popctrl.core.components import accepted, target_of
+from popctrl.core.components import accepted
 from popctrl.core.notes import Severity, note, warn
 from popctrl.data.columns.specs import INCIDENCE, LEVEL
 from popctrl.dynamics.base import Dynamics, metadata
@@ -20,18 +30,10 @@ from popctrl.experiments.experiment import Experiment
 from popctrl.observations.reports import Reports
 from popctrl.observations.signals import OF_ARRIVALS, OF_LEVEL
 from popctrl.policies.base import Policy
-from popctrl.policies.dp.policy import DynamicProgramming
 from popctrl.policies.estimated import find_estimated
-from popctrl.policies.fixed import ConstantPolicy, LinearPolicy
-from popctrl.policies.gpc.disturbance_action import DisturbanceAction
 from popctrl.policies.gpc.simplex import GPCSimplexTheory
-from popctrl.policies.guard.guarded import Guarded, deciding
-from popctrl.policies.mpc.planner import Planner
-from popctrl.policies.replay import ReplayPolicy
-from popctrl.policies.rule.policy import Rule
+from popctrl.policies.guard.guarded import deciding
 from popctrl.policies.wrapper import unwrapped
-from popctrl.probes.subclasses import is_users_class
-from popctrl.storage.configs import leaves
 from popctrl.storage.summary import Origin
 
 _MOST_SHOWN = 12
@@ -57,7 +59,6 @@ _READ_BY_CHECK = {"dynamics", "inputs", "cost", "policy", "optimizer", "observat
 _READ_BY_CHECK |= {"observables", "noise", "horizon", "seed", "feedback"}
 _ONLY_PLANNERS = "here, as only a planner steers by a ceiling or a floor, or a rule while it is tuned. Use policy=mpc."
 _PRIORS = [f"estimator.{key}" for key in ("unknown", "drift", "drift_size", "start")]  # which tuning draws
-_WITHOUT_A_MODEL = (ConstantPolicy, LinearPolicy, ReplayPolicy)
 
 
 @dataclass(frozen=True)
@@ -125,9 +126,9 @@ def by_run(settings: Settings, experiment: Experiment, origin: Origin, rehearsed
     baselines = [settings.baseline_configs.get(name) for name in list(experiment.policies)[1:]]
     yield Unused([*OF_VERBS, "alternatives", "forecasts"], "on a run.")
     yield from _by_policies(settings, [settings.policy, *baselines, settings.disturbance.get("against")], policies)
-    if not any(map(_consults_the_model, policies)):
+    if not any(map(consults_the_model, policies)):
         yield Unused(["model"], "here, as every policy is a fixed rule that consults no model.")
-    if scenario.replicates == 1 and not any(map(_may_heed_bounds, policies)):  # several are judged by the risk
+    if scenario.replicates == 1 and not any(map(may_heed_bounds, policies)):  # several are judged by the risk
         yield Unused(["limits.risk"], _ONLY_PLANNERS)
     yield from _by_observation(settings, policies)
     yield from _by_comparators(settings)
@@ -149,16 +150,16 @@ def _by_observation(settings: Settings, policies: list[Policy]) -> Iterator[Unus
     # A policy that sees the state itself has a use for an estimate only if it plans with the estimated parameters.
     estimated = [policy for policy in policies if find_estimated(policy)]
     is_hidden = components.is_reported(settings) and not is_replay
-    if not any(is_hidden or _may_plan(policy) or _reads_parameters(policy) for policy in estimated):
+    if not any(is_hidden or may_plan(policy) or reads_parameters(policy) for policy in estimated):
         keys = [f"estimator.{key}" for key in components.estimator_spec(settings) if key != "drift" or not is_replay]
-        keys = [key for key in keys if key not in _PRIORS or not any(map(_is_tuned, policies))]
+        keys = [key for key in keys if key not in _PRIORS or not any(map(has_tuned_rule, policies))]
         yield Unused(keys, "here, as no policy steers by an estimate of the state.")
     if is_replay:
         return
     yield Unused(["data"], "here, as no table is read. Set data.path and disturbance=observed.")
     if not components.is_reported(settings):
         yield Unused(["observation"], "here, as the policies see the state. Add observation=reports.")
-    if not any(map(_may_read_gamma, policies)):
+    if not any(map(may_read_gamma, policies)):
         yield Unused(["observation.gamma"], "here, as only the GPCs, the guard and plugins read it.")
 
 
@@ -181,7 +182,7 @@ def _by_table(settings: Settings) -> Iterator[Unused]:
 
 
 def _by_policies(settings: Settings, specs: list[Any], policies: list[Policy]) -> Iterator[Unused]:
-    if not _takes_optimizer(specs):
+    if not takes_optimizer(specs):
         yield Unused(
             ["optimizer"],
             "here, as no policy takes the run's optimizer. A policy takes it if its constructor names the argument "
@@ -189,7 +190,7 @@ def _by_policies(settings: Settings, specs: list[Any], policies: list[Policy]) -
         )
     elif "optimizer" in settings.policy:
         yield Unused(["optimizer"], "on the main policy, whose own is policy.optimizer. It reaches only the baselines.")
-    elif missing := [policy for spec, policy in zip(specs, policies, strict=False) if _misses(spec, policy)]:
+    elif missing := [policy for spec, policy in zip(specs, policies, strict=False) if lacks_optimizer(spec, policy)]:
         names = ", ".join(dict.fromkeys(type(unwrapped(policy)).__name__ for policy in missing))
         reason = f"on {names}, whose constructor does not name the argument `optimizer`."
         yield Unused(["optimizer"], f"{reason} It reaches only the other policies.")
@@ -197,57 +198,8 @@ def _by_policies(settings: Settings, specs: list[Any], policies: list[Policy]) -
         yield Unused(["policy.c"], "here, as it scales a step size that optimizer.lr replaces.")
     if not (settings.limits.ceiling or settings.limits.floor):
         yield Unused(["limits.margin"], "without limits.ceiling or limits.floor.")
-    elif not any(map(_may_heed_bounds, policies)):
+    elif not any(map(may_heed_bounds, policies)):
         yield Unused(["limits.margin"], _ONLY_PLANNERS)
-
-
-def _consults_the_model(policy: Policy) -> bool:
-    return (
-        bool(policy.formulas.of_model or policy.ranges)
-        if type(policy) is Rule
-        else type(policy) not in _WITHOUT_A_MODEL
-    )
-
-
-def _may_plan(policy: Policy) -> bool:
-    """Return whether the policy holds a planner, or a plugin, which may read the limits as it likes."""
-    parts = [type(part) for part in policy.modules() if isinstance(part, Policy)]
-    return any(part in (Planner, DynamicProgramming) or not part.__module__.startswith("popctrl.") for part in parts)
-
-
-def _is_tuned(policy: Policy) -> bool:
-    return any(isinstance(part, Rule) and part.ranges for part in policy.modules())
-
-
-def _may_heed_bounds(policy: Policy) -> bool:
-    return _may_plan(policy) or _is_tuned(policy)
-
-
-def _reads_parameters(policy: Policy) -> bool:
-    return any(isinstance(part, Rule) and part.formulas.of_model for part in policy.modules())
-
-
-def _may_read_gamma(policy: Policy) -> bool:
-    """Return whether the policy holds a part that uses gamma beside reports. The estimator and the planner do not."""
-    parts = [type(part) for part in policy.modules() if isinstance(part, Policy)]
-    return any(issubclass(part, DisturbanceAction | Guarded) or is_users_class(part) for part in parts)
-
-
-def _misses(spec: Any, policy: Policy) -> bool:
-    """Return whether the policy holds a GPC, but is given neither the run's optimizer nor one in its config."""
-    has_gpc = any(isinstance(part, DisturbanceAction) for part in policy.modules())
-    return has_gpc and not _takes_optimizer(spec) and not any("optimizer" in key.split(".") for key in leaves(spec))
-
-
-def _takes_optimizer(spec: Any) -> bool:
-    """Return whether a policy within this config is handed the run's optimizer. A guard only passes it on."""
-    if isinstance(spec, list):
-        return any(map(_takes_optimizer, spec))
-    if not isinstance(spec, dict) or "optimizer" in spec:
-        return False
-    if "_target_" in spec and accepted(target := target_of(spec), optimizer=None):
-        return _takes_optimizer(spec["policies"]) if target is Guarded and spec.get("policies") else True
-    return _takes_optimizer(list(spec.values()))
 
 
 def _by_comparators(settings: Settings) -> Iterator[Unused]:

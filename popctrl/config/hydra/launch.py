@@ -26,7 +26,7 @@ from popctrl.config.hydra import flags
 from popctrl.config.hydra.invocation import Invocation, unresolved
 from popctrl.config.hydra.label_sweeps import with_listed_labels
 from popctrl.config.hydra.loader import Loader, translating_hydra_errors
-from popctrl.config.hydra.lost_workers import is_lost_task, outlast_lost_workers
+from popctrl.config.hydra.lost_workers import is_lost_task, relaunch_after_lost_workers
 from popctrl.config.hydra.overrides import FOLDER_KEYS, is_sweep, quoted, readable, split
 from popctrl.config.hydra.resolve import as_current
 from popctrl.config.hydra.sweep_progress import counting_jobs, tally_in
@@ -203,7 +203,7 @@ def _sweep(
     if listed is not None:
         cast(Any, sweeper).split_arguments = listed.batches
         listed.begin(folder)
-    outlast_lost_workers(sweeper, context, composed, task)
+    relaunch_after_lost_workers(sweeper, context, composed, task)
     again = f"Run the same command with {pasteable([f'hydra.sweep.dir={folder}'])} to go on."
     try:
         with counting_jobs(sweeper, tally):

@@ -23,7 +23,7 @@ Batch = Sequence[Sequence[str]]  # the overrides of each job
 _DIED = "Its process died, also when it ran alone. It may have run out of memory, or crashed in a plugin's library."
 
 
-def outlast_lost_workers(sweeper: Sweeper, context: HydraContext, config: DictConfig, task: Task) -> None:
+def relaunch_after_lost_workers(sweeper: Sweeper, context: HydraContext, config: DictConfig, task: Task) -> None:
     """Put a `_Relauncher` in front of the sweeper's launcher. Optuna's sweeper holds that within another."""
     holder: Any = getattr(sweeper, "sweeper", sweeper)
     if isinstance(getattr(holder, "launcher", None), Launcher):

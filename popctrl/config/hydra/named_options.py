@@ -57,7 +57,7 @@ def with_rule_of(policy: Any, label: str, comparator: Document) -> Document:
 
 
 @dataclass
-class Entries:
+class OptionLookup:
     """Looks up the entries of one job's config.
 
     Attributes:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from popctrl.config.hydra.named_options import Entries, name_and_settings
+from popctrl.config.hydra.named_options import OptionLookup, name_and_settings
 from popctrl.core import validate
 from popctrl.core.errors import SettingError
 from popctrl.storage.configs import Document
@@ -27,7 +27,7 @@ def policy_containers(node: Any, key: str = "") -> Iterator[tuple[str, Document]
         yield from policy_containers(child, f"{key}.{name}".lstrip("."))
 
 
-def expanded_policies(key: str, holder: Document, known: Entries) -> Document:
+def expanded_policies(key: str, holder: Document, known: OptionLookup) -> Document:
     """Return the entry of `holder` that lists its policies, with a whole config in the place of each name."""
     if _SLOTS[holder["_target_"]] == _ONE:
         return {_ONE: _config(f"{key}.{_ONE}", holder[_ONE], known)}
@@ -35,7 +35,7 @@ def expanded_policies(key: str, holder: Document, known: Entries) -> Document:
     return {_LIST: [_config(f"{key}.{_LIST}.{index}", entry, known) for index, entry in entries]}
 
 
-def _config(key: str, entry: Any, known: Entries) -> Document:
+def _config(key: str, entry: Any, known: OptionLookup) -> Document:
     """Return a policy's whole config. `entry` is a name, a name with settings, or a whole config."""
     if isinstance(entry, dict) and "_target_" in entry:
         return entry

@@ -15,7 +15,7 @@ from popctrl.config import reference_curves, settings
 from popctrl.config.catalog import BUILT_IN, Catalog
 from popctrl.config.fitted_values import warn_of_replaced_values
 from popctrl.config.hydra.invocation import Invocation, unresolved
-from popctrl.config.hydra.named_options import Entries, with_rule_of
+from popctrl.config.hydra.named_options import OptionLookup, with_rule_of
 from popctrl.config.hydra.named_policies import expanded_policies, policy_containers
 from popctrl.config.hydra.set_keys import keys_set, warn_of_sweep_keys
 from popctrl.core import validate
@@ -68,7 +68,7 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
         document["fitted_step"] = str(step)
     policy = hydra.runtime.choices.get("policy") or document.get("policy_name", "policy")
     document["policy_name"] = str(policy).rpartition("/")[2]
-    entries = Entries(invocation.catalog, document["optimizer"])
+    entries = OptionLookup(invocation.catalog, document["optimizer"])
     document["policy"] = entries.with_named_optimizer(document["policy"])
     lists, others = _named_options(document, entries)
     document |= lists | _plain(others, composed)
@@ -142,7 +142,7 @@ def _without_recursive(section: Document) -> Document:
     return {key: value for key, value in section.items() if not (ours and key == "_recursive_")}
 
 
-def _named_options(document: Document, entries: Entries) -> tuple[Document, Document]:
+def _named_options(document: Document, entries: OptionLookup) -> tuple[Document, Document]:
     """Return `baselines` and `comparators` as lists of names and labels, and the configs that those stand for.
 
     The configs that `document` holds already are kept. A built-in comparator without settings needs none, but for

@@ -74,7 +74,7 @@ class Task:
 
     def _alone(self, composed: DictConfig, folder: Path) -> float:
         notes: list[Note] = []
-        with _telling(waits=self.invocation.verb == "advise") as tell:
+        with _printing_notes(waits=self.invocation.verb == "advise") as tell:
             with taking_notes(notes, tell):
                 origin, config = resolve(self.invocation, composed)
             if origin.choices["experiment"] not in (None, origin.title):  # a preset that describes itself
@@ -113,7 +113,7 @@ class Task:
 
 
 @contextmanager
-def _telling(waits: bool) -> Iterator[Callable[[Note], object]]:
+def _printing_notes(waits: bool) -> Iterator[Callable[[Note], object]]:
     """Yield the function that prints a job's notes. With `waits`, they are printed only if the job fails.
 
     Advice waits, as its report has a place for each note after the advice itself.

@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from popctrl.core.progress import Stage, during
 from popctrl.reporting.figures.blanks import blank_figure
 from popctrl.reporting.figures.formats import VECTOR_FORMATS, Picture
-from popctrl.reporting.figures.measuring import measure_once
+from popctrl.reporting.figures.layout_cache import measure_once
 from popctrl.storage.results.figure_hints import LimitHints
 from popctrl.tables.durations import Calendar
 

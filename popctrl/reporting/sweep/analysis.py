@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from popctrl.core.notes import Note
-from popctrl.reporting.sweep.decisions import Decisions
+from popctrl.reporting.sweep.advice import Decisions
 from popctrl.reporting.sweep.differences import Differences
 from popctrl.reporting.sweep.footnotes import Footnotes, warnings_of
 from popctrl.reporting.sweep.groups import grouped

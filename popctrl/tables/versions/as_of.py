@@ -67,7 +67,7 @@ def _with_withdrawals(history: History, keys: Indices, values: Sequence[int]) ->
     """
     times, until = positions(history.timeline.times), history.until.copy()
     cells = np.array([hash(row) for row in zip(keys.tolist(), *map(history.table.texts, values), strict=True)])
-    standing, windows = np.full(keys.max() + 1, -1), []
+    standing = np.full(keys.max() + 1, -1)
     restated = unchanged = withdrawn = 0
     order = np.argsort(history.since, kind="stable")
     for version, rows in enumerate(np.split(order, np.flatnonzero(np.diff(history.since[order])) + 1)):
@@ -75,8 +75,7 @@ def _with_withdrawals(history: History, keys: Indices, values: Sequence[int]) ->
         restated += int((before >= 0).sum())
         unchanged += int(((before >= 0) & (cells[before] == cells[rows])).sum())
         standing[keys[rows]] = rows
-        windows.append(float(times[rows].min()))
-        is_inside = (windows[-1] <= times[standing]) & (times[standing] <= times[rows].max())
+        is_inside = (times[rows].min() <= times[standing]) & (times[standing] <= times[rows].max())
         is_left_out = (standing >= 0) & is_inside & (history.since[standing] < version)
         until[standing[is_left_out]], standing[is_left_out] = version, -1
         withdrawn += int(is_left_out.sum())
@@ -88,7 +87,7 @@ def _with_withdrawals(history: History, keys: Indices, values: Sequence[int]) ->
             f"{history.table.path}: each version is taken as a whole table, so {so_many(withdrawn, 'row')} that a "
             f"later version leaves out no longer count from then on. The first is row {history.table.rows[first][0]}."
         )
-    return replace(history, until=until, windows=windows)
+    return replace(history, until=until, are_whole=True)
 
 
 def _accumulated(history: History, keys: Indices, columns: Sequence[int]) -> History:

@@ -27,7 +27,7 @@ class History:
         timeline: the time of each row, which the columns `time_columns` hold.
         dates: the date of each version, oldest first.
         description: where the versions come from, in words for the user.
-        windows: for each version, the first time that it restates. It is None if the versions list only changes.
+        are_whole: whether each version is a whole table. Otherwise the versions list only the changes.
     """
 
     table: Table
@@ -37,7 +37,7 @@ class History:
     since: Indices
     until: Indices
     description: str
-    windows: Sequence[float] | None = None
+    are_whole: bool = False
 
     @classmethod
     def of(
@@ -83,7 +83,7 @@ class History:
         """Say which version is the newest, and how many of its rows come from older ones."""
         newest = len(self.dates) - 1
         words = f"the version of {format_time(self.dates[-1])}, the last of {newest + 1:,} {self.description}"
-        older = int((self.since[self.rows_in(newest)] < newest).sum()) * (self.windows is not None)
+        older = int((self.since[self.rows_in(newest)] < newest).sum()) * self.are_whole
         return words + f", with {so_many(older, 'row')} that it no longer holds from the last one that did" * bool(
             older
         )
