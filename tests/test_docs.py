@@ -23,11 +23,7 @@ SLOW = re.compile(
     r"README|tutorials/|results/|mathematics/gpc|how-to/(advice|benchmark|data|guard|incomplete|limits|reports|sweeps)"
 )
 # A part of each warning that a page's examples deserve, but that it does not show. Any other one is a false alarm.
-WARRANTED = {
-    "how-to/incomplete": ("the record cannot show the effect of",),
-    "how-to/advice": ("the record cannot show the effect of",),
-    "how-to/data": ("gamma is large", "'ill' never falls"),  # the table ends before the peak, so it looks like a total
-}
+WARRANTED = {}
 
 
 def follow(text, cli, monkeypatch):
