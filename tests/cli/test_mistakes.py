@@ -11,6 +11,7 @@ from support import QUICK, ROOT, separately, summary, write
 from popctrl.config.catalog import Catalog
 from popctrl.config.hydra.single_job import compose_config
 from popctrl.config.settings import OF_VERBS, SECTIONS
+from popctrl.forecasting.advice.hub import ForecastRequest
 
 DATA = "data.path=counts.csv data.population=100 data.columns={I:ill}"
 FIT = f"fit {DATA} fit.parameters=[beta]"
@@ -259,6 +260,11 @@ MISTAKES = {
     f"advise {DATA} alternatives.advised=[{{control:idle}}]": "alternatives: 'advised' is too like the name",
     f"advise {DATA} alternatives.a=[{{control:masks}}]": "alternatives.a.0.control: 'masks' is unknown",
     f"advise {DATA} forecasts.location=6": "forecasts.location: got 6; give text",
+    f"advise {DATA} forecasts.ahead=0": "forecasts.ahead: got 0",
+    f"advise {DATA} forecasts.period=0.5": "forecasts.period: got 0.5",
+    f"advise {DATA} observation.error=0.1 forecasts.target={{il:cases}}": "forecasts.target: 'il' is unknown",
+    f"advise {DATA} observation.error=0.1 forecasts.reference_date=1": "forecasts.reference_date: got 1",
+    "model.noise.beta=null": "model.noise.beta: is null, but there is no noise.beta",
     f"advise {DATA} forecasts.horizon=2": "forecasts.horizon: 'horizon' is unknown",
     f"advise {DATA} limits.ceiling.I=30": "limits.ceiling.I: got 30; I is a share",
     f"backtest {DATA} backtest.first=0": "backtest.first",
@@ -442,6 +448,7 @@ MORE_MISTAKES = {
     "dynamics=lds optimizer=gradient_descent optimizer.lr=fast": "optimizer.lr:",
     "dynamics=lds optimizer=gradient_descent optimizer.radius=0": "optimizer.radius:",
 }
+OTHER_SECTIONS = OF_VERBS | {"forecasts": ForecastRequest}  # whose keys surface.txt does not list
 USUAL = {"dynamics": "sir", "cost": "infection", "policy": "gpc_simplex", "optimizer": "mirror_descent"}
 USUAL |= {"disturbance": "none", "observation": "reports", "estimator": "kalman"}
 
@@ -471,7 +478,7 @@ def public_keys():
         elif match := re.fullmatch(r"(\w+)=(\w+)", head):
             # A key at the top of the config, which an option may set too, has a line of its own.
             yield from ((owner(*match.groups()), f"{match[1]}.{name}") for name in names if name != "horizon")
-    yield from ((None, f"{verb}.{field.name}") for verb, section in OF_VERBS.items() for field in fields(section))
+    yield from ((None, f"{name}.{field.name}") for name, section in OTHER_SECTIONS.items() for field in fields(section))
 
 
 def key_at_fault(line, message):
@@ -483,13 +490,14 @@ def key_at_fault(line, message):
     group, _, rest = max(named, key=len, default=next(reversed(given), "")).partition(".")
     preset = ROOT / "conf" / "experiment" / f"{given.get('experiment')}.yaml"
     chosen = USUAL | dict(re.findall(r"override /(\w+): (\S+)", preset.read_text() if preset.exists() else "")) | given
-    if group in USUAL or group in SECTIONS:
+    if group in USUAL or group in SECTIONS | OTHER_SECTIONS:
         return owner(group, chosen[group]) if group in USUAL else None, f"{group}.{rest.partition('.')[0]}"
     return None, group
 
 
 def test_every_public_key_has_a_mistake():
     keys, covered = set(public_keys()), {key_at_fault(*row) for row in (MISTAKES | MORE_MISTAKES).items()}
+    covered |= {(None, key.partition(".")[0]) for _, key in covered if key.startswith("forecasts.")}
     assert {(None, "limits.hold"), (None, "backtest.ahead"), ("popctrl.Equations", "dynamics.dt")} <= keys
     assert sorted(keys - covered, key=str) == [], "Give each of these keys a row in MORE_MISTAKES."
 

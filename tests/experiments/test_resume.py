@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import POPCTRL, ROOT, played, separately, summary, write
-from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+from stopped_runs import steps_on_the_board, steps_saved
+from support import POPCTRL, ROOT, played, summary, write
 
 import popctrl
 from popctrl.storage.checkpoint import Checkpoint
@@ -44,12 +44,6 @@ def stop_once_it_has_begun(case, number):
         return process.communicate(timeout=100)[1], process.returncode
 
 
-def steps_on_the_board(folder, policy, attempts=slice(None)):
-    files = sorted((folder / "tb" / policy).iterdir())[attempts]
-    events = [event for file in files for event in LegacyEventFileLoader(str(file)).Load()]
-    return [event.step for event in events for value in event.summary.value if value.tag == "cost/step"]
-
-
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize(
     ("case", "name"),
@@ -73,104 +67,6 @@ def test_a_resumed_run_equals_an_unbroken_one(case, name, cli):
     cli("resume run")
     assert popctrl.load_run("run").trajectories[policy].controls.equal(whole.controls)
     assert steps_on_the_board(Path("run"), policy) == list(range(1, whole.steps + 1))
-
-
-HORIZON, HOLD = 90, 3
-STEERED = (
-    f"policy=guarded horizon={HORIZON} replicates=2 limits.hold={HOLD} disturbance=uniform population=20000 "
-    "observation=reports observation.new=[I] observation.reporting=0.5 observation.delay=2 model.beta=0.4 "
-    "estimator.unknown={beta:0.3,I:0.5} estimator.drift=[beta] estimator.members=50 "
-    "baselines=[no_prevention,gpc_simplex] comparators=[constant] checkpoint_seconds=0.01"
-)
-
-
-def steps_saved(folder):
-    path = folder / "checkpoint.pt"
-    runs = torch.load(path)["trajectories"] if path.exists() else {}
-    return {name: run["costs"].shape[-1] for name, run in runs.items()}
-
-
-def has(name):
-    return lambda folder: (folder / name).exists()
-
-
-def reached(policy, step):
-    return lambda folder: steps_saved(folder).get(policy, 0) >= step
-
-
-# A kill waits for a sign in the folder, and then for so many seconds. So a slow machine moves it but little.
-MOMENTS = [
-    (lambda folder: True, 0.05),
-    *[(has("summary.json"), seconds) for seconds in (0, 0.5)],
-    (has("tb/no_prevention"), 0),
-    *[(reached("gpc_simplex", step), 0) for step in (1, 20, 45)],
-    (has("tb/guarded"), 0),
-    *[(reached("guarded", step), 0.004 * k) for k, step in enumerate(range(1, 73, 9))],
-    (reached("guarded", HORIZON), 0),
-    (has("trajectories"), 0),
-    (has("comparators/constant.csv"), 0.1),
-    (has("figures"), 0),
-]
-
-
-def kill(folder, is_due, seconds):
-    command = [*POPCTRL, *STEERED.split(), f"hydra.run.dir={folder}"]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
-        try:
-            deadline = time.monotonic() + 200
-            while process.poll() is None and not is_due(folder):
-                assert time.monotonic() < deadline
-                time.sleep(0.005)
-            time.sleep(seconds)
-        finally:
-            process.kill()
-        said = process.communicate()[1]
-    assert process.returncode == -signal.SIGKILL, said
-
-
-def phase(folder):
-    """Where the kill fell, by what it left behind."""
-    if not (folder / "summary.json").exists():
-        return "before the folder"
-    if (status := summary(folder)["status"]) != "running":
-        return status
-    if (folder / "trajectories").exists():
-        return "results"
-    if not (folder / "tb" / "guarded").exists():
-        return "baselines"
-    return {0: "first steps", HORIZON: "hindsight"}.get(steps_saved(folder).get("guarded", 0), "guarded")
-
-
-def outcome(folder):
-    """All that a run leaves, but for how long it took."""
-    stored = summary(folder)
-    for totals in (*stored["policies"].values(), *stored["comparators"].values()):
-        del totals["seconds"]
-    tables = {str(path.relative_to(folder)): path.read_text() for path in folder.rglob("*.csv")}
-    curves = {name: steps_on_the_board(folder, name) for name in stored["policies"]}
-    files = {str(path.relative_to(folder)) for path in folder.rglob("*") if "tfevents" not in path.name}
-    return {"summary": stored, "tables": tables, "curves": curves, "files": files}
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
-def test_twenty_kills_of_a_guard_behind_an_estimator_each_resume_to_the_unbroken_run(cli):
-    assert separately(STEERED, "hydra.run.dir=unbroken").returncode == 0
-    expected, phases, steps = outcome(Path("unbroken")), collections.Counter(), set()
-    assert len(MOMENTS) == 20 and len(expected["tables"]) == 4
-    for number, moment in enumerate(MOMENTS):
-        kill(folder := Path(f"killed_{number}"), *moment)
-        where, saved = phase(folder), steps_saved(folder)
-        phases[where] += 1
-        cli(f"{STEERED} hydra.run.dir={folder}" if where == "before the folder" else f"resume {folder}")
-        if where == "finished":  # the kill came after the last write, perhaps before the tidying
-            (folder / "checkpoint.pt").unlink(missing_ok=True)
-        assert outcome(folder) == expected, f"after kill {number}, in {where}, with the steps {saved}"
-        if where == "guarded":  # it went on from there, and did not begin again
-            assert steps_on_the_board(folder, "guarded", slice(-1, None))[0] == saved["guarded"] + 1
-            steps.add(saved["guarded"])
-    assert phases["starting"] >= 1 and phases["baselines"] >= 2 and phases["results"] >= 2, phases
-    assert phases["guarded"] >= 5 and len(steps) >= 4 and any(step % HOLD for step in steps), (phases, steps)
 
 
 @pytest.fixture
