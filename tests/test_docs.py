@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 from manual_commands import run_block
 from manual_pages import PAGES, anchors, blocks, decimals_without_a_source, first_line_not_printed, links, name_of
-from support import ROOT, summary, write
+from support import ROOT, rows, summary, write
 
 from popctrl.config.catalog import Catalog
 
@@ -45,6 +45,12 @@ def follow(text, cli, monkeypatch):
         else:
             assert block.language, f"This block needs a language:\n{block.body}"
     return "\n".join(outputs)
+
+
+def claims_shown(text):
+    """The rows of the page's table of claims, without their emphasis."""
+    _rule, *lines = text.split("| claim | measured | holds |\n")[1].split("\n\n")[0].splitlines()
+    return [[cell.strip(" *") for cell in line.strip("|").split("|")] for line in lines]
 
 
 def false_alarms(page, text, raised):
@@ -81,6 +87,8 @@ def test_page(page, cli, monkeypatch, recwarn, request):
     assert not false_alarms(page, text, recwarn)
     if page.parent.name == "tutorials":
         assert not decimals_without_a_source(text, printed)
+    if name_of(page) == "results/paper":  # the printed table is too wide to be shown as it is
+        assert claims_shown(text) == [list(row.values()) for row in rows("outputs/paper/claims.csv")]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
