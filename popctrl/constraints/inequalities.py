@@ -78,7 +78,7 @@ class Constraints:
         """Return the excess at each step. No limit applies after the `stop`, and `final` is the state there."""
         limits, steps = self.limits, controls.shape[-2]
         counted = None if stop is None else stop.counted(steps).unsqueeze(-1)
-        states = states if stop is None else stop.harmless(states)
+        states = states if stop is None else stop.held_detached(states)
 
         def until_stop(values: Tensor, later: float = _SLACK) -> Tensor:
             return values if counted is None else values.where(counted, later)

@@ -272,6 +272,10 @@ class Limits(Configured):
         keys += [choice.key for choice in self._choices] + ["dwell"] * (self.dwell > 1)
         return keys + ["budget"] * (self.budget is not None) + ["hold"] * (self.hold > 1)
 
+    def on_states(self) -> list[str]:
+        """Return the keys of the ceilings, floors and final targets, which are the limits that a shock can break."""
+        return [key for key in self.in_force() if key.startswith(ON_STATES)]
+
     def broken_by(self, controls: Float[Tensor, "runs n m"]) -> list[str]:
         """Return the hard limits that these controls break, and all limits on states, which a fixed rule ignores."""
         broken = {check.limit for check in self._on_controls(controls) if check.broken().any()}

@@ -78,6 +78,11 @@ class StateBounds:
         """Return the greatest allowed value of each entry of `mirrored`."""
         return self._mirror(like.new_tensor(list(self.levels.values())))
 
+    def relative_excess(self, states: States) -> Mirrored:
+        """Return how far each bound is passed, as a share of its height. It is negative where the bound is kept."""
+        heights = self.heights(states)
+        return (self.mirrored(states) - heights) / heights.abs().where(heights != 0, 1)
+
     def are_shares(self, like: Tensor) -> Bool[Tensor, " bounds"]:
         """Return whether each entry of `mirrored` is a share of the population, or its negative."""
         return like.new_tensor(self._shares, dtype=torch.bool)

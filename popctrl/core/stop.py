@@ -57,7 +57,7 @@ class Stop:
         """Return the values of the last step that counts."""
         return _rows(values, self.steps.unsqueeze(-1) - 1).squeeze(-2)
 
-    def harmless(self, values: Float[Tensor, "*batch n size"]) -> Float[Tensor, "*batch n size"]:
+    def held_detached(self, values: Float[Tensor, "*batch n size"]) -> Float[Tensor, "*batch n size"]:
         """Return the `held` values, without a gradient after the stop, so that not even a NaN flows back from there."""
         held = self.held(values)
         return held.where(self.counted(held.shape[-2]).unsqueeze(-1), held.detach())

@@ -102,9 +102,9 @@ class TerminalAndPeakCosts:
         """Return the running `cost` of each step. It is 0 from the stop on."""
         if (stop := self.stop(states)) is None:
             return cost(states, controls)
-        states = stop.harmless(states)
+        states = stop.held_detached(states)
         # A state that is not finite meets no condition, and must not pass for a long life under a constant cost.
-        costs = cost(states, stop.harmless(controls)).where(states.isfinite().all(-1), torch.nan)
+        costs = cost(states, stop.held_detached(controls)).where(states.isfinite().all(-1), torch.nan)
         return costs.where(stop.counted(costs.shape[-1]), 0)
 
     def terminal(self, states: States, controls: Controls, final: State) -> Scalar:
@@ -119,7 +119,7 @@ class TerminalAndPeakCosts:
         """Return `peaks_at` every step. From the stop on, the values of the last step that counts are repeated."""
         if not self._peaks or (stop := self.stop(states)) is None:
             return self.peaks_at(states, controls)
-        return stop.held(self.peaks_at(stop.harmless(states), stop.harmless(controls)))
+        return stop.held(self.peaks_at(stop.held_detached(states), stop.held_detached(controls)))
 
     def __call__(self, states: States, controls: Controls, final: State) -> Scalar:
         return self.terminal(states, controls, final) + self.peaks(states, controls).amax(-2).sum(-1)

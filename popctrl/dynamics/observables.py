@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import validate
@@ -211,11 +211,6 @@ class OutputMap:
             else:
                 self.functions[k] = observables[name]
         self.shares = [name for name in self.names if name in sums and dynamics.on_simplex]
-
-    @property
-    def is_sum(self) -> Bool[Tensor, " k"]:
-        """Whether each name is a plain sum of states, and so counts individuals."""
-        return self.sums.any(0)
 
     def __call__(self, x: State) -> Outputs:
         """Return the value of each name. A value that is not finite passes no gradient back."""

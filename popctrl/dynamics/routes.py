@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -10,7 +11,7 @@ from torch import Tensor
 from popctrl.core import tensors
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import warn
-from popctrl.core.shapes import Control, State
+from popctrl.core.shapes import Control, Scalar, State
 from popctrl.dynamics.base import (
     Dynamics,
     arrivals,
@@ -23,6 +24,7 @@ from popctrl.dynamics.base import (
 from popctrl.dynamics.parameters import substep_count
 
 Amounts = Float[Tensor, "*batch flows"]
+MOST_TURNS = 100  # how often an individual may move within one substep
 _TRIALS = 8
 _ROUNDING = 1e-8
 
@@ -30,6 +32,15 @@ _ROUNDING = 1e-8
 def amounts(dynamics: Dynamics, x: State, u: Control) -> Amounts:
     """Return the share of the population that takes each route in one substep."""
     return torch.stack(list(optional_method(dynamics, "flows")(x, u).values()), -1)
+
+
+class Move(NamedTuple):
+    """Each individual in the `source` who has not moved in this turn goes to the `target`, with this `chance`."""
+
+    route: int
+    source: int
+    target: int
+    chance: Scalar  # it is 0 / 0 where no one is expected in the source
 
 
 @dataclass(frozen=True)
@@ -67,6 +78,25 @@ class Routes:
     def change(self) -> Float[Tensor, "flows d"]:
         """The stoichiometric matrix, transposed: row k has -1 at the source of flow k, and 1 at its target."""
         return self.entering - torch.eye(self.size, dtype=torch.float64)[self.sources]
+
+    def turn(self, expected: State, wanted: Amounts) -> tuple[list[Move], State, Amounts]:
+        """Return the moves of one turn of a chain binomial, the mean counts after them, and what is still wanted.
+
+        Each individual moves once at most, so that on average each route gets what is `wanted`, as far as the
+        `expected` counts allow. A simulation draws the moves, and dynamic programming lists all their outcomes.
+        """
+        moves, staying, coming, left = [], expected.clone(), torch.zeros_like(expected), []
+        # One route after another takes from those who have not moved yet. A negative flow runs from its target.
+        for route, amount in enumerate(wanted.unbind(-1)):
+            ends = self.sources[route], self.targets[route]
+            for (source, target), sign in ((ends, 1), (ends[::-1], -1))[: 1 + bool((amount < 0).any())]:
+                mean = (sign * amount).clamp(min=0).minimum(staying[:, source])
+                moves.append(Move(route, source, target, mean / staying[:, source]))
+                staying[:, source] -= mean
+                coming[:, target] += mean
+                amount = amount - sign * mean
+            left.append(amount)
+        return moves, staying + coming, torch.stack(left, -1)
 
     @torch.no_grad()
     def require_consistent(self, dynamics: Dynamics, counted: Sequence[int] = ()) -> None:

@@ -12,7 +12,7 @@ from popctrl.core.notes import muted, warn
 from popctrl.core.progress_display import shown_as
 from popctrl.core.randomness import seeded, stream
 from popctrl.core.search_status import SearchStatus
-from popctrl.core.shapes import Rows, States
+from popctrl.core.shapes import Controls, Rows, States
 from popctrl.hindsight.comparator import Comparator, Played, PolicyClass
 from popctrl.hindsight.feedback import BestDisturbanceAction, BestLinear
 from popctrl.hindsight.open_loop import BestConstant, BestOpenLoop
@@ -130,25 +130,32 @@ class Hindsight(Mapping[str, Comparator]):
         require_possible(scenario, f"the best {family.name} policy in hindsight", states, controls, final)
         costs, seconds = scenario.costs(states, controls), time.perf_counter() - began
         costs = scenario.terminal_and_peak.added_to(costs, states, controls, final)
-        status = found.best().worst_status()
-        if runs_away(scenario, controls):
-            status = SearchStatus.UNBOUNDED
-        elif status is SearchStatus.NOT_FINITE:
-            place = where_not_finite(scenario.dynamics, scenario.costs, visited, controls)
-            warn(f"the {family.name} search met a gradient that is not finite, so it may have stopped short. {place}")
-        elif isinstance(family, BestOpenLoop) and family.searches_globally:
-            with muted():  # its search needs no gradient, but then a descent that has converged shows nothing
-                status = SearchStatus.SAMPLED if lacks_gradient(scenario, visited) else status
-        elif family._is_derivative_free:  # noqa: SLF001
-            status = SearchStatus.SAMPLED
-        elif self._cost_lacks_gradient(visited):
-            status = SearchStatus.NO_GRADIENT
-        elif stop is not None and not (isinstance(family, BestConstant) and scenario.limits.has_levels.all()):
-            status = SearchStatus.SAMPLED  # a descent converges on any plateau
+        status = self._status(family, found.best().worst_status(), visited, controls, can_stop=stop is not None)
         at = None if stop is None else stop.step
         trajectory = Trajectory(states, controls, scenario.gamma, costs, seconds, status.value, stopping_step=at)
         feasible = family.keeps_limits(states, controls, final)
         return Comparator(trajectory, family.reported(best)[0], found.value, feasible, family._parameter_names)  # noqa: SLF001
+
+    def _status(
+        self, family: PolicyClass, status: SearchStatus, visited: States, controls: Controls, can_stop: bool
+    ) -> SearchStatus:
+        """Return how far the best member can be trusted, given the `status` with which its search ended."""
+        scenario = self.scenario
+        if runs_away(scenario, controls):
+            return SearchStatus.UNBOUNDED
+        if status is SearchStatus.NOT_FINITE:
+            place = where_not_finite(scenario.dynamics, scenario.costs, visited, controls)
+            warn(f"the {family.name} search met a gradient that is not finite, so it may have stopped short. {place}")
+            return status
+        if isinstance(family, BestOpenLoop) and family.searches_globally:
+            with muted():  # its search needs no gradient, but then a descent that has converged shows nothing
+                return SearchStatus.SAMPLED if lacks_gradient(scenario, visited) else status
+        if family._is_derivative_free:  # noqa: SLF001
+            return SearchStatus.SAMPLED
+        if self._cost_lacks_gradient(visited):
+            return SearchStatus.NO_GRADIENT
+        has_tried_all = isinstance(family, BestConstant) and scenario.limits.has_levels.all()
+        return SearchStatus.SAMPLED if can_stop and not has_tried_all else status  # a descent converges on any plateau
 
     def _starts(self, family: PolicyClass) -> Rows:
         """Return the class's own starts, the random ones, and the played members that are not among them.

@@ -12,4 +12,8 @@
 
 `compiler` joins them and keeps the results, and `rowwise` is its simplest use. `checking` says when a model is
 compared with its code again, and what follows a mismatch.
+
+No list of what a model may read is complete, so its code is kept under the transcript of one plain call. It is kept
+outside the model, which pickles and copies as it is. Machine code is optimised only once a kernel has taken enough
+steps to repay that. No operation is fused or reordered, so optimising changes no result.
 """

@@ -138,7 +138,7 @@ class Episode:
             ending = ~self.stops.by(steps - 1) if steps == scenario.horizon else ending
             steps = scenario.horizon if self.stops.by(steps).all() else steps
         if steps == scenario.horizon:
-            self._check.finish(run, x, world_step)
+            self._check.finish(run, x, plant_step)
         if scenario.terminal_and_peak and (steps == scenario.horizon if ending is None else ending.any()):
             _charge_endings(scenario, run, x, ending)
         self._move_to(steps, x)
@@ -158,7 +158,7 @@ class Episode:
         inputs = {name: values[t] for name, values in self.inputs().items()}
         if drawn := {name: values.select(1, t) for name, values in scenario.parameters_by_step().items()}:
             inputs = {name: value.expand(len(x), *value.shape) for name, value in inputs.items()} | drawn
-        found = self._check.may_compile and world_step.natively(
+        found = self._check.may_compile and plant_step.natively(
             dynamics, cost.terms, x, u, cost.numbers(), gamma, inflow, parameters=inputs, by_row=bool(drawn)
         )
         if found and not any((found[2] if unchecked is None else found[2][~unchecked]).tolist()):
@@ -203,7 +203,7 @@ def _charge_endings(scenario: Scenario, run: Trajectory, final: State, ending: M
 
 
 @rowwise(1, 1, 1, 0, 1)
-def world_step(
+def plant_step(
     dynamics: Dynamics, terms: Terms, x: State, u: Control, numbers: Tensor, gamma: Scalar, inflow: State
 ) -> tuple[State, Scalar, Scalar]:
     """Return the next state, the cost, and 1 in each replicate where a check of `_checked_step` would fail."""

@@ -16,14 +16,13 @@ from popctrl.core.randomness import chances
 from popctrl.core.shapes import Control, Scalar, State
 from popctrl.core.step import disturb
 from popctrl.dynamics.base import Dynamics, arrivals, defines
-from popctrl.dynamics.routes import Amounts, Routes, amounts
+from popctrl.dynamics.routes import MOST_TURNS, Amounts, Move, Routes, amounts
 from popctrl.dynamics.symbolic.equations import Equations
 from popctrl.rollout.by_row import by_row
 
 Counts = Float[Tensor, "replicates d"]
 _ROUNDING = 1e-6  # of an individual
 _SHARE_ROUNDING = 1e-12
-_MOST_TURNS = 100  # how often an individual may move within one substep
 
 
 class Individuals:
@@ -116,8 +115,9 @@ class Individuals:
         for substep in range(routes.substeps):
             wanted = flows(counts / self.population) * self.population
             expected, draws = counts, uniforms
-            for turn in range(_MOST_TURNS):
-                counts, coming, expected, wanted = _move(routes, counts, expected, wanted, draws)
+            for turn in range(MOST_TURNS):
+                moves, expected, wanted = routes.turn(expected, wanted)
+                counts, coming = _moved(counts, moves, [next(draws) for _ in routes.sources])
                 entered = entered + coming
                 if not (wanted @ change).abs().gt(_ROUNDING + _SHARE_ROUNDING * self.population).any():
                     break
@@ -131,28 +131,14 @@ class Individuals:
         return counts, entered
 
 
-def _move(
-    routes: Routes, counts: Counts, expected: Counts, wanted: Amounts, uniforms: Iterator[Scalar]
-) -> tuple[Counts, Counts, Counts, Amounts]:
-    """Move each individual once at most, so that on average each route gets what is `wanted`, as far as it can.
-
-    `expected` is the mean of the `counts`. Return the new counts, the arrivals, the new mean, and what is still wanted.
-    """
-    staying, expected_to_stay, left = counts.clone(), expected.clone(), []
-    coming, expected_to_come = torch.zeros_like(counts), torch.zeros_like(counts)
-    # One route after another takes from those who have not moved yet. A negative flow runs from its target.
-    for ends, amount in zip(zip(routes.sources, routes.targets, strict=True), wanted.unbind(-1), strict=True):
-        quantile = next(uniforms)
-        for (source, target), sign in ((ends, 1), (ends[::-1], -1))[: 1 + bool((amount < 0).any())]:
-            mean = (sign * amount).clamp(min=0).minimum(expected_to_stay[:, source])
-            moved = binomial(staying[:, source], mean / expected_to_stay[:, source], quantile)
-            staying[:, source] -= moved
-            expected_to_stay[:, source] -= mean
-            coming[:, target] += moved
-            expected_to_come[:, target] += mean
-            amount = amount - sign * mean
-        left.append(amount)
-    return staying + coming, coming, expected_to_stay + expected_to_come, torch.stack(left, -1)
+def _moved(counts: Counts, moves: Sequence[Move], quantiles: Sequence[Scalar]) -> tuple[Counts, Counts]:
+    """Return the counts after a draw of these moves, and the arrivals. Each route has one of the `quantiles`."""
+    staying, coming = counts.clone(), torch.zeros_like(counts)
+    for route, source, target, chance in moves:
+        moved = binomial(staying[:, source], chance, quantiles[route])
+        staying[:, source] -= moved
+        coming[:, target] += moved
+    return staying + coming, coming
 
 
 def _binomial(counts: Counts, chance: State, uniforms: Iterator[Scalar]) -> Counts:

@@ -27,9 +27,9 @@ from popctrl.dynamics.schedules import Schedules, require_parameters_used, requi
 from popctrl.observations.model import ObservationModel
 from popctrl.observations.reports import Reports
 from popctrl.rollout.by_row import by_row
+from popctrl.simulation.edits import numbers_read_once
 from popctrl.simulation.individuals import Individuals
 from popctrl.simulation.noise import NoisyValues, require_cost_without_noise, warn_of_constant_noise
-from popctrl.simulation.origins import origins
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.tables.durations import Calendar
 
@@ -131,7 +131,7 @@ class Scenario(Configured, nn.Module):
         self._draw_noise(is_replay=getattr(source, "is_replay", False) is True)
         self._known_cache = KnownCache(self.terms, self.endings, horizon)
         self._known_cache.current(dynamics)
-        self._origins = origins(dynamics, source, initial_state is not None)
+        self._read_once = numbers_read_once(dynamics, source, initial_state is not None)
         if isinstance(source, _Rehearsing):
             with under("disturbance"):
                 self._set_shocks(*self._checked(source.rehearse(self)))
@@ -209,8 +209,8 @@ class Scenario(Configured, nn.Module):
     def warn_of_edits(self) -> None:
         """Warn if a part has been edited in something that the scenario has drawn or copied from it."""
         given: dict[str, Any] = self._given
-        now = origins(self.dynamics, given["disturbance"], given["initial_state"] is not None)
-        if edited := [name for name, value in now.items() if value != self._origins[name]]:
+        now = numbers_read_once(self.dynamics, given["disturbance"], given["initial_state"] is not None)
+        if edited := [name for name, value in now.items() if value != self._read_once[name]]:
             warn(
                 f"{', '.join(edited)} changed after the Scenario was built, and the Scenario keeps to what it read "
                 "then. Build the Scenario anew for the change to take effect."

@@ -59,7 +59,7 @@ def test_a_group_is_its_sum_and_each_member_within_a_sum():
     _, i, r = x.reshape(3, -1)
     outputs = OutputMap(model, "key", observables_of(model))
     close(outputs(x), [(i + r).sum(), i.square().sum() / i.sum()], 1e-15)
-    assert outputs.is_sum.tolist() == [True, False]
+    assert outputs.sums.any(0).tolist() == [True, False] and list(outputs.functions) == [1]
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,8 @@ def test_a_group_is_its_sum_and_each_member_within_a_sum():
     [("I", True), ("(R) + (I + S)", True), ("I + I", False), ("S - I", False), ("2 * I", False), ("I + 1", False)],
 )
 def test_only_a_plain_sum_counts_individuals(text, is_sum):
-    assert OutputMap(popctrl.with_observables(popctrl.SIR(), {"y": text}), "key", ["y"]).is_sum.item() == is_sum
+    outputs = OutputMap(popctrl.with_observables(popctrl.SIR(), {"y": text}), "key", ["y"])
+    assert outputs.sums.any().item() == is_sum and outputs.shares == ["y"] * is_sum
 
 
 def test_a_plain_sum_is_reported_as_a_group_is():

@@ -15,7 +15,8 @@ from support import ROOT, Given, close, summary
 import popctrl
 from popctrl import SIR, FormulaCost, Limits, PopctrlError, PopctrlWarning, Reports, Rule, Scenario, simulate
 from popctrl.core import randomness
-from popctrl.simulation.tuning import rules, trials, world
+from popctrl.simulation.tuning import rules, trials
+from popctrl.simulation.tuning.scenario import SEARCH_SEED, TuningScenario
 from popctrl.simulation.tuning.search import allowed_share
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
@@ -64,7 +65,7 @@ def test_the_priors_of_a_start_a_drift_and_the_share_reported_are_drawn():
         model, reports, unknown=unknown, drift=["beta"], drift_size=0.02, start=[0.99, 0.01, 0]
     )
     run = Scenario(model, FormulaCost(model, "I"), 26, observation=reports)
-    drawn = world.TuningScenario.of(run, model, None, doubts, world.SEARCH_SEED, 1000)
+    drawn = TuningScenario.of(run, model, None, doubts, SEARCH_SEED, 1000)
     beta, start = drawn.parameters_by_step()["beta"].log(), drawn.initial_state
     logs = [(start[:, 1] / start[:, 0]).log(), drawn.observation_model.reporting[:, 0].log(), beta[:, 0]]
     close([each.mean().exp() for each in logs], [1 / 99, 0.1, 0.5], 0, 0.03)
@@ -76,7 +77,7 @@ def test_a_doubted_strength_acts_on_the_states_and_on_their_reports(population):
     model, reports = SIR(), Reports(new=["I"])
     run = Scenario(model, FormulaCost(model, "prevention"), 2, observation=reports, population=population)
     doubts = popctrl.KalmanFilter(model, reports, unknown={"prevention": 0.3})
-    drawn = world.TuningScenario.of(run, model, None, doubts, world.SEARCH_SEED, 20)
+    drawn = TuningScenario.of(run, model, None, doubts, SEARCH_SEED, 20)
     rule = Rule(model, {"prevention": "where(time == 0, 0.5, reported_I)"}, observation=reports)
     played, strength = simulate(drawn, rule), drawn.parameters_by_step()["_strengths"][:, 0, 0]
     weak = strength < 1
@@ -223,10 +224,10 @@ def test_shocks_that_are_one_given_sequence_are_kept_from_tuning():
 
 def test_candidates_meet_common_random_numbers_and_the_runs_of_a_plain_rule():
     scenario, rule = everything_random(0)
-    drawn = world.TuningScenario.of(scenario, rule.dynamics, scenario.disturbance, None, world.SEARCH_SEED, 5)
+    drawn = TuningScenario.of(scenario, rule.dynamics, scenario.disturbance, None, SEARCH_SEED, 5)
     candidates = [(0.05,), (0.1,), (0.2,)]
     outcomes = trials.Trials(drawn, 4, rule, None, popctrl.simulation.loop.online_loop)(candidates)
-    plain = scenario.rebuilt(seed=world.SEARCH_SEED, replicates=4)
+    plain = scenario.rebuilt(seed=SEARCH_SEED, replicates=4)
     for (high,), outcome in zip(candidates, outcomes, strict=True):
         run = simulate(plain, Rule(rule.dynamics, ALARM, {"high": high}, observation=scenario.watch.reports))
         close(outcome.costs, run.costs.sum(-1), 1e-12)

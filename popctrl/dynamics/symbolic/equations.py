@@ -16,28 +16,16 @@ from popctrl.dynamics.base import Flows, checked_state
 from popctrl.dynamics.non_negative import require_non_negative
 from popctrl.dynamics.parameters import substep_count
 from popctrl.dynamics.symbolic.base import ControlsLike, SymbolicDynamics, spread
+from popctrl.dynamics.symbolic.integrators import METHODS
 from popctrl.dynamics.symbolic.pairing import Pair, Term, paired
 from popctrl.dynamics.symbolic.vocabulary import DT, TIME
 from popctrl.formulas.formula import Formula, Source, constant
 from popctrl.formulas.terms import bracketed, terms
 
-VectorField = Callable[[State], State]
 _TRIALS = 64  # points at which the derivatives must sum to 0
 _LATEST_TRIAL = 6  # the times that are tried reach 10 to this power steps
 _PLAIN = str.maketrans("", "", " ()`")
 _ROUNDING = 1e-10  # of a sum of shares, or of derivatives relative to their sizes
-
-
-def _euler(field: VectorField, x: State, h: float) -> State:
-    return x + h * field(x)
-
-
-def _rk4(field: VectorField, x: State, h: float) -> State:
-    k1 = field(x)
-    k2 = field(x + h / 2 * k1)
-    k3 = field(x + h / 2 * k2)
-    k4 = field(x + h * k3)
-    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
 
 
 def _next_value(name: str, difference: Formula) -> Formula | None:
@@ -63,9 +51,6 @@ def _refuse_beside_next(derivatives: object, substeps: object, method: str, chec
             raise SettingError(
                 key, "is for derivatives. dynamics.next gives the next state itself, so remove this setting."
             )
-
-
-_METHODS = {"euler": (_euler, 1), "rk4": (_rk4, 4)}  # each with its number of stages
 
 
 class Equations(SymbolicDynamics):
@@ -124,7 +109,7 @@ class Equations(SymbolicDynamics):
         self.check_step = validate.flag("check_step", check_step)
         self.on_simplex = validate.flag("on_simplex", on_simplex)
         self.dt = constant("dt", dt, 0, open_low=True)
-        self._method, self._is_map = validate.choice("method", method, _METHODS), next is not None
+        self._method, self._is_map = validate.choice("method", method, METHODS), next is not None
         if self._is_map:
             _refuse_beside_next(derivatives, substeps, method, check_step)
         else:  # the probes of a step's length know a map by its having no substeps
@@ -232,7 +217,7 @@ class Equations(SymbolicDynamics):
         return all(self._next_values)
 
     def floats_per_step(self) -> int:
-        return substep_count(self) * _METHODS[self._method][1] * super().floats_per_step()
+        return substep_count(self) * METHODS[self._method][1] * super().floats_per_step()
 
     def _evaluate(self, values: Mapping[str, torch.Tensor], x: State) -> State:
         """Return dx/dt, or a map's next state, given the value of each name. `x` gives only the shape."""
@@ -251,7 +236,7 @@ class Equations(SymbolicDynamics):
         elif any(self._next_values) and self._may_be_map():
             x = self._mapped(x, u)
         else:
-            advance, _ = _METHODS[self._method]
+            advance, _ = METHODS[self._method]
             for _ in range(self.substeps):
                 x = advance(lambda y: self._evaluate(self._values(y, u), y), x, self.dt / self.substeps)
         if not self.on_simplex:
@@ -297,7 +282,7 @@ class Equations(SymbolicDynamics):
         self, parts: Sequence[Sequence[Formula]], counted: Callable[[State], State], x: State, u: Control, substeps: int
     ) -> State:
         """Return, for each part, the integral of `counted(term)` summed over its terms, by the state's own method."""
-        size, (advance, _) = x.shape[-1], _METHODS[self._method]
+        size, (advance, _) = x.shape[-1], METHODS[self._method]
 
         def field(both: State) -> State:
             values, like = self._values(both[..., :size], u), both[..., :1]

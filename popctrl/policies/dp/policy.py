@@ -26,10 +26,10 @@ from popctrl.estimators.base import Estimate
 from popctrl.policies.base import Policy
 from popctrl.policies.dp import requirements
 from popctrl.policies.dp.coordinates import States
-from popctrl.policies.dp.maps import section
 from popctrl.policies.dp.prediction import Prediction, predicted
 from popctrl.policies.dp.refinement import Ranges
-from popctrl.policies.dp.statement import Statement
+from popctrl.policies.dp.report import section
+from popctrl.policies.dp.specification import Specification
 
 
 class DynamicProgramming(Policy):
@@ -93,16 +93,16 @@ class DynamicProgramming(Policy):
         self._endings = tuple(self.nominal_cost.endings())
         self._prediction: Prediction | None = None
         requirements.require_fair(self.nominal_cost)
-        self._statement().require_solvable()
+        self._specification().require_solvable()
 
-    def _statement(self) -> Statement:
+    def _specification(self) -> Specification:
         ranges: Ranges = {self.dynamics.state_names.index(name): ends for name, ends in self.ranges.items()}
         dynamics, cost, endings = self.dynamics, self.nominal_cost, self._endings
         if (x := self.first_state) is not None and not (x.dtype == torch.float64 and x.is_cpu):  # it solves in NumPy
             dynamics, cost = copy_of(dynamics).to("cpu", torch.float64), copy_of(cost).to("cpu", torch.float64)
             endings = tuple(cost.endings()) if endings == tuple(self.nominal_cost.endings()) else endings
         given = dynamics, self.horizon, cost, endings, self.limits, self.shocks
-        return Statement(*given, self.population, self.resolution, ranges)
+        return Specification(*given, self.population, self.resolution, ranges)
 
     @property
     def predicted_cost(self) -> float:
@@ -125,7 +125,7 @@ class DynamicProgramming(Policy):
         if self.first_state is None or not self.first_decision:
             raise PopctrlError("Dynamic programming solves at its first decision. Call act(x), or simulate, first.")
         if self._prediction is None:
-            self._prediction = predicted(self._statement(), int(self.first_decision), _array(self.solved_from))
+            self._prediction = predicted(self._specification(), int(self.first_decision), _array(self.solved_from))
         return self._prediction
 
     def announce(self, endings: Sequence[Ending]) -> None:

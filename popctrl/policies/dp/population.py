@@ -9,13 +9,13 @@ import torch
 from jaxtyping import Float, Int
 
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.routes import Routes, amounts
+from popctrl.dynamics.routes import MOST_TURNS, Routes, amounts
 
 Rows = Float[np.ndarray, "rows any"]
 _NEGLIGIBLE = 1e-12  # outcomes that are less likely are left out
 _REACH = 7  # standard deviations, and as many individuals more. Counts further from the mean are negligible
 _MOST_OUTCOMES = 6_000_000
-_MOST_TURNS, _ROUNDING = 100, 1e-6  # as in the simulation
+_ROUNDING = 1e-6  # of an individual
 
 
 class TooManyOutcomes(Exception):
@@ -91,22 +91,22 @@ def chain_binomial(
     dynamics: Dynamics, routes: Routes, counts: Int[np.ndarray, "rows d"], u: Rows, gamma: float, inflow: np.ndarray
 ) -> Branches:
     """Return the counts after a step of a model with flows, and after a shock that replaces each with chance gamma."""
-    size, population, change = routes.size, int(counts[0].sum()), routes.change.numpy()
+    size, population, change = routes.size, int(counts[0].sum()), routes.change
     # Those who have moved in this turn wait in a second set of places, as nobody moves twice in one.
     branches = Branches(np.arange(len(counts)), np.pad(counts, ((0, 0), (0, size))), np.ones(len(counts)))
     for _ in range(routes.substeps):
-        expected = branches.counts[:, :size].astype(float)
-        x = torch.from_numpy(expected / population)
-        wanted = amounts(dynamics, x, torch.from_numpy(u[branches.rows])).numpy() * population
+        expected = torch.from_numpy(branches.counts[:, :size].astype(float))
+        wanted = amounts(dynamics, expected / population, torch.from_numpy(u[branches.rows])).double() * population
         origins = np.arange(len(expected))
-        for _ in range(_MOST_TURNS):
-            moves, expected, wanted = _turn(routes, expected, wanted)
-            for source, target, chance in moves:
-                branches, parents = _moved(branches, source, size + target, chance[origins])
-                origins = origins[parents]
+        for _ in range(MOST_TURNS):
+            moves, expected, wanted = routes.turn(expected, wanted)
+            for _, source, target, chance in moves:
+                if (chance > 0).any():
+                    branches, parents = _moved(branches, source, size + target, chance.numpy()[origins])
+                    origins = origins[parents]
             branches.counts[:, :size] += branches.counts[:, size:]
             branches.counts[:, size:] = 0
-            if not (np.abs(wanted @ change) > _ROUNDING).any():
+            if not ((wanted @ change).abs() > _ROUNDING).any():
                 break
         branches = _merged(branches, size)
     if gamma > 0:
@@ -114,17 +114,3 @@ def chain_binomial(
             branches, _ = _moved(branches, source, size, np.full(len(branches.rows), gamma))
         branches = _merged(_dealt(branches, size, np.broadcast_to(inflow, (len(counts), size))), size)
     return branches._replace(counts=branches.counts[:, :size])
-
-
-def _turn(routes: Routes, expected: Rows, wanted: Rows) -> tuple[list[tuple[int, int, np.ndarray]], Rows, Rows]:
-    """Return the source, the target and the chance of each move of one turn, the new mean, and what is still wanted."""
-    moves, staying, coming, wanted = [], expected.copy(), np.zeros_like(expected), wanted.copy()
-    for k, ends in enumerate(zip(routes.sources, routes.targets, strict=True)):
-        for (source, target), sign in ((ends, 1), (ends[::-1], -1)):
-            mean = np.minimum((sign * wanted[:, k]).clip(min=0), staying[:, source])
-            if (mean > 0).any():
-                moves.append((source, target, mean / np.maximum(staying[:, source], 1e-300)))
-                staying[:, source] -= mean
-                coming[:, target] += mean
-                wanted[:, k] -= sign * mean
-    return moves, staying + coming, wanted

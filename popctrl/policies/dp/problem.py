@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 
-from popctrl.constraints.limits import ON_STATES, Limits
+from popctrl.constraints.limits import Limits
 from popctrl.costs.base import Cost, Ending, Mixture, known_to, timed_terms
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
-from popctrl.policies.dp.chance import Chance, Outcomes
 from popctrl.policies.dp.coordinates import States
 from popctrl.policies.dp.population import Rows
+from popctrl.policies.dp.transitions import Outcomes, Transitions
 from popctrl.solvers.backward_induction import SAFE
 
 OutcomesOfStep = Callable[[int, Rows, Rows], Outcomes]
@@ -32,7 +32,7 @@ class Span(NamedTuple):
 
 
 @dataclass
-class Passage:
+class StageRollout:
     """What becomes of some rows of states and controls during one stage.
 
     Attributes:
@@ -59,16 +59,16 @@ class Problem:
     """The run from the step `first` to the `horizon`, by the policy's own model and the expectation of its cost."""
 
     def __init__(
-        self, chance: Chance, cost: Cost, endings: Sequence[Ending], limits: Limits, first: int, horizon: int
+        self, transitions: Transitions, cost: Cost, endings: Sequence[Ending], limits: Limits, first: int, horizon: int
     ) -> None:
-        self.chance, self.dynamics, self.limits, self.horizon = chance, chance.dynamics, limits, horizon
+        self.transitions, self.dynamics, self.limits, self.horizon = transitions, transitions.dynamics, limits, horizon
         self.size = len(self.dynamics.state_names)
         self._terms, self._weights = cost.terms(), cost.weights(horizon, None).double()
         self._known = known_to(self._terms, self.dynamics, 1, horizon)
         self._endings = TerminalAndPeakCosts(endings, self.dynamics, 1, horizon)
         self.peaks, self.has_budget = self._endings.peak_count, limits.budget is not None
-        self.has_bounds = any(key.startswith(ON_STATES) for key in limits.in_force())
-        self.holds = chance.is_random and limits.hold > 1
+        self.has_bounds = bool(limits.on_states())
+        self.holds = transitions.is_random and limits.hold > 1
         starts = range(first, horizon + 1, 1 if self.holds else limits.hold)
         self.spans = [Span(t, min(starts.step, horizon + 1 - t), (t - first) % limits.hold == 0) for t in starts]
         self.decisions = [span for span in self.spans if span.decides]
@@ -81,27 +81,29 @@ class Problem:
     def coarser(self) -> "Problem":
         """Return the same problem with half as many nodes of the noise and the shocks."""
         other = copy.copy(self)
-        other.chance = self.chance.halved()
+        other.transitions = self.transitions.halved()
         return other
 
     def move_signature(self, span: Span) -> Hashable:
-        """Return something that is equal for stages with the same `passage`."""
+        """Return something that is equal for stages with the same `roll_out`."""
         steps = range(span.first, span.first + span.steps)
-        return tuple(map(self.chance.signature, steps)), self.horizon in steps, _bytes(self._read_by_moves, span)
+        return tuple(map(self.transitions.signature, steps)), self.horizon in steps, _bytes(self._read_by_moves, span)
 
     def cost_signature(self, span: Span) -> Hashable:
-        """Return something that is equal for stages that charge the same for the same passage."""
+        """Return something that is equal for stages that charge the same for the same rollout."""
         return tuple(_bytes(numbers, span) for numbers in (self._weights, self._known, self._read_at_stops))
 
-    def passage(self, span: Span, states: States, controls: Rows, outcomes: OutcomesOfStep | None = None) -> Passage:
-        """Follow each row through the stage, by the `chance`'s outcomes or these. Only a single step may be random."""
+    def roll_out(
+        self, span: Span, states: States, controls: Rows, outcomes: OutcomesOfStep | None = None
+    ) -> StageRollout:
+        """Follow each row through the stage, by the `transitions` or these `outcomes`. Only one step may be random."""
         count = len(states)
         now = Outcomes(np.arange(count), states, np.ones(count))
-        found = Passage(controls, now, np.full(count, SAFE), np.zeros(count, bool))
+        found = StageRollout(controls, now, np.full(count, SAFE), np.zeros(count, bool))
         for step in range(span.first, span.first + span.steps):
             rows = slice(None) if len(now.rows) == count else now.rows
             found.path.append((rows, now.states))
-            moved = self._with_memory(outcomes or self.chance.outcomes, step, now.states, controls[rows])
+            moved = self._with_memory(outcomes or self.transitions.outcomes, step, now.states, controls[rows])
             now = moved._replace(rows=now.rows[moved.rows])
             if np.isnan(now.states).any():
                 is_lost = np.isnan(now.states).any(-1)
@@ -147,9 +149,7 @@ class Problem:
         limits, x = self.limits, torch.from_numpy(states[:, : self.size])
         on_the_way, at_the_end = [np.full(len(x), SAFE)], [np.full(len(x), SAFE)]
         if limits.state_bounds:
-            heights = limits.state_bounds.heights(x)
-            units = heights.abs().where(heights != 0, 1)
-            on_the_way += list(((limits.state_bounds.mirrored(x) - heights) / units + limits.margin).numpy().T)
+            on_the_way += list((limits.state_bounds.relative_excess(x) + limits.margin).numpy().T)
         if limits.final and ends.any():
             for (name, bounds), value in zip(limits.final.items(), limits.targeted(x).numpy().T, strict=True):
                 sides = [(sign, end) for sign, end in zip((-1, 1), bounds, strict=True) if np.isfinite(end)]
@@ -157,18 +157,18 @@ class Problem:
         excess = np.where(ends, np.max(at_the_end, 0), np.max(on_the_way, 0))
         return np.nan_to_num(excess, nan=_FAR).clip(max=_FAR)
 
-    def cost(self, span: Span, passage: Passage) -> ByRow:
-        """Return the expected cost of each row's passage. It is infinite where the model or the cost is not finite."""
-        total = np.zeros(len(passage.controls))
-        for t, ((rows, states), ends) in enumerate(zip(passage.path, passage.ends, strict=True), span.first - 1):
+    def cost(self, span: Span, rollout: StageRollout) -> ByRow:
+        """Return the expected cost of each row's rollout. It is infinite where the model or the cost is not finite."""
+        total = np.zeros(len(rollout.controls))
+        for t, ((rows, states), ends) in enumerate(zip(rollout.path, rollout.ends, strict=True), span.first - 1):
             running = Mixture(self._terms, self._weights[t], None if self._known is None else self._known[t])
-            total[rows] += running(*map(torch.from_numpy, (states[:, : self.size], passage.controls[rows]))).numpy()
+            total[rows] += running(*map(torch.from_numpy, (states[:, : self.size], rollout.controls[rows]))).numpy()
             if len(ends.rows) and self._endings:
-                x, u = torch.from_numpy(ends.states[:, : self.size]), torch.from_numpy(passage.controls[ends.rows])
+                x, u = torch.from_numpy(ends.states[:, : self.size]), torch.from_numpy(rollout.controls[ends.rows])
                 terminal = self._endings.terminal_after(x[:, None], u[:, None], slice(t, t + 1))[:, 0].numpy()
                 charge = terminal + ends.states[:, self.size + self.has_budget :].sum(-1)
                 total += np.bincount(ends.rows, ends.chances * charge, len(total))
-        return np.where(np.isfinite(total) & ~passage.is_lost, total, np.inf)
+        return np.where(np.isfinite(total) & ~rollout.is_lost, total, np.inf)
 
     def is_affordable(self, span: Span, states: States, controls: Rows) -> Bool[np.ndarray, " rows"]:
         """Return whether the budget allows each control at a decision. It always allows the cheapest."""

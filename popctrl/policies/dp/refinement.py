@@ -37,7 +37,7 @@ _VISITED_SHARE = 0.5
 
 
 @dataclass(frozen=True)
-class Trials:
+class TrialRuns:
     """What trial runs have met.
 
     Attributes:
@@ -55,9 +55,9 @@ class Trials:
     played: Rows
 
 
-def _trial_runs(problem: Problem, starts: States, controls: Rows, solution: Solution | None) -> Trials:
+def _trial_runs(problem: Problem, starts: States, controls: Rows, solution: Solution | None) -> TrialRuns:
     """Run from the starts under random ones of the `controls`, or under the solution with spells of those between."""
-    rng, runs = stream(0, "dynamic programming"), _RUNS if problem.chance.population is None else _RUNS_OF_COUNTS
+    rng, runs = stream(0, "dynamic programming"), _RUNS if problem.transitions.population is None else _RUNS_OF_COUNTS
     states, going = starts[np.arange(runs) % len(starts)], np.arange(runs)
     # A spell ends at each decision with a chance of its run's own. Some never do, and hold one control throughout.
     ending = np.where(going % 4 == 0, 0, (0.5 / len(problem.decisions)) ** rng.random(runs))
@@ -78,7 +78,7 @@ def _trial_runs(problem: Problem, starts: States, controls: Rows, solution: Solu
                 u[going] = np.where(strays[going, None], u[going], best)
                 played.append(best[straying[going] == 0])
             u[going] = np.where(problem.is_affordable(span, states, u[going])[:, None], u[going], controls[0])
-        rows, after, chances = problem.passage(span, states, u[going]).after
+        rows, after, chances = problem.roll_out(span, states, u[going]).after
         if not len(rows):
             break
         reached.append(after[np.concatenate([after.argmin(0), after.argmax(0)])])
@@ -87,7 +87,7 @@ def _trial_runs(problem: Problem, starts: States, controls: Rows, solution: Solu
         reached[-1] = np.concatenate([reached[-1], states])
         visited.append(states[straying[going] < _RARELY])
         followed.append(states[straying[going] == 0])
-    return Trials(*map(np.concatenate, (reached, reached[: 1 + _FIRST_STAGES], visited, followed, played)))
+    return TrialRuns(*map(np.concatenate, (reached, reached[: 1 + _FIRST_STAGES], visited, followed, played)))
 
 
 def one_of_each(rows: np.ndarray, chances: np.ndarray, rng: np.random.Generator) -> Int[np.ndarray, " going"]:
@@ -105,10 +105,10 @@ def _coordinates(problem: Problem, reached: States) -> Coordinates:
     limited = {*limits.ceiling, *limits.floor, *limits.final}
     usual = np.log(np.maximum(reached[:, : problem.size], _SMALLEST)).mean(0)
     order = sorted(range(problem.size), key=lambda k: (dynamics.state_names[k] not in limited, usual[k]))
-    return Coordinates(problem.size, order, problem.chance.population)
+    return Coordinates(problem.size, order, problem.transitions.population)
 
 
-def _state_axes(problem: Problem, coordinates: Coordinates, trials: Trials, ranges: Ranges) -> list[Axis]:
+def _state_axes(coordinates: Coordinates, trials: TrialRuns, ranges: Ranges) -> list[Axis]:
     """Return a fine axis for each coordinate. It spans what was reached, and is denser at what was visited."""
     axes = []
     columns = (coordinates.points(states).T for states in (trials.reached, trials.first, trials.visited))
@@ -147,7 +147,7 @@ class Refined:
     """The final solution, the trial runs behind its grid, and the cost that the coarser grid predicts at each start."""
 
     solution: Solution
-    trials: Trials
+    trials: TrialRuns
     coarse_cost: Float[np.ndarray, " starts"]
 
 
@@ -161,7 +161,7 @@ def solve(problem: Problem, starts: States, size: Size, outcomes: float, ranges:
     tried = ControlGrid(limits, dials, size.controls).controls
     trials = _trial_runs(problem, starts, tried, None)
     coordinates = _coordinates(problem, trials.reached)
-    axes = _state_axes(problem, coordinates, replace(trials, visited=starts[:0]), ranges)
+    axes = _state_axes(coordinates, replace(trials, visited=starts[:0]), ranges)
 
     def solved(size: Size, problem: Problem = problem) -> Solution:
         grid = _grid(problem, coordinates, axes, size.states)
@@ -172,7 +172,7 @@ def solve(problem: Problem, starts: States, size: Size, outcomes: float, ranges:
         solution = solved(pilot)
         latest = _trial_runs(problem, starts, tried, solution)
         trials = replace(latest, reached=np.concatenate([trials.reached, latest.reached]), first=trials.first)
-        axes, dials = _state_axes(problem, coordinates, trials, ranges), control_axes(limits, trials.played)
+        axes, dials = _state_axes(coordinates, trials, ranges), control_axes(limits, trials.played)
         points = coordinates.points(trials.visited)
         has_left = np.delete(solution.grid.is_beyond(points) & np.isfinite(points), list(ranges), -1).any()
         has_left = has_left or solution.control_grid.is_at_open_end(trials.played)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from popctrl.constraints.limits import ON_STATES, Limits
+from popctrl.constraints.limits import Limits
 from popctrl.core.errors import PopctrlError
 from popctrl.costs.base import Cost
 
@@ -23,8 +23,7 @@ def require_few(what: str, names: Sequence[str]) -> None:
 
 def require_keepable(limits: Limits, sources_of_chance: Sequence[str]) -> None:
     """Refuse a limit that the policy could not keep. `sources_of_chance` are those that it takes a mean over."""
-    keys = limits.in_force()
-    for key in keys:
+    for key in limits.in_force():
         if key == "dwell" or key.startswith("change."):
             raise PopctrlError(
                 f"dynamic programming cannot keep limits.{key}, as the last control is no part of its state. "
@@ -34,7 +33,7 @@ def require_keepable(limits: Limits, sources_of_chance: Sequence[str]) -> None:
         raise PopctrlError(
             f"dynamic programming cannot keep limits.risk, as it takes the state for known. {USE_MPC}, or drop the key."
         )
-    if sources_of_chance and (on_states := [key for key in keys if key.startswith(ON_STATES)]):
+    if sources_of_chance and (on_states := limits.on_states()):
         raise PopctrlError(
             f"dynamic programming cannot keep limits.{on_states[0]} for certain under {sources_of_chance[0]}. "
             "Put a price on it in a formula's cost instead, as in + 100 * max(I - 0.1, 0), or use policy=mpc, which "

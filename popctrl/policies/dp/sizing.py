@@ -30,7 +30,7 @@ class Size:
         return Size(*(max(fewest, round(factor * (nodes - 1))) + 1 for nodes in (self.states, self.controls)))
 
 
-class Effort:
+class WorkEstimate:
     """Estimates the work and the memory of backward induction.
 
     Args:

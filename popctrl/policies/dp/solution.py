@@ -12,7 +12,7 @@ from popctrl.core.progress import during
 from popctrl.policies.dp.control_grid import ControlGrid
 from popctrl.policies.dp.coordinates import Coordinates, States
 from popctrl.policies.dp.population import Rows
-from popctrl.policies.dp.problem import ByRow, Passage, Problem, Span
+from popctrl.policies.dp.problem import ByRow, Problem, Span, StageRollout
 from popctrl.solvers.backward_induction import Stage, ToGo, backward_induction, best_actions, expected
 from popctrl.solvers.grid import Grid
 
@@ -69,14 +69,14 @@ class Solution:
         nodes, weights = self.grid.corners(self.coordinates.points(states))
         return nodes if self.size == self.grid.size else self._numbers[nodes], weights
 
-    def _chances(self, passage: Passage, actions: Int[np.ndarray, " rows"]) -> csr_array:
-        """Return the chance of each node after the passage, which is a node and the row's action if that may stand."""
-        rows, states, chances = passage.after
+    def _chances(self, rollout: StageRollout, actions: Int[np.ndarray, " rows"]) -> csr_array:
+        """Return the chance of each node after the rollout, which is a node and the row's action if that may stand."""
+        rows, states, chances = rollout.after
         (columns, weights), width = self._corners(states), self.size
         if self.problem.holds:
             count = len(self.control_grid.controls)
             columns, width = columns * count + actions[rows, None].astype(np.int32), width * count
-        if self.problem.chance.is_random:
+        if self.problem.transitions.is_random:
             weights *= chances[:, None]
         starts = np.zeros(len(actions) + 1, np.int32)
         starts[1:] = np.bincount(rows, minlength=len(actions)).cumsum() * columns.shape[1]
@@ -92,15 +92,15 @@ class Solution:
         moves: Hashable = None
         for span in reversed(problem.spans):
             if moves != (moves := problem.move_signature(span)):
-                passages, blocks, charges = [], [], None
+                rollouts, blocks, charges = [], [], None
                 for part in parts:
-                    passages.append(passage := problem.passage(span, states[part], controls[part]))
-                    blocks.append(self._chances(passage, actions[part]))
-                    del passage.after  # these outcomes are in the matrix now, and take much memory
+                    rollouts.append(rollout := problem.roll_out(span, states[part], controls[part]))
+                    blocks.append(self._chances(rollout, actions[part]))
+                    del rollout.after  # these outcomes are in the matrix now, and take much memory
                 chances = vstack(blocks, "csr")
-                excess = np.concatenate([each.excess for each in passages]).reshape(shape)
+                excess = np.concatenate([each.excess for each in rollouts]).reshape(shape)
             if charges != (charges := problem.cost_signature(span)):
-                cost = np.concatenate([problem.cost(span, each) for each in passages]).reshape(shape)
+                cost = np.concatenate([problem.cost(span, each) for each in rollouts]).reshape(shape)
                 self.lost_share = max(self.lost_share, float(np.isinf(cost).mean()))
             paid = cost
             if problem.has_budget and span.decides:
@@ -140,13 +140,13 @@ class Solution:
 
     def _decide(self, decision: int, states: States) -> Decision:
         problem, grid = self.problem, self.control_grid
-        if len(grid.controls) * self.outcomes <= _FEW or not problem.chance.is_random:
+        if len(grid.controls) * self.outcomes <= _FEW or not problem.transitions.is_random:
             actions = np.tile(np.arange(len(grid.controls)), (len(states), 1))
         else:  # the best of the nodes around, and the cheapest, which any budget allows
             actions = np.pad(self._best[decision][self._corners(states)[0]], ((0, 0), (int(problem.has_budget), 0)))
         found = self._best_of(decision, states, grid.controls[actions], actions)
         if grid.axes and not problem.holds:  # a held control has a cost to go only if it is one of the grid
-            for reach, count in _SEARCH_UNDER_CHANCE if problem.chance.is_random else _SEARCH[len(grid.axes)]:
+            for reach, count in _SEARCH_UNDER_CHANCE if problem.transitions.is_random else _SEARCH[len(grid.axes)]:
                 tried = grid.around(found.controls, reach, count)
                 found = self._best_of(decision, states, tried, np.zeros(tried.shape[:2], int))
         return found
@@ -155,10 +155,10 @@ class Solution:
         problem, shape = self.problem, tried.shape[:2]
         span: Span = problem.decisions[decision]
         states, controls = states.repeat(shape[1], 0), tried.reshape(-1, tried.shape[-1])
-        passage = problem.passage(span, states, controls)
-        cost = np.where(problem.is_affordable(span, states, controls), problem.cost(span, passage), np.inf)
-        excess = passage.excess.reshape(shape) if problem.has_bounds else None
-        stage = Stage(cost.reshape(shape), self._chances(passage, actions.ravel()), excess)
+        rollout = problem.roll_out(span, states, controls)
+        cost = np.where(problem.is_affordable(span, states, controls), problem.cost(span, rollout), np.inf)
+        excess = rollout.excess.reshape(shape) if problem.has_bounds else None
+        stage = Stage(cost.reshape(shape), self._chances(rollout, actions.ravel()), excess)
         to_go: ToGo = expected(stage, self._after[decision])
         best = np.arange(shape[0]), best_actions(to_go)
         return Decision(tried[best], to_go.cost[best], None if to_go.excess is None else to_go.excess[best])

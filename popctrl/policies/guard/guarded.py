@@ -9,7 +9,7 @@ from msgspec import structs
 from torch import nn
 
 from popctrl.constraints.clock import DecisionClock
-from popctrl.constraints.limits import ON_STATES, Limits
+from popctrl.constraints.limits import Limits
 from popctrl.constraints.rounding import Rounder
 from popctrl.core import tensors, validate
 from popctrl.core.errors import PopctrlError
@@ -151,11 +151,11 @@ class Guarded(Policy):
         """Have an expert whose own state meets the stopping condition go on from the real one, as the run does."""
         if step.stopped is None:
             return
-        worlds = self.counterfactuals
+        counterfactuals = self.counterfactuals
         ends = TerminalAndPeakCosts(self._endings, self.dynamics, self.clock.steps_seen + 1, 1)
-        restarts = ends.meets(worlds.states.unsqueeze(-2)) | step.stopped.unsqueeze(-1)
-        worlds.real = step.state.where(step.stopped.unsqueeze(-1), step.next_state)
-        worlds.states = worlds.real.where(restarts, worlds.states)
+        restarts = ends.meets(counterfactuals.states.unsqueeze(-2)) | step.stopped.unsqueeze(-1)
+        counterfactuals.real = step.state.where(step.stopped.unsqueeze(-1), step.next_state)
+        counterfactuals.states = counterfactuals.real.where(restarts, counterfactuals.states)
 
     def _as_applied(self, applied: Control) -> OfExperts:
         """Return the experts' controls. If something else was applied than the guard chose, all move as much."""
@@ -196,7 +196,7 @@ class Guarded(Policy):
     def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
         unmet = {key for expert in self._contenders() for key in expert.unmet_limits(limits, horizon)}
         if limits is self.limits:
-            return [key for key in limits.in_force() if key in unmet and key.startswith(ON_STATES)]
+            return [key for key in limits.on_states() if key in unmet]
         # A mean keeps its experts' bounds. As its weights move, it can spend more or change faster than any of them.
         broken_by_a_mean = "budget", "change.", "levels.", "one_of", "dwell"
         return [key for key in limits.in_force() if key in unmet or key.startswith(broken_by_a_mean)]

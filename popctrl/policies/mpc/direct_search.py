@@ -9,8 +9,8 @@ from torch import Tensor
 from popctrl.core.notes import warn
 from popctrl.core.search_status import SearchStatus
 from popctrl.core.shapes import Rows
-from popctrl.policies.mpc.global_search.merit import Found
-from popctrl.policies.mpc.global_search.openings import openings
+from popctrl.policies.mpc.global_search.merit import RatedPlan
+from popctrl.policies.mpc.global_search.warm_starts import varied_warm_starts
 from popctrl.policies.mpc.problem import OptimalControlProblem
 from popctrl.policies.mpc.shooting import Shooting, warn_if_infeasible
 from popctrl.solvers.augmented_lagrangian import ConstrainedSolution, Multipliers
@@ -38,8 +38,8 @@ class DirectSearch(Shooting):
         search = self.global_search
         return self._solution(search.locally(search.briefly(search.best_of(plan[None])), _WARM_ROUNDS))
 
-    def reopened(self, plan: Rows, dual: Multipliers) -> Rows:
-        return self.global_search.best_of(openings(self.problem, plan)).plan
+    def best_warm_start(self, plan: Rows, dual: Multipliers) -> Rows:
+        return self.global_search.best_of(varied_warm_starts(self.problem, plan)).plan
 
     def restart(
         self, plan: Rows, dual: Multipliers, curvature: Curvature, which: Bool[Tensor, "*batch"]
@@ -56,7 +56,7 @@ class DirectSearch(Shooting):
     def _no_multipliers(self, plan: Rows) -> Multipliers:
         return Multipliers.initial(self.problem.outcome(plan[None]))
 
-    def _solution(self, best: Found) -> ConstrainedSolution:
+    def _solution(self, best: RatedPlan) -> ConstrainedSolution:
         found = Solution.without_descent(best.plan, best.merit.cost, SearchStatus.SAMPLED)
         return ConstrainedSolution(found, self._no_multipliers(best.plan), best.merit.breach.sqrt())
 

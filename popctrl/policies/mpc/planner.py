@@ -16,7 +16,7 @@ from popctrl.core import validate
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import warn
 from popctrl.core.search_status import SearchStatus
-from popctrl.core.shapes import Control, Rows, State
+from popctrl.core.shapes import Control, Rows, Series, State, States
 from popctrl.core.step import Step
 from popctrl.costs.base import CostLike, Ending, Mixture, as_cost, known_to
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
@@ -25,15 +25,10 @@ from popctrl.dynamics.noise.formulas import has_noise
 from popctrl.dynamics.schedules import values_at
 from popctrl.estimators.base import Estimate
 from popctrl.policies.base import Policy
-from popctrl.policies.mpc.chance_constraints.design_point import doubts_an_effect
+from popctrl.policies.mpc.chance_constraints.replanning import replan_within_risk
 from popctrl.policies.mpc.chance_constraints.tightening import (
     Ceilings,
-    cheaper_within_risk,
-    closed_loop_ceilings,
-    open_loop_ceilings,
-    under_ceilings,
 )
-from popctrl.policies.mpc.chance_constraints.under_noise import ceilings_under_noise
 from popctrl.policies.mpc.forecast import Forecast
 from popctrl.policies.mpc.migrations import STORED_KEYS, migrate_planner
 from popctrl.policies.mpc.noise import MeanCache, RankTest
@@ -240,7 +235,10 @@ class Planner(Policy):
                 solver.plan = problem.rounded(solver.plan)
             return
         self.planned_from, before = x.clone(), solver.status
-        self._solve(problem, is_revision, cost_turned)
+        if self.limits.risk is None:
+            solver.replan(problem, is_revision, cost_turned)
+        else:
+            self._ceilings = replan_within_risk(solver, problem, self._ceilings, is_revision, cost_turned)
         if solver.status is SearchStatus.NOT_FINITE and solver.status is not before:
             states, controls, _ = problem.trajectory(solver.plan)
             stop = problem.terminal_and_peak.stop(states)
@@ -271,15 +269,7 @@ class Planner(Policy):
         """Return the problem that starts from `x`, and the replicates whose forecast cost has changed direction."""
         limits, estimate, seen = self.limits, self._estimate, self.clock.steps_seen
         steps, left = self._steps_ahead()
-        if self.nominal_cost is None or self.nominal_weights is None:
-            cost, cost_turned = self.forecast(steps)
-        else:
-            cost = Mixture(self.nominal_cost.terms(), self.nominal_weights[seen : seen + steps])
-            cost_turned = torch.zeros_like(self.solver.converged)
-        is_unexplained = None if self.rank_test is None else self.rank_test()
-        gamma, inflow = self.forecast.shocks(steps, estimate is None, is_unexplained)
-        if estimate is not None and estimate.factors and not self.dynamics.on_simplex:
-            inflow = torch.zeros_like(inflow)  # here a shock is all that was missed, which the estimates explain
+        cost, cost_turned = self._expected_cost(steps)
         has_means, is_last = has_noise(self.dynamics), estimate is not None and estimate.is_last
         own = estimate.courses(seen + 1, steps) if has_means and estimate is not None else {}
         has_missed = bool(self.forecast.residuals.last.any()) or (has_means and seen > 0)
@@ -289,9 +279,9 @@ class Planner(Policy):
             first_step=seen + 1,
             steps=steps,
             steps_left=left,
-            shocks=(gamma, inflow),
+            shocks=self._expected_shocks(steps),
             estimate=estimate,
-            cost=cost and replace(cost, known=known_to(cost.terms, self.dynamics, seen + 1, steps)),
+            cost=cost,
             cost_is_known=self.nominal_cost is not None,
             terminal_and_peak=TerminalAndPeakCosts(self._endings, self.dynamics, seen + 1, steps, self._has_stopped),
             peaks_so_far=self.peaks_so_far,
@@ -304,26 +294,23 @@ class Planner(Policy):
         )
         return problem, cost_turned
 
-    def _solve(self, problem: OptimalControlProblem, is_revision: bool, cost_turned: Bool[Tensor, "*batch"]) -> None:
-        """Have the solver replan. Under `limits.risk` the ceilings are first tightened, so that the plan keeps it."""
-        estimate, solver = self._estimate, self.solver
-        if self.limits.risk is not None and problem.is_noisy:
-            problem = under_ceilings(problem, ceilings_under_noise(problem, solver.plan))
-        elif self.limits.risk is not None and estimate is not None:
-            is_open_loop = self._ceilings is None and estimate.is_last
-            if is_open_loop:
-                self._ceilings, solver.plan, status = open_loop_ceilings(problem, estimate, solver)
-            elif self._ceilings is None:
-                self._ceilings = closed_loop_ceilings(problem, estimate, solver.plan)
-            assert self._ceilings is not None
-            problem = under_ceilings(problem, self._ceilings, problem.first_step - estimate.step)
-            if is_open_loop and self.limits.is_discrete:
-                solver.adopt(problem, cheaper_within_risk(problem, estimate, solver.plan))
-                return
-            if is_open_loop and doubts_an_effect(estimate):  # the plan is for another point than the problem is
-                solver.adopt(problem, solver.plan, status)
-                return
-        solver.replan(problem, is_revision, cost_turned)
+    def _expected_cost(self, steps: int) -> tuple[Mixture | None, Bool[Tensor, "*batch"]]:
+        """Return the nominal or the forecast cost of the next steps, and the replicates whose forecast has turned."""
+        seen = self.clock.steps_seen
+        if self.nominal_cost is None or self.nominal_weights is None:
+            cost, cost_turned = self.forecast(steps)
+        else:
+            cost = Mixture(self.nominal_cost.terms(), self.nominal_weights[seen : seen + steps])
+            cost_turned = torch.zeros_like(self.solver.converged)
+        return cost and replace(cost, known=known_to(cost.terms, self.dynamics, seen + 1, steps)), cost_turned
+
+    def _expected_shocks(self, steps: int) -> tuple[Series, States]:
+        """Return the forecast of gamma and of the inflow, without what the model's noise or an estimate explains."""
+        estimate, is_unexplained = self._estimate, None if self.rank_test is None else self.rank_test()
+        gamma, inflow = self.forecast.shocks(steps, estimate is None, is_unexplained)
+        if estimate is not None and estimate.factors and not self.dynamics.on_simplex:
+            inflow = torch.zeros_like(inflow)  # here a shock is all that was missed, which the estimates explain
+        return gamma, inflow
 
     def diagnostics(self) -> Mapping[str, float]:
         return {"learning/planned_cost_to_go": self._cost_to_go}

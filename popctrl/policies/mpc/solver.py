@@ -9,7 +9,8 @@ from popctrl.core.shapes import Rows, Scalar
 from popctrl.policies.mpc.direct_search import DirectSearch
 from popctrl.policies.mpc.global_search.search import is_differentiable
 from popctrl.policies.mpc.problem import OptimalControlProblem
-from popctrl.policies.mpc.shooting import Shooting, SoftShooting, as_brief
+from popctrl.policies.mpc.shooting import Shooting, as_brief
+from popctrl.policies.mpc.soft_shooting import SoftShooting
 from popctrl.solvers.augmented_lagrangian import ConstrainedSolution, Multipliers
 from popctrl.solvers.curvature import Curvature, no_curvature
 
@@ -69,9 +70,8 @@ class ShootingSolver(Solver):
 
     Most decisions take a few iterations from that warm start. The 1st, 2nd, 4th, 8th, ... plan is also searched from
     constant controls, in case it sits in a poor local minimum. Under noise each search begins with the best
-    of the warm start's `openings`. They are also tried when another surprise makes the cost to go jump.
-    Where no gradient can lead, `DirectSearch` takes the
-    place of each of these searches.
+    of the `varied_warm_starts`. They are also tried when another surprise makes the cost to go jump. Where no gradient
+    can lead, `DirectSearch` takes the place of each of these searches.
     """
 
     curvature: Curvature
@@ -126,7 +126,7 @@ class ShootingSolver(Solver):
         was_surprised = problem.is_uncertain and problem.estimate is None
         may_be_lost = was_surprised and problem.is_smooth and problem.cost_is_known and self.plans_made > 1
         if may_be_lost and (jumped := better.solution.value > self.cost + _JUMP * self.cost.abs()).any():
-            better = self._method(problem).rescued(better, self.plan, better.multipliers, jumped)
+            better = self._method(problem).retried(better, self.plan, better.multipliers, jumped)
         solution, dual = better.solution, better.multipliers
         self.plan, self.cost, self.converged = solution.point, solution.value, solution.converged
         self.curvature, self.status = solution.curvature, worst([self.status, solution.worst_status()])
@@ -159,7 +159,7 @@ class ShootingSolver(Solver):
             return method.solve(self.plan)
         if is_first:
             return as_brief(method.explore(self.plan, dual))
-        plan = method.reopened(self.plan, dual) if problem.is_noisy else self.plan
+        plan = method.best_warm_start(self.plan, dual) if problem.is_noisy else self.plan
         if is_revision or (count.bit_count() <= 1 and not (stands and needs_optimum)):
             return as_brief(method.multistart(plan, dual))
         if cost_turned.any():

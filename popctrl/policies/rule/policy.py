@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from popctrl.constraints.limits import ON_STATES, Limits
+from popctrl.constraints.limits import Limits
 from popctrl.constraints.rate_limiter import RateLimiter
 from popctrl.core import tensors, validate
 from popctrl.core.copying import copy_of
@@ -42,7 +42,7 @@ class _Tuning(Unread):
     estimator: Estimator | None = None
     result: Tuned | None = None
     seconds: float = 0.0
-    is_kept: bool = False  # whether the next run takes the result as it is
+    is_frozen: bool = False  # whether the next run takes the result as it is
     tried: Mapping[str, Float[Tensor, " replicates"]] | None = None  # the candidates of a trial run
 
 
@@ -146,16 +146,16 @@ class Rule(Policy):
     @property
     def awaits_tuning(self) -> bool:
         """Whether the next run must tune the rule first."""
-        return bool(self.ranges) and not self._tuning.is_kept
+        return bool(self.ranges) and not self._tuning.is_frozen
 
-    def keeps_tuning(self, is_kept: bool) -> None:
+    def freeze_tuning(self, is_frozen: bool) -> None:
         """Say whether the coming runs take the present tuning as it is."""
-        self._tuning.is_kept = is_kept
+        self._tuning.is_frozen = is_frozen
 
     def for_trials(self) -> "Rule":
         """Return a copy that no run tunes, and that plays the values of `try_values`."""
         twin = copy_of(self)
-        twin.keeps_tuning(True)
+        twin.freeze_tuning(True)
         return twin
 
     def try_values(self, values: Mapping[str, Float[Tensor, " replicates"]]) -> None:
@@ -250,7 +250,7 @@ class Rule(Policy):
     def unmet_limits(self, limits: Limits, horizon: int) -> list[str]:
         if limits is not self.limits:
             return super().unmet_limits(limits, horizon)
-        return [key for key in limits.in_force() if key.startswith(ON_STATES) and not self.ranges]
+        return [] if self.ranges else limits.on_states()
 
     def get_extra_state(self) -> str:
         return msgspec.json.encode(self.tuned).decode()

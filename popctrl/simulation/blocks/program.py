@@ -1,6 +1,6 @@
-"""The program of a block: the online loop's step, recorded from the policy's pure functions and the world's.
+"""The program of a block: the online loop's step, recorded from the policy's pure functions and the plant's.
 
-Each step runs the policy's replay if it has one, and then: the control, the world's step with its checks and its
+Each step runs the policy's replay if it has one, and then: the control, the plant's step with its checks and its
 shock, and the policy's learning. A check that fails only sets a flag, for a single step to say what went wrong.
 """
 
@@ -20,9 +20,9 @@ from popctrl.native.kernel import Kernel
 from popctrl.native.program import Array, Loop, Pass, Program, Subroutine
 from popctrl.native.recording import Recording, Tensors
 from popctrl.policies.pure.base import FAILED, MOST_STEPS, StepFunctions
-from popctrl.simulation.episode import Terms, world_step
+from popctrl.simulation.episode import Terms, plant_step
 
-# The world's arrays. `STATE` and `CONTROL` have an entry from before the block, and so has `HOLDING`, which says of a
+# The plant's arrays. `STATE` and `CONTROL` have an entry from before the block, and so has `HOLDING`, which says of a
 # step whether it keeps the control of the step before. `WEIGHTS` are the cost's numbers, which a replay reads too.
 STATE, CONTROL, GAMMA, INFLOW, WEIGHTS, HOLDING = "x", "u", "true gamma", "true inflow", "weights", "holding"
 COST = "cost"
@@ -40,7 +40,7 @@ def _one_step(functions: StepFunctions, plant: Dynamics, terms: Terms, is_inferr
     if HOLDING in at:
         is_holding, holds = (at[HOLDING] > 0).unbind(-1)
         u, changed = at[CONTROL].where(is_holding, u), _chosen(is_holding, at, changed)
-    after, paid, failed = world_step.function(plant, terms, x, u, numbers, gamma, at[INFLOW])
+    after, paid, failed = plant_step.function(plant, terms, x, u, numbers, gamma, at[INFLOW])
     step = CheckedStep(x, u, Mixture.from_numbers(terms, numbers), after, gamma, inferred=is_inferred)
     learnt = functions.learn({**at, **changed}, step)
     if HOLDING in at:

@@ -120,7 +120,7 @@ class Blocks:
         return Block(scenario, pure, first, holding, before, results, constants, replay.named(outputs))
 
     def _of_world(self, pure: PureStep, plant: Dynamics, steps: int, cost: Mixture) -> dict[Operand, Tensor]:
-        """Return the operands of the world's next steps."""
+        """Return the operands of the plant's next steps."""
         scenario, episode, first = self._scenario, self._episode, self._episode.steps
         found: dict[Operand, Tensor] = {
             (GAMMA, 0, 0): scenario.gamma.narrow(1, first, steps),
@@ -139,7 +139,7 @@ class Blocks:
 
 
 def _plant(dynamics: Dynamics) -> Dynamics:
-    """Return the model that steps the world. The draws of noise go into a copy, as the policy may hold the original."""
+    """Return the plant's model. The draws of noise go into a copy, as the policy may hold the original."""
     return model_of(dynamics).copy_of(dynamics).module if has_noise(dynamics) else dynamics
 
 

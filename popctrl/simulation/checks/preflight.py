@@ -43,7 +43,7 @@ def probe_run(scenario: Scenario, policies: Iterable[Policy] = (), in_hindsight:
     policies = list(policies)
     scenario.warn_of_edits()
     start, steps = scenario.initial_state[0], partial(_first_states, scenario)
-    uses = uses_in(scenario, policies := list(policies), in_hindsight)
+    uses = uses_in(scenario, policies, in_hindsight)
     _warn_of_untold_chance(scenario, policies)
     for key, used, use in uses:
         with during(Stage(f"trying the {key}")):

@@ -1,4 +1,8 @@
-"""Refuses a policy that needs, or that was built with, what its scenario hides. `view.py` hides it step by step."""
+"""Refuses a policy that needs, or that was built with, what its scenario hides.
+
+`simulation/view.py` does the hiding, and stops any policy that reaches for a hidden cost. The built-in policies are
+named here only so that they are refused before the run, with advice. A new policy needs no entry.
+"""
 
 from popctrl.core.errors import SettingError
 from popctrl.policies.base import Policy

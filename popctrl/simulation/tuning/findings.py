@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from popctrl.constraints.limits import ON_STATES, Limits
+from popctrl.constraints.limits import Limits
 from popctrl.core.errors import so_many
 from popctrl.core.intervals import from_standard_error
 from popctrl.core.notes import note, warn
@@ -47,7 +47,7 @@ class Findings:
     @property
     def _limits(self) -> str:
         """The keys of the limits on states, for a sentence. It is empty without any."""
-        return " or ".join(f"limits.{key}" for key in self.limits.in_force() if key.startswith(ON_STATES))
+        return " or ".join(f"limits.{key}" for key in self.limits.on_states())
 
     def _moved(self, name: str, move: float) -> float:
         span, value = self.ranges[name], self.values[name]

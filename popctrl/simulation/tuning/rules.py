@@ -8,7 +8,6 @@ from functools import partial
 
 from torch import nn
 
-from popctrl.constraints.limits import ON_STATES
 from popctrl.core import validate
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import note
@@ -20,15 +19,15 @@ from popctrl.policies.rule.policy import Rule
 from popctrl.policies.rule.tuned import Tuned
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.tuning.findings import Findings
-from popctrl.simulation.tuning.search import Search, allowed_share
-from popctrl.simulation.tuning.trials import Play, Trials
-from popctrl.simulation.tuning.world import (
+from popctrl.simulation.tuning.scenario import (
     SEARCH_SEED,
     VALIDATION_SEED,
     TuningScenario,
     known_disturbance,
     note_undrawn_priors,
 )
+from popctrl.simulation.tuning.search import Search, allowed_share
+from popctrl.simulation.tuning.trials import Play, Trials
 
 USUAL_RISK = 0.05
 _STEPS_OF_A_CANDIDATE = 40_000  # which sets the usual number of draws
@@ -62,12 +61,12 @@ def tuned_once(scenario: Scenario, policy: Policy, play: Play) -> Iterator[None]
     rules = [rule for rule, _ in _rules_to_tune(policy, None)]
     tune_rules(scenario, policy, play)
     for rule in rules:
-        rule.keeps_tuning(True)
+        rule.freeze_tuning(True)
     try:
         yield
     finally:
         for rule in rules:
-            rule.keeps_tuning(False)
+            rule.freeze_tuning(False)
 
 
 def _rules_to_tune(part: nn.Module, estimator: Estimator | None) -> Iterator[tuple[Rule, Estimator | None]]:
@@ -80,25 +79,25 @@ def _rules_to_tune(part: nn.Module, estimator: Estimator | None) -> Iterator[tup
 
 
 def _tuned(scenario: Scenario, rule: Rule, in_front: Estimator | None, play: Play) -> Tuned:
-    limits, doubts = scenario.limits, rule.estimator or in_front
-    note_undrawn_priors(scenario, doubts)
+    limits, with_priors = scenario.limits, rule.estimator or in_front
+    note_undrawn_priors(scenario, with_priors)
     is_read = in_front is not None and rule.needs(in_front, sees_state=scenario.observation_model is None)
     trials = partial(Trials, rule=rule, estimator=in_front if is_read else None, play=play)
-    world_of = partial(TuningScenario.of, scenario, rule.dynamics, known_disturbance(scenario), doubts)
-    has_limits, risk = any(key.startswith(ON_STATES) for key in limits.in_force()), limits.risk or USUAL_RISK
+    scenario_of = partial(TuningScenario.of, scenario, rule.dynamics, known_disturbance(scenario), with_priors)
+    has_limits, risk = bool(limits.on_states()), limits.risk or USUAL_RISK
     draws, more = _numbers_of_draws(scenario, rule.draws, risk if has_limits else None, is_read)
-    world = world_of(SEARCH_SEED, draws)
-    if world.is_random:
+    searched_in = scenario_of(SEARCH_SEED, draws)
+    if searched_in.is_random:
         if has_limits and limits.risk is None:
             note(f"The rule is tuned to break its limits on states with a chance of {risk:.0%}. See limits.risk.")
-        allowed, searched = allowed_share(risk, more), trials(world, draws)
-        coarse = trials(world, max(draws // _COARSER, 1))
-        validation = trials(world_of(VALIDATION_SEED, more), more)
+        allowed, searched = allowed_share(risk, more), trials(searched_in, draws)
+        coarse = trials(searched_in, max(draws // _COARSER, 1))
+        validation = trials(scenario_of(VALIDATION_SEED, more), more)
         best = Search(rule.ranges, rule.given, allowed).under_chance(coarse, searched, validation)
     else:
         if rule.draws is not None:
             note("policy.draws has no effect, as nothing in the rule's model of the run is random.")
-        allowed, coarse, searched, validation = 0.0, None, trials(world, 1), None
+        allowed, coarse, searched, validation = 0.0, None, trials(searched_in, 1), None
         best = Search(rule.ranges, rule.given, allowed).without_chance(searched)
     if best in (last := validation or searched).failures:
         raise last.refusal(best)

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from popctrl.core.randomness import sobol_points, stream
 from popctrl.policies.rule.ranges import Range
+from popctrl.simulation.tuning.scenario import SEARCH_SEED
 from popctrl.simulation.tuning.trials import Candidate, Trials
-from popctrl.simulation.tuning.world import SEARCH_SEED
 from popctrl.solvers.evolution import PARENTS, evolved
 
 Places = Float[Tensor, "candidates p"]  # in the unit cube

@@ -22,7 +22,7 @@ from popctrl.policies.rule.words import in_words
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 from popctrl.simulation.tuning.failures import FAILURES_IN_A_ROW, results_or_errors
-from popctrl.simulation.tuning.world import TuningScenario
+from popctrl.simulation.tuning.scenario import TuningScenario
 
 Candidate = tuple[float, ...]  # a value for each tuned parameter
 Play = Callable[[Scenario, Policy], Trajectory]  # the online loop
@@ -53,7 +53,7 @@ class Outcome:
 
 
 class Trials:
-    """Plays candidates on the first `draws` replicates of the `world`, and remembers their outcomes.
+    """Plays candidates on the first `draws` replicates of the `scenario`, and remembers their outcomes.
 
     Args:
         estimator: the one that stands in front of the rule, if the rule reads its estimates.
@@ -62,13 +62,15 @@ class Trials:
         failures: the message of each candidate whose run has ended in an error. Its cost and excess are infinite.
     """
 
-    def __init__(self, world: TuningScenario, draws: int, rule: Rule, estimator: Estimator | None, play: Play) -> None:
+    def __init__(
+        self, scenario: TuningScenario, draws: int, rule: Rule, estimator: Estimator | None, play: Play
+    ) -> None:
         self.draws, self.outcomes = draws, dict[Candidate, Outcome]()
         self.failures: dict[Candidate, str] = {}
-        self._world, self._names, self._play = world, list(rule.ranges), play
+        self._scenario, self._names, self._play = scenario, list(rule.ranges), play
         self._rule = rule.for_trials()
         self._policy = self._rule if estimator is None else Estimated(self._rule, copy_of(estimator))
-        per_run = world.floats_needed() // world.replicates + self._policy.floats_needed(world.horizon)
+        per_run = scenario.floats_needed() // scenario.replicates + self._policy.floats_needed(scenario.horizon)
         self._at_once = max(_FLOATS_AT_ONCE // (draws * per_run), 1)
 
     def __call__(self, candidates: Sequence[Candidate]) -> list[Outcome]:
@@ -82,7 +84,7 @@ class Trials:
         return [self.outcomes[each] for each in candidates]
 
     def _played(self, candidates: Sequence[Candidate]) -> list[Outcome]:
-        trial = self._world.tiled(self.draws, len(candidates))
+        trial = self._scenario.tiled(self.draws, len(candidates))
         values = torch.tensor(candidates, dtype=torch.float64).repeat_interleave(self.draws, 0)
         self._rule.try_values(dict(zip(self._names, values.unbind(-1), strict=True)))
         with muted(), seeded(trial.seed, "tuning"):
@@ -107,9 +109,7 @@ class Trials:
 def _excess(limits: Limits, run: Trajectory, final: State | None) -> Float[Tensor, " runs"]:
     found = [torch.full_like(run.costs[:, 0], -torch.inf)]
     if limits.state_bounds:
-        heights = limits.state_bounds.heights(run.states)
-        worst = limits.state_bounds.mirrored(run.counted_states).amax(-2)
-        found += ((worst - heights) / heights.abs().where(heights != 0, 1) + limits.margin).unbind(-1)
+        found += (limits.state_bounds.relative_excess(run.counted_states).amax(-2) + limits.margin).unbind(-1)
     for check in limits.checks(run.states[:, :1], run.controls[:, :1], final) if final is not None else ():
         if check.limit.startswith("final."):
             beyond = check.sign * (check.values[:, 0] - check.bound) - check.slack

@@ -12,7 +12,7 @@ from support import played
 import popctrl
 from popctrl import DynamicProgramming, Equations, FormulaCost, Limits, Scenario, simulate
 from popctrl.disturbances.base import law_of
-from popctrl.policies.dp.chance import Chance, condensed
+from popctrl.policies.dp.transitions import Transitions, condensed
 
 pytestmark = pytest.mark.filterwarnings("ignore:the grid of dynamic programming is coarse")
 QUICK = "policy=dp baselines=[] comparators=[]"
@@ -118,7 +118,7 @@ def test_the_listed_steps_of_a_population_are_those_that_a_run_draws(model):
     options = {"initial_state": start, "population": 6, "replicates": count, "disturbance": shocks}
     scenario, u = Scenario(model, FormulaCost(model, "0"), 1, **options), torch.tensor([[0.3, 0.7]]).double()
     drawn = Counter(map(tuple, (6 * scenario.drawn(1, scenario.initial_state, u.expand(count, 2))[0]).round().tolist()))
-    _, states, chances = Chance(model, 1, law_of(shocks, model), 6, 8).outcomes(1, np.array([start]), u.numpy())
+    _, states, chances = Transitions(model, 1, law_of(shocks, model), 6, 8).outcomes(1, np.array([start]), u.numpy())
     listed = Counter()
     for state, chance in zip((6 * states).round().tolist(), chances, strict=True):
         listed[tuple(state)] += chance

@@ -10,7 +10,7 @@ from scipy.stats import norm, qmc
 import popctrl
 from popctrl import DynamicProgramming, Equations, FormulaCost, Limits, PopctrlWarning, Scenario, simulate
 from popctrl.disturbances.base import ShockLaw
-from popctrl.policies.dp.chance import condensed
+from popctrl.policies.dp.transitions import condensed
 
 pytestmark = pytest.mark.filterwarnings("ignore:the grid of dynamic programming is coarse")
 

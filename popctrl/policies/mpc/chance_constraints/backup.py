@@ -43,9 +43,9 @@ def ceilings_for_backup(problem: OptimalControlProblem, tail: float) -> Ceilings
         return ceilings
     landmarks = limits.control_set.landmarks().to(problem.x)
     constant = landmarks.reshape(len(landmarks), *[1] * problem.x.ndim, -1).expand(-1, *ceilings.shape[:-1], -1)
-    pressure = bounded(problem, constant).nan_to_num(torch.inf).sum(-2)
+    summed = bounded(problem, constant).nan_to_num(torch.inf).sum(-2)
     for k in range(ceilings.shape[-1]):
-        backup, boldest = (landmarks[pick(pressure[..., k], 0)].unsqueeze(-2) for pick in (torch.argmin, torch.argmax))
+        backup, boldest = (landmarks[pick(summed[..., k], 0)].unsqueeze(-2) for pick in (torch.argmin, torch.argmax))
         is_first = (torch.arange(steps, device=landmarks.device) < limits.hold).unsqueeze(-1)
         ceilings[..., k] = _ceilings_of_bound(
             problem, k, backup.expand(*ceilings.shape[:-1], -1), boldest.where(is_first, backup), tail

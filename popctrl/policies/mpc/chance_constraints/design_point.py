@@ -14,7 +14,7 @@ from popctrl.estimators.effects import controls_behind
 _FEWEST = 10  # members
 
 
-def doubts_an_effect(estimate: Estimate) -> bool:
+def has_uncertain_effect(estimate: Estimate) -> bool:
     """Return whether the estimate has an uncertain factor that acts only through controls."""
     return any(controls_behind(estimate.dynamics, key) for key in estimate.factors)
 
@@ -24,9 +24,7 @@ def design_point(limits: Limits, estimate: Estimate, futures: Futures, tail: flo
 
     A member fares as badly as its greatest excess over a ceiling in its future, relative to the ceiling's size.
     """
-    bounds, members = limits.state_bounds, futures.shape[-3]
-    heights = bounds.heights(futures)
-    excess = (bounds.mirrored(futures) - heights) / heights.abs().where(heights != 0, 1)
+    members, excess = futures.shape[-3], limits.state_bounds.relative_excess(futures)
     worst_first = excess.nan_to_num(torch.inf).amax((-2, -1)).argsort(dim=-1, descending=True, stable=True)
     first = int(tail * members / 2)
     near = worst_first[..., first : first + max(2 * first, _FEWEST)]

@@ -38,8 +38,8 @@ def ceilings_under_noise(problem: OptimalControlProblem, plan: Rows) -> Ceilings
     central, high = _spread(problem, controls, tail)
     ceilings = backed_off(limits, central, high)
     if estimate is not None:
-        doubted = tightened(limits, estimate, controls, tail).to(ceilings)
-        first, ceilings = first.minimum(doubted[..., :held, :]), ceilings.minimum(doubted)
+        of_estimate = tightened(limits, estimate, controls, tail).to(ceilings)
+        first, ceilings = first.minimum(of_estimate[..., :held, :]), ceilings.minimum(of_estimate)
     later = with_later(limits, ceilings[..., :held, :])[..., -1:, :]
     beyond = (ceilings + _room(problem, controls, central))[..., held:, :]
     ceilings = torch.cat([first, beyond.minimum(later), later], -2)

@@ -51,17 +51,17 @@ class Merit(NamedTuple):
         return Merit(*(torch.stack(torch.broadcast_tensors(*pair)) for pair in pairs)).first()[0] == 1
 
 
-class Found(NamedTuple):
+class RatedPlan(NamedTuple):
     """A plan for each problem of a batch, with its merit."""
 
     plan: Rows
     merit: Merit
 
-    def or_better(self, other: "Found", among: Bool[Tensor, "*batch"] | bool = True) -> "Found":
+    def or_better(self, other: "RatedPlan", among: Bool[Tensor, "*batch"] | bool = True) -> "RatedPlan":
         """Return the better of the two for each problem. Outside `among` this one stays."""
         wins = other.merit.beats(self.merit, 0) & among
         merit = Merit(*(new.where(wins, old) for new, old in zip(other.merit, self.merit, strict=True)))
-        return Found(other.plan.where(wins[..., None, None], self.plan), merit)
+        return RatedPlan(other.plan.where(wins[..., None, None], self.plan), merit)
 
 
 def margins_on_states(problem: OptimalControlProblem) -> list[float]:
@@ -97,7 +97,7 @@ def merit_of(problem: OptimalControlProblem, plans: Rows) -> Merit:
     return Merit(*(values.where(is_finite, torch.inf) for values in merit))
 
 
-def best_of(plans: Rows, merit: Merit) -> Found:
+def best_of(plans: Rows, merit: Merit) -> RatedPlan:
     """Return the best of these plans, which the first axis counts."""
     place = merit.first()
-    return Found(plans.take_along_dim(place[..., None, None], 0)[0], merit.at(place))
+    return RatedPlan(plans.take_along_dim(place[..., None, None], 0)[0], merit.at(place))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from popctrl.core.shapes import Rows
 from popctrl.policies.mpc.global_search.candidates import Candidates
-from popctrl.policies.mpc.global_search.merit import Found, Merit, best_of, may_play, merit_of
+from popctrl.policies.mpc.global_search.merit import Merit, RatedPlan, best_of, may_play, merit_of
 from popctrl.policies.mpc.problem import OptimalControlProblem
 
 
@@ -21,7 +21,7 @@ def neighbours(problem: OptimalControlProblem, plan: Rows, count: int, rng: np.r
     return plans.where(may_play(problem, plans)[..., None, None], plan)
 
 
-def best_neighbour(problem: OptimalControlProblem, best: Found, count: int, rng: np.random.Generator) -> Found:
+def best_neighbour(problem: OptimalControlProblem, best: RatedPlan, count: int, rng: np.random.Generator) -> RatedPlan:
     """Return the best of so many `neighbours` of a plan.
 
     None may go further into a margin or a breach than the plan does, as a series of small steps would add up.

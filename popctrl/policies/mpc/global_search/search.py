@@ -11,7 +11,7 @@ from popctrl.core.notes import warn
 from popctrl.core.shapes import Rows, Scalar
 from popctrl.policies.mpc.global_search.beam import beam_search
 from popctrl.policies.mpc.global_search.candidates import Candidates
-from popctrl.policies.mpc.global_search.merit import Found, Merit, best_of, may_play, merit_of
+from popctrl.policies.mpc.global_search.merit import Merit, RatedPlan, best_of, may_play, merit_of
 from popctrl.policies.mpc.global_search.neighbours import best_neighbour
 from popctrl.policies.mpc.problem import OptimalControlProblem
 
@@ -58,7 +58,7 @@ class GlobalSearch:
     rng: np.random.Generator
     agreement: float = _CLEAR_GAIN
 
-    def __call__(self, ends: Rows) -> Found:
+    def __call__(self, ends: Rows) -> RatedPlan:
         """Return the best plan found. `ends` are those of the local searches, which the first axis counts.
 
         The first is the best by the caller's own reckoning. It stays unless another gains more than rounding could.
@@ -69,7 +69,7 @@ class GlobalSearch:
         if not is_differentiable(problem):
             _warn_of_reserve(problem)
             return self._thoroughly(best)
-        first = Found(ends[0], Merit(*(values[0] for values in merit)))
+        first = RatedPlan(ends[0], Merit(*(values[0] for values in merit)))
         best = first.or_better(best, best.merit.beats(first.merit, _LEAST_GAIN))
         least = self._small_cost(best.plan)
         is_doubtful = best.merit.beats(merit, _CLEAR_GAIN, least).any(0) | (best.merit.steps_from_breach > 0)
@@ -85,16 +85,16 @@ class GlobalSearch:
             found = found.or_better(self._thoroughly(found), is_rugged)
         return best.or_better(found, is_open & found.merit.beats(best.merit, _LEAST_GAIN))
 
-    def best_of(self, plans: Rows) -> Found:
+    def best_of(self, plans: Rows) -> RatedPlan:
         """Return the best of the plans that the first axis counts, after rounding them to the levels."""
         plans = self.allowed(plans)
         return best_of(plans, merit_of(self.problem, plans))
 
-    def briefly(self, best: Found) -> Found:
+    def briefly(self, best: RatedPlan) -> RatedPlan:
         """Return the better of this plan and that of a narrow beam."""
         return best.or_better(self.best_of(self._beam(best, _NARROW_STEPS)))
 
-    def putting_off_breach(self, best: Found) -> Found:
+    def putting_off_breach(self, best: RatedPlan) -> RatedPlan:
         """Search briefly where the next decision would pass a limit on states that the present state keeps."""
         problem = self.problem
         is_next = best.merit.steps_from_breach >= max(problem.steps - problem.limits.hold, 1)
@@ -105,7 +105,7 @@ class GlobalSearch:
         found = self.best_of(self._beam(best, _NARROW_STEPS, _RADII[0]))
         return best.or_better(found, is_next & (found.merit.steps_from_breach < best.merit.steps_from_breach))
 
-    def locally(self, best: Found, rounds: int) -> Found:
+    def locally(self, best: RatedPlan, rounds: int) -> RatedPlan:
         """Move to the best neighbour, for up to so many rounds, until several in a row have none that is better."""
         idle = torch.zeros_like(best.merit.cost)
         for _ in range(rounds):
@@ -121,7 +121,7 @@ class GlobalSearch:
         plans = torch.stack([u.expand_as(like) for u in self.problem.limits.control_set.landmarks().to(like)])
         return _SMALL_SHARE * self.problem.outcome(plans).cost().abs().nan_to_num(0, 0).amin(0)
 
-    def _thoroughly(self, best: Found) -> Found:
+    def _thoroughly(self, best: RatedPlan) -> RatedPlan:
         """Return the best plan of a wide beam, refined by finer beams around it and by its neighbours."""
         is_gaining = torch.tensor(True)
         for _ in range(max(_CYCLE_STEPS // self.problem.steps, 1)):
@@ -134,7 +134,7 @@ class GlobalSearch:
                 break
         return best
 
-    def _refined(self, best: Found, rounds: int) -> Found:
+    def _refined(self, best: RatedPlan, rounds: int) -> RatedPlan:
         """Return the plan after a local search, and then a polish where that search has moved it."""
         found = self.locally(best, rounds)
         has_moved = found.merit.beats(best.merit, _LEAST_GAIN)
@@ -146,11 +146,11 @@ class GlobalSearch:
         is_allowed = is_differentiable(problem) or problem.keeps_hard_limits(plans).all()
         return plans if is_allowed else problem.rounded(plans)
 
-    def _neighbour(self, best: Found, count: int = _NEIGHBOURS) -> Found:
+    def _neighbour(self, best: RatedPlan, count: int = _NEIGHBOURS) -> RatedPlan:
         most = _MOST_STEPS_AT_ONCE // (best.merit.cost.numel() * self.problem.steps)
         return best_neighbour(self.problem, best, min(max(most, _FEWEST_NEIGHBOURS), count), self.rng)
 
-    def _beam(self, best: Found, steps: float, radius: float | None = None) -> Rows:
+    def _beam(self, best: RatedPlan, steps: float, radius: float | None = None) -> Rows:
         """Return the plans of a beam that takes about so many steps of the model for each problem of the batch."""
         problem, candidates = self.problem, Candidates(self.problem.limits, best.plan, self.rng)
         lanes = steps / problem.steps * min(1, _FULL_BATCH / best.merit.cost.numel())
@@ -159,7 +159,7 @@ class GlobalSearch:
         plans = beam_search(problem, best.plan, candidates, width, keeps_margin, radius)
         return plans.where(may_play(problem, plans)[..., None, None], best.plan)
 
-    def _polished(self, plans: Rows) -> Found:
+    def _polished(self, plans: Rows) -> RatedPlan:
         """Return the best of the plans, and of where the gradient leads from each."""
         if not is_differentiable(self.problem):
             return self.best_of(plans)

@@ -89,8 +89,8 @@ class _Parameters:
     weights: Float[Tensor, " nodes"]
 
 
-class Chance:
-    """Lists what may follow a state and a control.
+class Transitions:
+    """The transition kernel: it lists the states that may follow a state and a control, with their probabilities.
 
     Args:
         nodes: about how many outcomes the noise and the shocks may have together.
@@ -116,9 +116,9 @@ class Chance:
         self._inputs = {name: values.detach() for name, values in schedules(dynamics, 1, horizon).items()}
         self._by_step: dict[int, _Parameters] = {}
 
-    def halved(self) -> "Chance":
+    def halved(self) -> "Transitions":
         """Return the same with half as many nodes, which shows the error of the expectation."""
-        return Chance(
+        return Transitions(
             self.dynamics, self._horizon, self.law, self.population, max(4, self._asked // 2), self._has_jumps
         )
 

@@ -52,13 +52,13 @@ def simulated(solution: Solution, starts: States, effort: float = 1.0) -> Simula
     to_decide = solution.controls_tried() * solution.outcomes  # a step spends as much again on its draws
     count = int(np.clip(effort * _WORK / (2 * to_decide * len(problem.spans)), _FEWEST_RUNS, _MOST_RUNS))
     draws = min(round(to_decide), _MOST_DRAWS)
-    if not problem.chance.draws_quickly(
+    if not problem.transitions.draws_quickly(
         problem.spans[0].first, starts[:, : problem.size], solution.control_grid.controls
     ):
         a_step = effort * _SLOW_DRAWS / len(problem.spans)
         count = int(np.clip(a_step, _FEWEST_RUNS, count))
-        draws = max(1, int(a_step / count)) if problem.chance.population is None else 1
-    outcomes = partial(problem.chance.drawn, count=draws, rng=rng)
+        draws = max(1, int(a_step / count)) if problem.transitions.population is None else 1
+    outcomes = partial(problem.transitions.drawn, count=draws, rng=rng)
     chosen = rng.integers(len(starts), size=count)
     predicted = solution.decide(0, starts).cost  # a control variate for the choice of the start
     states, totals = starts[chosen], predicted.mean() - predicted[chosen]
@@ -67,9 +67,9 @@ def simulated(solution: Solution, starts: States, effort: float = 1.0) -> Simula
         if span.decides:
             decision += 1
             controls = solution.decide(decision, states).controls
-        passage = problem.passage(span, states, controls, outcomes)
-        totals[going] += weights * problem.cost(span, passage)
-        rows, after, chances = passage.after
+        rollout = problem.roll_out(span, states, controls, outcomes)
+        totals[going] += weights * problem.cost(span, rollout)
+        rows, after, chances = rollout.after
         if not len(rows) or not len(drawn := one_of_each(rows, chances, rng)):
             break
         to_go, kept = solution.to_go(decision, after, controls[rows]), rows[drawn]

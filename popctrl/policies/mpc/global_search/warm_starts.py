@@ -16,7 +16,7 @@ _LENGTHS = (1, 2, 4)  # the decisions that are changed
 _SHIFTS = (-2, -1, 1, 2, 4)
 
 
-def openings(problem: OptimalControlProblem, plan: Rows) -> Rows:
+def varied_warm_starts(problem: OptimalControlProblem, plan: Rows) -> Rows:
     """Return the plan and variations of it, along a new first axis. Each keeps the hard limits."""
     rows = torch.arange(plan.shape[-2], device=plan.device)
     landmarks = problem.limits.control_set.landmarks().to(plan)

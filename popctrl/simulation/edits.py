@@ -9,7 +9,7 @@ from popctrl.disturbances.base import Disturbance
 from popctrl.dynamics.base import Dynamics
 
 
-def origins(dynamics: Dynamics, disturbance: Disturbance, has_own_start: bool) -> dict[str, str]:
+def numbers_read_once(dynamics: Dynamics, disturbance: Disturbance, has_own_start: bool) -> dict[str, str]:
     """Return the numbers that a scenario reads only once, each as text under its name."""
     names = {name for cls in type(disturbance).__mro__ for name in arguments_of(cls)}
     found = {f"disturbance.{name}": getattr(disturbance, name, None) for name in sorted(names)}

@@ -19,7 +19,7 @@ _MARGIN = 0.4  # around the states that were visited, as a share of their range
 
 def section(prediction: Prediction, path: States, share_beyond: float) -> ReportSection:
     """Return the section. `path` has the first replicate's state at each decision, and `share_beyond` is of all."""
-    solution, statement = prediction.solution, prediction.statement
+    solution, specification = prediction.solution, prediction.specification
     is_counted = solution.coordinates.population is not None
     facts: dict[str, int | float | None] = {
         "predicted_cost": prediction.cost,
@@ -28,11 +28,11 @@ def section(prediction: Prediction, path: States, share_beyond: float) -> Report
         "grid_controls": len(solution.control_grid.controls),
         "share_beyond_grid": share_beyond,
     }
-    sources = " and ".join(statement.sources_of_chance(is_counted))
+    sources = " and ".join(specification.sources_of_chance(is_counted))
     remarks = [
         f"The predicted cost is that of the policy's own model{f', and a mean over {sources}' * bool(sources)}.",
         "The grid error is its distance from that of a grid with half as many nodes on each axis"
-        f"{', and of the noise and the shocks' * bool(statement.sources_of_chance(False))}. It is no bound.",
+        f"{', and of the noise and the shocks' * bool(specification.sources_of_chance(False))}. It is no bound.",
     ]
     if (runs := prediction.simulated) is not None and np.isfinite(runs.mean):
         low, high = runs.mean - runs.half_width, runs.mean + runs.half_width
@@ -47,12 +47,12 @@ def section(prediction: Prediction, path: States, share_beyond: float) -> Report
             "controls. Those controls were ruled out there."
         )
     if share_beyond > _OFTEN:
-        covered = zip(statement.free_names, solution.grid.axes, strict=True)
+        covered = zip(specification.free_names, solution.grid.axes, strict=True)
         ranges = ", ".join(f"{name} from {axis[0]:.4g} to {axis[-1]:.4g}" for name, axis in covered)
-        way_out = f" It covers {ranges}. Widen it, as in policy.ranges.{statement.free_names[0]}=[low,high]."
+        way_out = f" It covers {ranges}. Widen it, as in policy.ranges.{specification.free_names[0]}=[low,high]."
         warn(
             f"the run left the grid of dynamic programming at {share_beyond:.1%} of its decisions, which may be poor."
-            + way_out * (not statement.dynamics.on_simplex)
+            + way_out * (not specification.dynamics.on_simplex)
         )
     return ReportSection("dynamic programming", facts=facts, remarks=remarks, panels=_Maps(prediction, path).panels())
 
@@ -65,13 +65,13 @@ class _Maps:
     """Draws the control over the first two free states. A third is held at the value that the run had then."""
 
     def __init__(self, prediction: Prediction, path: States) -> None:
-        self.solution, statement = prediction.solution, prediction.statement
-        self.dynamics, self.limits, self.names = statement.dynamics, statement.limits, statement.free_names
+        self.solution, specification = prediction.solution, prediction.specification
+        self.dynamics, self.limits, self.names = specification.dynamics, specification.limits, specification.free_names
         self.size, self.decisions = len(self.dynamics.state_names), self.solution.problem.decisions
         self.columns = [k for k in range(path.shape[1]) if not (self.dynamics.on_simplex and k == self.size - 1)]
         self.path, self.trials = path, prediction.trials
         self.moments = sorted({int(part * len(path)) for part in _MOMENTS})
-        self.run = "the run, in its first replicate" if self.solution.problem.chance.is_random else "the run"
+        self.run = "the run, in its first replicate" if self.solution.problem.transitions.is_random else "the run"
         listed, names = self.solution.control_grid.controls, self.dynamics.control_names
         self.is_choice = self.limits.one_of and bool((listed.max(-1) == listed.max()).all())
         allowed = self.limits.control_set

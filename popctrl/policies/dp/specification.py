@@ -14,12 +14,12 @@ from popctrl.disturbances.base import ShockLaw
 from popctrl.dynamics.base import Dynamics
 from popctrl.dynamics.noise.formulas import has_noise
 from popctrl.policies.dp import requirements
-from popctrl.policies.dp.chance import Chance
 from popctrl.policies.dp.control_grid import continuous_controls
 from popctrl.policies.dp.population import TooManyOutcomes
 from popctrl.policies.dp.problem import Problem
 from popctrl.policies.dp.refinement import Ranges
-from popctrl.policies.dp.sizing import Effort, Size
+from popctrl.policies.dp.sizing import Size, WorkEstimate
+from popctrl.policies.dp.transitions import Transitions
 
 _NODES = (32, 32, 12, 6)  # of the noise and the shocks, by the number of free states
 _MORE_AT_STOPS = 4  # times as many, as the cost to go jumps at a stopping condition
@@ -29,7 +29,7 @@ _PATIENCE = 10  # times the usual work, which listing a population may take
 
 
 @dataclass(frozen=True)
-class Statement:
+class Specification:
     """The arguments of `DynamicProgramming`, with the terminal costs, peak costs and stops that it was announced."""
 
     dynamics: Dynamics
@@ -76,24 +76,24 @@ class Statement:
         if self.population is not None and (counted := math.comb(self.population + free, free)) <= _MOST_COUNTED:
             try:
                 problem, outcomes = self._problem(first, self.population)
-                effort = Effort(problem, len(self.memory_names), counted, outcomes)
+                work = WorkEstimate(problem, len(self.memory_names), counted, outcomes)
             except TooManyOutcomes:
                 pass
             else:
-                if effort.is_light(_PATIENCE):
+                if work.is_light(_PATIENCE):
                     requirements.require_keepable(self.limits, self.sources_of_chance(is_counted=True))
-                    return problem, effort.chosen(self.resolution), outcomes
+                    return problem, work.chosen(self.resolution), outcomes
         problem, outcomes = self._problem(first, None)
-        return problem, Effort(problem, len(self.free_names), 1, outcomes).chosen(self.resolution), outcomes
+        return problem, WorkEstimate(problem, len(self.free_names), 1, outcomes).chosen(self.resolution), outcomes
 
     def _problem(self, first: int, population: int | None) -> tuple[Problem, float]:
         nodes = round(_NODES[len(self.free_names) if population is None else -1] * max(1, self.resolution))
         has_jumps = population is None and any(ending.until is not None for ending in self.endings)
         nodes *= _MORE_AT_STOPS if has_jumps else 1
-        chance = Chance(self.dynamics, self.horizon, self.shocks, population, nodes, has_jumps)
+        transitions = Transitions(self.dynamics, self.horizon, self.shocks, population, nodes, has_jumps)
         rng = stream(0, "dynamic programming")
         x = ControlSet(len(self.dynamics.state_names)).sample([_SAMPLE], rng).numpy()
         u = self.limits.snapped(self.limits.control_set.sample([_SAMPLE], rng)).numpy()
         with np.errstate(invalid="ignore", over="ignore"):
-            outcomes = len(chance.outcomes(first, x, u).rows) / _SAMPLE if chance.is_random else 1.0
-        return Problem(chance, self.cost, self.endings, self.limits, first, self.horizon), outcomes
+            outcomes = len(transitions.outcomes(first, x, u).rows) / _SAMPLE if transitions.is_random else 1.0
+        return Problem(transitions, self.cost, self.endings, self.limits, first, self.horizon), outcomes

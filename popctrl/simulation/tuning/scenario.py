@@ -26,11 +26,11 @@ _PROBES = 16
 
 
 class TuningScenario(Scenario):
-    """A scenario whose replicates may differ in all that an estimator's priors doubt, and can be repeated."""
+    """A scenario whose replicates may differ in all that an estimator's priors leave uncertain."""
 
     _values: Schedules | None = None  # of the uncertain and the noisy parameters, once priors have been drawn
     _has_priors = False
-    _strengths: tuple[StrengthMap, Dynamics] | None = None  # where they are doubted, with the model that lacks them
+    _strengths: tuple[StrengthMap, Dynamics] | None = None  # where they are uncertain, with the model that lacks them
 
     @classmethod
     def of(
@@ -44,7 +44,7 @@ class TuningScenario(Scenario):
     ) -> "TuningScenario":
         """Return the `run`'s problem on this `model`, without its hidden inputs, and with so many draws of the seed."""
         with muted(), seeded(seed, "scenario"):
-            world = cls(
+            scenario = cls(
                 model,
                 run.cost,
                 run.horizon,
@@ -56,11 +56,11 @@ class TuningScenario(Scenario):
                 population=run.population,
                 observation=None if run.observation_model is None else run.observation_model.reports,
             )
-            if (guess := getattr(estimator, "start", None)) is not None and world.observation_model is not None:
-                world.stated_start = guess.expand_as(world.stated_start).clone()
+            if (guess := getattr(estimator, "start", None)) is not None and scenario.observation_model is not None:
+                scenario.stated_start = guess.expand_as(scenario.stated_start).clone()
             if isinstance(priors := getattr(estimator, "priors", None), Priors):
-                world._draw_priors(priors, getattr(estimator, "drift_size", None))
-        return world.to(run.initial_state)
+                scenario._draw_priors(priors, getattr(estimator, "drift_size", None))
+        return scenario.to(run.initial_state)
 
     def _draw_priors(self, priors: Priors, drift_size: float | None) -> None:
         """Give each replicate its own parameters, strengths, share reported and start. A drift is a random walk."""
@@ -157,7 +157,7 @@ def known_disturbance(run: Scenario) -> Disturbance | None:
 
 
 def note_undrawn_priors(run: Scenario, estimator: Estimator | None) -> None:
-    """Tell the user what an estimator doubts, and tuning cannot draw."""
+    """Tell the user what is uncertain to an estimator, but cannot be drawn for a tuning."""
     if estimator is None:
         return
     if not isinstance(priors := getattr(estimator, "priors", None), Priors):

@@ -1,0 +1,56 @@
+"""Has a solver replan under `limits.risk`, with the tightened ceilings that suit what is uncertain."""
+
+from jaxtyping import Bool
+from torch import Tensor
+
+from popctrl.policies.mpc.chance_constraints.design_point import has_uncertain_effect
+from popctrl.policies.mpc.chance_constraints.open_loop import cheaper_within_risk, open_loop_ceilings
+from popctrl.policies.mpc.chance_constraints.tightening import Ceilings, closed_loop_ceilings, under_ceilings
+from popctrl.policies.mpc.chance_constraints.under_noise import ceilings_under_noise
+from popctrl.policies.mpc.problem import OptimalControlProblem
+from popctrl.policies.mpc.solver import Solver
+
+
+def replan_within_risk(
+    solver: Solver,
+    problem: OptimalControlProblem,
+    ceilings: Ceilings | None,
+    is_revision: bool,
+    cost_turned: Bool[Tensor, "*batch"],
+) -> Ceilings | None:
+    """Do as `Solver.replan` does, with the problem's ceilings tightened so that the plan keeps `limits.risk`.
+
+    Args:
+        ceilings: what the last call returned, if the problem still has the same estimate, and otherwise None.
+
+    Returns:
+        The ceilings that follow from the estimate alone. They hold until there is a new estimate.
+    """
+    estimate = problem.estimate
+    if problem.is_noisy:
+        problem = under_ceilings(problem, ceilings_under_noise(problem, solver.plan))
+    elif estimate is not None:
+        if ceilings is None and estimate.is_last:
+            return _plan_open_loop(solver, problem, is_revision, cost_turned)
+        if ceilings is None:
+            ceilings = closed_loop_ceilings(problem, estimate, solver.plan)
+        problem = under_ceilings(problem, ceilings, problem.first_step - estimate.step)
+    solver.replan(problem, is_revision, cost_turned)
+    return ceilings
+
+
+def _plan_open_loop(
+    solver: Solver, problem: OptimalControlProblem, is_revision: bool, cost_turned: Bool[Tensor, "*batch"]
+) -> Ceilings:
+    """Give the solver a plan that keeps the risk though no report will revise it, and return that plan's ceilings."""
+    estimate = problem.estimate
+    assert estimate is not None
+    ceilings, solver.plan, status = open_loop_ceilings(problem, estimate, solver)
+    problem = under_ceilings(problem, ceilings, problem.first_step - estimate.step)
+    if problem.limits.is_discrete:
+        solver.adopt(problem, cheaper_within_risk(problem, estimate, solver.plan))
+    elif has_uncertain_effect(estimate):  # the plan is for the design point, so a search on this problem would spoil it
+        solver.adopt(problem, solver.plan, status)
+    else:
+        solver.replan(problem, is_revision, cost_turned)
+    return ceilings
