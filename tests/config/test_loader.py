@@ -43,3 +43,9 @@ def test_a_group_on_hydras_search_path_is_no_value(empty_folder, tmp_path):
     write("more/cost/nested/steep.yaml", "c3: 99")
     loader, master = sweep_of(f"hydra.searchpath=[file://{tmp_path}/more]")
     assert loader._compose_job(master, ["+cost/nested=steep"]).cost.nested.c3 == 99
+
+
+def test_a_preset_whose_folder_was_not_named_is_pointed_to_the_flag(cli):
+    said = cli("experiment=study", fails=True).err
+    assert "FOLDER/experiment/study.yaml, add --config-dir FOLDER." in " ".join(said.split())
+    assert "--config-dir" not in cli("-m hydra/launcher=unheard_of", fails=True).err

@@ -36,6 +36,8 @@ from popctrl.storage.files import slug
 
 _NO_HELP = re.compile("HYDRA_FULL_ERROR|reference_type=|object_type=")
 _MISPLACED_GROUP = re.compile(r"In 'experiment/(.+?)': Could not override '[\w/]+@experiment\.")
+_IN_AN_EXTRA = "Launchers and sweepers come with the extras joblib, slurm and optuna."
+_IN_A_FOLDER = "For a file of your own, FOLDER/{group}/{name}.yaml, add --config-dir FOLDER."
 _NAMED_BY_VALUES = "."  # the default of hydra.sweep.subdir
 _PARSED: dict[tuple[str, str, bytes], bytes] = {}  # pickled, as Hydra changes the configs that it is given
 
@@ -47,10 +49,10 @@ def translating_hydra_errors() -> Iterator[None]:
         yield
     except MissingConfigException as error:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
-        extras = " Launchers and sweepers come with the extras joblib, slurm and optuna." * group.startswith("hydra")
         if not group:
             raise PopctrlError(str(error).partition("Config search path")[0].strip()) from None
-        raise SettingError(group, f"{name!r} is unknown. {suggest(name, error.options or [])}{extras}") from None
+        elsewhere = _IN_AN_EXTRA if group.startswith("hydra") else _IN_A_FOLDER.format(group=group, name=name)
+        raise SettingError(group, f"{name!r} is unknown. {suggest(name, error.options or [])} {elsewhere}") from None
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         if preset := _MISPLACED_GROUP.match(str(error)):
             raise missing_header(preset[1]) from None
