@@ -48,7 +48,7 @@ EXPLAINED = {
     "how-to/limits.md": "limits",
     "how-to/discrete-decisions.md": "limits.levels limits.one_of limits.dwell",
     "how-to/choosing-a-policy.md": "policy optimizer",
-    "how-to/guard.md": "policy=guarded",
+    "how-to/guard.md": "policy=guarded policy=presets/guarded",
     "how-to/rules.md": "policy=rule comparator=rule policy=presets/escapement policy=presets/adaptive_therapy "
     "policy=presets/two_thresholds",
     "how-to/dynamic-programming.md": "policy=dp",
@@ -59,7 +59,7 @@ EXPLAINED = {
     "how-to/comparing.md": "comparators comparator figure_format",
     "how-to/sweeps.md": "hydra/launcher",
     "how-to/tensorboard.md": "tensorboard",
-    "how-to/speed.md": "threads policy=presets/guarded",
+    "how-to/speed.md": "threads",
     "how-to/fit.md": "fit",
     "how-to/replay.md": "disturbance=observed policy=recorded",
     "how-to/advice.md": "advise alternatives",
