@@ -47,7 +47,8 @@ class Limits(Configured):
         change: the most that a control moves from one decision to the next.
         final: `[low, high]` for `x_{T+1}`. Either may be None.
         margin: the share by which a planner aims below a ceiling, and above a floor.
-        risk: the accepted chance of passing a ceiling or a floor in the run. A planner behind an estimator keeps it.
+        risk: the accepted chance of passing a ceiling or a floor in the run. A planner keeps it under noise or behind
+            an estimator, and a rule is tuned to keep it.
         levels: the only values of each named control.
         one_of: whether only one of a simplex's controls acts at a time.
         dwell: the fewest decisions for which a value stands, but for the last. Each dial counts by itself, and the

@@ -44,14 +44,14 @@ class Component(Configured, nn.Module):
 
 def accepted(factory: Callable[..., Any], **offered: Any) -> dict[str, Any]:
     """Return those of the offered keyword arguments that `factory` names in its signature."""
-    parameters = parameters_of(factory)
+    parameters = signature_of(factory)
     return {name: value for name, value in offered.items() if name in parameters}
 
 
-def parameters_of(factory: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+def signature_of(factory: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
     """Return the parameters of the factory's signature. Those of a class are looked up once, as that is slow."""
     if type(factory) is partial and not factory.args and isinstance(factory.func, type):
-        own, given = parameters_of(factory.func), factory.keywords
+        own, given = signature_of(factory.func), factory.keywords
         return {name: each.replace(default=given[name]) if name in given else each for name, each in own.items()}
     if isinstance(factory, type):
         return _of_class(factory, inspect.getattr_static(factory, "__init__"))

@@ -15,7 +15,8 @@ from popctrl.dynamics.non_negative import declared_non_negative
 _ROUNDING = 1e-9  # relative to a state's size
 
 
-def listed(dynamics: Dynamics, mask: StateMask) -> list[str]:
+def marked_states(dynamics: Dynamics, mask: StateMask) -> list[str]:
+    """Return the names of the states that the mask marks."""
     return [name for name, is_marked in zip(dynamics.state_names, mask.tolist(), strict=True) if is_marked]
 
 
@@ -39,12 +40,12 @@ def warn_of_negative_counts(dynamics: Dynamics, start: Float[Tensor, " d"], stat
         return
     if declared_non_negative(dynamics) is None:
         counts = looks_like_counts(dynamics, start, states.flatten(0, -2).nan_to_num(0, 0, 0).amax(0))
-        if names := listed(dynamics, negative & counts):
+        if names := marked_states(dynamics, negative & counts):
             warn(
                 f"{', '.join(names[:8])} went below zero {where}, which a count cannot. To keep shocks and estimates "
-                f"from that, {_how_to_declare(dynamics, listed(dynamics, counts))}."
+                f"from that, {_how_to_declare(dynamics, marked_states(dynamics, counts))}."
             )
-    elif names := listed(dynamics, negative & declared_mask(dynamics)):
+    elif names := marked_states(dynamics, negative & declared_mask(dynamics)):
         warn(
             f"{', '.join(names[:8])} is declared non_negative, but the model's own step takes it below zero {where}. "
             "Only shocks and estimates are held at zero. Let no term take more than the state holds, as "

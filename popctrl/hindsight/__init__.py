@@ -1,7 +1,8 @@
 """The comparators: the best fixed policy of each class, found in hindsight. Begin with `comparator`.
 
 - `comparator`: `PolicyClass`, the base of the classes, with the gradient search that they share;
-- `search`: runs each class's search from its starts, and says how far the result can be trusted;
+- `search`: runs each class's search from its starts, which include the played policies that lie in the class. How a
+  search ended (`core/search_status.py`) travels on the comparator's `Trajectory`;
 - `open_loop`, `feedback`, `switching` and `rule`: the built-in classes. A rule's members are played through the online
   loop, on copies of the run's own replicates;
 - `prefixes`: the best constant control on the first steps of a run, for TensorBoard's live regret.

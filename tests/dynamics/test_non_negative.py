@@ -8,7 +8,7 @@ import popctrl
 from popctrl.config.hydra.single_job import compose_config
 from popctrl.core.notes import taking_notes
 from popctrl.dynamics.count_states import looks_like_counts
-from popctrl.dynamics.signs import listed
+from popctrl.dynamics.signs import marked_states
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 SHOCKS = [[-0.2, -3], [-5, 0], [0.3, 0], [0, 0], [-0.1, 1], [0, 0], [-9, 0], [0.5, 0]]
@@ -119,4 +119,4 @@ def test_a_models_own_fault_is_not_hidden():
 def test_counts_are_told_from_states_that_have_a_sign(derivatives, counts):
     model = popctrl.Equations(dict.fromkeys(derivatives, 2), {"h": [0, 0.9]}, derivatives, on_simplex=False)
     start = tensor(model.initial_state)
-    assert listed(model, looks_like_counts(model, start, start)) == counts.split()
+    assert marked_states(model, looks_like_counts(model, start, start)) == counts.split()

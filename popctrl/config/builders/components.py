@@ -12,7 +12,7 @@ from popctrl.config.builders.followed_inputs import warn_of_half_followed_inputs
 from popctrl.config.settings import Settings, Spec
 from popctrl.constraints.limits import Limits
 from popctrl.core import validate
-from popctrl.core.components import accepted, build, class_of, deferred, parameters_of
+from popctrl.core.components import accepted, build, class_of, deferred, signature_of
 from popctrl.core.errors import PopctrlError, SettingError, under
 from popctrl.core.notes import Note, holding_notes
 from popctrl.core.progress import Stage, during
@@ -184,7 +184,7 @@ def _with_observation(settings: Settings, section: Spec) -> Spec:
     """Give the run's reports to a policy whose argument `observation` has no default, and to a rule."""
     try:
         kind = class_of(section, Policy)
-        argument = parameters_of(kind).get("observation")
+        argument = signature_of(kind).get("observation")
     except SettingError:  # it is no policy, or else building it will say what is wrong
         return section
     if argument is None or not (argument.default is argument.empty or issubclass(kind, Rule)):

@@ -120,7 +120,7 @@ def _with_estimator(settings: Settings, policy: Policy, model: Dynamics, scenari
         return policy
     reports = Reports() if observation_model is None else observation_model.reports
     estimator = components.build_estimator(settings, model, reports, scenario.population)
-    if isinstance(policy, Rule) and not policy.needs(estimator, sees_state=observation_model is None):
+    if isinstance(policy, Rule) and not policy.needs_estimator(estimator, sees_state=observation_model is None):
         return policy
     estimator.reset(scenario.stated_start[:1])  # so that a start which it refuses is refused before any work
     return Estimated(policy, estimator)

@@ -14,7 +14,7 @@ from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, metadata
 from popctrl.dynamics.observables import GUARD_ADVICE
 from popctrl.dynamics.parameters import parameters_of
-from popctrl.dynamics.signs import declared_mask, listed, warn_of_negative_counts
+from popctrl.dynamics.signs import declared_mask, marked_states, warn_of_negative_counts
 from popctrl.estimators.base import Estimate
 from popctrl.forecasting.advice.filtered_estimates import FilteredEstimates
 from popctrl.simulation.scenario import Scenario
@@ -99,7 +99,7 @@ def note_signs_of_bands(
         return
     bands = torch.cat([filtered.states, *projected], 1)
     warn_of_negative_counts(dynamics, filtered.means[0], bands, "within its bands")
-    if held := listed(dynamics, ((bands[0] == 0) & (bands[-1] > 0)).any(0) & declared_mask(dynamics)):
+    if held := marked_states(dynamics, ((bands[0] == 0) & (bands[-1] > 0)).any(0) & declared_mask(dynamics)):
         note(f"The bands of {', '.join(held[:8])} are held at zero, where they would reach below it.")
 
 

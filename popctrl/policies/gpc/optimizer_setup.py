@@ -7,7 +7,7 @@ from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from popctrl.core.components import parameters_of
+from popctrl.core.components import signature_of
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.notes import warn
 from popctrl.probes.subclasses import warn_of_misspelt_methods
@@ -18,7 +18,7 @@ SchedulerFactory = Callable[[Optimizer], LRScheduler]
 
 def make_optimizer(factory: OptimizerFactory, z: nn.Parameter, step_size: float, **settings: float) -> Optimizer:
     """Return the optimizer of `z`. It gets `step_size` as its `lr`, unless the factory has one of its own."""
-    lr = parameters_of(factory).get("lr")
+    lr = signature_of(factory).get("lr")
     if lr is not None and lr.default in (None, lr.empty):
         settings["lr"] = step_size
     try:

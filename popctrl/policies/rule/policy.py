@@ -175,7 +175,7 @@ class Rule(Policy):
         self.limiter = RateLimiter(self.limits, self.previous) if self._needs_limiter else None
         self._estimated = {}
 
-    def needs(self, estimator: Estimator, sees_state: bool) -> bool:
+    def needs_estimator(self, estimator: Estimator, sees_state: bool) -> bool:
         """Return whether the formulas read something that this estimator estimates, and that is not seen."""
         priors, read = getattr(estimator, "priors", None), self.formulas.of_model
         reads_parameter = any(priors is None or name in priors.parameters for name in read)

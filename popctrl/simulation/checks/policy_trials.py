@@ -52,8 +52,8 @@ def _names(policy: Policy) -> str:
 def _with_rows(scenario: Scenario, rows: Sequence[int]) -> Scenario:
     """Return the scenario for some trial replicates, which differ in their starts, their costs and their shocks.
 
-    They share the noise of the first replicate.
-    Every step has a shock, as a GPC would otherwise show what it has learnt only after `memory` steps.
+    Every step has a shock, as a GPC would otherwise show what it has learnt only after `memory` steps. All have the
+    noise of the scenario's first replicate.
     """
     points = trial_points(scenario.dynamics, scenario.initial_state[0])[0]
     starts, w, shape = points[list(rows)], points[[row + 2 for row in rows]], (len(rows), scenario.horizon)

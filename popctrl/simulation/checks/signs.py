@@ -4,7 +4,7 @@ import torch
 
 from popctrl.core.errors import so_many
 from popctrl.core.notes import note
-from popctrl.dynamics.signs import declared_mask, listed, warn_of_negative_counts
+from popctrl.dynamics.signs import declared_mask, marked_states, warn_of_negative_counts
 from popctrl.policies.base import Policy
 from popctrl.policies.wrapper import unwrapped
 from popctrl.rollout.by_row import by_row
@@ -28,7 +28,7 @@ def note_signs(scenario: Scenario, run: Trajectory, policy: Policy) -> None:
         held[:, t] &= (predicted + scenario.inflow[:, t] < 0).cpu()
     if held.any():
         steps = held.any(-1).any(0).nonzero().flatten()
-        names = ", ".join(listed(dynamics, held.any(1).any(0)))
+        names = ", ".join(marked_states(dynamics, held.any(1).any(0)))
         note(
             f"Under {type(unwrapped(policy)).__name__}, shocks would have taken {names} "
             f"below zero in {so_many(len(steps), 'step')}, first in step {int(steps[0]) + 1}. It was held at zero."

@@ -81,7 +81,7 @@ def _rules_to_tune(part: nn.Module, estimator: Estimator | None) -> Iterator[tup
 def _tuned(scenario: Scenario, rule: Rule, in_front: Estimator | None, play: Play) -> Tuned:
     limits, with_priors = scenario.limits, rule.estimator or in_front
     note_undrawn_priors(scenario, with_priors)
-    is_read = in_front is not None and rule.needs(in_front, sees_state=scenario.observation_model is None)
+    is_read = in_front is not None and rule.needs_estimator(in_front, sees_state=scenario.observation_model is None)
     trials = partial(Trials, rule=rule, estimator=in_front if is_read else None, play=play)
     scenario_of = partial(TuningScenario.of, scenario, rule.dynamics, known_disturbance(scenario), with_priors)
     has_limits, risk = bool(limits.on_states()), limits.risk or USUAL_RISK
