@@ -25,9 +25,14 @@ _FIGURES = (_FIRST, "cost", "control", "population", "regret", "ternary", "fit",
 _TEMPLATES = Environment(loader=PackageLoader("popctrl.reporting", "."), autoescape=True, trim_blocks=True)
 
 
+def _heading(figure: str) -> str:
+    """Return the heading of a figure. That of a policy's own figure reads like the headings of the policy's tables."""
+    return f"About {figure.removeprefix('policy_')}" if figure.startswith("policy_") else figure
+
+
 def _rendered(template: str, tables: Sequence[Table], pictures: Mapping[str, bytes], **values: Any) -> str:
     images = {name: base64.b64encode(png).decode() for name, png in pictures.items()}
-    return _TEMPLATES.get_template(template).render(tables=tables, images=images, **values)
+    return _TEMPLATES.get_template(template).render(tables=tables, images=images, heading_of=_heading, **values)
 
 
 def fragment(tables: Sequence[Table], pictures: Mapping[str, bytes]) -> str:

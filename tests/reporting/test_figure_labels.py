@@ -4,6 +4,7 @@ import pytest
 from support import played
 
 from popctrl.core.report_section import Axis, Curves
+from popctrl.reporting import page
 from popctrl.reporting.figures import plotting, sections
 from popctrl.reporting.figures.run import side_by_side, state_panel
 from popctrl.tables.durations import Calendar
@@ -51,3 +52,8 @@ def test_equal_curves_do_not_hide_one_another(figures):
     panel = Curves(x=Axis("stock", [0.0, 1.0]), label="harvest", lines={name: [0.0, 1.0] for name in "abc"})
     plotting.render(lambda axes: sections._draw_curves(axes[0], panel))
     assert len({line.get_linestyle() for line in figures[0].axes[0].lines}) == 3
+
+
+def test_a_policys_figure_is_headed_in_words():
+    shown = page.fragment([], {"cost": b"", "policy_dp": b""})
+    assert ">cost</h4>" in shown and ">About dp</h4>" in shown
