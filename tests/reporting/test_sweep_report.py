@@ -86,7 +86,7 @@ def test_the_cost_is_plotted_against_each_swept_key(cli, monkeypatch):
         assert Path(f"sweep/figures/{key}.png").exists()
     assert axes["cost.c3"].get_xscale() == "log"
     assert [text.get_text() for text in axes["dynamics"].figure.legends[0].texts] == ["gpc_simplex", "idle"]
-    assert "gpc_simplex chose" in cli("", *suggested(said)[1]).out
+    assert "gpc_simplex ran for 12 steps" in cli("", *suggested(said)[1]).out
 
 
 def test_warnings_and_missed_limits_are_marked_and_spelt_out(cli):
