@@ -3,7 +3,6 @@
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, overload
 
-from popctrl.constraints.limits import ON_STATES
 from popctrl.core import validate
 from popctrl.core.control_set import require_ranges
 from popctrl.core.errors import PopctrlError, SettingError
@@ -35,7 +34,7 @@ def make_env(scenario: Scenario, num_envs: int | None = None) -> "Environment | 
 
     way_out = "Give it both, in the model's controls or with limits.lower and limits.upper."
     require_ranges(scenario.limits.control_set, scenario.dynamics.control_names, "An agent", way_out)
-    if soft := [f"limits.{key}" for key in scenario.limits.in_force() if key.startswith(ON_STATES)]:
+    if soft := [f"limits.{key}" for key in scenario.limits.on_states()]:
         note(f"The reward is minus the cost, and knows nothing of {', '.join(soft)}. Penalise info['excess'] for that.")
     if num_envs is None:
         return Environment(scenario)

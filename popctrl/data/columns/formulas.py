@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from popctrl.core.autograd import recording
 from popctrl.formulas.formula import Formula
 
 Cells = Float[np.ndarray, "rows groups"]  # there is one group, unless `data.sum_over` adds up several
@@ -47,7 +48,7 @@ class ColumnFormula:
     @cached_property
     def factors(self) -> dict[str, Cells]:
         """The factor by which each cell enters the result, without its sign. It is NaN where the cell has no effect."""
-        with torch.inference_mode(False), torch.enable_grad():
+        with recording():
             columns = {name: torch.tensor(cells, requires_grad=True) for name, cells in self.cells.items()}
             total = self._sum(columns).sum() + sum(0 * column.sum() for column in columns.values())
             slopes = [slope.abs().numpy() for slope in torch.autograd.grad(total, list(columns.values()))]
