@@ -4,7 +4,7 @@ import statistics
 import warnings
 
 from popctrl import PopctrlWarning, compose
-from popctrl.core.intervals import Estimate, Sample, estimate, log_log_slope
+from popctrl.core.intervals import MeanEstimate, Sample, estimate, log_log_slope
 
 HORIZONS, DRAWS, SYSTEMS = (1000, 4000, 16000), 8, range(1, 11)
 WHOLE, PART = "experiment=simplex_lds", "experiment=partial_observation"
@@ -26,7 +26,7 @@ def regrets(line: str, horizon: int) -> Sample:
     return {(0, replicate): regret for replicate, regret in enumerate(each.tolist())}
 
 
-def cell(found: Estimate | None, digits: int) -> str:
+def cell(found: MeanEstimate | None, digits: int) -> str:
     return "none" if found is None else f"{found.mean:.{digits}f} ± {found.high - found.mean:.{digits}f}"
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path
 
-from popctrl.core.intervals import Estimate, Sample, estimate, paired
+from popctrl.core.intervals import MeanEstimate, Sample, estimate, paired
 from popctrl.reporting.sweep.rows import read_jobs
 from popctrl.reporting.sweep.varied_keys import StoredJob
 from popctrl.storage.benchmark import PlannedProblem, read_plan
@@ -34,7 +34,7 @@ class Score:
     seconds: float = math.nan
     fault: str | None = None
 
-    def minus(self, other: "Score") -> Estimate:
+    def minus(self, other: "Score") -> MeanEstimate:
         return estimate(paired(self.totals, other.totals))
 
     def against(self, other: "Score") -> Outcome:
@@ -56,7 +56,7 @@ class ScoredProblem:
     offline: Score
     scores: dict[str, Score]
 
-    def gap(self, policy: str) -> Estimate | None:
+    def gap(self, policy: str) -> MeanEstimate | None:
         """Return the policy's total cost above the offline optimum, or None if it has no result here."""
         score = self.scores.get(policy)
         return None if score is None or score.fault else score.minus(self.offline)

@@ -22,7 +22,7 @@ _ENOUGH_EVENTS = 30  # with so many draws that differ from the commonest number,
 
 
 @dataclass(frozen=True)
-class Estimate:
+class MeanEstimate:
     """A mean over so many draws, and half the width of its 95% interval.
 
     `half` is None if the draws are no evidence of the error: there is only one, they are all the same, or one is not
@@ -64,13 +64,13 @@ def _spread(values: Collection[float]) -> float:
     return max(values) - min(values)
 
 
-def from_standard_error(mean: float, error: float, count: int) -> Estimate:
+def from_standard_error(mean: float, error: float, count: int) -> MeanEstimate:
     """Return the estimate of a mean of `count` independent numbers that has this standard error."""
     if not error > _ROUNDING * abs(mean):
-        return Estimate(mean, None, count)
+        return MeanEstimate(mean, None, count)
     from scipy.special import stdtrit
 
-    return Estimate(mean, float(stdtrit(count - 1, 0.975)) * error, count)
+    return MeanEstimate(mean, float(stdtrit(count - 1, 0.975)) * error, count)
 
 
 def _seeds_differ(seeds: Collection[list[float]]) -> bool:
@@ -84,7 +84,7 @@ def _seeds_differ(seeds: Collection[list[float]]) -> bool:
     return between > within * math.sqrt(fdtri(between_df, within_df, 0.95) * between_df / within_df)
 
 
-def estimate(sample: Sample, by_seed: bool = False) -> Estimate:
+def estimate(sample: Sample, by_seed: bool = False) -> MeanEstimate:
     """Return the mean of a sample, with its interval.
 
     A seed may set something that all its replicates share, such as a random system. They are then not independent,
@@ -92,9 +92,9 @@ def estimate(sample: Sample, by_seed: bool = False) -> Estimate:
     """
     values = list(sample.values())
     if not all(map(math.isfinite, values)):
-        return Estimate(math.nan, None, len(values))
+        return MeanEstimate(math.nan, None, len(values))
     if _spread(values) <= _ROUNDING * max(map(abs, values)):
-        return Estimate(_mean(values), None, len(values))
+        return MeanEstimate(_mean(values), None, len(values))
     seeds = defaultdict(list)
     for (seed, _), value in sample.items():
         seeds[seed].append(value)
@@ -129,7 +129,7 @@ def paired(first: Sample, second: Sample) -> Sample:
     return dict.fromkeys(gaps, mean if abs(mean) > _ROUNDING * size else 0.0)
 
 
-def log_log_slope(samples: Mapping[int, Sample], by_seed: bool = False) -> Estimate | None:
+def log_log_slope(samples: Mapping[int, Sample], by_seed: bool = False) -> MeanEstimate | None:
     """Return the least-squares slope of log(mean) against log(horizon), or None unless every mean is above 0.
 
     `samples` has a sample for each of at least two horizons. Only the draws that all of them share are used. If there
@@ -147,8 +147,8 @@ def log_log_slope(samples: Mapping[int, Sample], by_seed: bool = False) -> Estim
     weights = {horizon: (math.log(horizon) - centre) / squares for horizon in samples}
     slope = sum(weight * math.log(means[horizon]) for horizon, weight in weights.items())
     if not shared:
-        return Estimate(slope, None, 0)
+        return MeanEstimate(slope, None, 0)
     moves = {draw: sum(w * (samples[j][draw] / means[j] - 1) for j, w in weights.items()) for draw in shared}
     if _spread(moves.values()) <= _ROUNDING:
-        return Estimate(slope, None, len(shared))
+        return MeanEstimate(slope, None, len(shared))
     return replace(estimate(moves, by_seed), mean=slope)

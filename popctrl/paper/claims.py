@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 
-from popctrl.core.intervals import Estimate, Sample, paired
+from popctrl.core.intervals import MeanEstimate, Sample, paired
 from popctrl.paper import figures
 from popctrl.reporting.figures.growth import regret_against_horizon
 from popctrl.reporting.growth import RegretCurve
@@ -32,7 +32,7 @@ def _totals(run: Run) -> dict[str, float]:
     return {name: trajectory.total_cost for name, trajectory in run.trajectories.items()}
 
 
-def _in_short(found: Estimate, decimals: int) -> str:
+def _in_short(found: MeanEstimate, decimals: int) -> str:
     return f"{found.mean:.{decimals}f}" + ("" if found.half is None else f" {PLUS_MINUS} {found.half:.{decimals}f}")
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from popctrl.core.intervals import Estimate, Sample, estimate, log_log_slope
+from popctrl.core.intervals import MeanEstimate, Sample, estimate, log_log_slope
 
 
 @dataclass(frozen=True)
@@ -20,13 +20,13 @@ class RegretCurve:
     by_seed: bool = False
 
     @cached_property
-    def points(self) -> dict[int, Estimate]:
+    def points(self) -> dict[int, MeanEstimate]:
         """The mean regret at each horizon that has one, from the shortest to the longest."""
         found = {t: estimate(sample, self.by_seed) for t in sorted(self.samples) if (sample := self.samples[t])}
         return {horizon: point for horizon, point in found.items() if math.isfinite(point.mean)}
 
     @cached_property
-    def slope(self) -> Estimate | None:
+    def slope(self) -> MeanEstimate | None:
         """The slope over all the horizons. There is none if one would have to be left out, which would bias it."""
         if len(self.points) < len(self.samples) or any(point.mean <= 0 for point in self.points.values()):
             return None

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from popctrl.core.intervals import Estimate, Sample, estimate, from_standard_error, paired
+from popctrl.core.intervals import MeanEstimate, Sample, estimate, from_standard_error, paired
 from popctrl.storage.files import slug
 from popctrl.storage.results.run import Results
 from popctrl.storage.results.totals import ComparatorTotals, PolicyTotals
@@ -46,16 +46,16 @@ def total_sample(results: Results, entry: PolicyTotals | ComparatorTotals, seed:
     return {(seed, k): math.nan if total is None else total for k, total in totals.items()}
 
 
-def total_estimate(results: Results, entry: PolicyTotals | ComparatorTotals) -> Estimate:
+def total_estimate(results: Results, entry: PolicyTotals | ComparatorTotals) -> MeanEstimate:
     """Return the mean total cost of a policy or a comparator over one run's replicates."""
     if entry.total_cost is None or entry.standard_error is None:
-        return Estimate(math.nan if entry.total_cost is None else entry.total_cost, None, results.replicates)
+        return MeanEstimate(math.nan if entry.total_cost is None else entry.total_cost, None, results.replicates)
     if entry.replicate_totals and not lacks_draws(results):
         return replace(estimate(total_sample(results, entry)), mean=entry.total_cost)
     return from_standard_error(entry.total_cost, entry.standard_error, results.replicates)
 
 
-def regret_estimate(results: Results, policy: str, comparator: str) -> Estimate | None:
+def regret_estimate(results: Results, policy: str, comparator: str) -> MeanEstimate | None:
     """Return a policy's mean regret, paired with the comparator, or None if either of them breaks a limit."""
     entry, best = results.policies[policy], results.comparators[comparator]
     if (regret := entry.fair_regret.get(comparator)) is None:
@@ -63,7 +63,7 @@ def regret_estimate(results: Results, policy: str, comparator: str) -> Estimate 
     return replace(estimate(paired(total_sample(results, entry), total_sample(results, best))), mean=regret)
 
 
-def difference_estimate(results: Results, policy: str, other: str) -> Estimate | None:
+def difference_estimate(results: Results, policy: str, other: str) -> MeanEstimate | None:
     """Return the paired difference of two policies' total costs, or None if either stopped before the horizon."""
     first, second = results.policies[policy], results.policies[other]
     if not first.steps == second.steps == results.horizon:

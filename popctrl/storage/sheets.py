@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from popctrl.core.intervals import Estimate
+from popctrl.core.intervals import MeanEstimate
 from popctrl.storage.files import write_csv
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def interval_columns(name: str) -> list[str]:
     return [name, f"{name}_low", f"{name}_high"]
 
 
-def interval_cells(found: Estimate | None) -> list[float]:
+def interval_cells(found: MeanEstimate | None) -> list[float]:
     """Return the cells under `interval_columns`."""
     return [math.nan] * 3 if found is None else [found.mean, found.low, found.high]
 

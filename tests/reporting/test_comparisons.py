@@ -10,7 +10,7 @@ from scipy import stats
 from support import ROOT, played, rows, summary, write
 
 import popctrl
-from popctrl.core.intervals import Estimate
+from popctrl.core.intervals import MeanEstimate
 from popctrl.reporting.figures import growth
 from popctrl.reporting.growth import RegretCurve
 from popctrl.reporting.tables.cells import with_interval
@@ -181,4 +181,4 @@ def test_the_legend_names_the_band_only_where_there_is_one(monkeypatch):
 
 
 def test_a_mean_keeps_the_digits_that_its_interval_needs():
-    assert with_interval(Estimate(16.93001234, 2e-7, 8)) == "16.93001234 ± 2e-07"
+    assert with_interval(MeanEstimate(16.93001234, 2e-7, 8)) == "16.93001234 ± 2e-07"

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
-from popctrl.core.intervals import Estimate, estimate, paired
+from popctrl.core.intervals import MeanEstimate, estimate, paired
 from popctrl.reporting.sweep.groups import Group
 from popctrl.reporting.sweep.rows import TOTAL
 from popctrl.reporting.sweep.varied_keys import StoredJob
@@ -59,7 +59,7 @@ class Difference:
 
     group: Group
     other: Group
-    estimate: Estimate
+    estimate: MeanEstimate
 
     @property
     def against(self) -> str:

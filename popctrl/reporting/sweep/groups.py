@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from popctrl.core.intervals import Estimate, Sample, estimate
+from popctrl.core.intervals import MeanEstimate, Sample, estimate
 from popctrl.reporting.sweep.rows import Row
 from popctrl.storage.draws import lacks_draws
 from popctrl.storage.plugin_code import target_modules
@@ -29,7 +29,7 @@ class Group:
             self._samples[measure] = merged if all(parts) else None
         return self._samples[measure]
 
-    def estimate(self, measure: str) -> Estimate | None:
+    def estimate(self, measure: str) -> MeanEstimate | None:
         sample = self.sample(measure)
         return None if sample is None else estimate(sample, self.by_seed)
 

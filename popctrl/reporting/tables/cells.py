@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from popctrl.core.intervals import Estimate
+from popctrl.core.intervals import MeanEstimate
 from popctrl.storage.results.totals import ComparatorTotals, PolicyTotals, Totals
 
 PLUS_MINUS = "\u00b1"
@@ -33,7 +33,7 @@ def number(value: float | None) -> str:
     return f"{value:.4f}" if value == 0 or 1e-2 <= abs(value) < 1e9 else f"{value:.5g}"
 
 
-def with_interval(found: Estimate | None) -> str:
+def with_interval(found: MeanEstimate | None) -> str:
     """Format a mean, followed by half the width of its interval if it has one."""
     if found is None or found.half is None:
         return number(None if found is None else found.mean)
@@ -43,7 +43,7 @@ def with_interval(found: Estimate | None) -> str:
     return f"{mean} {PLUS_MINUS} {found.half:.3g}"
 
 
-def interval_remarks(estimates: Iterable[Estimate | None]) -> list[str]:
+def interval_remarks(estimates: Iterable[MeanEstimate | None]) -> list[str]:
     """Return the sentences that say what the intervals of these estimates are, and why some have none."""
     found = [each for each in estimates if each is not None]
     remarks = {
