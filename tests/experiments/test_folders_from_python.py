@@ -7,6 +7,7 @@ import warnings
 
 import pytest
 import torch
+from later_release_programs import later_components
 from release_programs import components, steered
 from support import ROOT, close
 
@@ -14,7 +15,7 @@ import popctrl
 from popctrl.experiments.description import _RENAMED_CLASSES, agree, described
 
 STORED = ROOT / "tests" / "format_1_python"
-DESCRIPTIONS = [json.loads(line) for line in (STORED / "descriptions.jsonl").read_text().splitlines()]
+PROGRAMS = {"format_1_python": components, "format_1_descriptions": later_components}
 
 
 def copied(name, tmp_path):
@@ -61,13 +62,14 @@ def test_another_program_is_refused(name, change, tmp_path):
         steered(**change).run(copied(name, tmp_path))
 
 
-@pytest.fixture(scope="module")
-def pairs():
-    """The release's description of each kind of component, and today's."""
+@pytest.fixture(scope="module", params=PROGRAMS)
+def pairs(request):
+    """A release's description of each kind of component, and today's."""
+    stored = (ROOT / "tests" / request.param / "descriptions.jsonl").read_text().splitlines()
     with warnings.catch_warnings(action="ignore", category=popctrl.PopctrlWarning):
-        objects, shared = components()
+        objects, shared = PROGRAMS[request.param]()
     seen = {id(value): name for name, value in shared.items()}
-    return list(zip(DESCRIPTIONS, (described(value, seen, "it") for value in objects), strict=True))
+    return list(zip(map(json.loads, stored), (described(value, seen, "it") for value in objects), strict=True))
 
 
 def differences(then, now, path=""):
