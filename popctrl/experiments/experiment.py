@@ -125,7 +125,7 @@ class Experiment(Configured):
             for name, policy in self.policies.items():
                 stage.advance(name, 0, None)
                 with seeded(self.scenario.seed, f"policy {name}"):
-                    trajectories[name] = online_loop(self.scenario, policy)
+                    trajectories[name] = online_loop(self.scenario, policy, name=name)
             hindsight.begin_also_from([*trajectories.values(), *self.policies.values()])
             for name in hindsight.names:
                 stage.advance(f"best {name} policy in hindsight", 0, None)

@@ -108,7 +108,7 @@ class Runner:
         of_policies = {key: config.get(key) for key in ("policy", "baseline_configs", "optimizer", "estimator")}
         for name in self.policies.keys() & stored.keys() if thoroughly and PluginCode(of_policies) else ():
             with seeded(self.scenario.seed, f"policy {name}"):
-                controls = online_loop(self.scenario, self.policies[name]).controls
+                controls = online_loop(self.scenario, self.policies[name], name=name).controls
             if not torch.allclose(controls, stored[name].controls, rtol=1e-8, atol=1e-10):
                 return False
         return True
@@ -161,7 +161,7 @@ class Runner:
 
         observers.append(keep if self.options.checkpoint_seconds < BLOCK_SECONDS else BetweenBlocks(keep))
         try:
-            online_loop(self.scenario, policy, observers, resume=before)
+            online_loop(self.scenario, policy, observers, resume=before, name=name)
         except SimulationError as error:
             raise PopctrlError(f"{name} stopped. {error} The steps before it are in {self.job.folder}.") from None
 

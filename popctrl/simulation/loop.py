@@ -16,6 +16,7 @@ from popctrl.core.progress_display import shown_as
 from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.native.checking import checked, forbid_redoing, interrupt
 from popctrl.policies.base import Policy
+from popctrl.policies.wrapper import unwrapped
 from popctrl.simulation.blocks.runner import Blocks
 from popctrl.simulation.checks.policy_trials import warn_of_policy_faults, watching_memory
 from popctrl.simulation.checks.preflight import probe_run
@@ -64,15 +65,18 @@ def simulate(
 @checked
 @torch.no_grad()
 def online_loop(
-    scenario: Scenario, policy: Policy, observers: Observers = (), *, resume: Trajectory | None = None
+    scenario: Scenario, policy: Policy, observers: Observers = (), *, resume: Trajectory | None = None, name: str = ""
 ) -> Trajectory:
-    """Do as `simulate` does, for a caller that reports broken limits itself."""
+    """Do as `simulate` does, for a caller that reports broken limits itself.
+
+    The notes on the run call the policy by `name`, as the tables of results do. The default is the name of its class.
+    """
     require_initialised(policy)
     with playing(policy):
-        return _play(scenario, policy, observers, resume)
+        return _play(scenario, policy, observers, resume, name or type(unwrapped(policy)).__name__)
 
 
-def _play(scenario: Scenario, policy: Policy, observers: Observers, resume: Trajectory | None) -> Trajectory:
+def _play(scenario: Scenario, policy: Policy, observers: Observers, resume: Trajectory | None, name: str) -> Trajectory:
     require_secrecy(scenario, policy)
     probe_run(scenario, [policy])
     recheck = Recheck(scenario, [policy])
@@ -88,7 +92,7 @@ def _play(scenario: Scenario, policy: Policy, observers: Observers, resume: Traj
         episode.catch_up(resume)
         seconds = resume.seconds
     run, holding = episode.record, DecisionClock(scenario.limits.hold, policy.steps_replayed()).holding(horizon + 1)
-    rounding = RoundedDecisions(scenario, policy, run, holding) if scenario.limits.is_discrete else None
+    rounding = RoundedDecisions(scenario, policy, run, holding, name) if scenario.limits.is_discrete else None
     if rounding is not None:
         run = replace(run, requested=rounding.requested)
         if resume is not None and resume.steps:
@@ -124,7 +128,7 @@ def _play(scenario: Scenario, policy: Policy, observers: Observers, resume: Traj
                 so_far = replace(run[: episode.steps], seconds=seconds, search=searches.status(search))
                 notify(observers, replace(so_far, sections=sections) if sections else so_far, new)
     warn_of_policy_faults(scenario, policy)
-    note_signs(scenario, run, policy)
+    note_signs(scenario, run, name)
     return replace(run, seconds=seconds, search=search, sections=sections)
 
 

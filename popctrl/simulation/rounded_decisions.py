@@ -8,7 +8,6 @@ from popctrl.constraints.rounding import Rounder
 from popctrl.core.notes import warn
 from popctrl.core.shapes import Control
 from popctrl.policies.base import Policy
-from popctrl.policies.wrapper import unwrapped
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 
@@ -19,14 +18,15 @@ class RoundedDecisions:
     Args:
         run: the record of the whole run.
         holding: for each step, whether it keeps the control of the step before.
+        name: what the note on rounding calls the policy.
 
     Attributes:
         requested: what the policy has asked for. The remainder of a stopped run is worked out again from that.
     """
 
-    def __init__(self, scenario: Scenario, policy: Policy, run: Trajectory, holding: Sequence[bool]) -> None:
+    def __init__(self, scenario: Scenario, policy: Policy, run: Trajectory, holding: Sequence[bool], name: str) -> None:
         self._scenario, self._holding, self._replayed = scenario, holding, policy.steps_replayed()
-        self._rounder = Rounder(scenario.limits, run.controls[:, 0], type(unwrapped(policy)).__name__)
+        self._rounder = Rounder(scenario.limits, run.controls[:, 0], name)
         self.requested = torch.zeros_like(run.controls)
 
     def __call__(self, t: int, wanted: Control) -> Control:

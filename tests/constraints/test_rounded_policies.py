@@ -69,6 +69,17 @@ def test_a_constant_becomes_a_cycle_with_its_mean_and_a_note():
     assert run.controls[0, :, 0].tolist() == [0.3, 0.6, 0.3] * 3
 
 
+@pytest.mark.parametrize("stored", [False, True])
+def test_an_experiment_has_a_note_for_each_rounded_policy_under_its_name(stored, tmp_path):
+    scenario = scenario_with(3, **TIERS)
+    policies = {name: POLICIES["constant"](scenario) for name in ("first", "second")}
+    experiment = popctrl.Experiment(scenario, policies, [], figures=False, tensorboard=False)
+    with pytest.warns(PopctrlWarning) as raised:
+        experiment.run(tmp_path / "run") if stored else experiment.play()
+    subjects = [str(each.message).split(" are rounded")[0] for each in raised if " are rounded" in str(each.message)]
+    assert sorted(subjects) == ["The controls of first", "The controls of second"]
+
+
 def test_an_allowed_control_passes_without_a_note():
     scenario = scenario_with(**TIERS, dwell=4)
     with warnings.catch_warnings():

@@ -5,15 +5,13 @@ import torch
 from popctrl.core.errors import so_many
 from popctrl.core.notes import note
 from popctrl.dynamics.signs import declared_mask, marked_states, warn_of_negative_counts
-from popctrl.policies.base import Policy
-from popctrl.policies.wrapper import unwrapped
 from popctrl.rollout.by_row import by_row
 from popctrl.simulation.scenario import Scenario
 from popctrl.simulation.trajectory import Trajectory
 
 
-def note_signs(scenario: Scenario, run: Trajectory, policy: Policy) -> None:
-    """Raise the notes of a whole run that `policy` has played."""
+def note_signs(scenario: Scenario, run: Trajectory, policy_name: str) -> None:
+    """Raise the notes of a whole run that the named policy has played."""
     dynamics = scenario.dynamics
     if dynamics.on_simplex:
         return
@@ -30,6 +28,6 @@ def note_signs(scenario: Scenario, run: Trajectory, policy: Policy) -> None:
         steps = held.any(-1).any(0).nonzero().flatten()
         names = ", ".join(marked_states(dynamics, held.any(1).any(0)))
         note(
-            f"Under {type(unwrapped(policy)).__name__}, shocks would have taken {names} "
+            f"Under {policy_name}, shocks would have taken {names} "
             f"below zero in {so_many(len(steps), 'step')}, first in step {int(steps[0]) + 1}. It was held at zero."
         )
