@@ -28,7 +28,8 @@ class Fit(Displayed):
         dynamics: a copy of the model with the fitted values.
         states: the fitted trajectory, with a state for each row of the records. Under `one_step` they are the recorded
             states, with NaN where a row does not give the whole state.
-        expected: the levels (prevalence) that the model predicts, in the unit of the records.
+        expected: the levels (prevalence) that the model predicts, in the unit of the records. A state with a column
+            is predicted as it is reported, and any other as it truly is.
         expected_arrivals: likewise, the predicted counts of new cases (incidence).
         dispersion: the residual variance for least squares, and that of the logarithms for lognormal. For the
             others it is Pearson's statistic per degree of freedom, which is near 1 if the likelihood holds.

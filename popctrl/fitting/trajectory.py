@@ -104,7 +104,7 @@ def summarise_trajectory(
         parameters=values,
         standard_errors=errors,
         states=states,
-        expected=table[:, : data.size],
+        expected=_fitted_levels(data, states, table),
         rmse=float(differences.square().nanmean().sqrt()),
         dispersion=uncertainty.dispersion,
         converged=converged,
@@ -121,6 +121,16 @@ def summarise_trajectory(
         expected_observables=dict(zip(records.observables, table[:, data.size + 1 :].T, strict=False)),
         derived={**scales, **(scale_estimate(uncertainty) if likelihood.name == LOGNORMAL else {})},
     )
+
+
+def _fitted_levels(data: ObservationVector, states: Float[Tensor, "rows d"], table: Table) -> Float[Tensor, "rows d"]:
+    """Return each state in the unit of the records: as it is reported if it has a column, and else as it truly is.
+
+    A step without a sample has no size, and so no predicted counts.
+    """
+    totals = data.records.totals.unsqueeze(1)
+    levels = table[:, : data.size].where(data.seen.any(0), states * totals)
+    return levels.where(totals.isfinite() | data.seen.any(1, keepdim=True), torch.nan)
 
 
 def _causes_of_misfit(dynamics: Dynamics, search: TrajectorySearch) -> list[str]:

@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from sample_epidemics import GUESS, PEOPLE, READ, dated, epidemic, fitted, weekly
+from sample_epidemics import GUESS, PEOPLE, READ, START, dated, epidemic, fitted, weekly
 from support import close, rows, summary, tensor, write
 
 import popctrl
@@ -37,6 +37,21 @@ def test_a_fitted_model_keeps_its_step_and_its_reports(cli, stages_reached):
     write("mine/dynamics/town.yaml", "defaults: [fitted, _self_]\nxi: 0.001\n")
     refusal = cli(f"advise --config-dir mine --config-dir fit dynamics=town {READ} data.step=1w", fails=True).err
     assert "fitted with steps of 1d" in refusal
+
+
+def test_only_the_curves_of_reported_states_are_partial_and_late():
+    truth = epidemic(40)[0]
+    table = dated(ill=0.3 * truth[[0, 0, *range(39)], 1])
+    options = {"likelihood": "poisson", "observation": popctrl.Reports(0.3, 2), "initial_state": START}
+    curves = fitted(table, ["beta"], options=options, columns={"I": "ill"}).to_frame("curves")
+    close(curves[["fitted_S", "fitted_R"]].to_numpy(copy=True), truth[:, [0, 2]], 1e-3, 1e-6)
+    close(curves["fitted_I"].tolist()[2:], table["ill"].tolist()[2:], 0, 1e-6)
+
+
+def test_a_step_without_a_sample_has_no_fitted_counts():
+    table = dated(**dict(zip("SIR", epidemic(4)[0].round().T, strict=True))).drop(2)
+    found = popctrl.fit(GUESS, popctrl.read_records(GUESS, table), ["beta"], likelihood="multinomial")
+    assert found.to_frame("curves")["fitted_S"].isna().tolist() == [False, False, True, False, False]
 
 
 def test_advice_starts_with_the_immune_that_the_fit_began_with(cli):
