@@ -205,6 +205,7 @@ class Outcome:
     warnings: list[str]
 
     def warns_of(self, key):
+        key = "alternatives" if key.startswith("alternatives.") else key  # all its plans are named at once
         pattern = rf"(?<![\w.]){re.escape(key)}\b.*(no effect|not used|not drawn)"
         return any(re.search(pattern, text) for text in self.warnings)
 

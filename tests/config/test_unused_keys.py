@@ -54,6 +54,11 @@ def test_a_start_that_a_preset_gives_the_fit_does_not_stop_advice(town):
     assert stored["policies"]["advised"]["peak"] == town("advise", "horizon: 5\n")["policies"]["advised"]["peak"]
 
 
+def test_unused_alternatives_are_named_once(town):
+    plans = "alternatives: {late: [{from: 2025-03-20, control: 0.5}], never: [{control: idle}]}\n"
+    assert unused(town("fit", plans, "fit.parameters=[theta]")) == ["alternatives has no effect on a fit."]
+
+
 def test_advice_warns_of_baselines(town):
     assert unused(town("advise", "horizon: 5\n", "baselines=[uniform]")) == ["baselines has no effect on advice."]
     assert unused(town("advise", "horizon: 5\nbaselines: [uniform]\n")) == ["baselines has no effect on advice."]

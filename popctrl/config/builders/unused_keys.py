@@ -83,9 +83,12 @@ def warn_of(unused: Iterable[Unused], origin: Origin) -> None:
 
 
 def _listed(keys: list[str]) -> str:
-    """Return the keys as the subject of a sentence, with "has" or "have". A long list names only their sections."""
-    names = [key.removesuffix("._target_") for key in keys]
-    *others, last = dict.fromkeys(names if len(names) <= _MOST_SHOWN else (key.partition(".")[0] for key in keys))
+    """Return the keys as the subject of a sentence, with "has" or "have".
+
+    A long list names only their sections. The plans under `alternatives` are data, so they never get a name each.
+    """
+    names = ["alternatives" if key.startswith("alternatives.") else key.removesuffix("._target_") for key in keys]
+    *others, last = dict.fromkeys(names if len(set(names)) <= _MOST_SHOWN else (key.partition(".")[0] for key in keys))
     return f"{', '.join(others)} and {last} have" if others else f"{last} has"
 
 
