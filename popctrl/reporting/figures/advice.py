@@ -19,11 +19,10 @@ from popctrl.forecasting.advice.projection import EnsembleProjection, bands_of
 from popctrl.reporting.advice.wording import rounded
 from popctrl.reporting.courses import course_label
 from popctrl.reporting.figures.plotting import (
+    BOUND_COLOUR,
     COLOURS,
     band,
     draw_bounds,
-    draw_floor,
-    draw_limit,
     draw_target,
     drawn_steps,
     fan,
@@ -108,10 +107,11 @@ def projection_figure(
     def draw(axes: Sequence[Axes]) -> None:
         for ax, name in zip(axes, states, strict=False):
             draw_state(ax, name)
-            draw_floor(ax, limits, name)
+            if name in limits.floors:
+                _draw_threshold(ax, limits.floors[name], "floor", "--")
             draw_target(ax, limits, name, horizon)
             if name in ceilings:
-                draw_limit(ax, ceilings[name], "ceiling")
+                _draw_threshold(ax, ceilings[name], "ceiling")
                 if advice.prospects and name in outputs.shares:
                     advised = float(bands(advice.prospects[ADVISED], name).max())
                     so_far_peak = float(values(advice.history, name)[0, past - shown :].max())
@@ -135,6 +135,11 @@ def projection_figure(
 
     panels = len(states) + len(controls) + has_tiers
     return render(draw, panels, 2 if panels == 4 else 3)
+
+
+def _draw_threshold(ax: Axes, level: float, label: str, dashes: str = "-") -> None:
+    """Draw a level as a thin red line. The thick grey line of a run's limits would look like a band here."""
+    ax.axhline(level, color=BOUND_COLOUR, linewidth=1.4, linestyle=dashes, label=label, zorder=3)
 
 
 def _mark_in_people(ax: Axes, population: float) -> None:
@@ -176,7 +181,7 @@ def parameters_figure(filtered: FilteredEstimates, records: Records) -> bytes:
                 ax.set_ylim(0, _MOST_HEIGHT * float(later.max()))
             ax.set_ylabel(name)
             if name == REPRODUCTION:
-                draw_limit(ax, 1, "cases neither rise nor fall")
+                _draw_threshold(ax, 1, "cases neither rise nor fall")
                 if filtered.infectious_steps is not None:
                     ax.set_ylabel(f"{name},\nif infectious for {duration(filtered.infectious_steps, records.step)}")
             time_axis(ax, records, 0)

@@ -19,12 +19,12 @@ from popctrl.forecasting.advice.observed_series import ObservedSeries
 from popctrl.forecasting.advice.projection import EnsembleProjection, bands_of
 from popctrl.reporting.advice import wording
 from popctrl.reporting.figures.advice import course_styles
-from popctrl.reporting.figures.plotting import drawn_steps, render
+from popctrl.reporting.figures.plotting import BOUND_COLOUR, drawn_steps, render
 from popctrl.reporting.figures.records import time_axis
 from popctrl.storage.results.advice import StoredAdvice
 
 Steps = Float[np.ndarray, " n"]
-_BOUND, _PAST, _FORECAST = "#B3261E", "0.35", "#6B7C93"
+_PAST, _FORECAST = "0.35", "#6B7C93"
 _HEADROOM = 2  # a panel ends at so many times the ceiling, or the forecast, lest a far band or course dwarf the rest
 _LEAST_PERIODS = 8  # of the past, which is otherwise as long as the projection
 _LONGEST_TITLE = 75
@@ -132,10 +132,10 @@ def _draw_courses(ax: Axes, advice: Advice, quantity: _Quantity, shown: int, sto
 def _draw_bounds(ax: Axes, quantity: _Quantity, stored: StoredAdvice) -> None:
     for label, level in stored.bounds.items():
         if (bound := Bounded.of(label)).name == quantity.name:
-            ax.axhline(quantity.factor * level, color=_BOUND, linewidth=1.4, zorder=3)
+            ax.axhline(quantity.factor * level, color=BOUND_COLOUR, linewidth=1.4, zorder=3)
             place = {"xycoords": ax.get_yaxis_transform(), "xytext": (0, 3), "textcoords": "offset points"}
             text = wording.level_of(stored, bound).removeprefix("the ")
-            ax.annotate(text, (0.01, quantity.factor * level), color=_BOUND, **place)  # type: ignore[arg-type]
+            ax.annotate(text, (0.01, quantity.factor * level), color=BOUND_COLOUR, **place)  # type: ignore[arg-type]
 
 
 def _draw_points(ax: Axes, series: ObservedSeries, past: int, shown: int, factor: float = 1.0) -> None:

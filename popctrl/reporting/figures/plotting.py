@@ -26,6 +26,7 @@ if TYPE_CHECKING:  # a sweep's figures do not load torch
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
+BOUND_COLOUR = "#B3261E"  # of a ceiling or a floor in the figures of advice, where grey is taken by the bands
 MARKERS = "os^Dv"
 DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _KEY_INCHES, _LETTER_INCHES = 0.6, 0.07  # about what an entry of the legend takes
