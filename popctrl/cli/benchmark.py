@@ -9,23 +9,18 @@ from popctrl.cli.command_line import CommandLine
 from popctrl.cli.report import show_benchmark, without_figure_format
 from popctrl.config.hydra import flags
 from popctrl.config.hydra.launch import JobList, launch
-from popctrl.core.errors import PopctrlError, SettingError
+from popctrl.core.errors import SettingError
 from popctrl.core.shell import dir_flags, pasteable
 from popctrl.storage.benchmark import Plan, holds_benchmark, write_plan
 from popctrl.storage.folder import jobs_in
 
 
 def _options(command: CommandLine) -> argparse.Namespace:
-    parser = argparse.ArgumentParser("popctrl benchmark", add_help=False, allow_abbrev=False)
+    parser = command.parser("The flags of `popctrl benchmark` are --quick, --only and --config-dir.")
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--only", action="append", default=[])
     parser.add_argument("--multirun", "-m", action="store_true")  # a benchmark is a sweep anyway
-
-    def refuse(message: str) -> None:
-        raise PopctrlError(f"{message}. The flags of `popctrl benchmark` are --quick, --only and --config-dir.")
-
-    parser.error = refuse  # type: ignore[method-assign, assignment]
     return parser.parse_intermixed_args(command.rest)
 
 

@@ -20,6 +20,8 @@ _HORIZON = 30  # for a config that leaves the horizon to a table
 
 
 def main(command: CommandLine) -> int:
+    if flag := next((word for word in command.rest if word.startswith("-")), None):
+        raise PopctrlError(f"{flag}: `popctrl check` takes the keys of a run, and no flag but --config-dir.")
     origin, config = compose_config(command.rest, command.config_dirs)
     settings = Settings.of(config)
 

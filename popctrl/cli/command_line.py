@@ -1,8 +1,10 @@
 """Splits a command line into its verb, its config folders and the remaining words."""
 
+import argparse
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NoReturn
 
 from popctrl.core.errors import PopctrlError, SettingError
 
@@ -43,6 +45,16 @@ class CommandLine:
         if verb != "run":
             rest.remove(verb)
         return cls(verb, tuple(config_dirs), tuple(rest))
+
+    def parser(self, hint: str) -> argparse.ArgumentParser:
+        """Return a parser for the verb's own flags. A mistake raises a `PopctrlError`, which ends with `hint`."""
+        parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+
+        def refuse(message: str) -> NoReturn:
+            raise PopctrlError(f"{message}. {hint}")
+
+        parser.error = refuse  # type: ignore[method-assign]
+        return parser
 
     def one_folder(self) -> Path:
         """Return the folder that the command names, for a verb that takes nothing else."""

@@ -1,6 +1,5 @@
 """`popctrl reproduce` runs the paper's experiments, and says which of its claims hold."""
 
-import argparse
 from pathlib import Path
 
 from popctrl.cli.command_line import CommandLine
@@ -9,7 +8,8 @@ from popctrl.core.errors import PopctrlError
 
 
 def main(command: CommandLine) -> int:
-    parser = argparse.ArgumentParser("popctrl reproduce", add_help=False)
+    parser = command.parser("`popctrl reproduce` takes one folder, figure_format and the flag --only.")
+    parser.allow_abbrev = True  # scripts may abbreviate --only
     parser.add_argument("folder", nargs="?", type=lambda word: Path(word.removeprefix("hydra.run.dir=")))
     parser.add_argument("--only", action="append", default=[])
     command, figure_format = without_figure_format(command)

@@ -76,6 +76,13 @@ class Summary(Struct, omit_defaults=True):
         score = self.fit.rmse if self.fit else next((s.relative_wis for s in self.backtest.values()), None)
         return math.inf if score is None else score
 
+    @property
+    def objective_name(self) -> str:
+        """What `objective` measures, in words."""
+        if self.results is not None:
+            return "total cost"
+        return "root mean squared error" if self.fit else "relative WIS"
+
 
 def as_document(part: Summary | Results) -> dict[str, Any]:
     """Return a summary, or its results alone, as the plain data that the file holds."""

@@ -304,6 +304,10 @@ MISTAKES = {
     "resume nowhere": "nowhere is not a run folder",
     "report .": "holds no run",
     "reproduce --only sirs": "--only",
+    "reproduce --quick": "unrecognized arguments: --quick. `popctrl reproduce` takes",
+    "reproduce --only": "expected one argument",
+    "check --quick": "no flag but --config-dir",
+    "policy=gpc_bandit policy.optimizer=mirror_descent policy.optimizer.lr=2": "names no optimizer",
 }
 
 # These run with the slow tests, only because each row takes a quarter of a second.

@@ -31,10 +31,12 @@ def sweeping(name, params):
 
 def test_a_preset_can_be_a_sweep(cli):
     sweeping("grid", "cost.c3: '1,5', model.beta: '0.4,0.6'")
-    assert "4 of 4 jobs finished" in cli(f"--config-dir mine experiment=grid {FAST}").out
+    said = cli(f"--config-dir mine experiment=grid {FAST}").out
+    assert "4 of 4 jobs finished" in said
     (folder,) = Path("outputs").iterdir()
     found = {(row["cost.c3"], row["model.beta"]): float(row["total_cost"]) for row in rows(folder / "results.csv")}
     assert len(found) == 4 and found["5", "0.4"] == totals(f"{FAST} cost.c3=5 model.beta=0.4")["gpc_simplex"]
+    assert f"finished, total cost {found['5', '0.4']:.4f}" in said
 
 
 def test_a_sweep_over_presets_that_sweep_is_refused_before_any_job(cli):

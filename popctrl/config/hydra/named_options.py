@@ -83,11 +83,15 @@ class OptionLookup:
         return config | plain
 
     def with_named_optimizer(self, policy: Any) -> Any:
-        """Return the main policy's config, with a whole config in the place of `policy.optimizer=NAME`."""
+        """Return the main policy's config, with a whole config in the place of an optimizer that it names."""
         is_ours = isinstance(policy, dict) and str(policy.get("_target_")).startswith("popctrl.")
-        if not is_ours or isinstance(name := policy.get("optimizer"), dict | None):
+        given = policy.get("optimizer") if is_ours else None
+        if given is None or (isinstance(given, dict) and "_target_" in given):
             return policy
-        return policy | {"optimizer": self._optimizer("policy.optimizer", name, {}, None)}
+        if isinstance(given, dict) and [type(value) for value in given.values()] != [dict]:
+            problem = "names no optimizer. Give its name and settings together, as in {mirror_descent:{lr:0.5}}."
+            raise SettingError("policy.optimizer", f"{given} {problem}")
+        return policy | {"optimizer": self._optimizer("policy.optimizer", given, {}, None)}
 
     def _optimizer(self, key: str, given: Any, changes: Document, usual: Document | None) -> Document:
         """Return the config of a policy's own optimizer, which `given` names, spells out, or takes from `usual`."""

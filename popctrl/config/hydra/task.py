@@ -1,5 +1,6 @@
 """The task function that Hydra calls for each job, in this process or in a launcher's worker."""
 
+import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -104,7 +105,8 @@ class Task:
             raise
         self._mark_ended(hydra)
         objective = job.summary.objective
-        terminal.say(f"{name}: finished, {number(objective)}" if worked else f"{name}: skipped, as it has finished")
+        score = f", {job.summary.objective_name} {number(objective)}" if math.isfinite(objective) else ""
+        terminal.say(f"{name}: finished{score}" if worked else f"{name}: skipped, as it has finished")
         return objective
 
     def _mark_ended(self, hydra: HydraConf) -> None:

@@ -243,6 +243,10 @@ def test_the_optimizer_of_a_variant_is_chosen_by_name():
     experiment = popctrl.compose(words)
     simulate(experiment.scenario, policy := experiment.policies["gpc_sysid"])
     assert type(policy.optimizer) is MirrorDescent
+    words[2] = "policy.optimizer={mirror_descent:{lr:0.5}}"
+    experiment = popctrl.compose(words)
+    simulate(experiment.scenario, policy := experiment.policies["gpc_sysid"])
+    assert type(policy.optimizer) is MirrorDescent and policy.optimizer.param_groups[0]["lr"] == 0.5
 
 
 @pytest.mark.slow
