@@ -54,9 +54,9 @@ def stationary_distribution(matrix: MatrixLike) -> Float[Tensor, " d"]:
 
 
 def distance_to_stationarity(matrix: MatrixLike, steps: int) -> float:
-    """`D(t) = max_p |X^t p - pi|_1`, for the column-stochastic `matrix` X after t `steps`.
+    """Return how far a Markov chain can be from its stationary distribution pi, after t `steps`.
 
-    It is infinite without a unique stationary distribution pi.
+    That is `max_p |X^t p - pi|_1`, for the column-stochastic `matrix` X. It is infinite if pi is not unique.
     """
     chain = _chain(matrix)
     power = torch.linalg.matrix_power(chain, validate.integer("steps", steps, 0))
@@ -65,7 +65,7 @@ def distance_to_stationarity(matrix: MatrixLike, steps: int) -> float:
 
 
 def mixing_time(matrix: MatrixLike, epsilon: float = 0.25) -> float:
-    """The first t at which `distance_to_stationarity(matrix, t) <= epsilon`.
+    """Return the first t at which `distance_to_stationarity(matrix, t) <= epsilon`.
 
     It is infinite for a periodic chain, or one with several closed classes.
 

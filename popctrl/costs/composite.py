@@ -119,7 +119,10 @@ class RandomCost(Composite):
 
 
 class CostSchedule(Composite):
-    """`costs` in turn. `starts` gives the first step of each, from 1; by default they share the run equally."""
+    """A cost that charges each of `costs` in turn.
+
+    `starts` gives the first step of each, from 1. By default they share the run equally.
+    """
 
     def __init__(
         self,

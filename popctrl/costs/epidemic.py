@@ -36,7 +36,7 @@ class _EpidemicCost(Cost):
 
 
 class InfectionCost(_EpidemicCost):
-    """`c3 I^2 + c2 S prevention`.
+    """The paper's cost of an epidemic, `c3 I^2 + c2 S prevention`. It charges for infections and for preventing them.
 
     `susceptible`, `infected` and `control` give the model's names for S, I and the prevention.
     """
@@ -58,7 +58,9 @@ class InfectionCost(_EpidemicCost):
 
 
 class HospitalCost(_EpidemicCost):
-    """`-S_inf + c2 prevention^2 + c3 (I - y_max) sigmoid(100 (I - y_max))`.
+    """The paper's hospital cost. It charges for an epidemic's final size, for effort, and for exceeding a capacity.
+
+    `-S_inf + c2 prevention^2 + c3 (I - y_max) sigmoid(100 (I - y_max))`.
 
     `S_inf = -W_0(-sigma_0 S exp(-sigma_0 (S + I))) / sigma_0` is the share that would never be
     infected if control ended now. `final_size` counts it at "every_step" or at the "last_step" only.

@@ -128,7 +128,9 @@ class _Condition(_Term):
 
 
 class FormulaCost(_Term):
-    """`sum_t discount^(t-1) running(x_t, u_t) + discount^T terminal(x_{T+1}) + max_t peak(x_t, u_t)`.
+    """A cost that is written as formulas. The total of a run is:
+
+    `sum_t discount^(t-1) running(x_t, u_t) + discount^T terminal(x_{T+1}) + max_t peak(x_t, u_t)`.
 
     Each formula may use the model's states, observables, controls, parameters and definitions, `dt`, `time`, and
     these `parameters`. `running` is not multiplied by dt. A name for several states or controls is

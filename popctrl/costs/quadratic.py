@@ -16,7 +16,10 @@ from popctrl.dynamics.observables import Observable, OutputMap, output_names, wi
 
 
 class TrackingCost(Cost):
-    """`|x - target|^2 + control_weight |u|^2`. The default target is equal shares, or the origin of R^n."""
+    """The cost of being away from a target state, `|x - target|^2 + control_weight |u|^2`.
+
+    The default target is equal shares, or the origin of R^n.
+    """
 
     target: Float[Tensor, " d"]
     _live_settings = ("target", "control_weight")
@@ -33,7 +36,9 @@ class TrackingCost(Cost):
 
 
 class WeightedCost(Cost):
-    """The sum of `linear[v] e + quadratic[v] e^2 + absolute[v] |e|` over named v, with `e = v - target[v]`.
+    """A cost of linear, quadratic and absolute terms in named states and controls.
+
+    The sum of `linear[v] e + quadratic[v] e^2 + absolute[v] |e|` over named v, with `e = v - target[v]`.
 
     Each mapping goes from the name of a state, an observable or a control to a number. Where a state and a
     control share a name, write `x_name` or `u_name`. With no weights at all the cost is zero.

@@ -72,7 +72,7 @@ class _Feedback(PolicyClass):
 
 
 class BestLinear(_Feedback):
-    """The best `u = K x`. The rows are the columns of K.
+    """The class of linear policies `u = K x`, for `best_in_hindsight`. A member's rows z are the columns of K.
 
     `tau` keeps to the K under which a simplex LDS mixes in so many steps.
     """
@@ -157,9 +157,10 @@ class BestLinear(_Feedback):
 
 
 class BestDisturbanceAction(_Feedback):
-    """`u_t = phi_t z` with one z for the whole run: the class that GPC searches. On R^n it adds to the best gain.
+    """The class of fixed responses to recent shocks, for `best_in_hindsight`. It is the class that GPC searches.
 
-    `memory` is the number of past shocks that the control answers to.
+    A member plays `u_t = phi_t z`, with one z for the whole run. On R^n that is added to the best linear feedback.
+    `memory` is the number of past shocks that the control responds to.
     """
 
     def __init__(self, scenario: Scenario, memory: int = 5) -> None:

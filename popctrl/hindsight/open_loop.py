@@ -30,7 +30,7 @@ _PHASES = 4  # of a random sequence: noise at every step would only average out
 
 
 class BestConstant(PolicyClass):
-    """The same control at every step."""
+    """The class of policies that play the same control at every step, for `best_in_hindsight`."""
 
     evaluations = 40
     _compiles_total = _searches_levels = True

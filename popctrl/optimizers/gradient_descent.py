@@ -8,7 +8,7 @@ from popctrl.optimizers.base import OnlineOptimizer, OptimizerState, Settings
 
 
 class ProjectedGradientDescent(OnlineOptimizer):
-    """`z <- z - lr * gradient`, then back onto the ball of this `radius` in the Frobenius norm."""
+    """Gradient descent that projects each step back onto the ball of this `radius`, in the Frobenius norm."""
 
     _settings = ("radius",)
 

@@ -18,14 +18,14 @@ from popctrl.optimizers.base import OnlineOptimizer, OptimizerState, Settings
 
 
 class MirrorDescent(OnlineOptimizer):
-    """Follow the regularised leader: `G = -lr * (sum of gradients)`, then `z_row = a softmax(G_row)`.
+    """Lazy mirror descent with the entropy, which is GPC-Simplex's optimizer. Each row of its parameter z is a control.
 
-    All rows share the mass a, in `[min_strength, max_strength]`. With both at 1 this is exponential
-    weights. It keeps the scores G, and derives z from them, so that nothing underflows.
+    It keeps the scores `G = -lr * (sum of gradients)`, and sets `z_row = a softmax(G_row)`, so that nothing
+    underflows. All rows share the strength a, in `[min_strength, max_strength]`. With both at 1 this is exponential
+    weights.
 
-    Creating the optimizer moves every row to `start`: by default the point of greatest
-    entropy. A `floor` mixes each row with the uniform one after every step, so that each share
-    stays at least `floor` and can recover.
+    Creating the optimizer moves every row to `start`: by default the point of greatest entropy. A `floor` mixes each
+    row with the uniform one after every step, so that each share stays at least `floor` and can recover.
 
     Examples:
         >>> z = torch.nn.Parameter(torch.empty(1, 2))

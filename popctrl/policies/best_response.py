@@ -19,9 +19,10 @@ from popctrl.solvers.lbfgs import minimize
 
 
 class BestResponse(Policy):
-    """`u_t` minimises `c_{t-1}(f(x_t, u), u)`, searched from the centre and the corners. `u_1` is the centre.
+    """A short-sighted policy, which plays the best single step against the previous cost.
 
-    It keeps to the bounds of `limits`.
+    `u_t` minimises `c_{t-1}(f(x_t, u), u)`, by a search from the centre and the corners of the control set.
+    The first control is the centre. The policy keeps to the bounds of `limits`.
     """
 
     control: Control

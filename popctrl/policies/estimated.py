@@ -16,10 +16,10 @@ from popctrl.policies.wrapper import PolicyWrapper
 
 
 class Estimated(PolicyWrapper):
-    """The `policy` is shown the estimate in the place of the state, and is informed of its spread.
+    """Puts an estimator in front of a policy, so that the policy can steer by reports.
 
-    The report is handed on, for a guard's expert that reads it.
-    Steps without a report show the state itself. The estimator then reads that, and the policy is shown it as it is.
+    The `policy` is shown the estimate in the place of the state, and is informed of its spread. It is handed the
+    report too, for a guard's expert that reads it. If a step has no report, both are shown the true state.
     """
 
     reads_state = False

@@ -37,7 +37,7 @@ class ConstantPolicy(Policy):
 
 
 class LinearPolicy(Policy):
-    """`u = K x`. On the simplex, column j of K is the control for a population wholly in state j.
+    """Linear feedback, `u = K x`. On the simplex, column j of K is the control for a population wholly in state j.
 
     K is a list of rows or the path of a table. By default every column is the uniform control.
     """

@@ -42,19 +42,26 @@ Observers = Sequence[Observer | BlockObserver]
 def simulate(
     scenario: Scenario, policy: Policy, observers: Sequence[Observer] = (), *, resume: Trajectory | None = None
 ) -> Trajectory:
-    """Play the policy through the scenario. At each step it sees x_t, plays u_t, then sees c_t, x_{t+1} and gamma_t.
+    """Play the policy through the scenario, and return its trajectory.
 
-    Under `limits.hold` the policy is asked only at decisions, and sees every step. Under an `observation` it sees the
-    reports in the place of the states and of gamma. Under bandit feedback it sees c_t(x_t, u_t) in the place of c_t.
-    Steps are taken in compiled blocks where the policy allows it and there is no observer, with the same result.
-    A run is over as soon as every replicate has met the cost's stopping condition.
-    After each step, every observer is called with the trajectory so far. To go on from such a
-    trajectory, pass it as `resume`, with the policy in the state that it had then. If compiled code
-    turns out to differ from plain torch, the run begins again, and so do the observers' calls.
-    Under `limits.levels`, `one_of` or `dwell`, a control that breaks a hard limit is rounded, with a note.
+    At each step the policy sees x_t, plays u_t, and then sees c_t, x_{t+1} and gamma_t. The scenario can change that:
+
+    - Under an `observation`, the policy sees the reports in the place of the states and of gamma.
+    - Under bandit feedback, it sees c_t(x_t, u_t) in the place of c_t.
+    - Under `limits.hold`, it is asked only at decisions, and still sees every step.
+    - Under `limits.levels`, `one_of` or `dwell`, a control that breaks a hard limit is rounded, with a note.
+    - The run is over as soon as every replicate has met the cost's stopping condition.
+
     A `Rule` with ranges is tuned first, on draws of its own.
+
     A warning names each limit of the scenario that the policy was not given, or cannot keep, and breaks.
     Another is given if clearly more replicates pass a ceiling or a floor than `limits.risk` accepts.
+
+    Args:
+        observers: functions that are called after each step, with the trajectory so far. Without any, steps are taken
+            in compiled blocks where the policy allows it, with the same result. If compiled code turns out to differ
+            from plain torch, the run begins again, and so do the observers' calls.
+        resume: such a trajectory, to go on from. The policy must be in the state that it had then.
     """
     run = online_loop(scenario, policy, observers, resume=resume)
     _warn_of_unmet_limits(scenario, policy, run)

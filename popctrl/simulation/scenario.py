@@ -42,16 +42,23 @@ class _Rehearsing(Protocol):
 
 
 class Scenario(Configured, nn.Module):
-    """A model, with its costs, shocks and noise drawn once, so that every policy meets the same ones.
+    """A control problem: a model, a cost and a horizon, with all that is random drawn in advance.
 
-    Replicate k draws from streams of its own: it is the same however many replicates there are.
-    `population` is a number of whole individuals, and None is the deterministic limit of many. With an `observation`,
-    policies are told the start as it was given, and from then on only the reports. With
-    `feedback="bandit"` they are told the cost that they paid, and never the function.
+    Every policy that plays a scenario therefore meets the same costs, shocks and noise.
 
-    `hidden_inputs` are schedules as those of `with_inputs`, of which the policies are not told. The scenario's
-    `dynamics` is then a copy that follows them. Build the policies, the cost and the limits with the original, which
-    is kept as `nominal_dynamics`.
+    Args:
+        horizon: the number of steps.
+        initial_state: the first state. By default it is the model's own.
+        disturbance: the source of the shocks. By default there are none.
+        replicates: the number of independent draws. Draw k is the same however many there are.
+        seed: the seed of all the draws.
+        limits: constraints on the controls and the states.
+        population: a number of whole individuals, who move at random. None is the deterministic limit of many.
+        observation: what is reported of the state. Policies are then told the start, and later only the reports.
+        feedback: "full" shows a policy each cost function after its step, and "bandit" only the cost that it paid.
+        hidden_inputs: schedules as for `with_inputs`, of which the policies are not told. The scenario's `dynamics`
+            is then a copy that follows them. Build the policies, the cost and the limits with the original, which
+            is kept as `nominal_dynamics`.
     """
 
     initial_state: Float[Tensor, "replicates d"]

@@ -13,17 +13,23 @@ from popctrl.core.stop import Stop
 
 @dataclass(frozen=True)
 class Trajectory:
-    """Holds x_t, u_t, gamma_t and c_t(x_t, u_t) for each replicate and step, and the seconds that the steps took.
+    """The steps of one policy's run, for each replicate.
 
-    A terminal or peak cost is part of the cost of the last step. `search` is the worst way in which the search of
-    a planner, a best response or a comparator ended, such as "converged". It is None if there was no search.
-    `observables` has the values of the model's observables by name, once the run is over. Under discrete limits,
-    `requested` has the controls that the policy asked for, before they were rounded. A run folder does not keep them.
-    `sections` is what the policy says of itself once the run is over, such as the cost that it had predicted.
-
-    Under a stopping condition, `stopping_step` is the first step whose state meets it, or infinity. From that step
-    on, the state and the last control are repeated, and the cost is 0. The step before it is the last that counts, so
-    it has the terminal and peak costs.
+    Attributes:
+        states: the state x_t at the start of each step.
+        controls: the control u_t that was played.
+        gamma: the share of the population that the step's shock replaced.
+        costs: the cost that was paid. A terminal or peak cost is part of the cost of the last step.
+        seconds: the time that the steps took.
+        search: how the search of a planner, a best response or a comparator ended at worst, such as "converged".
+            It is None if there was no search.
+        observables: the values of the model's observables by name, once the run is over.
+        stopping_step: under a stopping condition, the first step whose state meets it, or infinity. From that step
+            on, the state and the last control are repeated, and the cost is 0. The step before it is the last that
+            counts, so it has the terminal and peak costs.
+        requested: under discrete limits, the controls that the policy asked for, before they were rounded.
+            A run folder does not keep them.
+        sections: what the policy says of itself once the run is over, such as the cost that it had predicted.
     """
 
     states: Float[Tensor, "replicates steps d"]

@@ -29,9 +29,16 @@ from popctrl.storage.summary import read_document, read_summary, results_in
 
 @dataclass(frozen=True)
 class Run(Displayed):
-    """What a run folder holds: `summary.json`, `config.yaml`, and the trajectories of policies and comparators.
+    """The results of an experiment, as a run folder holds them.
 
     The tables of `to_frame` are "trajectories", "totals", "comparators" and "differences".
+
+    Attributes:
+        summary: the totals and the notes, as in `summary.json`.
+        config: the whole config, as in `config.yaml`.
+        trajectories: the trajectory of each policy, by its name.
+        comparators: the trajectory of the best policy in hindsight, by the name of its class.
+        folder: the run folder, if there is one.
     """
 
     summary: dict[str, Any]

@@ -54,7 +54,9 @@ class LinearDynamics(Dynamics):
 
 
 class SimplexLDS(LinearDynamics):
-    """`f(x, u) = (1 - |u|) A x + B u`, with column-stochastic A and B and `|u|` in `[min_strength, max_strength]`.
+    """The linear dynamical system on the simplex, which is the model that the paper's theorem covers.
+
+    `f(x, u) = (1 - |u|) A x + B u`, with column-stochastic A and B and `|u|` in `[min_strength, max_strength]`.
 
     Each matrix is a list of rows, the path of a table, or "random": then it has `size` states,
     and its columns are uniform on the simplex, drawn from `seed`. `names` are those of the states.
@@ -116,7 +118,7 @@ class SimplexLDS(LinearDynamics):
 
 
 class LDS(LinearDynamics):
-    """`f(x, u) = A x + B u` on R^n, with any control.
+    """The linear dynamical system `f(x, u) = A x + B u` on R^n, with any control.
 
     Each matrix is a list of rows or the path of a table. `names` are those of the states.
     """

@@ -5,7 +5,10 @@ from popctrl.dynamics.models.linear import LDS, SimplexLDS
 
 
 class LowerBoundLDS(LDS):
-    """`x' = x - (beta / horizon) u` on the real line, from x = 1: only marginally stable."""
+    """The system of the paper's first lower bound, which is only marginally stable.
+
+    It moves by `x' = x - (beta / horizon) u` on the real line, from x = 1.
+    """
 
     initial_state = (1.0,)
 
@@ -14,8 +17,9 @@ class LowerBoundLDS(LDS):
 
 
 class LowerBoundSimplex(SimplexLDS):
-    """A = B = I on two states, from (0, 1), with a strength of at most `beta / horizon`: it does not mix.
+    """The simplex LDS of the paper's second lower bound, which does not mix.
 
+    It has A = B = I on two states, starts from (0, 1), and has a strength of at most `beta / horizon`.
     The proof gives a positive bound for beta above 2 ln 512, about 12.5.
     """
 

@@ -15,12 +15,15 @@ from popctrl.tables.matrices import load_matrix
 
 
 class Replicator(Dynamics):
-    """`x_i' = x_i (1 + rate (e_i - x) . M(u) x)`, where `M(u) = payoff + sum_k u_k control_payoffs[k]`.
+    """Replicator dynamics: a strategy's share grows if it earns more than the population's mean payoff.
 
+    A step is `x_i' = x_i (1 + rate ((M x)_i - x . M x))`, with `M = payoff + sum_k u_k control_payoffs[k]`.
     Each matrix is a list of rows or the path of a table. `names` and `controls` name the strategies and the controls.
-    A strategy that nobody plays stays unplayed: only a disturbance can bring a zero share back.
-    No intervention is the control whose matrix is zero, or the uniform control if there is none.
-    Adding a number to a column of payoffs changes nothing, so `fit` holds each diagonal, and an idle control's zeros.
+
+    - A strategy that nobody plays stays unplayed: only a disturbance can bring a zero share back.
+    - No intervention is the control whose matrix is zero, or the uniform control if there is none.
+    - Adding a number to a column of payoffs changes nothing. So `fit` does not estimate the diagonals, nor an idle
+      control's zeros.
     """
 
     zeros_stay = True

@@ -13,7 +13,9 @@ from popctrl.dynamics.base import Dynamics, numbered
 
 
 class Selection(Dynamics):
-    """Each share grows by `exp(fitness + sum_k u_k shifts[k])`, and the shares are then rescaled.
+    """A model of competing variants, whose fitness the controls can shift.
+
+    Each share grows by `exp(fitness + sum_k u_k shifts[k])`, and the shares are then rescaled.
 
     `names` are those of the variants. `fitness` is a list, or a mapping from those names; by default 0 for each.
     `shifts` maps each control's name to its change of fitness; a last control, `idle`, changes

@@ -26,19 +26,26 @@ _OLD_BUFFERS = {"source", "change", "met", "spontaneous", "scaling", "unscaled"}
 
 
 class Compartmental(SymbolicDynamics):
-    """Named compartments, and flows between them.
+    """A model of named compartments, and flows between them.
 
-    A flow is a mapping. `from` and `to` name compartments; `rate` is a number, a formula, or a
-    list with a number for each group. With `contact` (a compartment, a list, or a mapping to
-    weights) the rate is multiplied by the share of those met. `scaled_by` multiplies it by one or
-    more controls, and `reduced_by` by one minus each. `controls`, `parameters`, `substeps` and
-    `definitions` are as for `Equations`. `initial` gives each compartment's share at the start.
+    A flow is a mapping with these keys, of which the last three are optional:
 
-    With `contacts`, each compartment is split into groups: entry (i, j) counts the members of
-    group j whom one member of group i meets in a step. `group_sizes` is a list or a table;
-    `group_width` bins a table by single years into bands of so many years. Each control in
-    `by_group` becomes one for each group, and a parameter may be a list. In a rate, such names and
-    the compartments stand for the group's own value, and `N` for its share of the population.
+    - `from` and `to` name compartments.
+    - `rate` is a number, a formula, or a list with a number for each group.
+    - `contact` multiplies the rate by the share of those met. It is a compartment, a list, or a mapping to weights.
+    - `scaled_by` multiplies the rate by one or more controls.
+    - `reduced_by` multiplies it by one minus each of these controls.
+
+    `controls`, `parameters`, `substeps` and `definitions` are as for `Equations`.
+
+    Args:
+        initial: each compartment's share at the start.
+        contacts: a matrix that splits each compartment into groups. Entry (i, j) counts the members of group j whom
+            one member of group i meets in a step. A parameter may then be a list, with a value for each group.
+        group_sizes: the size of each group, as a list or a table.
+        group_width: bins a table of sizes by single years into bands of so many years.
+        by_group: the controls that have a value for each group. In a rate, such controls, listed parameters and the
+            compartments stand for the group's own value, and `N` for its share of the population.
     """
 
     _source: Float[Tensor, "compartments flows"]

@@ -14,7 +14,9 @@ from popctrl.policies.gpc.optimizer_setup import OptimizerFactory, SchedulerFact
 
 
 class GPC(DisturbanceAction):
-    """`u_t = K x_t + sum_j M_j w_{t-j}`, for a linear system on R^n. K must stabilise it; the default is LQR's.
+    """The classic gradient perturbation controller: a stabilising gain, plus a learnt response to past shocks.
+
+    `u_t = K x_t + sum_j M_j w_{t-j}`, for a linear system on R^n. K must stabilise it; the default is LQR's.
 
     The default step size, `0.1 / sqrt T`, suits costs and shocks of order 1. The other arguments
     are those of `GPCSimplex`.

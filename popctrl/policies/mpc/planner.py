@@ -45,15 +45,19 @@ _ROUNDING = 1e-10  # vectors that differ by less, relatively, count as the same
 class Planner(Policy):
     """Model predictive control: it keeps a plan, improves it from each observed state, and plays its first control.
 
-    It expects the mean of the costs and shocks seen, unless they show a pattern: a swing, persistence, or a change
-    of regime. It also expects the mean of what its model missed, as far as that is more than noise. Behind an
-    estimator it plans with the estimated parameters instead. Before it has seen a cost it plays the uniform control.
-    At its 1st, 2nd, 4th, 8th, ... plan, and when the expected cost has turned, it also starts afresh from constant
-    controls, in case the plan sits in a poor local minimum. Its first plan is also searched globally, unless those
-    starts agree. A plan that has converged stands for as long as all goes as it forecast. It has no guarantee: see
-    `Guarded`.
+    It has no guarantee: see `Guarded`. Before it has seen a cost, it plays the uniform control.
+    Its forecast has three parts:
 
-    It plans with the mean of each noisy parameter (`with_noise`), and learns only from what that noise cannot explain.
+    - It expects the mean of the costs and shocks seen, unless they show a pattern: a swing, persistence, or a change
+      of regime.
+    - It expects the mean of what its model missed, as far as that is more than noise. Behind an estimator it plans
+      with the estimated parameters instead.
+    - It plans with the mean of each noisy parameter (`with_noise`), and learns only from what that noise cannot
+      explain.
+
+    A plan that has converged stands for as long as all goes as forecast. A plan may sit in a poor local minimum. So
+    at its 1st, 2nd, 4th, 8th, ... plan, and when the expected cost has changed direction, the planner also starts
+    afresh from constant controls. Its first plan is searched globally too, unless those starts agree.
 
     Args:
         horizon: the steps of the run. It refuses to act beyond them.

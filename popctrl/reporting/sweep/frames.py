@@ -69,7 +69,10 @@ def _frame(sheet: Sheet, keys: Sequence[str]) -> "DataFrame":
 
 
 def load_sweep(folder: str | Path) -> Sweep:
-    """Open a sweep's folder, finished or not, as DataFrames. Nothing in it is executed or changed."""
+    """Open a sweep's folder, finished or not. Nothing in it is executed or changed.
+
+    The result has the DataFrames `results`, `means`, `differences`, `slopes`, `draws` and `advice`.
+    """
     folder = Path(folder).expanduser()
     if holds_job(folder):
         raise PopctrlError(f"{folder} holds a single job, and no sweep. Open it with load_run.")
