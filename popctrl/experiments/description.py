@@ -13,6 +13,10 @@ import numpy as np
 from torch import Tensor, nn
 
 from popctrl.core.components import is_users_module
+from popctrl.dynamics.base import Dynamics
+from popctrl.dynamics.noise.formulas import described_noise
+from popctrl.dynamics.schedules import described_inputs
+from popctrl.dynamics.symbolic.base import SymbolicDynamics
 from popctrl.estimators.base import Estimator
 from popctrl.native.copies import in_cells
 from popctrl.policies.base import Policy
@@ -20,6 +24,8 @@ from popctrl.simulation.scenario import Scenario
 
 _MOST_NUMBERS = 64  # a longer array is given by its digest
 _OF_ANY_MODULE = frozenset(vars(nn.Module()))
+# These private attributes are all that tells two models in formulas apart, so a description keeps them.
+_OF_FORMULAS = ("_definitions", "_formulas", "_is_map", "_method", "_inflows", "_flows")
 # Stored descriptions name private classes and attributes, so each one that is renamed needs an entry here. A class
 # without one makes its old folders be refused, and an attribute without one is no longer compared.
 _RENAMED_CLASSES = {
@@ -108,7 +114,10 @@ def _attributes(value: Any, private: bool) -> dict[str, Any]:
         found = {name: item for name, item in found.items() if value.is_setting(name)}
     if isinstance(value, Estimator):  # its buffers are what a run has made
         found = {name: item for name, item in found.items() if name not in dict(value.named_buffers())}
-    return {name: item for name, item in found.items() if private or not name.startswith("_")}
+    if isinstance(value, Dynamics):  # a policy's own model may differ from the scenario's in these too
+        found["inputs and noise"] = [described_inputs(value), described_noise(value)]
+    kept = _OF_FORMULAS if isinstance(value, SymbolicDynamics) else ()
+    return {name: item for name, item in found.items() if private or not name.startswith("_") or name in kept}
 
 
 def _users_code(maker: type | FunctionType) -> bytes:

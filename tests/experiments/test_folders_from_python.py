@@ -62,6 +62,46 @@ def test_another_program_is_refused(name, change, tmp_path):
         steered(**change).run(copied(name, tmp_path))
 
 
+def equations(growth="k * x", **changes):
+    given = {"derivatives": {"x": "growth - u"}, "definitions": {"growth": growth}, "on_simplex": False}
+    return popctrl.Equations({"x": 1}, {"u": [0, 1]}, parameters={"k": 0.1}, **given | changes)
+
+
+def flows(**changes):
+    flow = {"from": "S", "to": "I", "rate": "b", "contact": "I", "reduced_by": "u"} | changes
+    return popctrl.Compartmental(["S", "I"], {"u": [0, 1], "v": [0, 1]}, [flow], {"b": 0.5}, [0.9, 0.1])
+
+
+OTHER_BELIEFS = {
+    "derivatives": (equations, lambda: equations(derivatives={"x": "growth - 2 * u"})),
+    "definitions": (equations, lambda: equations(growth="k * x^2")),
+    "method": (equations, lambda: equations(method="rk4")),
+    "next": (equations, lambda: equations(derivatives=None, next={"x": "growth - u"})),
+    "noise": (equations, lambda: popctrl.with_noise(equations(), {"k": "k * uniform"})),
+    "inputs": (popctrl.SIR, lambda: popctrl.with_inputs(popctrl.SIR(), {"beta": 0.25})),
+    "rate": (flows, lambda: flows(rate="b / 2")),
+    "contact": (flows, lambda: flows(contact="S")),
+    "reduced_by": (flows, lambda: flows(reduced_by="v")),
+}
+
+
+@pytest.mark.parametrize("change", OTHER_BELIEFS)
+def test_a_policy_with_another_model_is_another_program(change, tmp_path):
+    """The stored steps still follow from the scenario's model, so only the description can tell."""
+    true, other = OTHER_BELIEFS[change]
+
+    def run(believed):
+        scenario = popctrl.Scenario(plant := true(), popctrl.TrackingCost(plant), 2)
+        policy = popctrl.GPCSimplex(believed(), 2)
+        popctrl.Experiment(scenario, {"gpc": policy}, [], figures=False, tensorboard=False).run(tmp_path)
+
+    with warnings.catch_warnings(action="ignore", category=popctrl.PopctrlWarning):
+        run(true)
+        run(true)
+        with pytest.raises(popctrl.PopctrlError, match="another"):
+            run(other)
+
+
 @pytest.fixture(scope="module", params=PROGRAMS)
 def pairs(request):
     """A release's description of each kind of component, and today's."""
