@@ -68,11 +68,13 @@ EXPLAINED = {
     "reference/searches.md": "hindsight",
     "results/noise.md": "experiment=cage",
     "reference/tables.md": "data",
-    "reference/configuration.md": "baselines dynamics cost disturbance",
+    "reference/configuration.md": "baselines dynamics cost disturbance=file",
+    "mathematics/problem.md": "disturbance hindsight.tau hindsight.memory",
     "reference/run-folder.md": "figures moving_average",
     "results/paper.md": "reference_curve experiment=hospital experiment=hospital_tuned experiment=sir experiment=rps "
     "experiment=sir_imports experiment=sir_random_noise experiment=rps_random_cost experiment=simplex_lds "
-    "experiment=lower_bound_lds experiment=lower_bound_simplex optimizer=presets/hospital_tuned",
+    "experiment=lower_bound_lds experiment=lower_bound_simplex optimizer=presets/hospital_tuned "
+    "dynamics=lower_bound_lds dynamics=lower_bound_simplex",
 }
 PAGE_OF = {name: page for page, names in EXPLAINED.items() for name in names.split()}
 CATALOG = Catalog()
