@@ -23,7 +23,9 @@ from popctrl.simulation.scenario import Scenario
 
 
 class Adversary(Composite):
-    """At each step, the one of `costs` that charges the policy `against` most; by default that is the planner.
+    """An adversarial cost. At each step it is the one of `costs` that charges the policy `against` most.
+
+    By default that policy is the planner.
 
     The choices are made once, in a rehearsal from `initial_state` without shocks, so that every policy meets the same
     ones. A deterministic policy that meets them in such a run repeats the rehearsal, and pays the most at every step.

@@ -51,7 +51,7 @@ class Metadata(Unread):
 
 
 class Dynamics(Component):
-    """The map f in `x' = (1 - gamma) f(x, u) + gamma w`.
+    """The base of all models. A model is the map f in a step, `x' = (1 - gamma) f(x, u) + gamma w`.
 
     A subclass names its states and controls and writes `forward`. The rest is optional.
 

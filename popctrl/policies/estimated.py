@@ -19,7 +19,8 @@ class Estimated(PolicyWrapper):
     """Puts an estimator in front of a policy, so that the policy can steer by reports.
 
     The `policy` is shown the estimate in the place of the state, and is informed of its spread. It is handed the
-    report too, for a guard's expert that reads it. If a step has no report, both are shown the true state.
+    report too, for a guard's expert that reads it. If a step has no report, the estimator and the policy see the
+    true state.
     """
 
     reads_state = False

@@ -54,9 +54,9 @@ def _refuse_beside_next(derivatives: object, substeps: object, method: str, chec
 
 
 class Equations(SymbolicDynamics):
-    """dx/dt, or the next state itself, in formulas of the states, controls, parameters, `dt` and `time`.
+    """A model that is written as formulas, for each state's rate of change or for its next value.
 
-    Controls and time stand still in a step.
+    A formula may read the states, controls, parameters, `dt` and `time`. Controls and time stand still in a step.
 
     Args:
         states: each state's name and start.
