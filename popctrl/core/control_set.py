@@ -21,7 +21,7 @@ _FAR = 1e6  # in a dial's own sizes
 
 def sum_in_words(least: float, most: float) -> str:
     """Return the words in which a message states what a control's entries may sum to."""
-    return f"a sum of {least:g}" if least == most else f"a sum in [{least:g}, {most:g}]"
+    return f"a sum of {least:.10g}" if least == most else f"a sum in [{least:.10g}, {most:.10g}]"
 
 
 class ControlSet(Configured):

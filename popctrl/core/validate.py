@@ -5,6 +5,7 @@ import numbers
 import reprlib
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 from popctrl.core.errors import SettingError, suggest
@@ -17,7 +18,13 @@ MAX_FILE_BYTES = 200 * 2**20
 MAX_MEMORY_BYTES = 8 * 2**30
 
 
+def stated_bound(bound: float, *, is_upper: bool, digits: int = 10) -> float:
+    """Round a bound for a message, towards the values that it allows. So the number that is shown is accepted."""
+    return float(Context(digits, ROUND_FLOOR if is_upper else ROUND_CEILING).create_decimal(str(float(bound))))
+
+
 def _span(low: float, high: float, open_low: bool) -> str:
+    low, high = stated_bound(low, is_upper=False), stated_bound(high, is_upper=True)
     parts = [f"{'above' if open_low else 'at least'} {low:,.10g}"] if low > -math.inf else []
     parts += [f"at most {high:,.10g}"] if high < math.inf else []
     return ", " + " and ".join(parts) if parts else ""

@@ -10,6 +10,7 @@ from popctrl.core import tensors, validate
 from popctrl.core.errors import PopctrlError, SettingError
 from popctrl.core.shapes import Control, MatrixLike, State, VectorLike
 from popctrl.dynamics.base import Dynamics, checked_control, idle_control
+from popctrl.dynamics.idle import note_guessed_idle
 from popctrl.dynamics.models.linear import LDS, system_matrices
 from popctrl.policies.base import Policy
 from popctrl.tables.matrices import load_matrix
@@ -27,6 +28,8 @@ class ConstantPolicy(Policy):
         if isinstance(control, str):
             idle = validate.choice("control", control, ("uniform", "idle")) == "idle"
             control = idle_control(dynamics) if idle else dynamics.control_set.centre()
+            if idle:
+                note_guessed_idle(dynamics)
         self.register_buffer("control", checked_control(dynamics, "control", control))
 
     def forward(self, x: State) -> Control:

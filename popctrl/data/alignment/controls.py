@@ -17,6 +17,7 @@ from popctrl.data.alignment.aligned_series import AlignedSeries
 from popctrl.data.alignment.time_grid import TimeGrid
 from popctrl.data.columns.series import Series
 from popctrl.dynamics.base import Dynamics, idle_control
+from popctrl.dynamics.idle import note_guessed_idle
 from popctrl.tables.table import normalised_name
 from popctrl.tables.times.timeline import Positions
 
@@ -83,6 +84,7 @@ def applied_controls(dynamics: Dynamics, columns: Sequence[AlignedSeries], rows:
     controls = idle.repeat(rows, 1)
     if not columns:
         note(f"No control column was given: no intervention ({tensors.describe(idle, names)}) is assumed throughout.")
+        note_guessed_idle(dynamics)
         return controls
     if not isinstance(allowed, Dials):  # a dial without a column stays idle
         controls.zero_()
@@ -96,6 +98,7 @@ def applied_controls(dynamics: Dynamics, columns: Sequence[AlignedSeries], rows:
         controls[:, rest[-1]] = allowed.max_strength - controls.sum(1)
     if controls[-1].isnan().any():
         note("The last row has no control yet; no intervention is assumed for it.")
+        note_guessed_idle(dynamics)
         controls[-1] = idle
     outside = ~allowed.contains(controls)
     if outside.any():

@@ -22,6 +22,7 @@ class Replicator(Dynamics):
 
     - A strategy that nobody plays stays unplayed: only a disturbance can bring a zero share back.
     - No intervention is the control whose matrix is zero, or the uniform control if there is none.
+    - `rate` is at most 1 over the most that a strategy may earn less than the mean, so that no share turns negative.
     - Adding a number to a column of payoffs changes nothing. So `fit` does not estimate the diagonals, nor an idle
       control's zeros.
     """
@@ -66,7 +67,12 @@ class Replicator(Dynamics):
         fastest = 1 / lag if lag > 0 else torch.inf
         self.rate = validate.number("rate", rate, 0)
         if self.rate > fastest:
-            raise SettingError("rate", f"got {rate}, which could make a share negative; give at most {fastest:g}.")
+            raise SettingError(
+                "rate",
+                f"got {rate}, which could make a share negative, as with these payoffs a strategy may earn up to "
+                f"{lag:g} less than the mean. Give at most {validate.stated_bound(fastest, is_upper=True, digits=6):g}"
+                ", or scale the payoffs down: only their product with the rate matters.",
+            )
         ranges: dict[str, Range] = {"rate": (0.0, fastest)}
         if type(self).forward is Replicator.forward:  # another `forward` may not read the payoffs
             off_diagonal = ~torch.eye(d, dtype=torch.bool)

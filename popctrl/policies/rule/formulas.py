@@ -13,6 +13,7 @@ from popctrl.core.control_set import ControlSet
 from popctrl.core.errors import SettingError, suggest
 from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import Dynamics, idle_control
+from popctrl.dynamics.idle import note_guessed_idle
 from popctrl.dynamics.observables import output_names, vocabulary_of
 from popctrl.dynamics.parameters import step_length
 from popctrl.dynamics.schedules import schedules, times
@@ -198,6 +199,8 @@ def _unnamed_controls(dynamics: Dynamics, named: Sequence[int]) -> tuple[tuple[f
     """
     idle, allowed = idle_control(dynamics), dynamics.control_set
     is_free = torch.tensor([place not in named for place in range(len(idle))])
+    if is_free.sum() > 1:  # a single one takes all that is left, whatever is idle
+        note_guessed_idle(dynamics)
     weights = idle * is_free if (idle * is_free).any() else is_free.double()
     has_remainder = allowed.min_strength == allowed.max_strength and is_free.any()
     return tuple(idle.tolist()), tuple((weights / weights.sum() if has_remainder else 0 * weights).tolist())

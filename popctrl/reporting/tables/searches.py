@@ -16,7 +16,7 @@ SEARCH_WORDS: Mapping[SearchStatus | None, str] = {
 }
 WHAT_A_SEARCH_DID = {
     SearchStatus.CONVERGED: "converged",
-    SearchStatus.WARM_STARTED: "took a few warm-started iterations at each decision, as designed",
+    SearchStatus.WARM_STARTED: "improved the last plan by a few iterations at each decision, as designed",
     SearchStatus.SAMPLED: "kept the best of many tries, which is the best found and need not be the best of all",
     SearchStatus.OUT_OF_ITERATIONS: "ran out of iterations before it converged",
     SearchStatus.STALLED: "stalled, as searches do at a kink",

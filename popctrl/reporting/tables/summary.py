@@ -18,8 +18,14 @@ from popctrl.storage.results.run import Results
 from popctrl.storage.summary import Summary
 
 
-def _best_rule_remark(name: str, parameters: Mapping[str, Sequence[float]]) -> str:
-    """Return the sentence that gives the values of the best rule, or their spread over the replicates."""
+def _short(value: float) -> float:
+    return float(f"{round(value, 9) + 0:.3g}")
+
+
+def _best_values_remark(name: str, parameters: Mapping[str, Sequence[float]]) -> str:
+    """Return the sentence that gives the values of the best rule or constant, or their spread over the replicates."""
+    if name == "constant":  # its search is not as exact as its digits, and nobody pastes them
+        name, parameters = "constant control", {key: [_short(v) for v in each] for key, each in parameters.items()}
     if all(len(set(values)) == 1 for values in parameters.values()):
         return f"The best {name} has {', '.join(f'{key} = {values[0]:.12g}' for key, values in parameters.items())}."
     spreads = (
@@ -40,7 +46,10 @@ def _hindsight_table(results: Results) -> Table:
         ]
         for name, best in results.comparators.items()
     ]
-    remarks = ["No search proves that it has found the best, so each regret is a lower bound."]
+    remarks = [
+        "A class is a kind of policy. Its best is searched for from several starts; a spread near 0 means they agreed.",
+        "No search proves that it has found the best, so each regret is a lower bound.",
+    ]
     if results.noisy_parameters:
         remarks.append(
             f"They know each replicate's draws of {', '.join(results.noisy_parameters)} in advance, which no policy "
@@ -53,7 +62,7 @@ def _hindsight_table(results: Results) -> Table:
         )
     for name, best in results.comparators.items():
         if best.parameters and not best.violations:
-            remarks.append(_best_rule_remark(name, best.parameters))
+            remarks.append(_best_values_remark(name, best.parameters))
         if keys := ", ".join(dict.fromkeys(f"limits.{each.limit}" for each in best.violations)):
             is_possible = name != "open_loop" or any(entry.keeps_limits for entry in results.policies.values())
             doubt = "" if is_possible else " No policy kept the limits either: they may be impossible to meet."

@@ -59,6 +59,8 @@ class Board(EventWriter):
         """
         feasible = {name: run.comparators[name] for name in run.results.feasible_comparators}
         for name, trajectory in run.trajectories.items():
+            if not run.results.policies[name].keeps_limits:
+                continue
             regrets = {f"regret/{c}": (trajectory.costs - best.costs).cumsum(1) for c, best in feasible.items()}
             self.curves(name, regrets)
         for name, totals in run.results.policies.items():
@@ -97,7 +99,7 @@ class Board(EventWriter):
 
 def _metrics(totals: PolicyTotals) -> dict[str, float]:
     """Return a policy's metrics for the HParams tab. TensorBoard sorts them by name, so the total cost comes first."""
-    regret = {f"total_regret_{name}": value for name, value in totals.regret.items() if value is not None}
+    regret = {f"total_regret_{name}": value for name, value in totals.fair_regret.items() if value is not None}
     return {
         "total_cost": totals.total,
         **regret,

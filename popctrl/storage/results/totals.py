@@ -96,4 +96,4 @@ class ComparatorTotals(Totals):
     search: SearchStatus | None = None  # how the search from the best start ended, in the worst replicate
     replicate_totals: list[Measure] = []
     stopping: Stopping | None = None
-    parameters: dict[str, list[float]] = {}  # of the best rule, in each replicate
+    parameters: dict[str, list[float]] = {}  # of the best rule, or the best constant control, in each replicate
