@@ -5,6 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from popctrl.cli.command_line import CommandLine
+from popctrl.config.hints import adding_hints
 from popctrl.config.hydra.single_job import compose_config
 from popctrl.config.settings import Settings
 from popctrl.core.errors import PopctrlError
@@ -28,7 +29,7 @@ def main(command: CommandLine) -> int:
     # A mistake in the config is answered before torch has loaded.
     from popctrl.config.builders import unused_keys
 
-    with taking_notes([], print):
+    with taking_notes([], print), adding_hints(origin, config):
         unused_keys.warn_of(unused_keys.by_check(origin), origin)
         findings = _findings(settings)
     width = max(12, *(len(found.name) for found in findings))

@@ -1,9 +1,11 @@
 """Finds config files in the user's folders, in installed plugins, and in popctrl itself."""
 
 import copy
+import glob
 import io
+import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from importlib.metadata import entry_points
@@ -11,10 +13,12 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import yaml
 from omegaconf import OmegaConf
 
 from popctrl.core.errors import PopctrlError, SettingError, suggest
 from popctrl.core.notes import warn
+from popctrl.core.shell import dir_flags, pasteable
 
 CHOSEN_GROUPS = ("dynamics", "cost", "disturbance", "policy", "optimizer", "experiment")  # a config has one of each
 GROUPS = (*CHOSEN_GROUPS, "observation", "estimator", "comparator")
@@ -65,13 +69,40 @@ class Catalog:
         try:
             return None if path is None else copy.deepcopy(_parsed(path.read_text(encoding="utf-8")))
         except Exception as error:  # YAML, OmegaConf and dict() each have errors of their own
-            raise PopctrlError(f"{path} is not a valid config: {error}") from None
+            raise PopctrlError(f"{path} is not a valid config: {error}{quoting_hint(error)}") from None
+
+    def layers(self, name: str) -> Iterator[dict[str, Any]]:
+        """Yield the contents of the files that a preset or a primary config extends, and then its own."""
+        content = self.read(name)
+        if content is None or name.startswith("popctrl") or "policy_name" in content:  # a stored config has every key
+            return
+        for entry in content.get("defaults") or []:
+            if isinstance(entry, str) and entry != "_self_":
+                parent, folder = entry.partition("@")[0], name.rpartition("/")[0]
+                yield from self.layers((parent if parent.startswith("/") else f"{folder}/{parent}").lstrip("/"))
+        yield content
+
+    def folder_hint(self, group: str, name: str) -> str:
+        """Say which `--config-dir` would find an option that is in none of the folders."""
+        file = f"{group}/{name}.yaml"
+        for root in self.own:
+            if root.name == group and (root / f"{name}.yaml").is_file():
+                return f"--config-dir names the folder {group} itself. Name the one above it, {root.parent}."
+            if (root / f"{name}.yaml").is_file():
+                return f"Move {name}.yaml into the folder {root / group}."
+        if found := sorted(glob.glob(f"*/{glob.escape(file)}")):
+            return f"To use {found[0]}, add {pasteable(dir_flags([Path(found[0]).parts[0]]))}."
+        if self.own:
+            return f"No folder of --config-dir has the file {file}."
+        return f"For a file of your own, FOLDER/{file}, add --config-dir FOLDER."
 
     def load(self, group: str, name: str) -> dict[str, Any]:
         """Return the settings of one option, laid over those of the options in its group that it extends."""
         content = self.read(f"{group}/{name}")
         if content is None:
-            raise PopctrlError(f"{name!r} is unknown. {suggest(name, self.options(group))}")
+            raise PopctrlError(
+                f"{name!r} is unknown. {suggest(name, self.options(group), self.folder_hint(group, name))}"
+            )
         parents = [entry for entry in content.pop("defaults", []) if isinstance(entry, str) and entry != "_self_"]
         inherited = [self.load(group, parent.partition("@")[0].removeprefix(f"/{group}/")) for parent in parents]
         return {key: value for layer in (*inherited, content) for key, value in layer.items()}
@@ -82,8 +113,19 @@ def _parsed(text: str) -> dict[str, Any]:
     return dict(OmegaConf.to_container(OmegaConf.load(io.StringIO(text))))  # type: ignore[arg-type]
 
 
+def quoting_hint(error: BaseException) -> str:
+    """Return a line on quotes for an error in a file's YAML syntax, and nothing for any other error."""
+    if not isinstance(error, yaml.scanner.ScannerError | yaml.parser.ParserError | yaml.composer.ComposerError):
+        return ""
+    return (
+        "\nCheck the indentation there. A formula needs quotes if it begins with a sign or a bracket, or holds a "
+        'colon, as in running: "- harvest * stock".'
+    )
+
+
 def describe(path: Path) -> str:
-    """Return an option's help: the first comment in its file that is neither Hydra's header nor the file's path."""
+    """Return an option's help: the first comment in its file that is neither Hydra's header nor a file's path."""
     lines = path.read_text(encoding="utf-8", errors="replace").splitlines()
     comments = (line[1:].strip() for line in lines if line.startswith("#"))
-    return next((text for text in comments if not text.startswith("@package") and Path(text).name != path.name), "")
+    others = (text for text in comments if Path(text).name != path.name and not re.fullmatch(r"\S+\.ya?ml", text))
+    return next((text for text in others if not text.startswith("@package")), "")

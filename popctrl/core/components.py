@@ -21,7 +21,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from popctrl.core import validate
 from popctrl.core.assignments import Configured
-from popctrl.core.errors import PopctrlError, SettingError, suggest, under
+from popctrl.core.errors import NO_SUCH_SETTING, PopctrlError, SettingError, suggest, under
 from popctrl.core.notes import warn
 from popctrl.core.precision import needs_float32
 from popctrl.core.torch_internals import MEMBER_DICTS
@@ -111,10 +111,11 @@ def deferred(target: Callable[..., Kind], spec: Mapping[str, Any], context: Mapp
     given = {key: value for key, value in spec.items() if key not in _DIRECTIVES}
     for key in given:
         if key not in parameters and not open_ended:
-            hint = suggest(key, (name for name in parameters if name not in context))
+            known = [name for name in parameters if name not in context]
+            hint = suggest(key, known) if known else f"{target.__name__} has no settings at all."
             if isinstance(given.get("parameters"), Mapping) and key in given["parameters"]:
                 hint = f"It is one of the parameters: write parameters.{key}."
-            raise SettingError(key, f"{target.__name__} has no such setting. {hint}")
+            raise SettingError(key, f"{target.__name__} {NO_SUCH_SETTING} {hint}")
     validate.flag("_partial_", spec.get("_partial_", False))
     positional = validate.sequence("_args_", spec.get("_args_", []))
     if validate.flag("_recursive_", spec.get("_recursive_", True)):

@@ -6,6 +6,9 @@ from contextlib import contextmanager
 
 # Top-level config keys whose values are handed to other components.
 _HANDED = ("horizon", "limits", "data", "inputs", "optimizer", "observation", "population", "estimator", "backtest")
+# Words that people use for a key, and that are too unlike it to be found as misspellings.
+SYNONYMS = {"T": "horizon", "steps": "horizon"} | dict.fromkeys(("lr", "learning_rate", "step_size"), "optimizer.lr")
+NO_SUCH_SETTING = "has no such setting."
 
 
 class PopctrlError(ValueError):
@@ -54,11 +57,13 @@ def listed(words: Sequence[str], most: int | None = None) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def suggest(word: object, choices: Iterable[str]) -> str:
-    """Return words for a message: the nearest of `choices` to a misspelt word, then the choices themselves."""
+def suggest(word: object, choices: Iterable[str], remedy: str = "") -> str:
+    """Return words for a message: the nearest of `choices` to a misspelt word, any `remedy`, and the choices."""
     known = list(choices)
     folded = {choice.casefold(): choice for choice in known}
-    nearest = difflib.get_close_matches(str(word).casefold(), folded, n=1)
-    hint = f"Did you mean {folded[nearest[0]]!r}? " if nearest else ""
+    nearest = [folded[match] for match in difflib.get_close_matches(str(word).casefold(), folded, n=1)]
+    if (synonym := SYNONYMS.get(str(word))) and synonym.partition(".")[0] in known:
+        nearest = [synonym]
+    hint = (f"Did you mean {nearest[0]!r}? " if nearest else "") + (remedy and f"{remedy} ")
     more = f", and {len(known) - 30} more" if len(known) > 30 else ""
     return f"{hint}Choose from: {', '.join(known[:30]) or '(none)'}{more}."

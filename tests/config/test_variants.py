@@ -89,3 +89,31 @@ def test_entries_never_collapse_and_mistakes_are_named(word, message):
 def test_long_labels_keep_files_of_their_own():
     first, second = (default_label("linear", {"gain": [[0.123456789] * 9, [last]]}) for last in (1, 2))
     assert slug(first) != slug(second) and len(first) <= 60
+
+
+@pytest.mark.parametrize(
+    ("words", "sharing"),
+    [
+        ("", None),
+        ("policy.memory=2", None),
+        ("optimizer.lr=1", "the baseline plain."),
+        ("optimizer.floor=0.01", "the baselines plain and copied."),
+        ("optimizer=adaptive", "the baselines plain and copied."),
+    ],
+)
+def test_a_note_names_the_baselines_that_share_a_changed_optimizer(words, sharing, cli):
+    entries = "{label:plain}", "{label:copied,optimizer.lr:3}", "{label:pinned,optimizer:mirror_descent}"
+    baselines = ",".join(f"{{gpc_simplex:{entry}}}" for entry in entries)
+    cli(f"{NOISY} {words} baselines=[uniform,{baselines}] hydra.run.dir=run")
+    notes = [note for note in summary("run")["notes"] if "run's optimizer" in note]
+    assert len(notes) == bool(sharing)
+    assert all(f"({words})" in note and sharing in note for note in notes)
+
+
+@pytest.mark.parametrize(("line", "name"), [(NOISY, "gpc_simplex"), (f"{QUICK} dynamics=lds", "gpc")])
+def test_the_baseline_that_is_suggested_as_untuned_is_untuned(line, name, cli):
+    tuned = f"{line} policy.memory=2 optimizer.lr=0.002"
+    cli(f"{tuned} baselines=[{name}] hydra.run.dir=run")
+    suggested = re.search(r"'(baselines=.*?)'", " ".join(summary("run")["notes"]))[1]
+    found = totals(f"{tuned} {suggested}")
+    assert found["untuned"] == totals(f"{line} baselines=[]")[name] != found[name]

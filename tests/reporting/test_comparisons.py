@@ -82,6 +82,7 @@ def test_the_verdict_calls_no_winner_within_the_interval(cli):
 
 def test_a_sweep_pools_seeds_and_replicates_and_pairs_its_jobs(cli):
     said = cli(f"{SWEEP} optimizer=adaptive,mirror_descent seed=0,1 replicates=3").out
+    assert "every replicate of each of its seeds" in said
     first, second = np.array(stored_totals("*adaptive*")), np.array(stored_totals("*mirror*"))
     for job in Path("sweep").glob("*adaptive*"):
         forget_replicates(job)

@@ -4,7 +4,10 @@ import shlex
 from pathlib import Path
 
 import pytest
-from support import QUICK, rows, summary
+from matplotlib.figure import Figure
+from support import QUICK, played, rows, summary
+
+from popctrl.reporting.figures.run import ternary_panel
 
 
 def test_the_reports_command_repeats_the_run(cli):
@@ -37,6 +40,13 @@ def test_any_model_of_three_shares_gets_the_ternary_plot(cli, dynamics, is_drawn
     run = "cost=formula cost.running=0 policy=uniform horizon=2 baselines=[] comparators=[] figures=false"
     cli(f"dynamics={dynamics} {run} hydra.run.dir=run")
     assert summary("run")["figures"]["ternary"] is is_drawn
+
+
+def test_the_dots_of_the_ternary_plot_lie_above_every_path():
+    ax = Figure().subplots()
+    ternary_panel(played(f"{QUICK} experiment=simplex_lds baselines=[uniform]"), ax)
+    dots = [line.get_zorder() for line in ax.lines if line.get_marker() == "o"]
+    assert len(dots) == 2 and min(dots) > max(line.get_zorder() for line in ax.lines if line.get_marker() != "o")
 
 
 def test_three_states_that_are_no_shares_get_none(cli):

@@ -19,3 +19,9 @@ def test_a_policy_that_beats_the_comparator_is_told_that_its_regret_is_negative(
     said = cli("policy=mpc horizon=12 baselines=[] comparators=[constant] figures=false hydra.run.dir=run").out
     regret = summary("run")["policies"]["mpc"]["regret"]["constant"]
     assert regret < 0 and f"would have paid {-regret:.4g} more. So the regret is negative." in said
+
+
+def test_among_several_regrets_the_words_say_which_they_mean(cli):
+    said = cli(f"{QUICK} experiment=simplex_lds baselines=[] comparators=[constant,linear] hydra.run.dir=run").out
+    regret = summary("run")["policies"]["gpc_simplex"]["regret"]["linear"]
+    assert f"would have paid {regret:.4g} less. That gap is the regret vs linear." in " ".join(said.split())

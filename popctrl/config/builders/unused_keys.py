@@ -10,6 +10,7 @@ from typing import Any
 
 from popctrl.config import reference_curves
 from popctrl.config.builders import components
+from popctrl.config.builders.baseline_notes import note_baselines
 from popctrl.config.builders.policy_needs import (
     consults_the_model,
     has_tuned_rule,
@@ -22,7 +23,7 @@ from popctrl.config.builders.policy_needs import (
 )
 from popctrl.config.settings import KEYS, OF_VERBS, Settings
 from popctrl.core.components import accepted
-from popctrl.core.notes import Severity, note, warn
+from popctrl.core.notes import note, warn
 from popctrl.data.columns.specs import INCIDENCE, LEVEL
 from popctrl.dynamics.base import Dynamics, metadata
 from popctrl.dynamics.schedules import described_inputs, read_by_inputs
@@ -232,23 +233,6 @@ def _by_inputs(dynamics: Dynamics, origin: Origin) -> Iterator[Unused]:
         yield Unused(typed, f"here, as {kind}.{name} sets {name} at every step without reading its own value.")
 
 
-def note_merged_baseline(settings: Settings, origin: Origin) -> None:
-    """Say why a baseline that has the main policy's name gets no row of its own."""
-    name = settings.policy_name
-    if name not in (settings.baselines or ()):
-        return
-    is_tuned = any(key.startswith(("policy.", "optimizer.")) and key != "policy._target_" for key in origin.keys_set)
-    if is_tuned:
-        note(
-            f"baselines names {name}, which is the main policy, so it is played once, with the settings under "
-            "`policy` and `optimizer`. To compare two settings, sweep over them with -m, or give the baseline a "
-            f"label of its own, as in baselines=[{{{name}:{{label:untuned}}}}].",
-            Severity.WARNING if "baselines" in origin.settings else Severity.INFO,
-        )
-    elif "baselines" in origin.settings:
-        note(f"baselines names {name}, which is the main policy, so it is played once.")
-
-
 def note_unused_observation(settings: Settings, origin: Origin) -> None:
     """Note the reporting that a fitted model brings along, in a run whose policies see the state."""
     is_unused = settings.data.path is None and not components.is_reported(settings)
@@ -260,5 +244,5 @@ def note_unused_observation(settings: Settings, origin: Origin) -> None:
 def warn_of_run(settings: Settings, experiment: Experiment, origin: Origin, rehearsed: list[Policy]) -> None:
     """Give every warning and note on the settings of a run."""
     warn_of(by_run(settings, experiment, origin, rehearsed), origin)
-    note_merged_baseline(settings, origin)
+    note_baselines(settings, experiment, origin)
     note_unused_observation(settings, origin)

@@ -12,6 +12,7 @@ from popctrl.config.builders import components, unused_keys
 from popctrl.config.builders.experiment import build_experiment
 from popctrl.config.builders.fitted_model import write_fitted
 from popctrl.config.fitted_values import estimates_behind
+from popctrl.config.hints import adding_hints
 from popctrl.config.settings import Settings
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, under
@@ -182,7 +183,7 @@ def work_for(job: Job) -> Work:
     settings = Settings.of(job.config)
     torch.set_num_threads(settings.options.threads)
     draws, is_resumed = DrawDetector(settings.seed), (job.folder / CHECKPOINT).exists()
-    with draws.watching():
+    with draws.watching(), adding_hints(job.summary.origin, job.config):
         built = _BUILDERS[validate.choice("kind", job.summary.kind, _BUILDERS)](settings, job)
 
     @wraps(built, assigned=(), updated=())  # so that the job can still ask a run whether it repeats its results

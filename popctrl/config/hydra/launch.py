@@ -83,7 +83,7 @@ def launch(
     hydra = Hydra("popctrl", Loader(invocation))
     GlobalHydra.instance().initialize(hydra)
     try:
-        with translating_hydra_errors():
+        with translating_hydra_errors(catalog):
             is_query = _answer_query(hydra, invocation, options)
             return None if is_query else _run(hydra, invocation, options.multirun, jobs)
     finally:

@@ -23,7 +23,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from popctrl.config import reference_curves
-from popctrl.config.catalog import GROUPS
+from popctrl.config.catalog import GROUPS, Catalog, quoting_hint
 from popctrl.config.hydra.invocation import Invocation, unresolved
 from popctrl.config.hydra.overrides import expanded, parse, parse_all
 from popctrl.config.hydra.resolve import as_current, missing_header
@@ -37,13 +37,12 @@ from popctrl.storage.files import slug
 _NO_HELP = re.compile("HYDRA_FULL_ERROR|reference_type=|object_type=")
 _MISPLACED_GROUP = re.compile(r"In 'experiment/(.+?)': Could not override '[\w/]+@experiment\.")
 _IN_AN_EXTRA = "Launchers and sweepers come with the extras joblib, slurm and optuna."
-_IN_A_FOLDER = "For a file of your own, FOLDER/{group}/{name}.yaml, add --config-dir FOLDER."
 _NAMED_BY_VALUES = "."  # the default of hydra.sweep.subdir
 _PARSED: dict[tuple[str, str, bytes], bytes] = {}  # pickled, as Hydra changes the configs that it is given
 
 
 @contextmanager
-def translating_hydra_errors() -> Iterator[None]:
+def translating_hydra_errors(catalog: Catalog) -> Iterator[None]:
     """Turn Hydra's errors within the block into errors that name the key and the remedy."""
     try:
         yield
@@ -51,13 +50,14 @@ def translating_hydra_errors() -> Iterator[None]:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         if not group:
             raise PopctrlError(str(error).partition("Config search path")[0].strip()) from None
-        elsewhere = _IN_AN_EXTRA if group.startswith("hydra") else _IN_A_FOLDER.format(group=group, name=name)
-        raise SettingError(group, f"{name!r} is unknown. {suggest(name, error.options or [])} {elsewhere}") from None
+        elsewhere = _IN_AN_EXTRA if group.startswith("hydra") else catalog.folder_hint(group, name)
+        raise SettingError(group, f"{name!r} is unknown. {suggest(name, error.options or [], elsewhere)}") from None
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         if preset := _MISPLACED_GROUP.match(str(error)):
             raise missing_header(preset[1]) from None
         lines = [line for cause in (error, error.__cause__) if cause for line in str(cause).splitlines()[:4]]
-        raise PopctrlError("\n".join(line for line in lines if not _NO_HELP.search(line))) from None
+        helpful = "\n".join(line for line in lines if not _NO_HELP.search(line))
+        raise PopctrlError(helpful + quoting_hint(error)) from None
 
 
 class _Repository(ConfigRepository):

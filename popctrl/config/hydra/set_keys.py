@@ -49,16 +49,11 @@ def _typed_key(override: str) -> str:
 
 def _keys_in_file(catalog: Catalog, path: str) -> Iterator[str]:
     """Yield the keys of a preset or a primary config, and of the presets that it extends."""
-    content = catalog.read(path)
-    if content is None or path.startswith("popctrl") or "policy_name" in content:  # a stored config has every key
-        return
-    for entry in content.pop("defaults", None) or []:
-        if isinstance(entry, dict):
-            yield from (f"{re.split('[ /]', group)[-1]}._target_" for group in entry)
-        elif entry != "_self_":
-            name, folder = entry.partition("@")[0], path.rpartition("/")[0]
-            yield from _keys_in_file(catalog, (name if name.startswith("/") else f"{folder}/{name}").lstrip("/"))
-    yield from leaves(content)
+    for content in catalog.layers(path):
+        for entry in content.pop("defaults", None) or []:
+            if isinstance(entry, dict):
+                yield from (f"{re.split('[ /]', group)[-1]}._target_" for group in entry)
+        yield from leaves(content)
 
 
 def _asks_for_nothing(value: Any) -> bool:

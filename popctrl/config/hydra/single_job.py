@@ -28,7 +28,7 @@ def compose_config(
     words = [readable(word) for word in typed]
     for word in filter(is_sweep, words):
         raise SettingError(split(word)[0], "got several values, where one job is composed. Write a list as [a,b].")
-    with translating_hydra_errors():
+    with translating_hydra_errors(invocation.catalog):
         composed = Loader(invocation).load_configuration(invocation.root, words, RunMode.RUN, from_shell=False)
         if composed.hydra.mode == RunMode.MULTIRUN:
             note("This config is a sweep's. One job is composed from it, without hydra.sweeper.params.")

@@ -166,7 +166,10 @@ def ternary_panel(run: Run, ax: Axes) -> None:
     for name, corner, lift in zip(run.results.state_names, corners, (-0.07, -0.07, 0.03), strict=True):
         ax.text(corner[0], corner[1] + lift, name, horizontalalignment="center")
     for trajectory, style in _lines(run, ()):
-        ax.plot(*(trajectory.states[0].numpy() @ corners).T, marker="o", markevery=[-1], **style)
+        path = trajectory.states[0].numpy() @ corners
+        # Shocks make a path cross itself again and again, so the lines are thin, and every dot lies above them all.
+        ax.plot(*path.T, **style | {"linewidth": 0.45 * style["linewidth"], "alpha": 0.6, "label": None})
+        ax.plot(*path[-1], marker="o", markersize=8, markeredgecolor="black", **style | {"zorder": style["zorder"] + 3})
     ax.set(aspect="equal", ylim=(-0.1, 0.98), title="the first replicate; a dot marks the last step")
     ax.set_axis_off()
 

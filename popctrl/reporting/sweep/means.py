@@ -25,6 +25,7 @@ def means_table(
         return [*named, *marks, *counts, *map(with_interval, estimates[group])]
 
     remarks = {
+        "A row is the mean of its draws: every replicate of each of its seeds.": has_replicates,
         "Where a job's trajectories cannot be read, the mean of its replicates counts as one draw.": any(
             group.lacks_draws for group in groups
         ),

@@ -81,7 +81,8 @@ def _against_hindsight(results: Results) -> list[str]:
         return [f"The best {best} that was found in hindsight would have paid {paid}. {doubt}"]
     if is_same:
         return [f"Chosen in hindsight, the best {best} would have paid the same, so there is no regret."]
-    meaning = "That gap is the regret." if regret > 0 else "So the regret is negative."
+    which = f" vs {hardest}" * (len(results.comparators) > 1)  # as its column is headed
+    meaning = f"That gap is the regret{which}." if regret > 0 else "So the regret is negative."
     return [f"Chosen in hindsight, the best {best} would have paid {paid}. {meaning}"]
 
 
