@@ -112,7 +112,7 @@ def deferred(target: Callable[..., Kind], spec: Mapping[str, Any], context: Mapp
     for key in given:
         if key not in parameters and not open_ended:
             known = [name for name in parameters if name not in context]
-            hint = suggest(key, known) if known else f"{target.__name__} has no settings at all."
+            hint = suggest(key, known) if known else "This class has no settings at all."
             if isinstance(given.get("parameters"), Mapping) and key in given["parameters"]:
                 hint = f"It is one of the parameters: write parameters.{key}."
             raise SettingError(key, f"{target.__name__} {NO_SUCH_SETTING} {hint}")
