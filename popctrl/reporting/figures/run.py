@@ -168,7 +168,8 @@ def ternary_panel(run: Run, ax: Axes) -> None:
     for trajectory, style in _lines(run, ()):
         path = trajectory.states[0].numpy() @ corners
         # Shocks make a path cross itself again and again, so the lines are thin, and every dot lies above them all.
-        ax.plot(*path.T, **style | {"linewidth": 0.45 * style["linewidth"], "alpha": 0.6, "label": None})
+        thin: dict[str, Any] = {"linewidth": 0.45 * style["linewidth"], "alpha": 0.6, "label": None}
+        ax.plot(*path.T, **style | thin)
         ax.plot(*path[-1], marker="o", markersize=8, markeredgecolor="black", **style | {"zorder": style["zorder"] + 3})
     ax.set(aspect="equal", ylim=(-0.1, 0.98), title="the first replicate; a dot marks the last step")
     ax.set_axis_off()
