@@ -95,7 +95,10 @@ def _after_a_run(job: _Job) -> Iterator[NextStep]:
         purpose = "compare mpc, which is told the cost in advance, while the planner's first decision is blind"
         yield NextStep(purpose, job.again(["baselines=[mpc]"]))
     if "open_loop" not in results.comparators and results.horizon <= _LONGEST_PLAN:
-        yield NextStep("see how far this is from the best plan of all", job.again(["comparators=[open_loop]"]))
+        purpose = "see how far this is from the best plan of all"
+        if results.noisy_parameters or any(leaf in _RANDOM for leaf in leaves(config.get("disturbance", {})).values()):
+            purpose = "compare it with a plan that knows the random draws in advance, as no policy can"
+        yield NextStep(purpose, job.again(["comparators=[open_loop]"]))
     yield from after_any(job.folder)
 
 

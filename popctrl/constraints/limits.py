@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from popctrl.constraints.dwell import has_moved, run_lengths, shifted
 from popctrl.constraints.levels import Choice, checked_levels, choices_of, hull, warn_of_isolated_values
 from popctrl.constraints.people import in_model_unit
-from popctrl.constraints.state_bounds import StateBounds
+from popctrl.constraints.state_bounds import StateBounds, require_of_the_state
 from popctrl.constraints.violations import Check, Violation
 from popctrl.core import tensors, validate
 from popctrl.core.assignments import Configured
@@ -112,6 +112,8 @@ class Limits(Configured):
             self._in_people.update([name] * isinstance(level, str))
             return in_model_unit(dynamics, kind, name, level, size)
 
+        for kind, given in (("ceiling", ceiling), ("floor", floor), ("final", final)):
+            require_of_the_state(dynamics, kind, validate.mapping(kind, given))
         ceilings, floors = (
             {name: converted(kind, name, level) for name, level in validate.mapping(kind, given).items()}
             for kind, given in (("ceiling", ceiling), ("floor", floor))

@@ -1,6 +1,6 @@
 """Ceilings and floors on states, groups of states and observables. A floor is a mirrored ceiling."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import torch
 from jaxtyping import Bool, Float
@@ -12,7 +12,7 @@ from popctrl.core.bound_labels import Bounded
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import States
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.observables import OutputMap
+from popctrl.dynamics.observables import OutputMap, output_names, why_no_observable
 
 Mirrored = Float[Tensor, "*batch n bounds"]
 
@@ -90,6 +90,20 @@ class StateBounds:
     def checks(self, states: States) -> Iterator[Check]:
         for (bound, level), values in zip(self.levels.items(), self._outputs(states).unbind(-1), strict=True):
             yield Check(bound.key, level, values, bound.sign)
+
+
+def require_of_the_state(dynamics: Dynamics, kind: str, names: Iterable[str]) -> None:
+    """Refuse a ceiling, a floor or a final target on a control, or on a definition that reads more than the state."""
+    for name in names:
+        if name in dynamics.control_names and name not in output_names(dynamics):
+            raise SettingError(kind, f"{name!r} is a control. Bound it with limits.lower or limits.upper.")
+        if name in dynamics.formula_definitions() and (reason := why_no_observable(dynamics, name)):
+            excess = f"{name} - LEVEL" if kind == "ceiling" else f"LEVEL - {name}"
+            raise SettingError(
+                kind,
+                f"{name!r} {reason} Put a price on it in cost.running, as in + PRICE * max({excess}, 0). Or, in a "
+                f"model with dynamics.next, add a state whose next value is {name}, and limit that state.",
+            )
 
 
 def _checked_level(bound: Bounded, level: float, is_share: bool) -> float:

@@ -16,9 +16,20 @@ from dataclasses import dataclass, replace
 
 Draw = tuple[int, int]  # a seed and a replicate
 Sample = Mapping[Draw, float]
+WRITTEN_OUT = 1e12  # a greater number is printed with an exponent
 _ROUNDING = 1e-12  # numbers that differ by a smaller share are the same
 _SEARCH_NOISE = 1e-6  # the share by which searches from different random starts may end apart
 _ENOUGH_EVENTS = 30  # with so many draws that differ from the commonest number, a sample is not called sparse
+
+
+def significant(value: float, digits: int) -> str:
+    """Format a number with so many significant digits. One that is large, but under 1e12, is written out.
+
+    >>> significant(4_876_543.2, 3), significant(0.012345, 2), significant(4.2e15, 3)
+    ('4,880,000', '0.012', '4.2e+15')
+    """
+    text = f"{value:.{digits}g}"
+    return f"{float(text):,.0f}" if "e+" in text and abs(float(text)) < WRITTEN_OUT else text
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from popctrl.core import validate
 from popctrl.core.errors import SettingError, suggest
+from popctrl.core.notes import warn
 from popctrl.core.shapes import Control, Scalar, State
 from popctrl.costs.base import STEP_CONTEXT, Ending, Timed
 from popctrl.dynamics.base import Dynamics, metadata
@@ -25,6 +26,7 @@ from popctrl.formulas.operations import COMPARISONS
 from popctrl.formulas.tokens import tokens
 from popctrl.native.snapshot import Unread
 
+_LIKE_A_RATE = 0.3  # a discount factor below this was probably meant as a rate
 _PRESENT = ContextVar("present", default=1)  # the step from which a discount counts
 
 
@@ -160,6 +162,11 @@ class FormulaCost(_Term):
             example = f"{dynamics.state_names[0]}^2 + {dynamics.control_names[0]}"
             raise SettingError("running", f"is missing. Give it, `terminal` or `peak` a formula, such as {example!r}.")
         rate = validate.number("discount", constant("discount", discount), 0, 1, open_low=True)
+        if rate < _LIKE_A_RATE:
+            warn(
+                f"cost.discount is a factor, so {rate:g} makes each step count {100 * rate:g}% as much as the one "
+                f"before. For a discount rate of {100 * rate:g}% a step, write {1 / (1 + rate):.6g}."
+            )
         own = _own_parameters(dynamics, parameters)
         vocabulary = vocabulary_of(dynamics, own)
         names = vocabulary.names()

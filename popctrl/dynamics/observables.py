@@ -142,6 +142,13 @@ def _names_of_the_state(vocabulary: Vocabulary) -> Names:
     return replace(vocabulary.names(), plain=[*vocabulary.states, *vocabulary.functions], refused=refused)
 
 
+def why_no_observable(dynamics: Dynamics, name: str) -> str | None:
+    """Return why a control, a parameter or a definition is no observable, to follow its name. Otherwise return None."""
+    if name in output_names(dynamics):
+        return None
+    return _names_of_the_state(vocabulary_of(dynamics)).refused.get(name)
+
+
 def observables_of(dynamics: Dynamics) -> dict[str, Observable]:
     """Return the model's observables: its `observable_functions`, its definitions that read only the state, and those
     of `with_observables`.

@@ -1,6 +1,6 @@
 """Tells the user of states off the simplex that go below zero although they are counts, or that are held at zero."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from jaxtyping import Float
@@ -31,26 +31,35 @@ def below_zero(states: States) -> StateMask:
     return (flat.amin(0) < -_ROUNDING * flat.abs().amax(0)).cpu()
 
 
-def warn_of_negative_counts(dynamics: Dynamics, start: Float[Tensor, " d"], states: States, where: str) -> None:
+def warn_of_negative_counts(
+    dynamics: Dynamics,
+    start: Float[Tensor, " d"],
+    states: States,
+    where: str,
+    cause: Callable[[StateMask], str | None] = lambda _: None,
+) -> None:
     """Warn of the `states` that go below zero, if they are declared non-negative or look like counts.
 
-    `where` completes the sentence "N went below zero ...".
+    `where` completes the sentence "N went below zero ...". `cause` is given the states to be warned of. If it returns
+    sentences on what took them below zero, those replace the usual advice.
     """
     if dynamics.on_simplex or not (negative := below_zero(states)).any():
         return
     if declared_non_negative(dynamics) is None:
         counts = looks_like_counts(dynamics, start, states.flatten(0, -2).nan_to_num(0, 0, 0).amax(0))
         if names := marked_states(dynamics, negative & counts):
-            warn(
-                f"{', '.join(names[:8])} went below zero {where}, which a count cannot. To keep shocks and estimates "
-                f"from that, {_how_to_declare(dynamics, marked_states(dynamics, counts))}."
-            )
-    elif names := marked_states(dynamics, negative & declared_mask(dynamics)):
+            declare = _how_to_declare(dynamics, marked_states(dynamics, counts))
+            advice = cause(negative & counts) or f"To keep shocks and estimates from that, {declare}."
+            warn(f"{', '.join(names[:8])} went below zero {where}, which a count cannot. {advice}")
+    elif names := marked_states(dynamics, negative := negative & declared_mask(dynamics)):
         warn(
             f"{', '.join(names[:8])} is declared non_negative, but the model's own step takes it below zero {where}. "
-            "Only shocks and estimates are held at zero. Let no term take more than the state holds, as "
-            f"min(harvest, {names[0]}) does."
+            f"Only shocks and estimates are held at zero. {cause(negative) or how_to_bound_terms(names[0])}"
         )
+
+
+def how_to_bound_terms(name: str) -> str:
+    return f"Let no term take more than the state holds, as min(harvest, {name}) does."
 
 
 def _how_to_declare(dynamics: Dynamics, names: Sequence[str]) -> str:

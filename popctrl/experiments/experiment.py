@@ -21,6 +21,7 @@ from popctrl.dynamics.schedules import described_inputs
 from popctrl.experiments import requirements
 from popctrl.experiments.chattering import note_chattering
 from popctrl.experiments.description import agree, described
+from popctrl.experiments.inaction import note_inaction
 from popctrl.experiments.job import Job, Work
 from popctrl.experiments.options import Options
 from popctrl.experiments.results.figure_hints import figure_hints
@@ -30,6 +31,7 @@ from popctrl.hindsight.comparator import PolicyClass
 from popctrl.hindsight.search import Hindsight
 from popctrl.policies.base import Policy
 from popctrl.reporting.figures.formats import checked_format
+from popctrl.simulation.checks.final_state import note_final_breach
 from popctrl.simulation.checks.preflight import probe_run
 from popctrl.simulation.checks.risk import warn_of_missed_risk
 from popctrl.simulation.checks.secrecy import require_secrecy
@@ -133,6 +135,9 @@ class Experiment(Configured):
         config, main = {} if self._provenance is None else self._provenance.config, next(iter(self.policies))
         note_chattering(main, self.policies[main], trajectories[main], self.scenario.limits, self.scenario.dynamics)
         warn_of_missed_risk(main, trajectories[main], self.scenario.limits)
+        note_inaction(main, self.policies[main], trajectories[main], self.scenario)
+        for name, trajectory in trajectories.items():
+            note_final_breach(name, self.scenario, trajectory)
         return as_run(config, self.scenario, main, trajectories, found, hints)
 
     def prepare(self, job: Job) -> Work:

@@ -42,9 +42,10 @@ def require_hard_limits(name: str, main: Policy, limits: Limits, horizon: int) -
 
 
 def note_unmet_limits(name: str, policy: Policy, limits: Limits, horizon: int) -> None:
-    """Tell the user which limits a policy cannot honour."""
+    """Tell the user which limits a policy does not undertake to keep. It may keep those on states all the same."""
     if unmet := _unmet_in_a_run(policy, limits, horizon):
-        note(f"{name} cannot honour {_keys(unmet)}; any violation is reported.")
+        verb = "does not steer for" if all(limit.startswith(ON_STATES) for limit in unmet) else "cannot honour"
+        note(f"{name} {verb} {_keys(unmet)}; any violation is reported.")
 
 
 def warn_of_broken_start(scenario: Scenario) -> None:

@@ -9,6 +9,7 @@ import torch
 from popctrl.core.errors import PopctrlError
 from popctrl.core.randomness import global_state, seeded, set_global_state
 from popctrl.experiments.chattering import note_chattering
+from popctrl.experiments.inaction import note_inaction
 from popctrl.experiments.job import Job, Pictures
 from popctrl.experiments.options import Options
 from popctrl.experiments.results.figure_hints import figure_hints
@@ -23,6 +24,7 @@ from popctrl.reporting.tensorboard.live_curves import ESTIMATE, LiveCurves
 from popctrl.reporting.tensorboard.live_regret import LiveRegret
 from popctrl.reporting.terminal import Advance
 from popctrl.simulation.blocks.runner import BLOCK_SECONDS
+from popctrl.simulation.checks.final_state import note_final_breach
 from popctrl.simulation.checks.risk import warn_of_missed_risk
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.episode import SimulationError
@@ -73,6 +75,9 @@ class Runner:
                 main = self.policies[self.main], self.trajectories[self.main]
                 note_chattering(self.main, *main, self.scenario.limits, self.scenario.dynamics)
                 warn_of_missed_risk(self.main, self.trajectories[self.main], self.scenario.limits)
+                note_inaction(self.main, *main, self.scenario)
+                for name in self.policies:
+                    note_final_breach(name, self.scenario, self.trajectories[name])
                 runs = [self.trajectories[name] for name in self.policies]
                 self.hindsight.begin_also_from([*runs, *self.policies.values()])
                 self._search(advance, signals)

@@ -18,6 +18,7 @@ from popctrl.native.checking import checked, forbid_redoing, interrupt
 from popctrl.policies.base import Policy
 from popctrl.policies.wrapper import unwrapped
 from popctrl.simulation.blocks.runner import Blocks
+from popctrl.simulation.checks.final_state import note_final_breach
 from popctrl.simulation.checks.policy_trials import warn_of_policy_faults, watching_memory
 from popctrl.simulation.checks.preflight import probe_run
 from popctrl.simulation.checks.recheck import Recheck
@@ -66,6 +67,7 @@ def simulate(
     run = online_loop(scenario, policy, observers, resume=resume)
     _warn_of_unmet_limits(scenario, policy, run)
     warn_of_missed_risk(type(policy).__name__, run, scenario.limits)
+    note_final_breach(type(policy).__name__, scenario, run)
     return with_observed(scenario.dynamics, run, type(policy).__name__)
 
 

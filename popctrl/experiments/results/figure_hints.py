@@ -8,6 +8,7 @@ import torch
 from popctrl.constraints.limits import Limits
 from popctrl.core.control_set import Dials
 from popctrl.costs.epidemic import HospitalCost
+from popctrl.costs.formula import FormulaCost
 from popctrl.costs.terminal_and_peak import describe_endings
 from popctrl.dynamics.base import Dynamics
 from popctrl.simulation.scenario import Scenario
@@ -54,4 +55,5 @@ def figure_hints(scenario: Scenario, moving_average: int, reference_curve: str |
         limits=limit_hints(dynamics, scenario.limits),
         closing=describe_endings([replace(ending, until=None) for ending in scenario.endings]) or None,
         dates=None if scenario.calendar is None else Dates(scenario.calendar.label(0), str(scenario.calendar.step)),
+        discounted=any(isinstance(part, FormulaCost) and part.discount < 1 for part in cost.modules()),
     )

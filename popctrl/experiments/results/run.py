@@ -13,6 +13,7 @@ from popctrl.core.search_status import worst
 from popctrl.core.shapes import State
 from popctrl.dynamics.observables import observables_of
 from popctrl.hindsight.comparator import Comparator
+from popctrl.policies.rule.words import for_main_policy
 from popctrl.simulation.checks.risk import breaches_of
 from popctrl.simulation.observables import with_observed
 from popctrl.simulation.scenario import Scenario
@@ -111,7 +112,7 @@ def as_run(
         played[name].replicate_totals = _replicate_totals(run)
         played[name].stopping = stopping(run)
         played[name].risk = _risk_taken(run, scenario.limits)
-        played[name].sections = [section.table() for section in run.sections]
+        played[name].sections = [for_main_policy(s.table()) if name == main else s.table() for s in run.sections]
         played[name].parameters = {k: v for each in run.sections if not each.member for k, v in each.parameters.items()}
     results = Results(
         state_names=list(map(str, scenario.dynamics.state_names)),

@@ -23,6 +23,7 @@ from popctrl.forecasting.advice.observed_series import ObservedSeries
 from popctrl.forecasting.advice.projection import EnsembleProjection
 from popctrl.policies.base import Policy
 from popctrl.policies.replay import ReplayPolicy
+from popctrl.simulation.checks.final_state import note_breach_at
 from popctrl.simulation.loop import Observer, online_loop
 from popctrl.simulation.observables import with_observed
 from popctrl.simulation.scenario import Scenario
@@ -113,6 +114,7 @@ def project_courses(
     advised = online_loop(scenario, ReplayPolicy(records.controls[:past], adviser), [inform, *observers])
     last = records.controls[-1]
     projection, final = _from_now(scenario, advised, past, ADVISED)
+    note_breach_at(final, "the advice", projection, limits)
     doing_nothing, idle_final = _from_now(scenario, keeping_to(idle_control(dynamics)), past, DOING_NOTHING)
     warn_of_costly_idle_tier(scenario, past, projection.states[0, 0])
     advice = Advice(advised[:past], projection, doing_nothing, final, idle_final)

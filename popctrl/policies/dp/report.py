@@ -39,7 +39,8 @@ def section(prediction: Prediction, path: States, share_beyond: float) -> Report
         facts |= {"simulated_cost": runs.mean, "simulated_low": low, "simulated_high": high}
         remarks.append(
             f"The simulated cost is the mean of {runs.count} runs on that model, with draws of the policy's own. "
-            "Low and high are the ends of its 95% interval."
+            "Low and high are the ends of its 95% interval. These runs use variance reduction, so the interval is "
+            "usually much narrower than that of as many replicates."
         )
     if solution.lost_share:
         remarks.append(

@@ -1,5 +1,6 @@
 """What dynamic programming refuses before it begins, each with the way out."""
 
+import math
 from collections.abc import Sequence
 
 from popctrl.constraints.limits import Limits
@@ -36,8 +37,8 @@ def require_keepable(limits: Limits, sources_of_chance: Sequence[str]) -> None:
     if sources_of_chance and (on_states := limits.on_states()):
         raise PopctrlError(
             f"dynamic programming cannot keep limits.{on_states[0]} for certain under {sources_of_chance[0]}. "
-            "Put a price on it in a formula's cost instead, as in + 100 * max(I - 0.1, 0), or use policy=mpc, which "
-            "keeps a ceiling or a floor with the chance that limits.risk gives."
+            f"Put a price on it in a formula's cost instead, as in {_priced(limits, on_states[0])}, or use policy=mpc, "
+            "which keeps a ceiling or a floor with the chance that limits.risk gives."
         )
     for name, (low, high) in limits.final.items():
         if high - low < _NARROWEST_TARGET * limits.unit(name, low) < float("inf"):
@@ -45,6 +46,18 @@ def require_keepable(limits: Limits, sources_of_chance: Sequence[str]) -> None:
                 f"dynamic programming cannot hit limits.final.{name}, which is narrower than a grid can tell. "
                 f"{USE_MPC}, or widen the target."
             )
+
+
+def _priced(limits: Limits, key: str) -> str:
+    """Return the term of a cost that charges for a breach of this limit on a state, and where it belongs."""
+    kind, _, name = key.partition(".")
+    if kind == "final":
+        low, high = limits.final[name]
+    else:
+        low, high = (limits.floor[name], math.inf) if kind == "floor" else (-math.inf, limits.ceiling[name])
+    excesses = [f"{low:g} - {name}"] * math.isfinite(low) + [f"{name} - {high:g}"] * math.isfinite(high)
+    terms = " ".join(f"+ PRICE * max({excess}, 0)" for excess in excesses)
+    return f"{terms} in cost.{'terminal' if kind == 'final' else 'running'}"
 
 
 def require_fair(cost: Cost) -> None:

@@ -60,7 +60,10 @@ class GPCSimplex(DisturbanceAction):
             )
         self._ignores_shocks = not dynamics.on_simplex
         if self._ignores_shocks and not is_overridden(self, "features", DisturbanceAction):
-            note("The states are not shares, so GPC-Simplex learns one constant control and reacts to no shock.")
+            note(
+                "The states are not shares, so GPC-Simplex reacts to no shock. It searches for the best constant "
+                "control, and plays its latest guess."
+            )
         self._dials = None if controls.is_simplex else (controls.lower, controls.upper - controls.lower)
         self._weights = controls if controls.is_simplex else ControlSet(2)  # the set that each row of z keeps to
         self.min_strength, self.step_size = self._tuning(horizon)

@@ -32,7 +32,7 @@ from popctrl.policies.rule.formulas import Parameters, RuleFormulas
 from popctrl.policies.rule.newest_reports import first_reports, newest_reports, report_names
 from popctrl.policies.rule.ranges import checked_ranges
 from popctrl.policies.rule.tuned import Tuned
-from popctrl.policies.rule.words import as_overrides, note_changed_values, written_out
+from popctrl.policies.rule.words import how_to_play_again, note_changed_values, written_out
 
 
 @dataclass
@@ -241,7 +241,7 @@ class Rule(Policy):
         formulas, tuned = written_out(self.formulas.sources, values), self.tuned
         if tuned is None:
             return [ReportSection("the rule", dict(values), remarks=formulas)]
-        remarks = [*formulas, as_overrides(tuned.values), *tuned.summary.remarks]
+        remarks = [*formulas, how_to_play_again(values), *tuned.summary.remarks]
         return [tuned.sensitivity, msgspec.structs.replace(tuned.summary, parameters=dict(values), remarks=remarks)]
 
     def plans_for_endings(self) -> bool:

@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 
+from msgspec.structs import replace
+
 from popctrl.core.notes import note
+from popctrl.core.report_section import SectionTable
 from popctrl.core.shapes import Control
 from popctrl.core.shell import pasteable
 from popctrl.formulas.parser import Name, parsed
 
 _ROUNDING = 1e-9
+_TO_PLAY_AGAIN = "To play this very rule without tuning,"
 
 
 def exactly(value: float) -> str:
@@ -37,10 +41,19 @@ def in_words(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {exactly(value)}" for name, value in values.items())
 
 
-def as_overrides(values: Mapping[str, float]) -> str:
-    """Return the sentence that says how to play a tuned rule again."""
-    words = pasteable(["policy.tune=null", *(f"policy.parameters.{k}={exactly(v)}" for k, v in values.items())])
-    return f"To play this very rule without tuning, add {words} (or these settings to a baseline's or expert's entry)."
+def how_to_play_again(values: Mapping[str, float]) -> str:
+    """Return the sentence that says how to play a tuned rule again, wherever it stands in a config."""
+    parameters = ", ".join(f"{name}: {exactly(value)}" for name, value in values.items())
+    return f"{_TO_PLAY_AGAIN} drop tune from its entry, and give it parameters: {{{parameters}}}."
+
+
+def for_main_policy(section: SectionTable) -> SectionTable:
+    """Return a section in which `how_to_play_again` gives overrides. Those reach no baseline and no expert."""
+    if section.member:
+        return section
+    values = [f"policy.parameters.{k}={exactly(v)}" for k, v in section.parameters.items() if v is not None]
+    again = f"{_TO_PLAY_AGAIN} add {pasteable(['policy.tune=null', *values])} to the command."
+    return replace(section, remarks=[again if text.startswith(_TO_PLAY_AGAIN) else text for text in section.remarks])
 
 
 def note_changed_values(moved_by: Control, names: Sequence[str]) -> None:

@@ -17,6 +17,7 @@ from popctrl.storage.run import Run
 
 Panels = Sequence[Curves | Heatmap]
 _COLUMNS = 3
+_LONG_LABELS = 1e4  # on an axis that reaches so far, matplotlib's usual number of ticks collide
 
 
 def _draw_curves(ax: Axes, panel: Curves) -> None:
@@ -69,6 +70,8 @@ def _draw(panels: Panels, columns: int, axes: Sequence[Axes]) -> None:
         else:
             alike = [each for each in panels if isinstance(each, Heatmap) and each.label == panel.label]
             _draw_heatmap(ax, panel, alike, has_key=panel is alike[-1] or k % columns == columns - 1)
+        if panel.x.scale == "linear" and max(map(abs, ax.get_xlim())) >= _LONG_LABELS:
+            ax.locator_params("x", nbins=4)
         for axis, name in ((ax.xaxis, ax.get_xscale()), (ax.yaxis, ax.get_yscale())):
             if name == "log":  # its usual labels are mathtext, which the style turns off
                 axis.set_major_formatter("{x:g}")

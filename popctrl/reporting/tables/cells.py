@@ -4,10 +4,11 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from popctrl.core.intervals import MeanEstimate
+from popctrl.core.intervals import WRITTEN_OUT, MeanEstimate, significant
 from popctrl.storage.results.totals import ComparatorTotals, PolicyTotals, Totals
 
 PLUS_MINUS = "\u00b1"
+_LARGE, _DIGITS = 1e4, 7  # a number from this size on has separators, and so many digits at least
 _RISK_MARKS = {"within": "within the risk", "unclear": "may exceed the risk", "above": "breaks limits"}
 
 
@@ -26,11 +27,22 @@ class Table:
     name: str = ""
 
 
+def _with_separators(value: float, digits: int) -> str:
+    decimals = 0 if value == round(value) else max(0, digits - len(str(int(abs(value)))))
+    return f"{value:,.{decimals}f}"
+
+
 def number(value: float | None) -> str:
-    """Format a number with four decimals, or with five significant digits if it is very small or very large."""
+    """Format a number with four decimals. A large one has fewer, and a very small or very large one has five digits.
+
+    >>> number(151.55833), number(25430.0), number(220724.4966), number(-194125253.7), number(0.000123456)
+    ('151.5583', '25,430', '220,724.5', '-194,125,254', '0.00012346')
+    """
     if value is None or not math.isfinite(value):
         return "-"
-    return f"{value:.4f}" if value == 0 or 1e-2 <= abs(value) < 1e9 else f"{value:.5g}"
+    if _LARGE <= abs(value) < WRITTEN_OUT:
+        return _with_separators(value, _DIGITS)
+    return f"{value:.4f}" if value == 0 or 1e-2 <= abs(value) < _LARGE else f"{value:.5g}"
 
 
 def with_interval(found: MeanEstimate | None) -> str:
@@ -38,9 +50,11 @@ def with_interval(found: MeanEstimate | None) -> str:
     if found is None or found.half is None:
         return number(None if found is None else found.mean)
     mean = number(found.mean)
-    if found.mean and (found.half < 1e-3 or abs(found.mean) >= 1e9):  # `number` may stop short of the interval's digits
-        mean = f"{found.mean:.{max(5, math.ceil(math.log10(abs(found.mean) / found.half)) + 2)}g}"
-    return f"{mean} {PLUS_MINUS} {found.half:.3g}"
+    if found.mean and (found.half < 1e-3 or abs(found.mean) >= _LARGE):  # `number` may lack the interval's digits
+        digits = max(5, math.ceil(math.log10(abs(found.mean) / found.half)) + 2)
+        is_large = _LARGE <= abs(found.mean) < WRITTEN_OUT
+        mean = _with_separators(found.mean, digits) if is_large else f"{found.mean:.{digits}g}"
+    return f"{mean} {PLUS_MINUS} {significant(found.half, 3)}"
 
 
 def interval_remarks(estimates: Iterable[MeanEstimate | None]) -> list[str]:

@@ -30,7 +30,7 @@ _SPECIAL |= {
     for case, names, spelt in (("SMALL", _GREEK, str.lower), ("CAPITAL", _CAPITALS, str.title))
     for name in (*names.split(), "omega")
 }
-_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+_NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?"
 
 
 def escaped(text: str) -> str:
@@ -49,9 +49,9 @@ def _rounded(mean: float, half: float) -> str:
 
 def _number_cell(text: str) -> str:
     if both := re.fullmatch(f"({_NUMBER}) {PLUS_MINUS} ({_NUMBER})", text):
-        return f"${_rounded(float(both[1]), float(both[2]))}$"
+        return f"${_rounded(*(float(each.replace(',', '')) for each in both.groups()))}$"
     if re.fullmatch(_NUMBER, text):
-        digits, _, power = text.partition("e")
+        digits, _, power = text.replace(",", "").partition("e")
         return rf"${digits} \times 10^{{{int(power)}}}$" if power else f"${digits}$"
     return "--" if text == "-" else escaped(text)
 

@@ -12,5 +12,6 @@ After a run, or after a search in hindsight:
 - `policy_trials`: a user's policy keeps its replicates, and its runs, apart;
 - `searches` and `unbounded`: how the policy's searches ended, and whether the cost has a gradient and a minimum;
 - `signs`: where a count went below zero, or was held at zero;
+- `final_state`: whether the state after the last step passes a ceiling or a floor that had held;
 - `risk`: whether more replicates passed a ceiling or a floor than `limits.risk` accepts.
 """

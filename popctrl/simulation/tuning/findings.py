@@ -6,7 +6,7 @@ from functools import cached_property
 
 from popctrl.constraints.limits import Limits
 from popctrl.core.errors import so_many
-from popctrl.core.intervals import from_standard_error
+from popctrl.core.intervals import from_standard_error, significant
 from popctrl.core.notes import note, warn
 from popctrl.core.report_section import Axis, Curves, ReportSection
 from popctrl.policies.rule.ranges import Range
@@ -112,16 +112,17 @@ class Findings:
             how = "It was tuned on the policy's own model, in which nothing is random."
         else:
             facts |= {"chance_of_breaking_a_limit": _share(outcome)} if self._limits else {}
+            half = significant(_half_width(outcome, None), 2)
             how = (
                 f"It was tuned on the policy's own model, with {self.searched.draws:,} draws of its own. The expected "
-                f"cost, \u00b1 {_half_width(outcome, None):.2g} at 95%, is the mean of {self.validation.draws:,} more."
+                f"cost, \u00b1 {half} at 95%, is the mean of {self.validation.draws:,} more."
             )
             if self._limits and _share(outcome) > self.allowed:
                 how += f" Of those, {_share(outcome):.1%} break {self._limits}, so the accepted risk is not kept."
             elif self._limits:
                 how += (
-                    f" Of those, {self.allowed:.1%} may break {self._limits}, which shows with {CONFIDENCE:.0%} "
-                    f"confidence that the chance is at most {100 * self.risk:g}%."
+                    f" Of those, {_share(outcome):.1%} break {self._limits}. Any share up to {self.allowed:.1%} shows "
+                    f"with {CONFIDENCE:.0%} confidence that the chance is at most {100 * self.risk:g}%."
                 )
         panels = [self._panel(name, False) for name in self.ranges]
         panels += [self._panel(name, True) for name in self.ranges if self._limits and self.validation is not None]
@@ -150,8 +151,8 @@ class Findings:
             tuned = profile[self.values[name]]
             for value in sorted({self._moved(name, move) for move in _NEARBY} & profile.keys()):
                 outcome = profile[value]
-                change = f"{outcome.cost - tuned.cost:+.3g}"
-                change += f" \u00b1 {_half_width(outcome, tuned):.2g}" if is_random else ""
+                change = "+" * (outcome.cost >= tuned.cost) + significant(outcome.cost - tuned.cost, 3)
+                change += f" \u00b1 {significant(_half_width(outcome, tuned), 2)}" if is_random else ""
                 breaks = f"{_share(outcome):.1%}" if is_random else "yes" if _share(outcome) else "no"
                 rows.append([name, exactly(value), outcome.cost, "tuned" if outcome is tuned else change])
                 rows[-1] += [breaks] * bool(self._limits)
@@ -159,7 +160,9 @@ class Findings:
         remark = "One parameter moves at a time, by 2% and by 10% of its range."
         if is_random:
             remark += f" All rows share the search's {self.searched.draws:,} draws, and \u00b1 is a 95% interval."
-            remark += " A row that seems to keep the limits here may fail on more draws." * bool(self._limits)
+            if self._limits:
+                remark += " The tuned rule is then checked on other draws, so its chance of breaking a limit differs."
+                remark += " A row that seems to keep the limits here may fail on those."
         header += ["breaks a limit"] * bool(self._limits)
         return ReportSection("the cost around the tuned values", remarks=[remark], header=header, rows=rows)
 

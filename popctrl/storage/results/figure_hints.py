@@ -32,3 +32,4 @@ class FigureHints(Struct, omit_defaults=True):
     limits: LimitHints = msgspec.field(default_factory=LimitHints)
     closing: str | None = None  # what the last step's cost includes
     dates: Dates | None = None
+    discounted: bool = False  # whether later steps' costs are weighed down
