@@ -5,11 +5,13 @@ import shlex
 import shutil
 
 import pytest
+from matplotlib.figure import Figure
 from support import ROOT, summary
 
 import popctrl
 from popctrl.core.intervals import MeanEstimate
 from popctrl.core.notes import taking_notes
+from popctrl.reporting.figures.run import cost_panel, cumulative_panel
 from popctrl.reporting.tables.cells import Table, with_interval
 from popctrl.reporting.tables.latex import as_latex
 from popctrl.storage.run import load_run
@@ -110,14 +112,28 @@ def test_overrides_are_offered_for_the_main_rule_alone(cli):
     assert "parameters: {k: 0." in other and "policy." not in other
 
 
+def test_a_tuned_rule_tells_the_share_that_broke_its_floor_from_the_share_allowed(cli):
+    rule = "policy=rule policy.controls.h=s policy.tune={s:[0,1]} baselines=[idle]"
+    line = f"{STOCK.replace('policy=mpc baselines=[]', rule)} noise.z=z+0.2*uniform limits.floor.x=0.6 limits.risk=0.1"
+    cli(f"{line} hydra.run.dir=a")
+    tuned = summary("a")["policies"]["rule"]["sections"][-1]
+    share = tuned["facts"]["chance_of_breaking_a_limit"]
+    assert f"Of those, {share:.1%} break limits.floor.x. Any share up to " in tuned["remarks"][-1]
+    assert "idle does not steer for limits.floor.x; any violation is reported." in summary("a")["notes"]
+
+
 def test_under_noise_the_hint_and_the_verdict_say_what_hindsight_knows(cli):
     line = f"{STOCK} noise.z=z*2*uniform replicates=2"
     assert "a plan that knows the random draws in advance" in cli(line).out
+    said = " ".join(cli(f"{line} comparators=[open_loop]").out.split())
+    assert "It includes the value of knowing the draws of z in advance" in said
 
 
 def test_a_stored_run_under_a_discount_opens_and_its_figures_say_so(cli):
     shutil.copytree(ROOT / "tests" / "format_1_discount" / "run", "run")
-    assert load_run("run").results.figures.discounted
+    for panel in (cost_panel, cumulative_panel):
+        panel(load_run("run"), ax := Figure().subplots())
+        assert "discounted cost" in ax.get_ylabel()
 
 
 @pytest.mark.parametrize(

@@ -77,6 +77,10 @@ def _ketcheson(run: Run, ax: Axes, name: str) -> None:
         ax.plot(curve["t"] + 1, values, color=COLOURS[4], linestyle="-.", label="Ketcheson (2021)")
 
 
+def _cost_label(run: Run) -> str:
+    return "discounted cost" if _hints(run).discounted else "cost"
+
+
 def cost_panel(run: Run, ax: Axes) -> None:
     span = _hints(run).moving_average
     for trajectory, style in _lines(run):
@@ -86,7 +90,7 @@ def cost_panel(run: Run, ax: Axes) -> None:
             costs[:, span:] = costs[:, span:] - costs[:, :-span]
             costs /= np.minimum(np.arange(1, trajectory.steps + 1), span)
         _band(ax, trajectory, costs, **style)
-    ax.set(xlabel="step", ylabel="cost" if span == 1 else f"cost, mean of the last {span} steps")
+    ax.set(xlabel="step", ylabel=_cost_label(run) + f", mean of the last {span} steps" * (span > 1))
     if closing := _hints(run).closing:
         ax.set_title(f"the last step includes {closing}\n{ax.get_title()}".strip())
 
@@ -94,7 +98,7 @@ def cost_panel(run: Run, ax: Axes) -> None:
 def cumulative_panel(run: Run, ax: Axes) -> None:
     for trajectory, style in _lines(run, list(run.comparators)):
         _running_total(ax, trajectory, trajectory.costs.numpy(), **style)
-    ax.set(xlabel="step", ylabel="cumulative cost")
+    ax.set(xlabel="step", ylabel=f"cumulative {_cost_label(run)}")
 
 
 def control_panel(run: Run, ax: Axes, name: str) -> None:

@@ -83,6 +83,9 @@ def _against_hindsight(results: Results) -> list[str]:
         return [f"Chosen in hindsight, the best {best} would have paid the same, so there is no regret."]
     which = f" vs {hardest}" * (len(results.comparators) > 1)  # as its column is headed
     meaning = f"That gap is the regret{which}." if regret > 0 else "So the regret is negative."
+    if regret > 0 and results.noisy_parameters:
+        drawn = listed(results.noisy_parameters, _MOST_NAMES)
+        meaning += f" It includes the value of knowing the draws of {drawn} in advance, which no policy can."
     return [f"Chosen in hindsight, the best {best} would have paid {paid}. {meaning}"]
 
 
