@@ -23,6 +23,7 @@ from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Controls, Scalar, State, States
 from popctrl.dynamics.base import Dynamics, idle_control
 from popctrl.dynamics.dial_sizes import with_dial_sizes
+from popctrl.dynamics.idle import how_to_idle, note_guessed_idle
 from popctrl.dynamics.observables import OutputMap
 from popctrl.solvers.augmented_lagrangian import PRECISION
 from popctrl.solvers.feasible_set import FeasibleSet
@@ -141,6 +142,14 @@ class Limits(Configured):
             weights = torch.ones(len(dynamics.control_names), dtype=torch.float64)
         else:
             weights = (idle_control(dynamics) == 0).double()
+            if self.budget is not None:
+                if not weights.any() and (way_out := how_to_idle(dynamics)):
+                    raise SettingError(
+                        "budget",
+                        "counts the effort spent on intervening, but every control of this model intervenes. "
+                        f"{way_out} Or say what the budget counts, with limits.effort.",
+                    )
+                note_guessed_idle(dynamics)
         if self.budget is not None and (weights.min() < 0 or weights.max() == 0):
             example = f"{{{dynamics.control_names[0]}: 1}}"
             raise SettingError("effort", f"say what the budget counts, with weights of at least 0, as in {example}.")
@@ -205,7 +214,9 @@ class Limits(Configured):
         if self.budget is not None:
             least = (horizon - self.recorded_steps) * self.least_spending()
             if least > self.budget + 1e-9 * (1 + least):
-                raise SettingError("limits.budget", f"got {self.budget:g}, but the cheapest run spends {least:g}.")
+                raise SettingError(
+                    "limits.budget", f"got {self.budget:.10g}, but the cheapest run spends {least:.10g}."
+                )
 
     def least_spending(self) -> float:
         """Return what every step takes from the budget at least, because of the lower bounds on its controls."""

@@ -16,6 +16,7 @@ from popctrl.core.progress import Stage
 from popctrl.core.progress_display import progress
 from popctrl.core.randomness import seeded
 from popctrl.dynamics.base import metadata
+from popctrl.dynamics.idle import warn_of_no_choice
 from popctrl.dynamics.noise.formulas import described_noise
 from popctrl.dynamics.schedules import described_inputs
 from popctrl.experiments import requirements
@@ -170,7 +171,9 @@ class Experiment(Configured):
 
     def _note_caveats(self) -> None:
         requirements.warn_of_broken_start(self.scenario)
+        warn_of_no_choice(self.scenario.dynamics)
         for name, policy in self.policies.items():
+            requirements.note_foreseen_costs(name, policy, self.scenario)
             requirements.note_unmet_limits(name, policy, self.scenario.limits, self.scenario.horizon)
         requirements.note_unset_risk(next(iter(self.policies.values())), self.scenario)
         requirements.note_late_reports(self.scenario)

@@ -7,6 +7,10 @@ from popctrl.core import validate
 from popctrl.core.errors import SettingError
 from popctrl.core.notes import note, warn
 from popctrl.core.shell import pasteable
+from popctrl.costs.base import timed_terms
+from popctrl.costs.formula import FormulaCost
+from popctrl.dynamics.schedules import described_inputs
+from popctrl.dynamics.symbolic.vocabulary import TIME
 from popctrl.estimators.base import Estimator, require_memory
 from popctrl.policies.base import Policy
 from popctrl.policies.gpc.disturbance_action import DisturbanceAction
@@ -68,6 +72,20 @@ def note_unset_risk(main: Policy, scenario: Scenario) -> None:
     if is_unsure and limits.state_bounds and limits.risk is None and isinstance(deciding(main), Planner):
         kinds = " and ".join(["ceilings"] * bool(limits.ceiling) + ["floors"] * bool(limits.floor))
         note(f"The planner aims at its {kinds} as if it were sure, and will often pass them. Set limits.risk=0.05.")
+
+
+def note_foreseen_costs(name: str, policy: Policy, scenario: Scenario) -> None:
+    """Say that a planner which was not told the cost in advance still knows how its formula changes with time."""
+    formulas = [term.formula for term in timed_terms(scenario.terms) if isinstance(term, FormulaCost)]
+    for part in policy.modules():
+        if isinstance(part, Planner) and part.nominal_cost is None:
+            changing = [TIME, *described_inputs(part.dynamics)]
+            if read := [each for each in changing if any(each in formula.names for formula in formulas)]:
+                note(
+                    f"The cost's formula reads {' and '.join(read)}, so {name} knows the later costs once it has seen "
+                    "the first. The GPCs and best response do not look ahead, so a comparison with them is unequal."
+                )
+                return
 
 
 def note_late_reports(scenario: Scenario) -> None:

@@ -6,7 +6,8 @@ from support import played
 from popctrl.core.report_section import Axis, Curves
 from popctrl.reporting import page
 from popctrl.reporting.figures import plotting, sections
-from popctrl.reporting.figures.run import side_by_side, state_panel
+from popctrl.reporting.figures.run import regret_panel, side_by_side, state_panel
+from popctrl.reporting.tables.summary import results_tables
 from popctrl.tables.durations import Calendar
 
 
@@ -57,3 +58,17 @@ def test_equal_curves_do_not_hide_one_another(figures):
 def test_a_policys_figure_is_headed_in_words():
     shown = page.fragment([], {"cost": b"", "policy_dp": b""})
     assert ">cost</h4>" in shown and ">About dp</h4>" in shown
+
+
+def test_a_policy_that_breaks_a_limit_has_no_curve_of_regret(figures):
+    run = played("policy=idle baselines=[uniform] comparators=[constant] horizon=6 limits.budget=1")
+    side_by_side(run, [lambda run, ax: regret_panel(run, ax, "constant")])
+    ax = figures[0].axes[0]
+    assert ax.get_legend_handles_labels()[1] == ["idle"] and "left out" in ax.get_title()
+
+
+def test_the_table_gives_the_best_constant_control():
+    run = played("policy=idle baselines=[] comparators=[constant] horizon=6")
+    prevention, contact = run.comparators["constant"].controls[0, 0].tolist()
+    sentence = f"The best constant control has prevention = {prevention:.3g}, contact = {contact:.3g}."
+    assert sentence in results_tables(run.results)[0].remarks

@@ -27,6 +27,7 @@ from popctrl.storage.run import Run
 from popctrl.storage.summary import as_document
 
 Common = tuple[float, float | None, int, float, list[BrokenLimit]]
+_MOST_CONTROLS_LISTED = 12
 
 
 def totals(trajectory: Trajectory, limits: Limits, final: State | None) -> Common:
@@ -61,6 +62,13 @@ def _risk_taken(trajectory: Trajectory, limits: Limits) -> RiskTaken | None:
 def broken_limits(violations: Sequence[Violation]) -> list[BrokenLimit]:
     """Return the stored form of each violation."""
     return [BrokenLimit(**asdict(violation), message=str(violation)) for violation in violations]
+
+
+def _constant_controls(run: Trajectory, names: Sequence[str]) -> dict[str, list[float]]:
+    """Return each control's value in each replicate, if there are few enough controls to list, and none changes."""
+    if len(names) > _MOST_CONTROLS_LISTED or not run.steps or (run.controls != run.controls[:, :1]).any():
+        return {}
+    return dict(zip(names, run.controls[:, 0].T.tolist(), strict=True))
 
 
 def _regret(run: Trajectory, best: ComparatorTotals) -> Measure:
@@ -104,6 +112,8 @@ def as_run(
         best[name].replicate_totals = _replicate_totals(found.trajectory)
         best[name].stopping = stopping(found.trajectory)
         best[name].parameters = {key: found.parameters[:, k].tolist() for k, key in enumerate(found.parameter_names)}
+        if name == "constant":
+            best[name].parameters |= _constant_controls(found.trajectory, dynamics.control_names)
     for name, run in runs.items():
         common, final = _measured(scenario, run, by_chance=True)
         regret = {key: _regret(run, entry) for key, entry in best.items()}

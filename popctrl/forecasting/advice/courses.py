@@ -14,6 +14,7 @@ from popctrl.core.shapes import Control, State
 from popctrl.costs.terminal_and_peak import TerminalAndPeakCosts
 from popctrl.data.records import Records
 from popctrl.dynamics.base import Dynamics, idle_control
+from popctrl.dynamics.idle import note_guessed_idle
 from popctrl.estimators.base import Estimate
 from popctrl.forecasting.advice.caveats import warn_of_costly_idle_tier
 from popctrl.forecasting.advice.filtered_estimates import FilteredEstimates
@@ -116,6 +117,7 @@ def project_courses(
     projection, final = _from_now(scenario, advised, past, ADVISED)
     note_breach_at(final, "the advice", projection, limits)
     doing_nothing, idle_final = _from_now(scenario, keeping_to(idle_control(dynamics)), past, DOING_NOTHING)
+    note_guessed_idle(dynamics)
     warn_of_costly_idle_tier(scenario, past, projection.states[0, 0])
     advice = Advice(advised[:past], projection, doing_nothing, final, idle_final)
     unmet = adviser.unmet_limits(limits, scenario.horizon)

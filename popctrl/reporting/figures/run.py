@@ -158,10 +158,14 @@ def state_panel(run: Run, ax: Axes, name: str) -> None:
 
 
 def regret_panel(run: Run, ax: Axes, comparator: str) -> None:
-    best = run.comparators[comparator].costs
+    """Draw the regret of each policy that keeps the limits. As in the tables, the others have none."""
+    best, title = run.comparators[comparator].costs, f"against the best {comparator} policy"
+    fair = [run.trajectories[name] for name, entry in run.results.policies.items() if entry.keeps_limits]
     for trajectory, style in _lines(run, ()):
-        _running_total(ax, trajectory, (trajectory.costs - best).numpy(), **style)
-    ax.set(xlabel="step", ylabel="regret (a lower bound)", title=f"against the best {comparator} policy")
+        if any(trajectory is each for each in fair):
+            _running_total(ax, trajectory, (trajectory.costs - best).numpy(), **style)
+    title += "\npolicies that break limits are left out" * (len(fair) < len(run.trajectories))
+    ax.set(xlabel="step", ylabel="regret (a lower bound)", title=title)
 
 
 def ternary_panel(run: Run, ax: Axes) -> None:
@@ -221,11 +225,12 @@ def overview(run: Run) -> bytes:
 
 
 def run_figures(run: Run) -> dict[str, bytes]:
+    has_regret = any(entry.keeps_limits for entry in run.results.policies.values())
     panels: dict[str, Sequence[Panel]] = {
         "cost": [cost_panel, cumulative_panel],
         "control": control_panels(run),
         "population": [partial(state_panel, name=name) for name in shown_states(run)],
-        "regret": [partial(regret_panel, comparator=name) for name in run.results.feasible_comparators],
+        "regret": [partial(regret_panel, comparator=name) for name in run.results.feasible_comparators if has_regret],
         "ternary": [ternary_panel] * _hints(run).ternary,
     }
     return {name: side_by_side(run, each) for name, each in panels.items() if each} | section_figures(run)
