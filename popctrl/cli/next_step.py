@@ -1,5 +1,6 @@
 """Suggests the command that a user is likely to want after a job. This module does not import torch."""
 
+import re
 import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from pathlib import Path
 
 from popctrl.benchmark.scores import Scores
 from popctrl.config.catalog import Catalog
-from popctrl.config.fitted_values import restoring_overrides
+from popctrl.config.fitted_values import is_folder_of_a_fit, restoring_overrides
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import Severity
 from popctrl.core.shell import as_called, dir_flags, pasteable
@@ -21,7 +22,7 @@ _PLANNERS = ("popctrl.Planner", "popctrl.Guarded", "popctrl.DynamicProgramming")
 _RANDOM = [f"popctrl.{name}Disturbance" for name in ("Bernoulli", "Uniform", "Dirichlet")] + ["popctrl.RandomCost"]
 _RANDOM += ["popctrl.GPCBandit", "popctrl.GPCSysId"]
 _PERIODS_TO_BACKTEST, _WEEK = 13, 7
-_FIT_THE_START = "fit.initial_state=true"
+_FIT_THE_START, _DAILY_STEPS = "fit.initial_state=true", "data.step=1d"
 
 
 @dataclass(frozen=True)
@@ -116,16 +117,26 @@ def _drift(job: _Job) -> list[str]:
 def _after_a_fit(job: _Job) -> Iterator[NextStep]:
     fit, model, of_a_fit = job.summary.fit, job.folder / FITTED_MODEL, ["fit", "initial_state", "data.gamma"]
     assert fit is not None
-    if any(each.severity is Severity.CRITICAL and _FIT_THE_START in each.text for each in job.summary.notes):
+    critical = " ".join(each.text for each in job.summary.notes if each.severity is Severity.CRITICAL)
+    if _DAILY_STEPS in critical and re.fullmatch(r"\d+(d|w|mo)", fit.step or "") and fit.step != "1d":
+        yield NextStep("if the model's rates are daily, fit it with steps of a day", job.again([_DAILY_STEPS], "fit"))
+    if _FIT_THE_START in critical:
         yield NextStep("as this curve misses the data, fit its start too", job.again([_FIT_THE_START], "fit"))
     if fit.misfit:
         purpose = "as this curve misses the data, let an estimator follow the counts instead, and ask for a plan"
         yield NextStep(purpose, [*job.again([], "advise", of_a_fit), "observation=reports", *_drift(job)])
     if fit.use is not None and model.exists():
         restoring = restoring_overrides(read_fitted_values(model), job.preset())
-        words = [*dir_flags([job.folder]), "dynamics=fitted", *restoring]
+        command = _without_fits(job.again(["dynamics=fitted", *restoring], "advise", [*of_a_fit, "observation"]))
+        place = command.index("dynamics=fitted")
         purpose = "ask this model for a plan, with `cost` set to what matters to you"
-        yield NextStep(purpose, job.again(words, "advise", [*of_a_fit, "observation"]))
+        yield NextStep(purpose, [*command[:place], *dir_flags([job.folder]), *command[place:]])
+
+
+def _without_fits(words: Sequence[str]) -> list[str]:
+    """Return a command without the config folders of earlier fits, whose models would shadow that of a new one."""
+    flags = [k for k, word in enumerate(words) if word == "--config-dir" and is_folder_of_a_fit(words[k + 1])]
+    return [word for k, word in enumerate(words) if k not in flags and k - 1 not in flags]
 
 
 def _after_advice(job: _Job) -> Iterator[NextStep]:

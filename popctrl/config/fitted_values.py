@@ -1,4 +1,4 @@
-"""Detects where an experiment preset overrides a fitted model.
+"""Detects a fitted model that a job does not select, or that its experiment preset overrides.
 
 A preset outranks every config group, so its starting values would silently replace the fitted ones.
 """
@@ -14,6 +14,7 @@ from popctrl.core.notes import warn
 from popctrl.core.shell import pasteable
 from popctrl.storage.configs import Document, as_text, keys_overlap, leaves
 from popctrl.storage.fitted import FITTED_MODEL, read_fitted_values
+from popctrl.storage.folder import SUMMARY
 from popctrl.storage.results.fit import Estimates
 from popctrl.storage.summary import Origin, read_summary
 
@@ -54,3 +55,38 @@ def warn_of_replaced_values(catalog: Catalog, origin: Origin, config: Document) 
             f"experiment={preset} replaces values of the fitted model with its own. To keep the fit's, take "
             f"those keys out of the preset, or add: {pasteable(words)}"
         )
+
+
+def is_folder_of_a_fit(folder: str | Path) -> bool:
+    """Return whether a fit wrote its results into this folder, as against one to which its model was copied."""
+    return Path(folder, FITTED_MODEL).is_file() and Path(folder, SUMMARY).is_file()
+
+
+def warn_of_unused_fit(catalog: Catalog, origin: Origin) -> None:
+    """Warn of each fit's folder among the config folders whose model the job does not use.
+
+    A job that selects no option of `dynamics`, as a stored config does not, or that sweeps over them, gets no warning.
+    """
+    chosen = origin.choices.get("dynamics")
+    if not isinstance(chosen, str) or "dynamics" in origin.swept:
+        return
+    selected = catalog.options("dynamics").get(FITTED_MODEL.stem)
+    is_selected = _extends_fitted(catalog, f"dynamics/{chosen}")
+    for folder in map(Path, origin.config_dirs):
+        model = folder.resolve() / FITTED_MODEL
+        if not is_folder_of_a_fit(folder) or (is_selected and model == selected):
+            continue
+        cause = f"the model is dynamics={chosen}. To use the fit, add dynamics={FITTED_MODEL.stem}."
+        if model != selected:
+            cause = f"{selected} comes first under that name. Give only one fit's folder."
+        warn(f"the fitted model in {folder.as_posix()} is not used, as {cause}")
+
+
+def _extends_fitted(catalog: Catalog, name: str) -> bool:
+    """Return whether the config file `name` is the fitted model's, or builds on it through its defaults."""
+    if Path(name).stem == FITTED_MODEL.stem:
+        return True
+    entries = (catalog.read(name) or {}).get("defaults") or []
+    parents = [entry.partition("@")[0] for entry in entries if isinstance(entry, str) and entry != "_self_"]
+    folder = name.rpartition("/")[0]
+    return any(_extends_fitted(catalog, each[1:] if each[0] == "/" else f"{folder}/{each}") for each in parents)

@@ -8,8 +8,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from popctrl.core import tensors
-from popctrl.core.notes import warn
-from popctrl.dynamics.base import is_built_in
+from popctrl.core.notes import Severity, note, warn
+from popctrl.dynamics.base import Dynamics, is_built_in
 from popctrl.fitting.covariance import Uncertainty
 from popctrl.fitting.likelihoods import Jacobian
 from popctrl.fitting.multistart import Point, with_jacobian
@@ -60,11 +60,26 @@ def estimates(
             warn(f"the data cannot identify {name}: nothing that was observed depends on it.{hint}")
         elif errors[name].isinf().any():
             warn(f"the data cannot identify {name}: other values fit as well.{way_out}")
+        elif _is_fastest_rate(parameters.dynamics, name, value):
+            note(
+                f"{name} ended on a bound, the highest rate that the model allows in one step, so the fit is not to be "
+                "trusted. Set data.step to the unit of the model's rates, as in data.step=1d, or raise "
+                "dynamics.substeps.",
+                Severity.CRITICAL,
+            )
         elif at_a_bound[is_own].any():
             warn(f"{name} ended on a bound of its range, so its standard error does not hold.")
         elif (errors[name] > value.abs()).any():
             warn(f"the data barely identify {name}: its standard error is larger than the estimate.")
     return values, errors, intervals
+
+
+def _is_fastest_rate(dynamics: Dynamics, name: str, value: Tensor) -> bool:
+    """Return whether a parameter lies at the upper end of a range that the model's `substeps` set."""
+    valid, substeps = dynamics.parameter_ranges.get(name), getattr(dynamics, "substeps", None)
+    if substeps is None or not isinstance(valid, tuple) or not isinstance(valid[1], float):
+        return False
+    return valid[1] == substeps and bool(np.isclose(value.numpy(), substeps).any())
 
 
 def column_differences(

@@ -1,12 +1,15 @@
 """A fitted model brings its step, its reports and its initial state to later commands."""
 
 import re
+import shutil
 
 import pytest
 from sample_epidemics import GUESS, PEOPLE, READ, START, dated, epidemic, fitted, weekly
+from sample_tables import notes_of
 from support import close, rows, summary, tensor, write
 
 import popctrl
+from popctrl.config.hydra.single_job import compose_config
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 
@@ -29,7 +32,7 @@ def test_a_fitted_model_keeps_its_step_and_its_reports(cli, stages_reached):
     use = f"--config-dir fit dynamics=fitted {READ} figures=false"
     said = cli(f"advise {use} horizon=10 hydra.run.dir=advice").out
     assert "steps of 1d (as the model was fitted)" in said and "from 2024-03-10 to 2024-03-19" in said
-    assert re.search(r"peak of I +[\d.]+ on 2024-03-1\d", said)
+    assert re.search(r"peak of I +\d.*\n.*\n +its date +2024-03-1\d", said)
     assert_estimated(summary("advice"), epidemic(70)[0][-1] / PEOPLE)
     assert "fitted with steps of 1d" in cli(f"advise {use} data.step=1w", fails=True).err
     cli(f"{use} disturbance=observed comparators=[] policy=idle hydra.run.dir=replay")
@@ -37,6 +40,35 @@ def test_a_fitted_model_keeps_its_step_and_its_reports(cli, stages_reached):
     write("mine/dynamics/town.yaml", "defaults: [fitted, _self_]\nxi: 0.001\n")
     refusal = cli(f"advise --config-dir mine --config-dir fit dynamics=town {READ} data.step=1w", fails=True).err
     assert "fitted with steps of 1d" in refusal
+
+
+def test_a_fit_whose_folder_is_given_and_whose_model_is_not_used_is_warned_of(cli):
+    dated(7, cases=weekly(epidemic(35)[1])).to_csv("a.csv")
+    cli(f"fit {READ} data.step=1d fit.parameters=[beta] figures=false hydra.run.dir=fit")
+    shutil.copytree("fit", "later")
+    shutil.copytree("fit/dynamics", "copied/dynamics")
+    write("mine/dynamics/town.yaml", "defaults: [fitted, _self_]\nxi: 0.001\n")
+
+    def said(words, *folders):
+        return notes_of(compose_config, words, folders)[1]
+
+    assert "model in fit is not used, as the model is dynamics=sir. To use the fit, add" in said([], "fit")
+    assert "dynamics=seir" in said(["dynamics=seir"], "mine", "fit")
+    assert "model in later is not used" in said(["dynamics=fitted"], "fit", "later")
+    assert not said(["dynamics=fitted"], "fit") + said(["dynamics=town"], "mine", "fit") + said([], "copied")
+    advice = cli(f"advise --config-dir fit {READ} data.step=1d horizon=2 policy=idle figures=false").out
+    assert "Warning: the fitted model in fit is not used" in advice
+    refit = cli(
+        f"fit --config-dir fit dynamics=fitted {READ} fit.parameters=[beta] figures=false hydra.run.dir=new"
+    ).out
+    assert re.findall(r"--config-dir (\S+)", refit) == ["new", "new"]  # the earlier fit would shadow the new one
+
+
+def test_a_rate_that_is_too_fast_for_the_step_is_blamed_on_the_step(cli):
+    dated(7, cases=weekly(epidemic(35)[1])).to_csv("a.csv")
+    said = cli(f"fit {READ} fit.parameters=[beta] figures=false").out
+    assert re.search("beta ended on a bound.*not to be trusted. Set data.step", said)
+    assert said.rstrip().endswith("data.step=1d")
 
 
 def test_only_the_curves_of_reported_states_are_partial_and_late():

@@ -7,6 +7,7 @@ import torch
 
 from popctrl.config.builders import components
 from popctrl.config.catalog import BUILT_IN
+from popctrl.config.fitted_values import is_folder_of_a_fit
 from popctrl.config.settings import Settings
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import warn
@@ -56,7 +57,8 @@ def write_fitted(settings: Settings, job: Job, result: Fit, records: Records) ->
     except PopctrlError as error:
         warn(f"dynamics/fitted.yaml does not rebuild the fitted model: {error}")
         return None
-    words = [*dir_flags([*job.summary.origin.config_dirs, job.folder]), "dynamics=fitted"]
+    folders = [each for each in job.summary.origin.config_dirs if not is_folder_of_a_fit(each)]  # it would shadow ours
+    words = [*dir_flags([*folders, job.folder]), "dynamics=fitted"]
     if not repeats_the_fit(seed + 1):
         warn(f"the model draws random weights, so this fit holds only under seed={seed}.")
         words.append(f"seed={seed}")

@@ -14,7 +14,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from popctrl.config import reference_curves, settings
 from popctrl.config.catalog import BUILT_IN, Catalog
 from popctrl.config.example_values import warn_of_example_values
-from popctrl.config.fitted_values import warn_of_replaced_values
+from popctrl.config.fitted_values import warn_of_replaced_values, warn_of_unused_fit
 from popctrl.config.hydra.invocation import Invocation, unresolved
 from popctrl.config.hydra.named_options import OptionLookup, with_rule_of
 from popctrl.config.hydra.named_policies import expanded_policies, policy_containers
@@ -90,6 +90,7 @@ def resolve(invocation: Invocation, composed: DictConfig) -> tuple[Origin, Docum
         warn(f"{formats.KEY} has no effect with figures=false.")
     warn_of_replaced_values(invocation.catalog, origin, document)
     warn_of_example_values(invocation.catalog, origin, document)
+    warn_of_unused_fit(invocation.catalog, origin)
     warn_of_sweep_keys(hydra)
     return origin, document
 
