@@ -46,6 +46,9 @@ def test_percentages_of_a_larger_whole_are_a_sample(empty_folder):
         ("total_cases", [1, 2, 4], {"columns": "I"}, "is named like a total"),
         ("new_cases", [1, 5, 2], {"columns": "I"}, 'use "data.new={I:new_cases}"'),
         ("cum_cases", [1, 2, 4], {"new": "I"}, 'use "data.cumulative={I:cum_cases}"'),
+        ("Confirmed", [80, 200, 450, 440, 500, 600, 700], {"new": "I"}, "If not, set data.unit=counts"),
+        ("Confirmed", [80, 200, 450, 390, 500, 600, 700], {"new": "I"}, None),
+        ("Confirmed", [80, 200, 450, 390, 500, 600, 700], {"columns": "I"}, "is named like a total"),
         ("Recovered", [30, 80, 0, 0], {"columns": "R"}, "falls from 80 to 0 after 2024-01-02"),
         ("total_active", [1, 5, 9, 7, 3], {"columns": "I"}, None),
         ("recovered", np.arange(10) ** 2, {"columns": "R"}, None),
@@ -55,6 +58,26 @@ def test_a_column_that_seems_another_quantity_is_warned_of(column, values, role,
     reading = {key: {state: column} for key, state in role.items()}
     said = notes_of(popctrl.read_records, GUESS, dated(**{column: values}), population=1000, **reading)[1]
     assert words in said if words else "Warning" not in said
+
+
+def test_the_warning_of_a_total_can_be_dismissed():
+    table = dated(Confirmed=[10, 20, 40])
+    assert "Warning" in new_cases(table, "Confirmed")[1]
+    assert "Warning" not in new_cases(table, "Confirmed", unit="counts")[1]
+
+
+@pytest.mark.parametrize("column", ["NPI level (%)", "npi-level", "NPI level"])
+def test_a_formula_of_an_odd_name_is_shown_its_backticks(column):
+    table = dated(cases=[10, 20, 15], **{column: [0, 35, 35]})
+    with pytest.raises(popctrl.PopctrlError, match=re.escape(f'write "`{column}` / 100"')):
+        new_cases(table, "cases", controls={"prevention": f"{column} / 100"})
+    reading = {"new": {"I": "cases"}, "population": 2e6, "controls": {"prevention": f"`{column}` / 100"}}
+    assert popctrl.read_records(GUESS, table, **reading).controls[:, 0].max() == pytest.approx(0.35)
+
+
+def test_an_end_whose_day_and_month_could_be_swapped_is_asked_for_with_the_year_first():
+    with pytest.raises(popctrl.PopctrlError, match="write it like 2024-01-01, with the year first"):
+        new_cases(dated(cases=[10, 20, 15]), "cases", end="02/01/2024")
 
 
 def new_cases(table, column, **options):

@@ -41,6 +41,16 @@ def _formula_names(text: str) -> list[str]:
         return []
 
 
+def _require_backticks(key: str, text: str, headers: Sequence[str]) -> None:
+    """Raise an error that shows the cure, if `text` would be a formula with backticks around its columns' names."""
+    odd = [name for name in headers if _formula_names(name) != [name] and re.search(r"[^\W\d]", name)]
+    patterns = [rf"(?<!\w){re.escape(name)}(?!\w)" for name in sorted(odd, key=len, reverse=True)]
+    quoted = re.sub("|".join(["`[^`]*`", *patterns]), lambda match: f"`{match[0].strip('`')}`", text)
+    if quoted != text and _formula_names(quoted):
+        problem = "in a formula, a column's name with spaces or signs goes in backticks."
+        raise SettingError(key, f'{problem} In a YAML file, write "{quoted}" with the quotes.') from None
+
+
 def _column_names(specs: Sequence[ColumnSpec]) -> tuple[list[str], list[str]]:
     """Return the names of the columns that the specs probably mean, and all names that they could mean.
 
@@ -151,7 +161,11 @@ class Tables:
             if text in headers or (self._holders(text) and (names == [text] or not has_all_columns)):
                 terms.append(text)
             elif has_all_columns or _OPERATORS.search(text):
-                terms.append(Formula.of(spec.key, text, Names([*headers, *filter(self._holders, names)])))
+                try:
+                    terms.append(Formula.of(spec.key, text, Names([*headers, *filter(self._holders, names)])))
+                except SettingError:
+                    _require_backticks(spec.key, text, headers)
+                    raise
             else:
                 paths = " or ".join(reading.table.path for reading in self.readings[home:] or self.readings)
                 raise PopctrlError(f"{paths} has no column {text!r}. {suggest(text, dict.fromkeys(headers))}")

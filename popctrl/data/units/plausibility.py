@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import torch
+from jaxtyping import Float
 
 from popctrl.core.notes import warn
 from popctrl.core.shell import as_override
@@ -14,7 +15,8 @@ from popctrl.dynamics.base import Dynamics, checked_state, idle_control
 from popctrl.tables.shapes.sums import SummedTable
 from popctrl.tables.times.periods import duration_of
 
-_NAMES_A_TOTAL = re.compile(r"total|cumul|(?<![a-z])cum(?![a-z])|confirmed|to.?date|so.?far", re.IGNORECASE)
+_NAMES_A_TOTAL = re.compile(r"total|cumul|(?<![a-z])cum(?![a-z])|to.?date|so.?far", re.IGNORECASE)
+_NAMES_CONFIRMED = re.compile("confirmed", re.IGNORECASE)  # a common name of totals, but also of new cases
 _SAYS_NEW = re.compile(r"(?<![a-z])(new|nuovi|neue?|nouveaux|nuevos)(?![a-z])|inciden|onset", re.IGNORECASE)
 _NAMES_NEW_CASES = re.compile(rf"{_SAYS_NEW.pattern}|^cases$", re.IGNORECASE)  # `cases` alone is often a total too
 _NAMES_A_RATE = re.compile(
@@ -26,6 +28,7 @@ _NAMES_A_DAY = re.compile(r"daily|per.?day", re.IGNORECASE)
 _NAMES_DAYS = re.compile(r"(?<!\d)(7|14|28).?(d|days?|tage|jours)(?![a-z])", re.IGNORECASE)
 _FEWEST_ROWS = 8  # in a shorter series it is no surprise if a level never falls
 _NEVER, _SELDOM = 0.02, 0.2  # shares of the rows in which a running total may fall, through corrections
+_SMALL_CORRECTION = 0.05  # the share of itself by which a running total usually falls at most
 _STEP_OUTFLOW, _TOTAL_OUTFLOW = 0.01, 0.5  # a state drains if it loses these shares in a step, or over all steps
 _SUDDEN_ZERO = 20, 0.5  # a fall to 0 is suspect if it is from at least 20, and from at least half of the peak
 
@@ -35,10 +38,11 @@ def warn_if_implausible(dynamics: Dynamics, series: Series, steps: int) -> None:
     values = series.values[np.isfinite(series.values)]
     falls = float((np.diff(values) < 0).mean()) if len(values) > 1 else 0.0
     only_rises = len(values) >= _FEWEST_ROWS and falls <= _NEVER and bool(values[0] < values[-1] == values.max())
-    sounds_total = not series.is_formula and any(map(_NAMES_A_TOTAL.search, series.parts)) and falls < _SELDOM
+    sounds_total = not series.is_formula and falls < _SELDOM and _is_named_like_a_total(series, values, falls)
     sounds_new = not series.is_formula and any(map(_NAMES_NEW_CASES.search, series.parts))
     name, role, title = series.spec.name, series.spec.role, series.title
     signs = " and ".join(["never falls"] * only_rises + ["is named like a total"] * sounds_total)
+    is_suspect = sounds_total or (falls == 0 and not all(map(_SAYS_NEW.search, series.parts)))
 
     def instead(key: str) -> str:
         return as_override(f"data.{series.source.key}.{key}".replace("..", "."), {name: series.spec.text})
@@ -53,12 +57,24 @@ def warn_if_implausible(dynamics: Dynamics, series: Series, steps: int) -> None:
             f"{title} is named like new cases, yet is read as the number in {name} at each time. "
             f"If it counts those who enter, use {instead(NEW)} in its place."
         )
-    elif role == NEW and signs and (sounds_total or (falls == 0 and not all(map(_SAYS_NEW.search, series.parts)))):
-        warn(f"{title} {signs}, yet is read as new cases. If it is a running total, use {instead(CUMULATIVE)} instead.")
+    elif role == NEW and signs and is_suspect and series.source.unit != "counts":
+        dismissal = series.source.with_own_keys(" If not, set data.unit=counts.") * (series.unit.name == "counts")
+        warn(
+            f"{title} {signs}, yet is read as new cases. If it is a running total, use {instead(CUMULATIVE)} "
+            f"instead.{dismissal}"
+        )
     if role != CUMULATIVE or series.is_formula or len(series.parts) > 1:
         _warn_if_discontinued(series)
     if doubt := _doubt_about_unit(series, dynamics.on_simplex):
         warn(f"{title} {series.source.with_own_keys(doubt)}")
+
+
+def _is_named_like_a_total(series: Series, values: Float[np.ndarray, " rows"], falls: float) -> bool:
+    """Return whether a column has a total's name. For new cases, "confirmed" counts only if they hardly ever fall."""
+    if any(map(_NAMES_A_TOTAL.search, series.parts)):
+        return True
+    hardly_falls = falls <= _NEVER or bool((values[1:] >= (1 - _SMALL_CORRECTION) * values[:-1]).all())
+    return any(map(_NAMES_CONFIRMED.search, series.parts)) and (series.spec.role != NEW or hardly_falls)
 
 
 def _doubt_about_unit(series: Series, on_simplex: bool) -> str | None:

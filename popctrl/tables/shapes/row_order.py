@@ -65,9 +65,8 @@ def time_bound(timeline: Timeline, key: str, value: object) -> TimePoint | None:
     """Parse the setting `key`, which is `start` or `end`, as the times of the table were parsed."""
     time = None if value is None else timeline.parse(str(value))
     if value is not None and time is None:
-        raise SettingError(
-            key, f"got {value!r}; write it like the table's first time, {format_time(min(timeline.times))}."
-        )
+        order = ", with the year first" * timeline.is_dated
+        raise SettingError(key, f"got {value!r}; write it like {format_time(min(timeline.times))}{order}.")
     return time
 
 
