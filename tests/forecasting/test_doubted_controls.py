@@ -57,8 +57,9 @@ def test_a_control_that_was_never_used_is_doubted_under_a_risk(advised):
     told = AdviceResults(doubted).results().advice
     assert told.effects[KEY].posterior == pytest.approx([0.555, 0.817, 1, 1.224, 1.8], rel=0.04)
     assert told.assumed == [
-        "The effect of prevention is taken to be 55% to 180% of what the model says, "
-        "and the record does not narrow that."
+        "They also allow for doubt about the transmission rate (beta).",
+        "The effect of prevention is taken to be between 55% and 180% of what the model says, "
+        "and the data do not narrow that.",
     ]
 
 
@@ -86,9 +87,10 @@ def test_effects_that_fared_alike_share_a_sentence():
         "k": EffectBands(["e"], prior, narrow, True),
     }
     first, second, third = effect_sentences(effects)
-    assert first.startswith("The effect of a, b and c is taken to be 55% to 180%")
-    assert "d is 40% to 120%" in second and "hardly narrowed" in second
-    assert third.startswith("The parameter k, which acts with e, is 52% to 71%") and "narrowed it from 55%" in third
+    assert first.startswith("The effect of a, b and c is taken to be between 55% and 180%")
+    assert "d is between 40% and 120%" in second and "hardly narrowed" in second
+    assert third.startswith("The parameter k, which acts with e, is estimated at between 52% and 71%")
+    assert third.endswith("(before the data, between 55% and 180%).")
 
 
 @pytest.mark.parametrize(

@@ -208,6 +208,44 @@ def test_an_alternative_that_beats_the_advice_is_named(advised, other, flag):
     )
 
 
+def test_advice_that_is_far_safer_than_asked_is_explained_by_its_cost():
+    assert screen({"advised": course(2, 0.02)}).why[0].startswith("The advice costs less than keeping today's")
+    for advised in (course(2, 0.09), course(9, 0.02)):
+        assert screen({"advised": advised}).why[0].startswith("The advice cuts the chance")
+
+
+@pytest.mark.parametrize(("strongest", "is_flagged"), [(0.3, True), (0.45, False), (0, False)])
+def test_advice_far_beyond_anything_tried_is_flagged(strongest, is_flagged):
+    flags = screen(strongest={"prevention": strongest, "contact": 1}).flags
+    assert ["the most that has been tried, prevention at 0.3." in flag for flag in flags] == [True] * is_flagged
+
+
+def test_a_stored_folder_knows_the_strongest_measures_tried(cli):
+    shutil.copytree(ROOT / "tests" / "format_1_strongest" / "advice", "old")
+    assert (
+        "Caution: The advice goes far beyond the most that has been tried, prevention at 0.45" in cli("report old").out
+    )
+
+
+def test_the_report_explains_its_cost_its_assumptions_and_its_tables(cli):
+    printed = cli(
+        f"advise dynamics=seir data.path={ROOT}/examples/reports.csv data.where={{district:North}} data.end=2025-W06 "
+        "data.new={I:cases} data.population=2e5 data.step=1d observation.reporting=0.3 estimator.members=50 "
+        "cost=formula cost.running=I+prevention^2 policy=idle horizon=3 figures=false hydra.run.dir=out"
+    ).out
+    for words in (
+        "over the 3 days, as measured by I+prevention^2 at each step",
+        "drift in the transmission rate (beta)",
+        "assumed to count 30% of the true number. The ranges take that as exact",
+        "E to I (rate = sigma)",
+        "contact is what remains: 1 minus prevention",
+        "A decision that repeats the one before it has no row",
+    ):
+        assert words in printed
+    median = summary("out")["policies"]["advised"]["peak_bands"]["I"][2]
+    assert re.search(rf"peak of I +{round(2e5 * median)} ", printed) and "flows.0" not in printed
+
+
 def test_only_grave_warnings_are_flagged():
     notes = [Note("Read a.csv."), Note("beta drifts."), Note("seed has no effect.", Severity.WARNING)]
     found = screen(notes=[*notes, Note("the curve misses the data. Fit it.", Severity.CRITICAL)])

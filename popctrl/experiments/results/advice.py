@@ -15,6 +15,7 @@ from popctrl.experiments.results.advice_context import add_context, decision, le
 from popctrl.experiments.results.figure_hints import limit_hints
 from popctrl.experiments.results.run import broken_limits, stopping, totals
 from popctrl.forecasting.advice import hub
+from popctrl.forecasting.advice.assumed import doubt_sentences, share_sentences
 from popctrl.forecasting.advice.coming_times import label_of
 from popctrl.forecasting.advice.courses import Advice
 from popctrl.forecasting.advice.doubted_effects import effect_sentences
@@ -63,7 +64,11 @@ class AdviceResults:
             stored.infectious_steps = filtered.infectious_steps
             stored.generation_steps = filtered.generation_steps
             stored.effects = {key: DoubtedEffect(**vars(bands)) for key, bands in filtered.effects.items()}
-            stored.assumed = effect_sentences(filtered.effects)
+            stored.assumed = [
+                *doubt_sentences(filtered),
+                *effect_sentences(filtered.effects),
+                *share_sentences(filtered),
+            ]
         measured, horizon = {name: self._totals(name) for name in advice.courses}, advice.projection.steps
         results = Results(self._states, self._controls, horizon, 1, ADVISED, measured, {}, advice=stored)
         results.observable_names = self._observables

@@ -55,6 +55,8 @@ def add_context(found: StoredAdvice, advice: Advice, outputs: OutputMap) -> None
     found.today, found.end = decision(advice, 0, records.controls[-1]), _start(advice, advice.steps_planned)
     found.last_day = end_of(records, advice.history.steps)
     found.idle = dict(zip(dynamics.control_names, idle_control(dynamics).tolist(), strict=True))
+    applied = records.controls[: max(len(records.controls) - 1, 1)]  # the last row's control has not acted yet
+    found.strongest = dict(zip(dynamics.control_names, applied.amax(0).tolist(), strict=True))
     found.complement = limit_hints(dynamics, limits).complement
     for name, run in advice.alternatives.items():
         controls = run.controls[0]

@@ -48,18 +48,19 @@ def _width(bands: Sequence[float]) -> float:
 
 
 def _percent(bands: Sequence[float], rounded_to: int) -> str:
-    return " to ".join(f"{rounded_to * round(100 * end / rounded_to)}%" for end in (bands[0], bands[-1]))
+    return " and ".join(f"{rounded_to * round(100 * end / rounded_to)}%" for end in (bands[0], bands[-1]))
 
 
 def _verdict(effect: EffectBands) -> str:
     """Return what follows the subject in a sentence on the effect. Effects that share it share a sentence."""
     assumed, found = (_percent(bands, 5 if _width(bands) > 0.5 else 1) for bands in (effect.prior, effect.posterior))
     if effect.narrowed:
-        return f"is {found} of what the model says, as the record has narrowed it from {assumed}"
+        return f"is estimated at between {found} of what the model says (before the data, between {assumed})"
     shift = max(abs(math.log(effect.posterior[end] / effect.prior[end])) for end in (0, -1))
     if shift > _MOVED * _width(effect.prior):
-        return f"is {found} of what the model says: the record has moved that from {assumed}, but hardly narrowed it"
-    return f"is taken to be {assumed} of what the model says, and the record does not narrow that"
+        moved = f"the data have moved that range (before them, between {assumed}), but hardly narrowed it"
+        return f"is between {found} of what the model says: {moved}"
+    return f"is taken to be between {assumed} of what the model says, and the data do not narrow that"
 
 
 def effect_sentences(effects: Mapping[str, EffectBands]) -> list[str]:

@@ -13,7 +13,7 @@ from popctrl.storage.configs import Document, leaves
 # A warning that makes advice untrustworthy is raised as CRITICAL. Older folders hold these as plain warnings.
 _DISTRUST = re.compile("not to be trusted|may be incomplete|far too narrow")
 _FIRST_CLAUSE = re.compile(r"[.:] |\n|, least of all|, and neither")
-_MOST_SETTINGS, _LONGEST_VALUE = 24, 70
+_MOST_SETTINGS, _MOST_FLOWS, _LONGEST_VALUE = 24, 12, 70
 _NO_ASSUMPTIONS = ("states", "initial", "substeps", "method", "check_step", "on_simplex")  # advice has its own start
 _PLAIN_LIMITS = {"hold": 1, "dwell": 1, "margin": 0.01}
 
@@ -48,8 +48,13 @@ def as_configured(config: Document) -> Iterator[str]:
     for key, subject in (("dynamics", "The model"), ("cost", "The cost")):
         if isinstance(section := config.get(key), dict):
             section = {key: value for key, value in section.items() if key not in _NO_ASSUMPTIONS}
+            flows = section.pop("flows", None)
+            if isinstance(section.get("parameters"), dict) and not section.keys() & section["parameters"]:
+                section = section.pop("parameters") | section
             name, given = str(section.get("_target_")).removeprefix("popctrl."), _settings(section)
             yield f"{subject} is {name}{f', with {given}' * bool(given)}."
+            if flows:
+                yield f"Its flows are {_flows(flows)}."
     limits = {key: value for key, value in (config.get("limits") or {}).items() if value != _PLAIN_LIMITS.get(key)}
     sections = {"The limits are": limits, "The observables are": config.get("observables")}
     sections |= {
@@ -58,6 +63,26 @@ def as_configured(config: Document) -> Iterator[str]:
     }
     sections |= {"The reports have": config.get("observation"), "The estimator has": config.get("estimator")}
     yield from (f"{subject} {given}." for subject, section in sections.items() if (given := _settings(section or {})))
+
+
+def meaning_of_cost(config: Document, ahead: str) -> str:
+    """Say what a course's cost over the time `ahead` means. A cost that is one short formula is quoted."""
+    cost = config.get("cost") or {}
+    formulas = [cost[key] for key in ("running", "terminal", "peak") if cost.get(key) is not None]
+    is_quoted = formulas == [cost.get("running")] and len(str(formulas[0])) <= _LONGEST_VALUE
+    measure = f", as measured by {formulas[0]} at each step" if is_quoted else ""
+    return f"Cost is a course's harm over the {ahead}{measure}. It serves to compare the courses, and lower is better."
+
+
+def _flows(flows: Any) -> str:
+    """Write each flow between compartments as "S to E (rate = beta and contact = I)"."""
+    if not isinstance(flows, list) or not all(isinstance(flow, dict) for flow in flows):
+        return _settings({"flows": flows})
+    told = []
+    for flow in flows:
+        rest = _settings({key: value for key, value in flow.items() if key not in ("from", "to")})
+        told.append(f"{flow.get('from') or 'outside'} to {flow.get('to') or 'outside'} ({rest})")
+    return listed(told, _MOST_FLOWS)
 
 
 def _settings(section: Document) -> str:

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from popctrl.core.errors import so_many
 from popctrl.core.notes import Note
 from popctrl.reporting.advice import decision, reasons, wording
-from popctrl.reporting.advice.assumptions import SortedNotes
+from popctrl.reporting.advice.assumptions import SortedNotes, meaning_of_cost
 from popctrl.reporting.advice.outcomes import Cell, Outcomes, outcomes
 from popctrl.reporting.courses import bounds_of
 from popctrl.reporting.tables.cells import Table
+from popctrl.storage.configs import Document
 from popctrl.storage.results.run import Results
 
 _MOST_FLAGS = 4
@@ -25,6 +26,7 @@ class FirstScreen:
         subject: the place, the date of the data, and how far the advice looks ahead.
         action: what to do. `period` says from when until when, and `afterwards` what follows.
         flags: the reasons not to trust or not to follow the advice, a line each.
+        cost: what the table's costs mean.
     """
 
     subject: str
@@ -34,11 +36,12 @@ class FirstScreen:
     flags: Sequence[str]
     why: Sequence[str]
     outcomes: Outcomes
+    cost: str
     sureness: Sequence[str]
     notes: SortedNotes
 
     @classmethod
-    def of(cls, results: Results, notes: Sequence[Note] = ()) -> "FirstScreen":
+    def of(cls, results: Results, notes: Sequence[Note] = (), config: Document | None = None) -> "FirstScreen":
         advice, ordered = results.advice, SortedNotes.of(notes)
         assert advice is not None
         place = "".join(f" for {each}" for each in [advice.place] if each)
@@ -67,6 +70,7 @@ class FirstScreen:
             flags,
             [reasons.reason(results, advice), *reasons.situation(results, advice)],
             compared,
+            meaning_of_cost(config or {}, ahead),
             sureness,
             ordered,
         )
@@ -84,6 +88,6 @@ class FirstScreen:
         return [
             Table(self.subject, [], [], lead),
             Table("Why", [], [], self.why),
-            Table("Each course", header, rows, plans),
+            Table("Each course", header, rows, [*plans, self.cost]),
             Table("How sure this is", [], [], self.sureness),
         ]

@@ -24,6 +24,7 @@ from popctrl.storage.results.run import Results
 from popctrl.storage.results.totals import PolicyTotals
 
 _FEWEST_FOR_A_PERCENTAGE = 20
+_FAR_BEYOND = 1.5  # a decision is far beyond the record if it is so many times the strongest one there
 _CLEARLY = 0.02  # chances from an ensemble that differ by less may be the same
 
 
@@ -82,19 +83,23 @@ def reason(results: Results, advice: StoredAdvice) -> str:
     name = unchanged_course(results)
     advised, unchanged, label = results.policies[results.policy], results.policies[name], course_label(name)
     bounds = [bound for bound in bounds_of(results, advice) if not _is_passed_now(advice, bound)]
+    cost, unchanged_cost = (cost_of(results, course) for course in (advised, unchanged))
     for bound in bounds:  # the one that is most at risk comes first
         ours, theirs = risk_of(advised, bound), risk_of(unchanged, bound)
         if theirs - ours >= _CLEARLY and bound.label not in advised.passing:
             return f"{wording.capitalised(label)} {_crossing(advice, bound, 's')}, and the advice keeps it."
         if theirs - ours >= _CLEARLY:
             within = f", within the {_percent(advice.risk)} accepted" if advice.risk and ours <= advice.risk else ""
+            lead, theirs_named = "The advice", f"{wording.chance(theirs)} ({label})"
+            if ours <= accepted_risk(advice) / 2 and costs_less(advised, unchanged):  # the bound does not explain it
+                lead = f"The advice costs less than {label} ({cost} against {unchanged_cost}). It also"
+                theirs_named = wording.chance(theirs)
             return (
-                f"The advice cuts the chance of {_crossing(advice, bound, 'ing')} from {wording.chance(theirs)} "
-                f"({label}) to {wording.chance(ours, advice.risk)}{within}."
+                f"{lead} cuts the chance of {_crossing(advice, bound, 'ing')} from {theirs_named} "
+                f"to {wording.chance(ours, advice.risk)}{within}."
             )
     if (gain := gain_beyond_bounds(results, advice)) is not None:
         return gain
-    cost, unchanged_cost = (cost_of(results, course) for course in (advised, unchanged))
     if cost == unchanged_cost or not (costs_less(advised, unchanged) or costs_less(unchanged, advised)):
         return f"The advice costs about the same as {label}{_safety(results, advice)}."
     if costs_less(advised, unchanged):
@@ -155,7 +160,25 @@ def objections(results: Results, advice: StoredAdvice) -> Iterator[str]:
             yield f"The advice {how}. {cause}"
     if broken := other_broken_limits(advised):
         yield f"The advice breaks {listed(broken[:3])}."
+    yield from _untried(advice)
     yield from _better_courses(results, advice)
+
+
+def _untried(advice: StoredAdvice) -> Iterator[str]:
+    """Yield a caution if the first decision is far stronger than any that the record shows.
+
+    A control that was never used is left out, as it has a warning of its own.
+    """
+    far = []
+    for name, most in advice.strongest.items():
+        idle = advice.idle[name]
+        if name != advice.complement and most > idle and advice.control[name] - idle > _FAR_BEYOND * (most - idle):
+            far.append(f"{name} at {wording.rounded(most)}")
+    if far:
+        yield (
+            f"The advice goes far beyond the most that has been tried, {listed(far, 4)}. "
+            "Only the model says what such measures would do."
+        )
 
 
 def _better_courses(results: Results, advice: StoredAdvice) -> Iterator[str]:

@@ -25,7 +25,7 @@ class AdviceReport:
         results = summary.results
         if summary.status != "finished" or results is None or results.advice is None:
             return None
-        screen = FirstScreen.of(results, summary.notes)
+        screen = FirstScreen.of(results, summary.notes, config)
         sentences = [*as_configured(config), *map(str, screen.notes.assumed), *filter(None, [results.advice.forecasts])]
         details = [Table("Assumptions", [], [], sentences), *summary_tables(summary)]
         return cls(screen, details, "\n".join(map(str, screen.notes.log)))

@@ -106,10 +106,13 @@ def _plan_table(advice: StoredAdvice) -> Table:
     is_whole = bool(advice.levelled) and len(advice.plan) <= _MOST_DECISIONS
     for decision in advice.plan:
         cells = _decision_cells(decision, advice.levelled)
+        cells.pop(advice.complement or "", None)
         if is_whole or not rows or rows[-1][1:] != list(cells.values()):
             rows.append([decision.after, *cells.values()])
     most = _MOST_DECISIONS if advice.levelled else _MOST_ROWS
-    return Table("Plan", ["after", *cells], rows[:most], ["The later decisions are in plan.csv."] * (len(rows) > most))
+    remarks = ["A decision that repeats the one before it has no row."] * (len(rows) < len(advice.plan))
+    remarks += ["The later decisions are in plan.csv."] * (len(rows) > most)
+    return Table("Plan", ["after", *cells], rows[:most], remarks)
 
 
 def _next_control_table(advice: StoredAdvice) -> Table:
@@ -117,7 +120,8 @@ def _next_control_table(advice: StoredAdvice) -> Table:
     if advice.plan and (tier := advice.plan[0].tier) is not None:
         return Table(title, ["tier"], [[tier]])
     rows = [[name, _level(u) if name in advice.levelled else f"{u:.4f}"] for name, u in advice.control.items()]
-    return Table(title, ["control", "value"], rows)
+    remarks = [f"{advice.complement} is what remains: 1 minus {rows[0][0]}."] if advice.complement else []
+    return Table(title, ["control", "value"], rows, remarks)
 
 
 def _comparisons(results: Results, advice: StoredAdvice) -> Iterator[str]:
@@ -188,10 +192,11 @@ def _projection_table(results: Results, advice: StoredAdvice) -> Table:
     def value(name: str, values: Mapping[str, float]) -> str:
         return _brief(_counted(advice, name, [values[name]])[0], 4) if name in values else _NOT_FINITE
 
+    def date(course: PolicyTotals, name: str) -> str:
+        return calendar.label(course.peak_step[name]) if calendar and name in course.peak else "-"
+
     def peak(course: PolicyTotals, name: str) -> str:
-        if name not in course.peak:
-            return _NOT_FINITE
-        return value(name, course.peak) + (f" on {calendar.label(course.peak_step[name])}" if calendar else "")
+        return value(name, course.peak) + f" on {date(course, name)}" * bool(calendar and name in course.peak)
 
     names = _shown(results, courses[0].peak_step or advice.now)
     has_bands = courses[0].expected_cost is not None
@@ -202,12 +207,14 @@ def _projection_table(results: Results, advice: StoredAdvice) -> Table:
             kind, name = Bounded.of(label)
             rows.append([f"chance that {name} passes its {kind}", *(f"{c.passing[label]:.0%}" for c in courses)])
         for name in peaking:
-            rows.append([f"peak of {name}", *(peak(course, name) for course in courses)])
-            bands = (_counted(advice, name, course.peak_bands.get(name, ())) for course in courses)
+            bands = [_counted(advice, name, course.peak_bands.get(name, ())) for course in courses]
+            rows.append([f"peak of {name}", *(_brief(each[2], 4) if each else _NOT_FINITE for each in bands)])
             rows.append(["  its 95% band", *(_band(each, 0) if each else _NOT_FINITE for each in bands)])
+            rows += [["  its date", *(date(course, name) for course in courses)]] * bool(calendar)
         caveat = (
-            "A peak here is that of the central course, and not the ensemble's median. The bands are for a plan that "
-            "is never revised, and take the model as right. See `popctrl backtest`."
+            "A peak is the median of many simulated futures. Dates and broken limits are those of the central course, "
+            "the one future that follows from today's best estimate. The bands are for a plan that is never revised, "
+            "and take the model as right. See `popctrl backtest`."
         )
     else:
         rows = [["total cost", *(number(course.total_cost) for course in courses)]]

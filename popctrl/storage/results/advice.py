@@ -62,6 +62,7 @@ class StoredAdvice(Struct, omit_defaults=True):
     place: str | None = None  # the labels that chose the table's rows
     policy: str | None = None  # the policy's name, unless it is the planner
     today: Decision | None = None  # the measures of the record's last row
+    strongest: dict[str, float] = {}  # the highest value of each control that the record shows in force
     idle: dict[str, float] = {}  # the control that means no intervention
     complement: str | None = None  # a control that is one minus the other
     alternatives: dict[str, list[Decision]] = {}  # the changes of each, as they were projected
