@@ -20,7 +20,8 @@ from support import ROOT, rows, summary, write
 from popctrl.config.catalog import Catalog
 
 SLOW = re.compile(
-    r"README|tutorials/|results/|mathematics/gpc|how-to/(advice|benchmark|data|guard|incomplete|limits|reports|sweeps)"
+    r"README|tutorials/|results/paper|how-to/(adversaries|advice|benchmark|comparing|guard|incomplete|limits|regions"
+    r"|reports|rules|run$|sweeps|tensorboard)"
 )
 # A part of each warning that a page's examples deserve, but that it does not show. Any other one is a false alarm.
 WARRANTED = {}

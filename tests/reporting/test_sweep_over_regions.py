@@ -28,7 +28,8 @@ def test_every_label_is_swept_as_the_text_that_it_is(cli, blank_figures):
     for k, label in enumerate(AWKWARD):
         assert summary(Path("sweep", found.job[label]))["advice"]["now"]["I"] == pytest.approx((10 * k + 3) / 1000)
     assert found.risk_I.tolist() == sorted(found.risk_I, reverse=True) and set(found.risk_I) == {0, 1}
-    assert "passed" in said and "kept" in said and "total cost" not in said
+    _, tables = said.split("jobs finished")  # before that, each job's line of progress names its cost
+    assert "passed" in tables and "kept" in tables and "total cost" not in tables
     assert "<b>x</b>" not in Path("sweep/report.html").read_text("utf-8")
     assert "'=1+1" in Path("sweep/advice.csv").read_text("utf-8")
 
