@@ -103,14 +103,14 @@ def _text(words: str) -> str:
     return "`".join(parts)
 
 
-def _value(value: Any) -> str:
+def _value(value: Any, longest: int = 32) -> str:
     if value == "???":
         return "must be given"
     text = json.dumps(value, separators=(",", ":")).replace('"', "")
     text = re.sub(r"\$\{oc\.select:([\w.]+),null\}", r"${\1}", text)
     if fallback := re.fullmatch(r"\$\{oc\.select:([\w.]+),(.*)\}", text):
         return f"`${{{fallback[1]}}}`, or else `{fallback[2]}`"
-    return f"`{text}`" if len(text) <= 32 else "see `--cfg job`"
+    return f"`{text}`" if len(text) <= longest else "see `--cfg job`"
 
 
 def _link(*names: str) -> str:
@@ -151,7 +151,8 @@ def _settings(group: str, name: str) -> dict[str, Any]:
 
 def _differences(values: dict[str, Any], owner: str, usual: dict[str, Any]) -> str:
     """Return a sentence on how an option's settings differ from those of the option `owner`."""
-    own = {key: _value(value) for key, value in values.items() if value != usual.get(key)}
+    changed = {key: value for key, value in values.items() if value != usual.get(key)}
+    own = {key: _value(value, 120) if key == "parameters" else _value(value) for key, value in changed.items()}
     listed = ", ".join(f"`{key}={text[1:]}" if text[0] == "`" else f"its own `{key}`" for key, text in own.items())
     return f" It is `{owner}` with {listed}." if own else ""
 

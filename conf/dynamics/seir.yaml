@@ -1,4 +1,4 @@
-# SIR with an exposed stage that is not yet infectious.
+# SIR with an exposed stage that is not yet infectious. `sigma` is 1 over the latent period.
 defaults:
   - _self_
   - optional /suggested_cost@_here_: infection
