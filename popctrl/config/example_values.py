@@ -9,7 +9,7 @@ from popctrl.storage.configs import Document, keys_overlap
 from popctrl.storage.summary import Origin
 
 # For each option whose file holds an example: the keys that name a model's parts, and the keys that the names refer to.
-_NAMED = {
+_NAMED: dict[str, dict[str, tuple[str, ...]]] = {
     "replicator": {"names": ("payoff", "control_payoffs"), "controls": ("control_payoffs",)},
     "simplex_lds": {"names": ("A", "B")},
     "lds": {"names": ("A", "B")},
@@ -31,9 +31,10 @@ def warn_of_example_values(catalog: Catalog, origin: Origin, document: Document)
         return is_set or (isinstance(to_be_fitted, list) and key in to_be_fitted)
 
     for name, named in _NAMED.items():
-        example, left = Catalog().load("dynamics", name), {}
+        example = Catalog().load("dynamics", name)
         if given.get("_target_") != example["_target_"] or (is_shipped and option != name):
             continue
+        left: dict[str, str] = {}
         for names, keys in named.items():
             if _as_set(given.get(names)) != _as_set(example[names]):
                 left = {key: names for key in keys if given.get(key) == example[key] and not is_meant(key)} | left
