@@ -28,7 +28,7 @@ def test_every_label_is_swept_as_the_text_that_it_is(cli, blank_figures):
     for k, label in enumerate(AWKWARD):
         assert summary(Path("sweep", found.job[label]))["advice"]["now"]["I"] == pytest.approx((10 * k + 3) / 1000)
     assert found.risk_I.tolist() == sorted(found.risk_I, reverse=True) and set(found.risk_I) == {0, 1}
-    _, tables = said.split("jobs finished")  # before that, each job's line of progress names its cost
+    tables = said.replace(": finished, total cost", "")  # which is each job's line of progress
     assert "passed" in tables and "kept" in tables and "total cost" not in tables
     assert "<b>x</b>" not in Path("sweep/report.html").read_text("utf-8")
     assert "'=1+1" in Path("sweep/advice.csv").read_text("utf-8")
