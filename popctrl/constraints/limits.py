@@ -203,7 +203,7 @@ class Limits(Configured):
 
     def after_record(self, steps: int) -> "Limits":
         """Return these limits for a run whose first `steps` are recorded, and so owe nothing to `lower`."""
-        if self.budget is None:
+        if self.budget is None or steps == self.recorded_steps:
             return self
         limits = copy.copy(self)
         limits.recorded_steps = steps

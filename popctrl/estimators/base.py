@@ -14,7 +14,7 @@ from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, Controls, State
 from popctrl.core.step import Report
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.noise.formulas import draw_size
+from popctrl.dynamics.noise.formulas import Draws, draw_size
 from popctrl.dynamics.schedules import Schedules
 from popctrl.dynamics.strengths import STRENGTHS, with_strengths
 from popctrl.estimators.effects import Strengths
@@ -75,15 +75,31 @@ class Estimate:
 
         Each member has draws of its own of the model's noise, which are the same under any controls.
         """
-        factors, steps = {name: factor.unsqueeze(-1) for name, factor in self.factors.items()}, controls.shape[-2]
-        parameters = scaled(self.dynamics, factors, self.step, steps)
+        return Estimate.smooth_futures(self, controls.shape[-2])(controls)
+
+    def smooth_futures(self, steps: int) -> Callable[[Controls], Futures]:
+        """Return a quick and differentiable stand-in for `futures`, for a search. It may leave out shocks to states."""
+        factors, draws = {name: factor.unsqueeze(-1) for name, factor in self.factors.items()}, None
         if size := draw_size(self.dynamics):
             members = self.states.shape[-2]
-            draws = [normals("futures", ahead, members + members % 2, size)[:members] for ahead in range(steps)]
-            parameters = values_of_members(self.dynamics, torch.stack(draws, 1), self.step, parameters)
-        controls = controls.unsqueeze(-3)
-        acting = controls if self.strengths is None else self.strengths.acting(controls, factors)
-        return roll_out(self.dynamics, self.states, acting, parameters=parameters, first_step=self.step)
+            each = [normals("futures", ahead, members + members % 2, size)[:members] for ahead in range(steps)]
+            draws = torch.stack(each, 1)
+        return self._futures_under(factors, draws, steps)
+
+    def _futures_under(
+        self, factors: Mapping[str, Float[Tensor, "*batch members #n"]], draws: Draws | None, steps: int
+    ) -> Callable[[Controls], Futures]:
+        """Return the map from controls to each member's states, under these factors and draws of the model's noise."""
+        parameters = scaled(self.dynamics, factors, self.step, steps)
+        if draws is not None:
+            parameters = values_of_members(self.dynamics, draws, self.step, parameters)
+
+        def futures(controls: Controls) -> Futures:
+            controls = controls.unsqueeze(-3)
+            acting = controls if self.strengths is None else self.strengths.acting(controls, factors)
+            return roll_out(self.dynamics, self.states, acting, parameters=parameters, first_step=self.step)
+
+        return futures
 
     def futures_of_each(self, plans: Float[Tensor, "plans *batch n m"]) -> Callable[[int], Futures]:
         """Return a function from a plan's index to its `futures`. A subclass may find them all in one run."""

@@ -59,11 +59,14 @@ class Ensemble:
             offset = (root * drawn.unsqueeze(-2)).sum(-1)
         return cls(transition, bank.mean.take_along_dim(filters.unsqueeze(-1), -2) + offset, levels[filters], step)
 
+    def noise(self, ahead: int = 0) -> Float[Tensor, "members size"]:
+        """Return each member's process noise, in the step that begins now or so many steps later."""
+        return normals("moves", self.age + ahead, self.z.shape[-2], self.transition.noise_size)
+
     def moved(self, control: Control, goes_on: Bool[Tensor, " k"] | None = None) -> "Ensemble":
         """Return the ensemble one step later. A member that would not be finite stays where it was."""
         goes_on = torch.tensor(False) if goes_on is None else goes_on
-        noise = normals("moves", self.age, self.z.shape[-2], self.transition.noise_size)
-        z = self.transition(self.z, noise, self.step, control, self.levels, goes_on, is_drawn=True)
+        z = self.transition(self.z, self.noise(), self.step, control, self.levels, goes_on, is_drawn=True)
         z = z.where(z.isfinite().all(-1, keepdim=True), self.z)
         return replace(self, z=z, step=self.step + 1, age=self.age + 1)
 
@@ -89,6 +92,12 @@ class _EnsembleEstimate(Estimate):
             ensemble = ensemble.moved(control)
             states.append(ensemble.transition.state(ensemble.z))
         return torch.stack([self.states.expand_as(states[-1]), *states[1:]], -2)
+
+    def smooth_futures(self, steps: int) -> Callable[[Controls], Futures]:
+        """Keep each member's own drift and noisy parameters, and leave out its shocks and demographic noise."""
+        ensemble = self.ensemble
+        noise = torch.stack([ensemble.noise(ahead) for ahead in range(steps)], -2)
+        return self._futures_under(*ensemble.transition.parameter_paths(ensemble.z, noise, ensemble.levels), steps)
 
     def futures_of_each(self, plans: Float[Tensor, "plans *batch n m"]) -> Callable[[int], Futures]:
         """Run a small ensemble under all the plans at once, as its steps cost little more than their calls."""

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from popctrl.core.errors import SettingError
 from popctrl.core.shapes import Control, State
 from popctrl.dynamics.base import Dynamics
-from popctrl.dynamics.noise.formulas import draw_size
+from popctrl.dynamics.noise.formulas import Draws, draw_size
 from popctrl.dynamics.non_negative import held_at_zero
 from popctrl.dynamics.observables import selector
 from popctrl.dynamics.routes import Routes
@@ -138,8 +138,8 @@ class TransitionModel:
         The noise and the levels broadcast against z. The noise is at sigma points, unless it `is_drawn` at random.
         """
         lasting, transient, _, due, late = z.split(self._parts, -1)
-        to_lasting, to_transient, to_state, demographic, draws = noise.split(self._noise_parts, -1)
-        drift, _, shocks = levels.split(1, -1)
+        _, _, to_state, demographic, draws = noise.split(self._noise_parts, -1)
+        shocks = levels[..., 2:]
         x, incidence = self._stepped(z, step, control, demographic, draws, is_drawn)
         x = self._shocked(x, shocks * to_state)
         incidence = incidence.expand(*x.shape[:-1], -1)
@@ -150,13 +150,29 @@ class TransitionModel:
             waiting = self._decoded(late.unflatten(-1, (len(held_back), -1)))
             due = due + waiting[..., 0, :]
             late = (torch.stack(held_back, -2) + pad(waiting[..., 1:, :], (0, 0, 0, 1))).flatten(-2)
-        lasting = lasting + pad(_LASTING * drift * to_lasting, (0, self._parts[0] - self._parts[1]))
-        transient = PERSISTENCE * transient + drift * to_transient
+        lasting, transient = self._drifted(lasting, transient, noise, levels)
         lasting, transient, late = (part.expand(*x.shape[:-1], -1) for part in (lasting, transient, late))
         after = torch.cat([lasting, transient, self._encoded(torch.cat([x, due, late], -1))], -1)
         if has_scales:
             after[..., self.first_due : self.first_due + due.shape[-1]] += self._log_scales(lasting, transient)
         return after
+
+    def _drifted(self, lasting: Tensor, transient: Tensor, noise: Tensor, levels: NoiseLevels) -> tuple[Tensor, Tensor]:
+        """Return the two parts of the factors' logarithms one step later."""
+        (to_lasting, to_transient, *_), drift = noise.split(self._noise_parts, -1), levels[..., :1]
+        lasting = lasting + pad(_LASTING * drift * to_lasting, (0, self._parts[0] - self._parts[1]))
+        return lasting, PERSISTENCE * transient + drift * to_transient
+
+    def parameter_paths(
+        self, z: Points, noise: Float[Tensor, "members steps size"], levels: NoiseLevels
+    ) -> tuple[Mapping[str, Float[Tensor, "*batch members steps"]], Draws | None]:
+        """Return the factors of each coming step, and the draws of any noisy parameters. No control changes these."""
+        (lasting, transient, *_), logs = z.split(self._parts, -1), []
+        for of_step in noise.unbind(-2):
+            logs.append(_log_factors(lasting, transient))
+            lasting, transient = self._drifted(lasting, transient, of_step, levels)
+        factors = dict(zip(self.priors.parameters, torch.stack(logs, -1).exp().unbind(-2), strict=True))
+        return factors, noise.split(self._noise_parts, -1)[-1] if self._noise_parts[-1] else None
 
     def _log_scales(self, lasting: Tensor, transient: Tensor) -> Float[Tensor, "... k"]:
         """Return the logarithm of each series' scale, which is 0 unless it is a signal of unknown scale."""

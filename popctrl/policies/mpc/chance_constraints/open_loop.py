@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from popctrl.constraints.limits import Limits
 from popctrl.core.notes import taking_notes
 from popctrl.core.search_status import SearchStatus
-from popctrl.core.shapes import Rows, Scalar
+from popctrl.core.shapes import Rows
 from popctrl.dynamics.noise.quadrature import mean_values
-from popctrl.estimators.base import Estimate, Futures
+from popctrl.estimators.base import Estimate
+from popctrl.policies.mpc.chance_constraints.accepted_breaches import AcceptedBreaches, chance_of, excess_of, until_stop
 from popctrl.policies.mpc.chance_constraints.design_point import design_point, has_uncertain_effect
 from popctrl.policies.mpc.chance_constraints.tightening import Ceilings, tightened, under_ceilings
 from popctrl.policies.mpc.global_search.merit import merit_of
@@ -34,7 +34,8 @@ def open_loop_ceilings(
     """
     limits, steps = problem.limits, problem.steps
     assert limits.risk is not None
-    tail, is_lost = limits.risk, (_chance(limits, estimate.states.unsqueeze(-2)) > limits.risk).all()
+    today = limits.state_bounds.relative_excess(estimate.states.unsqueeze(-2))
+    tail, is_lost = limits.risk, (chance_of(today) > limits.risk).all()
     too_wide, too_narrow, kept = limits.risk, 0.0, None
     is_effect_uncertain = bool(limits.state_bounds) and has_uncertain_effect(estimate)
     with taking_notes([]):
@@ -44,13 +45,14 @@ def open_loop_ceilings(
             futures = estimate.futures(controls)
             point, stated = estimate, problem
             if is_effect_uncertain:
-                point = design_point(limits, estimate, _until_stop(problem, futures[..., :-1, :]), tail)
+                point = design_point(limits, estimate, until_stop(problem, futures), tail)
                 means = mean_values(point.dynamics, point.step, steps, point.courses(point.step, steps))
                 stated = replace(problem, estimate=point, parameters=means)
             ceilings = tightened(limits, point, controls, tail, futures)
             best = solver.optimum(under_ceilings(stated, ceilings), plan)
             plan, status = best.solution.point, best.solution.worst_status()
-            spent = float(_chance_under(problem, estimate, plan).max()) / limits.risk
+            excess = excess_of(problem, estimate.futures(limits.held(plan, steps)))
+            spent = float(chance_of(excess).max()) / limits.risk
             if spent <= 1:
                 too_narrow, kept = tail, (ceilings, plan, status)
                 if spent >= _ENOUGH_SPENT or tail == too_wide:
@@ -66,13 +68,14 @@ def open_loop_ceilings(
     return ceilings, plan, status
 
 
-def cheaper_within_risk(problem: OptimalControlProblem, estimate: Estimate, plan: Rows) -> Rows:
+def cheaper_within_risk(
+    problem: OptimalControlProblem, estimate: Estimate, plan: Rows, accepted: AcceptedBreaches
+) -> Rows:
     """Return the plan after a local search for cheaper ones, each of which is judged by its own chance of a breach.
 
     Among levels a plan cannot follow the problem's tightened ceilings closely, so keeping them can cost a whole tier.
     They only choose the few neighbours that are worth a run of the ensemble.
     """
-    assert problem.limits.risk is not None
     rng, tried = np.random.default_rng(0), {plan.numpy(force=True).tobytes()}
     for _ in range(_SAVING_ROUNDS):
         plans, cost = neighbours(problem, plan, _NEIGHBOURS, rng), problem.outcome(plan).cost()
@@ -88,29 +91,6 @@ def cheaper_within_risk(problem: OptimalControlProblem, estimate: Estimate, plan
             tried.add(key)
             is_better = merit.cost[k] < cost
             if is_better.any():
-                is_better &= _chance_of(problem, futures(place)) <= problem.limits.risk
+                is_better &= accepted.are_kept(excess_of(problem, futures(place)))
                 plan, cost = plans[k].where(is_better[..., None, None], plan), merit.cost[k].where(is_better, cost)
     return plan
-
-
-def _chance_under(problem: OptimalControlProblem, estimate: Estimate, plan: Rows) -> Scalar:
-    """Return the ensemble's chance of passing any ceiling under the plan."""
-    return _chance_of(problem, estimate.futures(problem.limits.held(plan, problem.steps)))
-
-
-def _chance_of(problem: OptimalControlProblem, futures: Futures) -> Scalar:
-    """Return the chance that the futures pass any ceiling at a step that counts."""
-    return _chance(problem.limits, _until_stop(problem, futures[..., :-1, :]))
-
-
-def _until_stop(problem: OptimalControlProblem, futures: Futures) -> Futures:
-    """Return the futures, in each of which the last state that counts stands from its stop on."""
-    by_member = futures.movedim(-3, 0)
-    stop = problem.terminal_and_peak.stop(by_member)
-    return futures if stop is None else stop.held(by_member).movedim(0, -3)
-
-
-def _chance(limits: Limits, futures: Futures) -> Scalar:
-    """Return the chance of passing any ceiling at any step."""
-    passes = ~(limits.state_bounds.mirrored(futures) <= limits.state_bounds.heights(futures))  # NaN keeps no ceiling
-    return passes.flatten(-2).any(-1).to(futures).mean(-1)

@@ -3,8 +3,12 @@
 from jaxtyping import Bool
 from torch import Tensor
 
+from popctrl.core.search_status import SearchStatus
+from popctrl.core.shapes import Rows
+from popctrl.policies.mpc.chance_constraints.accepted_breaches import AcceptedBreaches
 from popctrl.policies.mpc.chance_constraints.design_point import has_uncertain_effect
 from popctrl.policies.mpc.chance_constraints.open_loop import cheaper_within_risk, open_loop_ceilings
+from popctrl.policies.mpc.chance_constraints.sample_average import EnsembleSearch
 from popctrl.policies.mpc.chance_constraints.tightening import Ceilings, closed_loop_ceilings, under_ceilings
 from popctrl.policies.mpc.chance_constraints.under_noise import ceilings_under_noise
 from popctrl.policies.mpc.problem import OptimalControlProblem
@@ -42,15 +46,26 @@ def replan_within_risk(
 def _plan_open_loop(
     solver: Solver, problem: OptimalControlProblem, is_revision: bool, cost_turned: Bool[Tensor, "*batch"]
 ) -> Ceilings:
-    """Give the solver a plan that keeps the risk though no report will revise it, and return that plan's ceilings."""
+    """Give the solver a plan that keeps the risk though no report will revise it, and return its tightened ceilings."""
     estimate = problem.estimate
     assert estimate is not None
     ceilings, solver.plan, status = open_loop_ceilings(problem, estimate, solver)
     problem = under_ceilings(problem, ceilings, problem.first_step - estimate.step)
-    if problem.limits.is_discrete:
-        solver.adopt(problem, cheaper_within_risk(problem, estimate, solver.plan))
-    elif has_uncertain_effect(estimate):  # the plan is for the design point, so a search on this problem would spoil it
-        solver.adopt(problem, solver.plan, status)
-    else:
+    # A search on this problem would spoil a plan for the design point.
+    if not (problem.limits.is_discrete or has_uncertain_effect(estimate)):
         solver.replan(problem, is_revision, cost_turned)
+    status = status if status.has_failed else SearchStatus.SAMPLED  # the last search is not run to convergence
+    solver.adopt(problem, _settled_on_ensemble(EnsembleSearch(problem, estimate), solver.plan), status)
     return ceilings
+
+
+def _settled_on_ensemble(search: EnsembleSearch, plan: Rows) -> Rows:
+    """Return a cheap plan that keeps the risk on the ensemble, or else comes near the least chance that was found."""
+    problem, excess = search.problem, search.excess(plan)
+    assert problem.limits.risk is not None
+    safest, least_excess = search.safest(plan, excess)
+    accepted = AcceptedBreaches.of(problem.limits.risk, least_excess)
+    if not problem.limits.is_discrete:
+        return search.cheapest(plan, excess, safest, accepted)
+    start = plan.where(accepted.are_kept(excess)[..., None, None], safest)
+    return cheaper_within_risk(problem, search.estimate, start, accepted)
