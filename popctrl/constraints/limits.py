@@ -59,6 +59,7 @@ class Limits(Configured):
     """
 
     recorded_steps = 0  # the first steps of the run that a record has played already
+    before_record: "Limits | None" = None  # the limits from which `after_record` has made these
     _live_settings = ("budget", "hold", "margin", "risk")
 
     def __init__(
@@ -206,7 +207,7 @@ class Limits(Configured):
         if self.budget is None or steps == self.recorded_steps:
             return self
         limits = copy.copy(self)
-        limits.recorded_steps = steps
+        limits.recorded_steps, limits.before_record = steps, self
         return limits
 
     def require_affordable(self, horizon: int) -> None:

@@ -98,3 +98,12 @@ def test_without_shocks_the_smooth_futures_are_the_futures(noise):
 def test_limits_that_have_counted_a_record_stay_those_of_the_planner():
     limits = popctrl.Limits(MODEL, budget=5, ceiling={"I": 0.1}).after_record(7)
     assert not popctrl.Planner(MODEL, 14, limits=limits).unmet_limits(limits.after_record(7), 14)
+
+
+@pytest.mark.parametrize(("is_told", "unplanned"), [(True, []), (False, ["I"])])
+def test_a_planner_that_the_user_builds_with_a_budget_steers_for_its_ceiling(is_told, unplanned):
+    table = pandas.DataFrame({"t": range(len(PAST)), "I": PAST[:, 1], "R": PAST[:, 2]})
+    records, cost = popctrl.read_records(MODEL, table, {"I": "I", "R": "R"}), popctrl.FormulaCost(MODEL, "prevention^2")
+    limits = popctrl.Limits(MODEL, budget=50, ceiling={"I": 0.5})
+    policy = partial(popctrl.Planner, MODEL, nominal_cost=cost, limits=limits if is_told else None)
+    assert popctrl.advise(MODEL, records, cost, 5, limits=limits, policy=policy).unplanned_ceilings == unplanned
