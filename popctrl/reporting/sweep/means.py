@@ -32,7 +32,9 @@ def means_table(
         "Some jobs ran before a plugin was edited. Sweep over them again to bring them up to date.": any(
             key.endswith(".code") for key in keys
         ),
-        "Regret is a lower bound.": any(measure.startswith(REGRET) for measure in measures),
+        "A search may miss the best policy in hindsight, so each regret is a lower bound.": any(
+            measure.startswith(REGRET) for measure in measures
+        ),
     }
     return Table(
         title,
