@@ -152,7 +152,7 @@ def test_the_command_line_rounds_the_default_policy_and_its_baselines(cli):
     cli("limits.levels.prevention=[0,0.3,0.6] limits.dwell=2 limits.budget=5 horizon=30 hydra.run.dir=run")
     stored = summary("run")
     assert not any(each["violations"] for each in [*stored["policies"].values(), *stored["comparators"].values()])
-    assert "GPCSimplex are rounded" in str(stored["notes"]) and "cannot honour" not in str(stored["notes"])
+    assert "gpc_simplex are rounded" in str(stored["notes"]) and "cannot honour" not in str(stored["notes"])
 
 
 @pytest.mark.parametrize("folder", ["stopped", "stopped_guarded"])

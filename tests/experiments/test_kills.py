@@ -96,7 +96,6 @@ def twenty_kills(cli, blank_figures):
                 assert steps_on_the_board(folder, policy, slice(-1, None)) == later
                 steps.add(saved[policy])
             shutil.rmtree(folder)
-        print(phases, sorted(steps))
         assert phases["starting"] >= 1 and phases["results"] >= 2, phases
         assert phases["playing"] >= 5 and len(steps) >= 4, (phases, steps)
         return phases, steps
@@ -147,12 +146,12 @@ def test_a_planner_with_levels(twenty_kills):
 
 
 def test_a_tuned_rule(twenty_kills):
-    """The rule is tuned after the baseline has played, and before its own curves begin."""
+    """The rule is tuned after the baseline, which takes a tenth of a second, and before its own curves begin."""
     line = (
         "experiment=reed policy=presets/escapement policy.draws=32 horizon=200 replicates=2 limits.hold=2 "
         "limits.change.harvest=0.3 checkpoint_seconds=0.01"
     )
-    tuning = [(reached("idle", 150), seconds) for seconds in (0.1, 0.25, 0.4)]
+    tuning = [(has("tb/idle"), seconds) for seconds in (0.3, 0.5, 0.8)]
     playing = [(has("tb/escapement"), 0), *within("escapement", range(1, 135, 15)), (reached("escapement", 200), 0)]
     phases, _ = twenty_kills(line, [*AT_THE_START, *tuning, *playing, *AT_THE_END])
     assert phases["before the policy"] >= 2, phases
