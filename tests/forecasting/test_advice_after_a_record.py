@@ -49,13 +49,13 @@ def read(model, table=DEER):
     return popctrl.read_records(model, table, {"A": "adults"}, controls={"h": "harvest"})
 
 
-def advised(horizon=5, estimator=None, **limits):
+def advised(horizon=5, estimator=None, policy=None, **limits):
     """Return the results of advice on the deer, and its notes and tables as one text."""
     model, notes = deer(), []
     cost = popctrl.FormulaCost(model, "-h * A + 200 * h^2")
     with taking_notes(notes):
         bounds = popctrl.Limits(model, **limits)
-        advice = popctrl.advise(model, read(model), cost, horizon, limits=bounds, estimator=estimator)
+        advice = popctrl.advise(model, read(model), cost, horizon, limits=bounds, estimator=estimator, policy=policy)
     results = AdviceResults(advice).results()
     return results, " ".join(map(str, [*notes, *advice_tables(results, results.advice)]))
 
@@ -95,6 +95,26 @@ def test_every_course_changes_from_the_records_last_control():
     assert found["doing_nothing"]["change.h"].worst == pytest.approx(0.15) and "cannot keep" not in said
     results, said = advised(change={"h": 0.05}, lower={"h": 0.3})
     assert broken(results)["advised"]["change.h"].first_step == 1 and "cannot keep limits.change.h=0.05" in said
+
+
+class Half(popctrl.Policy):
+    def forward(self, x):
+        return x.new_full((len(x), 1), 0.5)
+
+
+def test_each_limit_that_a_users_policy_breaks_is_warned_of():
+    limits = {"change": {"h": 0.05}, "upper": {"h": 0.4}, "budget": 5.2, "floor": {"A": 1200}}
+    _, said = advised(policy=lambda steps: Half(deer()), **limits)
+    for key in ("change.h", "upper.h", "budget", "floor.A"):
+        assert f"Warning: the advice of Half does not keep the limits: limits.{key} =" in said
+    # The record's own harvests lie below this bound, which is no fault of the policy's.
+    assert "does not keep" not in advised(policy=lambda steps: Half(deer()), lower={"h": 0.4})[1]
+
+
+@pytest.mark.parametrize("policy", [Half(deer()), "mpc", lambda steps: None])
+def test_a_policy_must_be_given_as_a_function_that_makes_one(policy):
+    with pytest.raises(popctrl.PopctrlError, match="must be a function that makes a Policy"):
+        advised(policy=policy)
 
 
 def test_the_final_value_follows_the_last_decision():

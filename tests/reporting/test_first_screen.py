@@ -89,6 +89,7 @@ def test_the_usual_case():
 
 TIERS = {"complement": None, "idle": {"red": 0, "open": 1}, "today": decision(0, "open", red=0, open=1)}
 DIALS = {"complement": None, "idle": {"masks": 0, "doses": 0}, "today": decision(0, masks=0.5, doses=0)}
+MANY = {"complement": None, "idle": dict.fromkeys("abcde", 0), "today": decision(0, **dict.fromkeys("abcde", 1))}
 UNDATED = [Decision("12", sir(0, 0.6).control, None, "12"), Decision("15", sir(0, 0).control, None, "15")]
 
 
@@ -97,15 +98,17 @@ UNDATED = [Decision("12", sir(0, 0.6).control, None, "12"), Decision("15", sir(0
     [
         ({"plan": [sir(0, 0.3)]}, "Keep prevention at 0.3, from 2 March until 22 March 2031, when the plan ends."),
         ({"plan": [sir(0, 0.1), sir(1, 0)]}, "Lower prevention to 0.1, from 2 March until 8 March 2031."),
-        ({"plan": [sir(0, 1e-9), sir(1, 1)]}, "Lift all measures, from 2 March until 8 March 2031."),
-        ({"plan": [sir(0, 0), sir(1, 1)], "today": sir(0, 0)}, "Take no measures, from 2 March until 8 March 2031."),
+        ({"plan": [sir(0, 1e-9), sir(1, 1)]}, "Lower prevention to 0, from 2 March until 8 March 2031."),
+        ({"plan": [sir(0, 0), sir(1, 1)], "today": sir(0, 0)}, "Keep prevention at 0, from 2 March until 8 March"),
         ({"plan": [sir(0, 0.6)], "end": "2032-01-05"}, "from 2 March 2031 until 4 January 2032, when the plan ends."),
         ({"plan": [sir(0, 0.6), replace(sir(0, 0), start="2031-03-03")]}, "to 0.6, on 2 March 2031."),
         ({"plan": UNDATED, "after": "12", "step": "1"}, "Raise prevention to 0.6, from time 12 until time 15."),
         (TIERS | {"plan": [decision(0, "red", red=1, open=0)]}, "Move to the tier red, from 2 March"),
         (TIERS | {"plan": [TIERS["today"]]}, "Stay at the tier open, from 2 March"),
         (DIALS | {"plan": [decision(0, masks=0.2, doses=0.004)]}, "Set masks at 0.2 and doses at 0.004, from"),
-        (DIALS | {"plan": [decision(0, masks=0, doses=1500)]}, "Set doses at 1,500, and lift masks, from"),
+        (DIALS | {"plan": [decision(0, masks=0, doses=1500)]}, "Set doses at 1,500, and masks at 0, from"),
+        (DIALS | {"plan": [decision(0, masks=0, doses=0)]}, "Set masks at 0 and doses at 0, from"),
+        (MANY | {"plan": [decision(0, **MANY["idle"])]}, "Set every control at 0, from"),
     ],
 )
 def test_the_headline(changes, headline):
@@ -290,6 +293,24 @@ def test_advice_under_a_cost_that_nobody_chose_says_so_at_the_top(words, is_chos
     Path("mine/experiment/p.yaml").write_text("# @package _global_\ndefaults: [override /cost: infection]\n")
     printed = cli(f"advise {words} data.path=ill.csv data.columns={{I:I,R:R}} horizon=2 figures=false").out
     assert ("Caution: No cost was given" in printed.partition("\nWhy\n")[0]) != is_chosen
+
+
+@pytest.mark.parametrize("last", [0.25, 0.6])
+def test_the_first_screen_says_where_the_record_leaves_the_plan(last, cli):
+    lines = "".join(f"2031-03-0{day},{40 + 9 * day},{last if day == 9 else 0.25}\n" for day in range(1, 10))
+    Path("cases.csv").write_text(f"date,ill,masks\n{lines}")
+    printed = cli(
+        "advise data.path=cases.csv data.columns={I:ill} data.controls={prevention:masks} data.population=2e5 "
+        "horizon=2 limits.budget=1 limits.effort.prevention=1 estimator.members=50 seed=1 figures=false"
+    ).out
+    lead, why = printed.partition("\nEach course\n")[0].split("\nWhy\n")
+    is_new = last != 0.25
+    assert ("Set prevention at 0," if is_new else "Lower prevention to 0,") in lead
+    assert ("(prevention at 0.6) and have not acted yet" in lead) == is_new
+    assert ("in force until now: prevention at 0.25." if is_new else "Today: prevention at 0.25.") in lead
+    assert ("new measures (prevention at 0.6), each case would" in why) == is_new != ("so infections" in why)
+    assert why.startswith("The record has spent 2 of limits.budget=1, so nothing is left for the plan.")
+    assert "seed has no effect here, as the ensemble's draws are fixed" in printed
 
 
 OLD = [

@@ -178,6 +178,16 @@ def _run_work(settings: Settings, job: Job) -> Work:
 _BUILDERS = {"run": _run_work, "fit": _fit_work, "advise": _advice_work, "backtest": _backtest_work}
 
 
+def _why_no_seed_acts(job: Job) -> str:
+    """Return the reason why the seed has had no effect on a finished job that drew nothing from it."""
+    results = job.summary.results
+    if job.summary.kind == "backtest" or (results and results.advice and results.advice.now_bands):
+        return "here, as the ensemble's draws are fixed. To change them, change their number, estimator.members."
+    if results and results.advice and results.policies[results.policy].expected_cost is not None:
+        return "here, as the ensemble's draws of the noise are fixed."
+    return "here, as nothing in this job is drawn at random."
+
+
 def work_for(job: Job) -> Work:
     """Build the work that the job's config describes. Every component is checked before any of the work starts."""
     settings = Settings.of(job.config)
@@ -191,8 +201,7 @@ def work_for(job: Job) -> Work:
         with draws.watching():
             pictures = built(advance, signals)
         if not (draws.found_any() or is_resumed):  # a resumed job does not repeat its earlier draws
-            unused = unused_keys.Unused(["seed"], "here, as nothing in this job is drawn at random.")
-            unused_keys.warn_of([unused], job.summary.origin)
+            unused_keys.warn_of([unused_keys.Unused(["seed"], _why_no_seed_acts(job))], job.summary.origin)
         return pictures
 
     return work

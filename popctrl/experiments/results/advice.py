@@ -64,7 +64,7 @@ class AdviceResults:
             stored.infectious_steps = filtered.infectious_steps
             stored.generation_steps = filtered.generation_steps
             stored.effects = {key: DoubtedEffect(**vars(bands)) for key, bands in filtered.effects.items()}
-            stored.assumed = [
+            stored.assumed += [
                 *doubt_sentences(filtered),
                 *effect_sentences(filtered.effects),
                 *share_sentences(filtered),

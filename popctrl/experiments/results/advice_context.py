@@ -1,5 +1,6 @@
 """What a summary holds beside the numbers of advice, so that its first screen can be written from the summary alone."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 from jaxtyping import Float
@@ -12,9 +13,11 @@ from popctrl.dynamics.observables import OutputMap
 from popctrl.experiments.results.figure_hints import limit_hints
 from popctrl.forecasting.advice.coming_times import end_of, label_of, start_after
 from popctrl.forecasting.advice.courses import Advice
-from popctrl.forecasting.advice.names import ADVISED
+from popctrl.forecasting.advice.limits_from_now import budget_account
+from popctrl.forecasting.advice.names import ADVISED, NOT_ACTED
 from popctrl.forecasting.advice.observed_series import ObservedSeries
 from popctrl.forecasting.advice.projection import bands_of
+from popctrl.reporting.advice import wording
 from popctrl.storage.results.advice import Decision, LatestReports, StoredAdvice
 from popctrl.tables.durations import format_time
 
@@ -58,6 +61,7 @@ def add_context(found: StoredAdvice, advice: Advice, outputs: OutputMap) -> None
     applied = records.controls[: max(len(records.controls) - 1, 1)]  # the last row's control has not acted yet
     found.strongest = dict(zip(dynamics.control_names, applied.amax(0).tolist(), strict=True))
     found.complement = limit_hints(dynamics, limits).complement
+    found.assumed = list(_end_of_record(found, advice))
     for name, run in advice.alternatives.items():
         controls = run.controls[0]
         changes = [0, *(controls.diff(dim=0).any(-1).nonzero().flatten() + 1).tolist()]
@@ -70,6 +74,21 @@ def add_context(found: StoredAdvice, advice: Advice, outputs: OutputMap) -> None
             f"up to {forecast.ends[-1]}. "
             "It assumes that the measures of the last recorded step stay, whatever is advised."
         )
+
+
+def _end_of_record(found: StoredAdvice, advice: Advice) -> Iterator[str]:
+    """Yield what the records have left of a budget, and what was in force if their last row has other measures."""
+    assert advice.records and advice.limits and found.today
+    applied = advice.records.controls[:-1]
+    if advice.limits.budget is not None and advice.limits.spending(applied).any():
+        yield budget_account(advice.limits, applied, advice.projection.controls[0, : advice.steps_planned])
+    if len(applied):
+        new, old = (wording.measures(found, each) for each in (found.today, decision(advice, 0, applied[-1])))
+        if new != old:
+            yield (
+                f"{NOT_ACTED} in the table ({new}) and have not acted yet. The advice takes their place, and starts "
+                f"from what was in force until now: {old}."
+            )
 
 
 def _back_within(advice: Advice, outputs: OutputMap) -> dict[str, str]:

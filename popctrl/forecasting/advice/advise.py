@@ -45,6 +45,11 @@ from popctrl.probes.components import Use, probe_cost
 from popctrl.simulation.loop import Observer
 from popctrl.simulation.scenario import Scenario
 
+_FACTORY = (
+    "must be a function that makes a Policy from the number of steps, those of the records included, as in "
+    "policy=lambda steps: Planner(model, steps, nominal_cost=cost, limits=limits)."
+)
+
 
 @shown_as("advise")
 def advise(
@@ -71,7 +76,7 @@ def advise(
 
     Args:
         policy: makes the policy from the length of the whole run, history included. The default is the planner, which
-            is told the cost and the `limits`.
+            is told the cost and the `limits`. You are warned of each limit that another policy breaks.
         estimator: makes an estimator, as `functools.partial(KalmanFilter, drift=["beta"])` does. A default one is used
             if the records have new cases or observables, if counts are late or partial, or if `limits.risk` is set.
             Under `limits.risk`, a Kalman filter also doubts the strength of each control that `unknown` leaves open.
@@ -79,6 +84,8 @@ def advise(
         alternatives: further plans to project, as `{"later": [{"from": "2031-03-02", "control": "closures"}]}`.
         forecasts: how a hub wants the coming reports: `ahead`, `period`, `target`, `location` and `reference_date`.
     """
+    if policy is not None and (isinstance(policy, Policy) or not callable(policy)):
+        raise SettingError("policy", f"{_FACTORY} It is of the type {type(policy).__name__}.")
     records, reports = with_completeness(dynamics, records, observation or Reports())
     warn_of_shared_reporting(dynamics, records, reports)
     past, filtered = len(records.times) - 1, None
@@ -99,6 +106,8 @@ def advise(
             warn_if_missed(dynamics, shocks.levels, shocks.states, shocks.predicted)
     today = exact_estimate(dynamics, past + 1, shocks.states[-1]) if filtered is None else filtered.today
     adviser = Planner(dynamics, steps, nominal_cost=cost, limits=limits) if policy is None else policy(steps)
+    if not isinstance(adviser, Policy):
+        raise SettingError("policy", f"{_FACTORY} What it returned is of the type {type(adviser).__name__}.")
     caveats.warn_of_constant_controls(dynamics, records, filtered is not None and bool(filtered.today.factors))
     with discounting_from(past + 1):
         start = shocks.states[0]

@@ -19,6 +19,7 @@ from popctrl.estimators.base import Estimate
 from popctrl.forecasting.advice.caveats import warn_of_costly_idle_tier
 from popctrl.forecasting.advice.filtered_estimates import FilteredEstimates
 from popctrl.forecasting.advice.hub import Forecast
+from popctrl.forecasting.advice.limits_from_now import violations_from_now, warn_of_unmet_limits
 from popctrl.forecasting.advice.names import ADVISED, DOING_NOTHING, KEEPING
 from popctrl.forecasting.advice.observed_series import ObservedSeries
 from popctrl.forecasting.advice.projection import EnsembleProjection
@@ -115,6 +116,8 @@ def project_courses(
     advised = online_loop(scenario, ReplayPolicy(records.controls[:past], adviser), [inform, *observers])
     last = records.controls[-1]
     projection, final = _from_now(scenario, advised, past, ADVISED)
+    broken = violations_from_now(limits, dynamics.control_names, records.controls[:past], projection, final)
+    warn_of_unmet_limits(adviser, broken, adviser.unmet_limits(limits, scenario.horizon))
     note_breach_at(final, "the advice", projection, limits)
     doing_nothing, idle_final = _from_now(scenario, keeping_to(idle_control(dynamics)), past, DOING_NOTHING)
     note_guessed_idle(dynamics)

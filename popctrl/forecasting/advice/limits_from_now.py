@@ -14,6 +14,9 @@ from popctrl.constraints.violations import Violation
 from popctrl.core.errors import so_many
 from popctrl.core.notes import note, warn
 from popctrl.core.shapes import State
+from popctrl.forecasting.advice.names import BUDGET_SPENT
+from popctrl.policies.base import Policy
+from popctrl.policies.wrapper import unwrapped
 from popctrl.simulation.trajectory import Trajectory
 
 Applied = Float[Tensor, "past m"]  # the controls of the records' steps
@@ -43,19 +46,42 @@ def violations_from_now(
     return [violation for violation in found if violation is not None]
 
 
+def warn_of_unmet_limits(adviser: Policy, broken: Sequence[Violation], unmet: Sequence[str]) -> None:
+    """Warn of each limit that the advice breaks, among the `unmet` ones that its policy does not undertake to keep."""
+    for violation in broken:
+        if violation.limit in unmet:
+            warn(
+                f"the advice of {type(unwrapped(adviser)).__name__} does not keep the limits: {violation}. "
+                "The default policy, the planner, steers for them all."
+            )
+
+
+def budget_account(limits: Limits, applied: Applied, plan: Float[Tensor, "steps m"]) -> str:
+    """Return sentences that say how much of the budget the records have spent, and what that leaves for the plan."""
+    assert limits.budget is not None
+    spent, planned = (float(limits.spending(controls).sum()) for controls in (applied, plan))
+    account = f"{BUDGET_SPENT} {spent:.6g} of limits.budget={limits.budget:g}"
+    if _is_spent(limits.budget, spent):
+        return f"{account}, so nothing is left for the plan."
+    return f"{account}, which leaves {limits.budget - spent:.6g}. The advice spends {planned:.4g}."
+
+
+def _is_spent(budget: float, spent: float) -> bool:
+    return spent > 0 and spent >= budget * (1 - _ROUNDING)
+
+
 def note_budget(limits: Limits, applied: Applied, plan: Float[Tensor, "steps m"]) -> None:
     """Say how much of the budget the records have spent and left, and warn if they have left none."""
     if limits.budget is None:
         return
-    spent, planned = (float(limits.spending(controls).sum()) for controls in (applied, plan))
-    account = f"record has spent {spent:.6g} of limits.budget={limits.budget:g}"
-    if spent > 0 and spent >= limits.budget * (1 - _ROUNDING):
+    account, spent = budget_account(limits, applied, plan), float(limits.spending(applied).sum())
+    if _is_spent(limits.budget, spent):
         warn(
-            f"the {account}, so nothing is left for the plan. A budget counts from the record's first row: to allow "
-            f"an amount from today, add {spent:.6g} to it."
+            f"{account[0].lower()}{account[1:]} A budget counts from the record's first row: to allow an amount from "
+            f"today, add {spent:.6g} to it."
         )
     else:
-        note(f"The {account}, which leaves {limits.budget - spent:.6g}. The advice spends {planned:.4g}.")
+        note(account)
 
 
 def note_dwell(limits: Limits, names: Sequence[str], applied: Applied) -> None:

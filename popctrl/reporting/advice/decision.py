@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from popctrl.core.errors import listed, so_many
+from popctrl.forecasting.advice.names import NOT_ACTED
 from popctrl.reporting.advice import wording
 from popctrl.storage.results.advice import Decision, StoredAdvice
 
@@ -20,22 +21,21 @@ def _advised(advice: StoredAdvice) -> list[Decision]:
 
 
 def action(advice: StoredAdvice) -> str:
-    """Say what to do now, as a change from today's measures if the summary holds those."""
-    first, today = _advised(advice)[0], advice.today
+    """Say what to do now, as a change from today's measures if the summary holds those and they are in force."""
+    first, today = _advised(advice)[0], None if wording.stored_sentences(advice, NOT_ACTED) else advice.today
     new, old = wording.settings(advice, first), wording.settings(advice, today) if today else None
     wanted = wording.measures(advice, first)
     if first.tier is not None:
         if today is None:
             return f"Apply the tier {wanted}"
         return f"Stay at the tier {wanted}" if new == old else f"Move to the tier {wanted}"
-    if wording.is_idle(advice, first):
-        return "Take no measures" if new == old else "Lift all measures"
     if new == old:
         return f"Keep {wanted}"
     if old is None or len(new) > 1:
-        lifted = [name for name in new if old and new[name] != old[name] and f"{name} at " not in wanted]
-        is_complete = not wanted.endswith(" more controls")
-        return f"Set {wanted}" + f", and lift {listed(lifted)}" * (bool(lifted) and is_complete)
+        changed = [name for name in new if old and new[name] != old[name]]
+        ended = [f"{name} at {new[name]}" for name in changed if f"{name} at " not in wanted]
+        is_complete = not (wanted.endswith(" more controls") or wanted.startswith("every control "))
+        return f"Set {wanted}" + f", and {listed(ended)}" * (bool(ended) and is_complete)
     ((name, value),) = new.items()
     assert today is not None
     return f"{'Raise' if first.control[name] > today.control[name] else 'Lower'} {name} to {value}"
@@ -69,6 +69,7 @@ def afterwards(advice: StoredAdvice) -> str:
     (first, *later), today = _advised(advice), advice.today
     is_kept = today is not None and wording.settings(advice, today) == wording.settings(advice, first)
     now = [] if today is None or is_kept else [f"Today: {wording.measures(advice, today)}."]
+    now = wording.stored_sentences(advice, NOT_ACTED) or now
     most = _MOST_CHANGES if len(wording.measures(advice, first)) < 30 else 1
     then = [f"Then, as it looks now: {in_sequence(advice, later, most)}."] if later else []
     return " ".join([*now, *then, "Decide again with each new report."])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from popctrl.core.errors import so_many
 from popctrl.core.notes import Note
+from popctrl.forecasting.advice.names import BUDGET_SPENT
 from popctrl.reporting.advice import decision, reasons, wording
 from popctrl.reporting.advice.assumptions import SortedNotes, meaning_of_cost
 from popctrl.reporting.advice.outcomes import Cell, Outcomes, outcomes
@@ -52,7 +53,7 @@ class FirstScreen:
         flags += [NO_COST] * any(note.text == NO_COST for note in notes)
         if len(flags) > _MOST_FLAGS:
             flags[_MOST_FLAGS - 1 :] = [" ".join(flags[_MOST_FLAGS - 1 :])]
-        compared = outcomes(results, advice)
+        compared, budget = outcomes(results, advice), wording.stored_sentences(advice, BUDGET_SPENT)
         sureness = reasons.sureness(results, advice)
         if not bounds_of(results, advice) and advice.end is not None:  # an older summary may lack a bound that is kept
             sureness.append("No ceiling was set.")
@@ -68,7 +69,7 @@ class FirstScreen:
             decision.period(advice),
             decision.afterwards(advice),
             flags,
-            [reasons.reason(results, advice), *reasons.situation(results, advice)],
+            [*budget, reasons.reason(results, advice), *reasons.situation(results, advice)],
             compared,
             meaning_of_cost(config or {}, ahead),
             sureness,

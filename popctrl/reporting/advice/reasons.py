@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from popctrl.core.bound_labels import Bounded
 from popctrl.core.errors import listed
-from popctrl.forecasting.advice.names import REPRODUCTION
+from popctrl.forecasting.advice.names import BUDGET_SPENT, NOT_ACTED, REPRODUCTION
 from popctrl.reporting.advice import wording
 from popctrl.reporting.advice.gains import gain_beyond_bounds, lowered_peak
 from popctrl.reporting.advice.outcomes import cost_of
@@ -46,7 +46,15 @@ def situation(results: Results, advice: StoredAdvice) -> Iterator[str]:
             yield f"{subject}: {wording.amount(advice, name, advice.now[name])}."
     if bands := advice.parameter_bands.get(REPRODUCTION):
         low, _, median, _, high = (f"{value:.2f}" for value in bands)
-        yield f"Each case infects about {median} others ({low} to {high}), so {_trend(bands)}."
+        others = f"about {median} others ({low} to {high})"
+        if advice.today is not None and wording.stored_sentences(advice, NOT_ACTED):
+            new = wording.measures(advice, advice.today)
+            yield (
+                f"Under today's new measures ({new}), each case would infect {others}. That is not the trend so far, "
+                "as they have not acted yet."
+            )
+        else:
+            yield f"Each case infects {others}, so {_trend(bands)}."
 
 
 def _change(before: float, last: float) -> str:
@@ -215,13 +223,14 @@ def sureness(results: Results, advice: StoredAdvice) -> list[str]:
     """Return what the chances allow for, and what they do not."""
     policy = [f"The advice is what the policy {advice.policy} does."] * (advice.policy is not None)
     model = "the model is taken as right" + ", also about what measures do" * (not advice.effects)
+    assumed = [sentence for sentence in advice.assumed if not sentence.startswith((BUDGET_SPENT, NOT_ACTED))]
     if results.policies[results.policy].expected_cost is None:
         return [
             f"This is one projection, with no ranges. The table is taken as exact, and {model}.",
-            *advice.assumed,
+            *assumed,
             *policy,
         ]
     sources = ["noise in the reports", "doubt about today's state"] * bool(advice.now_bands)
     sources += ["the model's own noise"] * bool(results.noisy_parameters or not sources)
     rest = f"Beyond that, {model}. The plan is taken as never revised."
-    return [f"The ranges allow for {listed(sources)}.", *advice.assumed, rest, *policy]
+    return [f"The ranges allow for {listed(sources)}.", *assumed, rest, *policy]

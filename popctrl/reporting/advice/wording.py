@@ -16,7 +16,6 @@ _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday",
 _UNITS = {"y": "year", "mo": "month", "w": "week", "d": "day", "h": "hour", "min": "minute"}
 _MOST_CONTROLS = 4
 _LEAST_PERCENT = 1e-3  # smaller shares are written per 100,000
-NO_MEASURES = "no measures"
 
 
 def as_date(label: str) -> datetime | None:
@@ -137,19 +136,25 @@ def settings(advice: StoredAdvice, decision: Decision) -> dict[str, str]:
     return {name: written(name, value) for name, value in decision.control.items() if name != advice.complement}
 
 
-def is_idle(advice: StoredAdvice, decision: Decision) -> bool:
-    return bool(advice.idle) and settings(advice, decision) == settings(advice, Decision("", advice.idle))
+def stored_sentences(advice: StoredAdvice, opening: str) -> list[str]:
+    """Return those of the summary's `assumed` sentences that begin with these words."""
+    return [sentence for sentence in advice.assumed if sentence.startswith(opening)]
 
 
 def measures(advice: StoredAdvice, decision: Decision) -> str:
-    """Write a decision as its tier, or as "masks at 0.5 and closures at 0.2". Controls that are idle are left out."""
+    """Write a decision as its tier, or as "masks at 0.5 and closures at 0.2".
+
+    Controls that are idle are left out, unless all are. That is not called "no measures", as a harvest of 0 is one.
+    """
     if decision.tier is not None:
         return decision.tier
-    idle = settings(advice, Decision("", advice.idle))
-    acting = [f"{name} at {value}" for name, value in settings(advice, decision).items() if value != idle.get(name)]
+    idle, values = settings(advice, Decision("", advice.idle)), settings(advice, decision)
+    if values == idle and len(values) > _MOST_CONTROLS:
+        return f"every control at {'0' if set(values.values()) == {'0'} else 'its idle value'}"
+    acting = [f"{name} at {value}" for name, value in values.items() if value != idle.get(name) or values == idle]
     if len(acting) > _MOST_CONTROLS:
         acting[_MOST_CONTROLS - 1 :] = [f"{len(acting) - _MOST_CONTROLS + 1} more controls"]
-    return listed(acting) or NO_MEASURES
+    return listed(acting)
 
 
 def beginning(decision: Decision, with_year: bool = False) -> str:

@@ -67,5 +67,5 @@ class StoredAdvice(Struct, omit_defaults=True):
     complement: str | None = None  # a control that is one minus the other
     alternatives: dict[str, list[Decision]] = {}  # the changes of each, as they were projected
     latest: LatestReports | None = None
-    assumed: list[str] = []  # short sentences on what is doubted, which stand beside the chances
+    assumed: list[str] = []  # short sentences on what is doubted, and on where the record leaves the plan
     forecasts: str | None = None  # a sentence on what forecasts.csv holds
