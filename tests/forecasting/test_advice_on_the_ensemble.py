@@ -11,9 +11,11 @@ from scipy.special import expit
 
 import popctrl
 from popctrl.estimators.base import Estimate
+from popctrl.policies.mpc.solver import ShootingSolver
 
 pytestmark = pytest.mark.filterwarnings("ignore::popctrl.PopctrlWarning")
 MODEL, WEEKS, RISK = popctrl.SIR(beta=0.25, theta=0.1, xi=0), 5, 0.1
+DOUBT = {"prevention": 0.3}
 
 
 def weekly(prevention):
@@ -25,9 +27,10 @@ PAST = popctrl.roll_out(MODEL, torch.tensor([0.99, 0.01, 0], dtype=torch.float64
 NOW = float(PAST[-1, 1])
 
 
-def advised(ceiling, **limits):
+def advised(ceiling, doubt=None, **limits):
     table = pandas.DataFrame({"t": range(len(PAST)), "I": PAST[:, 1], "R": PAST[:, 2]})
     settings = {"unknown": {"beta": 0.2}, "drift": ["beta"], "drift_size": 0.02, "noise": 0.15, "shocks": 0.01}
+    settings["unknown"] |= doubt or {}
     return popctrl.advise(
         MODEL,
         popctrl.read_records(MODEL, table, {"I": "I", "R": "R"}),
@@ -82,6 +85,28 @@ def test_advice_is_as_cheap_as_a_generic_solver_makes_it_and_keeps_the_risk_on_o
     larger.members = 10_000
     others = larger().futures(controls.unsqueeze(0))[0, 500:, :-1, 1]
     assert float((others.amax(-1) > ceiling).double().mean()) == pytest.approx(0.09, abs=0.02)
+
+
+@pytest.mark.slow
+def test_advice_that_a_limit_on_change_holds_back_is_played_as_it_was_judged(monkeypatch):
+    adopted, adopt = [], ShootingSolver.adopt
+    monkeypatch.setattr(ShootingSolver, "adopt", lambda *given: (adopted.append(given[2]), adopt(*given)))
+    advice = advised(1.5 * NOW, DOUBT, change={"prevention": 0.2})
+    torch.testing.assert_close(advice.projection.controls[0, ::7], adopted[0][0], rtol=0, atol=1e-9)
+
+
+def test_a_search_can_start_from_an_adopted_plan():
+    limits = popctrl.Limits(MODEL, hold=7, ceiling={"I": 2 * NOW})
+    cost = popctrl.FormulaCost(MODEL, "prevention^2")
+    planner = popctrl.Planner(MODEL, 7 * WEEKS, nominal_cost=cost, limits=limits)
+    planner.reset(PAST[-1:])
+    solver, (problem, cost_turned) = planner.solver, planner._problem(PAST[-1:])
+    solver.resize(problem)
+    solver.adopt(problem, weekly([[1.0] * WEEKS])[:, ::7])
+    with torch.no_grad():
+        solver.replan(problem, True, cost_turned)
+        best = solver.optimum(problem, solver.plan).solution.value
+    assert not solver.status.has_failed and float(solver.cost) == pytest.approx(float(best), rel=0.05)
 
 
 @pytest.mark.parametrize("noise", [None, {"theta": "theta * exp(0.1 * normal)"}])

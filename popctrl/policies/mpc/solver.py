@@ -134,7 +134,9 @@ class ShootingSolver(Solver):
 
     def adopt(self, problem: OptimalControlProblem, plan: Rows, status: SearchStatus = SearchStatus.SAMPLED) -> None:
         outcome = problem.outcome(plan[None])
-        self.plan, self.cost, self.cost_scale = plan, outcome.cost()[0], Multipliers.initial(outcome).cost_scale
+        dual = Multipliers.initial(outcome)
+        self.plan, self.cost, self.cost_scale = plan, outcome.cost()[0], dual.cost_scale
+        self.penalty = self.penalty.where(self.penalty > 0, dual.penalty)  # a later search may start from this plan
         self.converged, self.status = torch.ones_like(self.converged), worst([self.status, status])
         self.plans_made += 1
 

@@ -61,7 +61,9 @@ def _plan_open_loop(
 
 def _settled_on_ensemble(search: EnsembleSearch, plan: Rows) -> Rows:
     """Return a cheap plan that keeps the risk on the ensemble, or else comes near the least chance that was found."""
-    problem, excess = search.problem, search.excess(plan)
+    problem = search.problem
+    plan = problem.rounded(plan)  # a search for ceilings that cannot be kept may have broken `limits.change` too
+    excess = search.excess(plan)
     assert problem.limits.risk is not None
     safest, least_excess = search.safest(plan, excess)
     accepted = AcceptedBreaches.of(problem.limits.risk, least_excess)
