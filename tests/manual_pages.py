@@ -7,6 +7,9 @@ from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 _FENCED = re.compile(r"^( *)```(\w*)([^\n]*)\n(.*?)^\1```", re.DOTALL | re.MULTILINE)
+# Output with this title differs between processors. Its numbers must be right to 5%, or to 1 in their last digit.
+APPROXIMATE = "Your last digits may differ, as the search amplifies rounding"
+_NUMBER = r"\d+(?:,\d{3})*(?:\.\d+)?"
 _DECIMAL = r"\d+\.\d+(?:e[-+]?\d+)?"
 
 
@@ -15,6 +18,7 @@ class Block:
     language: str
     body: str
     saved_as: str | None
+    is_approximate: bool
 
 
 def name_of(page):
@@ -27,7 +31,8 @@ def blocks(text):
     for indent, language, attributes, body in _FENCED.findall(text):
         body = re.sub(rf"^{indent}", "", body, flags=re.MULTILINE)
         path = re.search(r'title="([^"]+)"', attributes) or re.match(r"(?:# @package .*\n)?# (\S+/\S+)\n", body)
-        yield Block(language, body, path and path[1])
+        is_approximate = APPROXIMATE in attributes
+        yield Block(language, body, None if is_approximate else path and path[1], is_approximate)
 
 
 def prose(text):
@@ -44,16 +49,18 @@ def anchors(text):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).strip().replace(" ", "-") for heading in headings}
 
 
-def first_line_not_printed(shown, printed):
+def first_line_not_printed(shown, printed, is_approximate=False):
     """The first line of `shown` that `printed` does not hold after those before it, or None.
 
     Spaces and line breaks do not count, `...` stands for anything, and times are not compared.
     """
     rest = f" {' '.join(printed.split())} "
     for line, masked in zip(shown.splitlines(), _without_seconds(shown), strict=True):
-        if not (pattern := " ".join(map(_pattern, masked.split()))):
+        if not (pattern := " ".join(_pattern(word, is_approximate) for word in masked.split())):
             continue
-        if not (found := re.search(rf" {pattern}(?= )".replace(" .*? ", " (?:.*? )??"), rest)):
+        numbers = re.findall(_NUMBER, masked) if is_approximate else []
+        places = re.finditer(rf" {pattern}(?= )".replace(" .*? ", " (?:.*? )??"), rest)
+        if not (found := next((each for each in places if all(map(_is_near, numbers, each.groups()))), None)):
             return line
         rest = rest[found.end() :] if masked.strip() != "..." else rest
     return None
@@ -67,13 +74,21 @@ def _without_seconds(shown):
         ends |= {word.end() for word in re.finditer(r"(?<=  )seconds(?=  |$)", line)}
 
 
-def _pattern(word):
+def _pattern(word, is_approximate):
     if word == "~":
         return r"[\d.]+"
     if set(word) == {"─"}:
         return "─+"
-    parts = (re.sub(r"\d{6}\\-\d{6}", r"\\d{6}-\\d{6}", re.escape(part)) for part in word.split("..."))
+    if is_approximate:
+        parts = (f"({_NUMBER})".join(map(re.escape, re.split(_NUMBER, part))) for part in word.split("..."))
+    else:
+        parts = (re.sub(r"\d{6}\\-\d{6}", r"\\d{6}-\\d{6}", re.escape(part)) for part in word.split("..."))
     return ".*?".join(parts)
+
+
+def _is_near(shown, printed):
+    last_digit, value = 10.0 ** -len(shown.partition(".")[2]), float(shown.replace(",", ""))
+    return abs(float(printed.replace(",", "")) - value) <= max(0.05 * value, 1.001 * last_digit)
 
 
 def decimals_without_a_source(text, printed):

@@ -41,7 +41,7 @@ def follow(text, cli, monkeypatch):
                 exec(block.body, names)
             outputs.append(printed.getvalue())
         elif block.language == "text":
-            line = first_line_not_printed(block.body, outputs[-1])
+            line = first_line_not_printed(block.body, outputs[-1], block.is_approximate)
             assert line is None, f"The page shows\n{line}\nbut the output is\n{outputs[-1]}"
         else:
             assert block.language, f"This block needs a language:\n{block.body}"
@@ -122,6 +122,14 @@ It cost 151.6, in outputs/270101-045300-sir."""
 )
 def test_the_comparison_of_output_ignores_only_times_and_spaces(old, new, agrees):
     assert (first_line_not_printed(TABLE, TABLE.replace(old, new)) is None) == agrees
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "agrees"),
+    [("151.558", "153.1", True), ("0.25", "0.26", True), ("151.558", "160.0", False), ("0.25", "0.27", False)],
+)
+def test_output_that_is_called_approximate_must_still_be_near(old, new, agrees):
+    assert (first_line_not_printed(TABLE, TABLE.replace(old, new), is_approximate=True) is None) == agrees
 
 
 def test_the_comparison_of_output_keeps_the_order_and_allows_gaps():

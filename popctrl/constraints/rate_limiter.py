@@ -14,6 +14,7 @@ from popctrl.constraints.limits import Limits
 from popctrl.constraints.transitions import Past, fits_budget, is_reachable, least_spending, must_stand, ramp_down
 from popctrl.core import tensors
 from popctrl.core.control_set import project, require_projected
+from popctrl.core.errors import listed
 from popctrl.core.notes import warn
 from popctrl.core.shapes import Control, Scalar
 
@@ -90,10 +91,12 @@ def _within_limits(limits: Limits, past: Past, wanted: Control, left: int) -> Co
         return control
     budget, safe = limits.budget - past.spent, _cheapest_next(limits, past, wanted, left)
     if (least_spending(limits, past, safe, left) > budget + tensors.tolerance(budget) * (1 + limits.budget)).any():
-        slowing = "limits.dwell, " * (limits.dwell > 1) + "limits.lower and limits.change"
+        slowing = {"limits.dwell": limits.dwell > 1, "limits.lower": limits.lower, "limits.change": limits.change}
+        keys = [key for key, is_set in slowing.items() if is_set]
+        under = f" under {listed(keys)}" if keys else ""
         warn(
             "limits.budget cannot be kept: the controls that were applied so far, as in a record, have left less than "
-            f"the remaining steps must spend under {slowing}. Those steps spend as little as they "
+            f"the remaining steps must spend{under}. Those steps spend as little as they "
             "can. A budget counts all steps from the first, so raise it by what has been spent."
         )
     for choice in limits.choices:  # the earlier dials have the first call on what is left
