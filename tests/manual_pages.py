@@ -8,7 +8,7 @@ from support import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 _FENCED = re.compile(r"^( *)```(\w*)([^\n]*)\n(.*?)^\1```", re.DOTALL | re.MULTILINE)
 # Output with this title differs between processors. Its numbers must be right to 5%, or to 1 in their last digit.
-APPROXIMATE = "Your last digits may differ, as the search amplifies rounding"
+APPROXIMATE = "The last digits may differ on another processor"
 _NUMBER = r"\d+(?:,\d{3})*(?:\.\d+)?"
 _DECIMAL = r"\d+\.\d+(?:e[-+]?\d+)?"
 
@@ -55,12 +55,11 @@ def first_line_not_printed(shown, printed, is_approximate=False):
     Spaces and line breaks do not count, `...` stands for anything, and times are not compared.
     """
     rest = f" {' '.join(printed.split())} "
+    numbers = re.findall(_NUMBER, printed) if is_approximate else None
     for line, masked in zip(shown.splitlines(), _without_seconds(shown), strict=True):
-        if not (pattern := " ".join(_pattern(word, is_approximate) for word in masked.split())):
+        if not (pattern := " ".join(_pattern(word, numbers) for word in masked.split())):
             continue
-        numbers = re.findall(_NUMBER, masked) if is_approximate else []
-        places = re.finditer(rf" {pattern}(?= )".replace(" .*? ", " (?:.*? )??"), rest)
-        if not (found := next((each for each in places if all(map(_is_near, numbers, each.groups()))), None)):
+        if not (found := re.search(rf" {pattern}(?= )".replace(" .*? ", " (?:.*? )??"), rest)):
             return line
         rest = rest[found.end() :] if masked.strip() != "..." else rest
     return None
@@ -74,16 +73,22 @@ def _without_seconds(shown):
         ends |= {word.end() for word in re.finditer(r"(?<=  )seconds(?=  |$)", line)}
 
 
-def _pattern(word, is_approximate):
+def _pattern(word, numbers):
+    """If `numbers` are given, a number in the word also stands for those of them that are near it."""
     if word == "~":
         return r"[\d.]+"
     if set(word) == {"─"}:
         return "─+"
-    if is_approximate:
-        parts = (f"({_NUMBER})".join(map(re.escape, re.split(_NUMBER, part))) for part in word.split("..."))
-    else:
+    if numbers is None:
         parts = (re.sub(r"\d{6}\\-\d{6}", r"\\d{6}-\\d{6}", re.escape(part)) for part in word.split("..."))
-    return ".*?".join(parts)
+        return ".*?".join(parts)
+
+    def pattern_of(piece):
+        if re.fullmatch(_NUMBER, piece):
+            return f"(?:{'|'.join(re.escape(each) for each in {piece, *numbers} if _is_near(piece, each))})"
+        return ".*?".join(map(re.escape, piece.split("...")))
+
+    return "".join(map(pattern_of, re.split(f"({_NUMBER})", word)))
 
 
 def _is_near(shown, printed):
