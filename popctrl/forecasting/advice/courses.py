@@ -117,15 +117,15 @@ def project_courses(
     last = records.controls[-1]
     projection, final = _from_now(scenario, advised, past, ADVISED)
     broken = violations_from_now(limits, dynamics.control_names, records.controls[:past], projection, final)
-    warn_of_unmet_limits(adviser, broken, adviser.unmet_limits(limits, scenario.horizon))
+    # A user's own policy was built with the limits as they were before they counted the record.
+    versions = limits, limits.before_record or limits
+    unmet = min((adviser.unmet_limits(each, scenario.horizon) for each in versions), key=len)
+    warn_of_unmet_limits(adviser, broken, unmet)
     note_breach_at(final, "the advice", projection, limits)
     doing_nothing, idle_final = _from_now(scenario, keeping_to(idle_control(dynamics)), past, DOING_NOTHING)
     note_guessed_idle(dynamics)
     warn_of_costly_idle_tier(scenario, past, projection.states[0, 0])
     advice = Advice(advised[:past], projection, doing_nothing, final, idle_final)
-    # A user's own policy was built with the limits as they were before they counted the record.
-    versions = limits, limits.before_record or limits
-    unmet = min((adviser.unmet_limits(each, scenario.horizon) for each in versions), key=len)
     unplanned = [bound.label for bound in limits.state_bounds.levels if bound.key in unmet]
     advice = replace(advice, records=records, limits=limits, unplanned_ceilings=unplanned)
     if not last.allclose(idle_control(dynamics)):
