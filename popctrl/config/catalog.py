@@ -76,10 +76,8 @@ class Catalog:
         content = self.read(name)
         if content is None or name.startswith("popctrl") or "policy_name" in content:  # a stored config has every key
             return
-        for entry in content.get("defaults") or []:
-            if isinstance(entry, str) and entry != "_self_":
-                parent, folder = entry.partition("@")[0], name.rpartition("/")[0]
-                yield from self.layers((parent if parent.startswith("/") else f"{folder}/{parent}").lstrip("/"))
+        for parent in parents_of(name, content):
+            yield from self.layers(parent)
         yield content
 
     def folder_hint(self, group: str, name: str) -> str:
@@ -106,6 +104,14 @@ class Catalog:
         parents = [entry for entry in content.pop("defaults", []) if isinstance(entry, str) and entry != "_self_"]
         inherited = [self.load(group, parent.partition("@")[0].removeprefix(f"/{group}/")) for parent in parents]
         return {key: value for layer in (*inherited, content) for key, value in layer.items()}
+
+
+def parents_of(name: str, content: dict[str, Any]) -> Iterator[str]:
+    """Yield the names of the config files that the file `name`, which has this content, extends."""
+    for entry in content.get("defaults") or []:
+        if isinstance(entry, str) and entry != "_self_":
+            parent, folder = entry.partition("@")[0], name.rpartition("/")[0]
+            yield (parent if parent.startswith("/") else f"{folder}/{parent}").lstrip("/")
 
 
 @lru_cache

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from popctrl.config.catalog import Catalog
+from popctrl.config.catalog import Catalog, parents_of
 from popctrl.core.errors import PopctrlError
 from popctrl.core.notes import warn
 from popctrl.core.shell import pasteable
@@ -86,7 +86,4 @@ def _extends_fitted(catalog: Catalog, name: str) -> bool:
     """Return whether the config file `name` is the fitted model's, or builds on it through its defaults."""
     if Path(name).stem == FITTED_MODEL.stem:
         return True
-    entries = (catalog.read(name) or {}).get("defaults") or []
-    parents = [entry.partition("@")[0] for entry in entries if isinstance(entry, str) and entry != "_self_"]
-    folder = name.rpartition("/")[0]
-    return any(_extends_fitted(catalog, each[1:] if each[0] == "/" else f"{folder}/{each}") for each in parents)
+    return any(_extends_fitted(catalog, parent) for parent in parents_of(name, catalog.read(name) or {}))

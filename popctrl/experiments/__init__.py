@@ -4,8 +4,8 @@
 `signals` holds a signal to stop back until the job has saved, and `failures` words what went wrong.
 
 An `experiment` is the job of a run. It checks its `requirements`, and has the `runner` play each policy under its
-`options`. `chattering` remarks on the controls that were played. An experiment that was put together in Python has a
-`description` in the place of a config.
+`options`. `run_notes` then remarks on what was played, `chattering` included. An experiment that was put together in
+Python has a `description` in the place of a config.
 
 `results` converts what each kind of job has computed into what is stored, and `notebook` shows the same in Python.
 """

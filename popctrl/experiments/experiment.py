@@ -20,21 +20,18 @@ from popctrl.dynamics.idle import warn_of_no_choice
 from popctrl.dynamics.noise.formulas import described_noise
 from popctrl.dynamics.schedules import described_inputs
 from popctrl.experiments import requirements
-from popctrl.experiments.chattering import note_chattering
 from popctrl.experiments.description import agree, described
-from popctrl.experiments.inaction import note_inaction
 from popctrl.experiments.job import Job, Work
 from popctrl.experiments.options import Options
 from popctrl.experiments.results.figure_hints import figure_hints
 from popctrl.experiments.results.run import as_run
+from popctrl.experiments.run_notes import note_runs
 from popctrl.experiments.runner import Runner
 from popctrl.hindsight.comparator import PolicyClass
 from popctrl.hindsight.search import Hindsight
 from popctrl.policies.base import Policy
 from popctrl.reporting.figures.formats import checked_format
-from popctrl.simulation.checks.final_state import note_final_breach
 from popctrl.simulation.checks.preflight import probe_run
-from popctrl.simulation.checks.risk import warn_of_missed_risk
 from popctrl.simulation.checks.secrecy import require_secrecy
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.loop import online_loop
@@ -134,11 +131,7 @@ class Experiment(Configured):
                 stage.advance(f"best {name} policy in hindsight", 0, None)
                 found[name] = hindsight[name]
         config, main = {} if self._provenance is None else self._provenance.config, next(iter(self.policies))
-        note_chattering(main, self.policies[main], trajectories[main], self.scenario.limits, self.scenario.dynamics)
-        warn_of_missed_risk(main, trajectories[main], self.scenario.limits)
-        note_inaction(main, self.policies[main], trajectories[main], self.scenario)
-        for name, trajectory in trajectories.items():
-            note_final_breach(name, self.scenario, trajectory)
+        note_runs(self.scenario, self.policies, trajectories)
         return as_run(config, self.scenario, main, trajectories, found, hints)
 
     def prepare(self, job: Job) -> Work:

@@ -8,12 +8,11 @@ import torch
 
 from popctrl.core.errors import PopctrlError
 from popctrl.core.randomness import global_state, seeded, set_global_state
-from popctrl.experiments.chattering import note_chattering
-from popctrl.experiments.inaction import note_inaction
 from popctrl.experiments.job import Job, Pictures
 from popctrl.experiments.options import Options
 from popctrl.experiments.results.figure_hints import figure_hints
 from popctrl.experiments.results.run import as_run
+from popctrl.experiments.run_notes import note_runs
 from popctrl.experiments.signals import StopSignals
 from popctrl.hindsight.comparator import Comparator
 from popctrl.hindsight.search import Hindsight
@@ -24,8 +23,6 @@ from popctrl.reporting.tensorboard.live_curves import ESTIMATE, LiveCurves
 from popctrl.reporting.tensorboard.live_regret import LiveRegret
 from popctrl.reporting.terminal import Advance
 from popctrl.simulation.blocks.runner import BLOCK_SECONDS
-from popctrl.simulation.checks.final_state import note_final_breach
-from popctrl.simulation.checks.risk import warn_of_missed_risk
 from popctrl.simulation.consistency import follows
 from popctrl.simulation.episode import SimulationError
 from popctrl.simulation.loop import online_loop
@@ -72,12 +69,7 @@ class Runner:
                 for name in (*self.baselines, self.main):
                     with self._tuned(name, advance), signals.deferred(), seeded(self.scenario.seed, f"policy {name}"):
                         self._play(name, advance, signals)
-                main = self.policies[self.main], self.trajectories[self.main]
-                note_chattering(self.main, *main, self.scenario.limits, self.scenario.dynamics)
-                warn_of_missed_risk(self.main, self.trajectories[self.main], self.scenario.limits)
-                note_inaction(self.main, *main, self.scenario)
-                for name in self.policies:
-                    note_final_breach(name, self.scenario, self.trajectories[name])
+                note_runs(self.scenario, self.policies, self.trajectories)
                 runs = [self.trajectories[name] for name in self.policies]
                 self.hindsight.begin_also_from([*runs, *self.policies.values()])
                 self._search(advance, signals)

@@ -5,4 +5,5 @@
 
 `unused_keys` warns of each key that was set and has no effect, which may depend on the `policy_needs`.
 `followed_inputs` warns of an input that a user's model follows only in part.
+`baseline_notes` says where a baseline shares settings with the main policy.
 """
